@@ -1,0 +1,63 @@
+"""flowq's whole public Python API. Every other module is internal.
+
+Names load on first use, so that a node pack or `flowq --help` pays for neither Celery nor SQLAlchemy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from flowq.embedded.run import Result, run
+    from flowq.graph.builder import Workflow
+    from flowq.protocol.errors import FlowqError, PermanentError
+    from flowq.sdk.context import Context
+    from flowq.sdk.decorators import batch, node, stream_node
+    from flowq.sdk.kinds import aggregate, chunk, forward, iteration, single
+    from flowq.sdk.media import Image
+    from flowq.sdk.streams import Envelope, Inputs, Outputs
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Context",
+    "Envelope",
+    "FlowqError",
+    "Image",
+    "Inputs",
+    "Outputs",
+    "PermanentError",
+    "Result",
+    "Workflow",
+    "aggregate",
+    "batch",
+    "chunk",
+    "forward",
+    "iteration",
+    "node",
+    "run",
+    "single",
+    "stream_node",
+]
+
+_MODULES = {
+    "embedded.run": ("Result", "run"),
+    "graph.builder": ("Workflow",),
+    "protocol.errors": ("FlowqError", "PermanentError"),
+    "sdk.context": ("Context",),
+    "sdk.decorators": ("batch", "node", "stream_node"),
+    "sdk.kinds": ("aggregate", "chunk", "forward", "iteration", "single"),
+    "sdk.media": ("Image",),
+    "sdk.streams": ("Envelope", "Inputs", "Outputs"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            value = globals()[name] = getattr(import_module(f"flowq.{module}"), name)
+            return value
+    raise AttributeError(f"module 'flowq' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Runs jobs: places their invocations on slots and commits what comes back."""

@@ -1,0 +1,1 @@
+"""The built-in nodes, a module per family. Importing this package registers them."""

@@ -1,0 +1,1 @@
+"""What crosses a process boundary: values, descriptors, tasks, reports and jobs."""

@@ -1,0 +1,134 @@
+"""A node type as data: all that a coordinator needs in order to run a node whose code it does not have."""
+
+import hashlib
+import json
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict
+
+Schema: TypeAlias = dict[str, Any]
+"""JSON Schema without references. The empty schema accepts everything."""
+
+OutputKind: TypeAlias = Literal["single", "iteration", "chunk", "forward", "aggregate"]
+Collapse: TypeAlias = Literal["innermost", "chunks"]
+
+EXECUTION = "__execution__"
+"""The source of an output that takes the invocation's own scope."""
+
+INDEX = "index"
+"""In an iteration group, the handle that flowq fills with the item's token."""
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class InputSpec(_Frozen):
+    type: Schema = {}
+    required: bool = False
+    """It has no default, so it needs an edge or a saved value."""
+    default: Any = None
+    optional: bool = False
+    """When its edge drops a key, the default stands in and the key still fires."""
+    stream: bool = False
+
+
+class OutputSpec(_Frozen):
+    kind: OutputKind
+    source: str
+    group: str | None = None
+    collapse: Collapse | None = None
+    type: Schema = {}
+
+
+class Batch(_Frozen):
+    size: int
+    over: tuple[str, ...]
+
+
+class Descriptor(_Frozen):
+    type: str
+    version: str = "1"
+    description: str = ""
+    input_mode: Literal["buffered", "stream"] = "buffered"
+    runs_on: Literal["worker", "coordinator"] = "worker"
+    join: Literal["zip", "cross"] | None = None
+    inputs: dict[str, InputSpec] = {}
+    dynamic_inputs: bool = False
+    outputs: dict[str, OutputSpec] = {}
+    generator: bool = False
+    tags: tuple[str, ...] = ()
+    min_vram_gb: float = 0
+    model: str | None = None
+    batch: Batch | None = None
+    autosave: bool = False
+    noted: tuple[str, ...] = ()
+    """Inputs that only label the result: they are copied to the manifest and are no part of the cache key."""
+    retries: int = 2
+    timeout: float | None = None
+    atomic: bool = False
+    cache: bool = False
+
+    @cached_property
+    def signature(self) -> str:
+        """Two installations may share a node's work only when this is equal."""
+        outputs = {name: (out.kind, out.source, out.group, out.collapse) for name, out in self.outputs.items()}
+        shape = json.dumps([sorted(self.inputs), outputs, self.input_mode, self.generator, self.autosave])
+        return f"{self.version}:{hashlib.sha256(shape.encode()).hexdigest()[:8]}"
+
+    @cached_property
+    def series(self) -> dict[str, tuple[str, ...]]:
+        """The handles that are numbered together, by the name of their iteration group or chunk stream."""
+        found: dict[str, tuple[str, ...]] = {}
+        for handle, output in self.outputs.items():
+            if output.kind in ("iteration", "chunk"):
+                name = output.group or handle
+                found[name] = (*found.get(name, ()), handle)
+        return found
+
+    @cached_property
+    def singles(self) -> tuple[str, ...]:
+        """The handles that carry at most one value per invocation."""
+        kinds = ("single", "aggregate") if self.input_mode == "stream" else ("single", "forward")
+        return tuple(handle for handle, output in self.outputs.items() if output.kind in kinds)
+
+    @cached_property
+    def fills_index(self) -> bool:
+        return INDEX in self.outputs and self.outputs[INDEX].group is not None
+
+    def faults(self) -> list[str]:
+        """What is contradictory in the correlation metadata. Announced descriptors are checked like local ones."""
+        faults = [f'output "{name}" {fault}' for name, out in self.outputs.items() if (fault := self._fault(out))]
+        groups = {out.group for out in self.outputs.values()}
+        faults += [
+            f'output "{name}" has the name of an iteration group that it is not in. Rename one of them.'
+            for name, out in self.outputs.items()
+            if name in groups and out.group is None and out.kind in ("iteration", "chunk")
+        ]
+        if len({out.collapse for out in self.outputs.values() if out.collapse}) > 1:
+            faults.append("its aggregate outputs collapse different levels. Split it into two nodes.")
+        named = [self.model] if self.model else []
+        faults += [
+            f'"{name}" is named in its options but is not one of its inputs ({", ".join(self.inputs)}).'
+            for name in (*named, *(self.batch.over if self.batch else ()), *self.noted)
+            if name not in self.inputs
+        ]
+        if self.batch and (self.generator or self.model in self.batch.over):
+            faults.append("batch= needs a function that returns a list, and its model cannot be one of `over`.")
+        return faults
+
+    def _fault(self, output: OutputSpec) -> str | None:
+        source = self.inputs.get(output.source)
+        if output.source != EXECUTION and source is None:
+            return f'has the source "{output.source}", which is not one of its inputs ({", ".join(self.inputs)}).'
+        if output.kind == "aggregate" and self.input_mode != "stream":
+            return "is an aggregate, which a buffered node cannot have. Write it with @flowq.stream_node."
+        if output.kind == "aggregate" and output.collapse is None:
+            return "is an aggregate and must say what it collapses."
+        if output.kind in ("forward", "aggregate"):
+            if source is None:
+                return f"is {output.kind} and must name an input as its source."
+            if self.input_mode == "stream" and not source.stream:
+                return f'has the setting "{output.source}" as its source. Name one of the streamed inputs.'
+        return None

@@ -1,0 +1,35 @@
+"""The errors that users see. Each message names the thing, the cause and the next step."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class FlowqError(Exception):
+    """Bad input or a bad setting, found before anything ran. `problems` lists every one that was found."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__("\n".join(problems))
+        self.problems = list(problems)
+
+
+class PermanentError(Exception):
+    """Raise this in a node to fail the item without retries."""
+
+
+class Cancelled(BaseException):
+    """Unwinds a node whose job was cancelled. Not an `Exception`, so that a node's own handlers let it pass."""
+
+
+def describe(error: BaseException) -> str:
+    """One line for the failures file."""
+    if isinstance(error, PermanentError | FlowqError):
+        return str(error)
+    return f"{type(error).__name__}: {error}" if str(error) else type(error).__name__
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, with a leading space, or nothing."""
+    folded = {name.lower(): name for name in known}
+    same_ending = [name for name in folded if name.rpartition(".")[2] == word.lower().rpartition(".")[2]]
+    near = difflib.get_close_matches(word.lower(), same_ending or folded, n=1, cutoff=0 if same_ending else 0.7)
+    return f' Did you mean "{folded[near[0]]}"?' if near else ""

@@ -1,0 +1,82 @@
+"""Values as they travel and rest: plain data in msgpack, with images and files as references to blobs."""
+
+import base64
+import json
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import msgpack
+
+Frame: TypeAlias = dict[str, Any]
+"""What a node returns or yields once: a value for some of its output handles."""
+
+Key: TypeAlias = tuple[int, ...]
+"""An item's tokens, outermost first."""
+
+Trail: TypeAlias = tuple[int, ...]
+"""A key followed by the chunk position, where there is one."""
+
+_BIG_INTEGER = 1
+
+
+def _extend(value: object) -> Any:
+    if isinstance(value, int):
+        return msgpack.ExtType(_BIG_INTEGER, value.to_bytes(value.bit_length() // 8 + 1, signed=True))
+    raise TypeError(f"a {type(value).__name__} is not plain data")
+
+
+def pack(value: object) -> bytes:
+    packed: bytes = msgpack.packb(value, default=_extend, unicode_errors="surrogatepass")
+    return packed
+
+
+def _restore(_code: int, data: bytes) -> int:
+    return int.from_bytes(data, signed=True)
+
+
+def unpack(data: bytes) -> Any:
+    return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass")
+
+
+def is_reference(value: object, kind: str) -> bool:
+    """Whether the value names a blob, as an "image" or a "file"."""
+    return type(value) is dict and value.get("type") == kind and "sha256" in value and "size" in value
+
+
+def images_in(value: object) -> Iterator[dict[str, Any]]:
+    """Every image reference in a value, however nested, in reading order."""
+    if isinstance(value, dict):
+        if is_reference(value, "image"):
+            yield value
+        else:
+            for item in value.values():
+                yield from images_in(item)
+    elif isinstance(value, list):
+        for item in value:
+            yield from images_in(item)
+
+
+def _jsonable(value: object) -> object:
+    if isinstance(value, dict):
+        return {name: _jsonable(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, bytes):
+        return {"type": "bytes", "base64": base64.b64encode(value).decode()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return json.dumps(value)
+    return value
+
+
+# Line readers split on these, though JSON allows them bare; UTF-8 cannot hold a lone surrogate.
+_ESCAPES = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029, *range(0xD800, 0xE000))}
+
+
+def json_line(value: object) -> str:
+    """Strict JSON on one line. Bytes become base64, and NaN and the infinities become strings."""
+    try:
+        text = json.dumps(value, ensure_ascii=False, allow_nan=False)
+    except (TypeError, ValueError):
+        text = json.dumps(_jsonable(value), ensure_ascii=False)
+    return text if text.isascii() else text.translate(_ESCAPES)

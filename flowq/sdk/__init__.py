@@ -1,0 +1,1 @@
+"""What a node is written against: decorators, media, the context and the registry."""

@@ -1,0 +1,86 @@
+"""Between the objects that nodes handle and the plain data that travels."""
+
+import dataclasses
+import datetime
+import enum
+import os
+import sys
+import uuid
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel
+
+from flowq.protocol.errors import PermanentError
+from flowq.protocol.values import is_reference
+from flowq.sdk.media import File, Image, Media, stored
+from flowq.sdk.ports import Blobs
+
+_SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
+_MAX_DEPTH = 100
+
+
+def to_plain(value: Any, blobs: Blobs | None, depth: int = 0) -> Any:
+    """A copy of the value as plain data. Images go to `blobs` and leave a reference behind."""
+    if type(value) in _SCALARS:
+        return value
+    if depth > _MAX_DEPTH:
+        raise PermanentError(f"A value is nested more than {_MAX_DEPTH} levels deep, or contains itself.")
+    if isinstance(value, list | tuple | range):
+        return [to_plain(item, blobs, depth + 1) for item in value]
+    if isinstance(value, Mapping):
+        return {_plain_key(name): to_plain(item, blobs, depth + 1) for name, item in value.items()}
+    if isinstance(value, Media):
+        if blobs is None:
+            raise PermanentError("An image cannot be saved in a workflow. Give the path of its file instead.")
+        return to_plain(stored(value, blobs), blobs, depth + 1)
+    return to_plain(_simplified(value), blobs, depth + 1)
+
+
+def _plain_key(name: object) -> str | int:
+    plain = to_plain(name, None)
+    if not isinstance(plain, str | int):
+        raise PermanentError(f"A dict has the key {name!r}. Keys must be text or integers.")
+    return plain
+
+
+def _simplified(value: Any) -> Any:
+    pillow, numpy = sys.modules.get("PIL.Image"), sys.modules.get("numpy")
+    if pillow and isinstance(value, pillow.Image):
+        return Image.from_pil(value)
+    if numpy and isinstance(value, numpy.generic | numpy.ndarray):
+        return value.tolist()
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, BaseModel):
+        return {
+            field.validation_alias or name: getattr(value, name) for name, field in type(value).model_fields.items()
+        }
+    if dataclasses.is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, uuid.UUID | str):
+        return "".join(str(value))
+    if isinstance(value, bytes | bytearray):
+        return bytes(value)
+    if isinstance(value, int | float):
+        return int(value) if isinstance(value, int) else float(value)
+    raise PermanentError(
+        f"A {type(value).__name__} cannot travel between nodes. "
+        "Use text, numbers, booleans, None, bytes, lists, dicts, dataclasses, pydantic models or images."
+    )
+
+
+def from_plain(value: Any, blobs: Blobs) -> Any:
+    """A copy of plain data, with each reference replaced by its Image or File."""
+    if type(value) is list:
+        return [from_plain(item, blobs) for item in value]
+    if type(value) is dict:
+        for media in (Image, File):
+            if is_reference(value, media.kind):
+                return media(value, blobs)
+        return {name: from_plain(item, blobs) for name, item in value.items()}
+    return value

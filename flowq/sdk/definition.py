@@ -1,0 +1,179 @@
+"""A node's code, with the descriptor that its signature implies."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from pydantic import ValidationError
+
+from flowq.protocol.descriptors import INDEX, Descriptor, InputSpec, OutputSpec
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.sdk.context import Context
+from flowq.sdk.conversion import from_plain, to_plain
+from flowq.sdk.kinds import Output, iteration, single
+from flowq.sdk.ports import Blobs
+from flowq.sdk.schemas import converter_for, schema_of
+
+Values = dict[str, Any]
+
+
+@dataclass(eq=False)
+class Definition:
+    """Annotations are read on first use, so importing a large pack stays quick."""
+
+    type: str
+    function: Callable[..., Any]
+    outputs: Mapping[str, Output] | None
+    options: Values
+    """Fields of the descriptor."""
+    optional: frozenset[str] = frozenset()
+    streams: tuple[str, ...] = ()
+    plain: bool = False
+    """The function takes and gives plain data, and changes none of it, so that nothing need be copied."""
+    size: Callable[[Values], int] | None = field(default=None, repr=False)
+    """How many items these inputs will give, for the progress bars."""
+    check: Callable[[Values], None] | None = field(default=None, repr=False)
+    """Raises FlowqError for inputs that cannot work. It gets those that are known at submission."""
+
+    @cached_property
+    def generator(self) -> bool:
+        function = inspect.unwrap(self.function)
+        return inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function)
+
+    @cached_property
+    def _hints(self) -> Values:
+        """Resolved one by one, so that a name imported only for type checking spoils no other."""
+        scope = getattr(inspect.unwrap(self.function), "__globals__", {})
+        hints = {}
+        for name, annotation in getattr(self.function, "__annotations__", {}).items():
+            holder = type("Holder", (), {"__annotations__": {name: annotation}})
+            try:
+                hints |= typing.get_type_hints(holder, scope, scope, include_extras=True)
+            except (NameError, AttributeError, TypeError):
+                hints[name] = Context if str(annotation).endswith("Context") else Any
+        return hints
+
+    @cached_property
+    def _signature(self) -> list[inspect.Parameter]:
+        parameters = list(inspect.signature(self.function).parameters.values())
+        return parameters[2:] if self.streams else parameters
+
+    @cached_property
+    def context_parameter(self) -> str | None:
+        for parameter in self._signature:
+            hint = self._hints.get(parameter.name)
+            if Context in (hint, *typing.get_args(hint)) or (hint is None and parameter.name == "ctx"):
+                return parameter.name
+        return None
+
+    @cached_property
+    def _parameters(self) -> dict[str, inspect.Parameter]:
+        named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+        return {p.name: p for p in self._signature if p.kind in named and p.name != self.context_parameter}
+
+    def _annotation(self, name: str) -> Any:
+        """The type of one invocation's value: a batched function is annotated with lists of them."""
+        hint = self._hints.get(name, Any)
+        batch = self.options.get("batch")
+        return _element(hint) if batch and name in (*batch.over, "return") else hint
+
+    @cached_property
+    def descriptor(self) -> Descriptor:
+        inputs = {name: InputSpec(stream=True, optional=name in self.optional) for name in self.streams}
+        for name, parameter in self._parameters.items():
+            required = parameter.default is parameter.empty
+            inputs[name] = InputSpec(
+                type=schema_of(self._annotation(name)),
+                required=required,
+                default=None if required else _plain_default(parameter.default),
+                optional=name in self.optional,
+            )
+        descriptor = Descriptor(
+            type=self.type,
+            description=(inspect.getdoc(self.function) or "").partition("\n\n")[0].replace("\n", " "),
+            inputs=inputs,
+            dynamic_inputs=any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._signature),
+            outputs=self._output_specs(),
+            generator=self.generator,
+            **self.options,
+        )
+        faults = descriptor.faults() + [
+            f'optional= names "{name}", which must be an input with a default.'
+            for name in sorted(self.optional)
+            if name not in inputs or inputs[name].required
+        ]
+        if any(p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL) for p in self._signature):
+            faults.append("inputs are passed by name, so it cannot have *args or positional-only parameters.")
+        if faults:
+            raise FlowqError(*(f'Node type "{self.type}": {fault}' for fault in faults))
+        return descriptor
+
+    def _output_specs(self) -> dict[str, OutputSpec]:
+        given = _element(self._annotation("return")) if self.generator else self._annotation("return")
+        outputs = self.outputs
+        if outputs is None:
+            outputs = {"output": iteration(type=given) if self.generator else single(type=given)}
+        specs = {}
+        for handle, output in outputs.items():
+            if handle == INDEX and output.group:
+                annotation = int
+            else:
+                annotation = _handle_type(given, handle) if output.type is None else output.type
+            specs[handle] = OutputSpec(
+                kind=output.kind,
+                source=output.source,
+                group=output.group,
+                collapse=output.collapse,
+                type=schema_of(annotation),
+            )
+        return specs
+
+    @cached_property
+    def _converters(self) -> dict[str, Callable[[Any], Any]]:
+        return {name: convert for name in self._parameters if (convert := converter_for(self._annotation(name)))}
+
+    def arguments(self, inputs: Values, blobs: Blobs) -> Values:
+        """Plain inputs as the function's annotations want them."""
+        arguments = dict(inputs) if self.plain else {name: from_plain(value, blobs) for name, value in inputs.items()}
+        for name, convert in self._converters.items():
+            if name in arguments:
+                try:
+                    arguments[name] = convert(arguments[name])
+                except ValidationError as error:
+                    first = error.errors()[0]
+                    place = "".join(f"[{step!r}]" for step in first["loc"])
+                    raise PermanentError(
+                        f'Input "{name}"{place}: {first["msg"]}, got {first["input"]!r:.80}.'
+                    ) from None
+        return arguments
+
+    def default(self, name: str) -> Any:
+        return self._parameters[name].default
+
+    def frame(self, given: object) -> object:
+        """What the function returned or yielded, as a frame."""
+        if self.outputs is None:
+            return {"output": given}
+        return {} if given is None else given
+
+
+def _element(annotation: Any) -> Any:
+    return next(iter(typing.get_args(annotation)), Any)
+
+
+def _handle_type(frame_type: Any, handle: str) -> Any:
+    if typing.is_typeddict(frame_type):
+        return typing.get_type_hints(frame_type).get(handle, Any)
+    if typing.get_origin(frame_type) in (dict, Mapping):
+        return typing.get_args(frame_type)[1]
+    return Any
+
+
+def _plain_default(default: object) -> Any:
+    try:
+        return to_plain(default, None)
+    except PermanentError:
+        return None

@@ -1,0 +1,144 @@
+"""Images and files as nodes see them. Between nodes they travel as references; their bytes load on demand."""
+
+import hashlib
+import io
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
+
+from flowq.protocol.errors import PermanentError
+from flowq.sdk.ports import Blobs
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+
+class Media:
+    """Content that is either still in memory or already in the blob store."""
+
+    kind: ClassVar[str]
+
+    def __init__(self, reference: dict[str, Any], content: bytes | Blobs) -> None:
+        self._reference = reference
+        self._content = content
+
+    @classmethod
+    def _from_content(cls, data: bytes, **fields: object) -> Self:
+        return cls({"type": cls.kind, "sha256": hashlib.sha256(data).hexdigest(), "size": len(data), **fields}, data)
+
+    @property
+    def sha256(self) -> str:
+        return str(self._reference["sha256"])
+
+    def open(self) -> BinaryIO:
+        return io.BytesIO(self._content) if isinstance(self._content, bytes) else self._content.open(self.sha256)
+
+    def to_bytes(self) -> bytes:
+        """The encoded file."""
+        with self.open() as file:
+            return file.read()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the encoded file as it is, whatever the path's extension."""
+        Path(path).write_bytes(self.to_bytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Media) and (self.kind, self.sha256) == (other.kind, other.sha256)
+
+    def __hash__(self) -> int:
+        return hash(self.sha256)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _source: object, _handler: object) -> Any:
+        from pydantic_core import core_schema
+
+        return core_schema.is_instance_schema(cls)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, _schema: object, _handler: object) -> dict[str, Any]:
+        return {"type": "object", "format": cls.kind}
+
+
+def stored(media: Media, blobs: Blobs) -> dict[str, Any]:
+    """Put the content in the blob store if it is not there, and return the reference that stands for it."""
+    if isinstance(media._content, bytes):
+        blobs.put(media._content)
+    return dict(media._reference)
+
+
+class File(Media):
+    """A file whose content was pinned when its job was submitted."""
+
+    kind = "file"
+
+    @classmethod
+    def from_bytes(cls, data: bytes, name: str) -> Self:
+        return cls._from_content(data, name=name)
+
+    @property
+    def name(self) -> str:
+        return str(self._reference["name"])
+
+
+class Image(Media):
+    """An encoded image. Make one with `from_pil`, `from_bytes` or `from_file`."""
+
+    kind = "image"
+
+    @classmethod
+    def from_pil(
+        cls, image: "PIL.Image.Image", format: str = "png", *, metadata: dict[str, Any] | None = None, **options: Any
+    ) -> Self:
+        """Encode a Pillow image. `options` go to Pillow's `save`; `metadata` goes to the manifest."""
+        format = "jpeg" if format.lower() == "jpg" else format.lower()
+        if (format == "jpeg" and image.mode not in ("RGB", "L")) or (format == "png" and image.mode == "CMYK"):
+            image = image.convert("RGB")
+        encoded = io.BytesIO()
+        image.save(encoded, format, **options)
+        return cls._described(encoded.getvalue(), format, image.size, metadata)
+
+    @classmethod
+    def from_bytes(cls, data: bytes, *, metadata: dict[str, Any] | None = None) -> Self:
+        """Wrap the bytes of an image file, unchanged."""
+        import PIL.Image
+
+        try:
+            with PIL.Image.open(io.BytesIO(data)) as image:
+                return cls._described(data, str(image.format).lower(), image.size, metadata)
+        except PIL.UnidentifiedImageError:
+            raise PermanentError("The data is not an image in a format that Pillow reads.") from None
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> Self:
+        return cls.from_bytes(Path(path).read_bytes())
+
+    @classmethod
+    def _described(cls, data: bytes, format: str, size: tuple[int, int], metadata: dict[str, Any] | None) -> Self:
+        return cls._from_content(data, format=format, width=size[0], height=size[1], metadata=dict(metadata or {}))
+
+    @property
+    def width(self) -> int:
+        return int(self._reference["width"])
+
+    @property
+    def height(self) -> int:
+        return int(self._reference["height"])
+
+    @property
+    def format(self) -> str:
+        return str(self._reference["format"])
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """For a generated image: its prompt, seed, model and settings."""
+        return dict(self._reference.get("metadata") or {})
+
+    def to_pil(self) -> "PIL.Image.Image":
+        import PIL.Image
+
+        image = PIL.Image.open(io.BytesIO(self.to_bytes()))
+        image.load()
+        return image
+
+    def __repr__(self) -> str:
+        return f"<Image {self.width}x{self.height} {self.format} {self.sha256[:12]}>"

@@ -1,0 +1,73 @@
+"""What a node may reach outside itself. Workers and the coordinator each supply these."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+    from flowq.sdk.context import Context
+
+T = TypeVar("T")
+
+
+class Blobs(Protocol):
+    """Files named by the SHA-256 of their content."""
+
+    def put(self, data: bytes) -> str: ...
+
+    def put_stream(self, source: BinaryIO) -> tuple[str, int]:
+        """Store the rest of a file; return its hash and size."""
+
+    def open(self, sha256: str) -> BinaryIO:
+        """A seekable reader. Raises FileNotFoundError when there is no such blob."""
+
+    def touch(self, sha256: str) -> bool:
+        """Whether the blob exists. If so it counts as just written, which shields it from pruning."""
+
+
+@dataclass(frozen=True, slots=True)
+class ImageRequest:
+    prompt: str
+    negative_prompt: str
+    seed: int
+    width: int
+    height: int
+    steps: int
+    guidance: float
+
+
+class Engine(Protocol):
+    """A loaded image model."""
+
+    sampler: str
+
+    def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "list[PIL.Image.Image]":
+        """One image per request. The requests agree on size, steps and guidance."""
+
+
+class ChannelLog(Protocol):
+    """The messages of a job's named channels, kept for as long as the job's run lasts."""
+
+    def append(self, job: str, channel: str, message: bytes) -> None: ...
+
+    def read(self, job: str, channel: str, after: int, wait: float) -> list[tuple[int, bytes]]:
+        """Messages numbered from 1, later than `after`. Waits up to `wait` seconds for the first."""
+
+
+class Runtime(Protocol):
+    """The process in which a node runs."""
+
+    device: str
+    blobs: Blobs
+    channels: ChannelLog
+
+    def model(self, name: str, load: Callable[[], T]) -> T: ...
+
+    def engine(self, model: str) -> Engine: ...
+
+    def notify(self, ctx: "Context", event: dict[str, Any]) -> None:
+        """Pass on a display-only event. It may be lost."""
+
+    def cancelled(self) -> bool: ...

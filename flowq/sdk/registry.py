@@ -1,0 +1,102 @@
+"""The node types that this process knows, and the loading of the packs that define them."""
+
+import hashlib
+import importlib
+import importlib.metadata
+import importlib.util
+import os
+import sys
+import traceback
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FlowqError, describe
+from flowq.sdk.definition import Definition
+
+ENTRY_POINT = "flowq.nodes"
+
+definitions: dict[str, Definition] = {}
+loading: list[str] = []
+"""The packs whose import is under way."""
+
+
+class LocalDescriptors(Mapping[str, Descriptor]):
+    """The descriptors of `definitions`, each built when it is first asked for."""
+
+    def __getitem__(self, node_type: str) -> Descriptor:
+        return definitions[node_type].descriptor
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(definitions)
+
+    def __len__(self) -> int:
+        return len(definitions)
+
+
+def register(definition: Definition) -> None:
+    """Defining a type again in the same file replaces it, as a notebook or a reload does."""
+    known = definitions.get(definition.type)
+    if known and (first := file_of(known)) != (second := file_of(definition)) and first and second:
+        raise FlowqError(f'The node type "{definition.type}" is defined in both {first} and {second}. Rename one.')
+    definitions[definition.type] = definition
+
+
+def file_of(definition: Definition) -> Path | None:
+    file = getattr(sys.modules.get(definition.function.__module__), "__file__", None)
+    return Path(file).resolve() if file else None
+
+
+def is_file(pack: str) -> bool:
+    return pack.endswith(".py") or os.sep in pack
+
+
+def load_packs(packs: Iterable[str] = ()) -> None:
+    """Import the installed packs, the built-in one among them, and then each named file or module."""
+    installed = sorted({entry.module for entry in importlib.metadata.entry_points(group=ENTRY_POINT)})
+    for pack in ("flowq.nodes", *installed, *packs):
+        loading.append(pack)
+        try:
+            _import_file(Path(pack)) if is_file(pack) else _import_module(pack)
+        except FlowqError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise FlowqError(f"The node pack {pack} could not be loaded{_place(error)}: {describe(error)}") from error
+        finally:
+            loading.pop()
+
+
+def _place(error: BaseException) -> str:
+    steps = [step for step in traceback.extract_tb(error.__traceback__) if "importlib" not in step.filename]
+    last = steps[-1]
+    return "" if last.filename == __file__ else f" ({Path(last.filename).name}, line {last.lineno})"
+
+
+def _import_module(name: str) -> None:
+    if name not in sys.modules and (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    importlib.import_module(name)
+
+
+def _import_file(path: Path) -> None:
+    if not path.is_file():
+        raise FlowqError(f"The node pack {path} does not exist. Give --nodes a Python file or a module name.")
+    path = path.resolve()
+    if any(getattr(module, "__dict__", {}).get("__file__") == str(path) for module in list(sys.modules.values())):
+        return
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    # Under its own name where that is free, so that its neighbours and its subprocesses can import it.
+    name = path.stem
+    free = name.isidentifier() and name not in sys.modules and (found := importlib.util.find_spec(name))
+    if not (free and found and found.origin == str(path)):
+        name = f"flowq_pack_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    if spec is None or spec.loader is None:
+        raise FlowqError(f"The node pack {path} is not a Python file. Give --nodes a .py file or a module name.")
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise

@@ -1,0 +1,77 @@
+"""Python annotations as JSON Schema, and as converters for incoming values."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from pydantic import ConfigDict, PydanticUserError, TypeAdapter
+
+from flowq.protocol.descriptors import Schema
+from flowq.sdk.media import Image
+
+_SIMPLE: dict[object, str] = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
+_DECORATION = ("title", "description", "default", "examples", "$defs", "discriminator")
+
+
+def _is_open(annotation: Any) -> bool:
+    return annotation in (Any, object, inspect.Parameter.empty)
+
+
+def _is_pillow(annotation: Any) -> bool:
+    pillow = sys.modules.get("PIL.Image")
+    return pillow is not None and annotation is pillow.Image
+
+
+def _adapter(annotation: Any) -> TypeAdapter[Any]:
+    try:
+        return TypeAdapter(annotation, config=ConfigDict(arbitrary_types_allowed=True))
+    except PydanticUserError:  # Models, dataclasses and TypedDicts bring their own configuration.
+        return TypeAdapter(annotation)
+
+
+def schema_of(annotation: Any) -> Schema:
+    """An annotation that JSON Schema cannot express accepts everything."""
+    if _is_open(annotation):
+        return {}
+    if _is_pillow(annotation):
+        return schema_of(Image)
+    if isinstance(annotation, type) and annotation in _SIMPLE:
+        return {"type": _SIMPLE[annotation]}
+    try:
+        schema = _adapter(annotation).json_schema()
+    except PydanticUserError:
+        return {}
+    return _inlined(schema, schema.get("$defs", {}))
+
+
+def _inlined(schema: Schema, definitions: dict[str, Schema]) -> Schema:
+    if "$ref" in schema:
+        name = schema["$ref"].rpartition("/")[2]
+        # A type that contains itself accepts anything at the point where it recurs.
+        return _inlined(definitions.get(name, {}), {other: s for other, s in definitions.items() if other != name})
+    inlined = {word: value for word, value in schema.items() if word not in _DECORATION}
+    for word, value in inlined.items():
+        if word in ("items", "additionalProperties") and isinstance(value, dict):
+            inlined[word] = _inlined(value, definitions)
+        elif word in ("anyOf", "oneOf", "prefixItems"):
+            inlined[word] = [_inlined(item, definitions) for item in value]
+        elif word == "properties":
+            inlined[word] = {name: _inlined(item, definitions) for name, item in value.items()}
+    return inlined
+
+
+def converter_for(annotation: Any) -> Callable[[Any], Any] | None:
+    """A function that returns its argument as the annotated type, or raises pydantic's ValidationError."""
+    if _is_open(annotation):
+        return None
+    if _is_pillow(annotation):
+        return lambda value: _adapter(Image).validate_python(value).to_pil()
+    adapter = functools.cache(lambda: _adapter(annotation))
+    if isinstance(annotation, type) and annotation in _SIMPLE:
+        return lambda value: value if type(value) is annotation else adapter().validate_python(value)
+    try:
+        return adapter().validate_python
+    except PydanticUserError:
+        return None

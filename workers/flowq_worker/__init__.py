@@ -1,0 +1,1 @@
+"""What runs only on a worker host. Internal: start it with `flowq worker`."""

@@ -61,6 +61,8 @@ class Descriptor(_Frozen):
     tags: tuple[str, ...] = ()
     min_vram_gb: float = 0
     model: str | None = None
+    engine: bool = False
+    """It is a built-in generator, whose model decides which pool runs it."""
     batch: Batch | None = None
     autosave: bool = False
     noted: tuple[str, ...] = ()

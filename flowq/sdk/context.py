@@ -34,13 +34,14 @@ class Context:
         self, runtime: Runtime, job: str, job_seed: int, node: str, key: Key, chunk: int | None, attempt: int
     ) -> None:
         self.job = job
+        self.job_seed = job_seed
         self.node = node
         self.key = key
         self.chunk = chunk
         self.attempt = attempt
         """Counted from 1."""
         self._runtime = runtime
-        self._job_seed = job_seed
+        self._batch: list[Context] | None = None
         self._seed_was_read = False
         self._next_progress = self._next_preview = 0.0
 
@@ -53,7 +54,12 @@ class Context:
     def seed(self) -> int:
         """The same on every attempt, and different for each node, key and chunk."""
         self._seed_was_read = True
-        return derive_seed(self._job_seed, self.node, self.key, self.chunk)
+        return derive_seed(self.job_seed, self.node, self.key, self.chunk)
+
+    @property
+    def members(self) -> "list[Context]":
+        """In a batched call, each invocation's own context, in the order of the lists. Otherwise just this one."""
+        return self._batch or [self]
 
     @property
     def cancelled(self) -> bool:
@@ -86,9 +92,15 @@ class Context:
         self._runtime.notify(self, {"type": "log_update", "content": str(message), "severity": severity})
 
 
-def engine_for(ctx: Context, model: str) -> Engine:
+def engine_for(ctx: Context, model: Any) -> Engine:
     """The loaded engine of a model, for the built-in generator nodes."""
     return ctx._runtime.engine(model)
+
+
+def lead(batch: list[Context]) -> Context:
+    """The context that a batched call receives."""
+    batch[0]._batch = batch
+    return batch[0]
 
 
 def seed_was_read(ctx: Context) -> bool:

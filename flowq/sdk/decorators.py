@@ -8,6 +8,7 @@ from flowq.protocol.descriptors import Batch
 from flowq.protocol.errors import FlowqError
 from flowq.sdk.definition import Definition, Values
 from flowq.sdk.kinds import Output
+from flowq.sdk.ports import Files
 from flowq.sdk.registry import register
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -111,6 +112,7 @@ def builtin(
     plain: bool = False,
     size: Callable[[Values], int] | None = None,
     check: Callable[[Values], None] | None = None,
+    pin: Callable[[Values, Files], Values] | None = None,
     **options: Any,
 ) -> Callable[[F], F]:
     """Define one of flowq's own nodes, which may use what users' nodes cannot: see `Definition` and `Descriptor`.
@@ -119,6 +121,5 @@ def builtin(
     """
     streams = tuple(streams)
     options = {"runs_on": "coordinator", "input_mode": "stream" if streams else "buffered", **options}
-    return _define(
-        type, outputs, options, streams=streams, optional=frozenset(optional), plain=plain, size=size, check=check
-    )
+    hooks = {"size": size, "check": check, "pin": pin}
+    return _define(type, outputs, options, streams=streams, optional=frozenset(optional), plain=plain, **hooks)

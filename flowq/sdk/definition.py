@@ -14,7 +14,7 @@ from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.sdk.context import Context
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.kinds import Output, iteration, single
-from flowq.sdk.ports import Blobs
+from flowq.sdk.ports import Blobs, Files
 from flowq.sdk.schemas import converter_for, schema_of
 
 Values = dict[str, Any]
@@ -37,6 +37,8 @@ class Definition:
     """How many items these inputs will give, for the progress bars."""
     check: Callable[[Values], None] | None = field(default=None, repr=False)
     """Raises FlowqError for inputs that cannot work. It gets those that are known at submission."""
+    pin: Callable[[Values, Files], Values] | None = field(default=None, repr=False)
+    """From the plain inputs that are known at submission, those that replace them: what they name, as it is now."""
 
     @cached_property
     def generator(self) -> bool:
@@ -47,7 +49,7 @@ class Definition:
     def _hints(self) -> Values:
         """Resolved one by one, so that a name imported only for type checking spoils no other."""
         scope = getattr(inspect.unwrap(self.function), "__globals__", {})
-        hints = {}
+        hints: Values = {}
         for name, annotation in getattr(self.function, "__annotations__", {}).items():
             holder = type("Holder", (), {"__annotations__": {name: annotation}})
             try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
 
 if TYPE_CHECKING:
@@ -25,6 +26,19 @@ class Blobs(Protocol):
 
     def touch(self, sha256: str) -> bool:
         """Whether the blob exists. If so it counts as just written, which shields it from pruning."""
+
+
+class Files(Protocol):
+    """The submitter's files, while a workflow is being pinned. Every method raises FlowqError with the remedy."""
+
+    def locate(self, path: str) -> Path:
+        """An existing file or folder that the job may read: beside the workflow, or else from the working folder."""
+
+    def pin(self, path: Path) -> dict[str, Any]:
+        """The reference to a File with this content. The job will not see later changes."""
+
+    def keep(self, data: bytes, name: str) -> dict[str, Any]:
+        """The reference to a File that holds this data."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,7 +79,8 @@ class Runtime(Protocol):
 
     def model(self, name: str, load: Callable[[], T]) -> T: ...
 
-    def engine(self, model: str) -> Engine: ...
+    def engine(self, model: Any) -> Engine:
+        """`model` is a name, or a dict that describes a model."""
 
     def notify(self, ctx: "Context", event: dict[str, Any]) -> None:
         """Pass on a display-only event. It may be lost."""

@@ -1,0 +1,101 @@
+"""Turns a workflow into a plan in time linear in its size, or refuses it with every problem at once."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from flowq.graph.model import OUTPUT_TYPE, Edge, Graph
+from flowq.graph.plan import DONE, Plan, Step
+from flowq.graph.rewriting import with_gates, without_furniture
+from flowq.graph.scopes import resolve
+from flowq.graph.wiring import wire
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FlowqError, suggestion
+
+
+def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
+    graph = with_gates(without_furniture(graph, descriptors), descriptors)
+    nodes = {node.id: node for node in graph.nodes}
+    problems = [] if nodes else ["The workflow has no nodes. Add at least one."]
+    problems += [
+        f'{count} nodes have the id "{node_id}". Give each its own.'
+        for node_id, count in Counter(node.id for node in graph.nodes).items()
+        if count > 1
+    ]
+    usable = _usable_types(graph, descriptors, problems)
+    incoming: dict[str, list[Edge]] = {node_id: [] for node_id in nodes}
+    for edge in graph.edges:
+        if missing := [end for end in (edge.source, edge.target) if end not in nodes]:
+            problems.append(f'Edge "{edge.name}": there is no node "{missing[0]}". Remove the edge or add the node.')
+        else:
+            incoming[edge.target].append(edge)
+
+    steps: dict[str, Step] = {}
+    warnings: list[str] = []
+    for node_id in _in_order(incoming, problems):
+        if (node := nodes[node_id]).type not in usable:
+            continue
+        step = Step(node, usable[node.type])
+        faults, notes = wire(step, incoming[node_id], steps)
+        # A node below a broken one is still checked for what it shows by itself.
+        if len(step.links) == len(incoming[node_id]) and all(link.source.shape is not None for link in step.links):
+            unwired = step.descriptor.input_mode == "stream" and faults
+            faults += [] if unwired else resolve(step)
+        step.stage = 1 + max((steps[link.source.node].stage for link in step.links), default=-1)
+        steps[node_id] = step
+        problems += [f'Node "{node_id}": {fault}' for fault in faults]
+        warnings += [f'Node "{node_id}": {note}' for note in notes]
+    if problems:
+        raise FlowqError(*dict.fromkeys(problems))
+    _name_results(steps)
+    return Plan(steps, warnings)
+
+
+def _usable_types(graph: Graph, descriptors: Mapping[str, Descriptor], problems: list[str]) -> dict[str, Descriptor]:
+    users: dict[str, list[str]] = defaultdict(list)
+    for node in graph.nodes:
+        users[node.type].append(node.id)
+    usable = {}
+    for node_type, ids in users.items():
+        try:
+            descriptor = descriptors[node_type]
+        except FlowqError as error:
+            problems += error.problems
+        except KeyError:
+            others = f" and {len(ids) - 1} more" if len(ids) > 1 else ""
+            hint = suggestion(node_type, descriptors) or " Load its pack with --nodes."
+            problems.append(f'Node "{ids[0]}"{others}: unknown node type "{node_type}".{hint}')
+        else:
+            faults = descriptor.faults()
+            problems += [f'Node type "{node_type}": {fault}' for fault in faults]
+            if not faults:
+                usable[node_type] = descriptor
+    return usable
+
+
+def _in_order(incoming: dict[str, list[Edge]], problems: list[str]) -> list[str]:
+    """Sources first. Nodes in or below a cycle come last, in the order in which they were saved."""
+    sorter = TopologicalSorter({node: [edge.source for edge in edges] for node, edges in incoming.items()})
+    try:
+        sorter.prepare()
+    except CycleError as error:
+        problems.append(f"The workflow has a cycle: {' -> '.join(error.args[1])}. Remove one of these edges.")
+    order: list[str] = []
+    while ready := sorter.get_ready():
+        order += ready
+        sorter.done(*ready)
+    return list(dict.fromkeys([*order, *incoming]))
+
+
+def _name_results(steps: dict[str, Step]) -> None:
+    links = [link for step in steps.values() for link in step.links]
+    feeding = {link.source.node for link in links}
+    read = {link.source for link in links if link.role != "order"}
+    for step in steps.values():
+        node = step.node
+        ports = [port for port in step.ports.values() if port.handle != DONE]
+        for port in ports:
+            if node.type == OUTPUT_TYPE or node.id not in feeding:
+                port.result = node.label if len(ports) == 1 else f"{node.label}.{port.handle}"
+            worth_showing = port.result is not None or (step.descriptor.runs_on == "worker" and port not in read)
+            port.displayed = worth_showing and not (node.is_input or node.is_constant)

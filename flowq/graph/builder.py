@@ -1,0 +1,230 @@
+"""Builds in Python the same graph that a workflow file holds."""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import ValidationError
+
+from flowq.graph.model import ANY_INPUT_TYPE, CONTROL, OUTPUT_TYPE, Edge, Graph, Node, Policy
+from flowq.protocol.errors import FlowqError, PermanentError, suggestion
+from flowq.protocol.jobs import OnError
+from flowq.sdk.conversion import to_plain
+from flowq.sdk.decorators import ATTRIBUTE
+from flowq.sdk.definition import Definition
+from flowq.sdk.media import Image
+
+_INPUT_TYPES: dict[type, str] = {
+    str: "nodetool.input.StringInput",
+    int: "nodetool.input.IntegerInput",
+    float: "nodetool.input.FloatInput",
+    bool: "nodetool.input.BooleanInput",
+    Image: "nodetool.input.ImageInput",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """One output of a node in a workflow that is being built. `source["handle"]` is another of the same node."""
+
+    _workflow: "Workflow"
+    id: str
+    handle: str = "output"
+
+    def __getitem__(self, handle: str) -> "Source":
+        if not isinstance(handle, str):
+            raise TypeError('Choose an output by its name, as in node["index"].')
+        return Source(self._workflow, self.id, handle)
+
+    def set(self, /, **inputs: Any) -> Self:
+        """Give the node more inputs. Unlike `add`, this also takes one that is named "id"."""
+        for handle, value in inputs.items():
+            self._workflow._connect(self.id, handle, value)
+        return self
+
+    def configure(
+        self,
+        *,
+        tags: Iterable[str] = (),
+        retries: int | None = None,
+        timeout: float | None = None,
+        on_error: OnError | None = None,
+    ) -> Self:
+        """Set how this node runs, over the job's options and its type's own."""
+        try:
+            listed = [tags] if isinstance(tags, str) else list(tags)
+            policy = Policy(tags=listed, retries=retries, timeout=timeout, on_error=on_error)
+        except ValidationError as error:
+            raise FlowqError(*(f'Node "{self.id}": {e["loc"][0]}: {e["msg"]}.' for e in error.errors())) from None
+        node = self._workflow._nodes[self.id]
+        node.flowq = node.flowq.model_copy(update=policy.model_dump(exclude_defaults=True))
+        return self
+
+
+class Workflow:
+    """A graph of nodes. An input that is given another node, or a list of nodes, becomes edges."""
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name
+        self._nodes: dict[str, Node] = {}
+        self._edges: list[Edge] = []
+        self._params: dict[str, Any] = {}
+        self._folder: Path | None = None
+        self._counts: Counter[str] = Counter()
+
+    def add(self, type: str | Callable[..., Any], /, *, id: str | None = None, **inputs: Any) -> Source:
+        """Add a node, by its type name or its decorated function."""
+        handle = "output"
+        if not isinstance(type, str):
+            definition: Definition | None = getattr(type, ATTRIBUTE, None)
+            if definition is None:
+                raise FlowqError(f"{type!r} is not a node. Decorate it with @flowq.node, or give a type name.")
+            descriptor = definition.descriptor
+            for name in inputs:
+                if name not in descriptor.inputs and not descriptor.dynamic_inputs:
+                    raise FlowqError(f'{descriptor.type} has no input "{name}".{suggestion(name, descriptor.inputs)}')
+            type = descriptor.type
+            handle = handle if handle in descriptor.outputs else next(iter(descriptor.outputs), handle)
+        node_id = self._new_id(type.rpartition(".")[2].lower()) if id is None else id
+        if node_id in self._nodes or not node_id:
+            raise FlowqError(f'The id "{node_id}" is empty or taken. Give the node another.')
+        self._nodes[node_id] = Node(id=node_id, type=type)
+        return Source(self, node_id, handle).set(**inputs)
+
+    def input(self, name: str, default: Any = ..., *, type: type | None = None) -> Source:
+        """A parameter of the workflow. Without a default, every job must give it."""
+        node_type = _INPUT_TYPES.get(type or default.__class__, ANY_INPUT_TYPE)
+        return self.add(node_type, id=self._new_id(name), name=name, **({} if default is ... else {"value": default}))
+
+    def output(self, name: str, source: Source) -> None:
+        """Name a result."""
+        self.add(OUTPUT_TYPE, id=self._new_id(f"output_{name}"), name=name, value=source)
+
+    def each(self, items: Source | Iterable[Any]) -> Source:
+        """One item for each element of a list."""
+        return self.add("nodetool.control.ForEach", input_list=items if isinstance(items, Source) else list(items))
+
+    def collect(self, items: Source) -> Source:
+        """Each parent's items as a list, in order."""
+        return self.add("nodetool.control.Collect", input_item=items)
+
+    def zip(self, *sources: Source | Iterable[Any]) -> tuple[Source, ...]:
+        """Pair the items of two or more iterations or lists by position. Gives one source for each."""
+        return self._join("nodetool.control.Zip", sources)
+
+    def cross(self, *sources: Source | Iterable[Any]) -> tuple[Source, ...]:
+        """Every combination, the last source varying fastest. All but the first are held in memory."""
+        return self._join("nodetool.control.Cross", sources)
+
+    def order(self, before: Source, after: Source) -> None:
+        """Make each key of `after` wait for `before`, and fail if that failed. No data flows."""
+        self._edge(before, after.id, "", "order")
+
+    def control(self, events: Source, node: Source) -> None:
+        """Fire `node` once for each control event."""
+        self._edge(events, node.id, CONTROL, "control")
+
+    def include(self, workflow: "Workflow", /, *, id: str | None = None, **inputs: Any) -> dict[str, Source]:
+        """Nest a copy of another workflow, which runs once for each key of `inputs`. Returns its outputs by name."""
+        prefix = f"{id or self._new_id(workflow.name or 'nested')}/"
+        inner = graph_of(workflow).model_copy(deep=True)
+        known = {node.label for node in inner.nodes if node.is_input}
+        if unknown := sorted(inputs.keys() - known):
+            raise FlowqError(f'The nested workflow has no input "{unknown[0]}".{suggestion(unknown[0], known)}')
+        if any(prefix + node.id in self._nodes for node in inner.nodes):
+            raise FlowqError(f'A workflow is already nested as "{prefix[:-1]}". Give this one another id.')
+        values = inner.params | inputs
+        ends = {node.id: node.label for node in inner.nodes if node.type == OUTPUT_TYPE}
+        fed = {edge.target for edge in inner.edges}
+        wired = [value for value in inputs.values() if isinstance(value, Source)]
+        used = {edge.source for edge in inner.edges}
+        outputs: dict[str, Source] = {}
+        for edge in inner.edges:
+            if edge.target in ends and edge.edge_type == "data":
+                outputs[ends[edge.target]] = Source(self, prefix + edge.source, edge.source_handle)
+            if edge.target not in ends or edge.target in used:
+                moved = {"id": None, "source": prefix + edge.source, "target": prefix + edge.target}
+                self._edges.append(edge.model_copy(update=moved))
+        for node in inner.nodes:
+            if node.id in ends and node.id not in used:
+                continue
+            label, is_root = node.label, node.id not in fed
+            node.id = prefix + node.id
+            self._nodes[node.id] = node
+            if node.is_input or node.type == OUTPUT_TYPE:
+                node.name, node.data["name"] = None, prefix + label
+            if node.is_input and label in values:
+                self._connect(node.id, "value", values[label])
+            # Its own sources start anew under each outer key, so that its Collect and Cross stay inside that key.
+            for source in wired if is_root else ():
+                self.order(source, Source(self, node.id))
+        return outputs
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        document = graph_of(self).document()
+        if self._params:
+            document = {"name": document.pop("name", ""), "params": document.pop("params"), "graph": document}
+        Path(path).write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a workflow file, flowq's or NodeTool's."""
+        try:
+            graph = Graph.parse(Path(path).read_bytes(), str(path))
+        except OSError as error:
+            raise FlowqError(f"The workflow {path} cannot be read: {error.strerror}. Check the path.") from None
+        workflow = cls(graph.name or Path(path).stem)
+        workflow._nodes = {node.id: node for node in graph.nodes}
+        if len(workflow._nodes) < len(graph.nodes):
+            repeated = Counter(node.id for node in graph.nodes).most_common(1)[0][0]
+            raise FlowqError(f'{path}: several nodes have the id "{repeated}". Give each its own.')
+        workflow._edges, workflow._params, workflow._folder = graph.edges, graph.params, Path(path).absolute().parent
+        return workflow
+
+    def _new_id(self, stem: str) -> str:
+        while True:
+            self._counts[stem] += 1
+            if (node_id := stem if self._counts[stem] == 1 else f"{stem}_{self._counts[stem]}") not in self._nodes:
+                return node_id
+
+    def _join(self, node_type: str, sources: tuple[Source | Iterable[Any], ...]) -> tuple[Source, ...]:
+        if len(sources) < 2:
+            raise FlowqError("A join needs at least two sources.")
+        handles = ["left", "right", *(f"side_{number}" for number in range(3, len(sources) + 1))]
+        sides = [source if isinstance(source, Source) else self.each(source) for source in sources]
+        node = self.add(node_type).set(**dict(zip(handles, sides, strict=True)))
+        return tuple(node[handle] for handle in handles)
+
+    def _connect(self, node_id: str, handle: str, value: Any) -> None:
+        sources = list(value) if isinstance(value, list | tuple) else [value]
+        if any(isinstance(source, Source) for source in sources):
+            for source in sources:
+                constant = not isinstance(source, Source)
+                self._edge(
+                    self.add("nodetool.control.Reroute", input_value=source) if constant else source, node_id, handle
+                )
+            return
+        try:
+            self._nodes[node_id].data[handle] = to_plain(value, None)
+        except PermanentError as error:
+            raise FlowqError(f'Node "{node_id}", input "{handle}": {error}') from None
+
+    def _edge(self, source: Source, target: str, handle: str, edge_type: str = "data") -> None:
+        if source._workflow is not self:
+            raise FlowqError(f'Node "{source.id}" belongs to another workflow. Nest that one with include().')
+        fields = {"source": source.id, "sourceHandle": source.handle, "target": target, "targetHandle": handle}
+        self._edges.append(Edge.model_validate(fields | {"edge_type": edge_type}))
+
+
+def graph_of(workflow: Workflow) -> Graph:
+    nodes = list(workflow._nodes.values())
+    return Graph(name=workflow.name, nodes=nodes, edges=workflow._edges, params=workflow._params)
+
+
+def folder_of(workflow: Workflow) -> Path | None:
+    """Where its file lies, which is where its relative paths start."""
+    return workflow._folder

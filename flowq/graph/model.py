@@ -1,0 +1,125 @@
+"""A workflow as saved: NodeTool's format, read leniently and kept in one spelling."""
+
+import json
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.jobs import OnError
+
+CONTROL = "__control__"
+OUTPUT_TYPE = "nodetool.output.Output"
+ANY_INPUT_TYPE = "flowq.input.Value"
+
+
+class Policy(BaseModel):
+    """A node's "flowq" entry."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    tags: list[str] = []
+    retries: int | None = Field(default=None, ge=0)
+    timeout: float | None = Field(default=None, gt=0)
+    on_error: OnError | None = None
+
+
+class Node(BaseModel):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    id: str = Field(min_length=1, max_length=400, pattern=r"^[^\x00]*$")
+    type: str
+    name: str | None = None
+    data: dict[str, Any] = {}
+    ui_properties: dict[str, Any] = {}
+    flowq: Policy = Field(default_factory=Policy)
+    pinned: dict[str, Any] = {}
+    """Files that a constant or an input named, as they were at submission. They replace what its edge carries."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_spelling(cls, saved: Any) -> Any:
+        if not isinstance(saved, dict):
+            return saved
+        node = {field: value for field, value in saved.items() if value is not None}
+        data = node["properties"] if isinstance(node.get("properties"), dict) else node.get("data", {})
+        dynamic = node.get("dynamic_properties")
+        return node | {"data": data | dynamic if isinstance(data, dict) and isinstance(dynamic, dict) else data}
+
+    @property
+    def is_input(self) -> bool:
+        return self.type.startswith("nodetool.input.") or self.type == ANY_INPUT_TYPE
+
+    @property
+    def is_constant(self) -> bool:
+        return self.type.startswith("nodetool.constant.")
+
+    @property
+    def label(self) -> str:
+        """What a parameter or a result calls this node."""
+        names_itself = self.is_input or self.type in (OUTPUT_TYPE, "nodetool.workflows.base_node.Preview")
+        return str((names_itself and self.data.get("name")) or self.name or self.id)
+
+
+class Edge(BaseModel):
+    model_config = ConfigDict(coerce_numbers_to_str=True, validate_by_name=True, serialize_by_alias=True)
+
+    id: str | None = None
+    source: str
+    source_handle: str = Field(default="", alias="sourceHandle")
+    target: str
+    target_handle: str = Field(default="", alias="targetHandle")
+    edge_type: Literal["data", "control", "order"] = "data"
+
+    @field_validator("edge_type", mode="before")
+    @classmethod
+    def _data_when_null(cls, value: object) -> object:
+        return value or "data"
+
+    @property
+    def name(self) -> str:
+        return self.id or f"{self.source}:{self.source_handle}->{self.target}:{self.target_handle}"
+
+
+class Graph(BaseModel):
+    name: str = ""
+    nodes: list[Node] = []
+    edges: list[Edge] = []
+    params: dict[str, Any] = {}
+
+    @classmethod
+    def parse(cls, content: bytes, source: str) -> Self:
+        """Read a file's content. `source` is what errors call the file."""
+        try:
+            return cls.from_document(json.loads(content), source)
+        except json.JSONDecodeError as error:
+            raise FlowqError(
+                f"{source} is not JSON: {error.msg} at line {error.lineno}, column {error.colno}."
+            ) from None
+        except (UnicodeDecodeError, RecursionError):
+            raise FlowqError(f"{source} is not a workflow. Give a JSON file in UTF-8 with nodes and edges.") from None
+
+    @classmethod
+    def from_document(cls, document: object, source: str = "The workflow") -> Self:
+        """Accepts a bare graph, or one under "graph" beside metadata or params."""
+        outer = document if isinstance(document, dict) else {}
+        graph = outer.get("graph", outer)
+        if not isinstance(graph, dict) or "nodes" not in graph:
+            raise FlowqError(f'{source} is not a workflow: it has no "nodes", at the top or under "graph".')
+        if "links" in graph and "edges" not in graph:
+            raise FlowqError(
+                f'{source} has "links" and no "edges", like a ComfyUI file. Give a flowq or NodeTool workflow.'
+            )
+        fields = {"name": outer.get("name"), "params": outer.get("params"), "edges": graph.get("edges")}
+        try:
+            return cls.model_validate({"nodes": graph["nodes"]} | {name: v for name, v in fields.items() if v})
+        except ValidationError as error:
+            faults = error.errors()[:20]
+            raise FlowqError(*(f"{source}: {_place(fault['loc'])}: {fault['msg']}." for fault in faults)) from None
+
+    def document(self) -> dict[str, Any]:
+        return {"edges": []} | self.model_dump(exclude_defaults=True) | ({} if self.nodes else {"nodes": []})
+
+
+def _place(steps: tuple[int | str, ...]) -> str:
+    return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")

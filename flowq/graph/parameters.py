@@ -1,0 +1,55 @@
+"""Puts a job's parameters into the workflow's input nodes."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from flowq.graph.compatibility import branches
+from flowq.graph.model import Graph
+from flowq.protocol.descriptors import Descriptor, Schema
+from flowq.protocol.errors import suggestion
+
+
+class Text(str):
+    """A parameter from the command line, whose type only its input node can tell."""
+
+
+def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Descriptor]) -> tuple[Graph, list[str]]:
+    """The graph with each input's value filled in, and what is wrong with the parameters."""
+    wired = {edge.target for edge in graph.edges if edge.target_handle == "value"}
+    given = graph.params | dict(params)
+    nodes, names, problems = [], set(), []
+    for node in graph.nodes:
+        if node.is_input and node.id not in wired:
+            spellings = [name for name in (node.label, node.name, node.id) if name]
+            names.update(spellings)
+            name = next((name for source in (params, given) for name in spellings if name in source), None)
+            if name is not None:
+                value = given[name]
+                if isinstance(value, Text) and (descriptor := descriptors.get(node.type)):
+                    value = _parsed(str(value), descriptor.inputs["value"].type)
+                node = node.model_copy(update={"data": node.data | {"value": value}})
+            elif "value" not in node.data:
+                problems.append(f'The input "{node.label}" has no value. Give one with --param {node.label}=VALUE.')
+        nodes.append(node)
+    labels = ", ".join(sorted({node.label for node in graph.nodes if node.is_input and node.id not in wired}))
+    problems += [
+        f'The workflow has no input "{name}" (it has: {labels or "none"}).{suggestion(name, names)}'
+        for name in params
+        if name not in names
+    ]
+    return graph.model_copy(update={"nodes": nodes, "params": {}}), problems
+
+
+def _parsed(text: str, schema: Schema) -> Any:
+    """Text stays text wherever text or a path is wanted. Anything else is JSON; a list may be a single value."""
+    options = branches(schema)
+    if any(option.get("type") == "string" or option.get("format") in ("image", "file") for option in options):
+        return text
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        value = text
+    if options[0].get("type") == "array" and not isinstance(value, list):
+        return [_parsed(text, options[0].get("items") or {})]
+    return value

@@ -1,0 +1,115 @@
+"""A checked workflow: its nodes in order, with the scope of everything that flows between them."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from flowq.graph.model import Node
+from flowq.protocol.descriptors import Descriptor, Schema
+from flowq.protocol.values import Key, Trail
+
+DONE = "__done__"
+"""An output that every node has, for order edges: it settles when the invocation ends."""
+
+
+class Root(NamedTuple):
+    """One source of tokens: a node's iteration group, chunk stream or join."""
+
+    node: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.node}:{self.name}"
+
+
+Scope: TypeAlias = tuple[Root, ...]
+
+
+class Shape(NamedTuple):
+    """How the values on an edge are numbered. Chunks are one more level, below the key."""
+
+    scope: Scope = ()
+    chunks: Root | None = None
+
+    @property
+    def repeats_per_key(self) -> bool:
+        return self.chunks is not None
+
+    @property
+    def levels(self) -> Scope:
+        return (*self.scope, self.chunks) if self.chunks else self.scope
+
+    def split(self, trail: Trail) -> tuple[Key, int | None]:
+        depth = len(self.scope)
+        return (trail, None) if len(trail) <= depth else (trail[:depth], trail[depth])
+
+    def __str__(self) -> str:
+        return f"[{', '.join(map(str, self.scope))}]" + (" in chunks" if self.chunks else "")
+
+
+@dataclass(eq=False, slots=True)
+class Port:
+    """One output of one node."""
+
+    node: str
+    handle: str
+    type: Schema
+    shape: Shape | None = None
+    """None only in a workflow that is being refused."""
+    result: str | None = None
+    """The name under which its values are the job's results."""
+    displayed: bool = False
+    """Its values are sent as `output_update` events."""
+
+    @property
+    def child_roots(self) -> Scope:
+        """The roots whose scopes this output opens, and so must close."""
+        return self.shape.scope if self.shape else ()
+
+
+Role: TypeAlias = Literal["value", "list", "element", "elements", "stream", "control", "order"]
+"""How an edge's value reaches the node. "list" is a list input's only edge, and wraps a lone value; among several
+edges, each gives one "element" or, being a list of the right type itself, its "elements"."""
+
+
+@dataclass(eq=False, slots=True)
+class Link:
+    """One edge, seen from its target."""
+
+    id: str
+    source: Port
+    handle: str
+    role: Role
+    optional: bool = False
+
+    @property
+    def shape(self) -> Shape:
+        return self.source.shape or Shape()
+
+
+@dataclass(eq=False, slots=True)
+class Step:
+    node: Node
+    descriptor: Descriptor
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The saved values of its inputs."""
+    links: list[Link] = field(default_factory=list)
+    ports: dict[str, Port] = field(default_factory=dict)
+    shape: Shape = field(default_factory=Shape)
+    """It is invoked once for each key of this shape. For a stream node that is the parent of the items it reads."""
+    stage: int = 0
+    """The length of the longest path that leads here."""
+
+    @property
+    def id(self) -> str:
+        return self.node.id
+
+    def contributors(self, level: int = 0) -> list[Link]:
+        """The edges that must each close a parent of this many tokens before the node closes it."""
+        return [link for link in self.links if len(link.shape.levels) > level]
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    steps: dict[str, Step]
+    """Each after all that feed it."""
+    warnings: list[str]

@@ -1,0 +1,57 @@
+"""The nodes that give a workflow its form: joins, results, parameters and the gate on a control edge."""
+
+from typing import Any
+
+from flowq.protocol.descriptors import INDEX
+from flowq.sdk.decorators import builtin
+from flowq.sdk.kinds import forward, iteration
+from flowq.sdk.streams import Inputs, Outputs
+
+
+# The kernel pairs the items of a join itself, out of order and under backpressure. These two only describe it.
+@builtin(
+    "nodetool.control.Zip",
+    streams=["left", "right"],
+    outputs={handle: iteration("zip") for handle in ("left", "right", INDEX)},
+    join="zip",
+)
+async def zip_join(inputs: Inputs, outputs: Outputs, max_unmatched_pairs: int = 1024, **sides: Any) -> None:
+    """Pairs the items that have the same token. Any further input is one more side."""
+
+
+@builtin(
+    "nodetool.control.Cross",
+    streams=["left", "right"],
+    outputs={handle: iteration("cross") for handle in ("left", "right")},
+    join="cross",
+)
+async def cross_join(inputs: Inputs, outputs: Outputs, max_output_count: int = 10_000_000, **sides: Any) -> None:
+    """Pairs each left item with each right item. Any further input is one more side."""
+
+
+@builtin("nodetool.output.Output", plain=True)
+def output(value: Any = None, name: str = "", description: str = "") -> Any:
+    """Names a result of the workflow."""
+    return value
+
+
+@builtin("flowq.input.Value", plain=True)
+def any_input(value: Any = None, name: str = "", description: str = "") -> Any:
+    """A parameter of any type."""
+    return value
+
+
+@builtin("flowq.control.Gate", streams=["event"], outputs={"output": forward("event")}, plain=True)
+async def gate(inputs: Inputs, outputs: Outputs) -> None:
+    """Passes on the properties of each `run` event until a `stop`. flowq puts one on every control edge."""
+    async for envelope in inputs.envelopes("event"):
+        event = envelope.value
+        if isinstance(event, dict) and event.get("event_type") == "stop":
+            return
+        if isinstance(event, dict) and "event_type" in event:
+            event = (event.get("properties") or {}) if event["event_type"] == "run" else None
+        if isinstance(event, dict):
+            await outputs.forward("output", envelope, event)
+        else:
+            remedy = 'Send {"event_type": "run", "properties": {...}}, {"event_type": "stop"} or a dict of properties.'
+            await outputs.fail("output", envelope, f"{envelope.value!r:.80} is not a control event. {remedy}")

@@ -1,0 +1,81 @@
+"""A job as its submitter and its watchers see it."""
+
+from datetime import datetime
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+OnError: TypeAlias = Literal["continue", "skip", "abort"]
+JobStatus: TypeAlias = Literal["queued", "running", "paused", "completed", "failed", "cancelled"]
+
+TRANSITIONS: dict[JobStatus, frozenset[JobStatus]] = {
+    "queued": frozenset({"running", "paused", "failed", "cancelled"}),
+    "running": frozenset({"paused", "completed", "failed", "cancelled"}),
+    "paused": frozenset({"queued", "cancelled"}),
+    # Leaving an ending starts a new run.
+    "completed": frozenset({"queued"}),
+    "failed": frozenset({"queued"}),
+    "cancelled": frozenset({"queued"}),
+}
+ACTIVE: frozenset[JobStatus] = frozenset({"queued", "running"})
+ENDED: frozenset[JobStatus] = frozenset({"completed", "failed", "cancelled"})
+
+JOB_ID = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
+MAX_SEED = 2**64 - 1
+
+
+class JobOptions(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    on_error: OnError = "continue"
+    retries: int | None = Field(default=None, ge=0)
+    """Replaces each node type's own number. A node's "flowq" entry in the workflow replaces both."""
+    fail_fast: int = Field(default=25, ge=0)
+    priority: int = Field(default=0, ge=-1000, le=1000)
+    cache: bool = True
+    seed: int | None = Field(default=0, ge=0, le=MAX_SEED)
+    """The root of `Context.seed`. None draws one when the job is first submitted."""
+    window: int = Field(default=16_384, ge=1)
+    """How many keys a source may have in flight before it pauses."""
+    max_pending_keys: int = Field(default=1_000_000, ge=1)
+    max_pending_messages_per_key: int = Field(default=1_000_000, ge=1)
+
+
+class NodeProgress(BaseModel):
+    """Counts of one node's keys in the job's current run."""
+
+    node_id: str
+    node_type: str
+    on_workers: bool
+    done: int = 0
+    reused: int = 0
+    """The part of `done` that an earlier run or the cache answered."""
+    failed: int = 0
+    dropped: int = 0
+    aborted: int = 0
+    """Keys that did not run because something before them failed."""
+    total: int | None = None
+    """An estimate until the node ends."""
+
+
+class Progress(BaseModel):
+    nodes: list[NodeProgress] = []
+    waiting_for: list[str] = []
+    """Why ready work has no slot."""
+
+
+class Job(BaseModel):
+    id: str
+    name: str
+    workflow_id: str
+    """A hash of the workflow's nodes, edges and pinned inputs."""
+    status: JobStatus
+    run: int
+    error: str | None
+    options: JobOptions
+    progress: Progress
+    failures: int
+    last_seq: int
+    created_at: datetime
+    started_at: datetime | None
+    ended_at: datetime | None

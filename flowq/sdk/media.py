@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 
-from flowq.protocol.errors import PermanentError
+from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.ports import Blobs
 
 if TYPE_CHECKING:
@@ -100,13 +100,7 @@ class Image(Media):
     @classmethod
     def from_bytes(cls, data: bytes, *, metadata: dict[str, Any] | None = None) -> Self:
         """Wrap the bytes of an image file, unchanged."""
-        import PIL.Image
-
-        try:
-            with PIL.Image.open(io.BytesIO(data)) as image:
-                return cls._described(data, str(image.format).lower(), image.size, metadata)
-        except PIL.UnidentifiedImageError:
-            raise PermanentError("The data is not an image in a format that Pillow reads.") from None
+        return cls._described(data, *read_header(io.BytesIO(data), "The data"), metadata)
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
@@ -134,11 +128,8 @@ class Image(Media):
         return dict(self._reference.get("metadata") or {})
 
     def to_pil(self) -> "PIL.Image.Image":
-        import PIL.Image
-
-        image = PIL.Image.open(io.BytesIO(self.to_bytes()))
-        image.load()
-        return image
+        """Its pixels, turned upright if its EXIF data says so."""
+        return read_pixels(io.BytesIO(self.to_bytes()), str(self.metadata.get("source") or "The image"))
 
     def __repr__(self) -> str:
         return f"<Image {self.width}x{self.height} {self.format} {self.sha256[:12]}>"

@@ -1,0 +1,57 @@
+"""Between encoded images and Pillow's, for the nodes that work on pixels.
+
+A decoded image is upright and has 8 bits a channel: L, LA, RGB or RGBA.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from flowq.sdk.decorators import builtin
+from flowq.sdk.media import Image
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+Picture: TypeAlias = "PIL.Image.Image"
+
+pixel_node = functools.partial(builtin, runs_on="worker")
+
+
+def decoded(image: Image) -> Picture:
+    picture = image.to_pil()
+    if picture.mode.startswith("I"):
+        # Pillow's own conversion clips 16-bit grey at 255, which turns a scan white.
+        return picture.convert("I").point(lambda level: level / 257 + 0.5).convert("L")
+    grey = picture.mode in ("1", "L", "LA", "La", "F")
+    mode = ("L" if grey else "RGB") + ("A" if picture.has_transparency_data else "")
+    if picture.mode == "CMYK":
+        picture.info.pop("icc_profile", None)
+    return picture if picture.mode == mode else picture.convert(mode)
+
+
+def in_colour(picture: Picture) -> Picture:
+    if picture.mode.startswith("RGB"):
+        return picture
+    picture.info.pop("icc_profile", None)
+    return picture.convert(picture.mode.replace("L", "RGB"))
+
+
+def encoded(picture: Picture, origin: Image | None = None, **notes: Any) -> Image:
+    """A PNG, so that a chain of nodes loses nothing. It keeps its origin's prompt, seed and name."""
+    metadata = origin.metadata if origin else {}
+    metadata |= {side: getattr(picture, side) for side in ("width", "height") if side in metadata}
+    # Most of these are read once by the next node, and the default level takes several times as long.
+    return Image.from_pil(picture, metadata=metadata | notes, compress_level=1)
+
+
+def recoloured(image: Image, change: Callable[[Picture], Picture]) -> Image:
+    """Apply a change to the colour channels alone. Transparency and the colour profile stay as they were."""
+    picture = decoded(image)
+    if picture.mode.endswith("A"):
+        changed = change(picture.convert(picture.mode[:-1]))
+        changed.putalpha(picture.getchannel("A"))
+    else:
+        changed = change(picture)
+    changed.info = picture.info
+    return encoded(changed, image)

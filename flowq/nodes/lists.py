@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from flowq.nodes.arguments import NO_ITEMS, Items, as_list, whole
+from flowq.nodes.arguments import MAX_ELEMENTS, NO_ITEMS, Items, as_list, whole
 from flowq.protocol.errors import PermanentError
 from flowq.sdk.decorators import builtin
 from flowq.sdk.definition import Values
@@ -14,6 +14,11 @@ _MAX_LIST_RANGE = 1_000_000
 
 
 def _require_fit(length: int, max_output_length: int) -> None:
+    if length > MAX_ELEMENTS:
+        raise PermanentError(
+            f"The list would hold more than the limit of {MAX_ELEMENTS:,} elements. "
+            "Make items instead, with nodetool.list.GenerateSequence or nodetool.control.RepeatCount."
+        )
     if length > max_output_length:
         raise PermanentError(
             f"The list would hold {length:,} elements, and max_output_length is {max_output_length:,}. "

@@ -16,7 +16,7 @@ from flowq.protocol.errors import FlowqError, PermanentError
 
 __all__ = ["MAX_LENGTH", "compile_expression", "compile_predicate"]
 
-MAX_LENGTH = 4000
+MAX_LENGTH = 20_000
 _QUOTED = 60
 
 

@@ -10,6 +10,8 @@ import sys
 from decimal import Decimal
 from typing import Any, TypeAlias
 
+from flowq.nodes.arguments import joined
+
 Number: TypeAlias = int | float
 
 
@@ -69,7 +71,7 @@ def to_text(value: object) -> str:
     if isinstance(value, int | float):
         return _number_text(to_number(value))
     if isinstance(value, list):
-        return ",".join("" if is_nullish(element) else to_text(element) for element in value)
+        return joined(("" if is_nullish(element) else to_text(element) for element in value), ",")
     if is_nullish(value):
         return "null" if value is None else "undefined"
     return "[object Object]"

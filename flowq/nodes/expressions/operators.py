@@ -1,10 +1,11 @@
-"""JavaScript's operators on plain data. None of them raises: what has no answer is NaN or false."""
+"""JavaScript's operators on plain data. What has no answer is NaN or false."""
 
 import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+from flowq.nodes.arguments import joined
 from flowq.nodes.expressions.coercion import Number, is_nullish, to_number, to_primitive, to_text, truthy, type_of
 
 Operation: TypeAlias = Callable[[Any, Any], Any]
@@ -40,7 +41,7 @@ def _arithmetic(calculate: Operation) -> Operation:
 def _add(left: Any, right: Any) -> str | Number:
     left, right = to_primitive(left), to_primitive(right)
     if isinstance(left, str) or isinstance(right, str):
-        return to_text(left) + to_text(right)
+        return joined((to_text(left), to_text(right)))
     return to_number(to_number(left) + to_number(right))
 
 

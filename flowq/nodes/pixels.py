@@ -37,7 +37,7 @@ def in_colour(picture: Picture) -> Picture:
     return picture.convert(picture.mode.replace("L", "RGB"))
 
 
-def encoded(picture: Picture, origin: Image | None = None, **notes: Any) -> Image:
+def encoded(picture: Picture, origin: Image | None = None, /, **notes: Any) -> Image:
     """A PNG, so that a chain of nodes loses nothing. It keeps its origin's prompt, seed and name."""
     metadata = origin.metadata if origin else {}
     metadata |= {side: getattr(picture, side) for side in ("width", "height") if side in metadata}
@@ -55,3 +55,8 @@ def recoloured(image: Image, change: Callable[[Picture], Picture]) -> Image:
         changed = change(picture)
     changed.info = picture.info
     return encoded(changed, image)
+
+
+def cuts(length: int, parts: int) -> list[int]:
+    """The edges of parts that cover a length and differ by a pixel at most."""
+    return [length * part // parts for part in range(parts + 1)]

@@ -1,0 +1,184 @@
+"""Nodes that bring image files into a job. The files are pinned at submission, so a resumed job sees the same ones.
+
+A folder becomes one listing with a line per file, so a workflow's size does not grow with the folder's. Pixels are
+not decoded here: whichever node first reads them gets them upright.
+"""
+
+import fnmatch
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePath
+from typing import Any, BinaryIO
+
+from flowq.nodes.arguments import as_list, whole
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.values import Frame
+from flowq.sdk.decoding import read_header, read_pixels
+from flowq.sdk.decorators import builtin
+from flowq.sdk.definition import Values
+from flowq.sdk.kinds import iteration
+from flowq.sdk.media import File, Image
+from flowq.sdk.ports import Files
+
+_EXTENSIONS = [".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff"]
+_LAST_BYTES = {"jpeg": b"\xff\xd9", "png": b"IEND\xaeB`\x82"}
+
+
+def _may_be_cut_off(file: BinaryIO, format: str) -> bool:
+    """An interrupted copy is the usual damage. Seeing it now keeps it out of every output, the paths too."""
+    ending = _LAST_BYTES.get(format, b"")
+    file.seek(-len(ending), os.SEEK_END)
+    return file.read() != ending
+
+
+def _pinned_image(path: Path, shown: str, files: Files) -> dict[str, Any]:
+    if not path.is_file():  # Opening a named pipe would wait for ever.
+        raise PermanentError(f"{shown} is not an ordinary file. Give an image file.")
+    try:
+        with path.open("rb") as file:
+            format, (width, height) = read_header(file, shown)
+            if _may_be_cut_off(file, format):
+                read_pixels(file, shown)
+    except OSError as error:
+        raise PermanentError(f"{shown} cannot be read: {error.strerror}. Check it and its permissions.") from None
+    content = files.pin(path)
+    return {
+        "type": "image",
+        "sha256": content["sha256"],
+        "size": content["size"],
+        "format": format,
+        "width": width,
+        "height": height,
+        "metadata": {"name": PurePath(shown).stem, "source": shown},
+    }
+
+
+def _unknown(handle: str) -> str:
+    return (
+        f'"{handle}" is empty or is worked out while the job runs, and files are read when it is submitted. '
+        "Give it a path, or connect an input or a constant."
+    )
+
+
+def _pin_file(known: Values, files: Files) -> Values:
+    if known.get("content"):
+        return {}
+    if not (path := known.get("path")) or not isinstance(path, str):
+        raise FlowqError(_unknown("path"))
+    try:
+        return {"content": _pinned_image(files.locate(path), path, files)}
+    except PermanentError as error:
+        raise FlowqError(str(error)) from None
+
+
+@builtin("nodetool.image.LoadImageFile", pin=_pin_file)
+def load_file(path: str = "", content: Image | None = None) -> Image:
+    """Read one image file. flowq fills `content` when the job is submitted."""
+    if content is None:
+        raise PermanentError(_unknown("path"))
+    return content
+
+
+def _names_in(root: Path, recursive: bool) -> Iterator[PurePath]:
+    """Hidden names are passed over: macOS leaves a ._ file beside each photo that it copies to a memory card."""
+
+    def refuse(error: OSError) -> None:
+        raise FlowqError(f"The folder {error.filename} cannot be read: {error.strerror}. Check its permissions.")
+
+    for folder, folders, names in os.walk(root, onerror=refuse):
+        folders[:] = [name for name in folders if recursive and not name.startswith(".")]
+        inside = Path(folder).relative_to(root)
+        yield from (inside / name for name in names if not name.startswith("."))
+
+
+def _chosen(root: Path, folder: str, known: Values) -> list[PurePath]:
+    written = as_list(known.get("extensions") or _EXTENSIONS)
+    extensions = tuple(f".{str(extension).strip().lstrip('*.').lower()}" for extension in written)
+    pattern = str(known.get("pattern") or "*")
+    recursive = known.get("include_subdirectories") in (True, "true")
+    names = [
+        name
+        for name in _names_in(root, recursive)
+        if name.name.lower().endswith(extensions)
+        and fnmatch.fnmatchcase((name.as_posix() if "/" in pattern else name.name).lower(), pattern.lower())
+    ]
+    if not names:
+        matching = "" if pattern == "*" else f' that matches "{pattern}"'
+        raise FlowqError(
+            f"The folder {folder} has no file ending in {', '.join(extensions)}{matching}. "
+            f"Check the path{'' if recursive else ', or set include_subdirectories'}."
+        )
+    return sorted(names, key=lambda name: name.parts)
+
+
+def _entry(path: Path, shown: str, files: Files) -> dict[str, Any]:
+    try:
+        # Located one by one, because a link may lead out of what the job may read.
+        path = files.locate(str(path.absolute()))
+    except FlowqError as error:
+        return {"path": shown, "error": str(error)}
+    try:
+        return {"path": shown, "image": _pinned_image(path, shown, files)}
+    except PermanentError as error:
+        return {"path": shown, "error": str(error)}
+
+
+def _pin_folder(known: Values, files: Files) -> Values:
+    if known.get("listing"):
+        return {}
+    folder = known.get("folder")
+    if isinstance(folder, dict) and folder.get("asset_id"):
+        raise FlowqError('"folder" is in NodeTool\'s asset library, which flowq cannot read. Give a path instead.')
+    if not folder or not isinstance(folder, str):
+        raise FlowqError(_unknown("folder"))
+    if not (root := files.locate(folder)).is_dir():
+        raise FlowqError(f"{folder} is a file, not a folder. Give the folder that holds it.")
+    entries = (_entry(root / name, (folder / name).as_posix(), files) for name in _chosen(root, folder, known))
+    lines = [json.dumps(entry).encode() + b"\n" for entry in entries]
+    return {"listing": files.keep(b"".join(lines), "listing.jsonl"), "count": len(lines)}
+
+
+def _count(known: Values) -> int:
+    return whole(known.get("count"))
+
+
+def _frames(listing: File | None, handle: str) -> Iterator[Frame]:
+    if listing is None:
+        raise PermanentError(_unknown("folder"))
+    with listing.open() as lines:
+        for entry in map(json.loads, lines):
+            if "error" in entry:
+                yield dict.fromkeys(("image", handle), PermanentError(entry["error"]))
+            else:
+                shown = entry["path"] if handle == "path" else PurePath(entry["path"]).name
+                yield {"image": entry["image"], handle: shown}
+
+
+@builtin(
+    "nodetool.image.LoadImageFolder",
+    outputs={"image": iteration("items", type=Image), "path": iteration("items", type=str)},
+    pin=_pin_folder,
+    size=_count,
+)
+def load_folder(
+    folder: str = "",
+    include_subdirectories: bool = False,
+    extensions: list[str] = _EXTENSIONS,
+    pattern: str = "",
+    listing: File | None = None,
+    count: int = 0,
+) -> Iterator[Frame]:
+    """Make an item of each image in a folder, in sorted order. flowq fills `listing` and `count` at submission."""
+    yield from _frames(listing, "path")
+
+
+@builtin(
+    "nodetool.image.LoadImageAssets",
+    outputs={"image": iteration("items", type=Image), "name": iteration("items", type=str)},
+    pin=_pin_folder,
+    size=_count,
+)
+def load_assets(folder: str | dict[str, Any] = "", listing: File | None = None, count: int = 0) -> Iterator[Frame]:
+    """As LoadImageFolder, with each file's name. flowq has no asset library, so `folder` must be a path."""
+    yield from _frames(listing, "name")

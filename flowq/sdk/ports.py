@@ -42,7 +42,17 @@ class Files(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
+class Lora:
+    name: str
+    weight: float = 1.0
+    stamp: str = ""
+    """Changes when the file does."""
+
+
+@dataclass(frozen=True, slots=True)
 class ImageRequest:
+    """Everything that decides one image. An engine carries nothing over from one request to the next."""
+
     prompt: str
     negative_prompt: str
     seed: int
@@ -50,15 +60,44 @@ class ImageRequest:
     height: int
     steps: int
     guidance: float
+    model: Any = None
+    """The node's whole `model` input, since one loaded model can serve many ComfyUI workflows."""
+    scheduler: str = ""
+    dtype: str = ""
+    loras: tuple[Lora, ...] = ()
+    image: "PIL.Image.Image | None" = None
+    """The picture to start from, in RGB and at the request's size."""
+    strength: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class ModelDefaults:
+    """What a model does where the node leaves a setting open."""
+
+    sampler: str
+    width: int = 512
+    height: int = 512
+    steps: int = 30
+    guidance: float = 7.5
+    negative_prompt: str = ""
+    strength: float = 0.65
+    multiple: int = 8
+    """Each side must be a multiple of this."""
 
 
 class Engine(Protocol):
     """A loaded image model."""
 
-    sampler: str
+    size_bytes: int
+    """What it holds on the slot's device."""
+
+    def defaults(self, model: Any) -> ModelDefaults: ...
 
     def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "list[PIL.Image.Image]":
-        """One image per request. The requests agree on size, steps and guidance."""
+        """One image per request. The requests differ only in prompt, negative prompt, seed and image."""
+
+    def unload(self) -> None:
+        """Give the memory back. The engine is not used again."""
 
 
 class ChannelLog(Protocol):

@@ -2,16 +2,18 @@
 
 A picture depends on its request and on nothing else. The prompt chooses style and palette, and the seed the
 composition. Steps add detail, guidance saturates, and the negative prompt rules out what it names and shifts the hues.
+Given an image to start from, it lays its picture over that image, as opaquely as the strength says.
 """
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import PIL.Image
 
 from flowq.protocol.errors import Cancelled
 from flowq.sdk.context import Context
-from flowq.sdk.ports import ImageRequest
+from flowq.sdk.ports import ImageRequest, ModelDefaults
 from flowq_worker.engines.art import blooms, landscapes, orbits, patterns
 from flowq_worker.engines.art.canvas import Canvas
 from flowq_worker.engines.art.dice import Dice
@@ -45,7 +47,13 @@ _USUAL_GUIDANCE = 7.5
 
 
 class Procedural:
-    sampler = "Procedural"
+    size_bytes = 0
+
+    def defaults(self, model: Any) -> ModelDefaults:
+        return ModelDefaults("Procedural", steps=_USUAL_STEPS, guidance=_USUAL_GUIDANCE, multiple=1)
+
+    def unload(self) -> None:
+        """There are no weights to give back."""
 
     def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
         images = []
@@ -65,7 +73,9 @@ def draw(request: ImageRequest) -> PIL.Image.Image:
     canvas = Canvas(request.width, request.height)
     detail = request.steps / (request.steps + _USUAL_STEPS / 2)
     STYLES[style](canvas, colours, Dice(request.prompt, request.seed), detail)
-    return canvas.finished()
+    if request.image is None or request.strength is None:
+        return canvas.finished()
+    return PIL.Image.blend(request.image, canvas.finished(), request.strength)
 
 
 def choose(prompt: str, negative_prompt: str = "") -> tuple[str, str]:

@@ -9,7 +9,6 @@ from pydantic import Field
 
 from flowq.nodes.pixels import decoded, encoded, in_colour, pixel_node
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.values import is_reference
 from flowq.sdk.context import Context
 from flowq.sdk.decoding import require_size
 from flowq.sdk.definition import Values
@@ -47,15 +46,14 @@ def _font_name(font: object) -> str:
 
 def _pin_font(known: Values, files: Files) -> Values:
     font = known.get("font")
-    if isinstance(font, str) and font.lower().endswith(_FONT_SUFFIXES):
-        return {"font": files.pin(files.locate(font))}
+    if isinstance(font, str) and not known.get("font_file") and font.lower().endswith(_FONT_SUFFIXES):
+        return {"font_file": files.pin(files.locate(font))}
     return {}
 
 
 def _check(known: Values) -> None:
     _rgba(known.get("color", ""), "black")
-    if not isinstance(font := known.get("font"), File) and not is_reference(font, "file"):
-        _font_name(font)
+    _font_name(known.get("font"))
 
 
 @functools.lru_cache(maxsize=32)
@@ -98,15 +96,19 @@ def _loaded(font: str | dict[str, Any] | File, size: int, ctx: Context | None) -
 def render_text(
     image: Image,
     text: Annotated[str, Field(max_length=100_000)] = "",
-    font: str | dict[str, Any] | File = _DEFAULT_FONT,
+    font: str | dict[str, Any] = _DEFAULT_FONT,
     x: Position = 0,
     y: Position = 0,
     size: Annotated[int, Field(ge=1, le=4096)] = 12,
     color: Colour = "#000000",
     align: Literal["left", "center", "right"] = "left",
+    font_file: File | None = None,
     ctx: Context | None = None,
 ) -> Image:
-    """Write text with its top left corner at `x`, `y`. `align` lines up its lines with one another."""
+    """Write text with its top left corner at `x`, `y`. `align` lines up its lines with one another.
+
+    When `font` is the path of a font file, flowq fills `font_file` at submission.
+    """
     import PIL.Image
     import PIL.ImageDraw
 
@@ -114,7 +116,8 @@ def render_text(
     picture = in_colour(decoded(image))
     coverage = PIL.Image.new("L", picture.size)
     pen = PIL.ImageDraw.Draw(coverage)
-    layout = {"xy": (x, y), "text": text.replace("\r\n", "\n"), "font": _loaded(font, size, ctx), "align": align}
+    face = _loaded(font_file or font, size, ctx)
+    layout = {"xy": (x, y), "text": text.replace("\r\n", "\n"), "font": face, "align": align}
     left, top, right, bottom = pen.textbbox(**layout)
     require_size(int(right - left), int(bottom - top), "The text")
     pen.text(fill=opacity, **layout)

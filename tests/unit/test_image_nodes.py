@@ -10,9 +10,9 @@ import PIL.ImageFont
 import PIL.ImageOps
 import pytest
 
-from flowq import FlowqError, Image, PermanentError
+from flowq import FlowqError, Image, PermanentError, Workflow
 from flowq.nodes import drawing, enhance, grids, images, saving
-from flowq.sdk.media import File
+from simulator import simulate
 
 RED, BLUE = (255, 0, 0), (0, 0, 255)
 
@@ -174,11 +174,16 @@ def test_text_is_drawn_where_and_in_the_colour_asked():
     assert BLUE in {colour for _, colour in written.to_pil().getcolors(10**6)}
 
 
-def test_a_font_file_travels_with_the_job():
-    font = File.from_bytes(PIL.ImageFont.load_default(10).font_bytes, "mine.otf")
-    assert ink_box(drawing.render_text(flat(RED, (200, 80)), "HI", font))
-    with pytest.raises(PermanentError, match=r"notes\.ttf is not a font"):
-        drawing.render_text(flat(RED), "HI", File.from_bytes(b"words", "notes.ttf"))
+def test_a_font_file_travels_with_the_job(tmp_path):
+    (tmp_path / "mine.otf").write_bytes(PIL.ImageFont.load_default(10).font_bytes)
+    (tmp_path / "notes.ttf").write_text("words")
+    workflow = Workflow()
+    canvas = workflow.add("lib.pillow.draw.Background", width=200, height=80, color="red")
+    for name in ("mine.otf", "notes.ttf"):
+        workflow.add("lib.pillow.draw.RenderText", id=name, image=canvas, text="HI", font=str(tmp_path / name))
+    job = simulate(workflow)
+    assert ink_box(job.values("mine.otf")[0])
+    assert job.failures == [("notes.ttf", (), "notes.ttf is not a font. Give a TrueType or OpenType file.")]
 
 
 def test_a_font_name_cannot_be_a_path_on_the_worker_or_a_url(tmp_path):

@@ -10,6 +10,7 @@ from flowq.protocol.jobs import OnError
 
 CONTROL = "__control__"
 OUTPUT_TYPE = "nodetool.output.Output"
+STREAM_TYPE = "flowq.input.Stream"
 ANY_INPUT_TYPE = "flowq.input.Value"
 
 
@@ -57,7 +58,7 @@ class Node(BaseModel):
     @property
     def label(self) -> str:
         """What a parameter or a result calls this node."""
-        names_itself = self.is_input or self.type in (OUTPUT_TYPE, "nodetool.workflows.base_node.Preview")
+        names_itself = self.is_input or self.type in (OUTPUT_TYPE, STREAM_TYPE, "nodetool.workflows.base_node.Preview")
         return str((names_itself and self.data.get("name")) or self.name or self.id)
 
 

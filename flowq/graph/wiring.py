@@ -50,7 +50,7 @@ def wire(step: Step, edges: list[Edge], steps: dict[str, Step]) -> tuple[list[st
     return problems, warnings
 
 
-def _accepts_none(schema: Schema) -> bool:
+def accepts_none(schema: Schema) -> bool:
     return any(branch.get("type") in (None, "null") for branch in branches(schema))
 
 
@@ -59,7 +59,7 @@ def _take_settings(step: Step) -> list[str]:
     for name, value in (step.node.data | step.node.pinned).items():
         if name in inputs:
             # Editors save null for "not set".
-            if not inputs[name].stream and (value is not None or _accepts_none(inputs[name].type)):
+            if not inputs[name].stream and (value is not None or accepts_none(inputs[name].type)):
                 step.settings[name] = value
         elif step.descriptor.dynamic_inputs and not step.descriptor.join:
             step.settings[name] = value

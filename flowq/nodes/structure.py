@@ -1,8 +1,10 @@
 """The nodes that give a workflow its form: joins, results, parameters and the gate on a control edge."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from flowq.protocol.descriptors import INDEX
+from flowq.protocol.values import Frame
 from flowq.sdk.decorators import builtin
 from flowq.sdk.kinds import forward, iteration
 from flowq.sdk.streams import Inputs, Outputs
@@ -39,6 +41,12 @@ def output(value: Any = None, name: str = "", description: str = "") -> Any:
 def any_input(value: Any = None, name: str = "", description: str = "") -> Any:
     """A parameter of any type."""
     return value
+
+
+@builtin("flowq.input.Stream", outputs={"output": iteration("items"), INDEX: iteration("items")}, runs_on="client")
+def pushed(name: str = "", description: str = "") -> Iterator[Frame]:
+    """An item for each value that a client pushes into the running job, until the client ends the stream."""
+    yield from ()
 
 
 @builtin("flowq.control.Gate", streams=["event"], outputs={"output": forward("event")}, plain=True)

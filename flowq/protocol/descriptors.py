@@ -52,7 +52,7 @@ class Descriptor(_Frozen):
     version: str = "1"
     description: str = ""
     input_mode: Literal["buffered", "stream"] = "buffered"
-    runs_on: Literal["worker", "coordinator"] = "worker"
+    runs_on: Literal["worker", "coordinator", "client"] = "worker"
     join: Literal["zip", "cross"] | None = None
     inputs: dict[str, InputSpec] = {}
     dynamic_inputs: bool = False

@@ -16,6 +16,10 @@ class PermanentError(Exception):
     """Raise this in a node to fail the item without retries."""
 
 
+class StorageUnavailable(OSError):
+    """The blob store is down or full. That is no item's fault, so the work waits and costs no retry."""
+
+
 class Cancelled(BaseException):
     """Unwinds a node whose job was cancelled. Not an `Exception`, so that a node's own handlers let it pass."""
 

@@ -1,0 +1,204 @@
+"""What every node does in a running job: match its inputs, pass on drops and closes, and keep its counts."""
+
+from collections import defaultdict
+from typing import Any
+
+from flowq.graph.plan import DONE, Port, Root, Step
+from flowq.graph.wiring import accepts_none
+from flowq.kernel.board import Board, Failure, Outlet, overflow
+from flowq.kernel.matching import ABSENT, Matcher
+from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Receiver
+from flowq.kernel.reading import Reader
+from flowq.kernel.windows import Gauge
+from flowq.protocol.descriptors import INDEX
+from flowq.protocol.errors import StorageUnavailable, describe
+from flowq.protocol.values import Frame, Trail
+from flowq.sdk.context import Context
+
+
+class Actor:
+    def __init__(self, board: Board, step: Step) -> None:
+        self.board, self.step = board, step
+        self.depth = len(step.shape.levels)
+        self.done = self.failed = self.dropped = self.aborted = 0
+        self.running = 0
+        self.started = self.ended = False
+        self.sizes: dict[str, list[int]] = defaultdict(lambda: [0, 0])
+        """For each series: how many parents are known to have how many children in all."""
+        self.failure_kind: int = DROPPED if board.policy(step) == "skip" else FAILED
+
+        ports = step.ports or {DONE: Port(step.id, DONE, {}, step.shape)}
+        self.outlets = {handle: Outlet(board, self, port) for handle, port in ports.items()}
+        self.gauge = Gauge(board.options.window, self.depth, step.stage)
+        for name in step.descriptor.series:
+            board.gauges[Root(step.id, name)] = (self.gauge,)
+        gauges = [board.gauges_of(step.shape.levels[:depth]) for depth in range(self.depth + 1)]
+        self.gauges = gauges[-1]
+
+        links = list(enumerate(step.links))
+        required: dict[str, tuple[int, ...]] = defaultdict(tuple)
+        self._lists: dict[str, list[tuple[int, str]]] = defaultdict(list)
+        for number, link in links:
+            if not link.optional:
+                required[link.handle] += (number,)
+            if link.role in ("list", "element", "elements"):
+                self._lists[link.handle].append((number, link.role))
+        self._plain = [(number, link.handle) for number, link in links if link.role == "value"]
+        self._control = [number for number, link in links if link.role == "control"]
+        depths = [min(len(link.shape.levels), self.depth) for link in step.links]
+        self.matcher = Matcher(self, depths, list(required.values()), gauges, board.options.max_pending_keys)
+
+    def receiver(self, link: int) -> Receiver:
+        return self.matcher.receive
+
+    def fire(self, trail: Trail, values: list[Any]) -> None:
+        self.running += 1
+        if not self.started:
+            self.started = True
+            self.board.outbox.started.append(self)
+
+    def skip(self, kind: int, trail: Trail) -> None:
+        self.count_skip(kind)
+        for outlet in self.outlets.values():
+            outlet.send(kind, trail)
+
+    def count_skip(self, kind: int) -> None:
+        if kind == DROPPED:
+            self.dropped += 1
+        else:
+            self.aborted += 1
+
+    def close(self, trail: Trail, close: Close) -> None:
+        for outlet in self.outlets.values():
+            outlet.send(CLOSED, trail, close)
+
+    def discard(self, values: list[Any]) -> None:
+        for value in values:
+            if type(value) is Reader:
+                value.drain()
+
+    def overflow(self) -> Exception:
+        return overflow(self.step, "max_pending_keys", self.board.options.max_pending_keys)
+
+    def inputs(self, values: list[Any]) -> dict[str, Any]:
+        """Saved values, then edges, then a control event's properties."""
+        inputs = self.step.settings.copy()
+        for number, handle in self._plain:
+            if values[number] is not ABSENT:
+                inputs[handle] = values[number]
+        for handle, members in self._lists.items():
+            if present := [(values[number], role) for number, role in members if values[number] is not ABSENT]:
+                inputs[handle] = self._listed(handle, present)
+        for number in self._control:
+            inputs |= values[number]
+        return inputs
+
+    def _listed(self, handle: str, present: list[tuple[Any, str]]) -> Any:
+        value, role = present[0]
+        if role == "list":
+            whole = type(value) is list or (value is None and accepts_none(self.step.descriptor.inputs[handle].type))
+            return value if whole else [value]
+        return [
+            item
+            for value, role in present
+            for item in (value if role == "elements" and type(value) is list else [value])
+        ]
+
+    def context(self, trail: Trail) -> Context:
+        board = self.board
+        return Context(
+            board.runtime, board.job, board.options.seed or 0, self.step.id, *self.step.shape.split(trail), 1
+        )
+
+    def record(self, trail: Trail, inputs: dict[str, Any], error: BaseException | str, handle: str = "") -> None:
+        """Note the failure of an item that the coordinator itself ran."""
+        if isinstance(error, StorageUnavailable):
+            raise error
+        self.failed += 1
+        text = error if isinstance(error, str) else describe(error)
+        self.board.outbox.failures.append(Failure(self.step, trail, inputs, text, handle))
+
+    def send_item(self, series: str, trail: Trail, frame: Frame) -> None:
+        """One item of an iteration group or chunk stream. A sibling that the frame leaves out is dropped."""
+        descriptor = self.step.descriptor
+        for handle in descriptor.series[series]:
+            if handle in frame:
+                self.outlets[handle].send(VALUE, trail, frame[handle])
+            elif handle == INDEX and descriptor.fills_index:
+                self.outlets[handle].send(VALUE, trail, trail[-1])
+            else:
+                self.outlets[handle].send(DROPPED, trail)
+
+    def close_series(self, key: Trail, counts: dict[str, int], failed: bool, sized: bool = False) -> None:
+        for series, handles in self.step.descriptor.series.items():
+            if not sized:
+                self.note_size(series, counts[series])
+            for handle in handles:
+                self.outlets[handle].send(CLOSED, key, Close(counts[series], failed))
+
+    def note_size(self, series: str, children: int) -> None:
+        size = self.sizes[series]
+        size[0] += 1
+        size[1] += children
+
+    def send_singles(self, trail: Trail, frame: Frame, kind: int = VALUE) -> None:
+        """The end of an invocation: the values that `frame` holds, or one verdict for all."""
+        outlets = self.outlets
+        for handle in self.step.descriptor.singles:
+            if kind == VALUE and handle in frame:
+                outlets[handle].send(VALUE, trail, frame[handle])
+            else:
+                outlets[handle].send(kind or DROPPED, trail)
+        if DONE in outlets:
+            outlets[DONE].send(kind, trail)
+
+    @property
+    def finished(self) -> bool:
+        return not self.running and all(outlet.complete for outlet in self.outlets.values())
+
+
+class ReadingActor(Actor):
+    """Runs once for each parent, and gets a Reader for each of its stream inputs."""
+
+    def __init__(self, board: Board, step: Step) -> None:
+        super().__init__(board, step)
+        self._streams = {number: link for number, link in enumerate(step.links) if link.role == "stream"}
+        self._stream_gauges = {number: board.gauges_of(link.shape.levels) for number, link in self._streams.items()}
+        self.open_readers: dict[int, dict[Trail, Reader]] = {
+            number: {} for number, link in self._streams.items() if len(link.shape.levels) > self.depth
+        }
+
+    def receiver(self, link: int) -> Receiver:
+        return self._route if link in self.open_readers else self.matcher.receive
+
+    def _route(self, link: int, kind: int, trail: Trail, payload: Any) -> None:
+        if len(trail) + (kind == CLOSED) <= self.depth:
+            self.matcher.receive(link, kind, trail, payload)
+            return
+        parent, readers = trail[: self.depth], self.open_readers[link]
+        if (reader := readers.get(parent)) is None:
+            reader = Reader(parent, self._stream_gauges[link], readers)
+            reader.add(kind, trail, payload)
+            self.matcher.receive(link, VALUE, parent, reader)
+        else:
+            reader.add(kind, trail, payload)
+            self.check_held(len(reader.items))
+
+    def check_held(self, items: int) -> None:
+        if items > (limit := self.board.options.max_pending_messages_per_key):
+            raise overflow(self.step, "max_pending_messages_per_key", limit)
+
+    def readers(self, trail: Trail, values: list[Any]) -> dict[str, Reader]:
+        readers = {}
+        for number, link in self._streams.items():
+            if (value := values[number]) is ABSENT:
+                readers[link.handle] = Reader.of_one(DROPPED, trail, None)
+            elif number in self.open_readers:
+                readers[link.handle] = value
+            else:
+                readers[link.handle] = Reader.of_one(VALUE, trail[: len(link.shape.levels)], value)
+        return readers
+
+    def retire(self) -> None:
+        self.running -= 1
+        self.board.winding_down.append(self)

@@ -1,0 +1,180 @@
+"""Nodes that are called once for each key. Keys never wait for one another."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from flowq.graph.plan import Step
+from flowq.kernel.actor import Actor
+from flowq.kernel.board import Board
+from flowq.kernel.flows import CommittedFlow, Flow, LocalFlow, Sequence
+from flowq.kernel.messages import CLOSED, FAILED, Close
+from flowq.kernel.windows import charge
+from flowq.protocol.values import Frame, Trail
+from flowq.sdk.conversion import to_plain
+
+
+class Invocation:
+    """One call that someone outside the kernel runs. Answers may be repeated or late: the first ending counts."""
+
+    __slots__ = ("_flow", "actor", "ended", "inputs", "trail")
+
+    def __init__(self, actor: "BufferedActor", trail: Trail, inputs: dict[str, Any]) -> None:
+        self.actor, self.trail, self.inputs = actor, trail, inputs
+        self.ended = False
+        self._flow = CommittedFlow(actor, trail, self) if actor.flows else None
+        if self._flow:
+            actor.begin(self._flow)
+
+    @property
+    def step(self) -> Step:
+        return self.actor.step
+
+    def returned(self, frame: Frame) -> None:
+        """A plain function's one frame is committed."""
+        if self._flow:
+            if not self.ended:
+                self._flow.add(0, frame, asked=True)
+                self.finished(1)
+        elif self._end():
+            self.actor.succeed(self.trail, frame)
+
+    def yielded(self, position: int, frame: Frame | None = None) -> None:
+        """A generator's frames are committed up to this one. Without `frame`, the kernel asks for it in its turn."""
+        if self._flow:
+            self._flow.add(position, frame)
+
+    def supply(self, positions: range, frames: list[Frame]) -> None:
+        """Answer a request in the outbox's `wanted`."""
+        if self._flow:
+            self._flow.supply(positions, frames)
+
+    def finished(self, frames: int, failed: bool = False) -> None:
+        """It has ended for good, with that many frames committed."""
+        if not self._end():
+            return
+        self.actor.failed += failed
+        if self._flow:
+            self._flow.end(frames, failed)
+        else:
+            self.actor.fail(self.trail)
+
+    def _end(self) -> bool:
+        if self.ended:
+            return False
+        self.ended = True
+        self.actor.board.awaited -= self.actor.awaits
+        return True
+
+
+class BufferedActor(Actor):
+    def __init__(self, board: Board, step: Step) -> None:
+        super().__init__(board, step)
+        descriptor = step.descriptor
+        self.flows = descriptor.generator or bool(descriptor.series)
+        # A client may never push again, so an open stream must not keep a full window from growing.
+        self.awaits = descriptor.runs_on == "worker"
+        self._definition = board.definitions[descriptor.type] if descriptor.runs_on == "coordinator" else None
+        self._in_series = {handle for handles in descriptor.series.values() for handle in handles}
+        self._numbers_on = bool(descriptor.series) and step.shape.repeats_per_key
+        self.sequences: dict[Trail, Sequence] = {}
+
+    def fire(self, trail: Trail, values: list[Any]) -> None:
+        super().fire(trail, values)
+        for gauge in self.gauges:
+            gauge.load += 1
+        inputs = self.inputs(values)
+        if self._definition is None:
+            self.board.awaited += self.awaits
+            self.board.outbox.ready.append(Invocation(self, trail, inputs))
+        elif self.flows:
+            flow = LocalFlow(self, trail, inputs)
+            flow.frames = self._local_frames(flow)
+            self.begin(flow)
+        else:
+            try:
+                frame = self._as_frame(self._definition.function(**self._arguments(trail, inputs)))
+            except Exception as error:
+                self.record(trail, inputs, error)
+                self.fail(trail)
+            else:
+                self.succeed(trail, frame)
+
+    def _arguments(self, trail: Trail, inputs: dict[str, Any]) -> dict[str, Any]:
+        assert self._definition
+        arguments = self._definition.arguments(inputs, self.board.runtime.blobs)
+        if name := self._definition.context_parameter:
+            arguments[name] = self.context(trail)
+        return arguments
+
+    def _as_frame(self, given: object) -> Frame:
+        assert self._definition
+        frame: Any = self._definition.frame(given)
+        if self._definition.plain:
+            return frame  # type: ignore[no-any-return]
+        blobs = self.board.runtime.blobs
+        return {
+            name: value if isinstance(value, Exception) else to_plain(value, blobs) for name, value in frame.items()
+        }
+
+    def _local_frames(self, flow: LocalFlow) -> Iterator[Frame]:
+        assert self._definition
+        arguments = self._arguments(flow.trail, flow.inputs)
+        if self._definition.size and not self._numbers_on:
+            flow.sized, size = True, self._definition.size(arguments)
+            for series in self.step.descriptor.series:
+                self.note_size(series, size)
+        given = self._definition.function(**arguments)
+        for each in given if self._definition.generator else [given]:
+            yield self._as_frame(each)
+
+    def succeed(self, trail: Trail, frame: Frame) -> None:
+        self.done += 1
+        self.running -= 1
+        for gauge in self.gauges:
+            gauge.load -= 1
+        self.send_singles(trail, frame)
+
+    def fail(self, trail: Trail) -> None:
+        self.running -= 1
+        charge(self.gauges, -1)
+        self.send_singles(trail, {}, self.failure_kind)
+
+    def begin(self, flow: Flow) -> None:
+        if self._numbers_on:
+            self._sequence(flow.trail[:-1]).join(flow.trail[-1], flow)
+        else:
+            flow.start(dict.fromkeys(self.step.descriptor.series, 0))
+
+    def conclude(self, flow: Flow, failed: bool) -> None:
+        """All of a flow's frames are released."""
+        trail, unsound = flow.trail, failed and self.failure_kind == FAILED
+        self.fail(trail) if failed else self.succeed(trail, flow.singles)
+        if self._numbers_on:
+            self.sequences[trail[:-1]].leave(unsound)
+        elif failed and not flow.released:
+            for handle in self._in_series:
+                self.outlets[handle].send(self.failure_kind, trail)
+        else:
+            self.close_series(trail, flow.counts, unsound, flow.sized)
+
+    def _sequence(self, key: Trail) -> Sequence:
+        if key not in self.sequences:
+            self.sequences[key] = Sequence(self, key)
+        return self.sequences[key]
+
+    def skip(self, kind: int, trail: Trail) -> None:
+        if self._numbers_on and len(trail) == self.depth:
+            self.count_skip(kind)
+            self.send_singles(trail, {}, kind)
+            self._sequence(trail[:-1]).join(trail[-1], None, kind == FAILED)
+        else:
+            super().skip(kind, trail)
+
+    def close(self, trail: Trail, close: Close) -> None:
+        if self._numbers_on and len(trail) == self.depth - 1:
+            for handle, outlet in self.outlets.items():
+                if handle not in self._in_series:
+                    outlet.send(CLOSED, trail, close)
+            self._sequence(trail).close(close)
+        else:
+            super().close(trail, close)

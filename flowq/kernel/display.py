@@ -1,0 +1,52 @@
+"""`output_update` events for an output that nothing else shows: whole values replace, and chunks append in order."""
+
+from typing import Any
+
+from flowq.graph.model import OUTPUT_TYPE
+from flowq.graph.plan import Port, Shape, Step
+from flowq.kernel.board import Board
+from flowq.kernel.messages import CLOSED, VALUE, Message
+from flowq.kernel.reading import Reader
+from flowq.protocol.values import Key, Trail
+
+
+class Display:
+    def __init__(self, board: Board, step: Step, port: Port, repeated: bool) -> None:
+        """With `repeated`, a watcher may hold chunks from an earlier evaluation, so each first chunk replaces."""
+        self._board, self._repeated = board, repeated
+        self._shape = port.shape or Shape()
+        self._event = {
+            "type": "output_update",
+            "node_id": step.id,
+            "node_name": step.node.name or step.node.type,
+            "output_name": step.node.label if step.node.type == OUTPUT_TYPE else port.handle,
+        }
+        self.open_readers: dict[Trail, Reader] = {}
+
+    def receive(self, _link: int, kind: int, trail: Trail, payload: Any) -> None:
+        depth = len(self._shape.scope)
+        if not self._shape.repeats_per_key:
+            if kind == VALUE:
+                self._show(trail, value=payload, disposition="replace")
+        elif len(trail) + (kind == CLOSED) > depth:
+            key = trail[:depth]
+            (self.open_readers.get(key) or self._follow(key)).add(kind, trail, payload)
+
+    def _follow(self, key: Key) -> Reader:
+        disposition = "replace" if self._repeated else "append"
+
+        def show(message: Message) -> None:
+            nonlocal disposition
+            kind, trail, payload = message
+            if kind == VALUE:
+                self._show(key, chunk=trail[-1], value=payload, disposition=disposition, done=False)
+                disposition = "append"
+            elif kind == CLOSED:
+                self._show(key, value=None, disposition="append", done=True)
+
+        reader = Reader(key, (), self.open_readers)
+        reader.drain(show)
+        return reader
+
+    def _show(self, key: Key, **fields: Any) -> None:
+        self._board.outbox.notices.append({**self._event, "key": key, **fields})

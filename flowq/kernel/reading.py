@@ -1,0 +1,98 @@
+"""Puts the messages under one parent back in token order."""
+
+from collections.abc import Callable
+from typing import Any
+
+from flowq.kernel.messages import CLOSED, Close, Message
+from flowq.kernel.windows import Gauges, charge
+from flowq.protocol.values import Trail
+
+
+class Reader:
+    """`take` gives items depth first, each parent's close after its children, and the top parent's close last."""
+
+    __slots__ = (
+        "_alive", "_charged", "_cursor", "_gauges", "_home", "_weight", "closes", "items", "listener", "parent"
+    )  # fmt: skip
+
+    def __init__(self, parent: Trail, gauges: Gauges, home: "dict[Trail, Reader]") -> None:
+        """It is listed in `home` for as long as messages may come."""
+        self.parent, self._gauges, self._home = parent, gauges, home
+        self.items: dict[Trail, Message] = {}
+        self.closes: dict[Trail, Close] = {}
+        self.listener: Callable[[Trail], None] | None = None
+        self._alive: set[Trail] = set()
+        self._cursor: Trail | None = (*parent, 0)
+        self._weight, self._charged = 1, 0
+        home[parent] = self
+
+    @classmethod
+    def of_one(cls, kind: int, trail: Trail, value: Any) -> "Reader":
+        """The stream of an input that is no deeper than the node that reads it."""
+        reader = cls(trail, (), {})
+        reader._cursor = trail
+        reader.items[trail] = (kind, trail, value)
+        return reader
+
+    @property
+    def ended(self) -> bool:
+        return self._cursor is None
+
+    def add(self, kind: int, trail: Trail, payload: Any) -> None:
+        if kind == CLOSED:
+            self.closes[trail] = payload
+        else:
+            self.items[trail] = (kind, trail, payload)
+            if self._weight:
+                self.weigh(self._weight)
+        for length in range(len(self.parent) + 1, len(trail) + (kind == CLOSED)):
+            self._alive.add(trail[:length])
+        if self.listener:
+            self.listener(trail)
+
+    def take(self) -> Message | None:
+        """The next message, or None if it has not come or there are no more."""
+        while (cursor := self._cursor) is not None:
+            if (message := self.items.pop(cursor, None)) is not None:
+                self._pass(cursor)
+                if self._charged:
+                    self.weigh(self._weight)
+                return message
+            parent = cursor[:-1]
+            if (close := self.closes.get(parent)) is not None and close.children <= cursor[-1]:
+                del self.closes[parent]
+                self._alive.discard(parent)
+                self._pass(parent)
+                return (CLOSED, parent, close)
+            if cursor not in self._alive:
+                break
+            self._cursor = (*cursor, 0)
+        return None
+
+    def _pass(self, trail: Trail) -> None:
+        if len(trail) > len(self.parent):
+            self._cursor = (*trail[:-1], trail[-1] + 1)
+        else:
+            self.end()
+
+    def end(self) -> None:
+        self._cursor = self.listener = None
+        del self._home[self.parent]
+
+    def weigh(self, weight: int) -> None:
+        """Set how much each waiting item counts against its source's window."""
+        load = len(self.items) * weight
+        charge(self._gauges, load - self._charged)
+        self._weight, self._charged = weight, load
+
+    def drain(self, consume: Callable[[Message], None] | None = None) -> None:
+        """From now on, take each message as soon as it is next."""
+
+        def take_all(_trail: Trail = ()) -> None:
+            while (message := self.take()) is not None:
+                if consume:
+                    consume(message)
+
+        self.listener = None if self.ended else take_all
+        self.weigh(0)
+        take_all()

@@ -1,0 +1,269 @@
+"""Stream nodes: one run for each parent, which sees that parent's items in token order.
+
+Whatever a run does or raises, every item that reaches it is settled on every output.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from typing import Any
+
+from flowq.graph.plan import Step
+from flowq.kernel.actor import ReadingActor
+from flowq.kernel.board import Board
+from flowq.kernel.loop import SteppedLoop
+from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
+from flowq.kernel.reading import Reader
+from flowq.kernel.windows import charge
+from flowq.protocol.descriptors import INDEX
+from flowq.protocol.errors import PermanentError, suggestion
+from flowq.protocol.values import Frame, Trail
+from flowq.sdk.conversion import from_plain, to_plain
+from flowq.sdk.streams import Envelope
+
+_ITEMS_PER_TURN = 512
+
+
+class _Abandoned(BaseException):
+    """Unwinds a run whose every output has already failed."""
+
+
+class StreamActor(ReadingActor):
+    def __init__(self, board: Board, step: Step) -> None:
+        super().__init__(board, step)
+        descriptor = step.descriptor
+        self.definition = board.definitions[descriptor.type]
+        self.shapes = {link.handle: link.shape for link in step.links if link.role == "stream"}
+        self.forwards = {handle: out.source for handle, out in descriptor.outputs.items() if out.kind == "forward"}
+        self.runs: set[Run] = set()
+
+    def fire(self, trail: Trail, values: list[Any]) -> None:
+        super().fire(trail, values)
+        self.board.loop = self.board.loop or SteppedLoop()
+        self.runs.add(Run(self, self.board.loop, trail, self.inputs(values), self.readers(trail, values)))
+
+
+class Run:
+    """Both the `Inputs` and the `Outputs` of one call."""
+
+    def __init__(
+        self, actor: StreamActor, loop: SteppedLoop, trail: Trail, settings: Frame, readers: dict[str, Reader]
+    ) -> None:
+        self._actor, self._loop, self._trail, self._settings, self._readers = actor, loop, trail, settings, readers
+        self._descriptor = actor.step.descriptor
+        self._undecided: dict[str, dict[Trail, None]] = {handle: {} for handle in actor.forwards}
+        self._counts = dict.fromkeys(self._descriptor.series, 0)
+        self._singles: Frame = {}
+        self._tolerant: set[str] = set()
+        self._sleepers: list[asyncio.Future[None]] = []
+        self._reads = self._room = 0
+        self._offered = self._tainted = self._returned = False
+        charge(actor.gauges, 1)
+        for reader in readers.values():
+            reader.listener = self._wake
+        self._task = loop.create_task(self._run())
+
+    @property
+    def restless(self) -> bool:
+        """It waits for something other than its inputs or its window, such as a timer."""
+        return not (self._sleepers or self._returned)
+
+    async def _run(self) -> None:
+        actor, definition = self._actor, self._actor.definition
+        error: BaseException | None = None
+        try:
+            arguments = definition.arguments(self._settings, actor.board.runtime.blobs)
+            if definition.context_parameter:
+                arguments[definition.context_parameter] = actor.context(self._trail)
+            await definition.function(self, self, **arguments)
+        except _Abandoned:
+            pass
+        except (Exception, SystemExit, asyncio.CancelledError) as raised:
+            error = raised
+        # Outside the task, where an error of the kernel's own reaches its caller.
+        actor.board.queue.append(([(self._wind_up, 0)], VALUE, self._trail, error))
+
+    def _wind_up(self, _link: int, _kind: int, _trail: Trail, error: BaseException | None) -> None:
+        actor = self._actor
+        self._returned = True
+        if error is not None:
+            actor.record(self._trail, self._settings, error)
+        rest = DROPPED if error is None else actor.failure_kind
+        for handle, trails in self._undecided.items():
+            for trail in trails:
+                actor.outlets[handle].send(rest, trail)
+            trails.clear()
+        unread = {handle for handle, reader in self._readers.items() if not reader.ended}
+
+        def settle(handle: str, message: Message) -> None:
+            kind, trail, payload = message
+            if self._descriptor.singles:
+                self._note(handle, kind, payload)
+            if kind == CLOSED:
+                self._pass_through(handle, CLOSED, trail, Close(payload.children, rest == FAILED))
+            else:
+                self._pass_through(handle, DROPPED if kind == DROPPED else rest, trail, None)
+            if self._readers[handle].ended:
+                unread.remove(handle)
+                if not unread:
+                    self._conclude(error)
+
+        if not unread:
+            self._conclude(error)
+        for handle in list(unread):
+            self._readers[handle].drain(lambda message, handle=handle: settle(handle, message))  # type: ignore[misc]
+
+    def _conclude(self, error: BaseException | None) -> None:
+        actor = self._actor
+        kind = FAILED if self._tainted else VALUE if error is None else actor.failure_kind
+        if error is None and self._tainted and not actor.forwards:
+            actor.aborted += 1
+        elif error is None:
+            actor.done += 1
+        actor.send_singles(self._trail, self._singles, kind)
+        actor.close_series(self._trail, self._counts, kind == FAILED)
+        charge(actor.gauges, -1)
+        actor.runs.remove(self)
+        actor.retire()
+
+    def _note(self, handle: str, kind: int, payload: Any) -> None:
+        if (kind == FAILED and handle not in self._tolerant) or (kind == CLOSED and payload.failed):
+            self._tainted = True
+
+    def _pass_through(self, handle: str, kind: int, trail: Trail, payload: Any) -> None:
+        for output, source in self._actor.forwards.items():
+            if source == handle:
+                self._actor.outlets[output].send(kind, trail, payload)
+
+    def _wake(self, _trail: Trail = ()) -> None:
+        while self._sleepers:
+            if not (sleeper := self._sleepers.pop()).done():
+                sleeper.set_result(None)
+
+    async def _sleep(self) -> None:
+        self._sleepers.append(sleeper := self._loop.create_future())
+        await sleeper
+
+    async def _next(self, handle: str, gaps: bool = False) -> Envelope | None:
+        if handle not in self._actor.definition.streams:
+            streams = self._actor.definition.streams
+            raise PermanentError(f'{self._descriptor.type} has no stream "{handle}".{suggestion(handle, streams)}')
+        if gaps:
+            self._tolerant.add(handle)
+        reader = self._readers.get(handle)
+        while reader is not None and not reader.ended and not self._returned:
+            self._reads += 1
+            if self._reads % _ITEMS_PER_TURN == 0:
+                await asyncio.sleep(0)
+            elif (message := reader.take()) is None:
+                # Items that only await their turn must not pause the source that the missing one may need.
+                reader.weigh(0)
+                await self._sleep()
+                reader.weigh(int(not self._returned))
+            elif (envelope := self._open(handle, message, gaps)) is not None:
+                return envelope
+        return None
+
+    def _open(self, handle: str, message: Message, gaps: bool) -> Envelope | None:
+        kind, trail, payload = message
+        actor = self._actor
+        if kind == VALUE:
+            for output, source in actor.forwards.items():
+                if source == handle:
+                    self._undecided[output][trail] = None
+            value = payload if actor.definition.plain else from_plain(payload, actor.board.runtime.blobs)
+            return Envelope(value, *actor.shapes[handle].split(trail))
+        self._note(handle, kind, payload)
+        self._pass_through(handle, kind, trail, payload)
+        if self._tainted and not (actor.forwards or self._counts):
+            raise _Abandoned
+        if gaps and kind != CLOSED and len(trail) > len(self._trail):
+            return Envelope(None, *actor.shapes[handle].split(trail), "dropped" if kind == DROPPED else "failed")
+        return None
+
+    async def envelopes(self, handle: str, *, gaps: bool = False) -> AsyncIterator[Envelope]:
+        while (envelope := await self._next(handle, gaps)) is not None:
+            yield envelope
+
+    async def stream(self, handle: str) -> AsyncIterator[Any]:
+        while (envelope := await self._next(handle)) is not None:
+            yield envelope.value
+
+    async def any(self) -> AsyncIterator[tuple[str, Any]]:
+        heads = {handle: await self._next(handle) for handle in self._actor.definition.streams}
+        while waiting := [(handle, head) for handle, head in heads.items() if head is not None]:
+            handle, head = min(waiting, key=lambda pair: _trail_of(pair[1]))
+            yield handle, head.value
+            heads[handle] = await self._next(handle)
+
+    def _plain(self, value: Any) -> Any:
+        if self._returned:
+            raise PermanentError(f"{self._descriptor.type} gave an output after it had returned.")
+        return value if self._actor.definition.plain else to_plain(value, self._actor.board.runtime.blobs)
+
+    def _misuse(self, name: str, remedy: str) -> PermanentError:
+        outputs = self._descriptor.outputs
+        if name not in outputs and name not in self._counts:
+            remedy = f"It has: {', '.join(outputs)}.{suggestion(name, outputs)}"
+        return PermanentError(f'{self._descriptor.type} cannot give "{name}" that way. {remedy}')
+
+    async def emit(self, handle: str, value: Any) -> None:
+        if handle in self._descriptor.singles and handle not in self._singles:
+            self._singles[handle] = self._plain(value)
+        elif handle in self._singles:
+            raise self._misuse(handle, "It takes one value for each parent, and already has one.")
+        elif (
+            handle in self._counts and handle in self._descriptor.outputs and not self._descriptor.outputs[handle].group
+        ):
+            await self.emit_group(handle, {handle: value})
+        else:
+            raise self._misuse(handle, "Use forward() for a forwarded output, and emit_group() for a grouped one.")
+
+    async def emit_group(self, group: str, values: Mapping[str, Any]) -> None:
+        if group not in self._counts:
+            raise self._misuse(group, "emit_group() takes the name of an iteration group.")
+        for handle in values:
+            if handle not in self._descriptor.series[group] or (handle == INDEX and self._descriptor.fills_index):
+                raise self._misuse(handle, f'Give only the handles of "{group}", and leave "index" to flowq.')
+        frame = self._plain(dict(values))
+        while not self._room:
+            if not self._offered:
+                self._offered = True
+                self._actor.board.windows.offer(self._actor.gauge, self._trail, self)
+            await self._sleep()
+        self._room -= 1
+        self._actor.send_item(group, (*self._trail, self._counts[group]), frame)
+        self._counts[group] += 1
+
+    def produce(self, room: int) -> bool:
+        self._room, self._offered = room, False
+        self._wake()
+        return False
+
+    def _decide(self, handle: str, envelope: Envelope) -> Trail | None:
+        if handle not in self._undecided:
+            raise self._misuse(handle, "Only an output declared with flowq.forward() passes items on.")
+        if envelope.status != "value":
+            return None
+        if (trail := _trail_of(envelope)) not in self._undecided[handle]:
+            raise self._misuse(handle, f"The item {list(trail)} is already settled, or came from another input.")
+        del self._undecided[handle][trail]
+        return trail
+
+    async def forward(self, handle: str, envelope: Envelope, value: Any = ...) -> None:
+        plain = self._plain(envelope.value if value is ... else value)
+        if (trail := self._decide(handle, envelope)) is not None:
+            self._actor.outlets[handle].send(VALUE, trail, plain)
+
+    async def drop(self, handle: str, envelope: Envelope) -> None:
+        if (trail := self._decide(handle, envelope)) is not None:
+            self._actor.outlets[handle].send(DROPPED, trail)
+
+    async def fail(self, handle: str, envelope: Envelope, error: str | Exception) -> None:
+        plain = self._plain(envelope.value)
+        if (trail := self._decide(handle, envelope)) is not None:
+            self._actor.record(trail, self._settings | {self._actor.forwards[handle]: plain}, error, handle)
+            self._actor.outlets[handle].send(self._actor.failure_kind, trail)
+
+
+def _trail_of(envelope: Envelope) -> Trail:
+    return envelope.key if envelope.chunk is None else (*envelope.key, envelope.chunk)

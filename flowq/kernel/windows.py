@@ -1,0 +1,67 @@
+"""Backpressure: a source makes items only while few enough of its earlier ones are held anywhere downstream."""
+
+import heapq
+from bisect import insort
+from collections.abc import Iterable
+from itertools import count
+from typing import Protocol
+
+from flowq.protocol.values import Trail
+
+_BURST = 64
+
+
+class Producer(Protocol):
+    def produce(self, room: int) -> bool:
+        """Make at most `room` items. Returns whether it could make more right away."""
+
+
+class Gauge:
+    """One source node's window. Whoever holds something under one of its keys adds to `load`."""
+
+    __slots__ = ("limit", "load", "rank", "waiting")
+
+    def __init__(self, limit: int, depth: int, stage: int) -> None:
+        self.load = 0
+        self.limit = limit
+        # Inner sources go first, so that a parent is finished before the next is begun.
+        self.rank = (-depth, -stage)
+        self.waiting: list[tuple[Trail, int, Producer]] = []
+
+
+Gauges = tuple[Gauge, ...]
+
+
+def charge(gauges: Iterable[Gauge], amount: int) -> None:
+    for gauge in gauges:
+        gauge.load += amount
+
+
+class Windows:
+    def __init__(self) -> None:
+        self._active: list[Gauge] = []
+        self._arrivals = count()
+
+    def offer(self, gauge: Gauge, trail: Trail, producer: Producer) -> None:
+        """The producer has items to make. It must not be offered again until it has said that it has no more."""
+        if not gauge.waiting:
+            insort(self._active, gauge, key=lambda other: other.rank)
+        heapq.heappush(gauge.waiting, (trail, next(self._arrivals), producer))
+
+    def release(self) -> bool:
+        """Give the first producer that has room a turn. Returns whether there was one."""
+        for gauge in self._active:
+            if gauge.load < gauge.limit:
+                trail, _, producer = heapq.heappop(gauge.waiting)
+                if not gauge.waiting:
+                    self._active.remove(gauge)
+                if producer.produce(min(gauge.limit - gauge.load, _BURST)):
+                    self.offer(gauge, trail, producer)
+                return True
+        return False
+
+    def widen(self) -> bool:
+        """Double the windows of the paused sources. Returns whether there were any."""
+        for gauge in self._active:
+            gauge.limit *= 2
+        return bool(self._active)

@@ -1,0 +1,98 @@
+"""Makes a workflow ready to submit: parameters bound, files pinned, and every problem found before anything runs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from flowq.graph.analysis import analyze
+from flowq.graph.model import Graph, Node
+from flowq.graph.parameters import bind
+from flowq.graph.plan import Plan, Step
+from flowq.graph.rewriting import without_furniture
+from flowq.nodes.models import model_fault
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.media import is_unset, pinned, wants_media
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.sdk.definition import Definition, Values
+from flowq.sdk.registry import definitions
+
+
+def prepare(
+    graph: Graph,
+    params: Mapping[str, Any],
+    descriptors: Mapping[str, Descriptor],
+    files: LocalFiles,
+    model: str | None = None,
+) -> tuple[Graph, Plan]:
+    """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
+    graph, problems = bind(graph, params, descriptors)
+    graph = without_furniture(graph, descriptors).model_copy(deep=True)
+    try:
+        plan = analyze(graph, descriptors)
+    except FlowqError as error:
+        raise FlowqError(*problems, *error.problems) from None
+    if problems:
+        raise FlowqError(*problems)
+    constants: dict[str, Any] = {}
+    broken: set[str] = set()
+    for step in plan.steps.values():
+        try:
+            if not any(link.source.node in broken for link in step.links):
+                _pin(step, constants, files, model)
+        except (FlowqError, PermanentError) as error:
+            broken.add(step.id)
+            faults = error.problems if isinstance(error, FlowqError) else [str(error)]
+            problems += [f'Node "{step.id}": {fault}' for fault in faults]
+    if problems:
+        raise FlowqError(*problems)
+    return graph, analyze(graph, descriptors) if any(node.pinned for node in graph.nodes) else plan
+
+
+def _pin(step: Step, constants: dict[str, Any], files: LocalFiles, model: str | None) -> None:
+    node, descriptor = step.node, step.descriptor
+    wired = {link.handle for link in step.links if link.role != "order"}
+    known = {name: value for name, value in step.settings.items() if name not in wired}
+    known |= {
+        link.handle: constants[link.source.node]
+        for link in step.links
+        if link.role in ("value", "list") and link.source.node in constants and link.source.handle == "output"
+    }
+    before = dict(known)
+    varying = wired - known.keys()
+    if model and descriptor.engine and "model" not in varying and model_fault(known.get("model")):
+        known["model"] = model
+    for name, spec in descriptor.inputs.items():
+        if name in known and wants_media(spec.type):
+            if not is_unset(known[name]):
+                try:
+                    known[name] = pinned(known[name], spec.type, files)
+                except FlowqError as error:
+                    raise FlowqError(f'input "{name}": {error}') from None
+            elif spec.required:
+                remedy = f"--param {node.label}=PATH" if node.is_input else "a path in the workflow"
+                raise FlowqError(f'input "{name}" names no file. Give one with {remedy}.')
+            else:
+                known[name] = spec.default
+    definition = definitions.get(descriptor.type)
+    if definition and definition.pin and not node.pinned:
+        known |= definition.pin(dict(known), files)
+    node.pinned = node.pinned | {name: v for name, v in known.items() if name not in before or v != before[name]}
+    if definition and definition.descriptor.signature == descriptor.signature and "__control__" not in wired:
+        _check(definition, known, files)
+    if not varying and "value" in known and _passes_value_on(node, descriptor):
+        constants[node.id] = known["value"]
+
+
+def _passes_value_on(node: Node, descriptor: Descriptor) -> bool:
+    """Whether its output is its saved value. Those that parse the value declare another type for it."""
+    output = descriptor.outputs.get("output")
+    return bool((node.is_input or node.is_constant) and output and output.type == descriptor.inputs["value"].type)
+
+
+def _check(definition: Definition, known: Values, files: LocalFiles) -> None:
+    try:
+        arguments = definition.arguments(known, files)
+        if definition.check:
+            definition.check(arguments)
+    except FileNotFoundError:
+        raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None

@@ -1,0 +1,167 @@
+"""Runs a workflow through the real kernel with no servers, answering in a seeded, shuffled and repetitive order.
+
+`simulate(workflow).values("name")` gives a result's values in key order; `.results["name"]` adds their keys.
+"""
+
+import hashlib
+import io
+import random
+import time
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import partial
+
+import flowq.nodes  # noqa: F401
+from flowq.graph.builder import Workflow, folder_of, graph_of
+from flowq.graph.model import Graph
+from flowq.kernel.evaluation import Evaluation
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.workflows import prepare
+from flowq.protocol.errors import describe
+from flowq.protocol.jobs import JobOptions
+from flowq.protocol.models import model_name
+from flowq.protocol.values import pack, unpack
+from flowq.sdk import registry
+from flowq.sdk.calling import call_batch, frames_of
+from flowq.sdk.context import Context
+from flowq.sdk.conversion import from_plain
+from flowq_worker.engines import load_engine
+
+
+class MemoryBlobs:
+    def __init__(self):
+        self.content = {}
+
+    def put(self, data):
+        sha256 = hashlib.sha256(data).hexdigest()
+        self.content[sha256] = data
+        return sha256
+
+    def put_stream(self, source):
+        data = source.read()
+        return self.put(data), len(data)
+
+    def open(self, sha256):
+        if sha256 not in self.content:
+            raise FileNotFoundError(sha256)
+        return io.BytesIO(self.content[sha256])
+
+    def touch(self, sha256):
+        return sha256 in self.content
+
+
+class MemoryRuntime:
+    device = "cpu"
+    channels = None
+
+    def __init__(self):
+        self.blobs = MemoryBlobs()
+        self.events = []
+        self.models = {}
+
+    def model(self, name, load):
+        if name not in self.models:
+            self.models[name] = load()
+        return self.models[name]
+
+    def engine(self, model):
+        return self.model(model_name(model), lambda: load_engine(model, self.device))
+
+    def notify(self, ctx, event):
+        self.events.append({**event, "node_id": ctx.node, "key": ctx.key})
+
+    def cancelled(self):
+        return False
+
+
+@dataclass
+class Simulation:
+    runtime: MemoryRuntime
+    evaluation: Evaluation
+    results: dict = field(default_factory=lambda: defaultdict(list))
+    """By name: (trail, plain value), in order."""
+    failures: list = field(default_factory=list)
+    """(node, trail, error), in order."""
+    notices: list = field(default_factory=list)
+    calls: list = field(default_factory=list)
+    """(node, trail) of each worker invocation, as they became ready."""
+    most_out: int = 0
+
+    def values(self, name):
+        """With images as flowq.Image."""
+        return [from_plain(value, self.runtime.blobs) for _, value in self.results[name]]
+
+
+def _run(invocation, runtime, options):
+    step = invocation.step
+    definition = registry.definitions[step.descriptor.type]
+    ctx = Context(runtime, "simulated", options.seed or 0, step.id, *step.shape.split(invocation.trail), 1)
+    inputs, frames = unpack(pack(invocation.inputs)), []
+    try:
+        if step.descriptor.batch:
+            frames += call_batch(definition, [inputs], [ctx], runtime.blobs)
+        else:
+            frames.extend(frames_of(definition, inputs, ctx, runtime.blobs))
+    except Exception as error:
+        return [] if step.descriptor.atomic else frames, describe(error)
+    return frames, None
+
+
+def _answers(invocation, frames, error):
+    if not invocation.step.descriptor.generator:
+        return [partial(invocation.finished, 0, True) if error else partial(invocation.returned, frames[0])]
+    yields = [partial(invocation.yielded, position, frame) for position, frame in enumerate(frames)]
+    return [*yields, partial(invocation.finished, len(frames), bool(error))]
+
+
+def simulate(workflow, params=None, *, shuffle=0, **options):
+    """`workflow` is a flowq.Workflow, a Graph or a saved document. `options` are those of JobOptions."""
+    folder = folder_of(workflow) if isinstance(workflow, Workflow) else None
+    if isinstance(workflow, Workflow):
+        workflow = graph_of(workflow)
+    elif not isinstance(workflow, Graph):
+        workflow = Graph.from_document(workflow)
+    runtime, dice, options = MemoryRuntime(), random.Random(shuffle), JobOptions(**options)
+    files = LocalFiles(folder)
+    _, plan = prepare(workflow, params or {}, registry.LocalDescriptors(), files)
+    files.upload(runtime.blobs)
+    evaluation = Evaluation(plan, "simulated", options, registry.definitions, runtime)
+    simulation, answers, archive, out = Simulation(runtime, evaluation), [], {}, set()
+    try:
+        while True:
+            more = evaluation.advance(dice.choice([1, 5, 4096]))
+            outbox = evaluation.take()
+            simulation.notices += outbox.notices
+            simulation.failures += [(failure.step.id, failure.trail, failure.error) for failure in outbox.failures]
+            for port, trail, value in outbox.results:
+                simulation.results[port.result].append((trail, value))
+            for invocation in outbox.ready:
+                simulation.calls.append((invocation.step.id, invocation.trail))
+                frames, error = _run(invocation, runtime, options)
+                archive[invocation] = frames
+                if error:
+                    simulation.failures.append((invocation.step.id, invocation.trail, error))
+                answers += _answers(invocation, frames, error)
+            for invocation, positions in outbox.wanted:
+                frames = archive[invocation][positions.start : positions.stop]
+                answers.append(partial(invocation.supply, positions, frames))
+            out = {invocation for invocation in (*out, *outbox.ready) if not invocation.ended}
+            simulation.most_out = max(simulation.most_out, len(out))
+            if not (more or answers):
+                if not evaluation.restless:
+                    break
+                time.sleep(0.001)
+            for _ in range(dice.randint(0 if more else 1, 3 + len(answers) // 8) if answers else 0):
+                if answers:
+                    chosen = dice.randrange(len(answers))
+                    answers[chosen], answers[-1] = answers[-1], answers[chosen]
+                    # One answer in ten stays, and so comes again later.
+                    (answers[-1] if dice.random() < 0.1 else answers.pop())()
+        assert evaluation.finished, f"The job hangs. Held: {evaluation.leftovers()}"
+        assert not evaluation.leftovers()
+    finally:
+        evaluation.close()
+    simulation.failures.sort()
+    for results in simulation.results.values():
+        results.sort(key=lambda result: result[0])
+    return simulation

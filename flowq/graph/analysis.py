@@ -1,9 +1,11 @@
 """Turns a workflow into a plan in time linear in its size, or refuses it with every problem at once."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from difflib import SequenceMatcher
 from graphlib import CycleError, TopologicalSorter
 
+from flowq.graph.dialect import differences, with_derived_outputs
 from flowq.graph.model import OUTPUT_TYPE, Edge, Graph
 from flowq.graph.plan import DONE, Plan, Step
 from flowq.graph.rewriting import with_gates, without_furniture
@@ -14,7 +16,7 @@ from flowq.protocol.errors import FlowqError, suggestion
 
 
 def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
-    graph = with_gates(without_furniture(graph, descriptors), descriptors)
+    graph = with_gates(with_derived_outputs(without_furniture(graph, descriptors)), descriptors)
     nodes = {node.id: node for node in graph.nodes}
     problems = [] if nodes else ["The workflow has no nodes. Add at least one."]
     problems += [
@@ -44,7 +46,7 @@ def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
         step.stage = 1 + max((steps[link.source.node].stage for link in step.links), default=-1)
         steps[node_id] = step
         problems += [f'Node "{node_id}": {fault}' for fault in faults]
-        warnings += [f'Node "{node_id}": {note}' for note in notes]
+        warnings += [f'Node "{node_id}": {note}' for note in notes + differences(step)]
     if problems:
         raise FlowqError(*dict.fromkeys(problems))
     _name_results(steps)
@@ -55,7 +57,7 @@ def _usable_types(graph: Graph, descriptors: Mapping[str, Descriptor], problems:
     users: dict[str, list[str]] = defaultdict(list)
     for node in graph.nodes:
         users[node.type].append(node.id)
-    usable = {}
+    usable, unknown = {}, []
     for node_type, ids in users.items():
         try:
             descriptor = descriptors[node_type]
@@ -63,14 +65,25 @@ def _usable_types(graph: Graph, descriptors: Mapping[str, Descriptor], problems:
             problems += error.problems
         except KeyError:
             others = f" and {len(ids) - 1} more" if len(ids) > 1 else ""
-            hint = suggestion(node_type, descriptors) or " Load its pack with --nodes."
-            problems.append(f'Node "{ids[0]}"{others}: unknown node type "{node_type}".{hint}')
+            unknown.append(f'\n  "{node_type}" (node "{ids[0]}"{others}).{_likely_type(node_type, descriptors)}')
         else:
             faults = descriptor.faults()
             problems += [f'Node type "{node_type}": {fault}' for fault in faults]
             if not faults:
                 usable[node_type] = descriptor
+    if unknown:
+        problems.append(
+            f"The workflow has {len(unknown)} unknown node type{'s' * (len(unknown) > 1)}:{''.join(unknown)}\n"
+            "Replace those nodes with types that `flowq nodes` lists, or load their pack with --nodes."
+        )
     return usable
+
+
+def _likely_type(node_type: str, known: Iterable[str]) -> str:
+    """Only types with a like last name count: a long prefix in common makes any two look near."""
+    last = node_type.rpartition(".")[2].lower()
+    alike = [name for name in known if SequenceMatcher(None, last, name.rpartition(".")[2].lower()).ratio() > 0.7]
+    return suggestion(node_type, alike)
 
 
 def _in_order(incoming: dict[str, list[Edge]], problems: list[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Nodes that build and read lists. A list's length is checked before any of it is allocated."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -109,3 +110,19 @@ def get_element(values: Items = NO_ITEMS, index: int = 0) -> Any:
 def length(values: Items = NO_ITEMS) -> int:
     """Count the elements of a list."""
     return len(as_list(values))
+
+
+def _leaves(elements: list[Any], depth: int) -> Iterator[Any]:
+    for element in elements:
+        if depth and isinstance(element, list):
+            yield from _leaves(element, depth - 1)
+        else:
+            yield element
+
+
+@builtin("nodetool.list.Flatten", plain=True)
+def flatten(values: Items = NO_ITEMS, max_depth: int = -1) -> list[Any]:
+    """Replace the lists in a list by their elements, `max_depth` levels down or else all the way."""
+    flat = list(itertools.islice(_leaves(as_list(values), max_depth), MAX_ELEMENTS + 1))
+    _require_fit(len(flat), MAX_ELEMENTS)
+    return flat

@@ -61,6 +61,8 @@ def over(items, node_type, handle="output", **settings):
         ("list.RepeatEach", {"input_list": [1, 2], "times": 2}, [[1, 1, 2, 2]]),
         ("list.RepeatValue", {"value": [1], "times": 2}, [[[1], [1]]]),
         ("list.GetElement", {"values": ["a", "b"], "index": -1}, ["b"]),
+        ("list.Flatten", {"values": [[1, [2]], [], "ab"]}, [[1, 2, "ab"]]),
+        ("list.Flatten", {"values": [[1, [2]], 3], "max_depth": 1}, [[1, [2], 3]]),
         ("list.Length", {"values": ["a", "b"]}, [2]),
         ("constant.String", {"value": "007"}, ["007"]),
         ("constant.Float", {"value": 2}, [2.0]),

@@ -4,16 +4,23 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from flowq.blobs.folder import FolderBlobs
+from flowq.blobs.protocol import BlobStore
 from flowq.protocol.errors import FlowqError
 
+__all__ = ["BlobStore", "FolderBlobs", "open_blobs"]
 
-def open_blobs(url: str) -> FolderBlobs:
-    """`url` is a folder's path or a file:// URL."""
+
+def open_blobs(url: str) -> BlobStore:
+    """`url` is a folder's path, a file:// URL or s3://BUCKET/PREFIX. Nothing is contacted yet."""
     if url.startswith("file://"):
         return FolderBlobs(Path(unquote(urlsplit(url).path)))
+    if url.startswith("s3://"):
+        from flowq.blobs.s3 import S3Blobs
+
+        return S3Blobs(url)
     if "://" in url:
-        scheme = url.partition("://")[0]
         raise FlowqError(
-            f"FLOWQ_STORAGE_URL starts with {scheme}://. Give a folder that every host of the farm shares."
+            f"FLOWQ_STORAGE_URL starts with {url.partition('://')[0]}://. "
+            "Give s3://BUCKET/PREFIX, or a folder that every host of the farm shares."
         )
-    return FolderBlobs(Path(url))
+    return FolderBlobs(Path(url).expanduser())

@@ -3,12 +3,13 @@
 import hashlib
 import io
 import os
-import re
 import uuid
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-_SHA256 = re.compile(r"[0-9a-f]{64}")
+from flowq.blobs.protocol import SHA256, Entry, checked_name, missing
 
 
 class FolderBlobs:
@@ -16,9 +17,10 @@ class FolderBlobs:
         self.root = root.absolute()
 
     def path(self, sha256: str) -> Path:
-        if not _SHA256.fullmatch(sha256):
-            raise FileNotFoundError(f"{sha256!r:.80} is not the name of a blob.")
-        return self.root / sha256[:2] / sha256
+        return self.root / sha256[:2] / checked_name(sha256)
+
+    def _aside(self, sha256: str) -> Path:
+        return self.root / "removing" / checked_name(sha256)
 
     def put(self, data: bytes) -> str:
         sha256 = hashlib.sha256(data).hexdigest()
@@ -44,18 +46,63 @@ class FolderBlobs:
         return path.name, size
 
     def open(self, sha256: str) -> BinaryIO:
-        try:
-            return self.path(sha256).open("rb")
-        except FileNotFoundError:
-            raise FileNotFoundError(
-                f"The blob {sha256[:12]} is not in {self.root}. Every host of a farm needs the same FLOWQ_STORAGE_URL."
-            ) from None
+        # A removal may have set it aside, and may put it back between two looks.
+        for place in (self.path, self._aside, self.path):
+            with suppress(FileNotFoundError):
+                return place(sha256).open("rb")
+        raise missing(sha256, self.root)
 
     def touch(self, sha256: str) -> bool:
         try:
-            os.utime(self.path(sha256))
+            path = self.path(sha256)
+            try:
+                os.utime(path)
+            except PermissionError:  # Another user of a shared folder wrote it, so only a copy can be made new.
+                with suppress(PermissionError), path.open("rb") as file:
+                    self.put_stream(file)
         except FileNotFoundError:
             return False
-        except PermissionError:  # Another user of a shared folder wrote it.
-            return self.path(sha256).exists()
+        return path.exists()
+
+    def entries(self) -> Iterator[Entry]:
+        for prefix in range(256):
+            for path in _listing(self.root / f"{prefix:02x}"):
+                with suppress(FileNotFoundError):
+                    if SHA256.fullmatch(path.name):
+                        status = path.stat()
+                        yield Entry(path.name, status.st_size, status.st_mtime)
+
+    def remove(self, sha256: str, older_than: float) -> bool:
+        try:
+            path, aside = self.path(sha256), self._aside(sha256)
+            if path.stat().st_mtime >= older_than:
+                return False
+            aside.parent.mkdir(exist_ok=True)
+            path.replace(aside)
+            if aside.stat().st_mtime >= older_than:
+                aside.replace(path)
+                return False
+            aside.unlink()
+        except FileNotFoundError:
+            return False
         return True
+
+    def sweep_partial(self, older_than: float) -> int:
+        swept = 0
+        for path in _listing(self.root / "partial"):
+            with suppress(FileNotFoundError):
+                if path.stat().st_mtime < older_than:
+                    path.unlink()
+                    swept += 1
+        for path in _listing(self.root / "removing"):
+            with suppress(FileNotFoundError):  # Putting it back is always safe: the next prune judges it again.
+                path.replace(self.path(path.name))
+                swept += 1
+        return swept
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return list(folder.iterdir())
+    except FileNotFoundError:
+        return []

@@ -1,0 +1,175 @@
+"""Blobs in an S3 bucket, so that a farm's hosts need no shared disk.
+
+An upload is atomic, and its signature covers the SHA-256 of its body, which the server checks. A download is checked
+against its name before anyone reads it. S3 cannot change an object's time, so a touch writes an empty marker.
+"""
+
+import hashlib
+import io
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from typing import BinaryIO, cast
+
+from obstore.exceptions import BaseError
+from obstore.store import S3Store
+
+from flowq.blobs.protocol import SHA256, Entry, checked_name, missing
+from flowq.protocol.errors import FlowqError
+
+_BLOBS, _TOUCHED, _REMOVING = "blobs", "touched", "removing"
+_URL = re.compile(r"s3://([\w.-]+)(?:/([^?#]*))?")
+_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+_BLOCK = 1 << 20
+_IN_MEMORY = 32 << 20
+"""Larger blobs pass through a temporary file, and go up in parts."""
+
+
+class S3Blobs:
+    def __init__(self, url: str) -> None:
+        if not (parts := _URL.fullmatch(url)):
+            # The URL is not repeated, since what is wrong with it may be a secret in it.
+            raise FlowqError(
+                "FLOWQ_STORAGE_URL must read s3://BUCKET or s3://BUCKET/PREFIX. Put keys, region and endpoint in "
+                "AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_ENDPOINT_URL."
+            )
+        self.url = url
+        endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
+        try:
+            self._store = S3Store(
+                parts[1],
+                prefix=(parts[2] or "").strip("/") or None,
+                client_options={"allow_http": endpoint.startswith("http://"), "timeout": timedelta(minutes=2)},
+                # Brief, because the coordinator retries a failed attempt, and a command should answer soon.
+                retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=30)},
+            )
+        except (BaseError, ValueError) as error:
+            raise FlowqError(f"{url} cannot be used: {_cause(error)}. Check it and the AWS_ settings.") from None
+
+    @contextmanager
+    def _asking(self, *, for_object: bool = False) -> Iterator[None]:
+        """Only a request for one object can fail with FileNotFoundError. Any other 404 is about the bucket."""
+        try:
+            yield
+        except (BaseError, FileNotFoundError) as error:
+            if for_object and isinstance(error, FileNotFoundError) and "NoSuchBucket" not in str(error):
+                raise
+            raise OSError(
+                f"The store {self.url} failed: {_cause(error)}. Check that the bucket exists, and the AWS_ settings."
+            ) from None
+
+    def _modified(self, folder: str, sha256: str) -> float | None:
+        with suppress(FileNotFoundError), self._asking(for_object=True):
+            return self._store.head(f"{folder}/{checked_name(sha256)}")["last_modified"].timestamp()
+        return None
+
+    def _list(self, folder: str) -> Iterator[Entry]:
+        with self._asking():
+            for page in self._store.list(folder, chunk_size=1000):
+                for found in page:
+                    if SHA256.fullmatch(name := found["path"].removeprefix(f"{folder}/")):
+                        yield Entry(name, found["size"], found["last_modified"].timestamp())
+
+    def _delete(self, folder: str, sha256: str) -> None:
+        with suppress(FileNotFoundError), self._asking(for_object=True):
+            self._store.delete(f"{folder}/{sha256}")
+
+    def _move(self, sha256: str, source: str, target: str) -> bool:
+        try:
+            with self._asking(for_object=True):
+                self._store.copy(f"{source}/{sha256}", f"{target}/{sha256}")
+        except FileNotFoundError:
+            return False
+        self._delete(source, sha256)
+        return True
+
+    def put(self, data: bytes) -> str:
+        sha256 = hashlib.sha256(data).hexdigest()
+        self._upload(sha256, data, len(data))
+        return sha256
+
+    def put_stream(self, source: BinaryIO) -> tuple[str, int]:
+        # The name must be known before the upload starts.
+        file, sha256, size = _spooled(iter(lambda: source.read(_BLOCK), b""))
+        with file:
+            self._upload(sha256, file, size)
+        return sha256, size
+
+    def _upload(self, sha256: str, content: bytes | BinaryIO, size: int) -> None:
+        if not self.touch(sha256):
+            with self._asking():
+                self._store.put(f"{_BLOBS}/{sha256}", content, use_multipart=size > _IN_MEMORY, max_concurrency=4)
+
+    def open(self, sha256: str) -> BinaryIO:
+        # A removal may have set it aside, and may put it back between two looks.
+        for folder in (_BLOBS, _REMOVING, _BLOBS):
+            with suppress(FileNotFoundError), self._asking(for_object=True):
+                file, found, _ = _spooled(self._store.get(f"{folder}/{checked_name(sha256)}").stream(_BLOCK))
+                if found == sha256:
+                    return file
+                file.close()
+                raise OSError(
+                    f"The blob {sha256[:12]} in {self.url} is damaged: its content has another hash. "
+                    f"If this recurs, delete {folder}/{sha256} there and run its job again without the cache."
+                )
+        raise missing(sha256, self.url)
+
+    def touch(self, sha256: str) -> bool:
+        if self._modified(_BLOBS, sha256) is None:
+            return False
+        with self._asking():
+            self._store.put(f"{_TOUCHED}/{sha256}", b"")
+        # If it is still here, any removal has yet to look for the marker.
+        return self._modified(_BLOBS, sha256) is not None
+
+    def entries(self) -> Iterator[Entry]:
+        touched = {marker.sha256: marker.modified for marker in self._list(_TOUCHED)}
+        for entry in self._list(_BLOBS):
+            yield entry._replace(modified=max(entry.modified, touched.get(entry.sha256, 0)))
+
+    def remove(self, sha256: str, older_than: float) -> bool:
+        def is_old(folder: str) -> bool:
+            # S3 keeps whole seconds, so the true time may be up to one later.
+            return (self._modified(folder, sha256) or 0) + 1 <= older_than
+
+        if not (SHA256.fullmatch(sha256) and is_old(_BLOBS) and is_old(_TOUCHED)):
+            return False
+        if not self._move(sha256, _BLOBS, _REMOVING):
+            return False
+        if not is_old(_TOUCHED):
+            self._move(sha256, _REMOVING, _BLOBS)
+            return False
+        self._delete(_REMOVING, sha256)
+        self._delete(_TOUCHED, sha256)
+        return True
+
+    def sweep_partial(self, older_than: float) -> int:
+        """Unfinished uploads in parts cannot be listed here. A lifecycle rule on the bucket clears those."""
+        # Putting a blob back is always safe: the next prune judges it again.
+        left = [entry.sha256 for entry in self._list(_REMOVING) if entry.modified < older_than]
+        return sum(self._move(sha256, _REMOVING, _BLOBS) for sha256 in left)
+
+
+def _spooled(blocks: Iterable[bytes]) -> tuple[BinaryIO, str, int]:
+    file: BinaryIO = io.BytesIO()
+    digest = hashlib.sha256()
+    for block in blocks:
+        if isinstance(file, io.BytesIO) and file.tell() > _IN_MEMORY:
+            held, file = file, cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115
+            file.write(held.getvalue())
+        digest.update(block)
+        file.write(block)
+    size = file.tell()
+    file.seek(0)
+    return file, digest.hexdigest(), size
+
+
+def _cause(error: Exception) -> str:
+    """The first paragraph, as the rest is a dump of Rust's structures, with S3's XML reduced to its words."""
+    text = str(error).partition("\n\nDebug source")[0]
+    if answer := re.search(r"<Code>(.*?)</Code>.*?<Message>(.*?)</Message>", text, re.DOTALL):
+        text = f"{answer[1]} ({answer[2]})"
+    return " ".join(text.split())[:300]

@@ -9,12 +9,12 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePath
-from typing import Any, BinaryIO
+from typing import Any
 
 from flowq.nodes.arguments import as_list, whole
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame
-from flowq.sdk.decoding import read_header, read_pixels
+from flowq.sdk.decoding import describe_file
 from flowq.sdk.decorators import builtin
 from flowq.sdk.definition import Values
 from flowq.sdk.kinds import iteration
@@ -22,14 +22,6 @@ from flowq.sdk.media import File, Image
 from flowq.sdk.ports import Files
 
 _EXTENSIONS = [".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff"]
-_LAST_BYTES = {"jpeg": b"\xff\xd9", "png": b"IEND\xaeB`\x82"}
-
-
-def _may_be_cut_off(file: BinaryIO, format: str) -> bool:
-    """An interrupted copy is the usual damage. Seeing it now keeps it out of every output, the paths too."""
-    ending = _LAST_BYTES.get(format, b"")
-    file.seek(-len(ending), os.SEEK_END)
-    return file.read() != ending
 
 
 def _pinned_image(path: Path, shown: str, files: Files) -> dict[str, Any]:
@@ -37,21 +29,11 @@ def _pinned_image(path: Path, shown: str, files: Files) -> dict[str, Any]:
         raise PermanentError(f"{shown} is not an ordinary file. Give an image file.")
     try:
         with path.open("rb") as file:
-            format, (width, height) = read_header(file, shown)
-            if _may_be_cut_off(file, format):
-                read_pixels(file, shown)
+            description = describe_file(file, shown)
     except OSError as error:
         raise PermanentError(f"{shown} cannot be read: {error.strerror}. Check it and its permissions.") from None
     content = files.pin(path)
-    return {
-        "type": "image",
-        "sha256": content["sha256"],
-        "size": content["size"],
-        "format": format,
-        "width": width,
-        "height": height,
-        "metadata": {"name": PurePath(shown).stem, "source": shown},
-    }
+    return {"sha256": content["sha256"], "size": content["size"], **description}
 
 
 def _unknown(handle: str) -> str:

@@ -2,18 +2,15 @@
 
 import base64
 import binascii
-import io
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from flowq.graph.compatibility import branches
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Schema
-from flowq.protocol.errors import FlowqError
+from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import is_reference
-from flowq.sdk.media import Image, stored
-
-_ORIENTATION = 0x0112
+from flowq.sdk.decoding import describe_file
 
 
 def wants_media(schema: Schema) -> bool:
@@ -64,17 +61,11 @@ def _file(value: Any, files: LocalFiles) -> dict[str, Any]:
 
 
 def _image(file: dict[str, Any], files: LocalFiles) -> dict[str, Any]:
-    import PIL.Image
-    import PIL.ImageOps
-
+    """The file's own bytes. Whichever node reads its pixels gets them upright."""
     try:
         with files.open(file["sha256"]) as source:
-            data = source.read()
-        with PIL.Image.open(io.BytesIO(data)) as opened:
-            turned = opened.getexif().get(_ORIENTATION, 1) != 1
-            image = Image.from_pil(PIL.ImageOps.exif_transpose(opened)) if turned else Image.from_bytes(data)
-    except PIL.Image.DecompressionBombError:
-        raise FlowqError(f"{file['name']} has more pixels than flowq reads. Scale it down.") from None
-    except (OSError, ValueError, SyntaxError):
-        raise FlowqError(f"{file['name']} is not a readable image. Give a PNG, JPEG or WebP file.") from None
-    return stored(image, files)
+            return {"sha256": file["sha256"], "size": file["size"], **describe_file(source, str(file.get("name")))}
+    except PermanentError as error:
+        raise FlowqError(str(error)) from None
+    except FileNotFoundError:
+        raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None

@@ -67,7 +67,8 @@ def _pin(step: Step, constants: dict[str, Any], files: LocalFiles, model: str | 
                 try:
                     known[name] = pinned(known[name], spec.type, files)
                 except FlowqError as error:
-                    raise FlowqError(f'input "{name}": {error}') from None
+                    subject = f"--param {node.label}" if node.is_input else f'input "{name}"'
+                    raise FlowqError(f"{subject}: {error}") from None
             elif spec.required:
                 remedy = f"--param {node.label}=PATH" if node.is_input else "a path in the workflow"
                 raise FlowqError(f'input "{name}" names no file. Give one with {remedy}.')

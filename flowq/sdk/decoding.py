@@ -1,9 +1,11 @@
 """Opens image files that anyone may have sent: in raster formats only, within a size limit, and upright."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, BinaryIO
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from flowq.protocol.errors import PermanentError
 
@@ -16,6 +18,7 @@ MAX_PIXELS = 16_384 * 16_384
 # Pillow goes by content, not by name, and would hand a PostScript program called photo.png to Ghostscript.
 _REFUSED = frozenset({"EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG", "IPTC"})
 _ORIENTATION = 0x0112
+_LAST_BYTES = {"jpeg": b"\xff\xd9", "png": b"IEND\xaeB`\x82"}
 
 
 def require_size(width: int, height: int, subject: str = "The result") -> tuple[int, int]:
@@ -88,3 +91,15 @@ def read_pixels(file: BinaryIO, subject: str) -> "PIL.Image.Image":
         for label in ("exif", "xmp", "XML:com.adobe.xmp", "Raw profile type exif"):
             picture.info.pop(label, None)
     return picture
+
+
+def describe_file(file: BinaryIO, path: str) -> dict[str, Any]:
+    """The reference to a user's image, but for its hash and size. It keeps its name, for errors and for saving."""
+    format, (width, height) = read_header(file, path)
+    # An interrupted copy is the usual damage, and shows at the end. Only then is it worth decoding to be sure.
+    ending = _LAST_BYTES.get(format, b"")
+    file.seek(-len(ending), os.SEEK_END)
+    if file.read() != ending:
+        read_pixels(file, path)
+    metadata = {"name": PurePath(path).stem, "source": path}
+    return {"type": "image", "format": format, "width": width, "height": height, "metadata": metadata}

@@ -6,10 +6,10 @@ import random
 import PIL.Image
 import pytest
 
-from flowq import FlowqError, Workflow
-from flowq.client.files import LocalFiles
-from flowq.client.pinning import prepare
+from flowq import FlowqError, Image, Workflow
 from flowq.graph.builder import graph_of
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.workflows import prepare
 from flowq.sdk.registry import LocalDescriptors
 from simulator import simulate
 
@@ -152,3 +152,15 @@ def test_an_asset_folder_works_as_a_path_and_is_refused_as_an_asset_id(folder):
     assert simulate(workflow, {"folder": "photos"}).values("name") == ["a.jpg"]
     with pytest.raises(FlowqError, match="asset library"):
         simulate(workflow, {"folder": {"type": "folder", "asset_id": "7"}})
+
+
+def test_an_image_parameter_keeps_its_bytes_and_name_and_a_bad_one_is_refused_by_both_names(folder):
+    exif = PIL.Image.Exif()
+    exif[0x0112] = 8
+    folder(**{"tall.jpg": photo(exif=exif), "cut.jpg": photo()[:-99]})
+    workflow = Workflow()
+    workflow.output("image", workflow.input("photo", type=Image))
+    [image] = simulate(workflow, {"photo": "photos/tall.jpg"}).values("image")
+    assert (image.to_bytes(), image.to_pil().size, image.metadata["name"]) == (photo(exif=exif), (16, 32), "tall")
+    with pytest.raises(FlowqError, match=r"--param photo: cut\.jpg is damaged"):
+        simulate(workflow, {"photo": "photos/cut.jpg"})

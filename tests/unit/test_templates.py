@@ -49,8 +49,8 @@ def test_an_ordinary_template_gives_what_jinja2_gives(template):
 
 def test_a_loop_over_five_thousand_rows_fits_the_budget():
     rows = [{"prompt": f"a photo of thing number {n}"} for n in range(5000)]
-    template = "{% for i in range(5000) %}{{ loop.index }}. {{ rows[i].prompt }}\n{% endfor %}"
-    assert render(template, {"rows": rows}).splitlines()[-1] == "5000. a photo of thing number 4999"
+    template = "{% for i in range(5000) %}{{ loop.index }}/{{ rows|length }} {{ rows[i].prompt }}\n{% endfor %}"
+    assert render(template, {"rows": rows}).splitlines()[-1] == "5000/5000 a photo of thing number 4999"
 
 
 def test_a_value_is_never_read_as_a_template():

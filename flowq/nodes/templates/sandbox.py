@@ -65,6 +65,8 @@ class _Meter(NodeTransformer):
             return node
         if isinstance(node, nodes.Getattr | nodes.Getitem):
             node.node = _bare(node.node)  # Reading one cell of a table costs the cell, not the table.
+        elif isinstance(node, nodes.Filter) and node.node and node.name in vocabulary.COUNTING:
+            node.node = _bare(node.node)
         elif isinstance(node, nodes.Call):
             node.node = callee = _bare(node.node)
             if isinstance(callee, nodes.Getattr):

@@ -19,6 +19,9 @@ from flowq.protocol.errors import PermanentError
 
 Price = Callable[..., float]
 
+COUNTING = ("length", "count")
+"""The filters that cost the same for any value."""
+
 _LAZY = (Iterator, ItemsView, KeysView, ValuesView)
 
 
@@ -67,7 +70,7 @@ def _summing(iterable: Sequence[object], attribute: object = None, start: object
 
 
 def _wrapping(s: object, width: object = 79, long: object = True, wrapstring: object = "", **_: object) -> float:
-    return _length(s) * (STEP + _length(wrapstring))
+    return _length(s) * (STEP + _length(wrapstring) + _length(s) / 1000)
 
 
 def _by_element(value: Sequence[object], *_: object, **__: object) -> float:
@@ -75,8 +78,8 @@ def _by_element(value: Sequence[object], *_: object, **__: object) -> float:
 
 
 _FILTER_PRICES: dict[str, Price] = {
-    **dict.fromkeys(["abs", "capitalize", "count", "d", "default", "dictsort", "e", "escape", "first", "float"], _free),
-    **dict.fromkeys(["filesizeformat", "int", "items", "last", "length", "lower", "safe", "string", "upper"], _free),
+    **dict.fromkeys(["abs", "capitalize", "d", "default", "dictsort", "e", "escape", "first", "float"], _free),
+    **dict.fromkeys(["filesizeformat", "int", "items", "last", "lower", "safe", "string", "upper"], _free),
     **dict.fromkeys(["truncate", "urlencode", "wordcount"], _free),
     **dict.fromkeys(["list", "map", "max", "min", "reverse", "sort"], _by_element),
     **dict.fromkeys(["reject", "rejectattr", "select", "selectattr"], _by_element),
@@ -133,6 +136,7 @@ def _paid(function: Any, price: Price) -> Callable[..., Any]:
 
 
 FILTERS = {name: _paid(DEFAULT_FILTERS[name], price) for name, price in _FILTER_PRICES.items()}
+FILTERS |= dict.fromkeys(COUNTING, len)
 TESTS = {name: _paid(test, _free) for name, test in DEFAULT_TESTS.items() if name != "sameas"}
 TESTS["sameas"] = lambda value, other: value is other and (other is None or isinstance(other, bool))
 for _name in ("odd", "even", "divisibleby"):  # They use %, which formats when it is given text.

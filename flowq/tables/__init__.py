@@ -1,0 +1,1 @@
+"""Reads prompt tables as people save them. `flowq.tables.table.Table` is the door."""

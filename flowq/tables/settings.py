@@ -1,0 +1,132 @@
+"""The settings that a column, a flag or a sweep can give: their names, and their values as people write them."""
+
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+from flowq.protocol.jobs import MAX_SEED
+from flowq.tables.records import quoted
+
+MAX_SIDE = 8_192
+MAX_STEPS = 1_000
+MAX_GUIDANCE = 100
+
+_PROMPT_NAMES = (
+    "prompt prompts",
+    "positiveprompt positiveprompts positive prompttext textprompt imageprompt",
+    "caption captions",
+    "text",
+    "description",
+)
+PROMPT_RANKS = {name: rank for rank, names in enumerate(_PROMPT_NAMES) for name in names.split()}
+"""Where a table has several of these columns, the lowest rank is the prompt."""
+
+_SETTING_NAMES = {
+    "negative_prompt": "negativeprompt negativeprompts negative negatives neg negprompt negativetext",
+    "seed": "seed seeds noiseseed randomseed",
+    "steps": "steps numinferencesteps inferencesteps samplingsteps numsteps",
+    "guidance": "guidance guidancescale cfg cfgscale",
+    "width": "width imagewidth widthpx",
+    "height": "height imageheight heightpx",
+    "size": "size imagesize resolution",
+    "style": "style",
+    "model": "model checkpoint",
+    "scheduler": "scheduler sampler samplername",
+    "lora": "lora",
+}
+SETTINGS = {name: setting for setting, names in _SETTING_NAMES.items() for name in names.split()}
+"""From a folded name to the setting that it means."""
+
+_LIMITS = {"seed": (0, MAX_SEED), "steps": (1, MAX_STEPS), "width": (1, MAX_SIDE), "height": (1, MAX_SIDE)}
+NUMERIC = frozenset({*_LIMITS, "guidance"})
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
+# From here on, a spreadsheet shows and saves a number as 1.23457E+11.
+_ROUNDED_FROM = 10**11
+
+
+class BadValue(ValueError):
+    """Its message continues a sentence that names the cell or the flag."""
+
+
+def fold(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold())) or name.strip()
+
+
+def read_setting(setting: str, text: str, separator: str = "") -> dict[str, Any]:
+    """The values that this text gives: two for a size. `separator` is the table's, which hints at its locale."""
+    if setting in _LIMITS:
+        return {setting: _whole(setting, text, separator)}
+    if setting == "guidance":
+        return {setting: _guidance(text)}
+    if setting == "size":
+        return _size(text)
+    if setting == "lora" and text.strip().lower() == "none":
+        return {setting: ""}
+    return {setting: text if setting == "negative_prompt" else text.strip()}
+
+
+def _size(text: str) -> dict[str, Any]:
+    sides = re.split(r"[x×*]", text.lower().strip().removesuffix("px"))
+    if len(sides) > 2 or not all(side.strip().isdecimal() for side in sides):
+        raise BadValue(f"{quoted(text)} is not a size. Write the width and height in pixels, as in 768x512.")
+    return {"width": _whole("width", sides[0], ""), "height": _whole("height", sides[-1], "")}
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("’", "'")
+
+
+def _decimal(plain: str, text: str) -> Decimal:
+    plain = plain.replace(",", ".")
+    if not _NUMBER.fullmatch(plain):
+        raise BadValue(f"{quoted(text)} is not a number.")
+    return Decimal(plain)
+
+
+def _guidance(text: str) -> float:
+    value = float(_decimal(_plain(text), text))
+    if not 0 <= value <= MAX_GUIDANCE:
+        raise BadValue(f"{quoted(text)} is out of range: guidance goes from 0 to {MAX_GUIDANCE}.")
+    return value
+
+
+def _whole(setting: str, text: str, separator: str) -> int:
+    number = int(text) if len(text) < 30 and text.isdecimal() else _written_whole(setting, text, separator)
+    low, high = _LIMITS[setting]
+    if setting == "seed" and number == -1:
+        raise BadValue("-1 is not a seed. For random images leave it out and give --seed random.")
+    if not low <= number <= high:
+        raise BadValue(f"{quoted(text)} is out of range: {setting} goes from {low} to {high}.")
+    return int(number)
+
+
+def _written_whole(setting: str, text: str, separator: str) -> int | Decimal:
+    plain = _plain(text).removeprefix("'")
+    if setting in ("width", "height"):
+        plain = plain.removesuffix("px").rstrip()
+    if grouped := _GROUPED.fullmatch(plain):
+        mark, digits = grouped[1], plain.replace(grouped[1], "")
+        # One mark may as well be the decimal one. That is a point in a file that commas separate.
+        if grouped[2] or mark in "' " or (mark, separator) == (",", ","):
+            return Decimal(digits)
+        if plain.endswith("000") and (mark, separator) != (".", ","):
+            raise BadValue(f"{quoted(text)} could be {plain[:-4]} or {digits}. Write it without the mark.")
+        if not plain.endswith("000"):
+            return Decimal(digits)
+    number = _decimal(plain, text)
+    if number != number.to_integral_value():
+        raise BadValue(f"{quoted(text)} is not a whole number.")
+    if setting == "seed" and number >= _ROUNDED_FROM and "e" in plain.lower() and _lost_digits(number):
+        raise BadValue(
+            f"{quoted(text)} has lost digits, as long numbers do in a spreadsheet. "
+            "Format the column as text, and enter the seed again."
+        )
+    return number
+
+
+def _lost_digits(number: Decimal) -> bool:
+    return int(number.as_tuple().exponent) > 0

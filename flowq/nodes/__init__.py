@@ -16,4 +16,5 @@ from flowq.nodes import photos as photos
 from flowq.nodes import saving as saving
 from flowq.nodes import sheets as sheets
 from flowq.nodes import structure as structure
+from flowq.nodes import tables as tables
 from flowq.nodes import text as text

@@ -1,0 +1,1 @@
+"""Turns the options of `flowq generate` into an ordinary workflow. `flowq.sweeps.sweep.Sweep` is the door."""

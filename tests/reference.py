@@ -9,7 +9,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from enum import Enum
 
-DROPPED, FAILED = Enum("Gap", "DROPPED FAILED")
+DROPPED, FAILED, RAISED, CUT_SHORT = Enum("Gap", "DROPPED FAILED RAISED CUT_SHORT")
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Input:
 
 
 def is_value(tree):
-    return tree is not DROPPED and tree is not FAILED and not isinstance(tree, Parent)
+    return not isinstance(tree, Enum | Parent)
 
 
 def descend(tree, levels, trail=()):
@@ -60,7 +60,7 @@ def descend(tree, levels, trail=()):
     for token, child in enumerate(tree.children):
         yield from descend(child, levels - 1, (*trail, token))
     if tree.broken:
-        yield trail, FAILED
+        yield trail, CUT_SHORT
 
 
 def rebuild(tree, levels, change, trail=()):
@@ -116,14 +116,18 @@ class Reference:
         return DROPPED if skip else FAILED
 
     def buffered(self, node, inputs, frames_of, kinds, skip):
-        """`frames_of(arguments)` yields frames. `kinds` has "single", "chunk" or a group's name for each handle."""
+        """`frames_of(arguments)` yields frames. `kinds` has "single", "chunk" or a group's name for each handle.
+
+        The extra output "done" settles when the invocation ends.
+        """
         flows = [flow for given in inputs.values() for flow in given.flows]
         scope = max((flow.scope for flow in flows), key=len, default=())
         driven = any(flow.repeats for flow in flows)
 
         def fire(trail, arguments):
             frames, gap = [], None
-            self.seen["optional input dropped"] += any(name in inputs and name not in arguments for name in "bc")
+            self.seen["optional input dropped"] += "maybe" in inputs.keys() - arguments.keys()
+            self.seen["order edge dropped"] += "order" in inputs.keys() - arguments.keys()
             self.seen["list with an edge dropped"] += any(
                 inputs[name].listed and len(value) < len(inputs[name].flows) for name, value in arguments.items()
             )
@@ -134,7 +138,7 @@ class Reference:
             except ValueError:
                 gap = self.fail(node, trail, skip)
                 self.seen["generator failed after frames"] += bool(frames)
-            return {handle: output(handle, frames, gap) for handle in kinds}
+            return {handle: output(handle, frames, gap) for handle in kinds} | {"done": gap}
 
         def output(handle, frames, gap):
             kind = kinds[handle]
@@ -142,7 +146,7 @@ class Reference:
                 return gap or next((frame[handle] for frame in frames if handle in frame), DROPPED)
             siblings = [handle] if kind == "chunk" else [other for other in kinds if kinds[other] == kind]
             held = [frame.get(handle, DROPPED) for frame in frames if any(other in frame for other in siblings)]
-            return Parent(held, gap is FAILED)
+            return gap if gap and not frames else Parent(held, gap is FAILED)
 
         fired, outputs = match(inputs, len(scope) + driven, fire), {}
         for handle, kind in kinds.items():
@@ -156,6 +160,7 @@ class Reference:
             else:
                 outputs[handle] = Flow((*scope, f"{node}:{kind}"), False, tree)
                 self.seen["chunk-driven iteration"] += driven and bool(outputs[handle].values())
+        outputs["done"] = Flow(scope, driven, rebuild(fired, len(scope) + driven, lambda _, made: made["done"]))
         return outputs
 
     def per_parent(self, flow, settings, level, run):
@@ -169,25 +174,44 @@ class Reference:
 
         def run(_trail, tree, given):
             items = [item for _, item in descend(tree, flow.depth - len(scope))]
-            self.seen["aggregate of a failed item"] += FAILED in items
+            spoilt = FAILED in items or CUT_SHORT in items
+            self.seen["aggregate of a failed item"] += spoilt
             self.seen["aggregate of an empty parent"] += not items
-            return FAILED if FAILED in items else fold([item for item in items if item is not DROPPED], given)
+            return FAILED if spoilt else fold([item for item in items if item is not DROPPED], given)
 
         return Flow(scope, False, self.per_parent(flow, settings, len(scope), run))
 
     def filter(self, node, flow, settings, decide, skip):
-        """`decide(values, settings)` gives a value, DROPPED or FAILED for each of the first so many values."""
+        """`decide(settings)` gives a function from each value in turn to (verdict, whether the node reads on).
+
+        A verdict is a value, DROPPED, FAILED or RAISED. What the node never reads is dropped, even if it had failed,
+        unless the node raised.
+        """
         level = len(flow.scope[:-1])
 
         def run(parent, tree, given):
-            items = [(trail, item) for trail, item in descend(tree, flow.depth - level, parent) if is_value(item)]
-            verdicts = dict(zip((trail for trail, _ in items), decide([v for _, v in items], given), strict=False))
+            judge = decide(given)
+            rest = None if judge else DROPPED
 
-            def settle(trail, _item):
-                verdict = verdicts.get(trail, DROPPED)
+            def settle(trail, item):
+                nonlocal rest
+                if isinstance(item, Parent):
+                    children = [settle((*trail, token), child) for token, child in enumerate(item.children)]
+                    return Parent(children, item.broken if rest is None else rest is FAILED)
+                if item is DROPPED or rest:
+                    self.seen["failed item never read"] += item is FAILED
+                    return DROPPED if item is DROPPED else rest
+                if item is FAILED:
+                    return FAILED
+                verdict, reads_on = judge(item)
+                if verdict is RAISED:
+                    self.seen["stream node raised"] += 1
+                    rest = self.fail(node, parent, skip)
+                    return rest
+                rest = None if reads_on else DROPPED
                 return self.fail(node, trail, skip) if verdict is FAILED else verdict
 
-            return rebuild(tree, flow.depth - level, settle, parent)
+            return settle(parent, tree)
 
         return Flow(flow.scope, flow.repeats, self.per_parent(flow, settings, level, run))
 
@@ -196,8 +220,8 @@ class Reference:
 
         def run(_trail, tree, given):
             items = [item for _, item in descend(tree, flow.depth - len(scope)) if item is not DROPPED]
-            values, step = [item for item in items if item is not FAILED], given.get("size", size)
-            return Parent([values[at : at + step] for at in range(0, len(values), step)], FAILED in items)
+            values, step = [item for item in items if is_value(item)], given.get("size", size)
+            return Parent([values[at : at + step] for at in range(0, len(values), step)], len(values) < len(items))
 
         return Flow((*scope, f"{node}:batch"), False, self.per_parent(flow, settings, len(scope), run))
 
@@ -215,12 +239,10 @@ class Reference:
             for token in range(max(len(parent.children) for parent in parents)):
                 items = [parent.children[token] for parent in parents if token < len(parent.children)]
                 short = [parent for parent in parents if token >= len(parent.children)]
-                if FAILED in items:
+                if FAILED in items or any(parent.broken for parent in short):
                     children.append(FAILED)
                 elif DROPPED in items:
                     children.append(DROPPED)
-                elif any(parent.broken for parent in short):
-                    children.append(FAILED)
                 elif short:
                     self.seen["Zip value with no partner"] += 1
                     children.append(self.fail(node, (*trail, token), skip))
@@ -234,16 +256,16 @@ class Reference:
         def pair(trail, parents):
             lists, broken = [], False
             for side, parent in zip(sides, parents, strict=True):
-                levels = side.depth - len(trail)
-                found = [(len(at) == levels, item) for at, item in descend(parent, levels) if item is not DROPPED]
-                lists.append([item for whole, item in found if whole])
-                broken = broken or not all(whole for whole, _ in found)
+                found = [item for _, item in descend(parent, side.depth - len(trail)) if item is not DROPPED]
+                lists.append([item for item in found if item is not CUT_SHORT])
+                broken = broken or CUT_SHORT in found
             return Parent([FAILED if FAILED in items else items for items in itertools.product(*lists)], broken)
 
         return self.join(node, sides, pair)
 
 
 def common_parent(sides):
-    """The scope within which a join pairs: what its sides share, short of any side's own items."""
-    columns = zip(*(side.scope[:-1] for side in sides), strict=False)
-    return tuple(roots[0] for roots in itertools.takewhile(lambda roots: len(set(roots)) == 1, columns))
+    """The scope within which a join pairs: what its sides share, or the parent of that if they share everything."""
+    columns = zip(*(side.scope for side in sides), strict=False)
+    shared = tuple(roots[0] for roots in itertools.takewhile(lambda roots: len(set(roots)) == 1, columns))
+    return shared[:-1] if all(side.scope == shared for side in sides) else shared

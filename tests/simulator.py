@@ -86,6 +86,8 @@ class Simulation:
     calls: list = field(default_factory=list)
     """(node, trail) of each worker invocation, as they became ready."""
     most_out: int = 0
+    messages: dict = field(default_factory=lambda: defaultdict(list))
+    """With `trace`, by (node, handle): every (kind, trail, payload) that the output sent."""
 
     def values(self, name):
         """With images as flowq.Image."""
@@ -107,15 +109,27 @@ def _run(invocation, runtime, options):
     return frames, None
 
 
-def _answers(invocation, frames, error):
+def _answers(invocation, frames, error, dice):
     if not invocation.step.descriptor.generator:
         return [partial(invocation.finished, 0, True) if error else partial(invocation.returned, frames[0])]
-    yields = [partial(invocation.yielded, position, frame) for position, frame in enumerate(frames)]
+    # A frame that was committed before a crash is announced without its content.
+    told = [frame if dice.random() < 0.8 else None for frame in frames]
+    yields = [partial(invocation.yielded, position, frame) for position, frame in enumerate(told)]
     return [*yields, partial(invocation.finished, len(frames), bool(error))]
 
 
-def simulate(workflow, params=None, *, shuffle=0, **options):
-    """`workflow` is a flowq.Workflow, a Graph or a saved document. `options` are those of JobOptions."""
+def _trace(simulation):
+    for node, actor in simulation.evaluation.actors.items():
+        for handle, outlet in actor.outlets.items():
+            sent = simulation.messages[node, handle]
+            outlet.receivers.append((lambda _link, *message, sent=sent: sent.append(message), 0))
+
+
+def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, **options):
+    """`workflow` is a flowq.Workflow, a Graph or a saved document. `options` are those of JobOptions.
+
+    `watch(simulation)` is called after each step of the kernel.
+    """
     folder = folder_of(workflow) if isinstance(workflow, Workflow) else None
     if isinstance(workflow, Workflow):
         workflow = graph_of(workflow)
@@ -127,6 +141,8 @@ def simulate(workflow, params=None, *, shuffle=0, **options):
     files.upload(runtime.blobs)
     evaluation = Evaluation(plan, "simulated", options, registry.definitions, runtime)
     simulation, answers, archive, out = Simulation(runtime, evaluation), [], {}, set()
+    if trace:
+        _trace(simulation)
     try:
         while True:
             more = evaluation.advance(dice.choice([1, 5, 4096]))
@@ -141,12 +157,14 @@ def simulate(workflow, params=None, *, shuffle=0, **options):
                 archive[invocation] = frames
                 if error:
                     simulation.failures.append((invocation.step.id, invocation.trail, error))
-                answers += _answers(invocation, frames, error)
+                answers += _answers(invocation, frames, error, dice)
             for invocation, positions in outbox.wanted:
                 frames = archive[invocation][positions.start : positions.stop]
                 answers.append(partial(invocation.supply, positions, frames))
             out = {invocation for invocation in (*out, *outbox.ready) if not invocation.ended}
             simulation.most_out = max(simulation.most_out, len(out))
+            if watch:
+                watch(simulation)
             if not (more or answers):
                 if not evaluation.restless:
                     break

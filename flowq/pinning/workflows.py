@@ -59,8 +59,8 @@ def _pin(step: Step, constants: dict[str, Any], files: LocalFiles, model: str | 
     }
     before = dict(known)
     varying = wired - known.keys()
-    if model and descriptor.engine and "model" not in varying and model_fault(known.get("model")):
-        known["model"] = model
+    if descriptor.engine and "model" not in varying and model_fault(known.get("model")):
+        known["model"] = model or known.get("model", "")
     for name, spec in descriptor.inputs.items():
         if name in known and wants_media(spec.type):
             if not is_unset(known[name]):

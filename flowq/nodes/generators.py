@@ -4,6 +4,7 @@ import itertools
 from typing import TYPE_CHECKING, Any
 
 from flowq.nodes.models import portable_model, read_loras, resolve_lora, resolve_model
+from flowq.nodes.pixels import decoded
 from flowq.nodes.records import TEXT_TO_IMAGE, encode
 from flowq.nodes.settings import check_settings, size_of
 from flowq.protocol.errors import FlowqError, PermanentError
@@ -48,7 +49,7 @@ _GENERATOR: Values = {
 @builtin(TEXT_TO_IMAGE, batch=batch(_BATCH_SIZE, over=_PER_ITEM), **_GENERATOR)
 def text_to_image(
     ctx: Context,
-    model: str | dict[str, Any],
+    model: str | dict[str, Any] = "",
     prompt: list[str] = _NO_TEXT,
     negative_prompt: list[str] = _NO_TEXT,
     seed: list[int] = _ANY_SEED,
@@ -63,14 +64,14 @@ def text_to_image(
     row: list[Any] = _NO_ROW,
     aspect_ratio: str = "",
     resolution: str = "",
-    safety_check: Any = None,
+    safety_check: bool = True,
     timeout_seconds: Any = None,
     entities: Any = None,
 ) -> list[Image]:
     """Draw an image from a prompt.
 
     A size, step count or guidance that is left out (None) is the model's own. The seed -1 stands for one derived
-    from the job's seed and the item's key. `row` only labels the image in the manifest. The last three inputs are
+    from the job's seed and the item's key. `row` only labels the image in the manifest. The last two inputs are
     NodeTool's, and have no effect.
     """
     return _generate(TEXT_TO_IMAGE, **locals())
@@ -79,8 +80,8 @@ def text_to_image(
 @builtin(IMAGE_TO_IMAGE, batch=batch(_BATCH_SIZE, over=("image", *_PER_ITEM)), **_GENERATOR)
 def image_to_image(
     ctx: Context,
-    model: str | dict[str, Any],
     image: list[Image | list[Image]],
+    model: str | dict[str, Any] = "",
     prompt: list[str] = _NO_TEXT,
     negative_prompt: list[str] = _NO_TEXT,
     seed: list[int] = _ANY_SEED,
@@ -96,7 +97,7 @@ def image_to_image(
     row: list[Any] = _NO_ROW,
     aspect_ratio: str = "",
     resolution: str = "",
-    safety_check: Any = None,
+    safety_check: bool = True,
     timeout_seconds: Any = None,
     entities: Any = None,
 ) -> list[Image]:
@@ -155,6 +156,7 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
         loras=read_loras(item["lora"]),
         image=_fitted(source, size) if source else None,
         strength=strength if source else None,
+        safety_check=item["safety_check"],
     )
 
 
@@ -164,13 +166,9 @@ def _source(given: Image | list[Image]) -> "PIL.Image.Image":
     images = given if isinstance(given, list) else [given]
     if len(images) != 1:
         raise PermanentError(f'"image" holds {len(images)} images, and one is needed. Put a ForEach before this node.')
-    upright = images[0].to_pil()
-    if upright.mode.startswith("I"):  # Pillow would clip 16-bit greys to white.
-        upright = upright.convert("I").point(lambda value: value / 257).convert("L")
+    picture = decoded(images[0]).convert("RGBA")
     # Whatever colour lies under transparent pixels was never meant to be seen.
-    return PIL.Image.alpha_composite(PIL.Image.new("RGBA", upright.size, "white"), upright.convert("RGBA")).convert(
-        "RGB"
-    )
+    return PIL.Image.alpha_composite(PIL.Image.new("RGBA", picture.size, "white"), picture).convert("RGB")
 
 
 def _fitted(source: "PIL.Image.Image", size: tuple[int, int]) -> "PIL.Image.Image":
@@ -200,6 +198,7 @@ def _file(
         "num_inference_steps": request.steps,
         "guidance_scale": request.guidance,
         **extras,
+        **({} if request.safety_check else {"safety_check": False}),
         "format": format.lower().replace("jpg", "jpeg") or "png",
     }
     metadata = {

@@ -22,7 +22,7 @@ _KEYWORD = "flowq"
 _VERSION = 1
 _INPUTS = (
     "model", "prompt", "negative_prompt", "seed", "width", "height", "num_inference_steps", "guidance_scale",
-    "scheduler", "dtype", "lora", "format",
+    "scheduler", "dtype", "lora", "safety_check", "format",
 )  # fmt: skip
 _QUALITY = 95
 _EXIF_IFD, _USER_COMMENT = 0x8769, 0x9286

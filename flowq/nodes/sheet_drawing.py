@@ -6,6 +6,7 @@ import PIL.Image
 import PIL.ImageDraw
 
 from flowq.nodes.lettering import Lettering
+from flowq.nodes.pixels import decoded
 from flowq.protocol.errors import PermanentError
 from flowq.sdk.media import Image
 
@@ -73,7 +74,7 @@ def _tile(cell: dict[str, Any], size: Size, text: Lettering) -> PIL.Image.Image 
     if not isinstance(cell["image"], Image):
         return _notice("not an image", size, text)
     try:
-        small = _thumbnail(cell["image"].to_pil(), size)
+        small = _thumbnail(decoded(cell["image"]), size)
     except PermanentError:
         return _notice("unreadable", size, text)
     tile = PIL.Image.new("RGB", size, _BLANK)

@@ -68,6 +68,8 @@ class ImageRequest:
     image: "PIL.Image.Image | None" = None
     """The picture to start from, in RGB and at the request's size."""
     strength: float | None = None
+    safety_check: bool = True
+    """Whether to run the model's safety checker, where it has one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,63 @@
+"""Where a model's or a LoRA's weights are, and whether this worker's operator allows loading them."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from flowq.protocol.errors import PermanentError, suggestion
+from flowq.protocol.models import PROCEDURAL, model_name
+
+PICKLES = (".ckpt", ".bin", ".pt", ".pth")
+PICKLE_REMEDY = "Use safetensors, or set FLOWQ_ALLOW_PICKLE=1 on the worker if you trust all its models."
+
+_FILES = (".safetensors", *PICKLES)
+_HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/(.+))?")
+
+
+def allowed(what: str) -> bool:
+    """Only the worker's environment can say so: nothing in a job does."""
+    return os.environ.get(f"FLOWQ_ALLOW_{what}", "").lower() in ("1", "true", "yes", "on")
+
+
+@dataclass(frozen=True, slots=True)
+class Weights:
+    place: str
+    """A folder on this host, or a repository on the hub."""
+    file: str | None
+    """The one file in that place, unless all of it is meant."""
+    local: bool
+    stamp: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.place}/{self.file}" if self.file else self.place
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        name, fields = model_name(model), model if isinstance(model, dict) else {}
+        if fields.get("path") not in (None, "", name):
+            name = f"{name}/{fields['path']}"
+        return cls.named(name, "model", str(fields.get("stamp", "")))
+
+    @classmethod
+    def named(cls, name: str, kind: str, stamp: str = "") -> Self:
+        path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib's raises for a user who does not exist)
+        hub = _HUB.fullmatch(name)
+        if os.path.isdir(path):  # noqa: PTH112 (pathlib's raises for a name that is too long)
+            weights = cls(str(path), None, True, stamp)
+        elif os.path.isfile(path):  # noqa: PTH113
+            weights = cls(str(path.parent), path.name, True, stamp)
+        elif hub and not hub[1].endswith(_FILES) and (not hub[2] or hub[2].endswith(_FILES)):
+            weights = cls(hub[1], hub[2], False)
+        else:
+            raise PermanentError(
+                f'The {kind} "{name}" is not a file or folder on this worker, nor a hub id such as owner/name.'
+                + (suggestion(name, [PROCEDURAL]) or " Check the path, which must be the same on every worker.")
+            )
+        if weights.file and not weights.file.endswith(_FILES):
+            hint = f" For a ComfyUI workflow, write comfyui:{name}." if name.endswith(".json") else ""
+            raise PermanentError(f'The {kind} "{name}" is not a file of weights. Give a .safetensors file.{hint}')
+        if weights.file and weights.file.endswith(PICKLES) and not allowed("PICKLE"):
+            raise PermanentError(f'The {kind} "{name}" is pickled, so loading it could run code. {PICKLE_REMEDY}')
+        return weights

@@ -9,6 +9,7 @@ from typing import Any
 import diffusers
 import huggingface_hub
 import torch
+import transformers
 from diffusers.loaders import single_file_utils
 from huggingface_hub import errors as hub_errors
 from safetensors import SafetensorError
@@ -69,6 +70,8 @@ def _loading(kind: str, weights: Weights) -> Iterator[None]:
 
 def load_pipeline(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
     """The pipeline on its device, and the dtype that it has when none is asked for."""
+    for library in (diffusers, transformers):  # A slot's output is a log, which bars would garble.
+        library.utils.logging.disable_progress_bar()
     with _loading("model", weights):
         pipeline, usual = (_from_file if weights.file else _from_folder)(weights, device, dtype)
     pipeline.set_progress_bar_config(disable=True)

@@ -47,7 +47,7 @@ class RandomGraph:
         self.taps, self.expected, self.results = [], {}, {}
         growth = [self.source] * 2 + [self.spread] * 4 + [self.map] * 6 + [self.zip] * 3 + [self.cross] * 3
         growth += [self.once, self.branch, self.controlled, self.aggregate, self.aggregate, self.collect_chunks]
-        growth += [self.take, self.sieve, self.sieve, self.batches]
+        growth += [self.take, self.sieve, self.sieve, self.batches, self.merge]
         for number, seed in enumerate(seeds):
             self.dice, self.id = random.Random(seed), f"n{number}"
             self.policy = self.dice.choice([None, None, None, "skip", "continue"])
@@ -188,6 +188,18 @@ class RandomGraph:
             flow = self.reference.aggregate(tap.flow, {}, lambda values, _: values, chunks=True)
             node = self.add("flowq.control.CollectChunks", input_item=tap.source)
             self.offer("CollectChunks" if tap.flow.repeats else "CollectChunks of a value", node, {"output": flow})
+
+    def merge(self):
+        def readable(flows):
+            scope = max((flow.scope for flow in flows), key=len)
+            return all(
+                _within(flow.scope, scope) and len(flow.scope) >= flow.repeats * (len(scope) - 1) for flow in flows
+            )
+
+        if (a := self.pick()) and (b := self.pick(lambda flow: readable([a.flow, flow]))):
+            streams = {"a": Input([a.flow]), "b": Input([b.flow], optional=True)}
+            node = self.add(random_nodes.merge, a=a.source, b=b.source)
+            self.offer("two streams", node, {"output": self.reference.merge(streams, random_nodes.digest)})
 
     def take(self):
         if not (tap := self.pick()):

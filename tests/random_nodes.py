@@ -95,6 +95,11 @@ async def sieve(inputs, outputs, salt, risk, setting=None):
             await outputs.drop("output", envelope)
 
 
+@flowq.stream_node("random.Merge", inputs=["a", "b"], outputs={"output": flowq.aggregate("a")}, optional=["b"])
+async def merge(inputs, outputs):
+    await outputs.emit("output", digest([pair async for pair in inputs.any()]))
+
+
 @flowq.node("random.Small")
 def small(a=None) -> int:
     return 1 + digest(a) % 3

@@ -181,6 +181,22 @@ class Reference:
 
         return Flow(scope, False, self.per_parent(flow, settings, len(scope), run))
 
+    def merge(self, streams, fold):
+        """`fold` gets each parent's (handle, value) pairs, by token and then by handle."""
+        scope = max((given.flows[0].scope for given in streams.values()), key=len)[:-1]
+
+        def run(trail, trees):
+            items = []
+            for handle, tree in trees.items():
+                depth = streams[handle].flows[0].depth
+                items += [(at, handle, item) for at, item in descend(tree, max(depth - len(trail), 0), trail[:depth])]
+            if any(item is FAILED or item is CUT_SHORT for _, _, item in items):
+                return FAILED
+            items.sort(key=lambda found: found[:2])
+            return fold([(handle, item) for _, handle, item in items if item is not DROPPED])
+
+        return Flow(scope, False, match(streams, len(scope), run))
+
     def filter(self, node, flow, settings, decide, skip):
         """`decide(settings)` gives a function from each value in turn to (verdict, whether the node reads on).
 

@@ -19,7 +19,7 @@ optional input dropped, list with an edge dropped, failure under continue, failu
 generator failed after frames, chunk-driven iteration, CollectChunks, Collect, Count, Last, aggregate of a failed item,
 aggregate of an empty parent, filter, filter of chunks, Take, failed item never read, stream node raised, wired setting,
 Chunk, Zip of 2, Zip of 3, Zip under a parent, Zip value with no partner, Cross of 2, Cross of 3, Cross under a parent,
-control edge, stop event, order edge, order edge dropped"""
+control edge, stop event, order edge, order edge dropped, two streams"""
 
 
 def messages_of(tree, trail=()):

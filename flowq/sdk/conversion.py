@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, RootModel
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import is_reference
@@ -52,10 +52,12 @@ def _simplified(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, enum.Enum):
         return value.value
+    if isinstance(value, RootModel):
+        return value.root
     if isinstance(value, BaseModel):
-        return {
-            field.validation_alias or name: getattr(value, name) for name, field in type(value).model_fields.items()
-        }
+        # Under the names by which the next node's annotation will read it back, with any extra fields.
+        aliases = {name: field.validation_alias for name, field in type(value).model_fields.items()}
+        return {alias if isinstance(alias := aliases.get(name), str) else name: item for name, item in value}
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, datetime.date | datetime.time):

@@ -70,6 +70,8 @@ def node(
     """Make a function a node that runs on workers, once for each key. docs/nodes.md explains the options."""
     if retries < 0 or (timeout is not None and timeout <= 0):
         raise FlowqError(f'Node type "{type}": retries cannot be negative, and timeout must be above 0 seconds.')
+    if not isinstance(batch, Batch | None):
+        raise FlowqError(f'Node type "{type}": write batch=flowq.batch(8, over=["prompt"]), naming what varies.')
     options = {
         "tags": tuple(sorted(_names(tags))),
         "min_vram_gb": min_vram_gb,

@@ -84,6 +84,17 @@ class Definition:
 
     @cached_property
     def descriptor(self) -> Descriptor:
+        try:
+            descriptor = self._described()
+        except ValidationError as error:
+            faults = [f"{e['loc'][0]}: {e['msg']}, got {e['input']!r:.80}." for e in error.errors()]
+        else:
+            faults = descriptor.faults() + self._signature_faults(descriptor.inputs)
+        if faults:
+            raise FlowqError(*(f'Node type "{self.type}": {fault}' for fault in faults))
+        return descriptor
+
+    def _described(self) -> Descriptor:
         inputs = {name: InputSpec(stream=True, optional=name in self.optional) for name in self.streams}
         for name, parameter in self._parameters.items():
             required = parameter.default is parameter.empty
@@ -93,7 +104,7 @@ class Definition:
                 default=None if required else _plain_default(parameter.default),
                 optional=name in self.optional,
             )
-        descriptor = Descriptor(
+        return Descriptor(
             type=self.type,
             description=(inspect.getdoc(self.function) or "").partition("\n\n")[0].replace("\n", " "),
             inputs=inputs,
@@ -102,16 +113,22 @@ class Definition:
             generator=self.generator,
             **self.options,
         )
-        faults = descriptor.faults() + [
+
+    def _signature_faults(self, inputs: dict[str, InputSpec]) -> list[str]:
+        faults = [
             f'optional= names "{name}", which must be an input with a default.'
             for name in sorted(self.optional)
             if name not in inputs or inputs[name].required
         ]
         if any(p.kind in (p.POSITIONAL_ONLY, p.VAR_POSITIONAL) for p in self._signature):
             faults.append("inputs are passed by name, so it cannot have *args or positional-only parameters.")
-        if faults:
-            raise FlowqError(*(f'Node type "{self.type}": {fault}' for fault in faults))
-        return descriptor
+        if self.streams and len(inspect.signature(self.function).parameters) < 2:
+            faults.append("a stream node's first two parameters are `inputs` and `outputs`.")
+        return faults + [
+            f'"{name}" is both a stream and a parameter. Remove the parameter, and read inputs.stream("{name}").'
+            for name in self.streams
+            if name in self._parameters
+        ]
 
     def _output_specs(self) -> dict[str, OutputSpec]:
         given = _element(self._annotation("return")) if self.generator else self._annotation("return")

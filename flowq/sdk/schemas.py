@@ -3,10 +3,11 @@
 import functools
 import inspect
 import sys
+import types
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any, Union, get_args, get_origin
 
-from pydantic import ConfigDict, PydanticUserError, TypeAdapter
+from pydantic import AfterValidator, ConfigDict, PydanticUserError, TypeAdapter
 
 from flowq.protocol.descriptors import Schema
 from flowq.sdk.media import Image
@@ -19,12 +20,20 @@ def _is_open(annotation: Any) -> bool:
     return annotation in (Any, object, inspect.Parameter.empty)
 
 
-def _is_pillow(annotation: Any) -> bool:
-    pillow = sys.modules.get("PIL.Image")
-    return pillow is not None and annotation is pillow.Image
+def _decoding(annotation: Any) -> Any:
+    """The annotation with each Pillow image in it, as in `list[PIL.Image.Image] | None`, decoded from an Image."""
+    if (pillow := sys.modules.get("PIL.Image")) and annotation is pillow.Image:
+        return Annotated[Image, AfterValidator(lambda image: image.to_pil())]
+    given, origin = get_args(annotation), get_origin(annotation)
+    parts = tuple(map(_decoding, given))
+    if all(part is original for part, original in zip(parts, given, strict=True)):
+        return annotation
+    generic: Any = Union if origin is types.UnionType else origin
+    return generic[parts]
 
 
 def _adapter(annotation: Any) -> TypeAdapter[Any]:
+    annotation = _decoding(annotation)
     try:
         return TypeAdapter(annotation, config=ConfigDict(arbitrary_types_allowed=True))
     except PydanticUserError:  # Models, dataclasses and TypedDicts bring their own configuration.
@@ -35,8 +44,6 @@ def schema_of(annotation: Any) -> Schema:
     """An annotation that JSON Schema cannot express accepts everything."""
     if _is_open(annotation):
         return {}
-    if _is_pillow(annotation):
-        return schema_of(Image)
     if isinstance(annotation, type) and annotation in _SIMPLE:
         return {"type": _SIMPLE[annotation]}
     try:
@@ -66,8 +73,6 @@ def converter_for(annotation: Any) -> Callable[[Any], Any] | None:
     """A function that returns its argument as the annotated type, or raises pydantic's ValidationError."""
     if _is_open(annotation):
         return None
-    if _is_pillow(annotation):
-        return lambda value: _adapter(Image).validate_python(value).to_pil()
     adapter = functools.cache(lambda: _adapter(annotation))
     if isinstance(annotation, type) and annotation in _SIMPLE:
         return lambda value: value if type(value) is annotation else adapter().validate_python(value)

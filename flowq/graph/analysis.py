@@ -16,6 +16,14 @@ from flowq.protocol.errors import FlowqError, suggestion
 
 
 def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
+    plan, problems = examine(graph, descriptors)
+    if problems:
+        raise FlowqError(*problems)
+    return plan
+
+
+def examine(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Plan, list[str]]:
+    """The plan and the problems. With problems it cannot run: it holds only the nodes that are sound so far."""
     graph = with_gates(with_derived_outputs(without_furniture(graph, descriptors)), descriptors)
     nodes = {node.id: node for node in graph.nodes}
     problems = [] if nodes else ["The workflow has no nodes. Add at least one."]
@@ -33,6 +41,7 @@ def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
             incoming[edge.target].append(edge)
 
     steps: dict[str, Step] = {}
+    sound: dict[str, Step] = {}
     warnings: list[str] = []
     for node_id in _in_order(incoming, problems):
         if (node := nodes[node_id]).type not in usable:
@@ -40,17 +49,18 @@ def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
         step = Step(node, usable[node.type])
         faults, notes = wire(step, incoming[node_id], steps)
         # A node below a broken one is still checked for what it shows by itself.
-        if len(step.links) == len(incoming[node_id]) and all(link.source.shape is not None for link in step.links):
+        linked = len(step.links) == len(incoming[node_id])
+        if linked and all(link.source.shape is not None for link in step.links):
             unwired = step.descriptor.input_mode == "stream" and faults
             faults += [] if unwired else resolve(step)
         step.stage = 1 + max((steps[link.source.node].stage for link in step.links), default=-1)
         steps[node_id] = step
+        if linked and not faults and all(link.source.node in sound for link in step.links):
+            sound[node_id] = step
         problems += [f'Node "{node_id}": {fault}' for fault in faults]
         warnings += [f'Node "{node_id}": {note}' for note in notes + differences(step)]
-    if problems:
-        raise FlowqError(*dict.fromkeys(problems))
-    _name_results(steps)
-    return Plan(steps, warnings)
+    _name_results(sound)
+    return Plan(sound, warnings), list(dict.fromkeys(problems))
 
 
 def _usable_types(graph: Graph, descriptors: Mapping[str, Descriptor], problems: list[str]) -> dict[str, Descriptor]:

@@ -18,7 +18,7 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
     """The graph with each input's value filled in, and what is wrong with the parameters."""
     wired = {edge.target for edge in graph.edges if edge.target_handle == "value"}
     given = graph.params | dict(params)
-    nodes, names, problems = [], set(), []
+    nodes, names, problems, changed = [], set(), [], set()
     for node in graph.nodes:
         if node.is_input and node.id not in wired:
             spellings = [name for name in (node.label, node.name, node.id) if name]
@@ -28,6 +28,8 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
                 value = given[name]
                 if isinstance(value, Text) and (descriptor := descriptors.get(node.type)):
                     value = _parsed(str(value), descriptor.inputs["value"].type)
+                if value != node.data.get("value"):
+                    changed.add(node.id)
                 node = node.model_copy(update={"data": node.data | {"value": value}})
             elif "value" not in node.data:
                 problems.append(f'The input "{node.label}" has no value. Give one with --param {node.label}=VALUE.')
@@ -38,7 +40,20 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
         for name in params
         if name not in names
     ]
+    stale = _reached(graph, changed)
+    nodes = [node.model_copy(update={"pinned": {}}) if node.id in stale else node for node in nodes]
     return graph.model_copy(update={"nodes": nodes, "params": {}}), problems
+
+
+def _reached(graph: Graph, inputs: set[str]) -> set[str]:
+    """The nodes whose pinned files may have been named by these inputs' former values."""
+    relays = {node.id for node in graph.nodes if node.is_input or node.is_constant}
+    reached, latest = set(inputs), inputs
+    while latest:
+        targets = {edge.target for edge in graph.edges if edge.source in latest} - reached
+        reached |= targets
+        latest = targets & relays
+    return reached
 
 
 def _parsed(text: str, schema: Schema) -> Any:

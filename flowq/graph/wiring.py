@@ -38,10 +38,12 @@ def wire(step: Step, edges: list[Edge], steps: dict[str, Step]) -> tuple[list[st
     problems += [
         f'input "{handle}" reads a stream. Connect an edge to it.' for handle in needed if handle not in fan_in
     ]
+    # A control event may bring any input, and a missing parameter is reported as one when parameters are bound.
+    excused = controllers or (step.node.is_input and "value" not in step.node.data)
     problems += [
         f'input "{handle}" has no default. Give it a value or connect an edge to it.'
         for handle, spec in descriptor.inputs.items()
-        if spec.required and handle not in fan_in and handle not in step.settings and not controllers
+        if spec.required and handle not in fan_in and handle not in step.settings and not excused
     ]
     step.ports = {handle: Port(step.id, handle, output.type) for handle, output in descriptor.outputs.items()}
     if descriptor.join:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from flowq.graph.analysis import analyze
+from flowq.graph.analysis import analyze, examine
 from flowq.graph.model import Graph, Node
-from flowq.graph.parameters import bind
+from flowq.graph.parameters import Text, bind
 from flowq.graph.plan import Plan, Step
 from flowq.graph.rewriting import without_furniture
 from flowq.nodes.models import model_fault
@@ -13,6 +13,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.sdk.conversion import to_plain
 from flowq.sdk.definition import Definition, Values
 from flowq.sdk.registry import definitions
 
@@ -25,20 +26,20 @@ def prepare(
     model: str | None = None,
 ) -> tuple[Graph, Plan]:
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
-    graph, problems = bind(graph, params, descriptors)
+    graph, problems = bind(graph, {name: _plain(name, value, files) for name, value in params.items()}, descriptors)
     graph = without_furniture(graph, descriptors).model_copy(deep=True)
-    try:
-        plan = analyze(graph, descriptors)
-    except FlowqError as error:
-        raise FlowqError(*problems, *error.problems) from None
-    if problems:
-        raise FlowqError(*problems)
+    plan, faults = examine(graph, descriptors)
+    problems += faults
+    refused = bool(problems)
     constants: dict[str, Any] = {}
     broken: set[str] = set()
     for step in plan.steps.values():
+        # A typo must be reported at once, not after a folder of 100,000 photos has been hashed.
+        reads_files = (definition := definitions.get(step.descriptor.type)) and definition.pin
+        if (refused and reads_files) or any(link.source.node in broken for link in step.links):
+            continue
         try:
-            if not any(link.source.node in broken for link in step.links):
-                _pin(step, constants, files, model)
+            _pin(step, constants, files, model)
         except (FlowqError, PermanentError) as error:
             broken.add(step.id)
             faults = error.problems if isinstance(error, FlowqError) else [str(error)]
@@ -46,6 +47,13 @@ def prepare(
     if problems:
         raise FlowqError(*problems)
     return graph, analyze(graph, descriptors) if any(node.pinned for node in graph.nodes) else plan
+
+
+def _plain(name: str, value: Any, files: LocalFiles) -> Any:
+    try:
+        return value if isinstance(value, Text) else to_plain(value, files)
+    except PermanentError as error:
+        raise FlowqError(f'The parameter "{name}": {error}') from None
 
 
 def _pin(step: Step, constants: dict[str, Any], files: LocalFiles, model: str | None) -> None:

@@ -63,6 +63,9 @@ def stored(media: Media, blobs: Blobs) -> dict[str, Any]:
     """Put the content in the blob store if it is not there, and return the reference that stands for it."""
     if isinstance(media._content, bytes):
         blobs.put(media._content)
+    elif media._content is not blobs and not blobs.touch(media.sha256):  # One farm's result is another's parameter.
+        with media.open() as content:
+            blobs.put_stream(content)
     return dict(media._reference)
 
 

@@ -25,6 +25,7 @@ _INPUT_TYPES: dict[type, str] = {
     bool: "nodetool.input.BooleanInput",
     Image: "nodetool.input.ImageInput",
 }
+_BURIED = "a node inside a dict or a nested list cannot become an edge. Give it as an input of its own."
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,8 +93,19 @@ class Workflow:
         node_id = self._new_id(type.rpartition(".")[2].lower()) if id is None else id
         if node_id in self._nodes or not node_id:
             raise FlowqError(f'The id "{node_id}" is empty or taken. Give the node another.')
-        self._nodes[node_id] = Node(id=node_id, type=type)
-        return Source(self, node_id, handle).set(**inputs)
+        try:
+            node = Node(id=node_id, type=type)
+        except ValidationError as error:
+            raise FlowqError(f"The id {node_id!r:.80} cannot be used: {error.errors()[0]['msg']}.") from None
+        nodes, edges = len(self._nodes), len(self._edges)
+        self._nodes[node.id] = node
+        try:
+            return Source(self, node.id, handle).set(**inputs)
+        except FlowqError:  # In a notebook the workflow outlives the error, and must not keep half a node.
+            del self._edges[edges:]
+            while len(self._nodes) > nodes:
+                self._nodes.popitem()
+            raise
 
     def input(self, name: str, default: Any = ..., *, type: type | None = None) -> Source:
         """A parameter of the workflow. Without a default, every job must give it."""
@@ -106,6 +118,8 @@ class Workflow:
 
     def each(self, items: Source | Iterable[Any]) -> Source:
         """One item for each element of a list."""
+        if isinstance(items, str | bytes):
+            raise FlowqError(f"{items!r:.80} is one value, not a list of items. Put it in a list.")
         return self.add("nodetool.control.ForEach", input_list=items if isinstance(items, Source) else list(items))
 
     def collect(self, items: Source) -> Source:
@@ -168,7 +182,11 @@ class Workflow:
         document = graph_of(self).document()
         if self._params:
             document = {"name": document.pop("name", ""), "params": document.pop("params"), "graph": document}
-        Path(path).write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+        try:
+            text = json.dumps(document, indent=2)
+        except TypeError:
+            raise FlowqError("The workflow holds bytes, which JSON cannot. Give the path of a file instead.") from None
+        Path(path).write_text(text + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -211,13 +229,19 @@ class Workflow:
         try:
             self._nodes[node_id].data[handle] = to_plain(value, None)
         except PermanentError as error:
-            raise FlowqError(f'Node "{node_id}", input "{handle}": {error}') from None
+            fault = _BURIED if _holds_source(value) else error
+            raise FlowqError(f'Node "{node_id}", input "{handle}": {fault}') from None
 
     def _edge(self, source: Source, target: str, handle: str, edge_type: str = "data") -> None:
         if source._workflow is not self:
             raise FlowqError(f'Node "{source.id}" belongs to another workflow. Nest that one with include().')
         fields = {"source": source.id, "sourceHandle": source.handle, "target": target, "targetHandle": handle}
         self._edges.append(Edge.model_validate(fields | {"edge_type": edge_type}))
+
+
+def _holds_source(value: Any, levels: int = 8) -> bool:
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return isinstance(value, Source) or (levels > 0 and any(_holds_source(part, levels - 1) for part in parts))
 
 
 def graph_of(workflow: Workflow) -> Graph:

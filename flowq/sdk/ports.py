@@ -40,6 +40,9 @@ class Files(Protocol):
     def keep(self, data: bytes, name: str) -> dict[str, Any]:
         """The reference to a File that holds this data."""
 
+    def open(self, sha256: str) -> BinaryIO:
+        """The content of a File that is pinned. Raises FileNotFoundError when there is none."""
+
 
 @dataclass(frozen=True, slots=True)
 class Lora:

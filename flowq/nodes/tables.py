@@ -1,19 +1,21 @@
 """From a prompt table to a generator's inputs: Rows reads it, and Request settles each image's settings."""
 
 import functools
+import io
+import json
 import math
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeAlias
 
-from pydantic import SkipValidation
+from pydantic import SkipValidation, TypeAdapter, ValidationError
 
-from flowq.nodes.arguments import NO_ITEMS, Items
+from flowq.nodes.arguments import NO_ITEMS, Items, whole
 from flowq.nodes.models import resolve_lora, resolve_model
 from flowq.nodes.placeholders import fill
 from flowq.nodes.records import short_name
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.jobs import MAX_SEED
-from flowq.protocol.values import Frame
+from flowq.protocol.values import Frame, is_reference
 from flowq.sdk.context import Context
 from flowq.sdk.decorators import builtin
 from flowq.sdk.definition import Values
@@ -30,32 +32,45 @@ Entries: TypeAlias = Annotated[dict[str, Any], SkipValidation]
 """A dict to the graph, but handed over uncopied, since the same one comes with every item."""
 
 _NO_ENTRIES: dict[str, Any] = {}
+_READING = tuple(Options.__dataclass_fields__)
 
 
 def _options(inputs: Values) -> Options:
-    given = {name: inputs[name] for name in Options.__dataclass_fields__ if name in inputs}
-    lists: Values = {name: tuple(given[name]) for name in ("variables", "ignore") if name in given}
-    return Options(**given | lists)
+    try:
+        return TypeAdapter(Options).validate_python({name: inputs[name] for name in _READING if name in inputs})
+    except ValidationError as error:
+        raise FlowqError(*(f'input "{fault["loc"][0]}": {fault["msg"]}.' for fault in error.errors())) from None
 
 
-@functools.lru_cache(maxsize=64)
-def _count(table: File, options: Options) -> int:
-    """One pass serves both the check and the size."""
+def _pin_rows(known: Values, files: Files) -> Values:
+    """Check every cell, and settle whatever takes a pass over the whole file: the coordinator has no time for one."""
     from flowq.tables.table import Table
 
-    return Table(table.name, table.open, options).survey().rows
-
-
-def _check_rows(known: Values) -> None:
-    if isinstance(known.get("table"), File):
-        _count(known["table"], _options(known))
+    file: Any = known.get("table")
+    if not is_reference(file, "file"):
+        return {}
+    try:
+        table = Table(str(file.get("name")), lambda: files.open(file["sha256"]), _options(known))
+    except FileNotFoundError:
+        raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None
+    settled = {"count": table.survey().rows, "keep_quotes": table.keeps_quotes}
+    if table.streams:
+        return settled
+    return settled | {"converted": files.keep("".join(json.dumps(row) + "\n" for row in table).encode(), "rows")}
 
 
 def _size(inputs: Values) -> int:
-    try:
-        return _count(inputs["table"], _options(inputs))
-    except FlowqError:
-        return 0
+    return whole(inputs.get("count"))
+
+
+def _read(table: File, converted: File | None, options: Options) -> Iterator[Any]:
+    from flowq.tables.table import Table
+
+    if converted is None:
+        yield from Table(table.name, table.open, options)
+    else:
+        with converted.open() as file:
+            yield from map(json.loads, io.TextIOWrapper(file, "ascii"))
 
 
 @builtin(
@@ -66,7 +81,7 @@ def _size(inputs: Values) -> int:
         "row": iteration("rows", type=int),
     },
     size=_size,
-    check=_check_rows,
+    pin=_pin_rows,
 )
 def rows(
     table: File,
@@ -77,21 +92,20 @@ def rows(
     encoding: str = "",
     worksheet: str = "",
     header: bool = True,
-    keep_quotes: bool = False,
+    keep_quotes: bool | None = None,
     skip_bad_rows: bool = False,
     model: str = "",
+    count: int | None = None,
+    converted: File | None = None,
 ) -> Iterator[Frame]:
     """Make an item of each row of a prompt table: CSV, TSV, plain text, JSON, JSON Lines or xlsx.
 
     `prompt` is the row's prompt and `row` its number, from 1. `output` is for Request: both of these, with the
     `settings` that the row's columns give and the cells named in `variables`. `model` replaces each row's own.
-    docs/tables.md explains the other inputs.
+    Submission fills in `count` and `converted`. docs/tables.md explains the other inputs.
     """
-    options = _options(locals())
-    from flowq.tables.table import Table
-
     try:
-        for position, row in enumerate(Table(table.name, table.open, options)):
+        for position, row in enumerate(_read(table, converted, _options(locals()))):
             if model:
                 row["settings"]["model"] = model
             yield {"output": {**row, "position": position}, "prompt": row.get("prompt", ""), "row": row["row"]}

@@ -50,7 +50,8 @@ class Delimited:
         self.separator = NO_SEPARATOR if len(names) == 1 else separator
         rest = [name for name in names[1:] if name.strip()]
         self._spaced = separator != "\t" and bool(rest) and all(name.startswith(" ") for name in rest)
-        self._literal = source.options.keep_quotes or self._quotes_are_text(format)
+        told = source.options.keep_quotes
+        self.keeps_quotes = self._quotes_are_text(format) if told is None else told
         self.kind = "a table"
 
     def _lines(self) -> Iterator[Numbered]:
@@ -79,7 +80,7 @@ class Delimited:
             return bool(signs.needless) and all(line.startswith('"') for _, line in islice(lines, 3) if line)
 
     def records(self) -> Iterator[Record]:
-        if self._literal:
+        if self.keeps_quotes:
             rows = split_literally(self._lines(), self.separator)
         else:
             rows = iter(Splitter(self._lines(), self.separator, self._spaced))

@@ -15,6 +15,8 @@ from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
 class JsonTable:
     separator = ""
     kind = "JSON"
+    streams = True
+    """False once it has turned out to be one object, which has to be read whole."""
 
     def __init__(self, source: Source, text: Text) -> None:
         self._source, self._text = source, text
@@ -26,6 +28,7 @@ class JsonTable:
         values = iter(Values(self._text.blocks()))
         first = list(islice(values, 2))
         if len(first) == 1 and isinstance(first[0].value, dict) and not first[0].in_array:
+            self.streams = False
             rows: Iterator[Value] = (Value(0, row, True) for row in self._unwrapped(first[0].value))
         else:
             rows = chain(first, values)

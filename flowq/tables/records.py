@@ -22,7 +22,8 @@ class Options:
     encoding: str = ""
     worksheet: str = ""
     header: bool = True
-    keep_quotes: bool = False
+    keep_quotes: bool | None = None
+    """Whether quotes are text rather than CSV's quoting. None lets the file decide."""
     skip_bad_rows: bool = False
 
 

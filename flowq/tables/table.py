@@ -52,6 +52,16 @@ class Table:
         self._reader = open_reader(self._source)
         self._needs_prompt = needs_prompt(self._source.options)
 
+    @property
+    def keeps_quotes(self) -> bool | None:
+        """As an option, this spares the next reader a pass over the file."""
+        return getattr(self._reader, "keeps_quotes", None)
+
+    @property
+    def streams(self) -> bool:
+        """Whether rows come without the whole file being parsed first. Known after a survey."""
+        return getattr(self._reader, "streams", True)
+
     def __iter__(self) -> Iterator[Row]:
         """The good rows. Without `skip_bad_rows`, the first bad one raises."""
         for record, _, row, problems in self._read():

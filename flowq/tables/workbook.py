@@ -23,6 +23,7 @@ _ERROR_CELL_BYTES = 2200
 
 class Workbook:
     separator = ""
+    streams = False
 
     def __init__(self, source: Source) -> None:
         import python_calamine

@@ -213,6 +213,18 @@ class RandomGraph:
 
         node = self.add("nodetool.control.Take", input_item=tap.source, **{"n": n} | wired)
         self.offer("Take", node, {"output": self.reference.filter(self.id, tap.flow, settings, decide, self.skip)})
+        if not tap.flow.repeats:
+            self.rejoin(tap, self.taps[-1])
+
+    def rejoin(self, before, after):
+        """Take can close a scope as whole that closed as failed, and only here do two such closes meet."""
+        node = self.workflow.add(random_nodes.mapped, id=f"{self.id}j", salt=0, risk=0)
+        node.set(a=before.source, maybe=after.source)
+        inputs = {"a": Input([before.flow]), "maybe": Input([after.flow], optional=True)}
+        flows = self.reference.buffered(
+            node.id, inputs, lambda given: [random_nodes.mapped(0, 0, **given)], _MAP, False
+        )
+        self.offer("Take joined to its input", node, flows)
 
     def sieve(self):
         if not (tap := self.pick()):

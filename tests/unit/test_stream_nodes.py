@@ -96,6 +96,13 @@ def test_a_failure_counts_before_the_point_where_take_stops_and_not_after(flow):
     assert outcome(flow, flow.collect(first))[0] == {(0,): ["a"]}
 
 
+def test_a_join_is_cut_short_if_any_input_was_though_another_stopped_before_the_failure(flow):
+    word = flow.add(words, text="a b !")
+    first = flow.add(CONTROL + "Take", input_item=word)
+    assert outcome(flow, flow.collect(first))[0] == {(): ["a"]}
+    assert outcome(flow, flow.collect(flow.add(pair, a=late(flow, word), b=first)))[0] == {}
+
+
 def test_chunk_batches_what_succeeded_but_its_batches_make_no_list(flow):
     batches = flow.add(CONTROL + "Chunk", input_item=late(flow, ["a", "boom", "b", "c"]), size=2)
     assert outcome(flow, batches)[0] == {(0,): ["a", "b"], (1,): ["c"]}

@@ -27,11 +27,11 @@ _CROSS_LIMIT = 10_000_000
 _PAGE_ROWS, _PAGE_COLUMNS, _WIDEST_PAGE = 6, 8, 12
 
 
-def build(sweep: Sweep) -> Workflow:
+def build(sweep: Sweep, table: Path | None = None) -> Workflow:
+    """`table` is a copy of the sweep's own, for the workflow to read instead."""
     choices = sweep.choices
-    origin = choices.remake or choices.table or Path()
-    workflow = Workflow(origin.stem)
-    rows = _rows(workflow, sweep)
+    workflow = Workflow(choices.origin.stem)
+    rows = _rows(workflow, sweep, table or choices.table)
     inputs: dict[str, Any] = {"row": rows}
     # Pages reads the items of one parent, so a sheet that compares models needs them in one iteration.
     if sweep.variants > 1 or (choices.sheet and "model" in sweep.swept):
@@ -55,18 +55,18 @@ def build(sweep: Sweep) -> Workflow:
     return workflow
 
 
-def _rows(workflow: Workflow, sweep: Sweep) -> Source:
+def _rows(workflow: Workflow, sweep: Sweep, table: Path | None) -> Source:
     """Model by model, so that a slot loads each model once."""
     several = "model" in sweep.swept
     if sweep.remade:
         rows = [{**sweep.remade, "settings": {"model": model}} for model in sweep.compared]
         return workflow.add("nodetool.control.ForEach", id="rows", input_list=rows)
-    assert sweep.choices.table is not None
+    assert table is not None
     usual = dataclasses.asdict(Options())
     reading = {name: value for name, value in dataclasses.asdict(sweep.reading).items() if value != usual[name]}
     if several:
         reading["model"] = workflow.add("nodetool.control.ForEach", id="models", input_list=sweep.compared)
-    return workflow.add(ROWS, id="rows", table=sweep.choices.table.absolute(), **reading)
+    return workflow.add(ROWS, id="rows", table=table.absolute(), **reading)
 
 
 def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source) -> None:
@@ -89,8 +89,7 @@ def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source)
     else:
         page = {"page_rows": _fitted(grid, _PAGE_ROWS), "page_columns": _fitted(columns, _PAGE_COLUMNS, lengths[-1])}
     pages = workflow.add("flowq.image.Pages", id="pages", image=image, cell=request["cell"], columns=columns, **page)
-    title = (sweep.choices.remake or sweep.choices.table or Path()).name
-    workflow.add("flowq.image.ContactSheet", id="sheet", page=pages["page"], title=title)
+    workflow.add("flowq.image.ContactSheet", id="sheet", page=pages["page"], title=sweep.choices.origin.name)
 
 
 def _fitted(group: int, usual: int, part: int = 1) -> int:

@@ -9,8 +9,8 @@ from flowq.tables.records import Options
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Choices:
     table: Path | None = None
-    table_name: str = ""
-    """What messages call the table, where that is not its path."""
+    piped: bool = False
+    """The table is a temporary copy of a stream."""
     reading: Options = field(default_factory=Options)
     remake: Path | None = None
     """An image whose record stands in for the table and for the settings that are not given."""
@@ -26,3 +26,9 @@ class Choices:
     format: str = ""
     dtype: str = ""
     sheet: bool = False
+
+    @property
+    def origin(self) -> Path:
+        """What messages call the source of the prompts."""
+        path = self.remake or self.table or Path()
+        return Path(path.name) if self.piped else path

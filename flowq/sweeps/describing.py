@@ -24,7 +24,7 @@ def summary(sweep: Sweep) -> Iterator[str]:
     factors.append(_counted(survey.rows, "prompt"))
     factors += [f"{len(axis.values):,} of {axis.name}" for axis in sweep.axes]
     factors += [_counted(choices.seeds, "seed")] if choices.seeds > 1 else []
-    origin = choices.remake or choices.table_name or choices.table
+    origin = choices.origin
     yield f"{_counted(sweep.count, 'image')}: {' x '.join(factors)} from {origin}, read as {survey.kind}."
     plain = survey.prompt_column == "prompt" and not survey.unused
     uses = [f"Prompts from {quoted(survey.prompt_column, 30)}."] if survey.prompt_column and not plain else []

@@ -1,7 +1,11 @@
 """The files that a sweep names, read with a clear error and saved so that they mean the same from any folder."""
 
 import difflib
-from collections.abc import Callable
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -33,6 +37,29 @@ def opener(path: Path, what: str) -> Callable[[], BinaryIO]:
     except OSError as error:
         raise FlowqError(f"The {what} {path} cannot be read: {error.strerror}. Check the path.") from None
     return lambda: path.open("rb")
+
+
+@contextmanager
+def on_disk(table: Path | None) -> Iterator[Path | None]:
+    """The table itself, or a temporary copy of one that can be read only once."""
+    standard = str(table) in ("-", "/dev/stdin")
+    if table is None or not (standard or _is_pipe(table)):
+        yield table
+        return
+    if standard and (sys.stdin is None or sys.stdin.isatty()):
+        raise FlowqError("Nothing is piped in. Pipe prompts to `flowq generate -`, or name a file.")
+    with tempfile.TemporaryDirectory(prefix="flowq-table-") as folder:
+        copy = Path(folder, f"stdin{table.suffix}")
+        with nullcontext(sys.stdin.buffer) if standard else table.open("rb") as source, copy.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        yield copy
+
+
+def _is_pipe(path: Path) -> bool:
+    try:
+        return path.is_fifo()
+    except OSError:
+        return False
 
 
 def _neighbours(path: Path) -> list[str]:

@@ -72,8 +72,7 @@ class Sweep:
             self.rows, self.survey = [self.remade], Survey("a record", rows=1)
         else:
             assert choices.table is not None
-            name = choices.table_name or str(choices.table)
-            self.rows = table = Table(name, opener(choices.table, "table"), self.reading)
+            self.rows = table = Table(str(choices.origin), opener(choices.table, "table"), self.reading)
             self.survey = table.survey(self._inspect)
         self._finish()
 
@@ -133,7 +132,7 @@ class Sweep:
     def _read_flags(self) -> None:
         choices, problems = self.choices, []
         for setting, text in choices.settings.items():
-            flag = f"--{setting.replace('_', '-')}"
+            flag = f"--{setting.removesuffix('_prompt')}"
             try:
                 self.defaults |= (given := read_setting(setting, text))
             except BadValue as error:

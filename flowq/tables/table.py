@@ -1,7 +1,7 @@
 """A prompt table as numbered rows of prompts and settings. It is read as a stream, as often as needed."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, NotRequired, TypedDict
@@ -13,7 +13,8 @@ from flowq.tables.json_table import cell_text
 from flowq.tables.records import ErrorCell, Options, Record, Source, quoted
 from flowq.tables.settings import SETTINGS, BadValue, fold, read_setting
 
-MAX_PROBLEMS = 1_000
+_MAX_LISTED = 200
+_MAX_SPANS = 200
 _MAX_NAMES = 1_000
 _TOTAL = re.compile(r"\s*(grand |sub)?(totals?|sum|summe|gesamt):?\s*", re.IGNORECASE)
 _RULE = re.compile(r"[\s:–—-]*")
@@ -46,6 +47,28 @@ Problem = tuple[str, str]
 """A column's name, or nothing for the whole row, and what is wrong."""
 
 
+class _Spans:
+    """The rows of one column's problems, once there are too many to give each a line."""
+
+    def __init__(self) -> None:
+        self._count, self._cut = 0, False
+        self._spans: list[list[int]] = []
+
+    def add(self, row: int) -> None:
+        self._count += 1
+        if self._spans and self._spans[-1][1] >= row - 1:
+            self._spans[-1][1] = row
+        elif len(self._spans) < _MAX_SPANS:
+            self._spans.append([row, row])
+        else:
+            self._cut = True
+
+    def line(self, column: str) -> str:
+        rows = ", ".join(str(first) if first == last else f"{first}-{last}" for first, last in self._spans)
+        place = f" in column {quoted(column)}" if column else ""
+        return f"And {self._count:,} more{place}: rows {rows}{' and others' if self._cut else ''}."
+
+
 class Table:
     def __init__(self, name: str, open: Callable[[], BinaryIO], options: Options | None = None) -> None:
         self._source = Source(name, open, options or Options())
@@ -76,7 +99,7 @@ class Table:
         seen: dict[str, bool] = {}
         found: set[str] = set()
         listed: list[str] = []
-        counts: Counter[str] = Counter()
+        rest: dict[str, _Spans] = defaultdict(_Spans)
         names, last, bad_rows, refused, in_settings = None, None, 0, False, False
         for record, columns, row, problems in self._read():
             if record.names != names:
@@ -90,20 +113,20 @@ class Table:
             last = row
             in_settings = in_settings or any(fold(name) in SETTINGS for name, _ in problems)
             for problem in problems:
-                if len(listed) < MAX_PROBLEMS:
+                if len(listed) < _MAX_LISTED:
                     listed.append(self._describe(record, row, problem))
                 else:
-                    counts[problem[0]] += 1
+                    rest[problem[0]].add(row["row"])
         if last is None:
             raise FlowqError(self._empty())
         if seen:
             self._require_columns(list(seen), survey, found)
         if listed and (refused or not source.options.skip_bad_rows or not survey.rows):
-            more = [f"...and {n:,} more{f' in column {quoted(name)}' if name else ''}." for name, n in counts.items()]
             skipping = [] if refused or not survey.rows else ["give --skip-bad-rows to run the others"]
             ignoring = ["give --ignore-column for a column that is not a setting"] if in_settings else []
             remedy = ", or ".join([f"Correct {'that row' if bad_rows == 1 else 'those rows'}", *skipping, *ignoring])
-            raise FlowqError(*listed, *more, f"{remedy}.")
+            more = [spans.line(name) for name, spans in rest.items()]
+            raise FlowqError(*listed[:-1], "\n".join([listed[-1], *more, f"{remedy}."]))
         if listed:
             source.note(f"skipped {bad_rows:,} bad {'row' if bad_rows == 1 else 'rows'}. The first: {listed[0]}")
         if survey.rows > 2 and len(seen) > 1 and _TOTAL.fullmatch(last.get("prompt", "")):

@@ -239,6 +239,11 @@ def test_every_bad_cell_is_reported_by_row_and_column():
     ]
 
 
+def test_a_flood_of_bad_cells_is_reported_as_spans_of_rows():
+    content = "prompt,steps\n" + "a,x\n" * 5000 + "a,1\na,x\n"
+    assert 'And 4,801 more in column "steps": rows 201-5000, 5002.' in refusal("a.csv", content)
+
+
 def test_skipped_rows_keep_their_numbers():
     rows = read("a.jsonl", '"a"\n{"prompt": "b\n{"prompt": "c", "seed": -4}\n"d"\n', skip_bad_rows=True)
     assert [(row["row"], row["prompt"]) for row in rows] == [(1, "a"), (4, "d")]

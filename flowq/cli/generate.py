@@ -1,0 +1,171 @@
+"""`flowq generate`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flowq.cli import options as o
+from flowq.cli.terminal import mention, say
+from flowq.protocol.errors import FlowqError
+
+if TYPE_CHECKING:
+    from flowq.sweeps.sweep import Sweep
+
+
+class InputFormat(StrEnum):
+    AUTO = "auto"
+    CSV = "csv"
+    TSV = "tsv"
+    TXT = "txt"
+    JSON = "json"
+    JSONL = "jsonl"
+    XLSX = "xlsx"
+
+
+def _option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
+
+
+_TABLE = "CSV, TSV, text, JSON, JSON Lines or xlsx, or - for standard input."
+_MODEL = "procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id. Repeat it to compare models."
+_SWEEP = "Vary a setting or a word of the template: steps=10,20,50 or guidance=3..9:1.5. May repeat."
+
+
+def generate(
+    table: Annotated[Path | None, typer.Argument(metavar="TABLE", help=_TABLE, show_default=False)] = None,
+    model: Annotated[list[str] | None, _option("M", _MODEL)] = None,
+    size: Annotated[str | None, _option("WxH", "In pixels.  [default: the model's]")] = None,
+    steps: Annotated[str | None, _option("N", "Sampling steps.  [default: the model's]")] = None,
+    guidance: Annotated[str | None, _option("X", "CFG scale.  [default: the model's]", "--guidance", "--cfg")] = None,
+    negative: Annotated[str | None, _option("TEXT", "The negative prompt.", "--negative", "--negative-prompt")] = None,
+    seed: Annotated[
+        str | None, _option("S", "The first seed, or `random` to draw and record one.  [default: 0]")
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, max=1_000_000, metavar="N", help="Images per prompt, from S up.")] = 1,
+    sweep: Annotated[list[str] | None, _option("NAME=V1,V2", _SWEEP)] = None,
+    template: Annotated[str, _option("TEXT", "Build each prompt from columns: 'a {colour} {animal}'.")] = "",
+    styles: Annotated[Path | None, _option("FILE", "An A1111 style file.")] = None,
+    style: Annotated[list[str] | None, _option("NAME", "A style from that file. Repeat it to apply several.")] = None,
+    scheduler: Annotated[str | None, _option("NAME", "Such as 'Euler a' or 'DPM++ 2M'.")] = None,
+    lora: Annotated[str | None, _option("FILE[:WEIGHT]", "A LoRA for a diffusers model.")] = None,
+    dtype: Annotated[str, _option("TYPE", "float16, bfloat16 or float32.")] = "",
+    format: Annotated[str, _option("png|jpeg|webp", "Of the images.  [default: png]")] = "",
+    sheet: Annotated[bool, typer.Option("--sheet", help="Also draw labelled contact sheets.")] = False,
+    remake: Annotated[Path | None, _option("IMAGE", "Make an image again, in place of a table.", "--from")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, count and show the first images only.")] = False,
+    save_workflow: Annotated[Path | None, _option("FILE", "Save the workflow, for `flowq run`.")] = None,
+    column: Annotated[str, _option("NAME", "The column that holds the prompts.")] = "",
+    ignore_column: Annotated[list[str] | None, _option("NAME", "A column that is not a setting. May repeat.")] = None,
+    no_header: Annotated[bool, typer.Option("--no-header", help="The table's first row is a prompt.")] = False,
+    input_format: Annotated[InputFormat, typer.Option(help="With txt, each line is a prompt.")] = InputFormat.AUTO,
+    encoding: Annotated[str, _option("NAME", "The table's, such as cp1252, if it is not clear.")] = "",
+    worksheet: Annotated[str, _option("NAME", "The sheet of a workbook.")] = "",
+    keep_quotes: Annotated[bool, typer.Option("--keep-quotes", help="All quotes in the table are text.")] = False,
+    skip_bad_rows: Annotated[bool, typer.Option("--skip-bad-rows", help="Leave out rows that cannot be read.")] = False,
+    out: o.Out = None,
+    as_json: o.Json = False,
+    job_id: o.JobId = None,
+    on_error: o.OnError = o.Policy.CONTINUE,
+    retries: o.Retries = None,
+    fail_fast: o.FailFast = 25,
+    priority: o.Priority = 0,
+    no_cache: o.NoCache = False,
+    detach: o.Detach = False,
+    workers: o.Workers = None,
+    tags: o.Tags = None,
+    nodes: o.Nodes = None,
+    comfyui: o.Comfyui = None,
+) -> None:
+    """Make images from a table of prompts.
+
+    A column named like a setting (negative, seed, steps, guidance, size, model...) overrides its flag for that row.
+    """
+    from flowq.protocol.jobs import job_options
+    from flowq.sweeps.building import build
+    from flowq.sweeps.choices import Choices
+    from flowq.sweeps.describing import summary
+    from flowq.sweeps.files import on_disk
+    from flowq.sweeps.saving import save
+    from flowq.sweeps.sweep import Sweep
+    from flowq.tables.records import Options
+
+    if table is None and remake is None:
+        raise FlowqError("Name a prompt table, as in `flowq generate prompts.csv --model procedural`.")
+    if table and remake:
+        raise FlowqError("--from takes the prompt from the image. Leave out the table, or leave out --from.")
+    job_seed = o.read_seed("0" if seed is None else seed)
+    options = job_options(
+        on_error=on_error.value,
+        retries=retries,
+        fail_fast=fail_fast,
+        priority=priority,
+        cache=not no_cache,
+        seed=job_seed,
+    )
+    settings = {
+        "size": size,
+        "steps": steps,
+        "guidance": guidance,
+        "negative_prompt": negative,
+        "seed": None if job_seed is None else seed,
+        "scheduler": scheduler,
+        "lora": lora,
+    }
+    reading = Options(
+        column=column,
+        ignore=tuple(ignore_column or ()),
+        format=input_format.value,
+        encoding=encoding,
+        worksheet=worksheet,
+        header=not no_header,
+        keep_quotes=keep_quotes or None,
+        skip_bad_rows=skip_bad_rows,
+    )
+    with on_disk(table) as path:
+        choices = Choices(
+            table=path,
+            piped=path != table,
+            reading=reading,
+            remake=remake,
+            models=tuple(model or ()),
+            settings={name: value for name, value in settings.items() if value is not None},
+            random_seed=job_seed is None,
+            seeds=seeds,
+            sweeps=tuple(sweep or ()),
+            template=template,
+            styles=styles,
+            style_names=tuple(style or ()),
+            format=format,
+            dtype=dtype,
+            sheet=sheet,
+        )
+        checked = Sweep(choices)
+        for line in summary(checked):
+            (say if dry_run and not as_json else mention)(line)
+        if save_workflow:
+            save(checked, save_workflow)
+            mention(f"Saved the workflow as {save_workflow}.")
+        if dry_run:
+            _preview(checked, as_json)
+            return
+
+        from flowq.cli.submission import carry_out, wish_of
+
+        wish = wish_of(workers, tags, nodes, comfyui)
+        carry_out(build(checked), options, wish, out=out, job_id=job_id, as_json=as_json, detach=detach)
+
+
+def _preview(sweep: "Sweep", as_json: bool) -> None:
+    from flowq.protocol.values import json_line
+    from flowq.sweeps.describing import first_items, item_line
+
+    items = first_items(sweep)
+    if as_json:
+        print(json_line({"count": sweep.count, "rows": sweep.survey.rows, "items": items}))
+        return
+    for item in items:
+        say(item_line(item))
+    if sweep.count > len(items):
+        say(f"  ... and {sweep.count - len(items):,} more.")

@@ -1,0 +1,22 @@
+"""Writes a sweep's workflow to a file that can be run later, from anywhere."""
+
+import shutil
+from pathlib import Path
+
+from flowq.protocol.errors import FlowqError
+from flowq.sweeps.building import build
+from flowq.sweeps.sweep import Sweep
+
+
+def save(sweep: Sweep, path: Path) -> None:
+    choices, table = sweep.choices, sweep.choices.table
+    try:
+        for source in (table, choices.styles, choices.remake):
+            if source and path.exists() and path.samefile(source):
+                raise FlowqError(f"--save-workflow would overwrite {source}. Give the workflow another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if table and choices.piped:
+            table = Path(shutil.copyfile(table, f"{path}.table"))
+        build(sweep, table).save(path)
+    except OSError as error:
+        raise FlowqError(f"The workflow cannot be saved as {path}: {error.strerror}. Choose another path.") from None

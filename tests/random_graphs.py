@@ -7,7 +7,19 @@ from dataclasses import dataclass
 import flowq
 import random_nodes
 from flowq.graph.builder import Source
-from reference import DROPPED, FAILED, RAISED, Flow, Input, Reference, common_parent, descend, indexed, rebuild
+from reference import (
+    CUT_SHORT,
+    DROPPED,
+    FAILED,
+    RAISED,
+    Flow,
+    Input,
+    Reference,
+    common_parent,
+    descend,
+    indexed,
+    rebuild,
+)
 
 _MOST_ITEMS = 40
 _SPREAD = {"item": "g", "sibling": "g", "index": "g", "other": "other", "piece": "chunk", "last": "single"}
@@ -202,7 +214,8 @@ class RandomGraph:
             self.offer("two streams", node, {"output": self.reference.merge(streams, random_nodes.digest)})
 
     def take(self):
-        if not (tap := self.pick()):
+        cut_short = self.pick(lambda flow: any(item is CUT_SHORT for _, item in descend(flow.tree, flow.depth)))
+        if not (tap := cut_short or self.pick()):
             return
         wired, settings = self.setting("n", tap.flow.scope[:-1])
         n = self.dice.randrange(4)
@@ -217,10 +230,11 @@ class RandomGraph:
             self.rejoin(tap, self.taps[-1])
 
     def rejoin(self, before, after):
-        """Take can close a scope as whole that closed as failed, and only here do two such closes meet."""
-        node = self.workflow.add(random_nodes.mapped, id=f"{self.id}j", salt=0, risk=0)
-        node.set(a=before.source, maybe=after.source)
-        inputs = {"a": Input([before.flow]), "maybe": Input([after.flow], optional=True)}
+        """Take can close a scope as whole that closed as failed. Here both closes meet, the failed one delayed."""
+        slow, flow = self.helper("w", random_nodes.small, before)
+        in_order = self.workflow.add("nodetool.control.FilterCode", id=f"{self.id}f", input_item=slow)
+        node = self.workflow.add(random_nodes.mapped, id=f"{self.id}j", salt=0, risk=0, a=in_order, maybe=after.source)
+        inputs = {"a": Input([flow]), "maybe": Input([after.flow], optional=True)}
         flows = self.reference.buffered(
             node.id, inputs, lambda given: [random_nodes.mapped(0, 0, **given)], _MAP, False
         )

@@ -100,7 +100,7 @@ def test_a_join_is_cut_short_if_any_input_was_though_another_stopped_before_the_
     word = flow.add(words, text="a b !")
     first = flow.add(CONTROL + "Take", input_item=word)
     assert outcome(flow, flow.collect(first))[0] == {(): ["a"]}
-    assert outcome(flow, flow.collect(flow.add(pair, a=late(flow, word), b=first)))[0] == {}
+    assert outcome(flow, flow.collect(flow.add(pair, a=flow.add(upper, item=late(flow, word)), b=first)))[0] == {}
 
 
 def test_chunk_batches_what_succeeded_but_its_batches_make_no_list(flow):

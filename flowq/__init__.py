@@ -7,7 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flowq.embedded.run import Result, run
+    from flowq.client.result import Result
+    from flowq.embedded.run import run
     from flowq.graph.builder import Workflow
     from flowq.protocol.errors import FlowqError, PermanentError
     from flowq.sdk.context import Context
@@ -40,7 +41,8 @@ __all__ = [
 ]
 
 _MODULES = {
-    "embedded.run": ("Result", "run"),
+    "client.result": ("Result",),
+    "embedded.run": ("run",),
     "graph.builder": ("Workflow",),
     "protocol.errors": ("FlowqError", "PermanentError"),
     "sdk.context": ("Context",),

@@ -7,7 +7,15 @@ from flowq.blobs.folder import FolderBlobs
 from flowq.blobs.protocol import BlobStore
 from flowq.protocol.errors import FlowqError
 
-__all__ = ["BlobStore", "FolderBlobs", "open_blobs"]
+__all__ = ["BlobStore", "FolderBlobs", "identity_of", "open_blobs"]
+
+
+def identity_of(blobs: BlobStore) -> str:
+    """Nothing while the store is failing, which is no evidence that it is another."""
+    try:
+        return blobs.identity()
+    except OSError:
+        return ""
 
 
 def open_blobs(url: str) -> BlobStore:

@@ -64,6 +64,14 @@ class FolderBlobs:
             return False
         return path.exists()
 
+    def identity(self) -> str:
+        path = self.root / "identity"
+        if not path.exists():
+            self.root.mkdir(parents=True, exist_ok=True)
+            with suppress(FileExistsError), path.open("x") as file:
+                file.write(uuid.uuid4().hex)
+        return path.read_text()
+
     def entries(self) -> Iterator[Entry]:
         for prefix in range(256):
             for path in _listing(self.root / f"{prefix:02x}"):

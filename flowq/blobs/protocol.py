@@ -19,6 +19,9 @@ class Entry(NamedTuple):
 class BlobStore(Blobs, Protocol):
     """A missing blob raises FileNotFoundError. A store that is down, full or forbidden raises another OSError."""
 
+    def identity(self) -> str:
+        """A random word that the store keeps, by which two hosts can tell that they share it."""
+
     def entries(self) -> Iterator[Entry]:
         """Every blob, in no promised order. Blobs may be removed while this is being read."""
 

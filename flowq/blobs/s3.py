@@ -9,12 +9,13 @@ import io
 import os
 import re
 import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import BinaryIO, cast
 
-from obstore.exceptions import BaseError
+from obstore.exceptions import AlreadyExistsError, BaseError
 from obstore.store import S3Store
 
 from flowq.blobs.protocol import SHA256, Entry, checked_name, missing
@@ -124,6 +125,14 @@ class S3Blobs:
             self._store.put(f"{_TOUCHED}/{sha256}", b"")
         # If it is still here, any removal has yet to look for the marker.
         return self._modified(_BLOBS, sha256) is not None
+
+    def identity(self) -> str:
+        with suppress(FileNotFoundError), self._asking(for_object=True):
+            return bytes(self._store.get("identity").bytes()).decode()
+        with self._asking():
+            with suppress(AlreadyExistsError):
+                self._store.put("identity", uuid.uuid4().hex.encode(), mode="create")
+            return bytes(self._store.get("identity").bytes()).decode()
 
     def entries(self) -> Iterator[Entry]:
         touched = {marker.sha256: marker.modified for marker in self._list(_TOUCHED)}

@@ -1,1 +1,1 @@
-"""Submits jobs, follows them and writes their output folders."""
+"""The submitter's side of a job: sending it, following it, and writing its output folder."""

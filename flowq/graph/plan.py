@@ -113,3 +113,7 @@ class Plan:
     steps: dict[str, Step]
     """Each after all that feed it."""
     warnings: list[str]
+
+    @property
+    def results(self) -> list[str]:
+        return [port.result for step in self.steps.values() for port in step.ports.values() if port.result is not None]

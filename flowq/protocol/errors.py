@@ -12,6 +12,18 @@ class FlowqError(Exception):
         self.problems = list(problems)
 
 
+class NotFound(FlowqError):
+    """There is no such job, asset or node."""
+
+
+class Conflict(FlowqError):
+    """The request is well formed, but does not fit what is there."""
+
+
+class FarmUnavailable(FlowqError):
+    """The input was fine, but the farm cannot be reached."""
+
+
 class PermanentError(Exception):
     """Raise this in a node to fail the item without retries."""
 

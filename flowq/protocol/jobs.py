@@ -1,12 +1,17 @@
 """A job as its submitter and its watchers see it."""
 
+import re
 from datetime import datetime
 from typing import Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from flowq.protocol.errors import FlowqError
 
 OnError: TypeAlias = Literal["continue", "skip", "abort"]
 JobStatus: TypeAlias = Literal["queued", "running", "paused", "completed", "failed", "cancelled"]
+Request: TypeAlias = Literal["pause", "interrupt", "cancel"]
+"""A pause lets running work finish. An interrupt is a pause that does not wait."""
 
 TRANSITIONS: dict[JobStatus, frozenset[JobStatus]] = {
     "queued": frozenset({"running", "paused", "failed", "cancelled"}),
@@ -24,6 +29,10 @@ JOB_ID = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
 MAX_SEED = 2**64 - 1
 
 
+def is_job_id(text: str) -> bool:
+    return re.fullmatch(JOB_ID, text) is not None
+
+
 class JobOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -33,12 +42,24 @@ class JobOptions(BaseModel):
     fail_fast: int = Field(default=25, ge=0)
     priority: int = Field(default=0, ge=-1000, le=1000)
     cache: bool = True
+    latest_only: bool = False
+    """In a client's view, each of a node's generations replaces the last."""
     seed: int | None = Field(default=0, ge=0, le=MAX_SEED)
     """The root of `Context.seed`. None draws one when the job is first submitted."""
     window: int = Field(default=16_384, ge=1)
     """How many keys a source may have in flight before it pauses."""
     max_pending_keys: int = Field(default=1_000_000, ge=1)
     max_pending_messages_per_key: int = Field(default=1_000_000, ge=1)
+
+
+def job_options(**values: object) -> JobOptions:
+    try:
+        return JobOptions.model_validate(values)
+    except ValidationError as error:
+        faults = (
+            f"The option {fault['loc'][0]} is {fault['input']!r:.80}: {fault['msg']}." for fault in error.errors()
+        )
+        raise FlowqError(*faults) from None
 
 
 class NodeProgress(BaseModel):
@@ -70,11 +91,15 @@ class Job(BaseModel):
     workflow_id: str
     """A hash of the workflow's nodes, edges and pinned inputs."""
     status: JobStatus
+    request: Request | None
+    """What an active job has been asked to do, and has not yet done."""
     run: int
     error: str | None
     options: JobOptions
     progress: Progress
     failures: int
+    assets: int
+    """The number of its latest asset."""
     last_seq: int
     created_at: datetime
     started_at: datetime | None

@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -18,6 +19,7 @@ Trail: TypeAlias = tuple[int, ...]
 """A key followed by the chunk position, where there is one."""
 
 _BIG_INTEGER = 1
+_SHA256 = re.compile(r"[0-9a-f]{64}")
 
 
 def _extend(value: object) -> Any:
@@ -39,22 +41,26 @@ def unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass")
 
 
+def is_sha256(value: object) -> bool:
+    return type(value) is str and _SHA256.fullmatch(value) is not None
+
+
 def is_reference(value: object, kind: str) -> bool:
     """Whether the value names a blob, as an "image" or a "file"."""
-    return type(value) is dict and value.get("type") == kind and "sha256" in value and "size" in value
+    return type(value) is dict and value.get("type") == kind and "size" in value and is_sha256(value.get("sha256"))
 
 
-def images_in(value: object) -> Iterator[dict[str, Any]]:
-    """Every image reference in a value, however nested, in reading order."""
+def references_in(value: object) -> Iterator[dict[str, Any]]:
+    """Every reference to an image or a file in a value, however nested, in reading order."""
     if isinstance(value, dict):
-        if is_reference(value, "image"):
+        if is_reference(value, "image") or is_reference(value, "file"):
             yield value
         else:
             for item in value.values():
-                yield from images_in(item)
+                yield from references_in(item)
     elif isinstance(value, list):
         for item in value:
-            yield from images_in(item)
+            yield from references_in(item)
 
 
 def _jsonable(value: object) -> object:

@@ -42,6 +42,13 @@ def register(definition: Definition) -> None:
     definitions[definition.type] = definition
 
 
+def added_definitions() -> list[Definition]:
+    """Those that are not built in."""
+    return [
+        definition for definition in definitions.values() if not definition.function.__module__.startswith("flowq.")
+    ]
+
+
 def file_of(definition: Definition) -> Path | None:
     file = getattr(sys.modules.get(definition.function.__module__), "__file__", None)
     return Path(file).resolve() if file else None
@@ -78,11 +85,26 @@ def _import_module(name: str) -> None:
     importlib.import_module(name)
 
 
+def _import_in_package(path: Path) -> bool:
+    """A package's module is imported under its full name, without which its relative imports would fail."""
+    root = next(folder for folder in path.parents if not (folder / "__init__.py").exists())
+    parts = path.relative_to(root).with_suffix("").parts
+    if str(root) not in sys.path:
+        sys.path.append(str(root))
+    found = importlib.util.find_spec(parts[0]) if all(part.isidentifier() for part in parts) else None
+    if not (found and found.origin and Path(found.origin).resolve().parent == root / parts[0]):
+        return False
+    importlib.import_module(".".join(parts).removesuffix(".__init__"))
+    return True
+
+
 def _import_file(path: Path) -> None:
     if not path.is_file():
         raise FlowqError(f"The node pack {path} does not exist. Give --nodes a Python file or a module name.")
     path = path.resolve()
     if any(getattr(module, "__dict__", {}).get("__file__") == str(path) for module in list(sys.modules.values())):
+        return
+    if (path.parent / "__init__.py").exists() and _import_in_package(path):
         return
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))

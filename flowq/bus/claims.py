@@ -1,0 +1,98 @@
+"""A task runs only if its slot claims it first, so a repeated or withdrawn Celery message does nothing.
+
+An entry is a state byte followed by what a new leader needs in order to adopt the task. Removing the entry of a
+running task cancels it. Every change by a coordinator checks its epoch, which fences out one that was only paused.
+"""
+
+from collections.abc import Mapping, Sequence
+
+from flowq.bus.connection import Bus
+
+FENCE = """
+local epoch = tonumber(redis.call('GET', KEYS[1]) or '0')
+if epoch > tonumber(ARGV[1]) then return false end
+"""
+
+_OFFER = (
+    FENCE
+    + """
+for i = 2, #ARGV, 2 do redis.call('HSETNX', KEYS[2], ARGV[i], 'o' .. ARGV[i + 1]) end
+return {}
+"""
+)
+
+_ESTABLISH = (
+    FENCE
+    + """
+for i = 2, #ARGV, 2 do redis.call('HSETNX', KEYS[2], ARGV[i], 'c' .. ARGV[i + 1]) end
+redis.call('SET', KEYS[1], ARGV[1])
+return redis.call('HGETALL', KEYS[2])
+"""
+)
+
+_WITHDRAW = (
+    FENCE
+    + """
+local claimed = {}
+for i = 3, #ARGV do
+    local running = string.sub(redis.call('HGET', KEYS[2], ARGV[i]) or '', 1, 1) == 'c'
+    if running then claimed[#claimed + 1] = ARGV[i] end
+    if not running or ARGV[2] == 'all' then redis.call('HDEL', KEYS[2], ARGV[i]) end
+end
+return claimed
+"""
+)
+
+_CLAIM = """
+local entry = redis.call('HGET', KEYS[1], ARGV[1])
+if not entry or string.sub(entry, 1, 1) ~= 'o' then return 0 end
+redis.call('HSET', KEYS[1], ARGV[1], 'c' .. string.sub(entry, 2))
+return 1
+"""
+
+
+class Fenced(Exception):
+    """Redis has heard from a later leader."""
+
+
+class Claims:
+    def __init__(self, bus: Bus) -> None:
+        self._redis = bus.redis
+        self._epoch, self._claims = bus.key("epoch"), bus.key("claims")
+        self._scripts = {
+            script: bus.redis.register_script(script) for script in (_OFFER, _ESTABLISH, _WITHDRAW, _CLAIM)
+        }
+
+    def _as_leader(self, script: str, epoch: int, *arguments: str | bytes) -> list[bytes]:
+        answer: list[bytes] | None = self._scripts[script]([self._epoch, self._claims], [epoch, *arguments])
+        if answer is None:
+            raise Fenced
+        return answer
+
+    def known_epoch(self) -> int:
+        return int(self._redis.get(self._epoch) or 0)
+
+    def establish(self, epoch: int, running: Mapping[str, bytes]) -> dict[str, bytes]:
+        """Fence out earlier leaders, put back the entries that a wiped Redis has lost, and get all entries."""
+        flat = self._as_leader(_ESTABLISH, epoch, *(part for pair in running.items() for part in pair))
+        return {task.decode(): entry[1:] for task, entry in zip(flat[::2], flat[1::2], strict=True)}
+
+    def offer(self, epoch: int, tasks: Mapping[str, bytes]) -> None:
+        self._as_leader(_OFFER, epoch, *(part for pair in tasks.items() for part in pair))
+
+    def take_back(self, epoch: int, tasks: Sequence[str]) -> set[str]:
+        """Withdraw those that are not claimed. Returns the others."""
+        return {task.decode() for task in self._as_leader(_WITHDRAW, epoch, "open", *tasks)}
+
+    def remove(self, epoch: int, tasks: Sequence[str]) -> set[str]:
+        """Returns those that had been claimed."""
+        return {task.decode() for task in self._as_leader(_WITHDRAW, epoch, "all", *tasks)}
+
+    def claim(self, task: str) -> bool:
+        return bool(self._scripts[_CLAIM]([self._claims], [task]))
+
+    def stands(self, task: str) -> bool:
+        """Without an epoch Redis was wiped, and nobody has cancelled anything."""
+        with self._redis.pipeline(transaction=False) as pipe:
+            has_epoch, has_entry = pipe.exists(self._epoch).hexists(self._claims, task).execute()
+        return bool(has_entry or not has_epoch)

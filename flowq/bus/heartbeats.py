@@ -1,0 +1,42 @@
+"""Where slots say that they are alive and what they have, and where the leader publishes its view of them."""
+
+from flowq.bus.connection import Bus
+from flowq.protocol.tasks import Heartbeat, encode
+
+_VIEW_SECONDS = 5
+
+
+class Heartbeats:
+    def __init__(self, bus: Bus) -> None:
+        self._redis = bus.redis
+        self._slots, self._catalogs, self._view = bus.key("slots"), bus.key("catalogs"), bus.key("view")
+
+    def beat(self, slot: str, heartbeat: Heartbeat, catalog: bytes) -> None:
+        with self._redis.pipeline(transaction=False) as pipe:
+            _, known = (
+                pipe.hset(self._slots, slot, encode(heartbeat)).hexists(self._catalogs, heartbeat.catalog).execute()
+            )
+        if catalog and not known:
+            self._redis.hset(self._catalogs, heartbeat.catalog, catalog)
+
+    def remove(self, *slots: str) -> None:
+        self._redis.hdel(self._slots, *slots)
+
+    def all(self) -> dict[str, bytes]:
+        return {slot.decode(errors="replace"): beat for slot, beat in self._redis.hgetall(self._slots).items()}
+
+    def catalog(self, name: str) -> bytes | None:
+        catalog: bytes | None = self._redis.hget(self._catalogs, name)
+        return catalog
+
+    def sweep(self, live: set[str]) -> None:
+        if unused := [name for name in self._redis.hkeys(self._catalogs) if name.decode() not in live]:
+            self._redis.hdel(self._catalogs, *unused)
+
+    def publish_view(self, view: str) -> None:
+        self._redis.set(self._view, view, ex=_VIEW_SECONDS)
+
+    def view(self) -> bytes | None:
+        """None when no coordinator is leading."""
+        view: bytes | None = self._redis.get(self._view)
+        return view

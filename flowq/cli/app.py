@@ -1,0 +1,73 @@
+"""The commands in the order of the help page, and the one place where an error becomes an exit status."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import flowq
+from flowq.cli import checking, control, doctor, generate, listing, run, serving
+from flowq.cli.terminal import complain
+from flowq.protocol.errors import FarmUnavailable, FlowqError
+
+app = typer.Typer(
+    help="Batch image generation on a farm of GPUs, or on this machine with nothing set up.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+for command in (
+    generate.generate,
+    run.run,
+    checking.check,
+    listing.jobs,
+    listing.status,
+    control.watch,
+    control.pause,
+    control.resume,
+    control.cancel,
+    control.export,
+    control.prune,
+    serving.up,
+    serving.coordinator,
+    serving.worker,
+    listing.workers,
+    checking.nodes,
+    doctor.doctor,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"flowq {flowq.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="flowq")
+    except FlowqError as error:
+        complain(error.problems)
+        sys.exit(1 if isinstance(error, FarmUnavailable) else 2)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,110 @@
+"""`flowq check` and `flowq nodes`: what a workflow would do, and what it can be made of. Neither needs a worker."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowq.cli import options as o
+from flowq.cli.run import WorkflowArgument
+from flowq.cli.terminal import counted, one_line, say, table
+from flowq.protocol.errors import FlowqError, suggestion
+
+if TYPE_CHECKING:
+    from flowq.graph.plan import Step
+    from flowq.protocol.descriptors import Descriptor
+
+
+def _place(step: "Step") -> str:
+    from flowq.protocol.models import engine_tags
+
+    descriptor = step.descriptor
+    if descriptor.runs_on != "worker":
+        return descriptor.runs_on
+    by_model = engine_tags(step.settings["model"]) if descriptor.engine and "model" in step.settings else ()
+    needs = sorted({*descriptor.tags, *step.node.flowq.tags, *by_model})
+    needs += [f"{descriptor.min_vram_gb:g} GB"] if descriptor.min_vram_gb else []
+    needs += ["by its model"] if descriptor.engine and "model" not in step.settings else []
+    return f"workers ({', '.join(needs)})" if needs else "workers"
+
+
+def check(
+    workflow: WorkflowArgument,
+    param: o.Params = None,
+    model: o.Model = None,
+    nodes: o.Nodes = None,
+    as_json: o.Json = False,
+) -> None:
+    """Report every problem of a workflow, or each node's scope and where it will run."""
+    from flowq.cli.submission import load_nodes, read_params
+    from flowq.client.submitting import KnownNodes
+    from flowq.embedded.choosing import Connection
+    from flowq.graph.builder import Workflow, folder_of, graph_of
+    from flowq.pinning.files import LocalFiles
+    from flowq.pinning.workflows import prepare
+    from flowq.protocol.values import json_line
+
+    load_nodes(nodes)
+    loaded = Workflow.load(workflow)
+    with Connection() as connection:
+        known, files = KnownNodes(connection.descriptors), LocalFiles(folder_of(loaded))
+        _, plan = prepare(graph_of(loaded), read_params(param), known, files, model)
+    if as_json:
+        for step in plan.steps.values():
+            scope = {"scope": list(map(str, step.shape.scope)), "repeats_per_key": step.shape.repeats_per_key}
+            say(json_line({"node": step.id, "type": step.node.type, **scope, "runs_on": _place(step)}))
+        for warning in plan.warnings:
+            say(json_line({"warning": warning}))
+        return
+    rows = [(step.id, step.node.type, step.shape, _place(step)) for step in plan.steps.values()]
+    table(("NODE", "TYPE", "SCOPE", "RUNS ON"), rows)
+    for warning in plan.warnings:
+        say(f"Warning: {warning}")
+    say(f"{workflow} is valid: {counted(len(rows), 'node')}. Results: {', '.join(sorted(set(plan.results)))}.")
+
+
+def nodes(
+    search: Annotated[
+        str, typer.Argument(metavar="[TYPE]", help="Part of a name, or a whole one for its handles.")
+    ] = "",
+    nodes: o.Nodes = None,
+    as_json: o.Json = False,
+) -> None:
+    """List the node types that this command and the farm know."""
+    from flowq.cli.submission import load_nodes
+    from flowq.client.submitting import KnownNodes
+    from flowq.embedded.choosing import Connection
+    from flowq.protocol.values import json_line
+
+    load_nodes(nodes)
+    with Connection() as connection:
+        known = KnownNodes(connection.descriptors)
+        names = [search] if search in known else sorted(name for name in known if search.lower() in name.lower())
+        if not names:
+            raise FlowqError(f'No node type has "{search}" in its name.{suggestion(search, known)}')
+        found = [known[name] for name in names]
+    if as_json:
+        for descriptor in found:
+            say(json_line(descriptor.model_dump()))
+    elif names == [search]:
+        _describe(found[0])
+    else:
+        table(("TYPE", "RUNS ON", "DOES"), [(d.type, d.runs_on, one_line(d.description, 80)) for d in found])
+
+
+def _describe(descriptor: "Descriptor") -> None:
+    from flowq.graph.compatibility import type_name
+
+    say(f"{descriptor.type}, version {descriptor.version}. {descriptor.description}\n")
+    inputs = [
+        (
+            name,
+            type_name(spec.type),
+            "(stream)" if spec.stream else "(required)" if spec.required else repr(spec.default),
+        )
+        for name, spec in descriptor.inputs.items()
+    ]
+    table(("INPUT", "TYPE", "DEFAULT"), inputs + [("(any other)", "Any", "")] * descriptor.dynamic_inputs)
+    say()
+    table(
+        ("OUTPUT", "TYPE", "KIND"), [(name, type_name(out.type), out.kind) for name, out in descriptor.outputs.items()]
+    )

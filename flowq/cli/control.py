@@ -1,0 +1,159 @@
+"""The commands that act on an existing job."""
+
+import re
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowq.cli import options as o
+from flowq.cli.terminal import counted, mention, say
+from flowq.protocol.errors import FlowqError
+
+if TYPE_CHECKING:
+    from flowq.client.folder import OutputFolder
+    from flowq.farm.port import Farm
+    from flowq.protocol.jobs import Request
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_STOP_SECONDS = 10
+
+OwnOut = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="The output folder.  [default: the job's own]", show_default=False),
+]
+
+
+def _folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder":
+    from flowq.client.folder import OutputFolder
+
+    job = farm.job(job_id)
+    path = out or Path(farm.origin(job_id).get("out") or Path("out", job_id))
+    folder = OutputFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    folder.check(job.id, job.workflow_id)
+    return folder
+
+
+def watch(job_id: o.JobArgument, out: OwnOut = None, as_json: o.Json = False) -> None:
+    """Follow a job to its end, writing its results as they come. Ctrl-C leaves it running."""
+    from flowq.cli.staying import stay
+    from flowq.client.attending import Attendant
+    from flowq.embedded.choosing import Connection
+
+    with Connection() as connection:
+        farm = connection.farm
+        job = farm.job(job_id)
+        attendant = Attendant(farm, job, _folder(farm, job_id, out), 0 if as_json else job.last_seq - 1)
+        status = stay(farm, attendant, as_json, owns=False)
+    raise typer.Exit(status)
+
+
+def _stop(job_id: str, request: "Request") -> None:
+    from flowq.embedded.choosing import Connection
+    from flowq.protocol.jobs import ACTIVE
+
+    with Connection() as connection:
+        job, deadline = connection.farm.stop(job_id, request), time.monotonic() + _STOP_SECONDS
+        while job.status in ACTIVE and job.request and time.monotonic() < deadline:
+            time.sleep(0.05)
+            job = connection.farm.job(job_id)
+        if job.status not in ACTIVE:
+            say(f"The job {job_id} is {job.status}. What is done is kept: `flowq resume {job_id}` goes on from there.")
+        elif connection.farm.view() is None:
+            say(f"The job {job_id} will stop once a coordinator is running.")
+        else:
+            say(f"The job {job_id} starts nothing more, and will stop when its running work ends.")
+
+
+def pause(
+    job_id: o.JobArgument, now: Annotated[bool, typer.Option("--now", help="Give up the running work too.")] = False
+) -> None:
+    """Pause a job, once its running work has finished."""
+    _stop(job_id, "interrupt" if now else "pause")
+
+
+def cancel(job_id: o.JobArgument) -> None:
+    """Cancel a job. What is done is kept."""
+    _stop(job_id, "cancel")
+
+
+def resume(
+    job_id: o.JobArgument,
+    out: OwnOut = None,
+    as_json: o.Json = False,
+    on_error: Annotated[o.Policy | None, typer.Option(help="A new failure policy.")] = None,
+    retries: o.Retries = None,
+    fail_fast: Annotated[int | None, typer.Option(min=0, metavar="N", help="A new limit. 0 for never.")] = None,
+    priority: Annotated[int | None, typer.Option(min=-1000, max=1000, metavar="N", help="A new priority.")] = None,
+    detach: o.Detach = False,
+    workers: o.Workers = None,
+    tags: o.Tags = None,
+    nodes: o.Nodes = None,
+    comfyui: o.Comfyui = None,
+) -> None:
+    """Go on with a job, running only its failed and unfinished items and what depends on them."""
+    from flowq.cli.staying import leave_running, stay
+    from flowq.cli.submission import wish_of
+    from flowq.client.attending import Attendant
+    from flowq.embedded.attachment import Wish
+    from flowq.embedded.choosing import Connection
+
+    with Connection(Wish(workers, errand=True)) as connection:
+        before, folder = connection.farm.job(job_id), _folder(connection.farm, job_id, out)
+        origin = connection.farm.origin(job_id) if connection.is_embedded else {}
+    wish = wish_of(
+        workers or origin.get("workers"),
+        tags or origin.get("tags"),
+        nodes or origin.get("packs"),
+        comfyui or origin.get("comfyui"),
+    )
+    given = {"on_error": on_error and on_error.value, "retries": retries, "fail_fast": fail_fast, "priority": priority}
+    with Connection(wish, detach=detach) as connection:
+        farm = connection.farm
+        job = farm.resume(job_id, {name: value for name, value in given.items() if value is not None})
+        status = (
+            leave_running(job, as_json)
+            if detach
+            else stay(farm, Attendant(farm, job, folder, before.last_seq), as_json)
+        )
+    raise typer.Exit(status)
+
+
+def export(job_id: o.JobArgument, out: OwnOut = None) -> None:
+    """Write a job's output folder, with whatever it has so far."""
+    from flowq.client.attending import Attendant
+    from flowq.embedded.choosing import Connection
+
+    with Connection() as connection:
+        farm = connection.farm
+        job, folder = farm.job(job_id), _folder(farm, job_id, out)
+        Attendant(farm, job, folder, 0).finish()
+    say(f"Wrote the results of {job_id}, with {counted(folder.images, 'image')}, to {folder.path}.")
+    if job.status != "completed":
+        mention(f"The job is {job.status}, so they are not complete.")
+
+
+def prune(
+    job_ids: Annotated[
+        list[str] | None, typer.Argument(metavar="[JOB]...", help="Jobs to remove, whatever their age.")
+    ] = None,
+    older_than: Annotated[
+        str | None, typer.Option(metavar="AGE", help="Remove jobs that ended this long ago, as in 12h.  [default: 30d]")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
+) -> None:
+    """Remove old jobs, and the blobs that nothing refers to. Output folders and paused jobs stay."""
+    from flowq.embedded.choosing import Connection
+
+    age = None
+    if older_than is not None or not job_ids:
+        if not (written := re.fullmatch(r"0|([0-9]+(?:\.[0-9]+)?) ?([smhdw])", older_than or "30d")):
+            raise FlowqError(f"--older-than is {older_than!r:.40}. Give a number and a unit: 90m, 12h, 7d or 2w.")
+        age = float(written[1]) * _UNITS[written[2]] if written[1] else 0
+    with Connection() as connection:
+        pruned = connection.farm.prune(age, job_ids or (), dry_run=dry_run)
+    for job in pruned.jobs:
+        say(job)
+    what = f"{counted(len(pruned.jobs), 'job')} and {counted(pruned.blobs, 'blob')} ({pruned.bytes / 1e6:,.1f} MB)"
+    say(f"{'Would remove' if dry_run else 'Removed'} {what}.")

@@ -1,0 +1,17 @@
+"""`flowq doctor`."""
+
+import typer
+
+from flowq.cli import options as o
+from flowq.cli.terminal import say
+
+
+def doctor(as_json: o.Json = False) -> None:
+    """Check the database, Redis, the blob store, the coordinator and the workers."""
+    from flowq.embedded.choosing import Connection
+
+    with Connection() as connection:
+        findings = connection.farm.examine()
+    for finding in findings:
+        say(finding.model_dump_json() if as_json else f"{finding.verdict:<8}{finding.part:<13}{finding.text}")
+    raise typer.Exit(int(any(finding.verdict == "FAULT" for finding in findings)))

@@ -1,0 +1,117 @@
+"""`flowq jobs`, `status` and `workers`: what the farm is doing. They change nothing and start nothing."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flowq.cli import options as o
+from flowq.cli.terminal import counted, duration, say, table
+from flowq.protocol.errors import FarmUnavailable, NotFound
+
+if TYPE_CHECKING:
+    from flowq.protocol.jobs import Job
+
+
+def _status(job: "Job", led: bool) -> str:
+    if job.status not in ("queued", "running"):
+        return job.status
+    if not led:
+        return f"{job.status} (no coordinator)"
+    return job.status if job.request is None else "cancelling" if job.request == "cancel" else "pausing"
+
+
+def jobs(
+    limit: Annotated[int, typer.Option(min=1, metavar="N", help="How many.")] = 30, as_json: o.Json = False
+) -> None:
+    """List jobs, the newest first."""
+    from flowq.cli.progress import settled
+    from flowq.embedded.choosing import Connection
+
+    with Connection() as connection:
+        found, led = connection.farm.jobs(limit), connection.farm.view() is not None
+    if as_json:
+        for job in found:
+            say(job.model_dump_json())
+        return
+    rows = []
+    for job in found:
+        nodes = [node for node in job.progress.nodes if node.on_workers]
+        total = "?" if any(node.total is None for node in nodes) else f"{sum(node.total or 0 for node in nodes):,}"
+        done = f"{sum(map(settled, nodes)):,}/{total}"
+        rows.append(
+            (job.id, _status(job, led), done, job.failures, f"{job.created_at.astimezone():%Y-%m-%d %H:%M}", job.name)
+        )
+    table(("JOB", "STATUS", "DONE", "FAILED", "SUBMITTED", "NAME"), rows) if rows else say("There are no jobs.")
+
+
+def status(
+    job_id: Annotated[str | None, typer.Argument(metavar="[JOB]", help="The job's id.  [default: the newest]")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show a job's progress, node by node, and its failures."""
+    from flowq.cli.staying import summarise
+    from flowq.embedded.choosing import Connection
+
+    with Connection() as connection:
+        farm = connection.farm
+        if (job := farm.job(job_id) if job_id else next(iter(farm.jobs(1)), None)) is None:
+            raise NotFound("There are no jobs. Start one with `flowq generate` or `flowq run`.")
+        if as_json:
+            say(job.model_dump_json())
+            return
+        state = _status(job, farm.view() is not None)
+        say(f"Job {job.id} ({job.name or 'unnamed'}), run {job.run}, seed {job.options.seed}: {state}")
+        rows = [
+            (
+                n.node_id,
+                n.node_type,
+                *(f"{x:,}" for x in (n.done, n.reused, n.failed, n.dropped, n.aborted)),
+                "?" if n.total is None else f"{n.total:,}",
+            )
+            for n in job.progress.nodes
+        ]
+        table(("NODE", "TYPE", "DONE", "REUSED", "FAILED", "DROPPED", "ABORTED", "TOTAL"), rows)
+        for reason in job.progress.waiting_for:
+            say(f"Waiting for {reason}")
+        summarise(farm, job, say)
+
+
+def workers(as_json: o.Json = False) -> None:
+    """List the farm's slots, and say why any of them gets no work."""
+    from flowq.embedded.choosing import Connection
+
+    with Connection() as connection:
+        view, embedded = connection.farm.view(), connection.is_embedded
+    if view is None and embedded:
+        say("" if as_json else "The embedded farm is not running, so there are no slots. `flowq up` starts it.")
+        return
+    if view is None:
+        raise FarmUnavailable("No coordinator is leading, so nobody knows the slots. `flowq doctor` says why.")
+    if as_json:
+        for slot in view.slots:
+            say(slot.model_dump_json())
+        return
+    rows = [
+        (
+            s.name,
+            s.state,
+            ",".join(s.tags),
+            f"{s.vram_gb:g} GB" if s.vram_gb else s.device,
+            f"{s.busy_share:.0%}",
+            s.done,
+            s.failed,
+            s.loads,
+            ", ".join(s.models),
+            s.job or "",
+        )
+        for s in view.slots
+    ]
+    heading = ("SLOT", "STATE", "TAGS", "DEVICE", "BUSY", "DONE", "FAILED", "LOADS", "MODELS", "JOB")
+    table(heading, rows) if rows else say("There are no slots. Start some with `flowq worker`.")
+    for slot in view.slots:
+        for note in slot.notes:
+            say(f"{slot.name}: {note}")
+    for backlog in view.backlog:
+        model = f", model {backlog.model}" if backlog.model else ""
+        amount = f"{counted(backlog.items, 'item')}, about {duration(backlog.seconds)} of one slot"
+        say(f"Backlog of the pool {backlog.pool or '(any)'}{model}: {amount}.")

@@ -1,0 +1,79 @@
+"""The options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flowq.protocol.errors import FlowqError
+
+
+class Policy(StrEnum):
+    CONTINUE = "continue"
+    SKIP = "skip"
+    ABORT = "abort"
+
+
+JobArgument = Annotated[str, typer.Argument(metavar="JOB", help="The job's id.", show_default=False)]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The output folder.  [default: out/JOB]", show_default=False)
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
+JobId = Annotated[str | None, typer.Option(metavar="ID", help="Name the job. The same command again resumes it.")]
+OnError = Annotated[
+    Policy,
+    typer.Option(help="After an item fails: abort only what depends on it, count it as dropped, or stop the job."),
+]
+Retries = Annotated[
+    int | None, typer.Option(min=0, metavar="N", help="Retries for each item.  [default: the node's, usually 2]")
+]
+FailFast = Annotated[
+    int, typer.Option(min=0, metavar="N", help="Give a node and model up after N failures and no success. 0 for never.")
+]
+Priority = Annotated[int, typer.Option(min=-1000, max=1000, metavar="N", help="A higher job gets the slots first.")]
+Detach = Annotated[bool, typer.Option("--detach", help="Submit the job, print its id, and leave it running.")]
+NoCache = Annotated[bool, typer.Option("--no-cache", help="Do not reuse other jobs' results.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        min=1,
+        max=1024,
+        metavar="N",
+        help="Slots of the embedded farm.  [default: one for each GPU, or up to 4 on the CPU]",
+    ),
+]
+Tags = Annotated[list[str] | None, typer.Option("--tags", metavar="A,B", help="Tags for the slots.")]
+Nodes = Annotated[list[str] | None, typer.Option("--nodes", metavar="FILE_OR_MODULE", help="A node pack. May repeat.")]
+Comfyui = Annotated[
+    list[str] | None, typer.Option("--comfyui", metavar="URL", help="A ComfyUI server, as one slot. May repeat.")
+]
+Params = Annotated[
+    list[str] | None, typer.Option("--param", metavar="NAME=VALUE", help="A workflow input. May repeat.")
+]
+Model = Annotated[
+    str | None, typer.Option(metavar="M", help="The model for generators that have none, or a hosted one.")
+]
+Seed = Annotated[
+    str, typer.Option(metavar="S", help="The job's seed: a number, or `random` to draw one and record it.")
+]
+
+
+def listed(options: list[str] | None) -> list[str]:
+    """From an option that may repeat and may hold commas."""
+    return [word.strip() for option in options or () for word in option.split(",") if word.strip()]
+
+
+def read_seed(text: str) -> int | None:
+    if text.strip().lower() == "random":
+        return None
+    if not (text.isascii() and text.isdigit() and len(text) <= 20 and int(text) < 2**64):
+        raise FlowqError(f"--seed is {text!r:.40}. Give a whole number from 0 to 2**64-1, or `random`.")
+    return int(text)
+
+
+def read_servers(options: list[str] | None) -> list[str]:
+    for url in (urls := listed(options)):
+        if not url.startswith(("http://", "https://")):
+            raise FlowqError(f"--comfyui is {url!r:.80}. Give the server's address, as in http://127.0.0.1:8188.")
+    return urls

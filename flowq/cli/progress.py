@@ -1,0 +1,169 @@
+"""A running job's events as JSON lines, as progress bars on a terminal, or as plain lines in a pipe."""
+
+import sys
+import time
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+from flowq.cli.terminal import duration, harmless, mention, one_line, say
+from flowq.farm.port import Farm
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import Job, NodeProgress, Progress
+from flowq.protocol.values import json_line
+
+_RATE_SECONDS = 60
+_LINE_SECONDS = 5
+_WAITING_SECONDS = 2
+_MOST_BARS = 12
+_MOST_WARNINGS = 20
+
+
+class Display(Protocol):
+    def show(self, events: list[Event]) -> None: ...
+
+
+def settled(node: NodeProgress) -> int:
+    return node.done + node.failed + node.dropped + node.aborted
+
+
+def count_of(node: NodeProgress) -> str:
+    total = "?" if node.total is None else f"{node.total:,}"
+    return f"{settled(node):,}/{total}" + (f", {node.failed:,} failed" if node.failed else "")
+
+
+def worth_showing(progress: Progress) -> list[NodeProgress]:
+    nodes = [node for node in progress.nodes if node.on_workers] or progress.nodes[-1:]
+    unfinished = [node for node in nodes if settled(node) != node.total]
+    return nodes if len(nodes) <= _MOST_BARS else (unfinished or nodes[-_MOST_BARS:])[:_MOST_BARS]
+
+
+class _Notes:
+    """What a person should be told while the job runs, whatever the form of the rest."""
+
+    def __init__(self, farm: Farm, job: Job) -> None:
+        self._farm = farm
+        self.progress = job.progress
+        self._waiting: dict[str, float | None] = {}
+        self._warnings = 0
+        self._unled = 0
+        self._look_at_slots = time.monotonic() + _LINE_SECONDS
+
+    def of(self, events: list[Event]) -> Iterator[str]:
+        now = time.monotonic()
+        for event in events:
+            if event["type"] == "job_progress":
+                self.progress = Progress.model_validate(event)
+            elif event["type"] in ("log_update", "item_failed") and (line := self._line(event)):
+                yield line
+        self._waiting = {reason: self._waiting.get(reason, now) for reason in self.progress.waiting_for}
+        for reason, since in self._waiting.items():
+            if since is not None and now - since > _WAITING_SECONDS:
+                self._waiting[reason] = None
+                yield f"Waiting for {reason}"
+        if now > self._look_at_slots:
+            yield from self._about_slots(now)
+
+    def _line(self, event: Event) -> str | None:
+        text, severity = event.get("content") or f"Failed: {event.get('error')}", event.get("severity", "error")
+        self._warnings += severity != "info"
+        if severity != "info" and self._warnings > _MOST_WARNINGS:
+            return "Further retries and failures are only counted." if self._warnings == _MOST_WARNINGS + 1 else None
+        key = f" {list(event['key'])}" if event.get("key") else ""
+        return f"{event['node_id']}{key}: {one_line(text, 500)}"
+
+    def _about_slots(self, now: float) -> Iterator[str]:
+        self._look_at_slots = now + _LINE_SECONDS
+        self._unled = 0 if self._farm.view() else self._unled + 1
+        if self._unled == 2:
+            yield "Waiting for a coordinator. `flowq doctor` says why none is leading."
+
+
+class _JsonLines:
+    def __init__(self, notes: _Notes) -> None:
+        self._notes = notes
+
+    def show(self, events: list[Event]) -> None:
+        sys.stdout.write("".join(json_line(event) + "\n" for event in events))
+        sys.stdout.flush()
+        for note in self._notes.of([event for event in events if event["type"] == "job_progress"]):
+            mention(note)
+
+
+class _Rates:
+    def __init__(self) -> None:
+        self._samples: dict[str, deque[tuple[float, int]]] = defaultdict(deque)
+
+    def describe(self, node: NodeProgress) -> str:
+        """Reused results come at once, and would promise an end that is far too near."""
+        samples, now, made = self._samples[node.node_id], time.monotonic(), node.done - node.reused + node.failed
+        if made and (not samples or samples[-1][1] != made):
+            samples.append((now, made))
+        while len(samples) > 8 and now - samples[0][0] > _RATE_SECONDS:
+            samples.popleft()
+        left = None if node.total is None else node.total - settled(node)
+        if len(samples) < 2 or (rate := (made - samples[0][1]) / (samples[-1][0] - samples[0][0])) <= 0:
+            return ""
+        pace = f"{rate:,.1f}/s" if rate >= 1 else f"{1 / rate:.1f} s each"
+        return f"{pace}, {duration(left / rate)} left" if left else pace
+
+
+class _PlainLines:
+    def __init__(self, notes: _Notes) -> None:
+        self._notes, self._rates = notes, _Rates()
+        self._due = time.monotonic() + _LINE_SECONDS / 2
+        self._said: dict[str, str] = {}
+
+    def show(self, events: list[Event]) -> None:
+        for note in self._notes.of(events):
+            say(note)
+        ended = any(event["type"] == "job_update" and "duration" in event for event in events)
+        due = ended or time.monotonic() >= self._due
+        if due:
+            self._due = time.monotonic() + _LINE_SECONDS
+        for node in worth_showing(self._notes.progress):
+            rate = self._rates.describe(node)
+            if due and self._said.get(node.node_id) != count_of(node):
+                self._said[node.node_id] = count_of(node)
+                say(f"{node.node_id}: {count_of(node)}  {rate}".rstrip())
+
+
+class _Bars:
+    def __init__(self, notes: _Notes) -> None:
+        from rich.progress import BarColumn, SpinnerColumn, TextColumn
+        from rich.progress import Progress as Bars
+
+        self._notes, self._rates = notes, _Rates()
+        self.bars = Bars(
+            SpinnerColumn(),
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TextColumn("{task.fields[count]}", markup=False),
+            TextColumn("{task.fields[rate]}", style="dim", markup=False),
+        )
+        self._starting = self.bars.add_task("Starting", total=None, count="", rate="")
+        self._tasks = {"": self._starting}
+
+    def show(self, events: list[Event]) -> None:
+        for note in self._notes.of(events):
+            self.bars.console.print(harmless(note), markup=False, highlight=False, emoji=False)
+        nodes = {node.node_id: node for node in worth_showing(self._notes.progress)}
+        for name in self._tasks.keys() - nodes.keys() if nodes else ():
+            self.bars.remove_task(self._tasks.pop(name))
+        for name, node in nodes.items():
+            if name not in self._tasks:
+                self._tasks[name] = self.bars.add_task(one_line(name, 30), total=None, count="", rate="")
+            fields = {"count": count_of(node), "rate": self._rates.describe(node)}
+            self.bars.update(self._tasks[name], completed=settled(node), total=node.total, **fields)  # type: ignore[arg-type]
+
+
+@contextmanager
+def display_for(farm: Farm, job: Job, as_json: bool) -> Iterator[Display]:
+    notes = _Notes(farm, job)
+    if as_json or not sys.stdout.isatty():
+        yield _JsonLines(notes) if as_json else _PlainLines(notes)
+        return
+    display = _Bars(notes)
+    with display.bars:
+        yield display

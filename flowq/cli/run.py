@@ -1,0 +1,57 @@
+"""`flowq run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flowq.cli import options as o
+
+WorkflowArgument = Annotated[
+    Path, typer.Argument(metavar="WORKFLOW", help="A flowq or NodeTool workflow file.", show_default=False)
+]
+
+
+def run(
+    workflow: WorkflowArgument,
+    param: o.Params = None,
+    model: o.Model = None,
+    seed: o.Seed = "0",
+    out: o.Out = None,
+    as_json: o.Json = False,
+    job_id: o.JobId = None,
+    on_error: o.OnError = o.Policy.CONTINUE,
+    retries: o.Retries = None,
+    fail_fast: o.FailFast = 25,
+    priority: o.Priority = 0,
+    no_cache: o.NoCache = False,
+    detach: o.Detach = False,
+    workers: o.Workers = None,
+    tags: o.Tags = None,
+    nodes: o.Nodes = None,
+    comfyui: o.Comfyui = None,
+) -> None:
+    """Run a workflow file."""
+    from flowq.cli.submission import carry_out, read_params, wish_of
+    from flowq.graph.builder import Workflow
+    from flowq.protocol.jobs import job_options
+
+    options = job_options(
+        on_error=on_error.value,
+        retries=retries,
+        fail_fast=fail_fast,
+        priority=priority,
+        cache=not no_cache,
+        seed=o.read_seed(seed),
+    )
+    carry_out(
+        Workflow.load(workflow),
+        options,
+        wish_of(workers, tags, nodes, comfyui),
+        params=read_params(param),
+        model=model,
+        out=out,
+        job_id=job_id,
+        as_json=as_json,
+        detach=detach,
+    )

@@ -1,0 +1,55 @@
+"""Plain text for people. Users' text cannot move the cursor or change the colours."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_MOST_PROBLEMS = 200
+
+
+def harmless(text: object) -> str:
+    return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", str(text))
+
+
+def one_line(text: object, length: int) -> str:
+    line = " ".join(harmless(text).split())
+    return line if len(line) <= length else f"{line[: length - 3]}..."
+
+
+def say(text: object = "") -> None:
+    print(harmless(text), flush=True)
+
+
+def mention(text: object) -> None:
+    """Beside the command's real output."""
+    print(harmless(text), file=sys.stderr, flush=True)
+
+
+def complain(problems: Sequence[str]) -> None:
+    if len(problems) == 1:
+        mention(problems[0])
+        return
+    mention(f"{len(problems):,} problems:")
+    for problem in problems[:_MOST_PROBLEMS]:
+        mention(f"- {problem}")
+    if len(problems) > _MOST_PROBLEMS:
+        mention(f"... and {len(problems) - _MOST_PROBLEMS:,} more.")
+
+
+def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [list(heading), *([one_line(cell, 200) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        say("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 59.5:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds) // 60, 60)
+    return f"{hours} h {minutes:02d} min" if hours else f"{minutes} min {round(seconds) % 60:02d} s"

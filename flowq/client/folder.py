@@ -1,0 +1,152 @@
+"""A job's output folder. Each file appears whole, and a folder that holds another job is never written to."""
+
+import csv
+import json
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from flowq.client.names import file_name
+from flowq.farm.port import Farm, Record
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.jobs import Job
+from flowq.protocol.values import json_line, references_in
+
+_MARKER = ".flowq-job"
+_LISTS = ("outputs.jsonl", "failures.jsonl", "manifest.jsonl", "manifest.csv")
+_COLUMNS = (
+    "file", "node", "key", "index", "sha256", "worker",
+    "prompt", "negative_prompt", "seed", "model", "width", "height", "steps", "guidance", "row",
+)  # fmt: skip
+_FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+
+
+def manifest_line(asset: Record) -> Record:
+    fixed = {"file": file_name(asset), **{name: asset[name] for name in ("node", "key", "index", "sha256", "worker")}}
+    fixed |= {name: asset[name] for name in ("chunk", "result", "width", "height") if name in asset}
+    return fixed | {name: value for name, value in asset["metadata"].items() if name not in fixed}
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        return json_line(value)
+    if isinstance(value, str) and (value.startswith(_FORMULA) or value.lstrip().startswith(_FORMULA)):
+        return f"'{value}"
+    return value
+
+
+class OutputFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.images = 0
+        self._copied = self._there_before = 0
+        self._replaced: set[str] = set()
+
+    def check(self, job_id: str, workflow_id: str) -> None:
+        """Raise unless this job may write here. Nothing is written."""
+        path, remedy = self.path, "Choose another --out"
+        try:
+            nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
+            if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+                raise FlowqError(f"{path} cannot be the output folder: {nearest} is not a writable folder. {remedy}.")
+            if not (path / _MARKER).exists():
+                if found := [name for name in _LISTS if (path / name).exists()]:
+                    raise FlowqError(f"{path} already has a {found[0]}, which would be overwritten. {remedy}.")
+                return
+            holder = json.loads((path / _MARKER).read_bytes())
+        except (OSError, ValueError) as error:
+            raise FlowqError(
+                f"{path} cannot be the output folder: {getattr(error, 'strerror', error)}. {remedy}."
+            ) from None
+        if (holder["id"], holder["workflow_id"]) != (job_id, workflow_id):
+            resumable = holder["workflow_id"] == workflow_id
+            hint = f", or add --job-id {holder['id']} to continue that job" if resumable else ""
+            different = " of a different workflow" if holder["id"] == job_id else ""
+            raise FlowqError(f'{path} holds the results of the job "{holder["id"]}"{different}. {remedy}{hint}.')
+
+    def open(self, farm: Farm, job: Job) -> None:
+        self.check(job.id, job.workflow_id)
+        (self.path / "images").mkdir(parents=True, exist_ok=True)
+        marker = self.path / _MARKER
+        identity = {"id": job.id, "workflow_id": job.workflow_id, "created_at": job.created_at.isoformat()}
+        # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
+        self._there_before = job.assets if marker.exists() and json.loads(marker.read_bytes()) == identity else 0
+        self._replaced = set(self._retired(farm, job))
+        with self._writing(_MARKER) as file:
+            json.dump(identity, file)
+
+    def _retired(self, farm: Farm, job: Job) -> Iterator[str]:
+        after = 0
+        while job.run > 1 and (page := farm.assets(job.id, after, retired=True)):
+            yield from map(file_name, page)
+            after = page[-1]["number"]
+
+    def copy_images(self, farm: Farm, job_id: str) -> bool:
+        """Write some of the images that are not yet here. Returns whether there were any."""
+        if page := farm.assets(job_id, self._copied, 256):
+            (self.path / "images").mkdir(parents=True, exist_ok=True)
+            with ThreadPoolExecutor(8) as threads:
+                list(threads.map(lambda asset: self._copy(farm, asset), {file_name(a): a for a in page}.values()))
+            self._copied = page[-1]["number"]
+        return bool(page)
+
+    def _copy(self, farm: Farm, asset: Record) -> None:
+        name = file_name(asset)
+        target = self.path / name
+        old = asset["number"] <= self._there_before and name not in self._replaced
+        if not (old and target.exists() and target.stat().st_size == asset["size"]):
+            # A copy and not a link, so that editing a result cannot change the store.
+            with self._whole(target) as partial, farm.blobs.open(asset["sha256"]) as source, partial.open("wb") as file:
+                shutil.copyfileobj(source, file)
+
+    @contextmanager
+    def _whole(self, target: Path) -> Iterator[Path]:
+        partial = self.path / f".partial-{os.getpid()}-{target.name}"
+        try:
+            yield partial
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    @contextmanager
+    def _writing(self, name: str, encoding: str = "utf-8") -> Iterator[TextIO]:
+        with (
+            self._whole(self.path / name) as partial,
+            partial.open("w", encoding=encoding, errors="replace", newline="") as file,
+        ):
+            yield file
+
+    def finish(self, farm: Farm, job: Job) -> None:
+        while self.copy_images(farm, job.id):
+            pass
+        stale = set(self._retired(farm, job))
+        # On disk, so that a million images need no more memory than ten.
+        with closing(sqlite3.connect("")) as files:
+            files.execute("CREATE TABLE files (sha256 PRIMARY KEY, file) WITHOUT ROWID")
+            self.images = 0
+            # With a byte order mark, without which Excel misreads UTF-8.
+            with self._writing("manifest.jsonl") as lines, self._writing("manifest.csv", "utf-8-sig") as table:
+                sheet = csv.writer(table)
+                sheet.writerow(_COLUMNS)
+                for line in map(manifest_line, farm.manifest(job.id)):
+                    lines.write(json_line(line) + "\n")
+                    sheet.writerow([_cell(line.get(column)) for column in _COLUMNS])
+                    files.execute("INSERT OR IGNORE INTO files VALUES (?, ?)", (line["sha256"], line["file"]))
+                    stale.discard(line["file"])
+                    self.images += 1
+            with self._writing("outputs.jsonl") as lines:
+                for record in farm.outputs(job.id):
+                    for image in references_in(record["value"]) if self.images else ():
+                        image.pop("saved", None)
+                        found = files.execute("SELECT file FROM files WHERE sha256 = ?", (image["sha256"],)).fetchone()
+                        image["file"] = found and found[0]
+                    lines.write(json_line(record) + "\n")
+        with self._writing("failures.jsonl") as lines:
+            lines.writelines(json_line(record) + "\n" for record in farm.failures(job.id))
+        for path in (*(self.path / name for name in stale), *self.path.glob(".partial-*")):
+            path.unlink(missing_ok=True)

@@ -1,0 +1,75 @@
+"""From a workflow to a job. Everything that can be wrong with it is found before anything is stored or started."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from flowq.client.folder import OutputFolder
+from flowq.farm.port import Farm, Record, Submission
+from flowq.graph.model import Graph
+from flowq.graph.plan import Plan
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.workflows import prepare
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.jobs import Job, JobOptions
+from flowq.sdk.registry import definitions
+
+
+class KnownNodes(Mapping[str, Descriptor]):
+    """This process's node types, and then the farm's, which is asked only for one that is not here."""
+
+    def __init__(self, announced: Callable[[], Mapping[str, Descriptor]]) -> None:
+        self._announced = cache(announced)
+
+    def __getitem__(self, node_type: str) -> Descriptor:
+        return definitions[node_type].descriptor if node_type in definitions else self._announced()[node_type]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**definitions, **self._announced()})
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+@dataclass(frozen=True, slots=True)
+class Prepared:
+    submission: Submission
+    plan: Plan
+    files: LocalFiles
+    folder: OutputFolder | None
+
+    def send(self, farm: Farm, *, again: bool = True) -> Job:
+        try:
+            self.files.upload(farm.blobs)
+        except OSError as error:
+            raise FlowqError(
+                f"The job's files could not be stored: {error}. Check FLOWQ_STORAGE_URL and its space."
+            ) from None
+        return farm.submit(self.submission, again=again)
+
+
+def prepare_job(
+    graph: Graph,
+    params: Mapping[str, Any],
+    nodes: Mapping[str, Descriptor],
+    *,
+    job_id: str,
+    options: JobOptions,
+    beside: Path | None = None,
+    out: Path | None = None,
+    model: str | None = None,
+    origin: Record | None = None,
+) -> Prepared:
+    """`beside` is the folder of the workflow's file."""
+    files = LocalFiles(beside)
+    graph, plan = prepare(graph, params, nodes, files, model)
+    descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
+    origin = {**(origin or {}), "out": out and str(out.absolute())}
+    submission = Submission(job_id, graph, descriptors, options, frozenset(files.pending), origin)
+    folder = None if out is None else OutputFolder(out)
+    if folder:
+        folder.check(job_id, submission.workflow_id)
+    return Prepared(submission, plan, files, folder)

@@ -1,0 +1,111 @@
+"""The active jobs: starts those that SQL lists, passes on requests to stop, and keeps one job's trouble its own."""
+
+import logging
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from flowq.coordinator.ledger import Ledger
+from flowq.coordinator.run import Run
+from flowq.coordinator.surroundings import Surroundings
+from flowq.graph.analysis import analyze
+from flowq.graph.plan import Plan
+from flowq.protocol.errors import FlowqError, StorageUnavailable, describe
+from flowq.sdk.registry import definitions
+from flowq.store import jobs
+
+log = logging.getLogger(__name__)
+
+_STORAGE_PAUSE = 2.0
+
+
+def _plan(pinned: jobs.Pinned) -> Plan:
+    """A worker's node is as it was pinned. One that runs here is as this coordinator has it."""
+    descriptors = dict(pinned.descriptors)
+    for node_type, descriptor in pinned.descriptors.items():
+        if descriptor.runs_on == "coordinator":
+            if node_type not in definitions:
+                raise FlowqError(
+                    f'The stream node "{node_type}" runs in the coordinator, which does not have it. '
+                    "Start the coordinator with its pack in --nodes, and resume."
+                )
+            descriptors[node_type] = definitions[node_type].descriptor
+    return analyze(pinned.graph, descriptors)
+
+
+def _explained(error: Exception, job: str) -> str:
+    if isinstance(error, FlowqError):
+        return str(error)
+    log.error("The job could not be evaluated.", exc_info=error, extra={"job": job})
+    return f"flowq could not evaluate the job ({describe(error)}). The coordinator's log has the traceback."
+
+
+class Docket:
+    def __init__(self, around: Surroundings) -> None:
+        self._around = around
+        self.runs: dict[str, Run] = {}
+        self._postponed: dict[str, float] = {}
+
+    def review(self) -> None:
+        """Call it only when the journal is committed, since it reads the jobs' counters."""
+        around = self._around
+        self._postponed = {job: until for job, until in self._postponed.items() if until > around.now}
+        for row in around.ask(jobs.active):
+            if row.id not in self.runs and (row.request or row.id not in self._postponed):
+                self._start(row.id)
+            if run := self.runs.get(row.id):
+                if row.request:
+                    run.stop("cancelled" if row.request == "cancel" else "paused", drain=row.request == "pause")
+                run.read_pushes()
+
+    def _start(self, job_id: str) -> None:
+        around = self._around
+        row = around.ask(jobs.find, job_id)
+        job = jobs.as_job(row)
+        ledger = Ledger(around.journal, row.serial, job)
+        try:
+            run = self.runs[job.id] = Run(around, ledger, job, _plan(around.ask(jobs.pinned, row.serial)))
+        except Exception as error:
+            ledger.job_update("failed", _explained(error, job.id))
+            ledger.set(request=None, ended_at=time.time())
+            ledger.seal()
+            around.journal.ended_jobs.append(job.id)
+            return
+        if job.status == "queued" and job.request is None:
+            log.info("Starting run %d.", job.run, extra={"job": job.id})
+            job.started_at = datetime.now(UTC)
+            ledger.job_update("running")
+            ledger.set(started_at=job.started_at.timestamp())
+            around.floor.admit(run.share)
+
+    def advance(self, caught_up: Callable[[Run], None]) -> bool:
+        """Returns whether any run has more to do at once."""
+        busy = False
+        for run in list(self.runs.values()):
+            try:
+                more = run.advance()
+                if run.catching_up and not more:
+                    run.catching_up, more = False, True
+                    log.info("Caught up.", extra={"job": run.job.id})
+                    caught_up(run)
+                    if not run.stopping:
+                        self._around.floor.admit(run.share)
+                run.conclude(quiet=not more and not self._around.journal.answers)
+                busy |= more
+            except StorageUnavailable as error:
+                self._postpone(run, str(error))
+            except Exception as error:
+                run.end("failed", _explained(error, run.job.id))
+            if run.ended:
+                del self.runs[run.job.id]
+        return busy
+
+    def _postpone(self, run: Run, why: str) -> None:
+        """A node that runs here could not reach a blob. The job is evaluated anew, as after a takeover."""
+        log.warning("%s Trying again shortly.", why, extra={"job": run.job.id})
+        if run.stopping:
+            run.end(run.stopping.status, run.stopping.error)
+            return
+        run.meter.report([f"the blob store. {why}"])
+        run.abandon()
+        self._postponed[run.job.id] = self._around.now + _STORAGE_PAUSE

@@ -1,0 +1,68 @@
+"""A coordinator: it stands by until the lease is free, leads until it is stopped or replaced, and stands by again."""
+
+import gc
+import logging
+import threading
+from contextlib import suppress
+
+from flowq.blobs import BlobStore
+from flowq.bus.channels import RedisChannels
+from flowq.bus.claims import Claims, Fenced
+from flowq.bus.connection import Bus, BusError
+from flowq.coordinator.surroundings import Stopped, Surroundings
+from flowq.coordinator.term import Term
+from flowq.sdk.registry import added_definitions
+from flowq.sdk.storage import GuardedBlobs
+from flowq.store import catalog
+from flowq.store.database import Database, Unavailable
+from flowq.store.leadership import Deposed, Lease, acquire
+
+log = logging.getLogger(__name__)
+
+
+class Coordinator:
+    def __init__(self, name: str, database: Database, bus: Bus, blobs: BlobStore, lease_seconds: float) -> None:
+        """A coordinator takes over at once from one of the same name, so no two that are alive may share one."""
+        self._name, self._database, self._bus, self._blobs, self._seconds = name, database, bus, blobs, lease_seconds
+        self.stop = threading.Event()
+
+    def serve(self, gather: bool = False) -> None:
+        # What a job holds is freed by reference counting. Searching it for cycles would only cost time.
+        gc.freeze()
+        gc.set_threshold(50_000, 20, 100)
+        standing_by = False
+        while not self.stop.is_set():
+            if lease := self._acquire():
+                self._lead(lease, gather)
+                standing_by = False
+            elif not standing_by:
+                standing_by = True
+                log.info("Standing by.")
+            self.stop.wait(0.25)
+
+    def _acquire(self) -> Lease | None:
+        known_epoch = 0
+        # Redis remembers a later epoch than SQL when the database was restored or replaced.
+        with suppress(BusError):
+            known_epoch = Claims(self._bus).known_epoch()
+        with suppress(*Unavailable):
+            return acquire(self._database, self._name, self._seconds, known_epoch)
+        return None
+
+    def _lead(self, lease: Lease, gather: bool) -> None:
+        log.info("Leading, in epoch %d.", lease.epoch)
+        around = Surroundings(self._database, GuardedBlobs(self._blobs), RedisChannels(self._bus), self.stop)
+        catalog.remember(around.journal.changes, [definition.descriptor for definition in added_definitions()])
+        try:
+            Term(self._name, around, self._bus, lease, self._blobs, gather).lead()
+        except (Deposed, Fenced):
+            log.warning("Another coordinator has taken over.")
+        except Stopped:
+            pass
+        except Exception:
+            log.exception("The coordinator failed, and starts again from what is committed.")
+            self.stop.wait(1)
+        finally:
+            around.threads.shutdown(wait=False)
+            with suppress(*Unavailable):
+                lease.release()

@@ -1,0 +1,86 @@
+"""What every run in a leader's term shares."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from sqlalchemy import Connection
+
+from flowq.coordinator.journal import Journal
+from flowq.placement.floor import Floor
+from flowq.protocol.errors import PermanentError
+from flowq.sdk.context import Context
+from flowq.sdk.ports import Blobs, ChannelLog, Engine
+from flowq.store.database import Database, Unavailable, reason
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class Stopped(BaseException):
+    """The coordinator was told to stop while it waited for the database."""
+
+
+@dataclass
+class Surroundings:
+    database: Database
+    blobs: Blobs
+    channels: ChannelLog
+    stop: threading.Event
+    journal: Journal = field(default_factory=Journal)
+    floor: Floor = field(default_factory=Floor)
+    counters: Counter[str] = field(default_factory=Counter)
+    threads: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(32))
+    now: float = field(default_factory=time.monotonic)
+
+    def patiently(self, attempt: Callable[[], T]) -> T:
+        """Without SQL nothing may go forward, so wait for it. The slots finish what they have meanwhile."""
+        failures = 0
+        while True:
+            try:
+                return attempt()
+            except Unavailable as error:
+                if failures % 30 == 0:
+                    log.warning("The database is unavailable (%s). Waiting for it.", reason(error))
+                if self.stop.wait(min(0.05 * failures, 1)):
+                    raise Stopped from None
+                failures += 1
+
+    def ask(self, query: Callable[..., T], *arguments: Any) -> T:
+        def attempt() -> T:
+            connection: Connection
+            with self.database.read() as connection:
+                return query(connection, *arguments)
+
+        return self.patiently(attempt)
+
+
+class HomeRuntime:
+    """What nodes reach through their Context in the coordinator."""
+
+    device = "cpu"
+
+    def __init__(self, around: Surroundings, show: Callable[[dict[str, Any]], None]) -> None:
+        self.blobs, self.channels, self._show = around.blobs, around.channels, show
+        self._models: dict[str, Any] = {}
+
+    def model(self, name: str, load: Callable[[], T]) -> T:
+        if name not in self._models:
+            self._models[name] = load()
+        model: T = self._models[name]
+        return model
+
+    def engine(self, model: Any) -> Engine:
+        raise PermanentError("An image model cannot run in the coordinator. Use it from a @flowq.node.")
+
+    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
+        self._show(event | {"node_id": ctx.node, "key": ctx.key, "attempt": ctx.attempt})
+
+    def cancelled(self) -> bool:
+        return False

@@ -1,0 +1,57 @@
+"""Which farm a command talks to. It imports the servers' libraries only once a farm is really needed."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+from flowq.embedded.attachment import Attachment, Wish
+from flowq.farm.port import Farm
+from flowq.protocol.descriptors import Descriptor
+from flowq.sdk.registry import is_file
+from flowq.settings import load_settings
+
+
+def anchored(packs: list[str]) -> list[str]:
+    """Files by their absolute paths, so that they mean the same to a later command in another folder."""
+    return [str(Path(pack).absolute()) if is_file(pack) else pack for pack in packs]
+
+
+class Connection:
+    """With FLOWQ_REDIS_URL and no wish for workers, others run the farm. Otherwise this machine supplies the rest."""
+
+    def __init__(self, wish: Wish | None = None, *, detach: bool = False) -> None:
+        self.settings, self._wish, self._detach = load_settings(), wish or Wish(errand=True), detach
+        self._attachment: Attachment | None = None
+        wants_workers = self._wish.workers is not None or self._wish.foreground
+        self.is_embedded = self.settings.url is None and (self.settings.redis_url is None or wants_workers)
+
+    def start(self) -> None:
+        """Let an embedded farm start up while this process is still importing."""
+        if self.is_embedded and "farm" not in vars(self):
+            self._attachment = Attachment(self.settings, self._wish)
+
+    def descriptors(self) -> Mapping[str, Descriptor]:
+        return self.farm.descriptors()
+
+    @cached_property
+    def farm(self) -> Farm:
+        if self.is_embedded:
+            from flowq.embedded.farm import EmbeddedFarm
+
+            return EmbeddedFarm(self.settings, self._wish, self._attachment, self._detach)
+        from flowq.farm.direct import DirectFarm
+
+        return DirectFarm(self.settings)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if "farm" in vars(self):
+            self.farm.close()
+        elif self._attachment:
+            self._attachment.leave()

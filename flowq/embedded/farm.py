@@ -1,0 +1,126 @@
+"""The farm in FLOWQ_HOME. Reading it needs no process; running or stopping a job starts or joins one."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from flowq.bus.connection import Bus
+from flowq.embedded.attachment import Attachment, Wish
+from flowq.embedded.home import Card, file_of, name_of
+from flowq.farm.direct import DirectFarm
+from flowq.farm.port import Submission
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import ACTIVE, Job, Request
+from flowq.sdk.registry import added_definitions
+from flowq.settings import Settings
+from flowq.store import jobs
+
+_RESTARTS = 3
+_STABLE_SECONDS = 60
+
+
+class EmbeddedFarm(DirectFarm):
+    def __init__(
+        self, settings: Settings, wish: Wish, attachment: Attachment | None = None, detach: bool = False
+    ) -> None:
+        super().__init__(settings)
+        self.owner, self._wish, self.attachment, self._detach = name_of(settings), wish, attachment, detach
+        self._card: Card | None = None
+
+    def bus(self) -> Bus | None:
+        card = self.attachment.card if self.attachment else Card.read(self.settings)
+        if self.settings.redis_url is None and card != self._card:
+            self._card, self._bus = card, Bus(card.redis_url, self.settings.namespace) if card else None
+        return self._bus
+
+    @property
+    def exists(self) -> bool:
+        database = self.settings.database
+        return not isinstance(database, Path) or database.exists()
+
+    def descriptors(self) -> Mapping[str, Descriptor]:
+        """Only a farm that is running has nodes beyond this command's own."""
+        return super().descriptors() if self.exists and self.view() else {}
+
+    def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
+        return super().jobs(limit, before) if self.exists else []
+
+    def job(self, job_id: str) -> Job:
+        if not self.exists:
+            raise NotFound(
+                f'There is no job "{job_id:.100}", nor any farm in {self.settings.home}. '
+                "Go to the folder where it was started, or set FLOWQ_HOME."
+            )
+        return super().job(job_id)
+
+    def attach(self) -> Attachment:
+        self.attachment = self.attachment or Attachment(self.settings, self._wish)
+        return self.attachment
+
+    def _take_charge(self, job_id: str, types: Mapping[str, Any], again: bool) -> None:
+        attachment = self.attach()
+        card = attachment.card
+        lacking = [
+            d.type for d in added_definitions() if d.type in types and card.nodes.get(d.type) != d.descriptor.signature
+        ]
+        lacking += [f"the tag {tag}" for tag in self._wish.tags if tag not in card.tags]
+        if lacking:
+            raise FlowqError(
+                f"A farm is already running in {self.settings.home}, and it was started without {', '.join(lacking)}. "
+                "Let it finish, or set FLOWQ_HOME to another folder."
+            )
+        answer = attachment.say(hold=job_id)
+        with suppress(NotFound, Conflict):
+            row = self.ask(jobs.find, job_id)
+            # Its command was killed. Ending that run lets this one retry the failed items, with its own options.
+            if again and row.status in ACTIVE and row.owner == self.owner and answer and not answer["wanted"]:
+                super().stop(job_id, "interrupt")
+
+    def _hand_over(self, job: Job) -> Job:
+        if self._detach:
+            self.attach().say(detach=job.id)
+        return job
+
+    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+        self._take_charge(submission.job_id, submission.descriptors, again)
+        return self._hand_over(super().submit(submission, again=again))
+
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
+        types = self.ask(jobs.pinned, self.serial(self.job(job_id).id)).descriptors
+        self._take_charge(job_id, types, again=True)
+        return self._hand_over(super().resume(job_id, options))
+
+    def stop(self, job_id: str, request: Request) -> Job:
+        if self.job(job_id).status in ACTIVE:
+            self.attach()
+        return super().stop(job_id, request)
+
+    def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
+        deaths: list[float] = []
+        for events in super().follow(job_id, after, recent=recent):
+            yield events
+            if not events and self.attachment and not self.attachment.is_alive():
+                deaths = [*(death for death in deaths if time.monotonic() - death < _STABLE_SECONDS), time.monotonic()]
+                self._restart_farm(job_id, len(deaths))
+
+    def _restart_farm(self, job_id: str, deaths: int) -> None:
+        """Its user may be asleep. The new coordinator takes the job over where it was."""
+        assert self.attachment
+        self.attachment.leave()
+        self.attachment = None
+        if deaths > _RESTARTS:
+            raise FarmUnavailable(
+                f"The embedded farm keeps dying. See {file_of(self.settings, '.log')}, then `flowq resume {job_id}`."
+            )
+        if self.job(job_id).status in ACTIVE:
+            self.attach().say(hold=job_id)
+
+    def close(self) -> None:
+        super().close()
+        if self.attachment:
+            self.attachment.leave()
+            self.attachment = None

@@ -1,0 +1,57 @@
+"""How the commands in one FLOWQ_HOME find its farm: a lock that the farm holds, and a card that says where it is."""
+
+import hashlib
+import json
+import os
+import socket
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Self
+
+from flowq.settings import Settings
+
+SETUP = "FLOWQ_HOST_SETUP"
+
+
+def file_of(settings: Settings, ending: str) -> Path:
+    return settings.home / ("farm" + ("" if settings.namespace == "default" else f"-{settings.namespace}") + ending)
+
+
+def name_of(settings: Settings) -> str:
+    """The lock makes this farm the only one of its name, so after a crash it need not wait out its own lease."""
+    return f"embedded-{socket.gethostname()}-{hashlib.sha256(os.fsencode(settings.home.resolve())).hexdigest()[:8]}"
+
+
+def servers_of(settings: Settings) -> str:
+    return hashlib.sha256(ascii([settings.redis_url, settings.database_url, settings.storage_url]).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Card:
+    folder: str
+    """Private and short, for the sockets."""
+    servers: str
+    nodes: dict[str, str]
+    """The signatures of the types that its packs added."""
+    tags: list[str]
+    joinable: bool
+
+    @property
+    def door(self) -> str:
+        return f"{self.folder}/door"
+
+    @property
+    def redis_url(self) -> str:
+        return f"unix://{self.folder}/valkey"
+
+    def write(self, settings: Settings) -> None:
+        (partial := file_of(settings, ".partial")).write_text(json.dumps(asdict(self)))
+        partial.replace(file_of(settings, ".json"))
+
+    @classmethod
+    def read(cls, settings: Settings) -> Self | None:
+        """It may be left over from a farm that was killed."""
+        try:
+            return cls(**json.loads(file_of(settings, ".json").read_bytes()))
+        except (OSError, ValueError, TypeError):
+            return None

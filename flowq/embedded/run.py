@@ -1,0 +1,102 @@
+"""`flowq.run`: a workflow from Python, on the same farm that the command line would use."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from flowq.client.attending import Attendant
+from flowq.client.result import Result, result_of
+from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.embedded.attachment import Wish
+from flowq.embedded.choosing import Connection, anchored
+from flowq.farm.port import checked_job_id
+from flowq.graph.builder import Workflow, folder_of, graph_of
+from flowq.graph.model import Graph
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import OnError, job_options
+from flowq.sdk import registry
+
+
+def run(
+    workflow: Workflow | str | os.PathLike[str],
+    params: Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    job_id: str | None = None,
+    workers: int | None = None,
+    tags: Iterable[str] = (),
+    nodes: Iterable[str | os.PathLike[str]] = (),
+    model: str | None = None,
+    on_error: OnError = "continue",
+    retries: int | None = None,
+    fail_fast: int = 25,
+    priority: int = 0,
+    cache: bool = True,
+    seed: int | None = 0,
+    on_event: Callable[[Event], None] | None = None,
+) -> Result:
+    """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
+
+    Bad input raises FlowqError before anything runs. Failed items do not raise: see the result's `failures`.
+    The files that define the workflow's nodes are loaded on the workers, so a script that defines its own must
+    call this under `if __name__ == "__main__":`.
+    """
+    if registry.loading:
+        raise FlowqError(
+            f'{registry.loading[-1]} calls flowq.run when imported. Put that under `if __name__ == "__main__":`.'
+        )
+    if workers is not None and workers < 1:
+        raise FlowqError(f"workers is {workers}. Give at least 1.")
+    workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
+    options = job_options(
+        on_error=on_error, retries=retries, fail_fast=fail_fast, priority=priority, cache=cache, seed=seed
+    )
+    packs = anchored([os.fspath(pack) for pack in ([nodes] if isinstance(nodes, str | os.PathLike) else nodes)])
+    registry.load_packs(packs)
+    graph = graph_of(workflow)
+    wish = Wish(workers, [tags] if isinstance(tags, str) else list(tags), packs)
+    with Connection(wish) as connection:
+        if connection.is_embedded:
+            # In place, since the wish holds this list.
+            packs.extend([pack for pack in _packs_of(graph) if pack not in packs])
+        prepared = prepare_job(
+            graph,
+            params or {},
+            KnownNodes(connection.descriptors),
+            job_id=checked_job_id(job_id),
+            options=options,
+            beside=folder_of(workflow),
+            out=None if out is None else Path(out),
+            model=model,
+            origin=wish.record,
+        )
+        connection.start()
+        farm = connection.farm
+        attendant = Attendant.after_sending(farm, prepared)
+        try:
+            job = attendant.follow(lambda events: [on_event(event) for event in events] if on_event else None)
+        except BaseException:
+            with suppress(FlowqError):
+                farm.stop(prepared.submission.job_id, "interrupt")
+            raise
+        attendant.finish()
+        return result_of(farm, job, prepared.plan.results)
+
+
+def _packs_of(graph: Graph) -> list[str]:
+    """Where the workers can find the nodes that this process has defined or imported."""
+    used = {node.type for node in graph.nodes}
+    packs = []
+    for definition in registry.added_definitions():
+        if definition.type in used:
+            file = registry.file_of(definition)
+            if file is None or not file.is_file() or "<locals>" in definition.function.__qualname__:
+                raise FlowqError(
+                    f'The node "{definition.type}" runs in other processes, which cannot import it from where it is. '
+                    "Define it at the top level of a .py file, and import that."
+                )
+            packs.append(str(file))
+    return list(dict.fromkeys(packs))

@@ -1,0 +1,191 @@
+"""A farm reached through its own database, Redis and blob store. Only SQL has to be there."""
+
+import functools
+import secrets
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from flowq.blobs import BlobStore, open_blobs
+from flowq.bus.connection import Bus, BusError
+from flowq.bus.events import Events
+from flowq.bus.heartbeats import Heartbeats
+from flowq.bus.reports import Reports
+from flowq.farm import examination, pruning, records
+from flowq.farm.following import Follower
+from flowq.farm.port import Record, Submission
+from flowq.graph.analysis import analyze
+from flowq.graph.model import STREAM_TYPE
+from flowq.graph.plan import Plan
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import Conflict, FarmUnavailable, NotFound, suggestion
+from flowq.protocol.events import Event
+from flowq.protocol.farm import FarmView, Finding, Pruned
+from flowq.protocol.jobs import Job, Request, job_options
+from flowq.protocol.tasks import WAKE
+from flowq.sdk.registry import definitions
+from flowq.settings import Settings
+from flowq.store import catalog, jobs, pushes, reading
+from flowq.store.database import Database, Unavailable, reason
+
+T = TypeVar("T")
+
+
+class DirectFarm:
+    owner: str | None = None
+
+    def __init__(self, settings: Settings, patience: float = 60) -> None:
+        """`patience` is how long to wait for a database that has gone away. Following a job waits for ever."""
+        self.settings, self._patience = settings, patience
+        self._bus = Bus(settings.redis_url, settings.namespace) if settings.redis_url else None
+
+    @functools.cached_property
+    def database(self) -> Database:
+        return Database(self.settings.database, self.settings.namespace, self.settings.lease_seconds).prepare()
+
+    @functools.cached_property
+    def blobs(self) -> BlobStore:
+        return open_blobs(self.settings.storage)
+
+    def bus(self) -> Bus | None:
+        return self._bus
+
+    def _patiently(self, attempt: Callable[[], T], patience: float | None = None) -> T:
+        deadline = time.monotonic() + (patience or self._patience)
+        while True:
+            try:
+                return attempt()
+            except Unavailable as error:
+                if time.monotonic() > deadline:
+                    raise FarmUnavailable(
+                        f"The database is unavailable: {reason(error)}. Try again once it is back."
+                    ) from None
+                time.sleep(0.25)
+
+    def ask(self, query: Callable[..., T], *arguments: Any, patience: float | None = None) -> T:
+        """Run a query of `flowq.store`, which takes a connection first."""
+
+        def attempt() -> T:
+            with self.database.read() as connection:
+                return query(connection, *arguments)
+
+        return self._patiently(attempt, patience)
+
+    def _change(self, change: Callable[..., T], *arguments: Any) -> T:
+        answer = self._patiently(lambda: change(self.database, *arguments))
+        # The coordinator also looks every second, so this only saves time.
+        with suppress(BusError):
+            if bus := self.bus():
+                Reports(bus).send(WAKE)
+        return answer
+
+    def serial(self, job_id: str) -> int:
+        return int(self.ask(jobs.find, job_id).serial)
+
+    def plan(self, job_id: str) -> Plan:
+        pinned = self.ask(jobs.pinned, self.serial(job_id))
+        return analyze(pinned.graph, pinned.descriptors)
+
+    def descriptors(self) -> Mapping[str, Descriptor]:
+        return self.ask(catalog.known)
+
+    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+        job_id, options = submission.job_id, submission.options
+        pinned = jobs.Pinned(submission.graph, submission.descriptors, submission.origin)
+        drawn = options if options.seed is not None else options.model_copy(update={"seed": secrets.randbits(32)})
+        if not self._change(jobs.create, job_id, submission.workflow_id, pinned, drawn, submission.blobs, self.owner):
+            job = self.job(job_id)
+            if job.workflow_id != submission.workflow_id or options.seed not in (None, job.options.seed):
+                what = (
+                    "workflow or other inputs"
+                    if job.workflow_id != submission.workflow_id
+                    else f"seed ({job.options.seed})"
+                )
+                raise Conflict(
+                    f'The job "{job_id}" exists with a different {what}. '
+                    f"Choose another --job-id, or continue that job as it was with `flowq resume {job_id}`."
+                )
+            if again:
+                self._restart(job_id, pinned, options.model_copy(update={"seed": job.options.seed}))
+        return self.job(job_id)
+
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
+        job, pinned = self.job(job_id), self.ask(jobs.pinned, self.serial(job_id))
+        # A node that has been mended since has a new version, and its work must go to the slots that have that.
+        known = self.descriptors()
+        latest = {
+            name: definitions[name].descriptor if name in definitions else known.get(name, descriptor)
+            for name, descriptor in pinned.descriptors.items()
+        }
+        analyze(pinned.graph, latest)
+        changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
+        self._restart(job_id, jobs.Pinned(pinned.graph, latest, pinned.origin), changed)
+        return self.job(job_id)
+
+    def _restart(self, job_id: str, pinned: jobs.Pinned, options: Any) -> None:
+        """An interrupt or a cancel takes a moment, which the next command should not have to know."""
+        for _ in range(100):
+            if self.job(job_id).request in (None, "pause"):
+                break
+            time.sleep(0.1)
+        self._change(jobs.restart, job_id, pinned, options, self.owner)
+
+    def stop(self, job_id: str, request: Request) -> Job:
+        self._change(jobs.ask, job_id, request)
+        return self.job(job_id)
+
+    def push(self, job_id: str, name: str, values: list[Any], *, end: bool = False, start: int | None = None) -> int:
+        """Add plain values to the job's flowq.input.Stream of that name. Returns how many it then has."""
+        nodes = self.ask(jobs.pinned, self.serial(job_id)).graph.nodes
+        streams = {spelling: n.id for n in nodes if n.type == STREAM_TYPE for spelling in (n.id, n.label)}
+        if name not in streams:
+            hint = suggestion(name, streams) or f" Only a {STREAM_TYPE} node takes pushed values."
+            raise NotFound(f'The job "{job_id}" has no stream "{name:.100}".{hint}')
+        return self._change(pushes.add, job_id, streams[name], values, end, start)
+
+    def job(self, job_id: str) -> Job:
+        return jobs.as_job(self.ask(jobs.find, job_id))
+
+    def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
+        return list(map(jobs.as_job, self.ask(jobs.recent, limit, before)))
+
+    def origin(self, job_id: str) -> Record:
+        return self.ask(jobs.pinned, self.serial(job_id)).origin
+
+    def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
+        ask = functools.partial(self.ask, patience=float("inf"))
+        return Follower(ask, lambda: Events(bus) if (bus := self.bus()) else None, job_id, after).batches(recent)
+
+    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
+        return self.ask(reading.assets, self.serial(job_id), after, limit, retired)
+
+    def manifest(self, job_id: str) -> Iterator[Record]:
+        serial, after = self.serial(job_id), 0
+        while page := self.ask(reading.manifest, serial, after, records.PAGE):
+            yield from page
+            after = page[-1]["number"]
+
+    def outputs(self, job_id: str) -> Iterator[Record]:
+        return (record for _, record in records.outputs(self.ask, self.serial(job_id), self.plan(job_id)))
+
+    def failures(self, job_id: str) -> Iterator[Record]:
+        return (record for _, record in records.failures(self.ask, self.serial(job_id), self.job(job_id).run))
+
+    def view(self) -> FarmView | None:
+        with suppress(BusError):
+            if (bus := self.bus()) and (view := Heartbeats(bus).view()):
+                return FarmView.model_validate_json(view)
+        return None
+
+    def examine(self) -> list[Finding]:
+        return examination.examine(self.settings, self.view())
+
+    def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
+        return self._patiently(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run))
+
+    def close(self) -> None:
+        if "database" in vars(self):
+            self.database.close()
+        if self._bus:
+            self._bus.close()

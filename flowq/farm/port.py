@@ -1,0 +1,102 @@
+"""What commands need of a farm, whether they reach its servers directly or its HTTP API."""
+
+import hashlib
+import secrets
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from flowq.graph.model import Graph
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.events import Event
+from flowq.protocol.farm import FarmView, Finding, Pruned
+from flowq.protocol.jobs import Job, JobOptions, Request, is_job_id
+from flowq.protocol.values import pack
+from flowq.sdk.ports import Blobs
+
+Record = dict[str, Any]
+
+
+def checked_job_id(job_id: str | None) -> str:
+    """The given id, or a new one that sorts by time."""
+    if job_id is None:
+        return f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+    if not is_job_id(job_id):
+        raise FlowqError(
+            f"{job_id!r:.120} cannot be a job id. "
+            "Use up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit."
+        )
+    return job_id
+
+
+@dataclass(frozen=True, slots=True)
+class Submission:
+    job_id: str
+    graph: Graph
+    """Checked and pinned."""
+    descriptors: Mapping[str, Descriptor]
+    options: JobOptions
+    blobs: frozenset[str] = frozenset()
+    """Those that pinning stored, which must be kept as long as the job is."""
+    origin: Record = field(default_factory=dict)
+    """The command's output folder and its options for the embedded farm, so that `resume` needs neither."""
+
+    @property
+    def workflow_id(self) -> str:
+        """It leaves out how nodes are drawn and how they are retried, which change no result."""
+        nodes = sorted((n.id, n.type, n.label, pack(sorted((n.data | n.pinned).items()))) for n in self.graph.nodes)
+        edges = [(e.source, e.source_handle, e.target, e.target_handle, e.edge_type) for e in self.graph.edges]
+        return hashlib.sha256(pack([nodes, edges])).hexdigest()[:16]
+
+
+class Farm(Protocol):
+    """Every method raises FlowqError with the remedy."""
+
+    @property
+    def blobs(self) -> Blobs: ...
+
+    def descriptors(self) -> Mapping[str, Descriptor]:
+        """The node types that its coordinator and workers have announced."""
+
+    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+        """The same workflow under the same id is that job, of which `again` starts a new run if it has stopped."""
+
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
+        """Start a new run, with any changes to the job's options."""
+
+    def stop(self, job_id: str, request: Request) -> Job: ...
+
+    def job(self, job_id: str) -> Job: ...
+
+    def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
+        """The newest first."""
+
+    def origin(self, job_id: str) -> Record: ...
+
+    def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
+        """The events after that `job_seq`, until the job stops. A list, perhaps empty, comes about each second.
+
+        Display-only events start from now. With `recent`, those that Redis still holds come too.
+        """
+
+    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
+        """In commit order, after that number."""
+
+    def manifest(self, job_id: str) -> Iterator[Record]:
+        """The current assets, in key order."""
+
+    def outputs(self, job_id: str) -> Iterator[Record]: ...
+
+    def failures(self, job_id: str) -> Iterator[Record]: ...
+
+    def view(self) -> FarmView | None:
+        """None when no coordinator is leading."""
+
+    def examine(self) -> list[Finding]: ...
+
+    def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
+        """Remove the named jobs, those that ended that many seconds ago, and the blobs that nothing refers to."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,58 @@
+"""The farm as the leading coordinator sees it."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import BaseModel
+
+
+class SlotView(BaseModel):
+    name: str
+    state: Literal["starting", "idle", "busy", "draining", "set aside", "refused"]
+    tags: list[str] = []
+    device: str = ""
+    vram_gb: float | None = None
+    models: list[str] = []
+    job: str | None = None
+    node: str | None = None
+    busy_share: float = 0
+    """Of about the last minute."""
+    done: int = 0
+    failed: int = 0
+    loads: int = 0
+    notes: list[str] = []
+    """Why it gets no work, or not all."""
+
+
+class Backlog(BaseModel):
+    pool: str
+    """The tags that the work needs, joined by commas."""
+    model: str
+    items: int
+    """Running, ready for a slot, or still to come from a paused source."""
+    seconds: float
+    """Of one slot's time."""
+
+
+Verdict: TypeAlias = Literal["ok", "warning", "FAULT"]
+
+
+class Finding(BaseModel):
+    part: str
+    verdict: Verdict
+    text: str
+
+
+class Pruned(BaseModel):
+    jobs: list[str] = []
+    blobs: int = 0
+    bytes: int = 0
+
+
+class FarmView(BaseModel):
+    leader: str
+    slots: list[SlotView] = []
+    backlog: list[Backlog] = []
+    counters: dict[str, float] = {}
+    """Since this coordinator began to lead."""
+    commit_seconds: dict[str, int] = {}
+    """How many commits took at most each of these times."""

@@ -1,0 +1,45 @@
+"""How a worker is to run. It reaches the worker's processes in the environment, since its URLs may hold passwords."""
+
+import json
+import os
+import sys
+from dataclasses import asdict, dataclass, field
+from typing import Self
+
+_VARIABLE = "FLOWQ_WORKER_SETUP"
+
+COMMAND = [sys.executable, "-P", "-m", "flowq_worker"]
+
+
+@dataclass(frozen=True)
+class WorkerSetup:
+    redis_url: str
+    storage_url: str
+    namespace: str
+    name: str = ""
+    packs: list[str] = field(default_factory=list)
+    tags: list[str] = field(default_factory=list)
+    gpus: list[str] | None = None
+    """Indexes or UUIDs. None means all that there are, unless `slots` or `comfyui` is given."""
+    slots: int | None = None
+    comfyui: list[str] = field(default_factory=list)
+    embedded: bool = False
+    """It ends when its standard input does, and without a GPU it takes GPU work on the CPU."""
+    max_tasks: int | None = None
+    max_memory_gb: float | None = None
+    max_models: int | None = None
+    model_budget_gb: float | None = None
+    drain_seconds: float = 25
+    json_logs: bool = False
+    # The supervisor fills these in for each slot.
+    device: str = "cpu"
+    vram_gb: float = 0
+    folder: str = ""
+    peers: int = 1
+
+    def environment(self) -> dict[str, str]:
+        return {**os.environ, _VARIABLE: json.dumps(asdict(self))}
+
+    @classmethod
+    def inherited(cls) -> Self:
+        return cls(**json.loads(os.environ[_VARIABLE]))

@@ -1,0 +1,157 @@
+"""Opens SQLite or PostgreSQL, brings its schema up to date, and refuses one from a newer flowq untouched."""
+
+import fcntl
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
+
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.logs import redacted
+
+REVISIONS = ("0001",)
+
+Unavailable = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
+"""The database is down, busy, full or read-only for now. The same statement may work later."""
+
+
+def _url(location: str | Path) -> URL:
+    if isinstance(location, Path):
+        return URL.create("sqlite", database=str(location))
+    try:
+        url = make_url(location)
+    except (exc.ArgumentError, ValueError):
+        url = URL.create("unreadable")
+    if url.get_backend_name() in ("postgres", "postgresql"):
+        return url.set(drivername="postgresql+psycopg")
+    if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+        return url
+    raise FlowqError("FLOWQ_DATABASE_URL is not usable. Write postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.")
+
+
+def reason(error: BaseException) -> str:
+    """Without the statement and its parameters, which hold users' data."""
+    return redacted(str(getattr(error, "orig", None) or error).strip().partition("\n")[0].rstrip("."))
+
+
+class Database:
+    def __init__(self, location: str | Path, namespace: str = "default", lease_seconds: float = 10) -> None:
+        """Nothing is contacted until it is used."""
+        url = _url(location)
+        self.is_sqlite = url.get_backend_name() == "sqlite"
+        if self.is_sqlite and isinstance(location, str) and namespace != "default":
+            path = Path(url.database or "")
+            url = url.set(database=str(path.with_stem(f"{path.stem}-{namespace}")))
+        self.file = Path(url.database or "") if self.is_sqlite else None
+        self.name = str(self.file or redacted(url.set(drivername="postgresql").render_as_string()))
+        self._schema = "flowq" if namespace == "default" else f"flowq_{namespace}"
+        self._idle_milliseconds = int(lease_seconds * 500)
+        patience = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
+        self.engine = create_engine(
+            url,
+            isolation_level="AUTOCOMMIT",
+            hide_parameters=True,
+            max_overflow=40,
+            connect_args={"timeout": 20}
+            if self.is_sqlite
+            else {k: v for k, v in patience.items() if k not in url.query},
+        )
+        event.listen(self.engine, "connect", self._configure)
+
+    def _configure(self, connection: Any, _record: object) -> None:
+        if self.is_sqlite:
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA cache_size = -8000")
+            connection.execute("PRAGMA wal_autocheckpoint = 4000")
+            connection.execute("PRAGMA journal_size_limit = 67108864")
+        else:
+            connection.execute(f'SET search_path = "{self._schema}"')
+            # A leader that is frozen inside a transaction must lose its locks before it loses its lease.
+            connection.execute(f"SET idle_in_transaction_session_timeout = {self._idle_milliseconds}")
+            connection.commit()
+
+    @property
+    def now(self) -> str:
+        """SQL for the database's own clock, in seconds, so that hosts' clocks need not agree."""
+        return "(julianday('now') - 2440587.5) * 86400" if self.is_sqlite else "extract(epoch from clock_timestamp())"
+
+    def read(self) -> Connection:
+        return self.engine.connect()
+
+    @contextmanager
+    def write(self) -> Iterator[Connection]:
+        """One transaction. SQLite's takes the write lock at once, since a later upgrade could not wait for it."""
+        with self.engine.connect() as connection:
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            try:
+                yield connection
+                connection.exec_driver_sql("COMMIT")
+            except BaseException:
+                with suppress(exc.SQLAlchemyError):
+                    if not connection.invalidated:
+                        connection.exec_driver_sql("ROLLBACK")
+                raise
+
+    def revision(self, connection: Connection) -> str | None:
+        listed = "SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'"
+        if not connection.exec_driver_sql(
+            listed if self.is_sqlite else "SELECT to_regclass('alembic_version')"
+        ).scalar():
+            return None
+        revision: str | None = connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+        if revision is not None and revision not in REVISIONS:
+            raise FlowqError(
+                f"The database {self.name} was written by a newer flowq (schema {revision}; this one knows up to "
+                f"{REVISIONS[-1]}). Nothing was changed. Upgrade flowq."
+            )
+        return revision
+
+    def prepare(self) -> "Database":
+        """Make it ready for use, or say why it cannot be."""
+        try:
+            if self.file:
+                self.file.parent.mkdir(parents=True, exist_ok=True)
+            with self.read() as connection:
+                current = self.revision(connection) == REVISIONS[-1]
+            if not current:
+                self._migrate()
+        except (exc.DBAPIError, sqlite3.Error, OSError) as error:
+            remedy = (
+                "Check FLOWQ_HOME and FLOWQ_DATABASE_URL." if self.file else "Start it, or correct FLOWQ_DATABASE_URL."
+            )
+            raise FlowqError(f"The database {self.name} cannot be opened: {reason(error)}. {remedy}") from None
+        return self
+
+    @contextmanager
+    def _alone(self) -> Iterator[Connection]:
+        if self.file is None:
+            with self.write() as connection:
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+                connection.exec_driver_sql("SELECT pg_advisory_xact_lock(hashtext('flowq migration'))")
+                if not connection.exec_driver_sql(f"SELECT to_regnamespace('{self._schema}')").scalar():
+                    connection.exec_driver_sql(f'CREATE SCHEMA "{self._schema}"')
+                yield connection
+            return
+        # Changing the journal mode does not wait for SQLite's own locks.
+        with self.file.with_name(f"{self.file.name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            with self.read() as connection:
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+            with self.write() as connection:
+                yield connection
+
+    def _migrate(self) -> None:
+        with self._alone() as connection:
+            if self.revision(connection) != REVISIONS[-1]:
+                from alembic import command
+                from alembic.config import Config
+
+                config = Config(attributes={"connection": connection})
+                config.set_main_option("script_location", "flowq.store:migrations")
+                command.upgrade(config, REVISIONS[-1])
+
+    def close(self) -> None:
+        self.engine.dispose()

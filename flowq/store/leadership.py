@@ -1,0 +1,58 @@
+"""One coordinator leads, under a lease in SQL. Every commit checks its epoch, so an old leader changes nothing."""
+
+from dataclasses import dataclass
+
+from flowq.store.changes import Changes
+from flowq.store.database import Database
+from flowq.store.statements import execute
+
+
+class Deposed(Exception):
+    """Another coordinator leads."""
+
+
+@dataclass(slots=True)
+class Lease:
+    database: Database
+    seconds: float
+    epoch: int
+    commits: int
+    cursor: str
+    """In the stream of reports: everything up to here is committed."""
+
+    def commit(self, changes: Changes, cursor: str) -> None:
+        """Write the changes and renew the lease. Safe to repeat after an error: the count shows if it went through."""
+        with self.database.write() as connection:
+            renewal = f"UPDATE leader SET commits = commits + 1, cursor = ?, expires = {self.database.now} + ?"
+            values = (cursor, self.seconds, self.epoch, self.commits)
+            if execute(connection, f"{renewal} WHERE epoch = ? AND commits = ?", values).rowcount:
+                changes.write(connection)
+            elif execute(connection, "SELECT epoch FROM leader").scalar() != self.epoch:
+                raise Deposed
+        self.commits += 1
+        self.cursor = cursor
+
+    def release(self) -> None:
+        with self.database.write() as connection:
+            execute(connection, "UPDATE leader SET expires = 0 WHERE epoch = ?", (self.epoch,))
+
+
+def acquire(database: Database, holder: str, seconds: float, after_epoch: int = 0) -> Lease | None:
+    """Take the lease if it has run out, or if it is this holder's own from before a restart."""
+    if current_leader(database) not in (None, holder):
+        return None
+    with database.write() as connection:
+        taken = execute(
+            connection,
+            f"UPDATE leader SET holder = ?, epoch = 1 + CASE WHEN epoch > ? THEN epoch ELSE ? END, "
+            f"expires = {database.now} + ? WHERE expires < {database.now} OR holder = ?",
+            (holder, after_epoch, after_epoch, seconds, holder),
+        ).rowcount
+        row = execute(connection, "SELECT epoch, commits, cursor FROM leader").one()
+    return Lease(database, seconds, *row) if taken else None
+
+
+def current_leader(database: Database) -> str | None:
+    with database.read() as connection:
+        holder: str | None = execute(connection, f"SELECT holder FROM leader WHERE expires >= {database.now}").scalar()
+    return holder

@@ -1,0 +1,49 @@
+"""Statements that run once for each item. They take tuples in column order and skip SQLAlchemy's work per row."""
+
+from collections.abc import Collection
+from typing import Any
+
+from sqlalchemy import Connection, Table
+
+
+def execute(connection: Connection, sql: str, parameters: Any = ()) -> Any:
+    """`sql` has question marks for its parameters. A list of tuples runs it once for each."""
+    return connection.exec_driver_sql(
+        sql if connection.dialect.name == "sqlite" else sql.replace("?", "%s"), parameters
+    )
+
+
+def on_conflict(table: Table) -> str:
+    keys = ", ".join(f'"{column.name}"' for column in table.primary_key)
+    rest = ", ".join(
+        f'"{column.name}" = excluded."{column.name}"' for column in table.columns if not column.primary_key
+    )
+    return f" ON CONFLICT ({keys}) DO {f'UPDATE SET {rest}' if rest else 'NOTHING'}"
+
+
+def insert(connection: Connection, table: Table, rows: Collection[tuple[Any, ...]], replace: bool = False) -> None:
+    """With `replace`, the last row for a key wins, over the table's and over earlier ones in `rows`."""
+    if not rows:
+        return
+    ending = on_conflict(table) if replace else ""
+    if connection.dialect.name == "sqlite":
+        marks = ", ".join("?" * len(table.columns))
+        connection.exec_driver_sql(f"INSERT INTO {table.name} VALUES ({marks}){ending}", list(rows))
+        return
+    if replace:
+        rows = {row[: len(table.primary_key)]: row for row in rows}.values()
+    # One statement over arrays, where `executemany` would have the server run one for each row.
+    arrays = ", ".join(f"%b::{column.type.compile(connection.dialect)}[]" for column in table.columns)
+    columns = tuple(map(list, zip(*rows, strict=True)))
+    connection.exec_driver_sql(f"INSERT INTO {table.name} SELECT * FROM unnest({arrays}){ending}", columns)
+
+
+def select_among(connection: Connection, sql: str, fixed: tuple[Any, ...], values: list[Any]) -> list[Any]:
+    """`sql` ends with a column, which must equal one of `values`."""
+    if connection.dialect.name != "sqlite":
+        return list(execute(connection, f"{sql} = ANY(%b)", (*fixed, values)).all()) if values else []
+    rows: list[Any] = []
+    for start in range(0, len(values), 900):
+        part = values[start : start + 900]
+        rows += connection.exec_driver_sql(f"{sql} IN ({','.join('?' * len(part))})", (*fixed, *part)).all()
+    return rows

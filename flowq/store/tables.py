@@ -1,0 +1,183 @@
+"""The schema. Alembic creates it; a test keeps these tables and the migrations equal.
+
+`events` is the append-only log. Everything else is a projection of it, or says which of its entries are current.
+Users' values and texts rest in msgpack, so that no character or number is beyond a database.
+"""
+
+import struct
+from typing import Any, Final
+
+from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
+
+from flowq.protocol.values import Trail
+
+metadata = MetaData()
+
+PARTIAL: Final = 0
+DONE: Final = 1
+BROKEN: Final = 2
+"""An outcome's states. Only a generator's can be partial, or broken by a final failure."""
+
+
+def encode_trail(trail: Trail) -> bytes:
+    """These sort as the trails do."""
+    return struct.pack(f">{len(trail)}I", *trail)
+
+
+def decode_trail(data: bytes) -> Trail:
+    return struct.unpack(f">{len(data) // 4}I", data)
+
+
+def _key(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _column(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _item() -> list[Column[Any]]:
+    return [_key("job", Integer), _key("node", Text), _key("trail", LargeBinary)]
+
+
+leader = Table(
+    "leader",
+    metadata,
+    _key("id", Integer),
+    _column("holder", Text),
+    _column("epoch", BigInteger),
+    _column("expires", Double),
+    _column("commits", BigInteger),
+    _column("cursor", Text),
+)
+
+descriptors = Table("descriptors", metadata, _key("type", Text), _column("descriptor", Text))
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("serial", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    _column("name", Text),
+    _column("workflow_id", Text),
+    _column("status", Text),
+    Column("request", Text),
+    _column("run", Integer),
+    Column("error", Text),
+    _column("options", Text),
+    _column("progress", Text),
+    _column("failures", BigInteger),
+    _column("assets", BigInteger),
+    _column("last_seq", BigInteger),
+    _column("created_at", Double),
+    Column("started_at", Double),
+    Column("ended_at", Double),
+    Column("owner", Text),  # The embedded farm that pauses it when its client goes away.
+    Index("jobs_by_status", "status"),
+    sqlite_autoincrement=True,
+)
+
+workflows = Table(
+    "workflows",
+    metadata,
+    _key("job", Integer),
+    _column("graph", LargeBinary),
+    _column("descriptors", Text),
+    _column("origin", LargeBinary),  # The node packs and output folder of the command that submitted it.
+)
+
+events = Table(
+    "events",
+    metadata,
+    _key("job", Integer),
+    _key("seq", BigInteger),
+    _column("type", Text),
+    _column("payload", LargeBinary),
+)
+
+nodes = Table(
+    "nodes",
+    metadata,
+    _key("job", Integer),
+    _key("node", Text),
+    _column("run", Integer),
+    _column("status", Text),
+    _column("next_index", BigInteger),
+    _column("proven", LargeBinary),  # The models with which it has succeeded.
+)
+
+outcomes = Table(
+    "outcomes",
+    metadata,
+    *_item(),
+    _column("input_hash", LargeBinary),
+    _column("run", Integer),  # The last that reached it.
+    _column("state", Integer),
+    Column("seq", BigInteger),  # Its generation_complete.
+    _column("frames", BigInteger),
+    _column("digest", LargeBinary),
+    sqlite_with_rowid=False,
+)
+
+frames = Table("frames", metadata, *_item(), _key("position", BigInteger), _column("payload", LargeBinary))
+
+results = Table(
+    "results", metadata, *_item(), _key("handle", Text), _column("run", Integer), _column("value", LargeBinary)
+)
+
+failures = Table(
+    "failures",
+    metadata,
+    *_item(),
+    _key("handle", Text),
+    _key("run", Integer),
+    _column("attempts", Integer),
+    _column("crashes", Integer),
+    Column("seq", BigInteger),  # Its item_failed, once it is final.
+)
+
+assets = Table(
+    "assets",
+    metadata,
+    _key("job", Integer),
+    _key("number", BigInteger),
+    _column("node", Text),
+    _column("handle", Text),  # Of the result that holds it. Empty when its node saved it.
+    _column("trail", LargeBinary),
+    _column("run", Integer),
+    _column("retired", Boolean),
+    _column("record", LargeBinary),
+    Index("assets_by_key", "job", "trail", "node", "number"),
+)
+
+pairings = Table("pairings", metadata, *_item(), _column("run", Integer), _column("sides", LargeBinary))
+
+pushes = Table(
+    "pushes",
+    metadata,
+    _key("job", Integer),
+    _key("node", Text),
+    _key("position", BigInteger),
+    Column("value", LargeBinary),  # Null ends the stream.
+)
+
+cache = Table(
+    "cache",
+    metadata,
+    _key("key", LargeBinary),
+    _column("job", Integer),
+    _column("node", Text),
+    _column("trail", LargeBinary),
+    _column("input_hash", LargeBinary),
+    Index("cache_by_job", "job"),
+    sqlite_with_rowid=False,
+)
+
+holdings = Table(
+    "holdings",
+    metadata,
+    _key("job", Integer),
+    _key("sha256", LargeBinary),
+    Index("holdings_by_blob", "sha256"),
+    sqlite_with_rowid=False,
+)

@@ -1,0 +1,153 @@
+"""The product as its users start it: the `flowq` command in a folder, and a farm of separate processes."""
+
+import json
+import os
+import subprocess
+import sys
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.farm.direct import DirectFarm
+from flowq.farm.port import checked_job_id
+from flowq.graph.builder import folder_of, graph_of
+from flowq.protocol.jobs import ACTIVE, JobOptions
+from flowq.sdk.registry import load_packs
+from flowq.settings import Settings
+from servers import Valkey, wait_for
+
+FLOWQ = str(Path(sys.executable).with_name("flowq"))
+_MARK = "STARTED_BY_TEST"
+
+
+def read_lines(path):
+    return [json.loads(line) for line in Path(path).read_bytes().splitlines()]
+
+
+class Shell:
+    """Runs `flowq` in a folder. With no FLOWQ_* variables in `env`, that is the embedded farm."""
+
+    def __init__(self, folder, **env):
+        self.folder, self._mark, self._started = Path(folder), uuid.uuid4().hex, []
+        self.folder.mkdir(parents=True, exist_ok=True)
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("FLOWQ_")}
+        self.env = inherited | {_MARK: self._mark} | env
+
+    def flowq(self, *arguments, status=0, env=None, input=None):
+        """The finished process. `status` is the exit status that it must have, or None for any."""
+        command = [FLOWQ, *map(str, arguments)]
+        done = subprocess.run(
+            command, cwd=self.folder, env=self.env | (env or {}), input=input, capture_output=True, text=True
+        )
+        assert status in (None, done.returncode), f"{done.stdout[-2000:]}\n{done.stderr[-2000:]}\n{self.logs()}"
+        assert "Traceback (most" not in done.stderr
+        return done
+
+    def start(self, *arguments, env=None):
+        """A running process. What it prints goes to the file `process.log`."""
+        log = self.folder / f"{arguments[0]}-{len(self._started)}.log"
+        with log.open("wb") as file:
+            process = subprocess.Popen(
+                [FLOWQ, *map(str, arguments)],
+                cwd=self.folder,
+                env=self.env | (env or {}),
+                stdin=subprocess.DEVNULL,
+                stdout=file,
+                stderr=file,
+                start_new_session=True,
+            )
+        process.log = log
+        self._started.append(process)
+        return process
+
+    def lines(self, name):
+        return read_lines(self.folder / name)
+
+    def logs(self):
+        logs = sorted([*self.folder.glob("*.log"), *self.folder.glob(".flowq/*.log")])
+        return "\n".join(f"--- {log.name}\n{log.read_text(errors='replace')[-3000:]}" for log in logs)
+
+    def processes(self):
+        """Every living process that descends from this shell's commands, wherever it has been reparented."""
+        found = []
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                # Valkey overwrites its environment with its title, so it is known by its watcher.
+                if process.environ().get(_MARK) == self._mark and process.status() != psutil.STATUS_ZOMBIE:
+                    parent = process.parent()
+                    found += [process, *([parent] if parent and parent.name().startswith("valkey") else [])]
+        return list(dict.fromkeys(found))
+
+    def close(self):
+        for process in self._started:
+            process.kill()
+            process.wait()
+        while left := self.processes():
+            for process in left:
+                with suppress(psutil.Error):
+                    process.kill()
+
+
+class LiveFarm(Shell):
+    """Its own Valkey, SQLite or a PostgreSQL URL, and a blob folder. Start a `coordinator` and `worker`s on it.
+
+    `api` is a DirectFarm in this process, which is much quicker than the command for submitting and reading.
+    """
+
+    def __init__(self, folder, database=None, packs=(), **env):
+        self.valkey, self.packs = Valkey(), [str(pack) for pack in packs]
+        farm = {"FLOWQ_HOME": str(Path(folder) / "home"), "FLOWQ_REDIS_URL": self.valkey.url}
+        super().__init__(folder, **farm | ({"FLOWQ_DATABASE_URL": database} if database else {}) | env)
+        fields = {name[6:].lower(): value for name, value in self.env.items() if name.startswith("FLOWQ_")}
+        self.api = DirectFarm(Settings(**{name: v for name, v in fields.items() if name in Settings.model_fields}))
+        load_packs(self.packs)
+
+    def _nodes(self, packs):
+        return [part for pack in (self.packs if packs is None else packs) for part in ("--nodes", pack)]
+
+    def coordinator(self, *options, packs=None, env=None):
+        return self.start("coordinator", *self._nodes(packs), *options, env=env)
+
+    def worker(self, *options, slots=1, packs=None, env=None):
+        return self.start("worker", *(("--slots", slots) if slots else ()), *self._nodes(packs), *options, env=env)
+
+    def slots(self):
+        return view.slots if (view := self.api.view()) else []
+
+    def wait_for_slots(self, count):
+        wait_for(lambda: sum(slot.state in ("idle", "busy") for slot in self.slots()) == count, 120, self.logs)
+
+    def submit(self, workflow, params=None, *, job_id=None, **options):
+        """Returns the job's id. `options` are those of JobOptions."""
+        prepared = prepare_job(
+            graph_of(workflow),
+            params or {},
+            KnownNodes(self.api.descriptors),
+            job_id=checked_job_id(job_id),
+            options=JobOptions(**options),
+            beside=folder_of(workflow),
+        )
+        return prepared.send(self.api).id
+
+    def wait(self, job_id, seconds=120):
+        """The job, once it has stopped."""
+        return wait_for(lambda: (job := self.api.job(job_id)).status not in ACTIVE and job, seconds, self.logs)
+
+    def run(self, workflow, params=None, **options):
+        return self.wait(self.submit(workflow, params, **options))
+
+    def values(self, job_id, name=None):
+        return [record["value"] for record in self.api.outputs(job_id) if name in (None, record["name"])]
+
+    def events(self, job_id, kind=None):
+        """The durable events of a job that has stopped."""
+        events = [event for batch in self.api.follow(job_id) for event in batch if "job_seq" in event]
+        return [event for event in events if kind in (None, event["type"])]
+
+    def close(self):
+        self.api.close()
+        super().close()
+        self.valkey.stop()

@@ -1,0 +1,8 @@
+"""The process behind `flowq worker`, which passes its setup in the environment."""
+
+import sys
+
+from flowq.protocol.workers import WorkerSetup
+from flowq_worker.supervisor import main
+
+sys.exit(main(WorkerSetup.inherited()))

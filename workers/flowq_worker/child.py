@@ -1,0 +1,90 @@
+"""The process in which a slot's nodes run: it announces its packs, and claims each task before it starts."""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import time
+from typing import NamedTuple
+
+from flowq.blobs import identity_of, open_blobs
+from flowq.bus.claims import Claims
+from flowq.bus.connection import Bus, BusError
+from flowq.bus.reports import Reports
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.logs import configure_logs
+from flowq.protocol.tasks import OtherProtocol, decode_task
+from flowq.protocol.workers import WorkerSetup
+from flowq.sdk import registry
+from flowq_worker.execution import Execution
+from flowq_worker.reporter import Reporter
+from flowq_worker.runtime import SlotRuntime
+from flowq_worker.shared import Shared
+
+log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    summary: str
+    failed: bool = False
+
+
+class Child:
+    def __init__(self) -> None:
+        setup = WorkerSetup.inherited()
+        configure_logs(setup.json_logs, slot=setup.name)
+        # Celery's children are daemons, which may have no children of their own, as data loaders need.
+        multiprocessing.current_process()._config["daemon"] = False  # type: ignore[attr-defined]
+        # A SIGTERM to the whole group must not cost the running item: the main process decides when to stop.
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+        bus = Bus(setup.redis_url, setup.namespace)
+        self._shared, self._claims = Shared(setup.folder), Claims(bus)
+        self._reporter = Reporter(setup.name, Reports(bus))
+        blobs = open_blobs(setup.storage_url)
+        self._runtime = SlotRuntime(setup, bus, blobs, self._shared, self._reporter)
+        self._announce(setup.packs, identity_of(blobs))
+        gc.freeze()
+
+    def _announce(self, packs: list[str], storage: str) -> None:
+        descriptors, errors = [], []
+        try:
+            registry.load_packs(packs)
+        except FlowqError as error:
+            errors.append(str(error))
+        for definition in registry.definitions.values():
+            if definition.options.get("runs_on", "worker") == "worker":
+                try:
+                    descriptors.append(definition.descriptor.model_dump(exclude_defaults=True))
+                except FlowqError as error:
+                    errors.append(str(error))
+        for text in errors:
+            log.error("%s", text)
+        self._shared.write("announcement", {"descriptors": descriptors, "error": " ".join(errors), "storage": storage})
+        self._shared.write("models", [])
+        self._shared.set_running("")
+
+    def run(self, payload: bytes) -> Outcome:
+        try:
+            task = decode_task(payload)
+        except OtherProtocol as error:
+            return Outcome(f"ignored: {error}")
+        if self._shared.draining or not self._claim(task.id):
+            return Outcome("taken back")
+        self._shared.set_running(task.id)
+        try:
+            execution = Execution(task, self._runtime, self._reporter)
+            execution.run()
+        finally:
+            self._shared.set_running("")
+        return Outcome(f"{execution.succeeded} done, {execution.failed} failed", execution.failed > 0)
+
+    def _claim(self, task: str) -> bool:
+        """If Redis stays away, the coordinator sees an idle slot and sends the work again."""
+        for _ in range(5):
+            try:
+                return self._claims.claim(task)
+            except BusError:
+                time.sleep(0.2)
+        return False

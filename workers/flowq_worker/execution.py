@@ -1,0 +1,234 @@
+"""Runs one task's items. Each gets its own answer, and whatever is not answered goes back to the coordinator."""
+
+import hashlib
+import logging
+import time
+import traceback
+from collections import deque
+from contextlib import suppress
+
+from flowq.protocol import tasks
+from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
+from flowq.protocol.tasks import Cause, Item, Task
+from flowq.protocol.values import Frame, pack
+from flowq.sdk.calling import call_batch, frames_of
+from flowq.sdk.context import Context, seed_was_read
+from flowq.sdk.frames import FrameTally
+from flowq.sdk.registry import definitions
+from flowq_worker.deadline import TimedOut
+from flowq_worker.models import free_memory, is_out_of_memory
+from flowq_worker.reporter import Reporter
+from flowq_worker.runtime import SlotRuntime
+
+log = logging.getLogger(__name__)
+
+_MAX_FRAME = 128 << 20
+_MAX_ERROR = 4000
+
+
+def _packed(frame: Frame) -> bytes:
+    if len(packed := pack(frame)) > _MAX_FRAME:
+        raise PermanentError(
+            f"An output takes {len(packed) >> 20} MB, and the limit is {_MAX_FRAME >> 20}. "
+            "Return pictures as flowq.Image, and yield long lists item by item."
+        )
+    return packed
+
+
+class Execution:
+    def __init__(self, task: Task, runtime: SlotRuntime, reporter: Reporter) -> None:
+        self._task, self._runtime, self._reporter = task, runtime, reporter
+        self._definition = definitions[task.node_type]
+        self._descriptor = self._definition.descriptor
+        self._unbegun = deque(self._calls())
+        self._began = time.monotonic()
+        self._seconds = 0.0
+        self.succeeded = self.failed = 0
+
+    def _batch_kind(self, item: Item) -> bytes:
+        over = self._descriptor.batch.over if self._descriptor.batch else ()
+        return pack([self._task.node_type, sorted(pair for pair in item.inputs.items() if pair[0] not in over)])
+
+    def _calls(self) -> list[list[Item]]:
+        if (batch := self._descriptor.batch) is None:
+            return [[item] for item in self._task.items]
+        kinds: dict[bytes, list[Item]] = {}
+        for item in self._task.items:
+            kinds.setdefault(self._batch_kind(item), []).append(item)
+        return [
+            items[start : start + batch.size] for items in kinds.values() for start in range(0, len(items), batch.size)
+        ]
+
+    def run(self) -> None:
+        runtime = self._runtime
+        runtime.begin(self._task)
+        # Taken first, so that the task does some work however small its budget is.
+        items = self._take()
+        self._reporter.begin(self._task, self._hand_back_if_late)
+        with suppress(Cancelled):
+            while items:
+                self._attempt(items)
+                self._reporter.relieve()
+                items = self._take()
+        self._reporter.end(
+            seconds=self._seconds,
+            succeeded=self.succeeded,
+            load_seconds=runtime.load_seconds,
+            models=runtime.models.labels,
+        )
+
+    def _take(self) -> list[Item]:
+        try:
+            return [] if self._runtime.shared.draining else self._unbegun.popleft()
+        except IndexError:
+            return []
+
+    def _hand_back_if_late(self) -> None:
+        """So that no item waits in a bundle behind one that turned out slow."""
+        runtime = self._runtime
+        if not runtime.loading and time.monotonic() - self._began - runtime.load_seconds > self._task.budget:
+            with suppress(IndexError):
+                while True:
+                    for item in self._unbegun.pop():
+                        self._reporter.add([tasks.RETURNED, item.trail, item.input_hash])
+
+    def _attempt(self, items: list[Item]) -> None:
+        """A batch that fails is split, so that only the bad item fails."""
+        runtime = self._runtime
+        if runtime.cancelled():
+            raise Cancelled
+        limits = runtime.batch_limits
+        if not limits or len(items) <= limits.get(self._batch_kind(items[0]), len(items)):
+            if (failure := self._call(items)) is None:
+                return None
+            cause = failure[0]
+            if cause == "memory":
+                free_memory()
+                if runtime.models.evict_idle():
+                    return self._attempt(items)
+                limits[self._batch_kind(items[0])] = (len(items) + 1) // 2
+            if cause in ("load", "storage"):
+                self._unbegun.clear()
+            if len(items) == 1 or cause in ("load", "storage"):
+                return self._fail(items, *failure)
+        half = (len(items) + 1) // 2
+        self._attempt(items[:half])
+        return self._attempt(items[half:])
+
+    def _call(self, items: list[Item]) -> tuple[Cause, bool, str, str] | None:
+        """Returns the failure, as text only: an exception would keep the tensors of its frames alive."""
+        task, runtime, depth = self._task, self._runtime, self._task.key_length
+        contexts = [
+            Context(
+                runtime,
+                task.job,
+                task.seed,
+                task.node,
+                trail[:depth],
+                trail[depth] if len(trail) > depth else None,
+                attempt,
+            )
+            for trail, _, attempt, *_ in items
+        ]
+        runtime.models.in_use.clear()
+        runtime.loading = False
+        began = time.monotonic() - runtime.load_seconds
+        try:
+            try:
+                if task.timeout:
+                    runtime.deadline.start(task.id, task.timeout * len(items))
+                answers = self._answers(items, contexts)
+            finally:
+                runtime.deadline.stop()
+        except Cancelled:
+            raise
+        except BaseException as error:
+            if runtime.cancelled():
+                raise Cancelled from None
+            return self._explain(error)
+        # A node that saw `ctx.cancelled` may have returned unfinished work.
+        if runtime.cancelled():
+            raise Cancelled
+        self._reporter.add(*answers, size=len(answers[-1][-1]) * len(items))
+        self._seconds += time.monotonic() - runtime.load_seconds - began
+        self.succeeded += len(items)
+        return None
+
+    def _explain(self, error: BaseException) -> tuple[Cause, bool, str, str]:
+        loading, self._runtime.loading = self._runtime.loading, False
+        cause: Cause = "memory" if is_out_of_memory(error) else "load" if loading else "node"
+        if isinstance(error, TimedOut):
+            text = (
+                "The model did not load in half an hour." if loading else f"Timed out after {self._task.timeout:g} s."
+            )
+        else:
+            text = describe(error)[:_MAX_ERROR]
+        trace = "".join(traceback.format_exception(error))[-_MAX_ERROR:]
+        return (
+            "storage" if isinstance(error, StorageUnavailable) else cause,
+            isinstance(error, PermanentError),
+            text,
+            trace,
+        )
+
+    def _fail(self, items: list[Item], cause: Cause, permanent: bool, text: str, trace: str) -> None:
+        self.failed += len(items)
+        for item in items:
+            log.warning("%s", text, extra={"job": self._task.job, "node": self._task.node, "key": list(item.trail)})
+            self._reporter.add([tasks.FAILURE, item.trail, item.input_hash, cause, permanent, text, trace])
+
+    def _answers(self, items: list[Item], contexts: list[Context]) -> list[tasks.Signal]:
+        definition, blobs = self._definition, self._runtime.blobs
+        if self._descriptor.generator:
+            return self._generate(items[0], contexts[0])
+        if self._descriptor.batch:
+            frames = call_batch(definition, [item.inputs for item in items], contexts, blobs)
+        else:
+            frames = list(frames_of(definition, items[0].inputs, contexts[0], blobs))
+        answers = []
+        seeded = any(map(seed_was_read, contexts))
+        for item, frame in zip(items, frames, strict=True):
+            if definition.outputs is not None:
+                tally = FrameTally(self._descriptor)
+                tally.add(frame)
+                answers += _lineage(item, tally)
+            answers.append([tasks.GENERATION, item.trail, item.input_hash, 0, seeded, _packed(frame)])
+        return answers
+
+    def _generate(self, item: Item, ctx: Context) -> list[tasks.Signal]:
+        runtime, tally = self._runtime, FrameTally(self._descriptor)
+        held: list[tasks.Signal] = []
+        latest: Frame = {}
+        count, digest = 0, b""
+        for frame in frames_of(self._definition, item.inputs, ctx, runtime.blobs):
+            if runtime.cancelled():
+                raise Cancelled
+            latest |= tally.add(frame)
+            packed = _packed(frame)
+            count, digest = count + 1, hashlib.blake2b(digest + packed, digest_size=16).digest()
+            if count == item.frames and digest != item.digest:
+                raise _diverged(item)
+            if count > item.frames:
+                signal = [tasks.FRAME, item.trail, item.input_hash, count - 1, digest, packed]
+                if self._descriptor.atomic:
+                    held.append(signal)
+                else:
+                    with runtime.deadline.suspended(None):
+                        self._reporter.add(signal, size=len(packed))
+                        self._reporter.relieve()
+        if count < item.frames:
+            raise _diverged(item)
+        done = [tasks.GENERATION, item.trail, item.input_hash, count, seed_was_read(ctx), _packed(latest)]
+        return [*held, *_lineage(item, tally), done]
+
+
+def _lineage(item: Item, tally: FrameTally) -> list[tasks.Signal]:
+    signals = [(tasks.LINEAGE_DONE, tally.dropped), (tasks.SCOPE_CLOSED, tally.counts)]
+    return [[kind, item.trail, item.input_hash, content] for kind, content in signals if content]
+
+
+def _diverged(item: Item) -> PermanentError:
+    return PermanentError(
+        f"This attempt did not reproduce the {item.frames} frames that an earlier one had already released. "
+        "Make the generator deterministic (ctx.seed helps), or declare it atomic=True."
+    )

@@ -1,0 +1,96 @@
+"""A slot's loaded models. It evicts before it loads, least recently used first."""
+
+import gc
+import logging
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+log = logging.getLogger(__name__)
+
+
+def _cuda() -> Any:
+    """torch.cuda, if a node has begun to use it."""
+    cuda = getattr(sys.modules.get("torch"), "cuda", None)
+    return cuda if cuda is not None and cuda.is_initialized() else None
+
+
+def _allocated() -> int:
+    return int(cuda.memory_allocated()) if (cuda := _cuda()) else 0
+
+
+def free_memory() -> None:
+    gc.collect()
+    if cuda := _cuda():
+        cuda.empty_cache()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch's error is recognised by name, so that torch need not be imported."""
+    named = any(kind.__name__ in ("MemoryError", "OutOfMemoryError") for kind in type(error).__mro__)
+    return named or (isinstance(error, RuntimeError) and "out of memory" in str(error).lower())
+
+
+@dataclass(slots=True)
+class _Loaded:
+    model: Any
+    label: str
+    """The name by which placement knows it."""
+    size: float
+    unload: Callable[[Any], None] | None
+
+
+class ModelCache:
+    def __init__(self, budget_bytes: float, max_models: int | None) -> None:
+        """A model that cannot be measured counts as the budget divided by `max_models`, or else as all of it."""
+        self._budget, self._max_models = budget_bytes, max_models or sys.maxsize
+        self._unmeasured = budget_bytes // (max_models or 1)
+        self._loaded: dict[str, _Loaded] = {}
+        self._sizes: dict[str, float] = {}
+        self.in_use: set[str] = set()
+        """Those that the running call has asked for. They are never evicted under it."""
+
+    @property
+    def labels(self) -> list[str]:
+        return list(dict.fromkeys(loaded.label for loaded in self._loaded.values() if loaded.label))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._loaded
+
+    def get(self, name: str, label: str, load: Callable[[], Any], unload: Callable[[Any], None] | None = None) -> Any:
+        self.in_use.add(name)
+        if (loaded := self._loaded.pop(name, None)) is None:
+            self._make_room(self._sizes.get(name, max(self._sizes.values(), default=0)))
+            before = _allocated()
+            model = load()
+            declared = getattr(model, "size_bytes", None)
+            size = declared if isinstance(declared, int) else max(_allocated() - before, 0) or self._unmeasured
+            self._sizes[name] = size
+            loaded = _Loaded(model, label, size, unload)
+            self._make_room(size)
+        loaded.label = label or loaded.label
+        self._loaded[name] = loaded
+        return loaded.model
+
+    def _make_room(self, size: float) -> None:
+        for name in [name for name in self._loaded if name not in self.in_use]:
+            held = sum(loaded.size for loaded in self._loaded.values())
+            if held + size <= self._budget and len(self._loaded) < self._max_models:
+                return
+            self._evict(name)
+
+    def evict_idle(self) -> bool:
+        """Returns whether there was any."""
+        idle = [name for name in self._loaded if name not in self.in_use]
+        for name in idle:
+            self._evict(name)
+        return bool(idle)
+
+    def _evict(self, name: str) -> None:
+        loaded = self._loaded.pop(name)
+        log.info("Unloading %s.", loaded.label or name)
+        if loaded.unload:
+            loaded.unload(loaded.model)
+        del loaded
+        free_memory()

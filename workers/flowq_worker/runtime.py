@@ -1,0 +1,75 @@
+"""What nodes reach through their Context on a slot."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from flowq.bus.channels import RedisChannels
+from flowq.bus.connection import Bus
+from flowq.protocol.models import model_name
+from flowq.protocol.tasks import NOTICE, Task
+from flowq.protocol.workers import WorkerSetup
+from flowq.sdk.context import Context
+from flowq.sdk.ports import Blobs, ChannelLog, Engine
+from flowq.sdk.storage import GuardedBlobs
+from flowq_worker.deadline import Deadline
+from flowq_worker.engines import load_engine
+from flowq_worker.models import ModelCache
+from flowq_worker.reporter import Reporter
+from flowq_worker.shared import Shared
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class SlotRuntime:
+    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: Blobs, shared: Shared, reporter: Reporter) -> None:
+        self.device = setup.device
+        self.blobs: Blobs = GuardedBlobs(blobs)
+        self.channels: ChannelLog = RedisChannels(bus)
+        self.shared, self._reporter = shared, reporter
+        self.models = ModelCache((setup.model_budget_gb or 0) * 2**30, setup.max_models)
+        self.deadline = Deadline(shared)
+        self.batch_limits: dict[bytes, int] = {}
+        """The largest batch that fits, for each kind of batch that has run out of memory here."""
+        self._task, self._label = b"", ""
+        self.load_seconds = 0.0
+        self.loading = False
+        """Stays set when a load raises, since that is the slot's failure and not the item's."""
+
+    def begin(self, task: Task) -> None:
+        self._task, self._label, self.load_seconds = task.id.encode().ljust(32, b"\0"), task.model, 0.0
+
+    def model(self, name: str, load: Callable[[], T], unload: Callable[[T], None] | None = None) -> T:
+        model: T
+        self.loading = False
+        if name in self.models:
+            model = self.models.get(name, self._label, load)
+            return model
+        began, before, self.loading = time.monotonic(), self.load_seconds, True
+        try:
+            with self.deadline.suspended():
+                model = self.models.get(name, self._label, load, unload)
+        finally:
+            self.load_seconds = before + time.monotonic() - began
+            self.shared.write("models", self.models.labels)
+        self.loading = False
+        log.info("Loaded %s in %.1f s.", self._label or name, time.monotonic() - began)
+        return model
+
+    def engine(self, model: Any) -> Engine:
+        stamp = model.get("stamp", "") if isinstance(model, dict) else ""
+        name = f"engine:{model_name(model)}:{stamp}"
+        return self.model(name, lambda: load_engine(model, self.device), lambda engine: engine.unload())
+
+    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
+        if event["type"] == "log_update":
+            level = logging.getLevelNamesMapping().get(event["severity"].upper(), logging.INFO)
+            log.log(level, "%s", event["content"], extra={"job": ctx.job, "node": ctx.node, "key": list(ctx.key)})
+        about = {"node_id": ctx.node, "key": ctx.key, "attempt": ctx.attempt}
+        self._reporter.add([NOTICE, (), b"", event | about | ({} if ctx.chunk is None else {"chunk": ctx.chunk})])
+
+    def cancelled(self) -> bool:
+        return self.shared.is_cancelled(self._task)

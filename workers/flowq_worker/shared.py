@@ -1,0 +1,61 @@
+"""What a slot's two processes tell each other, through a folder. It works while a node holds the interpreter."""
+
+import json
+import mmap
+import os
+import struct
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_RUNNING = struct.Struct("q32sd")
+_CANCELLED = slice(64, 96)
+_DRAINING = 96
+
+
+class Running(NamedTuple):
+    pid: int
+    task: str
+    deadline: float
+    """On the monotonic clock, or 0."""
+
+
+class Shared:
+    def __init__(self, folder: str) -> None:
+        self._folder = Path(folder)
+        descriptor = os.open(self._folder / "memory", os.O_RDWR | os.O_CREAT, 0o600)
+        os.ftruncate(descriptor, mmap.PAGESIZE)
+        self._memory = mmap.mmap(descriptor, mmap.PAGESIZE)
+        os.close(descriptor)
+        self._pid = os.getpid()
+
+    def set_running(self, task: str, deadline: float = 0) -> None:
+        self._memory[: _RUNNING.size] = _RUNNING.pack(self._pid, task.encode(), deadline)
+
+    @property
+    def running(self) -> Running:
+        pid, task, deadline = _RUNNING.unpack_from(self._memory)
+        return Running(pid, task.rstrip(b"\0").decode(), deadline)
+
+    def cancel(self, task: str) -> None:
+        self._memory[_CANCELLED] = task.encode().ljust(32, b"\0")
+
+    def is_cancelled(self, task: bytes) -> bool:
+        return self._memory[_CANCELLED] == task
+
+    def drain(self) -> None:
+        self._memory[_DRAINING] = 1
+
+    @property
+    def draining(self) -> bool:
+        return bool(self._memory[_DRAINING])
+
+    def write(self, name: str, content: Any) -> None:
+        self._folder.mkdir(exist_ok=True)  # A cleaner of old temporary files may have been by.
+        (partial := self._folder / f"{name}.partial").write_text(json.dumps(content))
+        partial.replace(self._folder / name)
+
+    def read(self, name: str) -> Any:
+        try:
+            return json.loads((self._folder / name).read_bytes())
+        except FileNotFoundError:
+            return None

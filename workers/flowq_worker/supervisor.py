@@ -1,0 +1,118 @@
+"""Keeps a worker's slots running. Each slot is a process group that ends by itself if this process is killed."""
+
+import logging
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.logs import configure_logs
+from flowq.protocol.workers import WorkerSetup
+from flowq_worker.layout import SlotPlan, plan_slots
+
+log = logging.getLogger(__name__)
+
+_QUIET = {"HF_HUB_DISABLE_TELEMETRY": "1", "ORT_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1", "C_FORCE_ROOT": "1"}
+_HEALTHY_SECONDS = 30
+
+
+class _Slot:
+    def __init__(self, plan: SlotPlan) -> None:
+        self._plan = plan
+        self.process: subprocess.Popen[bytes] | None = None
+        self._folder = ""
+        self._started = self._due = self._pause = 0.0
+
+    def tend(self) -> None:
+        now = time.monotonic()
+        if self.process is not None and (status := self.process.poll()) is not None:
+            self.end()
+            self._pause = 0 if now - self._started > _HEALTHY_SECONDS else min(self._pause * 2 or 0.25, 8)
+            self._due = now + self._pause
+            log.warning(
+                "The slot ended with status %s; starting it again.", status, extra={"slot": self._plan.setup.name}
+            )
+        if self.process is None and now >= self._due:
+            self._folder, self._started = tempfile.mkdtemp(prefix="flowq-slot-"), now
+            setup = replace(self._plan.setup, folder=self._folder)
+            inherited = {name: value for name, value in setup.environment().items() if not name.startswith("CELERY_")}
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-c", "from flowq_worker.slot import main; main()", setup.name],
+                env=_QUIET | inherited | self._plan.environment,
+                stdin=subprocess.PIPE,
+                start_new_session=True,
+            )
+
+    def end(self) -> None:
+        """Kill whatever is left of its process group, such as a node's own subprocesses."""
+        if self.process is not None:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.communicate()
+            self.process = None
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def main(setup: WorkerSetup) -> int:
+    configure_logs(setup.json_logs)
+    try:
+        plans = plan_slots(setup)
+    except FlowqError as error:
+        print(error, file=sys.stderr)
+        return 2
+    stops: list[bool] = []
+    """For each request to stop, whether running work may finish first."""
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda number, _: stops.append(number != signal.SIGINT or not stops))
+    orphaned = threading.Event()
+
+    def follow_farm() -> None:
+        os.read(0, 1)
+        stops.append(False)
+        orphaned.set()
+
+    if setup.embedded:
+        threading.Thread(target=follow_farm, daemon=True).start()
+
+    slots = [_Slot(plan) for plan in plans]
+    for plan in plans:
+        log.info(
+            "Starting on %s, tagged: %s.",
+            plan.setup.device,
+            ", ".join(plan.setup.tags) or "nothing",
+            extra={"slot": plan.setup.name},
+        )
+    try:
+        while not stops:
+            for slot in slots:
+                slot.tend()
+            orphaned.wait(0.1)
+        _stop([slot.process for slot in slots if slot.process], stops, setup.drain_seconds)
+    finally:
+        for slot in slots:
+            slot.end()
+    return 0
+
+
+def _stop(processes: "list[subprocess.Popen[bytes]]", stops: list[bool], drain_seconds: float) -> None:
+    if all(stops):
+        log.info("Stopping: running work has %g s to finish, and is then handed back.", drain_seconds)
+    for process in processes:
+        process.terminate()
+    deadline = time.monotonic() + drain_seconds + 3
+    while any(process.poll() is None for process in processes) and time.monotonic() < deadline:
+        if not all(stops):
+            deadline = min(deadline, time.monotonic() + 1)
+            for process in processes:
+                if process.stdin:
+                    process.stdin.close()
+                    process.stdin = None
+        time.sleep(0.01)

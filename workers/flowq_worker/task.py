@@ -1,0 +1,35 @@
+"""The one Celery task. The main process imports this only for its name, so the node machinery loads in the child."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+from celery import shared_task, signals
+
+from flowq.bus.celery_app import TASK
+
+if TYPE_CHECKING:
+    from flowq_worker.child import Child
+
+
+class ItemsFailed(Exception):
+    """Marks the task as failed in Flower. The coordinator has already been told which items, and why."""
+
+
+@functools.cache
+def _child() -> "Child":
+    from flowq_worker.child import Child
+
+    return Child()
+
+
+@signals.worker_process_init.connect
+def _start(**_: Any) -> None:
+    _child()
+
+
+@shared_task(name=TASK, throws=(ItemsFailed,), typing=False)
+def invoke(payload: bytes) -> str:
+    outcome = _child().run(payload)
+    if outcome.failed:
+        raise ItemsFailed(outcome.summary)
+    return outcome.summary

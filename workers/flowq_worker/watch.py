@@ -1,0 +1,185 @@
+"""A slot's watcher. It runs in the main process, so the lease holds and cancellation works whatever a node does."""
+
+import hashlib
+import json
+import logging
+import os
+import shutil
+import signal
+import threading
+import time
+import uuid
+from collections import deque
+from contextlib import suppress
+from typing import Any, Literal, NoReturn
+
+from flowq.bus.claims import Claims
+from flowq.bus.connection import Bus, BusError
+from flowq.bus.heartbeats import Heartbeats
+from flowq.bus.reports import Reports
+from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report
+from flowq.protocol.workers import WorkerSetup
+from flowq_worker.shared import Running, Shared
+
+log = logging.getLogger(__name__)
+
+_BEAT_SECONDS = 0.4
+_GRACE_SECONDS = 5.0
+"""How long a cancelled task has to stop by itself, which keeps the slot's models loaded."""
+
+
+def _alive(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except ProcessLookupError:
+        return False
+    return True
+
+
+class Watch:
+    def __init__(self, setup: WorkerSetup, bus: Bus, celery_state: Any) -> None:
+        self._setup, self._celery = setup, celery_state
+        self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
+        self._shared = Shared(setup.folder)
+        self._boot = uuid.uuid4().hex
+        self._beats = self._announced_pid = 0
+        self._catalog, self._catalog_name, self._error = b"", "", ""
+        self._consuming = False
+        self._storage = ""
+        self._published = ""
+        self._unsent: deque[Report] = deque()
+        self._cancelled = ("", 0.0)
+        self._leave_by: float | None = None
+        self._nudge = threading.Event()
+
+    def start(self) -> None:
+        # Three threads, so that a Redis that hangs delays neither a kill nor the slot's end.
+        for duty in (self._talk, self._enforce, self._follow_supervisor):
+            threading.Thread(target=self._or_die, args=(duty,), daemon=True).start()
+
+    def consuming(self) -> None:
+        self._consuming = True
+        self._nudge.set()
+
+    def drain(self) -> None:
+        self._leave_by = self._leave_by or time.monotonic() + self._setup.drain_seconds
+        self._shared.drain()
+
+    def crashed(self, task: str, detail: str) -> None:
+        self._end(task, "crashed", detail)
+
+    def revoked(self, task: str) -> None:
+        self._end(task, "revoked")
+
+    def _end(self, task: str, ending: Ending, detail: str = "") -> None:
+        self._unsent.append(Report(self._setup.name, task, ending=ending, detail=detail))
+        self._nudge.set()
+
+    def _or_die(self, duty: Any) -> None:
+        try:
+            duty()
+        except BaseException:
+            log.exception("The slot's watcher failed.")
+            self._leave()
+
+    def _running(self) -> Running | None:
+        running = self._shared.running
+        return running if running.task and _alive(running.pid) else None
+
+    def _state(self) -> Literal["starting", "ready", "draining"]:
+        pid = self._shared.running.pid
+        if pid != self._announced_pid and (announced := self._shared.read("announcement")):
+            self._announced_pid, self._error, self._storage = pid, announced["error"], announced["storage"]
+            self._catalog = json.dumps(announced["descriptors"]).encode()
+            self._catalog_name = hashlib.sha256(self._catalog).hexdigest()[:16]
+        if self._leave_by is not None:
+            return "draining"
+        return "ready" if self._consuming and pid and _alive(pid) else "starting"
+
+    def _talk(self) -> None:
+        while True:
+            self._nudge.clear()
+            with suppress(BusError):
+                self._send_reports()
+                # Before the heartbeat, which a full server refuses.
+                if (running := self._running()) and not self._claims.stands(running.task):
+                    self._cancel(running.task)
+                self._beat()
+            self._nudge.wait(_BEAT_SECONDS)
+
+    def _send_reports(self) -> None:
+        while self._unsent:
+            self._reports.send(self._unsent[0])
+            self._unsent.popleft()
+
+    def _beat(self) -> None:
+        setup, state, running = self._setup, self._state(), self._running()
+        self._beats += 1
+        heartbeat = Heartbeat(
+            boot=self._boot,
+            beat=self._beats,
+            state=state,
+            tags=setup.tags,
+            vram_gb=setup.vram_gb,
+            device=setup.device,
+            catalog=self._catalog_name,
+            models=(self._shared.read("models") or []) if state != "starting" else [],
+            tasks=[running.task] if running else [],
+            storage=self._storage,
+            peers=setup.peers,
+            error=self._error,
+        )
+        self._heartbeats.beat(setup.name, heartbeat, self._catalog)
+        if state != self._published:
+            self._published = state
+            self._reports.send(WAKE)
+
+    def _cancel(self, task: str) -> None:
+        if self._cancelled[0] != task:
+            self._cancelled = (task, time.monotonic())
+            self._shared.cancel(task)
+
+    def _enforce(self) -> None:
+        while True:
+            time.sleep(0.1 if self._published == "ready" and self._leave_by is None else 0.01)
+            now, running = time.monotonic(), self._running()
+            if self._state() != self._published:
+                self._nudge.set()
+            if self._leave_by is not None and (running is None or now > self._leave_by):
+                self._leave()
+            if running is None:
+                continue
+            if running.task in self._celery.revoked and self._cancelled[0] != running.task:
+                self.revoked(running.task)
+                self._cancel(running.task)
+            if running.deadline and now > running.deadline:
+                self._end(running.task, "timeout")
+                self._kill(running, "it ignored its timeout")
+            elif self._cancelled[0] == running.task and now > self._cancelled[1] + _GRACE_SECONDS:
+                self._end(running.task, "done")
+                self._kill(running, "it ignored a cancellation")
+
+    def _kill(self, running: Running, reason: str) -> None:
+        log.warning("Killing the task %s, since %s. The slot's models will load again.", running.task, reason)
+        with suppress(ProcessLookupError):
+            os.kill(running.pid, signal.SIGKILL)
+
+    def _follow_supervisor(self) -> None:
+        os.read(0, 1)
+        self._leave()
+
+    def _leave(self) -> NoReturn:
+        """Hand back what the slot holds, if Redis answers quickly, and end with every process of the slot."""
+
+        def say_goodbye() -> None:
+            with suppress(BusError):
+                self._send_reports()
+                self._heartbeats.remove(self._setup.name)
+                self._reports.send(Report(self._setup.name, "", ending="left", detail=self._boot))
+
+        goodbye = threading.Thread(target=say_goodbye, daemon=True)
+        goodbye.start()
+        goodbye.join(0.5)
+        shutil.rmtree(self._setup.folder, ignore_errors=True)
+        os.killpg(0, signal.SIGKILL)
+        os._exit(1)

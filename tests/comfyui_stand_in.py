@@ -8,6 +8,7 @@ import asyncio
 import hashlib
 import io
 import json
+import math
 import socket
 import threading
 import uuid
@@ -64,9 +65,8 @@ class StandIn:
         self.pending, self.running, self.history = [], [], {}
         self.files, self.uploads, self.cache, self.sockets = {}, {}, {}, {}
         self.ran, self.interrupted = [], []
-        self.gate = threading.Event()
-        """While it is clear, a prompt stays at its first step."""
-        self.gate.set()
+        self.allowance = math.inf
+        """Once it has run this many prompts, the next stays at its first step."""
         self.app = FastAPI()
         self.app.post("/prompt")(self._prompt)
         self.app.post("/queue")(self._delete)
@@ -137,7 +137,7 @@ class StandIn:
         await send("progress", value=1, max=4)
         PIL.Image.new("RGB", (8, 8)).save(preview := io.BytesIO(), "jpeg")
         await send((1).to_bytes(4) + (1).to_bytes(4) + preview.getvalue())
-        while not self.gate.is_set() and self.running and prompt_id not in self.interrupted:
+        while len(self.ran) >= self.allowance and self.running and prompt_id not in self.interrupted:
             await asyncio.sleep(0.005)
         if not self.running:
             return

@@ -121,7 +121,7 @@ def test_a_wrong_setting_is_final_but_what_one_server_lacks_is_not(bench, model)
 
 
 def test_a_broken_branch_is_a_failure_though_the_server_answers_200(bench, server, model):
-    server.gate.clear()
+    server.allowance = 0
     with pytest.raises(flowq.PermanentError, match="node tiny"):
         bench.draw(model=model(tiny=node("EmptyLatentImage", width=1), also=node("PreviewImage", images=["tiny", 0])))
     until(lambda: not (server.running or server.pending))
@@ -134,7 +134,7 @@ def test_a_node_that_raises_is_named(bench, model):
 
 
 def test_cancelling_takes_back_the_running_prompt_and_the_waiting_ones(bench, server, model):
-    server.gate.clear()
+    server.allowance = 0
     bench.cancelled = lambda: len(server.pending) == 2
     with pytest.raises(Cancelled):
         bench.batch([{}] * 3, model=model())
@@ -142,7 +142,7 @@ def test_cancelling_takes_back_the_running_prompt_and_the_waiting_ones(bench, se
 
 
 def test_cancelling_leaves_another_clients_prompt_running(bench, server, model):
-    server.gate.clear()
+    server.allowance = 0
     httpx.post(f"{server.url}/prompt", json={"prompt": text_to_image(), "prompt_id": "theirs"}, trust_env=False)
     bench.cancelled = lambda: bool(server.pending and server.running)
     with pytest.raises(Cancelled):
@@ -151,7 +151,7 @@ def test_cancelling_leaves_another_clients_prompt_running(bench, server, model):
 
 
 def test_a_prompt_lost_in_a_restart_is_not_waited_for(bench, server, model):
-    server.gate.clear()
+    server.allowance = 0
     bench.cancelled = lambda: server.running and server.restart()
     with pytest.raises(ComfyUIError, match="lost the prompt"):
         bench.draw(model=model())

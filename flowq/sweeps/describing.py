@@ -22,7 +22,7 @@ def summary(sweep: Sweep) -> Iterator[str]:
     survey, choices = sweep.survey, sweep.choices
     factors = [_counted(len(sweep.compared), "model")] if "model" in sweep.swept else []
     factors.append(_counted(survey.rows, "prompt"))
-    factors += [f"{len(axis.values):,} of {axis.name}" for axis in sweep.axes]
+    factors += [_counted(len(axis.values), f"{axis.name} value") for axis in sweep.axes]
     factors += [_counted(choices.seeds, "seed")] if choices.seeds > 1 else []
     origin = choices.origin
     yield f"{_counted(sweep.count, 'image')}: {' x '.join(factors)} from {origin}, read as {survey.kind}."

@@ -7,7 +7,7 @@ from contextlib import closing
 from itertools import islice
 
 from flowq.tables.decoding import Text, holds
-from flowq.tables.header import SEARCHED_ROWS, Header, blank, find_header, named, presumed_header
+from flowq.tables.header import SEARCHED_ROWS, Header, blank, find_header, named, presumed_header, split_sentence
 from flowq.tables.records import Format, Record, Source, quoted
 from flowq.tables.settings import PROMPT_RANKS, fold
 from flowq.tables.splitting import NO_SEPARATOR, Numbered, Splitter, split_literally
@@ -47,7 +47,8 @@ class Delimited:
         self._position = header.position if header else presumed_header(rows)
         names = rows[self._position] if rows and source.options.header else []
         # With one column there is nothing to separate, and a comma is part of the prompt.
-        self.separator = NO_SEPARATOR if len(names) == 1 else separator
+        prose = not source.options.header and separator == "," and any(map(split_sentence, rows))
+        self.separator = NO_SEPARATOR if len(names) == 1 or prose else separator
         rest = [name for name in names[1:] if name.strip()]
         self._spaced = separator != "\t" and bool(rest) and all(name.startswith(" ") for name in rest)
         told = source.options.keep_quotes
@@ -84,6 +85,8 @@ class Delimited:
             rows = split_literally(self._lines(), self.separator)
         else:
             rows = iter(Splitter(self._lines(), self.separator, self._spaced))
+        if self._spaced and self.separator == "|":  # Markdown pads its cells on both sides.
+            rows = ((number, [cell.strip() for cell in cells], fault) for number, cells, fault in rows)
         remedy = f"Put quotes around a cell that holds a {_SEPARATORS.get(self.separator, 'separator')}."
         return named(rows, self._position, self._source, ragged=remedy)
 
@@ -150,12 +153,13 @@ def _is_table(sample: _Sample, separator: str, source: Source) -> bool:
     """In a file that may be a plain list, where "text, logo, watermark" is a prompt."""
     header = sample.headers[separator]
     names = sample.rows(separator)[header.position]
-    if header.filled == 1 and len(names) == 1:
-        return fold(names[0]) != "prompt" and header.certain and bool(source.options.column or source.options.variables)
+    first = all(map(blank, sample.rows(separator)[: header.position]))
+    if len(names) == 1:
+        listed = source.name.lower().endswith(".txt") and PROMPT_RANKS.get(fold(names[0])) == 0
+        return first and header.certain and not listed
     if separator == "\t" or (header.certain and header.known > 1):
         return True
     tight = not any(name.startswith(" ") for name in names)
-    first = all(map(blank, sample.rows(separator)[: header.position]))
     return (header.certain and (tight or (first and sample.even(separator)))) or (tight and first)
 
 

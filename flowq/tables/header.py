@@ -66,7 +66,9 @@ def presumed_header(rows: Sequence[Sequence[str]]) -> int:
     """Where no row has a known name: the row whose cells an error should offer as columns."""
     widths = [sum(bool(cell.strip()) for cell in cells) for cells in rows]
     first = next((position for position, width in enumerate(widths) if width), 0)
-    titled = widths[first : first + 1] == [1] and (len(rows[first]) > 1 or 0 in widths[first : first + 3])
+    below = [cell for cells in rows[first + 1 : first + 2] for cell in cells]
+    set_apart = 0 in widths[first : first + 3] or (len(below) > 1 and all(cell.isidentifier() for cell in below))
+    titled = widths[first : first + 1] == [1] and (len(rows[first]) > 1 or set_apart)
     return next((at for at, width in enumerate(widths[: first + 5]) if width > 1), first) if titled else first
 
 
@@ -88,14 +90,19 @@ def named(lines: Iterable[Line], position: int, source: Source, *, ragged: str =
         titles += [cell for cell in header if cell.strip()]
     names = tuple(" ".join(name.split()) for name in header)
     width, spaced = len(names), any(name.startswith(" ") for name in header)
+    labelled = max((at for at, name in enumerate(names, 1) if name), default=1) if ragged else width
     for line, cells, fault in rows:
         if not fault and (blank(cells) or (width > 1 and cells == header)):
             continue
-        # An extra cell that is empty is harmless, unless a cell also starts as the rest of a sentence would.
-        if len(cells) > width and (not blank(cells[width:]) or (not spaced and _split_sentence(cells))):
-            fault = fault or f"it has {len(cells)} cells and the header has {width}. {ragged}"
+        # Under a column with no name there may be remarks, but not the rest of a sentence.
+        if len(cells) > labelled and (not blank(cells[width:]) or (not spaced and _spills(cells, labelled, width))):
+            fault = fault or f"it has {len(cells)} cells and the header has {labelled}. {ragged}"
         yield Record(line, names, cells, fault)
 
 
-def _split_sentence(cells: Sequence[str]) -> bool:
+def _spills(cells: Sequence[str], labelled: int, width: int) -> bool:
+    return split_sentence(cells if len(cells) > width else cells[labelled - 1 :])
+
+
+def split_sentence(cells: Sequence[str]) -> bool:
     return any(cell.startswith(" ") and cell.strip() for cell in cells[1:])

@@ -63,6 +63,8 @@ class JsonTable:
             return [_inheriting(row, shared) for row in lists[tables[0]]]
         if columns := [key for key in keys if key in lists]:
             return _from_columns(self._source, lists, columns[0], shared)
+        if keys and document[keys[0]] == []:
+            return []
         if keys and all(isinstance(column, dict) for column in document.values()):
             return [{name: column.get(index) for name, column in document.items()} for index in document[keys[0]]]
         if not keys and len(lists) == 1:

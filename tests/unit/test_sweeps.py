@@ -79,7 +79,7 @@ def test_every_combination_is_made_once_in_the_order_of_the_dry_run(sweep):
     names = ("prompt", "steps", "width", "seed")
     expected = [(p, n, w, s) for p in ("a fox", "a sea") for n in (2, 4) for w in (8, 16) for s in (0, 1)]
     assert made(swept, *names, shuffle=1) == planned(swept, *names) == expected
-    assert next(summary(swept)).startswith("16 images: 2 prompts x 2 of steps x 2 of size x 2 seeds")
+    assert next(summary(swept)).startswith("16 images: 2 prompts x 2 steps values x 2 size values x 2 seeds")
     assert len(first_items(swept)) == 5
 
 

@@ -105,6 +105,7 @@ SAVED = {
     "unicode.txt": TABS.encode("utf-16"),
     "commas.txt": CLEAN,
     "stdin": CLEAN,
+    "notes.md": "| prompt | negative | cfg |\n|---|---|---|\n| a café, at dusk | blurry | 7.5 |\n| 007  |  |  |\n",
     "array.json": json.dumps(OBJECTS, indent=2),
     "loose.json": '// mine\n[{"prompt": "a café, at dusk", "negative": "blurry", "cfg": "7,5",},\n"007",\n]',
     "wrapped.json": json.dumps({"version": 2, "tags": [], "data": OBJECTS}),
@@ -189,6 +190,10 @@ def test_a_plain_list_is_not_taken_for_json_or_a_table(name, lines):
     assert prompts(name, "\n".join(lines)) == lines
 
 
+def test_a_piped_csv_of_one_column_is_unquoted():
+    assert prompts("stdin", 'prompt\n"a cat, big"\n"two\nlines"\n') == ["a cat, big", "two\nlines"]
+
+
 def test_a_header_over_a_plain_list_is_skipped_aloud():
     assert prompts("a.txt", "Prompts\na cat") == ["a cat"]
     assert "--no-header" in table("a.txt", "Prompts\na cat").survey().notes[0]
@@ -254,7 +259,10 @@ def test_skipped_rows_keep_their_numbers():
     [
         ("a.csv", "text_en,text_de\na,b\n", 'no column "prompt" (found: text_en, text_de). Choose one with --column.'),
         ("stdin", "text_en,text_de\na,b\n", "found: text_en, text_de"),
+        ("a.csv", "Report\nid,text_en\n1,a\n", "found: id, text_en"),
+        ("a.csv", "prompt,,\na cat,,\na dog, big,\n", "row 2 (line 3): it has 3 cells and the header has 1"),
         ("a.csv", "a cat\na dog\n", "--no-header"),
+        ("a.json", '{"prompts": []}', "is empty"),
         ("a.csv", "prompt,Prompt\na,b\n", "--column"),
         ("a.csv", "prompt,cfg,guidance\na,1,2\n", "--ignore-column"),
         ("a.csv", 'prompt,seed\n"a cat,1\na dog,2\n"a, b",3\n', "row 1 (line 2): a cell starts with a quote"),
@@ -286,6 +294,7 @@ def test_what_cannot_be_read_is_refused_with_the_cause(name, content, cause):
 def test_options_settle_what_the_file_leaves_open():
     assert prompts("a.csv", "text_en,text_de\na,b\n", column="Text DE") == ["b"]
     assert prompts("a.csv", '"a, b",x\nc,y\n', header=False) == ["a, b", "c"]
+    assert prompts("a.csv", 'a, b\n"c, d"\n', header=False) == ["a, b", "c, d"]
     assert prompts("a.csv", "a, b\nc\n", format="txt") == ["a, b", "c"]
     assert prompts("a.csv", "prompt,size\na,large\n", ignore=("Size",)) == ["a"]
     assert prompts("a.xlsx", workbook(A=GRID, B=[["prompt"], [42.0]]), worksheet="b") == ["42"]

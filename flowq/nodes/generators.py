@@ -119,12 +119,18 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
     engine = engine_for(ctx, inputs["model"])
     defaults = engine.defaults(inputs["model"])
     requests = [_request(item, defaults, member) for item, member in zip(items, ctx.members, strict=True)]
-    images = []
+    images: list[Image] = []
     for _, group in itertools.groupby(requests, key=lambda request: (request.width, request.height)):
         alike = list(group)
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
-            images.append(_file(node_type, picture, request, inputs["format"], defaults))
+            images.append(_file(node_type, picture, request, inputs["format"], defaults, _names(items[len(images)])))
     return images
+
+
+def _names(item: Values) -> Values:
+    """A redrawn photo keeps its name, so that its file can be told from the others."""
+    origin = item["image"][0] if isinstance(item.get("image"), list) else item.get("image")
+    return {field: value for field, value in origin.metadata.items() if field in ("name", "source")} if origin else {}
 
 
 def _own(inputs: Values, position: int) -> Values:
@@ -179,7 +185,12 @@ def _fitted(source: "PIL.Image.Image", size: tuple[int, int]) -> "PIL.Image.Imag
 
 
 def _file(
-    node_type: str, picture: "PIL.Image.Image", request: ImageRequest, format: str, defaults: ModelDefaults
+    node_type: str,
+    picture: "PIL.Image.Image",
+    request: ImageRequest,
+    format: str,
+    defaults: ModelDefaults,
+    names: Values,
 ) -> Image:
     """The record has the size that was asked for and the metadata the size that came, which an upscaler changes."""
     common = {"prompt": request.prompt, "negative_prompt": request.negative_prompt, "seed": request.seed}
@@ -210,4 +221,4 @@ def _file(
         "guidance": request.guidance,
         **extras,
     }
-    return encode(picture, node_type, inputs, request.scheduler or defaults.sampler, metadata)
+    return encode(picture, node_type, inputs, request.scheduler or defaults.sampler, metadata | names)

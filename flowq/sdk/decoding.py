@@ -17,6 +17,7 @@ MAX_PIXELS = 16_384 * 16_384
 
 # Pillow goes by content, not by name, and would hand a PostScript program called photo.png to Ghostscript.
 _REFUSED = frozenset({"EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG", "IPTC"})
+_REMEDY = "Replace or remove it, and submit a new job."
 _ORIENTATION = 0x0112
 _LAST_BYTES = {"jpeg": b"\xff\xd9", "png": b"IEND\xaeB`\x82"}
 
@@ -43,11 +44,11 @@ def _opened(file: BinaryIO, subject: str) -> Iterator["PIL.Image.Image"]:
             require_size(*picture.size, subject)
             yield picture
     except PIL.UnidentifiedImageError:
-        raise PermanentError(f"{subject} is not an image in a format that flowq reads. Replace or remove it.") from None
+        raise PermanentError(f"{subject} is not an image in a format that flowq reads. {_REMEDY}") from None
     except PIL.Image.DecompressionBombError:
         raise PermanentError(f"{subject} has more than {MAX_PIXELS:,} pixels, the limit. Make it smaller.") from None
     except (OSError, SyntaxError, ValueError, EOFError) as error:
-        raise PermanentError(f"{subject} is damaged ({error}). Replace or remove it.") from None
+        raise PermanentError(f"{subject} is damaged ({error}). {_REMEDY}") from None
 
 
 def _orientation(picture: "PIL.Image.Image") -> object:

@@ -24,6 +24,8 @@ class LocalFiles:
         self._roots = None if roots is None else [root.resolve() for root in roots]
         self._starts = [*([folder] if folder else []), Path.cwd()] if self._roots is None else self._roots
         self._stored = stored
+        self.typed: set[str] = set()
+        """Paths given as parameters. They start at the working folder first, as in any other command."""
         self.pending: dict[str, Path | bytes] = {}
 
     def _allowed(self, path: Path) -> bool:
@@ -39,7 +41,8 @@ class LocalFiles:
             raise FlowqError(f"{path!r:.80} is not a path. Name a file or a folder.")
         try:
             wanted = Path(path).expanduser() if self._roots is None else Path(path)
-            candidates = [candidate for start in self._starts if self._allowed(candidate := start / wanted)]
+            starts = self._starts[::-1] if path in self.typed and self._roots is None else self._starts
+            candidates = [candidate for start in starts if self._allowed(candidate := start / wanted)]
             found = next((candidate for candidate in candidates if candidate.exists()), None)
         except (OSError, RuntimeError, ValueError) as error:
             raise FlowqError(f"{path:.200} cannot be read: {getattr(error, 'strerror', error)}.") from None

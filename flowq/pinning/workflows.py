@@ -27,6 +27,7 @@ def prepare(
 ) -> tuple[Graph, Plan]:
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
     graph, problems = bind(graph, {name: _plain(name, value, files) for name, value in params.items()}, descriptors)
+    files.typed |= _given_texts(graph, params) | {model or ""}
     graph = without_furniture(graph, descriptors).model_copy(deep=True)
     plan, faults = examine(graph, descriptors)
     problems += faults
@@ -47,6 +48,11 @@ def prepare(
     if problems:
         raise FlowqError(*problems)
     return graph, analyze(graph, descriptors) if any(node.pinned for node in graph.nodes) else plan
+
+
+def _given_texts(graph: Graph, params: Mapping[str, Any]) -> set[str]:
+    given = [node.data.get("value") for node in graph.nodes if params.keys() & {node.label, node.name, node.id}]
+    return {part for value in given for part in (value if isinstance(value, list) else [value]) if type(part) is str}
 
 
 def _plain(name: str, value: Any, files: LocalFiles) -> Any:

@@ -164,3 +164,20 @@ def test_an_image_parameter_keeps_its_bytes_and_name_and_a_bad_one_is_refused_by
     assert (image.to_bytes(), image.to_pil().size, image.metadata["name"]) == (photo(exif=exif), (16, 32), "tall")
     with pytest.raises(FlowqError, match=r"--param photo: cut\.jpg is damaged"):
         simulate(workflow, {"photo": "photos/cut.jpg"})
+
+
+def test_a_saved_path_starts_beside_the_workflow_and_a_given_one_at_the_working_folder(folder, tmp_path):
+    folder("mine.jpg", "photos/theirs.jpg")
+    pipeline().save(tmp_path / "photos" / "workflow.json")
+    workflow = Workflow.load("photos/workflow.json")
+    assert simulate(workflow).values("path") == ["photos/theirs.jpg"]
+    assert simulate(workflow, {"folder": "photos"}).values("path") == ["photos/mine.jpg"]
+
+
+def test_a_redrawn_photo_keeps_its_name(folder):
+    folder("a.jpg")
+    workflow = Workflow()
+    loaded = workflow.add("nodetool.image.LoadImageFolder", folder="photos")
+    workflow.output("image", workflow.add("nodetool.image.ImageToImage", model="procedural", image=loaded["image"]))
+    [image] = simulate(workflow).values("image")
+    assert (image.metadata["name"], image.metadata["source"]) == ("a", "photos/a.jpg")

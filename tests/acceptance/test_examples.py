@@ -1,0 +1,80 @@
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import PIL.Image
+import PIL.ImageStat
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+COMMANDS = re.findall(r"^flowq (run examples/(\w+)\.json.*)$", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
+
+
+@pytest.fixture(scope="module")
+def farm(make_shared_farm):
+    """A farm on which each command of the examples' README has run, in order and as written."""
+    farm = make_shared_farm()
+    pack = shutil.copytree(EXAMPLES, farm.folder / "examples") / "scoring.py"
+    farm.coordinator(packs=[pack])
+    farm.worker(packs=[pack])
+    for command, _ in COMMANDS:
+        farm.flowq(*shlex.split(command))
+    return farm
+
+
+def values(farm, out, name):
+    return {tuple(line["key"]): line["value"] for line in farm.lines(f"{out}/outputs.jsonl") if line["name"] == name}
+
+
+def opened(farm, out, image):
+    return PIL.Image.open(farm.folder / out / image["file"])
+
+
+def test_the_readme_runs_every_workflow():
+    assert {name for _, name in COMMANDS} == {path.stem for path in EXAMPLES.glob("*.json")}
+
+
+def test_the_sweep_lays_out_each_subject_in_each_style(farm):
+    drawn = [line for line in farm.lines("out/sweep/manifest.jsonl") if line["node"] == "draw"]
+    assert [line["prompt"] for line in drawn] == [
+        f"{subject}, {style}"
+        for subject in ("a lighthouse at dusk", "a fox in the snow")
+        for style in ("ink wash", "oil paint", "linocut")
+    ]
+    sheet = opened(farm, "out/sweep", values(farm, "out/sweep", "sheet")[()])
+    assert sheet.size == (960, 640)
+    for place, line in enumerate(drawn):
+        left, top = place % 3 * 320, place // 3 * 320
+        tile = opened(farm, "out/sweep", line).resize((320, 320), PIL.Image.Resampling.LANCZOS)
+        assert sheet.crop((left, top + 28, left + 320, top + 320)).tobytes() == tile.crop((0, 28, 320, 320)).tobytes()
+
+
+def test_best_of_keeps_each_prompts_highest_scoring_image(farm):
+    drawn = {tuple(line["key"]): line for line in farm.lines("out/best/manifest.jsonl") if line["node"] == "draw"}
+    scores = {key: PIL.ImageStat.Stat(opened(farm, "out/best", drawn[key]).convert("L")).stddev[0] for key in drawn}
+    assert len(scores) == 9 and values(farm, "out/best", "scores") == scores
+    winners = {(prompt,): max((key for key in scores if key[0] == prompt), key=scores.get) for prompt in range(3)}
+    kept = {key: image["sha256"] for key, image in values(farm, "out/best", "best").items()}
+    assert kept == {key: drawn[winner]["sha256"] for key, winner in winners.items()}
+
+
+def test_the_folder_pipeline_gives_a_small_jpeg_named_after_each_photo(farm):
+    sources = sorted((farm.folder / "out/sweep/images").iterdir())
+    photos = list(values(farm, "out/folder", "photos").values())
+    assert [photo["metadata"]["name"] for photo in photos] == [source.stem for source in sources]
+    pictures = [opened(farm, "out/folder", photo) for photo in photos]
+    assert {(picture.format, max(picture.size)) for picture in pictures} == {("JPEG", 256)}
+
+
+def test_a_corrupt_photo_fails_alone_and_the_others_are_saved_upright(farm):
+    (photos := farm.folder / "my photos").mkdir()
+    exif = PIL.Image.Exif()
+    exif[0x0112] = 6
+    PIL.Image.new("RGB", (40, 20), "teal").save(photos / "Tall.JPG", exif=exif)
+    (photos / "broken.png").write_bytes(b"not a picture")
+    farm.flowq("run", "examples/folder.json", "--param=folder=my photos", "--param=size=20", "--out=mixed", status=1)
+    [failure] = farm.lines("mixed/failures.jsonl")
+    [photo] = values(farm, "mixed", "photos").values()
+    assert failure["error"].startswith("my photos/broken.png is not an image")
+    assert photo["file"].endswith("Tall.jpg") and opened(farm, "mixed", photo).size == (10, 20)

@@ -160,6 +160,9 @@ class Actor:
 class ReadingActor(Actor):
     """Runs once for each parent, and gets a Reader for each of its stream inputs."""
 
+    early_weight = 1
+    """How much an item counts against its source's window while the node waits to hear from its other inputs."""
+
     def __init__(self, board: Board, step: Step) -> None:
         super().__init__(board, step)
         self._streams = {number: link for number, link in enumerate(step.links) if link.role == "stream"}
@@ -178,6 +181,7 @@ class ReadingActor(Actor):
         parent, readers = trail[: self.depth], self.open_readers[link]
         if (reader := readers.get(parent)) is None:
             reader = Reader(parent, self._stream_gauges[link], readers)
+            reader.weigh(self.early_weight)
             reader.add(kind, trail, payload)
             self.matcher.receive(link, VALUE, parent, reader)
         else:

@@ -14,6 +14,13 @@ from flowq.kernel.windows import charge
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
 
+_UNMATCHED = "max_unmatched_pairs"
+
+
+def _weight(board: Board, unmatched: int) -> int:
+    """Such that this many items with no partner yet fill their source's window."""
+    return max(board.options.window // max(unmatched, 1), 1)
+
 
 class JoinActor(ReadingActor):
     def __init__(self, board: Board, step: Step) -> None:
@@ -23,12 +30,14 @@ class JoinActor(ReadingActor):
             # A pair cannot be held back, so it counts against the sources of its sides.
             sides = tuple(root for link in step.links for root in link.shape.levels[self.depth :])
             board.gauges[Root(step.id, "zip")] = board.gauges_of(sides)
+            saved = step.settings.get(_UNMATCHED, step.descriptor.inputs[_UNMATCHED].default)
+            self.early_weight = _weight(board, saved) if type(saved) is int else 1
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
         charge(self.gauges, 1)
         readers, inputs = self.readers(trail, values), self.inputs(values)
-        name = "max_unmatched_pairs" if self._zips else "max_output_count"
+        name = _UNMATCHED if self._zips else "max_output_count"
         limit = inputs.get(name, self.step.descriptor.inputs[name].default)
         if type(limit) not in (int, float) or not 0 <= limit < math.inf:
             self.record(trail, inputs, f'"{name}" is {limit!r:.80}. Give a whole number.')
@@ -64,7 +73,7 @@ class _Zipping:
 
     def __init__(self, actor: JoinActor, parent: Trail, sides: dict[str, Reader], unmatched: int) -> None:
         self._actor, self._parent, self._sides = actor, parent, sides
-        self._weight = max(actor.board.options.window // max(unmatched, 1), 1)
+        self._weight = _weight(actor.board, unmatched)
         self._settled = 0
         for side in sides.values():
             side.listener = self._heard

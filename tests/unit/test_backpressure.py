@@ -31,7 +31,7 @@ def paired(flow, sides):
     return flow.add(pair, a=sides[0], b=sides[1])
 
 
-def most_held(flow, **options):
+def most_held(flow, window=WINDOW):
     """Messages, frames, waiting keys and open invocations, at their peak."""
     peak = 0
 
@@ -44,7 +44,7 @@ def most_held(flow, **options):
             held += len(actor.matcher.cells) + actor.running + sum(len(reader.items) for reader in readers)
         peak = max(peak, held)
 
-    simulation = simulate(flow, window=WINDOW, watch=watch, **options)
+    simulation = simulate(flow, window=window, watch=watch)
     assert not simulation.failures
     return peak, simulation
 
@@ -95,9 +95,11 @@ def test_the_window_is_used_in_full():
 
 def test_zips_unmatched_limit_slows_the_fast_side_and_fails_nothing():
     flow = flowq.Workflow()
-    left, right = numbers(flow), flow.add(count_on_a_worker, count=ITEMS)
-    flow.output("out", flow.add(CONTROL + "Zip", left=left, right=slow(flow, right), max_unmatched_pairs=1)["left"])
-    assert most_held(flow)[1].values("out") == list(range(ITEMS))
+    left, right = numbers(flow), flow.add(CONTROL + "RepeatCount", count=slow(flow, slow(flow, ITEMS)))
+    flow.output("out", flow.add(CONTROL + "Zip", left=left, right=right, max_unmatched_pairs=10)["left"])
+    held, simulation = most_held(flow, window=10 * ITEMS)
+    assert simulation.values("out") == list(range(ITEMS))
+    assert held < ITEMS / 5
 
 
 def with_own_total(count):

@@ -1,0 +1,92 @@
+"""The farm for Prometheus. A scrape reads SQL and the leader's view, so every server of a farm says the same."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from flowq.farm.direct import DirectFarm
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.farm import FarmView, SlotView
+from flowq.protocol.jobs import TRANSITIONS
+from flowq.store import census
+
+_PATIENCE = 0.01
+"""A scrape does not wait for a database that is away. It says so."""
+
+_SLOT_STATES = get_args(SlotView.model_fields["state"].annotation)
+_COUNTERS = {
+    "invocations": ("flowq_invocations", "Invocations that succeeded on a slot."),
+    "tasks": ("flowq_tasks", "Celery tasks sent. Short invocations share one."),
+    "loads": ("flowq_model_loads", "Tasks during which a slot loaded a model."),
+    "retries": ("flowq_retries", "Attempts that failed and were retried."),
+    "failures": ("flowq_failures", "Items that failed for good."),
+    "crashes": ("flowq_crashes", "Tasks whose process died or timed out."),
+    "slots_lost": ("flowq_slots_lost", "Slots that vanished without leaving."),
+}
+
+
+def exposition(farm: DirectFarm) -> bytes:
+    return generate_latest(_FarmCollector(farm))
+
+
+class _FarmCollector(Collector):
+    def __init__(self, farm: DirectFarm) -> None:
+        self._farm = farm
+
+    def collect(self) -> Iterator[Metric]:
+        view = self._farm.view()
+        yield GaugeMetricFamily("flowq_coordinator_leading", "1 while a coordinator leads.", int(view is not None))
+        yield from self._jobs()
+        # Without a leader these are unknown, and a zero would tell an autoscaler that there is nothing to do.
+        if view is not None:
+            yield from _backlog(view)
+            yield from _slots(view)
+            yield from _counters(view)
+
+    def _jobs(self) -> Iterator[Metric]:
+        try:
+            counts = self._farm.ask(census.jobs_by_status, patience=_PATIENCE)
+        except FlowqError:
+            counts = None
+        yield GaugeMetricFamily("flowq_database_up", "1 while the database answers.", int(counts is not None))
+        if counts is not None:
+            jobs = GaugeMetricFamily("flowq_jobs", "Jobs by status.", labels=["status"])
+            for status in TRANSITIONS:
+                jobs.add_metric([status], counts.get(status, 0))
+            yield jobs
+
+
+def _backlog(view: FarmView) -> Iterator[Metric]:
+    labels = ["pool", "model"]
+    items = GaugeMetricFamily("flowq_backlog_items", "Invocations running, ready or still to come.", labels=labels)
+    seconds = GaugeMetricFamily("flowq_backlog_seconds", "The backlog in seconds of one slot's time.", labels=labels)
+    for backlog in view.backlog:
+        items.add_metric([backlog.pool, backlog.model], backlog.items)
+        seconds.add_metric([backlog.pool, backlog.model], backlog.seconds)
+    yield from (items, seconds)
+
+
+def _slots(view: FarmView) -> Iterator[Metric]:
+    counts = Counter[str](slot.state for slot in view.slots)
+    slots = GaugeMetricFamily("flowq_slots", "Slots by state.", labels=["state"])
+    for state in _SLOT_STATES:
+        slots.add_metric([state.replace(" ", "_")], counts[state])
+    busy = GaugeMetricFamily(
+        "flowq_slot_busy_ratio", "The share of the last minute that a slot had work.", labels=["slot", "tags"]
+    )
+    for slot in view.slots:
+        busy.add_metric([slot.name, ",".join(slot.tags)], slot.busy_share)
+    yield from (slots, busy)
+
+
+def _counters(view: FarmView) -> Iterator[Metric]:
+    for counter, (name, meaning) in _COUNTERS.items():
+        yield CounterMetricFamily(name, meaning, view.counters.get(counter, 0))
+    buckets = [("+Inf" if bound == "inf" else bound, count) for bound, count in view.commit_seconds.items()]
+    yield HistogramMetricFamily(
+        "flowq_commit_seconds", "How long a commit to SQL took.", buckets, view.counters.get("commit_seconds", 0)
+    )

@@ -1,9 +1,11 @@
 """A slot's main process: one Celery worker with one queue and one spawned child. It never imports a node's code."""
 
 import signal
+import warnings
 from typing import Any
 
 from celery import signals
+from celery.exceptions import SecurityWarning
 from celery.worker import state
 from kombu import Queue
 
@@ -18,6 +20,8 @@ from flowq_worker.watch import Watch
 def main() -> None:
     setup = WorkerSetup.inherited()
     configure_logs(setup.json_logs, slot=setup.name)
+    # Rented hosts run everything as root, and the risk that Celery warns of is pickle, which is never accepted.
+    warnings.simplefilter("ignore", SecurityWarning)
     bus = Bus(setup.redis_url, setup.namespace)
     watch = Watch(setup, bus, state)
     app = make_app(bus)

@@ -80,6 +80,9 @@ class EmbeddedFarm(DirectFarm):
             if again and row.status in ACTIVE and row.owner == self.owner and answer and not answer["wanted"]:
                 super().stop(job_id, "interrupt")
 
+    def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
+        """The farm's card has already answered this, before its coordinator was up."""
+
     def _hand_over(self, job: Job) -> Job:
         if self._detach:
             self.attach().say(detach=job.id)

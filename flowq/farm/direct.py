@@ -19,12 +19,12 @@ from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.errors import Conflict, FarmUnavailable, NotFound, suggestion
+from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
 from flowq.protocol.jobs import Job, Request, job_options
 from flowq.protocol.tasks import WAKE
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import added_definitions, definitions
 from flowq.settings import Settings
 from flowq.store import catalog, jobs, pushes, reading
 from flowq.store.database import Database, Unavailable, reason
@@ -92,6 +92,7 @@ class DirectFarm:
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
         job_id, options = submission.job_id, submission.options
+        self._check_stream_nodes(submission.descriptors)
         pinned = jobs.Pinned(submission.graph, submission.descriptors, submission.origin)
         drawn = options if options.seed is not None else options.model_copy(update={"seed": secrets.randbits(32)})
         if not self._change(jobs.create, job_id, submission.workflow_id, pinned, drawn, submission.blobs, self.owner):
@@ -109,6 +110,15 @@ class DirectFarm:
             if again:
                 self._restart(job_id, pinned, options.model_copy(update={"seed": job.options.seed}))
         return self.job(job_id)
+
+    def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
+        """Workers announce none of these, so those that the farm knows are its coordinator's."""
+        own = [d.type for d in added_definitions() if d.type in used and used[d.type].runs_on == "coordinator"]
+        if own and (lacking := sorted(set(own) - self.descriptors().keys())):
+            raise FlowqError(
+                f'The stream node "{lacking[0]}" runs in the coordinator, which does not have it. '
+                "Start the coordinator with its pack in --nodes."
+            )
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
         job, pinned = self.job(job_id), self.ask(jobs.pinned, self.serial(job_id))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import uuid
@@ -21,6 +22,11 @@ from servers import Valkey, wait_for
 
 FLOWQ = str(Path(sys.executable).with_name("flowq"))
 _MARK = "STARTED_BY_TEST"
+
+
+def url_of(process):
+    """Of the API that a started `coordinator` or `up` serves."""
+    return wait_for(lambda: re.search(r"API: (http://\S+)", process.log.read_text()), 120, process.log.read_text)[1]
 
 
 def read_lines(path):
@@ -109,6 +115,8 @@ class LiveFarm(Shell):
         return [part for pack in (self.packs if packs is None else packs) for part in ("--nodes", pack)]
 
     def coordinator(self, *options, packs=None, env=None):
+        """It serves HTTP only when `options` name a --port, since starting the server takes time."""
+        options = options if "--port" in options else (*options, "--no-api")
         return self.start("coordinator", *self._nodes(packs), *options, env=env)
 
     def worker(self, *options, slots=1, packs=None, env=None):

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from redis import OutOfMemoryError
+
 from flowq.bus.connection import Bus
 from flowq.protocol.values import unpack
 
@@ -46,12 +48,23 @@ class Events:
                 pipe.expire(self._key(job), _IDLE_SECONDS)
             for job in ended:
                 pipe.expire(self._key(job), _LINGER_SECONDS)
-            pipe.execute()
+            try:
+                pipe.execute()
+            except OutOfMemoryError:
+                # Work needs the room more than watchers do, who can read from SQL.
+                self._bus.redis.delete(*map(self._key, events))
+                raise
 
     def position(self, job: str) -> bytes:
         """Where to start in order to read only what comes from now on."""
         newest = self._bus.redis.xrevrange(self._key(job), count=1)
         return bytes(newest[0][0]) if newest else b"0-0"
+
+    def moved(self, positions: Mapping[str, bytes], wait: float) -> dict[str, bytes]:
+        """The new position of each job that has events after the given one. It waits for any of them to have some."""
+        jobs = {self._key(job).encode(): job for job in positions}
+        answer = self._bus.redis.xread({key: positions[job] for key, job in jobs.items()}, block=int(wait * 1000))
+        return {jobs[key]: entries[-1][0] for key, entries in answer or ()}
 
     def read(self, job: str, position: bytes, wait: float) -> tuple[bytes, list[dict[str, Any]]]:
         answer = self._bus.redis.xread({self._key(job): position}, count=64, block=int(wait * 1000) or None)

@@ -1,12 +1,16 @@
 """The commands that run a farm's parts in the foreground."""
 
+import ipaddress
+import logging
 import os
 import secrets
 import signal
 import socket
+import sys
 import time
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,21 +18,60 @@ from flowq.cli import options as o
 from flowq.cli.terminal import mention, say
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
+if TYPE_CHECKING:
+    from flowq.server.tokens import Tokens
+    from flowq.settings import Settings
 
-def up(workers: o.Workers = None, tags: o.Tags = None, nodes: o.Nodes = None, comfyui: o.Comfyui = None) -> None:
-    """Run the embedded farm in the foreground. Other commands in this folder join it, and its models stay loaded."""
+Host = Annotated[str, typer.Option(metavar="ADDRESS", help="Where the API listens. 0.0.0.0 lets other machines in.")]
+Port = Annotated[
+    int | None,
+    typer.Option(min=0, max=65535, metavar="N", help="The API's port, or 0 for any.  [default: 7777, if it is free]"),
+]
+
+
+def _announce(listener: socket.socket, port: int | None, settings: "Settings", tokens: "Tokens") -> list[str]:
+    """The token is shown only on a terminal, since anything else may be a log."""
+    from urllib.parse import quote
+
+    from flowq.embedded.api import DEFAULT_PORT, url_of
+
+    url, (host, bound) = url_of(listener), listener.getsockname()[:2]
+    lines = [f"Port {DEFAULT_PORT} is taken, so this is another."] if port is None and bound != DEFAULT_PORT else []
+    source = "FLOWQ_TOKEN" if settings.token else settings.home / "token"
+    lines.append(f"API: {url} (its token is in {source})")
+    shown = sys.stdout.isatty() and sys.stderr.isatty() and not settings.token
+    lines.append(f"Dashboard: {url}/" + (f"login#token={quote(tokens.write, safe='')}" if shown else ""))
+    if not ipaddress.ip_address(host).is_loopback:
+        lines.append(f"It listens on {host}, without TLS. Outside a private network, put a TLS proxy before it.")
+    return lines
+
+
+def up(
+    workers: o.Workers = None,
+    tags: o.Tags = None,
+    nodes: o.Nodes = None,
+    comfyui: o.Comfyui = None,
+    host: Host = "127.0.0.1",
+    port: Port = None,
+) -> None:
+    """Run the embedded farm in the foreground, with its API and dashboard. Other commands in this folder join it."""
     from flowq.cli.submission import wish_of
+    from flowq.embedded.api import ApiServer, listen
     from flowq.embedded.attachment import Attachment
     from flowq.farm.direct import DirectFarm
+    from flowq.server.tokens import Tokens
     from flowq.settings import load_settings
 
     settings, wish = load_settings(), replace(wish_of(workers, tags, nodes, comfyui), foreground=True)
+    listener, tokens = listen(host, port), Tokens.of(settings)
     DirectFarm(settings).database.close()
     attachment = Attachment(settings, wish)
     try:
-        say(f"{'Joined the farm that was running' if attachment.joined else 'The farm is up'} in {settings.home}.")
-        while attachment.is_alive():
-            time.sleep(0.25)
+        with ApiServer(listener, settings, settings.redis_url or attachment.card.redis_url, wish.packs):
+            state = "Joined the farm that was running" if attachment.joined else "The farm is up"
+            say("\n".join([f"{state} in {settings.home}.", *_announce(listener, port, settings, tokens)]))
+            while attachment.is_alive():
+                time.sleep(0.25)
         raise FarmUnavailable("The farm has ended by itself. Its last lines above say why.")
     except KeyboardInterrupt:
         pass
@@ -36,18 +79,25 @@ def up(workers: o.Workers = None, tags: o.Tags = None, nodes: o.Nodes = None, co
         attachment.leave()
 
 
-def coordinator(nodes: o.Nodes = None) -> None:
-    """Run a coordinator on FLOWQ_REDIS_URL and FLOWQ_DATABASE_URL. A second one stands by."""
+def coordinator(
+    nodes: o.Nodes = None,
+    host: Host = "127.0.0.1",
+    port: Port = None,
+    no_api: Annotated[bool, typer.Option("--no-api", help="Serve no API, dashboard or metrics.")] = False,
+) -> None:
+    """Run a coordinator and its API on FLOWQ_REDIS_URL and FLOWQ_DATABASE_URL. A second one stands by."""
     from flowq.bus.connection import Bus
     from flowq.cli.submission import load_nodes
     from flowq.coordinator.service import Coordinator
+    from flowq.embedded.api import ApiServer, listen
     from flowq.farm.direct import DirectFarm
     from flowq.protocol.logs import configure_logs
+    from flowq.server.tokens import Tokens
     from flowq.settings import load_settings
 
     settings = load_settings()
     bus = Bus(settings.needed_redis(), settings.namespace)
-    load_nodes(nodes)
+    packs = load_nodes(nodes)
     bus.check()
     if fault := bus.eviction_fault():
         mention(f"Warning: {fault}")
@@ -57,7 +107,13 @@ def coordinator(nodes: o.Nodes = None) -> None:
     configure_logs(settings.log_format == "json")
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop.set())
-    service.serve()
+    with ExitStack() as running:
+        if not no_api:
+            listener, tokens = listen(host, port), Tokens.of(settings)
+            running.enter_context(ApiServer(listener, settings, bus.url, packs))
+            for line in _announce(listener, port, settings, tokens):
+                logging.getLogger("flowq.server").info("%s", line)
+        service.serve()
 
 
 def worker(

@@ -29,12 +29,16 @@ def valkey_command(folder: str) -> list[str]:
 
 
 class Child:
-    def __init__(self, command: list[str], environment: dict[str, str] | None = None) -> None:
-        self._command, self._environment = command, environment
+    def __init__(
+        self, command: list[str], environment: dict[str, str] | None = None, files: tuple[int, ...] = ()
+    ) -> None:
+        self._command, self._environment, self._files = command, environment, files
         self._process = self._start()
 
     def _start(self) -> "subprocess.Popen[bytes]":
-        return subprocess.Popen(self._command, env=self._environment, stdin=subprocess.PIPE, start_new_session=True)
+        return subprocess.Popen(
+            self._command, env=self._environment, stdin=subprocess.PIPE, pass_fds=self._files, start_new_session=True
+        )
 
     def revive(self) -> bool:
         """Start it again if it has died. Returns whether it had."""

@@ -35,10 +35,10 @@ T = TypeVar("T")
 class DirectFarm:
     owner: str | None = None
 
-    def __init__(self, settings: Settings, patience: float = 60) -> None:
+    def __init__(self, settings: Settings, patience: float = 60, bus: Bus | None = None) -> None:
         """`patience` is how long to wait for a database that has gone away. Following a job waits for ever."""
         self.settings, self._patience = settings, patience
-        self._bus = Bus(settings.redis_url, settings.namespace) if settings.redis_url else None
+        self._bus = bus or (Bus(settings.redis_url, settings.namespace) if settings.redis_url else None)
 
     @functools.cached_property
     def database(self) -> Database:
@@ -164,8 +164,11 @@ class DirectFarm:
         return self.ask(jobs.pinned, self.serial(job_id)).origin
 
     def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
-        ask = functools.partial(self.ask, patience=float("inf"))
-        return Follower(ask, lambda: Events(bus) if (bus := self.bus()) else None, job_id, after).batches(recent)
+        return self.follower(job_id, after, recent=recent, patience=float("inf")).batches()
+
+    def follower(self, job_id: str, after: int, *, recent: bool, patience: float | None = None) -> Follower:
+        ask = functools.partial(self.ask, patience=patience)
+        return Follower(ask, lambda: Events(bus) if (bus := self.bus()) else None, job_id, after, recent)
 
     def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
         return self.ask(reading.assets, self.serial(job_id), after, limit, retired)

@@ -15,42 +15,52 @@ _CHECK_SECONDS = 1.0
 
 
 class Follower:
-    def __init__(self, ask: Callable[..., Any], live: Callable[[], Events | None], job_id: str, after: int) -> None:
+    def __init__(
+        self, ask: Callable[..., Any], live: Callable[[], Events | None], job_id: str, after: int, recent: bool
+    ) -> None:
         """`ask` runs a query. `live` gives the job streams, if a Redis is there to have them."""
         self._ask, self._live, self._job = ask, live, job_id
         row = ask(jobs.find, job_id)
-        self._serial, self._seq = row.serial, min(after, row.last_seq)
+        self._serial, self.seq = row.serial, min(after, row.last_seq)
+        self._position: bytes | None = b"0-0" if recent else None
+        self._checked, self._first = 0.0, True
+        self.finished = False
+        self.idle = False
+        """The last look found nothing in Redis."""
 
-    def batches(self, recent: bool) -> Iterator[list[Event]]:
-        position: bytes | None = b"0-0" if recent else None
-        wait, ending, checked = 0.0, False, 0.0
-        while True:
-            position, heard = self._listen(position, wait)
-            batch: list[Event] = []
-            for event in heard:
-                durable = "job_seq" in event
-                place = event["job_seq"] - 1 if durable else event["after_seq"]
-                if place > self._seq:
-                    yield batch
-                    batch = []
-                    yield from self._fill(place)
-                if place == self._seq:
-                    batch.append(event)
-                    self._seq += durable
-                    ending = event["type"] == "job_update" and event["status"] not in ACTIVE
-            yield batch
-            if ending or (not heard and time.monotonic() - checked >= _CHECK_SECONDS):
-                row = self._ask(jobs.find, self._job)
-                if row.serial != self._serial:
-                    return
-                # The stream is a moment behind SQL, and has display events that belong before the newest there.
-                if wait and not ending and self._seq < row.last_seq and self._listen(position, 0.1)[1]:
-                    continue
-                yield from self._fill(row.last_seq)
-                if row.status not in ACTIVE:
-                    return
-                ending, checked = False, time.monotonic()
-            wait = 0.5
+    def batches(self) -> Iterator[list[Event]]:
+        while not self.finished:
+            yield from self.look(0 if self._first else 0.5)
+
+    def look(self, wait: float) -> Iterator[list[Event]]:
+        """What has happened since the last look. It waits that long for something to."""
+        self._position, heard = self._listen(self._position, wait)
+        first, self._first, self.idle = self._first, False, not heard
+        batch: list[Event] = []
+        ending = False
+        for event in heard:
+            durable = "job_seq" in event
+            place = event["job_seq"] - 1 if durable else event["after_seq"]
+            if place > self.seq:
+                yield batch
+                batch = []
+                yield from self._fill(place)
+            if place == self.seq:
+                batch.append(event)
+                self.seq += durable
+                ending = event["type"] == "job_update" and event["status"] not in ACTIVE
+        yield batch
+        if ending or (not heard and time.monotonic() - self._checked >= _CHECK_SECONDS):
+            row = self._ask(jobs.find, self._job)
+            if row.serial != self._serial:
+                self.finished = True
+                return
+            # The stream is a moment behind SQL, and has display events that belong before the newest there.
+            if not first and not ending and self.seq < row.last_seq and self._listen(self._position, 0.1)[1]:
+                self.idle = False
+                return
+            yield from self._fill(row.last_seq)
+            self.finished, self._checked = row.status not in ACTIVE, time.monotonic()
 
     def _listen(self, position: bytes | None, wait: float) -> tuple[bytes | None, list[Event]]:
         try:
@@ -62,8 +72,8 @@ class Follower:
         return position, []
 
     def _fill(self, last: int) -> Iterator[list[Event]]:
-        while self._seq < last:
-            if not (page := self._ask(reading.events, self._serial, self._seq, min(last - self._seq, _PAGE))):
+        while self.seq < last:
+            if not (page := self._ask(reading.events, self._serial, self.seq, min(last - self.seq, _PAGE))):
                 return
-            self._seq = page[-1]["job_seq"]
+            self.seq = page[-1]["job_seq"]
             yield page

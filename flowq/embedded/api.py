@@ -1,0 +1,76 @@
+"""Keeps the HTTP server running beside a coordinator. The port is held here, so a restart refuses nobody."""
+
+import errno
+import json
+import logging
+import os
+import socket
+import sys
+import threading
+from types import TracebackType
+from typing import Self
+
+from flowq.embedded.children import Child
+from flowq.protocol.errors import FlowqError
+from flowq.settings import Settings
+
+log = logging.getLogger("flowq.server")
+
+DEFAULT_PORT = 7777
+_COMMAND = [sys.executable, "-P", "-c", "from flowq.server.process import main; main()"]
+
+
+def listen(host: str, port: int | None) -> socket.socket:
+    """With no `port`, the default one, or any if that is taken."""
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, DEFAULT_PORT if port is None else port), family=family, backlog=2048)
+    except (OSError, ValueError, TypeError) as error:
+        taken = getattr(error, "errno", None) == errno.EADDRINUSE
+        if taken and port is None:
+            return listen(host, 0)
+        if taken:
+            raise FlowqError(f"Port {port} of {host} is taken. Choose another --port, or 0 for any.") from None
+        raise FlowqError(f"Nothing can listen on {host:.100}: {error}. Correct --host or --port.") from None
+    # Its connections inherit this. Without it, an answer's body waits 40 ms behind its headers.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def url_of(listener: socket.socket) -> str:
+    """Where this machine reaches it."""
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+class ApiServer:
+    def __init__(self, listener: socket.socket, settings: Settings, redis_url: str, packs: list[str]) -> None:
+        setup = {"listener": listener.fileno(), "redis_url": redis_url, "packs": packs}
+        environment = {**os.environ, "FLOWQ_HOME": str(settings.home), "FLOWQ_SERVER_SETUP": json.dumps(setup)}
+        self._listener, self._child = listener, Child(_COMMAND, environment, (listener.fileno(),))
+        self._ending = threading.Event()
+        self._keeper = threading.Thread(target=self._keep, daemon=True)
+        self._keeper.start()
+
+    def _keep(self) -> None:
+        rest = 0.0
+        while not self._ending.wait(0.25):
+            if self._child.revive():
+                log.warning("The HTTP server died, and was started again.")
+                # One that dies at once, again and again, must not take the coordinator's processor.
+                self._ending.wait(rest)
+                rest = min(2 * rest + 1, 30)
+            else:
+                rest *= 0.99
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._ending.set()
+        self._keeper.join()
+        self._listener.close()
+        self._child.end()

@@ -1,0 +1,85 @@
+"""Puts the routes together behind the token check, and turns each kind of error into its status."""
+
+import logging
+from typing import Any
+
+from anyio import CapacityLimiter
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+import flowq
+from flowq.farm.direct import DirectFarm
+from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.logs import redacted
+from flowq.server import assets, blobs, control, events, overview, records, sessions
+from flowq.server.access import Access
+from flowq.server.bells import Bells
+from flowq.server.limits import TooLarge
+from flowq.server.thumbnails import Thumbnails
+from flowq.server.tokens import Tokens
+from flowq.server.wire import problem
+
+log = logging.getLogger(__name__)
+
+_ROUTERS = (
+    control.router,
+    records.router,
+    events.router,
+    assets.router,
+    blobs.router,
+    overview.router,
+    overview.probes,
+    sessions.router,
+    sessions.pages,
+)
+_STATUSES = {NotFound: 404, Conflict: 409, TooLarge: 413, FarmUnavailable: 503}
+_MOST_PROBLEMS = 200
+
+
+async def _explain(request: Request, error: Exception) -> Response:
+    if isinstance(error, FlowqError):
+        return problem(_STATUSES.get(type(error), 422), error.problems[:_MOST_PROBLEMS])
+    if isinstance(error, RequestValidationError):
+        faults = error.errors()[:_MOST_PROBLEMS]
+        return problem(422, (f"{'.'.join(map(str, fault['loc'])):.200}: {fault['msg']}." for fault in faults))
+    if isinstance(error, HTTPException):
+        return problem(error.status_code, [f"{error.detail}. /openapi.json lists the routes."], error.headers)
+    if isinstance(error, ClientDisconnect):
+        return problem(400, ["The request was cut short. Send it again."])
+    if isinstance(error, OSError):
+        log.warning("Storage is failing: %s", error)
+        return problem(503, [f"The farm's storage is failing: {redacted(str(error))}. Try again once it works."])
+    return problem(500, ["The server failed. Its log says why."])
+
+
+class _Api(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        schema = super().openapi()
+        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        schema["security"] = [{"token": []}]
+        return schema
+
+
+def create_app(farm: DirectFarm, tokens: Tokens) -> FastAPI:
+    app = _Api(
+        title="flowq",
+        version=flowq.__version__,
+        description="Bodies and answers are JSON, or msgpack with `Content-Type` and `Accept: application/msgpack`.",
+        # FastAPI's own pages load their scripts from a CDN.
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.farm, app.state.tokens, app.state.bells = farm, tokens, Bells(farm)
+    # A decoded image can take a gigabyte, and a gallery asks for a hundred at once.
+    app.state.thumbnails, app.state.decoders = Thumbnails(), CapacityLimiter(2)
+    app.add_middleware(Access, tokens=tokens)
+    for kind in (FlowqError, RequestValidationError, HTTPException, ClientDisconnect, OSError, Exception):
+        app.add_exception_handler(kind, _explain)
+    for router in _ROUTERS:
+        app.include_router(router)
+    return app

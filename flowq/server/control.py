@@ -1,0 +1,55 @@
+"""The routes that change jobs. Each is safe to send again when its answer was lost."""
+
+from typing import Annotated
+
+from fastapi import Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field
+
+from flowq.protocol.farm import Pruned
+from flowq.protocol.jobs import Job, OnError
+from flowq.server.wire import Farm, JobId, api_router, reply
+
+router = api_router("jobs")
+
+
+class _Body(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+@router.post("/jobs/{id}/cancel", response_model=Job)
+def cancel_job(request: Request, farm: Farm, id: JobId) -> Response:
+    """What is done is kept. The job has `request` set until it has stopped."""
+    return reply(request, farm.stop(id, "cancel"))
+
+
+@router.post("/jobs/{id}/pause", response_model=Job)
+def pause_job(
+    request: Request, farm: Farm, id: JobId, now: Annotated[bool, Query(description="Give up running work.")] = False
+) -> Response:
+    return reply(request, farm.stop(id, "interrupt" if now else "pause"))
+
+
+class Changes(_Body):
+    on_error: OnError | None = None
+    retries: int | None = Field(default=None, ge=0)
+    fail_fast: int | None = Field(default=None, ge=0)
+    priority: int | None = Field(default=None, ge=-1000, le=1000)
+
+
+@router.post("/jobs/{id}/resume", response_model=Job)
+def resume_job(request: Request, farm: Farm, id: JobId, changes: Changes | None = None) -> Response:
+    """Start a new run of a job that has stopped, for its failed and unfinished items."""
+    return reply(request, farm.resume(id, changes.model_dump(exclude_none=True) if changes else None))
+
+
+class Pruning(_Body):
+    older_than: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    """Seconds since a job ended."""
+    job_ids: list[str] = Field(default=[], max_length=10_000)
+    dry_run: bool = False
+
+
+@router.post("/prune", response_model=Pruned)
+def prune(request: Request, farm: Farm, asked: Pruning) -> Response:
+    """Remove the named jobs, the old ones, and the blobs that nothing refers to."""
+    return reply(request, farm.prune(asked.older_than, asked.job_ids, dry_run=asked.dry_run))

@@ -1,0 +1,45 @@
+"""What one request may ask of the server. docs/security.md states each of these."""
+
+from typing import Any
+
+from flowq.protocol.errors import FlowqError
+
+BODY_BYTES = 64 << 20
+"""A pinned folder of 200,000 photos fits."""
+UPLOAD_BYTES = 4 << 30
+NODES = 10_000
+EDGES = 50_000
+NESTING = 64
+PAGE = 1000
+
+
+class TooLarge(FlowqError):
+    """The request is over one of the limits."""
+
+
+def too_deep() -> FlowqError:
+    return FlowqError(f"The request's lists and objects are nested more than {NESTING} deep. Flatten them.")
+
+
+def check_shape(document: Any) -> None:
+    """Level by level, so that nothing that recurses ever sees a document that is too deep for it."""
+    level = [document]
+    for _ in range(NESTING + 1):
+        lists = [value for value in level if type(value) is list]
+        objects = [value for value in level if type(value) is dict]
+        if not lists and not objects:
+            return
+        if any(isinstance(name, bytes) for value in objects for name in value):
+            raise FlowqError("An object in the request has a name that is not text. Use text for names.")
+        level = [item for value in lists for item in value] + [item for value in objects for item in value.values()]
+    raise too_deep()
+
+
+def check_size(document: dict[str, Any]) -> None:
+    graph = document.get("graph", document)
+    for part, most in (("nodes", NODES), ("edges", EDGES)):
+        if isinstance(graph, dict) and isinstance(listed := graph.get(part), list) and len(listed) > most:
+            raise TooLarge(
+                f"The workflow has {len(listed):,} {part}, and a served farm takes {most:,}. "
+                "Iterate over a list or a table in place of repeating nodes."
+            )

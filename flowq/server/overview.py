@@ -1,0 +1,82 @@
+"""The routes about the farm as a whole: its health, slots and node types."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, TypeAdapter
+
+from flowq.farm.direct import DirectFarm
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FarmUnavailable, FlowqError
+from flowq.protocol.farm import Backlog, Finding, SlotView
+from flowq.sdk.registry import LocalDescriptors
+from flowq.server import limits
+from flowq.server.paging import Cursor, Limit, Page, page, place_of
+from flowq.server.wire import Farm, Problem, api_router, reply
+from flowq.store import browsing
+
+router = api_router("farm")
+probes = APIRouter(tags=["farm"])
+
+_TYPE = TypeAdapter(str)
+
+
+class Health(BaseModel):
+    status: str
+
+
+@probes.get("/healthz", response_model=Health, openapi_extra={"security": []})
+async def healthz(request: Request) -> Response:
+    """The server is running."""
+    return reply(request, Health(status="ok"))
+
+
+@probes.get("/readyz", response_model=Health, responses={503: {"model": Problem}}, openapi_extra={"security": []})
+def readyz(request: Request, farm: Farm) -> Response:
+    """The database answers, which is all that taking and reading jobs needs. A standby's server is ready too."""
+    try:
+        farm.ask(browsing.jobs_before, None, 1, patience=0.01)
+    except FlowqError:
+        # Anyone may ask, so it names no host.
+        raise FarmUnavailable("The database is unavailable.") from None
+    return reply(request, Health(status="ok"))
+
+
+class Workers(BaseModel):
+    leader: str | None
+    """Null when no coordinator is leading, and so nobody knows the slots."""
+    slots: list[SlotView] = []
+    backlog: list[Backlog] = []
+    counters: dict[str, float] = {}
+    commit_seconds: dict[str, int] = {}
+
+
+@router.get("/workers", response_model=Workers)
+def get_workers(request: Request, farm: Farm) -> Response:
+    """The slots, and the work that waits for each pool."""
+    return reply(request, farm.view() or Workers(leader=None))
+
+
+def node_types(farm: DirectFarm) -> dict[str, Descriptor]:
+    """Those that workers have announced, and this server's own, which are its coordinator's."""
+    return {**farm.descriptors(), **LocalDescriptors()}
+
+
+@router.get("/nodes", response_model=Page[Descriptor])
+def list_nodes(
+    request: Request,
+    farm: Farm,
+    search: Annotated[str, Query(description="Part of the type's name.")] = "",
+    limit: Limit = limits.PAGE,
+    cursor: Cursor = None,
+) -> Response:
+    """The node types that a workflow may use, by name."""
+    known, after = node_types(farm), place_of(cursor, _TYPE) or ""
+    names = sorted(name for name in known if name > after and search.lower() in name.lower())
+    return reply(request, page(((name, known[name].model_dump()) for name in names), limit))
+
+
+@router.get("/doctor", response_model=list[Finding])
+def examine(request: Request, farm: Farm) -> Response:
+    """What `flowq doctor` finds, as seen from the server."""
+    return reply(request, [finding.model_dump() for finding in farm.examine()])

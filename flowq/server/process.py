@@ -1,0 +1,70 @@
+"""The server's own process, so that no reader competes with the coordinator's loop. It ends when its pipe closes."""
+
+import json
+import logging
+import os
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+
+import uvicorn
+
+from flowq.bus.connection import Bus
+from flowq.farm.direct import DirectFarm
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.logs import configure_logs
+from flowq.sdk.registry import load_packs
+from flowq.server import limits
+from flowq.server.app import create_app
+from flowq.server.tokens import Tokens
+from flowq.settings import load_settings
+
+log = logging.getLogger("flowq.server")
+
+_DATABASE_PATIENCE = 3
+_LAST_SECONDS = 1
+
+
+def main() -> None:
+    setup, settings = json.loads(os.environ.pop("FLOWQ_SERVER_SETUP")), load_settings()
+    configure_logs(settings.log_format == "json")
+    _allow_many_connections()
+    try:
+        load_packs(setup["packs"])
+        bus = Bus(setup["redis_url"], settings.namespace)
+        app = create_app(DirectFarm(settings, _DATABASE_PATIENCE, bus), Tokens.of(settings))
+    except FlowqError as error:
+        log.error("%s", error)
+        sys.exit(2)
+    config = uvicorn.Config(
+        app,
+        # uvicorn's own lines would show a WebSocket's ?api_key=.
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        lifespan="off",
+        ws_max_size=limits.BODY_BYTES,
+        timeout_keep_alive=75,
+    )
+    server = uvicorn.Server(config)
+
+    def end_with_parent() -> None:
+        os.read(0, 1)
+        app.state.bells.closing = server.should_exit = True
+        time.sleep(_LAST_SECONDS)
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    server.run([socket.socket(fileno=setup["listener"])])
+    os._exit(0)
+
+
+def _allow_many_connections() -> None:
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        wanted = 65_536 if hard == resource.RLIM_INFINITY else hard
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

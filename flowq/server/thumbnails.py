@@ -1,0 +1,48 @@
+"""Small copies of stored images. The latest are kept in memory, and each browser keeps its own for good."""
+
+import io
+import threading
+from collections import OrderedDict
+
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.sdk.decoding import read_pixels
+from flowq.sdk.ports import Blobs
+
+_CACHE_BYTES = 64 << 20
+
+
+class Thumbnails:
+    def __init__(self) -> None:
+        self._kept: OrderedDict[tuple[str, int], bytes] = OrderedDict()
+        self._bytes = 0
+        self._lock = threading.Lock()
+
+    def kept(self, sha256: str, size: int) -> bytes | None:
+        with self._lock:
+            if (found := self._kept.get((sha256, size))) is not None:
+                self._kept.move_to_end((sha256, size))
+            return found
+
+    def make(self, blobs: Blobs, sha256: str, size: int) -> bytes:
+        made = self.kept(sha256, size) or _shrunk(blobs, sha256, size)
+        with self._lock:
+            self._bytes += 0 if (sha256, size) in self._kept else len(made)
+            self._kept[sha256, size] = made
+            while self._bytes > _CACHE_BYTES:
+                self._bytes -= len(self._kept.popitem(last=False)[1])
+        return made
+
+
+def _shrunk(blobs: Blobs, sha256: str, size: int) -> bytes:
+    try:
+        with blobs.open(sha256) as file:
+            picture = read_pixels(file, f"The blob {sha256[:12]}")
+    except PermanentError as error:
+        raise FlowqError(str(error)) from None
+    if picture.mode.startswith("I;16"):  # Pillow would clip these, and not scale them.
+        picture = picture.convert("I").point(lambda value: value / 257)
+    if picture.mode not in ("RGB", "RGBA"):
+        picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
+    picture.thumbnail((size, size))
+    picture.save(written := io.BytesIO(), "WEBP", quality=80, method=1)
+    return written.getvalue()

@@ -1,0 +1,89 @@
+"""The farm's two tokens, and the browser sessions that stand for them."""
+
+import hashlib
+import hmac
+import os
+import re
+import secrets
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, Self, TypeAlias
+
+from flowq.protocol.errors import FlowqError
+from flowq.settings import Settings
+
+Role: TypeAlias = Literal["write", "read"]
+
+SESSION_SECONDS = 30 * 86400
+
+
+def _kept(path: Path) -> str:
+    """Made if it is not there. A link cannot replace a file, so two servers that start together agree."""
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile("w", dir=path.parent) as file, suppress(FileExistsError):
+            print(secrets.token_hex(24), file=file, flush=True)
+            os.fsync(file.fileno())
+            os.link(file.name, path)
+    return path.read_text(errors="replace").strip()
+
+
+def _checked(token: str, source: object) -> str:
+    if not re.fullmatch(r"[!-~]+", token):
+        raise FlowqError(f"{source} is not a token: use ASCII without spaces, as from `openssl rand -hex 24`.")
+    return token
+
+
+def _same(given: str, known: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), known.encode())
+
+
+def _signed(token: str, expires: str) -> str:
+    return f"{expires}.{hmac.new(token.encode(), f'session {expires}'.encode(), 'sha256').hexdigest()}"
+
+
+@dataclass(frozen=True, slots=True)
+class Tokens:
+    write: str = field(repr=False)
+    read: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        """Without FLOWQ_TOKEN they are kept in the home folder. With it, nothing is written and no file counts."""
+        write, read = settings.home / "token", settings.home / "read-token"
+        reading = settings.read_token and _checked(settings.read_token.strip(), "FLOWQ_READ_TOKEN")
+        try:
+            if settings.token:
+                tokens = cls(_checked(settings.token.strip(), "FLOWQ_TOKEN"), reading)
+            else:
+                tokens = cls(_checked(_kept(write), write), reading or _checked(_kept(read), read))
+        except OSError as error:
+            raise FlowqError(f"No token can be kept in {settings.home}: {error.strerror}. Set FLOWQ_TOKEN.") from None
+        if tokens.read == tokens.write:
+            raise FlowqError("FLOWQ_READ_TOKEN equals the full token, so it could write too. Give it another value.")
+        return tokens
+
+    @property
+    def _by_role(self) -> dict[Role, str]:
+        return {"write": self.write, "read": self.read} if self.read else {"write": self.write}
+
+    @property
+    def cookie(self) -> str:
+        """Cookies know no ports, so two farms on one host need two names."""
+        return f"flowq-{hashlib.sha256(self.write.encode()).hexdigest()[:4]}"
+
+    def role_of(self, token: str) -> Role | None:
+        return next((role for role, known in self._by_role.items() if _same(token, known)), None)
+
+    def session(self, role: Role) -> str:
+        """It does not reveal its token, and ends when that is changed."""
+        return _signed(self._by_role[role], str(int(time.time()) + SESSION_SECONDS))
+
+    def role_of_session(self, session: str) -> Role | None:
+        expires = session.partition(".")[0]
+        if not re.fullmatch(r"[0-9]{1,12}", expires) or int(expires) < time.time():
+            return None
+        return next((role for role, known in self._by_role.items() if _same(session, _signed(known, expires))), None)

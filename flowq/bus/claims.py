@@ -13,6 +13,9 @@ local epoch = tonumber(redis.call('GET', KEYS[1]) or '0')
 if epoch > tonumber(ARGV[1]) then return false end
 """
 
+# A new leader must get in when Redis is full, since only a leader can make room by trimming the reports.
+_EVEN_IF_FULL = "#!lua flags=allow-oom"
+
 _OFFER = (
     FENCE
     + """
@@ -22,7 +25,8 @@ return {}
 )
 
 _ESTABLISH = (
-    FENCE
+    _EVEN_IF_FULL
+    + FENCE
     + """
 for i = 2, #ARGV, 2 do redis.call('HSETNX', KEYS[2], ARGV[i], 'c' .. ARGV[i + 1]) end
 redis.call('SET', KEYS[1], ARGV[1])

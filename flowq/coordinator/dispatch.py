@@ -26,6 +26,9 @@ log = logging.getLogger(__name__)
 _IDLE_BEATS = 5
 """A slot that says this often in a row that it is idle has lost the task that it was sent."""
 
+_CONFIRMING_BEATS = 3
+"""A task that turns out to be claimed may have begun only now, so its slot has to say it this often again."""
+
 
 @dataclass(eq=False, slots=True)
 class Delivery:
@@ -40,6 +43,8 @@ class Delivery:
     bundle: Bundle | None = None
     """None for a task of an earlier leader."""
     cancelled: bool = False
+    doubted: bool = False
+    """It was found claimed while its slot seemed idle."""
 
     def unanswered(self) -> list[Call]:
         if self.run is None or self.run.ended:
@@ -207,9 +212,11 @@ class Dispatch:
 
     def part_with(self, slot: Slot, left: bool) -> None:
         held = [delivery for delivery in self.deliveries.values() if delivery.slot is slot]
-        self._give_up(held, counts=not left)
+        # A host that is being reclaimed may be switched off before its slots can say goodbye.
+        announced = left or (slot.heartbeat is not None and slot.heartbeat.state == "draining")
+        self._give_up(held, counts=not announced)
         self._roster.remove(slot, left)
-        if left or (slot.heartbeat and slot.heartbeat.state == "draining"):
+        if announced:
             log.info("Left.", extra={"slot": slot.name})
         else:
             self._around.counters["slots_lost"] += 1
@@ -244,7 +251,9 @@ class Dispatch:
             raise Fenced
         if epoch < self._epoch:
             log.warning("Redis has lost its data. Work that was in flight may be done again.")
-            self._claims.establish(self._epoch, {d.id: d.manifest for d in self.deliveries.values() if not d.cancelled})
+            wanted = {d.id: d.manifest for d in self.deliveries.values() if not d.cancelled}
+            # Any others were put back by a deposed leader that woke before this one had noticed.
+            self.spent += self._claims.establish(self._epoch, wanted).keys() - wanted.keys()
         vanished: dict[Slot, list[Delivery]] = defaultdict(list)
         stranded = []
         for delivery in self.deliveries.values():
@@ -255,8 +264,17 @@ class Dispatch:
                 stranded.append(delivery)
         self.take_back(stranded)
         for slot, deliveries in vanished.items():
-            self._give_up(deliveries, counts=True)
-            slot.rest(self._around.now, "It did not answer a task that it was sent.")
-            self._roster.seat(slot)
+            self._recover(slot, deliveries)
         for job in [job for job in self._parked if job not in self._runs]:
-            del self._parked[job]
+            for report in self._parked.pop(job):
+                self.hear(report)
+
+    def _recover(self, slot: Slot, deliveries: list[Delivery]) -> None:
+        claimed = self._claims.take_back(self._epoch, [delivery.id for delivery in deliveries])
+        for delivery in deliveries:
+            if delivery.id in claimed and not delivery.doubted:
+                delivery.doubted, slot.idle_beats = True, _IDLE_BEATS - _CONFIRMING_BEATS
+            else:
+                self._hand_back(delivery, lost=delivery.id in claimed)
+                slot.rest(self._around.now, "It did not answer a task that it was sent.")
+        self._roster.seat(slot)

@@ -88,6 +88,9 @@ class Roster:
         gone = []
         for name, raw in beats.items():
             if (slot := self.slots.get(name)) is None:
+                if self._has_left(raw):
+                    self._heartbeats.remove(name)
+                    continue
                 slot = self.slots[name] = Slot(name, Seat(name, frozenset(), 0, {}), b"", now)
             if raw != slot.raw:
                 slot.confirmed = not first
@@ -95,6 +98,13 @@ class Roster:
                     gone.append(slot)
         gone += [slot for slot in self.slots.values() if now - slot.heard > self._lease and slot not in gone]
         return gone
+
+    def _has_left(self, raw: bytes) -> bool:
+        """A slot's last heartbeat can cross its goodbye."""
+        try:
+            return decode_heartbeat(raw).boot in self._departed
+        except (ValueError, TypeError):
+            return False
 
     def excuse(self) -> None:
         """While Redis or this process was away, no slot could be heard."""
@@ -110,13 +120,13 @@ class Roster:
             slot.refusal = f"It gets no work: {why}. Install the coordinator's version of flowq on it."
             return True
         earlier = slot.heartbeat
-        if beat.boot in self._departed or (earlier and earlier.boot != beat.boot):
+        if earlier and earlier.boot != beat.boot:
             return False
         if earlier is None:
             log.info("Joined, tagged: %s.", ", ".join(beat.tags) or "nothing", extra={"slot": slot.name})
         signatures = self._signatures(beat.catalog)
         slot.raw, slot.heard, slot.heartbeat = raw, self._around.now, beat
-        slot.idle_beats = slot.idle_beats + 1 if beat.state == "ready" and not beat.tasks else 0
+        slot.idle_beats = slot.idle_beats + 1 if not beat.tasks else 0
         if earlier is None or slot.refusal or earlier.storage != beat.storage:
             shared = self._shares_storage(beat.storage)
             slot.refusal = (

@@ -56,7 +56,7 @@ class Coordinator:
         try:
             Term(self._name, around, self._bus, lease, self._blobs, gather).lead()
         except (Deposed, Fenced):
-            log.warning("Another coordinator has taken over.")
+            log.warning("No longer leading: another coordinator has taken over, or the database was restored.")
         except Stopped:
             pass
         except Exception:

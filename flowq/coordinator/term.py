@@ -43,9 +43,10 @@ class Term:
         self._viewer = Viewer(name, around, self._roster, self._dispatch)
         self._due: dict[str, float] = {}
         self._gather_until = around.now + _GATHER_SECONDS if gather else 0
-        self._inherited = self._drained = False
+        self._inherited = self._drained = self._connected = False
         self._bus_failed_at = self._committed_at = -1e9
         self._settled = ""
+        self._known: set[str] = set()
         self._ended_jobs: list[str] = []
 
     def lead(self) -> None:
@@ -102,7 +103,8 @@ class Term:
         with self._if_redis_works():
             if self._is_due("stops", _SURVEY_SECONDS) or around.journal.ended_jobs:
                 dispatch.enforce_stops()
-            if not self._is_gathering():
+            # Each send that fails leaves claims to remove, which would pile up through a long outage.
+            if self._connected and not self._is_gathering():
                 dispatch.send()
         self._report_progress()
         return busy or bool(around.journal.changes)
@@ -110,9 +112,9 @@ class Term:
     def _listen(self, busy: bool) -> None:
         if not busy and any(run.evaluation.restless for run in self._docket.runs.values()):
             busy = not self._around.stop.wait(0.002)
-        self._drained = False
+        self._drained = self._connected = False
         self._cursor, reports = self._reports.read(self._cursor, 0 if busy else 0.05, _REPORTS_PER_TURN)
-        self._drained = len(reports) < _REPORTS_PER_TURN
+        self._drained, self._connected = len(reports) < _REPORTS_PER_TURN, True
         self._around.now = time.monotonic()
         for report in reports:
             if not report.task:
@@ -120,7 +122,6 @@ class Term:
             self._dispatch.hear(report)
 
     def _survey(self) -> None:
-        known = set(self._roster.slots)
         # A slot is not judged while its last reports may be unread.
         for slot in filter(lambda _: self._drained, self._roster.survey()):
             self._dispatch.part_with(slot, left=False)
@@ -129,13 +130,15 @@ class Term:
         for slot in self._roster.slots.values():
             self._roster.seat(slot)
         self._dispatch.audit(self._drained)
-        if self._is_due("view", _VIEW_SECONDS) or known != set(self._roster.slots):
+        known, self._known = self._known, set(self._roster.slots)
+        # Before the view, which a full server refuses.
+        if self._is_due("sweep", _SWEEP_SECONDS) or known - self._known:
+            self._sender.sweep(self._known)
+            self._heartbeats.sweep({slot.heartbeat.catalog for slot in self._roster.slots.values() if slot.heartbeat})
+        if self._is_due("view", _VIEW_SECONDS) or known != self._known:
             if self._reports.is_behind(self._cursor):
                 self._cursor = START
             self._heartbeats.publish_view(self._viewer.view(self._docket.runs.values()).model_dump_json())
-        if self._is_due("sweep", _SWEEP_SECONDS):
-            self._sender.sweep(self._roster.slots)
-            self._heartbeats.sweep({slot.heartbeat.catalog for slot in self._roster.slots.values() if slot.heartbeat})
 
     def _is_gathering(self) -> bool:
         if self._around.now < self._gather_until:

@@ -6,9 +6,16 @@ from flowq.store.changes import Changes
 from flowq.store.database import Database
 from flowq.store.statements import execute
 
+# PostgreSQL's own timeout ends a transaction that is idle, but not one whose client froze halfway through a statement.
+_END_FROZEN = """
+SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+WHERE relation = 'leader'::regclass AND datname = current_database() AND mode = 'RowExclusiveLock'
+AND usename = current_user AND wait_event_type = 'Client' AND extract(epoch from clock_timestamp() - query_start) > ?
+"""
+
 
 class Deposed(Exception):
-    """Another coordinator leads."""
+    """Another coordinator leads, or the database has gone back to before this leader's last commit."""
 
 
 @dataclass(slots=True)
@@ -27,7 +34,7 @@ class Lease:
             values = (cursor, self.seconds, self.epoch, self.commits)
             if execute(connection, f"{renewal} WHERE epoch = ? AND commits = ?", values).rowcount:
                 changes.write(connection)
-            elif execute(connection, "SELECT epoch FROM leader").scalar() != self.epoch:
+            elif execute(connection, "SELECT epoch, commits FROM leader").one() != (self.epoch, self.commits + 1):
                 raise Deposed
         self.commits += 1
         self.cursor = cursor
@@ -42,6 +49,9 @@ def acquire(database: Database, holder: str, seconds: float, after_epoch: int = 
     if current_leader(database) not in (None, holder):
         return None
     with database.write() as connection:
+        if not database.is_sqlite:
+            execute(connection, _END_FROZEN, (seconds / 2,))
+            execute(connection, "SET LOCAL lock_timeout = '1s'")
         taken = execute(
             connection,
             f"UPDATE leader SET holder = ?, epoch = 1 + CASE WHEN epoch > ? THEN epoch ELSE ? END, "

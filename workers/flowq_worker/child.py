@@ -36,8 +36,7 @@ class Child:
         configure_logs(setup.json_logs, slot=setup.name)
         # Celery's children are daemons, which may have no children of their own, as data loaders need.
         multiprocessing.current_process()._config["daemon"] = False  # type: ignore[attr-defined]
-        # A SIGTERM to the whole group must not cost the running item: the main process decides when to stop.
-        signal.signal(signal.SIGTERM, lambda *_: None)
+        self._shielded = False
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         bus = Bus(setup.redis_url, setup.namespace)
         self._shared, self._claims = Shared(setup.folder), Claims(bus)
@@ -66,6 +65,11 @@ class Child:
         self._shared.set_running("")
 
     def run(self, payload: bytes) -> Outcome:
+        if not self._shielded:
+            # A SIGTERM to the whole group must not cost the running item: the main process decides when to stop.
+            # Only now, because the pool installs its own handler after this process has been initialised.
+            self._shielded = True
+            signal.signal(signal.SIGTERM, lambda *_: None)
         try:
             task = decode_task(payload)
         except OtherProtocol as error:

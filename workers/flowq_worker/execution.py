@@ -143,7 +143,8 @@ class Execution:
         except Cancelled:
             raise
         except BaseException as error:
-            if runtime.cancelled():
+            # The signal that drains a host also ends a node's own subprocesses, which is not the item's fault.
+            if runtime.cancelled() or runtime.shared.draining:
                 raise Cancelled from None
             return self._explain(error)
         # A node that saw `ctx.cancelled` may have returned unfinished work.

@@ -3,6 +3,7 @@
 import json
 import mmap
 import os
+import shutil
 import struct
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,17 @@ class Running(NamedTuple):
     task: str
     deadline: float
     """On the monotonic clock, or 0."""
+
+
+def semaphore_prefix(folder: str) -> str:
+    return Path(folder).name
+
+
+def remove_traces(folder: str) -> None:
+    """A slot ends by SIGKILL, which also takes the process that would have removed Celery's semaphores."""
+    shutil.rmtree(folder, ignore_errors=True)
+    for semaphore in Path("/dev/shm").glob(f"sem.{semaphore_prefix(folder)}-*"):
+        semaphore.unlink(missing_ok=True)
 
 
 class Shared:

@@ -4,17 +4,31 @@ import signal
 import warnings
 from typing import Any
 
+from billiard import current_process
 from celery import signals
 from celery.exceptions import SecurityWarning
 from celery.worker import state
+from celery.worker.consumer import Consumer
 from kombu import Queue
 
 from flowq.bus.celery_app import make_app, queue_of
 from flowq.bus.connection import Bus
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import WorkerSetup
+from flowq_worker.shared import semaphore_prefix
 from flowq_worker.task import ItemsFailed
 from flowq_worker.watch import Watch
+
+
+class _PromptConsumer(Consumer):
+    def ensure_connected(self, conn: Any) -> Any:
+        """Left alone, Celery waits up to half a minute between tries, long after Redis is back."""
+        return conn.ensure_connection(interval_start=0.25, interval_step=0, interval_max=0.25)
+
+    def register_with_event_loop(self, hub: Any) -> None:
+        """Left alone, Celery looks for a dead child only every five seconds. A lost connection clears its timers."""
+        super().register_with_event_loop(hub)
+        hub.call_repeatedly(0.25, self.pool.maintain_pool)
 
 
 def main() -> None:
@@ -22,6 +36,7 @@ def main() -> None:
     configure_logs(setup.json_logs, slot=setup.name)
     # Rented hosts run everything as root, and the risk that Celery warns of is pickle, which is never accepted.
     warnings.simplefilter("ignore", SecurityWarning)
+    current_process()._config["semprefix"] = f"/{semaphore_prefix(setup.folder)}"  # type: ignore[attr-defined]
     bus = Bus(setup.redis_url, setup.namespace)
     watch = Watch(setup, bus, state)
     app = make_app(bus)
@@ -32,11 +47,9 @@ def main() -> None:
         worker_max_memory_per_child=int(setup.max_memory_gb * 2**20) if setup.max_memory_gb else None,
     )
 
-    def on_ready(sender: Any, **_: Any) -> None:
+    def on_ready(**_: Any) -> None:
         # Celery's own warm shutdown has no deadline and hears no cancellation.
         signal.signal(signal.SIGTERM, lambda *_: watch.drain())
-        # Left alone, Celery looks for a dead child only every five seconds.
-        sender.hub.call_repeatedly(0.25, sender.pool.maintain_pool)
         watch.consuming()
 
     def on_failure(task_id: str, exception: BaseException, **_: Any) -> None:
@@ -53,6 +66,7 @@ def main() -> None:
         hostname=f"flowq@{setup.name}",
         concurrency=1,
         pool_cls="prefork",
+        consumer_cls=_PromptConsumer,
         loglevel="WARNING",
         quiet=True,
         without_mingle=True,

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.layout import SlotPlan, plan_slots
+from flowq_worker.shared import remove_traces
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ class _Slot:
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.communicate()
             self.process = None
-            shutil.rmtree(self._folder, ignore_errors=True)
+            remove_traces(self._folder)
 
 
 def main(setup: WorkerSetup) -> int:

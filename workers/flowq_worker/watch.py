@@ -4,7 +4,6 @@ import hashlib
 import json
 import logging
 import os
-import shutil
 import signal
 import threading
 import time
@@ -13,19 +12,23 @@ from collections import deque
 from contextlib import suppress
 from typing import Any, Literal, NoReturn
 
+from flowq.bus.celery_app import broker_prefix, queue_of
 from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus, BusError
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.shared import Running, Shared
+from flowq_worker.shared import Running, Shared, remove_traces
 
 log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 0.4
 _GRACE_SECONDS = 5.0
 """How long a cancelled task has to stop by itself, which keeps the slot's models loaded."""
+
+_STUCK_SECONDS = 20.0
+"""A slot that is idle for this long while tasks wait in its queue starts afresh."""
 
 
 def _alive(pid: int) -> bool:
@@ -40,6 +43,10 @@ class Watch:
     def __init__(self, setup: WorkerSetup, bus: Bus, celery_state: Any) -> None:
         self._setup, self._celery = setup, celery_state
         self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
+        self._redis, self._queue = bus.redis, broker_prefix(bus) + queue_of(setup.name)
+        self._stuck: tuple[int, float] | None = None
+        """How many tasks it had taken when it was first seen neglecting its queue, and when that was."""
+        self._talking, self._leaving = threading.Lock(), threading.Lock()
         self._shared = Shared(setup.folder)
         self._boot = uuid.uuid4().hex
         self._beats = self._announced_pid = 0
@@ -89,9 +96,10 @@ class Watch:
     def _state(self) -> Literal["starting", "ready", "draining"]:
         pid = self._shared.running.pid
         if pid != self._announced_pid and (announced := self._shared.read("announcement")):
-            self._announced_pid, self._error, self._storage = pid, announced["error"], announced["storage"]
+            self._error, self._storage = announced["error"], announced["storage"]
             self._catalog = json.dumps(announced["descriptors"]).encode()
             self._catalog_name = hashlib.sha256(self._catalog).hexdigest()[:16]
+            self._announced_pid = pid  # Last, since two threads come here.
         if self._leave_by is not None:
             return "draining"
         return "ready" if self._consuming and pid and _alive(pid) else "starting"
@@ -99,12 +107,19 @@ class Watch:
     def _talk(self) -> None:
         while True:
             self._nudge.clear()
-            with suppress(BusError):
-                self._send_reports()
-                # Before the heartbeat, which a full server refuses.
+            stuck, self._stuck = self._stuck, None
+            with self._talking, suppress(BusError):
+                # Before anything that a full server refuses.
                 if (running := self._running()) and not self._claims.stands(running.task):
                     self._cancel(running.task)
+                self._send_reports()
                 self._beat()
+                if not running and self._published == "ready" and self._redis.exists(self._queue):
+                    taken = self._celery.all_total_count[0]
+                    self._stuck = stuck if stuck and stuck[0] == taken else (taken, time.monotonic())
+            if self._stuck and time.monotonic() - self._stuck[1] > _STUCK_SECONDS:
+                log.warning("The slot has stopped taking tasks, so it starts afresh.")
+                self._leave()
             self._nudge.wait(_BEAT_SECONDS)
 
     def _send_reports(self) -> None:
@@ -140,10 +155,13 @@ class Watch:
             self._shared.cancel(task)
 
     def _enforce(self) -> None:
+        seen = ""
         while True:
             time.sleep(0.1 if self._published == "ready" and self._leave_by is None else 0.01)
             now, running = time.monotonic(), self._running()
-            if self._state() != self._published:
+            # Only once for each change, or a Redis that is away would be asked a hundred times a second.
+            if (state := self._state()) != seen:
+                seen = state
                 self._nudge.set()
             if self._leave_by is not None and (running is None or now > self._leave_by):
                 self._leave()
@@ -172,14 +190,16 @@ class Watch:
         """Hand back what the slot holds, if Redis answers quickly, and end with every process of the slot."""
 
         def say_goodbye() -> None:
+            self._talking.acquire()  # For good: no heartbeat may follow.
             with suppress(BusError):
                 self._send_reports()
                 self._heartbeats.remove(self._setup.name)
                 self._reports.send(Report(self._setup.name, "", ending="left", detail=self._boot))
 
+        self._leaving.acquire()  # A second thread that comes here must not cut the first one's goodbye short.
         goodbye = threading.Thread(target=say_goodbye, daemon=True)
         goodbye.start()
         goodbye.join(0.5)
-        shutil.rmtree(self._setup.folder, ignore_errors=True)
+        remove_traces(self._setup.folder)
         os.killpg(0, signal.SIGKILL)
         os._exit(1)

@@ -67,7 +67,8 @@ async def touch(value: Any, path: str) -> Any:
 
 
 @flowq.node("farm.Hold")
-def hold(value: Any, until: str, ctx: flowq.Context) -> Any:
+def hold(value: Any, until: str, ctx: flowq.Context, log: str = os.devnull) -> Any:
+    _record(log, value)
     _await_file(until, ctx)
     return value
 
@@ -103,3 +104,40 @@ def listen(ctx: flowq.Context) -> list[str]:
 @flowq.node("farm.Count")
 def count(up_to: int) -> Iterator[int]:
     yield from range(up_to)
+
+
+def _record(log: str, value: object) -> None:
+    with Path(log).open("a") as file:
+        file.write(f"{value}\n")
+
+
+@flowq.node("farm.Logged", model="model")
+def logged(value: int, log: str, ctx: flowq.Context, faults: str = "", model: str = "") -> int:
+    """A file in the folder `faults`, named after the value or the model, says how it fails."""
+    _record(log, value)
+    for name in (str(value), model):
+        if faults and name and (fault := Path(faults, name)).exists():
+            if (how := fault.read_text()) == "permanently":
+                raise flowq.PermanentError(f"{name} can never work")
+            if how == "always" or ctx.attempt <= int(how):
+                raise RuntimeError(f"{name} is broken")
+    return value
+
+
+@flowq.node("farm.Cached", cache=True, autosave=True)
+def cached(number: int, log: str, ctx: flowq.Context, seeded: bool = False, faults: str = "") -> flowq.Image:
+    _record(log, number)
+    if faults and Path(faults, str(number)).exists():
+        raise flowq.PermanentError("broken")
+    return _swatch(number + (ctx.seed if seeded else 0))
+
+
+@flowq.node("farm.CachedCount", cache=True)
+def cached_count(up_to: int, log: str) -> Iterator[int]:
+    _record(log, up_to)
+    yield from range(up_to)
+
+
+@flowq.stream_node("farm.Total", inputs=["value"], outputs={"output": flowq.aggregate("value")})
+async def total(inputs: flowq.Inputs, outputs: flowq.Outputs) -> None:
+    await outputs.emit("output", sum([value async for value in inputs.stream("value")]))

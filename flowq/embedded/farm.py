@@ -8,7 +8,7 @@ from typing import Any
 
 from flowq.bus.connection import Bus
 from flowq.embedded.attachment import Attachment, Wish
-from flowq.embedded.home import Card, file_of, name_of
+from flowq.embedded.home import Card, file_of, last_complaint, name_of
 from flowq.farm.direct import DirectFarm
 from flowq.farm.port import Submission
 from flowq.protocol.descriptors import Descriptor
@@ -117,7 +117,8 @@ class EmbeddedFarm(DirectFarm):
         self.attachment = None
         if deaths > _RESTARTS:
             raise FarmUnavailable(
-                f"The embedded farm keeps dying. See {file_of(self.settings, '.log')}, then `flowq resume {job_id}`."
+                f"The embedded farm keeps dying. {last_complaint(self.settings)}\n"
+                f"See {file_of(self.settings, '.log')}, then `flowq resume {job_id}`."
             )
         if self.job(job_id).status in ACTIVE:
             self.attach().say(hold=job_id)

@@ -3,7 +3,9 @@
 import hashlib
 import json
 import os
+import re
 import socket
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
@@ -15,6 +17,14 @@ SETUP = "FLOWQ_HOST_SETUP"
 
 def file_of(settings: Settings, ending: str) -> Path:
     return settings.home / ("farm" + ("" if settings.namespace == "default" else f"-{settings.namespace}") + ending)
+
+
+def last_complaint(settings: Settings) -> str:
+    """The last error in the farm's log, if there is one near its end."""
+    with suppress(OSError), file_of(settings, ".log").open("rb") as log:
+        log.seek(max(log.seek(0, os.SEEK_END) - 8192, 0))
+        return "".join(re.findall(r"^\S+ error[^:]*: (.*)", log.read().decode(errors="replace"), re.MULTILINE)[-1:])
+    return ""
 
 
 def name_of(settings: Settings) -> str:

@@ -1,6 +1,8 @@
 """`flowq.run`: a workflow from Python, on the same farm that the command line would use."""
 
+import ast
 import os
+import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -45,9 +47,7 @@ def run(
     call this under `if __name__ == "__main__":`.
     """
     if registry.loading:
-        raise FlowqError(
-            f'{registry.loading[-1]} calls flowq.run when imported. Put that under `if __name__ == "__main__":`.'
-        )
+        raise _needs_guard(registry.loading[-1])
     if workers is not None and workers < 1:
         raise FlowqError(f"workers is {workers}. Give at least 1.")
     workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
@@ -98,5 +98,22 @@ def _packs_of(graph: Graph) -> list[str]:
                     f'The node "{definition.type}" runs in other processes, which cannot import it from where it is. '
                     "Define it at the top level of a .py file, and import that."
                 )
+            if definition.function.__module__ == "__main__" and _is_unguarded(file):
+                raise _needs_guard(str(file))
             packs.append(str(file))
     return list(dict.fromkeys(packs))
+
+
+def _is_unguarded(script: Path) -> bool:
+    """Whether the script's statement that led here would also run in each worker that imports it."""
+    lines = [line for frame, line in traceback.walk_stack(None) if frame.f_globals.get("__name__") == "__main__"]
+    statements = ast.parse(script.read_bytes()).body if lines else []
+    calling = [s for s in statements if s.lineno <= lines[-1] <= (s.end_lineno or 0)]
+    return any("__name__" not in ast.unparse(s) and not isinstance(s, ast.FunctionDef) for s in calling)
+
+
+def _needs_guard(file: str) -> FlowqError:
+    return FlowqError(
+        f"{file} defines nodes, so the workers import it, and it calls flowq.run when imported. "
+        'Put that under `if __name__ == "__main__":`.'
+    )

@@ -13,7 +13,19 @@ import flowq
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.logs import redacted
-from flowq.server import assets, blobs, control, events, overview, records, sessions
+from flowq.server import (
+    assets,
+    blobs,
+    calls,
+    control,
+    dashboard,
+    events,
+    metrics,
+    overview,
+    records,
+    sessions,
+    websocket,
+)
 from flowq.server.access import Access
 from flowq.server.bells import Bells
 from flowq.server.limits import TooLarge
@@ -31,8 +43,12 @@ _ROUTERS = (
     blobs.router,
     overview.router,
     overview.probes,
+    calls.router,
+    metrics.router,
+    dashboard.router,
     sessions.router,
     sessions.pages,
+    websocket.router,
 )
 _STATUSES = {NotFound: 404, Conflict: 409, TooLarge: 413, FarmUnavailable: 503}
 _MOST_PROBLEMS = 200

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import get_args
+from typing import Any, get_args
 
+from fastapi import APIRouter, Response
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -12,8 +13,13 @@ from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import FarmView, SlotView
 from flowq.protocol.jobs import TRANSITIONS
+from flowq.server.wire import Farm, Problem
 from flowq.store import census
 
+router = APIRouter(tags=["farm"])
+
+_TEXT = "text/plain; version=0.0.4; charset=utf-8"
+_ANSWERS: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {}}}, 401: {"model": Problem}}
 _PATIENCE = 0.01
 """A scrape does not wait for a database that is away. It says so."""
 
@@ -29,8 +35,10 @@ _COUNTERS = {
 }
 
 
-def exposition(farm: DirectFarm) -> bytes:
-    return generate_latest(_FarmCollector(farm))
+@router.get("/metrics", response_class=Response, responses=_ANSWERS)
+def get_metrics(farm: Farm) -> Response:
+    """The farm's metrics in Prometheus's text format."""
+    return Response(generate_latest(_FarmCollector(farm)), media_type=_TEXT)
 
 
 class _FarmCollector(Collector):

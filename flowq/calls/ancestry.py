@@ -1,0 +1,145 @@
+"""Which calls a call needed. Keys, the plan and the log answer at once; a replay answers only what they cannot."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+from flowq.calls import replay
+from flowq.calls.record import Need, Place, Record
+from flowq.graph.plan import DONE, Link, Port, Step
+from flowq.protocol.descriptors import INDEX
+from flowq.protocol.values import Trail
+from flowq.store import lineage, tables
+from flowq.store.lineage import Outcome
+
+
+class Ancestry:
+    def __init__(self, record: Record) -> None:
+        self.record, self._steps = record, record.plan.steps
+        self._replays: dict[str, replay.Replay] = {}
+        self._pairing = lru_cache(64)(lambda node, trail: record.ask(lineage.pairing, node, trail))
+        self._droppable: set[Port] = set()
+        self._dispensable: set[Link] = set()
+        """The links that a call may have gone without."""
+        for step in self._steps.values():
+            self._droppable.update(port for port in step.ports.values() if self._may_drop(step, port))
+            edges = Counter(link.handle for link in step.links)
+            self._dispensable.update(
+                link
+                for link in step.links
+                if link.source in self._droppable and (link.optional or edges[link.handle] > 1)
+            )
+
+    def _may_drop(self, step: Step, port: Port) -> bool:
+        """When in doubt it may, which costs only time."""
+        descriptor = step.descriptor
+        skips = (step.node.flowq.on_error or self.record.job.options.on_error) == "skip"
+        if skips or any(link.source in self._droppable for link in step.links):
+            return True
+        if port.handle == DONE or descriptor.join:
+            return False
+        built_in = descriptor.runs_on != "worker" and descriptor.input_mode == "buffered"
+        return not (built_in and descriptor.outputs.keys() <= {"output", INDEX})
+
+    def _fact(self, kind: int, place: Place) -> Any:
+        if place.node not in self._replays:
+            self._replays[place.node] = replay.Replay(self.record, self._steps[place.node])
+        return self._replays[place.node].fact(kind, place)
+
+    def maker(self, port: Port, trail: Trail) -> Place:
+        """The call that gave the port's value under this trail."""
+        step = self._steps[port.node]
+        descriptor = step.descriptor
+        if port.handle == DONE or (port.handle in descriptor.singles and not descriptor.join):
+            return Place(step.id, trail)
+        if descriptor.join:
+            return Place(step.id, trail, descriptor.join)
+        series = descriptor.outputs[port.handle].group or port.handle
+        if descriptor.input_mode == "stream":
+            return Place(step.id, trail, series)
+        return self._iterator(Place(step.id, trail, series))
+
+    def _iterator(self, item: Place) -> Place:
+        """Under a chunk driver, numbering runs on from one chunk's call to the next."""
+        if self._steps[item.node].shape.repeats_per_key and (trail := self._fact(replay.INVOCATION, item)):
+            return Place(item.node, tuple(trail))
+        return Place(item.node, item.trail[:-1])
+
+    def needs(self, place: Place) -> Iterator[tuple[Place, Need]]:
+        step = self._steps[place.node]
+        if place.part and step.descriptor.input_mode == "buffered":
+            # One item of a source, which has a call of its own only because it failed.
+            place = self._iterator(place)
+        for link, trail in self._values(step, place):
+            other = self.maker(link.source, trail)
+            output = "" if link.source.handle == DONE else link.source.handle
+            yield other, Need(other.id, link.handle, output, list(trail))
+
+    def _values(self, step: Step, place: Place) -> Iterator[tuple[Link, Trail]]:
+        invocation = Place(step.id, place.trail[: len(step.shape.levels)])
+        for number, link in enumerate(step.links):
+            trail = invocation.trail[: len(link.shape.levels)]
+            if link.role != "stream" and self._arrived(link, number, trail, invocation):
+                yield link, trail
+        streams = {link.handle: link for link in step.links if link.role == "stream"}
+        if streams:
+            yield from ((streams[handle], tuple(trail)) for handle, trail in self._items(step, place, streams))
+
+    def _is_logged(self, port: Port) -> bool:
+        """Whether an outcome alone says if the port had a value."""
+        descriptor = self._steps[port.node].descriptor
+        whole = port.handle in descriptor.singles and not descriptor.generator
+        return descriptor.runs_on == "worker" and (whole or port.handle == DONE)
+
+    def _arrived(self, link: Link, number: int, trail: Trail, invocation: Place) -> bool:
+        if link not in self._dispensable:
+            return True
+        if self._is_logged(link.source):
+            return _gave(self.record.outcome(link.source.node, trail), link.source)
+        return number not in (self._fact(replay.ABSENT_LINKS, invocation) or ())
+
+    def _items(self, step: Step, place: Place, streams: dict[str, Link]) -> Iterator[replay.Read]:
+        descriptor = step.descriptor
+        output = descriptor.outputs.get(place.part)
+        if descriptor.join and not place.part:
+            return
+        if descriptor.join == "zip":
+            # A value with no partner fails, and its failure has the sides that were there.
+            failure = self.record.setback(place) if self.record.job.failures else None
+            sides = failure.event["inputs"] if failure and failure.event else streams
+            yield from ((handle, place.trail) for handle in sides)
+        elif descriptor.join:
+            yield from self._crossed(place)
+        elif output and output.kind == "forward":
+            yield output.source, place.trail
+        elif not place.part and all(self._is_logged(link.source) for link in streams.values()):
+            for handle, link in streams.items():
+                outcomes = self.record.outcomes(link.source.node, place.trail[: len(link.shape.levels)])
+                yield from ((handle, outcome.trail) for outcome in outcomes if _gave(outcome, link.source))
+        else:
+            yield from self._fact(replay.READS, place) or ()
+
+    def _crossed(self, pair: Place) -> Iterator[replay.Read]:
+        """Each left item starts a block of pairs, in which the last side varies fastest."""
+        parent, number = pair.trail[:-1], pair.trail[-1]
+        held = self._pairing(pair.node, parent)
+        if not held or not (block := math.prod(map(len, held.values()))):
+            return
+        number, within = number - number % block, number % block
+        yield from self._pairing(pair.node, (*parent, number)).items()
+        for handle, trails in held.items():
+            block //= len(trails)
+            position, within = divmod(within, block)
+            yield handle, trails[position]
+
+    def close(self) -> None:
+        while self._replays:
+            self._replays.popitem()[1].close()
+
+
+def _gave(outcome: Outcome | None, port: Port) -> bool:
+    if outcome is None or outcome.state != tables.DONE:
+        return False
+    return port.handle == DONE or (outcome.event is not None and port.handle in outcome.event["outputs"])

@@ -1,0 +1,59 @@
+"""The chain of calls that made one image."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+from flowq.calls.ancestry import Ancestry
+from flowq.calls.record import Call, Place, Record
+from flowq.protocol.errors import Conflict, NotFound
+from flowq.protocol.values import Trail
+from flowq.store import lineage
+
+USUAL_LIMIT = 200
+
+
+@dataclass
+class Chain:
+    asset: dict[str, Any]
+    calls: list[Call]
+    """The call that gave the image comes first, and each call before all that it needed."""
+    truncated: bool
+    """There are more calls than the limit. The nearest are here."""
+
+    def plain(self) -> dict[str, Any]:
+        return vars(self) | {"calls": [call.plain() for call in self.calls]}
+
+
+def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain:
+    record = ancestry.record
+    trail, asset = _find(record, number)
+    step = record.plan.steps[asset["node"]]
+    first = ancestry.maker(step.ports[asset["handle"]], trail) if asset["handle"] else Place(step.id, trail)
+    queue, seen, truncated = deque([first]), {first}, False
+    calls: dict[Place, Call] = {}
+    while queue:
+        if (call := record.call(place := queue.popleft())) is None:
+            continue
+        calls[place] = call
+        for other, need in ancestry.needs(place):
+            if other not in seen:
+                if len(seen) >= limit:
+                    truncated = True
+                    break
+                seen.add(other)
+                queue.append(other)
+            call.needs.append(need)
+    order = sorted(calls, key=lambda place: (-record.plan.steps[place.node].stage, place))
+    return Chain(asset, [calls[place] for place in order], truncated)
+
+
+def _find(record: Record, number: int) -> tuple[Trail, dict[str, Any]]:
+    job = record.job
+    if (found := record.ask(lineage.asset, number) if number <= job.assets else None) is None:
+        remedy = f"Give a number from 1 to {job.assets}." if job.assets else "It has none."
+        raise NotFound(f'The job "{job.id}" has no image {number}. {remedy}')
+    trail, retired, asset = found
+    if retired:
+        raise Conflict(f"A later run replaced image {number}, and what made it is not kept. Choose a current one.")
+    return trail, asset

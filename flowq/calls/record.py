@@ -1,0 +1,167 @@
+"""One job's calls, as the log has them. It holds every invocation on a worker, and of the others only the failures."""
+
+import heapq
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple, TypeVar
+
+from flowq.calls.statuses import CallStatus, NodeStatus, call_status, node_statuses
+from flowq.farm.direct import DirectFarm
+from flowq.protocol.values import Trail
+from flowq.store import lineage, tables
+from flowq.store.lineage import Outcome, Setback
+
+_PAGE = 500
+_SEPARATORS = re.compile("[%@/>]")
+_LONGEST_SETTING = 2000
+
+Row = TypeVar("Row", Outcome, Setback)
+
+
+def _escaped(name: str) -> str:
+    return _SEPARATORS.sub(lambda found: f"%{ord(found[0]):02X}", name)
+
+
+class Place(NamedTuple):
+    """Which call. Where a node passes on or makes items one by one, each is a call, and `part` names the output."""
+
+    node: str
+    trail: Trail
+    part: str = ""
+
+    @property
+    def id(self) -> str:
+        part = f"/{_escaped(self.part)}" if self.part else ""
+        return f"{_escaped(self.node)}@{'.'.join(map(str, self.trail))}{part}"
+
+
+@dataclass
+class Need:
+    """One value that a call took from another."""
+
+    call: str
+    input: str
+    output: str
+    key: list[int]
+    """Of the value. Where the other call made many items, this says which."""
+
+
+@dataclass
+class Call:
+    id: str
+    node: str
+    node_type: str
+    key: list[int]
+    chunk: int | None
+    status: CallStatus
+    runs_on: str
+    worker: str | None = None
+    cached: bool = False
+    attempts: int | None = None
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """A success keeps only its texts, numbers and booleans. For a call in the coordinator these are its settings."""
+    outputs: dict[str, Any] | None = None
+    error: str | None = None
+    ended_at: str | None = None
+    needs: list[Need] = field(default_factory=list)
+    """Only in a chain."""
+
+    def plain(self) -> dict[str, Any]:
+        return vars(self) | {"needs": list(map(vars, self.needs))}
+
+
+def iso(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
+
+
+class Record:
+    def __init__(self, farm: DirectFarm, job_id: str) -> None:
+        self.farm, self.job = farm, farm.job(job_id)
+        self.serial, self.plan = farm.serial(job_id), farm.plan(job_id)
+
+    def ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
+        """A query whose first argument is the job."""
+        return self.farm.ask(query, self.serial, *arguments)
+
+    @cached_property
+    def statuses(self) -> dict[str, NodeStatus]:
+        return node_statuses(self.job, self.plan, self.ask(lineage.node_updates, self.job.run))
+
+    def outcome(self, node: str, trail: Trail) -> Outcome | None:
+        return next((row for row in self.ask(lineage.outcomes, node, trail, trail, 1) if row.trail == trail), None)
+
+    def outcomes(self, node: str, under: Trail = (), start: Trail = ()) -> Iterator[Outcome]:
+        return _paged(lambda start: self.ask(lineage.outcomes, node, under, start, _PAGE), max(under, start))
+
+    def setback(self, place: Place) -> Setback | None:
+        if self.job.status == "completed":
+            return None
+        rows = self.ask(lineage.setbacks, self.job.run, place.node, place.trail, place.trail, 32)
+        return next((row for row in rows if (row.trail, row.handle) == place[1:]), None)
+
+    def logged(self, node: str, start: Trail = ()) -> Iterator[tuple[Place, Call]]:
+        """A node's calls that are in the log, in key order."""
+        setbacks = _paged(lambda start: self.ask(lineage.setbacks, self.job.run, node, (), start, _PAGE), start)
+        rows: Iterator[Outcome | Setback] = heapq.merge(self.outcomes(node, (), start), setbacks, key=_trail)
+        for trail, group in groupby(rows, _trail):
+            found = list(group)
+            outcome = next((row for row in found if isinstance(row, Outcome)), None)
+            by_part = {row.handle: row for row in found if isinstance(row, Setback)}
+            for part in sorted(by_part) or [""]:
+                place = Place(node, trail, part)
+                yield place, self._call(place, outcome, by_part.get(part))
+
+    def call(self, place: Place) -> Call | None:
+        """None for an invocation on a worker of which the log has nothing."""
+        on_worker = self.plan.steps[place.node].descriptor.runs_on == "worker"
+        outcome = self.outcome(place.node, place.trail) if on_worker else None
+        setback = self.setback(place) if on_worker or self.job.failures else None
+        return None if on_worker and not (outcome or setback) else self._call(place, outcome, setback)
+
+    def _call(self, place: Place, outcome: Outcome | None, setback: Setback | None) -> Call:
+        step = self.plan.steps[place.node]
+        key, chunk = (place.trail, None) if place.part else step.shape.split(place.trail)
+        call = Call(place.id, step.id, step.node.type, list(key), chunk, "pending", step.descriptor.runs_on)
+        history: list[CallStatus] = []
+        if outcome and outcome.state == tables.DONE:
+            history = ["running", "completed"]
+            if event := outcome.event:
+                call.inputs, call.outputs, call.attempts = event["properties"], event["outputs"], event["attempt"]
+                call.worker, call.cached, call.ended_at = event["worker"], event["worker"] is None, iso(event["time"])
+        elif setback and (event := setback.event):
+            # With no attempt, it was given up unrun because its node keeps failing.
+            history = ["running", "failed"] if event["attempt"] or event.get("worker") else ["aborted"]
+            call.inputs, call.error, call.attempts = event["inputs"], event["error"], event["attempt"]
+            call.worker, call.ended_at = event.get("worker"), iso(event["time"])
+        elif outcome or setback:
+            history = ["running"] if outcome and outcome.state == tables.PARTIAL else []
+            call.attempts = setback.attempts if setback else None
+        else:
+            # It is known from a value that it gave. A source may have more to give.
+            is_source = step.descriptor.series and not place.trail
+            unfinished = is_source and self.statuses[step.id] in ("running", "aborted")
+            history = ["running"] if unfinished else ["running", "completed"]
+            wired = {link.handle for link in step.links}
+            call.inputs = {name: value for name, value in step.settings.items() if name not in wired and _small(value)}
+        call.status = call_status(self.job, *history)
+        return call
+
+
+def _small(value: object) -> bool:
+    return isinstance(value, int | float) or (isinstance(value, str) and 0 < len(value) <= _LONGEST_SETTING)
+
+
+def _trail(row: Outcome | Setback) -> Trail:
+    return row.trail
+
+
+def _paged(fetch: Callable[[Trail], list[Row]], start: Trail) -> Iterator[Row]:
+    """A full page's last trail is left to the next, since it may have more rows."""
+    while len(page := fetch(start)) == _PAGE:
+        start = page[-1].trail
+        yield from (row for row in page if row.trail != start)
+    yield from page

@@ -1,0 +1,60 @@
+// Talks to the server.
+
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
+const PATIENCE = 15_000;
+
+let clockError = 0;
+
+/** An integer that a double would round, as most 64-bit seeds are, becomes a string of its digits. */
+export function parse(text) {
+  const exact = token => (/^-?\d{16,}$/.test(token) && !Number.isSafeInteger(+token) ? `"${token}"` : token);
+  return JSON.parse(/\d{16}/.test(text) ? text.replace(STRING_OR_NUMBER, exact) : text);
+}
+
+/** By the server's clock, in milliseconds. */
+export function now() {
+  return Date.now() + clockError;
+}
+
+export async function request(path, {method = "GET", patience = PATIENCE, ...query} = {}) {
+  const search = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null)).toString();
+  const options = {method, headers: {"X-Requested-With": "flowq"}, signal: AbortSignal.timeout(patience)};
+  let answer, text;
+  try {
+    answer = await fetch(`/api/${path}${search && "?"}${search}`, options);
+    text = await answer.text();
+  } catch {
+    throw new Error("The server does not answer.");
+  }
+  if (answer.status === 401) location.reload(); // Which shows the sign-in page at this address.
+  const error = Date.parse(answer.headers.get("date")) - Date.now();
+  clockError = Math.abs(error) > 5000 ? error : 0;
+  const isJson = answer.headers.get("content-type")?.includes("json");
+  if (answer.ok) return isJson ? parse(text) : null;
+  const message = isJson ? parse(text).error : `The server answers with status ${answer.status}.`;
+  throw Object.assign(new Error(message), {status: answer.status});
+}
+
+export const jobPath = id => `jobs/${encodeURIComponent(id)}`;
+export const blob = sha256 => `/api/blobs/${encodeURIComponent(sha256)}`;
+export const thumbnail = (sha256, size) => `${blob(sha256)}/thumbnail?size=${size}`;
+
+/** Runs `work` now and after each pause, never twice at once and not while the tab is hidden. Returns a nudge. */
+export function poll(work, pause, signal) {
+  let timer, running = false, again = false;
+  async function turn() {
+    clearTimeout(timer);
+    if (signal?.aborted || document.hidden) return;
+    if (running) return void (again = true);
+    running = true;
+    try {
+      await work();
+    } finally {
+      timer = setTimeout(turn, again ? 0 : pause());
+      running = again = false;
+    }
+  }
+  document.addEventListener("visibilitychange", turn, {signal});
+  turn();
+  return turn;
+}

@@ -1,0 +1,104 @@
+// The frame around every page: the address, the farm's state, the side bar and the theme.
+
+import {poll, request} from "./api.js";
+import {bar, h, icon, iconButton, keyedList, notices, setText} from "./dom.js";
+import {percent} from "./format.js";
+import {jobPage} from "./job.js";
+import {jobLink, jobsPage} from "./jobs.js";
+import {paceOf} from "./pace.js";
+import {slotsPage} from "./slots.js";
+
+const JOBS_AT_A_GLANCE = 6;
+const SLOTS_AT_A_GLANCE = 8;
+
+const byId = id => document.getElementById(id);
+const farm = {jobs: [], older: null, workers: null, mayWrite: false, loaded: false, refresh: null};
+const showTrouble = notices(byId("trouble"));
+let current = null;
+
+const links = {
+  jobs: h("a", {href: "#/"}, icon("jobs"), "Jobs"),
+  slots: h("a", {href: "#/slots"}, icon("slots"), "Slots"),
+};
+const readOnly = h("span.chip", {hidden: true}, "read-only");
+const recentJobs = h(".minis"), someSlots = h(".minis"), moreSlots = h("a.mini.muted", {href: "#/slots"});
+const slotsHeading = h("h2", "Slots"), jobsHeading = h("h2", "Recent jobs");
+
+const showRecentJobs = keyedList(recentJobs, job => job.id, job => {
+  const dot = h("i.dot"), share = h("span.muted"), name = h("span.name", {dir: "auto"}, job.name || job.id);
+  const element = h("a.mini", {href: jobLink(job.id), title: job.id}, dot, name, share);
+  return {element, update(job) {
+    const pace = paceOf(job);
+    dot.dataset.status = job.status;
+    setText(share, job.status === "running" && pace.total ? percent(pace.settled / pace.total) : job.status);
+    element.ariaCurrent = current?.key === `jobs/${job.id}` ? "page" : null;
+  }};
+});
+
+const showSomeSlots = keyedList(someSlots, slot => slot.name, slot => {
+  const dot = h("i.dot"), busy = bar(`Busy share of ${slot.name}`);
+  return {element: h(".mini", dot, h("span.name", slot.name), busy.element), update(slot) {
+    dot.dataset.status = dot.title = slot.state;
+    busy.update({done: slot.busy_share}, 1);
+  }};
+});
+
+function showFarm() {
+  const slots = farm.workers?.slots ?? [];
+  showRecentJobs(farm.jobs.slice(0, JOBS_AT_A_GLANCE));
+  showSomeSlots(slots.slice(0, SLOTS_AT_A_GLANCE));
+  setText(moreSlots, `and ${slots.length - SLOTS_AT_A_GLANCE} more`);
+  moreSlots.hidden = slots.length <= SLOTS_AT_A_GLANCE;
+  jobsHeading.hidden = !farm.jobs.length;
+  slotsHeading.hidden = !slots.length;
+  if (farm.loaded) current?.page.update();
+}
+
+async function readFarm() {
+  try {
+    const [jobs, workers, session] = await Promise.all([request("jobs"), request("workers"), farm.loaded || request("session")]);
+    if (!farm.loaded) readOnly.hidden = farm.mayWrite = session.role === "write";
+    Object.assign(farm, {jobs: jobs.items, older: jobs.next, workers, loaded: true});
+    showTrouble([]);
+  } catch (error) {
+    showTrouble([{kind: "bad", text: `${error.message} What you see may be out of date. Trying again.`}]);
+  }
+  showFarm();
+}
+
+function route() {
+  const [section, id, ...rest] = location.hash.slice(2).split("/");
+  const key = section === "jobs" && id ? `jobs/${id}` : section === "slots" ? "slots" : "jobs";
+  if (current?.key !== key) {
+    const first = !current, leaving = new AbortController();
+    current?.leaving.abort();
+    const page = key === "slots" ? slotsPage(farm) : key === "jobs" ? jobsPage(farm) : jobPage(farm, id, leaving.signal);
+    current = {key, page, leaving};
+    byId("main").replaceChildren(page.element);
+    for (const [name, link] of Object.entries(links)) link.ariaCurrent = name === key ? "page" : null;
+    if (!first) byId("main").focus({preventScroll: true});
+    scrollTo(0, 0);
+    showFarm();
+  }
+  current.page.go?.(...rest);
+}
+
+function switchTheme() {
+  const systems = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
+  const wanted = (document.documentElement.dataset.theme || systems) === "dark" ? "light" : "dark";
+  localStorage.theme = document.documentElement.dataset.theme = wanted === systems ? "" : wanted;
+}
+
+async function signOut() {
+  await request("session", {method: "DELETE"});
+  location.reload();
+}
+
+document.documentElement.dataset.theme = localStorage.theme ?? "";
+byId("nav").append(...Object.values(links));
+byId("glance").append(jobsHeading, recentJobs, slotsHeading, someSlots, moreSlots);
+byId("tools").append(iconButton("theme", "Switch between light and dark", switchTheme), iconButton("leave", "Sign out", signOut), readOnly);
+byId("skip").addEventListener("click", () => byId("main").focus());
+addEventListener("hashchange", route);
+route();
+farm.refresh = poll(readFarm, () => 2000);

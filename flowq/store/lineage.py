@@ -1,0 +1,74 @@
+"""What the call graph asks of a job's record: single invocations, ranges of them, and what a Cross joined."""
+
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection
+
+from flowq.protocol.events import Event
+from flowq.protocol.values import Trail, unpack
+from flowq.store.statements import execute
+from flowq.store.tables import decode_trail, encode_trail
+
+_BEYOND = b"\xff" * 5
+"""After a trail, this sorts later than all its descendants."""
+
+
+class Outcome(NamedTuple):
+    trail: Trail
+    state: int
+    frames: int
+    event: Event | None
+
+
+class Setback(NamedTuple):
+    trail: Trail
+    handle: str
+    attempts: int
+    event: Event | None
+    """Its item_failed, once it is final."""
+
+
+def outcomes(connection: Connection, job: int, node: str, under: Trail, start: Trail, limit: int) -> list[Outcome]:
+    """At or below the trail `under`, in key order, from `start` on."""
+    sql = (
+        "SELECT o.trail, o.state, o.frames, e.payload FROM outcomes o "
+        "LEFT JOIN events e ON e.job = o.job AND e.seq = o.seq "
+        "WHERE o.job = ? AND o.node = ? AND o.trail >= ? AND o.trail < ? ORDER BY o.trail LIMIT ?"
+    )
+    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, limit))
+    return [
+        Outcome(decode_trail(trail), state, frames, event and unpack(event)) for trail, state, frames, event in rows
+    ]
+
+
+def setbacks(
+    connection: Connection, job: int, run: int, node: str, under: Trail, start: Trail, limit: int
+) -> list[Setback]:
+    """A run's failures and spent attempts, like `outcomes`."""
+    sql = (
+        "SELECT f.trail, f.handle, f.attempts + f.crashes, e.payload FROM failures f "
+        "LEFT JOIN events e ON e.job = f.job AND e.seq = f.seq "
+        "WHERE f.job = ? AND f.node = ? AND f.trail >= ? AND f.trail < ? AND f.run = ? ORDER BY f.trail LIMIT ?"
+    )
+    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, run, limit))
+    return [
+        Setback(decode_trail(trail), handle, count, event and unpack(event)) for trail, handle, count, event in rows
+    ]
+
+
+def pairing(connection: Connection, job: int, node: str, trail: Trail) -> dict[str, Any]:
+    sql = "SELECT sides FROM pairings WHERE job = ? AND node = ? AND trail = ?"
+    sides = execute(connection, sql, (job, node, encode_trail(trail))).scalar()
+    return unpack(sides) if sides else {}
+
+
+def node_updates(connection: Connection, job: int, run: int) -> dict[str, str]:
+    sql = "SELECT node, status FROM nodes WHERE job = ? AND run = ? AND status <> ''"
+    return dict(execute(connection, sql, (job, run)).tuples().all())
+
+
+def asset(connection: Connection, job: int, number: int) -> tuple[Trail, bool, dict[str, Any]] | None:
+    """Its trail, whether it is retired, and its record."""
+    sql = "SELECT trail, retired, record FROM assets WHERE job = ? AND number = ?"
+    row = execute(connection, sql, (job, number)).first()
+    return (decode_trail(row[0]), bool(row[1]), unpack(row[2])) if row else None

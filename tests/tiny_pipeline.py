@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1", "OMP_NUM_THREADS": "1"}
+OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1"}
 os.environ.update(OFFLINE)  # These are read when the libraries are imported, here and in the workers.
 
 needs_diffusers = pytest.mark.skipif(

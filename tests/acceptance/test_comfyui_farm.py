@@ -28,6 +28,7 @@ def test_a_workflow_is_spread_over_the_servers_and_survives_the_loss_of_one(make
     assert [(line["prompt"], line["seed"]) for line in made] == [(f"heron {n}", s) for n in range(30) for s in (0, 1)]
     assert {(line["model"], line["width"], line["steps"]) for line in made} == {("ink.safetensors", 48, 4)}
     assert len({line["worker"] for line in made}) == 2
+    assert len(lasting.sockets) < len(lasting.ran), "Each call opens one socket, so the items were not batched."
     for line in made:
         with PIL.Image.open(farm.folder / "out" / line["file"]) as image:
             assert image.getpixel((0, 0)) == expected(line["prompt"], line["seed"])

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import flowq
-from flowq.cli import checking, control, doctor, generate, listing, run, serving
+from flowq.cli import checking, control, doctor, exporting, generate, listing, run, serving
 from flowq.cli.terminal import complain
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
@@ -31,7 +31,8 @@ for command in (
     control.pause,
     control.resume,
     control.cancel,
-    control.export,
+    exporting.export,
+    exporting.chain,
     control.prune,
     serving.up,
     serving.coordinator,

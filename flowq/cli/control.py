@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, mention, say
+from flowq.cli.terminal import counted, say
 from flowq.protocol.errors import FlowqError
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ OwnOut = Annotated[
 ]
 
 
-def _folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder":
+def output_folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder":
     from flowq.client.folder import OutputFolder
 
     job = farm.job(job_id)
@@ -44,7 +44,7 @@ def watch(job_id: o.JobArgument, out: OwnOut = None, as_json: o.Json = False) ->
     with Connection() as connection:
         farm = connection.farm
         job = farm.job(job_id)
-        attendant = Attendant(farm, job, _folder(farm, job_id, out), 0 if as_json else job.last_seq - 1)
+        attendant = Attendant(farm, job, output_folder(farm, job_id, out), 0 if as_json else job.last_seq - 1)
         status = stay(farm, attendant, as_json, owns=False)
     raise typer.Exit(status)
 
@@ -100,7 +100,7 @@ def resume(
     from flowq.embedded.choosing import Connection
 
     with Connection(Wish(workers, errand=True)) as connection:
-        before, folder = connection.farm.job(job_id), _folder(connection.farm, job_id, out)
+        before, folder = connection.farm.job(job_id), output_folder(connection.farm, job_id, out)
         origin = connection.farm.origin(job_id) if connection.is_embedded else {}
     wish = wish_of(
         workers or origin.get("workers"),
@@ -118,20 +118,6 @@ def resume(
             else stay(farm, Attendant(farm, job, folder, before.last_seq), as_json)
         )
     raise typer.Exit(status)
-
-
-def export(job_id: o.JobArgument, out: OwnOut = None) -> None:
-    """Write a job's output folder, with whatever it has so far."""
-    from flowq.client.attending import Attendant
-    from flowq.embedded.choosing import Connection
-
-    with Connection() as connection:
-        farm = connection.farm
-        job, folder = farm.job(job_id), _folder(farm, job_id, out)
-        Attendant(farm, job, folder, 0).finish()
-    say(f"Wrote the results of {job_id}, with {counted(folder.images, 'image')}, to {folder.path}.")
-    if job.status != "completed":
-        mention(f"The job is {job.status}, so they are not complete.")
 
 
 def prune(

@@ -1,0 +1,177 @@
+"""`flowq export` and `flowq chain`: a job's results and call graph as files, and what made one image."""
+
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from flowq.cli import options as o
+from flowq.cli.control import OwnOut, output_folder
+from flowq.cli.terminal import counted, mention, say, table
+from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
+
+if TYPE_CHECKING:
+    from flowq.calls.record import Record
+    from flowq.farm.port import Farm
+
+_MOST_NEEDS = 4
+
+
+def export(
+    job_id: Annotated[str | None, typer.Argument(metavar="[JOB]", help="The job's id.", show_default=False)] = None,
+    out: OwnOut = None,
+    call_graph: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the job's call graph instead, as graphology JSON.")
+    ] = None,
+    operations: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the node types and which can feed which. Needs no JOB.")
+    ] = None,
+    nodes: o.Nodes = None,
+) -> None:
+    """Write a job's output folder, with whatever it has so far. For a FILE, - is standard output."""
+    from flowq.cli.submission import load_nodes
+    from flowq.client.submitting import KnownNodes
+    from flowq.embedded.choosing import Connection
+
+    if job_id is None and (out or call_graph or not operations):
+        raise FlowqError("Name the job to export. `flowq jobs` lists them.")
+    if call_graph and call_graph == operations:
+        raise FlowqError(f"--call-graph and --operations both name {call_graph}. Give each its own file.")
+    load_nodes(nodes)
+    with Connection() as connection:
+        farm = connection.farm
+        job = None if job_id is None else farm.job(job_id)
+        if operations:
+            from flowq.calls.graphology import operation_graph
+
+            _write(operations, operation_graph(KnownNodes(farm.descriptors)), "the operation graph")
+        if job and call_graph:
+            _write(call_graph, _call_graph(farm, job.id), f"the call graph of {job.id}")
+        if job and (out or not (call_graph or operations)):
+            from flowq.client.attending import Attendant
+
+            folder = output_folder(farm, job.id, out)
+            Attendant(farm, job, folder, 0).finish()
+            say(f"Wrote the results of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
+    if job and job.status != "completed":
+        mention(f"The job is {job.status}, so they are not complete.")
+
+
+def _write(path: Path, pieces: Iterable[str], what: str) -> None:
+    """A regular file appears whole or not at all."""
+    if str(path) == "-":
+        sys.stdout.buffer.writelines(piece.encode() for piece in pieces)
+        return
+    try:
+        in_place = path.is_symlink() or (path.exists() and not path.is_file())
+        partial = path if in_place else path.with_name(f".partial-{os.getpid()}.json")
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                file.writelines(pieces)
+            if not in_place:
+                partial.replace(path)
+        finally:
+            if not in_place:
+                partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise FlowqError(f"{path} cannot be written: {error.strerror or error}. Choose another file.") from None
+    mention(f"Wrote {what} to {path}.")
+
+
+def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
+    from flowq.client.link import SLOW, Cut, job_path
+    from flowq.client.remote import RemoteFarm
+
+    if not isinstance(farm, RemoteFarm):
+        from flowq.calls.graphology import call_graph
+
+        yield from call_graph(_record(farm, job_id))
+        return
+    try:
+        with farm.link.http.stream("GET", job_path(job_id, "/call-graph"), timeout=SLOW) as response:
+            if not response.is_success:
+                response.read()
+            farm.link.check(response)
+            yield from response.iter_text()
+    except Cut:
+        raise FarmUnavailable("The farm broke off the call graph. Try again; its log may say why.") from None
+
+
+def _chain(farm: "Farm", job_id: str, number: int, limit: int) -> dict[str, Any]:
+    from flowq.client.link import SLOW, job_path
+    from flowq.client.remote import RemoteFarm
+
+    if isinstance(farm, RemoteFarm):
+        link, path = farm.link, job_path(job_id, f"/assets/{number}/chain")
+        return dict(link.patiently(lambda: link.send("GET", path, params={"limit": limit}, timeout=SLOW)))
+    from flowq.calls.ancestry import Ancestry
+    from flowq.calls.chain import chain_of
+
+    with closing(Ancestry(_record(farm, job_id))) as ancestry:
+        return chain_of(ancestry, number, limit).plain()
+
+
+def _record(farm: "Farm", job_id: str) -> "Record":
+    from flowq.calls.record import Record
+    from flowq.farm.direct import DirectFarm
+
+    assert isinstance(farm, DirectFarm)
+    return Record(farm, job_id)
+
+
+def _number_of(farm: "Farm", job_id: str, image: str) -> int:
+    from flowq.client.names import file_name
+
+    if re.fullmatch("[1-9][0-9]{0,14}", image):
+        return int(image)
+    wanted, after = f"images/{Path(image).name}", 0
+    while page := farm.assets(job_id, after):
+        if found := [asset["number"] for asset in page if file_name(asset) == wanted]:
+            return int(found[-1])
+        after = page[-1]["number"]
+    raise NotFound(
+        f'The job "{job_id}" has no image "{image:.200}". Name a file of its images/ folder, or give a number from 1.'
+    )
+
+
+def chain(
+    job_id: o.JobArgument,
+    image: Annotated[str, typer.Argument(metavar="IMAGE", help="Its file, or its number in the dashboard.")],
+    limit: Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="The most calls to show.")] = 200,
+    nodes: o.Nodes = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show the calls that made an image, from the first to the last."""
+    from flowq.cli.submission import load_nodes
+    from flowq.embedded.choosing import Connection
+    from flowq.protocol.values import json_line
+
+    load_nodes(nodes)
+    with Connection() as connection:
+        farm = connection.farm
+        found = _chain(farm, farm.job(job_id).id, _number_of(farm, job_id, image), limit)
+    calls = found["calls"][::-1]
+    if as_json:
+        for call in calls:
+            say(json_line(call))
+    else:
+        table(("CALL", "TYPE", "STATUS", "WHERE", "FROM"), map(_row, calls))
+    if found["truncated"]:
+        mention(f"These are the nearest {limit:,} calls. Raise --limit, or use `flowq export {job_id} --call-graph`.")
+
+
+def _row(call: dict[str, Any]) -> tuple[str, ...]:
+    def origin(need: dict[str, Any]) -> str:
+        maker, _, place = need["call"].partition("@")
+        is_item = place.partition("/")[0] != ".".join(map(str, need["key"]))
+        return f"{maker}@{place}" + (f" item {list(need['key'])}" if is_item else "")
+
+    origins = list(dict.fromkeys(map(origin, call["needs"])))
+    more = f" and {len(origins) - _MOST_NEEDS:,} more" if len(origins) > _MOST_NEEDS else ""
+    where = "cache" if call["cached"] else call["worker"] or call["runs_on"]
+    return call["id"], call["node_type"], call["status"], where, ", ".join(origins[:_MOST_NEEDS]) + more

@@ -4,7 +4,8 @@ import base64
 import json
 import math
 import re
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import msgpack
@@ -18,6 +19,8 @@ Key: TypeAlias = tuple[int, ...]
 Trail: TypeAlias = tuple[int, ...]
 """A key followed by the chunk position, where there is one."""
 
+MSGPACK = "application/msgpack"
+
 _BIG_INTEGER = 1
 _SHA256 = re.compile(r"[0-9a-f]{64}")
 
@@ -28,8 +31,23 @@ def _extend(value: object) -> Any:
     raise TypeError(f"a {type(value).__name__} is not plain data")
 
 
+class _Packers(threading.local):
+    """One for each thread, since making a packer costs more than packing a small value."""
+
+    def __init__(self) -> None:
+        self.renew()
+
+    def renew(self) -> None:
+        self.pack: Callable[[object], bytes] = msgpack.Packer(default=_extend, unicode_errors="surrogatepass").pack
+
+
+_packers = _Packers()
+
+
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_extend, unicode_errors="surrogatepass")
+    packed = _packers.pack(value)
+    if len(packed) > 1 << 20:
+        _packers.renew()  # Its buffer never shrinks.
     return packed
 
 
@@ -39,6 +57,11 @@ def _restore(_code: int, data: bytes) -> int:
 
 def unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass")
+
+
+def unpacker() -> Any:
+    """As `unpack`, for values that arrive one after another, in pieces."""
+    return msgpack.Unpacker(ext_hook=_restore, strict_map_key=False, unicode_errors="surrogatepass", max_buffer_size=0)
 
 
 def is_sha256(value: object) -> bool:

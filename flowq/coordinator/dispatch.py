@@ -126,6 +126,7 @@ class Dispatch:
             id=delivery.id,
             job=run.job.id,
             seed=site.seed,
+            roots=run.job.options.roots,
             node=site.id,
             node_type=site.descriptor.type,
             key_length=len(site.step.shape.scope),

@@ -50,6 +50,8 @@ class JobOptions(BaseModel):
     """How many keys a source may have in flight before it pauses."""
     max_pending_keys: int = Field(default=1_000_000, ge=1)
     max_pending_messages_per_key: int = Field(default=1_000_000, ge=1)
+    roots: tuple[str, ...] | None = Field(default=None, json_schema_extra={"readOnly": True})
+    """Set by the server, for a job that came over HTTP: the only folders whose weights its slots may load."""
 
 
 def job_options(**values: object) -> JobOptions:

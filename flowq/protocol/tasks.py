@@ -35,6 +35,8 @@ class Task(NamedTuple):
     budget: float
     """Seconds after which the items that have not begun are handed back."""
     items: list[Item]
+    roots: tuple[str, ...] | None = None
+    """The only folders from which it may load weights, if it is held to any."""
 
 
 # A signal is [kind, trail, input hash, ...], followed by what the comment names.

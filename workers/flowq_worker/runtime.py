@@ -2,17 +2,19 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
 from flowq.protocol.models import model_name
+from flowq.protocol.roots import weights_of
 from flowq.protocol.tasks import NOTICE, Task
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context
 from flowq.sdk.ports import Blobs, ChannelLog, Engine
 from flowq.sdk.storage import GuardedBlobs
+from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
 from flowq_worker.engines import load_engine
 from flowq_worker.models import ModelCache
@@ -35,12 +37,14 @@ class SlotRuntime:
         self.batch_limits: dict[bytes, int] = {}
         """The largest batch that fits, for each kind of batch that has run out of memory here."""
         self._task, self._label = b"", ""
+        self._roots: Sequence[str] | None = None
         self.load_seconds = 0.0
         self.loading = False
         """Stays set when a load raises, since that is the slot's failure and not the item's."""
 
     def begin(self, task: Task) -> None:
         self._task, self._label, self.load_seconds = task.id.encode().ljust(32, b"\0"), task.model, 0.0
+        self._roots = task.roots
 
     def model(self, name: str, load: Callable[[], T], unload: Callable[[T], None] | None = None) -> T:
         model: T
@@ -62,7 +66,11 @@ class SlotRuntime:
     def engine(self, model: Any) -> Engine:
         stamp = model.get("stamp", "") if isinstance(model, dict) else ""
         name = f"engine:{model_name(model)}:{stamp}"
-        return self.model(name, lambda: load_engine(model, self.device), lambda engine: engine.unload())
+        if self._roots is not None:
+            self.loading = False
+            require_inside(weights_of(model), self._roots)
+        engine = self.model(name, lambda: load_engine(model, self.device), lambda engine: engine.unload())
+        return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 
     def notify(self, ctx: Context, event: dict[str, Any]) -> None:
         if event["type"] == "log_update":

@@ -1,0 +1,33 @@
+"""Holds a served job to its roots. A model or a LoRA may be computed while the job runs, so only a slot can tell."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from flowq.protocol.errors import PermanentError
+from flowq.protocol.roots import outside_roots
+from flowq.sdk.context import Context
+from flowq.sdk.ports import Engine, ImageRequest, ModelDefaults
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+
+def require_inside(name: str | None, roots: Sequence[str]) -> None:
+    if fault := outside_roots(name, roots):
+        raise PermanentError(fault)
+
+
+class ConfinedEngine:
+    def __init__(self, engine: Engine, roots: Sequence[str]) -> None:
+        self._engine, self._roots, self.size_bytes = engine, roots, engine.size_bytes
+
+    def defaults(self, model: Any) -> ModelDefaults:
+        return self._engine.defaults(model)
+
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "list[PIL.Image.Image]":
+        for name in {lora.name for request in requests for lora in request.loras}:
+            require_inside(name, self._roots)
+        return self._engine.generate(requests, ctx)
+
+    def unload(self) -> None:
+        self._engine.unload()

@@ -7,7 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from flowq.client.asynchronous import AsyncClient
+    from flowq.client.handles import Client
     from flowq.client.result import Result
+    from flowq.client.view import View
     from flowq.embedded.run import run
     from flowq.graph.builder import Workflow
     from flowq.protocol.errors import FlowqError, PermanentError
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "AsyncClient",
+    "Client",
     "Context",
     "Envelope",
     "FlowqError",
@@ -28,6 +33,7 @@ __all__ = [
     "Outputs",
     "PermanentError",
     "Result",
+    "View",
     "Workflow",
     "aggregate",
     "batch",
@@ -41,7 +47,10 @@ __all__ = [
 ]
 
 _MODULES = {
+    "client.asynchronous": ("AsyncClient",),
+    "client.handles": ("Client",),
     "client.result": ("Result",),
+    "client.view": ("View",),
     "embedded.run": ("run",),
     "graph.builder": ("Workflow",),
     "protocol.errors": ("FlowqError", "PermanentError"),

@@ -66,3 +66,15 @@ def make_farm(tmp_path_factory):
 def make_shared_farm(tmp_path_factory):
     """Makes a LiveFarm that lasts for the module."""
     yield from _farms(tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def served(tmp_path_factory):
+    """A farm with its API and two slots, shared by every test that does not harm it."""
+    from served_farm import ServedFarm
+
+    farm = ServedFarm(tmp_path_factory.mktemp("served"))
+    try:
+        yield farm.serve(slots=2)
+    finally:
+        farm.close()

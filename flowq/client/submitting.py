@@ -43,7 +43,7 @@ class Prepared:
 
     def send(self, farm: Farm, *, again: bool = True) -> Job:
         try:
-            self.files.upload(farm.blobs)
+            farm.keep(self.files)
         except OSError as error:
             raise FlowqError(
                 f"The job's files could not be stored: {error}. Check FLOWQ_STORAGE_URL and its space."

@@ -19,7 +19,7 @@ def anchored(packs: list[str]) -> list[str]:
 
 
 class Connection:
-    """With FLOWQ_REDIS_URL and no wish for workers, others run the farm. Otherwise this machine supplies the rest."""
+    """With FLOWQ_URL, or FLOWQ_REDIS_URL and no wish for workers, others run the farm. Otherwise this machine does."""
 
     def __init__(self, wish: Wish | None = None, *, detach: bool = False) -> None:
         self.settings, self._wish, self._detach = load_settings(), wish or Wish(errand=True), detach
@@ -41,6 +41,10 @@ class Connection:
             from flowq.embedded.farm import EmbeddedFarm
 
             return EmbeddedFarm(self.settings, self._wish, self._attachment, self._detach)
+        if self.settings.url:
+            from flowq.client.remote import RemoteFarm
+
+            return RemoteFarm(self.settings.url, self.settings.token, self.settings.home)
         from flowq.farm.direct import DirectFarm
 
         return DirectFarm(self.settings)

@@ -18,6 +18,7 @@ from flowq.farm.port import Record, Submission
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
+from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
@@ -89,6 +90,9 @@ class DirectFarm:
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         return self.ask(catalog.known)
+
+    def keep(self, files: LocalFiles) -> None:
+        files.upload(self.blobs)
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
         job_id, options = submission.job_id, submission.options

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from flowq.graph.model import Graph
+from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
@@ -42,13 +43,15 @@ class Submission:
     """Those that pinning stored, which must be kept as long as the job is."""
     origin: Record = field(default_factory=dict)
     """The command's output folder and its options for the embedded farm, so that `resume` needs neither."""
+    known_as: str | None = None
+    """Its `workflow_id`, if it had one before the server pinned it further."""
 
     @property
     def workflow_id(self) -> str:
         """It leaves out how nodes are drawn and how they are retried, which change no result."""
         nodes = sorted((n.id, n.type, n.label, pack(sorted((n.data | n.pinned).items()))) for n in self.graph.nodes)
         edges = [(e.source, e.source_handle, e.target, e.target_handle, e.edge_type) for e in self.graph.edges]
-        return hashlib.sha256(pack([nodes, edges])).hexdigest()[:16]
+        return self.known_as or hashlib.sha256(pack([nodes, edges])).hexdigest()[:16]
 
 
 class Farm(Protocol):
@@ -59,6 +62,9 @@ class Farm(Protocol):
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         """The node types that its coordinator and workers have announced."""
+
+    def keep(self, files: LocalFiles) -> None:
+        """Store those of the pinned files that it lacks. Raises OSError when one cannot be read or written."""
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
         """The same workflow under the same id is that job, of which `again` starts a new run if it has stopped."""

@@ -48,6 +48,8 @@ class Access:
         # Any page may open a WebSocket, so a cookie counts for nothing there.
         if connection.scope["type"] == "websocket":
             return self._tokens.role_of(connection.query_params.get("api_key", "")), False
+        if self._tokens.opens(connection.query_params.get("signature", ""), connection.scope["path"]):
+            return "read", False
         return self._tokens.role_of_session(connection.cookies.get(self._tokens.cookie, "")), True
 
     def _refusal(self, connection: HTTPConnection) -> Response | None:

@@ -40,7 +40,7 @@ def _headers(tag: str) -> dict[str, str]:
     }
 
 
-def _format(start: bytes) -> str | None:
+def format_of(start: bytes) -> str | None:
     if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
         return "webp"
     return next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), None)
@@ -66,7 +66,7 @@ def get_blob(farm: Farm, sha256: Sha256) -> Response:
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     first = file.read(_BLOCK)
-    format = _format(first)
+    format = format_of(first)
     disposition = f'inline; filename="{sha256[:12]}.{format}"' if format else f'attachment; filename="{sha256[:12]}"'
     headers = _headers(sha256) | {"Content-Disposition": disposition, "Content-Length": str(size)}
     media_type = f"image/{format}" if format else "application/octet-stream"

@@ -1,19 +1,47 @@
-"""The routes that change jobs. Each is safe to send again when its answer was lost."""
+"""The routes that change jobs."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from flowq.protocol.farm import Pruned
 from flowq.protocol.jobs import Job, OnError
+from flowq.server import admission
+from flowq.server.paging import Number
 from flowq.server.wire import Farm, JobId, api_router, reply
 
 router = api_router("jobs")
 
 
 class _Body(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+
+@router.post("/jobs", response_model=Job)
+def submit_job(request: Request, farm: Farm, asked: admission.NewJob) -> Response:
+    """Check a workflow, pin its files and queue it. A refusal lists every problem."""
+    return reply(request, admission.admit(farm, asked))
+
+
+class Push(_Body):
+    name: str
+    """Of one of the job's flowq.input.Stream nodes."""
+    values: list[Any] = []
+    end: bool = False
+    start: Number | None = None
+    """The first value's position. With it, the same push again adds nothing."""
+
+
+class Pushed(BaseModel):
+    count: int
+
+
+@router.post("/jobs/{id}/push", response_model=Pushed)
+def push_values(request: Request, farm: Farm, id: JobId, asked: Push) -> Response:
+    """Add items to a stream, or end it. The answer is how many it has."""
+    count = admission.push(farm, id, asked.name, asked.values, end=asked.end, start=asked.start)
+    return reply(request, Pushed(count=count))
 
 
 @router.post("/jobs/{id}/cancel", response_model=Job)

@@ -13,10 +13,10 @@ from flowq.farm.following import Follower
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE
-from flowq.protocol.values import json_line, pack
+from flowq.protocol.values import MSGPACK, json_line, pack
 from flowq.server.bells import Bells
 from flowq.server.paging import MAX_NUMBER
-from flowq.server.wire import MSGPACK, Farm, JobId, api_router, wants_msgpack
+from flowq.server.wire import Farm, JobId, api_router, wants_msgpack
 
 router = api_router("jobs")
 

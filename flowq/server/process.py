@@ -34,7 +34,10 @@ def main() -> None:
     try:
         load_packs(setup["packs"])
         bus = Bus(setup["redis_url"], settings.namespace)
-        app = create_app(DirectFarm(settings, _DATABASE_PATIENCE, bus), Tokens.of(settings))
+        farm = DirectFarm(settings, _DATABASE_PATIENCE, bus)
+        # Opened now, so that a database that is away is never taken for a fault of some request.
+        _ = farm.database, farm.blobs
+        app = create_app(farm, Tokens.of(settings))
     except FlowqError as error:
         log.error("%s", error)
         sys.exit(2)

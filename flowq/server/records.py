@@ -24,9 +24,12 @@ _FAILURE: TypeAdapter[tuple[str, tuple[int, ...], str]] = TypeAdapter(tuple[Name
 
 
 @router.get("/jobs", response_model=Page[Job])
-def list_jobs(request: Request, farm: Farm, limit: Limit = 50, cursor: Cursor = None) -> Response:
-    """The newest first."""
-    rows = farm.ask(browsing.jobs_before, place_of(cursor, _SERIAL), limit + 1)
+def list_jobs(
+    request: Request, farm: Farm, before: str | None = None, limit: Limit = 50, cursor: Cursor = None
+) -> Response:
+    """The newest first, or those that were submitted before the job of that id."""
+    below = place_of(cursor, _SERIAL) if cursor or not before else farm.serial(before)
+    rows = farm.ask(browsing.jobs_before, below, limit + 1)
     return reply(request, page(((row.serial, jobs.as_job(row).model_dump(mode="json")) for row in rows), limit))
 
 

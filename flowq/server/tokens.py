@@ -18,6 +18,7 @@ from flowq.settings import Settings
 Role: TypeAlias = Literal["write", "read"]
 
 SESSION_SECONDS = 30 * 86400
+_LINK_SECONDS = 3600
 
 
 def _kept(path: Path) -> str:
@@ -41,8 +42,14 @@ def _same(given: str, known: str) -> bool:
     return hmac.compare_digest(given.encode(errors="replace"), known.encode())
 
 
-def _signed(token: str, expires: str) -> str:
-    return f"{expires}.{hmac.new(token.encode(), f'session {expires}'.encode(), 'sha256').hexdigest()}"
+def _signed(token: str, purpose: str, expires: int) -> str:
+    return f"{expires}.{hmac.new(token.encode(), ascii([purpose, expires]).encode(), 'sha256').hexdigest()}"
+
+
+def _holds(signature: str, token: str, purpose: str) -> bool:
+    if not re.fullmatch(r"[0-9]{1,12}", expires := signature.partition(".")[0]) or int(expires) < time.time():
+        return False
+    return _same(signature, _signed(token, purpose, int(expires)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,10 +87,14 @@ class Tokens:
 
     def session(self, role: Role) -> str:
         """It does not reveal its token, and ends when that is changed."""
-        return _signed(self._by_role[role], str(int(time.time()) + SESSION_SECONDS))
+        return _signed(self._by_role[role], "session", int(time.time()) + SESSION_SECONDS)
 
     def role_of_session(self, session: str) -> Role | None:
-        expires = session.partition(".")[0]
-        if not re.fullmatch(r"[0-9]{1,12}", expires) or int(expires) < time.time():
-            return None
-        return next((role for role, known in self._by_role.items() if _same(session, _signed(known, expires))), None)
+        return next((role for role, known in self._by_role.items() if _holds(session, known, "session")), None)
+
+    def link(self, path: str) -> str:
+        """It lets anyone read that one path for a while."""
+        return f"{path}?signature={_signed(self.write, path, int(time.time()) + _LINK_SECONDS)}"
+
+    def opens(self, signature: str, path: str) -> bool:
+        return path.startswith("/") and _holds(signature, self.write, path)

@@ -13,10 +13,8 @@ from starlette.requests import HTTPConnection
 
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.values import json_line, pack, unpack
+from flowq.protocol.values import MSGPACK, json_line, pack, unpack
 from flowq.server import limits
-
-MSGPACK = "application/msgpack"
 
 
 class Problem(BaseModel):

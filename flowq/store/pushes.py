@@ -33,7 +33,11 @@ def add(database: Database, job_id: str, node: str, values: list[Any], end: bool
             raise Conflict(
                 f"The stream has {count} values, so one cannot be put at {start}. Push the missing ones first."
             )
-        values = values if start is None else values[count - start :]
+        if start is not None:
+            there = frames(connection, serial, node, range(start, min(count, start + len(values))))
+            if pack([frame["output"] for frame in there]) != pack(values[: len(there)]):
+                raise Conflict(f"The stream has other values from {start} on, so these were not added. Push them anew.")
+            values = values[len(there) :]
         if ended and values:
             raise Conflict(f'The stream "{node}" has ended, and takes no more values. Submit another job.')
         packed: list[bytes | None] = [*map(pack, values), *([None] if end and not ended else [])]

@@ -1,0 +1,115 @@
+"""`flowq.AsyncClient` and its jobs. Waiting takes no thread; short requests and file work borrow one."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Mapping
+from contextlib import aclosing
+from pathlib import Path
+from typing import Any, Self
+
+import httpx
+
+from flowq.client.handles import Client, JobHandle, still_running
+from flowq.client.result import Result
+from flowq.client.view import View
+from flowq.graph.builder import Workflow
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import ACTIVE, Job
+
+
+class AsyncJobHandle:
+    """As JobHandle."""
+
+    def __init__(self, handle: JobHandle, http: httpx.AsyncClient) -> None:
+        self._handle, self._http, self.id = handle, http, handle.id
+
+    def __repr__(self) -> str:
+        return f"<AsyncJobHandle {self.id}>"
+
+    async def state(self) -> Job:
+        return await asyncio.to_thread(self._handle.state)
+
+    async def events(self, after: int = 0) -> AsyncIterator[Event]:
+        async with aclosing(self._handle._following(after).async_batches(self._http)) as batches:
+            async for batch in batches:
+                for event in batch:
+                    yield event
+
+    async def watch(self) -> AsyncIterator[View]:
+        view = View(latest_only=(await self.state()).options.latest_only)
+        async with aclosing(self._handle._following(0).async_batches(self._http)) as batches:
+            async for batch in batches:
+                if batch:
+                    yield self._handle._fold(view, batch)
+
+    async def wait(self, timeout: float | None = None) -> Job:
+        job = await self.state()
+        try:
+            async with asyncio.timeout(timeout):
+                while job.status in ACTIVE:
+                    async for _ in self._handle._following(job.last_seq).async_batches(self._http):
+                        pass
+                    job = await self.state()
+        except TimeoutError:
+            raise still_running(self.id, timeout) from None
+        return job
+
+    async def result(self, timeout: float | None = None) -> Result:
+        await self.wait(timeout)
+        return await asyncio.to_thread(self._handle.result)
+
+    async def download(self, out: str | os.PathLike[str]) -> Path:
+        """It writes the folder once the job has stopped."""
+        await self.wait()
+        return await asyncio.to_thread(self._handle.download, out)
+
+    async def push(self, stream: str, *values: Any) -> None:
+        await asyncio.to_thread(self._handle.push, stream, *values)
+
+    async def end(self, stream: str) -> None:
+        await asyncio.to_thread(self._handle.end, stream)
+
+    async def cancel(self) -> None:
+        await asyncio.to_thread(self._handle.cancel)
+
+    async def pause(self, *, now: bool = False) -> None:
+        await asyncio.to_thread(self._handle.pause, now=now)
+
+    async def resume(self, **options: Any) -> None:
+        await asyncio.to_thread(self._handle.resume, **options)
+
+
+class AsyncClient:
+    """As Client, for asyncio."""
+
+    def __init__(self, url: str | None = None, token: str | None = None) -> None:
+        self._client = Client(url, token)
+        self._http = httpx.AsyncClient(**self._client._farm.link.setup, limits=httpx.Limits(max_connections=None))
+
+    async def submit(
+        self,
+        workflow: Workflow | str | os.PathLike[str],
+        params: Mapping[str, Any] | None = None,
+        *,
+        job_id: str | None = None,
+        model: str | None = None,
+        **options: Any,
+    ) -> AsyncJobHandle:
+        handle = await asyncio.to_thread(self._client.submit, workflow, params, job_id=job_id, model=model, **options)
+        return AsyncJobHandle(handle, self._http)
+
+    async def job(self, job_id: str) -> AsyncJobHandle:
+        return AsyncJobHandle(await asyncio.to_thread(self._client.job, job_id), self._http)
+
+    async def jobs(self, limit: int = 50) -> list[Job]:
+        return await asyncio.to_thread(self._client.jobs, limit)
+
+    async def close(self) -> None:
+        self._client.close()
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()

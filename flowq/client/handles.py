@@ -1,0 +1,166 @@
+"""`flowq.Client` and its jobs."""
+
+import os
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Self
+
+from flowq.client.attending import Attendant
+from flowq.client.folder import OutputFolder
+from flowq.client.following import Following
+from flowq.client.remote import RemoteFarm
+from flowq.client.result import Result, result_of
+from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.client.view import View
+from flowq.farm.port import checked_job_id
+from flowq.graph.builder import Workflow, folder_of, graph_of
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import ACTIVE, Job, job_options
+from flowq.sdk import registry
+from flowq.sdk.conversion import from_plain, to_plain
+from flowq.settings import load_settings
+
+
+def still_running(job_id: str, timeout: float | None) -> TimeoutError:
+    return TimeoutError(f'The job "{job_id}" has not stopped after {timeout} s. It runs on.')
+
+
+class JobHandle:
+    """A job on a served farm. It runs on whether or not anybody holds its handle."""
+
+    def __init__(self, farm: RemoteFarm, job_id: str) -> None:
+        self._farm, self.id = farm, job_id
+        self._lengths: dict[str, int] = {}
+        self._pushing = threading.Lock()
+
+    def __repr__(self) -> str:
+        return f"<JobHandle {self.id}>"
+
+    def state(self) -> Job:
+        """Its status, progress and error, as they are now."""
+        return self._farm.job(self.id)
+
+    def _following(self, after: int) -> Following:
+        return Following(self._farm.link, self.id, after, recent=after == 0)
+
+    def events(self, after: int = 0) -> Iterator[Event]:
+        """Those after that `job_seq`, with no gap or repeat, until the job stops."""
+        for batch in self._following(after).batches():
+            yield from batch
+
+    def _fold(self, view: View, batch: list[Event]) -> View:
+        for event in batch:
+            view.apply(from_plain(event, self._farm.blobs))
+        return view
+
+    def watch(self) -> Iterator[View]:
+        """The same view each time that it has changed, until the job stops."""
+        view = View(latest_only=self.state().options.latest_only)
+        for batch in filter(None, self._following(0).batches()):
+            yield self._fold(view, batch)
+
+    def wait(self, timeout: float | None = None) -> Job:
+        """Until it has ended or is paused. Raises TimeoutError after that many seconds."""
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        while (job := self.state()).status in ACTIVE:
+            with closing(self._following(job.last_seq).batches()) as batches:
+                for _ in batches:
+                    if time.monotonic() > deadline:
+                        raise still_running(self.id, timeout)
+        return job
+
+    def result(self, timeout: float | None = None) -> Result:
+        """Wait for it. Failed items do not raise: see the result's `failures`."""
+        return result_of(self._farm, self.wait(timeout), self._farm.result_names(self.id))
+
+    def download(self, out: str | os.PathLike[str]) -> Path:
+        """Write its output folder, each image as it is made, until the job stops."""
+        job = self.state()
+        attendant = Attendant(self._farm, job, OutputFolder(Path(out)), job.last_seq)
+        attendant.follow(lambda _events: None)
+        attendant.finish()
+        return Path(out)
+
+    def push(self, stream: str, *values: Any) -> None:
+        """Add items to the job's flowq.input.Stream of that name. Images are uploaded."""
+        try:
+            plain = to_plain(values, self._farm.blobs)
+        except PermanentError as error:
+            raise FlowqError(str(error)) from None
+        with self._pushing:
+            if (known := self._lengths.pop(stream, None)) is None:
+                known = self._farm.push(self.id, stream, [])
+            self._lengths[stream] = self._farm.push(self.id, stream, plain, known=known)
+
+    def end(self, stream: str) -> None:
+        """Say that the stream has no more items."""
+        self._farm.push(self.id, stream, [], end=True)
+
+    def cancel(self) -> None:
+        """What is done is kept. It returns at once: `wait` for the job to stop."""
+        self._farm.stop(self.id, "cancel")
+
+    def pause(self, *, now: bool = False) -> None:
+        """Running work finishes first, unless `now`."""
+        self._farm.stop(self.id, "interrupt" if now else "pause")
+
+    def resume(self, **options: Any) -> None:
+        """Run its failed and unfinished items, with any new `on_error`, `retries`, `fail_fast` or `priority`."""
+        self._farm.resume(self.id, options)
+
+
+class Client:
+    """Drives a served farm. `url` and `token` default to FLOWQ_URL and FLOWQ_TOKEN. Threads may share one."""
+
+    def __init__(self, url: str | None = None, token: str | None = None) -> None:
+        settings = load_settings()
+        if not (url := url or settings.url):
+            raise FlowqError("No farm is named. Give Client a URL, set FLOWQ_URL, or use flowq.run on this machine.")
+        self._farm = RemoteFarm(url, token or settings.token)
+
+    def submit(
+        self,
+        workflow: Workflow | str | os.PathLike[str],
+        params: Mapping[str, Any] | None = None,
+        *,
+        job_id: str | None = None,
+        model: str | None = None,
+        **options: Any,
+    ) -> JobHandle:
+        """Check a workflow or a workflow file, upload the files that it names, and start it.
+
+        The same workflow under the same `job_id` is the same job, and does not run again. `options` are `on_error`,
+        `retries`, `fail_fast`, `priority`, `cache`, `seed` and `latest_only`.
+        """
+        workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
+        registry.load_packs()
+        prepared = prepare_job(
+            graph_of(workflow),
+            params or {},
+            KnownNodes(self._farm.descriptors),
+            job_id=checked_job_id(job_id),
+            options=job_options(**options),
+            beside=folder_of(workflow),
+            model=model,
+        )
+        return JobHandle(self._farm, prepared.send(self._farm, again=False).id)
+
+    def job(self, job_id: str) -> JobHandle:
+        return JobHandle(self._farm, self._farm.job(job_id).id)
+
+    def jobs(self, limit: int = 50) -> list[Job]:
+        """The newest first."""
+        return self._farm.jobs(limit)
+
+    def close(self) -> None:
+        self._farm.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,116 @@
+"""A farm reached through its HTTP API."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from flowq.client.blobs import RemoteBlobs
+from flowq.client.following import Following
+from flowq.client.link import SLOW, Link, job_path, packed
+from flowq.farm.port import Record, Submission
+from flowq.pinning.files import LocalFiles
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FarmUnavailable
+from flowq.protocol.events import Event
+from flowq.protocol.farm import FarmView, Finding, Pruned
+from flowq.protocol.jobs import Job, Request, is_job_id
+
+
+class RemoteFarm:
+    def __init__(self, url: str, token: str | None, home: Path | None = None) -> None:
+        """Each job's output folder is noted in `home`. A server is never asked where this machine should write."""
+        self.link = Link(url, token)
+        self.blobs = RemoteBlobs(self.link)
+        self._notes = home and home / "remote" / hashlib.sha256(ascii(self.link.shown).encode()).hexdigest()[:12]
+
+    def descriptors(self) -> Mapping[str, Descriptor]:
+        return {fields["type"]: Descriptor.model_validate(fields) for fields in self.link.items("/api/nodes")}
+
+    def keep(self, files: LocalFiles) -> None:
+        self.blobs.upload(files)
+
+    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+        body = {
+            "graph": submission.graph.document(),
+            "job_id": submission.job_id,
+            "options": submission.options.model_dump(exclude_defaults=True),
+            "restart": again,
+            "blobs": sorted(submission.blobs),
+        }
+        job = Job.model_validate(self.link.post("/api/jobs", body, timeout=SLOW))
+        if self._notes and (out := submission.origin.get("out")):
+            with suppress(OSError):
+                self._notes.mkdir(parents=True, exist_ok=True)
+                (self._notes / f"{job.id}.json").write_text(json.dumps({"out": out}))
+        return job
+
+    def origin(self, job_id: str) -> Record:
+        with suppress(OSError, ValueError):
+            if self._notes and is_job_id(job_id):
+                return dict(json.loads((self._notes / f"{job_id}.json").read_bytes()))
+        return {}
+
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
+        return Job.model_validate(self.link.post(job_path(job_id, "/resume"), dict(options or {})))
+
+    def stop(self, job_id: str, request: Request) -> Job:
+        route = {"pause": "/pause", "interrupt": "/pause?now=true", "cancel": "/cancel"}[request]
+        # Somebody is waiting at a terminal, and must soon learn that the job has not been stopped.
+        return Job.model_validate(self.link.patiently(lambda: self.link.send("POST", job_path(job_id, route)), 15))
+
+    def push(self, job_id: str, name: str, values: list[Any], *, end: bool = False, known: int = 0) -> int:
+        """Returns the stream's length. `known` is what that was before, by which a repeated push adds nothing."""
+        body: Record = {"name": name, "values": values, "end": end}
+
+        def attempt() -> int:
+            request, body["start"] = packed(body), known
+            return int(self.link.send("POST", job_path(job_id, "/push"), **request)["count"])
+
+        return self.link.patiently(attempt)
+
+    def job(self, job_id: str) -> Job:
+        return Job.model_validate(self.link.get(job_path(job_id)))
+
+    def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
+        return list(map(Job.model_validate, islice(self.link.items("/api/jobs", limit, before=before), limit)))
+
+    def result_names(self, job_id: str) -> list[str]:
+        return [name for node in self.link.get(job_path(job_id, "/graph"))["nodes"] for name in node["results"]]
+
+    def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
+        return Following(self.link, job_id, after, recent).batches()
+
+    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
+        found = self.link.items("/api/assets", limit, job_id=job_id, order="oldest", after=after, retired=retired)
+        return list(islice(found, limit))
+
+    def manifest(self, job_id: str) -> Iterator[Record]:
+        return self.link.items("/api/assets", job_id=job_id, order="key")
+
+    def outputs(self, job_id: str) -> Iterator[Record]:
+        return self.link.items(job_path(job_id, "/outputs"))
+
+    def failures(self, job_id: str) -> Iterator[Record]:
+        return self.link.items(job_path(job_id, "/failures"))
+
+    def view(self) -> FarmView | None:
+        view = self.link.get("/api/workers")
+        return None if view["leader"] is None else FarmView.model_validate(view)
+
+    def examine(self) -> list[Finding]:
+        try:
+            findings = list(map(Finding.model_validate, self.link.get("/api/doctor")))
+        except FarmUnavailable as error:
+            return [Finding(part="api", verdict="FAULT", text=str(error))]
+        return [Finding(part="api", verdict="ok", text=f"{self.link.shown} answers, and takes the token."), *findings]
+
+    def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
+        body = {"older_than": older_than, "job_ids": list(job_ids), "dry_run": dry_run}
+        return Pruned.model_validate(self.link.post("/api/prune", body, timeout=SLOW))
+
+    def close(self) -> None:
+        self.link.close()

@@ -1,0 +1,89 @@
+"""What a user interface shows of a job, folded from its events. Hearing an event twice changes nothing."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import JobStatus
+from flowq.protocol.values import Key
+
+
+class View:
+    def __init__(self, *, latest_only: bool = False) -> None:
+        """With `latest_only`, each of a node's generations replaces the last."""
+        self.status: JobStatus = "queued"
+        self.error: str | None = None
+        self.nodes: dict[str, str] = {}
+        """By node id: running, completed or error."""
+        self.failures: list[Event] = []
+        """The `item_failed` events of the latest run."""
+        self._latest_only, self._seq = latest_only, 0
+        self._variants: dict[str, dict[int, Event]] = {}
+        self._shown: dict[tuple[str, Key], dict[str, Any]] = {}
+
+    def variants(self, node: str) -> list[Event]:
+        """The node's `generation_complete` events, in the order of their `index`."""
+        return [event for _, event in sorted(self._variants.get(node, {}).items())]
+
+    def display(self, node: str, name: str = "output", key: Iterable[int] = ()) -> Any:
+        """What an output shows of one item: its latest value, or its chunks so far, joined if they are text.
+
+        None if there is nothing. What `Context.preview` sends is named "preview".
+        """
+        shown = self._shown.get((node, tuple(key)), {}).get(name)
+        if not isinstance(shown, _Chunks):
+            return shown
+        chunks = [chunk for _, chunk in sorted(shown.items())]
+        return "".join(chunks) if all(isinstance(chunk, str) for chunk in chunks) else chunks
+
+    def apply(self, event: Event) -> None:
+        if seq := event.get("job_seq"):
+            if seq <= self._seq:
+                return
+            self._seq = seq
+        match event["type"]:
+            case "job_update":
+                self.status, self.error = event["status"], event.get("error")
+                if self.status == "queued":
+                    self.nodes, self.failures, self._shown = {}, [], {}
+            case "node_update":
+                self.nodes[event["node_id"]] = event["status"]
+            case "item_failed":
+                self.failures.append(event)
+            case "generation_complete":
+                self._generation(event)
+            case "output_update":
+                self._output(event)
+
+    def _generation(self, event: Event) -> None:
+        variants = self._variants.setdefault(event["node_id"], {})
+        if self._latest_only:
+            if event["index"] < max(variants, default=0):
+                return
+            variants.clear()
+        variants[event["index"]] = event
+        # The finished item takes the place of its preview. Chunks stay, since their last ones may still be to come.
+        place = _place(event)
+        if chunks := {name: shown for name, shown in self._shown.pop(place, {}).items() if isinstance(shown, _Chunks)}:
+            self._shown[place] = chunks
+
+    def _output(self, event: Event) -> None:
+        outputs, name, value = self._shown.setdefault(_place(event), {}), event["output_name"], event.get("value")
+        replaces, position = event.get("disposition") == "replace", event.get("chunk")
+        # A preview carries the position of the chunk that drives its node, and is no chunk itself.
+        if replaces and (position is None or (name == "preview" and "done" not in event)):
+            outputs[name] = value
+        elif not (event.get("done") and value is None and position is None):
+            if replaces or outputs.get(name) is None:
+                outputs[name] = _Chunks()
+            elif not isinstance(outputs[name], _Chunks):
+                outputs[name] = _Chunks({-1: outputs[name]})
+            outputs[name].setdefault(len(outputs[name]) if position is None else position, value)
+
+
+class _Chunks(dict[int, Any]):
+    """By position."""
+
+
+def _place(event: Event) -> tuple[str, Key]:
+    return event["node_id"], tuple(event.get("key") or ())

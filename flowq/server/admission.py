@@ -1,0 +1,114 @@
+"""From a stranger's workflow to a job. It brings only a graph: the node types, the roots and the origin are ours."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from flowq.farm.direct import DirectFarm
+from flowq.farm.port import Submission, checked_job_id
+from flowq.graph.model import Graph
+from flowq.graph.plan import Plan
+from flowq.nodes.models import read_loras
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.workflows import prepare
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.jobs import JOB_ID, Job, JobOptions
+from flowq.protocol.roots import outside_roots, weights_of
+from flowq.protocol.values import references_in
+from flowq.sdk.registry import definitions
+from flowq.server import limits
+from flowq.server.blobs import Hash, lacking
+from flowq.server.overview import node_types
+
+_EXAMPLE = {"nodes": [{"id": "greeting", "type": "nodetool.constant.String", "data": {"value": "hello"}}]}
+_LONGEST_NAME = 400
+_MOST_UNKNOWN = 100
+
+
+class NewJob(BaseModel):
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+    graph: dict[str, Any] = Field(examples=[_EXAMPLE])
+    """A workflow file's content, or only its nodes and edges."""
+    params: dict[str, Any] | None = None
+    job_id: str | None = Field(default=None, json_schema_extra={"pattern": f"^{JOB_ID}$"})
+    """The same workflow under the same id is that job. A different one is refused."""
+    name: str | None = None
+    model: str | None = None
+    """For the generators that have none."""
+    options: JobOptions = JobOptions()
+    restart: bool = False
+    """If the job exists and has stopped, start a new run of it with these options."""
+    blobs: list[Hash] | None = None
+    """From a sender that has pinned the workflow itself: the uploads that the job needs."""
+
+
+def admit(farm: DirectFarm, asked: NewJob) -> Job:
+    job_id = checked_job_id(asked.job_id)
+    if asked.options.roots is not None:
+        raise FlowqError("The option roots is the farm's own FLOWQ_ROOTS, and cannot be sent. Leave it out.")
+    limits.check_size(asked.graph)
+    sent, known = Graph.from_document(asked.graph), node_types(farm)
+    sent.name = asked.name or sent.name
+    _check_names(sent, known)
+    # Before pinning, which would take a reference to a missing blob for an ordinary value.
+    held = require_blobs(farm, [asked.graph, asked.params], asked.blobs or [])
+    files = LocalFiles(roots=farm.settings.roots, stored=farm.blobs)
+    graph, plan = prepare(sent, asked.params or {}, known, files, asked.model)
+    roots = tuple(str(root.resolve()) for root in farm.settings.roots)
+    if problems := list(_refusals(plan, roots)):
+        raise FlowqError(*problems)
+    files.upload(farm.blobs)
+    descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
+    options = asked.options.model_copy(update={"roots": roots})
+    submission = Submission(job_id, graph, descriptors, options, held.union(files.pending))
+    if asked.blobs is not None and not (asked.params or sent.params or asked.model):
+        # The sender's output folder knows the workflow by the hash that it had there.
+        submission = replace(submission, known_as=replace(submission, graph=sent).workflow_id)
+    return farm.submit(submission, again=asked.restart)
+
+
+def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:
+    hashes = frozenset({*named, *(reference["sha256"] for reference in references_in(value))})
+    if missing := lacking(farm.blobs, sorted(hashes)):
+        others = f" and {len(missing) - 1:,} more" if len(missing) > 1 else ""
+        raise FlowqError(f"This farm does not have the blob {missing[0]}{others}. Upload the file to /api/blobs first.")
+    return hashes
+
+
+def _check_names(graph: Graph, known: Mapping[str, Descriptor]) -> None:
+    """Looking for what each wrong name was meant to be takes time, which a caller may not have without limit."""
+    handles = (handle for edge in graph.edges for handle in (edge.source_handle, edge.target_handle))
+    for name in (*(node.type for node in graph.nodes), *handles):
+        if len(name) > _LONGEST_NAME:
+            raise FlowqError(f'"{name:.60}..." is no node type or handle: it has over {_LONGEST_NAME} characters.')
+    if len(unknown := sorted({node.type for node in graph.nodes} - known.keys())) > _MOST_UNKNOWN:
+        raise FlowqError(
+            f'The workflow has {len(unknown):,} unknown node types, such as "{unknown[0]}". /api/nodes lists ours.'
+        )
+
+
+def _refusals(plan: Plan, roots: tuple[str, ...]) -> Iterator[str]:
+    for step in plan.steps.values():
+        descriptor, weights = step.descriptor, []
+        if descriptor.runs_on != "worker" and descriptor.type not in definitions:
+            yield (
+                f'Node "{step.id}": {descriptor.type} runs in the coordinator, which does not have it. '
+                "Start the coordinator with its pack in --nodes."
+            )
+        fixed = step.settings.keys() - {link.handle for link in step.links if link.role != "order"}
+        if descriptor.engine and "model" in fixed:
+            weights.append(weights_of(step.settings["model"]))
+        if descriptor.engine and "lora" in fixed:
+            with suppress(FlowqError):
+                weights += [lora.name for lora in read_loras(step.settings["lora"])]
+        yield from (f'Node "{step.id}": {fault}' for name in weights if (fault := outside_roots(name, roots)))
+
+
+def push(farm: DirectFarm, job_id: str, name: str, values: list[Any], *, end: bool, start: int | None = None) -> int:
+    require_blobs(farm, values, [])
+    return farm.push(job_id, name, values, end=end, start=start)

@@ -183,9 +183,10 @@ class Run:
         call.settle()
         self.around.counters["failures"] += 1
         self.ledger.broken(call)
-        self.ledger.failure(
-            call.site, call.trail, "", call.inputs, error, call.attempt - 1, traceback=trace, worker=worker
-        )
+        descriptor = call.site.descriptor
+        # A ComfyUI model is a whole graph.
+        inputs = call.inputs | {descriptor.model: call.model} if descriptor.engine and descriptor.model else call.inputs
+        self.ledger.failure(call.site, call.trail, "", inputs, error, call.attempt - 1, traceback=trace, worker=worker)
         self.around.journal.answers.append((call.invocation.finished, (call.frames, True)))
         self.note_failure(call.site, call.trail, error)
 

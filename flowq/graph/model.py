@@ -1,6 +1,7 @@
 """A workflow as saved: NodeTool's format, read leniently and kept in one spelling."""
 
 import json
+import re
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
@@ -12,6 +13,9 @@ CONTROL = "__control__"
 OUTPUT_TYPE = "nodetool.output.Output"
 STREAM_TYPE = "flowq.input.Stream"
 ANY_INPUT_TYPE = "flowq.input.Value"
+
+# NodeTool has moved these nodes twice. Those that flowq lacks keep their saved names, for errors and for packs.
+_MOVED = re.compile(r"^(?:nodetool\.lib\.pillow|lib\.image)(?=\.enhance\.|\.draw\.(?:RenderText|Background)$)")
 
 
 class Policy(BaseModel):
@@ -46,6 +50,11 @@ class Node(BaseModel):
         data = node["properties"] if isinstance(node.get("properties"), dict) else node.get("data", {})
         dynamic = node.get("dynamic_properties")
         return node | {"data": data | dynamic if isinstance(data, dict) and isinstance(dynamic, dict) else data}
+
+    @field_validator("type")
+    @classmethod
+    def _current_name(cls, saved: str) -> str:
+        return _MOVED.sub("lib.pillow", saved)
 
     @property
     def is_input(self) -> bool:
@@ -91,20 +100,15 @@ class Graph(BaseModel):
     @classmethod
     def parse(cls, content: bytes, source: str) -> Self:
         """Read a file's content. `source` is what errors call the file."""
-        try:
-            return cls.from_document(json.loads(content), source)
-        except json.JSONDecodeError as error:
-            raise FlowqError(
-                f"{source} is not JSON: {error.msg} at line {error.lineno}, column {error.colno}."
-            ) from None
-        except (UnicodeDecodeError, RecursionError):
-            raise FlowqError(f"{source} is not a workflow. Give a JSON file in UTF-8 with nodes and edges.") from None
+        return cls.from_document(_json_of(content, source), source)
 
     @classmethod
     def from_document(cls, document: object, source: str = "The workflow") -> Self:
         """Accepts a bare graph, or one under "graph" beside metadata or params."""
         outer = document if isinstance(document, dict) else {}
         graph = outer.get("graph", outer)
+        if any(isinstance(entry, dict) and "class_type" in entry for entry in outer.values()):
+            raise FlowqError(f"{source} is a ComfyUI workflow. Use it as a model, with --model comfyui:FILE.")
         if not isinstance(graph, dict) or "nodes" not in graph:
             raise FlowqError(f'{source} is not a workflow: it has no "nodes", at the top or under "graph".')
         if "links" in graph and "edges" not in graph:
@@ -120,6 +124,38 @@ class Graph(BaseModel):
 
     def document(self) -> dict[str, Any]:
         return {"edges": []} | self.model_dump(exclude_defaults=True) | ({} if self.nodes else {"nodes": []})
+
+
+def _json_of(content: bytes, source: str) -> object:
+    if content.startswith((b"PK\3\4", b"\x89PNG", b"\xff\xd8\xff")):
+        raise FlowqError(f"{source} is an archive or an image, not a workflow. Give the workflow's JSON file.")
+    try:
+        return json.loads(content)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}"
+        raise FlowqError(
+            f"{source} is not JSON: {error.msg.removesuffix(' at')} at {place}. {_remedy(error)}"
+        ) from None
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise FlowqError(f"{source}, line {line}, is not valid {error.encoding.upper()}. Save it as UTF-8.") from None
+    except (RecursionError, ValueError):
+        raise FlowqError(f"{source} nests too deeply or holds too long a number. Give a workflow's JSON.") from None
+
+
+def _remedy(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].lstrip()
+    if not after:
+        return "The file is empty or cut off. Save it again."
+    if after.startswith(("//", "/*", "#")):
+        return "JSON has no comments. Remove it."
+    if after.startswith("```"):
+        return "Remove the ``` lines around it."
+    if re.match(r",\s*[]}]", before[-1:] + after) or re.match(r",\s*[]}]", after):
+        return "Remove the comma before the closing bracket."
+    if "escape" in error.msg:
+        return "Write each backslash twice, or use / in paths."
+    return "Correct it there."
 
 
 def _place(steps: tuple[int | str, ...]) -> str:

@@ -17,7 +17,7 @@ def node(id, type, data=None, *, bypassed=False, **fields):
     """With the fields that NodeTool's editor saves on every node."""
     shown = {"position": {"x": 0, "y": 0}, "zIndex": 0, "width": 280, "selectable": True, "bypassed": bypassed}
     usual = {"parent_id": None, "dynamic_properties": {}, "dynamic_outputs": {}, "sync_mode": "on_any"}
-    type = type if type.startswith("lib.") else f"nodetool.{type}"
+    type = type if type.startswith(("lib.", "nodetool.")) else f"nodetool.{type}"
     return {"id": id, "type": type, "data": data or {}, "ui_properties": shown, **usual, **fields}
 
 
@@ -166,3 +166,33 @@ def test_a_folder_also_gives_all_its_images_as_one_list(tmp_path):
     nodes = [node("load", "image.LoadImageFolder", {"folder": str(tmp_path)}), result("all")]
     [images] = simulate(graph(nodes, "load.images all.value")).values("all")
     assert [image.width for image in images] == [1, 2]
+
+
+@pytest.mark.parametrize("family", ["lib.pillow", "lib.image", "nodetool.lib.pillow"])
+def test_the_pillow_nodes_load_under_each_name_that_they_have_had(family):
+    nodes = [node("blank", f"{family}.draw.Background", {"color": "white"})]
+    nodes += [node("dark", f"{family}.enhance.Brightness", {"factor": 0})]
+    assert simulate(graph(nodes, "blank.output dark.image")).values("dark")[0].to_pil().getpixel((0, 0)) == (0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "fault"),
+    [
+        (b"", "empty or cut off"),
+        (b'{"nodes": [', "empty or cut off"),
+        (b'{"nodes": [],\n}', "Remove the comma"),
+        (b'// mine\n{"nodes": []}', "no comments"),
+        (b'```json\n{"nodes": []}\n```', "Remove the ``` lines"),
+        (rb'{"folder": "C:\photos"}', "each backslash twice"),
+        ('{\n"name": "café"}'.encode("cp1252"), "line 2, is not valid UTF-8. Save it as UTF-8"),
+        (b"PK\3\4...", "an archive"),
+        (b"[" * 100_000, "nests too deeply"),
+        (b"9" * 5000, "too long a number"),
+        (b'{"3": {"class_type": "KSampler", "inputs": {}}}', "--model comfyui:FILE"),
+        (b'{"nodes": [{"id": "a"}]}', r"nodes\[0\]\.type"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_file_that_is_not_a_workflow_is_refused_with_the_cause(content, fault):
+    with pytest.raises(FlowqError, match=f"^saved.json.*{fault}"):
+        Graph.parse(content, "saved.json")

@@ -1,0 +1,204 @@
+import os
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from sqlalchemy import update
+
+import flowq
+import lineage_nodes
+from farms import url_of
+from flowq.protocol.values import pack
+from flowq.store import tables
+from flowq.store.statements import insert
+
+FULL, READ = "the-full-token", "the-read-token"
+MARKUP = '<img src=x onerror="document.title=1"> 12345678901234567890'
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("The dashboard's tests need chromium on PATH.")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture(scope="module")
+def farm(browser, make_shared_farm):
+    farm = make_shared_farm(None, [lineage_nodes.__file__], FLOWQ_TOKEN=FULL, FLOWQ_READ_TOKEN=READ)
+    coordinator = farm.coordinator("--port", 0)
+    farm.worker("--name", "one", "--tags", "gpu,a100")
+    farm.wait_for_slots(1)
+    farm.url = url_of(coordinator)
+    return farm
+
+
+@pytest.fixture
+def visit(browser, farm):
+    """Opens a page. The test fails on a script's error, a breach of the policy, or a request to another origin."""
+    contexts, faults = [], []
+
+    def visit(place, token=FULL, **options):
+        contexts.append(browser.new_context(**{"viewport": {"width": 1280, "height": 900}} | options))
+        page = contexts[-1].new_page()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda line: re.search("Policy|Trusted", line.text) and faults.append(line.text))
+        page.on("request", lambda sent: sent.url.startswith((farm.url, "data:")) or faults.append(sent.url))
+        page.goto(f"{farm.url}/#/{place}")
+        page.get_by_label("Token").fill(token)
+        page.keyboard.press("Enter")
+        expect(page.locator("main h1")).to_be_visible()
+        return page
+
+    yield visit
+    for context in contexts:
+        context.close()
+    assert faults == []
+
+
+def button(page, name):
+    return page.get_by_role("button", name=name, exact=True)
+
+
+def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(farm, visit):
+    w = flowq.Workflow(MARKUP)
+    w.add(lineage_nodes.slow, id="paint", prompt=w.each([MARKUP, "an owl"]), gate=str(farm.folder / "gate"))
+    page = visit(f"jobs/{farm.submit(w)}")
+
+    expect(page.locator("h1")).to_have_text(MARKUP)
+    expect(page.locator(".preview")).to_contain_text("step 3 of 20")
+    expect(page.locator(".preview img")).to_have_js_property("naturalWidth", 32)
+    expect(page.locator("[data-node=paint]")).to_contain_text("0 / 2")
+
+    (farm.folder / "gate0").touch()
+    expect(page.locator(".tile")).to_contain_text(f"{MARKUP}seed {2**64 - 1}")
+    expect(page.locator(".tile img")).to_have_js_property("naturalWidth", 32)
+    expect(page.locator(".preview")).to_have_text(re.compile(r"paint \[1\]"))
+    expect(page.locator(".stat", has_text="Time left")).to_contain_text(re.compile(r"\d s"))
+
+    (farm.folder / "gate1").touch()
+    expect(page.locator(".heading .status")).to_have_text("completed")
+    expect(page.locator("[data-node=paint]")).to_have_attribute("data-status", "completed")
+    expect(page.locator(".tile")).to_contain_text(["an owl", MARKUP])
+    expect(page.locator(".previews")).to_be_hidden()
+
+    page.locator(".tile").first.focus()
+    page.keyboard.press("Enter")
+    expect(page.locator(".prompt")).to_have_text("an owl")
+    expect(page.locator("dialog")).to_contain_text(str(2**64 - 2))
+    expect(page.locator(".chain summary")).to_contain_text([re.compile(r"paint \[1\].*on one"), "ForEach"])
+    page.keyboard.press("ArrowRight")
+    expect(page.locator(".prompt")).to_have_text(MARKUP)
+    page.keyboard.press("Escape")
+    expect(page.locator('.tile[data-number="1"]')).to_be_focused()
+    assert page.locator("img[src=x]").count() == 0
+
+
+def test_failures_show_their_errors_and_only_the_full_token_can_retry_them(farm, visit):
+    (refusal := farm.folder / "refuse").touch()
+    w = flowq.Workflow()
+    items = w.add(lineage_nodes.mark, id="picky", value=w.each(range(3)), refuse=str(refusal))
+    w.add(lineage_nodes.draw, value=w.collect(items))
+    job = farm.run(w, on_error="skip").id
+
+    page = visit(f"jobs/{job}/failures", READ)
+    expect(page.locator(".failure .error")).to_have_text("ValueError: <b>one</b> will not do")
+    expect(page.locator("[data-node=picky]")).to_contain_text("1 failed")
+    for name in ("Retry failed items", "Resume", "Pause", "Cancel"):
+        expect(button(page, name)).to_be_hidden()
+
+    page = visit(f"jobs/{job}/failures")
+    page.locator(".failure summary").click()
+    expect(page.locator(".failure pre")).to_contain_text("lineage_nodes.py")
+    refusal.unlink()
+    button(page, "Retry failed items").click()
+    expect(page.locator(".heading .status")).to_have_text("completed")
+    expect(page.get_by_text("No item has failed in this run.")).to_be_visible()
+    page.get_by_role("link", name="Images").click()
+    expect(page.locator(".tile")).to_have_attribute("data-number", "2")  # The first was made without the item.
+
+
+def test_work_says_why_it_waits_and_can_be_paused_resumed_and_cancelled_on_a_phone(farm, visit):
+    w = flowq.Workflow("a long name " * 12)
+    w.add(lineage_nodes.mark, value=w.each(range(7))).configure(tags=["h100"])
+    job = farm.submit(w)
+    page = visit("slots", viewport={"width": 360, "height": 740}, color_scheme="dark")
+
+    def fits():
+        return page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
+
+    expect(page.locator(".slot .chip")).to_have_text(["a100", "gpu"])
+    expect(page.locator("tbody td")).to_have_text(["h100", "none", "7", "7 s"])
+    assert fits()
+    page.get_by_role("link", name="Jobs").click()
+    expect(row := page.locator(".job", has_text=job)).to_contain_text("0 of 7")
+    assert fits()
+    row.click()
+    expect(page.locator(".notice")).to_contain_text("Waiting for a slot tagged h100")
+    assert fits()
+    for name, status in (("Pause", "paused"), ("Resume", "running"), ("Cancel", "cancelled")):
+        button(page, name).click()
+        expect(page.locator(".heading .status")).to_have_text(status)
+        assert farm.api.job(job).status == status
+
+    page.goto(f"{farm.url}/#/jobs/nothing")
+    expect(page.locator(".notice")).to_contain_text('There is no job "nothing"')
+    page.context.set_offline(True)
+    expect(page.locator("#trouble")).to_contain_text("The server does not answer.")
+    page.context.set_offline(False)
+    expect(page.locator("#trouble")).to_be_empty()
+
+
+def add_images(farm, job, first, last):
+    serial, [model] = farm.api.serial(job), farm.api.assets(job, limit=1)
+    records = ({**model, "number": n, "metadata": {"prompt": f"image {n}"}} for n in range(first, last + 1))
+    rows = [(serial, r["number"], "draw", "", tables.encode_trail((r["number"],)), 1, False, pack(r)) for r in records]
+    with farm.api.database.write() as connection:
+        insert(connection, tables.assets, rows)
+        connection.execute(update(tables.jobs).where(tables.jobs.c.serial == serial), {"assets": last})
+
+
+def test_a_hundred_thousand_images_cost_only_those_in_view(farm, visit):
+    w = flowq.Workflow()
+    w.add(lineage_nodes.draw, id="draw")
+    job = farm.run(w).id
+    add_images(farm, job, 2, 100_000)
+    page = visit(f"jobs/{job}")
+    pages = []
+    page.on("request", lambda sent: "/api/assets" in sent.url and pages.append(sent.url))
+
+    expect(page.locator(".tile").first).to_contain_text("image 100000")
+    page.evaluate("() => scrollTo(0, document.documentElement.scrollHeight / 2)")
+    expect(page.locator(".tile").first).to_contain_text(re.compile(r"image (49|50)\d{3}(?!\d{2})"))
+    in_view = page.locator(".tile").first.get_attribute("data-number")
+
+    add_images(farm, job, 100_001, 100_007)
+    expect(button(page, "7 new")).to_be_visible()
+    assert page.locator(".tile").first.get_attribute("data-number") == in_view
+    assert page.locator(".tile").count() < 60
+    assert len(pages) <= 4
+    button(page, "7 new").click()
+    expect(page.locator(".tile").first).to_contain_text("image 100007")
+
+    # In large tiles the gallery is taller than a browser allows an element to be.
+    for size in ("Small", "Large"):
+        button(page, size).click()
+        page.locator(".tile").first.focus()
+        for key, number in (("End", 1), ("ArrowLeft", 2), ("Home", 100_007)):
+            page.keyboard.press(key)
+            expect(tile := page.locator(f'.tile[data-number="{number}"]')).to_be_focused()
+            expect(tile).to_be_in_viewport(ratio=0.9)

@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
+# A farm is many short-lived processes, and each would otherwise compile flowq anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint chaos bench diffusers clean
 
 demo: $(VENV)/.flowq

@@ -7,6 +7,8 @@ from flowq import FlowqError, Workflow
 from flowq.graph.analysis import analyze
 from flowq.graph.builder import graph_of
 from flowq.graph.model import Graph
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.workflows import prepare
 from flowq.sdk.registry import LocalDescriptors
 from simulator import simulate
 
@@ -196,3 +198,29 @@ def test_the_pillow_nodes_load_under_each_name_that_they_have_had(family):
 def test_a_file_that_is_not_a_workflow_is_refused_with_the_cause(content, fault):
     with pytest.raises(FlowqError, match=f"^saved.json.*{fault}"):
         Graph.parse(content, "saved.json")
+
+
+@pytest.mark.parametrize("model", [{"type": "image_model"}, {"type": "image_model", "provider": "fal_ai", "id": "x/y"}])
+def test_a_photo_workflow_runs_as_saved_given_only_a_folder_and_a_model(tmp_path, model):
+    for name, level in (("b.PNG", 40), ("a.png", 100)):
+        PIL.Image.new("RGB", (24, 16), (level,) * 3).save(tmp_path / name, "png")
+    redraw = {"model": model, "image": NO_IMAGE, "strength": 0, "target_width": 8, "target_height": 8, "scheduler": ""}
+    nodes = [
+        result("photos"),
+        node("gather", "control.Collect", {"input_item": []}),
+        node("redraw", "image.ImageToImage", redraw),
+        node("light", "lib.pillow.enhance.Brightness", {"image": NO_IMAGE, "factor": 1.0}),
+        node("load", "image.LoadImageFolder", {"folder": "", "extensions": [".png"], "pattern": ""}),
+        node("where", "input.FolderPathInput", {"name": "folder", "value": "./elsewhere"}),
+        node("gain", "input.FloatInput", {"name": "gain", "value": 1.5, "min": 0.5, "max": 2}),
+    ]
+    edges = ["where.output load.folder", "load.image light.image", "gain.output light.factor"]
+    edges += ["light.output redraw.image", "redraw.output gather.input_item", "gather.output photos.value"]
+    saved, params = Graph.from_document(graph(nodes, *edges)), {"folder": str(tmp_path)}
+    with pytest.raises(FlowqError, match="--model"):
+        simulate(saved, params)
+    _, plan = prepare(saved, params, LocalDescriptors(), LocalFiles(), "procedural")
+    assert plan.warnings == []
+    saved.nodes[2].data["model"] = plan.steps["redraw"].settings["model"]
+    [photos] = simulate(saved, params).values("photos")
+    assert [photo.to_pil().getcolors() for photo in photos] == [[(64, (150,) * 3)], [(64, (60,) * 3)]]

@@ -15,8 +15,8 @@ from flowq.coordinator.calls import Call
 from flowq.coordinator.roster import Roster, Slot
 from flowq.coordinator.run import Run
 from flowq.coordinator.surroundings import Surroundings
-from flowq.placement.floor import BUNDLE_SECONDS
 from flowq.placement.seats import Bundle
+from flowq.placement.sizes import BUNDLE_SECONDS
 from flowq.protocol.models import GPU
 from flowq.protocol.tasks import PROTOCOL, Item, Report, Task
 from flowq.protocol.values import pack, unpack

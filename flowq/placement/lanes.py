@@ -1,14 +1,17 @@
 """Waiting work, grouped by what placement can tell apart: job, node, model and the slots that can take it."""
 
 import heapq
+import math
+from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import count, islice
 from typing import NamedTuple
 
 from flowq.protocol.values import Trail
 
 _LOOK_AHEAD = 64
+"""A slot that has failed this many of a lane's waiting items gets no new ones, until others have tried those."""
 
 
 class Need(NamedTuple):
@@ -21,7 +24,7 @@ class Need(NamedTuple):
 class Ticket:
     """One invocation, as placement sees it."""
 
-    __slots__ = ("alone", "avoid", "kind", "lane", "stamp", "trail")
+    __slots__ = ("alone", "avoid", "kind", "lane", "since", "stamp", "trail")
 
     def __init__(self, trail: Trail, kind: Hashable = None) -> None:
         self.trail = trail
@@ -33,6 +36,7 @@ class Ticket:
         """The slots on which it has failed."""
         self.lane: Lane | None = None
         """Where it waits, if it does."""
+        self.since = 0.0
         self.stamp = -1
 
 
@@ -42,11 +46,26 @@ class Pace:
 
     seconds: float = 0.0
     samples: int = 0
+    cold: bool = False
+    """All that was measured came straight after a load."""
 
     def add(self, seconds: float, samples: int = 1) -> None:
         weight = max(samples / (self.samples + samples), 0.25)
         self.seconds += weight * (seconds / samples - self.seconds)
         self.samples += samples
+
+
+class Demand:
+    """What waits in all admitted jobs. Lanes keep it up to date, so that nobody has to look at an empty one."""
+
+    def __init__(self) -> None:
+        self.shares: dict[Share, None] = {}
+        self.items: Counter[str] = Counter()
+        """By model."""
+        self.grown: set[Share] = set()
+        """Those that got a ticket since work was last placed."""
+        self.woken: dict[Share, None] = {}
+        """Those that began to wait since tasks were last recalled."""
 
 
 @dataclass(eq=False, slots=True)
@@ -55,10 +74,28 @@ class Share:
 
     priority: int = 0
     lanes: "dict[Hashable, Lane]" = field(default_factory=dict)
+    queued: "dict[Lane, None]" = field(default_factory=dict)
+    """The lanes in which something waits."""
+    waiting: int = 0
     seats: int = 0
-    """How many slots are working for it."""
-    served_at: float = float("-inf")
-    """When it was last given a slot."""
+    """How many slots are working for it, and not about to choose again."""
+    began: float = math.inf
+    """When its first ticket came."""
+    due: float = -math.inf
+    """Among equals, the earliest is served first. A long task puts it off for longer than a short one."""
+    served: bool = False
+    demand: Demand = field(default_factory=Demand)
+
+    def join(self, demand: Demand) -> None:
+        """Count its tickets there, and no longer where they were counted."""
+        earlier, self.demand = self.demand, demand
+        for lane in self.queued:
+            earlier.items[lane.model] -= lane.waiting
+            demand.items[lane.model] += lane.waiting
+        earlier.shares.pop(self, None)
+        if self.waiting:
+            demand.shares[self] = demand.woken[self] = None
+            demand.grown.add(self)
 
 
 _Entry = tuple[Trail, int, Ticket]
@@ -66,7 +103,7 @@ _stamps = count()
 
 
 class Lane:
-    """Gives its tickets lowest key first, which is also the order in which stream nodes need them."""
+    """Gives retries first, then the lowest key, which is the order in which stream nodes need them."""
 
     def __init__(self, share: Share, node: str, need: Need, model: str, stage: int, batch: int, pace: Pace) -> None:
         self.node = node
@@ -74,52 +111,84 @@ class Lane:
         self.waiting = self.running = 0
         self.since = 0.0
         """When it was last served, or began to wait."""
+        self.served = False
+        self.retries: dict[Ticket, None] = {}
         self._heap: list[_Entry] = []
         self._kinds: dict[Hashable, list[_Entry]] = {}
 
     def add(self, ticket: Ticket, now: float) -> None:
+        share, demand = self.share, self.share.demand
         if not self.waiting:
-            self.since = now
+            self.since, share.queued[self] = now, None
+            if not share.waiting:
+                share.began, share.due = min(share.began, now), max(share.due, now)
+                demand.shares[share] = demand.woken[share] = None
         self.waiting += 1
-        ticket.lane, ticket.stamp = self, next(_stamps)
+        share.waiting += 1
+        demand.items[self.model] += 1
+        demand.grown.add(share)
+        ticket.lane, ticket.since, ticket.stamp = self, now, next(_stamps)
+        if ticket.avoid or ticket.alone:
+            self.retries[ticket] = None
+            return
         entry = (ticket.trail, ticket.stamp, ticket)
         heapq.heappush(self._heap, entry)
         if self.batch > 1:
             heapq.heappush(self._kinds.setdefault(ticket.kind, []), entry)
 
     def remove(self, ticket: Ticket) -> None:
-        """Its entries stay behind, and are skipped when they come up."""
-        ticket.lane, ticket.stamp = None, -1
-        self.waiting -= 1
+        self._let_go([ticket])
+
+    def _let_go(self, tickets: list[Ticket]) -> None:
+        """Their entries in the heaps stay behind, and are skipped when they come up."""
+        share = self.share
+        for ticket in tickets:
+            ticket.lane, ticket.stamp = None, -1
+            self.retries.pop(ticket, None)
+        self.waiting -= len(tickets)
+        share.waiting -= len(tickets)
+        share.demand.items[self.model] -= len(tickets)
         if not self.waiting:
             self._heap.clear()
             self._kinds.clear()
+            del share.queued[self]
+            if not share.waiting:
+                del share.demand.shares[share]
+
+    @property
+    def head(self) -> Ticket:
+        """The next to go. Ask only while something waits."""
+        return next(iter(self.retries)) if self.retries else self._lowest()
+
+    def _lowest(self) -> Ticket:
+        heap = self._heap
+        while heap[0][1] != heap[0][2].stamp:
+            heapq.heappop(heap)
+        return heap[0][2]
+
+    @property
+    def has_full_batch(self) -> bool:
+        return self.batch == 1 or bool(self.retries) or len(self._kinds[self._lowest().kind]) >= self.batch
+
+    def offers(self, suits: Callable[[Ticket], bool]) -> bool:
+        """Whether it has anything for a slot that only these retries suit."""
+        if len(self.retries) < min(self.waiting, _LOOK_AHEAD):
+            return True
+        return any(map(suits, islice(self.retries, _LOOK_AHEAD)))
 
     def take(self, size: int, suits: Callable[[Ticket], bool]) -> list[Ticket]:
-        """The first ticket that suits, and up to `size` in all that can run with it."""
-        taken = self._draw(self._heap, 1, suits)
-        if taken and self.waiting:
-            first, heap = taken[0], self._kinds.get(taken[0].kind, self._heap)
-            taken += self._draw(heap, 0 if first.alone else size - 1, lambda ticket: not ticket.alone and suits(ticket))
+        """Up to `size` tickets that can run together. Ask only if it `offers` any."""
+        if self.retries and (taken := list(filter(suits, islice(self.retries, _LOOK_AHEAD)))):
+            first = taken[0]
+            taken = [first] if first.alone else [t for t in taken if t.kind == first.kind and not t.alone][:size]
+        else:
+            taken, kind = [], self._lowest().kind
+            heap = self._kinds.get(kind, self._heap)
+            while heap and len(taken) < size:
+                _, stamp, ticket = heapq.heappop(heap)
+                if ticket.stamp == stamp:
+                    taken.append(ticket)
             if not heap:
-                self._kinds.pop(first.kind, None)
-        return taken
-
-    def _draw(self, heap: list[_Entry], size: int, suits: Callable[[Ticket], bool]) -> list[Ticket]:
-        taken: list[Ticket] = []
-        passed: list[_Entry] = []
-        while heap and len(passed) < _LOOK_AHEAD:
-            _, stamp, ticket = heap[0]
-            if ticket.stamp == stamp and len(taken) == size:
-                break
-            entry = heapq.heappop(heap)
-            if ticket.stamp != stamp:
-                continue
-            if not (ticket.avoid or ticket.alone) or suits(ticket):
-                taken.append(ticket)
-                self.remove(ticket)
-            else:
-                passed.append(entry)
-        for entry in passed:
-            heapq.heappush(heap, entry)
+                self._kinds.pop(kind, None)
+        self._let_go(taken)
         return taken

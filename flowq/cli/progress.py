@@ -1,5 +1,6 @@
 """A running job's events as JSON lines, as progress bars on a terminal, or as plain lines in a pipe."""
 
+import re
 import sys
 import time
 from collections import defaultdict, deque
@@ -30,7 +31,15 @@ def settled(node: NodeProgress) -> int:
 
 def count_of(node: NodeProgress) -> str:
     total = "?" if node.total is None else f"{node.total:,}"
-    return f"{settled(node):,}/{total}" + (f", {node.failed:,} failed" if node.failed else "")
+    others = {"failed": node.failed, "aborted": node.aborted, "dropped": node.dropped}
+    return f"{node.done:,}/{total}" + "".join(f", {count:,} {word}" for word, count in others.items() if count)
+
+
+def label_of(node: NodeProgress) -> str:
+    """Editors save ids such as "3" or a UUID, which say nothing by themselves."""
+    if re.fullmatch(r"[0-9]+|[0-9a-f-]{16,}", node.node_id):
+        return f"{node.node_type.rpartition('.')[2]} {node.node_id[:8]}"
+    return node.node_id
 
 
 def worth_showing(progress: Progress) -> list[NodeProgress]:
@@ -126,7 +135,7 @@ class _PlainLines:
             rate = self._rates.describe(node)
             if due and self._said.get(node.node_id) != count_of(node):
                 self._said[node.node_id] = count_of(node)
-                say(f"{node.node_id}: {count_of(node)}  {rate}".rstrip())
+                say(f"{label_of(node)}: {count_of(node)}  {rate}".rstrip())
 
 
 class _Bars:
@@ -153,7 +162,7 @@ class _Bars:
             self.bars.remove_task(self._tasks.pop(name))
         for name, node in nodes.items():
             if name not in self._tasks:
-                self._tasks[name] = self.bars.add_task(one_line(name, 30), total=None, count="", rate="")
+                self._tasks[name] = self.bars.add_task(one_line(label_of(node), 30), total=None, count="", rate="")
             fields = {"count": count_of(node), "rate": self._rates.describe(node)}
             self.bars.update(self._tasks[name], completed=settled(node), total=node.total, **fields)  # type: ignore[arg-type]
 

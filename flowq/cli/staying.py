@@ -50,9 +50,19 @@ def stay(farm: Farm, attendant: Attendant, as_json: bool, *, owns: bool = True) 
             else ""
         )
         tell(f"{images}Results are listed in {shlex.quote(str(folder.path))}.")
+    if gatherer := _starved(job):
+        tell(
+            f'"{gatherer}" lacks results, since some of its items failed. To go on without those, add --on-error skip.'
+        )
     if job.status != "completed":
         tell(f"{'Retry the failed items' if job.failures else 'Go on'} with `flowq resume {job.id}`.")
     return 0 if job.status == "completed" else 130 if interrupted else 1
+
+
+def _starved(job: Job) -> str | None:
+    """A node that gathers items, and was aborted by a failure among them."""
+    gathering = (node for node in job.progress.nodes if "Collect" in node.node_type and node.aborted)
+    return next((node.node_id for node in gathering), None)
 
 
 def summarise(farm: Farm, job: Job, tell: Callable[[str], None]) -> None:

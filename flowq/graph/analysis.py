@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from difflib import SequenceMatcher
 from graphlib import CycleError, TopologicalSorter
 
-from flowq.graph.dialect import differences, with_derived_outputs
+from flowq.graph.dialect import differences, out_of_range, with_derived_outputs
 from flowq.graph.model import OUTPUT_TYPE, Edge, Graph
 from flowq.graph.plan import DONE, Plan, Step
 from flowq.graph.rewriting import with_gates, without_furniture
@@ -58,7 +58,7 @@ def examine(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Plan, 
         if linked and not faults and all(link.source.node in sound for link in step.links):
             sound[node_id] = step
         problems += [f'Node "{node_id}": {fault}' for fault in faults]
-        warnings += [f'Node "{node_id}": {note}' for note in notes + differences(step)]
+        warnings += [f'Node "{node_id}": {note}' for note in notes + differences(step) + out_of_range(step)]
     _name_results(sound)
     return Plan(sound, warnings), list(dict.fromkeys(problems))
 

@@ -46,6 +46,18 @@ def _derivation(source: Node, handle: str, derived: str, feed: Edge | None) -> t
     return None
 
 
+def out_of_range(step: Step) -> list[str]:
+    """`min` and `max` are the ends of an editor's slider. Saved workflows count on values beyond them."""
+    value, low, high = (step.settings.get(name) for name in ("value", "min", "max"))
+    if not step.node.is_input or not isinstance(value, int | float):
+        return []
+    if isinstance(low, int | float) and value < low:
+        return [f"its value {value} is below its min of {low}, and is used as it is."]
+    if isinstance(high, int | float) and value > high:
+        return [f"its value {value} is above its max of {high}, and is used as it is."]
+    return []
+
+
 def differences(step: Step) -> list[str]:
     """Warnings for a node that flowq runs once for each parent, and NodeTool once for the whole job."""
     if not (scope := step.shape.scope):

@@ -1,8 +1,4 @@
-"""A job's parameters. The loader puts the parameter called `name` into `value`, and the node passes it on.
-
-Limits default to none, so only those that a workflow saves are enforced: NodeTool's default maximum of 99999
-would refuse most seeds.
-"""
+"""A job's parameters. The loader puts the parameter called `name` into `value`, and the node passes it on."""
 
 from typing import Any
 
@@ -23,17 +19,6 @@ def _check_length(known: Values) -> None:
         )
 
 
-def _check_bounds(known: Values) -> None:
-    value, low, high = known.get("value"), known.get("min"), known.get("max")
-    if not isinstance(value, int | float):
-        return
-    # Negated, so that NaN is outside any bound.
-    if isinstance(low, int | float) and not value >= low:
-        raise FlowqError(f"{subject_of(known)} is {value}. Give at least {low}, or lower min in the workflow.")
-    if isinstance(high, int | float) and not value <= high:
-        raise FlowqError(f"{subject_of(known)} is {value}. Give at most {high}, or raise max in the workflow.")
-
-
 @builtin("nodetool.input.StringInput", plain=True, check=_check_length)
 def string(
     value: str = "", name: str = "", description: str = "", max_length: int = 0, line_mode: str = "single_line"
@@ -42,7 +27,7 @@ def string(
     return value
 
 
-@builtin("nodetool.input.IntegerInput", plain=True, check=_check_bounds)
+@builtin("nodetool.input.IntegerInput", plain=True)
 def integer(
     value: int = 0, name: str = "", description: str = "", min: float | None = None, max: float | None = None
 ) -> int:
@@ -50,7 +35,7 @@ def integer(
     return value
 
 
-@builtin("nodetool.input.FloatInput", plain=True, check=_check_bounds)
+@builtin("nodetool.input.FloatInput", plain=True)
 def number(
     value: float = 0.0, name: str = "", description: str = "", min: float | None = None, max: float | None = None
 ) -> float:

@@ -2,6 +2,9 @@ import pytest
 
 import flowq
 from flowq import FlowqError, Workflow
+from flowq.graph.analysis import analyze
+from flowq.graph.builder import graph_of
+from flowq.sdk.registry import LocalDescriptors
 from simulator import simulate
 
 
@@ -98,8 +101,6 @@ def test_a_list_that_cannot_be_made_fails_with_the_remedy(node_type, inputs, fau
 @pytest.mark.parametrize(
     ("node_type", "inputs", "fault"),
     [
-        ("input.IntegerInput", {"name": "n", "value": 101, "max": 100}, '"n" is 101. Give at most 100'),
-        ("input.FloatInput", {"name": "n", "value": float("nan"), "min": 0}, "Give at least 0"),
         ("input.IntegerInput", {"name": "n", "value": "many"}, "valid integer"),
         ("input.StringInput", {"name": "s", "value": "abc", "max_length": 2}, "has 3 characters"),
         ("input.SelectInput", {"name": "s", "value": "inc", "options": ["oil", "ink"]}, "one of: oil, ink"),
@@ -204,3 +205,11 @@ def test_several_edges_into_a_list_constant_build_a_list():
     both = [workflow.each(["a", "b"]), workflow.add("nodetool.constant.Integer", value=7)]
     workflow.output("out", workflow.add("nodetool.constant.List", value=both))
     assert simulate(workflow).values("out") == [["a", 7], ["b", 7]]
+
+
+def test_a_number_beyond_the_editors_slider_is_used_with_a_warning():
+    workflow = flowq.Workflow()
+    workflow.add("nodetool.input.IntegerInput", name="n", value=150, min=0, max=100)
+    assert simulate(workflow).values("n") == [150]
+    (warning,) = analyze(graph_of(workflow), LocalDescriptors()).warnings
+    assert "150 is above its max of 100" in warning

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import time
+from multiprocessing.process import AuthenticationString  # type: ignore[attr-defined]
 from typing import NamedTuple
 
 from flowq.blobs import identity_of, open_blobs
@@ -35,7 +36,10 @@ class Child:
         setup = WorkerSetup.inherited()
         configure_logs(setup.json_logs, slot=setup.name)
         # Celery's children are daemons, which may have no children of their own, as data loaders need.
-        multiprocessing.current_process()._config["daemon"] = False  # type: ignore[attr-defined]
+        process = multiprocessing.current_process()
+        process._config["daemon"] = False  # type: ignore[attr-defined]
+        # Celery's key is of a class that multiprocessing cannot hand to a spawned process, the kind that CUDA needs.
+        process._config["authkey"] = AuthenticationString(process.authkey)  # type: ignore[attr-defined]
         self._shielded = False
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         bus = Bus(setup.redis_url, setup.namespace)
@@ -44,6 +48,8 @@ class Child:
         blobs = open_blobs(setup.storage_url)
         self._runtime = SlotRuntime(setup, bus, blobs, self._shared, self._reporter)
         self._announce(setup.packs, identity_of(blobs))
+        # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
+        os.setpgid(0, 0)
         gc.freeze()
 
     def _announce(self, packs: list[str], storage: str) -> None:

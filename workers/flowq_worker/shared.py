@@ -4,7 +4,9 @@ import json
 import mmap
 import os
 import shutil
+import signal
 import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,9 +26,19 @@ def semaphore_prefix(folder: str) -> str:
     return Path(folder).name
 
 
+def kill_child(pid: int) -> None:
+    """With whatever its nodes have started. 0 stands for no child."""
+    if pid:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+
+
 def remove_traces(folder: str) -> None:
-    """A slot ends by SIGKILL, which also takes the process that would have removed Celery's semaphores."""
+    """End a slot's child, and remove the slot's files."""
+    with suppress(OSError):
+        kill_child(Shared(folder).running.pid)
     shutil.rmtree(folder, ignore_errors=True)
+    # A slot ends by SIGKILL, which also takes the process that would have removed Celery's semaphores.
     for semaphore in Path("/dev/shm").glob(f"sem.{semaphore_prefix(folder)}-*"):
         semaphore.unlink(missing_ok=True)
 

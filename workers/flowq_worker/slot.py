@@ -1,12 +1,13 @@
 """A slot's main process: one Celery worker with one queue and one spawned child. It never imports a node's code."""
 
+import logging
 import signal
 import warnings
 from typing import Any
 
 from billiard import current_process
 from celery import signals
-from celery.exceptions import SecurityWarning
+from celery.exceptions import CPendingDeprecationWarning, SecurityWarning
 from celery.worker import state
 from celery.worker.consumer import Consumer
 from kombu import Queue
@@ -19,11 +20,15 @@ from flowq_worker.shared import semaphore_prefix
 from flowq_worker.task import ItemsFailed
 from flowq_worker.watch import Watch
 
+log = logging.getLogger(__name__)
+
 
 class _PromptConsumer(Consumer):
     def ensure_connected(self, conn: Any) -> Any:
         """Left alone, Celery waits up to half a minute between tries, long after Redis is back."""
-        return conn.ensure_connection(interval_start=0.25, interval_step=0, interval_max=0.25)
+        return conn.ensure_connection(
+            interval_start=0.25, interval_step=0, interval_max=0.25, callback=state.maybe_shutdown
+        )
 
     def register_with_event_loop(self, hub: Any) -> None:
         """Left alone, Celery looks for a dead child only every five seconds. A lost connection clears its timers."""
@@ -36,6 +41,10 @@ def main() -> None:
     configure_logs(setup.json_logs, slot=setup.name)
     # Rented hosts run everything as root, and the risk that Celery warns of is pickle, which is never accepted.
     warnings.simplefilter("ignore", SecurityWarning)
+    # At every lost connection, about a setting that is already made.
+    warnings.simplefilter("ignore", CPendingDeprecationWarning)
+    # It logs a dead child with a traceback of the pool's own code. `on_failure` says it in a line.
+    logging.getLogger("celery.worker.request").addFilter(lambda record: "WorkerLostError" not in record.getMessage())
     current_process()._config["semprefix"] = f"/{semaphore_prefix(setup.folder)}"  # type: ignore[attr-defined]
     bus = Bus(setup.redis_url, setup.namespace)
     watch = Watch(setup, bus, state)
@@ -54,6 +63,7 @@ def main() -> None:
 
     def on_failure(task_id: str, exception: BaseException, **_: Any) -> None:
         if not isinstance(exception, ItemsFailed):
+            log.warning("The process that ran the task %s has died: %s", task_id, exception)
             watch.crashed(task_id, str(exception))
 
     signals.worker_ready.connect(on_ready, weak=False)

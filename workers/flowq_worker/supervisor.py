@@ -51,7 +51,7 @@ class _Slot:
             )
 
     def end(self) -> None:
-        """Kill whatever is left of its process group, such as a node's own subprocesses."""
+        """Kill whatever is left of it, such as a node's own subprocesses."""
         if self.process is not None:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)

@@ -19,7 +19,7 @@ from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.shared import Running, Shared, remove_traces
+from flowq_worker.shared import Running, Shared, kill_child, remove_traces
 
 log = logging.getLogger(__name__)
 
@@ -155,7 +155,7 @@ class Watch:
             self._shared.cancel(task)
 
     def _enforce(self) -> None:
-        seen = ""
+        seen, child = "", 0
         while True:
             time.sleep(0.1 if self._published == "ready" and self._leave_by is None else 0.01)
             now, running = time.monotonic(), self._running()
@@ -163,6 +163,10 @@ class Watch:
             if (state := self._state()) != seen:
                 seen = state
                 self._nudge.set()
+            living = pid if (pid := self._shared.running.pid) and _alive(pid) else 0
+            if living != child:
+                kill_child(child)
+                child = living
             if self._leave_by is not None and (running is None or now > self._leave_by):
                 self._leave()
             if running is None:
@@ -179,8 +183,7 @@ class Watch:
 
     def _kill(self, running: Running, reason: str) -> None:
         log.warning("Killing the task %s, since %s. The slot's models will load again.", running.task, reason)
-        with suppress(ProcessLookupError):
-            os.kill(running.pid, signal.SIGKILL)
+        kill_child(running.pid)
 
     def _follow_supervisor(self) -> None:
         os.read(0, 1)

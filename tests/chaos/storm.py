@@ -43,11 +43,12 @@ class Storm:
         self.workers = [farm.worker() for _ in range(workers)]
         self._harmed = {}
         """By what is harmed, when and how it mends."""
-        self.landed, self.in_flight = Counter(), 0
+        self.landed, self.in_flight, self._faults_left = Counter(), 0, 0
         self._faults = [getattr(self, name) for name in sorted(vars(Storm)) if name.startswith("fault_")]
 
     def pace(self, faults_left):
         """Invocations take as long as makes the work outlast the faults."""
+        self._faults_left = faults_left
         work_left = max(self._invocations - self.executions.read(), 1)
         seconds = (faults_left + 1) * _SECONDS_PER_FAULT * len(self.workers) / work_left if faults_left else 0
         (partial := self._farm.folder / "pace.new").write_text(str(min(seconds, 1)))
@@ -78,6 +79,7 @@ class Storm:
         """Meanwhile it mends what is due and replaces dead processes, as an operator's tools would."""
         deadline, begun = time.monotonic() + _STALL_SECONDS, self.executions.read()
         while not condition():
+            self.pace(self._faults_left)
             now = time.monotonic()
             for victim, (due, mend) in list(self._harmed.items()):
                 if now > due:
@@ -85,8 +87,8 @@ class Storm:
                     del self._harmed[victim]
             self.workers = [w if w.poll() is None else self._farm.worker() for w in self.workers]
             self.coordinators = [c if c.poll() is None else self._farm.coordinator(packs=[]) for c in self.coordinators]
-            if self.executions.read() > begun:
-                deadline, begun = now + _STALL_SECONDS, self.executions.read()
+            if len(self.executions.distinct) > begun:
+                deadline, begun = now + _STALL_SECONDS, len(self.executions.distinct)
             assert now < deadline, f"The farm stalled while the storm waited for {what}.\n{self._farm.logs()[-9000:]}"
             time.sleep(0.05)
 

@@ -1,5 +1,6 @@
 """`flowq generate`."""
 
+import json
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -158,12 +159,11 @@ def generate(
 
 
 def _preview(sweep: "Sweep", as_json: bool) -> None:
-    from flowq.protocol.values import json_line
     from flowq.sweeps.describing import first_items, item_line
 
     items = first_items(sweep)
     if as_json:
-        print(json_line({"count": sweep.count, "rows": sweep.survey.rows, "items": items}))
+        print(json.dumps({"count": sweep.count, "rows": sweep.survey.rows, "items": items}))
         return
     for item in items:
         say(item_line(item))

@@ -71,7 +71,12 @@ def _well_cased(word: str) -> bool:
 
 
 def _plausible(page: str, text: str) -> bool:
+    if page == "gb18030":  # It holds the accents of pinyin, which serve for "café" too.
+        text = re.sub("[àáèéêìíòóùúü]", "a", text)
     foreign = _FOREIGN.findall(text)
+    # Two in five of Big5's characters end in a low byte. Text with none is in another of these code pages.
+    if page == "cp950" and all(character.encode(page, "ignore")[-1:] > b"\xa0" for character in foreign):
+        return False
     if page in _EVERYDAY:
         # An accent and the Latin letter after it also decode as one ideograph, but that one stands alone.
         together = len("".join(re.findall(r"[^\x00-\x7f]{2,}", text)))

@@ -211,6 +211,7 @@ def test_a_header_over_a_plain_list_is_skipped_aloud():
         ("cp1253", "μια γάτα στη στέγη"),
         ("gbk", "一只红色的狐狸"),
         ("gbk", "山水画山水画"),
+        ("gbk", "café crème à Zürich 水墨画风格"),
         ("cp932", "赤い狐が森を走る"),
         ("cp949", "숲 속의 붉은 여우"),
         ("cp950", "一隻紅色的狐狸"),

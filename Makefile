@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: $(VENV)/.flowq
 	rm -rf out/demo
-	$(BIN)/flowq generate examples/prompts.csv --model procedural --size 384x256 --seeds 3 --sheet --out out/demo
+	$(BIN)/flowq generate examples/prompts.csv --model procedural --size 768x512 --sheet --out out/demo
 	@echo "The contact sheet:" out/demo/images/sheet*
 
 test: $(VENV)/.test

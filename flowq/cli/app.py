@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import flowq
-from flowq.cli import checking, control, doctor, exporting, generate, listing, run, serving
+from flowq.cli import checking, control, doctor, exporting, flower, generate, listing, run, serving
 from flowq.cli.terminal import complain
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
@@ -37,6 +37,7 @@ for command in (
     serving.up,
     serving.coordinator,
     serving.worker,
+    flower.flower,
     listing.workers,
     checking.nodes,
     doctor.doctor,
@@ -64,6 +65,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
             reconfigure(errors="backslashreplace")
+    if "--json" in sys.argv and (reconfigure := getattr(sys.stdout, "reconfigure", None)):
+        reconfigure(encoding="utf-8")  # As JSON is, whatever the locale.
     try:
         app(prog_name="flowq")
     except FlowqError as error:

@@ -45,7 +45,7 @@ def stay(farm: Farm, attendant: Attendant, as_json: bool, *, owns: bool = True) 
     summarise(farm, job, tell)
     if folder := attendant.folder:
         images = (
-            f"{counted(folder.images, 'image')} in {shlex.quote(str(folder.path / 'images'))}. "
+            f"{counted(folder.images, 'image file')} in {shlex.quote(str(folder.path / 'images'))}. "
             if folder.images
             else ""
         )

@@ -293,9 +293,10 @@ def test_chunks_flow_downstream_while_their_generator_still_runs(farm, bench):
 
 def test_json_output_has_every_event_and_ends_with_the_job(farm):
     workflow = flowq.Workflow()
-    workflow.add(nodes.talk, value=workflow.each(["", 2**64 - 1]))
+    workflow.add(nodes.talk, value=workflow.each(["é猫", 2**64 - 1]))
     workflow.save(farm.folder / "talk.json")
-    events = [json.loads(line) for line in farm.flowq("run", "talk.json", "--json").stdout.splitlines()]
+    printed = farm.flowq("run", "talk.json", "--json", env={"PYTHONIOENCODING": "ascii"}).stdout
+    events = [json.loads(line) for line in printed.splitlines()]
     assert (events[-1]["type"], events[-1]["status"]) == ("job_update", "completed")
     assert [event for event in events if "job_seq" in event] == farm.events(events[0]["job_id"])
     of_last = [event for event in events if event.get("key") == [1]]

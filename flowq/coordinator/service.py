@@ -15,9 +15,12 @@ from flowq.sdk.registry import added_definitions
 from flowq.sdk.storage import GuardedBlobs
 from flowq.store import catalog
 from flowq.store.database import Database, Unavailable
-from flowq.store.leadership import Deposed, Lease, acquire
+from flowq.store.leadership import Deposed, Lease, acquire, current_leader
 
 log = logging.getLogger(__name__)
+
+_HEAD_START = 3.0
+"""Seconds. A leader tries the database every second while it is away."""
 
 
 class Coordinator:
@@ -32,7 +35,7 @@ class Coordinator:
         gc.set_threshold(50_000, 20, 100)
         standing_by = False
         while not self.stop.is_set():
-            if lease := self._acquire():
+            if lease := self._acquire(standing_by):
                 self._lead(lease, gather)
                 standing_by = False
             elif not standing_by:
@@ -40,14 +43,30 @@ class Coordinator:
                 log.info("Standing by.")
             self.stop.wait(0.25)
 
-    def _acquire(self) -> Lease | None:
-        known_epoch = 0
-        # Redis remembers a later epoch than SQL when the database was restored or replaced.
-        with suppress(BusError):
-            known_epoch = Claims(self._bus).known_epoch()
-        with suppress(*Unavailable):
-            return acquire(self._database, self._name, self._seconds, known_epoch)
-        return None
+    def _acquire(self, standing_by: bool) -> Lease | None:
+        try:
+            return acquire(self._database, self._name, self._seconds, self._known_epoch(standing_by))
+        except (BusError, *Unavailable):
+            self._wait_out_outage()
+            return None
+
+    def _known_epoch(self, standing_by: bool) -> int:
+        """Redis remembers a later epoch than SQL when the database was restored or replaced."""
+        try:
+            return Claims(self._bus).known_epoch()
+        except BusError:
+            if standing_by:
+                raise
+            return 0
+
+    def _wait_out_outage(self) -> None:
+        """An outage also keeps a healthy leader from renewing its lease. Replacing it would only cost a catch-up."""
+        while not self.stop.wait(0.25):
+            with suppress(BusError, *Unavailable):
+                self._bus.redis.ping()
+                current_leader(self._database)
+                self.stop.wait(_HEAD_START)
+                return
 
     def _lead(self, lease: Lease, gather: bool) -> None:
         log.info("Leading, in epoch %d.", lease.epoch)

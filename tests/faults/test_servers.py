@@ -47,11 +47,6 @@ def gets_through(job, committed, faults=1):
     assert sum(job.repeated().values()) - len(job.repeated()) <= faults * IN_FLIGHT
 
 
-def complains(process, text):
-    before = process.log.read_text().count(text)
-    return lambda: wait_for(lambda: process.log.read_text().count(text) > before, what=process.log.read_text)
-
-
 def test_celery_scenario_05_redis_restarts_empty_and_then_cuts_its_connections(farm):
     job, committed = flowing_job(farm)
 
@@ -108,14 +103,21 @@ def test_a_new_leader_gets_into_a_full_redis_and_commits_the_reports_that_fill_i
     assert job.repeated() == {}
 
 
-def test_a_crash_of_postgresql_redoes_nothing(farm, own_postgres):
-    (job, committed), noticed = flowing_job(farm), complains(farm.leader(), "The database is unavailable")
+def test_a_crash_of_postgresql_that_outlasts_the_lease_redoes_nothing_and_keeps_the_leader(farm, own_postgres):
+    standby = farm.coordinator()
+    wait_for(lambda: "Standing by" in standby.log.read_text(), what=farm.logs)
+    job, committed = flowing_job(farm)
+    clock = Job(farm, doubling(1, odd=0, how=f"sleep {LEASE + 0.5}"), priority=1)
+    clock.running(0)
 
     own_postgres.stop()
-    noticed()
+    wait_for(lambda: clock.lines("finished"))
     own_postgres.start()
 
     gets_through(job, committed, faults=0)
+    clock.ends_undisturbed(1)
+    harm.kill(standby)
+    assert (harm.epoch(standby), clock.repeated()) == (0, {})
 
 
 def test_cut_connections_to_postgresql_redo_nothing(farm):

@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeAlias
 
 from pydantic import SkipValidation, TypeAdapter, ValidationError
 
-from flowq.nodes.arguments import NO_ITEMS, Items, whole
+from flowq.nodes.arguments import NO_ITEMS, Items, as_list, whole
 from flowq.nodes.models import resolve_lora, resolve_model
 from flowq.nodes.placeholders import fill
 from flowq.nodes.records import short_name
@@ -122,7 +122,7 @@ def _pin_request(known: Values, files: Files) -> Values:
 
 
 def _check_request(known: Values) -> None:
-    for axis in known.get("axes", ()):
+    for axis in as_list(known.get("axes", [])):
         if not (isinstance(axis, dict) and isinstance(axis.get("values"), list) and axis["values"] and "name" in axis):
             raise FlowqError(
                 f'An axis is {axis!r:.60}. Write it like {{"name": "steps", "values": [{{"steps": 10}}]}}.'

@@ -54,7 +54,10 @@ def _file(value: Any, files: LocalFiles) -> dict[str, Any]:
         except (binascii.Error, ValueError):
             raise FlowqError("its data: URI is not valid base64. Give the path of the file instead.") from None
     if value.startswith("file://"):
-        value = unquote(urlsplit(value).path)
+        try:
+            value = unquote(urlsplit(value).path)
+        except ValueError:
+            raise FlowqError(f"{value:.200} is not a file's URI. Give the path of the file instead.") from None
     elif "://" in value or value.startswith("/api/storage/"):
         raise FlowqError(f"it names {value:.200}, and flowq fetches nothing. Save the file and give its path.")
     return files.pin(files.locate(value))

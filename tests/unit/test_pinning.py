@@ -226,3 +226,17 @@ def test_a_refusal_does_not_wait_for_a_folder_to_be_hashed(photo):
     with pytest.raises(flowq.FlowqError, match="unknown node type"):
         prepare(graph_of(flow), {}, LocalDescriptors(), files := LocalFiles())
     assert not files.pending
+
+
+@pytest.mark.parametrize(
+    ("node_type", "saved", "said"),
+    [
+        ("nodetool.constant.Image", {"value": "file://["}, "not a file's URI"),
+        ("flowq.table.Request", {"row": {}, "axes": 3}, "An axis is 3"),
+    ],
+)
+def test_a_malformed_uri_or_axis_is_named(node_type, saved, said):
+    flow = flowq.Workflow()
+    flow.add(node_type, **saved)
+    with pytest.raises(flowq.FlowqError, match=said):
+        prepare(graph_of(flow), {}, LocalDescriptors(), LocalFiles())

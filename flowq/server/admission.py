@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from flowq.farm.direct import DirectFarm
 from flowq.farm.port import Submission, checked_job_id
@@ -25,12 +25,16 @@ from flowq.server.blobs import Hash, lacking
 from flowq.server.overview import node_types
 
 _EXAMPLE = {"nodes": [{"id": "greeting", "type": "nodetool.constant.String", "data": {"value": "hello"}}]}
+_REFERENCE_FIELDS: dict[str, dict[str, type]] = {
+    "file": {"size": int, "name": str},
+    "image": {"size": int, "format": str, "width": int, "height": int},
+}
 _LONGEST_NAME = 400
 _MOST_UNKNOWN = 100
 
 
 class NewJob(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
 
     graph: dict[str, Any] = Field(examples=[_EXAMPLE])
     """A workflow file's content, or only its nodes and edges."""
@@ -46,11 +50,16 @@ class NewJob(BaseModel):
     blobs: list[Hash] | None = None
     """From a sender that has pinned the workflow itself: the uploads that the job needs."""
 
+    @field_validator("options", mode="before")
+    @classmethod
+    def _strictly(cls, options: Any) -> JobOptions:
+        if isinstance(options, dict) and options.get("roots") is not None:
+            raise ValueError("roots is the farm's own FLOWQ_ROOTS, and cannot be sent")
+        return JobOptions.model_validate(options, strict=True)
+
 
 def admit(farm: DirectFarm, asked: NewJob) -> Job:
     job_id = checked_job_id(asked.job_id)
-    if asked.options.roots is not None:
-        raise FlowqError("The option roots is the farm's own FLOWQ_ROOTS, and cannot be sent. Leave it out.")
     limits.check_size(asked.graph)
     sent, known = Graph.from_document(asked.graph), node_types(farm)
     sent.name = asked.name or sent.name
@@ -73,11 +82,21 @@ def admit(farm: DirectFarm, asked: NewJob) -> Job:
 
 
 def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:
-    hashes = frozenset({*named, *(reference["sha256"] for reference in references_in(value))})
+    hashes = frozenset({*named, *map(_checked, references_in(value))})
     if missing := lacking(farm.blobs, sorted(hashes)):
         others = f" and {len(missing) - 1:,} more" if len(missing) > 1 else ""
         raise FlowqError(f"This farm does not have the blob {missing[0]}{others}. Upload the file to /api/blobs first.")
     return hashes
+
+
+def _checked(reference: dict[str, Any]) -> str:
+    """Its hash. Nodes take a reference's fields on trust, but go by the blob itself when they decode it."""
+    fields = _REFERENCE_FIELDS[reference["type"]] | ({"metadata": dict} if reference.get("metadata") else {})
+    if wrong := [name for name, kind in fields.items() if type(reference.get(name)) is not kind]:
+        raise FlowqError(
+            f'The reference to {reference["sha256"]} has no valid "{wrong[0]}". Use it as /api/blobs gave it.'
+        )
+    return str(reference["sha256"])
 
 
 def _check_names(graph: Graph, known: Mapping[str, Descriptor]) -> None:

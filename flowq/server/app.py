@@ -61,13 +61,17 @@ async def _explain(request: Request, error: Exception) -> Response:
         faults = error.errors()[:_MOST_PROBLEMS]
         return problem(422, (f"{'.'.join(map(str, fault['loc'])):.200}: {fault['msg']}." for fault in faults))
     if isinstance(error, HTTPException):
-        return problem(error.status_code, [f"{error.detail}. /openapi.json lists the routes."], error.headers)
+        headers = dict(error.headers or {})
+        # Starlette names only the methods of the first route with that path.
+        if methods := request.app.openapi()["paths"].get(getattr(request.scope.get("route"), "path", None)):
+            headers["Allow"] = ", ".join(map(str.upper, methods))
+        return problem(error.status_code, [f"{error.detail}. /openapi.json lists the routes."], headers)
     if isinstance(error, ClientDisconnect):
         return problem(400, ["The request was cut short. Send it again."])
     if isinstance(error, OSError):
         log.warning("Storage is failing: %s", error)
         return problem(503, [f"The farm's storage is failing: {redacted(str(error))}. Try again once it works."])
-    return problem(500, ["The server failed. Its log says why."])
+    return problem(500, ["The server failed. Its log says why."], {"Connection": "close"})
 
 
 class _Api(FastAPI):

@@ -15,7 +15,7 @@ router = api_router("jobs")
 
 
 class _Body(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
 
 
 @router.post("/jobs", response_model=Job)

@@ -1,5 +1,6 @@
 """What one request may ask of the server. docs/security.md states each of these."""
 
+from itertools import chain
 from typing import Any
 
 from flowq.protocol.errors import FlowqError
@@ -10,7 +11,11 @@ UPLOAD_BYTES = 4 << 30
 NODES = 10_000
 EDGES = 50_000
 NESTING = 64
+INTEGER_BITS = 8192
+"""Python refuses to print one of over 4,300 digits."""
 PAGE = 1000
+
+_PLAIN = frozenset({str, int, float, bool, bytes, type(None), list, dict})
 
 
 class TooLarge(FlowqError):
@@ -27,10 +32,13 @@ def check_shape(document: Any) -> None:
     for _ in range(NESTING + 1):
         lists = [value for value in level if type(value) is list]
         objects = [value for value in level if type(value) is dict]
+        names = [name for value in objects for name in value]
+        if not (_PLAIN.issuperset(map(type, level)) and {str, int}.issuperset(map(type, names))):
+            raise FlowqError("The request has a timestamp, or a name that is neither text nor an integer. Use text.")
+        if any(value.bit_length() > INTEGER_BITS for value in chain(level, names) if type(value) is int):
+            raise FlowqError(f"The request has an integer of more than {INTEGER_BITS:,} bits. Send it as text.")
         if not lists and not objects:
             return
-        if any(isinstance(name, bytes) for value in objects for name in value):
-            raise FlowqError("An object in the request has a name that is not text. Use text for names.")
         level = [item for value in lists for item in value] + [item for value in objects for item in value.values()]
     raise too_deep()
 

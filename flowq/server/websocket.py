@@ -16,7 +16,7 @@ from pydantic import BaseModel, Field, ValidationError
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, suggestion
 from flowq.protocol.events import Event
-from flowq.protocol.jobs import ACTIVE, JobOptions
+from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.values import json_line, pack
 from flowq.server import admission
 from flowq.server.events import stream
@@ -50,7 +50,7 @@ class _Data(BaseModel):
     params: dict[str, Any] = {}
     job_name: str | None = None
     model: str | None = None
-    options: JobOptions = JobOptions()
+    options: dict[str, Any] = {}
     execution_options: _Execution = Field(default_factory=_Execution)
     last_seq: Number = 0
     input: str = ""

@@ -5,11 +5,13 @@ import struct
 import zlib
 
 import httpx
+import msgpack
 import PIL.Image
 import pytest
 
 import flowq
 from flowq.server import limits
+from flowq.store import tables
 from served_farm import READ_TOKEN, TOKEN, adding, document, echoing
 
 
@@ -106,6 +108,10 @@ def test_a_forged_pin_or_reference_reads_nothing(served, private):
     for sha256 in (str(private / "secret.txt"), "0" * 64):
         reference = {"type": "file", "sha256": sha256, "size": 9, "name": "secret.txt"}
         served.send(one_node("flowq.table.Rows", {"table": reference}), 422)
+    upload = served.http.post("/api/blobs", content=b"real").json()
+    assert 'no valid "format"' in served.send(
+        one_node("nodetool.constant.Image", value=upload | {"type": "image"}), 422
+    )
     job = served.send(echoing())["id"]
     assert "does not have the blob" in served.post(
         f"/api/jobs/{job}/push", {"name": "items", "values": [reference]}, 422
@@ -157,10 +163,20 @@ def test_packs_descriptors_origins_and_roots_never_come_through_the_api(served, 
     assert not (tmp_path / "imported").exists()
 
 
+def test_a_stream_node_that_only_an_earlier_coordinator_had_is_refused(served):
+    former = served.api.descriptors()["farm.Total"].model_copy(update={"type": "former.Total"})
+    with served.api.database.write() as connection:
+        connection.execute(tables.descriptors.insert(), {"type": former.type, "descriptor": former.model_dump_json()})
+    workflow = flowq.Workflow()
+    workflow.add("former.Total", value=workflow.each([1]))
+    assert "runs in the coordinator, which does not have it" in served.send(workflow, 422)
+
+
 def test_a_template_cannot_reach_python(served):
-    graph = one_node("nodetool.text.Prompt", prompt="{{ ''.__class__.__mro__ }}")
-    answer = served.http.post("/api/jobs", json={"graph": graph})
-    assert answer.status_code == 422 or "<class" not in str(served.values(served.wait(answer.json()["id"]).id))
+    harmless = served.send(one_node("nodetool.text.FormatText", template="{{ 6 * 7 }}"))
+    escaping = served.send(one_node("nodetool.text.FormatText", template="{{ ''.__class__.__mro__ }}"))
+    assert served.values(served.wait(harmless["id"]).id) == ["42"]
+    assert (served.wait(escaping["id"]).status, served.values(escaping["id"])) == ("failed", [])
 
 
 def test_a_body_that_is_too_large_is_refused_before_it_is_sent(served):
@@ -181,6 +197,11 @@ def test_too_many_nodes_and_too_deep_a_value_are_refused(served):
         for content, kind in ((b"[" * depth + b"]" * depth, "json"), (b"\x91" * depth + b"\x01", "msgpack")):
             answer = served.http.post("/api/jobs", content=content, headers={"Content-Type": f"application/{kind}"})
             assert "nested more than 64" in answer.json()["error"]
+
+
+@pytest.mark.parametrize("value", [{b"name": 1}, {None: 1}, msgpack.Timestamp(1), 2**9000], ids=range(4))
+def test_what_json_could_never_show_is_refused(served, value):
+    assert "The request has" in served.send(one_node("flowq.input.Value", value=value), 422)
 
 
 def test_too_many_pixels_and_too_long_an_expression_are_refused(served):

@@ -72,6 +72,8 @@ def carry_out(
         )
         for warning in prepared.plan.warnings:
             mention(f"Warning: {warning}")
+        if connection.settings.url and (wish.workers or wish.tags or wish.comfyui):
+            mention("Warning: --workers, --tags and --comfyui have no effect on the farm at FLOWQ_URL.")
         connection.start()
         farm = connection.farm
         if detach:

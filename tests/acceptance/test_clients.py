@@ -2,6 +2,9 @@
 
 import asyncio
 import json
+import subprocess
+import sys
+from pathlib import Path
 
 import PIL.Image
 import pytest
@@ -169,7 +172,9 @@ def test_a_folder_of_photos_is_uploaded_and_held_by_its_job(served, laptop):
 def test_the_job_commands_work_against_a_url(served, laptop, tmp_path):
     holding(tmp_path / "go").save(laptop.folder / "hold.json")
     assert "farm.Hold" in laptop.flowq("check", "hold.json").stdout
-    job = laptop.flowq("run", "hold.json", "--detach").stdout.strip()
+    started = laptop.flowq("run", "hold.json", "--detach", "--workers", 2)
+    job = started.stdout.strip()
+    assert "have no effect" in started.stderr
     assert "is paused" in laptop.flowq("pause", job, "--now").stdout
     assert "is cancelled" in laptop.flowq("cancel", job).stdout
     laptop.flowq("resume", job, "--detach")
@@ -188,3 +193,10 @@ def test_the_farm_commands_work_against_a_url(laptop):
     assert len(laptop.flowq("workers", "--json").stdout.splitlines()) == 2
     assert "farm.Total" in laptop.flowq("nodes", "farm.").stdout
     assert "2 slots" in laptop.flowq("doctor").stdout
+
+
+def test_the_manuals_example_runs(laptop):
+    code = (Path(__file__).parents[2] / "docs/api.md").read_text().split("```python\n")[1].partition("```")[0]
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=laptop.folder, env=laptop.env, text=True)
+    assert printed.endswith("completed 2\n")
+    assert (laptop.folder / "first.png").read_bytes() == min(laptop.folder.glob("out/images/*")).read_bytes()

@@ -1,8 +1,7 @@
 """Celery as flowq uses it: a transport that may lose or repeat a task, since the coordinator owns delivery."""
 
-import ssl
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import quote
 
 from celery import Celery
 
@@ -19,25 +18,22 @@ def broker_prefix(bus: Bus) -> str:
     return bus.key("celery:")
 
 
-def _broker(url: str) -> dict[str, Any]:
-    """redis-py's URL as kombu wants it. redis-py verifies certificates unless told not to, so kombu must too."""
-    parts = urlsplit(url)
-    query = dict(parse_qsl(parts.query))
-    if parts.scheme == "unix":
-        return {"broker_url": f"redis+socket://{parts.netloc}{parts.path}?virtual_host={query.get('db', 0)}"}
-    address = f"{parts.netloc}/{query.get('db') or parts.path.strip('/') or 0}"
-    if parts.scheme != "rediss":
-        return {"broker_url": f"redis://{address}"}
-    options: dict[str, Any] = {name: value for name, value in query.items() if name.startswith("ssl_")}
-    checks = {"none": ssl.CERT_NONE, "optional": ssl.CERT_OPTIONAL}
-    options["ssl_cert_reqs"] = checks.get(options.get("ssl_cert_reqs", ""), ssl.CERT_REQUIRED)
-    if "ssl_check_hostname" in options:
-        options["ssl_check_hostname"] = options["ssl_check_hostname"].lower() not in ("0", "f", "false", "n", "no")
-    return {"broker_url": f"redis://{address}", "broker_use_ssl": options}
+def _broker(bus: Bus) -> dict[str, Any]:
+    """The bus's connection as kombu wants it. Left alone, kombu would not verify certificates, as redis-py does."""
+    options, db = bus.options, bus.options.get("db", 0)
+    user, password = (quote(options.get(name, ""), safe="") for name in ("username", "password"))
+    login = f"{user}:{password}@" if user or password else ""
+    if "path" in options:
+        return {"broker_url": f"redis+socket://{login}{quote(bus.address)}?virtual_host={db}"}
+    broker: dict[str, Any] = {"broker_url": f"redis://{login}{bus.address}/{db}"}
+    if bus.uses_tls:
+        given = {name: value for name, value in options.items() if name.startswith("ssl_")}
+        broker["broker_use_ssl"] = {"ssl_cert_reqs": "required", "ssl_check_hostname": True} | given
+    return broker
 
 
 def make_app(bus: Bus) -> Celery:
-    broker = _broker(bus.url)
+    broker = _broker(bus)
     app = Celery("flowq", set_as_current=False, fixups=[])
     app.conf.update(
         broker,

@@ -1,9 +1,14 @@
 """The one place where Redis clients are made, and the names of a farm's keys."""
 
+import os
+import re
+import ssl
 from typing import Any
+from urllib.parse import urlsplit
 
 import redis
 from redis.backoff import NoBackoff
+from redis.connection import parse_url
 from redis.retry import Retry
 
 from flowq.protocol.errors import FlowqError
@@ -15,10 +20,34 @@ BusError = redis.RedisError
 TIMEOUT = 3.0
 """Blocking reads must wait for less than this."""
 
+_FORM = "Write redis://:PASSWORD@HOST:6379/0, or rediss://... for TLS"
+
+
+def _parsed(url: str) -> dict[str, Any]:
+    """No error repeats any of the URL, since a password that is not encoded spills into its other parts."""
+    try:
+        parts = urlsplit(url)
+        spills = "@" in parts.path + parts.query and (parts.scheme != "unix" or bool(parts.netloc))
+        options: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
+    except ValueError:
+        spills = True
+    if spills or "#" in url or re.search(r"\s", url):
+        raise FlowqError(
+            f"FLOWQ_REDIS_URL is not usable. {_FORM}, and percent-encode the password: %40 for @, %2F for /, %23 for #."
+        )
+    if parts.scheme != "rediss" and any(name.startswith("ssl_") for name in options):
+        raise FlowqError("FLOWQ_REDIS_URL has ssl_ options, but would connect without TLS. Start it with rediss://.")
+    for name in ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile"):
+        if name in options and not os.access(options[name], os.R_OK):
+            raise FlowqError(f"{options[name]}, the {name} of FLOWQ_REDIS_URL, cannot be read. Copy it to this host.")
+    return options
+
 
 class Bus:
     def __init__(self, url: str, namespace: str) -> None:
-        self.url = url.replace("valkey", "redis", 1) if url.startswith("valkey") else url
+        self.url = re.sub("^valkey", "redis", url.strip())
+        self.options = _parsed(self.url)
+        """The URL as redis-py reads it."""
         self.prefix = f"flowq:{namespace}:"
         try:
             # One immediate retry replaces a connection that was cut. Every command here is safe to repeat.
@@ -30,10 +59,18 @@ class Bus:
                 retry=Retry(NoBackoff(), 1, (redis.ConnectionError,)),
                 max_connections=10_000,
             )
-        except (ValueError, TypeError) as error:
-            raise FlowqError(
-                f"FLOWQ_REDIS_URL is not usable: {redacted(str(error)).rstrip('.')}. Write redis://HOST:6379/0."
-            ) from None
+        except (ValueError, TypeError):
+            raise FlowqError(f"FLOWQ_REDIS_URL has an option that is not usable. {_FORM}.") from None
+
+    @property
+    def address(self) -> str:
+        """The socket's path, or HOST:PORT."""
+        host = self.options.get("host", "localhost")
+        return self.options.get("path") or f"{f'[{host}]' if ':' in host else host}:{self.options.get('port', 6379)}"
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.options.get("connection_class") is redis.SSLConnection
 
     def key(self, name: str) -> str:
         return self.prefix + name
@@ -42,10 +79,19 @@ class Bus:
         try:
             self.redis.ping()
         except (BusError, TypeError) as error:
-            raise FlowqError(
-                f"Redis at {redacted(self.url)} does not answer: {redacted(str(error)).rstrip('.')}. "
-                "Start it, or correct FLOWQ_REDIS_URL."
-            ) from None
+            raise FlowqError(f"Redis at {self.address} {self._fault(error)}") from None
+
+    def _fault(self, error: Exception) -> str:
+        if isinstance(error, redis.AuthenticationError):
+            fault = "refuses the password" if "password" in self.options else "wants a password"
+            return f"{fault}. Put it in FLOWQ_REDIS_URL, percent-encoded, as in redis://:PASSWORD@HOST:6379/0."
+        if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
+            return (
+                f"has a certificate that is not trusted: {cause.verify_message.rstrip('.')}. In FLOWQ_REDIS_URL, use "
+                "the host name that it was issued for, and name its authority with ?ssl_ca_certs=FILE."
+            )
+        scheme = "" if isinstance(cause, ConnectionRefusedError) else " (rediss:// is with TLS, redis:// without)"
+        return f"does not answer: {redacted(str(error)).rstrip('.')}. Start it, or correct FLOWQ_REDIS_URL{scheme}."
 
     def eviction_fault(self) -> str | None:
         policy = self.redis.info("memory").get("maxmemory_policy", "noeviction")

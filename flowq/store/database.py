@@ -21,6 +21,9 @@ Unavailable = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.
 def _url(location: str | Path) -> URL:
     if isinstance(location, Path):
         return URL.create("sqlite", database=str(location))
+    if location.startswith("postgres") and location.count("@") > 1:
+        # The rest of the password would be taken for the host, looked up, and repeated in the error.
+        raise FlowqError("FLOWQ_DATABASE_URL has more than one @. In a user's name or a password, write it as %40.")
     try:
         url = make_url(location)
     except (exc.ArgumentError, ValueError):

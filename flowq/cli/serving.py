@@ -29,6 +29,16 @@ Port = Annotated[
 ]
 
 
+def _settings_and_logs() -> "Settings":
+    """Before anything is printed, so that with JSON logs every line is JSON."""
+    from flowq.protocol.logs import configure_logs
+    from flowq.settings import load_settings
+
+    settings = load_settings()
+    configure_logs(settings.log_format == "json")
+    return settings
+
+
 def _announce(listener: socket.socket, port: int | None, settings: "Settings", tokens: "Tokens") -> list[str]:
     """The token is shown only on a terminal, since anything else may be a log."""
     from urllib.parse import quote
@@ -60,9 +70,8 @@ def up(
     from flowq.embedded.attachment import Attachment
     from flowq.farm.direct import DirectFarm
     from flowq.server.tokens import Tokens
-    from flowq.settings import load_settings
 
-    settings, wish = load_settings(), replace(wish_of(workers, tags, nodes, comfyui), foreground=True)
+    settings, wish = _settings_and_logs(), replace(wish_of(workers, tags, nodes, comfyui), foreground=True)
     listener, tokens = listen(host, port), Tokens.of(settings)
     DirectFarm(settings).database.close()
     attachment = Attachment(settings, wish)
@@ -91,11 +100,9 @@ def coordinator(
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.api import ApiServer, listen
     from flowq.farm.direct import DirectFarm
-    from flowq.protocol.logs import configure_logs
     from flowq.server.tokens import Tokens
-    from flowq.settings import load_settings
 
-    settings = load_settings()
+    settings = _settings_and_logs()
     bus = Bus(settings.needed_redis(), settings.namespace)
     packs = load_nodes(nodes)
     bus.check()
@@ -104,7 +111,6 @@ def coordinator(
     farm = DirectFarm(settings)
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     service = Coordinator(name, farm.database, bus, farm.blobs, settings.lease_seconds)
-    configure_logs(settings.log_format == "json")
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop.set())
     with ExitStack() as running:
@@ -144,9 +150,8 @@ def worker(
     from flowq.bus.connection import Bus
     from flowq.cli.submission import load_nodes
     from flowq.protocol.workers import COMMAND, WorkerSetup
-    from flowq.settings import load_settings
 
-    settings = load_settings()
+    settings = _settings_and_logs()
     setup = WorkerSetup(
         redis_url=settings.needed_redis(),
         storage_url=settings.storage,

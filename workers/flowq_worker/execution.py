@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from flowq.protocol import tasks
 from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
+from flowq.protocol.logs import concerning
 from flowq.protocol.tasks import Cause, Item, Task
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.calling import call_batch, frames_of
@@ -137,7 +138,8 @@ class Execution:
             try:
                 if task.timeout:
                     runtime.deadline.start(task.id, task.timeout * len(items))
-                answers = self._answers(items, contexts)
+                with concerning(job=task.job, node=task.node, key=list(items[0].trail)):
+                    answers = self._answers(items, contexts)
             finally:
                 runtime.deadline.stop()
         except Cancelled:

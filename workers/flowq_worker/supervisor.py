@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.logs import configure_logs
+from flowq.protocol.logs import configure_logs, json_outlet
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.layout import SlotPlan, plan_slots
 from flowq_worker.shared import remove_traces
@@ -28,6 +28,7 @@ class _Slot:
         self._plan = plan
         self.process: subprocess.Popen[bytes] | None = None
         self._folder = ""
+        self._output = json_outlet(plan.setup.name) if plan.setup.json_logs else None
         self._started = self._due = self._pause = 0.0
 
     def tend(self) -> None:
@@ -47,6 +48,8 @@ class _Slot:
                 [sys.executable, "-P", "-c", "from flowq_worker.slot import main; main()", setup.name],
                 env=_QUIET | inherited | self._plan.environment,
                 stdin=subprocess.PIPE,
+                stdout=self._output,
+                stderr=self._output,
                 start_new_session=True,
             )
 

@@ -16,6 +16,7 @@ from flowq.bus.celery_app import make_app, queue_of
 from flowq.bus.connection import Bus
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import WorkerSetup
+from flowq_worker.remote_control import restrict_remote_control
 from flowq_worker.shared import semaphore_prefix
 from flowq_worker.task import ItemsFailed
 from flowq_worker.watch import Watch
@@ -69,6 +70,7 @@ def main() -> None:
     signals.worker_ready.connect(on_ready, weak=False)
     signals.task_failure.connect(on_failure, weak=False)
     signals.task_revoked.connect(lambda request, **_: watch.revoked(request.id), weak=False)
+    restrict_remote_control(watch.drain)
     watch.start()
     app.set_current()
     app.set_default()

@@ -1,6 +1,7 @@
 """The one Celery task. The main process imports this only for its name, so the node machinery loads in the child."""
 
 import functools
+import logging
 from typing import TYPE_CHECKING, Any
 
 from celery import shared_task, signals
@@ -9,6 +10,8 @@ from flowq.bus.celery_app import TASK
 
 if TYPE_CHECKING:
     from flowq_worker.child import Child
+
+log = logging.getLogger(__name__)
 
 
 class ItemsFailed(Exception):
@@ -29,7 +32,12 @@ def _start(**_: Any) -> None:
 
 @shared_task(name=TASK, throws=(ItemsFailed,), typing=False)
 def invoke(payload: bytes) -> str:
-    outcome = _child().run(payload)
+    try:
+        outcome = _child().run(payload)
+    except Exception as error:
+        log.exception("The task failed outside its node.")
+        # Flower shows what is raised here, and an error's text may quote a prompt.
+        raise ItemsFailed(f"{type(error).__name__} outside the node: see the slot's log") from None
     if outcome.failed:
         raise ItemsFailed(outcome.summary)
     return outcome.summary

@@ -155,7 +155,7 @@ class Watch:
             self._shared.cancel(task)
 
     def _enforce(self) -> None:
-        seen, child = "", 0
+        seen, revoked, child = "", "", 0
         while True:
             time.sleep(0.1 if self._published == "ready" and self._leave_by is None else 0.01)
             now, running = time.monotonic(), self._running()
@@ -171,8 +171,10 @@ class Watch:
                 self._leave()
             if running is None:
                 continue
-            if running.task in self._celery.revoked and self._cancelled[0] != running.task:
-                self.revoked(running.task)
+            if running.task in self._celery.revoked and running.task != revoked:
+                self.revoked(revoked := running.task)
+            # Only once that is sent: if the task's own ending came first, its items would simply run again.
+            if running.task == revoked and not self._unsent:
                 self._cancel(running.task)
             if running.deadline and now > running.deadline:
                 self._end(running.task, "timeout")

@@ -1,0 +1,60 @@
+"""Flower on a farm's Celery. Only its health check and static files are served without the password."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import Callable
+from typing import Any
+
+from flower.app import Flower
+from flower.events import Events
+from flower.options import options
+from flower.urls import settings
+from flower.views import BaseHandler
+from flower.views.monitor import Metrics
+from tornado.httpserver import HTTPServer
+from tornado.ioloop import IOLoop, PeriodicCallback
+from tornado.web import HTTPError
+
+from flowq.bus.celery_app import make_app
+from flowq.bus.connection import Bus
+
+USER = "flowq"
+
+
+class _Metrics(Metrics):  # type: ignore[misc]
+    def prepare(self) -> None:
+        self.get_current_user()
+
+
+class _NoSending(BaseHandler):  # type: ignore[misc]
+    def post(self) -> None:
+        self.get_current_user()
+        raise HTTPError(405, "Only the coordinator sends tasks. Submit a job to it.")
+
+
+def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_wanted: Callable[[], bool]) -> None:
+    """Returns once `is_wanted` says no."""
+    for name in [name for name in os.environ if name.startswith(("CELERY_", "FLOWER_"))]:
+        del os.environ[name]  # Those of some other program on this host.
+    options.basic_auth, options.read_only = [f"{USER}:{password}"], read_only
+    options.tasks_columns = "name,uuid,state,args,result,received,runtime,worker"
+    options.task_runtime_metric_buckets = [0.1, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 180.0, 600.0]
+    # Every start of a worker brings new slot names.
+    options.purge_offline_workers = 600
+    # A slot reports its tasks only once it has been asked to, so a new one should be asked soon.
+    Events.events_enable_interval = 1000
+    # It warns of every question that no slot answers, which is usual for a pool that has scaled to zero.
+    for quiet in ("flower.inspector", "tornado.access"):
+        logging.getLogger(quiet).setLevel(logging.ERROR)
+
+    asyncio.set_event_loop(asyncio.new_event_loop())
+    loop, app = IOLoop.current(), make_app(bus)
+    app.set_default()
+    site: Any = Flower(capp=app, options=options, io_loop=loop, **settings)
+    site.add_handlers(".*", [("/metrics", _Metrics), ("/api/task/(?:apply|async-apply|send-task)/.+", _NoSending)])
+    listener.setblocking(False)
+    HTTPServer(site).add_socket(listener)
+    PeriodicCallback(lambda: None if is_wanted() else site.stop(), 200).start()
+    site.start()

@@ -41,7 +41,9 @@ export const thumbnail = (sha256, size) => `${blob(sha256)}/thumbnail?size=${siz
 
 /** Runs `work` now and after each pause, never twice at once and not while the tab is hidden. Returns a nudge. */
 export function poll(work, pause, signal) {
-  let timer, running = false, again = false;
+  let timer,
+    running = false,
+    again = false;
   async function turn() {
     clearTimeout(timer);
     if (signal?.aborted || document.hidden) return;

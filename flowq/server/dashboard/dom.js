@@ -94,23 +94,34 @@ export function bar(label) {
 }
 
 export function stat(label) {
-  const value = h("span.value"), note = h("span.note");
+  const value = h("span.value"),
+    note = h("span.note");
   const element = h(".stat", h("span.label", label), h("span.figure", value, " ", note));
   return {element, update: (text, small = "") => (setText(value, text), setText(note, small))};
 }
 
 /** Text in which `backticks` mark a command. */
 export function prose(text) {
-  return h("span", text.split("`").map((part, position) => (position % 2 ? h("code", part) : part)));
+  return h(
+    "span",
+    text.split("`").map((part, position) => (position % 2 ? h("code", part) : part)),
+  );
 }
 
 /** Shows `{kind, text}` notices in a container. */
 export function notices(container) {
-  return keyedList(container, notice => notice.text, ({kind, text}) => ({
-    element: h(`.notice.${kind}`, icon(kind === "bad" ? "alert" : "wait"), prose(text)),
-  }));
+  return keyedList(
+    container,
+    notice => notice.text,
+    ({kind, text}) => ({
+      element: h(`.notice.${kind}`, icon(kind === "bad" ? "alert" : "wait"), prose(text)),
+    }),
+  );
 }
 
 export function facts(pairs) {
-  return h("dl.facts", pairs.flatMap(([name, value]) => [h("dt", name), h("dd", {dir: "auto"}, value)]));
+  return h(
+    "dl.facts",
+    pairs.flatMap(([name, value]) => [h("dt", name), h("dd", {dir: "auto"}, value)]),
+  );
 }

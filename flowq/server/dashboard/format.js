@@ -9,7 +9,10 @@ export const shortened = (text, most) => (text.length > most ? `${text.slice(0, 
 export const lastName = type => type.split(".").at(-1);
 
 export function duration(seconds) {
-  const whole = Math.round(Math.max(seconds, 0)), minutes = Math.floor(whole / 60), hours = Math.floor(minutes / 60);
+  const whole = Math.round(Math.max(seconds, 0)),
+    minutes = Math.floor(whole / 60),
+    hours = Math.floor(minutes / 60);
+  if (whole === 0) return "< 1 s";
   if (hours >= 48) return `${count(Math.floor(hours / 24))} d ${hours % 24} h`;
   if (hours) return `${hours} h ${minutes % 60} min`;
   return minutes ? `${minutes} min ${whole % 60} s` : `${whole} s`;
@@ -24,7 +27,8 @@ export function ago(time) {
 
 /** A figure and its unit. */
 export function rate(perSecond) {
-  const [figure, unit] = perSecond >= 1 ? [perSecond, "/s"] : perSecond >= 1 / 60 ? [perSecond * 60, "/min"] : [perSecond * 3600, "/h"];
+  const [figure, unit] =
+    perSecond >= 1 ? [perSecond, "/s"] : perSecond >= 1 / 60 ? [perSecond * 60, "/min"] : [perSecond * 3600, "/h"];
   return [figure >= 100 ? count(Math.round(figure)) : figure.toFixed(1), unit];
 }
 

@@ -13,27 +13,71 @@ import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
 import {previews} from "./previews.js";
 
 export function jobPage(farm, id, signal) {
-  const path = jobPath(id), link = jobLink(id), numbering = new Numbering(id);
-  let job = null, refusal = "", missing = "", tab = "images", drawnAt = null;
+  const path = jobPath(id),
+    link = jobLink(id),
+    numbering = new Numbering(id);
+  let job = null,
+    refusal = "",
+    missing = "",
+    tab = "images",
+    drawnAt = null;
 
-  const [title, status, when, alerts] = [h("h1.clip", {dir: "auto"}, id), h("span.status"), h("span"), h(".stack.tight", {role: "status"})];
+  const [title, status, when, alerts] = [
+    h("h1.clip", {dir: "auto"}, id),
+    h("span.status"),
+    h("span"),
+    h(".stack.tight", {role: "status"}),
+  ];
   const action = (name, label, verb) => h("button.button", {hidden: true, onclick: () => act(verb)}, icon(name), label);
-  const buttons = {pause: action("pause", "Pause", "pause"), resume: action("play", "Resume", "resume"), cancel: action("stop", "Cancel", "cancel")};
-  const download = h("a.button", {href: `/api/${path}/call-graph`, download: `${id}-calls.json`}, icon("download"), "Call graph");
-  const stats = {done: stat("Done"), rate: stat("Rate"), left: stat("Time left"), elapsed: stat("Elapsed"), failed: stat("Failed")};
-  const progress = bar("Progress"), showAlerts = notices(alerts), graph = graphView();
-  const live = previews(id, signal), images = gallery(link, numbering, signal), failures = failureList(path, () => act("resume"));
+  const buttons = {
+    pause: action("pause", "Pause", "pause"),
+    resume: action("play", "Resume", "resume"),
+    cancel: action("stop", "Cancel", "cancel"),
+  };
+  const download = h(
+    "a.button",
+    {href: `/api/${path}/call-graph`, download: `${id}-calls.json`},
+    icon("download"),
+    "Call graph",
+  );
+  const stats = {
+    done: stat("Done"),
+    rate: stat("Rate"),
+    left: stat("Time left"),
+    elapsed: stat("Elapsed"),
+    failed: stat("Failed"),
+  };
+  const progress = bar("Progress"),
+    showAlerts = notices(alerts),
+    graph = graphView();
+  const live = previews(id, signal),
+    images = gallery(link, numbering, signal),
+    failures = failureList(path, () => act("resume"));
   const detail = imageDetail(id, link, numbering, number => images.focus(number));
   const counts = {images: h("span.count"), failures: h("span.count")};
-  const tabs = {images: h("a", {href: link}, "Images", counts.images), failures: h("a", {href: `${link}/failures`}, "Failures", counts.failures)};
+  const tabs = {
+    images: h("a", {href: link}, "Images", counts.images),
+    failures: h("a", {href: `${link}/failures`}, "Failures", counts.failures),
+  };
   const imagesPanel = h(".stack", live.element, images.element);
-  const body = h(".stack", {hidden: true},
-    h(".card.overview", h(".stats", Object.values(stats).map(one => one.element)), progress.element, graph.element),
+  const body = h(
+    ".stack",
+    {hidden: true},
+    h(
+      ".card.overview",
+      h(
+        ".stats",
+        Object.values(stats).map(one => one.element),
+      ),
+      progress.element,
+      graph.element,
+    ),
     h(".tabs", h("nav", {"aria-label": "Results"}, Object.values(tabs)), images.tools),
     imagesPanel,
     failures.element,
   );
-  const heading = h(".heading",
+  const heading = h(
+    ".heading",
     h(".about", h(".line.start", title, status), h("p.muted", h("span.mono", id), when)),
     h(".actions", Object.values(buttons), download),
   );
@@ -102,7 +146,7 @@ export function jobPage(farm, id, signal) {
       drawnAt = moment;
     } catch (error) {
       // Of any other trouble, the frame tells.
-      if (error.status === 404 && !signal.aborted) (missing = error.message), showAll();
+      if (error.status === 404 && !signal.aborted) ((missing = error.message), showAll());
     }
   }
 

@@ -5,7 +5,7 @@ import {bar, h, icon, iconButton, keyedList, notices, setText} from "./dom.js";
 import {percent} from "./format.js";
 import {jobPage} from "./job.js";
 import {jobLink, jobsPage} from "./jobs.js";
-import {paceOf} from "./pace.js";
+import {paceOf, reasonsToWait} from "./pace.js";
 import {slotsPage} from "./slots.js";
 
 const JOBS_AT_A_GLANCE = 6;
@@ -21,27 +21,53 @@ const links = {
   slots: h("a", {href: "#/slots"}, icon("slots"), "Slots"),
 };
 const readOnly = h("span.chip", {hidden: true}, "read-only");
-const recentJobs = h(".minis"), someSlots = h(".minis"), moreSlots = h("a.mini.muted", {href: "#/slots"});
-const slotsHeading = h("h2", "Slots"), jobsHeading = h("h2", "Recent jobs");
+const recentJobs = h(".minis"),
+  someSlots = h(".minis"),
+  moreSlots = h("a.mini.muted", {href: "#/slots"});
+const slotsHeading = h("h2", "Slots"),
+  jobsHeading = h("h2", "Recent jobs");
 
-const showRecentJobs = keyedList(recentJobs, job => job.id, job => {
-  const dot = h("i.dot"), share = h("span.muted"), name = h("span.name", {dir: "auto"}, job.name || job.id);
-  const element = h("a.mini", {href: jobLink(job.id), title: job.id}, dot, name, share);
-  return {element, update(job) {
-    const pace = paceOf(job);
-    dot.dataset.status = job.status;
-    setText(share, job.status === "running" && pace.total ? percent(pace.settled / pace.total) : job.status);
-    element.ariaCurrent = current?.key === `jobs/${job.id}` ? "page" : null;
-  }};
-});
+const showRecentJobs = keyedList(
+  recentJobs,
+  job => job.id,
+  job => {
+    const dot = h("i.dot"),
+      share = h("span.muted"),
+      name = h("span.name", {dir: "auto"}, job.name || job.id);
+    const element = h("a.mini", {href: jobLink(job.id), title: job.id}, dot, name, share);
+    return {
+      element,
+      update(job) {
+        const pace = paceOf(job),
+          status = reasonsToWait(job, farm).length ? "stalled" : job.status;
+        dot.dataset.status = status;
+        setText(
+          share,
+          status === "running" && pace.total
+            ? percent(pace.settled / pace.total)
+            : status.replace("stalled", "waiting"),
+        );
+        element.ariaCurrent = current?.key === `jobs/${job.id}` ? "page" : null;
+      },
+    };
+  },
+);
 
-const showSomeSlots = keyedList(someSlots, slot => slot.name, slot => {
-  const dot = h("i.dot"), busy = bar(`Busy share of ${slot.name}`);
-  return {element: h(".mini", dot, h("span.name", slot.name), busy.element), update(slot) {
-    dot.dataset.status = dot.title = slot.state;
-    busy.update({done: slot.busy_share}, 1);
-  }};
-});
+const showSomeSlots = keyedList(
+  someSlots,
+  slot => slot.name,
+  slot => {
+    const dot = h("i.dot"),
+      busy = bar(`Busy share of ${slot.name}`);
+    return {
+      element: h(".mini", dot, h("span.name", slot.name), busy.element),
+      update(slot) {
+        dot.dataset.status = dot.title = slot.state;
+        busy.update({done: slot.busy_share}, 1);
+      },
+    };
+  },
+);
 
 function showFarm() {
   const slots = farm.workers?.slots ?? [];
@@ -56,7 +82,11 @@ function showFarm() {
 
 async function readFarm() {
   try {
-    const [jobs, workers, session] = await Promise.all([request("jobs"), request("workers"), farm.loaded || request("session")]);
+    const [jobs, workers, session] = await Promise.all([
+      request("jobs"),
+      request("workers"),
+      farm.loaded || request("session"),
+    ]);
     if (!farm.loaded) readOnly.hidden = farm.mayWrite = session.role === "write";
     Object.assign(farm, {jobs: jobs.items, older: jobs.next, workers, loaded: true});
     showTrouble([]);
@@ -70,9 +100,11 @@ function route() {
   const [section, id, ...rest] = location.hash.slice(2).split("/");
   const key = section === "jobs" && id ? `jobs/${id}` : section === "slots" ? "slots" : "jobs";
   if (current?.key !== key) {
-    const first = !current, leaving = new AbortController();
+    const first = !current,
+      leaving = new AbortController();
     current?.leaving.abort();
-    const page = key === "slots" ? slotsPage(farm) : key === "jobs" ? jobsPage(farm) : jobPage(farm, id, leaving.signal);
+    const page =
+      key === "slots" ? slotsPage(farm) : key === "jobs" ? jobsPage(farm) : jobPage(farm, id, leaving.signal);
     current = {key, page, leaving};
     byId("main").replaceChildren(page.element);
     for (const [name, link] of Object.entries(links)) link.ariaCurrent = name === key ? "page" : null;
@@ -97,7 +129,11 @@ async function signOut() {
 document.documentElement.dataset.theme = localStorage.theme ?? "";
 byId("nav").append(...Object.values(links));
 byId("glance").append(jobsHeading, recentJobs, slotsHeading, someSlots, moreSlots);
-byId("tools").append(iconButton("theme", "Switch between light and dark", switchTheme), iconButton("leave", "Sign out", signOut), readOnly);
+byId("tools").append(
+  iconButton("theme", "Switch between light and dark", switchTheme),
+  iconButton("leave", "Sign out", signOut),
+  readOnly,
+);
 byId("skip").addEventListener("click", () => byId("main").focus());
 addEventListener("hashchange", route);
 route();

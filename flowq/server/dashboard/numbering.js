@@ -31,7 +31,8 @@ export class Numbering {
 
   /** How many of the retired numbers pass a test that the lowest pass. */
   #lowest(test) {
-    let low = 0, high = this.#retired.length;
+    let low = 0,
+      high = this.#retired.length;
     while (low < high) {
       const middle = (low + high) >> 1;
       test(this.#retired[middle], middle) ? (low = middle + 1) : (high = middle);

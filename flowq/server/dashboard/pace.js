@@ -28,7 +28,8 @@ export function paceOf(job) {
     total: nodes.some(node => node.total !== null) ? sum(node => node.total ?? settled(node)) : null,
   };
   const end = job.ended_at ? Date.parse(job.ended_at) : now();
-  pace.elapsed = job.started_at && (job.ended_at || job.status === "running") ? (end - Date.parse(job.started_at)) / 1000 : null;
+  pace.elapsed =
+    job.started_at && (job.ended_at || job.status === "running") ? (end - Date.parse(job.started_at)) / 1000 : null;
   // Reused results come at once, and would promise an end that is far too near.
   const made = pace.done - pace.reused + pace.failed;
   pace.rate = (job.status === "running" ? recentRate(job, made) : null) ?? (pace.elapsed > 0 ? made / pace.elapsed : 0);
@@ -39,7 +40,8 @@ export function paceOf(job) {
 
 /** Null until this page has watched for long enough. It keeps falling while nothing is made. */
 function recentRate(job, made) {
-  const key = `${job.id} ${job.run}`, time = now();
+  const key = `${job.id} ${job.run}`,
+    time = now();
   if (!samplesByJob.has(key)) samplesByJob.set(key, []);
   const samples = samplesByJob.get(key);
   if (!samples.length || made > samples.at(-1).made) samples.push({time, made});
@@ -54,7 +56,11 @@ export function reasonsToWait(job, farm) {
   if (farm.workers?.leader === null) return ["Waiting for a coordinator. `flowq doctor` says why none is leading."];
   if (job.progress.waiting_for.length) return job.progress.waiting_for.map(reason => `Waiting for ${reason}`);
   const slots = farm.workers?.slots ?? [];
-  const ahead = farm.jobs.filter(other => other.options.priority > job.options.priority && slots.some(slot => slot.job === other.id));
+  const ahead = farm.jobs.filter(
+    other => other.options.priority > job.options.priority && slots.some(slot => slot.job === other.id),
+  );
   if (!ahead.length || slots.some(slot => slot.job === job.id)) return [];
-  return [`Waiting behind ${counted(ahead.length, "job")} with a higher priority: ${ahead.map(other => other.id).join(", ")}.`];
+  return [
+    `Waiting behind ${counted(ahead.length, "job")} with a higher priority: ${ahead.map(other => other.id).join(", ")}.`,
+  ];
 }

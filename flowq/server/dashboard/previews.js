@@ -10,21 +10,28 @@ const FORGOTTEN_AFTER = 30_000;
 const ENDING = /^\{"type": ?"(generation_complete|item_failed)"/;
 
 function card(work) {
-  const [picture, steps, words] = [h("span.picture"), h("span.muted.clip"), h("span.clip")], progress = bar("Steps");
+  const [picture, steps, words] = [h("span.picture"), h("span.muted.clip"), h("span.clip")],
+    progress = bar("Steps");
   const image = h("img.loaded", {alt: "Preview"});
   const element = h(".preview", picture, h("span.about", h("strong.clip", work.label), steps, words, progress.element));
-  return {element, update(work) {
-    if (work.uri && image.getAttribute("src") !== work.uri) (image.src = work.uri), picture.append(image);
-    setText(words, work.text ?? "");
-    setText(steps, work.total ? `step ${count(work.progress)} of ${count(work.total)}` : "running");
-    progress.update({done: work.progress}, work.total);
-  }};
+  return {
+    element,
+    update(work) {
+      if (work.uri && image.getAttribute("src") !== work.uri) ((image.src = work.uri), picture.append(image));
+      setText(words, work.text ?? "");
+      setText(steps, work.total ? `step ${count(work.progress)} of ${count(work.total)}` : "running");
+      progress.update({done: work.progress}, work.total);
+    },
+  };
 }
 
 export function previews(id, signal) {
   const element = h(".previews", {hidden: true, role: "group", "aria-label": "In progress", tabindex: 0});
-  const show = keyedList(element, work => work.key, card), running = new Map();
-  let source = null, job = null, timer = 0;
+  const show = keyedList(element, work => work.key, card),
+    running = new Map();
+  let source = null,
+    job = null,
+    timer = 0;
 
   function draw() {
     timer = 0;
@@ -36,7 +43,8 @@ export function previews(id, signal) {
 
   function hear({data}) {
     if (!running.size && ENDING.test(data)) return;
-    const event = parse(data), key = JSON.stringify([event.node_id, event.key]);
+    const event = parse(data),
+      key = JSON.stringify([event.node_id, event.key]);
     const isPreview = event.type === "output_update" && event.output_name === "preview" && "attempt" in event;
     if (event.type === "generation_complete" || event.type === "item_failed") running.delete(key);
     else if ((isPreview || event.type === "node_progress") && (running.has(key) || running.size < MOST)) {

@@ -6,60 +6,99 @@ import {jobLink} from "./jobs.js";
 import {reasonsToWait} from "./pace.js";
 
 function chips(container) {
-  return keyedList(container, text => text, text => ({element: h("span.chip", {title: text}, text)}));
+  return keyedList(
+    container,
+    text => text,
+    text => ({element: h("span.chip", {title: text}, text)}),
+  );
 }
 
 function card(slot) {
   const [status, device, share, tally] = [h("span.status"), h("span.muted.clip"), h("strong"), h("span.muted")];
   const [tags, models, notes, doing] = [h("dd.chips"), h("dd.chips"), h(".stack.tight"), h("a")];
-  const busy = bar(`Busy share of ${slot.name}`), showTags = chips(tags), showModels = chips(models), showNotes = notices(notes);
-  const element = h("article.card.slot",
+  const busy = bar(`Busy share of ${slot.name}`),
+    showTags = chips(tags),
+    showModels = chips(models),
+    showNotes = notices(notes);
+  const element = h(
+    "article.card.slot",
     h(".line", h(".about", h("h2.clip", {title: slot.name}, slot.name), device), status),
     h("", h(".line", h("span.muted", "Busy in the last minute"), share), busy.element),
     h("dl.facts", h("dt", "Tags"), tags, h("dt", "Loaded"), models, h("dt", "Running"), h("dd", doing)),
     notes,
     tally,
   );
-  return {element, update(slot) {
-    setStatus(status, slot.state);
-    setText(device, [slot.device, slot.vram_gb && `${Math.round(slot.vram_gb)} GB`].filter(Boolean).join(" · "));
-    setText(share, percent(slot.busy_share));
-    busy.update({done: slot.busy_share}, 1);
-    showTags(slot.tags);
-    showModels(slot.models);
-    setText(doing, slot.job ? `${slot.job} › ${slot.node}` : "");
-    slot.job ? (doing.href = jobLink(slot.job)) : doing.removeAttribute("href");
-    showNotes(slot.notes.map(text => ({kind: "warn", text})));
-    setText(tally, `${count(slot.done)} done · ${count(slot.failed)} failed · ${count(slot.loads)} model load${slot.loads === 1 ? "" : "s"}`);
-  }};
+  return {
+    element,
+    update(slot) {
+      setStatus(status, slot.state);
+      setText(device, [slot.device, slot.vram_gb && `${Math.round(slot.vram_gb)} GB`].filter(Boolean).join(" · "));
+      setText(share, percent(slot.busy_share));
+      busy.update({done: slot.busy_share}, 1);
+      showTags(slot.tags);
+      showModels(slot.models);
+      setText(doing, slot.job ? `${slot.job} › ${slot.node}` : "");
+      slot.job ? (doing.href = jobLink(slot.job)) : doing.removeAttribute("href");
+      showNotes(slot.notes.map(text => ({kind: "warn", text})));
+      setText(
+        tally,
+        `${count(slot.done)} done · ${count(slot.failed)} failed · ${count(slot.loads)} model load${slot.loads === 1 ? "" : "s"}`,
+      );
+    },
+  };
 }
 
 function backlogRow({pool, model}) {
   const [items, time] = [h("td.end"), h("td.end")];
-  return {element: h("tr", h("td", pool || "any"), h("td", model || "none"), items, time), update(backlog) {
-    setText(items, count(backlog.items));
-    setText(time, duration(backlog.seconds));
-  }};
+  return {
+    element: h("tr", h("td", pool || "any"), h("td", model || "none"), items, time),
+    update(backlog) {
+      setText(items, count(backlog.items));
+      setText(time, duration(backlog.seconds));
+    },
+  };
 }
 
 export function slotsPage(farm) {
   const [leader, cards, reasons, rows] = [h("p.muted"), h(".slots"), h(".stack.tight"), h("tbody")];
-  const stats = {busy: stat("Busy now"), share: stat("Busy share"), backlog: stat("Backlog"), retries: stat("Retries"), crashes: stat("Crashes")};
+  const stats = {
+    busy: stat("Busy now"),
+    share: stat("Busy share"),
+    backlog: stat("Backlog"),
+    retries: stat("Retries"),
+    crashes: stat("Crashes"),
+  };
   const columns = [h("th", "Pool"), h("th", "Model"), h("th.end", "Items"), h("th.end", "One slot's time")];
-  const backlog = h("section.card.scrolls", {hidden: true}, h("table", {"aria-label": "Backlog"}, h("thead", h("tr", columns)), rows));
-  const empty = h(".card.empty", {hidden: true}, h("strong", "No slots"), prose("Start some on each GPU host with `flowq worker`."));
-  const showCards = keyedList(cards, slot => slot.name, card), showReasons = notices(reasons);
+  const backlog = h(
+    "section.card.scrolls",
+    {hidden: true},
+    h("table", {"aria-label": "Backlog"}, h("thead", h("tr", columns)), rows),
+  );
+  const empty = h(
+    ".card.empty",
+    {hidden: true},
+    h("strong", "No slots"),
+    prose("Start some on each GPU host with `flowq worker`."),
+  );
+  const showCards = keyedList(cards, slot => slot.name, card),
+    showReasons = notices(reasons);
   const showRows = keyedList(rows, row => JSON.stringify([row.pool, row.model]), backlogRow);
 
   function update() {
-    const {slots, counters, ...view} = farm.workers, sum = (list, of) => list.reduce((total, item) => total + of(item), 0);
-    setText(leader, view.leader === null ? "No coordinator is leading, so the slots are unknown" : `Led by ${view.leader}`);
+    const {slots, counters, ...view} = farm.workers,
+      sum = (list, of) => list.reduce((total, item) => total + of(item), 0);
+    setText(
+      leader,
+      view.leader === null ? "No coordinator is leading, so the slots are unknown" : `Led by ${view.leader}`,
+    );
     stats.busy.update(count(slots.filter(slot => slot.state === "busy").length), `of ${count(slots.length)}`);
     stats.share.update(slots.length ? percent(sum(slots, slot => slot.busy_share) / slots.length) : "–");
     stats.backlog.update(count(sum(view.backlog, row => row.items)), "items");
     stats.retries.update(count(counters.retries ?? 0));
     stats.crashes.update(count(counters.crashes ?? 0));
-    showReasons(farm.jobs.flatMap(job => reasonsToWait(job, farm).map(text => ({kind: "warn", text: `${job.id}: ${text}`}))));
+    showReasons(
+      farm.jobs.flatMap(job => reasonsToWait(job, farm).map(text => ({kind: "warn", text: `${job.id}: ${text}`}))),
+    );
     showCards(slots);
     showRows(view.backlog);
     backlog.hidden = !view.backlog.length;
@@ -67,6 +106,15 @@ export function slotsPage(farm) {
   }
 
   document.title = "Slots · flowq";
-  const figures = h(".card", h(".stats", Object.values(stats).map(one => one.element)));
-  return {element: h(".stack", h(".heading", h("", h("h1", "Slots"), leader)), figures, reasons, backlog, cards, empty), update};
+  const figures = h(
+    ".card",
+    h(
+      ".stats",
+      Object.values(stats).map(one => one.element),
+    ),
+  );
+  return {
+    element: h(".stack", h(".heading", h("", h("h1", "Slots"), leader)), figures, reasons, backlog, cards, empty),
+    update,
+  };
 }

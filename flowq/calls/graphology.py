@@ -3,7 +3,7 @@
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any
 
 from flowq.calls.ancestry import Ancestry
@@ -58,19 +58,22 @@ def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str
     def is_new(place: Place) -> bool:
         return scratch.execute("INSERT OR IGNORE INTO calls VALUES (?)", (place.id,)).rowcount > 0
 
+    def needed_by(place: Place) -> Iterator[Place]:
+        """Several inputs in a row often come from one call."""
+        return (other for other, _ in groupby(other for other, _ in ancestry.needs(place)))
+
     def with_plumbing(place: Place, call: Call | None) -> Iterator[str]:
         # A stack of iterators: a workflow may be deeper than Python's stack, and an aggregate wider than memory.
-        stack = [(place.id, ancestry.needs(place))]
+        stack = [(place.id, needed_by(place))]
         yield from [_call_node(record.job.id, call)] if call else []
         while stack:
-            if (needed := next(stack[-1][1], None)) is None:
+            if (other := next(stack[-1][1], None)) is None:
                 stack.pop()
                 continue
-            other, need = needed
-            scratch.execute("INSERT OR IGNORE INTO needs VALUES (?, ?)", (stack[-1][0], need.call))
+            scratch.execute("INSERT OR IGNORE INTO needs VALUES (?, ?)", (stack[-1][0], other.id))
             if steps[other.node].descriptor.runs_on != "worker" and is_new(other) and (call := record.call(other)):
                 yield _call_node(record.job.id, call)
-                stack.append((need.call, ancestry.needs(other)))
+                stack.append((call.id, needed_by(other)))
 
     yield _job_node(record)
     for step in steps.values():

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +22,7 @@ _LONGEST_SETTING = 2000
 Row = TypeVar("Row", Outcome, Setback)
 
 
+@lru_cache(1024)
 def _escaped(name: str) -> str:
     return _SEPARATORS.sub(lambda found: f"%{ord(found[0]):02X}", name)
 

@@ -42,8 +42,8 @@ class Replay:
         for other in plan.steps.values():
             if other.descriptor.runs_on == "coordinator" and other.node.type not in definitions:
                 raise FlowqError(
-                    f'Only "{other.node.type}" can say which items the node "{other.id}" used, and this process does '
-                    "not have it. Give its pack with --nodes."
+                    f'To tell which items the node "{step.id}" used, "{other.node.type}" must be evaluated again, and '
+                    "this process does not have it. Give its pack with --nodes."
                 )
         # On disk, so that a million items need no more memory than ten.
         self._facts = sqlite3.connect("", check_same_thread=False)

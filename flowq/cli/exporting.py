@@ -13,7 +13,7 @@ import typer
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
 from flowq.cli.terminal import counted, mention, say, table
-from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
     from flowq.calls.record import Record
@@ -58,8 +58,8 @@ def export(
             folder = output_folder(farm, job.id, out)
             Attendant(farm, job, folder, 0).finish()
             say(f"Wrote the results of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
-    if job and job.status != "completed":
-        mention(f"The job is {job.status}, so they are not complete.")
+            if job.status != "completed":
+                mention(f"The job is {job.status}, so they are not complete.")
 
 
 def _write(path: Path, pieces: Iterable[str], what: str) -> None:
@@ -78,6 +78,8 @@ def _write(path: Path, pieces: Iterable[str], what: str) -> None:
         finally:
             if not in_place:
                 partial.unlink(missing_ok=True)
+    except StorageUnavailable as error:
+        raise FarmUnavailable(str(error)) from None
     except OSError as error:
         raise FlowqError(f"{path} cannot be written: {error.strerror or error}. Choose another file.") from None
     mention(f"Wrote {what} to {path}.")

@@ -174,6 +174,23 @@ def test_a_skipped_item_joins_the_chain_only_once_a_retry_has_recovered_it(farm)
     assert (cut["truncated"], len(cut["calls"])) == (True, 3)
 
 
+def test_order_and_control_edges_pushed_items_and_an_unpaired_value_are_in_the_graph(farm):
+    w = flowq.Workflow()
+    left, _ = w.zip(marked(w, range(2), "a"), w.add("flowq.input.Stream", id="pushed")["output"])
+    w.order(w.add(mark, id="first"), picture := w.add(draw, value=w.add("nodetool.control.Last", input_item=left)))
+    w.control(w.each([{"other": 1}]), picture)
+    job = farm.submit(w, on_error="skip")
+    farm.api.push(job, "pushed", [7], end=True)
+    farm.wait(job)
+
+    calls = {call["id"] for call in get(farm, f"{job}/assets/1/chain")["calls"] if "ForEach" not in call["node_type"]}
+    assert calls == {"draw@0", "draw:control@0/output", "first@", "last@", "zip@0/zip", "a@0", "pushed@"}
+    check_form(graph := get(farm, f"{job}/call-graph"))
+    failed = [node["key"] for node in graph["nodes"] if node["attributes"]["status"] == "failed"]
+    assert failed == [job, "zip@1/zip"]
+    assert reachable(graph, "zip@1/zip") == {"zip@1/zip", "a@1", "foreach@"}
+
+
 def test_calls_page_in_key_order_and_nodes_say_what_became_of_them(farm):
     (refusal := farm.folder / "refuse-always").touch()
     w = flowq.Workflow()

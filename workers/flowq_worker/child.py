@@ -19,6 +19,7 @@ from flowq.protocol.tasks import OtherProtocol, decode_task
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk import registry
 from flowq_worker.execution import Execution
+from flowq_worker.recycling import Recycler
 from flowq_worker.reporter import Reporter
 from flowq_worker.runtime import SlotRuntime
 from flowq_worker.shared import Shared
@@ -40,7 +41,7 @@ class Child:
         process._config["daemon"] = False  # type: ignore[attr-defined]
         # Celery's key is of a class that multiprocessing cannot hand to a spawned process, the kind that CUDA needs.
         process._config["authkey"] = AuthenticationString(process.authkey)  # type: ignore[attr-defined]
-        self._shielded = False
+        self._shielded, self._recycler = False, Recycler(setup)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         bus = Bus(setup.redis_url, setup.namespace)
         self._shared, self._claims = Shared(setup.folder), Claims(bus)
@@ -88,6 +89,7 @@ class Child:
             execution.run()
         finally:
             self._shared.set_running("")
+            self._recycler.count_task()
         return Outcome(f"{execution.succeeded} done, {execution.failed} failed", execution.failed > 0)
 
     def _claim(self, task: str) -> bool:

@@ -16,6 +16,7 @@ from flowq.bus.celery_app import make_app, queue_of
 from flowq.bus.connection import Bus
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import WorkerSetup
+from flowq_worker.recycling import POOL_LIMIT
 from flowq_worker.remote_control import restrict_remote_control
 from flowq_worker.shared import semaphore_prefix
 from flowq_worker.task import ItemsFailed
@@ -53,8 +54,7 @@ def main() -> None:
     app.conf.update(
         imports=["flowq_worker.task"],
         task_queues=[Queue(queue_of(setup.name), no_declare=True)],
-        worker_max_tasks_per_child=setup.max_tasks,
-        worker_max_memory_per_child=int(setup.max_memory_gb * 2**20) if setup.max_memory_gb else None,
+        worker_max_memory_per_child=POOL_LIMIT,
     )
 
     def on_ready(**_: Any) -> None:

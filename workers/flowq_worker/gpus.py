@@ -1,10 +1,13 @@
 """The NVIDIA cards of this host, found through NVML, which leaves CUDA untouched."""
 
+import logging
 import os
 import re
 from typing import NamedTuple
 
 from flowq.protocol.errors import FlowqError
+
+log = logging.getLogger(__name__)
 
 
 class Gpu(NamedTuple):
@@ -24,38 +27,51 @@ class Gpu(NamedTuple):
         return name == str(self.number) or (name.startswith("GPU-") and self.uuid.startswith(name))
 
 
+def ram_gb() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+
+
 def _installed() -> list[Gpu]:
     import pynvml
 
+    def read(number: int) -> Gpu:
+        handle = pynvml.nvmlDeviceGetHandleByIndex(number)
+        try:
+            vram_gb = pynvml.nvmlDeviceGetMemoryInfo(handle).total / 2**30
+        except pynvml.NVMLError_NotSupported:  # It has no memory of its own, and shares the host's.
+            vram_gb = ram_gb()
+        # Rounded, since a "24 GB" card reports a little less, and a node that asks for 24 means that card.
+        return Gpu(number, pynvml.nvmlDeviceGetUUID(handle), pynvml.nvmlDeviceGetName(handle), round(vram_gb))
+
     try:
         pynvml.nvmlInit()
-    except pynvml.NVMLError:
+        count = pynvml.nvmlDeviceGetCount()
+    except pynvml.NVMLError_LibraryNotFound:
+        return []
+    except pynvml.NVMLError as error:
+        log.warning("NVIDIA's driver is installed, but no GPU can be used: %s.", error)
         return []
     gpus = []
-    try:
-        for number in range(pynvml.nvmlDeviceGetCount()):
-            try:
-                handle = pynvml.nvmlDeviceGetHandleByIndex(number)
-                uuid, name = pynvml.nvmlDeviceGetUUID(handle), pynvml.nvmlDeviceGetName(handle)
-                # Rounded, since a "24 GB" card reports a little less, and a node that asks for 24 means that card.
-                gpus.append(Gpu(number, uuid, name, round(pynvml.nvmlDeviceGetMemoryInfo(handle).total / 2**30)))
-            except pynvml.NVMLError:  # One card that has fallen off the bus must not cost the host its others.
-                continue
-    finally:
-        pynvml.nvmlShutdown()
+    for number in range(count):
+        try:
+            gpus.append(read(number))
+        except pynvml.NVMLError as error:  # One card that has fallen off the bus must not cost the host its others.
+            log.warning("GPU %d gets no slot: %s.", number, error)
+    pynvml.nvmlShutdown()
     return gpus
 
 
 def find_gpus(wanted: list[str] | None) -> list[Gpu]:
-    """The cards that `wanted` names, or else all that CUDA_VISIBLE_DEVICES allows."""
-    gpus = _installed()
-    if wanted is None:
-        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-        names = None if visible is None else [name.strip() for name in visible.split(",")]
-        return [gpu for gpu in gpus if names is None or any(map(gpu.is_named, names))]
-    for name in wanted:
-        if not any(gpu.is_named(name) for gpu in gpus):
-            found = ", ".join(f"{gpu.number} ({gpu.name})" for gpu in gpus)
-            remedy = f"It has: {found}." if gpus else "NVML finds none: check the driver, or use --slots N."
-            raise FlowqError(f'This host has no GPU "{name}". {remedy}')
-    return [gpu for gpu in gpus if any(map(gpu.is_named, wanted))]
+    """The cards that CUDA_VISIBLE_DEVICES allows, or those of them that `wanted` names. The rest may be another's."""
+    installed, visible = _installed(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = None if visible is None else [name.strip() for name in visible.split(",")]
+    gpus = [gpu for gpu in installed if names is None or any(map(gpu.is_named, names))]
+    for name in wanted or ():
+        if any(gpu.is_named(name) for gpu in gpus):
+            continue
+        if any(gpu.is_named(name) for gpu in installed):
+            raise FlowqError(f'GPU "{name}" is hidden by CUDA_VISIBLE_DEVICES={visible}. Unset that, or name another.')
+        found = ", ".join(f"{gpu.number} ({gpu.name})" for gpu in installed)
+        remedy = f"It has: {found}." if installed else "NVML finds none: check the driver, or use --slots N."
+        raise FlowqError(f'This host has no GPU "{name}". {remedy}')
+    return [gpu for gpu in gpus if wanted is None or any(map(gpu.is_named, wanted))]

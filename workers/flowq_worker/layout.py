@@ -10,7 +10,7 @@ from typing import NamedTuple
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, GPU
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.gpus import find_gpus
+from flowq_worker.gpus import find_gpus, ram_gb
 
 _MODELS_SHARE = 0.6
 """Of a device's memory. The rest is for the work itself."""
@@ -33,7 +33,9 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
         gpus = gpus[:wanted]
         on_cpu = wanted - len(gpus)
     elif automatic and not gpus:
-        raise FlowqError("This host has no NVIDIA GPU that NVML can see. Give --slots N to run on the CPU.")
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        allowed = "" if visible is None else f' and that CUDA_VISIBLE_DEVICES="{visible}" allows'
+        raise FlowqError(f"This host has no NVIDIA GPU that NVML can see{allowed}. Give --slots N to run on the CPU.")
 
     # The random part keeps two workers apart, even on rented hosts that share a name.
     stem = f"{re.sub(r'[^A-Za-z0-9_.-]', '-', worker.name or socket.gethostname())[:60]}-{secrets.token_hex(2)}"
@@ -49,15 +51,14 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
         )
         plans.append(SlotPlan(setup, environment))
 
-    ram_gb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     for gpu in gpus:
         # By UUID, because CUDA and NVML can number the cards differently.
         add([GPU, *gpu.tags], gpu.vram_gb, {"CUDA_VISIBLE_DEVICES": gpu.uuid}, device="cuda", vram_gb=gpu.vram_gb)
     for url in worker.comfyui:
-        add([COMFYUI], ram_gb, {"FLOWQ_COMFYUI_URL": url}, max_models=worker.max_models or 1)
+        add([COMFYUI], ram_gb(), {"FLOWQ_COMFYUI_URL": url}, max_models=worker.max_models or 1)
     for _ in range(on_cpu):
         threads = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(max(cores // on_cpu, 1)))}
         # Standing in for a GPU, a slot takes work of any size rather than leave it waiting for ever.
         stands_in = worker.embedded and not gpus
-        add([GPU] if stands_in else [], ram_gb / on_cpu, threads, vram_gb=float("inf") if stands_in else 0)
+        add([GPU] if stands_in else [], ram_gb() / on_cpu, threads, vram_gb=float("inf") if stands_in else 0)
     return [SlotPlan(replace(setup, peers=len(plans)), environment) for setup, environment in plans]

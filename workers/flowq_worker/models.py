@@ -5,7 +5,10 @@ import logging
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
+
+from flowq.protocol.errors import describe
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +61,10 @@ class ModelCache:
     def __contains__(self, name: str) -> bool:
         return name in self._loaded
 
+    def expect(self, name: str, size: float) -> None:
+        """Otherwise a model that was never loaded is expected to be as large as the largest that was."""
+        self._sizes.setdefault(name, size)
+
     def get(self, name: str, label: str, load: Callable[[], Any], unload: Callable[[Any], None] | None = None) -> Any:
         self.in_use.add(name)
         if (loaded := self._loaded.pop(name, None)) is None:
@@ -65,7 +72,8 @@ class ModelCache:
             before = _allocated()
             model = load()
             declared = getattr(model, "size_bytes", None)
-            size = declared if isinstance(declared, int) else max(_allocated() - before, 0) or self._unmeasured
+            measured = max(_allocated() - before, 0) or self._unmeasured
+            size = float(declared) if isinstance(declared, Real) and not declared < 0 else measured
             self._sizes[name] = size
             loaded = _Loaded(model, label, size, unload)
             self._make_room(size)
@@ -76,9 +84,10 @@ class ModelCache:
     def _make_room(self, size: float) -> None:
         for name in [name for name in self._loaded if name not in self.in_use]:
             held = sum(loaded.size for loaded in self._loaded.values())
-            if held + size <= self._budget and len(self._loaded) < self._max_models:
-                return
-            self._evict(name)
+            crowded = len(self._loaded) >= self._max_models
+            # What takes no memory neither needs room nor gives any.
+            if crowded or (size and self._loaded[name].size and held + size > self._budget):
+                self._evict(name)
 
     def evict_idle(self) -> bool:
         """Returns whether there was any."""
@@ -91,6 +100,9 @@ class ModelCache:
         loaded = self._loaded.pop(name)
         log.info("Unloading %s.", loaded.label or name)
         if loaded.unload:
-            loaded.unload(loaded.model)
+            try:
+                loaded.unload(loaded.model)
+            except Exception as error:  # It is gone all the same, and the next model is not to blame.
+                log.warning("%s did not unload cleanly: %s", loaded.label or name, describe(error))
         del loaded
         free_memory()

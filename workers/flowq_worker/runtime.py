@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
-from flowq.protocol.models import model_name
+from flowq.protocol.models import PROCEDURAL, model_name
 from flowq.protocol.roots import weights_of
 from flowq.protocol.tasks import NOTICE, Task
 from flowq.protocol.workers import WorkerSetup
@@ -69,6 +69,8 @@ class SlotRuntime:
         if self._roots is not None:
             self.loading = False
             require_inside(weights_of(model), self._roots)
+        if model_name(model) == PROCEDURAL:
+            self.models.expect(name, 0)
         engine = self.model(name, lambda: load_engine(model, self.device), lambda engine: engine.unload())
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 

@@ -109,6 +109,7 @@ class Farm:
         self.loads = self.recalled = 0
         self._events, self._order, self._active = [], count(), []
         self._out, self._claimed, self._unsettled, self._coming = {}, set(), set(), 0
+        self._stirred = {}
         self._signatures = dict.fromkeys(_NODE_TYPES, "1")
         self.join(slots, **slot_options)
 
@@ -143,6 +144,7 @@ class Farm:
     def _admit(self, job):
         self._coming -= 1
         self._active.append(job)
+        self._stirred[job] = None
         self.floor.admit(job.share)
 
     def run(self, until=None, limit=1e5):
@@ -162,12 +164,14 @@ class Farm:
     # The coordinator's side.
 
     def _turn(self):
-        for job in list(self._active):
+        stirred, self._stirred = self._stirred, {}
+        for job in stirred:
             room = min(job.keys, job.settled + job.window) - job.made
             for key in range(job.made, job.made + min(room, KEYS_PER_TURN)):
                 self._make(job, key, 0)
                 job.made += 1
             if room > KEYS_PER_TURN:
+                self._stirred[job] = None
                 self.at(self.now + 0.02, lambda: None)
             if job.settled == job.keys:
                 self._active.remove(job)
@@ -218,6 +222,7 @@ class Farm:
         for item in items if bundle in self._out else ():
             del self._out[bundle][item]
             job, key = item.job, item.trail[0]
+            self._stirred[job] = None
             if outcome == "returned" or (outcome == "load" and self.floor.bar(bundle.seat, bundle.lane, self.now)):
                 self._queue(item)
             elif outcome == "done":

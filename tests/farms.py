@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 import uuid
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -18,6 +18,7 @@ from flowq.graph.builder import folder_of, graph_of
 from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.sdk.registry import load_packs
 from flowq.settings import Settings
+from flowq_worker.shared import remove_traces
 from servers import Valkey, wait_for
 
 FLOWQ = str(Path(sys.executable).with_name("flowq"))
@@ -31,6 +32,18 @@ def url_of(process):
 
 def read_lines(path):
     return [json.loads(line) for line in Path(path).read_bytes().splitlines()]
+
+
+@contextmanager
+def slot_files_removed(processes):
+    """A worker that is killed whole has no process left to tidy up after it."""
+    folders = set()
+    for process in processes:
+        with suppress(psutil.Error, KeyError):
+            folders.add(json.loads(process.environ()["FLOWQ_WORKER_SETUP"])["folder"])
+    yield
+    for folder in filter(None, folders):
+        remove_traces(folder)
 
 
 class Shell:
@@ -88,13 +101,14 @@ class Shell:
         return list(dict.fromkeys(found))
 
     def close(self):
-        for process in self._started:
-            process.kill()
-            process.wait()
-        while left := self.processes():
-            for process in left:
-                with suppress(psutil.Error):
-                    process.kill()
+        with slot_files_removed(self.processes()):
+            for process in self._started:
+                process.kill()
+                process.wait()
+            while left := self.processes():
+                for process in left:
+                    with suppress(psutil.Error):
+                        process.kill()
 
 
 class LiveFarm(Shell):

@@ -52,7 +52,7 @@ def main():
         lease = str(Settings.model_fields["lease_seconds"].default)
         stack.callback((farm := Rig(folder, postgres.new_database(), coordinators=2, FLOWQ_LEASE_SECONDS=lease)).close)
         show("A lost worker's item restarts after", [lost_worker(farm.mend()) for _ in range(ROUNDS)])
-        job = Job(farm, doubling(ITEMS + 1, odd=0))
+        job = Job(farm.mend(), doubling(ITEMS + 1, odd=0))
         wait_for(lambda: any(n.on_workers and n.done == ITEMS for n in farm.api.job(job.id).progress.nodes), 600)
         leading, catching_up = zip(*(takeover(farm) for _ in range(ROUNDS)), strict=True)
         show("The standby leads after", leading)

@@ -8,6 +8,8 @@ from pathlib import Path
 import psutil
 import psycopg
 
+from farms import slot_files_removed
+
 
 def family(process):
     """A process and all its descendants, parents first."""
@@ -35,8 +37,9 @@ def freeze(process):
 def kill(process):
     """As a power cut does: no process of the family sees another die."""
     freeze(process)
-    send(family(process), signal.SIGKILL)
-    process.wait()
+    with slot_files_removed(processes := family(process)):
+        send(processes, signal.SIGKILL)
+        process.wait()
 
 
 def epoch(coordinator):

@@ -16,6 +16,12 @@ from flowq.store.tables import encode_trail
 
 _SCALARS = (str, int, float, bool)
 _MAY_HOLD_BLOBS = b"sha256"
+_LARGEST = 500_000_000
+"""Bytes in one row. A database refuses a gigabyte, and PostgreSQL sends twice what it holds."""
+
+
+class TooLarge(Exception):
+    """A commit that held the value could never succeed, and every job would wait behind it."""
 
 
 def _where(step: Step, trail: Trail) -> dict[str, Any]:
@@ -159,6 +165,9 @@ class Ledger:
     def failure(
         self, site: Site, trail: Trail, handle: str, inputs: Frame, error: str, attempts: int, **fields: Any
     ) -> None:
+        if len(pack(inputs)) > _LARGEST:
+            share = _LARGEST // len(inputs)
+            inputs = {name: value if len(pack(value)) <= share else "(too large)" for name, value in inputs.items()}
         self.failures += 1
         about = {"inputs": inputs, "error": error, "attempt": attempts, "run": self.run}
         self._log({"type": "item_failed", **site.heading, **_where(site.step, trail), **about, **fields})
@@ -170,7 +179,11 @@ class Ledger:
 
     def result(self, port: Port, trail: Trail, value: Any) -> bool:
         """Returns whether it may hold images."""
-        packed = pack(value)
+        if len(packed := pack(value)) > _LARGEST:
+            raise TooLarge(
+                f"The result is too large to keep: {len(packed) / 1e6:,.0f} MB, and the limit is "
+                f"{_LARGEST / 1e6:,.0f}. Make each item a result, in place of collecting them."
+            )
         self._row(tables.results, port.node, encode_trail(trail), port.handle, self.run, packed)
         return _MAY_HOLD_BLOBS in packed
 

@@ -71,11 +71,15 @@ def use_cache(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
             if len(frames) == outcome.frames:
                 hits.append((call, plain not in found, frames, _merged(frames) if frames else outcome.outputs))
     blobs = list({reference["sha256"] for _, _, *values in hits for reference in references_in(values)})
+    down = False
 
     def exists(blob: str) -> bool:
+        """Every job waits for this, so a store that has failed is not asked again for each of thousands."""
+        nonlocal down
         try:
-            return around.blobs.touch(blob)
+            return not down and around.blobs.touch(blob)
         except StorageUnavailable:
+            down = True
             return False
 
     missing = {blob for blob, there in zip(blobs, around.threads.map(exists, blobs), strict=True) if not there}

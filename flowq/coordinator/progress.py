@@ -7,6 +7,7 @@ from flowq.graph.plan import Link
 from flowq.kernel.actor import Actor
 from flowq.kernel.totals import progress
 from flowq.protocol.jobs import Progress
+from flowq.store.jobs import storable
 
 if TYPE_CHECKING:
     from flowq.coordinator.run import Run
@@ -49,7 +50,7 @@ class Meter:
         nodes = progress(run.evaluation.actors)
         for node in nodes:
             node.reused = min(run.sites[node.node_id].reused, node.done)
-        if (counted := Progress(nodes=nodes, waiting_for=waiting_for)) != self.latest:
+        if (counted := Progress(nodes=nodes, waiting_for=list(map(storable, waiting_for)))) != self.latest:
             self.latest = counted
             run.ledger.set(progress=counted.model_dump_json())
             run.ledger.show({"type": "job_progress", **counted.model_dump()})

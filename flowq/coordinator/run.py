@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from flowq.coordinator import memory
 from flowq.coordinator.calls import Call, Site
-from flowq.coordinator.ledger import Ledger
+from flowq.coordinator.ledger import Ledger, TooLarge
 from flowq.coordinator.progress import Meter
 from flowq.coordinator.surroundings import HomeRuntime, Surroundings
 from flowq.graph.plan import Plan, Port
@@ -114,8 +114,11 @@ class Run:
             ledger.node_update(self.sites[actor.step.id], "running")
         with_images: dict[Port, list[tuple[Trail, Any]]] = defaultdict(list)
         for port, trail, value in outbox.results:
-            if ledger.result(port, trail, value):
-                with_images[port].append((trail, value))
+            try:
+                if ledger.result(port, trail, value):
+                    with_images[port].append((trail, value))
+            except TooLarge as error:
+                self._record_failure(Failure(self.sites[port.node].step, trail, {}, str(error), port.handle))
         for port, results in with_images.items():
             places = [encode_trail(trail) for trail, _ in results] if self._repeated else []
             earlier = (

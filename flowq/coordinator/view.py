@@ -1,4 +1,7 @@
-"""The leader's picture of the farm, for `flowq workers`, the dashboard and the metrics."""
+"""The leader's picture of the farm, for `flowq workers`, the dashboard and the metrics.
+
+It travels as JSON, which cannot hold a path that is not UTF-8. So what users have named is made `storable`.
+"""
 
 import bisect
 import math
@@ -11,6 +14,7 @@ from flowq.coordinator.run import Run
 from flowq.coordinator.surroundings import Surroundings
 from flowq.placement.lanes import Need
 from flowq.protocol.farm import Backlog, FarmView, SlotView
+from flowq.store.jobs import storable
 
 _COMMIT_BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, math.inf)
 _MEMORY_SECONDS = 60
@@ -54,17 +58,17 @@ class Viewer:
         view = SlotView(
             name=slot.name,
             state="busy" if doing else "set aside" if slot.resting_until > now else "idle",
-            tags=sorted(seat.tags),
+            tags=sorted(map(storable, seat.tags)),
             device=beat.device if beat else "",
             vram_gb=seat.vram_gb if 0 < seat.vram_gb < math.inf else None,
-            models=list(seat.models),
+            models=list(map(storable, seat.models)),
             job=doing[0] if doing else None,
             node=doing[1] if doing else None,
             busy_share=round(slot.busy_share, 3),
             done=slot.done,
             failed=slot.failed,
             loads=slot.loads,
-            notes=[note for note in dict.fromkeys(notes) if note],
+            notes=[storable(note) for note in dict.fromkeys(notes) if note],
         )
         if slot.refusal or beat is None:
             view.state = "refused"
@@ -84,7 +88,7 @@ def _backlog(runs: list[Run]) -> list[Backlog]:
             if (items := lane.waiting + lane.running) and not run.stopping:
                 # What a paused source has yet to make is taken to need the same models as what is here.
                 expected = items * max(left.get(lane.node, 0) / present[lane.node], 1)
-                total = totals[",".join(sorted(lane.need.tags)), lane.model]
+                total = totals[storable(",".join(sorted(lane.need.tags))), storable(lane.model)]
                 total[0] += expected
                 total[1] += expected * (lane.pace.seconds if lane.pace.samples else _UNMEASURED_SECONDS)
     return [

@@ -35,6 +35,12 @@ def prune(
         entries = blobs.entries()
         while some := list(islice(entries, 500)):
             with database.read() as connection:
+                # As on a worker's host, which names the farm's store but not its database.
+                if not pruning.was_ever_led(connection):
+                    raise FlowqError(
+                        f"No job has ever run from the database {database.name}, so it cannot tell which blobs are in "
+                        "use. Nothing was removed. Set FLOWQ_DATABASE_URL, or FLOWQ_URL, to the farm's."
+                    )
                 # In this order: a job that ends between the two has committed its blobs.
                 in_use_since = (pruning.earliest_active(connection) or float("inf")) - _CLOCKS_DIFFER
                 holders = pruning.holders(connection, [entry.sha256 for entry in some])

@@ -13,7 +13,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, NotFound, suggestion
 from flowq.protocol.events import job_update
 from flowq.protocol.jobs import ACTIVE, TRANSITIONS, Job, JobOptions, JobStatus, Progress, Request, is_job_id
-from flowq.protocol.values import pack, unpack
+from flowq.protocol.values import pack, references_in, unpack
 from flowq.store import tables
 from flowq.store.database import Database
 from flowq.store.statements import insert
@@ -35,7 +35,15 @@ class Pinned:
         described = {
             name: descriptor.model_dump(exclude_defaults=True) for name, descriptor in self.descriptors.items()
         }
-        return serial, pack(self.graph.document()), json.dumps(described), pack(self.origin)
+        return serial, pack(unsaved(self.graph.document())), json.dumps(described), pack(self.origin)
+
+
+def unsaved(value: Any) -> Any:
+    """A copy for a job to take in. An image that another job has marked as saved is not yet saved in this one."""
+    copy = unpack(pack(value))
+    for reference in references_in(copy):
+        reference.pop("saved", None)
+    return copy
 
 
 def storable(text: str) -> str:
@@ -59,7 +67,7 @@ def find(connection: Connection, job_id: str, lock: bool = False) -> Row[Any]:
 
 
 def recent(connection: Connection, limit: int, before: str | None) -> list[Row[Any]]:
-    query = select(_jobs).where(_jobs.c.status != DELETING).order_by(_jobs.c.serial.desc()).limit(limit)
+    query = select(_jobs).where(_jobs.c.status != DELETING).order_by(_jobs.c.serial.desc()).limit(min(limit, 2**31))
     return list(connection.execute(query.where(_jobs.c.serial < find(connection, before).serial) if before else query))
 
 

@@ -26,6 +26,10 @@ def earliest_active(connection: Connection) -> float | None:
     return earliest
 
 
+def was_ever_led(connection: Connection) -> bool:
+    return bool(connection.scalar(select(tables.leader.c.epoch)))
+
+
 def condemn(database: Database, serial: int) -> bool:
     """Returns False if the job has been resumed meanwhile. Its id is free at once: no job can have its new one."""
     with database.write() as connection:

@@ -26,6 +26,7 @@ def frames(connection: Connection, job: int, node: str, positions: range) -> lis
 
 def add(database: Database, job_id: str, node: str, values: list[Any], end: bool, start: int | None) -> int:
     """Returns the stream's length. With `start`, the position of the first value, a repeated push adds nothing."""
+    values = jobs.unsaved(values)
     with database.write() as connection:
         serial = jobs.find(connection, job_id, lock=True).serial
         count, ended = extent(connection, serial, node)

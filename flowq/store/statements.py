@@ -3,7 +3,10 @@
 from collections.abc import Collection
 from typing import Any
 
-from sqlalchemy import Connection, Table
+from sqlalchemy import Connection, LargeBinary, Table
+
+_STATEMENT_BYTES = 64 << 20
+"""PostgreSQL refuses a statement of a gigabyte, however often it is tried."""
 
 
 def execute(connection: Connection, sql: str, parameters: Any = ()) -> Any:
@@ -35,7 +38,15 @@ def insert(connection: Connection, table: Table, rows: Collection[tuple[Any, ...
     # One statement over arrays, where `executemany` would have the server run one for each row.
     arrays = ", ".join(f"%b::{column.type.compile(connection.dialect)}[]" for column in table.columns)
     columns = tuple(map(list, zip(*rows, strict=True)))
-    connection.exec_driver_sql(f"INSERT INTO {table.name} SELECT * FROM unnest({arrays}){ending}", columns)
+    for part in _parts(columns) if isinstance(table.columns[len(columns) - 1].type, LargeBinary) else [columns]:
+        connection.exec_driver_sql(f"INSERT INTO {table.name} SELECT * FROM unnest({arrays}){ending}", part)
+
+
+def _parts(columns: tuple[list[Any], ...]) -> list[tuple[list[Any], ...]]:
+    """The last column is the one that holds users' values."""
+    if not (half := len(columns[-1]) // 2) or sum(map(len, filter(None, columns[-1]))) <= _STATEMENT_BYTES:
+        return [columns]
+    return _parts(tuple(column[:half] for column in columns)) + _parts(tuple(column[half:] for column in columns))
 
 
 def select_among(connection: Connection, sql: str, fixed: tuple[Any, ...], values: list[Any]) -> list[Any]:

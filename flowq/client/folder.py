@@ -24,6 +24,9 @@ _COLUMNS = (
     "prompt", "negative_prompt", "seed", "model", "width", "height", "steps", "guidance", "row",
 )  # fmt: skip
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
+_NOTE_FILE = "INSERT OR IGNORE INTO files VALUES (:sha256, :key, :file), (:sha256, '', :file)"
+_FIND_FILE = "SELECT (SELECT file FROM files WHERE sha256 = :sha256 AND key IN (:key, '') ORDER BY key DESC)"
+"""Of several files with the same pixels, the one under the same key, or else the first."""
 
 
 def manifest_line(asset: Record) -> Record:
@@ -38,6 +41,17 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and (value.startswith(_FORMULA) or value.lstrip().startswith(_FORMULA)):
         return f"'{value}"
     return value
+
+
+@contextmanager
+def _file_table() -> Iterator[sqlite3.Connection]:
+    """On disk, so that a million images need no more memory than ten."""
+    try:
+        with closing(sqlite3.connect("")) as files:
+            files.execute("CREATE TABLE files (sha256, key, file, PRIMARY KEY (sha256, key)) WITHOUT ROWID")
+            yield files
+    except sqlite3.OperationalError as error:
+        raise OSError(f"{error}, in the folder for temporary files") from None
 
 
 class OutputFolder:
@@ -58,16 +72,15 @@ class OutputFolder:
                 if found := [name for name in _LISTS if (path / name).exists()]:
                     raise FlowqError(f"{path} already has a {found[0]}, which would be overwritten. {remedy}.")
                 return
-            holder = json.loads((path / _MARKER).read_bytes())
-        except (OSError, ValueError) as error:
-            raise FlowqError(
-                f"{path} cannot be the output folder: {getattr(error, 'strerror', error)}. {remedy}."
-            ) from None
-        if (holder["id"], holder["workflow_id"]) != (job_id, workflow_id):
-            resumable = holder["workflow_id"] == workflow_id
-            hint = f", or add --job-id {holder['id']} to continue that job" if resumable else ""
-            different = " of a different workflow" if holder["id"] == job_id else ""
-            raise FlowqError(f'{path} holds the results of the job "{holder["id"]}"{different}. {remedy}{hint}.')
+            marker = json.loads((path / _MARKER).read_bytes())
+            holder, its_workflow = marker["id"], marker["workflow_id"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            cause = error.strerror if isinstance(error, OSError) else f"its {_MARKER} is damaged"
+            raise FlowqError(f"{path} cannot be the output folder: {cause}. {remedy}.") from None
+        if (holder, its_workflow) != (job_id, workflow_id):
+            hint = f", or add --job-id {holder} to continue that job" if its_workflow == workflow_id else ""
+            different = " of a different workflow" if holder == job_id else ""
+            raise FlowqError(f'{path} holds the results of the job "{holder}"{different}. {remedy}{hint}.')
 
     def open(self, farm: Farm, job: Job) -> None:
         self.check(job.id, job.workflow_id)
@@ -106,7 +119,7 @@ class OutputFolder:
 
     @contextmanager
     def _whole(self, target: Path) -> Iterator[Path]:
-        partial = self.path / f".partial-{os.getpid()}-{target.name}"
+        partial = self.path / f".partial-{os.urandom(8).hex()}"
         try:
             yield partial
             partial.replace(target)
@@ -122,29 +135,29 @@ class OutputFolder:
             yield file
 
     def finish(self, farm: Farm, job: Job) -> None:
-        while self.copy_images(farm, job.id):
+        while self._copied < job.assets and self.copy_images(farm, job.id):
             pass
         stale = set(self._retired(farm, job))
-        # On disk, so that a million images need no more memory than ten.
-        with closing(sqlite3.connect("")) as files:
-            files.execute("CREATE TABLE files (sha256 PRIMARY KEY, file) WITHOUT ROWID")
+        with _file_table() as files:
             self.images = 0
             # With a byte order mark, without which Excel misreads UTF-8.
             with self._writing("manifest.jsonl") as lines, self._writing("manifest.csv", "utf-8-sig") as table:
                 sheet = csv.writer(table)
                 sheet.writerow(_COLUMNS)
-                for line in map(manifest_line, farm.manifest(job.id)):
+                for asset in farm.manifest(job.id):
+                    if asset["number"] > self._copied:  # The job is still running.
+                        self._copy(farm, asset)
+                    line = manifest_line(asset)
                     lines.write(json_line(line) + "\n")
                     sheet.writerow([_cell(line.get(column)) for column in _COLUMNS])
-                    files.execute("INSERT OR IGNORE INTO files VALUES (?, ?)", (line["sha256"], line["file"]))
+                    files.execute(_NOTE_FILE, line | {"key": str(line["key"])})
                     stale.discard(line["file"])
                     self.images += 1
             with self._writing("outputs.jsonl") as lines:
                 for record in farm.outputs(job.id):
                     for image in references_in(record["value"]) if self.images else ():
                         image.pop("saved", None)
-                        found = files.execute("SELECT file FROM files WHERE sha256 = ?", (image["sha256"],)).fetchone()
-                        image["file"] = found and found[0]
+                        (image["file"],) = files.execute(_FIND_FILE, image | {"key": str(record["key"])}).fetchone()
                     lines.write(json_line(record) + "\n")
         with self._writing("failures.jsonl") as lines:
             lines.writelines(json_line(record) + "\n" for record in farm.failures(job.id))

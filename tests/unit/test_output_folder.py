@@ -2,6 +2,7 @@ import csv
 import hashlib
 import json
 import re
+import sqlite3
 from datetime import UTC, datetime
 from itertools import product
 from types import SimpleNamespace
@@ -64,16 +65,16 @@ def test_a_name_that_a_node_gave_its_image_is_kept_as_far_as_it_is_safe():
 JOB = SimpleNamespace(id="job", workflow_id="w", run=1, assets=0, created_at=datetime(2026, 1, 1, tzinfo=UTC))
 
 
-def write(path, assets):
+def write(path, committed, **answers):
     blobs = MemoryBlobs()
     blobs.put(b"x")
-    farm = SimpleNamespace(
-        blobs=blobs,
-        assets=lambda _, after, limit: [a for a in assets if a["number"] > after][:limit],
-        manifest=lambda _: assets,
-        outputs=lambda _: [],
-        failures=lambda _: [],
-    )
+    usual = {
+        "assets": lambda _, after, limit: [a for a in committed if a["number"] > after][:limit],
+        "manifest": lambda _: committed,
+        "outputs": lambda _: [],
+        "failures": lambda _: [],
+    }
+    farm = SimpleNamespace(blobs=blobs, **usual | answers)
     folder = OutputFolder(path)
     folder.open(farm, JOB)
     folder.finish(farm, JOB)
@@ -107,3 +108,41 @@ def test_a_folder_with_other_results_is_refused(tmp_path):
     (tmp_path / ".flowq-job").unlink()
     with pytest.raises(FlowqError, match="would be overwritten"):
         OutputFolder(tmp_path).check("job", "w")
+
+
+@pytest.mark.parametrize("marker", ["{}", "[]", "7", "not json"])
+def test_a_damaged_marker_is_refused_with_a_remedy(tmp_path, marker):
+    (tmp_path / ".flowq-job").write_text(marker)
+    with pytest.raises(FlowqError, match="Choose another --out"):
+        OutputFolder(tmp_path).check("job", "w")
+
+
+def test_an_image_that_is_committed_during_an_export_is_written_if_it_is_listed(tmp_path):
+    early, late = asset(key=[1], number=1), asset(key=[0], number=2)
+    write(tmp_path, [early], manifest=lambda _: [late, early])
+    assert sorted(path.name for path in (tmp_path / "images").iterdir()) == ["image-000000.png", "image-000001.png"]
+
+
+def test_an_export_does_not_chase_a_job_that_keeps_making_images(tmp_path):
+    def one_more(_, after, limit):
+        assert after < 100
+        return [asset(key=[after], number=after + 1)]
+
+    write(tmp_path, [asset()], assets=one_more)
+    assert len((tmp_path / "manifest.jsonl").read_text().splitlines()) == 1
+
+
+def test_results_with_the_same_pixels_each_name_their_own_file(tmp_path):
+    image = {"type": "image", "sha256": asset()["sha256"], "size": 1}
+    results = [{"name": "image", "key": key, "value": dict(image)} for key in ([0], [1], [])]
+    write(tmp_path, [asset(key=[i], number=i + 1) for i in range(2)], outputs=lambda _: results)
+    files = [json.loads(line)["value"]["file"] for line in (tmp_path / "outputs.jsonl").read_text().splitlines()]
+    assert files == ["images/image-000000.png", "images/image-000001.png", "images/image-000000.png"]
+
+
+def test_no_room_for_the_scratch_table_counts_as_a_folder_that_cannot_be_written(tmp_path, monkeypatch):
+    full = sqlite3.connect("")
+    full.execute("PRAGMA max_page_count = 1")
+    monkeypatch.setattr(sqlite3, "connect", lambda _: full)
+    with pytest.raises(OSError, match="disk is full"):
+        write(tmp_path, [asset()])

@@ -6,7 +6,7 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.run import WorkflowArgument
-from flowq.cli.terminal import counted, one_line, say, table
+from flowq.cli.terminal import counted, one_line, say, say_json, table
 from flowq.protocol.errors import FlowqError, suggestion
 
 if TYPE_CHECKING:
@@ -51,9 +51,9 @@ def check(
     if as_json:
         for step in plan.steps.values():
             scope = {"scope": list(map(str, step.shape.scope)), "repeats_per_key": step.shape.repeats_per_key}
-            say(json_line({"node": step.id, "type": step.node.type, **scope, "runs_on": _place(step)}))
+            say_json(json_line({"node": step.id, "type": step.node.type, **scope, "runs_on": _place(step)}))
         for warning in plan.warnings:
-            say(json_line({"warning": warning}))
+            say_json(json_line({"warning": warning}))
         return
     rows = [(step.id, step.node.type, step.shape, _place(step)) for step in plan.steps.values()]
     table(("NODE", "TYPE", "SCOPE", "RUNS ON"), rows)
@@ -84,7 +84,7 @@ def nodes(
         found = [known[name] for name in names]
     if as_json:
         for descriptor in found:
-            say(json_line(descriptor.model_dump()))
+            say_json(json_line(descriptor.model_dump()))
     elif names == [search]:
         _describe(found[0])
     else:

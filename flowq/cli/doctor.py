@@ -3,7 +3,7 @@
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import say
+from flowq.cli.terminal import say, say_json
 
 
 def doctor(as_json: o.Json = False) -> None:
@@ -13,5 +13,8 @@ def doctor(as_json: o.Json = False) -> None:
     with Connection() as connection:
         findings = connection.farm.examine()
     for finding in findings:
-        say(finding.model_dump_json() if as_json else f"{finding.verdict:<8}{finding.part:<13}{finding.text}")
+        if as_json:
+            say_json(finding.model_dump_json())
+        else:
+            say(f"{finding.verdict:<8}{finding.part:<13}{finding.text}")
     raise typer.Exit(int(any(finding.verdict == "FAULT" for finding in findings)))

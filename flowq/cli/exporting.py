@@ -12,7 +12,7 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
-from flowq.cli.terminal import counted, mention, say, table
+from flowq.cli.terminal import counted, mention, say, say_json, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
@@ -160,7 +160,7 @@ def chain(
     calls = found["calls"][::-1]
     if as_json:
         for call in calls:
-            say(json_line(call))
+            say_json(json_line(call))
     else:
         table(("CALL", "TYPE", "STATUS", "WHERE", "FROM"), map(_row, calls))
     if found["truncated"]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, duration, say, table
+from flowq.cli.terminal import counted, duration, mention, say, say_json, table
 from flowq.protocol.errors import FarmUnavailable, NotFound
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def jobs(
         found, led = connection.farm.jobs(limit), connection.farm.view() is not None
     if as_json:
         for job in found:
-            say(job.model_dump_json())
+            say_json(job.model_dump_json())
         return
     rows = []
     for job in found:
@@ -57,7 +57,7 @@ def status(
         if (job := farm.job(job_id) if job_id else next(iter(farm.jobs(1)), None)) is None:
             raise NotFound("There are no jobs. Start one with `flowq generate` or `flowq run`.")
         if as_json:
-            say(job.model_dump_json())
+            say_json(job.model_dump_json())
             return
         state = _status(job, farm.view() is not None)
         say(f"Job {job.id} ({job.name or 'unnamed'}), run {job.run}, seed {job.options.seed}: {state}")
@@ -83,13 +83,13 @@ def workers(as_json: o.Json = False) -> None:
     with Connection() as connection:
         view, embedded = connection.farm.view(), connection.is_embedded
     if view is None and embedded:
-        say("" if as_json else "The embedded farm is not running, so there are no slots. `flowq up` starts it.")
+        (mention if as_json else say)("The embedded farm is not running, so there are no slots. `flowq up` starts it.")
         return
     if view is None:
         raise FarmUnavailable("No coordinator is leading, so nobody knows the slots. `flowq doctor` says why.")
     if as_json:
         for slot in view.slots:
-            say(slot.model_dump_json())
+            say_json(slot.model_dump_json())
         return
     rows = [
         (

@@ -1,15 +1,17 @@
 """Shows a job until it stops, and says how it went. Ctrl-C pauses it and keeps what is done."""
 
 import shlex
-from collections.abc import Callable
-from contextlib import suppress
+import signal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 
 from flowq.cli.progress import display_for
-from flowq.cli.terminal import counted, duration, mention, one_line, say
+from flowq.cli.terminal import counted, duration, give_up_output, mention, one_line, say, say_json
 from flowq.client.attending import Attendant
 from flowq.farm.port import Farm
-from flowq.protocol.errors import Conflict
+from flowq.protocol.errors import Conflict, FarmUnavailable
+from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 from flowq.protocol.values import json_line
 
@@ -17,30 +19,63 @@ _FAILURES_SHOWN = 10
 
 
 def leave_running(job: Job, as_json: bool) -> int:
-    say(job.model_dump_json() if as_json else job.id)
+    say_json(job.model_dump_json()) if as_json else say(job.id)
     mention(f"It runs on. Follow it and collect its results with `flowq watch {job.id}`.")
     return 0
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """A first interrupt waits for the end of the block. A second does not, since the block may be stuck on a pipe."""
+    heard: list[int] = []
+
+    def hear(number: int, _frame: object) -> None:
+        if heard:
+            raise KeyboardInterrupt
+        heard.append(number)
+
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is signal.default_int_handler]
+    try:
+        for number in numbers:
+            signal.signal(number, hear)
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.default_int_handler)
+        if heard:  # Even over an error: a pipe's reader dies of the same Ctrl-C, and the job must still be paused.
+            raise KeyboardInterrupt
 
 
 def stay(farm: Farm, attendant: Attendant, as_json: bool, *, owns: bool = True) -> int:
     """Returns the exit status. A command that does not own the job leaves it running when interrupted."""
     tell = mention if as_json else say
     job, interrupted = attendant.job, False
+    go_on = f"Go on with `flowq {'resume' if owns else 'watch'} {job.id}`."
+
+    def show(events: list[Event]) -> None:
+        try:
+            with _undisturbed():
+                display.show(events)
+        except OSError as error:
+            give_up_output()
+            if not interrupted:  # Ctrl-C also ends `tee`, and the folder must still be completed.
+                raise FarmUnavailable(f"Standard output cannot be written: {error.strerror}. {go_on}") from None
+
     tell(f"Job {job.id}" + (f", run {job.run}" if job.run > 1 else ""))
     try:
         with display_for(farm, job, as_json) as display:
             try:
-                job = attendant.follow(display.show)
+                job = attendant.follow(show)
             except KeyboardInterrupt:
                 interrupted = True
                 if not owns:
                     raise
                 with suppress(Conflict):
                     farm.stop(job.id, "interrupt")
-                job = attendant.follow(display.show)
+                job = attendant.follow(show)
         attendant.finish()
     except KeyboardInterrupt:
-        mention(f"Interrupted. Go on with `flowq {'resume' if owns else 'watch'} {job.id}`.")
+        mention(f"Interrupted. {go_on}")
         return 130
     summarise(farm, job, tell)
     if folder := attendant.folder:

@@ -1,6 +1,8 @@
 """What `run` and `generate` do with a workflow: check it, submit it, and stay with it."""
 
+import sys
 from collections.abc import Mapping
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -35,7 +37,8 @@ def read_params(options: list[str] | None) -> dict[str, Text]:
 
 def load_nodes(nodes: list[str] | None) -> list[str]:
     """Returns the packs as other processes should name them. A faulty node is refused here, and not on each slot."""
-    load_packs(nodes or [])
+    with redirect_stdout(sys.stderr):  # What a pack prints would spoil --json.
+        load_packs(nodes or [])
     for definition in added_definitions():
         _ = definition.descriptor
     return anchored(nodes or [])

@@ -1,10 +1,12 @@
 """Plain text for people. Users' text cannot move the cursor or change the colours."""
 
+import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_BARE_IN_JSON = re.compile(r"[\x7f-\x9f\u2028\u2029]")
 _MOST_PROBLEMS = 200
 
 
@@ -19,6 +21,15 @@ def one_line(text: object, length: int) -> str:
 
 def say(text: object = "") -> None:
     print(harmless(text), flush=True)
+
+
+def say_json(line: str) -> None:
+    print(_BARE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", line), flush=True)
+
+
+def give_up_output() -> None:
+    """Standard output has failed, and would fail again as Python exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def mention(text: object) -> None:

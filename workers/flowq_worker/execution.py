@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from flowq.protocol import tasks
 from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
-from flowq.protocol.logs import concerning
+from flowq.protocol.logs import concerning, redacted
 from flowq.protocol.tasks import Cause, Item, Task
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.calling import call_batch, frames_of
@@ -165,8 +165,8 @@ class Execution:
                 "The model did not load in half an hour." if loading else f"Timed out after {self._task.timeout:g} s."
             )
         else:
-            text = describe(error)[:_MAX_ERROR]
-        trace = "".join(traceback.format_exception(error))[-_MAX_ERROR:]
+            text = redacted(describe(error))[:_MAX_ERROR]
+        trace = redacted("".join(traceback.format_exception(error)))[-_MAX_ERROR:]
         return (
             "storage" if isinstance(error, StorageUnavailable) else cause,
             isinstance(error, PermanentError),

@@ -9,8 +9,9 @@ from flowq.store import tables
 from flowq.store.changes import ItemKey
 from flowq.store.statements import execute, select_among
 
-_OUTCOME = "o.job, o.node, o.trail, o.input_hash, o.run, o.state, o.frames, o.digest, e.payload"
-_EVENT = "LEFT JOIN events e ON e.job = o.job AND e.seq = o.seq"
+# Not a join, for which PostgreSQL reads all of a new job's events for each outcome.
+_EVENT = "(SELECT payload FROM events e WHERE e.job = o.job AND e.seq = o.seq)"
+_OUTCOME = f"o.job, o.node, o.trail, o.input_hash, o.run, o.state, o.frames, o.digest, {_EVENT}"
 
 
 class Outcome(NamedTuple):
@@ -36,15 +37,15 @@ class Attempts(NamedTuple):
 
 
 def outcomes(connection: Connection, job: int, node: str, trails: list[bytes]) -> dict[bytes, Outcome]:
-    sql = f"SELECT {_OUTCOME} FROM outcomes o {_EVENT} WHERE o.job = ? AND o.node = ? AND o.trail"
+    sql = f"SELECT {_OUTCOME} FROM outcomes o WHERE o.job = ? AND o.node = ? AND o.trail"
     return {row[2]: Outcome._make(row) for row in select_among(connection, sql, (job, node), trails)}
 
 
 def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, Outcome]:
     sql = (
         f"SELECT c.key, {_OUTCOME} FROM cache c JOIN outcomes o ON o.job = c.job AND o.node = c.node "
-        f"AND o.trail = c.trail AND o.input_hash = c.input_hash {_EVENT} "
-        f"WHERE o.state = {tables.DONE} AND (o.seq IS NULL OR e.seq IS NOT NULL) AND c.key"
+        f"AND o.trail = c.trail AND o.input_hash = c.input_hash "
+        f"WHERE o.state = {tables.DONE} AND (o.seq IS NULL OR {_EVENT} IS NOT NULL) AND c.key"
     )
     return {row[0]: Outcome._make(row[1:]) for row in select_among(connection, sql, (), keys)}
 

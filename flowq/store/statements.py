@@ -49,10 +49,13 @@ def _parts(columns: tuple[list[Any], ...]) -> list[tuple[list[Any], ...]]:
     return _parts(tuple(column[:half] for column in columns)) + _parts(tuple(column[half:] for column in columns))
 
 
-def select_among(connection: Connection, sql: str, fixed: tuple[Any, ...], values: list[Any]) -> list[Any]:
+def select_among(connection: Connection, sql: str, fixed: tuple[Any, ...], values: list[bytes]) -> list[Any]:
     """`sql` ends with a column, which must equal one of `values`."""
     if connection.dialect.name != "sqlite":
-        return list(execute(connection, f"{sql} = ANY(%b)", (*fixed, values)).all()) if values else []
+        # One look-up by key for each value, and OFFSET keeps it so. Given `= ANY`, the planner scans all of a job's
+        # rows for each value whenever its statistics are older than the job.
+        each = f"SELECT found.* FROM unnest(%b::bytea[]) wanted, LATERAL ({sql} = wanted OFFSET 0) found"
+        return list(execute(connection, each, (list(set(values)), *fixed)).all()) if values else []
     rows: list[Any] = []
     for start in range(0, len(values), 900):
         part = values[start : start + 900]

@@ -63,6 +63,7 @@ def lost(run: "Run", call: Call, slot: "Slot") -> None:
     call.losses += 1
     call.alone |= call.losses > 2
     if call.losses >= _MAX_LOSSES:
+        call.crashes += call.losses  # They were its own doing after all, so its failure lists them as attempts.
         run.commit_failure(call, f"Its worker was lost {call.losses} times while running it.", "", slot.name)
     else:
         run.queue(call)

@@ -90,9 +90,9 @@ class Replay:
         places = [encode_trail(invocation.trail) for invocation in invocations]
         outcomes = self._record.ask(recall.outcomes, node, places)
         for invocation, place in zip(invocations, places, strict=True):
-            outcome = outcomes.get(place)
+            outcome = found if (found := outcomes.get(place)) and found.run != tables.RETIRED else None
             done = outcome is not None and outcome.state == tables.DONE
-            if done and not descriptor.generator:
+            if outcome and done and not descriptor.generator:
                 invocation.returned(outcome.outputs)
             else:
                 invocation.finished(outcome.frames if outcome else 0, failed=not done)

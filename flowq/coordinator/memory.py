@@ -24,10 +24,7 @@ def replay(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
     unanswered = []
     for call in calls:
         outcome = outcomes.get(call.place)
-        # A generator that failed for good starts afresh in a new run.
-        if outcome and (
-            outcome.input_hash != call.input_hash or (outcome.state == tables.BROKEN and outcome.run < number)
-        ):
+        if outcome and not _holds(outcome, call, number):
             changes.superseded.append((serial, site.id, call.place))
         elif outcome:
             if outcome.run < number:
@@ -44,6 +41,16 @@ def replay(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
             call.invocation.yielded(call.frames - 1)
         unanswered.append(call)
     return _with_spent_attempts(run, site, unanswered) if run.taken_over and unanswered else unanswered
+
+
+def _holds(outcome: Outcome, call: Call, run: int) -> bool:
+    if outcome.input_hash != call.input_hash:
+        return False
+    if outcome.run == tables.RETIRED:
+        # Its assets were retired with it. The cache, which still finds it until the next commit, saves them anew.
+        return outcome.state == tables.DONE and not call.site.descriptor.autosave
+    # A generator that failed for good starts afresh in a new run.
+    return outcome.state != tables.BROKEN or outcome.run == run
 
 
 def _with_spent_attempts(run: "Run", site: Site, calls: list[Call]) -> list[Call]:

@@ -52,8 +52,8 @@ class Changes:
 
 
 def _retire(connection: Connection, job: int, run: int) -> None:
-    stale = "SELECT job, node, trail FROM outcomes WHERE job = ? AND run < ? AND frames > 0"
-    execute(connection, f"DELETE FROM frames WHERE (job, node, trail) IN ({stale})", (job, run))
-    for table in ("outcomes", "results", "pairings", "failures"):
+    # Outcomes are kept, since one failure near the source is enough for a run to reach none of a night's work.
+    execute(connection, "UPDATE outcomes SET run = ? WHERE job = ? AND run < ?", (tables.RETIRED, job, run))
+    for table in ("results", "pairings", "failures"):
         execute(connection, f"DELETE FROM {table} WHERE job = ? AND run < ?", (job, run))
     execute(connection, "UPDATE assets SET retired = true WHERE job = ? AND run < ? AND NOT retired", (job, run))

@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 from flowq.protocol.events import Event
 from flowq.protocol.values import Trail, unpack
 from flowq.store.statements import execute
-from flowq.store.tables import decode_trail, encode_trail
+from flowq.store.tables import RETIRED, decode_trail, encode_trail
 
 _BEYOND = b"\xff" * 5
 """After a trail, this sorts later than all its descendants."""
@@ -33,7 +33,8 @@ def outcomes(connection: Connection, job: int, node: str, under: Trail, start: T
     sql = (
         "SELECT o.trail, o.state, o.frames, e.payload FROM outcomes o "
         "LEFT JOIN events e ON e.job = o.job AND e.seq = o.seq "
-        "WHERE o.job = ? AND o.node = ? AND o.trail >= ? AND o.trail < ? ORDER BY o.trail LIMIT ?"
+        f"WHERE o.job = ? AND o.node = ? AND o.trail >= ? AND o.trail < ? AND o.run <> {RETIRED} "
+        "ORDER BY o.trail LIMIT ?"
     )
     rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, limit))
     return [

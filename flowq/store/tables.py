@@ -18,6 +18,9 @@ DONE: Final = 1
 BROKEN: Final = 2
 """An outcome's states. Only a generator's can be partial, or broken by a final failure."""
 
+RETIRED: Final = 0
+"""The `run` of an outcome that a finished run never reached. It is not current, but may spare a later run the work."""
+
 
 def encode_trail(trail: Trail) -> bytes:
     """These sort as the trails do."""

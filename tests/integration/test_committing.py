@@ -1,4 +1,4 @@
-"""What one job commits or reports can never stop the coordinator, on SQLite and on PostgreSQL."""
+"""What runs commit, with no slot or Redis near, on SQLite and on PostgreSQL."""
 
 import os
 import threading
@@ -20,7 +20,7 @@ from flowq.protocol.errors import FlowqError, StorageUnavailable
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.registry import load_packs
 from flowq.settings import Settings
-from flowq.store import statements
+from flowq.store import lineage, statements
 from flowq.store.leadership import acquire
 
 
@@ -153,3 +153,31 @@ def test_a_host_that_has_the_store_but_not_the_database_cannot_prune_it(desk, tm
         worker_host.prune(None)
     worker_host.close()
     assert path.exists()
+
+
+def test_a_run_that_a_failure_cut_short_does_not_cost_the_work_that_came_after_it(desk):
+    workflow = flowq.Workflow()
+    refused = workflow.add(nodes.refuse, value=workflow.each([1]), bad=1)
+    number = workflow.add(nodes.add, a=workflow.add("nodetool.control.Count", input_item=refused))
+    workflow.add(nodes.cached, number=number, log="")
+
+    def refuse(run):
+        run.commit_failure(run.sites["refuse"].calls[0,], "No.", "", "slot")
+        return desk.settle()
+
+    def again(policy):
+        desk.farm.resume("job", {"on_error": policy})
+        return refuse(desk.settle())
+
+    refuse(desk.submit(workflow))
+    run = again("skip")
+    run.commit_success(run.sites["add"].calls[()], {"output": 0}, "slot", False)
+    desk.draw(desk.settle())
+    (drawn,) = desk.farm.manifest("job")
+
+    again("continue")
+    assert (list(desk.farm.manifest("job")), list(desk.farm.outputs("job"))) == ([], [])
+    assert desk.farm.ask(lineage.outcomes, desk.farm.serial("job"), "add", (), (), 10) == []
+
+    assert again("skip") is None
+    assert [asset["sha256"] for asset in desk.farm.manifest("job")] == [drawn["sha256"]]

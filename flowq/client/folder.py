@@ -60,6 +60,7 @@ class OutputFolder:
         self.images = 0
         self._copied = self._there_before = 0
         self._replaced: set[str] = set()
+        self._unfound: set[int] = set()
 
     def check(self, job_id: str, workflow_id: str) -> None:
         """Raise unless this job may write here. Nothing is written."""
@@ -108,14 +109,21 @@ class OutputFolder:
             self._copied = page[-1]["number"]
         return bool(page)
 
-    def _copy(self, farm: Farm, asset: Record) -> None:
+    def _copy(self, farm: Farm, asset: Record) -> bool:
+        """Returns False if the store lacks it, which must not keep the others from being written."""
         name = file_name(asset)
         target = self.path / name
         old = asset["number"] <= self._there_before and name not in self._replaced
         if not (old and target.exists() and target.stat().st_size == asset["size"]):
+            try:
+                source = farm.blobs.open(asset["sha256"])
+            except FileNotFoundError:
+                self._unfound.add(asset["number"])
+                return False
             # A copy and not a link, so that editing a result cannot change the store.
-            with self._whole(target) as partial, farm.blobs.open(asset["sha256"]) as source, partial.open("wb") as file:
+            with source, self._whole(target) as partial, partial.open("wb") as file:
                 shutil.copyfileobj(source, file)
+        return True
 
     @contextmanager
     def _whole(self, target: Path) -> Iterator[Path]:
@@ -137,7 +145,7 @@ class OutputFolder:
     def finish(self, farm: Farm, job: Job) -> None:
         while self._copied < job.assets and self.copy_images(farm, job.id):
             pass
-        stale = set(self._retired(farm, job))
+        stale, lost = set(self._retired(farm, job)), []
         with _file_table() as files:
             self.images = 0
             # With a byte order mark, without which Excel misreads UTF-8.
@@ -145,9 +153,10 @@ class OutputFolder:
                 sheet = csv.writer(table)
                 sheet.writerow(_COLUMNS)
                 for asset in farm.manifest(job.id):
-                    if asset["number"] > self._copied:  # The job is still running.
-                        self._copy(farm, asset)
-                    line = manifest_line(asset)
+                    line, number = manifest_line(asset), asset["number"]
+                    # A job that is still running has made more meanwhile.
+                    if (number > self._copied or number in self._unfound) and not self._copy(farm, asset):
+                        lost.append(line["file"])
                     lines.write(json_line(line) + "\n")
                     sheet.writerow([_cell(line.get(column)) for column in _COLUMNS])
                     files.execute(_NOTE_FILE, line | {"key": str(line["key"])})
@@ -163,3 +172,5 @@ class OutputFolder:
             lines.writelines(json_line(record) + "\n" for record in farm.failures(job.id))
         for path in (*(self.path / name for name in stale), *self.path.glob(".partial-*")):
             path.unlink(missing_ok=True)
+        if lost:
+            raise FileNotFoundError(f"the blob store lacks {len(lost):,} of the images, such as {lost[0]}")

@@ -95,6 +95,8 @@ def _jsonable(value: object) -> object:
         return {"type": "bytes", "base64": base64.b64encode(value).decode()}
     if isinstance(value, float) and not math.isfinite(value):
         return json.dumps(value)
+    if isinstance(value, int) and value.bit_length() > 14_000:  # Python neither writes nor reads so many decimals.
+        return hex(value)
     return value
 
 

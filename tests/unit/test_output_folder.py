@@ -146,3 +146,17 @@ def test_no_room_for_the_scratch_table_counts_as_a_folder_that_cannot_be_written
     monkeypatch.setattr(sqlite3, "connect", lambda _: full)
     with pytest.raises(OSError, match="disk is full"):
         write(tmp_path, [asset()])
+
+
+def test_an_image_that_the_store_has_lost_is_named_and_keeps_no_other_from_being_written(tmp_path):
+    assets = [asset(key=[i], number=i + 1) for i in range(300)]
+    assets[0]["sha256"] = "0" * 64
+    with pytest.raises(OSError, match=r"lacks 1 of the images, such as images/image-000000\.png"):
+        write(tmp_path, assets)
+    assert len(list((tmp_path / "images").iterdir())) == 299
+    assert len((tmp_path / "manifest.jsonl").read_text().splitlines()) == 300
+
+
+def test_an_integer_too_long_for_decimal_is_written_in_hexadecimal(tmp_path):
+    write(tmp_path, [], outputs=lambda _: [{"name": "n", "key": [], "value": [-(10**5000), 10**4000]}])
+    assert json.loads((tmp_path / "outputs.jsonl").read_text())["value"] == [hex(-(10**5000)), 10**4000]

@@ -86,6 +86,9 @@ def resume(
     retries: o.Retries = None,
     fail_fast: Annotated[int | None, typer.Option(min=0, metavar="N", help="A new limit. 0 for never.")] = None,
     priority: Annotated[int | None, typer.Option(min=-1000, max=1000, metavar="N", help="A new priority.")] = None,
+    window: o.Window = None,
+    max_pending_keys: o.MaxKeys = None,
+    max_pending_messages_per_key: o.MaxMessages = None,
     detach: o.Detach = False,
     workers: o.Workers = None,
     tags: o.Tags = None,
@@ -108,10 +111,18 @@ def resume(
         nodes or origin.get("packs"),
         comfyui or origin.get("comfyui"),
     )
-    given = {"on_error": on_error and on_error.value, "retries": retries, "fail_fast": fail_fast, "priority": priority}
+    changes = o.given(
+        on_error=on_error and on_error.value,
+        retries=retries,
+        fail_fast=fail_fast,
+        priority=priority,
+        window=window,
+        max_pending_keys=max_pending_keys,
+        max_pending_messages_per_key=max_pending_messages_per_key,
+    )
     with Connection(wish, detach=detach) as connection:
         farm = connection.farm
-        job = farm.resume(job_id, {name: value for name, value in given.items() if value is not None})
+        job = farm.resume(job_id, changes)
         status = (
             leave_running(job, as_json)
             if detach

@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -57,6 +57,19 @@ Model = Annotated[
 Seed = Annotated[
     str, typer.Option(metavar="S", help="The job's seed: a number, or `random` to draw one and record it.")
 ]
+
+
+def _bound(what: str) -> Any:
+    return typer.Option(min=1, metavar="N", help=what, show_default=False)
+
+
+Window = Annotated[int | None, _bound("Keys that a source may have in flight.  [default: 16384]")]
+MaxKeys = Annotated[int | None, _bound("Keys that may wait at a node for another input.  [default: 1000000]")]
+MaxMessages = Annotated[int | None, _bound("Items that a node may hold under one parent.  [default: 1000000]")]
+
+
+def given(**options: object) -> dict[str, object]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def listed(options: list[str] | None) -> list[str]:

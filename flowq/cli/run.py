@@ -25,6 +25,9 @@ def run(
     fail_fast: o.FailFast = 25,
     priority: o.Priority = 0,
     no_cache: o.NoCache = False,
+    window: o.Window = None,
+    max_pending_keys: o.MaxKeys = None,
+    max_pending_messages_per_key: o.MaxMessages = None,
     detach: o.Detach = False,
     workers: o.Workers = None,
     tags: o.Tags = None,
@@ -43,6 +46,9 @@ def run(
         priority=priority,
         cache=not no_cache,
         seed=o.read_seed(seed),
+        **o.given(
+            window=window, max_pending_keys=max_pending_keys, max_pending_messages_per_key=max_pending_messages_per_key
+        ),
     )
     carry_out(
         Workflow.load(workflow),

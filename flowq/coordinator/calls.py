@@ -64,7 +64,7 @@ class Call(Ticket):
         super().__init__(invocation.trail, kind)
         self.site, self.invocation, self.inputs = site, invocation, inputs
         self.place = encode_trail(self.trail)
-        self.input_hash = input_hash(descriptor, site.seed, inputs)
+        self.input_hash, self.size = input_hash(descriptor, site.seed, inputs)
         self.model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
         self.vram_gb = descriptor.min_vram_gb
         self.delivery: Delivery | None = None

@@ -1,7 +1,9 @@
 """The active jobs: starts those that SQL lists, passes on requests to stop, and keeps one job's trouble its own."""
 
 import logging
+import math
 import time
+from bisect import bisect_left
 from collections.abc import Callable
 from datetime import UTC, datetime
 
@@ -11,19 +13,21 @@ from flowq.coordinator.surroundings import Surroundings
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan
 from flowq.protocol.errors import FlowqError, StorageUnavailable, describe
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import added_definitions, definitions
 from flowq.store import jobs
 
 log = logging.getLogger(__name__)
 
 _STORAGE_PAUSE = 2.0
+_FULL_WINDOWS = 4
+_NARROWEST = 16
 
 
 def _plan(pinned: jobs.Pinned) -> Plan:
-    """A worker's node is as it was pinned. One that runs here is as this coordinator has it."""
-    descriptors = dict(pinned.descriptors)
+    """A pack's worker node is as it was pinned. Any other is as it is here, so a job outlives an upgrade."""
+    descriptors, added = dict(pinned.descriptors), {definition.type for definition in added_definitions()}
     for node_type, descriptor in pinned.descriptors.items():
-        if descriptor.runs_on == "coordinator":
+        if descriptor.runs_on == "coordinator" or (node_type in definitions and node_type not in added):
             if node_type not in definitions:
                 raise FlowqError(
                     f'The stream node "{node_type}" runs in the coordinator, which does not have it. '
@@ -57,6 +61,14 @@ class Docket:
                 if row.request:
                     run.stop("cancelled" if row.request == "cancel" else "paused", drain=row.request == "pause")
                 run.read_pushes()
+        self._share_memory()
+
+    def _share_memory(self) -> None:
+        """A full window holds tens of megabytes, and a farm may have a hundred jobs in its queue."""
+        priorities = sorted(run.share.priority for run in self.runs.values())
+        for run in self.runs.values():
+            rivals = len(priorities) - bisect_left(priorities, run.share.priority)
+            run.evaluation.narrow(min(math.ceil(rivals / _FULL_WINDOWS), _NARROWEST))
 
     def _start(self, job_id: str) -> None:
         around = self._around

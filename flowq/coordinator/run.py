@@ -28,6 +28,9 @@ log = logging.getLogger(__name__)
 _WIND_DOWN = 1.0
 """How long a job that is stopped waits for the results that its slots already have."""
 
+_MAX_INPUTS = 256 << 20
+"""Celery sends a task in base64, and Redis takes no value above 512 MB."""
+
 
 class Stopping(NamedTuple):
     status: JobStatus
@@ -155,6 +158,10 @@ class Run:
             model = f' with the model "{call.model}"' if call.model else ""
             cause = f"this node has failed {self.job.options.fail_fast} times{model} and never succeeded"
             self._fail(call, f"Not run, since {cause}. Mend the cause and resume, or give --fail-fast 0.", "", None)
+        elif call.size > _MAX_INPUTS:
+            call.inputs = {}
+            size = f"{call.size >> 20} MB, and a task carries at most {_MAX_INPUTS >> 20}"
+            self._fail(call, f"Its inputs take {size}. Split them with nodetool.control.Chunk.", "", None)
         elif delay:
             heapq.heappush(self._delayed, (self.around.now + delay, next(self._order), call))
         else:

@@ -18,7 +18,7 @@ from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
-from flowq.protocol.jobs import OnError, job_options
+from flowq.protocol.jobs import MAX_PENDING, WINDOW, OnError, job_options
 from flowq.sdk import registry
 
 
@@ -38,6 +38,9 @@ def run(
     priority: int = 0,
     cache: bool = True,
     seed: int | None = 0,
+    window: int = WINDOW,
+    max_pending_keys: int = MAX_PENDING,
+    max_pending_messages_per_key: int = MAX_PENDING,
     on_event: Callable[[Event], None] | None = None,
 ) -> Result:
     """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
@@ -52,7 +55,15 @@ def run(
         raise FlowqError(f"workers is {workers}. Give at least 1.")
     workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
     options = job_options(
-        on_error=on_error, retries=retries, fail_fast=fail_fast, priority=priority, cache=cache, seed=seed
+        on_error=on_error,
+        retries=retries,
+        fail_fast=fail_fast,
+        priority=priority,
+        cache=cache,
+        seed=seed,
+        window=window,
+        max_pending_keys=max_pending_keys,
+        max_pending_messages_per_key=max_pending_messages_per_key,
     )
     packs = anchored([os.fspath(pack) for pack in ([nodes] if isinstance(nodes, str | os.PathLike) else nodes)])
     registry.load_packs(packs)

@@ -74,7 +74,8 @@ class Board:
 def overflow(step: Step, limit: str, amount: int) -> FlowqError:
     return FlowqError(
         f'Node "{step.id}" holds more than {amount:,} items that wait for another input ({limit}). '
-        f"Split the job, avoid joining items to their own total, or raise {limit}."
+        f"Split the job, avoid joining items to their own total, or raise {limit} "
+        f"(--{limit.replace('_', '-')} on `flowq resume`)."
     )
 
 

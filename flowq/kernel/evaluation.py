@@ -79,6 +79,10 @@ class Evaluation:
         board.winding_down.clear()
         return more
 
+    def narrow(self, divisor: int) -> None:
+        """From now on, use that fraction of each window."""
+        self._board.windows.narrowing = divisor
+
     def take(self) -> Outbox:
         outbox, self._board.outbox = self._board.outbox, Outbox()
         return outbox

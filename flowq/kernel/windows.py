@@ -41,6 +41,8 @@ class Windows:
     def __init__(self) -> None:
         self._active: list[Gauge] = []
         self._arrivals = count()
+        self.narrowing = 1
+        """Every window is divided by this."""
 
     def offer(self, gauge: Gauge, trail: Trail, producer: Producer) -> None:
         """The producer has items to make. It must not be offered again until it has said that it has no more."""
@@ -51,11 +53,11 @@ class Windows:
     def release(self) -> bool:
         """Give the first producer that has room a turn. Returns whether there was one."""
         for gauge in self._active:
-            if gauge.load < gauge.limit:
+            if (room := max(gauge.limit // self.narrowing, 1) - gauge.load) > 0:
                 trail, _, producer = heapq.heappop(gauge.waiting)
                 if not gauge.waiting:
                     self._active.remove(gauge)
-                if producer.produce(min(gauge.limit - gauge.load, _BURST)):
+                if producer.produce(min(room, _BURST)):
                     self.offer(gauge, trail, producer)
                 return True
         return False

@@ -13,6 +13,9 @@ from flowq.protocol.values import Trail
 _LOOK_AHEAD = 64
 """A slot that has failed this many of a lane's waiting items gets no new ones, until others have tried those."""
 
+_MAX_BYTES = 4 << 20
+"""A task takes no further item once its inputs are this large."""
+
 
 class Need(NamedTuple):
     node_type: str
@@ -24,12 +27,14 @@ class Need(NamedTuple):
 class Ticket:
     """One invocation, as placement sees it."""
 
-    __slots__ = ("alone", "avoid", "kind", "lane", "since", "stamp", "trail")
+    __slots__ = ("alone", "avoid", "kind", "lane", "since", "size", "stamp", "trail")
 
     def __init__(self, trail: Trail, kind: Hashable = None) -> None:
         self.trail = trail
         self.kind = kind
         """Tickets of one kind can share a batched call."""
+        self.size = 0
+        """Of its inputs, in bytes."""
         self.alone = False
         """It was in a task that crashed, so it shares no other."""
         self.avoid: frozenset[str] = frozenset()
@@ -181,13 +186,15 @@ class Lane:
         if self.retries and (taken := list(filter(suits, islice(self.retries, _LOOK_AHEAD)))):
             first = taken[0]
             taken = [first] if first.alone else [t for t in taken if t.kind == first.kind and not t.alone][:size]
+            del taken[max(_MAX_BYTES // max(1, *(ticket.size for ticket in taken)), 1) :]
         else:
-            taken, kind = [], self._lowest().kind
+            taken, kind, room = [], self._lowest().kind, _MAX_BYTES
             heap = self._kinds.get(kind, self._heap)
-            while heap and len(taken) < size:
+            while heap and len(taken) < size and room > 0:
                 _, stamp, ticket = heapq.heappop(heap)
                 if ticket.stamp == stamp:
                     taken.append(ticket)
+                    room -= ticket.size
             if not heap:
                 self._kinds.pop(kind, None)
         self._let_go(taken)

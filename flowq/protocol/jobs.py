@@ -27,6 +27,8 @@ ENDED: frozenset[JobStatus] = frozenset({"completed", "failed", "cancelled"})
 
 JOB_ID = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
 MAX_SEED = 2**64 - 1
+WINDOW = 16_384
+MAX_PENDING = 1_000_000
 
 
 def is_job_id(text: str) -> bool:
@@ -46,10 +48,10 @@ class JobOptions(BaseModel):
     """In a client's view, each of a node's generations replaces the last."""
     seed: int | None = Field(default=0, ge=0, le=MAX_SEED)
     """The root of `Context.seed`. None draws one when the job is first submitted."""
-    window: int = Field(default=16_384, ge=1)
+    window: int = Field(default=WINDOW, ge=1)
     """How many keys a source may have in flight before it pauses."""
-    max_pending_keys: int = Field(default=1_000_000, ge=1)
-    max_pending_messages_per_key: int = Field(default=1_000_000, ge=1)
+    max_pending_keys: int = Field(default=MAX_PENDING, ge=1)
+    max_pending_messages_per_key: int = Field(default=MAX_PENDING, ge=1)
     roots: tuple[str, ...] | None = Field(default=None, json_schema_extra={"readOnly": True})
     """Set by the server, for a job that came over HTTP: the only folders whose weights its slots may load."""
 

@@ -62,6 +62,9 @@ class Changes(_Body):
     retries: int | None = Field(default=None, ge=0)
     fail_fast: int | None = Field(default=None, ge=0)
     priority: int | None = Field(default=None, ge=-1000, le=1000)
+    window: int | None = Field(default=None, ge=1)
+    max_pending_keys: int | None = Field(default=None, ge=1)
+    max_pending_messages_per_key: int | None = Field(default=None, ge=1)
 
 
 @router.post("/jobs/{id}/resume", response_model=Job)

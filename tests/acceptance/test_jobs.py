@@ -344,7 +344,18 @@ def test_a_limit_ends_the_job_and_names_the_node(farm):
     job = farm.run(workflow, max_pending_keys=20, window=4)
     assert job.status == "failed"
     assert 'Node "add"' in job.error
-    assert "max_pending_keys" in job.error
+    assert "--max-pending-keys" in job.error
+    farm.flowq("resume", job.id, "--max-pending-keys", 200)
+    assert farm.values(job.id) == list(range(100, 200))
+
+
+def test_inputs_too_large_for_a_task_fail_their_item_alone(farm):
+    workflow = flowq.Workflow()
+    lists = workflow.add("nodetool.list.RepeatValue", value="x" * (1 << 20), times=workflow.each([1, 257]))
+    workflow.add("nodetool.list.Length", values=workflow.add(nodes.talk, value=lists))
+    job = farm.run(workflow)
+    assert farm.values(job.id) == [1]
+    assert [failure["error"][:26] for failure in farm.api.failures(job.id)] == ["Its inputs take 257 MB, an"]
 
 
 def test_redis_keeps_nothing_of_jobs_that_have_ended(farm):

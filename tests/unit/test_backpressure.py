@@ -3,7 +3,12 @@
 import pytest
 
 import flowq
-from simulator import simulate
+from flowq.graph.analysis import analyze
+from flowq.graph.builder import graph_of
+from flowq.kernel.evaluation import Evaluation
+from flowq.protocol.jobs import JobOptions
+from flowq.sdk import registry
+from simulator import MemoryRuntime, simulate
 from small_nodes import CONTROL, echo, pair
 
 WINDOW, ITEMS = 8, 1500
@@ -132,3 +137,13 @@ def test_the_limits_do_not_count_items_that_have_passed():
     flow.output("out", flow.add(CONTROL + "Count", input_item=paired(flow, [item, slow(flow, item)])))
     limits = {"max_pending_keys": 200, "max_pending_messages_per_key": 200}
     assert simulate(flow, window=WINDOW, **limits).values("out") == [ITEMS]
+
+
+def test_a_narrowed_evaluation_uses_that_part_of_its_window():
+    flow = flowq.Workflow()
+    slow(flow, numbers(flow))
+    plan = analyze(graph_of(flow), registry.LocalDescriptors())
+    evaluation = Evaluation(plan, "job", JobOptions(window=64), registry.definitions, MemoryRuntime())
+    evaluation.narrow(16)
+    evaluation.advance()
+    assert len(evaluation.take().ready) == 4

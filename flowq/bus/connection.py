@@ -78,6 +78,11 @@ class Bus:
     def check(self) -> None:
         try:
             self.redis.ping()
+            if "username" in self.options:
+                # Celery subscribes by pattern, and a slot that may not would only reconnect for ever.
+                with self.redis.pubsub() as listener:
+                    listener.psubscribe(self.key("check"))
+                    listener.get_message(timeout=TIMEOUT)
         except (BusError, TypeError) as error:
             raise FlowqError(f"Redis at {self.address} {self._fault(error)}") from None
 
@@ -85,6 +90,8 @@ class Bus:
         if isinstance(error, redis.AuthenticationError):
             fault = "refuses the password" if "password" in self.options else "wants a password"
             return f"{fault}. Put it in FLOWQ_REDIS_URL, percent-encoded, as in redis://:PASSWORD@HOST:6379/0."
+        if isinstance(error, redis.exceptions.NoPermissionError):
+            return f"gives this user too few rights. Give it: ~{self.prefix}* allchannels +@all -@dangerous +info"
         if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
             return (
                 f"has a certificate that is not trusted: {cause.verify_message.rstrip('.')}. In FLOWQ_REDIS_URL, use "

@@ -118,6 +118,16 @@ def test_a_wrong_password_or_scheme_for_redis_is_named(servers):
         assert "hush" not in str(refusal.value)
 
 
+def test_a_user_whose_channels_are_restricted_is_told_the_rights_that_celery_needs(servers):
+    def user(*rights):
+        Bus(servers.redis(), "default").redis.execute_command("ACL", "SETUSER", "farm", "reset", "on", ">hush", *rights)
+        return Bus(servers.redis(password="hush").replace("://", "://farm"), "default")
+
+    with pytest.raises(FlowqError, match="too few rights") as refusal:
+        user("~flowq:*", "&flowq:*", "+@all").check()
+    user(*str(refusal.value).partition("Give it: ")[2].split()).check()
+
+
 def test_celery_gets_a_password_that_is_given_as_an_option(servers):
     bus = Bus(f"redis://127.0.0.1:{servers.valkey.port}?db=2&password={quote(PASSWORD, safe='')}", "default")
 

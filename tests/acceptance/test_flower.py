@@ -24,6 +24,18 @@ def painting(*prompts, **settings):
     return workflow
 
 
+def wait_until_it_hears(farm, flower):
+    """A slot reports no task until Flower has asked it to."""
+    jobs = []
+
+    def heard():
+        jobs.append(farm.run(painting("hello")))
+        assert jobs[-1].status == "completed", farm.logs()
+        return any(flower.tasks(job.id, "SUCCESS") for job in jobs[-3:])
+
+    wait_for(heard, what=farm.logs)
+
+
 @pytest.fixture(scope="module")
 def farm(make_shared_farm):
     farm = make_shared_farm(packs=[PACK], FLOWQ_TOKEN=TOKEN, FLOWQ_NAMESPACE="studio")
@@ -38,7 +50,7 @@ def flower(farm):
     with FlowerClient(farm.start("flower", "--port", 0, env=others), TOKEN) as flower:
         farm.wait_for_slots(1)
         flower.slot = wait_for(flower.online, what=farm.logs)[0]
-        wait_for(lambda: flower.tasks(farm.run(painting("first")).id), what="Flower to switch the slot's events on")
+        wait_until_it_hears(farm, flower)
         wait_for(lambda: flower.slot in flower.json("/api/workers", refresh=1), what="an inspection")
         yield flower
 
@@ -169,6 +181,13 @@ def test_shutdown_lets_the_running_item_finish_and_the_slot_comes_back(farm, flo
     gate.touch()
     assert farm.wait(job).status == "completed"
     assert not children(farm) & before
+
+
+def test_both_reconnect_when_redis_cuts_them_off(farm, flower):
+    farm.valkey.client.client_kill_filter(_type="pubsub")
+
+    wait_until_it_hears(farm, flower)
+    assert "DeprecationWarning" not in farm.logs()
 
 
 def test_it_follows_the_embedded_farm_and_ends_with_it(shell):

@@ -7,7 +7,7 @@ from typing import Any
 
 from billiard import current_process
 from celery import signals
-from celery.exceptions import CPendingDeprecationWarning, SecurityWarning
+from celery.exceptions import SecurityWarning
 from celery.worker import state
 from celery.worker.consumer import Consumer
 from kombu import Queue
@@ -43,8 +43,8 @@ def main() -> None:
     configure_logs(setup.json_logs, slot=setup.name)
     # Rented hosts run everything as root, and the risk that Celery warns of is pickle, which is never accepted.
     warnings.simplefilter("ignore", SecurityWarning)
-    # At every lost connection, about a setting that is already made.
-    warnings.simplefilter("ignore", CPendingDeprecationWarning)
+    # At every lost connection, about a setting that is already made. Celery overrides any warnings filter for it.
+    logging.getLogger("py.warnings").addFilter(lambda record: "CPendingDeprecationWarning" not in record.getMessage())
     # It logs a dead child with a traceback of the pool's own code. `on_failure` says it in a line.
     logging.getLogger("celery.worker.request").addFilter(lambda record: "WorkerLostError" not in record.getMessage())
     current_process()._config["semprefix"] = f"/{semaphore_prefix(setup.folder)}"  # type: ignore[attr-defined]

@@ -23,7 +23,11 @@ def last_complaint(settings: Settings) -> str:
     """The last error in the farm's log, if there is one near its end."""
     with suppress(OSError), file_of(settings, ".log").open("rb") as log:
         log.seek(max(log.seek(0, os.SEEK_END) - 8192, 0))
-        return "".join(re.findall(r"^\S+ error[^:]*: (.*)", log.read().decode(errors="replace"), re.MULTILINE)[-1:])
+        for line in reversed(log.read().decode(errors="replace").splitlines()):
+            if as_json := re.fullmatch(r'{"time": "\S+", "level": "error".* "message": ("(?:[^"\\]|\\.)*")}', line):
+                return str(json.loads(as_json[1])).partition("\n")[0]
+            if as_text := re.match(r"\S+ error[^:]*: (.*)", line):
+                return as_text[1]
     return ""
 
 

@@ -7,8 +7,10 @@ import sys
 import pytest
 
 from flowq.bus.connection import Bus
+from flowq.embedded.home import last_complaint
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import redacted
+from flowq.settings import Settings
 
 
 @pytest.mark.parametrize(
@@ -59,6 +61,14 @@ def test_a_text_line_names_its_item_and_cannot_be_forged_or_coloured():
 
     assert first.endswith(r" error job=j node=n key=[1, 2]: a\x1b[31m")
     assert second == "    b"
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_the_embedded_farms_last_error_is_found_in_either_format(tmp_path, as_json):
+    program = """log.error("old"); log.error('The "disk" is full.\\nMore.'); log.warning("later")"""
+    (tmp_path / "farm.log").write_text(logged(as_json, program))
+
+    assert last_complaint(Settings(home=tmp_path)) == 'The "disk" is full.'
 
 
 def test_bad_logging_calls_and_a_fatal_error_are_json_too():

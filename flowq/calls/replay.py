@@ -8,7 +8,7 @@ import sqlite3
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from flowq.calls.record import Place, Record
 from flowq.graph.plan import Plan, Step
@@ -19,15 +19,13 @@ from flowq.kernel.flows import Flow
 from flowq.kernel.matching import ABSENT
 from flowq.kernel.messages import VALUE, Message
 from flowq.kernel.reading import Reader
+from flowq.kernel.runtime import HomeRuntime
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
-from flowq.sdk.context import Context
-from flowq.sdk.ports import Blobs, ChannelLog, Engine
 from flowq.sdk.registry import definitions
 from flowq.store import pushes, recall, tables
 from flowq.store.tables import encode_trail
 
-T = TypeVar("T")
 Read = tuple[str, Trail]
 """A stream input, and the trail of an item on it."""
 
@@ -49,7 +47,8 @@ class Replay:
         self._facts = sqlite3.connect("", check_same_thread=False)
         self._facts.execute("CREATE TABLE facts (place PRIMARY KEY, fact) WITHOUT ROWID")
         job = record.job
-        self._evaluation = Evaluation(plan, job.id, job.options, definitions, _Quiet(record.farm.blobs))
+        quiet = HomeRuntime(record.farm.blobs, _NoChannels(), lambda _event: None)
+        self._evaluation = Evaluation(plan, job.id, job.options, definitions, quiet)
         _Witness(self._evaluation.actors[step.id], self._note)
 
     def _note(self, kind: int, place: Place, fact: object) -> None:
@@ -212,33 +211,9 @@ class _Tapped:
         setattr(self.reader, name, value)
 
 
-class _Quiet:
-    """A runtime in which a node can tell nobody anything."""
-
-    device = "cpu"
-
-    def __init__(self, blobs: Blobs) -> None:
-        self.blobs = blobs
-        self.channels: ChannelLog = self
-        self._models: dict[str, Any] = {}
-
+class _NoChannels:
     def append(self, job: str, channel: str, message: bytes) -> None:
         pass
 
     def read(self, job: str, channel: str, after: int, wait: float) -> list[tuple[int, bytes]]:
         raise PermanentError("A job's channels are not kept.")
-
-    def model(self, name: str, load: Callable[[], T]) -> T:
-        if name not in self._models:
-            self._models[name] = load()
-        model: T = self._models[name]
-        return model
-
-    def engine(self, model: Any) -> Engine:
-        raise PermanentError("An image model cannot run in the coordinator.")
-
-    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
-        pass
-
-    def cancelled(self) -> bool:
-        return False

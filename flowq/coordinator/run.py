@@ -11,11 +11,12 @@ from flowq.coordinator import memory
 from flowq.coordinator.calls import Call, Site
 from flowq.coordinator.ledger import Ledger, TooLarge
 from flowq.coordinator.progress import Meter
-from flowq.coordinator.surroundings import HomeRuntime, Surroundings
+from flowq.coordinator.surroundings import Surroundings
 from flowq.graph.plan import Plan, Port
 from flowq.kernel.board import Failure, Outbox
 from flowq.kernel.buffered import Invocation
 from flowq.kernel.evaluation import Evaluation
+from flowq.kernel.runtime import HomeRuntime
 from flowq.placement.lanes import Share
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.values import Frame, Trail, unpack
@@ -58,7 +59,7 @@ class Run:
                     next_index,
                     set(unpack(proven)),
                 )
-        runtime = HomeRuntime(around, ledger.show)
+        runtime = HomeRuntime(around.blobs, around.channels, ledger.show)
         self.evaluation = Evaluation(plan, job.id, job.options, definitions, runtime, repeated=self._repeated)
         self.meter = Meter(self)
         self.streams: list[Invocation] = []

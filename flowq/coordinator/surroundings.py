@@ -9,13 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection
-
 from flowq.coordinator.journal import Journal
 from flowq.placement.floor import Floor
-from flowq.protocol.errors import PermanentError
-from flowq.sdk.context import Context
-from flowq.sdk.ports import Blobs, ChannelLog, Engine
+from flowq.sdk.ports import Blobs, ChannelLog
 from flowq.store.database import Database, Unavailable, reason
 
 log = logging.getLogger(__name__)
@@ -54,33 +50,7 @@ class Surroundings:
 
     def ask(self, query: Callable[..., T], *arguments: Any) -> T:
         def attempt() -> T:
-            connection: Connection
             with self.database.read() as connection:
                 return query(connection, *arguments)
 
         return self.patiently(attempt)
-
-
-class HomeRuntime:
-    """What nodes reach through their Context in the coordinator."""
-
-    device = "cpu"
-
-    def __init__(self, around: Surroundings, show: Callable[[dict[str, Any]], None]) -> None:
-        self.blobs, self.channels, self._show = around.blobs, around.channels, show
-        self._models: dict[str, Any] = {}
-
-    def model(self, name: str, load: Callable[[], T]) -> T:
-        if name not in self._models:
-            self._models[name] = load()
-        model: T = self._models[name]
-        return model
-
-    def engine(self, model: Any) -> Engine:
-        raise PermanentError("An image model cannot run in the coordinator. Use it from a @flowq.node.")
-
-    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
-        self._show(event | {"node_id": ctx.node, "key": ctx.key, "attempt": ctx.attempt})
-
-    def cancelled(self) -> bool:
-        return False

@@ -84,7 +84,7 @@ class _Printed(io.RawIOBase):
         return len(data)
 
     def as_text(self) -> TextIO:
-        return io.TextIOWrapper(self, "utf-8", "backslashreplace", write_through=True)  # type: ignore[type-var]
+        return io.TextIOWrapper(self, "utf-8", "backslashreplace", write_through=True)
 
 
 def _uncaught(kind: Any, error: Any, trace: Any, *_: object) -> None:

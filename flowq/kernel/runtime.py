@@ -1,0 +1,34 @@
+"""What nodes reach through their Context when the kernel itself runs them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from flowq.protocol.errors import PermanentError
+from flowq.protocol.events import Event
+from flowq.sdk.context import Context
+from flowq.sdk.ports import Blobs, ChannelLog, Engine
+
+T = TypeVar("T")
+
+
+class HomeRuntime:
+    device = "cpu"
+
+    def __init__(self, blobs: Blobs, channels: ChannelLog, show: Callable[[Event], None]) -> None:
+        self.blobs, self.channels, self._show = blobs, channels, show
+        self._models: dict[str, Any] = {}
+
+    def model(self, name: str, load: Callable[[], T]) -> T:
+        if name not in self._models:
+            self._models[name] = load()
+        model: T = self._models[name]
+        return model
+
+    def engine(self, model: Any) -> Engine:
+        raise PermanentError("An image model cannot run in the coordinator. Use it from a @flowq.node.")
+
+    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
+        self._show(event | {"node_id": ctx.node, "key": ctx.key, "attempt": ctx.attempt})
+
+    def cancelled(self) -> bool:
+        return False

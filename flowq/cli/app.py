@@ -42,7 +42,8 @@ for command in (
     checking.nodes,
     doctor.doctor,
 ):
-    app.command()(command)
+    # Click would cut a summary at the width of a narrow terminal.
+    app.command(short_help=(command.__doc__ or "").partition(". ")[0].strip().rstrip(".") + ".")(command)
 
 
 def _show_version(asked: bool) -> None:

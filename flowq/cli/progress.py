@@ -55,7 +55,7 @@ class _Notes:
         self._farm = farm
         self.progress = job.progress
         self._waiting: dict[str, float | None] = {}
-        self._warnings = 0
+        self._warnings: set[str] = set()
         self._unled = 0
         self._look_at_slots = time.monotonic() + _LINE_SECONDS
 
@@ -76,9 +76,12 @@ class _Notes:
 
     def _line(self, event: Event) -> str | None:
         text, severity = event.get("content") or f"Failed: {event.get('error')}", event.get("severity", "error")
-        self._warnings += severity != "info"
-        if severity != "info" and self._warnings > _MOST_WARNINGS:
-            return "Further retries and failures are only counted." if self._warnings == _MOST_WARNINGS + 1 else None
+        if severity != "info":
+            if text in self._warnings or len(self._warnings) > _MOST_WARNINGS:
+                return None
+            self._warnings.add(text)
+            if len(self._warnings) > _MOST_WARNINGS:
+                return "Further retries and failures are only counted."
         key = f" {list(event['key'])}" if event.get("key") else ""
         return f"{event['node_id']}{key}: {one_line(text, 500)}"
 

@@ -2,20 +2,22 @@
 
 import shlex
 import signal
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 
 from flowq.cli.progress import display_for
 from flowq.cli.terminal import counted, duration, give_up_output, mention, one_line, say, say_json
 from flowq.client.attending import Attendant
-from flowq.farm.port import Farm
+from flowq.farm.port import Farm, Record
 from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 from flowq.protocol.values import json_line
 
 _FAILURES_SHOWN = 10
+_FAILURES_READ = 2000
 
 
 def leave_running(job: Job, as_json: bool) -> int:
@@ -101,12 +103,13 @@ def _starved(job: Job) -> str | None:
 
 
 def summarise(farm: Farm, job: Job, tell: Callable[[str], None]) -> None:
-    for failure in islice(farm.failures(job.id), _FAILURES_SHOWN):
+    shown = list(islice(_varied(farm, job), _FAILURES_SHOWN))
+    for failure in shown:
         tries = counted(failure["attempts"], "attempt")
         tell(f"Failed: {failure['node']} {failure['key']} after {tries}: {one_line(failure['error'], 400)}")
         tell(f"  inputs: {one_line(json_line(_telling(failure['inputs'])), 300)}")
-    if job.failures > _FAILURES_SHOWN:
-        tell(f"... and {job.failures - _FAILURES_SHOWN:,} more, all in failures.jsonl.")
+    if job.failures > len(shown):
+        tell(f"... and {job.failures - len(shown):,} more, all in failures.jsonl.")
     ending = f"is {job.status}"
     if job.status in ("completed", "failed") and job.ended_at:
         ending = f"{job.status} in {duration((job.ended_at - (job.started_at or job.ended_at)).total_seconds())}"
@@ -115,6 +118,16 @@ def summarise(farm: Farm, job: Job, tell: Callable[[str], None]) -> None:
     tell(f"The job {ending}.{saved} {job.error or ''}".rstrip())
 
 
+def _varied(farm: Farm, job: Job) -> Iterator[Record]:
+    """Where there are too many to show, different errors say more than one error again and again."""
+    seen: Counter[str] = Counter()
+    for failure in islice(farm.failures(job.id), _FAILURES_READ):
+        seen[failure["error"]] += 1
+        if job.failures <= _FAILURES_SHOWN or seen[failure["error"]] <= 2:
+            yield failure
+
+
 def _telling(inputs: dict[str, object]) -> dict[str, object]:
     """What identifies an image comes first, since the line is cut."""
-    return {name: inputs[name] for name in ("row", "prompt", "seed") if name in inputs} | inputs
+    ordered = {name: inputs[name] for name in ("row", "prompt", "seed") if name in inputs} | inputs
+    return {name: value for name, value in ordered.items() if value is not None}

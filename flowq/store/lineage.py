@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from flowq.protocol.events import Event
 from flowq.protocol.values import Trail, unpack
-from flowq.store.statements import execute
+from flowq.store.statements import event_of, execute
 from flowq.store.tables import RETIRED, decode_trail, encode_trail
 
 _BEYOND = b"\xff" * 5
@@ -31,8 +31,7 @@ class Setback(NamedTuple):
 def outcomes(connection: Connection, job: int, node: str, under: Trail, start: Trail, limit: int) -> list[Outcome]:
     """At or below the trail `under`, in key order, from `start` on."""
     sql = (
-        "SELECT o.trail, o.state, o.frames, e.payload FROM outcomes o "
-        "LEFT JOIN events e ON e.job = o.job AND e.seq = o.seq "
+        f"SELECT o.trail, o.state, o.frames, {event_of('o')} FROM outcomes o "
         f"WHERE o.job = ? AND o.node = ? AND o.trail >= ? AND o.trail < ? AND o.run <> {RETIRED} "
         "ORDER BY o.trail LIMIT ?"
     )
@@ -47,8 +46,7 @@ def setbacks(
 ) -> list[Setback]:
     """A run's failures and spent attempts, like `outcomes`."""
     sql = (
-        "SELECT f.trail, f.handle, f.attempts + f.crashes, e.payload FROM failures f "
-        "LEFT JOIN events e ON e.job = f.job AND e.seq = f.seq "
+        f"SELECT f.trail, f.handle, f.attempts + f.crashes, {event_of('f')} FROM failures f "
         "WHERE f.job = ? AND f.node = ? AND f.trail >= ? AND f.trail < ? AND f.run = ? ORDER BY f.trail LIMIT ?"
     )
     rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, run, limit))

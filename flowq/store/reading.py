@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from flowq.protocol.events import Event
 from flowq.protocol.values import Trail, unpack
-from flowq.store.statements import execute
+from flowq.store.statements import event_of, execute
 from flowq.store.tables import decode_trail, encode_trail
 
 Record = dict[str, Any]
@@ -52,8 +52,8 @@ def failures(
     """A run's item_failed events by node and key, each with its place in that order."""
     node, trail, handle = after or ("", (), "")
     sql = (
-        "SELECT f.node, f.trail, f.handle, e.payload FROM failures f JOIN events e ON e.job = f.job AND e.seq = f.seq "
-        "WHERE f.job = ? AND (f.node, f.trail, f.handle) > (?, ?, ?) AND f.run = ? "
+        f"SELECT f.node, f.trail, f.handle, {event_of('f')} FROM failures f "
+        "WHERE f.job = ? AND (f.node, f.trail, f.handle) > (?, ?, ?) AND f.run = ? AND f.seq IS NOT NULL "
         "ORDER BY f.node, f.trail, f.handle LIMIT ?"
     )
     rows = execute(connection, sql, (job, node, encode_trail(trail), handle, run, limit))

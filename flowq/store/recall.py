@@ -7,11 +7,9 @@ from sqlalchemy import Connection
 from flowq.protocol.values import Frame, unpack
 from flowq.store import tables
 from flowq.store.changes import ItemKey
-from flowq.store.statements import execute, select_among
+from flowq.store.statements import event_of, execute, select_among
 
-# Not a join, for which PostgreSQL reads all of a new job's events for each outcome.
-_EVENT = "(SELECT payload FROM events e WHERE e.job = o.job AND e.seq = o.seq)"
-_OUTCOME = f"o.job, o.node, o.trail, o.input_hash, o.run, o.state, o.frames, o.digest, {_EVENT}"
+_OUTCOME = f"o.job, o.node, o.trail, o.input_hash, o.run, o.state, o.frames, o.digest, {event_of('o')}"
 
 
 class Outcome(NamedTuple):

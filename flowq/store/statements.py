@@ -16,6 +16,11 @@ def execute(connection: Connection, sql: str, parameters: Any = ()) -> Any:
     )
 
 
+def event_of(row: str) -> str:
+    """The payload of the event that a row names. As a join, PostgreSQL reads all of a new job's events for each row."""
+    return f"(SELECT payload FROM events e WHERE e.job = {row}.job AND e.seq = {row}.seq)"
+
+
 def on_conflict(table: Table) -> str:
     keys = ", ".join(f'"{column.name}"' for column in table.primary_key)
     rest = ", ".join(

@@ -43,7 +43,7 @@ def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, Outcome]:
     sql = (
         f"SELECT c.key, {_OUTCOME} FROM cache c JOIN outcomes o ON o.job = c.job AND o.node = c.node "
         f"AND o.trail = c.trail AND o.input_hash = c.input_hash "
-        f"WHERE o.state = {tables.DONE} AND (o.seq IS NULL OR {_EVENT} IS NOT NULL) AND c.key"
+        f"WHERE o.state = {tables.DONE} AND (o.seq IS NULL OR {event_of('o')} IS NOT NULL) AND c.key"
     )
     return {row[0]: Outcome._make(row[1:]) for row in select_among(connection, sql, (), keys)}
 

@@ -10,7 +10,7 @@ from itertools import count
 from flowq.placement.floor import Floor
 from flowq.placement.lanes import Lane, Need, Pace, Share, Ticket
 from flowq.placement.seats import Free, Seat
-from flowq.placement.sizes import BUNDLE_SECONDS
+from flowq.placement.sizes import LATE_SECONDS
 
 TURN_SECONDS = 0.05
 """The coordinator's loop turns at every message, and at least this often."""
@@ -275,7 +275,7 @@ class Farm:
         if model and model not in slot.cannot_load:
             slot.held = [*(other for other in slot.held if other != model), model][-slot.capacity :]
         time = ready = self.now + TASK_SECONDS + load
-        late, keys = ready + 4 * BUNDLE_SECONDS, []
+        late, keys = ready + LATE_SECONDS, []
         for start in range(0, len(items), stage.batch):
             batch = items[start : start + stage.batch]
             if model in slot.cannot_load:

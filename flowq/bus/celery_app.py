@@ -49,7 +49,8 @@ def make_app(bus: Bus) -> Celery:
             "socket_connect_timeout": 5,
             "socket_keepalive": True,
             "priority_steps": [0],
-            "visibility_timeout": 120,
+            # The coordinator finds lost tasks. Celery's own record of them would cost two round trips for each.
+            "ack_emulation": False,
         },
         task_serializer="msgpack",
         accept_content=["msgpack", "json"],

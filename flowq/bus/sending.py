@@ -1,6 +1,5 @@
 """Puts tasks on their slots' Celery queues."""
 
-import json
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -50,16 +49,11 @@ class Sender:
             raise BusError(str(error)) from error
 
     def sweep(self, live: Iterable[str]) -> None:
-        """Remove the queues of slots that are gone, and the tasks that they had fetched. Celery never does."""
+        """Remove the queues of slots that are gone. Celery never does."""
         redis, prefix, queues = self._bus.redis, broker_prefix(self._bus), set(map(queue_of, live))
         found = redis.scan_iter(match=f"{prefix}{queue_of('*')}", count=1000)
         if dead := [key for key in found if key.decode().removeprefix(prefix) not in queues]:
             redis.delete(*dead)
-        # kombu keeps each as [message, exchange, queue].
-        fetched = redis.hgetall(f"{prefix}unacked")
-        if tags := [tag for tag, entry in fetched.items() if json.loads(entry)[-1] not in queues]:
-            redis.hdel(f"{prefix}unacked", *tags)
-            redis.zrem(f"{prefix}unacked_index", *tags)
 
     def close(self) -> None:
         if self._producer is not None:

@@ -16,7 +16,7 @@ from flowq.coordinator.roster import Roster, Slot
 from flowq.coordinator.run import Run
 from flowq.coordinator.surroundings import Surroundings
 from flowq.placement.seats import Bundle
-from flowq.placement.sizes import BUNDLE_SECONDS
+from flowq.placement.sizes import LATE_SECONDS
 from flowq.protocol.models import GPU
 from flowq.protocol.tasks import PROTOCOL, Item, Report, Task
 from flowq.protocol.values import pack, unpack
@@ -87,12 +87,14 @@ class Dispatch:
         for report in self._parked.pop(run.job.id, ()):
             self.hear(report)
 
-    def send(self) -> None:
+    def send(self) -> bool:
+        """Returns whether there was anything to send."""
         floor = self._around.floor
-        self._send(floor.place(self._around.now))
+        self._send(bundles := floor.place(self._around.now))
         if recalled := floor.recalls(self._around.now):
             self.take_back([self._of_bundle[bundle] for bundle in recalled])
             self._send(floor.place(self._around.now))
+        return bool(bundles)
 
     def _send(self, bundles: list[Bundle]) -> None:
         if not bundles:
@@ -132,7 +134,7 @@ class Dispatch:
             key_length=len(site.step.shape.scope),
             model=bundle.lane.model,
             timeout=site.timeout,
-            budget=4 * BUNDLE_SECONDS,
+            budget=LATE_SECONDS,
             items=[Item(c.trail, c.input_hash, c.attempt, c.inputs, c.frames, c.digest) for c in calls],
         )
         return delivery, task

@@ -24,6 +24,7 @@ from flowq.store.leadership import Lease
 log = logging.getLogger(__name__)
 
 _REPORTS_PER_TURN = 256
+_SETTLE_SECONDS = 0.05
 _SURVEY_SECONDS = 0.25
 _REVIEW_SECONDS = 1.0
 _VIEW_SECONDS = 0.5
@@ -47,7 +48,11 @@ class Term:
         self._bus_failed_at = self._committed_at = -1e9
         self._settled = ""
         self._known: set[str] = set()
-        self._ended_jobs: list[str] = []
+        # What is committed, and Redis has yet to hear of.
+        self._untold: dict[str, list[bytes]] = {}
+        self._spent: list[str] = []
+        self._ended: list[str] = []
+        self._with_channels: list[str] = []
 
     def lead(self) -> None:
         """Returns when told to stop. Raises Deposed or Fenced when another has taken over."""
@@ -58,6 +63,7 @@ class Term:
             while not self._around.stop.is_set():
                 busy = self._turn(busy)
             self._commit()
+            self._tell()
         finally:
             for run in self._docket.runs.values():
                 run.evaluation.close()
@@ -100,14 +106,19 @@ class Term:
             self._due["stops"] = 0
         busy = self._inherited and self._docket.advance(dispatch.adopt)
         around.now = time.monotonic()
+        sent = False
         with self._if_redis_works():
             if self._is_due("stops", _SURVEY_SECONDS) or around.journal.ended_jobs:
                 dispatch.enforce_stops()
             # Each send that fails leaves claims to remove, which would pile up through a long outage.
             if self._connected and not self._is_gathering():
-                dispatch.send()
+                sent = dispatch.send()
+        # After sending, so that no slot waits for it.
+        self._tell()
         self._report_progress()
-        return busy or bool(around.journal.changes)
+        journal = around.journal
+        # While new tasks are out, what nobody waits for can share the commit of their answers.
+        return busy or bool(journal.answers or journal.ended_jobs or (journal.changes and not sent))
 
     def _listen(self, busy: bool) -> None:
         if not busy and any(run.evaluation.restless for run in self._docket.runs.values()):
@@ -157,7 +168,7 @@ class Term:
                 run.meter.report(sorted(lacks))
 
     def _commit(self) -> None:
-        around, journal, spent = self._around, self._around.journal, self._dispatch.spent
+        around, journal = self._around, self._around.journal
         for run in self._docket.runs.values():
             run.ledger.seal()
         if journal.changes or around.now - self._committed_at > self._lease.seconds / 10:
@@ -166,19 +177,28 @@ class Term:
             self._committed_at = around.now = time.monotonic()
             if journal.changes:
                 self._viewer.committed(around.now - began)
-        events, answers = journal.events, journal.answers
-        self._ended_jobs += journal.ended_jobs
+        self._untold, answers = journal.events, journal.answers
+        self._ended += journal.ended_jobs
+        self._spent += self._dispatch.spent
+        self._dispatch.spent.clear()
+        self._with_channels += journal.ended_jobs
         journal.clear()
         for answer, arguments in answers:
             answer(*arguments)
-        if spent or self._settled != self._lease.cursor:
+        # Before a new run of one of these jobs can begin.
+        with self._if_redis_works():
+            while self._with_channels:
+                self._channels.remove(self._with_channels[-1])
+                self._with_channels.pop()
+
+    def _tell(self) -> None:
+        """Let Redis know what the last commit has settled. Events that it does not take are in SQL for any reader."""
+        if (self._spent or self._settled != self._lease.cursor) and self._is_due("settle", _SETTLE_SECONDS):
             with self._if_redis_works():
-                self._reports.settle(self._lease.epoch, self._lease.cursor, spent)
+                self._reports.settle(self._lease.epoch, self._lease.cursor, self._spent)
                 self._settled = self._lease.cursor
-                spent.clear()
-        if events or self._ended_jobs:
+                self._spent.clear()
+        if self._untold or self._ended:
             with self._if_redis_works():
-                self._events.publish(events, self._ended_jobs)
-                while self._ended_jobs:
-                    self._channels.remove(self._ended_jobs[-1])
-                    self._ended_jobs.pop()
+                self._events.publish(self._untold, self._ended)
+                self._ended = []

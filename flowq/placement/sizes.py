@@ -7,8 +7,11 @@ from flowq.placement.pools import Pool
 from flowq.placement.seats import Free, Seat
 from flowq.placement.timings import Timings
 
-BUNDLE_SECONDS = 0.1
+BUNDLE_SECONDS = 0.25
 """Short invocations share a task of about this length, so that Celery's cost per task is paid once."""
+
+LATE_SECONDS = 2 * BUNDLE_SECONDS
+"""After this, a slot hands back the items of its task that it has not begun."""
 
 _MAX_BUNDLE = 512
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
-from sqlalchemy import Connection, Table, update
+from sqlalchemy import Connection, Table
 
 from flowq.store import tables
 from flowq.store.statements import execute, insert
@@ -48,7 +48,8 @@ class Changes:
         for job, run in self.finished:
             _retire(connection, job, run)
         for serial, values in self.jobs.items():
-            connection.execute(update(tables.jobs).where(tables.jobs.c.serial == serial), values)
+            columns = ", ".join(f"{column} = ?" for column in values)
+            execute(connection, f"UPDATE jobs SET {columns} WHERE serial = ?", (*values.values(), serial))
 
 
 def _retire(connection: Connection, job: int, run: int) -> None:

@@ -1,5 +1,6 @@
 """Statements that run once for each item. They take tuples in column order and skip SQLAlchemy's work per row."""
 
+import functools
 from collections.abc import Collection
 from typing import Any
 
@@ -21,6 +22,7 @@ def event_of(row: str) -> str:
     return f"(SELECT payload FROM events e WHERE e.job = {row}.job AND e.seq = {row}.seq)"
 
 
+@functools.cache
 def on_conflict(table: Table) -> str:
     keys = ", ".join(f'"{column.name}"' for column in table.primary_key)
     rest = ", ".join(

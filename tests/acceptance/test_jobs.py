@@ -370,7 +370,7 @@ def test_redis_keeps_nothing_of_jobs_that_have_ended(farm):
     def leftovers():
         keys = {key.decode().removeprefix("flowq:default:") for key in redis.keys()}  # noqa: SIM118
         keys -= {"epoch", "slots", "catalogs", "view", *(() if redis.xlen("flowq:default:reports") else ["reports"])}
-        return {key for key in keys if "_kombu.binding" not in key and "unacked_mutex" not in key}
+        return {key for key in keys if "_kombu.binding" not in key}
 
     wait_for(lambda: not leftovers(), what=leftovers)
 

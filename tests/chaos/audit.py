@@ -64,7 +64,7 @@ def _held(redis, *kinds):
 def nothing_is_left(farm, storm):
     """Stops the farm as an operator would. Returns how many bytes Redis's keys then hold."""
     redis, of_job = farm.valkey.client, ("claims", "events", "channels")
-    of_slots = ("slots", "catalogs", "celery:slot.", "celery:unacked")
+    of_slots = ("slots", "catalogs", "celery:slot.")
     wait_for(lambda: not _held(redis, *of_job), what=lambda: f"Redis to drop {_held(redis, *of_job)}")
     for worker in storm.workers:
         worker.terminate()

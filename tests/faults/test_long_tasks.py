@@ -1,39 +1,49 @@
 """Healthy work that Celery, left to itself, repeats, starves or refuses."""
 
+import json
+from contextlib import contextmanager
+from itertools import takewhile
+
 import psutil
 import pytest
 
 import flowq
 from faults.rig import LEASE, Job, doubling
-from flowq.bus.celery_app import make_app
+from flowq.bus.celery_app import TASK
 from servers import wait_for
 
 
-def end_visibility(farm):
-    """Redeliver what Celery has fetched and not acknowledged, as it does once its visibility timeout has passed."""
-    with make_app(farm.api.bus()).connection_for_write() as connection:
-        qos = connection.default_channel.qos
-        for tag in farm.valkey.client.hkeys("flowq:default:celery:unacked"):
-            qos.restore_by_tag(tag.decode())
+@contextmanager
+def redelivering(farm):
+    """At the end, put every task that was sent meanwhile on its queue again, as a visibility timeout would."""
+    redis = farm.valkey.client
+    with redis.monitor() as monitor:
+        yield
+        redis.echo("enough")
+        heard = takewhile(lambda command: command != "ECHO enough", (entry["command"] for entry in monitor.listen()))
+        sent = [command.split(" ", 2)[1:] for command in heard if command.startswith("LPUSH")]
+    assert sent
+    for queue, message in sent:
+        assert json.loads(message)["headers"]["task"] == TASK
+        redis.lpush(queue, message)
 
 
 def test_celery_scenario_01_a_node_that_outlasts_every_timeout_runs_once(farm):
-    job = Job(farm, doubling(1, odd=0, how=f"sleep {LEASE * 2}"))
-    job.running(0)
-
-    end_visibility(farm)
+    with redelivering(farm):
+        job = Job(farm, doubling(1, odd=0, how=f"sleep {LEASE * 2}"))
+        job.running(0)
 
     job.ends_undisturbed(1)
+    Job(farm, doubling(4)).ends_undisturbed(4)
     assert job.executions() == {0: 1}
 
 
 def test_celery_scenario_02_twenty_nodes_that_wait_behind_a_long_one_each_run_once(farm):
     other = Job(farm, doubling(1, odd=0))
     other.running(0)
-    job = Job(farm, doubling(25, odd=4, how=f"sleep {LEASE}", seconds=0.05))
-    job.running(4)
-
-    end_visibility(farm)
+    with redelivering(farm):
+        job = Job(farm, doubling(25, odd=4, how=f"sleep {LEASE}", seconds=0.05))
+        job.running(4)
 
     job.ends_undisturbed(25)
     other.ends_undisturbed(1)

@@ -85,7 +85,8 @@ class Call(Ticket):
         return cache_key(site.descriptor, self.inputs, seed)
 
     def settle(self) -> None:
-        self.settled = True
+        # Without its delivery it is in no cycle, and so is freed at once.
+        self.settled, self.delivery = True, None
         del self.site.calls[self.trail]
         if self.lane:
             self.lane.remove(self)

@@ -30,9 +30,9 @@ class Coordinator:
         self.stop = threading.Event()
 
     def serve(self, gather: bool = False) -> None:
-        # What a job holds is freed by reference counting. Searching it for cycles would only cost time.
+        # Most of what a job holds is freed by reference counting, so cycles are looked for seldom.
         gc.freeze()
-        gc.set_threshold(50_000, 20, 100)
+        gc.set_threshold(20_000, 3, 3)
         standing_by = False
         while not self.stop.is_set():
             if lease := self._acquire(standing_by):

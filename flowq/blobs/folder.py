@@ -9,7 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from flowq.blobs.protocol import SHA256, Entry, checked_name, missing
+from flowq.blobs.protocol import Entry, checked_name, missing
+from flowq.protocol.values import is_sha256
 
 
 class FolderBlobs:
@@ -76,7 +77,7 @@ class FolderBlobs:
         for prefix in range(256):
             for path in _listing(self.root / f"{prefix:02x}"):
                 with suppress(FileNotFoundError):
-                    if SHA256.fullmatch(path.name):
+                    if is_sha256(path.name):
                         status = path.stat()
                         yield Entry(path.name, status.st_size, status.st_mtime)
 

@@ -1,12 +1,10 @@
 """What the farm needs of a blob store, beyond what nodes do."""
 
-import re
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
+from flowq.protocol.values import is_sha256
 from flowq.sdk.ports import Blobs
-
-SHA256 = re.compile(r"[0-9a-f]{64}")
 
 
 class Entry(NamedTuple):
@@ -38,7 +36,7 @@ class BlobStore(Blobs, Protocol):
 
 def checked_name(sha256: str) -> str:
     """A reference can come from a workflow file, so its hash is never trusted as a path."""
-    if not SHA256.fullmatch(sha256):
+    if not is_sha256(sha256):
         raise FileNotFoundError(f"{sha256!r:.80} is not the name of a blob.")
     return sha256
 

@@ -18,8 +18,9 @@ from typing import BinaryIO, cast
 from obstore.exceptions import AlreadyExistsError, BaseError
 from obstore.store import S3Store
 
-from flowq.blobs.protocol import SHA256, Entry, checked_name, missing
+from flowq.blobs.protocol import Entry, checked_name, missing
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.values import is_sha256
 
 _BLOBS, _TOUCHED, _REMOVING = "blobs", "touched", "removing"
 _URL = re.compile(r"s3://([\w.-]+)(?:/([^?#]*))?")
@@ -71,7 +72,7 @@ class S3Blobs:
         with self._asking():
             for page in self._store.list(folder, chunk_size=1000):
                 for found in page:
-                    if SHA256.fullmatch(name := found["path"].removeprefix(f"{folder}/")):
+                    if is_sha256(name := found["path"].removeprefix(f"{folder}/")):
                         yield Entry(name, found["size"], found["last_modified"].timestamp())
 
     def _delete(self, folder: str, sha256: str) -> None:
@@ -144,7 +145,7 @@ class S3Blobs:
             # S3 keeps whole seconds, so the true time may be up to one later.
             return (self._modified(folder, sha256) or 0) + 1 <= older_than
 
-        if not (SHA256.fullmatch(sha256) and is_old(_BLOBS) and is_old(_TOUCHED)):
+        if not (is_sha256(sha256) and is_old(_BLOBS) and is_old(_TOUCHED)):
             return False
         if not self._move(sha256, _BLOBS, _REMOVING):
             return False

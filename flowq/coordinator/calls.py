@@ -59,8 +59,7 @@ class Call(Ticket):
 
     def __init__(self, site: Site, invocation: Invocation) -> None:
         descriptor, inputs = site.descriptor, invocation.inputs
-        over = descriptor.batch.over if descriptor.batch else None
-        kind = None if over is None else hash(pack(sorted(pair for pair in inputs.items() if pair[0] not in over)))
+        kind = hash(pack(descriptor.batch.shared(inputs))) if descriptor.batch else None
         super().__init__(invocation.trail, kind)
         self.site, self.invocation, self.inputs = site, invocation, inputs
         self.place = encode_trail(self.trail)

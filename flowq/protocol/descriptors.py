@@ -46,6 +46,10 @@ class Batch(_Frozen):
     size: int
     over: tuple[str, ...]
 
+    def shared(self, inputs: dict[str, Any]) -> list[tuple[str, Any]]:
+        """The inputs on which invocations must agree in order to be called together."""
+        return sorted(pair for pair in inputs.items() if pair[0] not in self.over)
+
 
 class Descriptor(_Frozen):
     type: str

@@ -47,8 +47,8 @@ class Execution:
         self.succeeded = self.failed = 0
 
     def _batch_kind(self, item: Item) -> bytes:
-        over = self._descriptor.batch.over if self._descriptor.batch else ()
-        return pack([self._task.node_type, sorted(pair for pair in item.inputs.items() if pair[0] not in over)])
+        batch = self._descriptor.batch
+        return pack([self._task.node_type, batch.shared(item.inputs) if batch else sorted(item.inputs.items())])
 
     def _calls(self) -> list[list[Item]]:
         if (batch := self._descriptor.batch) is None:

@@ -166,7 +166,7 @@ def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, **opt
             if watch:
                 watch(simulation)
             if not (more or answers):
-                if not evaluation.restless:
+                if not evaluation.polling:
                     break
                 time.sleep(0.001)
             for _ in range(dice.randint(0 if more else 1, 3 + len(answers) // 8) if answers else 0):

@@ -16,8 +16,8 @@ from flowq.cli.terminal import counted, mention, say, say_json, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
-    from flowq.calls.record import Record
     from flowq.farm.port import Farm
+    from flowq.provenance.record import Record
 
 _MOST_NEEDS = 4
 
@@ -47,7 +47,7 @@ def export(
         farm = connection.farm
         job = None if job_id is None else farm.job(job_id)
         if operations:
-            from flowq.calls.graphology import operation_graph
+            from flowq.provenance.graphology import operation_graph
 
             _write(operations, operation_graph(KnownNodes(farm.descriptors)), "the operation graph")
         if job and call_graph:
@@ -90,7 +90,7 @@ def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
     from flowq.client.remote import RemoteFarm
 
     if not isinstance(farm, RemoteFarm):
-        from flowq.calls.graphology import call_graph
+        from flowq.provenance.graphology import call_graph
 
         yield from call_graph(_record(farm, job_id))
         return
@@ -111,16 +111,16 @@ def _chain(farm: "Farm", job_id: str, number: int, limit: int) -> dict[str, Any]
     if isinstance(farm, RemoteFarm):
         link, path = farm.link, job_path(job_id, f"/assets/{number}/chain")
         return dict(link.patiently(lambda: link.send("GET", path, params={"limit": limit}, timeout=SLOW)))
-    from flowq.calls.ancestry import Ancestry
-    from flowq.calls.chain import chain_of
+    from flowq.provenance.ancestry import Ancestry
+    from flowq.provenance.chain import chain_of
 
     with closing(Ancestry(_record(farm, job_id))) as ancestry:
         return chain_of(ancestry, number, limit).plain()
 
 
 def _record(farm: "Farm", job_id: str) -> "Record":
-    from flowq.calls.record import Record
     from flowq.farm.direct import DirectFarm
+    from flowq.provenance.record import Record
 
     assert isinstance(farm, DirectFarm)
     return Record(farm, job_id)

@@ -10,13 +10,13 @@ from typing import cast
 from flowq.bus.claims import Claims, Fenced
 from flowq.bus.connection import BusError
 from flowq.bus.sending import Sender
-from flowq.coordinator import setbacks, signals
-from flowq.coordinator.calls import Call
-from flowq.coordinator.roster import Roster, Slot
+from flowq.coordinator import retries, signals
+from flowq.coordinator.context import LeaderContext
+from flowq.coordinator.invocations import Call
 from flowq.coordinator.run import Run
-from flowq.coordinator.surroundings import Surroundings
-from flowq.placement.seats import Bundle
+from flowq.coordinator.slots import Slot, SlotRegistry
 from flowq.placement.sizes import LATE_SECONDS
+from flowq.placement.slots import PlacedTask
 from flowq.protocol.models import GPU
 from flowq.protocol.tasks import PROTOCOL, Item, Report, Task
 from flowq.protocol.values import pack, unpack
@@ -31,7 +31,7 @@ _CONFIRMING_BEATS = 3
 
 
 @dataclass(eq=False, slots=True)
-class Delivery:
+class SentTask:
     id: str
     slot: Slot
     job: str
@@ -40,7 +40,7 @@ class Delivery:
     """What a later leader needs in order to adopt it."""
     run: Run | None = None
     calls: list[Call] = field(default_factory=list)
-    bundle: Bundle | None = None
+    bundle: PlacedTask | None = None
     """None for a task of an earlier leader."""
     cancelled: bool = False
     doubted: bool = False
@@ -54,12 +54,18 @@ class Delivery:
 
 class Dispatch:
     def __init__(
-        self, around: Surroundings, roster: Roster, runs: dict[str, Run], claims: Claims, sender: Sender, epoch: int
+        self,
+        context: LeaderContext,
+        registry: SlotRegistry,
+        runs: dict[str, Run],
+        claims: Claims,
+        sender: Sender,
+        epoch: int,
     ) -> None:
-        self._around, self._roster, self._runs = around, roster, runs
+        self._context, self._registry, self._runs = context, registry, runs
         self._claims, self._sender, self._epoch = claims, sender, epoch
-        self.deliveries: dict[str, Delivery] = {}
-        self._of_bundle: dict[Bundle, Delivery] = {}
+        self.deliveries: dict[str, SentTask] = {}
+        self._of_bundle: dict[PlacedTask, SentTask] = {}
         self._parked: dict[str, list[Report]] = defaultdict(list)
         self.spent: list[str] = []
         """Tasks whose claims can go after the next commit."""
@@ -67,9 +73,9 @@ class Dispatch:
     def inherit(self) -> None:
         for task, manifest in self._claims.establish(self._epoch, {}).items():
             protocol, *fields = unpack(manifest)
-            if protocol == PROTOCOL and (slot := self._roster.slots.get(fields[0])):
+            if protocol == PROTOCOL and (slot := self._registry.slots.get(fields[0])):
                 slot.inherited += 1
-                self.deliveries[task] = Delivery(task, slot, fields[1], fields[2], manifest)
+                self.deliveries[task] = SentTask(task, slot, fields[1], fields[2], manifest)
             else:
                 self.spent.append(task)
 
@@ -80,27 +86,27 @@ class Dispatch:
                 delivery.run, run.deliveries = run, run.deliveries + 1
                 site = run.sites.get(delivery.node)
                 for trail in unpack(delivery.manifest)[4]:
-                    if site and (call := site.calls.get(tuple(trail))) and call.lane:
-                        call.lane.remove(call)
+                    if site and (call := site.calls.get(tuple(trail))) and call.queue:
+                        call.queue.remove(call)
                         call.delivery = delivery
                         delivery.calls.append(call)
         for report in self._parked.pop(run.job.id, ()):
-            self.hear(report)
+            self.on_report(report)
 
     def send(self) -> bool:
         """Returns whether there was anything to send."""
-        floor = self._around.floor
-        self._send(bundles := floor.place(self._around.now))
-        if recalled := floor.recalls(self._around.now):
+        scheduler = self._context.scheduler
+        self._send(bundles := scheduler.place(self._context.now))
+        if recalled := scheduler.recalls(self._context.now):
             self.take_back([self._of_bundle[bundle] for bundle in recalled])
-            self._send(floor.place(self._around.now))
+            self._send(scheduler.place(self._context.now))
         return bool(bundles)
 
-    def _send(self, bundles: list[Bundle]) -> None:
+    def _send(self, bundles: list[PlacedTask]) -> None:
         if not bundles:
             return
         runs = {run.share: run for run in self._runs.values()}
-        made = [self._deliver(bundle, runs[bundle.lane.share]) for bundle in bundles]
+        made = [self._deliver(bundle, runs[bundle.queue.share]) for bundle in bundles]
         try:
             self._claims.offer(self._epoch, {delivery.id: delivery.manifest for delivery, _ in made})
             self._sender.send((delivery.slot.name, task) for delivery, task in made)
@@ -108,20 +114,20 @@ class Dispatch:
             for delivery, _ in made:
                 self._hand_back(delivery)
             raise
-        self._around.counters["tasks"] += len(made)
+        self._context.counters["tasks"] += len(made)
 
-    def _deliver(self, bundle: Bundle, run: Run) -> tuple[Delivery, Task]:
-        calls, slot = cast(list[Call], bundle.tickets), self._roster.slots[bundle.seat.name]
+    def _deliver(self, bundle: PlacedTask, run: Run) -> tuple[SentTask, Task]:
+        calls, slot = cast(list[Call], bundle.invocations), self._registry.slots[bundle.slot.name]
         site = calls[0].site
         manifest = pack([PROTOCOL, slot.name, run.job.id, site.id, [call.trail for call in calls]])
-        delivery = Delivery(os.urandom(16).hex(), slot, run.job.id, site.id, manifest, run, calls, bundle)
+        delivery = SentTask(os.urandom(16).hex(), slot, run.job.id, site.id, manifest, run, calls, bundle)
         self.deliveries[delivery.id] = self._of_bundle[bundle] = delivery
         run.deliveries += 1
         slot.idle_beats = 0
-        if slot.stands_in and GPU in bundle.lane.need.tags and not site.told_of_cpu:
+        if slot.stands_in and GPU in bundle.queue.requirements.tags and not site.told_of_cpu:
             site.told_of_cpu = True
             content = "This machine has no GPU, so this node's work runs on the CPU, which may be slow."
-            run.ledger.show({"type": "log_update", **site.heading, "content": content, "severity": "warning"})
+            run.recorder.show({"type": "log_update", **site.heading, "content": content, "severity": "warning"})
         for call in calls:
             call.delivery = delivery
         task = Task(
@@ -132,50 +138,50 @@ class Dispatch:
             node=site.id,
             node_type=site.descriptor.type,
             key_length=len(site.step.shape.scope),
-            model=bundle.lane.model,
+            model=bundle.queue.model,
             timeout=site.timeout,
             budget=LATE_SECONDS,
             items=[Item(c.trail, c.input_hash, c.attempt, c.inputs, c.frames, c.digest) for c in calls],
         )
         return delivery, task
 
-    def hear(self, report: Report) -> None:
+    def on_report(self, report: Report) -> None:
         delivery = self.deliveries.get(report.task)
         run = self._runs.get(delivery.job if delivery else report.job)
-        if slot := self._roster.slots.get(report.slot):
+        if slot := self._registry.slots.get(report.slot):
             slot.idle_beats = 0
             if report.ending == "left" and slot.heartbeat and slot.heartbeat.boot == report.detail:
-                self.part_with(slot, left=True)
+                self.on_slot_lost(slot, left=True)
         if run and run.catching_up:
             self._parked[run.job.id].append(report)
             return
         if run and not run.ended and report.signals:
-            signals.accept(run, report, delivery, self._roster)
+            signals.accept(run, report, delivery, self._registry)
         if delivery and report.ending:
             self._conclude(delivery, report)
-        if slot and slot.name in self._roster.slots:
-            self._roster.seat(slot)
+        if slot and slot.name in self._registry.slots:
+            self._registry.seat(slot)
 
-    def _conclude(self, delivery: Delivery, report: Report) -> None:
-        slot, run, calls, around = delivery.slot, delivery.run, delivery.unanswered(), self._around
+    def _conclude(self, delivery: SentTask, report: Report) -> None:
+        slot, run, calls, context = delivery.slot, delivery.run, delivery.unanswered(), self._context
         if delivery.bundle:
-            around.floor.measure(delivery.bundle, report.seconds, report.succeeded, report.load_seconds)
+            context.scheduler.measure(delivery.bundle, report.seconds, report.succeeded, report.load_seconds)
         self._forget(delivery)
         if report.models is not None:
-            coming = [bundle.lane.model for bundle in slot.seat.bundles if bundle.lane.model]
-            around.floor.set_models(slot.seat, tuple(dict.fromkeys([*report.models, *coming])))
+            coming = [bundle.queue.model for bundle in slot.seat.tasks if bundle.queue.model]
+            context.scheduler.set_models(slot.seat, tuple(dict.fromkeys([*report.models, *coming])))
         slot.done += report.succeeded
         slot.loads += report.load_seconds > 0
-        around.counters["invocations"] += report.succeeded
-        around.counters["loads"] += report.load_seconds > 0
+        context.counters["invocations"] += report.succeeded
+        context.counters["loads"] += report.load_seconds > 0
         if report.succeeded:
             slot.strikes = slot.rests = 0
         if run is None:
             return
         if report.ending in ("crashed", "timeout") and not delivery.cancelled:
-            around.counters["crashes"] += 1
-            around.floor.set_models(slot.seat, ())
-            setbacks.crashed(run, calls, slot, report.ending == "timeout", report.detail)
+            context.counters["crashes"] += 1
+            context.scheduler.set_models(slot.seat, ())
+            retries.crashed(run, calls, slot, report.ending == "timeout", report.detail)
             return
         for call in calls:
             if report.ending == "revoked":
@@ -185,25 +191,25 @@ class Dispatch:
             elif not call.settled:
                 run.queue(call)
 
-    def _forget(self, delivery: Delivery) -> None:
+    def _forget(self, delivery: SentTask) -> None:
         del self.deliveries[delivery.id]
         self.spent.append(delivery.id)
         if delivery.run:
             delivery.run.deliveries -= 1
         if delivery.bundle:
             del self._of_bundle[delivery.bundle]
-            self._around.floor.release(delivery.bundle, self._around.now)
+            self._context.scheduler.release(delivery.bundle, self._context.now)
         else:
             delivery.slot.inherited -= 1
 
-    def _hand_back(self, delivery: Delivery, lost: bool = False) -> None:
+    def _hand_back(self, delivery: SentTask, lost: bool = False) -> None:
         calls = delivery.unanswered()
         self._forget(delivery)
         for call in calls:
             if delivery.run and not call.settled:
-                setbacks.lost(delivery.run, call, delivery.slot) if lost else delivery.run.queue(call)
+                retries.lost(delivery.run, call, delivery.slot) if lost else delivery.run.queue(call)
 
-    def take_back(self, deliveries: Iterable[Delivery]) -> None:
+    def take_back(self, deliveries: Iterable[SentTask]) -> None:
         """Those of them that no slot has claimed wait again."""
         asked = [delivery for delivery in deliveries if delivery.bundle and not delivery.bundle.claimed]
         claimed = self._claims.take_back(self._epoch, [delivery.id for delivery in asked]) if asked else set()
@@ -213,19 +219,19 @@ class Dispatch:
             elif delivery.bundle:
                 delivery.bundle.claimed = True
 
-    def part_with(self, slot: Slot, left: bool) -> None:
+    def on_slot_lost(self, slot: Slot, left: bool) -> None:
         held = [delivery for delivery in self.deliveries.values() if delivery.slot is slot]
         # A host that is being reclaimed may be switched off before its slots can say goodbye.
         announced = left or (slot.heartbeat is not None and slot.heartbeat.state == "draining")
         self._give_up(held, counts=not announced)
-        self._roster.remove(slot, left)
+        self._registry.remove(slot, left)
         if announced:
             log.info("Left.", extra={"slot": slot.name})
         else:
-            self._around.counters["slots_lost"] += 1
+            self._context.counters["slots_lost"] += 1
             log.warning("Lost, with %d tasks, which go to other slots.", len(held), extra={"slot": slot.name})
 
-    def _give_up(self, held: list[Delivery], counts: bool) -> None:
+    def _give_up(self, held: list[SentTask], counts: bool) -> None:
         claimed = self._claims.remove(self._epoch, [delivery.id for delivery in held]) if held and counts else set()
         for delivery in held:
             self._hand_back(delivery, lost=delivery.id in claimed)
@@ -257,27 +263,27 @@ class Dispatch:
             wanted = {d.id: d.manifest for d in self.deliveries.values() if not d.cancelled}
             # Any others were put back by a deposed leader that woke before this one had noticed.
             self.spent += self._claims.establish(self._epoch, wanted).keys() - wanted.keys()
-        vanished: dict[Slot, list[Delivery]] = defaultdict(list)
+        vanished: dict[Slot, list[SentTask]] = defaultdict(list)
         stranded = []
         for delivery in self.deliveries.values():
             waits_for_replay = (run := self._runs.get(delivery.job)) is not None and run.catching_up
             if delivery.slot.idle_beats >= _IDLE_BEATS and caught_up and not waits_for_replay:
                 vanished[delivery.slot].append(delivery)
-            elif delivery.slot.name not in self._around.floor.seats:
+            elif delivery.slot.name not in self._context.scheduler.slots:
                 stranded.append(delivery)
         self.take_back(stranded)
         for slot, deliveries in vanished.items():
             self._recover(slot, deliveries)
         for job in [job for job in self._parked if job not in self._runs]:
             for report in self._parked.pop(job):
-                self.hear(report)
+                self.on_report(report)
 
-    def _recover(self, slot: Slot, deliveries: list[Delivery]) -> None:
+    def _recover(self, slot: Slot, deliveries: list[SentTask]) -> None:
         claimed = self._claims.take_back(self._epoch, [delivery.id for delivery in deliveries])
         for delivery in deliveries:
             if delivery.id in claimed and not delivery.doubted:
                 delivery.doubted, slot.idle_beats = True, _IDLE_BEATS - _CONFIRMING_BEATS
             else:
                 self._hand_back(delivery, lost=delivery.id in claimed)
-                slot.rest(self._around.now, "It did not answer a task that it was sent.")
-        self._roster.seat(slot)
+                slot.quarantine(self._context.now, "It did not answer a task that it was sent.")
+        self._registry.seat(slot)

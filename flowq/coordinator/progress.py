@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from flowq.graph.plan import Link
 from flowq.kernel.actor import Actor
-from flowq.kernel.totals import progress
+from flowq.kernel.progress import progress
 from flowq.protocol.jobs import Progress
 from flowq.store.jobs import storable
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _EDGE_SECONDS = 1.0
 
 
-class Meter:
+class ProgressReporter:
     def __init__(self, run: "Run") -> None:
         self._run = run
         self.latest = Progress()
@@ -32,7 +32,7 @@ class Meter:
         counts = {"done": actor.done, "failed": actor.failed, "dropped": actor.dropped, "aborted": actor.aborted}
         error = f"{actor.failed:,} of its items failed." if actor.failed else None
         site = self._run.sites[actor.step.id]
-        self._run.ledger.node_update(site, "error" if error else "completed", error=error, **counts)
+        self._run.recorder.node_update(site, "error" if error else "completed", error=error, **counts)
         for link in self._open.pop(site.id, {}):
             self._edge(link, "completed")
 
@@ -40,20 +40,20 @@ class Meter:
         return self._run.evaluation.actors[link.source.node].outlets[link.source.handle].values
 
     def _edge(self, link: Link, status: str) -> None:
-        self._run.ledger.show(
+        self._run.recorder.show(
             {"type": "edge_update", "edge_id": link.id, "status": status, "counter": self._count(link)}
         )
 
     def report(self, waiting_for: list[str], final: bool = False) -> None:
-        run, now = self._run, self._run.around.now
+        run, now = self._run, self._run.context.now
         self.due = now + self._interval
         nodes = progress(run.evaluation.actors)
         for node in nodes:
             node.reused = min(run.sites[node.node_id].reused, node.done)
         if (counted := Progress(nodes=nodes, waiting_for=list(map(storable, waiting_for)))) != self.latest:
             self.latest = counted
-            run.ledger.set(progress=counted.model_dump_json())
-            run.ledger.show({"type": "job_progress", **counted.model_dump()})
+            run.recorder.set(progress=counted.model_dump_json())
+            run.recorder.show({"type": "job_progress", **counted.model_dump()})
         edges_due = now >= self._edges_due
         if edges_due:
             self._edges_due = now + _EDGE_SECONDS

@@ -9,8 +9,8 @@ from flowq.blobs import BlobStore
 from flowq.bus.channels import RedisChannels
 from flowq.bus.claims import Claims, Fenced
 from flowq.bus.connection import Bus, BusError
-from flowq.coordinator.surroundings import Stopped, Surroundings
-from flowq.coordinator.term import Term
+from flowq.coordinator.context import LeaderContext, Stopped
+from flowq.coordinator.leader import LeaderLoop
 from flowq.sdk.registry import added_definitions
 from flowq.sdk.storage import GuardedBlobs
 from flowq.store import catalog
@@ -70,10 +70,10 @@ class Coordinator:
 
     def _lead(self, lease: Lease, gather: bool) -> None:
         log.info("Leading, in epoch %d.", lease.epoch)
-        around = Surroundings(self._database, GuardedBlobs(self._blobs), RedisChannels(self._bus), self.stop)
-        catalog.remember(around.journal.changes, [definition.descriptor for definition in added_definitions()])
+        context = LeaderContext(self._database, GuardedBlobs(self._blobs), RedisChannels(self._bus), self.stop)
+        catalog.remember(context.pending.changes, [definition.descriptor for definition in added_definitions()])
         try:
-            Term(self._name, around, self._bus, lease, self._blobs, gather).lead()
+            LeaderLoop(self._name, context, self._bus, lease, self._blobs, gather).lead()
         except (Deposed, Fenced):
             log.warning("No longer leading: another coordinator has taken over, or the database was restored.")
         except Stopped:
@@ -82,6 +82,6 @@ class Coordinator:
             log.exception("The coordinator failed, and starts again from what is committed.")
             self.stop.wait(1)
         finally:
-            around.threads.shutdown(wait=False)
+            context.threads.shutdown(wait=False)
             with suppress(*Unavailable):
                 lease.release()

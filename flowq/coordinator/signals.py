@@ -2,24 +2,24 @@
 
 from typing import TYPE_CHECKING
 
-from flowq.coordinator import setbacks
+from flowq.coordinator import retries
 from flowq.protocol import tasks
 from flowq.protocol.tasks import Report
 from flowq.protocol.values import unpack
 
 if TYPE_CHECKING:
-    from flowq.coordinator.dispatch import Delivery
-    from flowq.coordinator.roster import Roster
+    from flowq.coordinator.dispatch import SentTask
     from flowq.coordinator.run import Run
+    from flowq.coordinator.slots import SlotRegistry
 
 
-def accept(run: "Run", report: Report, delivery: "Delivery | None", roster: "Roster") -> None:
+def accept(run: "Run", report: Report, delivery: "SentTask | None", registry: "SlotRegistry") -> None:
     if (site := run.sites.get(report.node)) is None:
         return
     generator = site.descriptor.generator
     for kind, trail, input_hash, *content in report.signals:
         if kind == tasks.NOTICE:
-            run.ledger.show(site.heading | content[0])
+            run.recorder.show(site.heading | content[0])
             continue
         call = site.calls.get(tuple(trail))
         if call is None or call.input_hash != input_hash:
@@ -33,7 +33,7 @@ def accept(run: "Run", report: Report, delivery: "Delivery | None", roster: "Ros
             if not generator or (current and frames == call.frames):
                 run.commit_success(call, unpack(outputs), report.slot, seeded)
                 if call.avoid:
-                    roster.blame(call.avoid - {report.slot}, run.around.now)
+                    registry.blame(call.avoid - {report.slot}, run.context.now)
         elif kind in (tasks.LINEAGE_DONE, tasks.SCOPE_CLOSED):
             call.lineage = (call.lineage or {}) | {kind: content[0]}
         elif delivery is None or not current:
@@ -43,6 +43,6 @@ def accept(run: "Run", report: Report, delivery: "Delivery | None", roster: "Ros
             if position == call.frames:
                 run.commit_frame(call, unpack(frame), digest, report.slot)
         elif kind == tasks.FAILURE:
-            setbacks.failed(run, call, delivery.slot, *content)
+            retries.failed(run, call, delivery.slot, *content)
         elif kind == tasks.RETURNED:
             run.queue(call)

@@ -8,11 +8,11 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
+from flowq.coordinator.context import LeaderContext
 from flowq.coordinator.dispatch import Dispatch
-from flowq.coordinator.roster import Roster, Slot
 from flowq.coordinator.run import Run
-from flowq.coordinator.surroundings import Surroundings
-from flowq.placement.lanes import Need
+from flowq.coordinator.slots import Slot, SlotRegistry
+from flowq.placement.queues import Requirements
 from flowq.protocol.farm import Backlog, FarmView, SlotView
 from flowq.store.jobs import storable
 
@@ -22,31 +22,33 @@ _UNMEASURED_SECONDS = 1.0
 
 
 class Viewer:
-    def __init__(self, name: str, around: Surroundings, roster: Roster, dispatch: Dispatch) -> None:
-        self._name, self._around, self._roster, self._dispatch = name, around, roster, dispatch
+    def __init__(self, name: str, context: LeaderContext, registry: SlotRegistry, dispatch: Dispatch) -> None:
+        self._name, self._context, self._registry, self._dispatch = name, context, registry, dispatch
         self._commits = [0] * len(_COMMIT_BOUNDS)
         self._commit_seconds = 0.0
-        self._viewed = around.now
+        self._viewed = context.now
 
     def committed(self, seconds: float) -> None:
         self._commits[bisect.bisect_left(_COMMIT_BOUNDS, seconds)] += 1
         self._commit_seconds += seconds
 
     def view(self, runs: Iterable[Run]) -> FarmView:
-        runs, now = list(runs), self._around.now
-        needs = {lane.need for run in runs for lane in run.share.lanes.values() if lane.waiting}
+        runs, now = list(runs), self._context.now
+        needs = {lane.requirements for run in runs for lane in run.share.queues.values() if lane.waiting}
         doing = {d.slot: (d.job, d.node) for d in reversed(self._dispatch.deliveries.values())}
         elapsed, self._viewed = now - self._viewed, now
         return FarmView(
             leader=self._name,
-            slots=[self._slot(slot, doing.get(slot), needs, elapsed) for _, slot in sorted(self._roster.slots.items())],
+            slots=[
+                self._slot(slot, doing.get(slot), needs, elapsed) for _, slot in sorted(self._registry.slots.items())
+            ],
             backlog=_backlog(runs),
-            counters={**self._around.counters, "commit_seconds": self._commit_seconds},
+            counters={**self._context.counters, "commit_seconds": self._commit_seconds},
             commit_seconds={str(bound): sum(self._commits[: i + 1]) for i, bound in enumerate(_COMMIT_BOUNDS)},
         )
 
-    def _slot(self, slot: Slot, doing: tuple[str, str] | None, needs: set[Need], elapsed: float) -> SlotView:
-        now, beat, seat = self._around.now, slot.heartbeat, slot.seat
+    def _slot(self, slot: Slot, doing: tuple[str, str] | None, needs: set[Requirements], elapsed: float) -> SlotView:
+        now, beat, seat = self._context.now, slot.heartbeat, slot.seat
         slot.observed_seconds = min(slot.observed_seconds + elapsed, _MEMORY_SECONDS)
         slot.busy_share += ((doing is not None) - slot.busy_share) * min(elapsed / (slot.observed_seconds or 1), 1)
         notes = [slot.refusal, beat.error if beat else "", *(note for note, until in slot.notes.items() if until > now)]
@@ -80,17 +82,19 @@ class Viewer:
 def _backlog(runs: list[Run]) -> list[Backlog]:
     totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0])
     for run in runs:
-        left = {n.node_id: (n.total or 0) - n.done - n.failed - n.dropped - n.aborted for n in run.meter.latest.nodes}
+        left = {
+            n.node_id: (n.total or 0) - n.done - n.failed - n.dropped - n.aborted for n in run.reporter.latest.nodes
+        }
         present: Counter[str] = Counter()
-        for lane in run.share.lanes.values():
+        for lane in run.share.queues.values():
             present[lane.node] += lane.waiting + lane.running
-        for lane in run.share.lanes.values():
+        for lane in run.share.queues.values():
             if (items := lane.waiting + lane.running) and not run.stopping:
                 # What a paused source has yet to make is taken to need the same models as what is here.
                 expected = items * max(left.get(lane.node, 0) / present[lane.node], 1)
-                total = totals[storable(",".join(sorted(lane.need.tags))), storable(lane.model)]
+                total = totals[storable(",".join(sorted(lane.requirements.tags))), storable(lane.model)]
                 total[0] += expected
-                total[1] += expected * (lane.pace.seconds if lane.pace.samples else _UNMEASURED_SECONDS)
+                total[1] += expected * (lane.timing.seconds if lane.timing.samples else _UNMEASURED_SECONDS)
     return [
         Backlog(pool=pool, model=model, items=round(n), seconds=s) for (pool, model), (n, s) in sorted(totals.items())
     ]

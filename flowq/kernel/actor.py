@@ -5,11 +5,11 @@ from typing import Any
 
 from flowq.graph.plan import DONE, Port, Root, Step
 from flowq.graph.wiring import accepts_none
-from flowq.kernel.board import Board, Failure, Outlet, overflow
 from flowq.kernel.matching import ABSENT, Matcher
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Receiver
-from flowq.kernel.reading import Reader
-from flowq.kernel.windows import Gauge
+from flowq.kernel.readers import Reader
+from flowq.kernel.state import EvaluationState, Failure, Outlet, overflow
+from flowq.kernel.windows import Window
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import StorageUnavailable, describe
 from flowq.protocol.values import Frame, Trail
@@ -17,23 +17,23 @@ from flowq.sdk.context import Context
 
 
 class Actor:
-    def __init__(self, board: Board, step: Step) -> None:
-        self.board, self.step = board, step
+    def __init__(self, state: EvaluationState, step: Step) -> None:
+        self.state, self.step = state, step
         self.depth = len(step.shape.levels)
         self.done = self.failed = self.dropped = self.aborted = 0
         self.running = 0
         self.started = self.ended = False
         self.sizes: dict[str, list[int]] = defaultdict(lambda: [0, 0])
         """For each series: how many parents are known to have how many children in all."""
-        self.failure_kind: int = DROPPED if board.policy(step) == "skip" else FAILED
+        self.failure_kind: int = DROPPED if state.policy(step) == "skip" else FAILED
 
         ports = step.ports or {DONE: Port(step.id, DONE, {}, step.shape)}
-        self.outlets = {handle: Outlet(board, self, port) for handle, port in ports.items()}
-        self.gauge = Gauge(board.options.window, self.depth, step.stage)
+        self.outlets = {handle: Outlet(state, self, port) for handle, port in ports.items()}
+        self.window = Window(state.options.window, self.depth, step.stage)
         for name in step.descriptor.series:
-            board.gauges[Root(step.id, name)] = (self.gauge,)
-        gauges = [board.gauges_of(step.shape.levels[:depth]) for depth in range(self.depth + 1)]
-        self.gauges = gauges[-1]
+            state.windows[Root(step.id, name)] = (self.window,)
+        windows = [state.windows_of(step.shape.levels[:depth]) for depth in range(self.depth + 1)]
+        self.windows = windows[-1]
 
         links = list(enumerate(step.links))
         required: dict[str, tuple[int, ...]] = defaultdict(tuple)
@@ -46,7 +46,7 @@ class Actor:
         self._plain = [(number, link.handle) for number, link in links if link.role == "value"]
         self._control = [number for number, link in links if link.role == "control"]
         depths = [min(len(link.shape.levels), self.depth) for link in step.links]
-        self.matcher = Matcher(self, depths, list(required.values()), gauges, board.options.max_pending_keys)
+        self.matcher = Matcher(self, depths, list(required.values()), windows, state.options.max_pending_keys)
 
     def receiver(self, link: int) -> Receiver:
         return self.matcher.receive
@@ -55,7 +55,7 @@ class Actor:
         self.running += 1
         if not self.started:
             self.started = True
-            self.board.outbox.started.append(self)
+            self.state.outbox.started.append(self)
 
     def skip(self, kind: int, trail: Trail) -> None:
         self.count_skip(kind)
@@ -78,7 +78,7 @@ class Actor:
                 value.drain()
 
     def overflow(self) -> Exception:
-        return overflow(self.step, "max_pending_keys", self.board.options.max_pending_keys)
+        return overflow(self.step, "max_pending_keys", self.state.options.max_pending_keys)
 
     def inputs(self, values: list[Any]) -> dict[str, Any]:
         """Saved values, then edges, then a control event's properties."""
@@ -105,9 +105,9 @@ class Actor:
         ]
 
     def context(self, trail: Trail) -> Context:
-        board = self.board
+        state = self.state
         return Context(
-            board.runtime, board.job, board.options.seed or 0, self.step.id, *self.step.shape.split(trail), 1
+            state.runtime, state.job, state.options.seed or 0, self.step.id, *self.step.shape.split(trail), 1
         )
 
     def record(self, trail: Trail, inputs: dict[str, Any], error: BaseException | str, handle: str = "") -> None:
@@ -116,7 +116,7 @@ class Actor:
             raise error
         self.failed += 1
         text = error if isinstance(error, str) else describe(error)
-        self.board.outbox.failures.append(Failure(self.step, trail, inputs, text, handle))
+        self.state.outbox.failures.append(Failure(self.step, trail, inputs, text, handle))
 
     def send_item(self, series: str, trail: Trail, frame: Frame) -> None:
         """One item of an iteration group or chunk stream. A sibling that the frame leaves out is dropped."""
@@ -163,10 +163,10 @@ class ReadingActor(Actor):
     early_weight = 1
     """How much an item counts against its source's window while the node waits to hear from its other inputs."""
 
-    def __init__(self, board: Board, step: Step) -> None:
-        super().__init__(board, step)
+    def __init__(self, state: EvaluationState, step: Step) -> None:
+        super().__init__(state, step)
         self._streams = {number: link for number, link in enumerate(step.links) if link.role == "stream"}
-        self._stream_gauges = {number: board.gauges_of(link.shape.levels) for number, link in self._streams.items()}
+        self._stream_windows = {number: state.windows_of(link.shape.levels) for number, link in self._streams.items()}
         self.open_readers: dict[int, dict[Trail, Reader]] = {
             number: {} for number, link in self._streams.items() if len(link.shape.levels) > self.depth
         }
@@ -180,7 +180,7 @@ class ReadingActor(Actor):
             return
         parent, readers = trail[: self.depth], self.open_readers[link]
         if (reader := readers.get(parent)) is None:
-            reader = Reader(parent, self._stream_gauges[link], readers)
+            reader = Reader(parent, self._stream_windows[link], readers)
             reader.weigh(self.early_weight)
             reader.add(kind, trail, payload)
             self.matcher.receive(link, VALUE, parent, reader)
@@ -189,7 +189,7 @@ class ReadingActor(Actor):
             self.check_held(len(reader.items))
 
     def check_held(self, items: int) -> None:
-        if items > (limit := self.board.options.max_pending_messages_per_key):
+        if items > (limit := self.state.options.max_pending_messages_per_key):
             raise overflow(self.step, "max_pending_messages_per_key", limit)
 
     def readers(self, trail: Trail, values: list[Any]) -> dict[str, Reader]:
@@ -205,4 +205,4 @@ class ReadingActor(Actor):
 
     def retire(self) -> None:
         self.running -= 1
-        self.board.winding_down.append(self)
+        self.state.maybe_ended.append(self)

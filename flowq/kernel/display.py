@@ -4,16 +4,16 @@ from typing import Any
 
 from flowq.graph.model import OUTPUT_TYPE
 from flowq.graph.plan import Port, Shape, Step
-from flowq.kernel.board import Board
 from flowq.kernel.messages import CLOSED, VALUE, Message
-from flowq.kernel.reading import Reader
+from flowq.kernel.readers import Reader
+from flowq.kernel.state import EvaluationState
 from flowq.protocol.values import Key, Trail
 
 
 class Display:
-    def __init__(self, board: Board, step: Step, port: Port, repeated: bool) -> None:
+    def __init__(self, state: EvaluationState, step: Step, port: Port, repeated: bool) -> None:
         """With `repeated`, a watcher may hold chunks from an earlier evaluation, so each first chunk replaces."""
-        self._board, self._repeated = board, repeated
+        self._state, self._repeated = state, repeated
         self._shape = port.shape or Shape()
         self._event = {
             "type": "output_update",
@@ -49,4 +49,4 @@ class Display:
         return reader
 
     def _show(self, key: Key, **fields: Any) -> None:
-        self._board.outbox.notices.append({**self._event, "key": key, **fields})
+        self._state.outbox.notices.append({**self._event, "key": key, **fields})

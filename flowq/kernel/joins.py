@@ -7,9 +7,9 @@ from typing import Any
 
 from flowq.graph.plan import Root, Step
 from flowq.kernel.actor import ReadingActor
-from flowq.kernel.board import Board
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
-from flowq.kernel.reading import Reader
+from flowq.kernel.readers import Reader
+from flowq.kernel.state import EvaluationState
 from flowq.kernel.windows import charge
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
@@ -17,25 +17,25 @@ from flowq.protocol.values import Trail
 _UNMATCHED = "max_unmatched_pairs"
 
 
-def _weight(board: Board, unmatched: int) -> int:
+def _weight(state: EvaluationState, unmatched: int) -> int:
     """Such that this many items with no partner yet fill their source's window."""
-    return max(board.options.window // max(unmatched, 1), 1)
+    return max(state.options.window // max(unmatched, 1), 1)
 
 
 class JoinActor(ReadingActor):
-    def __init__(self, board: Board, step: Step) -> None:
-        super().__init__(board, step)
+    def __init__(self, state: EvaluationState, step: Step) -> None:
+        super().__init__(state, step)
         self._zips = step.descriptor.join == "zip"
         if self._zips:
             # A pair cannot be held back, so it counts against the sources of its sides.
             sides = tuple(root for link in step.links for root in link.shape.levels[self.depth :])
-            board.gauges[Root(step.id, "zip")] = board.gauges_of(sides)
+            state.windows[Root(step.id, "zip")] = state.windows_of(sides)
             saved = step.settings.get(_UNMATCHED, step.descriptor.inputs[_UNMATCHED].default)
-            self.early_weight = _weight(board, saved) if type(saved) is int else 1
+            self.early_weight = _weight(state, saved) if type(saved) is int else 1
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
-        charge(self.gauges, 1)
+        charge(self.windows, 1)
         readers, inputs = self.readers(trail, values), self.inputs(values)
         name = _UNMATCHED if self._zips else "max_output_count"
         limit = inputs.get(name, self.step.descriptor.inputs[name].default)
@@ -64,7 +64,7 @@ class JoinActor(ReadingActor):
         self.leave()
 
     def leave(self) -> None:
-        charge(self.gauges, -1)
+        charge(self.windows, -1)
         self.retire()
 
 
@@ -73,7 +73,7 @@ class _Zipping:
 
     def __init__(self, actor: JoinActor, parent: Trail, sides: dict[str, Reader], unmatched: int) -> None:
         self._actor, self._parent, self._sides = actor, parent, sides
-        self._weight = _weight(actor.board, unmatched)
+        self._weight = _weight(actor.state, unmatched)
         self._settled = 0
         for side in sides.values():
             side.listener = self._heard
@@ -141,7 +141,7 @@ class _Crossing:
                 self._offer()
 
     def _note(self, trail: Trail, sides: dict[str, Any]) -> None:
-        self._actor.board.outbox.pairings.append((self._actor.step, trail, sides))
+        self._actor.state.outbox.pairings.append((self._actor.step, trail, sides))
 
     def _counts(self, message: Message) -> bool:
         """A failed item keeps its number, so that recovering it shifts no other pair."""
@@ -152,7 +152,7 @@ class _Crossing:
     def _offer(self, _trail: Trail = ()) -> None:
         self._left.listener = None
         self._left.weigh(1)
-        self._actor.board.windows.offer(self._actor.gauge, self._parent, self)
+        self._actor.state.producers.offer(self._actor.window, self._parent, self)
 
     def produce(self, room: int) -> bool:
         actor = self._actor

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, Final, Protocol
 
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close
-from flowq.kernel.windows import Gauges
+from flowq.kernel.windows import Windows
 from flowq.protocol.values import Trail
 
 _UNKNOWN: Final = object()
@@ -66,12 +66,12 @@ class _Cell:
 
 class Matcher:
     def __init__(
-        self, target: Target, depths: list[int], required: list[tuple[int, ...]], gauges: list[Gauges], limit: int
+        self, target: Target, depths: list[int], required: list[tuple[int, ...]], windows: list[Windows], limit: int
     ) -> None:
-        """`required` groups the links by input: the key is dropped when a whole group is. `gauges` is by depth."""
-        self._target, self._required, self._gauges, self._limit = target, required, gauges, limit
+        """`required` groups the links by input: the key is dropped when a whole group is. `windows` is by depth."""
+        self._target, self._required, self._windows, self._limit = target, required, windows, limit
         self._links = range(len(depths))
-        self._depth = len(gauges) - 1
+        self._depth = len(windows) - 1
         self.cells: dict[Trail, _Cell] = {}
         # One required edge has nothing to wait for.
         self.receive = self._pass_on if depths == [self._depth] and required else self._match
@@ -109,8 +109,8 @@ class Matcher:
         if parent is not None and parent.alive is None:
             parent.early = parent.early or []
             parent.early.append(cell)
-        for gauge in self._gauges[len(trail)]:
-            gauge.load += 1
+        for window in self._windows[len(trail)]:
+            window.load += 1
         if len(self.cells) > self._limit + self._depth:
             raise self._target.overflow()
         return cell
@@ -168,8 +168,8 @@ class Matcher:
 
     def _forget(self, cell: _Cell) -> None:
         del self.cells[cell.trail]
-        for gauge in self._gauges[len(cell.trail)]:
-            gauge.load -= 1
+        for window in self._windows[len(cell.trail)]:
+            window.load -= 1
         if (parent := cell.parent) is not None:
             parent.children += 1
             close = parent.close

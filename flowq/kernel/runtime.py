@@ -11,7 +11,7 @@ from flowq.sdk.ports import Blobs, ChannelLog, Engine
 T = TypeVar("T")
 
 
-class HomeRuntime:
+class CoordinatorRuntime:
     device = "cpu"
 
     def __init__(self, blobs: Blobs, channels: ChannelLog, show: Callable[[Event], None]) -> None:

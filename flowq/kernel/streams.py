@@ -9,10 +9,10 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
-from flowq.kernel.board import Board
 from flowq.kernel.loop import SteppedLoop
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
-from flowq.kernel.reading import Reader
+from flowq.kernel.readers import Reader
+from flowq.kernel.state import EvaluationState
 from flowq.kernel.windows import charge
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import PermanentError, suggestion
@@ -28,21 +28,21 @@ class _Abandoned(BaseException):
 
 
 class StreamActor(ReadingActor):
-    def __init__(self, board: Board, step: Step) -> None:
-        super().__init__(board, step)
+    def __init__(self, state: EvaluationState, step: Step) -> None:
+        super().__init__(state, step)
         descriptor = step.descriptor
-        self.definition = board.definitions[descriptor.type]
+        self.definition = state.definitions[descriptor.type]
         self.shapes = {link.handle: link.shape for link in step.links if link.role == "stream"}
         self.forwards = {handle: out.source for handle, out in descriptor.outputs.items() if out.kind == "forward"}
-        self.runs: set[Run] = set()
+        self.calls: set[StreamCall] = set()
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
-        self.board.loop = self.board.loop or SteppedLoop()
-        self.runs.add(Run(self, self.board.loop, trail, self.inputs(values), self.readers(trail, values)))
+        self.state.loop = self.state.loop or SteppedLoop()
+        self.calls.add(StreamCall(self, self.state.loop, trail, self.inputs(values), self.readers(trail, values)))
 
 
-class Run:
+class StreamCall:
     """Both the `Inputs` and the `Outputs` of one call."""
 
     def __init__(
@@ -57,13 +57,13 @@ class Run:
         self._sleepers: list[asyncio.Future[None]] = []
         self._reads = self._room = 0
         self._offered = self._tainted = self._returned = False
-        charge(actor.gauges, 1)
+        charge(actor.windows, 1)
         for reader in readers.values():
             reader.listener = self._wake
         self._task = loop.create_task(self._run())
 
     @property
-    def restless(self) -> bool:
+    def polling(self) -> bool:
         """It waits for something other than its inputs or its window, such as a timer."""
         return not (self._sleepers or self._returned)
 
@@ -71,7 +71,7 @@ class Run:
         actor, definition = self._actor, self._actor.definition
         error: BaseException | None = None
         try:
-            arguments = definition.arguments(self._settings, actor.board.runtime.blobs)
+            arguments = definition.arguments(self._settings, actor.state.runtime.blobs)
             if definition.context_parameter:
                 arguments[definition.context_parameter] = actor.context(self._trail)
             await definition.function(self, self, **arguments)
@@ -80,7 +80,7 @@ class Run:
         except (Exception, SystemExit, asyncio.CancelledError) as raised:
             error = raised
         # Outside the task, where an error of the kernel's own reaches its caller.
-        actor.board.queue.append(([(self._wind_up, 0)], VALUE, self._trail, error))
+        actor.state.queue.append(([(self._wind_up, 0)], VALUE, self._trail, error))
 
     def _wind_up(self, _link: int, _kind: int, _trail: Trail, error: BaseException | None) -> None:
         actor = self._actor
@@ -121,8 +121,8 @@ class Run:
             actor.done += 1
         actor.send_singles(self._trail, self._singles, kind)
         actor.close_series(self._trail, self._counts, kind == FAILED)
-        charge(actor.gauges, -1)
-        actor.runs.remove(self)
+        charge(actor.windows, -1)
+        actor.calls.remove(self)
         actor.retire()
 
     def _note(self, handle: str, kind: int, payload: Any) -> None:
@@ -170,7 +170,7 @@ class Run:
             for output, source in actor.forwards.items():
                 if source == handle:
                     self._undecided[output][trail] = None
-            value = payload if actor.definition.plain else from_plain(payload, actor.board.runtime.blobs)
+            value = payload if actor.definition.plain else from_plain(payload, actor.state.runtime.blobs)
             return Envelope(value, *actor.shapes[handle].split(trail))
         self._note(handle, kind, payload)
         self._pass_through(handle, kind, trail, payload)
@@ -198,7 +198,7 @@ class Run:
     def _plain(self, value: Any) -> Any:
         if self._returned:
             raise PermanentError(f"{self._descriptor.type} gave an output after it had returned.")
-        return value if self._actor.definition.plain else to_plain(value, self._actor.board.runtime.blobs)
+        return value if self._actor.definition.plain else to_plain(value, self._actor.state.runtime.blobs)
 
     def _misuse(self, name: str, remedy: str) -> PermanentError:
         outputs = self._descriptor.outputs
@@ -228,7 +228,7 @@ class Run:
         while not self._room:
             if not self._offered:
                 self._offered = True
-                self._actor.board.windows.offer(self._actor.gauge, self._trail, self)
+                self._actor.state.producers.offer(self._actor.window, self._trail, self)
             await self._sleep()
         self._room -= 1
         self._actor.send_item(group, (*self._trail, self._counts[group]), frame)

@@ -16,7 +16,7 @@ class Producer(Protocol):
         """Make at most `room` items. Returns whether it could make more right away."""
 
 
-class Gauge:
+class Window:
     """One source node's window. Whoever holds something under one of its keys adds to `load`."""
 
     __slots__ = ("limit", "load", "rank", "waiting")
@@ -29,41 +29,41 @@ class Gauge:
         self.waiting: list[tuple[Trail, int, Producer]] = []
 
 
-Gauges = tuple[Gauge, ...]
+Windows = tuple[Window, ...]
 
 
-def charge(gauges: Iterable[Gauge], amount: int) -> None:
-    for gauge in gauges:
-        gauge.load += amount
+def charge(windows: Iterable[Window], amount: int) -> None:
+    for window in windows:
+        window.load += amount
 
 
-class Windows:
+class ProducerQueue:
     def __init__(self) -> None:
-        self._active: list[Gauge] = []
+        self._active: list[Window] = []
         self._arrivals = count()
         self.narrowing = 1
         """Every window is divided by this."""
 
-    def offer(self, gauge: Gauge, trail: Trail, producer: Producer) -> None:
+    def offer(self, window: Window, trail: Trail, producer: Producer) -> None:
         """The producer has items to make. It must not be offered again until it has said that it has no more."""
-        if not gauge.waiting:
-            insort(self._active, gauge, key=lambda other: other.rank)
-        heapq.heappush(gauge.waiting, (trail, next(self._arrivals), producer))
+        if not window.waiting:
+            insort(self._active, window, key=lambda other: other.rank)
+        heapq.heappush(window.waiting, (trail, next(self._arrivals), producer))
 
     def release(self) -> bool:
         """Give the first producer that has room a turn. Returns whether there was one."""
-        for gauge in self._active:
-            if (room := max(gauge.limit // self.narrowing, 1) - gauge.load) > 0:
-                trail, _, producer = heapq.heappop(gauge.waiting)
-                if not gauge.waiting:
-                    self._active.remove(gauge)
+        for window in self._active:
+            if (room := max(window.limit // self.narrowing, 1) - window.load) > 0:
+                trail, _, producer = heapq.heappop(window.waiting)
+                if not window.waiting:
+                    self._active.remove(window)
                 if producer.produce(min(room, _BURST)):
-                    self.offer(gauge, trail, producer)
+                    self.offer(window, trail, producer)
                 return True
         return False
 
     def widen(self) -> bool:
         """Double the windows of the paused sources. Returns whether there were any."""
-        for gauge in self._active:
-            gauge.limit *= 2
+        for window in self._active:
+            window.limit *= 2
         return bool(self._active)

@@ -3,114 +3,114 @@
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
-from flowq.placement.lanes import Need
-from flowq.placement.seats import Free, Seat
+from flowq.placement.queues import Requirements
+from flowq.placement.slots import Availability, SlotState
 
 _ANY = ""
 """Work without a model is warm on every slot, so every slot is filed under this name."""
 _NONE = "\0"
 
 
-class _Shelf(dict[str, dict[Seat, None]]):
+class _ModelIndex(dict[str, dict[SlotState, None]]):
     """Slots by model, in the order in which they were filed."""
 
-    def file(self, seat: Seat) -> None:
-        for model in (_ANY, *(seat.models or (_NONE,))):
-            self.setdefault(model, {})[seat] = None
+    def file(self, slot: SlotState) -> None:
+        for model in (_ANY, *(slot.models or (_NONE,))):
+            self.setdefault(model, {})[slot] = None
 
-    def unfile(self, seat: Seat) -> None:
-        for model in (_ANY, *(seat.models or (_NONE,))):
-            del self[model][seat]
+    def unfile(self, slot: SlotState) -> None:
+        for model in (_ANY, *(slot.models or (_NONE,))):
+            del self[model][slot]
             if not self[model]:
                 del self[model]
 
 
 class Pool:
-    """The slots that can take work of one need."""
+    """The slots that can take work with the same requirements."""
 
     def __init__(self) -> None:
         self.size = 0
-        self._all = _Shelf()
-        self._free = (_Shelf(), _Shelf())
+        self._all = _ModelIndex()
+        self._free = (_ModelIndex(), _ModelIndex())
 
-    def holders(self, model: str = _ANY) -> Collection[Seat]:
+    def holders(self, model: str = _ANY) -> Collection[SlotState]:
         return self._all.get(model, ())
 
-    def free(self, how: Free, model: str = _ANY) -> Collection[Seat]:
+    def free(self, how: Availability, model: str = _ANY) -> Collection[SlotState]:
         return self._free[how].get(model, ())
 
     def has_free(self, model: str = _ANY) -> bool:
         return model in self._free[0] or model in self._free[1]
 
-    def all_free(self, model: str = _ANY) -> Iterator[Seat]:
+    def all_free(self, model: str = _ANY) -> Iterator[SlotState]:
         """The longest idle first."""
-        return chain(self.free(Free.IDLE, model), self.free(Free.ENDING, model))
+        return chain(self.free(Availability.IDLE, model), self.free(Availability.ENDING, model))
 
-    def empty(self) -> Collection[Seat]:
+    def empty(self) -> Collection[SlotState]:
         """The idle slots that hold no model."""
-        return self.free(Free.IDLE, _NONE)
+        return self.free(Availability.IDLE, _NONE)
 
-    def add(self, seat: Seat) -> None:
+    def add(self, slot: SlotState) -> None:
         self.size += 1
-        self._all.file(seat)
-        if seat.free is not None:
-            self._free[seat.free].file(seat)
+        self._all.file(slot)
+        if slot.free is not None:
+            self._free[slot.free].file(slot)
 
-    def remove(self, seat: Seat) -> None:
+    def remove(self, slot: SlotState) -> None:
         self.size -= 1
-        self._all.unfile(seat)
-        self.move(seat, None)
+        self._all.unfile(slot)
+        self.move(slot, None)
 
-    def move(self, seat: Seat, free: Free | None) -> None:
-        if seat.free is not None:
-            self._free[seat.free].unfile(seat)
+    def move(self, slot: SlotState, free: Availability | None) -> None:
+        if slot.free is not None:
+            self._free[slot.free].unfile(slot)
         if free is not None:
-            self._free[free].file(seat)
+            self._free[free].file(slot)
 
 
-class Pools(dict[Need, Pool]):
-    """A need's pool is made when it is first asked for. While a slot is open, change it only through these methods."""
+class Pools(dict[Requirements, Pool]):
+    """A pool is made when it is first asked for. While a slot is open, change it only through these methods."""
 
     def __init__(self) -> None:
-        self._of: dict[Seat, list[Pool]] = {}
+        self._of: dict[SlotState, list[Pool]] = {}
         self.free = 0
         """How many slots want a task."""
 
-    def __missing__(self, need: Need) -> Pool:
-        pool = self[need] = Pool()
-        for seat, pools in self._of.items():
-            if seat.can(need):
-                pool.add(seat)
+    def __missing__(self, requirements: Requirements) -> Pool:
+        pool = self[requirements] = Pool()
+        for slot, pools in self._of.items():
+            if slot.can(requirements):
+                pool.add(slot)
                 pools.append(pool)
         return pool
 
-    def add(self, seat: Seat) -> None:
-        self._of[seat] = [pool for need, pool in self.items() if seat.can(need)]
-        for pool in self._of[seat]:
-            pool.add(seat)
+    def add(self, slot: SlotState) -> None:
+        self._of[slot] = [pool for requirements, pool in self.items() if slot.can(requirements)]
+        for pool in self._of[slot]:
+            pool.add(slot)
 
-    def remove(self, seat: Seat) -> None:
-        self.set_free(seat, None)
-        for pool in self._of.pop(seat):
-            pool.remove(seat)
+    def remove(self, slot: SlotState) -> None:
+        self.set_free(slot, None)
+        for pool in self._of.pop(slot):
+            pool.remove(slot)
 
-    def set_free(self, seat: Seat, free: Free | None) -> None:
-        if seat in self._of and free is not seat.free:
-            for pool in self._of[seat]:
-                pool.move(seat, free)
-            self.free += (free is not None) - (seat.free is not None)
-            seat.free = free
+    def set_free(self, slot: SlotState, free: Availability | None) -> None:
+        if slot in self._of and free is not slot.free:
+            for pool in self._of[slot]:
+                pool.move(slot, free)
+            self.free += (free is not None) - (slot.free is not None)
+            slot.free = free
 
-    def set_models(self, seat: Seat, models: tuple[str, ...]) -> None:
-        pools = self._of.get(seat, ())
+    def set_models(self, slot: SlotState, models: tuple[str, ...]) -> None:
+        pools = self._of.get(slot, ())
         for pool in pools:
-            pool.remove(seat)
-        seat.models = models
+            pool.remove(slot)
+        slot.models = models
         for pool in pools:
-            pool.add(seat)
+            pool.add(slot)
 
-    def keep(self, needs: Iterable[Need]) -> None:
+    def keep(self, wanted: Iterable[Requirements]) -> None:
         """Forget the other pools, since each one makes every change of a slot cost more."""
-        if dropped := {self.pop(need) for need in self.keys() - needs}:
+        if dropped := {self.pop(requirements) for requirements in self.keys() - wanted}:
             for pools in self._of.values():
                 pools[:] = [pool for pool in pools if pool not in dropped]

@@ -9,12 +9,12 @@ from fastapi import Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import TypeAdapter
 
-from flowq.calls import graphology
-from flowq.calls.ancestry import Ancestry
-from flowq.calls.chain import USUAL_LIMIT, Chain, chain_of
-from flowq.calls.record import Call, Record
-from flowq.calls.statuses import NodeStatus
 from flowq.protocol.errors import NotFound, suggestion
+from flowq.provenance import graphology
+from flowq.provenance.ancestry import Ancestry
+from flowq.provenance.chain import USUAL_LIMIT, Chain, chain_of
+from flowq.provenance.record import Call, Record
+from flowq.provenance.statuses import NodeStatus
 from flowq.server.paging import MAX_NUMBER, Cursor, Limit, Page, Token, page, place_of
 from flowq.server.wire import Farm, JobId, api_router, reply
 

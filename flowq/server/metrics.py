@@ -14,7 +14,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import FarmView, SlotView
 from flowq.protocol.jobs import TRANSITIONS
 from flowq.server.wire import Farm, Problem
-from flowq.store import census
+from flowq.store import browsing
 
 router = APIRouter(tags=["farm"])
 
@@ -57,7 +57,7 @@ class _FarmCollector(Collector):
 
     def _jobs(self) -> Iterator[Metric]:
         try:
-            counts = self._farm.ask(census.jobs_by_status, patience=_PATIENCE)
+            counts = self._farm.ask(browsing.jobs_by_status, patience=_PATIENCE)
         except FlowqError:
             counts = None
         yield GaugeMetricFamily("flowq_database_up", "1 while the database answers.", int(counts is not None))

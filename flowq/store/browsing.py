@@ -1,4 +1,4 @@
-"""Jobs and assets from the newest back, as a gallery reads them."""
+"""Jobs and assets from the newest back, as a gallery reads them, and counts over all jobs."""
 
 from typing import Any
 
@@ -39,3 +39,7 @@ def last_seqs(connection: Connection) -> dict[str, int]:
         row.id: row.last_seq
         for row in connection.execute(select(jobs.id, jobs.last_seq).where(jobs.status.in_(ACTIVE)))
     }
+
+
+def jobs_by_status(connection: Connection) -> dict[str, int]:
+    return dict(execute(connection, "SELECT status, count(*) FROM jobs GROUP BY status").tuples().all())

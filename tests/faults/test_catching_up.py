@@ -2,7 +2,7 @@
 
 import pytest
 
-from flowq.store import recall
+from flowq.store import reuse
 from flowq.store.database import Database
 from flowq.store.tables import encode_trail
 
@@ -29,7 +29,7 @@ def test_a_page_of_outcomes_reads_only_its_own_rows_whatever_the_planner_knows(p
 
         # Often enough for the driver to prepare the statement and for the server to settle on one plan.
         for _ in range(15):
-            assert [outcome.event for outcome in recall.outcomes(connection, 2, "a", trails).values()] == [
+            assert [outcome.event for outcome in reuse.outcomes(connection, 2, "a", trails).values()] == [
                 b"event"
             ] * PAGE
 

@@ -10,9 +10,9 @@ from sqlalchemy import event
 import farm_nodes as nodes
 import flowq
 from flowq.client.submitting import KnownNodes, prepare_job
-from flowq.coordinator import ledger
-from flowq.coordinator.docket import Docket
-from flowq.coordinator.surroundings import Surroundings
+from flowq.coordinator import recorder
+from flowq.coordinator.context import LeaderContext
+from flowq.coordinator.jobs import ActiveJobs
 from flowq.coordinator.view import Viewer
 from flowq.farm.direct import DirectFarm
 from flowq.graph.builder import graph_of
@@ -20,7 +20,7 @@ from flowq.protocol.errors import FlowqError, StorageUnavailable
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.registry import load_packs
 from flowq.settings import Settings
-from flowq.store import lineage, statements
+from flowq.store import provenance, statements
 from flowq.store.leadership import acquire
 
 
@@ -29,8 +29,8 @@ class Desk:
 
     def __init__(self, farm):
         self.farm = farm
-        self.around = Surroundings(farm.database, farm.blobs, None, threading.Event())
-        self.docket, self._lease = Docket(self.around), acquire(farm.database, "test", 60)
+        self.context = LeaderContext(farm.database, farm.blobs, None, threading.Event())
+        self.active_jobs, self._lease = ActiveJobs(self.context), acquire(farm.database, "test", 60)
 
     def submit(self, workflow, job_id="job", **params):
         load_packs()
@@ -39,17 +39,17 @@ class Desk:
 
     def settle(self, job_id="job"):
         """Returns the job's run, if it still waits for something."""
-        journal, busy = self.around.journal, True
-        while busy or journal.changes:
-            for run in self.docket.runs.values():
-                run.ledger.seal()
-            self._lease.commit(journal.changes, "0-0")
-            for answer, arguments in journal.answers:
+        pending, busy = self.context.pending, True
+        while busy or pending.changes:
+            for run in self.active_jobs.runs.values():
+                run.recorder.seal()
+            self._lease.commit(pending.changes, "0-0")
+            for answer, arguments in pending.answers:
                 answer(*arguments)
-            journal.clear()
-            self.docket.review()
-            busy = self.docket.advance(lambda _: None)
-        return self.docket.runs.get(job_id)
+            pending.clear()
+            self.active_jobs.review()
+            busy = self.active_jobs.advance(lambda _: None)
+        return self.active_jobs.runs.get(job_id)
 
     def draw(self, run):
         for call in [call for site in run.sites.values() for call in site.calls.values()]:
@@ -72,7 +72,7 @@ def drawings(count):
 
 
 def test_a_result_too_large_for_a_database_fails_alone(desk, monkeypatch):
-    monkeypatch.setattr(ledger, "_LARGEST", 1000)
+    monkeypatch.setattr(recorder, "_LARGEST", 1000)
     workflow = flowq.Workflow()
     workflow.output("text", workflow.each(["small", "x" * 2000, "also small"]))
     desk.submit(workflow)
@@ -83,7 +83,7 @@ def test_a_result_too_large_for_a_database_fails_alone(desk, monkeypatch):
 
 
 def test_a_failure_is_recorded_without_inputs_too_large_for_a_database(desk, monkeypatch):
-    monkeypatch.setattr(ledger, "_LARGEST", 1000)
+    monkeypatch.setattr(recorder, "_LARGEST", 1000)
     workflow = flowq.Workflow()
     workflow.add(nodes.touch, value="x" * 2000, path="here")
     run = desk.submit(workflow)
@@ -112,9 +112,9 @@ def test_a_model_whose_path_is_not_utf8_can_be_reported(desk):
     model, workflow = os.fsdecode(b"caf\xe9.safetensors"), flowq.Workflow()
     workflow.add(nodes.logged, value=1, log="", model=model)
     run = desk.submit(workflow)
-    viewer = Viewer("test", desk.around, SimpleNamespace(slots={}), SimpleNamespace(deliveries={}))
+    viewer = Viewer("test", desk.context, SimpleNamespace(slots={}), SimpleNamespace(deliveries={}))
     assert "caf?.safetensors" in viewer.view([run]).model_dump_json()
-    run.meter.report([f"a slot to recover. It could not load {model}."])
+    run.reporter.report([f"a slot to recover. It could not load {model}."])
     desk.settle()
     assert desk.farm.job("job").progress.waiting_for == ["a slot to recover. It could not load caf?.safetensors."]
 
@@ -139,7 +139,7 @@ def test_a_blob_store_that_is_down_is_not_waited_for_once_for_each_cache_hit(des
         asked.append(blob)
         raise StorageUnavailable("It is down.")
 
-    desk.around.blobs = SimpleNamespace(touch=touch)
+    desk.context.blobs = SimpleNamespace(touch=touch)
     assert len(desk.submit(drawings(100), "next").sites["cached"].calls) == 100
     assert 0 < len(asked) <= 32
 
@@ -177,7 +177,7 @@ def test_a_run_that_a_failure_cut_short_does_not_cost_the_work_that_came_after_i
 
     again("continue")
     assert (list(desk.farm.manifest("job")), list(desk.farm.outputs("job"))) == ([], [])
-    assert desk.farm.ask(lineage.outcomes, desk.farm.serial("job"), "add", (), (), 10) == []
+    assert desk.farm.ask(provenance.outcomes, desk.farm.serial("job"), "add", (), (), 10) == []
 
     assert again("skip") is None
     assert [asset["sha256"] for asset in desk.farm.manifest("job")] == [drawn["sha256"]]

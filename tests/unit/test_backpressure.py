@@ -42,8 +42,8 @@ def most_held(flow, window=WINDOW):
 
     def watch(simulation):
         nonlocal peak
-        board = simulation.evaluation._board
-        held = len(board.queue) + board.kept_frames
+        state = simulation.evaluation._state
+        held = len(state.queue) + state.kept_frames
         for actor in simulation.evaluation.actors.values():
             readers = [reader for each in getattr(actor, "open_readers", {}).values() for reader in each.values()]
             held += len(actor.matcher.cells) + actor.running + sum(len(reader.items) for reader in readers)

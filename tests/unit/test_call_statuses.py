@@ -2,8 +2,8 @@ from itertools import pairwise, product
 
 import pytest
 
-from flowq.calls.record import Place
-from flowq.calls.statuses import CALL_TRANSITIONS, NODE_TRANSITIONS, project
+from flowq.provenance.record import Place
+from flowq.provenance.statuses import CALL_TRANSITIONS, NODE_TRANSITIONS, project
 
 
 @pytest.mark.parametrize("table", [CALL_TRANSITIONS, NODE_TRANSITIONS], ids=["calls", "nodes"])

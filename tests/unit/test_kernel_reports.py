@@ -4,7 +4,7 @@ import flowq
 from flowq.graph.analysis import analyze
 from flowq.graph.builder import graph_of
 from flowq.kernel.evaluation import Evaluation
-from flowq.kernel.totals import progress
+from flowq.kernel.progress import progress
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk import registry
 from simulator import MemoryRuntime, simulate

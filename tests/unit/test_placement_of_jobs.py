@@ -96,7 +96,7 @@ def test_many_equal_jobs_do_not_push_out_each_others_models():
 def test_a_dismissed_job_gets_no_more_slots():
     farm = Farm(2)
     stopped, other = endless(farm, Stage()), farm.submit(100, Stage())
-    farm.run(2).floor.dismiss(stopped.share)
+    farm.run(2).scheduler.dismiss(stopped.share)
     farm.checked = False
     farm.run(other)
     assert max(stopped.begun) < 2.3
@@ -245,9 +245,9 @@ def calls_in_placement(action):
 def test_a_turn_in_which_nothing_changed_costs_nothing():
     farm = Farm(50, checked=False)
     farm.submit(1000, Stage(lambda key: f"model-{key % 20}", tags=["absent"]))
-    floor, now = farm.run(2).floor, farm.now + 1
-    floor.place(now)
-    assert calls_in_placement(lambda: (floor.place(now + 0.001), floor.recalls(now + 0.001))) == 2
+    scheduler, now = farm.run(2).scheduler, farm.now + 1
+    scheduler.place(now)
+    assert calls_in_placement(lambda: (scheduler.place(now + 0.001), scheduler.recalls(now + 0.001))) == 2
 
 
 def cost_per_item(slots):
@@ -263,7 +263,7 @@ def test_the_cost_of_placing_an_item_does_not_grow_with_the_slots():
     assert cost_per_item(200) < 1.2 * cost_per_item(10)
 
 
-def test_the_empty_lanes_of_a_long_graph_cost_nothing():
+def test_the_empty_queues_of_a_long_graph_cost_nothing():
     def cost(stages):
         farm = Farm(2, checked=False)
         farm.submit(1, *[Stage(seconds=0.001)] * stages)

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from flowq.coordinator.calls import Call
+from flowq.coordinator.invocations import Call
 from flowq.protocol.tasks import Cause
 
 if TYPE_CHECKING:
-    from flowq.coordinator.roster import Slot
     from flowq.coordinator.run import Run
+    from flowq.coordinator.slots import Slot
 
 _MIN_CRASHES = 3
 _MAX_LOSSES = 10
@@ -16,15 +16,15 @@ _LONGEST_PAUSE = 60.0
 
 
 def failed(run: "Run", call: Call, slot: "Slot", cause: Cause, permanent: bool, error: str, trace: str = "") -> None:
-    floor, now, lane = run.around.floor, run.around.now, call.site.lane(run.share, call)
+    scheduler, now, lane = run.context.scheduler, run.context.now, call.site.lane(run.share, call)
     if cause == "storage":
-        slot.rest(now, error)
+        slot.quarantine(now, error)
         run.queue(call)
-    elif cause == "load" and floor.bar(slot.seat, lane, now):
+    elif cause == "load" and scheduler.exclude(slot.seat, lane, now):
         slot.note(now, f"It could not load {call.model or 'a model'}: {error}")
         run.queue(call)
     elif cause == "memory" and (
-        larger := [s.vram_gb for s in floor.able(lane.need) if s.vram_gb > slot.seat.vram_gb > 0]
+        larger := [s.vram_gb for s in scheduler.able(lane.requirements) if s.vram_gb > slot.seat.vram_gb > 0]
     ):
         call.vram_gb = min(larger)
         run.queue(call)
@@ -70,9 +70,9 @@ def lost(run: "Run", call: Call, slot: "Slot") -> None:
 
 
 def _retry(run: "Run", call: Call, error: str) -> None:
-    run.around.counters["retries"] += 1
-    run.ledger.setback(call)
+    run.context.counters["retries"] += 1
+    run.recorder.setback(call)
     content = f"Attempt {call.attempt - 1} failed and will be retried: {error}"
     about = {"node_id": call.site.id, "key": call.site.step.shape.split(call.trail)[0], "attempt": call.attempt - 1}
-    run.ledger.show({"type": "log_update", **about, "content": content, "severity": "warning"})
+    run.recorder.show({"type": "log_update", **about, "content": content, "severity": "warning"})
     run.queue(call, min(_FIRST_PAUSE * 4 ** min(call.attempt - 2, 8), _LONGEST_PAUSE))

@@ -10,20 +10,20 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Any
 
-from flowq.calls.record import Place, Record
 from flowq.graph.plan import Plan, Step
 from flowq.kernel.actor import Actor
 from flowq.kernel.buffered import Invocation
 from flowq.kernel.evaluation import Evaluation
-from flowq.kernel.flows import Flow
+from flowq.kernel.frames import FrameStream
 from flowq.kernel.matching import ABSENT
 from flowq.kernel.messages import VALUE, Message
-from flowq.kernel.reading import Reader
-from flowq.kernel.runtime import HomeRuntime
+from flowq.kernel.readers import Reader
+from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
+from flowq.provenance.record import Place, Record
 from flowq.sdk.registry import definitions
-from flowq.store import pushes, recall, tables
+from flowq.store import pushes, reuse, tables
 from flowq.store.tables import encode_trail
 
 Read = tuple[str, Trail]
@@ -47,7 +47,7 @@ class Replay:
         self._facts = sqlite3.connect("", check_same_thread=False)
         self._facts.execute("CREATE TABLE facts (place PRIMARY KEY, fact) WITHOUT ROWID")
         job = record.job
-        quiet = HomeRuntime(record.farm.blobs, _NoChannels(), lambda _event: None)
+        quiet = CoordinatorRuntime(record.farm.blobs, _NoChannels(), lambda _event: None)
         self._evaluation = Evaluation(plan, job.id, job.options, definitions, quiet)
         _Witness(self._evaluation.actors[step.id], self._note)
 
@@ -74,9 +74,9 @@ class Replay:
             invocation.supply(positions, self._frames(invocation, positions))
         if more or outbox.ready or outbox.wanted:
             return True
-        if restless := self._evaluation.restless:
+        if polling := self._evaluation.polling:
             time.sleep(0.002)
-        return restless
+        return polling
 
     def _answer(self, node: str, invocations: list[Invocation]) -> None:
         """What has no outcome yet counts as failed: nothing that is committed can have needed it."""
@@ -87,7 +87,7 @@ class Replay:
                 invocation.finished(length, failed=not ended)
             return
         places = [encode_trail(invocation.trail) for invocation in invocations]
-        outcomes = self._record.ask(recall.outcomes, node, places)
+        outcomes = self._record.ask(reuse.outcomes, node, places)
         for invocation, place in zip(invocations, places, strict=True):
             outcome = found if (found := outcomes.get(place)) and found.run != tables.RETIRED else None
             done = outcome is not None and outcome.state == tables.DONE
@@ -101,7 +101,7 @@ class Replay:
         if step.descriptor.runs_on == "client":
             return record.farm.ask(pushes.frames, record.serial, step.id, positions)
         item = (record.serial, step.id, encode_trail(invocation.trail))
-        return list(map(unpack, record.farm.ask(recall.frames, item, positions)))
+        return list(map(unpack, record.farm.ask(reuse.frames, item, positions)))
 
     def close(self) -> None:
         self._evaluation.close()
@@ -175,11 +175,11 @@ class _Witness:
             self._unused.pop((parent, series), None)
             self._last.pop((parent, series), None)
 
-    def _concluded(self, flow: Flow, *_: object, **__: object) -> None:
-        key = flow.trail[:-1]
-        for series, count in flow.counts.items():
+    def _concluded(self, stream: FrameStream, *_: object, **__: object) -> None:
+        key = stream.trail[:-1]
+        for series, count in stream.counts.items():
             for token in range(self._numbered[key, series], count):
-                self._note(INVOCATION, Place(self._step.id, (*key, token), series), flow.trail)
+                self._note(INVOCATION, Place(self._step.id, (*key, token), series), stream.trail)
             self._numbered[key, series] = count
 
 

@@ -11,42 +11,44 @@ from typing import NamedTuple
 from flowq.protocol.values import Trail
 
 _LOOK_AHEAD = 64
-"""A slot that has failed this many of a lane's waiting items gets no new ones, until others have tried those."""
+"""A slot that has failed this many of a queue's waiting items gets no new ones, until others have tried those."""
 
 _MAX_BYTES = 4 << 20
 """A task takes no further item once its inputs are this large."""
 
 
-class Need(NamedTuple):
+class Requirements(NamedTuple):
+    """What a slot must have in order to take an invocation."""
+
     node_type: str
     signature: str
     tags: frozenset[str]
     vram_gb: float
 
 
-class Ticket:
+class QueuedInvocation:
     """One invocation, as placement sees it."""
 
-    __slots__ = ("alone", "avoid", "kind", "lane", "since", "size", "stamp", "trail")
+    __slots__ = ("alone", "avoid", "kind", "queue", "since", "size", "stamp", "trail")
 
     def __init__(self, trail: Trail, kind: Hashable = None) -> None:
         self.trail = trail
         self.kind = kind
-        """Tickets of one kind can share a batched call."""
+        """Invocations of one kind can share a batched call."""
         self.size = 0
         """Of its inputs, in bytes."""
         self.alone = False
         """It was in a task that crashed, so it shares no other."""
         self.avoid: frozenset[str] = frozenset()
         """The slots on which it has failed."""
-        self.lane: Lane | None = None
+        self.queue: ReadyQueue | None = None
         """Where it waits, if it does."""
         self.since = 0.0
         self.stamp = -1
 
 
 @dataclass(slots=True)
-class Pace:
+class RunningMean:
     """A running mean of measured seconds."""
 
     seconds: float = 0.0
@@ -61,67 +63,86 @@ class Pace:
 
 
 class Demand:
-    """What waits in all admitted jobs. Lanes keep it up to date, so that nobody has to look at an empty one."""
+    """What waits in all admitted jobs. Queues keep it up to date, so that nobody has to look at an empty one."""
 
     def __init__(self) -> None:
-        self.shares: dict[Share, None] = {}
+        self.shares: dict[JobShare, None] = {}
         self.items: Counter[str] = Counter()
         """By model."""
-        self.grown: set[Share] = set()
-        """Those that got a ticket since work was last placed."""
-        self.woken: dict[Share, None] = {}
+        self.grown: set[JobShare] = set()
+        """Those that got an invocation since work was last placed."""
+        self.woken: dict[JobShare, None] = {}
         """Those that began to wait since tasks were last recalled."""
 
 
 @dataclass(eq=False, slots=True)
-class Share:
-    """One job's claim on the farm."""
+class JobShare:
+    """One job's queues, and what it has had of the farm, by which jobs of equal priority take turns."""
 
     priority: int = 0
-    lanes: "dict[Hashable, Lane]" = field(default_factory=dict)
-    queued: "dict[Lane, None]" = field(default_factory=dict)
-    """The lanes in which something waits."""
+    queues: "dict[Hashable, ReadyQueue]" = field(default_factory=dict)
+    queued: "dict[ReadyQueue, None]" = field(default_factory=dict)
+    """The queues in which something waits."""
     waiting: int = 0
-    seats: int = 0
+    slots: int = 0
     """How many slots are working for it, and not about to choose again."""
     began: float = math.inf
-    """When its first ticket came."""
+    """When its first invocation came."""
     due: float = -math.inf
     """Among equals, the earliest is served first. A long task puts it off for longer than a short one."""
     served: bool = False
     demand: Demand = field(default_factory=Demand)
 
     def join(self, demand: Demand) -> None:
-        """Count its tickets there, and no longer where they were counted."""
+        """Count its invocations there, and no longer where they were counted."""
         earlier, self.demand = self.demand, demand
-        for lane in self.queued:
-            earlier.items[lane.model] -= lane.waiting
-            demand.items[lane.model] += lane.waiting
+        for queue in self.queued:
+            earlier.items[queue.model] -= queue.waiting
+            demand.items[queue.model] += queue.waiting
         earlier.shares.pop(self, None)
         if self.waiting:
             demand.shares[self] = demand.woken[self] = None
             demand.grown.add(self)
 
 
-_Entry = tuple[Trail, int, Ticket]
+_Entry = tuple[Trail, int, QueuedInvocation]
 _stamps = count()
 
 
-class Lane:
-    """Gives retries first, then the lowest key, which is the order in which stream nodes need them."""
+class ReadyQueue:
+    """One job's waiting invocations of one node, with one model and the same requirements.
 
-    def __init__(self, share: Share, node: str, need: Need, model: str, stage: int, batch: int, pace: Pace) -> None:
+    It gives retries first, then the lowest key, which is the order in which stream nodes need them.
+    """
+
+    def __init__(
+        self,
+        share: JobShare,
+        node: str,
+        requirements: Requirements,
+        model: str,
+        stage: int,
+        batch: int,
+        timing: RunningMean,
+    ) -> None:
         self.node = node
-        self.share, self.need, self.model, self.stage, self.batch, self.pace = share, need, model, stage, batch, pace
+        self.share, self.requirements, self.model, self.stage, self.batch, self.timing = (
+            share,
+            requirements,
+            model,
+            stage,
+            batch,
+            timing,
+        )
         self.waiting = self.running = 0
         self.since = 0.0
         """When it was last served, or began to wait."""
         self.served = False
-        self.retries: dict[Ticket, None] = {}
+        self.retries: dict[QueuedInvocation, None] = {}
         self._heap: list[_Entry] = []
         self._kinds: dict[Hashable, list[_Entry]] = {}
 
-    def add(self, ticket: Ticket, now: float) -> None:
+    def add(self, invocation: QueuedInvocation, now: float) -> None:
         share, demand = self.share, self.share.demand
         if not self.waiting:
             self.since, share.queued[self] = now, None
@@ -132,27 +153,27 @@ class Lane:
         share.waiting += 1
         demand.items[self.model] += 1
         demand.grown.add(share)
-        ticket.lane, ticket.since, ticket.stamp = self, now, next(_stamps)
-        if ticket.avoid or ticket.alone:
-            self.retries[ticket] = None
+        invocation.queue, invocation.since, invocation.stamp = self, now, next(_stamps)
+        if invocation.avoid or invocation.alone:
+            self.retries[invocation] = None
             return
-        entry = (ticket.trail, ticket.stamp, ticket)
+        entry = (invocation.trail, invocation.stamp, invocation)
         heapq.heappush(self._heap, entry)
         if self.batch > 1:
-            heapq.heappush(self._kinds.setdefault(ticket.kind, []), entry)
+            heapq.heappush(self._kinds.setdefault(invocation.kind, []), entry)
 
-    def remove(self, ticket: Ticket) -> None:
-        self._let_go([ticket])
+    def remove(self, invocation: QueuedInvocation) -> None:
+        self._discard([invocation])
 
-    def _let_go(self, tickets: list[Ticket]) -> None:
+    def _discard(self, invocations: list[QueuedInvocation]) -> None:
         """Their entries in the heaps stay behind, and are skipped when they come up."""
         share = self.share
-        for ticket in tickets:
-            ticket.lane, ticket.stamp = None, -1
-            self.retries.pop(ticket, None)
-        self.waiting -= len(tickets)
-        share.waiting -= len(tickets)
-        share.demand.items[self.model] -= len(tickets)
+        for invocation in invocations:
+            invocation.queue, invocation.stamp = None, -1
+            self.retries.pop(invocation, None)
+        self.waiting -= len(invocations)
+        share.waiting -= len(invocations)
+        share.demand.items[self.model] -= len(invocations)
         if not self.waiting:
             self._heap.clear()
             self._kinds.clear()
@@ -161,11 +182,11 @@ class Lane:
                 del share.demand.shares[share]
 
     @property
-    def head(self) -> Ticket:
+    def head(self) -> QueuedInvocation:
         """The next to go. Ask only while something waits."""
         return next(iter(self.retries)) if self.retries else self._lowest()
 
-    def _lowest(self) -> Ticket:
+    def _lowest(self) -> QueuedInvocation:
         heap = self._heap
         while heap[0][1] != heap[0][2].stamp:
             heapq.heappop(heap)
@@ -175,27 +196,27 @@ class Lane:
     def has_full_batch(self) -> bool:
         return self.batch == 1 or bool(self.retries) or len(self._kinds[self._lowest().kind]) >= self.batch
 
-    def offers(self, suits: Callable[[Ticket], bool]) -> bool:
+    def offers(self, suits: Callable[[QueuedInvocation], bool]) -> bool:
         """Whether it has anything for a slot that only these retries suit."""
         if len(self.retries) < min(self.waiting, _LOOK_AHEAD):
             return True
         return any(map(suits, islice(self.retries, _LOOK_AHEAD)))
 
-    def take(self, size: int, suits: Callable[[Ticket], bool]) -> list[Ticket]:
-        """Up to `size` tickets that can run together. Ask only if it `offers` any."""
+    def take(self, size: int, suits: Callable[[QueuedInvocation], bool]) -> list[QueuedInvocation]:
+        """Up to `size` invocations that can run together. Ask only if it `offers` any."""
         if self.retries and (taken := list(filter(suits, islice(self.retries, _LOOK_AHEAD)))):
             first = taken[0]
             taken = [first] if first.alone else [t for t in taken if t.kind == first.kind and not t.alone][:size]
-            del taken[max(_MAX_BYTES // max(1, *(ticket.size for ticket in taken)), 1) :]
+            del taken[max(_MAX_BYTES // max(1, *(invocation.size for invocation in taken)), 1) :]
         else:
             taken, kind, room = [], self._lowest().kind, _MAX_BYTES
             heap = self._kinds.get(kind, self._heap)
             while heap and len(taken) < size and room > 0:
-                _, stamp, ticket = heapq.heappop(heap)
-                if ticket.stamp == stamp:
-                    taken.append(ticket)
-                    room -= ticket.size
+                _, stamp, invocation = heapq.heappop(heap)
+                if invocation.stamp == stamp:
+                    taken.append(invocation)
+                    room -= invocation.size
             if not heap:
                 self._kinds.pop(kind, None)
-        self._let_go(taken)
+        self._discard(taken)
         return taken

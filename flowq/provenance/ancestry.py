@@ -6,20 +6,20 @@ from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
-from flowq.calls import replay
-from flowq.calls.record import Need, Place, Record
 from flowq.graph.plan import DONE, Link, Port, Step
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
-from flowq.store import lineage, tables
-from flowq.store.lineage import Outcome
+from flowq.provenance import replay
+from flowq.provenance.record import Need, Place, Record
+from flowq.store import provenance, tables
+from flowq.store.provenance import OutcomeRow
 
 
 class Ancestry:
     def __init__(self, record: Record) -> None:
         self.record, self._steps = record, record.plan.steps
         self._replays: dict[str, replay.Replay] = {}
-        self._pairing = lru_cache(64)(lambda node, trail: record.ask(lineage.pairing, node, trail))
+        self._pairing = lru_cache(64)(lambda node, trail: record.ask(provenance.pairing, node, trail))
         self._droppable: set[Port] = set()
         self._dispensable: set[Link] = set()
         """The links that a call may have gone without."""
@@ -107,7 +107,7 @@ class Ancestry:
             return
         if descriptor.join == "zip":
             # A value with no partner fails, and its failure has the sides that were there.
-            failure = self.record.setback(place) if self.record.job.failures else None
+            failure = self.record.failure(place) if self.record.job.failures else None
             sides = failure.event["inputs"] if failure and failure.event else streams
             yield from ((handle, place.trail) for handle in sides)
         elif descriptor.join:
@@ -139,7 +139,7 @@ class Ancestry:
             self._replays.popitem()[1].close()
 
 
-def _gave(outcome: Outcome | None, port: Port) -> bool:
+def _gave(outcome: OutcomeRow | None, port: Port) -> bool:
     if outcome is None or outcome.state != tables.DONE:
         return False
     return port.handle == DONE or (outcome.event is not None and port.handle in outcome.event["outputs"])

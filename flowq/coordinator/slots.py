@@ -9,9 +9,9 @@ from pydantic import ValidationError
 
 from flowq.blobs import BlobStore, identity_of
 from flowq.bus.heartbeats import Heartbeats
-from flowq.coordinator.surroundings import Surroundings
-from flowq.placement.lanes import Need
-from flowq.placement.seats import Seat
+from flowq.coordinator.context import LeaderContext
+from flowq.placement.queues import Requirements
+from flowq.placement.slots import SlotState
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.tasks import Heartbeat, OtherProtocol, decode_heartbeat
 from flowq.store import catalog
@@ -25,7 +25,7 @@ _NOTE_SECONDS = 60
 @dataclass(eq=False)
 class Slot:
     name: str
-    seat: Seat
+    seat: SlotState
     raw: bytes
     heard: float
     heartbeat: Heartbeat | None = None
@@ -51,7 +51,7 @@ class Slot:
             log.warning("%s", text, extra={"slot": self.name})
         self.notes[text] = now + _NOTE_SECONDS
 
-    def rest(self, now: float, why: str, first: float = 0.5, longest: float = 8) -> None:
+    def quarantine(self, now: float, why: str, first: float = 0.5, longest: float = 8) -> None:
         """It gets no work for a while, longer each time until it succeeds at something."""
         if now >= self.resting_until:
             self.resting_until = now + min(first * 2**self.rests, longest)
@@ -68,9 +68,9 @@ class Slot:
         return ready and not self.refusal and not self.inherited and now >= self.resting_until
 
 
-class Roster:
-    def __init__(self, around: Surroundings, heartbeats: Heartbeats, lease_seconds: float, blobs: BlobStore) -> None:
-        self._around, self._heartbeats, self._lease, self._blobs = around, heartbeats, lease_seconds, blobs
+class SlotRegistry:
+    def __init__(self, context: LeaderContext, heartbeats: Heartbeats, lease_seconds: float, blobs: BlobStore) -> None:
+        self._context, self._heartbeats, self._lease, self._blobs = context, heartbeats, lease_seconds, blobs
         self._storage, self._storage_read = "", -math.inf
         self.slots: dict[str, Slot] = {}
         self.catalogs: dict[str, dict[str, str]] = {"": {}}
@@ -80,7 +80,7 @@ class Roster:
 
     def survey(self) -> list[Slot]:
         """Returns the slots that are gone or have restarted. The caller must `remove` them."""
-        now, beats = self._around.now, self._heartbeats.all()
+        now, beats = self._context.now, self._heartbeats.all()
         first, blind = self._surveyed == -math.inf, now - self._surveyed > self._lease / 2
         self._surveyed = now
         if blind:
@@ -91,7 +91,7 @@ class Roster:
                 if self._has_left(raw):
                     self._heartbeats.remove(name)
                     continue
-                slot = self.slots[name] = Slot(name, Seat(name, frozenset(), 0, {}), b"", now)
+                slot = self.slots[name] = Slot(name, SlotState(name, frozenset(), 0, {}), b"", now)
             if raw != slot.raw:
                 slot.confirmed = not first
                 if not self._update(slot, raw):
@@ -109,14 +109,14 @@ class Roster:
     def excuse(self) -> None:
         """While Redis or this process was away, no slot could be heard."""
         for slot in self.slots.values():
-            slot.heard = self._around.now
+            slot.heard = self._context.now
 
     def _update(self, slot: Slot, raw: bytes) -> bool:
         try:
             beat = decode_heartbeat(raw)
         except (ValueError, TypeError) as error:
             why = str(error) if isinstance(error, OtherProtocol) else "its heartbeat cannot be read"
-            slot.raw, slot.heard = raw, self._around.now
+            slot.raw, slot.heard = raw, self._context.now
             slot.refusal = f"It gets no work: {why}. Install the coordinator's version of flowq on it."
             return True
         earlier = slot.heartbeat
@@ -125,26 +125,26 @@ class Roster:
         if earlier is None:
             log.info("Joined, tagged: %s.", ", ".join(beat.tags) or "nothing", extra={"slot": slot.name})
         signatures = self._signatures(beat.catalog)
-        slot.raw, slot.heard, slot.heartbeat = raw, self._around.now, beat
+        slot.raw, slot.heard, slot.heartbeat = raw, self._context.now, beat
         slot.idle_beats = slot.idle_beats + 1 if not beat.tasks else 0
         if earlier is None or slot.refusal or earlier.storage != beat.storage:
             shared = self._shares_storage(beat.storage)
             slot.refusal = (
                 "" if shared else "It gets no work: its blob store is another. Give it the farm's FLOWQ_STORAGE_URL."
             )
-        seat, floor = slot.seat, self._around.floor
+        seat, scheduler = slot.seat, self._context.scheduler
         if (seat.tags, seat.vram_gb, seat.signatures) != (frozenset(beat.tags), beat.vram_gb, signatures):
-            floor.close(seat)
+            scheduler.close(seat)
             seat.tags, seat.vram_gb, seat.signatures = frozenset(beat.tags), beat.vram_gb, signatures
         # A heartbeat can be older than a task's last report.
-        if not seat.bundles and (earlier is None or slot.idle_beats > 1 or beat.state != "ready"):
-            floor.set_models(seat, tuple(beat.models))
+        if not seat.tasks and (earlier is None or slot.idle_beats > 1 or beat.state != "ready"):
+            scheduler.set_models(seat, tuple(beat.models))
         return True
 
     def _shares_storage(self, identity: str) -> bool:
         """A slot with a store of its own would succeed all night, and leave no image that anyone could fetch."""
-        if identity and identity != self._storage and self._around.now - self._storage_read > 5:
-            self._storage, self._storage_read = identity_of(self._blobs), self._around.now
+        if identity and identity != self._storage and self._context.now - self._storage_read > 5:
+            self._storage, self._storage_read = identity_of(self._blobs), self._context.now
         return not identity or self._storage in ("", identity)
 
     def _signatures(self, name: str) -> dict[str, str]:
@@ -154,17 +154,17 @@ class Roster:
             except (ValueError, TypeError, ValidationError) as error:
                 log.warning("Ignored a worker's descriptors: %.200s", error)
                 descriptors = []
-            catalog.remember(self._around.journal.changes, descriptors)
+            catalog.remember(self._context.pending.changes, descriptors)
             self.catalogs[name] = {descriptor.type: descriptor.signature for descriptor in descriptors}
         return self.catalogs.get(name, self.catalogs[""])
 
     def seat(self, slot: Slot) -> None:
         """Tell placement whether the slot may be given work."""
-        floor = self._around.floor
-        floor.open(slot.seat) if slot.is_usable(self._around.now) else floor.close(slot.seat)
+        scheduler = self._context.scheduler
+        scheduler.open(slot.seat) if slot.is_usable(self._context.now) else scheduler.close(slot.seat)
 
     def remove(self, slot: Slot, left: bool) -> None:
-        self._around.floor.close(slot.seat)
+        self._context.scheduler.close(slot.seat)
         del self.slots[slot.name]
         if left and slot.heartbeat:
             self._departed.add(slot.heartbeat.boot)
@@ -174,12 +174,14 @@ class Roster:
         for slot in filter(None, map(self.slots.get, names)):
             slot.strikes += 1
             if slot.strikes >= _STRIKES:
-                slot.rest(now, "It is set aside for a while, since it fails work that other slots complete.", 15, 900)
+                slot.quarantine(
+                    now, "It is set aside for a while, since it fails work that other slots complete.", 15, 900
+                )
                 self.seat(slot)
 
-    def lack(self, need: Need) -> str | None:
+    def lack(self, need: Requirements) -> str | None:
         """Why no slot can take such work, if none can."""
-        if self._around.floor.able(need):
+        if self._context.scheduler.able(need):
             return None
         slots = list(self.slots.values())
         wanted = f" tagged {', '.join(sorted(need.tags))}" if need.tags else ""
@@ -196,7 +198,7 @@ class Roster:
             return f"a slot{wanted} with {need.vram_gb:g} GB of VRAM. The largest has {largest:g}."
         able = [slot for slot in large if slot.seat.can(need) or not slot.seat.signatures]
         if able:
-            notes = [note for slot in able if slot.resting_until > self._around.now for note in slot.notes]
+            notes = [note for slot in able if slot.resting_until > self._context.now for note in slot.notes]
             return f"a slot{wanted} to recover. {notes[-1]}" if notes else None
         others = sorted({found for slot in large if (found := slot.seat.signatures.get(need.node_type))})
         if others:

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
-from flowq.placement.lanes import Lane, Need, Share, Ticket
+from flowq.placement.queues import JobShare, QueuedInvocation, ReadyQueue, Requirements
 
 
-class Free(IntEnum):
+class Availability(IntEnum):
     """The two ways in which a slot can want a task, the better first."""
 
     IDLE = 0
@@ -16,7 +16,9 @@ class Free(IntEnum):
 
 
 @dataclass(eq=False, slots=True)
-class Seat:
+class SlotState:
+    """What a slot can run, which models it will hold, and which tasks it has."""
+
     name: str
     tags: frozenset[str]
     vram_gb: float
@@ -26,39 +28,39 @@ class Seat:
     """Those that it will hold once its tasks have begun, the latest last."""
     loaded_at: float = -math.inf
     """When the last task that loaded a model ended. Infinite while one runs."""
-    bundles: "list[Bundle]" = field(default_factory=list)
+    tasks: "list[PlacedTask]" = field(default_factory=list)
     """The one that it runs, and perhaps one to follow."""
-    free: Free | None = None
-    counted_for: Share | None = None
-    last_share: Share | None = None
-    alarm: float = math.inf
+    free: Availability | None = None
+    counted_for: JobShare | None = None
+    last_share: JobShare | None = None
+    review_at: float = math.inf
     """When the passing of time alone will change `free`."""
 
-    def can(self, need: Need) -> bool:
+    def can(self, requirements: Requirements) -> bool:
         return (
-            self.signatures.get(need.node_type) == need.signature
-            and need.tags <= self.tags
-            and need.vram_gb <= self.vram_gb
+            self.signatures.get(requirements.node_type) == requirements.signature
+            and requirements.tags <= self.tags
+            and requirements.vram_gb <= self.vram_gb
         )
 
-    def is_warm(self, lane: Lane) -> bool:
-        return not lane.model or lane.model in self.models
+    def is_warm(self, queue: ReadyQueue) -> bool:
+        return not queue.model or queue.model in self.models
 
     def busy_seconds(self, now: float) -> float:
         """How much longer its tasks will take. One that is late is expected to be as late again."""
-        if not self.bundles:
+        if not self.tasks:
             return 0.0
-        running, *following = self.bundles
-        return abs(running.began + running.expected - now) + sum(bundle.expected for bundle in following)
+        running, *following = self.tasks
+        return abs(running.began + running.expected - now) + sum(task.expected for task in following)
 
 
 @dataclass(eq=False, slots=True)
-class Bundle:
+class PlacedTask:
     """The invocations that share one task."""
 
-    seat: Seat
-    lane: Lane
-    tickets: list[Ticket]
+    slot: SlotState
+    queue: ReadyQueue
+    invocations: list[QueuedInvocation]
     expected: float
     """Seconds, with any load."""
     guessed: bool

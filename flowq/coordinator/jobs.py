@@ -7,9 +7,9 @@ from bisect import bisect_left
 from collections.abc import Callable
 from datetime import UTC, datetime
 
-from flowq.coordinator.ledger import Ledger
+from flowq.coordinator.context import LeaderContext
+from flowq.coordinator.recorder import RunRecorder
 from flowq.coordinator.run import Run
-from flowq.coordinator.surroundings import Surroundings
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan
 from flowq.protocol.errors import FlowqError, StorageUnavailable, describe
@@ -44,17 +44,17 @@ def _explained(error: Exception, job: str) -> str:
     return f"flowq could not evaluate the job ({describe(error)}). The coordinator's log has the traceback."
 
 
-class Docket:
-    def __init__(self, around: Surroundings) -> None:
-        self._around = around
+class ActiveJobs:
+    def __init__(self, context: LeaderContext) -> None:
+        self._context = context
         self.runs: dict[str, Run] = {}
         self._postponed: dict[str, float] = {}
 
     def review(self) -> None:
-        """Call it only when the journal is committed, since it reads the jobs' counters."""
-        around = self._around
-        self._postponed = {job: until for job, until in self._postponed.items() if until > around.now}
-        for row in around.ask(jobs.active):
+        """Call it only when the pending is committed, since it reads the jobs' counters."""
+        context = self._context
+        self._postponed = {job: until for job, until in self._postponed.items() if until > context.now}
+        for row in context.ask(jobs.active):
             if row.id not in self.runs and (row.request or row.id not in self._postponed):
                 self._start(row.id)
             if run := self.runs.get(row.id):
@@ -71,24 +71,24 @@ class Docket:
             run.evaluation.narrow(min(math.ceil(rivals / _FULL_WINDOWS), _NARROWEST))
 
     def _start(self, job_id: str) -> None:
-        around = self._around
-        row = around.ask(jobs.find, job_id)
+        context = self._context
+        row = context.ask(jobs.find, job_id)
         job = jobs.as_job(row)
-        ledger = Ledger(around.journal, row.serial, job)
+        recorder = RunRecorder(context.pending, row.serial, job)
         try:
-            run = self.runs[job.id] = Run(around, ledger, job, _plan(around.ask(jobs.pinned, row.serial)))
+            run = self.runs[job.id] = Run(context, recorder, job, _plan(context.ask(jobs.pinned, row.serial)))
         except Exception as error:
-            ledger.job_update("failed", _explained(error, job.id))
-            ledger.set(request=None, ended_at=time.time())
-            ledger.seal()
-            around.journal.ended_jobs.append(job.id)
+            recorder.job_update("failed", _explained(error, job.id))
+            recorder.set(request=None, ended_at=time.time())
+            recorder.seal()
+            context.pending.ended_jobs.append(job.id)
             return
         if job.status == "queued" and job.request is None:
             log.info("Starting run %d.", job.run, extra={"job": job.id})
             job.started_at = datetime.now(UTC)
-            ledger.job_update("running")
-            ledger.set(started_at=job.started_at.timestamp())
-            around.floor.admit(run.share)
+            recorder.job_update("running")
+            recorder.set(started_at=job.started_at.timestamp())
+            context.scheduler.admit(run.share)
 
     def advance(self, caught_up: Callable[[Run], None]) -> bool:
         """Returns whether any run has more to do at once."""
@@ -101,8 +101,8 @@ class Docket:
                     log.info("Caught up.", extra={"job": run.job.id})
                     caught_up(run)
                     if not run.stopping:
-                        self._around.floor.admit(run.share)
-                run.conclude(quiet=not more and not self._around.journal.answers)
+                        self._context.scheduler.admit(run.share)
+                run.conclude(quiet=not more and not self._context.pending.answers)
                 busy |= more
             except StorageUnavailable as error:
                 self._postpone(run, str(error))
@@ -118,6 +118,6 @@ class Docket:
         if run.stopping:
             run.end(run.stopping.status, run.stopping.error)
             return
-        run.meter.report([f"the blob store. {why}"])
+        run.reporter.report([f"the blob store. {why}"])
         run.abandon()
-        self._postponed[run.job.id] = self._around.now + _STORAGE_PAUSE
+        self._postponed[run.job.id] = self._context.now + _STORAGE_PAUSE

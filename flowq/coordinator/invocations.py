@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.coordinator.identity import cache_key, input_hash
 from flowq.graph.plan import Step
 from flowq.kernel.buffered import Invocation
-from flowq.placement.lanes import Lane, Need, Pace, Share, Ticket
+from flowq.placement.queues import JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import engine_tags, model_name
 from flowq.protocol.values import Trail, pack
@@ -14,10 +14,10 @@ from flowq.sdk.context import derive_seed
 from flowq.store.tables import encode_trail
 
 if TYPE_CHECKING:
-    from flowq.coordinator.dispatch import Delivery
+    from flowq.coordinator.dispatch import SentTask
 
 
-class Site:
+class NodeState:
     def __init__(self, step: Step, options: JobOptions) -> None:
         self.step, self.descriptor, self.id = step, step.descriptor, step.id
         policy = step.node.flowq
@@ -34,30 +34,33 @@ class Site:
         """The models with which it has succeeded in this job."""
         self.failures: Counter[str] = Counter()
         self._fail_fast = options.fail_fast
-        self._paces: dict[str, Pace] = {}
+        self._paces: dict[str, RunningMean] = {}
 
-    def is_hopeless(self, model: str) -> bool:
+    def circuit_open(self, model: str) -> bool:
         return 0 < self._fail_fast <= self.failures[model] and model not in self.proven
 
-    def lane(self, share: Share, call: "Call") -> Lane:
+    def lane(self, share: JobShare, call: "Call") -> ReadyQueue:
         descriptor = self.descriptor
         pool = engine_tags(call.inputs.get(descriptor.model or "")) if descriptor.engine else ()
         key = (self.id, call.model, pool, call.vram_gb)
-        if (lane := share.lanes.get(key)) is None:
+        if (lane := share.queues.get(key)) is None:
             tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *pool))
-            need = Need(descriptor.type, descriptor.signature, tags, call.vram_gb)
-            batch, pace = descriptor.batch.size if descriptor.batch else 1, self._paces.setdefault(call.model, Pace())
-            lane = share.lanes[key] = Lane(share, self.id, need, call.model, self.step.stage, batch, pace)
+            need = Requirements(descriptor.type, descriptor.signature, tags, call.vram_gb)
+            batch, pace = (
+                descriptor.batch.size if descriptor.batch else 1,
+                self._paces.setdefault(call.model, RunningMean()),
+            )
+            lane = share.queues[key] = ReadyQueue(share, self.id, need, call.model, self.step.stage, batch, pace)
         return lane
 
 
-class Call(Ticket):
+class Call(QueuedInvocation):
     __slots__ = (
         "crashes", "delivery", "digest", "failures", "frames", "input_hash", "inputs", "invocation", "lineage",
         "losses", "model", "place", "settled", "site", "vram_gb",
     )  # fmt: skip
 
-    def __init__(self, site: Site, invocation: Invocation) -> None:
+    def __init__(self, site: NodeState, invocation: Invocation) -> None:
         descriptor, inputs = site.descriptor, invocation.inputs
         kind = hash(pack(descriptor.batch.shared(inputs))) if descriptor.batch else None
         super().__init__(invocation.trail, kind)
@@ -66,7 +69,7 @@ class Call(Ticket):
         self.input_hash, self.size = input_hash(descriptor, site.seed, inputs)
         self.model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
         self.vram_gb = descriptor.min_vram_gb
-        self.delivery: Delivery | None = None
+        self.delivery: SentTask | None = None
         self.settled = False
         self.failures = self.crashes = self.losses = 0
         """Each has its own budget: a dead process or host is not proof that the item is bad."""
@@ -87,5 +90,5 @@ class Call(Ticket):
         # Without its delivery it is in no cycle, and so is freed at once.
         self.settled, self.delivery = True, None
         del self.site.calls[self.trail]
-        if self.lane:
-            self.lane.remove(self)
+        if self.queue:
+            self.queue.remove(self)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.graph.plan import Port, Root, Scope, Step
 from flowq.kernel.loop import SteppedLoop
 from flowq.kernel.messages import CLOSED, VALUE, Receiver
-from flowq.kernel.windows import Gauges, Windows
+from flowq.kernel.windows import ProducerQueue, Windows
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JobOptions, OnError
 from flowq.protocol.values import Trail
@@ -48,7 +48,7 @@ class Outbox:
         self.ended: list[Actor] = []
 
 
-class Board:
+class EvaluationState:
     def __init__(self, job: str, options: JobOptions, definitions: Mapping[str, Definition], runtime: Runtime) -> None:
         self.job = job
         self.options = options
@@ -56,16 +56,16 @@ class Board:
         self.runtime = runtime
         self.outbox = Outbox()
         self.queue: deque[tuple[list[tuple[Receiver, int]], int, Trail, Any]] = deque()
-        self.windows = Windows()
-        self.gauges: dict[Root, Gauges] = {}
+        self.producers = ProducerQueue()
+        self.windows: dict[Root, Windows] = {}
         self.awaited = 0
         """Answers that the caller owes. While there are any, a paused source is not a stall."""
         self.kept_frames = 0
-        self.winding_down: list[Actor] = []
+        self.maybe_ended: list[Actor] = []
         self.loop: SteppedLoop | None = None
 
-    def gauges_of(self, levels: Scope) -> Gauges:
-        return tuple(dict.fromkeys(gauge for root in levels for gauge in self.gauges[root]))
+    def windows_of(self, levels: Scope) -> Windows:
+        return tuple(dict.fromkeys(window for root in levels for window in self.windows[root]))
 
     def policy(self, step: Step) -> OnError:
         return step.node.flowq.on_error or self.options.on_error
@@ -82,10 +82,10 @@ def overflow(step: Step, limit: str, amount: int) -> FlowqError:
 class Outlet:
     """An output port at work. It counts what it sends, and so knows when it has sent everything."""
 
-    __slots__ = ("_actor", "_board", "_owed", "port", "receivers", "values")
+    __slots__ = ("_actor", "_owed", "_state", "port", "receivers", "values")
 
-    def __init__(self, board: Board, actor: "Actor", port: Port) -> None:
-        self._board, self._actor, self.port = board, actor, port
+    def __init__(self, state: EvaluationState, actor: "Actor", port: Port) -> None:
+        self._state, self._actor, self.port = state, actor, port
         self._owed = [1, *(0 for _ in (port.shape.levels if port.shape else ()))]
         self.receivers: list[tuple[Receiver, int]] = []
         self.values = 0
@@ -96,13 +96,13 @@ class Outlet:
         if kind == VALUE:
             self.values += 1
             if self.port.result is not None:
-                self._board.outbox.results.append((self.port, trail, payload))
+                self._state.outbox.results.append((self.port, trail, payload))
         elif kind == CLOSED:
             owed[len(trail) + 1] += payload.children
         if self.receivers:
-            self._board.queue.append((self.receivers, kind, trail, payload))
+            self._state.queue.append((self.receivers, kind, trail, payload))
         if not any(owed):
-            self._board.winding_down.append(self._actor)
+            self._state.maybe_ended.append(self._actor)
 
     @property
     def complete(self) -> bool:

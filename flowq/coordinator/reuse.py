@@ -6,21 +6,21 @@ This is all that resuming is. An outcome answers only an invocation with the ver
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from flowq.coordinator.calls import Call, Site
+from flowq.coordinator.invocations import Call, NodeState
 from flowq.protocol.errors import StorageUnavailable
 from flowq.protocol.values import Frame, references_in, unpack
-from flowq.store import recall, tables
-from flowq.store.recall import Outcome
+from flowq.store import reuse, tables
+from flowq.store.reuse import Outcome
 
 if TYPE_CHECKING:
     from flowq.coordinator.run import Run
 
 
-def replay(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
+def replay(run: "Run", site: NodeState, calls: list[Call]) -> list[Call]:
     """Returns the calls that still need an answer."""
-    around, serial, number = run.around, run.ledger.serial, run.job.run
-    changes, places = around.journal.changes, [call.place for call in calls]
-    outcomes = around.ask(recall.outcomes, serial, site.id, places)
+    context, serial, number = run.context, run.recorder.serial, run.job.run
+    changes, places = context.pending.changes, [call.place for call in calls]
+    outcomes = context.ask(reuse.outcomes, serial, site.id, places)
     unanswered = []
     for call in calls:
         outcome = outcomes.get(call.place)
@@ -53,8 +53,8 @@ def _holds(outcome: Outcome, call: Call, run: int) -> bool:
     return outcome.state != tables.BROKEN or outcome.run == run
 
 
-def _with_spent_attempts(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
-    spent = run.around.ask(recall.attempts, run.ledger.serial, run.job.run, site.id, [call.place for call in calls])
+def _with_spent_attempts(run: "Run", site: NodeState, calls: list[Call]) -> list[Call]:
+    spent = run.context.ask(reuse.attempts, run.recorder.serial, run.job.run, site.id, [call.place for call in calls])
     for call in calls:
         if record := spent.get((call.place, "")):
             call.failures, call.crashes, call.alone = record.attempts, record.crashes, record.crashes > 0
@@ -66,11 +66,11 @@ def _with_spent_attempts(run: "Run", site: Site, calls: list[Call]) -> list[Call
     return [call for call in calls if not call.settled]
 
 
-def use_cache(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
+def use_cache(run: "Run", site: NodeState, calls: list[Call]) -> list[Call]:
     """A hit is committed as this job's own outcome. Returns the misses."""
-    around = run.around
+    context = run.context
     keys = {call: (call.cache_key(False), call.cache_key(True)) for call in calls if not call.frames}
-    found = around.ask(recall.cached, [key for pair in keys.values() for key in pair])
+    found = context.ask(reuse.cached, [key for pair in keys.values() for key in pair])
     hits = []
     for call, (plain, seeded) in keys.items():
         if outcome := found.get(plain) or found.get(seeded):
@@ -84,12 +84,12 @@ def use_cache(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
         """Every job waits for this, so a store that has failed is not asked again for each of thousands."""
         nonlocal down
         try:
-            return not down and around.blobs.touch(blob)
+            return not down and context.blobs.touch(blob)
         except StorageUnavailable:
             down = True
             return False
 
-    missing = {blob for blob, there in zip(blobs, around.threads.map(exists, blobs), strict=True) if not there}
+    missing = {blob for blob, there in zip(blobs, context.threads.map(exists, blobs), strict=True) if not there}
     for call, was_seeded, frames, outputs in hits:
         if missing.isdisjoint(reference["sha256"] for reference in references_in([frames, outputs])):
             site.reused += 1
@@ -101,7 +101,7 @@ def use_cache(run: "Run", site: Site, calls: list[Call]) -> list[Call]:
 
 def _frames(run: "Run", outcome: Outcome) -> list[Frame]:
     item = (outcome.job, outcome.node, outcome.trail)
-    return list(map(unpack, run.around.ask(recall.frames, item, range(outcome.frames)))) if outcome.frames else []
+    return list(map(unpack, run.context.ask(reuse.frames, item, range(outcome.frames)))) if outcome.frames else []
 
 
 def _merged(frames: Iterable[Frame]) -> Frame:

@@ -13,14 +13,14 @@ _BEYOND = b"\xff" * 5
 """After a trail, this sorts later than all its descendants."""
 
 
-class Outcome(NamedTuple):
+class OutcomeRow(NamedTuple):
     trail: Trail
     state: int
     frames: int
     event: Event | None
 
 
-class Setback(NamedTuple):
+class FailureRow(NamedTuple):
     trail: Trail
     handle: str
     attempts: int
@@ -28,7 +28,7 @@ class Setback(NamedTuple):
     """Its item_failed, once it is final."""
 
 
-def outcomes(connection: Connection, job: int, node: str, under: Trail, start: Trail, limit: int) -> list[Outcome]:
+def outcomes(connection: Connection, job: int, node: str, under: Trail, start: Trail, limit: int) -> list[OutcomeRow]:
     """At or below the trail `under`, in key order, from `start` on."""
     sql = (
         f"SELECT o.trail, o.state, o.frames, {event_of('o')} FROM outcomes o "
@@ -37,13 +37,13 @@ def outcomes(connection: Connection, job: int, node: str, under: Trail, start: T
     )
     rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, limit))
     return [
-        Outcome(decode_trail(trail), state, frames, event and unpack(event)) for trail, state, frames, event in rows
+        OutcomeRow(decode_trail(trail), state, frames, event and unpack(event)) for trail, state, frames, event in rows
     ]
 
 
-def setbacks(
+def failures(
     connection: Connection, job: int, run: int, node: str, under: Trail, start: Trail, limit: int
-) -> list[Setback]:
+) -> list[FailureRow]:
     """A run's failures and spent attempts, like `outcomes`."""
     sql = (
         f"SELECT f.trail, f.handle, f.attempts + f.crashes, {event_of('f')} FROM failures f "
@@ -51,7 +51,7 @@ def setbacks(
     )
     rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, run, limit))
     return [
-        Setback(decode_trail(trail), handle, count, event and unpack(event)) for trail, handle, count, event in rows
+        FailureRow(decode_trail(trail), handle, count, event and unpack(event)) for trail, handle, count, event in rows
     ]
 
 

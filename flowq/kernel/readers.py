@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from flowq.kernel.messages import CLOSED, Close, Message
-from flowq.kernel.windows import Gauges, charge
+from flowq.kernel.windows import Windows, charge
 from flowq.protocol.values import Trail
 
 
@@ -12,19 +12,28 @@ class Reader:
     """`take` gives items depth first, each parent's close after its children, and the top parent's close last."""
 
     __slots__ = (
-        "_alive", "_charged", "_cursor", "_gauges", "_home", "_weight", "closes", "items", "listener", "parent"
+        "_alive",
+        "_charged",
+        "_cursor",
+        "_registry",
+        "_weight",
+        "_windows",
+        "closes",
+        "items",
+        "listener",
+        "parent"
     )  # fmt: skip
 
-    def __init__(self, parent: Trail, gauges: Gauges, home: "dict[Trail, Reader]") -> None:
-        """It is listed in `home` for as long as messages may come."""
-        self.parent, self._gauges, self._home = parent, gauges, home
+    def __init__(self, parent: Trail, windows: Windows, registry: "dict[Trail, Reader]") -> None:
+        """It is listed in `registry` for as long as messages may come."""
+        self.parent, self._windows, self._registry = parent, windows, registry
         self.items: dict[Trail, Message] = {}
         self.closes: dict[Trail, Close] = {}
         self.listener: Callable[[Trail], None] | None = None
         self._alive: set[Trail] = set()
         self._cursor: Trail | None = (*parent, 0)
         self._weight, self._charged = 1, 0
-        home[parent] = self
+        registry[parent] = self
 
     @classmethod
     def of_one(cls, kind: int, trail: Trail, value: Any) -> "Reader":
@@ -77,12 +86,12 @@ class Reader:
 
     def end(self) -> None:
         self._cursor = self.listener = None
-        del self._home[self.parent]
+        del self._registry[self.parent]
 
     def weigh(self, weight: int) -> None:
         """Set how much each waiting item counts against its source's window."""
         load = len(self.items) * weight
-        charge(self._gauges, load - self._charged)
+        charge(self._windows, load - self._charged)
         self._weight, self._charged = weight, load
 
     def drain(self, consume: Callable[[Message], None] | None = None) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 from flowq.store.changes import Changes
 
 
-class Journal:
+class PendingCommit:
     def __init__(self) -> None:
         self.clear()
 

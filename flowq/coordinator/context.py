@@ -9,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from flowq.coordinator.journal import Journal
-from flowq.placement.floor import Floor
+from flowq.coordinator.pending import PendingCommit
+from flowq.placement.scheduler import Scheduler
 from flowq.sdk.ports import Blobs, ChannelLog
 from flowq.store.database import Database, Unavailable, reason
 
@@ -24,18 +24,18 @@ class Stopped(BaseException):
 
 
 @dataclass
-class Surroundings:
+class LeaderContext:
     database: Database
     blobs: Blobs
     channels: ChannelLog
     stop: threading.Event
-    journal: Journal = field(default_factory=Journal)
-    floor: Floor = field(default_factory=Floor)
+    pending: PendingCommit = field(default_factory=PendingCommit)
+    scheduler: Scheduler = field(default_factory=Scheduler)
     counters: Counter[str] = field(default_factory=Counter)
     threads: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(32))
     now: float = field(default_factory=time.monotonic)
 
-    def patiently(self, attempt: Callable[[], T]) -> T:
+    def retrying(self, attempt: Callable[[], T]) -> T:
         """Without SQL nothing may go forward, so wait for it. The slots finish what they have meanwhile."""
         failures = 0
         while True:
@@ -53,4 +53,4 @@ class Surroundings:
             with self.database.read() as connection:
                 return query(connection, *arguments)
 
-        return self.patiently(attempt)
+        return self.retrying(attempt)

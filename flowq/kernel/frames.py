@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 _FETCH = 256
 
 
-class Flow(ABC):
+class FrameStream(ABC):
     def __init__(self, actor: "BufferedActor", trail: Trail) -> None:
         self.actor, self.trail = actor, trail
         self.released = 0
@@ -32,7 +32,7 @@ class Flow(ABC):
     def _offer(self) -> None:
         if self._idle:
             self._idle = False
-            self.actor.board.windows.offer(self.actor.gauge, self.trail, self)
+            self.actor.state.producers.offer(self.actor.window, self.trail, self)
 
     @abstractmethod
     def produce(self, room: int) -> bool: ...
@@ -52,7 +52,7 @@ class Flow(ABC):
         self.actor.send_item(series, trail, frame)
 
 
-class LocalFlow(Flow):
+class LocalFrames(FrameStream):
     """A generator in the coordinator, which runs only as far as there is room."""
 
     frames: Iterator[Frame]
@@ -89,7 +89,7 @@ class LocalFlow(Flow):
         actor.send_item(series, trail, frame)
 
 
-class CommittedFlow(Flow):
+class CommittedFrames(FrameStream):
     """A generator elsewhere, which never pauses. Frames beyond the window are forgotten, and asked for again."""
 
     def __init__(self, actor: "BufferedActor", trail: Trail, invocation: "Invocation") -> None:
@@ -106,14 +106,14 @@ class CommittedFlow(Flow):
             self._offer()
 
     def add(self, position: int, frame: Frame | None, asked: bool = False) -> None:
-        board = self.actor.board
+        state = self.actor.state
         if position < self.released or position in self._kept:
             return
         if self._failed is None:
             self._committed = max(self._committed, position + 1)
-        if frame is not None and position < self._committed and (asked or board.kept_frames < board.options.window):
+        if frame is not None and position < self._committed and (asked or state.kept_frames < state.options.window):
             self._kept[position] = frame
-            board.kept_frames += 1
+            state.kept_frames += 1
         self._offer()
 
     def supply(self, positions: range, frames: list[Frame]) -> None:
@@ -121,7 +121,7 @@ class CommittedFlow(Flow):
             self.add(position, frame, asked=True)
         if positions == self._asked:
             self._asked = None
-            self.actor.board.awaited -= 1
+            self.actor.state.awaited -= 1
             self._offer()
 
     def end(self, frames: int, failed: bool) -> None:
@@ -129,9 +129,9 @@ class CommittedFlow(Flow):
         self._offer()
 
     def produce(self, room: int) -> bool:
-        board = self.actor.board
+        state = self.actor.state
         while room and self.released in self._kept:
-            board.kept_frames -= 1
+            state.kept_frames -= 1
             room -= 1
             self._release(self._kept.pop(self.released))
         if self.released == self._committed and self._failed is not None:
@@ -141,25 +141,25 @@ class CommittedFlow(Flow):
             return True
         if self.released < self._committed and self._asked is None:
             self._asked = range(self.released, min(self.released + _FETCH, self._committed))
-            board.awaited += 1
-            board.outbox.wanted.append((self._invocation, self._asked))
+            state.awaited += 1
+            state.outbox.wanted.append((self._invocation, self._asked))
         self._idle = True
         return False
 
 
-class Sequence:
+class ChunkSequence:
     """Under a chunk driver, one key's invocations take turns, so that numbering runs on in chunk order."""
 
     def __init__(self, actor: "BufferedActor", key: Trail) -> None:
         self._actor, self._key = actor, key
         self._counts = dict.fromkeys(actor.step.descriptor.series, 0)
-        self._waiting: dict[int, Flow | None] = {}
+        self._waiting: dict[int, FrameStream | None] = {}
         self._turn = 0
         self._chunks: int | None = None
         self._busy = self._failed = False
 
-    def join(self, chunk: int, flow: Flow | None, failed: bool = False) -> None:
-        self._waiting[chunk] = flow
+    def join(self, chunk: int, stream: FrameStream | None, failed: bool = False) -> None:
+        self._waiting[chunk] = stream
         self._failed |= failed
         self._advance()
 
@@ -175,9 +175,9 @@ class Sequence:
 
     def _advance(self) -> None:
         while not self._busy and self._turn in self._waiting:
-            if (flow := self._waiting.pop(self._turn)) is not None:
+            if (stream := self._waiting.pop(self._turn)) is not None:
                 self._busy = True
-                flow.start(self._counts)
+                stream.start(self._counts)
             self._turn += 1
         if not self._busy and self._turn == self._chunks:
             del self._actor.sequences[self._key]

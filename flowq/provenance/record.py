@@ -9,17 +9,17 @@ from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
-from flowq.calls.statuses import CallStatus, NodeStatus, call_status, node_statuses
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.values import Trail
-from flowq.store import lineage, tables
-from flowq.store.lineage import Outcome, Setback
+from flowq.provenance.statuses import CallStatus, NodeStatus, call_status, node_statuses
+from flowq.store import provenance, tables
+from flowq.store.provenance import FailureRow, OutcomeRow
 
 _PAGE = 500
 _SEPARATORS = re.compile("[%@/>]")
 _LONGEST_SETTING = 2000
 
-Row = TypeVar("Row", Outcome, Setback)
+Row = TypeVar("Row", OutcomeRow, FailureRow)
 
 
 @lru_cache(1024)
@@ -90,28 +90,28 @@ class Record:
 
     @cached_property
     def statuses(self) -> dict[str, NodeStatus]:
-        return node_statuses(self.job, self.plan, self.ask(lineage.node_updates, self.job.run))
+        return node_statuses(self.job, self.plan, self.ask(provenance.node_updates, self.job.run))
 
-    def outcome(self, node: str, trail: Trail) -> Outcome | None:
-        return next((row for row in self.ask(lineage.outcomes, node, trail, trail, 1) if row.trail == trail), None)
+    def outcome(self, node: str, trail: Trail) -> OutcomeRow | None:
+        return next((row for row in self.ask(provenance.outcomes, node, trail, trail, 1) if row.trail == trail), None)
 
-    def outcomes(self, node: str, under: Trail = (), start: Trail = ()) -> Iterator[Outcome]:
-        return _paged(lambda start: self.ask(lineage.outcomes, node, under, start, _PAGE), max(under, start))
+    def outcomes(self, node: str, under: Trail = (), start: Trail = ()) -> Iterator[OutcomeRow]:
+        return _paged(lambda start: self.ask(provenance.outcomes, node, under, start, _PAGE), max(under, start))
 
-    def setback(self, place: Place) -> Setback | None:
+    def failure(self, place: Place) -> FailureRow | None:
         if self.job.status == "completed":
             return None
-        rows = self.ask(lineage.setbacks, self.job.run, place.node, place.trail, place.trail, 32)
+        rows = self.ask(provenance.failures, self.job.run, place.node, place.trail, place.trail, 32)
         return next((row for row in rows if (row.trail, row.handle) == place[1:]), None)
 
     def logged(self, node: str, start: Trail = ()) -> Iterator[tuple[Place, Call]]:
         """A node's calls that are in the log, in key order."""
-        setbacks = _paged(lambda start: self.ask(lineage.setbacks, self.job.run, node, (), start, _PAGE), start)
-        rows: Iterator[Outcome | Setback] = heapq.merge(self.outcomes(node, (), start), setbacks, key=_trail)
+        failures = _paged(lambda start: self.ask(provenance.failures, self.job.run, node, (), start, _PAGE), start)
+        rows: Iterator[OutcomeRow | FailureRow] = heapq.merge(self.outcomes(node, (), start), failures, key=_trail)
         for trail, group in groupby(rows, _trail):
             found = list(group)
-            outcome = next((row for row in found if isinstance(row, Outcome)), None)
-            by_part = {row.handle: row for row in found if isinstance(row, Setback)}
+            outcome = next((row for row in found if isinstance(row, OutcomeRow)), None)
+            by_part = {row.handle: row for row in found if isinstance(row, FailureRow)}
             for part in sorted(by_part) or [""]:
                 place = Place(node, trail, part)
                 yield place, self._call(place, outcome, by_part.get(part))
@@ -120,10 +120,10 @@ class Record:
         """None for an invocation on a worker of which the log has nothing."""
         on_worker = self.plan.steps[place.node].descriptor.runs_on == "worker"
         outcome = self.outcome(place.node, place.trail) if on_worker else None
-        setback = self.setback(place) if on_worker or self.job.failures else None
-        return None if on_worker and not (outcome or setback) else self._call(place, outcome, setback)
+        failure = self.failure(place) if on_worker or self.job.failures else None
+        return None if on_worker and not (outcome or failure) else self._call(place, outcome, failure)
 
-    def _call(self, place: Place, outcome: Outcome | None, setback: Setback | None) -> Call:
+    def _call(self, place: Place, outcome: OutcomeRow | None, failure: FailureRow | None) -> Call:
         step = self.plan.steps[place.node]
         key, chunk = (place.trail, None) if place.part else step.shape.split(place.trail)
         call = Call(place.id, step.id, step.node.type, list(key), chunk, "pending", step.descriptor.runs_on)
@@ -133,14 +133,14 @@ class Record:
             if event := outcome.event:
                 call.inputs, call.outputs, call.attempts = event["properties"], event["outputs"], event["attempt"]
                 call.worker, call.cached, call.ended_at = event["worker"], event["worker"] is None, iso(event["time"])
-        elif setback and (event := setback.event):
+        elif failure and (event := failure.event):
             # With no attempt, it was given up unrun because its node keeps failing.
             history = ["running", "failed"] if event["attempt"] or event.get("worker") else ["aborted"]
             call.inputs, call.error, call.attempts = event["inputs"], event["error"], event["attempt"]
             call.worker, call.ended_at = event.get("worker"), iso(event["time"])
-        elif outcome or setback:
+        elif outcome or failure:
             history = ["running"] if outcome and outcome.state == tables.PARTIAL else []
-            call.attempts = setback.attempts if setback else None
+            call.attempts = failure.attempts if failure else None
         else:
             # It is known from a value that it gave. A source may have more to give.
             is_source = step.descriptor.series and not place.trail
@@ -156,7 +156,7 @@ def _small(value: object) -> bool:
     return isinstance(value, int | float) or (isinstance(value, str) and 0 < len(value) <= _LONGEST_SETTING)
 
 
-def _trail(row: Outcome | Setback) -> Trail:
+def _trail(row: OutcomeRow | FailureRow) -> Trail:
     return row.trail
 
 

@@ -4,11 +4,11 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-from flowq.calls.ancestry import Ancestry
-from flowq.calls.record import Call, Place, Record
 from flowq.protocol.errors import Conflict, NotFound
 from flowq.protocol.values import Trail
-from flowq.store import lineage
+from flowq.provenance.ancestry import Ancestry
+from flowq.provenance.record import Call, Place, Record
+from flowq.store import provenance
 
 USUAL_LIMIT = 200
 
@@ -50,7 +50,7 @@ def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain
 
 def _find(record: Record, number: int) -> tuple[Trail, dict[str, Any]]:
     job = record.job
-    if (found := record.ask(lineage.asset, number) if number <= job.assets else None) is None:
+    if (found := record.ask(provenance.asset, number) if number <= job.assets else None) is None:
         remedy = f"Give a number from 1 to {job.assets}." if job.assets else "It has none."
         raise NotFound(f'The job "{job.id}" has no image {number}. {remedy}')
     trail, retired, asset = found

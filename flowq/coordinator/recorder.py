@@ -1,11 +1,11 @@
-"""Writes one run's history into the journal, stamping `job_seq`, `index` and asset numbers without gaps."""
+"""Writes one run's history into the pending, stamping `job_seq`, `index` and asset numbers without gaps."""
 
 import time
 from collections.abc import Iterable
 from typing import Any
 
-from flowq.coordinator.calls import Call, Site
-from flowq.coordinator.journal import Journal
+from flowq.coordinator.invocations import Call, NodeState
+from flowq.coordinator.pending import PendingCommit
 from flowq.graph.plan import Port, Step
 from flowq.protocol.events import Event, job_update
 from flowq.protocol.jobs import Job, JobStatus
@@ -35,16 +35,16 @@ def images_of(value: object) -> list[dict[str, Any]]:
     return [reference for reference in references_in(value) if reference["type"] == "image"]
 
 
-class Ledger:
-    def __init__(self, journal: Journal, serial: int, job: Job) -> None:
-        self._journal, self.serial, self._job, self.run = journal, serial, job, job.run
+class RunRecorder:
+    def __init__(self, pending: PendingCommit, serial: int, job: Job) -> None:
+        self._pending, self.serial, self._job, self.run = pending, serial, job, job.run
         self._stamp = {"job_id": job.id, "workflow_id": job.workflow_id}
         self._seq, self._assets, self.failures = job.last_seq, job.assets, job.failures
-        self._touched: set[Site] = set()
+        self._touched: set[NodeState] = set()
         self._sealed = job.last_seq, job.assets
 
     def _row(self, table: Any, *row: Any) -> None:
-        self._journal.changes.rows[table].append((self.serial, *row))
+        self._pending.changes.rows[table].append((self.serial, *row))
 
     def _log(self, event: Event) -> bytes:
         self._seq += 1
@@ -52,15 +52,15 @@ class Ledger:
         event["job_seq"], event["time"] = self._seq, time.time()
         packed = pack(event)
         self._row(tables.events, self._seq, event["type"], packed)
-        self._journal.events[self._job.id].append(packed)
+        self._pending.events[self._job.id].append(packed)
         return packed
 
     def show(self, event: Event) -> None:
         """A display-only event. `after_seq` is its place among the durable ones."""
-        self._journal.events[self._job.id].append(pack({**event, **self._stamp, "after_seq": self._seq}))
+        self._pending.events[self._job.id].append(pack({**event, **self._stamp, "after_seq": self._seq}))
 
     def set(self, **columns: Any) -> None:
-        self._journal.changes.jobs[self.serial].update(columns)
+        self._pending.changes.jobs[self.serial].update(columns)
 
     def seal(self) -> None:
         """Before a commit: the counters that go with what has been written."""
@@ -75,7 +75,7 @@ class Ledger:
         self._log(job_update(self._job.id, self._job.workflow_id, 0, status, self.run, error=error, **fields))
         self.set(status=status, error=error and storable(error))
 
-    def node_update(self, site: Site, status: str, **fields: Any) -> None:
+    def node_update(self, site: NodeState, status: str, **fields: Any) -> None:
         """At most one `running` and one ending for each run, however often the run is replayed."""
         if site.status in ("", "running") and site.status != status and not site.step.node.is_input:
             site.status = status
@@ -156,14 +156,14 @@ class Ledger:
             self._touched.add(site)
         if descriptor.cache:
             row = (call.cache_key(seeded), self.serial, site.id, call.place, call.input_hash)
-            self._journal.changes.rows[tables.cache].append(row)
+            self._pending.changes.rows[tables.cache].append(row)
 
     def setback(self, call: Call) -> None:
         """A spent attempt, so that a takeover grants no fresh retries."""
         self._row(tables.failures, call.site.id, call.place, "", self.run, call.failures, call.crashes, None)
 
     def failure(
-        self, site: Site, trail: Trail, handle: str, inputs: Frame, error: str, attempts: int, **fields: Any
+        self, site: NodeState, trail: Trail, handle: str, inputs: Frame, error: str, attempts: int, **fields: Any
     ) -> None:
         if len(pack(inputs)) > _LARGEST:
             share = _LARGEST // len(inputs)
@@ -190,7 +190,7 @@ class Ledger:
     def result_images(self, port: Port, trail: Trail, value: Any, earlier: list[str]) -> None:
         """A result's images that no node has saved become assets. `earlier` are those that it had before."""
         images = [image for image in images_of(value) if not image.get("saved")]
-        changes, place = self._journal.changes, encode_trail(trail)
+        changes, place = self._pending.changes, encode_trail(trail)
         self._hold(value)
         if earlier == [image["sha256"] for image in images]:
             changes.reached_assets += [(self.run, self.serial, port.node, place, port.handle)] if earlier else []

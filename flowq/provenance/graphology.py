@@ -6,12 +6,12 @@ from contextlib import closing
 from itertools import groupby, islice
 from typing import Any
 
-from flowq.calls.ancestry import Ancestry
-from flowq.calls.record import Call, Place, Record
-from flowq.calls.statuses import CallStatus, call_status
 from flowq.graph.compatibility import Mismatch, list_items, mismatches
 from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.values import Trail, json_line
+from flowq.provenance.ancestry import Ancestry
+from flowq.provenance.record import Call, Place, Record
+from flowq.provenance.statuses import CallStatus, call_status
 from flowq.store import reading
 
 _OPTIONS = {"type": "directed", "multi": False, "allowSelfLoops": False}

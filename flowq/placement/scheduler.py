@@ -1,0 +1,261 @@
+"""Gives waiting work to slots: by priority, then in fair shares between jobs, then by warm models.
+
+Only the queues in which something waits and the slots that want a task are looked at, and only after a change.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+from itertools import count, islice
+
+from flowq.placement.affinity import AffinityPolicy, Match, turn_seconds
+from flowq.placement.exclusions import Exclusions
+from flowq.placement.pools import Pools
+from flowq.placement.queues import Demand, JobShare, ReadyQueue, Requirements
+from flowq.placement.sizes import task_size
+from flowq.placement.slots import Availability, PlacedTask, SlotState
+from flowq.placement.timings import Timings
+
+_FOLLOW_SECONDS = 0.3
+"""A slot gets its next task this long before it is expected to need it, and no sooner, so that the choice is late."""
+
+_LATE_SECONDS = 0.5
+"""Nothing waits behind a task that has run this much longer than expected."""
+
+_RECONSIDER_SECONDS = 0.1
+"""Work that was not worth a load, or avoided a slot, becomes placeable by waiting."""
+
+_FILL_SECONDS = 1.0
+
+
+class Scheduler:
+    """Decides which waiting invocations go to which slot, as late as it can.
+
+    A slot has at most two tasks: the one that it runs, and a follower that is sent shortly before it is needed. A
+    follower can be recalled until the slot claims it. Every method takes the time from its caller.
+    """
+
+    def __init__(self) -> None:
+        self.slots: dict[str, SlotState] = {}
+        """Those that may be given work."""
+        self._demand, self._pools, self._timings = Demand(), Pools(), Timings()
+        self._exclusions = Exclusions(self._pools, self._timings)
+        self._timers: list[tuple[float, int, SlotState]] = []
+        self._order = count()
+        self._next_look = -math.inf
+        self._followers: dict[PlacedTask, None] = {}
+        self._stuck: dict[PlacedTask, None] = {}
+        """The followers of late tasks."""
+        self._newly_idle: list[SlotState] = []
+
+    def admit(self, share: JobShare) -> None:
+        share.join(self._demand)
+
+    def dismiss(self, share: JobShare) -> None:
+        if share.demand is self._demand:
+            share.join(Demand())
+            self._pools.keep(queue.requirements for other in self._demand.shares for queue in other.queued)
+
+    def open(self, slot: SlotState) -> None:
+        if slot.name not in self.slots:
+            self.slots[slot.name] = slot
+            self._pools.add(slot)
+            self._review(slot, -math.inf)
+            self._next_look = -math.inf
+
+    def close(self, slot: SlotState) -> None:
+        """It gets no more work. What it has stays until `release`."""
+        if self.slots.get(slot.name) is slot:
+            del self.slots[slot.name]
+            self._pools.remove(slot)
+            self._next_look = -math.inf
+
+    def set_models(self, slot: SlotState, models: tuple[str, ...]) -> None:
+        """The slot holds these now, the latest last. A task that must load is expected to push out the oldest."""
+        for task in slot.tasks:
+            if task.displaced is not None:
+                task.displaced = tuple(model for model in models if model != task.queue.model)
+                models = (*task.displaced[1:], task.queue.model)
+        if (models := tuple(dict.fromkeys(filter(None, models)))) != slot.models:
+            self._pools.set_models(slot, models)
+            self._next_look = -math.inf
+
+    def able(self, requirements: Requirements) -> list[SlotState]:
+        return list(self._pools[requirements].holders())
+
+    def exclude(self, slot: SlotState, queue: ReadyQueue, now: float) -> bool:
+        """The slot could not load the queue's model. Returns whether another may yet do so."""
+        self._exclusions.exclude(slot, queue, now)
+        return self._exclusions.is_excluded(slot, queue, now)
+
+    def place(self, now: float) -> list[PlacedTask]:
+        while self._timers and self._timers[0][0] <= now:
+            review_at, _, slot = heapq.heappop(self._timers)
+            if slot.review_at == review_at:
+                self._review(slot, now)
+        demand, made = self._demand, []
+        if demand.shares and self._pools.free and (demand.grown or now >= self._next_look):
+            filling = {share for share in demand.grown if self._is_filling(share, now)}
+            made = self._divide_slots(filling, now)
+            self._next_look = math.nextafter(now, math.inf) if filling else now + _RECONSIDER_SECONDS
+        demand.grown.clear()
+        return made
+
+    def _is_filling(self, share: JobShare, now: float) -> bool:
+        """A new job's keys come over several turns. Its idle slots are divided once all its models are in sight."""
+        young = now - share.began < _FILL_SECONDS
+        return young and any(
+            queue.model and len(self._pools[queue.requirements].free(Availability.IDLE)) > 1 for queue in share.queued
+        )
+
+    def _divide_slots(self, filling: set[JobShare], now: float) -> list[PlacedTask]:
+        """The job with the fewest slots goes first. Among equals, those that need no load go before the rest."""
+        policy = AffinityPolicy(self._pools, self._timings, self._exclusions, self._demand, now)
+        turn_began = now - turn_seconds(self._timings.usual_load)
+        contenders = [(-s.priority, s.slots, False, s.due, number, s) for number, s in enumerate(self._demand.shares)]
+        heapq.heapify(contenders)
+        made = []
+        while contenders and self._pools.free:
+            rank, _, must_load, _, number, share = heapq.heappop(contenders)
+            if must_load:
+                match = policy.cold(share)
+            else:
+                match = policy.warm(share)
+                has_turn = not share.slots and (not share.served or share.due < turn_began)
+                if match is None and has_turn and share not in filling:
+                    match = policy.cold(share, _yields_to(share, turn_began))
+            if match:
+                made.append(self._assign(match, now))
+            if share.waiting and (match or not (must_load or share in filling)):
+                heapq.heappush(contenders, (rank, share.slots, match is None, share.due, number, share))
+        return made
+
+    def _assign(self, match: Match, now: float) -> PlacedTask:
+        slot, queue = match
+        size = task_size(slot, queue, self._pools[queue.requirements], self._timings)
+        invocations = queue.take(size, self._exclusions.suits(slot, queue, now))
+        task = PlacedTask(
+            slot, queue, invocations, len(invocations) * self._timings.item(queue), not queue.timing.samples, now
+        )
+        if not slot.is_warm(queue):
+            task.expected += self._timings.load(queue.model)
+            task.displaced = slot.models
+            self._pools.set_models(slot, (*slot.models[1:], queue.model))
+        if slot.tasks:
+            self._followers[task] = None
+        else:
+            self._begin(task, now)
+        slot.tasks.append(task)
+        queue.running += len(invocations)
+        self._review(slot, now)
+        return task
+
+    def _begin(self, task: PlacedTask, now: float) -> None:
+        """Only now has its job had a turn, since a task that waits behind another may yet be taken back."""
+        slot, queue, share = task.slot, task.queue, task.queue.share
+        task.began = queue.since = now
+        queue.served = share.served = True
+        others = len(self._demand.shares) - (share in self._demand.shares)
+        share.due = now + task.expected + len(task.invocations) * self._timings.item(queue) * others
+        slot.last_share = share
+        if task.displaced is not None:
+            slot.loaded_at = math.inf
+
+    def _review(self, slot: SlotState, now: float) -> None:
+        """Work out whether the slot wants a task, and when to ask again."""
+        free, review_at = None, math.inf
+        if not slot.tasks:
+            free = Availability.IDLE
+        elif not (running := slot.tasks[0]).guessed or len(slot.tasks) > 1:
+            end = running.began + running.expected
+            if now >= end + _LATE_SECONDS:
+                self._stuck |= dict.fromkeys(slot.tasks[1:])
+            elif len(slot.tasks) > 1:
+                review_at = end + _LATE_SECONDS
+            elif now >= end - _FOLLOW_SECONDS:
+                free, review_at = Availability.ENDING, end + _LATE_SECONDS
+            else:
+                review_at = end - _FOLLOW_SECONDS
+        if review_at != slot.review_at and review_at < math.inf:
+            heapq.heappush(self._timers, (review_at, next(self._order), slot))
+        slot.review_at = review_at
+        if free is not None and free is not slot.free:
+            self._next_look = -math.inf
+            if free is Availability.IDLE and self._followers:
+                self._newly_idle.append(slot)
+        self._pools.set_free(slot, free)
+        share = slot.tasks[-1].queue.share if free is None else None
+        if slot.counted_for:
+            slot.counted_for.slots -= 1
+        if share:
+            share.slots += 1
+        slot.counted_for = share
+
+    def measure(self, task: PlacedTask, seconds: float, succeeded: int, load_seconds: float) -> None:
+        if succeeded:
+            self._timings.measure(task.queue, seconds, succeeded, load_seconds, task.displaced is not None)
+            self._exclusions.readmit(task.slot, task.queue)
+
+    def release(self, task: PlacedTask, now: float) -> None:
+        """The task has ended, or has been taken back."""
+        slot = task.slot
+        for each in slot.tasks:
+            self._followers.pop(each, None)
+            self._stuck.pop(each, None)
+        if task is slot.tasks[0]:
+            slot.loaded_at = min(slot.loaded_at, now)
+            share = task.queue.share
+            share.due = now if task.guessed else max(share.due, now)
+        if task is not slot.tasks[-1]:
+            self._begin(slot.tasks[-1], now)
+        elif task is not slot.tasks[0] and task.displaced is not None:
+            self._pools.set_models(slot, task.displaced)
+        slot.tasks.remove(task)
+        task.queue.running -= len(task.invocations)
+        self._review(slot, now)
+
+    def recalls(self, now: float) -> list[PlacedTask]:
+        """The tasks that wait behind another and should be placed anew. Ask after `place`."""
+        if not (self._stuck or self._newly_idle or self._demand.woken):
+            return []
+        self._stuck = {task: None for task in self._stuck if not task.claimed}
+        recalled = dict(self._stuck)
+        for slot in self._newly_idle:
+            if slot.free is Availability.IDLE:
+                found = (b for b in self._followers if b not in recalled and self._could_begin(slot, b, now))
+                recalled |= dict.fromkeys(islice(found, 1))
+        for share in self._demand.woken:
+            if share in self._demand.shares:
+                found = (b for b in self._followers if b not in recalled and _stands_in_way(b, share))
+                recalled |= dict.fromkeys(islice(found, share.waiting))
+        self._newly_idle.clear()
+        self._demand.woken.clear()
+        return list(recalled)
+
+    def _could_begin(self, slot: SlotState, follower: PlacedTask, now: float) -> bool:
+        queue = follower.queue
+        return (
+            not follower.claimed
+            and slot.is_warm(queue)
+            and slot.can(queue.requirements)
+            and not self._exclusions.is_excluded(slot, queue, now)
+            and not any(slot.name in invocation.avoid for invocation in follower.invocations)
+        )
+
+
+def _yields_to(share: JobShare, long_ago: float) -> Callable[[SlotState], bool]:
+    """A slot changes jobs when its turn is over, or at once for a new job that is smaller than the one it serves."""
+
+    def yields(slot: SlotState) -> bool:
+        incumbent = slot.last_share.waiting if slot.last_share else 0
+        return slot.loaded_at < long_ago or (not share.served and share.waiting < incumbent)
+
+    return yields
+
+
+def _stands_in_way(follower: PlacedTask, share: JobShare) -> bool:
+    other = follower.queue.share
+    if other is share or follower.claimed:
+        return False
+    outranked = other.priority < share.priority or (other.priority == share.priority and not share.slots)
+    return outranked and any(follower.slot.can(queue.requirements) for queue in share.queued)

@@ -13,7 +13,7 @@ import psutil
 
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.farm.direct import DirectFarm
-from flowq.farm.port import checked_job_id
+from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import folder_of, graph_of
 from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.sdk.registry import load_packs

@@ -13,7 +13,7 @@ from flowq.protocol.errors import FlowqError
 
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
-    from flowq.farm.port import Farm
+    from flowq.farm.interface import Farm
     from flowq.protocol.jobs import Request
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}

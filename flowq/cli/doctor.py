@@ -11,7 +11,7 @@ def doctor(as_json: o.Json = False) -> None:
     from flowq.embedded.choosing import Connection
 
     with Connection() as connection:
-        findings = connection.farm.examine()
+        findings = connection.farm.diagnose()
     for finding in findings:
         if as_json:
             say_json(finding.model_dump_json())

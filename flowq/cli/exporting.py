@@ -16,7 +16,7 @@ from flowq.cli.terminal import counted, mention, say, say_json, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
-    from flowq.farm.port import Farm
+    from flowq.farm.interface import Farm
     from flowq.provenance.record import Record
 
 _MOST_NEEDS = 4
@@ -86,8 +86,8 @@ def _write(path: Path, pieces: Iterable[str], what: str) -> None:
 
 
 def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
-    from flowq.client.link import SLOW, Cut, job_path
-    from flowq.client.remote import RemoteFarm
+    from flowq.farm.http_session import RETRYABLE, SLOW_TIMEOUT, job_path
+    from flowq.farm.remote import RemoteFarm
 
     if not isinstance(farm, RemoteFarm):
         from flowq.provenance.graphology import call_graph
@@ -95,22 +95,22 @@ def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
         yield from call_graph(_record(farm, job_id))
         return
     try:
-        with farm.link.http.stream("GET", job_path(job_id, "/call-graph"), timeout=SLOW) as response:
+        with farm.session.http.stream("GET", job_path(job_id, "/call-graph"), timeout=SLOW_TIMEOUT) as response:
             if not response.is_success:
                 response.read()
-            farm.link.check(response)
+            farm.session.check(response)
             yield from response.iter_text()
-    except Cut:
+    except RETRYABLE:
         raise FarmUnavailable("The farm broke off the call graph. Try again; its log may say why.") from None
 
 
 def _chain(farm: "Farm", job_id: str, number: int, limit: int) -> dict[str, Any]:
-    from flowq.client.link import SLOW, job_path
-    from flowq.client.remote import RemoteFarm
+    from flowq.farm.http_session import SLOW_TIMEOUT, job_path
+    from flowq.farm.remote import RemoteFarm
 
     if isinstance(farm, RemoteFarm):
-        link, path = farm.link, job_path(job_id, f"/assets/{number}/chain")
-        return dict(link.patiently(lambda: link.send("GET", path, params={"limit": limit}, timeout=SLOW)))
+        session, path = farm.session, job_path(job_id, f"/assets/{number}/chain")
+        return dict(session.retrying(lambda: session.send("GET", path, params={"limit": limit}, timeout=SLOW_TIMEOUT)))
     from flowq.provenance.ancestry import Ancestry
     from flowq.provenance.chain import chain_of
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Protocol
 
 from flowq.cli.terminal import duration, harmless, mention, one_line, say
-from flowq.farm.port import Farm
+from flowq.farm.interface import Farm
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job, NodeProgress, Progress
 from flowq.protocol.values import json_line

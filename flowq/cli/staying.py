@@ -10,7 +10,7 @@ from itertools import islice
 from flowq.cli.progress import display_for
 from flowq.cli.terminal import counted, duration, give_up_output, mention, one_line, say, say_json
 from flowq.client.attending import Attendant
-from flowq.farm.port import Farm, Record
+from flowq.farm.interface import Farm, Record
 from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job

@@ -15,7 +15,7 @@ from flowq.client.attending import Attendant
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.embedded.attachment import Wish
 from flowq.embedded.choosing import Connection, anchored
-from flowq.farm.port import checked_job_id
+from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.parameters import Text
 from flowq.protocol.errors import FlowqError

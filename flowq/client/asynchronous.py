@@ -30,14 +30,14 @@ class AsyncJobHandle:
         return await asyncio.to_thread(self._handle.state)
 
     async def events(self, after: int = 0) -> AsyncIterator[Event]:
-        async with aclosing(self._handle._following(after).async_batches(self._http)) as batches:
+        async with aclosing(self._handle._follower(after).async_batches(self._http)) as batches:
             async for batch in batches:
                 for event in batch:
                     yield event
 
     async def watch(self) -> AsyncIterator[View]:
         view = View(latest_only=(await self.state()).options.latest_only)
-        async with aclosing(self._handle._following(0).async_batches(self._http)) as batches:
+        async with aclosing(self._handle._follower(0).async_batches(self._http)) as batches:
             async for batch in batches:
                 if batch:
                     yield self._handle._fold(view, batch)
@@ -47,7 +47,7 @@ class AsyncJobHandle:
         try:
             async with asyncio.timeout(timeout):
                 while job.status in ACTIVE:
-                    async for _ in self._handle._following(job.last_seq).async_batches(self._http):
+                    async for _ in self._handle._follower(job.last_seq).async_batches(self._http):
                         pass
                     job = await self.state()
         except TimeoutError:
@@ -84,7 +84,9 @@ class AsyncClient:
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
         self._client = Client(url, token)
-        self._http = httpx.AsyncClient(**self._client._farm.link.setup, limits=httpx.Limits(max_connections=None))
+        self._http = httpx.AsyncClient(
+            **self._client._farm.session.client_options, limits=httpx.Limits(max_connections=None)
+        )
 
     async def submit(
         self,

@@ -8,7 +8,7 @@ from typing import Self
 
 from flowq.client.folder import OutputFolder
 from flowq.client.submitting import Prepared
-from flowq.farm.port import Farm
+from flowq.farm.interface import Farm
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from flowq.client.names import file_name
-from flowq.farm.port import Farm, Record
+from flowq.farm.interface import Farm, Record
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import Job
 from flowq.protocol.values import json_line, references_in

@@ -10,12 +10,12 @@ from typing import Any, Self
 
 from flowq.client.attending import Attendant
 from flowq.client.folder import OutputFolder
-from flowq.client.following import Following
-from flowq.client.remote import RemoteFarm
 from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.view import View
-from flowq.farm.port import checked_job_id
+from flowq.farm.interface import checked_job_id
+from flowq.farm.remote import RemoteFarm
+from flowq.farm.remote_follower import RemoteFollower
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.events import Event
@@ -44,12 +44,12 @@ class JobHandle:
         """Its status, progress and error, as they are now."""
         return self._farm.job(self.id)
 
-    def _following(self, after: int) -> Following:
-        return Following(self._farm.link, self.id, after, recent=after == 0)
+    def _follower(self, after: int) -> RemoteFollower:
+        return RemoteFollower(self._farm.session, self.id, after, recent=after == 0)
 
     def events(self, after: int = 0) -> Iterator[Event]:
         """Those after that `job_seq`, with no gap or repeat, until the job stops."""
-        for batch in self._following(after).batches():
+        for batch in self._follower(after).batches():
             yield from batch
 
     def _fold(self, view: View, batch: list[Event]) -> View:
@@ -60,14 +60,14 @@ class JobHandle:
     def watch(self) -> Iterator[View]:
         """The same view each time that it has changed, until the job stops."""
         view = View(latest_only=self.state().options.latest_only)
-        for batch in filter(None, self._following(0).batches()):
+        for batch in filter(None, self._follower(0).batches()):
             yield self._fold(view, batch)
 
     def wait(self, timeout: float | None = None) -> Job:
         """Until it has ended or is paused. Raises TimeoutError after that many seconds."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         while (job := self.state()).status in ACTIVE:
-            with closing(self._following(job.last_seq).batches()) as batches:
+            with closing(self._follower(job.last_seq).batches()) as batches:
                 for _ in batches:
                     if time.monotonic() > deadline:
                         raise still_running(self.id, timeout)

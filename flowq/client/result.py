@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from flowq.farm.port import Farm
+from flowq.farm.interface import Farm
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.values import Key
 from flowq.sdk.conversion import from_plain

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flowq.client.folder import OutputFolder
-from flowq.farm.port import Farm, Record, Submission
+from flowq.farm.interface import Farm, Record, Submission
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
 from flowq.pinning.files import LocalFiles
@@ -43,7 +43,7 @@ class Prepared:
 
     def send(self, farm: Farm, *, again: bool = True) -> Job:
         try:
-            farm.keep(self.files)
+            farm.store_files(self.files)
         except OSError as error:
             raise FlowqError(
                 f"The job's files could not be stored: {error}. Check FLOWQ_STORAGE_URL and its space."

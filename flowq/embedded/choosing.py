@@ -7,7 +7,7 @@ from types import TracebackType
 from typing import Self
 
 from flowq.embedded.attachment import Attachment, Wish
-from flowq.farm.port import Farm
+from flowq.farm.interface import Farm
 from flowq.protocol.descriptors import Descriptor
 from flowq.sdk.registry import is_file
 from flowq.settings import load_settings
@@ -42,7 +42,7 @@ class Connection:
 
             return EmbeddedFarm(self.settings, self._wish, self._attachment, self._detach)
         if self.settings.url:
-            from flowq.client.remote import RemoteFarm
+            from flowq.farm.remote import RemoteFarm
 
             return RemoteFarm(self.settings.url, self.settings.token, self.settings.home)
         from flowq.farm.direct import DirectFarm

@@ -10,7 +10,7 @@ from flowq.bus.connection import Bus
 from flowq.embedded.attachment import Attachment, Wish
 from flowq.embedded.home import Card, file_of, last_complaint, name_of
 from flowq.farm.direct import DirectFarm
-from flowq.farm.port import Submission
+from flowq.farm.interface import Submission
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.events import Event

@@ -64,7 +64,7 @@ def _coordinate(door: Door, children: list[Child], worker: WorkerSetup, name: st
     from flowq.settings import load_settings
 
     load_packs(worker.packs)
-    farm = DirectFarm(load_settings(redis_url=worker.redis_url), patience=1)
+    farm = DirectFarm(load_settings(redis_url=worker.redis_url), retry_seconds=1)
     bus = farm.bus()
     assert bus
     coordinator = Coordinator(name, farm.database, bus, farm.blobs, farm.settings.lease_seconds)

@@ -13,7 +13,7 @@ from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.embedded.attachment import Wish
 from flowq.embedded.choosing import Connection, anchored
-from flowq.farm.port import checked_job_id
+from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FlowqError

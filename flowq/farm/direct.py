@@ -12,9 +12,9 @@ from flowq.bus.connection import Bus, BusError
 from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
-from flowq.farm import examination, pruning, records
-from flowq.farm.following import Follower
-from flowq.farm.port import Record, Submission
+from flowq.farm import diagnostics, pruning, results
+from flowq.farm.follower import Follower
+from flowq.farm.interface import Record, Submission
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
@@ -34,11 +34,16 @@ T = TypeVar("T")
 
 
 class DirectFarm:
+    """The `Farm` of a process that can reach the farm's servers: a command, or the HTTP server.
+
+    It changes a job by writing to SQL, where the coordinator finds the change, so none has to be running.
+    """
+
     owner: str | None = None
 
-    def __init__(self, settings: Settings, patience: float = 60, bus: Bus | None = None) -> None:
-        """`patience` is how long to wait for a database that has gone away. Following a job waits for ever."""
-        self.settings, self._patience = settings, patience
+    def __init__(self, settings: Settings, retry_seconds: float = 60, bus: Bus | None = None) -> None:
+        """`retry_seconds` is how long to wait for a database that has gone away. Following a job waits for ever."""
+        self.settings, self._patience = settings, retry_seconds
         self._bus = bus or (Bus(settings.redis_url, settings.namespace) if settings.redis_url else None)
 
     @functools.cached_property
@@ -64,14 +69,14 @@ class DirectFarm:
                     ) from None
                 time.sleep(0.25)
 
-    def ask(self, query: Callable[..., T], *arguments: Any, patience: float | None = None) -> T:
+    def ask(self, query: Callable[..., T], *arguments: Any, retry_seconds: float | None = None) -> T:
         """Run a query of `flowq.store`, which takes a connection first."""
 
         def attempt() -> T:
             with self.database.read() as connection:
                 return query(connection, *arguments)
 
-        return self._patiently(attempt, patience)
+        return self._patiently(attempt, retry_seconds)
 
     def _change(self, change: Callable[..., T], *arguments: Any) -> T:
         answer = self._patiently(lambda: change(self.database, *arguments))
@@ -91,7 +96,7 @@ class DirectFarm:
     def descriptors(self) -> Mapping[str, Descriptor]:
         return self.ask(catalog.known)
 
-    def keep(self, files: LocalFiles) -> None:
+    def store_files(self, files: LocalFiles) -> None:
         files.upload(self.blobs)
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
@@ -168,10 +173,10 @@ class DirectFarm:
         return self.ask(jobs.pinned, self.serial(job_id)).origin
 
     def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
-        return self.follower(job_id, after, recent=recent, patience=float("inf")).batches()
+        return self.follower(job_id, after, recent=recent, retry_seconds=float("inf")).batches()
 
-    def follower(self, job_id: str, after: int, *, recent: bool, patience: float | None = None) -> Follower:
-        ask = functools.partial(self.ask, patience=patience)
+    def follower(self, job_id: str, after: int, *, recent: bool, retry_seconds: float | None = None) -> Follower:
+        ask = functools.partial(self.ask, retry_seconds=retry_seconds)
         return Follower(ask, lambda: Events(bus) if (bus := self.bus()) else None, job_id, after, recent)
 
     def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
@@ -179,15 +184,15 @@ class DirectFarm:
 
     def manifest(self, job_id: str) -> Iterator[Record]:
         serial, after = self.serial(job_id), 0
-        while page := self.ask(reading.manifest, serial, after, records.PAGE):
+        while page := self.ask(reading.manifest, serial, after, results.PAGE):
             yield from page
             after = page[-1]["number"]
 
     def outputs(self, job_id: str) -> Iterator[Record]:
-        return (record for _, record in records.outputs(self.ask, self.serial(job_id), self.plan(job_id)))
+        return (record for _, record in results.outputs(self.ask, self.serial(job_id), self.plan(job_id)))
 
     def failures(self, job_id: str) -> Iterator[Record]:
-        return (record for _, record in records.failures(self.ask, self.serial(job_id), self.job(job_id).run))
+        return (record for _, record in results.failures(self.ask, self.serial(job_id), self.job(job_id).run))
 
     def view(self) -> FarmView | None:
         with suppress(BusError):
@@ -195,8 +200,8 @@ class DirectFarm:
                 return FarmView.model_validate_json(view)
         return None
 
-    def examine(self) -> list[Finding]:
-        return examination.examine(self.settings, self.view())
+    def diagnose(self) -> list[Finding]:
+        return diagnostics.diagnose(self.settings, self.view())
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
         return self._patiently(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run))

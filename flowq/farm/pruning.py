@@ -16,8 +16,8 @@ from flowq.store import jobs, pruning
 from flowq.store.database import Database
 
 _UNCLAIMED_SECONDS = 3600
-_CLOCKS_DIFFER = 60
-_COARSE_TIMES = 2
+_CLOCK_SKEW = 60
+_MTIME_RESOLUTION = 2
 
 
 def prune(
@@ -29,11 +29,11 @@ def prune(
         if running := [row.id for row in rows if row.status in ACTIVE]:
             raise Conflict(f'The job "{running[0]}" is still active. Cancel it first.')
         rows += pruning.ended_before(connection, 0 if older_than is None else now - older_than)
-    doomed = {row.serial: row for row in rows if dry_run or pruning.condemn(database, row.serial)}
-    pruned = Pruned(jobs=[row.id for row in doomed.values() if row.status != jobs.DELETING])
+    removing = {row.serial: row for row in rows if dry_run or pruning.condemn(database, row.serial)}
+    pruned = Pruned(jobs=[row.id for row in removing.values() if row.status != jobs.DELETING])
     try:
         entries = blobs.entries()
-        while some := list(islice(entries, 500)):
+        while batch := list(islice(entries, 500)):
             with database.read() as connection:
                 # As on a worker's host, which names the farm's store but not its database.
                 if not pruning.was_ever_led(connection):
@@ -42,11 +42,11 @@ def prune(
                         "use. Nothing was removed. Set FLOWQ_DATABASE_URL, or FLOWQ_URL, to the farm's."
                     )
                 # In this order: a job that ends between the two has committed its blobs.
-                in_use_since = (pruning.earliest_active(connection) or float("inf")) - _CLOCKS_DIFFER
-                holders = pruning.holders(connection, [entry.sha256 for entry in some])
-            for entry in some:
-                if (held_by := holders.get(entry.sha256, set())) <= doomed.keys():
-                    ends = [(doomed[job].ended_at or now) + _COARSE_TIMES for job in held_by]
+                in_use_since = (pruning.earliest_active(connection) or float("inf")) - _CLOCK_SKEW
+                holders = pruning.holders(connection, [entry.sha256 for entry in batch])
+            for entry in batch:
+                if (held_by := holders.get(entry.sha256, set())) <= removing.keys():
+                    ends = [(removing[job].ended_at or now) + _MTIME_RESOLUTION for job in held_by]
                     cutoff = min(max([now - _UNCLAIMED_SECONDS, *ends]), in_use_since)
                     if entry.modified < cutoff and (dry_run or blobs.remove(entry.sha256, cutoff)):
                         pruned.blobs += 1
@@ -55,6 +55,6 @@ def prune(
             blobs.sweep_partial(now - _UNCLAIMED_SECONDS)
     except OSError as error:
         raise FlowqError(f"The blob store failed: {error}. Prune again once it works.") from None
-    for serial in () if dry_run else doomed:
+    for serial in () if dry_run else removing:
         pruning.remove(database, serial)
     return pruned

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from flowq.farm.direct import DirectFarm
-from flowq.farm.port import Submission, checked_job_id
+from flowq.farm.interface import Submission, checked_job_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
 from flowq.nodes.models import read_loras

@@ -11,7 +11,7 @@ from anyio import CapacityLimiter, to_thread
 from flowq.bus.connection import BusError
 from flowq.bus.events import Events
 from flowq.farm.direct import DirectFarm
-from flowq.farm.following import Follower
+from flowq.farm.follower import Follower
 from flowq.protocol.errors import FlowqError
 from flowq.store import browsing
 
@@ -76,5 +76,5 @@ class Bells:
 
     def _active(self) -> dict[str, int] | None:
         with suppress(FlowqError):
-            return self._farm.ask(browsing.last_seqs, patience=0.01)
+            return self._farm.ask(browsing.last_seqs, retry_seconds=0.01)
         return None

@@ -9,7 +9,7 @@ from anyio import to_thread
 from fastapi import Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from flowq.farm.following import Follower
+from flowq.farm.follower import Follower
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE
@@ -36,7 +36,7 @@ async def stream(bells: Bells, job_id: str, follower: Follower, heartbeat: float
     with bells.bell(job_id, follower) as bell:
         while not (follower.finished or bells.closing):
             bell.clear()
-            batches = follower.look(0)
+            batches = follower.poll(0)
             while batch := await to_thread.run_sync(_next, batches, limiter=bells.readers):
                 yield batch
             while follower.idle and not (bell.is_set() or follower.finished):

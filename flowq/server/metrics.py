@@ -20,7 +20,7 @@ router = APIRouter(tags=["farm"])
 
 _TEXT = "text/plain; version=0.0.4; charset=utf-8"
 _ANSWERS: dict[int | str, dict[str, Any]] = {200: {"content": {"text/plain": {}}}, 401: {"model": Problem}}
-_PATIENCE = 0.01
+_RETRY_SECONDS = 0.01
 """A scrape does not wait for a database that is away. It says so."""
 
 _SLOT_STATES = get_args(SlotView.model_fields["state"].annotation)
@@ -57,7 +57,7 @@ class _FarmCollector(Collector):
 
     def _jobs(self) -> Iterator[Metric]:
         try:
-            counts = self._farm.ask(browsing.jobs_by_status, patience=_PATIENCE)
+            counts = self._farm.ask(browsing.jobs_by_status, retry_seconds=_RETRY_SECONDS)
         except FlowqError:
             counts = None
         yield GaugeMetricFamily("flowq_database_up", "1 while the database answers.", int(counts is not None))

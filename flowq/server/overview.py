@@ -35,7 +35,7 @@ async def healthz(request: Request) -> Response:
 def readyz(request: Request, farm: Farm) -> Response:
     """The database answers, which is all that taking and reading jobs needs. A standby's server is ready too."""
     try:
-        farm.ask(browsing.jobs_before, None, 1, patience=0.01)
+        farm.ask(browsing.jobs_before, None, 1, retry_seconds=0.01)
     except FlowqError:
         # Anyone may ask, so it names no host.
         raise FarmUnavailable("The database is unavailable.") from None
@@ -79,4 +79,4 @@ def list_nodes(
 @router.get("/doctor", response_model=list[Finding])
 def examine(request: Request, farm: Farm) -> Response:
     """What `flowq doctor` finds, as seen from the server."""
-    return reply(request, [finding.model_dump() for finding in farm.examine()])
+    return reply(request, [finding.model_dump() for finding in farm.diagnose()])

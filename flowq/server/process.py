@@ -23,7 +23,7 @@ from flowq.settings import load_settings
 
 log = logging.getLogger("flowq.server")
 
-_DATABASE_PATIENCE = 3
+_DATABASE_RETRY_SECONDS = 3
 _LAST_SECONDS = 1
 
 
@@ -34,7 +34,7 @@ def main() -> None:
     try:
         load_packs(setup["packs"])
         bus = Bus(setup["redis_url"], settings.namespace)
-        farm = DirectFarm(settings, _DATABASE_PATIENCE, bus)
+        farm = DirectFarm(settings, _DATABASE_RETRY_SECONDS, bus)
         # Opened now, so that a database that is away is never taken for a fault of some request.
         _ = farm.database, farm.blobs
         app = create_app(farm, Tokens.of(settings))

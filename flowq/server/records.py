@@ -5,7 +5,7 @@ from typing import Any
 from fastapi import Request, Response
 from pydantic import BaseModel, TypeAdapter
 
-from flowq.farm import records
+from flowq.farm import results
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Step
 from flowq.protocol.jobs import Job
@@ -19,7 +19,7 @@ Record = dict[str, Any]
 
 _NUMBER: TypeAdapter[int] = TypeAdapter(Number)
 _SERIAL: TypeAdapter[int] = TypeAdapter(Token)
-_OUTPUT: TypeAdapter[records.OutputPlace] = TypeAdapter(tuple[str, tuple[Token, ...], str, str])
+_OUTPUT: TypeAdapter[results.OutputPlace] = TypeAdapter(tuple[str, tuple[Token, ...], str, str])
 _FAILURE: TypeAdapter[tuple[str, tuple[int, ...], str]] = TypeAdapter(tuple[Name, tuple[Token, ...], Name])
 
 
@@ -71,8 +71,8 @@ class PlannedGraph(BaseModel):
 def _node(step: Step) -> Record:
     node = {"id": step.id, "type": step.node.type, "name": step.node.label, "stage": step.stage}
     shape = {"scope": list(map(str, step.shape.scope)), "repeats_per_key": step.shape.repeats_per_key}
-    results = [port.result for port in step.ports.values() if port.result is not None]
-    return node | shape | {"runs_on": step.descriptor.runs_on, "results": results, "data": step.node.data}
+    names = [port.result for port in step.ports.values() if port.result is not None]
+    return node | shape | {"runs_on": step.descriptor.runs_on, "results": names, "data": step.node.data}
 
 
 @router.get("/jobs/{id}/graph", response_model=PlannedGraph)
@@ -101,7 +101,7 @@ def list_generations(request: Request, farm: Farm, id: JobId, limit: Limit = 100
 @router.get("/jobs/{id}/outputs", response_model=Page[Record])
 def list_outputs(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """The current results by name and key, as in outputs.jsonl."""
-    found = records.outputs(farm.ask, farm.serial(id), farm.plan(id), place_of(cursor, _OUTPUT))
+    found = results.outputs(farm.ask, farm.serial(id), farm.plan(id), place_of(cursor, _OUTPUT))
     return reply(request, page(found, limit))
 
 
@@ -109,4 +109,4 @@ def list_outputs(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cu
 def list_failures(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """The items that failed in the latest run, by node and key, as in failures.jsonl."""
     row = farm.ask(jobs.find, id)
-    return reply(request, page(records.failures(farm.ask, row.serial, row.run, place_of(cursor, _FAILURE)), limit))
+    return reply(request, page(results.failures(farm.ask, row.serial, row.run, place_of(cursor, _FAILURE)), limit))

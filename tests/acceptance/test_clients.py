@@ -11,7 +11,7 @@ import pytest
 
 import flowq
 from farms import Shell, read_lines
-from flowq.client.remote import RemoteFarm
+from flowq.farm.remote import RemoteFarm
 from flowq.protocol.values import pack
 from served_farm import READ_TOKEN, TOKEN, adding, echoing
 from servers import free_port, wait_for

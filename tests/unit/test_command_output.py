@@ -15,7 +15,7 @@ from flowq.cli.staying import stay
 from flowq.cli.submission import load_nodes
 from flowq.client.attending import Attendant
 from flowq.farm.direct import DirectFarm
-from flowq.farm.port import Submission
+from flowq.farm.interface import Submission
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FarmUnavailable
 from flowq.protocol.jobs import JobOptions

@@ -8,10 +8,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from flowq.client.blobs import RemoteBlobs
-from flowq.client.following import Following
-from flowq.client.link import SLOW, Link, job_path, packed
-from flowq.farm.port import Record, Submission
+from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path, packed
+from flowq.farm.interface import Record, Submission
+from flowq.farm.remote_blobs import RemoteBlobs
+from flowq.farm.remote_follower import RemoteFollower
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable
@@ -21,16 +21,20 @@ from flowq.protocol.jobs import Job, Request, is_job_id
 
 
 class RemoteFarm:
+    """The `Farm` of a process that has only FLOWQ_URL and a token. Each method calls the API, retrying in an outage."""
+
     def __init__(self, url: str, token: str | None, home: Path | None = None) -> None:
         """Each job's output folder is noted in `home`. A server is never asked where this machine should write."""
-        self.link = Link(url, token)
-        self.blobs = RemoteBlobs(self.link)
-        self._notes = home and home / "remote" / hashlib.sha256(ascii(self.link.shown).encode()).hexdigest()[:12]
+        self.session = HttpSession(url, token)
+        self.blobs = RemoteBlobs(self.session)
+        self._origins = (
+            home and home / "remote" / hashlib.sha256(ascii(self.session.display_url).encode()).hexdigest()[:12]
+        )
 
     def descriptors(self) -> Mapping[str, Descriptor]:
-        return {fields["type"]: Descriptor.model_validate(fields) for fields in self.link.items("/api/nodes")}
+        return {fields["type"]: Descriptor.model_validate(fields) for fields in self.session.items("/api/nodes")}
 
-    def keep(self, files: LocalFiles) -> None:
+    def store_files(self, files: LocalFiles) -> None:
         self.blobs.upload(files)
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
@@ -41,26 +45,26 @@ class RemoteFarm:
             "restart": again,
             "blobs": sorted(submission.blobs),
         }
-        job = Job.model_validate(self.link.post("/api/jobs", body, timeout=SLOW))
-        if self._notes and (out := submission.origin.get("out")):
+        job = Job.model_validate(self.session.post("/api/jobs", body, timeout=SLOW_TIMEOUT))
+        if self._origins and (out := submission.origin.get("out")):
             with suppress(OSError):
-                self._notes.mkdir(parents=True, exist_ok=True)
-                (self._notes / f"{job.id}.json").write_text(json.dumps({"out": out}))
+                self._origins.mkdir(parents=True, exist_ok=True)
+                (self._origins / f"{job.id}.json").write_text(json.dumps({"out": out}))
         return job
 
     def origin(self, job_id: str) -> Record:
         with suppress(OSError, ValueError):
-            if self._notes and is_job_id(job_id):
-                return dict(json.loads((self._notes / f"{job_id}.json").read_bytes()))
+            if self._origins and is_job_id(job_id):
+                return dict(json.loads((self._origins / f"{job_id}.json").read_bytes()))
         return {}
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
-        return Job.model_validate(self.link.post(job_path(job_id, "/resume"), dict(options or {})))
+        return Job.model_validate(self.session.post(job_path(job_id, "/resume"), dict(options or {})))
 
     def stop(self, job_id: str, request: Request) -> Job:
         route = {"pause": "/pause", "interrupt": "/pause?now=true", "cancel": "/cancel"}[request]
         # Somebody is waiting at a terminal, and must soon learn that the job has not been stopped.
-        return Job.model_validate(self.link.patiently(lambda: self.link.send("POST", job_path(job_id, route)), 15))
+        return Job.model_validate(self.session.retrying(lambda: self.session.send("POST", job_path(job_id, route)), 15))
 
     def push(self, job_id: str, name: str, values: list[Any], *, end: bool = False, known: int = 0) -> int:
         """Returns the stream's length. `known` is what that was before, by which a repeated push adds nothing."""
@@ -68,49 +72,52 @@ class RemoteFarm:
 
         def attempt() -> int:
             request, body["start"] = packed(body), known
-            return int(self.link.send("POST", job_path(job_id, "/push"), **request)["count"])
+            return int(self.session.send("POST", job_path(job_id, "/push"), **request)["count"])
 
-        return self.link.patiently(attempt)
+        return self.session.retrying(attempt)
 
     def job(self, job_id: str) -> Job:
-        return Job.model_validate(self.link.get(job_path(job_id)))
+        return Job.model_validate(self.session.get(job_path(job_id)))
 
     def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
-        return list(map(Job.model_validate, islice(self.link.items("/api/jobs", limit, before=before), limit)))
+        return list(map(Job.model_validate, islice(self.session.items("/api/jobs", limit, before=before), limit)))
 
     def result_names(self, job_id: str) -> list[str]:
-        return [name for node in self.link.get(job_path(job_id, "/graph"))["nodes"] for name in node["results"]]
+        return [name for node in self.session.get(job_path(job_id, "/graph"))["nodes"] for name in node["results"]]
 
     def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
-        return Following(self.link, job_id, after, recent).batches()
+        return RemoteFollower(self.session, job_id, after, recent).batches()
 
     def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
-        found = self.link.items("/api/assets", limit, job_id=job_id, order="oldest", after=after, retired=retired)
+        found = self.session.items("/api/assets", limit, job_id=job_id, order="oldest", after=after, retired=retired)
         return list(islice(found, limit))
 
     def manifest(self, job_id: str) -> Iterator[Record]:
-        return self.link.items("/api/assets", job_id=job_id, order="key")
+        return self.session.items("/api/assets", job_id=job_id, order="key")
 
     def outputs(self, job_id: str) -> Iterator[Record]:
-        return self.link.items(job_path(job_id, "/outputs"))
+        return self.session.items(job_path(job_id, "/outputs"))
 
     def failures(self, job_id: str) -> Iterator[Record]:
-        return self.link.items(job_path(job_id, "/failures"))
+        return self.session.items(job_path(job_id, "/failures"))
 
     def view(self) -> FarmView | None:
-        view = self.link.get("/api/workers")
+        view = self.session.get("/api/workers")
         return None if view["leader"] is None else FarmView.model_validate(view)
 
-    def examine(self) -> list[Finding]:
+    def diagnose(self) -> list[Finding]:
         try:
-            findings = list(map(Finding.model_validate, self.link.get("/api/doctor")))
+            findings = list(map(Finding.model_validate, self.session.get("/api/doctor")))
         except FarmUnavailable as error:
             return [Finding(part="api", verdict="FAULT", text=str(error))]
-        return [Finding(part="api", verdict="ok", text=f"{self.link.shown} answers, and takes the token."), *findings]
+        return [
+            Finding(part="api", verdict="ok", text=f"{self.session.display_url} answers, and takes the token."),
+            *findings,
+        ]
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
         body = {"older_than": older_than, "job_ids": list(job_ids), "dry_run": dry_run}
-        return Pruned.model_validate(self.link.post("/api/prune", body, timeout=SLOW))
+        return Pruned.model_validate(self.session.post("/api/prune", body, timeout=SLOW_TIMEOUT))
 
     def close(self) -> None:
-        self.link.close()
+        self.session.close()

@@ -18,66 +18,78 @@ log = logging.getLogger("flowq.client")
 
 T = TypeVar("T")
 
-PATIENCE = 300.0
-SLOW = httpx.Timeout(1800, connect=10)
+RETRY_SECONDS = 300.0
+SLOW_TIMEOUT = httpx.Timeout(1800, connect=10)
 """For requests that go through a whole folder or store."""
 
-_USUAL = httpx.Timeout(60, connect=10)
-_LONGEST_REST = 2.0
-_PASSING = (429, 502, 503, 504)
+_TIMEOUT = httpx.Timeout(60, connect=10)
+_MAX_DELAY = 2.0
+_TRANSIENT_STATUSES = (429, 502, 503, 504)
 _ERRORS: dict[int, type[FlowqError]] = {404: NotFound, 409: Conflict, 500: FarmUnavailable}
 
 
-class Away(Exception):
-    """The farm, or what it stands on, is away for now."""
+class TransientError(Exception):
+    """The server, or its database or blob store, is unavailable for now. The request may be sent again."""
 
 
-Cut = (httpx.TransportError, Away)
+RETRYABLE = (httpx.TransportError, TransientError)
 
 
-def job_path(job_id: str, rest: str = "") -> str:
+def job_path(job_id: str, suffix: str = "") -> str:
     if not is_job_id(job_id):
         raise NotFound(f'There is no job "{job_id:.100}". `flowq jobs` lists them.')
-    return f"/api/jobs/{job_id}{rest}"
+    return f"/api/jobs/{job_id}{suffix}"
 
 
-class Outage:
-    """One spell without the farm."""
+class Backoff:
+    """The delays between retries during one outage, and the decision to give up."""
 
-    def __init__(self, link: "Link", patience: float) -> None:
-        self._link, self._patience = link, patience
+    def __init__(self, session: "HttpSession", retry_seconds: float) -> None:
+        self._session, self._retry_seconds = session, retry_seconds
         self._began: float | None = None
-        self._told = False
+        self._warned = False
 
-    def rest(self, error: Exception) -> float:
+    def next_delay(self, error: Exception) -> float:
         """How long to wait before the next try. Raises when there should be none."""
-        now, link = time.monotonic(), self._link
+        now, session = time.monotonic(), self._session
         self._began = self._began or now
         cause = redacted(str(error) or type(error).__name__).rstrip(".")
-        if not link.reached:
-            raise FarmUnavailable(f"The farm at {link.shown} does not answer: {cause}. Start it, or correct FLOWQ_URL.")
-        if link.closed.is_set() or now - self._began >= self._patience:
-            raise FarmUnavailable(f"The farm at {link.shown} does not answer: {cause}. Its jobs are kept: try again.")
-        if now - self._began > _LONGEST_REST and not self._told and self._patience == float("inf"):
-            self._told = True
-            log.warning("The farm at %s does not answer (%s). Waiting for it.", link.shown, cause)
-        return min(0.1 + (now - self._began) / 2, _LONGEST_REST)
+        if not session.reached:
+            raise FarmUnavailable(
+                f"The farm at {session.display_url} does not answer: {cause}. Start it, or correct FLOWQ_URL."
+            )
+        if session.closed.is_set() or now - self._began >= self._retry_seconds:
+            raise FarmUnavailable(
+                f"The farm at {session.display_url} does not answer: {cause}. Its jobs are kept: try again."
+            )
+        if now - self._began > _MAX_DELAY and not self._warned and self._retry_seconds == float("inf"):
+            self._warned = True
+            log.warning("The farm at %s does not answer (%s). Waiting for it.", session.display_url, cause)
+        return min(0.1 + (now - self._began) / 2, _MAX_DELAY)
 
-    def end(self) -> None:
-        if self._told:
+    def reset(self) -> None:
+        if self._warned:
             log.warning("The farm answers again.")
-        self._began, self._told = None, False
+        self._began, self._warned = None, False
 
 
-class Link:
+class HttpSession:
+    """Sends authenticated msgpack requests to a served farm, and turns its error responses into FlowqError.
+
+    Transient failures are retried only once the farm has answered, so that a wrong URL fails at once. Threads may share
+    one session.
+    """
+
     def __init__(self, url: str, token: str | None) -> None:
-        self.shown, token = redacted(url).rstrip("/"), (token or "").strip()
+        self.display_url, token = redacted(url).rstrip("/"), (token or "").strip()
         try:
             parsed = httpx.URL(url)
         except (httpx.InvalidURL, ValueError):
             parsed = httpx.URL()
         if parsed.scheme not in ("http", "https") or not parsed.host or parsed.userinfo or parsed.query:
-            raise FlowqError(f"FLOWQ_URL is {self.shown!r:.200}. Give the farm's address, as in http://127.0.0.1:7777.")
+            raise FlowqError(
+                f"FLOWQ_URL is {self.display_url!r:.200}. Give the farm's address, as in http://127.0.0.1:7777."
+            )
         if not re.fullmatch(r"[!-~]+", token):
             raise FlowqError(
                 f"FLOWQ_TOKEN is {'not a token' if token else 'not set'}. Set it to the server's own FLOWQ_TOKEN, "
@@ -87,7 +99,7 @@ class Link:
         # A proxy that is meant for the internet cannot reach this machine, and should not see the token.
         local = parsed.host in ("localhost", "::1") or parsed.host.startswith("127.")
         direct = {"mounts": {f"all://{parsed.netloc.decode()}": None}} if local else {}
-        self.setup: dict[str, Any] = {"base_url": parsed, "headers": headers, "timeout": _USUAL, **direct}
+        self.client_options: dict[str, Any] = {"base_url": parsed, "headers": headers, "timeout": _TIMEOUT, **direct}
         self.reached = False
         self.closed = threading.Event()
         self._http: httpx.Client | None = None
@@ -97,7 +109,7 @@ class Link:
     def http(self) -> httpx.Client:
         """Made again after `close`, since a result's images load when they are read."""
         with self._lock:
-            self._http = self._http or httpx.Client(**self.setup, limits=httpx.Limits(max_connections=None))
+            self._http = self._http or httpx.Client(**self.client_options, limits=httpx.Limits(max_connections=None))
             return self._http
 
     def check(self, response: httpx.Response) -> None:
@@ -110,40 +122,40 @@ class Link:
             problems = list(map(str, response.json()["problems"]))
         except (ValueError, KeyError, TypeError):
             problems = []
-        if status in _PASSING:
-            raise Away(" ".join(problems) or f"HTTP {status}")
+        if status in _TRANSIENT_STATUSES:
+            raise TransientError(" ".join(problems) or f"HTTP {status}")
         if status == 401:
-            raise FlowqError(f"The farm at {self.shown} refuses the token. Correct FLOWQ_TOKEN.")
+            raise FlowqError(f"The farm at {self.display_url} refuses the token. Correct FLOWQ_TOKEN.")
         if not problems:
-            raise self._stranger(f"HTTP {status}")
+            raise self._not_flowq(f"HTTP {status}")
         self.reached = True
         raise _ERRORS.get(status, FlowqError)(*problems)
 
-    def _stranger(self, answer: str) -> FlowqError:
-        return FlowqError(f"{self.shown} answers with {answer}, and not as flowq. Check FLOWQ_URL and any proxy.")
+    def _not_flowq(self, answer: str) -> FlowqError:
+        return FlowqError(f"{self.display_url} answers with {answer}, and not as flowq. Check FLOWQ_URL and any proxy.")
 
-    def patiently(self, attempt: Callable[[], T], patience: float = PATIENCE) -> T:
-        outage = Outage(self, patience)
+    def retrying(self, attempt: Callable[[], T], retry_seconds: float = RETRY_SECONDS) -> T:
+        backoff = Backoff(self, retry_seconds)
         while True:
             try:
                 return attempt()
-            except Cut as error:
-                self.closed.wait(outage.rest(error))
+            except RETRYABLE as error:
+                self.closed.wait(backoff.next_delay(error))
 
     def send(self, method: str, path: str, **options: Any) -> Any:
         """One try."""
         self.check(response := self.http.request(method, path, **options))
         if response.headers.get("content-type") != MSGPACK:
-            raise self._stranger(response.headers.get("content-type", "nothing"))
+            raise self._not_flowq(response.headers.get("content-type", "nothing"))
         return unpack(response.content)
 
     def get(self, path: str, **query: Any) -> Any:
         given = {name: value for name, value in query.items() if value is not None}
-        return self.patiently(lambda: self.send("GET", path, params=given))
+        return self.retrying(lambda: self.send("GET", path, params=given))
 
     def post(self, path: str, body: Any = None, **options: Any) -> Any:
         """Only for what is safe to repeat."""
-        return self.patiently(lambda: self.send("POST", path, **packed(body), **options))
+        return self.retrying(lambda: self.send("POST", path, **packed(body), **options))
 
     def items(self, path: str, limit: int = 1000, **query: Any) -> Iterator[Any]:
         """Of every page, `limit` at a time."""

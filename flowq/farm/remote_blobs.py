@@ -7,18 +7,20 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, cast
 
-from flowq.client.link import SLOW, Link
+from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FlowqError, NotFound
 from flowq.protocol.values import is_sha256
 
 _BLOCK = 1 << 20
-_ASKED_AT_ONCE = 1000
+_HASHES_PER_REQUEST = 1000
 
 
 class RemoteBlobs:
-    def __init__(self, link: Link) -> None:
-        self._link = link
+    """`Blobs` on the routes under /api/blobs."""
+
+    def __init__(self, session: HttpSession) -> None:
+        self._session = session
 
     def put(self, data: bytes) -> str:
         return self.put_stream(io.BytesIO(data))[0]
@@ -29,17 +31,17 @@ class RemoteBlobs:
         def attempt() -> tuple[str, int]:
             source.seek(start)
             blocks = iter(lambda: source.read(_BLOCK), b"")
-            stored = self._link.send("POST", "/api/blobs", content=blocks, timeout=SLOW)
+            stored = self._session.send("POST", "/api/blobs", content=blocks, timeout=SLOW_TIMEOUT)
             return stored["sha256"], stored["size"]
 
-        return self._link.patiently(attempt)
+        return self._session.retrying(attempt)
 
     def open(self, sha256: str) -> BinaryIO:
         if not is_sha256(sha256):
             raise FileNotFoundError(f"{sha256!r:.80} is not the name of a blob.")
         file = cast(BinaryIO, tempfile.SpooledTemporaryFile(16 * _BLOCK))  # noqa: SIM115 (the caller closes it)
         try:
-            self._link.patiently(lambda: self._download(sha256, file))
+            self._session.retrying(lambda: self._download(sha256, file))
         except BaseException as error:
             file.close()
             if isinstance(error, NotFound):
@@ -52,10 +54,10 @@ class RemoteBlobs:
         file.seek(0)
         file.truncate()
         digest = hashlib.sha256()
-        with self._link.http.stream("GET", f"/api/blobs/{sha256}") as response:
+        with self._session.http.stream("GET", f"/api/blobs/{sha256}") as response:
             if not response.is_success:
                 response.read()
-            self._link.check(response)
+            self._session.check(response)
             for block in response.iter_bytes():
                 digest.update(block)
                 file.write(block)
@@ -63,13 +65,13 @@ class RemoteBlobs:
             raise OSError(f"the blob {sha256[:12]} arrived with other content. Check the farm's store and any proxy")
 
     def touch(self, sha256: str) -> bool:
-        return not self._lacking([sha256])
+        return not self._missing([sha256])
 
-    def _lacking(self, hashes: Iterable[str]) -> list[str]:
+    def _missing(self, hashes: Iterable[str]) -> list[str]:
         listed = list(hashes)
-        parts = (listed[start : start + _ASKED_AT_ONCE] for start in range(0, len(listed), _ASKED_AT_ONCE))
+        parts = (listed[start : start + _HASHES_PER_REQUEST] for start in range(0, len(listed), _HASHES_PER_REQUEST))
         return [
-            sha256 for part in parts for sha256 in self._link.post("/api/missing-blobs", {"sha256": part})["sha256"]
+            sha256 for part in parts for sha256 in self._session.post("/api/missing-blobs", {"sha256": part})["sha256"]
         ]
 
     def upload(self, files: LocalFiles) -> None:
@@ -82,5 +84,5 @@ class RemoteBlobs:
                     raise FlowqError(f"{changed!s:.300} changed while the job was being submitted. Submit it again.")
 
         with ThreadPoolExecutor(4) as threads:
-            for _ in threads.map(send, self._lacking(files.pending)):
+            for _ in threads.map(send, self._missing(files.pending)):
                 pass

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import groupby
 from typing import Any
 
-from flowq.farm.port import Record
+from flowq.farm.interface import Record
 from flowq.graph.plan import Plan, Port, Shape
 from flowq.protocol.values import Trail
 from flowq.store import reading

@@ -17,7 +17,7 @@ _Findings = Iterator[tuple[Verdict, str]]
 _LOW_SPACE = 1e9
 
 
-def examine(settings: Settings, view: FarmView | None) -> list[Finding]:
+def diagnose(settings: Settings, view: FarmView | None) -> list[Finding]:
     embedded = settings.redis_url is None
     parts = {
         "database": _database(settings),

@@ -34,6 +34,8 @@ def checked_job_id(job_id: str | None) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Submission:
+    """Everything that a farm needs to create a job."""
+
     job_id: str
     graph: Graph
     """Checked and pinned."""
@@ -55,7 +57,10 @@ class Submission:
 
 
 class Farm(Protocol):
-    """Every method raises FlowqError with the remedy."""
+    """Submits, controls and reads jobs, so that a command works the same on an embedded, direct or served farm.
+
+    Every method raises FlowqError with the remedy.
+    """
 
     @property
     def blobs(self) -> Blobs: ...
@@ -63,7 +68,7 @@ class Farm(Protocol):
     def descriptors(self) -> Mapping[str, Descriptor]:
         """The node types that its coordinator and workers have announced."""
 
-    def keep(self, files: LocalFiles) -> None:
+    def store_files(self, files: LocalFiles) -> None:
         """Store those of the pinned files that it lacks. Raises OSError when one cannot be read or written."""
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
@@ -100,7 +105,7 @@ class Farm(Protocol):
     def view(self) -> FarmView | None:
         """None when no coordinator is leading."""
 
-    def examine(self) -> list[Finding]: ...
+    def diagnose(self) -> list[Finding]: ...
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
         """Remove the named jobs, those that ended that many seconds ago, and the blobs that nothing refers to."""

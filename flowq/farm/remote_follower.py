@@ -1,4 +1,4 @@
-"""Reads a job's events over HTTP. After any cut it asks again from the last `job_seq`, however long that takes."""
+"""Reads a job's events over HTTP. After any disconnect it resumes from the last `job_seq`, however long that takes."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Generator
@@ -6,26 +6,28 @@ from typing import Any
 
 import httpx
 
-from flowq.client.link import Cut, Link, Outage, job_path
+from flowq.farm.http_session import RETRYABLE, Backoff, HttpSession, job_path
 from flowq.protocol.events import Event
 from flowq.protocol.values import unpacker
 
-_SILENCE = httpx.Timeout(20, connect=10)
-"""The server is asked for a sign of life each second, so this much silence is a dead connection."""
+_READ_TIMEOUT = httpx.Timeout(20, connect=10)
+"""The server is asked for a heartbeat each second, so this much silence is a dead connection."""
 
 
-class Following:
-    def __init__(self, link: Link, job_id: str, after: int, recent: bool) -> None:
-        self._link, self._path, self._seq, self._recent = link, job_path(job_id, "/events"), after, recent
-        self._outage, self._unpacker = Outage(link, float("inf")), unpacker()
+class RemoteFollower:
+    """One reader's position in a served job's events, which outlasts the connections that it reads them on."""
+
+    def __init__(self, session: HttpSession, job_id: str, after: int, recent: bool) -> None:
+        self._session, self._path, self._seq, self._recent = session, job_path(job_id, "/events"), after, recent
+        self._backoff, self._unpacker = Backoff(session, float("inf")), unpacker()
 
     def _request(self) -> dict[str, Any]:
         self._unpacker = unpacker()
         query = {"after": self._seq, "recent": self._recent, "heartbeat": 1}
-        return {"method": "GET", "url": self._path, "params": query, "timeout": _SILENCE}
+        return {"method": "GET", "url": self._path, "params": query, "timeout": _READ_TIMEOUT}
 
     def _batches(self, block: bytes) -> list[list[Event]]:
-        self._outage.end()
+        self._backoff.reset()
         self._unpacker.feed(block)
         batches = list(self._unpacker)
         self._seq = max([self._seq, *(event.get("job_seq", 0) for batch in batches for event in batch)])
@@ -36,16 +38,16 @@ class Following:
         """A stream that ends proves nothing, as the server may be restarting. Only a 204 says that the job is over."""
         while True:
             try:
-                with self._link.http.stream(**self._request()) as response:
+                with self._session.http.stream(**self._request()) as response:
                     if not response.is_success:
                         response.read()
-                    self._link.check(response)
+                    self._session.check(response)
                     if response.status_code == 204:
                         return
                     for block in response.iter_bytes():
                         yield from self._batches(block)
-            except Cut as error:
-                self._link.closed.wait(self._outage.rest(error))
+            except RETRYABLE as error:
+                self._session.closed.wait(self._backoff.next_delay(error))
                 yield []
 
     async def async_batches(self, http: httpx.AsyncClient) -> AsyncGenerator[list[Event]]:
@@ -54,12 +56,12 @@ class Following:
                 async with http.stream(**self._request()) as response:
                     if not response.is_success:
                         await response.aread()
-                    self._link.check(response)
+                    self._session.check(response)
                     if response.status_code == 204:
                         return
                     async for block in response.aiter_bytes():
                         for batch in self._batches(block):
                             yield batch
-            except Cut as error:
-                await asyncio.sleep(self._outage.rest(error))
+            except RETRYABLE as error:
+                await asyncio.sleep(self._backoff.next_delay(error))
                 yield []

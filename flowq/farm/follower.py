@@ -15,6 +15,8 @@ _CHECK_SECONDS = 1.0
 
 
 class Follower:
+    """One reader's position in a job's events. A gap in the Redis stream's `job_seq` is backfilled from SQL."""
+
     def __init__(
         self, ask: Callable[..., Any], live: Callable[[], Events | None], job_id: str, after: int, recent: bool
     ) -> None:
@@ -26,43 +28,43 @@ class Follower:
         self._checked, self._first = 0.0, True
         self.finished = False
         self.idle = False
-        """The last look found nothing in Redis."""
+        """The last poll found nothing in Redis."""
 
     def batches(self) -> Iterator[list[Event]]:
         while not self.finished:
-            yield from self.look(0 if self._first else 0.5)
+            yield from self.poll(0 if self._first else 0.5)
 
-    def look(self, wait: float) -> Iterator[list[Event]]:
-        """What has happened since the last look. It waits that long for something to."""
-        self._position, heard = self._listen(self._position, wait)
-        first, self._first, self.idle = self._first, False, not heard
+    def poll(self, wait: float) -> Iterator[list[Event]]:
+        """What has happened since the last poll. It waits that long for something to."""
+        self._position, received = self._read_live(self._position, wait)
+        first, self._first, self.idle = self._first, False, not received
         batch: list[Event] = []
         ending = False
-        for event in heard:
+        for event in received:
             durable = "job_seq" in event
             place = event["job_seq"] - 1 if durable else event["after_seq"]
             if place > self.seq:
                 yield batch
                 batch = []
-                yield from self._fill(place)
+                yield from self._backfill(place)
             if place == self.seq:
                 batch.append(event)
                 self.seq += durable
                 ending = event["type"] == "job_update" and event["status"] not in ACTIVE
         yield batch
-        if ending or (not heard and time.monotonic() - self._checked >= _CHECK_SECONDS):
+        if ending or (not received and time.monotonic() - self._checked >= _CHECK_SECONDS):
             row = self._ask(jobs.find, self._job)
             if row.serial != self._serial:
                 self.finished = True
                 return
             # The stream is a moment behind SQL, and has display events that belong before the newest there.
-            if not first and not ending and self.seq < row.last_seq and self._listen(self._position, 0.1)[1]:
+            if not first and not ending and self.seq < row.last_seq and self._read_live(self._position, 0.1)[1]:
                 self.idle = False
                 return
-            yield from self._fill(row.last_seq)
+            yield from self._backfill(row.last_seq)
             self.finished, self._checked = row.status not in ACTIVE, time.monotonic()
 
-    def _listen(self, position: bytes | None, wait: float) -> tuple[bytes | None, list[Event]]:
+    def _read_live(self, position: bytes | None, wait: float) -> tuple[bytes | None, list[Event]]:
         try:
             if (live := self._live()) is not None:
                 return live.read(self._job, position or live.position(self._job), wait)
@@ -71,7 +73,7 @@ class Follower:
         time.sleep(wait)
         return position, []
 
-    def _fill(self, last: int) -> Iterator[list[Event]]:
+    def _backfill(self, last: int) -> Iterator[list[Event]]:
         while self.seq < last:
             if not (page := self._ask(reading.events, self._serial, self.seq, min(last - self.seq, _PAGE))):
                 return

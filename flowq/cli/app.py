@@ -9,7 +9,7 @@ import typer
 
 import flowq
 from flowq.cli import checking, control, doctor, exporting, flower, generate, listing, run, serving
-from flowq.cli.terminal import complain
+from flowq.cli.terminal import echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
 app = typer.Typer(
@@ -71,7 +71,7 @@ def main() -> None:
     try:
         app(prog_name="flowq")
     except FlowqError as error:
-        complain(error.problems)
+        echo_problems(error.problems)
         sys.exit(1 if isinstance(error, FarmUnavailable) else 2)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -6,7 +6,7 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.run import WorkflowArgument
-from flowq.cli.terminal import counted, one_line, say, say_json, table
+from flowq.cli.terminal import counted, echo, echo_json, one_line, table
 from flowq.protocol.errors import FlowqError, suggestion
 
 if TYPE_CHECKING:
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from flowq.protocol.descriptors import Descriptor
 
 
-def _place(step: "Step") -> str:
+def _runs_on(step: "Step") -> str:
     from flowq.protocol.models import engine_tags
 
     descriptor = step.descriptor
@@ -37,7 +37,7 @@ def check(
     """Report every problem of a workflow, or each node's scope and where it will run."""
     from flowq.cli.submission import load_nodes, read_params
     from flowq.client.submitting import KnownNodes
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
     from flowq.graph.builder import Workflow, folder_of, graph_of
     from flowq.pinning.files import LocalFiles
     from flowq.pinning.workflows import prepare
@@ -45,21 +45,21 @@ def check(
 
     load_nodes(nodes)
     loaded = Workflow.load(workflow)
-    with Connection() as connection:
+    with FarmConnection() as connection:
         known, files = KnownNodes(connection.descriptors), LocalFiles(folder_of(loaded))
         _, plan = prepare(graph_of(loaded), read_params(param), known, files, model)
     if as_json:
         for step in plan.steps.values():
             scope = {"scope": list(map(str, step.shape.scope)), "repeats_per_key": step.shape.repeats_per_key}
-            say_json(json_line({"node": step.id, "type": step.node.type, **scope, "runs_on": _place(step)}))
+            echo_json(json_line({"node": step.id, "type": step.node.type, **scope, "runs_on": _runs_on(step)}))
         for warning in plan.warnings:
-            say_json(json_line({"warning": warning}))
+            echo_json(json_line({"warning": warning}))
         return
-    rows = [(step.id, step.node.type, step.shape, _place(step)) for step in plan.steps.values()]
+    rows = [(step.id, step.node.type, step.shape, _runs_on(step)) for step in plan.steps.values()]
     table(("NODE", "TYPE", "SCOPE", "RUNS ON"), rows)
     for warning in plan.warnings:
-        say(f"Warning: {warning}")
-    say(f"{workflow} is valid: {counted(len(rows), 'node')}. Results: {', '.join(sorted(set(plan.results)))}.")
+        echo(f"Warning: {warning}")
+    echo(f"{workflow} is valid: {counted(len(rows), 'node')}. Results: {', '.join(sorted(set(plan.results)))}.")
 
 
 def nodes(
@@ -72,11 +72,11 @@ def nodes(
     """List the node types that this command and the farm know."""
     from flowq.cli.submission import load_nodes
     from flowq.client.submitting import KnownNodes
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
     from flowq.protocol.values import json_line
 
     load_nodes(nodes)
-    with Connection() as connection:
+    with FarmConnection() as connection:
         known = KnownNodes(connection.descriptors)
         names = [search] if search in known else sorted(name for name in known if search.lower() in name.lower())
         if not names:
@@ -84,7 +84,7 @@ def nodes(
         found = [known[name] for name in names]
     if as_json:
         for descriptor in found:
-            say_json(json_line(descriptor.model_dump()))
+            echo_json(json_line(descriptor.model_dump()))
     elif names == [search]:
         _describe(found[0])
     else:
@@ -94,7 +94,7 @@ def nodes(
 def _describe(descriptor: "Descriptor") -> None:
     from flowq.graph.compatibility import type_name
 
-    say(f"{descriptor.type}, version {descriptor.version}. {descriptor.description}\n")
+    echo(f"{descriptor.type}, version {descriptor.version}. {descriptor.description}\n")
     inputs = [
         (
             name,
@@ -104,7 +104,7 @@ def _describe(descriptor: "Descriptor") -> None:
         for name, spec in descriptor.inputs.items()
     ]
     table(("INPUT", "TYPE", "DEFAULT"), inputs + [("(any other)", "Any", "")] * descriptor.dynamic_inputs)
-    say()
+    echo()
     table(
         ("OUTPUT", "TYPE", "KIND"), [(name, type_name(out.type), out.kind) for name, out in descriptor.outputs.items()]
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, say
+from flowq.cli.terminal import counted, echo
 from flowq.protocol.errors import FlowqError
 
 if TYPE_CHECKING:
@@ -37,33 +37,33 @@ def output_folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder"
 
 def watch(job_id: o.JobArgument, out: OwnOut = None, as_json: o.Json = False) -> None:
     """Follow a job to its end, writing its results as they come. Ctrl-C leaves it running."""
-    from flowq.cli.staying import stay
-    from flowq.client.attending import Attendant
-    from flowq.embedded.choosing import Connection
+    from flowq.cli.watching import watch_job
+    from flowq.client.watcher import JobWatcher
+    from flowq.embedded.connection import FarmConnection
 
-    with Connection() as connection:
+    with FarmConnection() as connection:
         farm = connection.farm
         job = farm.job(job_id)
-        attendant = Attendant(farm, job, output_folder(farm, job_id, out), 0 if as_json else job.last_seq - 1)
-        status = stay(farm, attendant, as_json, owns=False)
+        watcher = JobWatcher(farm, job, output_folder(farm, job_id, out), 0 if as_json else job.last_seq - 1)
+        status = watch_job(farm, watcher, as_json, owns=False)
     raise typer.Exit(status)
 
 
 def _stop(job_id: str, request: "Request") -> None:
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
     from flowq.protocol.jobs import ACTIVE
 
-    with Connection() as connection:
+    with FarmConnection() as connection:
         job, deadline = connection.farm.stop(job_id, request), time.monotonic() + _STOP_SECONDS
         while job.status in ACTIVE and job.request and time.monotonic() < deadline:
             time.sleep(0.05)
             job = connection.farm.job(job_id)
         if job.status not in ACTIVE:
-            say(f"The job {job_id} is {job.status}. What is done is kept: `flowq resume {job_id}` goes on from there.")
+            echo(f"The job {job_id} is {job.status}. What is done is kept: `flowq resume {job_id}` goes on from there.")
         elif connection.farm.view() is None:
-            say(f"The job {job_id} will stop once a coordinator is running.")
+            echo(f"The job {job_id} will stop once a coordinator is running.")
         else:
-            say(f"The job {job_id} starts nothing more, and will stop when its running work ends.")
+            echo(f"The job {job_id} starts nothing more, and will stop when its running work ends.")
 
 
 def pause(
@@ -82,7 +82,7 @@ def resume(
     job_id: o.JobArgument,
     out: OwnOut = None,
     as_json: o.Json = False,
-    on_error: Annotated[o.Policy | None, typer.Option(help="A new failure policy.")] = None,
+    on_error: Annotated[o.OnErrorChoice | None, typer.Option(help="A new failure policy.")] = None,
     retries: o.Retries = None,
     fail_fast: Annotated[int | None, typer.Option(min=0, metavar="N", help="A new limit. 0 for never.")] = None,
     priority: Annotated[int | None, typer.Option(min=-1000, max=1000, metavar="N", help="A new priority.")] = None,
@@ -96,16 +96,16 @@ def resume(
     comfyui: o.Comfyui = None,
 ) -> None:
     """Go on with a job, running only its failed and unfinished items and what depends on them."""
-    from flowq.cli.staying import leave_running, stay
-    from flowq.cli.submission import wish_of
-    from flowq.client.attending import Attendant
-    from flowq.embedded.attachment import Wish
-    from flowq.embedded.choosing import Connection
+    from flowq.cli.submission import read_embedded_options
+    from flowq.cli.watching import report_detached, watch_job
+    from flowq.client.watcher import JobWatcher
+    from flowq.embedded.attachment import EmbeddedOptions
+    from flowq.embedded.connection import FarmConnection
 
-    with Connection(Wish(workers, errand=True)) as connection:
+    with FarmConnection(EmbeddedOptions(workers, coordinator_only=True)) as connection:
         before, folder = connection.farm.job(job_id), output_folder(connection.farm, job_id, out)
         origin = connection.farm.origin(job_id) if connection.is_embedded else {}
-    wish = wish_of(
+    embedded_options = read_embedded_options(
         workers or origin.get("workers"),
         tags or origin.get("tags"),
         nodes or origin.get("packs"),
@@ -120,13 +120,13 @@ def resume(
         max_pending_keys=max_pending_keys,
         max_pending_messages_per_key=max_pending_messages_per_key,
     )
-    with Connection(wish, detach=detach) as connection:
+    with FarmConnection(embedded_options, detach=detach) as connection:
         farm = connection.farm
         job = farm.resume(job_id, changes)
         status = (
-            leave_running(job, as_json)
+            report_detached(job, as_json)
             if detach
-            else stay(farm, Attendant(farm, job, folder, before.last_seq), as_json)
+            else watch_job(farm, JobWatcher(farm, job, folder, before.last_seq), as_json)
         )
     raise typer.Exit(status)
 
@@ -141,16 +141,16 @@ def prune(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would go.")] = False,
 ) -> None:
     """Remove old jobs, and the blobs that nothing refers to. Output folders and paused jobs stay."""
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
 
     age = None
     if older_than is not None or not job_ids:
         if not (written := re.fullmatch(r"0|([0-9]+(?:\.[0-9]+)?) ?([smhdw])", older_than or "30d")):
             raise FlowqError(f"--older-than is {older_than!r:.40}. Give a number and a unit: 90m, 12h, 7d or 2w.")
         age = float(written[1]) * _UNITS[written[2]] if written[1] else 0
-    with Connection() as connection:
+    with FarmConnection() as connection:
         pruned = connection.farm.prune(age, job_ids or (), dry_run=dry_run)
     for job in pruned.jobs:
-        say(job)
+        echo(job)
     what = f"{counted(len(pruned.jobs), 'job')} and {counted(pruned.blobs, 'blob')} ({pruned.bytes / 1e6:,.1f} MB)"
-    say(f"{'Would remove' if dry_run else 'Removed'} {what}.")
+    echo(f"{'Would remove' if dry_run else 'Removed'} {what}.")

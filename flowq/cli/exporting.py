@@ -12,7 +12,7 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
-from flowq.cli.terminal import counted, mention, say, say_json, table
+from flowq.cli.terminal import counted, echo, echo_err, echo_json, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
@@ -36,14 +36,14 @@ def export(
     """Write a job's output folder, with whatever it has so far. For a FILE, - is standard output."""
     from flowq.cli.submission import load_nodes
     from flowq.client.submitting import KnownNodes
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
 
     if job_id is None and (out or call_graph or not operations):
         raise FlowqError("Name the job to export. `flowq jobs` lists them.")
     if call_graph and call_graph == operations:
         raise FlowqError(f"--call-graph and --operations both name {call_graph}. Give each its own file.")
     load_nodes(nodes)
-    with Connection() as connection:
+    with FarmConnection() as connection:
         farm = connection.farm
         job = None if job_id is None else farm.job(job_id)
         if operations:
@@ -53,13 +53,13 @@ def export(
         if job and call_graph:
             _write(call_graph, _call_graph(farm, job.id), f"the call graph of {job.id}")
         if job and (out or not (call_graph or operations)):
-            from flowq.client.attending import Attendant
+            from flowq.client.watcher import JobWatcher
 
             folder = output_folder(farm, job.id, out)
-            Attendant(farm, job, folder, 0).finish()
-            say(f"Wrote the results of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
+            JobWatcher(farm, job, folder, 0).finish()
+            echo(f"Wrote the results of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
             if job.status != "completed":
-                mention(f"The job is {job.status}, so they are not complete.")
+                echo_err(f"The job is {job.status}, so they are not complete.")
 
 
 def _write(path: Path, pieces: Iterable[str], what: str) -> None:
@@ -82,7 +82,7 @@ def _write(path: Path, pieces: Iterable[str], what: str) -> None:
         raise FarmUnavailable(str(error)) from None
     except OSError as error:
         raise FlowqError(f"{path} cannot be written: {error.strerror or error}. Choose another file.") from None
-    mention(f"Wrote {what} to {path}.")
+    echo_err(f"Wrote {what} to {path}.")
 
 
 def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
@@ -127,7 +127,7 @@ def _record(farm: "Farm", job_id: str) -> "Record":
 
 
 def _number_of(farm: "Farm", job_id: str, image: str) -> int:
-    from flowq.client.names import file_name
+    from flowq.client.file_names import file_name
 
     if re.fullmatch("[1-9][0-9]{0,14}", image):
         return int(image)
@@ -150,21 +150,21 @@ def chain(
 ) -> None:
     """Show the calls that made an image, from the first to the last."""
     from flowq.cli.submission import load_nodes
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
     from flowq.protocol.values import json_line
 
     load_nodes(nodes)
-    with Connection() as connection:
+    with FarmConnection() as connection:
         farm = connection.farm
         found = _chain(farm, farm.job(job_id).id, _number_of(farm, job_id, image), limit)
     calls = found["calls"][::-1]
     if as_json:
         for call in calls:
-            say_json(json_line(call))
+            echo_json(json_line(call))
     else:
         table(("CALL", "TYPE", "STATUS", "WHERE", "FROM"), map(_row, calls))
     if found["truncated"]:
-        mention(f"These are the nearest {limit:,} calls. Raise --limit, or use `flowq export {job_id} --call-graph`.")
+        echo_err(f"These are the nearest {limit:,} calls. Raise --limit, or use `flowq export {job_id} --call-graph`.")
 
 
 def _row(call: dict[str, Any]) -> tuple[str, ...]:

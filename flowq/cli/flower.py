@@ -19,15 +19,15 @@ log = logging.getLogger("flowq.flower")
 
 def _redis_of(settings: "Settings") -> tuple[str, Path | None]:
     """Its URL, and for the embedded farm a folder that lasts as long as that does."""
-    from flowq.embedded.home import Card
+    from flowq.embedded.home import FarmInfo
 
     if settings.redis_url:
         return settings.redis_url, None
     if settings.url:
         raise FlowqError("Flower reads the farm's Redis, and cannot work through FLOWQ_URL. Set FLOWQ_REDIS_URL.")
-    if (card := Card.read(settings)) is None or not Path(card.door).exists():
+    if (info := FarmInfo.read(settings)) is None or not Path(info.control_socket).exists():
         raise FlowqError(f"No farm is running in {settings.home}. Start one with `flowq up`, or set FLOWQ_REDIS_URL.")
-    return card.redis_url, Path(card.folder)
+    return info.redis_url, Path(info.folder)
 
 
 def flower(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import mention, say
+from flowq.cli.terminal import echo, echo_err
 from flowq.protocol.errors import FlowqError
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def generate(
     out: o.Out = None,
     as_json: o.Json = False,
     job_id: o.JobId = None,
-    on_error: o.OnError = o.Policy.CONTINUE,
+    on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
     fail_fast: o.FailFast = 25,
     priority: o.Priority = 0,
@@ -144,18 +144,20 @@ def generate(
         )
         checked = Sweep(choices)
         for line in summary(checked):
-            (say if dry_run and not as_json else mention)(line)
+            (echo if dry_run and not as_json else echo_err)(line)
         if save_workflow:
             save(checked, save_workflow)
-            mention(f"Saved the workflow as {save_workflow}.")
+            echo_err(f"Saved the workflow as {save_workflow}.")
         if dry_run:
             _preview(checked, as_json)
             return
 
-        from flowq.cli.submission import carry_out, wish_of
+        from flowq.cli.submission import read_embedded_options, submit_and_watch
 
-        wish = wish_of(workers, tags, nodes, comfyui)
-        carry_out(build(checked), options, wish, out=out, job_id=job_id, as_json=as_json, detach=detach)
+        embedded_options = read_embedded_options(workers, tags, nodes, comfyui)
+        submit_and_watch(
+            build(checked), options, embedded_options, out=out, job_id=job_id, as_json=as_json, detach=detach
+        )
 
 
 def _preview(sweep: "Sweep", as_json: bool) -> None:
@@ -166,6 +168,6 @@ def _preview(sweep: "Sweep", as_json: bool) -> None:
         print(json.dumps({"count": sweep.count, "rows": sweep.survey.rows, "items": items}))
         return
     for item in items:
-        say(item_line(item))
+        echo(item_line(item))
     if sweep.count > len(items):
-        say(f"  ... and {sweep.count - len(items):,} more.")
+        echo(f"  ... and {sweep.count - len(items):,} more.")

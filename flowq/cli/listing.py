@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, duration, mention, say, say_json, table
+from flowq.cli.terminal import counted, duration, echo, echo_err, echo_json, table
 from flowq.protocol.errors import FarmUnavailable, NotFound
 
 if TYPE_CHECKING:
     from flowq.protocol.jobs import Job
 
 
-def _status(job: "Job", led: bool) -> str:
+def _status(job: "Job", has_leader: bool) -> str:
     if job.status not in ("queued", "running"):
         return job.status
-    if not led:
+    if not has_leader:
         return f"{job.status} (no coordinator)"
     return job.status if job.request is None else "cancelling" if job.request == "cancel" else "pausing"
 
@@ -25,13 +25,13 @@ def jobs(
 ) -> None:
     """List jobs, the newest first."""
     from flowq.cli.progress import settled
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
 
-    with Connection() as connection:
-        found, led = connection.farm.jobs(limit), connection.farm.view() is not None
+    with FarmConnection() as connection:
+        found, has_leader = connection.farm.jobs(limit), connection.farm.view() is not None
     if as_json:
         for job in found:
-            say_json(job.model_dump_json())
+            echo_json(job.model_dump_json())
         return
     rows = []
     for job in found:
@@ -39,9 +39,16 @@ def jobs(
         total = "?" if any(node.total is None for node in nodes) else f"{sum(node.total or 0 for node in nodes):,}"
         done = f"{sum(map(settled, nodes)):,}/{total}"
         rows.append(
-            (job.id, _status(job, led), done, job.failures, f"{job.created_at.astimezone():%Y-%m-%d %H:%M}", job.name)
+            (
+                job.id,
+                _status(job, has_leader),
+                done,
+                job.failures,
+                f"{job.created_at.astimezone():%Y-%m-%d %H:%M}",
+                job.name,
+            )
         )
-    table(("JOB", "STATUS", "DONE", "FAILED", "SUBMITTED", "NAME"), rows) if rows else say("There are no jobs.")
+    table(("JOB", "STATUS", "DONE", "FAILED", "SUBMITTED", "NAME"), rows) if rows else echo("There are no jobs.")
 
 
 def status(
@@ -49,18 +56,18 @@ def status(
     as_json: o.Json = False,
 ) -> None:
     """Show a job's progress, node by node, and its failures."""
-    from flowq.cli.staying import summarise
-    from flowq.embedded.choosing import Connection
+    from flowq.cli.watching import summarise
+    from flowq.embedded.connection import FarmConnection
 
-    with Connection() as connection:
+    with FarmConnection() as connection:
         farm = connection.farm
         if (job := farm.job(job_id) if job_id else next(iter(farm.jobs(1)), None)) is None:
             raise NotFound("There are no jobs. Start one with `flowq generate` or `flowq run`.")
         if as_json:
-            say_json(job.model_dump_json())
+            echo_json(job.model_dump_json())
             return
         state = _status(job, farm.view() is not None)
-        say(f"Job {job.id} ({job.name or 'unnamed'}), run {job.run}, seed {job.options.seed}: {state}")
+        echo(f"Job {job.id} ({job.name or 'unnamed'}), run {job.run}, seed {job.options.seed}: {state}")
         rows = [
             (
                 n.node_id,
@@ -72,24 +79,26 @@ def status(
         ]
         table(("NODE", "TYPE", "DONE", "REUSED", "FAILED", "DROPPED", "ABORTED", "TOTAL"), rows)
         for reason in job.progress.waiting_for:
-            say(f"Waiting for {reason}")
-        summarise(farm, job, say)
+            echo(f"Waiting for {reason}")
+        summarise(farm, job, echo)
 
 
 def workers(as_json: o.Json = False) -> None:
     """List the farm's slots, and say why any of them gets no work."""
-    from flowq.embedded.choosing import Connection
+    from flowq.embedded.connection import FarmConnection
 
-    with Connection() as connection:
+    with FarmConnection() as connection:
         view, embedded = connection.farm.view(), connection.is_embedded
     if view is None and embedded:
-        (mention if as_json else say)("The embedded farm is not running, so there are no slots. `flowq up` starts it.")
+        (echo_err if as_json else echo)(
+            "The embedded farm is not running, so there are no slots. `flowq up` starts it."
+        )
         return
     if view is None:
         raise FarmUnavailable("No coordinator is leading, so nobody knows the slots. `flowq doctor` says why.")
     if as_json:
         for slot in view.slots:
-            say_json(slot.model_dump_json())
+            echo_json(slot.model_dump_json())
         return
     rows = [
         (
@@ -107,11 +116,11 @@ def workers(as_json: o.Json = False) -> None:
         for s in view.slots
     ]
     heading = ("SLOT", "STATE", "TAGS", "DEVICE", "BUSY", "DONE", "FAILED", "LOADS", "MODELS", "JOB")
-    table(heading, rows) if rows else say("There are no slots. Start some with `flowq worker`.")
+    table(heading, rows) if rows else echo("There are no slots. Start some with `flowq worker`.")
     for slot in view.slots:
         for note in slot.notes:
-            say(f"{slot.name}: {note}")
+            echo(f"{slot.name}: {note}")
     for backlog in view.backlog:
         model = f", model {backlog.model}" if backlog.model else ""
         amount = f"{counted(backlog.items, 'item')}, about {duration(backlog.seconds)} of one slot"
-        say(f"Backlog of the pool {backlog.pool or '(any)'}{model}: {amount}.")
+        echo(f"Backlog of the pool {backlog.pool or '(any)'}{model}: {amount}.")

@@ -9,7 +9,7 @@ import typer
 from flowq.protocol.errors import FlowqError
 
 
-class Policy(StrEnum):
+class OnErrorChoice(StrEnum):
     CONTINUE = "continue"
     SKIP = "skip"
     ABORT = "abort"
@@ -22,7 +22,7 @@ Out = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
 JobId = Annotated[str | None, typer.Option(metavar="ID", help="Name the job. The same command again resumes it.")]
 OnError = Annotated[
-    Policy,
+    OnErrorChoice,
     typer.Option(help="After an item fails: abort only what depends on it, count it as dropped, or stop the job."),
 ]
 Retries = Annotated[

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
-from flowq.cli.terminal import duration, harmless, mention, one_line, say
+from flowq.cli.terminal import duration, echo, echo_err, escape_controls, one_line
 from flowq.farm.interface import Farm
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job, NodeProgress, Progress
@@ -21,7 +21,7 @@ _MOST_BARS = 12
 _MOST_WARNINGS = 20
 
 
-class Display(Protocol):
+class ProgressDisplay(Protocol):
     def show(self, events: list[Event]) -> None: ...
 
 
@@ -42,13 +42,13 @@ def label_of(node: NodeProgress) -> str:
     return node.node_id
 
 
-def worth_showing(progress: Progress) -> list[NodeProgress]:
+def visible_nodes(progress: Progress) -> list[NodeProgress]:
     nodes = [node for node in progress.nodes if node.on_workers] or progress.nodes[-1:]
     unfinished = [node for node in nodes if settled(node) != node.total]
     return nodes if len(nodes) <= _MOST_BARS else (unfinished or nodes[-_MOST_BARS:])[:_MOST_BARS]
 
 
-class _Notes:
+class _Notices:
     """What a person should be told while the job runs, whatever the form of the rest."""
 
     def __init__(self, farm: Farm, job: Job) -> None:
@@ -56,8 +56,8 @@ class _Notes:
         self.progress = job.progress
         self._waiting: dict[str, float | None] = {}
         self._warnings: set[str] = set()
-        self._unled = 0
-        self._look_at_slots = time.monotonic() + _LINE_SECONDS
+        self._leaderless_checks = 0
+        self._next_leader_check = time.monotonic() + _LINE_SECONDS
 
     def of(self, events: list[Event]) -> Iterator[str]:
         now = time.monotonic()
@@ -71,8 +71,8 @@ class _Notes:
             if since is not None and now - since > _WAITING_SECONDS:
                 self._waiting[reason] = None
                 yield f"Waiting for {reason}"
-        if now > self._look_at_slots:
-            yield from self._about_slots(now)
+        if now > self._next_leader_check:
+            yield from self._check_leader(now)
 
     def _line(self, event: Event) -> str | None:
         text, severity = event.get("content") or f"Failed: {event.get('error')}", event.get("severity", "error")
@@ -85,22 +85,22 @@ class _Notes:
         key = f" {list(event['key'])}" if event.get("key") else ""
         return f"{event['node_id']}{key}: {one_line(text, 500)}"
 
-    def _about_slots(self, now: float) -> Iterator[str]:
-        self._look_at_slots = now + _LINE_SECONDS
-        self._unled = 0 if self._farm.view() else self._unled + 1
-        if self._unled == 2:
+    def _check_leader(self, now: float) -> Iterator[str]:
+        self._next_leader_check = now + _LINE_SECONDS
+        self._leaderless_checks = 0 if self._farm.view() else self._leaderless_checks + 1
+        if self._leaderless_checks == 2:
             yield "Waiting for a coordinator. `flowq doctor` says why none is leading."
 
 
 class _JsonLines:
-    def __init__(self, notes: _Notes) -> None:
-        self._notes = notes
+    def __init__(self, notices: _Notices) -> None:
+        self._notices = notices
 
     def show(self, events: list[Event]) -> None:
         sys.stdout.write("".join(json_line(event) + "\n" for event in events))
         sys.stdout.flush()
-        for note in self._notes.of([event for event in events if event["type"] == "job_progress"]):
-            mention(note)
+        for notice in self._notices.of([event for event in events if event["type"] == "job_progress"]):
+            echo_err(notice)
 
 
 class _Rates:
@@ -122,31 +122,31 @@ class _Rates:
 
 
 class _PlainLines:
-    def __init__(self, notes: _Notes) -> None:
-        self._notes, self._rates = notes, _Rates()
+    def __init__(self, notices: _Notices) -> None:
+        self._notices, self._rates = notices, _Rates()
         self._due = time.monotonic() + _LINE_SECONDS / 2
-        self._said: dict[str, str] = {}
+        self._printed: dict[str, str] = {}
 
     def show(self, events: list[Event]) -> None:
-        for note in self._notes.of(events):
-            say(note)
+        for notice in self._notices.of(events):
+            echo(notice)
         ended = any(event["type"] == "job_update" and "duration" in event for event in events)
         due = ended or time.monotonic() >= self._due
         if due:
             self._due = time.monotonic() + _LINE_SECONDS
-        for node in worth_showing(self._notes.progress):
+        for node in visible_nodes(self._notices.progress):
             rate = self._rates.describe(node)
-            if due and self._said.get(node.node_id) != count_of(node):
-                self._said[node.node_id] = count_of(node)
-                say(f"{label_of(node)}: {count_of(node)}  {rate}".rstrip())
+            if due and self._printed.get(node.node_id) != count_of(node):
+                self._printed[node.node_id] = count_of(node)
+                echo(f"{label_of(node)}: {count_of(node)}  {rate}".rstrip())
 
 
 class _Bars:
-    def __init__(self, notes: _Notes) -> None:
+    def __init__(self, notices: _Notices) -> None:
         from rich.progress import BarColumn, SpinnerColumn, TextColumn
         from rich.progress import Progress as Bars
 
-        self._notes, self._rates = notes, _Rates()
+        self._notices, self._rates = notices, _Rates()
         self.bars = Bars(
             SpinnerColumn(),
             TextColumn("{task.description}", markup=False),
@@ -158,9 +158,9 @@ class _Bars:
         self._tasks = {"": self._starting}
 
     def show(self, events: list[Event]) -> None:
-        for note in self._notes.of(events):
-            self.bars.console.print(harmless(note), markup=False, highlight=False, emoji=False)
-        nodes = {node.node_id: node for node in worth_showing(self._notes.progress)}
+        for notice in self._notices.of(events):
+            self.bars.console.print(escape_controls(notice), markup=False, highlight=False, emoji=False)
+        nodes = {node.node_id: node for node in visible_nodes(self._notices.progress)}
         for name in self._tasks.keys() - nodes.keys() if nodes else ():
             self.bars.remove_task(self._tasks.pop(name))
         for name, node in nodes.items():
@@ -171,11 +171,11 @@ class _Bars:
 
 
 @contextmanager
-def display_for(farm: Farm, job: Job, as_json: bool) -> Iterator[Display]:
-    notes = _Notes(farm, job)
+def display_for(farm: Farm, job: Job, as_json: bool) -> Iterator[ProgressDisplay]:
+    notices = _Notices(farm, job)
     if as_json or not sys.stdout.isatty():
-        yield _JsonLines(notes) if as_json else _PlainLines(notes)
+        yield _JsonLines(notices) if as_json else _PlainLines(notices)
         return
-    display = _Bars(notes)
+    display = _Bars(notices)
     with display.bars:
         yield display

@@ -20,7 +20,7 @@ def run(
     out: o.Out = None,
     as_json: o.Json = False,
     job_id: o.JobId = None,
-    on_error: o.OnError = o.Policy.CONTINUE,
+    on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
     fail_fast: o.FailFast = 25,
     priority: o.Priority = 0,
@@ -35,7 +35,7 @@ def run(
     comfyui: o.Comfyui = None,
 ) -> None:
     """Run a workflow file."""
-    from flowq.cli.submission import carry_out, read_params, wish_of
+    from flowq.cli.submission import read_embedded_options, read_params, submit_and_watch
     from flowq.graph.builder import Workflow
     from flowq.protocol.jobs import job_options
 
@@ -50,10 +50,10 @@ def run(
             window=window, max_pending_keys=max_pending_keys, max_pending_messages_per_key=max_pending_messages_per_key
         ),
     )
-    carry_out(
+    submit_and_watch(
         Workflow.load(workflow),
         options,
-        wish_of(workers, tags, nodes, comfyui),
+        read_embedded_options(workers, tags, nodes, comfyui),
         params=read_params(param),
         model=model,
         out=out,

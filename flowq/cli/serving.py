@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import mention, say
+from flowq.cli.terminal import echo, echo_err
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
 if TYPE_CHECKING:
@@ -65,27 +65,30 @@ def up(
     port: Port = None,
 ) -> None:
     """Run the embedded farm in the foreground, with its API and dashboard. Other commands in this folder join it."""
-    from flowq.cli.submission import wish_of
+    from flowq.cli.submission import read_embedded_options
     from flowq.embedded.api import ApiServer, listen
     from flowq.embedded.attachment import Attachment
     from flowq.farm.direct import DirectFarm
     from flowq.server.tokens import Tokens
 
-    settings, wish = _settings_and_logs(), replace(wish_of(workers, tags, nodes, comfyui), foreground=True)
+    settings, embedded_options = (
+        _settings_and_logs(),
+        replace(read_embedded_options(workers, tags, nodes, comfyui), foreground=True),
+    )
     listener, tokens = listen(host, port), Tokens.of(settings)
     DirectFarm(settings).database.close()
-    attachment = Attachment(settings, wish)
+    attachment = Attachment(settings, embedded_options)
     try:
-        with ApiServer(listener, settings, settings.redis_url or attachment.card.redis_url, wish.packs):
+        with ApiServer(listener, settings, settings.redis_url or attachment.info.redis_url, embedded_options.packs):
             state = "Joined the farm that was running" if attachment.joined else "The farm is up"
-            say("\n".join([f"{state} in {settings.home}.", *_announce(listener, port, settings, tokens)]))
+            echo("\n".join([f"{state} in {settings.home}.", *_announce(listener, port, settings, tokens)]))
             while attachment.is_alive():
                 time.sleep(0.25)
         raise FarmUnavailable("The farm has ended by itself. Its last lines above say why.")
     except KeyboardInterrupt:
         pass
     finally:
-        attachment.leave()
+        attachment.close()
 
 
 def coordinator(
@@ -107,7 +110,7 @@ def coordinator(
     packs = load_nodes(nodes)
     bus.check()
     if fault := bus.eviction_fault():
-        mention(f"Warning: {fault}")
+        echo_err(f"Warning: {fault}")
     farm = DirectFarm(settings)
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     service = Coordinator(name, farm.database, bus, farm.blobs, settings.lease_seconds)

@@ -1,4 +1,4 @@
-"""What `run` and `generate` do with a workflow: check it, submit it, and stay with it."""
+"""What `run` and `generate` do with a workflow: check it, submit it, and watch it."""
 
 import sys
 from collections.abc import Mapping
@@ -9,12 +9,12 @@ from typing import Any, NoReturn
 import typer
 
 from flowq.cli.options import listed, read_servers
-from flowq.cli.staying import leave_running, stay
-from flowq.cli.terminal import mention
-from flowq.client.attending import Attendant
+from flowq.cli.terminal import echo_err
+from flowq.cli.watching import report_detached, watch_job
 from flowq.client.submitting import KnownNodes, prepare_job
-from flowq.embedded.attachment import Wish
-from flowq.embedded.choosing import Connection, anchored
+from flowq.client.watcher import JobWatcher
+from flowq.embedded.attachment import EmbeddedOptions
+from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.parameters import Text
@@ -41,17 +41,19 @@ def load_nodes(nodes: list[str] | None) -> list[str]:
         load_packs(nodes or [])
     for definition in added_definitions():
         _ = definition.descriptor
-    return anchored(nodes or [])
+    return absolute_packs(nodes or [])
 
 
-def wish_of(workers: int | None, tags: list[str] | None, nodes: list[str] | None, comfyui: list[str] | None) -> Wish:
-    return Wish(workers, listed(tags), load_nodes(nodes), read_servers(comfyui))
+def read_embedded_options(
+    workers: int | None, tags: list[str] | None, nodes: list[str] | None, comfyui: list[str] | None
+) -> EmbeddedOptions:
+    return EmbeddedOptions(workers, listed(tags), load_nodes(nodes), read_servers(comfyui))
 
 
-def carry_out(
+def submit_and_watch(
     workflow: Workflow,
     options: JobOptions,
-    wish: Wish,
+    embedded_options: EmbeddedOptions,
     *,
     params: Mapping[str, Any] | None = None,
     model: str | None = None,
@@ -61,7 +63,7 @@ def carry_out(
     detach: bool,
 ) -> NoReturn:
     job_id = checked_job_id(job_id)
-    with Connection(wish, detach=detach) as connection:
+    with FarmConnection(embedded_options, detach=detach) as connection:
         prepared = prepare_job(
             graph_of(workflow),
             params or {},
@@ -71,16 +73,16 @@ def carry_out(
             beside=folder_of(workflow),
             out=out or Path("out", job_id),
             model=model,
-            origin=wish.record,
+            origin=embedded_options.origin,
         )
         for warning in prepared.plan.warnings:
-            mention(f"Warning: {warning}")
-        if connection.settings.url and (wish.workers or wish.tags or wish.comfyui):
-            mention("Warning: --workers, --tags and --comfyui have no effect on the farm at FLOWQ_URL.")
+            echo_err(f"Warning: {warning}")
+        if connection.settings.url and (embedded_options.workers or embedded_options.tags or embedded_options.comfyui):
+            echo_err("Warning: --workers, --tags and --comfyui have no effect on the farm at FLOWQ_URL.")
         connection.start()
         farm = connection.farm
         if detach:
-            status = leave_running(prepared.send(farm), as_json)
+            status = report_detached(prepared.send(farm), as_json)
         else:
-            status = stay(farm, Attendant.after_sending(farm, prepared), as_json)
+            status = watch_job(farm, JobWatcher.submit(farm, prepared), as_json)
     raise typer.Exit(status)

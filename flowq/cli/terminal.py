@@ -10,49 +10,49 @@ _BARE_IN_JSON = re.compile(r"[\x7f-\x9f\u2028\u2029]")
 _MOST_PROBLEMS = 200
 
 
-def harmless(text: object) -> str:
+def escape_controls(text: object) -> str:
     return _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", str(text))
 
 
 def one_line(text: object, length: int) -> str:
-    line = " ".join(harmless(text).split())
+    line = " ".join(escape_controls(text).split())
     return line if len(line) <= length else f"{line[: length - 3]}..."
 
 
-def say(text: object = "") -> None:
-    print(harmless(text), flush=True)
+def echo(text: object = "") -> None:
+    print(escape_controls(text), flush=True)
 
 
-def say_json(line: str) -> None:
+def echo_json(line: str) -> None:
     print(_BARE_IN_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", line), flush=True)
 
 
-def give_up_output() -> None:
+def discard_stdout() -> None:
     """Standard output has failed, and would fail again as Python exits."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def mention(text: object) -> None:
+def echo_err(text: object) -> None:
     """Beside the command's real output."""
-    print(harmless(text), file=sys.stderr, flush=True)
+    print(escape_controls(text), file=sys.stderr, flush=True)
 
 
-def complain(problems: Sequence[str]) -> None:
+def echo_problems(problems: Sequence[str]) -> None:
     if len(problems) == 1:
-        mention(problems[0])
+        echo_err(problems[0])
         return
-    mention(f"{len(problems):,} problems:")
+    echo_err(f"{len(problems):,} problems:")
     for problem in problems[:_MOST_PROBLEMS]:
-        mention(f"- {problem}")
+        echo_err(f"- {problem}")
     if len(problems) > _MOST_PROBLEMS:
-        mention(f"... and {len(problems) - _MOST_PROBLEMS:,} more.")
+        echo_err(f"... and {len(problems) - _MOST_PROBLEMS:,} more.")
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     lines = [list(heading), *([one_line(cell, 200) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        say("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+        echo("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
 
 
 def counted(number: int, noun: str) -> str:

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from flowq.client.names import file_name
+from flowq.client.file_names import file_name
 from flowq.farm.interface import Farm, Record
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import Job
@@ -55,12 +55,18 @@ def _file_table() -> Iterator[sqlite3.Connection]:
 
 
 class OutputFolder:
+    """Writes a job's images, manifest, outputs and failures to a folder on the submitter's machine.
+
+    Call `check` before submitting, `open` once the job exists, `copy_images` while it runs and `finish` when it has
+    stopped. A marker file records which job owns the folder.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.images = 0
-        self._copied = self._there_before = 0
+        self._copied = self._already_written = 0
         self._replaced: set[str] = set()
-        self._unfound: set[int] = set()
+        self._missing: set[int] = set()
 
     def check(self, job_id: str, workflow_id: str) -> None:
         """Raise unless this job may write here. Nothing is written."""
@@ -74,14 +80,14 @@ class OutputFolder:
                     raise FlowqError(f"{path} already has a {found[0]}, which would be overwritten. {remedy}.")
                 return
             marker = json.loads((path / _MARKER).read_bytes())
-            holder, its_workflow = marker["id"], marker["workflow_id"]
+            owner, its_workflow = marker["id"], marker["workflow_id"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             cause = error.strerror if isinstance(error, OSError) else f"its {_MARKER} is damaged"
             raise FlowqError(f"{path} cannot be the output folder: {cause}. {remedy}.") from None
-        if (holder, its_workflow) != (job_id, workflow_id):
-            hint = f", or add --job-id {holder} to continue that job" if its_workflow == workflow_id else ""
-            different = " of a different workflow" if holder == job_id else ""
-            raise FlowqError(f'{path} holds the results of the job "{holder}"{different}. {remedy}{hint}.')
+        if (owner, its_workflow) != (job_id, workflow_id):
+            hint = f", or add --job-id {owner} to continue that job" if its_workflow == workflow_id else ""
+            different = " of a different workflow" if owner == job_id else ""
+            raise FlowqError(f'{path} holds the results of the job "{owner}"{different}. {remedy}{hint}.')
 
     def open(self, farm: Farm, job: Job) -> None:
         self.check(job.id, job.workflow_id)
@@ -89,7 +95,7 @@ class OutputFolder:
         marker = self.path / _MARKER
         identity = {"id": job.id, "workflow_id": job.workflow_id, "created_at": job.created_at.isoformat()}
         # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
-        self._there_before = job.assets if marker.exists() and json.loads(marker.read_bytes()) == identity else 0
+        self._already_written = job.assets if marker.exists() and json.loads(marker.read_bytes()) == identity else 0
         self._replaced = set(self._retired(farm, job))
         with self._writing(_MARKER) as file:
             json.dump(identity, file)
@@ -113,12 +119,12 @@ class OutputFolder:
         """Returns False if the store lacks it, which must not keep the others from being written."""
         name = file_name(asset)
         target = self.path / name
-        old = asset["number"] <= self._there_before and name not in self._replaced
+        old = asset["number"] <= self._already_written and name not in self._replaced
         if not (old and target.exists() and target.stat().st_size == asset["size"]):
             try:
                 source = farm.blobs.open(asset["sha256"])
             except FileNotFoundError:
-                self._unfound.add(asset["number"])
+                self._missing.add(asset["number"])
                 return False
             # A copy and not a link, so that editing a result cannot change the store.
             with source, self._whole(target) as partial, partial.open("wb") as file:
@@ -155,7 +161,7 @@ class OutputFolder:
                 for asset in farm.manifest(job.id):
                     line, number = manifest_line(asset), asset["number"]
                     # A job that is still running has made more meanwhile.
-                    if (number > self._copied or number in self._unfound) and not self._copy(farm, asset):
+                    if (number > self._copied or number in self._missing) and not self._copy(farm, asset):
                         lost.append(line["file"])
                     lines.write(json_line(line) + "\n")
                     sheet.writerow([_cell(line.get(column)) for column in _COLUMNS])

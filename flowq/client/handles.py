@@ -8,11 +8,11 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
 
-from flowq.client.attending import Attendant
 from flowq.client.folder import OutputFolder
 from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.view import View
+from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import checked_job_id
 from flowq.farm.remote import RemoteFarm
 from flowq.farm.remote_follower import RemoteFollower
@@ -80,9 +80,9 @@ class JobHandle:
     def download(self, out: str | os.PathLike[str]) -> Path:
         """Write its output folder, each image as it is made, until the job stops."""
         job = self.state()
-        attendant = Attendant(self._farm, job, OutputFolder(Path(out)), job.last_seq)
-        attendant.follow(lambda _events: None)
-        attendant.finish()
+        watcher = JobWatcher(self._farm, job, OutputFolder(Path(out)), job.last_seq)
+        watcher.follow(lambda _events: None)
+        watcher.finish()
         return Path(out)
 
     def push(self, stream: str, *values: Any) -> None:

@@ -11,6 +11,8 @@ from flowq.sdk.conversion import from_plain
 
 @dataclass(frozen=True)
 class Result:
+    """What a job that has stopped gave: its status, its results and its failed items."""
+
     job_id: str
     status: JobStatus
     error: str | None

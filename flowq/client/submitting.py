@@ -35,7 +35,9 @@ class KnownNodes(Mapping[str, Descriptor]):
 
 
 @dataclass(frozen=True, slots=True)
-class Prepared:
+class PreparedJob:
+    """A checked and pinned workflow, of which nothing is stored until `send`."""
+
     submission: Submission
     plan: Plan
     files: LocalFiles
@@ -62,7 +64,7 @@ def prepare_job(
     out: Path | None = None,
     model: str | None = None,
     origin: Record | None = None,
-) -> Prepared:
+) -> PreparedJob:
     """`beside` is the folder of the workflow's file."""
     files = LocalFiles(beside)
     graph, plan = prepare(graph, params, nodes, files, model)
@@ -72,4 +74,4 @@ def prepare_job(
     folder = None if out is None else OutputFolder(out)
     if folder:
         folder.check(job_id, submission.workflow_id)
-    return Prepared(submission, plan, files, folder)
+    return PreparedJob(submission, plan, files, folder)

@@ -1,4 +1,4 @@
-"""What a user interface shows of a job, folded from its events. Hearing an event twice changes nothing."""
+"""What a user interface shows of a job, folded from its events. Applying an event twice changes nothing."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +9,8 @@ from flowq.protocol.values import Key
 
 
 class View:
+    """The current state of a job for a user interface to draw. Give each event to `apply`."""
+
     def __init__(self, *, latest_only: bool = False) -> None:
         """With `latest_only`, each of a node's generations replaces the last."""
         self.status: JobStatus = "queued"

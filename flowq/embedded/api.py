@@ -10,7 +10,7 @@ import threading
 from types import TracebackType
 from typing import Self
 
-from flowq.embedded.children import Child
+from flowq.embedded.children import ChildProcess
 from flowq.protocol.errors import FlowqError
 from flowq.settings import Settings
 
@@ -45,24 +45,26 @@ def url_of(listener: socket.socket) -> str:
 
 
 class ApiServer:
+    """Runs the HTTP server's process, and restarts it if it dies, until the `with` block ends."""
+
     def __init__(self, listener: socket.socket, settings: Settings, redis_url: str, packs: list[str]) -> None:
         setup = {"listener": listener.fileno(), "redis_url": redis_url, "packs": packs}
         environment = {**os.environ, "FLOWQ_HOME": str(settings.home), "FLOWQ_SERVER_SETUP": json.dumps(setup)}
-        self._listener, self._child = listener, Child(_COMMAND, environment, (listener.fileno(),))
-        self._ending = threading.Event()
-        self._keeper = threading.Thread(target=self._keep, daemon=True)
-        self._keeper.start()
+        self._listener, self._child = listener, ChildProcess(_COMMAND, environment, (listener.fileno(),))
+        self._stopping = threading.Event()
+        self._supervisor = threading.Thread(target=self._supervise, daemon=True)
+        self._supervisor.start()
 
-    def _keep(self) -> None:
-        rest = 0.0
-        while not self._ending.wait(0.25):
-            if self._child.revive():
+    def _supervise(self) -> None:
+        delay = 0.0
+        while not self._stopping.wait(0.25):
+            if self._child.restart_if_dead():
                 log.warning("The HTTP server died, and was started again.")
                 # One that dies at once, again and again, must not take the coordinator's processor.
-                self._ending.wait(rest)
-                rest = min(2 * rest + 1, 30)
+                self._stopping.wait(delay)
+                delay = min(2 * delay + 1, 30)
             else:
-                rest *= 0.99
+                delay *= 0.99
 
     def __enter__(self) -> Self:
         return self
@@ -70,7 +72,7 @@ class ApiServer:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._ending.set()
-        self._keeper.join()
+        self._stopping.set()
+        self._supervisor.join()
         self._listener.close()
-        self._child.end()
+        self._child.stop()

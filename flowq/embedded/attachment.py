@@ -14,7 +14,7 @@ from dataclasses import asdict, dataclass, field
 from typing import IO, Any
 
 from flowq.embedded.children import has_valkey
-from flowq.embedded.home import SETUP, Card, file_of, name_of, servers_of
+from flowq.embedded.home import SETUP, FarmInfo, farm_file, farm_name, servers_digest
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.registry import added_definitions
@@ -25,8 +25,8 @@ _LOG_BYTES = 20 << 20
 
 
 @dataclass(frozen=True)
-class Wish:
-    """What a command wants of the embedded farm, if it is the one to start it."""
+class EmbeddedOptions:
+    """How a command wants the embedded farm set up, if it is the one to start it."""
 
     workers: int | None = None
     tags: list[str] = field(default_factory=list)
@@ -34,11 +34,12 @@ class Wish:
     comfyui: list[str] = field(default_factory=list)
     foreground: bool = False
     """Its log goes to this terminal, and it stops with this command."""
-    errand: bool = False
+    coordinator_only: bool = False
     """It is only wanted for its coordinator, for a moment."""
 
     @property
-    def record(self) -> dict[str, Any]:
+    def origin(self) -> dict[str, Any]:
+        """What a job stores of these, so that `flowq resume` starts the same farm."""
         return {"workers": self.workers, "tags": self.tags, "packs": self.packs, "comfyui": self.comfyui}
 
 
@@ -49,8 +50,14 @@ def _socket_folder() -> str:
 
 
 class Attachment:
-    def __init__(self, settings: Settings, wish: Wish) -> None:
-        self._settings, self._wish = settings, wish
+    """Keeps the embedded farm running for one command, until `close` or the command's death.
+
+    Constructing one starts the farm or joins it. The open socket is the command's hold on the farm, and carries its
+    requests to the `ControlServer`.
+    """
+
+    def __init__(self, settings: Settings, options: EmbeddedOptions) -> None:
+        self._settings, self._options = settings, options
         self._process: subprocess.Popen[bytes] | None = None
         deadline = time.monotonic() + _JOIN_SECONDS
         try:
@@ -60,7 +67,7 @@ class Attachment:
             while not (self._start() or self._join()):
                 if time.monotonic() > deadline:
                     raise FarmUnavailable(
-                        f"The farm in {settings.home} does not answer. See {file_of(settings, '.log')}."
+                        f"The farm in {settings.home} does not answer. See {farm_file(settings, '.log')}."
                     )
                 time.sleep(0.05)
         except OSError as error:
@@ -70,13 +77,13 @@ class Attachment:
     def joined(self) -> bool:
         return self._process is None
 
-    def _connect(self, card: Card) -> None:
-        self.card, self._socket = card, socket.socket(socket.AF_UNIX)
-        self._socket.connect(card.door)
+    def _connect(self, info: FarmInfo) -> None:
+        self.info, self._socket = info, socket.socket(socket.AF_UNIX)
+        self._socket.connect(info.control_socket)
 
     def _start(self) -> bool:
-        settings, wish = self._settings, self._wish
-        with file_of(settings, ".lock").open("w") as lock:
+        settings, options = self._settings, self._options
+        with farm_file(settings, ".lock").open("w") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -84,64 +91,66 @@ class Attachment:
             if settings.redis_url is None and not has_valkey():
                 raise FlowqError("flowq brings no Valkey for this platform. Start a Redis and set FLOWQ_REDIS_URL.")
             nodes = {definition.type: definition.descriptor.signature for definition in added_definitions()}
-            card = Card(_socket_folder(), servers_of(settings), nodes, wish.tags, not wish.errand)
-            with socket.create_server(card.door, family=socket.AF_UNIX) as listener:
-                self._connect(card)
-                card.write(settings)
-                self._spawn(card, lock, listener)
-        if wish.foreground:
-            self.say(foreground=True)
+            info = FarmInfo(
+                _socket_folder(), servers_digest(settings), nodes, options.tags, not options.coordinator_only
+            )
+            with socket.create_server(info.control_socket, family=socket.AF_UNIX) as listener:
+                self._connect(info)
+                info.write(settings)
+                self._spawn(info, lock, listener)
+        if options.foreground:
+            self.send(foreground=True)
         return True
 
-    def _spawn(self, card: Card, lock: IO[str], listener: socket.socket) -> None:
-        settings, wish = self._settings, self._wish
+    def _spawn(self, info: FarmInfo, lock: IO[str], listener: socket.socket) -> None:
+        settings, options = self._settings, self._options
         worker = WorkerSetup(
-            redis_url=settings.redis_url or card.redis_url,
+            redis_url=settings.redis_url or info.redis_url,
             storage_url=settings.storage,
             namespace=settings.namespace,
             name="local",
-            packs=wish.packs,
-            tags=wish.tags,
-            slots=0 if wish.errand else wish.workers,
-            comfyui=wish.comfyui,
+            packs=options.packs,
+            tags=options.tags,
+            slots=0 if options.coordinator_only else options.workers,
+            comfyui=options.comfyui,
             json_logs=settings.log_format == "json",
         )
-        setup = {"worker": asdict(worker), "folder": card.folder, "listener": listener.fileno()}
-        setup |= {"name": name_of(settings), "valkey": settings.redis_url is None}
-        log = file_of(settings, ".log")
+        setup = {"worker": asdict(worker), "folder": info.folder, "listener": listener.fileno()}
+        setup |= {"name": farm_name(settings), "valkey": settings.redis_url is None}
+        log = farm_file(settings, ".log")
         if log.exists() and log.stat().st_size > _LOG_BYTES:
-            log.replace(file_of(settings, ".log.1"))
+            log.replace(farm_file(settings, ".log.1"))
         with log.open("ab") as file:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", "from flowq.embedded.host import main; main()"],
                 env={**os.environ, "FLOWQ_HOME": str(settings.home), "PYTHONUNBUFFERED": "1", SETUP: json.dumps(setup)},
                 stdin=subprocess.DEVNULL,
-                stdout=None if wish.foreground else file,
-                stderr=None if wish.foreground else file,
+                stdout=None if options.foreground else file,
+                stderr=None if options.foreground else file,
                 pass_fds=(lock.fileno(), listener.fileno()),
                 start_new_session=True,
             )
 
     def _join(self) -> bool:
-        if (card := Card.read(self._settings)) is None or not card.joinable:
+        if (info := FarmInfo.read(self._settings)) is None or not info.joinable:
             return False
         try:
-            self._connect(card)
+            self._connect(info)
         except OSError:
             self._socket.close()
             return False
-        if self.say() is None:
+        if self.send() is None:
             self._socket.close()
             return False
-        if card.servers != servers_of(self._settings):
-            self.leave()
+        if info.servers != servers_digest(self._settings):
+            self.close()
             raise FlowqError(
                 f"The farm that is running in {self._settings.home} uses other FLOWQ_REDIS_URL, FLOWQ_DATABASE_URL or "
                 "FLOWQ_STORAGE_URL settings. Use the same ones, or set FLOWQ_HOME to another folder."
             )
         return True
 
-    def say(self, **request: Any) -> dict[str, Any] | None:
+    def send(self, **request: Any) -> dict[str, Any] | None:
         """None when the farm has gone."""
         with suppress(OSError, ValueError), self._socket.makefile("rb") as lines:
             self._socket.sendall(json.dumps(request).encode() + b"\n")
@@ -157,7 +166,7 @@ class Attachment:
         except OSError:
             return False
 
-    def leave(self) -> None:
+    def close(self) -> None:
         """Returns once the farm has either ended or decided to go on for others."""
         with suppress(OSError), self._socket:
             self._socket.shutdown(socket.SHUT_WR)

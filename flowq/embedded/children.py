@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from importlib.util import find_spec
 
-_WATCHED = """
+_EXIT_WITH_PARENT = """
 exec 3<&0
 folder=$1; shift
 (read _ <&3; rm -rf -- "$folder"; kill -9 0) &
@@ -25,10 +25,22 @@ def valkey_command(folder: str) -> list[str]:
 
     options = {"port": "0", "unixsocket": f"{folder}/valkey", "unixsocketperm": "700", "dir": folder, "save": ""}
     arguments = [part for name, value in options.items() for part in (f"--{name}", value)]
-    return ["sh", "-c", _WATCHED, "flowq-valkey", folder, str(get_binary_path()), *arguments, "--loglevel", "nothing"]
+    return [
+        "sh",
+        "-c",
+        _EXIT_WITH_PARENT,
+        "flowq-valkey",
+        folder,
+        str(get_binary_path()),
+        *arguments,
+        "--loglevel",
+        "nothing",
+    ]
 
 
-class Child:
+class ChildProcess:
+    """A restartable process in a group of its own, which is told to exit by closing its standard input."""
+
     def __init__(
         self, command: list[str], environment: dict[str, str] | None = None, files: tuple[int, ...] = ()
     ) -> None:
@@ -40,7 +52,7 @@ class Child:
             self._command, env=self._environment, stdin=subprocess.PIPE, pass_fds=self._files, start_new_session=True
         )
 
-    def revive(self) -> bool:
+    def restart_if_dead(self) -> bool:
         """Start it again if it has died. Returns whether it had."""
         if self._process.poll() is None:
             return False
@@ -55,7 +67,7 @@ class Child:
         if self._process.stdin:
             self._process.stdin.close()
 
-    def end(self) -> None:
+    def stop(self) -> None:
         if self._process.stdin:
             self._process.stdin.close()
         # Without a timeout, with which Popen would poll. Each of them ends within a second of losing its pipe.

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from flowq.bus.connection import Bus
-from flowq.embedded.attachment import Attachment, Wish
-from flowq.embedded.home import Card, file_of, last_complaint, name_of
+from flowq.embedded.attachment import Attachment, EmbeddedOptions
+from flowq.embedded.home import FarmInfo, farm_file, farm_name, last_error
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission
 from flowq.protocol.descriptors import Descriptor
@@ -24,17 +24,19 @@ _STABLE_SECONDS = 60
 
 
 class EmbeddedFarm(DirectFarm):
+    """A DirectFarm that also makes sure of a running farm process whenever a job needs one."""
+
     def __init__(
-        self, settings: Settings, wish: Wish, attachment: Attachment | None = None, detach: bool = False
+        self, settings: Settings, options: EmbeddedOptions, attachment: Attachment | None = None, detach: bool = False
     ) -> None:
         super().__init__(settings)
-        self.owner, self._wish, self.attachment, self._detach = name_of(settings), wish, attachment, detach
-        self._card: Card | None = None
+        self.owner, self._options, self.attachment, self._detach = farm_name(settings), options, attachment, detach
+        self._info: FarmInfo | None = None
 
     def bus(self) -> Bus | None:
-        card = self.attachment.card if self.attachment else Card.read(self.settings)
-        if self.settings.redis_url is None and card != self._card:
-            self._card, self._bus = card, Bus(card.redis_url, self.settings.namespace) if card else None
+        info = self.attachment.info if self.attachment else FarmInfo.read(self.settings)
+        if self.settings.redis_url is None and info != self._info:
+            self._info, self._bus = info, Bus(info.redis_url, self.settings.namespace) if info else None
         return self._bus
 
     @property
@@ -58,22 +60,22 @@ class EmbeddedFarm(DirectFarm):
         return super().job(job_id)
 
     def attach(self) -> Attachment:
-        self.attachment = self.attachment or Attachment(self.settings, self._wish)
+        self.attachment = self.attachment or Attachment(self.settings, self._options)
         return self.attachment
 
-    def _take_charge(self, job_id: str, types: Mapping[str, Any], again: bool) -> None:
+    def _hold(self, job_id: str, types: Mapping[str, Any], again: bool) -> None:
         attachment = self.attach()
-        card = attachment.card
+        info = attachment.info
         lacking = [
-            d.type for d in added_definitions() if d.type in types and card.nodes.get(d.type) != d.descriptor.signature
+            d.type for d in added_definitions() if d.type in types and info.nodes.get(d.type) != d.descriptor.signature
         ]
-        lacking += [f"the tag {tag}" for tag in self._wish.tags if tag not in card.tags]
+        lacking += [f"the tag {tag}" for tag in self._options.tags if tag not in info.tags]
         if lacking:
             raise FlowqError(
                 f"A farm is already running in {self.settings.home}, and it was started without {', '.join(lacking)}. "
                 "Let it finish, or set FLOWQ_HOME to another folder."
             )
-        answer = attachment.say(hold=job_id)
+        answer = attachment.send(hold=job_id)
         with suppress(NotFound, Conflict):
             row = self.ask(jobs.find, job_id)
             # Its command was killed. Ending that run lets this one retry the failed items, with its own options.
@@ -81,21 +83,21 @@ class EmbeddedFarm(DirectFarm):
                 super().stop(job_id, "interrupt")
 
     def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
-        """The farm's card has already answered this, before its coordinator was up."""
+        """`_hold` has already checked this against the farm's info file, before its coordinator was up."""
 
-    def _hand_over(self, job: Job) -> Job:
+    def _detach_if_asked(self, job: Job) -> Job:
         if self._detach:
-            self.attach().say(detach=job.id)
+            self.attach().send(detach=job.id)
         return job
 
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
-        self._take_charge(submission.job_id, submission.descriptors, again)
-        return self._hand_over(super().submit(submission, again=again))
+        self._hold(submission.job_id, submission.descriptors, again)
+        return self._detach_if_asked(super().submit(submission, again=again))
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
         types = self.ask(jobs.pinned, self.serial(self.job(job_id).id)).descriptors
-        self._take_charge(job_id, types, again=True)
-        return self._hand_over(super().resume(job_id, options))
+        self._hold(job_id, types, again=True)
+        return self._detach_if_asked(super().resume(job_id, options))
 
     def stop(self, job_id: str, request: Request) -> Job:
         if self.job(job_id).status in ACTIVE:
@@ -113,18 +115,18 @@ class EmbeddedFarm(DirectFarm):
     def _restart_farm(self, job_id: str, deaths: int) -> None:
         """Its user may be asleep. The new coordinator takes the job over where it was."""
         assert self.attachment
-        self.attachment.leave()
+        self.attachment.close()
         self.attachment = None
         if deaths > _RESTARTS:
             raise FarmUnavailable(
-                f"The embedded farm keeps dying. {last_complaint(self.settings)}\n"
-                f"See {file_of(self.settings, '.log')}, then `flowq resume {job_id}`."
+                f"The embedded farm keeps dying. {last_error(self.settings)}\n"
+                f"See {farm_file(self.settings, '.log')}, then `flowq resume {job_id}`."
             )
         if self.job(job_id).status in ACTIVE:
-            self.attach().say(hold=job_id)
+            self.attach().send(hold=job_id)
 
     def close(self) -> None:
         super().close()
         if self.attachment:
-            self.attachment.leave()
+            self.attachment.close()
             self.attachment = None

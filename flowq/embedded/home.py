@@ -1,4 +1,4 @@
-"""How the commands in one FLOWQ_HOME find its farm: a lock that the farm holds, and a card that says where it is."""
+"""How the commands in one FLOWQ_HOME find its farm: a lock that the farm holds, and a file that says where it is."""
 
 import hashlib
 import json
@@ -15,13 +15,13 @@ from flowq.settings import Settings
 SETUP = "FLOWQ_HOST_SETUP"
 
 
-def file_of(settings: Settings, ending: str) -> Path:
+def farm_file(settings: Settings, ending: str) -> Path:
     return settings.home / ("farm" + ("" if settings.namespace == "default" else f"-{settings.namespace}") + ending)
 
 
-def last_complaint(settings: Settings) -> str:
+def last_error(settings: Settings) -> str:
     """The last error in the farm's log, if there is one near its end."""
-    with suppress(OSError), file_of(settings, ".log").open("rb") as log:
+    with suppress(OSError), farm_file(settings, ".log").open("rb") as log:
         log.seek(max(log.seek(0, os.SEEK_END) - 8192, 0))
         for line in reversed(log.read().decode(errors="replace").splitlines()):
             if as_json := re.fullmatch(r'{"time": "\S+", "level": "error".* "message": ("(?:[^"\\]|\\.)*")}', line):
@@ -31,17 +31,19 @@ def last_complaint(settings: Settings) -> str:
     return ""
 
 
-def name_of(settings: Settings) -> str:
+def farm_name(settings: Settings) -> str:
     """The lock makes this farm the only one of its name, so after a crash it need not wait out its own lease."""
     return f"embedded-{socket.gethostname()}-{hashlib.sha256(os.fsencode(settings.home.resolve())).hexdigest()[:8]}"
 
 
-def servers_of(settings: Settings) -> str:
+def servers_digest(settings: Settings) -> str:
     return hashlib.sha256(ascii([settings.redis_url, settings.database_url, settings.storage_url]).encode()).hexdigest()
 
 
 @dataclass(frozen=True)
-class Card:
+class FarmInfo:
+    """Where a running embedded farm's sockets are, and what it was started with. It is farm.json in FLOWQ_HOME."""
+
     folder: str
     """Private and short, for the sockets."""
     servers: str
@@ -51,7 +53,7 @@ class Card:
     joinable: bool
 
     @property
-    def door(self) -> str:
+    def control_socket(self) -> str:
         return f"{self.folder}/door"
 
     @property
@@ -59,13 +61,13 @@ class Card:
         return f"unix://{self.folder}/valkey"
 
     def write(self, settings: Settings) -> None:
-        (partial := file_of(settings, ".partial")).write_text(json.dumps(asdict(self)))
-        partial.replace(file_of(settings, ".json"))
+        (partial := farm_file(settings, ".partial")).write_text(json.dumps(asdict(self)))
+        partial.replace(farm_file(settings, ".json"))
 
     @classmethod
     def read(cls, settings: Settings) -> Self | None:
         """It may be left over from a farm that was killed."""
         try:
-            return cls(**json.loads(file_of(settings, ".json").read_bytes()))
+            return cls(**json.loads(farm_file(settings, ".json").read_bytes()))
         except (OSError, ValueError, TypeError):
             return None

@@ -8,11 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from flowq.client.attending import Attendant
 from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
-from flowq.embedded.attachment import Wish
-from flowq.embedded.choosing import Connection, anchored
+from flowq.client.watcher import JobWatcher
+from flowq.embedded.attachment import EmbeddedOptions
+from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
@@ -65,13 +65,13 @@ def run(
         max_pending_keys=max_pending_keys,
         max_pending_messages_per_key=max_pending_messages_per_key,
     )
-    packs = anchored([os.fspath(pack) for pack in ([nodes] if isinstance(nodes, str | os.PathLike) else nodes)])
+    packs = absolute_packs([os.fspath(pack) for pack in ([nodes] if isinstance(nodes, str | os.PathLike) else nodes)])
     registry.load_packs(packs)
     graph = graph_of(workflow)
-    wish = Wish(workers, [tags] if isinstance(tags, str) else list(tags), packs)
-    with Connection(wish) as connection:
+    embedded_options = EmbeddedOptions(workers, [tags] if isinstance(tags, str) else list(tags), packs)
+    with FarmConnection(embedded_options) as connection:
         if connection.is_embedded:
-            # In place, since the wish holds this list.
+            # In place, since `embedded_options` holds this list.
             packs.extend([pack for pack in _packs_of(graph) if pack not in packs])
         prepared = prepare_job(
             graph,
@@ -82,18 +82,18 @@ def run(
             beside=folder_of(workflow),
             out=None if out is None else Path(out),
             model=model,
-            origin=wish.record,
+            origin=embedded_options.origin,
         )
         connection.start()
         farm = connection.farm
-        attendant = Attendant.after_sending(farm, prepared)
+        watcher = JobWatcher.submit(farm, prepared)
         try:
-            job = attendant.follow(lambda events: [on_event(event) for event in events] if on_event else None)
+            job = watcher.follow(lambda events: [on_event(event) for event in events] if on_event else None)
         except BaseException:
             with suppress(FlowqError):
                 farm.stop(prepared.submission.job_id, "interrupt")
             raise
-        attendant.finish()
+        watcher.finish()
         return result_of(farm, job, prepared.plan.results)
 
 

@@ -18,13 +18,13 @@ PAGES = ["scopes.md", "nodes.md"]
 # Holding a connection keeps one farm up for all the examples, where each would start and stop its own.
 RUNNER = """
 import contextlib, io, json, pathlib, sys, traceback
-from flowq.embedded.attachment import Wish
-from flowq.embedded.choosing import Connection, anchored
+from flowq.embedded.attachment import EmbeddedOptions
+from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.sdk.registry import load_packs
 
-load_packs(packs := anchored(sys.argv[1:]))
+load_packs(packs := absolute_packs(sys.argv[1:]))
 printed, scopes = [], {}
-with Connection(Wish(2, [], packs)) as connection:
+with FarmConnection(EmbeddedOptions(2, [], packs)) as connection:
     connection.start()
     for page, code in json.load(sys.stdin):
         with contextlib.redirect_stdout(io.StringIO()) as output:

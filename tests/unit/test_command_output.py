@@ -11,9 +11,9 @@ import pytest
 from typer.testing import CliRunner
 
 from flowq.cli.app import app
-from flowq.cli.staying import stay
 from flowq.cli.submission import load_nodes
-from flowq.client.attending import Attendant
+from flowq.cli.watching import watch_job
+from flowq.client.watcher import JobWatcher
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission
 from flowq.graph.model import Graph
@@ -59,7 +59,7 @@ def test_what_a_pack_prints_as_it_loads_is_kept_out_of_the_output(tmp_path, caps
     assert tuple(capsys.readouterr()) == ("", "loading\n")
 
 
-def staying(farm):
+def watching(farm):
     """With a job of three events, which pauses when it is told to."""
     events = [{"type": "job_update", "job_seq": seq} for seq in (1, 2, 3)]
     scripted = SimpleNamespace(
@@ -68,7 +68,7 @@ def staying(farm):
         job=farm.job,
         failures=farm.failures,
     )
-    return stay(scripted, Attendant(scripted, farm.job("job"), None, 0), as_json=True)
+    return watch_job(scripted, JobWatcher(scripted, farm.job("job"), None, 0), as_json=True)
 
 
 def test_an_interrupt_while_events_are_printed_loses_none(farm, monkeypatch):
@@ -79,7 +79,7 @@ def test_an_interrupt_while_events_are_printed_loses_none(farm, monkeypatch):
             return super().write(text)
 
     monkeypatch.setattr(sys, "stdout", out := Interrupted())
-    assert staying(farm) == 130
+    assert watching(farm) == 130
     assert [json.loads(line)["job_seq"] for line in out.getvalue().splitlines()] == [1, 2, 3]
 
 
@@ -92,7 +92,7 @@ def test_output_that_cannot_be_written_ends_the_command_with_the_way_to_go_on(fa
 
         monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=refuse, fileno=file.fileno))
         with pytest.raises(FarmUnavailable, match="flowq resume job"):
-            staying(farm)
+            watching(farm)
 
 
 def test_an_interrupt_that_also_ends_the_reader_of_the_pipe_is_still_an_interrupt(farm, monkeypatch, tmp_path):
@@ -103,4 +103,4 @@ def test_an_interrupt_that_also_ends_the_reader_of_the_pipe_is_still_an_interrup
 
     with (tmp_path / "out").open("w") as file:
         monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=refuse, fileno=file.fileno))
-        assert staying(farm) == 130
+        assert watching(farm) == 130

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
+from flowq.client.file_names import file_name
 from flowq.client.folder import OutputFolder
-from flowq.client.names import file_name
 from flowq.protocol.errors import FlowqError
 from simulator import MemoryBlobs
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from flowq.bus.connection import Bus
-from flowq.embedded.home import last_complaint
+from flowq.embedded.home import last_error
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import redacted
 from flowq.settings import Settings
@@ -68,7 +68,7 @@ def test_the_embedded_farms_last_error_is_found_in_either_format(tmp_path, as_js
     program = """log.error("old"); log.error('The "disk" is full.\\nMore.'); log.warning("later")"""
     (tmp_path / "farm.log").write_text(logged(as_json, program))
 
-    assert last_complaint(Settings(home=tmp_path)) == 'The "disk" is full.'
+    assert last_error(Settings(home=tmp_path)) == 'The "disk" is full.'
 
 
 def test_bad_logging_calls_and_a_fatal_error_are_json_too():

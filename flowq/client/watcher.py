@@ -1,4 +1,4 @@
-"""Stays with a job until it stops, passing on its events and writing its images as they are committed."""
+"""Follows a job until it stops, passing on its events and writing its images as they are committed."""
 
 import threading
 import time
@@ -7,30 +7,36 @@ from contextlib import suppress
 from typing import Self
 
 from flowq.client.folder import OutputFolder
-from flowq.client.submitting import Prepared
+from flowq.client.submitting import PreparedJob
 from flowq.farm.interface import Farm
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 
 _COPY_SECONDS = 0.25
-_LAST_TRIES = 5
+_FINISH_ATTEMPTS = 5
 
 
-class Attendant:
+class JobWatcher:
+    """Keeps a caller and an output folder up to date with one job.
+
+    `follow` passes events to a listener while a thread copies images, so a slow disk delays no event. `finish` then
+    writes the manifest and the other lists.
+    """
+
     def __init__(self, farm: Farm, job: Job, folder: OutputFolder | None, after: int) -> None:
         self._farm, self.job, self.folder, self._seq = farm, job, folder, after
         self._recent = True
-        self._leaving = threading.Event()
+        self._stop_copying = threading.Event()
         try:
             if folder:
                 folder.open(farm, job)
         except OSError as error:
-            raise self._unwritten(error) from None
+            raise self._write_error(error) from None
 
     @classmethod
-    def after_sending(cls, farm: Farm, prepared: Prepared) -> Self:
-        """It hears the events of this run, and not those of earlier ones."""
+    def submit(cls, farm: Farm, prepared: PreparedJob) -> Self:
+        """Submit the job, and watch the events of this run, not those of earlier ones."""
         try:
             after = farm.job(prepared.submission.job_id).last_seq
         except NotFound:
@@ -39,8 +45,8 @@ class Attendant:
 
     def follow(self, listener: Callable[[list[Event]], object]) -> Job:
         """It may be called again after an interruption, and goes on from where it was."""
-        self._leaving.clear()
-        copier = threading.Thread(target=self._copy_meanwhile, daemon=True)
+        self._stop_copying.clear()
+        copier = threading.Thread(target=self._copy_in_background, daemon=True)
         copier.start()
         recent, self._recent = self._recent, False
         try:
@@ -48,32 +54,32 @@ class Attendant:
                 self._seq = max([self._seq, *(event.get("job_seq", 0) for event in events)])
                 listener(events)
         finally:
-            self._leaving.set()
+            self._stop_copying.set()
             copier.join()
         self.job = self._farm.job(self.job.id)
         return self.job
 
-    def _copy_meanwhile(self) -> None:
+    def _copy_in_background(self) -> None:
         """A full disk or a failing store must not stop the job. What could not be written is tried again."""
         copied = False
-        while self.folder and not self._leaving.wait(0 if copied else _COPY_SECONDS):
+        while self.folder and not self._stop_copying.wait(0 if copied else _COPY_SECONDS):
             copied = False
             with suppress(OSError, FlowqError):
                 copied = self.folder.copy_images(self._farm, self.job.id)
 
     def finish(self) -> None:
         """Complete the output folder. A store that fails for a moment is waited for."""
-        for tries_left in reversed(range(_LAST_TRIES)):
+        for tries_left in reversed(range(_FINISH_ATTEMPTS)):
             try:
                 if self.folder:
                     self.folder.finish(self._farm, self.job)
                 return
             except OSError as error:
                 if not tries_left:
-                    raise self._unwritten(error) from None
+                    raise self._write_error(error) from None
                 time.sleep(1)
 
-    def _unwritten(self, error: OSError) -> FarmUnavailable:
+    def _write_error(self, error: OSError) -> FarmUnavailable:
         return FarmUnavailable(
             f"The output folder could not be written: {error}. "
             f"The farm keeps the results: mend that, then run `flowq export {self.job.id} --out FOLDER`."

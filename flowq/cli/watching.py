@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 
 from flowq.cli.progress import display_for
-from flowq.cli.terminal import counted, duration, give_up_output, mention, one_line, say, say_json
-from flowq.client.attending import Attendant
+from flowq.cli.terminal import counted, discard_stdout, duration, echo, echo_err, echo_json, one_line
+from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import Farm, Record
 from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
@@ -20,105 +20,105 @@ _FAILURES_SHOWN = 10
 _FAILURES_READ = 2000
 
 
-def leave_running(job: Job, as_json: bool) -> int:
-    say_json(job.model_dump_json()) if as_json else say(job.id)
-    mention(f"It runs on. Follow it and collect its results with `flowq watch {job.id}`.")
+def report_detached(job: Job, as_json: bool) -> int:
+    echo_json(job.model_dump_json()) if as_json else echo(job.id)
+    echo_err(f"It runs on. Follow it and collect its results with `flowq watch {job.id}`.")
     return 0
 
 
 @contextmanager
-def _undisturbed() -> Iterator[None]:
+def _deferring_interrupt() -> Iterator[None]:
     """A first interrupt waits for the end of the block. A second does not, since the block may be stuck on a pipe."""
-    heard: list[int] = []
+    received: list[int] = []
 
-    def hear(number: int, _frame: object) -> None:
-        if heard:
+    def on_signal(number: int, _frame: object) -> None:
+        if received:
             raise KeyboardInterrupt
-        heard.append(number)
+        received.append(number)
 
     numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) is signal.default_int_handler]
     try:
         for number in numbers:
-            signal.signal(number, hear)
+            signal.signal(number, on_signal)
         yield
     finally:
         for number in numbers:
             signal.signal(number, signal.default_int_handler)
-        if heard:  # Even over an error: a pipe's reader dies of the same Ctrl-C, and the job must still be paused.
+        if received:  # Even over an error: a pipe's reader dies of the same Ctrl-C, and the job must still be paused.
             raise KeyboardInterrupt
 
 
-def stay(farm: Farm, attendant: Attendant, as_json: bool, *, owns: bool = True) -> int:
+def watch_job(farm: Farm, watcher: JobWatcher, as_json: bool, *, owns: bool = True) -> int:
     """Returns the exit status. A command that does not own the job leaves it running when interrupted."""
-    tell = mention if as_json else say
-    job, interrupted = attendant.job, False
-    go_on = f"Go on with `flowq {'resume' if owns else 'watch'} {job.id}`."
+    report = echo_err if as_json else echo
+    job, interrupted = watcher.job, False
+    next_step = f"Go on with `flowq {'resume' if owns else 'watch'} {job.id}`."
 
     def show(events: list[Event]) -> None:
         try:
-            with _undisturbed():
+            with _deferring_interrupt():
                 display.show(events)
         except OSError as error:
-            give_up_output()
+            discard_stdout()
             if not interrupted:  # Ctrl-C also ends `tee`, and the folder must still be completed.
-                raise FarmUnavailable(f"Standard output cannot be written: {error.strerror}. {go_on}") from None
+                raise FarmUnavailable(f"Standard output cannot be written: {error.strerror}. {next_step}") from None
 
-    tell(f"Job {job.id}" + (f", run {job.run}" if job.run > 1 else ""))
+    report(f"Job {job.id}" + (f", run {job.run}" if job.run > 1 else ""))
     try:
         with display_for(farm, job, as_json) as display:
             try:
-                job = attendant.follow(show)
+                job = watcher.follow(show)
             except KeyboardInterrupt:
                 interrupted = True
                 if not owns:
                     raise
                 with suppress(Conflict):
                     farm.stop(job.id, "interrupt")
-                job = attendant.follow(show)
-        attendant.finish()
+                job = watcher.follow(show)
+        watcher.finish()
     except KeyboardInterrupt:
-        mention(f"Interrupted. {go_on}")
+        echo_err(f"Interrupted. {next_step}")
         return 130
-    summarise(farm, job, tell)
-    if folder := attendant.folder:
+    summarise(farm, job, report)
+    if folder := watcher.folder:
         images = (
             f"{counted(folder.images, 'image file')} in {shlex.quote(str(folder.path / 'images'))}. "
             if folder.images
             else ""
         )
-        tell(f"{images}Results are listed in {shlex.quote(str(folder.path))}.")
-    if gatherer := _starved(job):
-        tell(
-            f'"{gatherer}" lacks results, since some of its items failed. To go on without those, add --on-error skip.'
+        report(f"{images}Results are listed in {shlex.quote(str(folder.path))}.")
+    if collector := _aborted_collector(job):
+        report(
+            f'"{collector}" lacks results, since some of its items failed. To go on without those, add --on-error skip.'
         )
     if job.status != "completed":
-        tell(f"{'Retry the failed items' if job.failures else 'Go on'} with `flowq resume {job.id}`.")
+        report(f"{'Retry the failed items' if job.failures else 'Go on'} with `flowq resume {job.id}`.")
     return 0 if job.status == "completed" else 130 if interrupted else 1
 
 
-def _starved(job: Job) -> str | None:
+def _aborted_collector(job: Job) -> str | None:
     """A node that gathers items, and was aborted by a failure among them."""
-    gathering = (node for node in job.progress.nodes if "Collect" in node.node_type and node.aborted)
-    return next((node.node_id for node in gathering), None)
+    collectors = (node for node in job.progress.nodes if "Collect" in node.node_type and node.aborted)
+    return next((node.node_id for node in collectors), None)
 
 
-def summarise(farm: Farm, job: Job, tell: Callable[[str], None]) -> None:
-    shown = list(islice(_varied(farm, job), _FAILURES_SHOWN))
+def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
+    shown = list(islice(_distinct_failures(farm, job), _FAILURES_SHOWN))
     for failure in shown:
         tries = counted(failure["attempts"], "attempt")
-        tell(f"Failed: {failure['node']} {failure['key']} after {tries}: {one_line(failure['error'], 400)}")
-        tell(f"  inputs: {one_line(json_line(_telling(failure['inputs'])), 300)}")
+        report(f"Failed: {failure['node']} {failure['key']} after {tries}: {one_line(failure['error'], 400)}")
+        report(f"  inputs: {one_line(json_line(_identifying_first(failure['inputs'])), 300)}")
     if job.failures > len(shown):
-        tell(f"... and {job.failures - len(shown):,} more, all in failures.jsonl.")
+        report(f"... and {job.failures - len(shown):,} more, all in failures.jsonl.")
     ending = f"is {job.status}"
     if job.status in ("completed", "failed") and job.ended_at:
         ending = f"{job.status} in {duration((job.ended_at - (job.started_at or job.ended_at)).total_seconds())}"
     reused = sum(node.reused for node in job.progress.nodes)
     saved = f" {counted(reused, 'result')} reused." if reused else ""
-    tell(f"The job {ending}.{saved} {job.error or ''}".rstrip())
+    report(f"The job {ending}.{saved} {job.error or ''}".rstrip())
 
 
-def _varied(farm: Farm, job: Job) -> Iterator[Record]:
+def _distinct_failures(farm: Farm, job: Job) -> Iterator[Record]:
     """Where there are too many to show, different errors say more than one error again and again."""
     seen: Counter[str] = Counter()
     for failure in islice(farm.failures(job.id), _FAILURES_READ):
@@ -127,7 +127,7 @@ def _varied(farm: Farm, job: Job) -> Iterator[Record]:
             yield failure
 
 
-def _telling(inputs: dict[str, object]) -> dict[str, object]:
+def _identifying_first(inputs: dict[str, object]) -> dict[str, object]:
     """What identifies an image comes first, since the line is cut."""
     ordered = {name: inputs[name] for name in ("row", "prompt", "seed") if name in inputs} | inputs
     return {name: value for name, value in ordered.items() if value is not None}

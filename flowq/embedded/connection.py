@@ -6,31 +6,39 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from flowq.embedded.attachment import Attachment, Wish
+from flowq.embedded.attachment import Attachment, EmbeddedOptions
 from flowq.farm.interface import Farm
 from flowq.protocol.descriptors import Descriptor
 from flowq.sdk.registry import is_file
 from flowq.settings import load_settings
 
 
-def anchored(packs: list[str]) -> list[str]:
+def absolute_packs(packs: list[str]) -> list[str]:
     """Files by their absolute paths, so that they mean the same to a later command in another folder."""
     return [str(Path(pack).absolute()) if is_file(pack) else pack for pack in packs]
 
 
-class Connection:
-    """With FLOWQ_URL, or FLOWQ_REDIS_URL and no wish for workers, others run the farm. Otherwise this machine does."""
+class FarmConnection:
+    """Opens the `Farm` that the settings name, on first use, and closes it.
 
-    def __init__(self, wish: Wish | None = None, *, detach: bool = False) -> None:
-        self.settings, self._wish, self._detach = load_settings(), wish or Wish(errand=True), detach
+    With FLOWQ_URL, or with FLOWQ_REDIS_URL and no request for workers, others run the farm. Otherwise this machine
+    does.
+    """
+
+    def __init__(self, options: EmbeddedOptions | None = None, *, detach: bool = False) -> None:
+        self.settings, self._options, self._detach = (
+            load_settings(),
+            options or EmbeddedOptions(coordinator_only=True),
+            detach,
+        )
         self._attachment: Attachment | None = None
-        wants_workers = self._wish.workers is not None or self._wish.foreground
+        wants_workers = self._options.workers is not None or self._options.foreground
         self.is_embedded = self.settings.url is None and (self.settings.redis_url is None or wants_workers)
 
     def start(self) -> None:
         """Let an embedded farm start up while this process is still importing."""
         if self.is_embedded and "farm" not in vars(self):
-            self._attachment = Attachment(self.settings, self._wish)
+            self._attachment = Attachment(self.settings, self._options)
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         return self.farm.descriptors()
@@ -40,7 +48,7 @@ class Connection:
         if self.is_embedded:
             from flowq.embedded.farm import EmbeddedFarm
 
-            return EmbeddedFarm(self.settings, self._wish, self._attachment, self._detach)
+            return EmbeddedFarm(self.settings, self._options, self._attachment, self._detach)
         if self.settings.url:
             from flowq.farm.remote import RemoteFarm
 
@@ -58,4 +66,4 @@ class Connection:
         if "farm" in vars(self):
             self.farm.close()
         elif self._attachment:
-            self._attachment.leave()
+            self._attachment.close()

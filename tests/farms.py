@@ -18,7 +18,7 @@ from flowq.graph.builder import folder_of, graph_of
 from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.sdk.registry import load_packs
 from flowq.settings import Settings
-from flowq_worker.shared import remove_traces
+from flowq_worker.shared import clean_up_slot
 from servers import Valkey, wait_for
 
 FLOWQ = str(Path(sys.executable).with_name("flowq"))
@@ -43,7 +43,7 @@ def slot_files_removed(processes):
             folders.add(json.loads(process.environ()["FLOWQ_WORKER_SETUP"])["folder"])
     yield
     for folder in filter(None, folders):
-        remove_traces(folder)
+        clean_up_slot(folder)
 
 
 class Shell:

@@ -22,7 +22,9 @@ _HEADERS = {
 }
 
 
-class Access:
+class AccessMiddleware:
+    """Refuses a request whose token, cookie or signed link does not allow it, and adds the security headers."""
+
     def __init__(self, app: ASGIApp, tokens: Tokens) -> None:
         self._app, self._tokens = app, tokens
 

@@ -1,4 +1,4 @@
-"""From a stranger's workflow to a job. It brings only a graph: the node types, the roots and the origin are ours."""
+"""From an untrusted workflow to a job. It brings only a graph: the node types, the roots and the origin are ours."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -21,7 +21,7 @@ from flowq.protocol.roots import outside_roots, weights_of
 from flowq.protocol.values import references_in
 from flowq.sdk.registry import definitions
 from flowq.server import limits
-from flowq.server.blobs import Hash, lacking
+from flowq.server.blobs import Hash, missing_blobs
 from flowq.server.overview import node_types
 
 _EXAMPLE = {"nodes": [{"id": "greeting", "type": "nodetool.constant.String", "data": {"value": "hello"}}]}
@@ -58,32 +58,32 @@ class NewJob(BaseModel):
         return JobOptions.model_validate(options, strict=True)
 
 
-def admit(farm: DirectFarm, asked: NewJob) -> Job:
-    job_id = checked_job_id(asked.job_id)
-    limits.check_size(asked.graph)
-    sent, known = Graph.from_document(asked.graph), node_types(farm)
-    sent.name = asked.name or sent.name
+def admit(farm: DirectFarm, new_job: NewJob) -> Job:
+    job_id = checked_job_id(new_job.job_id)
+    limits.check_size(new_job.graph)
+    sent, known = Graph.from_document(new_job.graph), node_types(farm)
+    sent.name = new_job.name or sent.name
     _check_names(sent, known)
     # Before pinning, which would take a reference to a missing blob for an ordinary value.
-    held = require_blobs(farm, [asked.graph, asked.params], asked.blobs or [])
+    held = require_blobs(farm, [new_job.graph, new_job.params], new_job.blobs or [])
     files = LocalFiles(roots=farm.settings.roots, stored=farm.blobs)
-    graph, plan = prepare(sent, asked.params or {}, known, files, asked.model)
+    graph, plan = prepare(sent, new_job.params or {}, known, files, new_job.model)
     roots = tuple(str(root.resolve()) for root in farm.settings.roots)
     if problems := list(_refusals(plan, roots)):
         raise FlowqError(*problems)
     files.upload(farm.blobs)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
-    options = asked.options.model_copy(update={"roots": roots})
+    options = new_job.options.model_copy(update={"roots": roots})
     submission = Submission(job_id, graph, descriptors, options, held.union(files.pending))
-    if asked.blobs is not None and not (asked.params or sent.params or asked.model):
+    if new_job.blobs is not None and not (new_job.params or sent.params or new_job.model):
         # The sender's output folder knows the workflow by the hash that it had there.
         submission = replace(submission, known_as=replace(submission, graph=sent).workflow_id)
-    return farm.submit(submission, again=asked.restart)
+    return farm.submit(submission, again=new_job.restart)
 
 
 def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:
     hashes = frozenset({*named, *map(_checked, references_in(value))})
-    if missing := lacking(farm.blobs, sorted(hashes)):
+    if missing := missing_blobs(farm.blobs, sorted(hashes)):
         others = f" and {len(missing) - 1:,} more" if len(missing) > 1 else ""
         raise FlowqError(f"This farm does not have the blob {missing[0]}{others}. Upload the file to /api/blobs first.")
     return hashes

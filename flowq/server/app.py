@@ -20,16 +20,16 @@ from flowq.server import (
     control,
     dashboard,
     events,
+    jobs,
     metrics,
     overview,
-    records,
     sessions,
     websocket,
 )
-from flowq.server.access import Access
-from flowq.server.bells import Bells
-from flowq.server.limits import TooLarge
-from flowq.server.thumbnails import Thumbnails
+from flowq.server.access import AccessMiddleware
+from flowq.server.limits import RequestTooLarge
+from flowq.server.notifier import EventNotifier
+from flowq.server.thumbnails import ThumbnailCache
 from flowq.server.tokens import Tokens
 from flowq.server.wire import problem
 
@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 _ROUTERS = (
     control.router,
-    records.router,
+    jobs.router,
     events.router,
     assets.router,
     blobs.router,
@@ -50,7 +50,7 @@ _ROUTERS = (
     sessions.pages,
     websocket.router,
 )
-_STATUSES = {NotFound: 404, Conflict: 409, TooLarge: 413, FarmUnavailable: 503}
+_STATUSES = {NotFound: 404, Conflict: 409, RequestTooLarge: 413, FarmUnavailable: 503}
 _MOST_PROBLEMS = 200
 
 
@@ -94,10 +94,10 @@ def create_app(farm: DirectFarm, tokens: Tokens) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.farm, app.state.tokens, app.state.bells = farm, tokens, Bells(farm)
+    app.state.farm, app.state.tokens, app.state.notifier = farm, tokens, EventNotifier(farm)
     # A decoded image can take a gigabyte, and a gallery asks for a hundred at once.
-    app.state.thumbnails, app.state.decoders = Thumbnails(), CapacityLimiter(2)
-    app.add_middleware(Access, tokens=tokens)
+    app.state.thumbnails, app.state.decoders = ThumbnailCache(), CapacityLimiter(2)
+    app.add_middleware(AccessMiddleware, tokens=tokens)
     for kind in (FlowqError, RequestValidationError, HTTPException, ClientDisconnect, OSError, Exception):
         app.add_exception_handler(kind, _explain)
     for router in _ROUTERS:

@@ -86,7 +86,7 @@ async def get_thumbnail(
     """A small WebP copy of an image."""
     state = request.app.state
     try:
-        made = state.thumbnails.kept(sha256, size) or await to_thread.run_sync(
+        made = state.thumbnails.cached(sha256, size) or await to_thread.run_sync(
             state.thumbnails.make, farm.blobs, sha256, size, limiter=state.decoders
         )
     except FileNotFoundError:
@@ -146,12 +146,12 @@ class Hashes(BaseModel):
     sha256: list[Hash] = Field(max_length=limits.PAGE)
 
 
-def lacking(blobs: Blobs, hashes: list[str]) -> list[str]:
+def missing_blobs(blobs: Blobs, hashes: list[str]) -> list[str]:
     with ThreadPoolExecutor(8) as threads:
         return [sha256 for sha256, there in zip(hashes, threads.map(blobs.touch, hashes), strict=True) if not there]
 
 
 @router.post("/missing-blobs", response_model=Hashes)
-def find_missing_blobs(request: Request, farm: Farm, asked: Hashes) -> Response:
+def find_missing_blobs(request: Request, farm: Farm, body: Hashes) -> Response:
     """Which of these need uploading. The others count as just written, which shields them from pruning."""
-    return reply(request, {"sha256": lacking(farm.blobs, asked.sha256)})
+    return reply(request, {"sha256": missing_blobs(farm.blobs, body.sha256)})

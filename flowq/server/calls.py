@@ -26,7 +26,7 @@ _POSITION: TypeAdapter[_Position] = TypeAdapter(tuple[Token, tuple[Token, ...], 
 _LONGEST_CHAIN = 10_000
 
 
-class _Latest:
+class _AncestryCache:
     """Keeps the last job's replays, so that stepping through its images does not start each from the beginning."""
 
     def __init__(self) -> None:
@@ -55,7 +55,7 @@ class _Latest:
                 spare.close()
 
 
-_latest = _Latest()
+_cache = _AncestryCache()
 
 
 def _without_needs(call: Call) -> dict[str, object]:
@@ -101,7 +101,7 @@ def get_chain(
     limit: Annotated[int, Query(ge=1, le=_LONGEST_CHAIN, description="The most calls.")] = USUAL_LIMIT,
 ) -> Response:
     """The calls that made an image, and what each took from which."""
-    with _latest.ancestry(Record(farm, id)) as ancestry:
+    with _cache.ancestry(Record(farm, id)) as ancestry:
         return reply(request, chain_of(ancestry, number, limit).plain())
 
 

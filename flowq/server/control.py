@@ -19,9 +19,9 @@ class _Body(BaseModel):
 
 
 @router.post("/jobs", response_model=Job)
-def submit_job(request: Request, farm: Farm, asked: admission.NewJob) -> Response:
+def submit_job(request: Request, farm: Farm, body: admission.NewJob) -> Response:
     """Check a workflow, pin its files and queue it. A refusal lists every problem."""
-    return reply(request, admission.admit(farm, asked))
+    return reply(request, admission.admit(farm, body))
 
 
 class Push(_Body):
@@ -38,9 +38,9 @@ class Pushed(BaseModel):
 
 
 @router.post("/jobs/{id}/push", response_model=Pushed)
-def push_values(request: Request, farm: Farm, id: JobId, asked: Push) -> Response:
+def push_values(request: Request, farm: Farm, id: JobId, body: Push) -> Response:
     """Add items to a stream, or end it. The answer is how many it has."""
-    count = admission.push(farm, id, asked.name, asked.values, end=asked.end, start=asked.start)
+    count = admission.push(farm, id, body.name, body.values, end=body.end, start=body.start)
     return reply(request, Pushed(count=count))
 
 
@@ -81,6 +81,6 @@ class Pruning(_Body):
 
 
 @router.post("/prune", response_model=Pruned)
-def prune(request: Request, farm: Farm, asked: Pruning) -> Response:
+def prune(request: Request, farm: Farm, body: Pruning) -> Response:
     """Remove the named jobs, the old ones, and the blobs that nothing refers to."""
-    return reply(request, farm.prune(asked.older_than, asked.job_ids, dry_run=asked.dry_run))
+    return reply(request, farm.prune(body.older_than, body.job_ids, dry_run=body.dry_run))

@@ -14,7 +14,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.values import MSGPACK, json_line, pack
-from flowq.server.bells import Bells
+from flowq.server.notifier import EventNotifier
 from flowq.server.paging import MAX_NUMBER
 from flowq.server.wire import Farm, JobId, api_router, wants_msgpack
 
@@ -31,18 +31,20 @@ def _next(batches: Iterator[list[Event]]) -> list[Event] | None:
     return next(filter(None, batches), None)
 
 
-async def stream(bells: Bells, job_id: str, follower: Follower, heartbeat: float) -> AsyncGenerator[list[Event]]:
+async def stream(
+    notifier: EventNotifier, job_id: str, follower: Follower, heartbeat: float
+) -> AsyncGenerator[list[Event]]:
     """Until the job stops or the server does. An empty list says that nothing has happened for a while."""
-    with bells.bell(job_id, follower) as bell:
-        while not (follower.finished or bells.closing):
-            bell.clear()
+    with notifier.subscribe(job_id, follower) as wakeup:
+        while not (follower.finished or notifier.closing):
+            wakeup.clear()
             batches = follower.poll(0)
-            while batch := await to_thread.run_sync(_next, batches, limiter=bells.readers):
+            while batch := await to_thread.run_sync(_next, batches, limiter=notifier.readers):
                 yield batch
-            while follower.idle and not (bell.is_set() or follower.finished):
+            while follower.idle and not (wakeup.is_set() or follower.finished):
                 try:
                     async with asyncio.timeout(heartbeat):
-                        await bell.wait()
+                        await wakeup.wait()
                 except TimeoutError:
                     yield []
 
@@ -55,7 +57,7 @@ def _server_sent(batch: list[Event]) -> bytes:
 
 async def _encoded(batches: AsyncGenerator[list[Event]], packed: bool) -> AsyncIterator[bytes]:
     yield pack([]) if packed else b"retry: 1000\n\n"
-    # When the database goes away, the reader comes back as after any other cut, and is then told why.
+    # When the database goes away, the reader comes back as after any other disconnect, and is then told why.
     with suppress(FlowqError):
         async with aclosing(batches):
             async for batch in batches:
@@ -76,6 +78,6 @@ def follow_events(
     after, job = after if last_event_id is None else last_event_id, farm.job(id)
     if job.status not in ACTIVE and after >= job.last_seq:
         return Response(status_code=204)  # Which is what stops an EventSource from coming back.
-    batches = stream(request.app.state.bells, id, farm.follower(id, after, recent=recent), heartbeat)
+    batches = stream(request.app.state.notifier, id, farm.follower(id, after, recent=recent), heartbeat)
     packed = wants_msgpack(request)
     return StreamingResponse(_encoded(batches, packed), 200, {"X-Accel-Buffering": "no"}, MSGPACK if packed else _SSE)

@@ -18,7 +18,7 @@ PAGE = 1000
 _PLAIN = frozenset({str, int, float, bool, bytes, type(None), list, dict})
 
 
-class TooLarge(FlowqError):
+class RequestTooLarge(FlowqError):
     """The request is over one of the limits."""
 
 
@@ -47,7 +47,7 @@ def check_size(document: dict[str, Any]) -> None:
     graph = document.get("graph", document)
     for part, most in (("nodes", NODES), ("edges", EDGES)):
         if isinstance(graph, dict) and isinstance(listed := graph.get(part), list) and len(listed) > most:
-            raise TooLarge(
+            raise RequestTooLarge(
                 f"The workflow has {len(listed):,} {part}, and a served farm takes {most:,}. "
                 "Iterate over a list or a table in place of repeating nodes."
             )

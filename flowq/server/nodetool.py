@@ -28,7 +28,7 @@ class Framer:
     base_url: str
     detail: Detail = "full"
     workflow_id: str | None = None
-    """The client's own name for the workflow, by which it routes what it hears."""
+    """The client's own name for the workflow, by which it routes the events that it receives."""
 
     def shown(self, events: list[Event]) -> list[Event]:
         return [event for event in events if self.detail == "full" or event["type"] in _SHOWN[self.detail]]

@@ -55,7 +55,7 @@ def main() -> None:
 
     def end_with_parent() -> None:
         os.read(0, 1)
-        app.state.bells.closing = server.should_exit = True
+        app.state.notifier.closing = server.should_exit = True
         time.sleep(_LAST_SECONDS)
         os._exit(0)
 

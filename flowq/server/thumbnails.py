@@ -11,25 +11,27 @@ from flowq.sdk.ports import Blobs
 _CACHE_BYTES = 64 << 20
 
 
-class Thumbnails:
+class ThumbnailCache:
+    """Makes WebP thumbnails, and keeps the most recently used ones up to a size in bytes."""
+
     def __init__(self) -> None:
-        self._kept: OrderedDict[tuple[str, int], bytes] = OrderedDict()
+        self._cached: OrderedDict[tuple[str, int], bytes] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def kept(self, sha256: str, size: int) -> bytes | None:
+    def cached(self, sha256: str, size: int) -> bytes | None:
         with self._lock:
-            if (found := self._kept.get((sha256, size))) is not None:
-                self._kept.move_to_end((sha256, size))
+            if (found := self._cached.get((sha256, size))) is not None:
+                self._cached.move_to_end((sha256, size))
             return found
 
     def make(self, blobs: Blobs, sha256: str, size: int) -> bytes:
-        made = self.kept(sha256, size) or _shrunk(blobs, sha256, size)
+        made = self.cached(sha256, size) or _shrunk(blobs, sha256, size)
         with self._lock:
-            self._bytes += 0 if (sha256, size) in self._kept else len(made)
-            self._kept[sha256, size] = made
+            self._bytes += 0 if (sha256, size) in self._cached else len(made)
+            self._cached[sha256, size] = made
             while self._bytes > _CACHE_BYTES:
-                self._bytes -= len(self._kept.popitem(last=False)[1])
+                self._bytes -= len(self._cached.popitem(last=False)[1])
         return made
 
 

@@ -21,7 +21,7 @@ SESSION_SECONDS = 30 * 86400
 _LINK_SECONDS = 3600
 
 
-def _kept(path: Path) -> str:
+def _read_or_create(path: Path) -> str:
     """Made if it is not there. A link cannot replace a file, so two servers that start together agree."""
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -46,7 +46,7 @@ def _signed(token: str, purpose: str, expires: int) -> str:
     return f"{expires}.{hmac.new(token.encode(), ascii([purpose, expires]).encode(), 'sha256').hexdigest()}"
 
 
-def _holds(signature: str, token: str, purpose: str) -> bool:
+def _is_valid(signature: str, token: str, purpose: str) -> bool:
     if not re.fullmatch(r"[0-9]{1,12}", expires := signature.partition(".")[0]) or int(expires) < time.time():
         return False
     return _same(signature, _signed(token, purpose, int(expires)))
@@ -54,6 +54,8 @@ def _holds(signature: str, token: str, purpose: str) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Tokens:
+    """The full and the read-only token. Sessions and links are signed with them, so the server stores neither."""
+
     write: str = field(repr=False)
     read: str | None = field(default=None, repr=False)
 
@@ -66,7 +68,7 @@ class Tokens:
             if settings.token:
                 tokens = cls(_checked(settings.token.strip(), "FLOWQ_TOKEN"), reading)
             else:
-                tokens = cls(_checked(_kept(write), write), reading or _checked(_kept(read), read))
+                tokens = cls(_checked(_read_or_create(write), write), reading or _checked(_read_or_create(read), read))
         except OSError as error:
             raise FlowqError(f"No token can be kept in {settings.home}: {error.strerror}. Set FLOWQ_TOKEN.") from None
         if tokens.read == tokens.write:
@@ -90,11 +92,11 @@ class Tokens:
         return _signed(self._by_role[role], "session", int(time.time()) + SESSION_SECONDS)
 
     def role_of_session(self, session: str) -> Role | None:
-        return next((role for role, known in self._by_role.items() if _holds(session, known, "session")), None)
+        return next((role for role, known in self._by_role.items() if _is_valid(session, known, "session")), None)
 
     def link(self, path: str) -> str:
         """It lets anyone read that one path for a while."""
         return f"{path}?signature={_signed(self.write, path, int(time.time()) + _LINK_SECONDS)}"
 
     def opens(self, signature: str, path: str) -> bool:
-        return path.startswith("/") and _holds(signature, self.write, path)
+        return path.startswith("/") and _is_valid(signature, self.write, path)

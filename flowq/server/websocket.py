@@ -31,8 +31,8 @@ router = APIRouter()
 
 _PING_SECONDS = 25
 _FRAMES_AT_ONCE = 16
-_READING = frozenset({"reconnect_job", "get_status", "set_mode"})
-_GONE = (WebSocketDisconnect, RuntimeError, OSError)
+_READ_ONLY_COMMANDS = frozenset({"reconnect_job", "get_status", "set_mode"})
+_DISCONNECTED = (WebSocketDisconnect, RuntimeError, OSError)
 
 Answer = dict[str, Any]
 
@@ -58,15 +58,17 @@ class _Data(BaseModel):
     mode: Literal["binary", "text"] | None = None
 
 
-class _Conversation:
+class _Connection:
+    """One client's WebSocket: it answers commands, and has a task that relays the events of each job it follows."""
+
     def __init__(self, socket: WebSocket) -> None:
         state = socket.app.state
-        self._socket, self._bells, self._text = socket, state.bells, False
+        self._socket, self._notifier, self._text = socket, state.notifier, False
         self._farm: DirectFarm = state.farm
         secure = socket.url.scheme == "wss" or socket.headers.get("x-forwarded-proto") == "https"
         self._framer = Framer(self._farm, state.tokens, f"http{'s' * secure}://{socket.url.netloc}")
         self._relays: dict[str, asyncio.Task[None]] = {}
-        self._afterwards: list[Answer | tuple[str, int, Framer]] = []
+        self._followups: list[Answer | tuple[str, int, Framer]] = []
         """What a command sends, and which jobs it follows, once it has been answered."""
         self._commands: dict[str, Callable[[_Data], Answer]] = {
             "run_job": self._run_job,
@@ -78,11 +80,11 @@ class _Conversation:
             "set_mode": self._set_mode,
         }
 
-    async def hold(self) -> None:
+    async def serve(self) -> None:
         pings = asyncio.create_task(self._ping())
         try:
             while (message := await self._socket.receive())["type"] == "websocket.receive":
-                await self._hear(message["text"] if message.get("bytes") is None else message["bytes"])
+                await self._on_message(message["text"] if message.get("bytes") is None else message["bytes"])
         finally:
             for task in (pings, *self._relays.values()):
                 task.cancel()
@@ -93,20 +95,20 @@ class _Conversation:
         await (self._socket.send_text(frame) if isinstance(frame, str) else self._socket.send_bytes(frame))
 
     async def _ping(self) -> None:
-        with suppress(*_GONE):
+        with suppress(*_DISCONNECTED):
             while True:
                 await asyncio.sleep(_PING_SECONDS)
                 await self._send({"type": "ping", "ts": time.time()})
 
-    async def _hear(self, content: str | bytes) -> None:
+    async def _on_message(self, content: str | bytes) -> None:
         if answer := await to_thread.run_sync(self._answer, content):
             await self._send(answer)
-        afterwards, self._afterwards = self._afterwards, []
-        for sequel in afterwards:
-            if isinstance(sequel, dict):
-                await self._send(sequel)
+        followups, self._followups = self._followups, []
+        for followup in followups:
+            if isinstance(followup, dict):
+                await self._send(followup)
             else:
-                self._follow(*sequel)
+                self._follow(*followup)
 
     def _answer(self, content: str | bytes) -> Answer | None:
         echo = {}
@@ -116,7 +118,7 @@ class _Conversation:
             echo = {"request_id": message["request_id"]} if "request_id" in message else {}
             if "ping" in (message.get("type"), message.get("command")):
                 return {"type": "pong", "ts": time.time(), **echo}
-            return None if message.get("type") == "pong" else self._carry_out(message) | echo
+            return None if message.get("type") == "pong" else self._execute(message) | echo
         except ValidationError as error:
             faults = (
                 f"{'.'.join(map(str, ('data', *fault['loc']))):.200}: {fault['msg']}." for fault in error.errors()
@@ -128,12 +130,12 @@ class _Conversation:
             log.exception("A WebSocket command failed.")
             return {"error": "The server failed. Its log says why.", **echo}
 
-    def _carry_out(self, message: dict[str, Any]) -> Answer:
+    def _execute(self, message: dict[str, Any]) -> Answer:
         command, given = f"{message.get('command')!s:.100}", message.get("data") or {}
         if command not in self._commands:
             hint = suggestion(command, self._commands) or f" flowq has: {', '.join(self._commands)}."
             raise FlowqError(f'There is no command "{command}".{hint}')
-        if command not in _READING and self._socket.state.role != "write":
+        if command not in _READ_ONLY_COMMANDS and self._socket.state.role != "write":
             raise FlowqError("This token may only read. Use the farm's full token.")
         given = {name: value for name, value in given.items() if value is not None} if type(given) is dict else given
         data = _Data.model_validate(given)
@@ -148,19 +150,17 @@ class _Conversation:
         if data.graph is None:
             raise FlowqError("run_job needs a graph, since flowq keeps no library of workflows.")
         fields = {"graph": data.graph, "params": data.params, "model": data.model, "options": data.options}
-        asked = admission.NewJob.model_validate(fields | {"job_id": data.job_id or None, "name": data.job_name})
+        new_job = admission.NewJob.model_validate(fields | {"job_id": data.job_id or None, "name": data.job_name})
         try:
-            job = admission.admit(self._farm, asked)
+            job = admission.admit(self._farm, new_job)
         except FlowqError as error:
             # NodeTool refuses a graph with a failed job, which is what its clients wait for.
             if not isinstance(error, Conflict | FarmUnavailable):
-                about = {"job_id": asked.job_id, "workflow_id": data.workflow_id, "error": str(error)}
+                about = {"job_id": new_job.job_id, "workflow_id": data.workflow_id, "error": str(error)}
                 issues = [{"message": problem} for problem in error.problems]
-                self._afterwards.append(
-                    {"type": "job_update", "status": "failed", **about, "validation_issues": issues}
-                )
+                self._followups.append({"type": "job_update", "status": "failed", **about, "validation_issues": issues})
             raise
-        self._afterwards.append((job.id, 0, self._framer_for(data)))
+        self._followups.append((job.id, 0, self._framer_for(data)))
         return {"message": "Job started", "job_id": job.id, "workflow_id": data.workflow_id or job.workflow_id}
 
     def _cancel_job(self, data: _Data) -> Answer:
@@ -171,10 +171,8 @@ class _Conversation:
         about = {"job_id": job.id, "workflow_id": data.workflow_id or job.workflow_id}
         replay = {"last_seq": job.last_seq, "replay_count": max(job.last_seq - data.last_seq, 0)}
         status = "running" if job.status in ACTIVE else "finished"
-        self._afterwards.append(
-            {"type": "job_resumed", **about, "status": status, **replay, "replay_incomplete": False}
-        )
-        self._afterwards.append((job.id, data.last_seq, self._framer_for(data)))
+        self._followups.append({"type": "job_resumed", **about, "status": status, **replay, "replay_incomplete": False})
+        self._followups.append((job.id, data.last_seq, self._framer_for(data)))
         return {"message": "Reconnected", **about}
 
     def _get_status(self, data: _Data) -> Answer:
@@ -206,30 +204,30 @@ class _Conversation:
         self._relays[job_id] = asyncio.create_task(self._relay(job_id, after, framer))
 
     async def _relay(self, job_id: str, after: int, framer: Framer) -> None:
-        with suppress(*_GONE):
+        with suppress(*_DISCONNECTED):
             try:
                 follower = await to_thread.run_sync(partial(self._farm.follower, job_id, after, recent=after == 0))
-                async with aclosing(stream(self._bells, job_id, follower, _PING_SECONDS)) as batches:
+                async with aclosing(stream(self._notifier, job_id, follower, _PING_SECONDS)) as batches:
                     async for batch in batches:
-                        await self._pass_on(framer.shown(batch), framer)
+                        await self._send_events(framer.shown(batch), framer)
             except FarmUnavailable:
                 # 1013 is "try again later". Its client then asks for what it has missed.
                 await self._socket.close(1013)
             except FlowqError as error:
                 await self._send({"type": "error", "job_id": job_id, "message": str(error)})
 
-    async def _pass_on(self, events: list[Event], framer: Framer) -> None:
+    async def _send_events(self, events: list[Event], framer: Framer) -> None:
         def frames(some: list[Event]) -> list[str | bytes]:
             return [framer.frame(event, self._text) for event in some]
 
         for start in range(0, len(events), _FRAMES_AT_ONCE):
             some = events[start : start + _FRAMES_AT_ONCE]
-            for frame in await to_thread.run_sync(frames, some, limiter=self._bells.readers):
+            for frame in await to_thread.run_sync(frames, some, limiter=self._notifier.readers):
                 await self._send(frame)
 
 
 @router.websocket("/ws")
-async def converse(socket: WebSocket) -> None:
+async def serve_websocket(socket: WebSocket) -> None:
     await socket.accept()
-    with suppress(*_GONE):
-        await _Conversation(socket).hold()
+    with suppress(*_DISCONNECTED):
+        await _Connection(socket).serve()

@@ -52,7 +52,7 @@ def decode(content: bytes | str, *, packed: bool) -> Any:
 
 
 async def blocks_of(request: Request, most: int, remedy: str) -> AsyncIterator[bytes]:
-    refusal = limits.TooLarge(f"The request is larger than {most >> 20:,} MiB, the limit. {remedy}")
+    refusal = limits.RequestTooLarge(f"The request is larger than {most >> 20:,} MiB, the limit. {remedy}")
     declared, size = request.headers.get("content-length", ""), 0
     if declared.isdecimal() and int(declared) > most:
         raise refusal

@@ -18,7 +18,7 @@ class Peer:
     def __init__(self, socket):
         self.socket, self.text, self.events = socket, False, []
 
-    def hear(self):
+    def receive(self):
         frame = self.socket.recv(120)
         assert isinstance(frame, str) == self.text
         return json.loads(frame) if self.text else msgpack.unpackb(frame)
@@ -28,14 +28,14 @@ class Peer:
         message = {"command": command, "data": data, "request_id": command}
         self.socket.send(json.dumps(message) if self.text else msgpack.packb(message))
         self.text = data["mode"] == "text" if command == "set_mode" else self.text
-        while "type" in (frame := self.hear()):
+        while "type" in (frame := self.receive()):
             self.events.append(frame)
         assert frame["request_id"] == command
         return frame
 
     def ending(self):
         while not (self.events and self.events[-1]["type"] == "job_update" and "duration" in self.events[-1]):
-            self.events.append(self.hear())
+            self.events.append(self.receive())
         return self.events[-1]
 
 
@@ -106,19 +106,19 @@ def test_a_job_is_cancelled_and_terminal_detail_sends_only_its_updates(peer):
 
 def test_a_refused_graph_is_an_error_and_a_failed_job(peer):
     assert "unknown node type" in peer.ask("run_job", graph={"nodes": [{"id": "a", "type": "b"}]}, job_id="c")["error"]
-    failed = peer.hear()
+    failed = peer.receive()
     assert (failed["status"], failed["job_id"], len(failed["validation_issues"])) == ("failed", "c", 1)
 
 
 def test_bad_messages_get_errors_and_the_connection_goes_on(peer):
     for frame in (b"\xc1", "{", "[]", "{}", '{"command": "get_status", "data": 3}', b"\x91" * 5000):
         peer.socket.send(frame)
-        assert "server failed" not in peer.hear()["error"]
+        assert "server failed" not in peer.receive()["error"]
     assert 'Did you mean "run_job"' in peer.ask("run_jobs")["error"]
     assert "needs a graph" in peer.ask("run_job", workflow_id="saved")["error"]
     assert "There is no job" in peer.ask("cancel_job", job_id="absent")["error"]
     peer.socket.send('{"type": "ping"}')
-    assert peer.hear()["type"] == "pong"
+    assert peer.receive()["type"] == "pong"
 
 
 def test_it_needs_a_token_and_the_read_token_only_reads(served):

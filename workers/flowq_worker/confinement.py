@@ -18,6 +18,8 @@ def require_inside(name: str | None, roots: Sequence[str]) -> None:
 
 
 class ConfinedEngine:
+    """An engine that refuses LoRAs outside the job's roots."""
+
     def __init__(self, engine: Engine, roots: Sequence[str]) -> None:
         self._engine, self._roots, self.size_bytes = engine, roots, engine.size_bytes
 

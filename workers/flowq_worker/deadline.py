@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from flowq_worker.shared import Shared
+from flowq_worker.shared import SharedState
 
 _KILL_AFTER = 2.0
 _LOAD_SECONDS = 1800.0
@@ -16,12 +16,14 @@ class TimedOut(BaseException):
 
 
 class Deadline:
-    def __init__(self, shared: Shared) -> None:
+    """Raises TimedOut in a node that overruns, and tells the watchdog when to kill one that does not stop."""
+
+    def __init__(self, shared: SharedState) -> None:
         self._shared = shared
         self._task = ""
-        signal.signal(signal.SIGALRM, self._ring)
+        signal.signal(signal.SIGALRM, self._on_alarm)
 
-    def _ring(self, *_: object) -> None:
+    def _on_alarm(self, *_: object) -> None:
         if self._task:
             raise TimedOut
 

@@ -37,11 +37,13 @@ def _packed(frame: Frame) -> bytes:
 
 
 class Execution:
+    """One task on a slot: it groups the invocations into batches, calls the node, and reports on each."""
+
     def __init__(self, task: Task, runtime: SlotRuntime, reporter: Reporter) -> None:
         self._task, self._runtime, self._reporter = task, runtime, reporter
         self._definition = definitions[task.node_type]
         self._descriptor = self._definition.descriptor
-        self._unbegun = deque(self._calls())
+        self._unstarted = deque(self._calls())
         self._began = time.monotonic()
         self._seconds = 0.0
         self.succeeded = self.failed = 0
@@ -69,7 +71,7 @@ class Execution:
         with suppress(Cancelled):
             while items:
                 self._attempt(items)
-                self._reporter.relieve()
+                self._reporter.flush_if_full()
                 items = self._take()
         self._reporter.end(
             seconds=self._seconds,
@@ -80,17 +82,17 @@ class Execution:
 
     def _take(self) -> list[Item]:
         try:
-            return [] if self._runtime.shared.draining else self._unbegun.popleft()
+            return [] if self._runtime.shared.draining else self._unstarted.popleft()
         except IndexError:
             return []
 
     def _hand_back_if_late(self) -> None:
-        """So that no item waits in a bundle behind one that turned out slow."""
+        """So that no item waits in a task behind one that turned out slow."""
         runtime = self._runtime
         if not runtime.loading and time.monotonic() - self._began - runtime.load_seconds > self._task.budget:
             with suppress(IndexError):
                 while True:
-                    for item in self._unbegun.pop():
+                    for item in self._unstarted.pop():
                         self._reporter.add([tasks.RETURNED, item.trail, item.input_hash])
 
     def _attempt(self, items: list[Item]) -> None:
@@ -109,7 +111,7 @@ class Execution:
                     return self._attempt(items)
                 limits[self._batch_kind(items[0])] = (len(items) + 1) // 2
             if cause in ("load", "storage"):
-                self._unbegun.clear()
+                self._unstarted.clear()
             if len(items) == 1 or cause in ("load", "storage"):
                 return self._fail(items, *failure)
         half = (len(items) + 1) // 2
@@ -218,7 +220,7 @@ class Execution:
                 else:
                     with runtime.deadline.suspended(None):
                         self._reporter.add(signal, size=len(packed))
-                        self._reporter.relieve()
+                        self._reporter.flush_if_full()
         if count < item.frames:
             raise _diverged(item)
         done = [tasks.GENERATION, item.trail, item.input_hash, count, seed_was_read(ctx), _packed(latest)]

@@ -45,6 +45,8 @@ class _Loaded:
 
 
 class ModelCache:
+    """Keeps models loaded from task to task, within the slot's memory budget and its limit on their number."""
+
     def __init__(self, budget_bytes: float, max_models: int | None) -> None:
         """A model that cannot be measured counts as the budget divided by `max_models`, or else as all of it."""
         self._budget, self._max_models = budget_bytes, max_models or sys.maxsize

@@ -28,7 +28,7 @@ def _described(requests: Iterable[Any]) -> list[dict[str, Any]]:
 
 
 def _revoke(_: Any, task_id: str | list[str], **__: Any) -> dict[str, str]:
-    """`terminate` and its signal are ignored: the watcher stops the task, and spares the loaded models if it can."""
+    """`terminate` and its signal are ignored: the watchdog stops the task, and spares the loaded models if it can."""
     celery: Any = state
     for task in [task_id] if isinstance(task_id, str) else task_id:
         celery.revoked.add(task)

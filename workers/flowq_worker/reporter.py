@@ -16,6 +16,8 @@ _MAX_BYTES = 4 << 20
 
 
 class Reporter:
+    """Buffers what a task has to tell the coordinator, and sends it as reports on the Redis stream."""
+
     def __init__(self, slot: str, reports: Reports) -> None:
         self._slot, self._reports = slot, reports
         self._heading = Report(slot, "")
@@ -23,13 +25,13 @@ class Reporter:
         self._bytes = 0
         self._lock = threading.Lock()
         self._active = threading.Event()
-        self._meanwhile: Callable[[], None] = lambda: None
-        threading.Thread(target=self._send_meanwhile, daemon=True).start()
+        self._on_tick: Callable[[], None] = lambda: None
+        threading.Thread(target=self._send_in_background, daemon=True).start()
 
-    def begin(self, task: Task, meanwhile: Callable[[], None]) -> None:
-        """`meanwhile` is called from the thread while the task runs."""
+    def begin(self, task: Task, on_tick: Callable[[], None]) -> None:
+        """`on_tick` is called from the thread while the task runs."""
         with self._lock:
-            self._heading, self._meanwhile = Report(self._slot, task.id, task.job, task.node), meanwhile
+            self._heading, self._on_tick = Report(self._slot, task.id, task.job, task.node), on_tick
             self._signals.clear()
         self._active.set()
 
@@ -39,16 +41,16 @@ class Reporter:
             self._signals += signals
             self._bytes += size
 
-    def relieve(self) -> None:
+    def flush_if_full(self) -> None:
         """Send now if much has piled up, which also slows a generator down to what Redis takes."""
         if len(self._signals) >= _MAX_SIGNALS or self._bytes >= _MAX_BYTES:
-            self._insist()
+            self._send_retrying()
 
     def end(self, **ending: Any) -> None:
         self._active.clear()
-        self._insist(ending="done", **ending)
+        self._send_retrying(ending="done", **ending)
 
-    def _insist(self, **ending: Any) -> None:
+    def _send_retrying(self, **ending: Any) -> None:
         """Finished work is kept until Redis takes it."""
         while True:
             try:
@@ -63,10 +65,10 @@ class Reporter:
             del self._signals[: len(signals)]
             self._bytes = 0
 
-    def _send_meanwhile(self) -> None:
+    def _send_in_background(self) -> None:
         while self._active.wait():
             time.sleep(_INTERVAL)
             with self._lock, suppress(BusError):
                 if self._active.is_set():
-                    self._meanwhile()
+                    self._on_tick()
                     self._send()

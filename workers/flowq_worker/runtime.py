@@ -19,7 +19,7 @@ from flowq_worker.deadline import Deadline
 from flowq_worker.engines import load_engine
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
-from flowq_worker.shared import Shared
+from flowq_worker.shared import SharedState
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,9 @@ T = TypeVar("T")
 
 
 class SlotRuntime:
-    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: Blobs, shared: Shared, reporter: Reporter) -> None:
+    """The SDK's `Runtime` on a worker: the slot's device, blob store, loaded models and cancellation flag."""
+
+    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: Blobs, shared: SharedState, reporter: Reporter) -> None:
         self.device = setup.device
         self.blobs: Blobs = GuardedBlobs(blobs)
         self.channels: ChannelLog = RedisChannels(bus)

@@ -33,17 +33,22 @@ def kill_child(pid: int) -> None:
             os.killpg(pid, signal.SIGKILL)
 
 
-def remove_traces(folder: str) -> None:
+def clean_up_slot(folder: str) -> None:
     """End a slot's child, and remove the slot's files."""
     with suppress(OSError):
-        kill_child(Shared(folder).running.pid)
+        kill_child(SharedState(folder).running.pid)
     shutil.rmtree(folder, ignore_errors=True)
     # A slot ends by SIGKILL, which also takes the process that would have removed Celery's semaphores.
     for semaphore in Path("/dev/shm").glob(f"sem.{semaphore_prefix(folder)}-*"):
         semaphore.unlink(missing_ok=True)
 
 
-class Shared:
+class SharedState:
+    """Lets the watchdog see what the child is running, and tell it to cancel or drain.
+
+    Flags and the running task are in a memory-mapped page. Larger values, such as the descriptors, are JSON files.
+    """
+
     def __init__(self, folder: str) -> None:
         self._folder = Path(folder)
         descriptor = os.open(self._folder / "memory", os.O_RDWR | os.O_CREAT, 0o600)

@@ -20,7 +20,7 @@ from flowq_worker.recycling import POOL_LIMIT
 from flowq_worker.remote_control import restrict_remote_control
 from flowq_worker.shared import semaphore_prefix
 from flowq_worker.task import ItemsFailed
-from flowq_worker.watch import Watch
+from flowq_worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def main() -> None:
     logging.getLogger("celery.worker.request").addFilter(lambda record: "WorkerLostError" not in record.getMessage())
     current_process()._config["semprefix"] = f"/{semaphore_prefix(setup.folder)}"  # type: ignore[attr-defined]
     bus = Bus(setup.redis_url, setup.namespace)
-    watch = Watch(setup, bus, state)
+    watchdog = Watchdog(setup, bus, state)
     app = make_app(bus)
     app.conf.update(
         imports=["flowq_worker.task"],
@@ -58,20 +58,20 @@ def main() -> None:
     )
 
     def on_ready(**_: Any) -> None:
-        # Celery's own warm shutdown has no deadline and hears no cancellation.
-        signal.signal(signal.SIGTERM, lambda *_: watch.drain())
-        watch.consuming()
+        # Celery's own warm shutdown has no deadline and ignores cancellation.
+        signal.signal(signal.SIGTERM, lambda *_: watchdog.drain())
+        watchdog.consuming()
 
     def on_failure(task_id: str, exception: BaseException, **_: Any) -> None:
         if not isinstance(exception, ItemsFailed):
             log.warning("The process that ran the task %s has died: %s", task_id, exception)
-            watch.crashed(task_id, str(exception))
+            watchdog.crashed(task_id, str(exception))
 
     signals.worker_ready.connect(on_ready, weak=False)
     signals.task_failure.connect(on_failure, weak=False)
-    signals.task_revoked.connect(lambda request, **_: watch.revoked(request.id), weak=False)
-    restrict_remote_control(watch.drain)
-    watch.start()
+    signals.task_revoked.connect(lambda request, **_: watchdog.revoked(request.id), weak=False)
+    restrict_remote_control(watchdog.drain)
+    watchdog.start()
     app.set_current()
     app.set_default()
     worker: Any = app.Worker(

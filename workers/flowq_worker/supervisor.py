@@ -15,7 +15,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs, json_outlet
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.layout import SlotPlan, plan_slots
-from flowq_worker.shared import remove_traces
+from flowq_worker.shared import clean_up_slot
 
 log = logging.getLogger(__name__)
 
@@ -23,20 +23,22 @@ _QUIET = {"HF_HUB_DISABLE_TELEMETRY": "1", "ORT_DISABLE_TELEMETRY": "1", "DO_NOT
 _HEALTHY_SECONDS = 30
 
 
-class _Slot:
+class _SlotProcess:
+    """One slot's main process, which is restarted with a growing delay while it keeps dying."""
+
     def __init__(self, plan: SlotPlan) -> None:
         self._plan = plan
         self.process: subprocess.Popen[bytes] | None = None
         self._folder = ""
         self._output = json_outlet(plan.setup.name) if plan.setup.json_logs else None
-        self._started = self._due = self._pause = 0.0
+        self._started = self._due = self._backoff = 0.0
 
-    def tend(self) -> None:
+    def ensure_running(self) -> None:
         now = time.monotonic()
         if self.process is not None and (status := self.process.poll()) is not None:
             self.end()
-            self._pause = 0 if now - self._started > _HEALTHY_SECONDS else min(self._pause * 2 or 0.25, 8)
-            self._due = now + self._pause
+            self._backoff = 0 if now - self._started > _HEALTHY_SECONDS else min(self._backoff * 2 or 0.25, 8)
+            self._due = now + self._backoff
             log.warning(
                 "The slot ended with status %s; starting it again.", status, extra={"slot": self._plan.setup.name}
             )
@@ -60,7 +62,7 @@ class _Slot:
                 os.killpg(self.process.pid, signal.SIGKILL)
             self.process.communicate()
             self.process = None
-            remove_traces(self._folder)
+            clean_up_slot(self._folder)
 
 
 def main(setup: WorkerSetup) -> int:
@@ -77,15 +79,15 @@ def main(setup: WorkerSetup) -> int:
             signal.signal(number, lambda number, _: stops.append(number != signal.SIGINT or not stops))
     orphaned = threading.Event()
 
-    def follow_farm() -> None:
+    def stop_with_farm() -> None:
         os.read(0, 1)
         stops.append(False)
         orphaned.set()
 
     if setup.embedded:
-        threading.Thread(target=follow_farm, daemon=True).start()
+        threading.Thread(target=stop_with_farm, daemon=True).start()
 
-    slots = [_Slot(plan) for plan in plans]
+    slots = [_SlotProcess(plan) for plan in plans]
     for plan in plans:
         log.info(
             "Starting on %s, tagged: %s.",
@@ -96,7 +98,7 @@ def main(setup: WorkerSetup) -> int:
     try:
         while not stops:
             for slot in slots:
-                slot.tend()
+                slot.ensure_running()
             orphaned.wait(0.1)
         _stop([slot.process for slot in slots if slot.process], stops, setup.drain_seconds)
     finally:

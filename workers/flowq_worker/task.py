@@ -9,7 +9,7 @@ from celery import shared_task, signals
 from flowq.bus.celery_app import TASK
 
 if TYPE_CHECKING:
-    from flowq_worker.child import Child
+    from flowq_worker.runner import TaskRunner
 
 log = logging.getLogger(__name__)
 
@@ -19,25 +19,25 @@ class ItemsFailed(Exception):
 
 
 @functools.cache
-def _child() -> "Child":
-    from flowq_worker.child import Child
+def _runner() -> "TaskRunner":
+    from flowq_worker.runner import TaskRunner
 
-    return Child()
+    return TaskRunner()
 
 
 @signals.worker_process_init.connect
 def _start(**_: Any) -> None:
-    _child()
+    _runner()
 
 
 @shared_task(name=TASK, throws=(ItemsFailed,), typing=False)
 def invoke(payload: bytes) -> str:
     try:
-        outcome = _child().run(payload)
+        summary = _runner().run(payload)
     except Exception as error:
         log.exception("The task failed outside its node.")
         # Flower shows what is raised here, and an error's text may quote a prompt.
         raise ItemsFailed(f"{type(error).__name__} outside the node: see the slot's log") from None
-    if outcome.failed:
-        raise ItemsFailed(outcome.summary)
-    return outcome.summary
+    if summary.failed:
+        raise ItemsFailed(summary.text)
+    return summary.text

@@ -1,7 +1,7 @@
 // Talks to the server.
 
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
-const PATIENCE = 15_000;
+const TIMEOUT = 15_000;
 
 let clockError = 0;
 
@@ -16,9 +16,9 @@ export function now() {
   return Date.now() + clockError;
 }
 
-export async function request(path, {method = "GET", patience = PATIENCE, ...query} = {}) {
+export async function request(path, {method = "GET", timeout = TIMEOUT, ...query} = {}) {
   const search = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null)).toString();
-  const options = {method, headers: {"X-Requested-With": "flowq"}, signal: AbortSignal.timeout(patience)};
+  const options = {method, headers: {"X-Requested-With": "flowq"}, signal: AbortSignal.timeout(timeout)};
   let answer, text;
   try {
     answer = await fetch(`/api/${path}${search && "?"}${search}`, options);

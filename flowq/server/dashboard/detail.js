@@ -6,7 +6,7 @@ import {count, counted, entriesOf, keyOf, lastName, valueOf} from "./format.js";
 import {captionOf} from "./gallery.js";
 
 // An image that was regrouped in a large job needs that job's graph evaluated again.
-const CHAIN_PATIENCE = 600_000;
+const CHAIN_TIMEOUT = 600_000;
 const SHOWN_AS_THEY_ARE = ["png", "jpeg", "webp", "gif"];
 const MOST_NEEDS = 12;
 
@@ -132,7 +132,7 @@ export function imageDetail(id, link, numbering, closedAt) {
     stage.replaceChildren(h("img", {src, alt: captionOf(asset)}));
     Object.assign(original, {href: blob(asset.sha256), download: `${id}-${number}.${asset.format}`});
     about.replaceChildren(...settingsOf(asset));
-    const {calls, truncated} = await request(`${path}/chain`, {patience: CHAIN_PATIENCE});
+    const {calls, truncated} = await request(`${path}/chain`, {timeout: CHAIN_TIMEOUT});
     if (number !== current) return;
     const names = new Map(calls.map(call => [call.id, call.node]));
     chain.replaceChildren(

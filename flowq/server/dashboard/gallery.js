@@ -13,7 +13,7 @@ const GAP = 14,
 const TALLEST = 8_000_000;
 // Dragging the scroll bar passes thousands of rows, none of which should be fetched.
 const SETTLING = 70;
-const PRELOAD_PATIENCE = 3000,
+const PRELOAD_TIMEOUT = 3000,
   POINTING = 1500;
 
 export function captionOf(asset) {
@@ -110,7 +110,7 @@ export function gallery(link, numbering, signal) {
       await image.decode();
     });
     preloading = true;
-    await Promise.race([Promise.allSettled(loads), new Promise(resolve => setTimeout(resolve, PRELOAD_PATIENCE))]);
+    await Promise.race([Promise.allSettled(loads), new Promise(resolve => setTimeout(resolve, PRELOAD_TIMEOUT))]);
     preloading = false;
     if (mayMove()) [shown, preloaded] = [Math.max(shown, newest), found];
     draw();

@@ -35,13 +35,13 @@ export function previews(id, signal) {
 
   function draw() {
     timer = 0;
-    for (const [key, work] of running) if (Date.now() - work.heard > FORGOTTEN_AFTER) running.delete(key);
+    for (const [key, work] of running) if (Date.now() - work.lastSeen > FORGOTTEN_AFTER) running.delete(key);
     show([...running.values()]);
     // Once there, it stays for as long as the job runs, so that the gallery below does not jump.
     element.hidden = !source || (element.hidden && !running.size);
   }
 
-  function hear({data}) {
+  function onMessage({data}) {
     if (!running.size && ENDING.test(data)) return;
     const event = parse(data),
       key = JSON.stringify([event.node_id, event.key]);
@@ -52,7 +52,7 @@ export function previews(id, signal) {
       if (!isPreview) Object.assign(work, {progress: event.progress, total: event.total});
       else if (typeof event.value === "string") work.text = shortened(event.value, 200);
       else if (/^data:image\/(jpeg|png|webp);base64,/.test(event.value?.uri)) work.uri = event.value.uri;
-      running.set(key, Object.assign(work, {heard: Date.now()}));
+      running.set(key, Object.assign(work, {lastSeen: Date.now()}));
     } else return;
     timer ||= setTimeout(draw, 100);
   }
@@ -67,7 +67,7 @@ export function previews(id, signal) {
     }
     if (wanted && !source) {
       source = new EventSource(`/api/${jobPath(id)}/events?after=${job.last_seq}`);
-      source.addEventListener("message", hear);
+      source.addEventListener("message", onMessage);
     }
     draw();
   }

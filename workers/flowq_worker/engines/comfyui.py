@@ -12,17 +12,19 @@ from flowq.protocol.errors import PermanentError
 from flowq.sdk.context import Context
 from flowq.sdk.decoding import read_pixels
 from flowq.sdk.ports import ImageRequest, ModelDefaults
-from flowq_worker.engines.comfyui_server import Server
+from flowq_worker.engines.comfyui_server import ComfyUIClient
 
 _STEP_RANGE = ("start_at_step", "end_at_step")
 
 
 class ComfyUI:
+    """The `Engine` of a `comfyui:` model."""
+
     size_bytes = 0
     """The server holds the weights, and makes room for them by itself."""
 
     def __init__(self, url: str) -> None:
-        self._server = Server(url)
+        self._server = ComfyUIClient(url)
         self._server.queue()  # A server that is down fails the load, which counts against the slot and not the item.
 
     def unload(self) -> None:

@@ -27,7 +27,9 @@ class ComfyUIError(Exception):
     """A failure that another attempt, or another server, may not have."""
 
 
-class Server:
+class ComfyUIClient:
+    """Uploads images to one ComfyUI server, queues graphs on it, and fetches their results."""
+
     def __init__(self, url: str) -> None:
         self._url = httpx.URL(url if "://" in url else f"http://{url}")
         self._name = f"ComfyUI at {self._url.copy_with(userinfo=b'')}"
@@ -57,7 +59,7 @@ class Server:
     def run(self, graphs: Sequence[dict[str, Any]], output: str, ctx: Context) -> list[bytes]:
         """The image file of each graph's output node. All are queued at once, to keep the card busy."""
         client, open_ids, files = uuid.uuid4().hex, [], []
-        feed = _Feed(self._url, client, ctx)
+        feed = _ProgressSocket(self._url, client, ctx)
         try:
             for graph in graphs:
                 open_ids.append(str(uuid.uuid4()))  # Noted first, since a request that times out may yet be queued.
@@ -97,7 +99,7 @@ class Server:
         queue = self._ask("GET", "/queue").json()
         return {entry[1] for entry in queue["queue_running"]}, {entry[1] for entry in queue["queue_pending"]}
 
-    def _outcome(self, prompt_id: str, feed: "_Feed", ctx: Context) -> dict[str, Any]:
+    def _outcome(self, prompt_id: str, feed: "_ProgressSocket", ctx: Context) -> dict[str, Any]:
         while True:
             feed.wait_for(prompt_id)
             if ctx.cancelled:
@@ -139,7 +141,7 @@ def _is_about_this_server(fault: dict[str, Any]) -> bool:
     return unlisted or fault.get("type") in ("invalid_prompt", "missing_node_type")
 
 
-class _Feed:
+class _ProgressSocket:
     """The server's socket. Without it, as behind a proxy that passes none, the work goes on by polling."""
 
     def __init__(self, url: httpx.URL, client: str, ctx: Context) -> None:

@@ -31,6 +31,8 @@ _PREVIEW_SECONDS = 0.5
 
 
 class Diffusion:
+    """The `Engine` of a diffusers folder, checkpoint or hub id."""
+
     def __init__(self, weights: Weights, device: str) -> None:
         self._device = device
         self._busy = threading.Lock()  # Two threads on one pipeline get wrong images, silently.
@@ -123,7 +125,7 @@ class Diffusion:
             pipeline.set_adapters([str(n) for n in range(len(loras))], [lora.weight for lora in loras])
 
     def _run(self, pipeline: Any, requests: list[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
-        first, watch = requests[0], _Watch(ctx, self._previewer)
+        first, callback = requests[0], _StepCallback(ctx, self._previewer)
         if ctx.cancelled:
             raise Cancelled
         if hasattr(getattr(pipeline, "vae", None), "use_slicing"):
@@ -140,7 +142,7 @@ class Diffusion:
             "num_inference_steps": first.steps,
             "guidance_scale": first.guidance,
             "output_type": "np",
-            "callback_on_step_end": watch,
+            "callback_on_step_end": callback,
         }
         # A pipeline swallows what it does not know, so that is found out here.
         takes = inspect.signature(pipeline.__call__).parameters
@@ -156,11 +158,11 @@ class Diffusion:
                 "The model's safety checker blacked the image out. Change the prompt or seed, or turn safety_check off."
             )
         pictures: list[PIL.Image.Image] = pipeline.numpy_to_pil(result.images)
-        self._previewer.learn(watch.latents, pictures[0])
+        self._previewer.learn(callback.latents, pictures[0])
         return pictures
 
 
-class _Watch:
+class _StepCallback:
     """Called after each step."""
 
     def __init__(self, ctx: Context, previewer: Previewer) -> None:

@@ -1,4 +1,4 @@
-"""Tells waiting event streams when their job has news. One thread listens for all, so an idle stream holds none."""
+"""Tells waiting event streams of new events. One thread listens for all, so an idle stream holds none."""
 
 import asyncio
 import time
@@ -17,20 +17,26 @@ from flowq.store import browsing
 
 _LISTEN_SECONDS = 0.2
 _CHECK_SECONDS = 0.5
-_REST_SECONDS = 0.03
-"""Between two rings, so that a busy job's readers take its events in batches."""
+_PAUSE_SECONDS = 0.03
+"""Between two wakeups, so that a busy job's readers take its events in batches."""
 
 
 @dataclass(slots=True)
-class _Watched:
+class _Subscribers:
     position: bytes = b"0-0"
-    bells: dict[Follower, asyncio.Event] = field(default_factory=dict)
+    wakeups: dict[Follower, asyncio.Event] = field(default_factory=dict)
 
 
-class Bells:
+class EventNotifier:
+    """Wakes the event streams of a job when it may have new events.
+
+    A stream subscribes, and reads the events itself through its `Follower`. One task blocks on the Redis streams of all
+    subscribed jobs, and also polls SQL, so a stream still moves while Redis is down.
+    """
+
     def __init__(self, farm: DirectFarm) -> None:
         self._farm = farm
-        self._jobs: dict[str, _Watched] = {}
+        self._jobs: dict[str, _Subscribers] = {}
         self._task: asyncio.Task[None] | None = None
         self._own_thread = CapacityLimiter(1)
         self.readers = CapacityLimiter(8)
@@ -38,34 +44,34 @@ class Bells:
         self.closing = False
 
     @contextmanager
-    def bell(self, job_id: str, follower: Follower) -> Iterator[asyncio.Event]:
-        watched = self._jobs.setdefault(job_id, _Watched())
-        watched.bells[follower] = asyncio.Event()
+    def subscribe(self, job_id: str, follower: Follower) -> Iterator[asyncio.Event]:
+        subscribers = self._jobs.setdefault(job_id, _Subscribers())
+        subscribers.wakeups[follower] = asyncio.Event()
         if self._task is None or self._task.done():
-            self._task = asyncio.create_task(self._ring())
+            self._task = asyncio.create_task(self._run())
         try:
-            yield watched.bells[follower]
+            yield subscribers.wakeups[follower]
         finally:
-            del watched.bells[follower]
-            if not watched.bells:
+            del subscribers.wakeups[follower]
+            if not subscribers.wakeups:
                 del self._jobs[job_id]
 
-    async def _ring(self) -> None:
+    async def _run(self) -> None:
         checked = 0.0
         while self._jobs:
-            positions = {job_id: watched.position for job_id, watched in self._jobs.items()}
+            positions = {job_id: subscribers.position for job_id, subscribers in self._jobs.items()}
             moved = await to_thread.run_sync(self._listen, positions, limiter=self._own_thread)
             active = None
             # Redis may be down, and some events never pass through it.
             if time.monotonic() - checked > _CHECK_SECONDS:
                 active, checked = await to_thread.run_sync(self._active, limiter=self._own_thread), time.monotonic()
-            for job_id, watched in self._jobs.items():
-                watched.position = moved.get(job_id, watched.position)
-                for follower, bell in watched.bells.items():
+            for job_id, subscribers in self._jobs.items():
+                subscribers.position = moved.get(job_id, subscribers.position)
+                for follower, wakeup in subscribers.wakeups.items():
                     behind = active is not None and active.get(job_id, float("inf")) > follower.seq
                     if job_id in moved or behind or self.closing:
-                        bell.set()
-            await asyncio.sleep(_REST_SECONDS)
+                        wakeup.set()
+            await asyncio.sleep(_PAUSE_SECONDS)
 
     def _listen(self, positions: dict[str, bytes]) -> dict[str, bytes]:
         with suppress(BusError):

@@ -1,4 +1,4 @@
-"""A slot's watcher. It runs in the main process, so the lease holds and cancellation works whatever a node does."""
+"""A slot's watchdog. It runs in the main process, so the lease holds and cancellation works whatever a node does."""
 
 import hashlib
 import json
@@ -19,7 +19,7 @@ from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.shared import Running, Shared, kill_child, remove_traces
+from flowq_worker.shared import Running, SharedState, clean_up_slot, kill_child
 
 log = logging.getLogger(__name__)
 
@@ -39,15 +39,21 @@ def _alive(pid: int) -> bool:
     return True
 
 
-class Watch:
+class Watchdog:
+    """Keeps the coordinator informed of a slot, and stops work that has to stop.
+
+    One thread sends heartbeats and checks that the running task's claim stands. One kills a child that ignores its
+    timeout or a cancellation, and ends the slot once it has drained. One ends the slot if the supervisor dies.
+    """
+
     def __init__(self, setup: WorkerSetup, bus: Bus, celery_state: Any) -> None:
         self._setup, self._celery = setup, celery_state
         self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
         self._redis, self._queue = bus.redis, broker_prefix(bus) + queue_of(setup.name)
         self._stuck: tuple[int, float] | None = None
-        """How many tasks it had taken when it was first seen neglecting its queue, and when that was."""
-        self._talking, self._leaving = threading.Lock(), threading.Lock()
-        self._shared = Shared(setup.folder)
+        """How many tasks it had taken when it was first seen idle with tasks in its queue, and when that was."""
+        self._send_lock, self._exit_lock = threading.Lock(), threading.Lock()
+        self._shared = SharedState(setup.folder)
         self._boot = uuid.uuid4().hex
         self._beats = self._announced_pid = 0
         self._catalog, self._catalog_name, self._error = b"", "", ""
@@ -56,20 +62,20 @@ class Watch:
         self._published = ""
         self._unsent: deque[Report] = deque()
         self._cancelled = ("", 0.0)
-        self._leave_by: float | None = None
-        self._nudge = threading.Event()
+        self._drain_deadline: float | None = None
+        self._wakeup = threading.Event()
 
     def start(self) -> None:
         # Three threads, so that a Redis that hangs delays neither a kill nor the slot's end.
-        for duty in (self._talk, self._enforce, self._follow_supervisor):
-            threading.Thread(target=self._or_die, args=(duty,), daemon=True).start()
+        for loop in (self._heartbeat_loop, self._enforce_loop, self._exit_with_supervisor):
+            threading.Thread(target=self._run_or_exit, args=(loop,), daemon=True).start()
 
     def consuming(self) -> None:
         self._consuming = True
-        self._nudge.set()
+        self._wakeup.set()
 
     def drain(self) -> None:
-        self._leave_by = self._leave_by or time.monotonic() + self._setup.drain_seconds
+        self._drain_deadline = self._drain_deadline or time.monotonic() + self._setup.drain_seconds
         self._shared.drain()
 
     def crashed(self, task: str, detail: str) -> None:
@@ -80,14 +86,14 @@ class Watch:
 
     def _end(self, task: str, ending: Ending, detail: str = "") -> None:
         self._unsent.append(Report(self._setup.name, task, ending=ending, detail=detail))
-        self._nudge.set()
+        self._wakeup.set()
 
-    def _or_die(self, duty: Any) -> None:
+    def _run_or_exit(self, loop: Any) -> None:
         try:
-            duty()
+            loop()
         except BaseException:
             log.exception("The slot's watcher failed.")
-            self._leave()
+            self._exit()
 
     def _running(self) -> Running | None:
         running = self._shared.running
@@ -100,15 +106,15 @@ class Watch:
             self._catalog = json.dumps(announced["descriptors"]).encode()
             self._catalog_name = hashlib.sha256(self._catalog).hexdigest()[:16]
             self._announced_pid = pid  # Last, since two threads come here.
-        if self._leave_by is not None:
+        if self._drain_deadline is not None:
             return "draining"
         return "ready" if self._consuming and pid and _alive(pid) else "starting"
 
-    def _talk(self) -> None:
+    def _heartbeat_loop(self) -> None:
         while True:
-            self._nudge.clear()
+            self._wakeup.clear()
             stuck, self._stuck = self._stuck, None
-            with self._talking, suppress(BusError):
+            with self._send_lock, suppress(BusError):
                 # Before anything that a full server refuses.
                 if (running := self._running()) and not self._claims.stands(running.task):
                     self._cancel(running.task)
@@ -119,8 +125,8 @@ class Watch:
                     self._stuck = stuck if stuck and stuck[0] == taken else (taken, time.monotonic())
             if self._stuck and time.monotonic() - self._stuck[1] > _STUCK_SECONDS:
                 log.warning("The slot has stopped taking tasks, so it starts afresh.")
-                self._leave()
-            self._nudge.wait(_BEAT_SECONDS)
+                self._exit()
+            self._wakeup.wait(_BEAT_SECONDS)
 
     def _send_reports(self) -> None:
         while self._unsent:
@@ -154,21 +160,21 @@ class Watch:
             self._cancelled = (task, time.monotonic())
             self._shared.cancel(task)
 
-    def _enforce(self) -> None:
+    def _enforce_loop(self) -> None:
         seen, revoked, child = "", "", 0
         while True:
-            time.sleep(0.1 if self._published == "ready" and self._leave_by is None else 0.01)
+            time.sleep(0.1 if self._published == "ready" and self._drain_deadline is None else 0.01)
             now, running = time.monotonic(), self._running()
             # Only once for each change, or a Redis that is away would be asked a hundred times a second.
             if (state := self._state()) != seen:
                 seen = state
-                self._nudge.set()
+                self._wakeup.set()
             living = pid if (pid := self._shared.running.pid) and _alive(pid) else 0
             if living != child:
                 kill_child(child)
                 child = living
-            if self._leave_by is not None and (running is None or now > self._leave_by):
-                self._leave()
+            if self._drain_deadline is not None and (running is None or now > self._drain_deadline):
+                self._exit()
             if running is None:
                 continue
             if running.task in self._celery.revoked and running.task != revoked:
@@ -187,24 +193,24 @@ class Watch:
         log.warning("Killing the task %s, since %s. The slot's models will load again.", running.task, reason)
         kill_child(running.pid)
 
-    def _follow_supervisor(self) -> None:
+    def _exit_with_supervisor(self) -> None:
         os.read(0, 1)
-        self._leave()
+        self._exit()
 
-    def _leave(self) -> NoReturn:
+    def _exit(self) -> NoReturn:
         """Hand back what the slot holds, if Redis answers quickly, and end with every process of the slot."""
 
-        def say_goodbye() -> None:
-            self._talking.acquire()  # For good: no heartbeat may follow.
+        def deregister() -> None:
+            self._send_lock.acquire()  # For good: no heartbeat may follow.
             with suppress(BusError):
                 self._send_reports()
                 self._heartbeats.remove(self._setup.name)
                 self._reports.send(Report(self._setup.name, "", ending="left", detail=self._boot))
 
-        self._leaving.acquire()  # A second thread that comes here must not cut the first one's goodbye short.
-        goodbye = threading.Thread(target=say_goodbye, daemon=True)
-        goodbye.start()
-        goodbye.join(0.5)
-        remove_traces(self._setup.folder)
+        self._exit_lock.acquire()  # A second thread that comes here must not exit before the first has deregistered.
+        thread = threading.Thread(target=deregister, daemon=True)
+        thread.start()
+        thread.join(0.5)
+        clean_up_slot(self._setup.folder)
         os.killpg(0, signal.SIGKILL)
         os._exit(1)

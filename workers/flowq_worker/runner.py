@@ -22,17 +22,21 @@ from flowq_worker.execution import Execution
 from flowq_worker.recycling import Recycler
 from flowq_worker.reporter import Reporter
 from flowq_worker.runtime import SlotRuntime
-from flowq_worker.shared import Shared
+from flowq_worker.shared import SharedState
 
 log = logging.getLogger(__name__)
 
 
-class Outcome(NamedTuple):
-    summary: str
+class TaskSummary(NamedTuple):
+    """What Flower shows of a finished task. The results themselves go to the coordinator as reports."""
+
+    text: str
     failed: bool = False
 
 
-class Child:
+class TaskRunner:
+    """Runs the tasks that Celery hands to a slot's child process. It is made once, and holds what outlives a task."""
+
     def __init__(self) -> None:
         setup = WorkerSetup.inherited()
         configure_logs(setup.json_logs, slot=setup.name)
@@ -44,7 +48,7 @@ class Child:
         self._shielded, self._recycler = False, Recycler(setup)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         bus = Bus(setup.redis_url, setup.namespace)
-        self._shared, self._claims = Shared(setup.folder), Claims(bus)
+        self._shared, self._claims = SharedState(setup.folder), Claims(bus)
         self._reporter = Reporter(setup.name, Reports(bus))
         blobs = open_blobs(setup.storage_url)
         self._runtime = SlotRuntime(setup, bus, blobs, self._shared, self._reporter)
@@ -71,7 +75,7 @@ class Child:
         self._shared.write("models", [])
         self._shared.set_running("")
 
-    def run(self, payload: bytes) -> Outcome:
+    def run(self, payload: bytes) -> TaskSummary:
         if not self._shielded:
             # A SIGTERM to the whole group must not cost the running item: the main process decides when to stop.
             # Only now, because the pool installs its own handler after this process has been initialised.
@@ -80,9 +84,9 @@ class Child:
         try:
             task = decode_task(payload)
         except OtherProtocol as error:
-            return Outcome(f"ignored: {error}")
+            return TaskSummary(f"ignored: {error}")
         if self._shared.draining or not self._claim(task.id):
-            return Outcome("taken back")
+            return TaskSummary("taken back")
         self._shared.set_running(task.id)
         try:
             execution = Execution(task, self._runtime, self._reporter)
@@ -90,7 +94,7 @@ class Child:
         finally:
             self._shared.set_running("")
             self._recycler.count_task()
-        return Outcome(f"{execution.succeeded} done, {execution.failed} failed", execution.failed > 0)
+        return TaskSummary(f"{execution.succeeded} done, {execution.failed} failed", execution.failed > 0)
 
     def _claim(self, task: str) -> bool:
         """If Redis stays away, the coordinator sees an idle slot and sends the work again."""

@@ -4,7 +4,7 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from flowq.blobs.folder import FolderBlobs
-from flowq.blobs.protocol import BlobStore
+from flowq.blobs.interface import BlobStore
 from flowq.protocol.errors import FlowqError
 
 __all__ = ["BlobStore", "FolderBlobs", "identity_of", "open_blobs"]

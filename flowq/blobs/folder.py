@@ -9,11 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from flowq.blobs.protocol import Entry, checked_name, missing
+from flowq.blobs.interface import Entry, checked_name, missing
 from flowq.protocol.values import is_sha256
 
 
 class FolderBlobs:
+    """The `BlobStore` of the embedded farm, and of hosts that share a disk. A blob is the file `ab/abcdef...`."""
+
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
 

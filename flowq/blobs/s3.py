@@ -18,7 +18,7 @@ from typing import BinaryIO, cast
 from obstore.exceptions import AlreadyExistsError, BaseError
 from obstore.store import S3Store
 
-from flowq.blobs.protocol import Entry, checked_name, missing
+from flowq.blobs.interface import Entry, checked_name, missing
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import is_sha256
 
@@ -31,6 +31,8 @@ _IN_MEMORY = 32 << 20
 
 
 class S3Blobs:
+    """The `BlobStore` of an s3:// URL. A blob is the object `blobs/SHA256` under its prefix."""
+
     def __init__(self, url: str) -> None:
         if not (parts := _URL.fullmatch(url)):
             # The URL is not repeated, since what is wrong with it may be a secret in it.
@@ -52,7 +54,7 @@ class S3Blobs:
             raise FlowqError(f"{url} cannot be used: {_cause(error)}. Check it and the AWS_ settings.") from None
 
     @contextmanager
-    def _asking(self, *, for_object: bool = False) -> Iterator[None]:
+    def _translating_errors(self, *, for_object: bool = False) -> Iterator[None]:
         """Only a request for one object can fail with FileNotFoundError. Any other 404 is about the bucket."""
         try:
             yield
@@ -64,24 +66,24 @@ class S3Blobs:
             ) from None
 
     def _modified(self, folder: str, sha256: str) -> float | None:
-        with suppress(FileNotFoundError), self._asking(for_object=True):
+        with suppress(FileNotFoundError), self._translating_errors(for_object=True):
             return self._store.head(f"{folder}/{checked_name(sha256)}")["last_modified"].timestamp()
         return None
 
     def _list(self, folder: str) -> Iterator[Entry]:
-        with self._asking():
+        with self._translating_errors():
             for page in self._store.list(folder, chunk_size=1000):
                 for found in page:
                     if is_sha256(name := found["path"].removeprefix(f"{folder}/")):
                         yield Entry(name, found["size"], found["last_modified"].timestamp())
 
     def _delete(self, folder: str, sha256: str) -> None:
-        with suppress(FileNotFoundError), self._asking(for_object=True):
+        with suppress(FileNotFoundError), self._translating_errors(for_object=True):
             self._store.delete(f"{folder}/{sha256}")
 
     def _move(self, sha256: str, source: str, target: str) -> bool:
         try:
-            with self._asking(for_object=True):
+            with self._translating_errors(for_object=True):
                 self._store.copy(f"{source}/{sha256}", f"{target}/{sha256}")
         except FileNotFoundError:
             return False
@@ -102,13 +104,13 @@ class S3Blobs:
 
     def _upload(self, sha256: str, content: bytes | BinaryIO, size: int) -> None:
         if not self.touch(sha256):
-            with self._asking():
+            with self._translating_errors():
                 self._store.put(f"{_BLOBS}/{sha256}", content, use_multipart=size > _IN_MEMORY, max_concurrency=4)
 
     def open(self, sha256: str) -> BinaryIO:
         # A removal may have set it aside, and may put it back between two looks.
         for folder in (_BLOBS, _REMOVING, _BLOBS):
-            with suppress(FileNotFoundError), self._asking(for_object=True):
+            with suppress(FileNotFoundError), self._translating_errors(for_object=True):
                 file, found, _ = _spooled(self._store.get(f"{folder}/{checked_name(sha256)}").stream(_BLOCK))
                 if found == sha256:
                     return file
@@ -122,15 +124,15 @@ class S3Blobs:
     def touch(self, sha256: str) -> bool:
         if self._modified(_BLOBS, sha256) is None:
             return False
-        with self._asking():
+        with self._translating_errors():
             self._store.put(f"{_TOUCHED}/{sha256}", b"")
         # If it is still here, any removal has yet to look for the marker.
         return self._modified(_BLOBS, sha256) is not None
 
     def identity(self) -> str:
-        with suppress(FileNotFoundError), self._asking(for_object=True):
+        with suppress(FileNotFoundError), self._translating_errors(for_object=True):
             return bytes(self._store.get("identity").bytes()).decode()
-        with self._asking():
+        with self._translating_errors():
             with suppress(AlreadyExistsError):
                 self._store.put("identity", uuid.uuid4().hex.encode(), mode="create")
             return bytes(self._store.get("identity").bytes()).decode()

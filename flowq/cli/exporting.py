@@ -17,7 +17,7 @@ from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, Storage
 
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm
-    from flowq.provenance.record import Record
+    from flowq.provenance.call_log import CallLog
 
 _MOST_NEEDS = 4
 
@@ -92,7 +92,7 @@ def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
     if not isinstance(farm, RemoteFarm):
         from flowq.provenance.graphology import call_graph
 
-        yield from call_graph(_record(farm, job_id))
+        yield from call_graph(_call_log(farm, job_id))
         return
     try:
         with farm.session.http.stream("GET", job_path(job_id, "/call-graph"), timeout=SLOW_TIMEOUT) as response:
@@ -114,16 +114,16 @@ def _chain(farm: "Farm", job_id: str, number: int, limit: int) -> dict[str, Any]
     from flowq.provenance.ancestry import Ancestry
     from flowq.provenance.chain import chain_of
 
-    with closing(Ancestry(_record(farm, job_id))) as ancestry:
+    with closing(Ancestry(_call_log(farm, job_id))) as ancestry:
         return chain_of(ancestry, number, limit).plain()
 
 
-def _record(farm: "Farm", job_id: str) -> "Record":
+def _call_log(farm: "Farm", job_id: str) -> "CallLog":
     from flowq.farm.direct import DirectFarm
-    from flowq.provenance.record import Record
+    from flowq.provenance.call_log import CallLog
 
     assert isinstance(farm, DirectFarm)
-    return Record(farm, job_id)
+    return CallLog(farm, job_id)
 
 
 def _number_of(farm: "Farm", job_id: str, image: str) -> int:

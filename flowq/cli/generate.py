@@ -85,12 +85,12 @@ def generate(
     """
     from flowq.protocol.jobs import job_options
     from flowq.sweeps.building import build
-    from flowq.sweeps.choices import Choices
     from flowq.sweeps.describing import summary
     from flowq.sweeps.files import on_disk
+    from flowq.sweeps.options import SweepOptions
     from flowq.sweeps.saving import save
     from flowq.sweeps.sweep import Sweep
-    from flowq.tables.records import Options
+    from flowq.tables.source import TableOptions
 
     if table is None and remake is None:
         raise FlowqError("Name a prompt table, as in `flowq generate prompts.csv --model procedural`.")
@@ -114,7 +114,7 @@ def generate(
         "scheduler": scheduler,
         "lora": lora,
     }
-    reading = Options(
+    reading = TableOptions(
         column=column,
         ignore=tuple(ignore_column or ()),
         format=input_format.value,
@@ -125,7 +125,7 @@ def generate(
         skip_bad_rows=skip_bad_rows,
     )
     with on_disk(table) as path:
-        choices = Choices(
+        sweep_options = SweepOptions(
             table=path,
             piped=path != table,
             reading=reading,
@@ -142,7 +142,7 @@ def generate(
             dtype=dtype,
             sheet=sheet,
         )
-        checked = Sweep(choices)
+        checked = Sweep(sweep_options)
         for line in summary(checked):
             (echo if dry_run and not as_json else echo_err)(line)
         if save_workflow:

@@ -17,13 +17,13 @@ from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
-from flowq.graph.parameters import Text
+from flowq.graph.parameters import UntypedParam
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.registry import added_definitions, load_packs
 
 
-def read_params(options: list[str] | None) -> dict[str, Text]:
+def read_params(options: list[str] | None) -> dict[str, UntypedParam]:
     params = {}
     for option in options or ():
         name, equals, value = option.partition("=")
@@ -31,7 +31,7 @@ def read_params(options: list[str] | None) -> dict[str, Text]:
             raise FlowqError(f"--param is {option!r:.80}. Write --param NAME=VALUE.")
         if name in params:
             raise FlowqError(f"--param gives {name} twice. Give a list as JSON: --param '{name}=[1, 2]'.")
-        params[name] = Text(value)
+        params[name] = UntypedParam(value)
     return params
 
 

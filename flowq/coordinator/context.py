@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from flowq.coordinator.pending import PendingCommit
 from flowq.placement.scheduler import Scheduler
-from flowq.sdk.ports import Blobs, ChannelLog
+from flowq.sdk.interfaces import Blobs, ChannelLog
 from flowq.store.database import Database, Unavailable, reason
 
 log = logging.getLogger(__name__)

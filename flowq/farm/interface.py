@@ -15,7 +15,7 @@ from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
 from flowq.protocol.jobs import Job, JobOptions, Request, is_job_id
 from flowq.protocol.values import pack
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 Record = dict[str, Any]
 

@@ -8,7 +8,7 @@ from graphlib import CycleError, TopologicalSorter
 from flowq.graph.dialect import differences, out_of_range, with_derived_outputs
 from flowq.graph.model import OUTPUT_TYPE, Edge, Graph
 from flowq.graph.plan import DONE, Plan, Step
-from flowq.graph.rewriting import with_gates, without_furniture
+from flowq.graph.rewriting import with_gates, without_editor_nodes
 from flowq.graph.scopes import resolve
 from flowq.graph.wiring import wire
 from flowq.protocol.descriptors import Descriptor
@@ -16,15 +16,15 @@ from flowq.protocol.errors import FlowqError, suggestion
 
 
 def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
-    plan, problems = examine(graph, descriptors)
+    plan, problems = try_analyze(graph, descriptors)
     if problems:
         raise FlowqError(*problems)
     return plan
 
 
-def examine(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Plan, list[str]]:
+def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Plan, list[str]]:
     """The plan and the problems. With problems it cannot run: it holds only the nodes that are sound so far."""
-    graph = with_gates(with_derived_outputs(without_furniture(graph, descriptors)), descriptors)
+    graph = with_gates(with_derived_outputs(without_editor_nodes(graph, descriptors)), descriptors)
     nodes = {node.id: node for node in graph.nodes}
     problems = [] if nodes else ["The workflow has no nodes. Add at least one."]
     problems += [

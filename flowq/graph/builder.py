@@ -25,7 +25,7 @@ _INPUT_TYPES: dict[type, str] = {
     bool: "nodetool.input.BooleanInput",
     Image: "nodetool.input.ImageInput",
 }
-_BURIED = "a node inside a dict or a nested list cannot become an edge. Give it as an input of its own."
+_NESTED_SOURCE = "a node inside a dict or a nested list cannot become an edge. Give it as an input of its own."
 
 
 @dataclass(frozen=True, slots=True)
@@ -229,7 +229,7 @@ class Workflow:
         try:
             self._nodes[node_id].data[handle] = to_plain(value, None)
         except PermanentError as error:
-            fault = _BURIED if _holds_source(value) else error
+            fault = _NESTED_SOURCE if _holds_source(value) else error
             raise FlowqError(f'Node "{node_id}", input "{handle}": {fault}') from None
 
     def _edge(self, source: Source, target: str, handle: str, edge_type: str = "data") -> None:

@@ -19,7 +19,7 @@ def branches(schema: Schema) -> list[Schema]:
     return [leaf for branch in alternatives for leaf in branches(branch)] if alternatives else [schema]
 
 
-def _solid(schema: Schema) -> list[Schema]:
+def _non_null(schema: Schema) -> list[Schema]:
     """The branches other than None, unless None is all there is."""
     return [branch for branch in branches(schema) if branch.get("type") != "null"] or [schema]
 
@@ -37,7 +37,7 @@ def type_name(schema: Schema) -> str:
 
 def list_items(schema: Schema) -> Schema | None:
     """The schema of the elements, if this is a list or an optional list."""
-    options = _solid(schema)
+    options = _non_null(schema)
     if len(options) == 1 and options[0].get("type") == "array" and "prefixItems" not in options[0]:
         return dict(options[0].get("items") or {})
     return None
@@ -45,7 +45,7 @@ def list_items(schema: Schema) -> Schema | None:
 
 def mismatches(actual: Schema, expected: Schema, path: str = "") -> list[Mismatch]:
     found: list[Mismatch] = []
-    for given in _solid(actual):
+    for given in _non_null(actual):
         attempts = [_compare(given, wanted, path) for wanted in branches(expected)]
         if all(attempts):
             deeper = [attempt for attempt in attempts if attempt[0].path != path]

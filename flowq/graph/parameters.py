@@ -10,7 +10,7 @@ from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.errors import suggestion
 
 
-class Text(str):
+class UntypedParam(str):
     """A parameter from the command line, whose type only its input node can tell."""
 
 
@@ -26,7 +26,7 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
             name = next((name for source in (params, given) for name in spellings if name in source), None)
             if name is not None:
                 value = given[name]
-                if isinstance(value, Text) and (descriptor := descriptors.get(node.type)):
+                if isinstance(value, UntypedParam) and (descriptor := descriptors.get(node.type)):
                     value = _parsed(str(value), descriptor.inputs["value"].type)
                 if value != node.data.get("value"):
                     changed.add(node.id)

@@ -88,6 +88,8 @@ class Link:
 
 @dataclass(eq=False, slots=True)
 class Step:
+    """One node of a plan, with its type's descriptor, its incoming edges and its outputs."""
+
     node: Node
     descriptor: Descriptor
     settings: dict[str, Any] = field(default_factory=dict)
@@ -110,6 +112,8 @@ class Step:
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """What the kernel evaluates. It is never stored: a job's pinned graph and descriptors give it again."""
+
     steps: dict[str, Step]
     """Each after all that feed it."""
     warnings: list[str]

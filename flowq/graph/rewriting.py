@@ -1,4 +1,4 @@
-"""What a saved workflow means: without its editor furniture, and with a gate on each control edge."""
+"""What a saved workflow means: without its editor-only nodes, and with a gate on each control edge."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -9,14 +9,14 @@ from flowq.graph.model import CONTROL, Edge, Graph, Node
 from flowq.protocol.descriptors import Descriptor, Schema
 
 GATE_TYPE = "flowq.control.Gate"
-_FURNITURE = {"nodetool.workflows.base_node.Comment", "nodetool.workflows.base_node.Group"}
+_EDITOR_TYPES = {"nodetool.workflows.base_node.Comment", "nodetool.workflows.base_node.Group"}
 
 
-def without_furniture(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:
+def without_editor_nodes(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:
     """Drops comments and groups, and leads edges around bypassed nodes."""
     nodes = {node.id: node for node in graph.nodes}
     bypassed = {node.id for node in graph.nodes if node.ui_properties.get("bypassed")}
-    gone = bypassed | {node.id for node in graph.nodes if node.type in _FURNITURE}
+    gone = bypassed | {node.id for node in graph.nodes if node.type in _EDITOR_TYPES}
     edges = _around(bypassed, nodes, graph.edges, descriptors) if bypassed else graph.edges
     kept = {
         "nodes": [node for node in graph.nodes if node.id not in gone],

@@ -12,7 +12,7 @@ from flowq.kernel.state import EvaluationState, Outbox
 from flowq.kernel.streams import StreamActor
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.definition import Definition
-from flowq.sdk.ports import Runtime
+from flowq.sdk.interfaces import Runtime
 
 
 def _actor(state: EvaluationState, step: Step) -> Actor:

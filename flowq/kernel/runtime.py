@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.events import Event
 from flowq.sdk.context import Context
-from flowq.sdk.ports import Blobs, ChannelLog, Engine
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
 
 T = TypeVar("T")
 

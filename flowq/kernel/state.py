@@ -13,7 +13,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JobOptions, OnError
 from flowq.protocol.values import Trail
 from flowq.sdk.definition import Definition
-from flowq.sdk.ports import Runtime
+from flowq.sdk.interfaces import Runtime
 
 if TYPE_CHECKING:
     from flowq.kernel.actor import Actor

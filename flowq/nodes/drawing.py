@@ -12,8 +12,8 @@ from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.sdk.context import Context
 from flowq.sdk.decoding import require_size
 from flowq.sdk.definition import Values
+from flowq.sdk.interfaces import Files
 from flowq.sdk.media import File, Image
-from flowq.sdk.ports import Files
 
 if TYPE_CHECKING:
     import PIL.ImageFont

@@ -12,8 +12,8 @@ from flowq.protocol.models import model_name
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
 from flowq.sdk.definition import Values
+from flowq.sdk.interfaces import Files, ImageRequest, ModelDefaults
 from flowq.sdk.media import Image
-from flowq.sdk.ports import Files, ImageRequest, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image

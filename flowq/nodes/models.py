@@ -8,7 +8,7 @@ from typing import Any
 from flowq.nodes.comfyui import read_workflow
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
-from flowq.sdk.ports import Files, Lora
+from flowq.sdk.interfaces import Files, Lora
 
 _LOCAL = "local"
 _OWN_PROVIDERS = ("", "empty", _LOCAL, "huggingface", "diffusers", PROCEDURAL, COMFYUI)

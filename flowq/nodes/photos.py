@@ -17,9 +17,9 @@ from flowq.protocol.values import Frame
 from flowq.sdk.decoding import describe_file
 from flowq.sdk.decorators import builtin
 from flowq.sdk.definition import Values
+from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image
-from flowq.sdk.ports import Files
 
 _EXTENSIONS = [".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff"]
 

@@ -19,10 +19,10 @@ from flowq.protocol.values import Frame, is_reference
 from flowq.sdk.context import Context
 from flowq.sdk.decorators import builtin
 from flowq.sdk.definition import Values
+from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration, single
 from flowq.sdk.media import File
-from flowq.sdk.ports import Files
-from flowq.tables.records import Format, Options
+from flowq.tables.source import Format, TableOptions
 
 ROWS = "flowq.table.Rows"
 REQUEST = "flowq.table.Request"
@@ -32,12 +32,12 @@ Entries: TypeAlias = Annotated[dict[str, Any], SkipValidation]
 """A dict to the graph, but handed over uncopied, since the same one comes with every item."""
 
 _NO_ENTRIES: dict[str, Any] = {}
-_READING = tuple(Options.__dataclass_fields__)
+_READING = tuple(TableOptions.__dataclass_fields__)
 
 
-def _options(inputs: Values) -> Options:
+def _options(inputs: Values) -> TableOptions:
     try:
-        return TypeAdapter(Options).validate_python({name: inputs[name] for name in _READING if name in inputs})
+        return TypeAdapter(TableOptions).validate_python({name: inputs[name] for name in _READING if name in inputs})
     except ValidationError as error:
         raise FlowqError(*(f'input "{fault["loc"][0]}": {fault["msg"]}.' for fault in error.errors())) from None
 
@@ -63,7 +63,7 @@ def _size(inputs: Values) -> int:
     return whole(inputs.get("count"))
 
 
-def _read(table: File, converted: File | None, options: Options) -> Iterator[Any]:
+def _read(table: File, converted: File | None, options: TableOptions) -> Iterator[Any]:
     from flowq.tables.table import Table
 
     if converted is None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 
 class LocalFiles:

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from flowq.graph.analysis import analyze, examine
+from flowq.graph.analysis import analyze, try_analyze
 from flowq.graph.model import Graph, Node
-from flowq.graph.parameters import Text, bind
+from flowq.graph.parameters import UntypedParam, bind
 from flowq.graph.plan import Plan, Step
-from flowq.graph.rewriting import without_furniture
+from flowq.graph.rewriting import without_editor_nodes
 from flowq.nodes.models import model_fault
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
@@ -28,8 +28,8 @@ def prepare(
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
     graph, problems = bind(graph, {name: _plain(name, value, files) for name, value in params.items()}, descriptors)
     files.typed |= _given_texts(graph, params) | {model or ""}
-    graph = without_furniture(graph, descriptors).model_copy(deep=True)
-    plan, faults = examine(graph, descriptors)
+    graph = without_editor_nodes(graph, descriptors).model_copy(deep=True)
+    plan, faults = try_analyze(graph, descriptors)
     problems += faults
     refused = bool(problems)
     constants: dict[str, Any] = {}
@@ -57,7 +57,7 @@ def _given_texts(graph: Graph, params: Mapping[str, Any]) -> set[str]:
 
 def _plain(name: str, value: Any, files: LocalFiles) -> Any:
     try:
-        return value if isinstance(value, Text) else to_plain(value, files)
+        return value if isinstance(value, UntypedParam) else to_plain(value, files)
     except PermanentError as error:
         raise FlowqError(f'The parameter "{name}": {error}') from None
 

@@ -10,16 +10,18 @@ from flowq.graph.plan import DONE, Link, Port, Step
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
 from flowq.provenance import replay
-from flowq.provenance.record import Need, Place, Record
+from flowq.provenance.call_log import CallLog, Need, Place
 from flowq.store import provenance, tables
 from flowq.store.provenance import OutcomeRow
 
 
 class Ancestry:
-    def __init__(self, record: Record) -> None:
-        self.record, self._steps = record, record.plan.steps
+    """Gives the edges of one job's call graph. Close it, since it keeps the replays that it has started."""
+
+    def __init__(self, log: CallLog) -> None:
+        self.log, self._steps = log, log.plan.steps
         self._replays: dict[str, replay.Replay] = {}
-        self._pairing = lru_cache(64)(lambda node, trail: record.ask(provenance.pairing, node, trail))
+        self._pairing = lru_cache(64)(lambda node, trail: log.ask(provenance.pairing, node, trail))
         self._droppable: set[Port] = set()
         self._dispensable: set[Link] = set()
         """The links that a call may have gone without."""
@@ -35,7 +37,7 @@ class Ancestry:
     def _may_drop(self, step: Step, port: Port) -> bool:
         """When in doubt it may, which costs only time."""
         descriptor = step.descriptor
-        skips = (step.node.flowq.on_error or self.record.job.options.on_error) == "skip"
+        skips = (step.node.flowq.on_error or self.log.job.options.on_error) == "skip"
         if skips or any(link.source in self._droppable for link in step.links):
             return True
         if port.handle == DONE or descriptor.join:
@@ -45,7 +47,7 @@ class Ancestry:
 
     def _fact(self, kind: int, place: Place) -> Any:
         if place.node not in self._replays:
-            self._replays[place.node] = replay.Replay(self.record, self._steps[place.node])
+            self._replays[place.node] = replay.Replay(self.log, self._steps[place.node])
         return self._replays[place.node].fact(kind, place)
 
     def maker(self, port: Port, trail: Trail) -> Place:
@@ -97,7 +99,7 @@ class Ancestry:
         if link not in self._dispensable:
             return True
         if self._is_logged(link.source):
-            return _gave(self.record.outcome(link.source.node, trail), link.source)
+            return _gave(self.log.outcome(link.source.node, trail), link.source)
         return number not in (self._fact(replay.ABSENT_LINKS, invocation) or ())
 
     def _items(self, step: Step, place: Place, streams: dict[str, Link]) -> Iterator[replay.Read]:
@@ -107,7 +109,7 @@ class Ancestry:
             return
         if descriptor.join == "zip":
             # A value with no partner fails, and its failure has the sides that were there.
-            failure = self.record.failure(place) if self.record.job.failures else None
+            failure = self.log.failure(place) if self.log.job.failures else None
             sides = failure.event["inputs"] if failure and failure.event else streams
             yield from ((handle, place.trail) for handle in sides)
         elif descriptor.join:
@@ -116,7 +118,7 @@ class Ancestry:
             yield output.source, place.trail
         elif not place.part and all(self._is_logged(link.source) for link in streams.values()):
             for handle, link in streams.items():
-                outcomes = self.record.outcomes(link.source.node, place.trail[: len(link.shape.levels)])
+                outcomes = self.log.outcomes(link.source.node, place.trail[: len(link.shape.levels)])
                 yield from ((handle, outcome.trail) for outcome in outcomes if _gave(outcome, link.source))
         else:
             yield from self._fact(replay.READS, place) or ()

@@ -7,7 +7,7 @@ from typing import Any
 from flowq.protocol.errors import Conflict, NotFound
 from flowq.protocol.values import Trail
 from flowq.provenance.ancestry import Ancestry
-from flowq.provenance.record import Call, Place, Record
+from flowq.provenance.call_log import Call, CallLog, Place
 from flowq.store import provenance
 
 USUAL_LIMIT = 200
@@ -26,14 +26,14 @@ class Chain:
 
 
 def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain:
-    record = ancestry.record
-    trail, asset = _find(record, number)
-    step = record.plan.steps[asset["node"]]
+    log = ancestry.log
+    trail, asset = _find(log, number)
+    step = log.plan.steps[asset["node"]]
     first = ancestry.maker(step.ports[asset["handle"]], trail) if asset["handle"] else Place(step.id, trail)
     queue, seen, truncated = deque([first]), {first}, False
     calls: dict[Place, Call] = {}
     while queue:
-        if (call := record.call(place := queue.popleft())) is None:
+        if (call := log.call(place := queue.popleft())) is None:
             continue
         calls[place] = call
         for other, need in ancestry.needs(place):
@@ -44,13 +44,13 @@ def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain
                 seen.add(other)
                 queue.append(other)
             call.needs.append(need)
-    order = sorted(calls, key=lambda place: (-record.plan.steps[place.node].stage, place))
+    order = sorted(calls, key=lambda place: (-log.plan.steps[place.node].stage, place))
     return Chain(asset, [calls[place] for place in order], truncated)
 
 
-def _find(record: Record, number: int) -> tuple[Trail, dict[str, Any]]:
-    job = record.job
-    if (found := record.ask(provenance.asset, number) if number <= job.assets else None) is None:
+def _find(log: CallLog, number: int) -> tuple[Trail, dict[str, Any]]:
+    job = log.job
+    if (found := log.ask(provenance.asset, number) if number <= job.assets else None) is None:
         remedy = f"Give a number from 1 to {job.assets}." if job.assets else "It has none."
         raise NotFound(f'The job "{job.id}" has no image {number}. {remedy}')
     trail, retired, asset = found

@@ -10,7 +10,7 @@ from flowq.graph.compatibility import Mismatch, list_items, mismatches
 from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.values import Trail, json_line
 from flowq.provenance.ancestry import Ancestry
-from flowq.provenance.record import Call, Place, Record
+from flowq.provenance.call_log import Call, CallLog, Place
 from flowq.provenance.statuses import CallStatus, call_status
 from flowq.store import reading
 
@@ -42,18 +42,18 @@ def _edge(source: str, target: str, kind: str, **attributes: Any) -> str:
     return json_line({"key": key, "source": source, "target": target, "attributes": {"edgeType": kind, **attributes}})
 
 
-def call_graph(record: Record) -> Iterator[str]:
+def call_graph(log: CallLog) -> Iterator[str]:
     """Every call in the log, every result, and the calls in the coordinator that led to them."""
     # On disk, so that a million calls need no more memory than ten.
-    with closing(Ancestry(record)) as ancestry, closing(sqlite3.connect("", check_same_thread=False)) as scratch:
+    with closing(Ancestry(log)) as ancestry, closing(sqlite3.connect("", check_same_thread=False)) as scratch:
         scratch.execute("CREATE TABLE calls (id PRIMARY KEY) WITHOUT ROWID")
         scratch.execute("CREATE TABLE needs (source, target, PRIMARY KEY (source, target)) WITHOUT ROWID")
-        yield from _document(_call_nodes(ancestry, scratch), _call_edges(record.job.id, scratch))
+        yield from _document(_call_nodes(ancestry, scratch), _call_edges(log.job.id, scratch))
 
 
 def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str]:
-    record = ancestry.record
-    steps = record.plan.steps
+    log = ancestry.log
+    steps = log.plan.steps
 
     def is_new(place: Place) -> bool:
         return scratch.execute("INSERT OR IGNORE INTO calls VALUES (?)", (place.id,)).rowcount > 0
@@ -62,39 +62,39 @@ def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str
         """Several inputs in a row often come from one call."""
         return (other for other, _ in groupby(other for other, _ in ancestry.needs(place)))
 
-    def with_plumbing(place: Place, call: Call | None) -> Iterator[str]:
+    def with_coordinator_calls(place: Place, call: Call | None) -> Iterator[str]:
         # A stack of iterators: a workflow may be deeper than Python's stack, and an aggregate wider than memory.
         stack = [(place.id, needed_by(place))]
-        yield from [_call_node(record.job.id, call)] if call else []
+        yield from [_call_node(log.job.id, call)] if call else []
         while stack:
             if (other := next(stack[-1][1], None)) is None:
                 stack.pop()
                 continue
             scratch.execute("INSERT OR IGNORE INTO needs VALUES (?, ?)", (stack[-1][0], other.id))
-            if steps[other.node].descriptor.runs_on != "worker" and is_new(other) and (call := record.call(other)):
-                yield _call_node(record.job.id, call)
+            if steps[other.node].descriptor.runs_on != "worker" and is_new(other) and (call := log.call(other)):
+                yield _call_node(log.job.id, call)
                 stack.append((call.id, needed_by(other)))
 
-    yield _job_node(record)
+    yield _job_node(log)
     for step in steps.values():
-        for place, call in record.logged(step.id):
+        for place, call in log.logged(step.id):
             if is_new(place):
-                yield from with_plumbing(place, call)
+                yield from with_coordinator_calls(place, call)
         for port in step.ports.values() if step.descriptor.runs_on != "worker" else ():
-            for trail in _result_trails(record, step.id, port.handle) if port.result is not None else ():
+            for trail in _result_trails(log, step.id, port.handle) if port.result is not None else ():
                 if is_new(place := ancestry.maker(port, trail)):
-                    yield from with_plumbing(place, record.call(place))
+                    yield from with_coordinator_calls(place, log.call(place))
 
 
-def _result_trails(record: Record, node: str, handle: str) -> Iterator[Trail]:
+def _result_trails(log: CallLog, node: str, handle: str) -> Iterator[Trail]:
     trail = None
-    while page := record.ask(reading.results, node, handle, trail, _PAGE):
+    while page := log.ask(reading.results, node, handle, trail, _PAGE):
         yield from (trail for trail, _ in page)
         trail = page[-1][0]
 
 
-def _job_node(record: Record) -> str:
-    job = record.job
+def _job_node(log: CallLog) -> str:
+    job = log.job
     history: list[CallStatus] = [] if job.status == "queued" else ["running"]
     if job.status == "completed" or job.status == "failed":
         history.append(job.status)
@@ -106,7 +106,7 @@ def _job_node(record: Record) -> str:
         "error": job.error and {"code": "job_failed", "message": job.error},
         "startedAt": job.started_at and job.started_at.isoformat(timespec="milliseconds"),
         "completedAt": job.ended_at and job.ended_at.isoformat(timespec="milliseconds"),
-        "nodeStatuses": record.statuses,
+        "nodeStatuses": log.statuses,
     }
     return _node(job.id, attributes)
 
@@ -173,7 +173,7 @@ def _operation_node(descriptor: Descriptor) -> str:
     return _node(descriptor.type, attributes)
 
 
-def _misfits(given: Schema, wanted: Schema, path: str) -> list[Mismatch]:
+def _wire_mismatches(given: Schema, wanted: Schema, path: str) -> list[Mismatch]:
     """As in a workflow, a list input also takes one element."""
     element = list_items(wanted)
     return [] if element is not None and not mismatches(given, element) else mismatches(given, wanted, path)
@@ -188,10 +188,10 @@ def _typed_edge(source: Descriptor, target: Descriptor) -> str:
         for output, spec in source.outputs.items()
         for handle, wanted in inputs.items()
     }
-    misfits = {wire: _misfits(given, wanted, wire) for wire, (given, wanted) in wires.items()}
-    if fitting := [wire for wire, found in misfits.items() if not found]:
+    by_wire = {wire: _wire_mismatches(given, wanted, wire) for wire, (given, wanted) in wires.items()}
+    if fitting := [wire for wire, found in by_wire.items() if not found]:
         more = f" and {len(fitting) - _MOST_NAMED} more" if len(fitting) > _MOST_NAMED else ""
         detail = ", ".join(fitting[:_MOST_NAMED]) + more
         return _edge(source.type, target.type, "typed", compatible=True, detail=detail, mismatches=[])
-    found: Iterable[Mismatch] = (mismatch for each in misfits.values() for mismatch in each)
+    found: Iterable[Mismatch] = (mismatch for each in by_wire.values() for mismatch in each)
     return _edge(source.type, target.type, "typed", compatible=False, mismatches=[m._asdict() for m in found])

@@ -21,7 +21,7 @@ from flowq.kernel.readers import Reader
 from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
-from flowq.provenance.record import Place, Record
+from flowq.provenance.call_log import CallLog, Place
 from flowq.sdk.registry import definitions
 from flowq.store import pushes, reuse, tables
 from flowq.store.tables import encode_trail
@@ -34,7 +34,7 @@ ABSENT_LINKS, READS, INVOCATION = range(3)
 
 
 class Replay:
-    def __init__(self, record: Record, step: Step) -> None:
+    def __init__(self, record: CallLog, step: Step) -> None:
         self._record = record
         plan = _ancestry(record.plan, step)
         for other in plan.steps.values():

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import Frame
-from flowq.sdk.context import Context, lead
+from flowq.sdk.context import Context, batch_context
 from flowq.sdk.conversion import to_plain
 from flowq.sdk.definition import Definition, Values
 from flowq.sdk.frames import FrameTally
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ def _wait(awaitable: Awaitable[T]) -> T:
             _loop().run_until_complete(asyncio.wait([task], timeout=1))
 
 
-def _drawn(generator: AsyncGenerator[Any, Any]) -> Iterator[Any]:
+def _iterate(generator: AsyncGenerator[Any, Any]) -> Iterator[Any]:
     try:
         while True:
             yield _wait(anext(generator))
@@ -64,7 +64,7 @@ def frames_of(definition: Definition, inputs: Values, ctx: Context, blobs: Blobs
         yield _frame(definition, given, None, blobs)
         return
     tally = FrameTally(definition.descriptor)
-    for each in _drawn(given) if inspect.isasyncgen(given) else given:
+    for each in _iterate(given) if inspect.isasyncgen(given) else given:
         yield _frame(definition, each, tally, blobs)
 
 
@@ -74,7 +74,7 @@ def call_batch(definition: Definition, inputs: list[Values], contexts: list[Cont
     assert batch
     each = [definition.arguments(one, blobs) for one in inputs]
     varying = {name: [one[name] if name in one else definition.default(name) for one in each] for name in batch.over}
-    given = _call(definition, each[0] | varying, lead(contexts))
+    given = _call(definition, each[0] | varying, batch_context(contexts))
     if not isinstance(given, list | tuple) or len(given) != len(inputs):
         gave = f"{len(given)} results" if isinstance(given, list | tuple) else f"a {type(given).__name__}"
         raise PermanentError(

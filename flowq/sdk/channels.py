@@ -9,7 +9,7 @@ from typing import Any, Self
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.values import pack, unpack
 from flowq.sdk.conversion import from_plain, to_plain
-from flowq.sdk.ports import Runtime
+from flowq.sdk.interfaces import Runtime
 from flowq.sdk.schemas import converter_for
 
 _CLOSED = b""

@@ -1,4 +1,4 @@
-"""What an invocation knows about itself, and its door to the process that runs it."""
+"""What an invocation knows about itself, and its access to the process that runs it."""
 
 import base64
 import hashlib
@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
+from flowq.sdk.interfaces import Engine, Runtime
 from flowq.sdk.media import Image
-from flowq.sdk.ports import Engine, Runtime
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -97,7 +97,7 @@ def engine_for(ctx: Context, model: Any) -> Engine:
     return ctx._runtime.engine(model)
 
 
-def lead(batch: list[Context]) -> Context:
+def batch_context(batch: list[Context]) -> Context:
     """The context that a batched call receives."""
     batch[0]._batch = batch
     return batch[0]

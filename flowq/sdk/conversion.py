@@ -13,8 +13,8 @@ from pydantic import BaseModel, RootModel
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import is_reference
+from flowq.sdk.interfaces import Blobs
 from flowq.sdk.media import File, Image, Media, stored
-from flowq.sdk.ports import Blobs
 
 _SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 _MAX_DEPTH = 100

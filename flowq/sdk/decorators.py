@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from flowq.protocol.descriptors import Batch
 from flowq.protocol.errors import FlowqError
 from flowq.sdk.definition import Definition, Values
+from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import Output
-from flowq.sdk.ports import Files
 from flowq.sdk.registry import register
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -13,8 +13,8 @@ from flowq.protocol.descriptors import INDEX, Descriptor, InputSpec, OutputSpec
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.sdk.context import Context
 from flowq.sdk.conversion import from_plain, to_plain
+from flowq.sdk.interfaces import Blobs, Files
 from flowq.sdk.kinds import Output, iteration, single
-from flowq.sdk.ports import Blobs, Files
 from flowq.sdk.schemas import converter_for, schema_of
 
 Values = dict[str, Any]
@@ -22,7 +22,10 @@ Values = dict[str, Any]
 
 @dataclass(eq=False)
 class Definition:
-    """Annotations are read on first use, so importing a large pack stays quick."""
+    """A node type in the process that has its code: the function, its options, and the descriptor that they imply.
+
+    Annotations are read on first use, so importing a large pack stays quick.
+    """
 
     type: str
     function: Callable[..., Any]

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
 
 from flowq.sdk.decoding import read_header, read_pixels
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 if TYPE_CHECKING:
     import PIL.Image

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import BinaryIO, TypeVar
 
 from flowq.protocol.errors import StorageUnavailable
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 T = TypeVar("T")
 A = TypeVar("A")
@@ -20,6 +20,8 @@ def _guarded(operation: Callable[[A], T], argument: A, expected: tuple[type[OSEr
 
 
 class GuardedBlobs:
+    """`Blobs` that raise StorageUnavailable for any failure but a missing blob, so that no item is blamed."""
+
     def __init__(self, blobs: Blobs) -> None:
         self._blobs = blobs
 

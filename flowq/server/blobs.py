@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field
 
 from flowq.protocol.errors import FlowqError, NotFound, PermanentError
 from flowq.sdk.decoding import read_header
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 from flowq.server import limits
 from flowq.server.wire import Farm, api_router, blocks_of, reply
 

@@ -12,8 +12,8 @@ from pydantic import TypeAdapter
 from flowq.protocol.errors import NotFound, suggestion
 from flowq.provenance import graphology
 from flowq.provenance.ancestry import Ancestry
+from flowq.provenance.call_log import Call, CallLog
 from flowq.provenance.chain import USUAL_LIMIT, Chain, chain_of
-from flowq.provenance.record import Call, Record
 from flowq.provenance.statuses import NodeStatus
 from flowq.server.paging import MAX_NUMBER, Cursor, Limit, Page, Token, page, place_of
 from flowq.server.wire import Farm, JobId, api_router, reply
@@ -39,14 +39,14 @@ class _AncestryCache:
         return kept
 
     @contextmanager
-    def ancestry(self, record: Record) -> Iterator[Ancestry]:
+    def ancestry(self, log: CallLog) -> Iterator[Ancestry]:
         """It is lent to one request at a time, and one that met an error is not used again."""
         kept = self._swap(None)
-        if kept and (kept.record.farm, kept.record.job) != (record.farm, record.job):
+        if kept and (kept.log.farm, kept.log.job) != (log.farm, log.job):
             kept.close()
             kept = None
         spare: Ancestry | None
-        spare = lent = kept or Ancestry(record)
+        spare = lent = kept or Ancestry(log)
         try:
             yield lent
             spare = self._swap(lent)
@@ -72,14 +72,14 @@ def list_calls(
     cursor: Cursor = None,
 ) -> Response:
     """The calls in the job's log, by node and key: invocations on workers, and failures anywhere."""
-    record, after = Record(farm, id), place_of(cursor, _POSITION)
-    if node is not None and node not in record.plan.steps:
-        raise NotFound(f'The job "{id}" has no node "{node:.100}".{suggestion(node[:100], record.plan.steps)}')
+    log, after = CallLog(farm, id), place_of(cursor, _POSITION)
+    if node is not None and node not in log.plan.steps:
+        raise NotFound(f'The job "{id}" has no node "{node:.100}".{suggestion(node[:100], log.plan.steps)}')
 
     def placed() -> Iterator[tuple[_Position, object]]:
-        for number, name in enumerate(record.plan.steps):
+        for number, name in enumerate(log.plan.steps):
             if node in (None, name) and (after is None or number >= after[0]):
-                for place, call in record.logged(name, after[1] if after and after[0] == number else ()):
+                for place, call in log.logged(name, after[1] if after and after[0] == number else ()):
                     if after is None or (number, place.trail, place.part) > after:
                         yield (number, place.trail, place.part), _without_needs(call)
 
@@ -89,7 +89,7 @@ def list_calls(
 @router.get("/jobs/{id}/node-statuses", response_model=dict[str, NodeStatus])
 def get_node_statuses(request: Request, farm: Farm, id: JobId) -> Response:
     """Each node's status in the latest run."""
-    return reply(request, Record(farm, id).statuses)
+    return reply(request, CallLog(farm, id).statuses)
 
 
 @router.get("/jobs/{id}/assets/{number}/chain", response_model=Chain)
@@ -101,11 +101,11 @@ def get_chain(
     limit: Annotated[int, Query(ge=1, le=_LONGEST_CHAIN, description="The most calls.")] = USUAL_LIMIT,
 ) -> Response:
     """The calls that made an image, and what each took from which."""
-    with _cache.ancestry(Record(farm, id)) as ancestry:
+    with _cache.ancestry(CallLog(farm, id)) as ancestry:
         return reply(request, chain_of(ancestry, number, limit).plain())
 
 
 @router.get("/jobs/{id}/call-graph")
 def get_call_graph(farm: Farm, id: JobId) -> Response:
     """The whole call graph in graphology's JSON, streamed."""
-    return StreamingResponse(graphology.call_graph(Record(farm, id)), media_type="application/json")
+    return StreamingResponse(graphology.call_graph(CallLog(farm, id)), media_type="application/json")

@@ -6,7 +6,7 @@ from collections import OrderedDict
 
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.sdk.decoding import read_pixels
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 _CACHE_BYTES = 64 << 20
 

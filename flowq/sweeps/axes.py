@@ -9,8 +9,8 @@ from decimal import Decimal
 from typing import Any
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.tables.records import quoted
 from flowq.tables.settings import NUMERIC, SETTINGS, BadValue, fold, read_setting
+from flowq.tables.source import quoted
 
 MAX_VALUES = 100_000
 

@@ -12,7 +12,7 @@ from flowq.graph.builder import Source, Workflow
 from flowq.nodes.records import TEXT_TO_IMAGE, short_name
 from flowq.nodes.tables import REQUEST, ROWS
 from flowq.sweeps.sweep import Sweep
-from flowq.tables.records import Options
+from flowq.tables.source import TableOptions
 
 _WIRED = {
     "prompt": "prompt",
@@ -29,12 +29,12 @@ _PAGE_ROWS, _PAGE_COLUMNS, _WIDEST_PAGE = 6, 8, 12
 
 def build(sweep: Sweep, table: Path | None = None) -> Workflow:
     """`table` is a copy of the sweep's own, for the workflow to read instead."""
-    choices = sweep.choices
-    workflow = Workflow(choices.origin.stem)
-    rows = _rows(workflow, sweep, table or choices.table)
+    options = sweep.options
+    workflow = Workflow(options.origin.stem)
+    rows = _rows(workflow, sweep, table or options.table)
     inputs: dict[str, Any] = {"row": rows}
     # Pages reads the items of one parent, so a sheet that compares models needs them in one iteration.
-    if sweep.variants > 1 or (choices.sheet and "model" in sweep.swept):
+    if sweep.variants > 1 or (options.sheet and "model" in sweep.swept):
         variants = workflow.add("nodetool.control.RepeatCount", id="variants", count=sweep.variants)
         pairs = workflow.add("nodetool.control.Cross", id="pairs", left=rows, right=variants)
         if sweep.count > _CROSS_LIMIT:
@@ -49,7 +49,7 @@ def build(sweep: Sweep, table: Path | None = None) -> Workflow:
             image.set(**{name: request[name]})
         elif value := sweep.defaults.get(name):
             image.set(**{name: meanings.get(value, value)})
-    if choices.sheet:
+    if options.sheet:
         _add_sheet(workflow, sweep, request, image)
         workflow.output("image", image)
     return workflow
@@ -62,7 +62,7 @@ def _rows(workflow: Workflow, sweep: Sweep, table: Path | None) -> Source:
         rows = [{**sweep.remade, "settings": {"model": model}} for model in sweep.compared]
         return workflow.add("nodetool.control.ForEach", id="rows", input_list=rows)
     assert table is not None
-    usual = dataclasses.asdict(Options())
+    usual = dataclasses.asdict(TableOptions())
     reading = {name: value for name, value in dataclasses.asdict(sweep.reading).items() if value != usual[name]}
     if several:
         reading["model"] = workflow.add("nodetool.control.ForEach", id="models", input_list=sweep.compared)
@@ -73,8 +73,8 @@ def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source)
     """Prompts run down and the axes across. Of several axes the first runs down too, which gives a grid per prompt."""
     lengths = [len(axis.values) for axis in sweep.axes]
     layout: dict[str, Any] = {}
-    if sweep.choices.seeds > 1:
-        lengths.append(sweep.choices.seeds)
+    if sweep.options.seeds > 1:
+        lengths.append(sweep.options.seeds)
         layout["own_seeds"] = sweep.varies("seed")
     if "model" in sweep.swept:
         lengths.append(len(sweep.compared))
@@ -89,7 +89,7 @@ def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source)
     else:
         page = {"page_rows": _fitted(grid, _PAGE_ROWS), "page_columns": _fitted(columns, _PAGE_COLUMNS, lengths[-1])}
     pages = workflow.add("flowq.image.Pages", id="pages", image=image, cell=request["cell"], columns=columns, **page)
-    workflow.add("flowq.image.ContactSheet", id="sheet", page=pages["page"], title=sweep.choices.origin.name)
+    workflow.add("flowq.image.ContactSheet", id="sheet", page=pages["page"], title=sweep.options.origin.name)
 
 
 def _fitted(group: int, usual: int, part: int = 1) -> int:

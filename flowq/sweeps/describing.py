@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from flowq.sweeps.sweep import Sweep, Values
-from flowq.tables.records import quoted
+from flowq.tables.source import quoted
 
 SHOWN_ITEMS = 5
 
@@ -19,12 +19,12 @@ def _listed(names: list[str]) -> str:
 
 def summary(sweep: Sweep) -> Iterator[str]:
     """The count and how the table was understood, so that a wrong column shows before the first image."""
-    survey, choices = sweep.survey, sweep.choices
+    survey, options = sweep.survey, sweep.options
     factors = [_counted(len(sweep.compared), "model")] if "model" in sweep.swept else []
     factors.append(_counted(survey.rows, "prompt"))
     factors += [_counted(len(axis.values), f"{axis.name} value") for axis in sweep.axes]
-    factors += [_counted(choices.seeds, "seed")] if choices.seeds > 1 else []
-    origin = choices.origin
+    factors += [_counted(options.seeds, "seed")] if options.seeds > 1 else []
+    origin = options.origin
     yield f"{_counted(sweep.count, 'image')}: {' x '.join(factors)} from {origin}, read as {survey.kind}."
     plain = survey.prompt_column == "prompt" and not survey.unused
     uses = [f"Prompts from {quoted(survey.prompt_column, 30)}."] if survey.prompt_column and not plain else []
@@ -39,7 +39,7 @@ def first_items(sweep: Sweep) -> list[Values]:
     """Without the settings that are left to the model. A seed that is yet to be drawn is "random+N"."""
     items = []
     for item, other in islice(zip(sweep.items(0), sweep.items(1), strict=True), SHOWN_ITEMS):
-        if sweep.choices.random_seed and item["seed"] != other["seed"]:
+        if sweep.options.random_seed and item["seed"] != other["seed"]:
             item["seed"] = f"random+{item['seed']}"
         items.append({name: value for name, value in item.items() if value not in (None, "")})
     return items

@@ -81,7 +81,7 @@ def _absolute(name: str) -> str:
     return str(path.absolute()) if exists else name
 
 
-def anchored_model(name: str) -> str:
+def absolute_model(name: str) -> str:
     if name.startswith(f"{COMFYUI}:"):
         path = Path(name.partition(":")[2]).expanduser()
         opener(path, "ComfyUI workflow")
@@ -93,7 +93,7 @@ def anchored_model(name: str) -> str:
     return anchored
 
 
-def anchored_loras(value: Any) -> list[str]:
+def absolute_loras(value: Any) -> list[str]:
     return [f"{_absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
 
 

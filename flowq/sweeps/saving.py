@@ -9,13 +9,13 @@ from flowq.sweeps.sweep import Sweep
 
 
 def save(sweep: Sweep, path: Path) -> None:
-    choices, table = sweep.choices, sweep.choices.table
+    options, table = sweep.options, sweep.options.table
     try:
-        for source in (table, choices.styles, choices.remake):
+        for source in (table, options.styles, options.remake):
             if source and path.exists() and path.samefile(source):
                 raise FlowqError(f"--save-workflow would overwrite {source}. Give the workflow another name.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        if table and choices.piped:
+        if table and options.piped:
             table = Path(shutil.copyfile(table, f"{path}.table"))
         build(sweep, table).save(path)
     except OSError as error:

@@ -11,11 +11,11 @@ from flowq.nodes.tables import settle
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.sweeps.axes import Axis, read_axes
-from flowq.sweeps.choices import Choices
-from flowq.sweeps.files import anchored_loras, anchored_model, opener, record_of
+from flowq.sweeps.files import absolute_loras, absolute_model, opener, record_of
+from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.template import names_in
-from flowq.tables.records import quoted
 from flowq.tables.settings import BadValue, fold, read_setting
+from flowq.tables.source import quoted
 from flowq.tables.styles import Style, Styles
 from flowq.tables.table import Problem, Row, Survey, Table
 
@@ -32,31 +32,34 @@ _MAX_MODELS = 200
 
 
 class Sweep:
-    """Constructing one reads the whole table, and raises FlowqError with every problem of the first kind found."""
+    """A checked `flowq generate`: which rows, models and settings it combines, and so which images it makes.
 
-    def __init__(self, choices: Choices) -> None:
-        self.choices = choices
+    Constructing one reads the whole table, and raises FlowqError with every problem of the first kind found.
+    """
+
+    def __init__(self, options: SweepOptions) -> None:
+        self.options = options
         self.notes: list[str] = []
         self.defaults: Values = {}
-        self.fixed: Values = {name: value for name in ("format", "dtype") if (value := getattr(choices, name))}
+        self.fixed: Values = {name: value for name in ("format", "dtype") if (value := getattr(options, name))}
         """Inputs of the generator that nothing can vary."""
         self.models: Values = {}
         self.loras: Values = {}
         self.styles: dict[str, Style] = {}
         """These three say what each name that is in use stands for."""
-        self._verdicts: dict[tuple[Any, ...], list[str]] = {}
-        self._style_file = Styles(str(path), opener(path, "style file")) if (path := choices.styles) else None
+        self._known_problems: dict[tuple[Any, ...], list[str]] = {}
+        self._style_file = Styles(str(path), opener(path, "style file")) if (path := options.styles) else None
 
-        names = names_in(choices.template)
-        axes = read_axes(choices.sweeps, names)
+        names = names_in(options.template)
+        axes = read_axes(options.sweeps, names)
         listed = [value["model"] for axis in axes if "model" in axis.sets for value in axis.values]
-        self.compared = [*choices.models, *listed]
+        self.compared = [*options.models, *listed]
         """The models of the command line. Each of several makes every image."""
         self.axes = [self._with_all_styles(axis) for axis in axes if "model" not in axis.sets]
         self.swept = {name for axis in self.axes for name in axis.sets} | ({"model"} if self.compared[1:] else set())
         variables = [name for name in names if not any(axis.variable and axis.name == name for axis in axes)]
-        self.reading = dataclasses.replace(choices.reading, variables=tuple(variables))
-        if choices.template and not variables:
+        self.reading = dataclasses.replace(options.reading, variables=tuple(variables))
+        if options.template and not variables:
             raise FlowqError(
                 "--template names no column, so all rows would be alike. Write {prompt} or {COLUMN} in it."
             )
@@ -65,21 +68,21 @@ class Sweep:
                 "--template: write {prompt} in lower case. It stands for the prompt column, however named."
             )
 
-        self.remade = self._recall()
+        self.remade = self._row_from_image()
         self._read_flags()
         self.rows: Iterable[Row]
         if self.remade:
             self.rows, self.survey = [self.remade], Survey("a record", rows=1)
         else:
-            assert choices.table is not None
-            self.rows = table = Table(str(choices.origin), opener(choices.table, "table"), self.reading)
+            assert options.table is not None
+            self.rows = table = Table(str(options.origin), opener(options.table, "table"), self.reading)
             self.survey = table.survey(self._inspect)
         self._finish()
 
     @property
     def variants(self) -> int:
         """How many images each row gives with each model."""
-        return self.choices.seeds * math.prod(len(axis.values) for axis in self.axes)
+        return self.options.seeds * math.prod(len(axis.values) for axis in self.axes)
 
     @property
     def count(self) -> int:
@@ -92,9 +95,9 @@ class Sweep:
         """The inputs of the Request node, but for those that only say what is the default anyway."""
         inputs = {
             "defaults": self.defaults,
-            "seeds": self.choices.seeds if self.choices.seeds > 1 else None,
+            "seeds": self.options.seeds if self.options.seeds > 1 else None,
             "axes": [{name: v for name, v in dataclasses.asdict(axis).items() if v} for axis in self.axes],
-            "template": self.choices.template,
+            "template": self.options.template,
             "styles": self.styles,
             "models": self.models if self.varies("model") else None,
             "loras": self.loras if self.varies("lora") else None,
@@ -109,29 +112,29 @@ class Sweep:
                 own: Values = {**row, "settings": row["settings"] | ({"model": model} if model else {})}
                 yield from (settle(job_seed, own, variant, **inputs) for variant in range(self.variants))
 
-    def _recall(self) -> Row | None:
-        choices = self.choices
-        if choices.remake is None:
+    def _row_from_image(self) -> Row | None:
+        options = self.options
+        if options.remake is None:
             return None
         if set(self.reading.variables) - {"prompt"}:
             raise FlowqError("With --from there are no columns. --template can name only {prompt} and swept names.")
-        record = record_of(choices.remake)
+        record = record_of(options.remake)
         self.fixed = {name: record.pop(name) for name in ("format", "dtype") if name in record} | self.fixed
         model, prompt = record.pop("model"), record.pop("prompt")
         if not self.compared:
             self.compared = [model_name(model)]
             self.models[model_name(model)] = model
         if lora := record.pop("lora", None):
-            self.defaults["lora"] = " + ".join(loras := anchored_loras(lora))
+            self.defaults["lora"] = " + ".join(loras := absolute_loras(lora))
             self.loras[self.defaults["lora"]] = loras
-        if choices.random_seed:
+        if options.random_seed:
             record.pop("seed", None)
         self.defaults |= {_RECORDED.get(name, name): value for name, value in record.items()}
         return {"row": 1, "prompt": prompt, "settings": {}}
 
     def _read_flags(self) -> None:
-        choices, problems = self.choices, []
-        for setting, text in choices.settings.items():
+        options, problems = self.options, []
+        for setting, text in options.settings.items():
             flag = f"--{setting.removesuffix('_prompt')}"
             try:
                 self.defaults |= (given := read_setting(setting, text))
@@ -140,24 +143,24 @@ class Sweep:
             else:
                 if given.keys() <= self.swept:
                     problems.append(f"{flag} has no effect, since that setting is swept. Leave one of them out.")
-        if "seed" in self.swept and (choices.seeds > 1 or choices.random_seed):
+        if "seed" in self.swept and (options.seeds > 1 or options.random_seed):
             problems.append("--sweep seed=... lists every seed. Leave out --seeds and --seed.")
         if repeated := [name for at, name in enumerate(self.compared) if name in self.compared[:at]]:
             problems.append(f"The model {quoted(repeated[0])} is given twice. Give each once.")
         if len(self.compared) == 1:
             self.defaults["model"] = self.compared[0]
-        if choices.style_names:
-            self.defaults["style"] = list(choices.style_names)
-        if choices.style_names and "style" in self.swept:
+        if options.style_names:
+            self.defaults["style"] = list(options.style_names)
+        if options.style_names and "style" in self.swept:
             problems.append("--style has no effect, since the style is swept. Leave one of them out.")
-        if (choices.style_names or "style" in self.swept) and not self._style_file:
+        if (options.style_names or "style" in self.swept) and not self._style_file:
             problems.append("A style comes from a style file. Name one with --styles FILE.")
         everything = [self.defaults, *(value for axis in self.axes if axis.sets for value in axis.values)]
         for settings in [*everything, *({"model": name} for name in self.compared)]:
             problems += [problem for _, problem in self._register(settings)]
         problems += _faults(check_settings, self.fixed)
         for model, settings in itertools.product([] if problems else self.compared, everything):
-            problems += [fault for _, fault in self._misfits(model, settings)]
+            problems += [fault for _, fault in self._model_problems(model, settings)]
         if problems:
             raise FlowqError(*dict.fromkeys(problems))
 
@@ -169,7 +172,7 @@ class Sweep:
     def _register(self, settings: Values) -> list[Problem]:
         """Look up each model, LoRA and style that is named for the first time."""
         problems: list[Problem] = []
-        finders: dict[str, Callable[[str], Any]] = {"model": anchored_model, "lora": anchored_loras}
+        finders: dict[str, Callable[[str], Any]] = {"model": absolute_model, "lora": absolute_loras}
         for setting, known in (("model", self.models), ("lora", self.loras)):
             if (name := settings.get(setting)) is not None and name not in known:
                 try:
@@ -189,14 +192,14 @@ class Sweep:
                     )
         return problems
 
-    def _misfits(self, model: str, settings: Values) -> Iterator[Problem]:
+    def _model_problems(self, model: str, settings: Values) -> Iterator[Problem]:
         for name in ("model", *_BY_MODEL, "dtype"):
             if name == "model" or (value := settings.get(name, self.fixed.get(name))):
                 known = {"model": self.models[model]} | ({} if name == "model" else {name: value})
                 key = (model, name, name == "model" or value)
-                if key not in self._verdicts:
-                    self._verdicts[key] = _faults(check_settings, known)
-                yield from ((name, fault) for fault in self._verdicts[key])
+                if key not in self._known_problems:
+                    self._known_problems[key] = _faults(check_settings, known)
+                yield from ((name, fault) for fault in self._known_problems[key])
 
     def _inspect(self, row: Row) -> list[Problem]:
         if not row["settings"] and self.compared:
@@ -212,10 +215,14 @@ class Sweep:
                 "leave it out with --ignore-column."
             )
         if "model" not in own:
-            return list(dict.fromkeys(problem for model in self.compared for problem in self._misfits(model, own)))
+            return list(
+                dict.fromkeys(problem for model in self.compared for problem in self._model_problems(model, own))
+            )
         sized = [value for axis in self.axes if not axis.sets.isdisjoint(_BY_MODEL) for value in axis.values]
         everything = [self.defaults | own, *sized]
-        return list(dict.fromkeys(fault for settings in everything for fault in self._misfits(own["model"], settings)))
+        return list(
+            dict.fromkeys(fault for settings in everything for fault in self._model_problems(own["model"], settings))
+        )
 
     def _finish(self) -> None:
         survey, file = self.survey, self._style_file

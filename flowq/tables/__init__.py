@@ -1,1 +1,5 @@
-"""Reads prompt tables as people save them. `flowq.tables.table.Table` is the door."""
+"""Reads prompt tables as people save them. Start at `table.Table`.
+
+`formats` picks a reader (`delimited`, `json_table` or `workbook`), which gives records of named cells. `columns`
+decides which cell is the prompt and which are settings, and `settings` parses their values.
+"""

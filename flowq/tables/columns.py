@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.tables.records import Options, Source, quoted
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
+from flowq.tables.source import TableOptions, TableSource, quoted
 
 PROMPT = "prompt"
 
@@ -18,11 +18,11 @@ class Columns:
     variables: dict[str, int] = field(default_factory=dict)
 
 
-def needs_prompt(options: Options) -> bool:
+def needs_prompt(options: TableOptions) -> bool:
     return not options.variables or PROMPT in map(fold, options.variables)
 
 
-def bind(names: tuple[str, ...], source: Source) -> Columns:
+def bind(names: tuple[str, ...], source: TableSource) -> Columns:
     """A column has one use: one that is the prompt or fills the template is not also a setting."""
     options = source.options
     ignored = set(map(fold, options.ignore))
@@ -53,7 +53,7 @@ def bind(names: tuple[str, ...], source: Source) -> Columns:
     return columns
 
 
-def _position(wanted: str, names: tuple[str, ...], folded: list[str], source: Source) -> int | None:
+def _position(wanted: str, names: tuple[str, ...], folded: list[str], source: TableSource) -> int | None:
     found = [at for at, name in enumerate(names) if name == wanted]
     found = found or [at for at, name in enumerate(folded) if name == fold(wanted)]
     if not found and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
@@ -61,14 +61,14 @@ def _position(wanted: str, names: tuple[str, ...], folded: list[str], source: So
     return _only(found, names, source, f"both match {quoted(wanted)}. Give the column's number instead.")
 
 
-def _only(found: list[int], names: tuple[str, ...], source: Source, remedy: str) -> int | None:
+def _only(found: list[int], names: tuple[str, ...], source: TableSource, remedy: str) -> int | None:
     if len(found) > 1:
         listed = " and ".join(f"{at + 1} ({quoted(names[at])})" for at in found[:2])
         raise FlowqError(f"{source.name}: the columns {listed} {remedy}")
     return found[0] if found else None
 
 
-def no_such_column(source: Source, wanted: str, names: list[str], remedy: str) -> str:
+def no_such_column(source: TableSource, wanted: str, names: list[str], remedy: str) -> str:
     shown = [name if len(name) <= 30 and name.isprintable() else quoted(name, 30) for name in names if name]
     found = ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "")
     return f"{source.name} has no column {quoted(wanted)} (found: {found}).{suggestion(wanted, names)} {remedy}"

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError
 from flowq.tables.codepages import likely_readings
-from flowq.tables.records import Source, quoted
+from flowq.tables.source import TableSource, quoted
 
 _BLOCK = 1 << 18
 _SAMPLE = 1 << 15
@@ -32,10 +32,10 @@ def _western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_STRAYS_AS_WESTERN, _western)
 
 
-class Text:
+class TextFile:
     """A text file whose encoding is known to fit all of it."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: TableSource) -> None:
         self._source = source
         self._errors = "strict"
         with source.open() as file:
@@ -48,7 +48,7 @@ class Text:
         if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) * 20 > len(head):
             raise FlowqError(f"{source.name} is not text. Give a CSV, TSV, text, JSON, JSON Lines or xlsx file.")
         self._encoding = "utf-8"
-        if self._first_misfit():
+        if self._first_undecodable():
             self._guess()
 
     def lines(self) -> Generator[tuple[int, str], None, None]:
@@ -68,7 +68,7 @@ class Text:
     def _open(self, errors: str) -> io.TextIOWrapper:
         return io.TextIOWrapper(self._source.open(), self._encoding, errors)
 
-    def _first_misfit(self) -> int:
+    def _first_undecodable(self) -> int:
         """The number of the first line that does not decode, or 0."""
         decoder, line = codecs.getincrementaldecoder(self._encoding)(self._errors), 1
         with self._source.open() as file:
@@ -87,7 +87,7 @@ class Text:
             raise FlowqError(
                 f"There is no encoding {quoted(self._encoding)}. Give one such as utf-8, cp1252, cp1251 or gbk."
             ) from None
-        if line := self._first_misfit():
+        if line := self._first_undecodable():
             raise FlowqError(
                 f"{self._source.name}, line {line}, is not valid {self._encoding}. "
                 "Give the right --encoding, or save the file as UTF-8."
@@ -111,7 +111,7 @@ class Text:
                     sample += line.encode("utf-8", "surrogateescape")
         if valid >= strays and not in_runs:
             self._errors = _STRAYS_AS_WESTERN
-            if not self._first_misfit():
+            if not self._first_undecodable():
                 reading = _excerpt(odd.decode("utf-8", self._errors))
                 self._source.note(f"line {first} is not UTF-8 like the rest; read as {reading}.")
                 return

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import islice
 
-from flowq.tables.decoding import Text, holds
+from flowq.tables.decoding import TextFile, holds
 from flowq.tables.header import SEARCHED_ROWS, Header, blank, find_header, named, presumed_header, split_sentence
-from flowq.tables.records import Format, Record, Source, quoted
 from flowq.tables.settings import PROMPT_RANKS, fold
+from flowq.tables.source import Format, TableRecord, TableSource, quoted
 from flowq.tables.splitting import NO_SEPARATOR, Numbered, Splitter, split_literally
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
@@ -24,10 +24,10 @@ class PlainList:
     separator = ""
     kind = "a list with one prompt a line"
 
-    def __init__(self, source: Source, text: Text) -> None:
+    def __init__(self, source: TableSource, text: TextFile) -> None:
         self._source, self._text = source, text
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[TableRecord]:
         may_be_header = self._source.options.header
         for number, line in self._text.lines():
             if not (prompt := line.strip()):
@@ -35,12 +35,12 @@ class PlainList:
             if may_be_header and PROMPT_RANKS.get(prompt.lower()) == 0:
                 self._source.note(f"skipped {quoted(prompt)} on line {number} as a header. --no-header keeps it.")
             else:
-                yield Record(number, ("prompt",), (prompt,))
+                yield TableRecord(number, ("prompt",), (prompt,))
             may_be_header = False
 
 
 class Delimited:
-    def __init__(self, source: Source, text: Text, sample: "_Sample", separator: str, format: Format) -> None:
+    def __init__(self, source: TableSource, text: TextFile, sample: "_Sample", separator: str, format: Format) -> None:
         self._source, self._text, self._declared = source, text, bool(sample.declared)
         rows = sample.rows(separator)
         header = sample.headers.get(separator)
@@ -80,7 +80,7 @@ class Delimited:
         with closing(self._text.lines()) as lines:
             return bool(signs.needless) and all(line.startswith('"') for _, line in islice(lines, 3) if line)
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[TableRecord]:
         if self.keeps_quotes:
             rows = split_literally(self._lines(), self.separator)
         else:
@@ -94,7 +94,7 @@ class Delimited:
 class _Sample:
     """The first lines, as each separator would split them."""
 
-    def __init__(self, source: Source, text: Text, format: Format) -> None:
+    def __init__(self, source: TableSource, text: TextFile, format: Format) -> None:
         with closing(text.lines()) as lines:
             self._lines = list(islice(lines, _SAMPLE_LINES))
         declaration = _DECLARED.fullmatch(self._lines[0][1]) if self._lines else None
@@ -132,7 +132,7 @@ class _Sample:
         return next(iter(sorted(even, key="|,;\t".find, reverse=True) or splitting or self.separators))
 
 
-def open_delimited(source: Source, text: Text, format: Format) -> PlainList | Delimited:
+def open_delimited(source: TableSource, text: TextFile, format: Format) -> PlainList | Delimited:
     """`format` is what the flag or else the file's extension says."""
     if source.options.format == "txt":
         return PlainList(source, text)
@@ -149,7 +149,7 @@ def open_delimited(source: Source, text: Text, format: Format) -> PlainList | De
     return PlainList(source, text)
 
 
-def _is_table(sample: _Sample, separator: str, source: Source) -> bool:
+def _is_table(sample: _Sample, separator: str, source: TableSource) -> bool:
     """In a file that may be a plain list, where "text, logo, watermark" is a prompt."""
     header = sample.headers[separator]
     names = sample.rows(separator)[header.position]
@@ -163,7 +163,7 @@ def _is_table(sample: _Sample, separator: str, source: Source) -> bool:
     return (header.certain and (tight or (first and sample.even(separator)))) or (tight and first)
 
 
-def _has_names(sample: _Sample, separator: str, source: Source) -> bool:
+def _has_names(sample: _Sample, separator: str, source: TableSource) -> bool:
     """Whether rows of equal length are a table whose prompt column we do not know, which is worth refusing."""
     rows = [cells for cells in sample.rows(separator) if not blank(cells)]
     if separator == "\t":

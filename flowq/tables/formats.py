@@ -5,10 +5,10 @@ from pathlib import PurePath
 from typing import Protocol
 
 from flowq.protocol.errors import FlowqError
-from flowq.tables.decoding import Text
+from flowq.tables.decoding import TextFile
 from flowq.tables.delimited import open_delimited
 from flowq.tables.json_table import JsonTable, looks_like_json
-from flowq.tables.records import Format, Record, Source
+from flowq.tables.source import Format, TableRecord, TableSource
 from flowq.tables.workbook import Workbook
 
 _EXTENSIONS: dict[str, Format] = {
@@ -36,7 +36,9 @@ _NOT_TABLES = {
 }
 
 
-class Reader(Protocol):
+class TableReader(Protocol):
+    """Gives the records of one file format."""
+
     @property
     def separator(self) -> str: ...
 
@@ -44,11 +46,11 @@ class Reader(Protocol):
     def kind(self) -> str:
         """What the file was taken for, as a message says it."""
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[TableRecord]:
         """The rows that hold anything, from the start."""
 
 
-def open_reader(source: Source) -> Reader:
+def open_reader(source: TableSource) -> TableReader:
     with source.open() as file:
         head = file.read(64)
     if head.startswith(_WORKBOOKS):
@@ -60,7 +62,7 @@ def open_reader(source: Source) -> Reader:
             raise FlowqError(f"{source.name} is not a prompt table but {what}")
     if source.options.worksheet:
         raise FlowqError(f"{source.name} is not a workbook, so it has no sheets. Leave out --worksheet.")
-    text, format = Text(source), source.options.format
+    text, format = TextFile(source), source.options.format
     if format == "auto":
         format = _EXTENSIONS.get(PurePath(source.name).suffix.lower(), "auto")
     guessing = source.options.format == "auto" and format not in ("csv", "tsv")

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from flowq.tables.records import Options, Record, Source, quoted
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
+from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
 SEARCHED_ROWS = 30
 
@@ -25,7 +25,7 @@ def blank(cells: Sequence[str]) -> bool:
     return not "".join(cells).strip()
 
 
-def find_header(rows: Sequence[Sequence[str]], options: Options) -> Header | None:
+def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> Header | None:
     """The row that names the wanted columns, if what is above it can pass for titles."""
     named = {fold(name) for name in (options.column, *options.variables) if name}
     best: Header | None = None
@@ -72,13 +72,13 @@ def presumed_header(rows: Sequence[Sequence[str]]) -> int:
     return next((at for at, width in enumerate(widths[: first + 5]) if width > 1), first) if titled else first
 
 
-def named(lines: Iterable[Line], position: int, source: Source, *, ragged: str = "") -> Iterator[Record]:
+def named(lines: Iterable[Line], position: int, source: TableSource, *, ragged: str = "") -> Iterator[TableRecord]:
     """The rows below the header at `position`. `ragged` is the remedy for a row that is longer than the header."""
     rows = iter(lines)
     if not source.options.header:
         for line, cells, fault in rows:
             if fault or not blank(cells):
-                yield Record(line, tuple(map(str, range(1, len(cells) + 1))), cells, fault)
+                yield TableRecord(line, tuple(map(str, range(1, len(cells) + 1))), cells, fault)
         return
     header: Sequence[str] = ()
     titles: list[str] = []
@@ -97,7 +97,7 @@ def named(lines: Iterable[Line], position: int, source: Source, *, ragged: str =
         # Under a column with no name there may be remarks, but not the rest of a sentence.
         if len(cells) > labelled and (not blank(cells[width:]) or (not spaced and _spills(cells, labelled, width))):
             fault = fault or f"it has {len(cells)} cells and the header has {labelled}. {ragged}"
-        yield Record(line, names, cells, fault)
+        yield TableRecord(line, names, cells, fault)
 
 
 def _spills(cells: Sequence[str], labelled: int, width: int) -> bool:

@@ -6,10 +6,10 @@ from itertools import chain, islice
 from typing import Any
 
 from flowq.protocol.errors import FlowqError
-from flowq.tables.decoding import Text
+from flowq.tables.decoding import TextFile
 from flowq.tables.json_values import Value, Values
-from flowq.tables.records import Record, Source, float_text
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
+from flowq.tables.source import TableRecord, TableSource, float_text
 
 
 class JsonTable:
@@ -18,13 +18,13 @@ class JsonTable:
     streams = True
     """False once it has turned out to be one object, which has to be read whole."""
 
-    def __init__(self, source: Source, text: Text) -> None:
+    def __init__(self, source: TableSource, text: TextFile) -> None:
         self._source, self._text = source, text
         options = source.options
         self._wanted = {fold(name.partition(".")[0]) for name in (options.column, *options.variables) if name}
         self._paths = tuple(name for name in (options.column, *options.variables) if "." in name)
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[TableRecord]:
         values = iter(Values(self._text.blocks()))
         first = list(islice(values, 2))
         if len(first) == 1 and isinstance(first[0].value, dict) and not first[0].in_array:
@@ -36,13 +36,15 @@ class JsonTable:
             if fault and in_array:
                 raise FlowqError(f"{self._source.name}, line {line}: {fault}")
             if fault or isinstance(value, list | bool):
-                yield Record(line, (), (), fault or 'it is neither text nor an object such as {"prompt": "a fox"}.')
+                yield TableRecord(
+                    line, (), (), fault or 'it is neither text nor an object such as {"prompt": "a fox"}.'
+                )
             elif isinstance(value, dict):
                 value = value | {path: _at(value, path) for path in self._paths if path not in value}
                 if any(cell not in (None, "") for cell in value.values()):
-                    yield Record(line, tuple(value), list(value.values()))
+                    yield TableRecord(line, tuple(value), list(value.values()))
             elif value is not None and cell_text(value).strip():
-                yield Record(line, ("prompt",), (value,))
+                yield TableRecord(line, ("prompt",), (value,))
 
     def _unwrapped(self, document: dict[str, Any]) -> list[Any]:
         """The rows of a file that is one object."""
@@ -86,7 +88,7 @@ def _inheriting(row: Any, shared: dict[str, Any]) -> Any:
     return row | {key: value for key, value in shared.items() if SETTINGS[fold(key)] not in own}
 
 
-def _from_columns(source: Source, lists: dict[str, list[Any]], prompts: str, shared: dict[str, Any]) -> list[Any]:
+def _from_columns(source: TableSource, lists: dict[str, list[Any]], prompts: str, shared: dict[str, Any]) -> list[Any]:
     length = len(lists[prompts])
     for key, column in lists.items():
         if fold(key) in SETTINGS and len(column) != length:
@@ -118,7 +120,7 @@ def cell_text(value: Any) -> str:
     return "" if value is None else json.dumps(value, ensure_ascii=False)
 
 
-def looks_like_json(text: Text) -> bool:
+def looks_like_json(text: TextFile) -> bool:
     """Prompts begin with brackets too, as in "[fox:wolf:0.5]" and "{red|blue} car"."""
     values = list(islice(Values(text.blocks()), 2))
     return bool(values) and not values[0].fault and (isinstance(values[0].value, dict) or _listed(values))

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from flowq.protocol.jobs import MAX_SEED
-from flowq.tables.records import quoted
+from flowq.tables.source import quoted
 
 MAX_SIDE = 8_192
 MAX_STEPS = 1_000

@@ -7,8 +7,8 @@ from typing import BinaryIO
 from flowq.protocol.errors import FlowqError
 from flowq.tables.formats import open_reader
 from flowq.tables.json_table import cell_text
-from flowq.tables.records import Options, Source, quoted
 from flowq.tables.settings import SETTINGS, fold
+from flowq.tables.source import TableOptions, TableSource, quoted
 
 Style = dict[str, str]
 """Has "prompt" and "negative_prompt"."""
@@ -29,7 +29,7 @@ class Styles:
         self.by_name: dict[str, Style] = {}
         self.repeated: set[str] = set()
         """Names that several styles have. The last one holds, as in A1111."""
-        source = Source(name, open, Options())
+        source = TableSource(name, open, TableOptions())
         faults = []
         for line, names, cells, fault in open_reader(source).records():
             row = {SETTINGS.get(fold(n), fold(n)): cell_text(cell) for n, cell in zip(names, cells, strict=False)}

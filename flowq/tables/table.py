@@ -10,8 +10,8 @@ from flowq.protocol.errors import FlowqError
 from flowq.tables.columns import PROMPT, Columns, bind, needs_prompt, no_such_column
 from flowq.tables.formats import open_reader
 from flowq.tables.json_table import cell_text
-from flowq.tables.records import ErrorCell, Options, Record, Source, quoted
 from flowq.tables.settings import SETTINGS, BadValue, fold, read_setting
+from flowq.tables.source import ErrorCell, TableOptions, TableRecord, TableSource, quoted
 
 _MAX_LISTED = 200
 _MAX_SPANS = 200
@@ -70,8 +70,10 @@ class _Spans:
 
 
 class Table:
-    def __init__(self, name: str, open: Callable[[], BinaryIO], options: Options | None = None) -> None:
-        self._source = Source(name, open, options or Options())
+    """The rows of a prompt table in any format. `survey` checks and counts them, and iterating reads them again."""
+
+    def __init__(self, name: str, open: Callable[[], BinaryIO], options: TableOptions | None = None) -> None:
+        self._source = TableSource(name, open, options or TableOptions())
         self._reader = open_reader(self._source)
         self._needs_prompt = needs_prompt(self._source.options)
 
@@ -135,7 +137,7 @@ class Table:
         survey.notes = list(source.notes)
         return survey
 
-    def _read(self) -> Iterator[tuple[Record, Columns, Row, list[Problem]]]:
+    def _read(self) -> Iterator[tuple[TableRecord, Columns, Row, list[Problem]]]:
         bound: dict[tuple[str, ...], Columns] = {}
         number = 0
         for record in self._reader.records():
@@ -151,7 +153,7 @@ class Table:
             number += 1
             yield record, columns, row, problems
 
-    def _fill(self, row: Row, record: Record, columns: Columns) -> list[Problem]:
+    def _fill(self, row: Row, record: TableRecord, columns: Columns) -> list[Problem]:
         problems: list[Problem] = []
         if self._needs_prompt:
             at = columns.prompt
@@ -171,7 +173,7 @@ class Table:
                     problems.append((record.names[at], str(error)))
         return problems
 
-    def _describe(self, record: Record, row: Row, problem: Problem) -> str:
+    def _describe(self, record: TableRecord, row: Row, problem: Problem) -> str:
         line = f" (line {record.line})" if record.line and record.line != row["row"] else ""
         column = f", column {quoted(problem[0])}" if problem[0] else ""
         return f"{self._source.name}, row {row['row']}{line}{column}: {problem[1]}"
@@ -214,7 +216,7 @@ class Table:
         return f"{self._source.name} has no rows below its header. Add one, or give --no-header if that is a prompt."
 
 
-def _cell(record: Record, at: int, problems: list[Problem]) -> str:
+def _cell(record: TableRecord, at: int, problems: list[Problem]) -> str:
     cell = record.cells[at] if at < len(record.cells) else ""
     if type(cell) is str and cell.isascii():
         return cell.replace("\0", "")

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.tables.decoding import windows
 from flowq.tables.header import SEARCHED_ROWS, Line, find_header, named, presumed_header
-from flowq.tables.records import ErrorCell, Record, Source, float_text, quoted
+from flowq.tables.source import ErrorCell, TableRecord, TableSource, float_text, quoted
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
@@ -25,7 +25,7 @@ class Workbook:
     separator = ""
     streams = False
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: TableSource) -> None:
         import python_calamine
 
         self._source = source
@@ -72,7 +72,7 @@ class Workbook:
             raise FlowqError(f"{source.name} has several sheets that may be meant ({listed}). Choose with --worksheet.")
         return found[0]
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[TableRecord]:
         return named(self._marked(), self._position, self._source)
 
     def _marked(self) -> Iterator[Line]:
@@ -100,7 +100,7 @@ def _text(value: object) -> str:
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
 
 
-def _error_cells(source: Source, sheet: str) -> dict[int, dict[int, str]]:
+def _error_cells(source: TableSource, sheet: str) -> dict[int, dict[int, str]]:
     """By row and column. calamine gives #DIV/0! as an empty cell, which would quietly take the default."""
     errors: dict[int, dict[int, str]] = defaultdict(dict)
     with source.open() as file:

@@ -2,7 +2,7 @@ from itertools import pairwise, product
 
 import pytest
 
-from flowq.provenance.record import Place
+from flowq.provenance.call_log import Place
 from flowq.provenance.statuses import CALL_TRANSITIONS, NODE_TRANSITIONS, project
 
 

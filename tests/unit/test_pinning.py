@@ -9,7 +9,7 @@ import pytest
 
 import flowq
 from flowq.graph.builder import graph_of
-from flowq.graph.parameters import Text
+from flowq.graph.parameters import UntypedParam
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.sdk.registry import LocalDescriptors
@@ -48,7 +48,7 @@ def photo(tmp_path):
     ],
 )
 def test_text_from_the_command_line_is_read_as_its_inputs_type(node_type, text, value):
-    [given] = simulate(taking(node_type), {"x": Text(text)}).values("out")
+    [given] = simulate(taking(node_type), {"x": UntypedParam(text)}).values("out")
     assert (given, type(given)) == (value, type(value))
 
 
@@ -63,7 +63,7 @@ def test_missing_unknown_and_mistyped_parameters_are_refused_together():
     flow = flowq.Workflow()
     flow.input("prompt", type=str)
     flow.input("steps", 20)
-    missing, unknown, mistyped = problems(flow, {"promt": "a", "steps": Text("many")})
+    missing, unknown, mistyped = problems(flow, {"promt": "a", "steps": UntypedParam("many")})
     assert missing == 'The input "prompt" has no value. Give one with --param prompt=VALUE.'
     assert unknown == 'The workflow has no input "promt" (it has: prompt, steps). Did you mean "prompt"?'
     assert mistyped.startswith('Node "steps"') and "valid integer" in mistyped
@@ -105,7 +105,7 @@ def test_a_parameter_may_be_any_value_that_can_travel():
 def test_a_list_of_images_skips_unset_entries_and_takes_a_lone_path(photo):
     flow = taking("nodetool.input.ImageListInput")
     assert len(simulate(flow, {"x": [str(photo), {"type": "image", "uri": ""}, str(photo)]}).values("out")[0]) == 2
-    assert len(simulate(flow, {"x": Text(str(photo))}).values("out")[0]) == 1
+    assert len(simulate(flow, {"x": UntypedParam(str(photo))}).values("out")[0]) == 1
 
 
 @flowq.node("pinning.Size")

@@ -11,10 +11,10 @@ from flowq.protocol.errors import FlowqError
 from flowq.sdk.registry import LocalDescriptors
 from flowq.sweeps.axes import read_axes
 from flowq.sweeps.building import build
-from flowq.sweeps.choices import Choices
 from flowq.sweeps.describing import first_items, summary
+from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.sweep import Sweep
-from flowq.tables.records import Options
+from flowq.tables.source import TableOptions
 from flowq.tables.table import Table
 from simulator import simulate
 
@@ -30,7 +30,7 @@ def sweep(tmp_path, monkeypatch):
         (path := tmp_path / "table.csv").write_text(table, encoding="utf-8")
         styles = tmp_path / "styles.csv" if styles else None
         settings = {"size": "16x16"} if settings is None else settings
-        return Sweep(Choices(table=path, models=models, styles=styles, settings=settings, **choices))
+        return Sweep(SweepOptions(table=path, models=models, styles=styles, settings=settings, **choices))
 
     return make
 
@@ -150,7 +150,7 @@ def test_a_sheet_puts_models_side_by_side_and_marks_what_failed(sweep, every_mod
 
 def test_a_sheet_has_no_gap_for_a_skipped_row(sweep):
     table = "prompt,seed\na,1\nb,x\nc,5\n"
-    (page,) = pages_of(sweep(table, reading=Options(skip_bad_rows=True), seeds=2, sheet=True))
+    (page,) = pages_of(sweep(table, reading=TableOptions(skip_bad_rows=True), seeds=2, sheet=True))
     assert (page["rows"], page["columns"]) == (["a", "c"], ["seed +0", "seed +1"])
 
 
@@ -186,8 +186,8 @@ def test_an_image_is_made_again_from_its_own_record(sweep, tmp_path, format):
     table = f'prompt,negative,seed,cfg\n"a {{fox}}\nat dusk",fog,{2**64 - 1},3.5\n'
     (image,) = simulate(build(sweep(table, format=format))).values("image")
     image.save(path := tmp_path / "image")
-    assert simulate(build(Sweep(Choices(remake=path)))).values("image") == [image]
-    larger = Sweep(Choices(remake=path, settings={"size": "32x32"}, sweeps=("steps=3,4",)))
+    assert simulate(build(Sweep(SweepOptions(remake=path)))).values("image") == [image]
+    larger = Sweep(SweepOptions(remake=path, settings={"size": "32x32"}, sweeps=("steps=3,4",)))
     assert made(larger, "seed", "width", "steps") == [(2**64 - 1, 32, 3), (2**64 - 1, 32, 4)]
 
 

@@ -10,14 +10,14 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from flowq.protocol.errors import FlowqError
-from flowq.tables.records import Options
 from flowq.tables.settings import BadValue, read_setting
+from flowq.tables.source import TableOptions
 from flowq.tables.table import Table
 
 
 def table(name, content, **options):
     data = content if isinstance(content, bytes) else content.encode()
-    return Table(name, lambda: io.BytesIO(data), Options(**options))
+    return Table(name, lambda: io.BytesIO(data), TableOptions(**options))
 
 
 def read(name, content, **options):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.roots import outside_roots
 from flowq.sdk.context import Context
-from flowq.sdk.ports import Engine, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Engine, ImageRequest, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image

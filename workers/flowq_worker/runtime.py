@@ -12,7 +12,7 @@ from flowq.protocol.roots import weights_of
 from flowq.protocol.tasks import NOTICE, Task
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context
-from flowq.sdk.ports import Blobs, ChannelLog, Engine
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
 from flowq.sdk.storage import GuardedBlobs
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline

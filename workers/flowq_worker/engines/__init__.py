@@ -6,7 +6,7 @@ from typing import Any
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
-from flowq.sdk.ports import Engine
+from flowq.sdk.interfaces import Engine
 
 
 def load_engine(model: Any, device: str) -> Engine:

@@ -11,7 +11,7 @@ import PIL.Image
 from flowq.protocol.errors import PermanentError
 from flowq.sdk.context import Context
 from flowq.sdk.decoding import read_pixels
-from flowq.sdk.ports import ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import ImageRequest, ModelDefaults
 from flowq_worker.engines.comfyui_server import ComfyUIClient
 
 _STEP_RANGE = ("start_at_step", "end_at_step")

@@ -18,7 +18,7 @@ import torch
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
 from flowq.sdk.context import Context
-from flowq.sdk.ports import ImageRequest, Lora, ModelDefaults
+from flowq.sdk.interfaces import ImageRequest, Lora, ModelDefaults
 from flowq_worker.engines.pipelines import load_loras, load_pipeline
 from flowq_worker.engines.previews import Previewer, is_picture
 from flowq_worker.engines.weights import Weights

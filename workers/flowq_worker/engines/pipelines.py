@@ -15,7 +15,7 @@ from huggingface_hub import errors as hub_errors
 from safetensors import SafetensorError
 
 from flowq.protocol.errors import PermanentError
-from flowq.sdk.ports import Lora
+from flowq.sdk.interfaces import Lora
 from flowq_worker.engines.weights import PICKLE_REMEDY, Weights, allowed
 
 _INDEX = "model_index.json"

@@ -13,7 +13,7 @@ import PIL.Image
 
 from flowq.protocol.errors import Cancelled
 from flowq.sdk.context import Context
-from flowq.sdk.ports import ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import ImageRequest, ModelDefaults
 from flowq_worker.engines.art import blooms, landscapes, orbits, patterns
 from flowq_worker.engines.art.canvas import Canvas
 from flowq_worker.engines.art.dice import Dice

@@ -11,7 +11,7 @@ _EXACT_BELOW = 1e15
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class TableOptions:
     """How to read a table, where the file itself cannot say."""
 
     column: str = ""
@@ -28,11 +28,13 @@ class Options:
 
 
 @dataclass(slots=True)
-class Source:
+class TableSource:
+    """A table's file, how to read it, and the notes for the user that reading it has produced."""
+
     name: str
     open: Callable[[], BinaryIO]
     """Gives a new seekable reader each time."""
-    options: Options
+    options: TableOptions
     notes: dict[str, None] = field(default_factory=dict)
 
     def note(self, message: str) -> None:
@@ -40,7 +42,9 @@ class Source:
         self.notes[f"{self.name}: {message}"] = None
 
 
-class Record(NamedTuple):
+class TableRecord(NamedTuple):
+    """One row as its format's reader gives it, before its cells have a meaning."""
+
     line: int
     names: tuple[str, ...]
     cells: Sequence[Any]

@@ -79,7 +79,9 @@ def iso(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds")
 
 
-class Record:
+class CallLog:
+    """Looks up one job's calls in its committed outcomes and failures."""
+
     def __init__(self, farm: DirectFarm, job_id: str) -> None:
         self.farm, self.job = farm, farm.job(job_id)
         self.serial, self.plan = farm.serial(job_id), farm.plan(job_id)

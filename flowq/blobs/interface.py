@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from flowq.protocol.values import is_sha256
-from flowq.sdk.ports import Blobs
+from flowq.sdk.interfaces import Blobs
 
 
 class Entry(NamedTuple):

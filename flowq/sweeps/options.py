@@ -3,15 +3,17 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flowq.tables.records import Options
+from flowq.tables.source import TableOptions
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Choices:
+class SweepOptions:
+    """The flags of `flowq generate` that decide which images are made, before any is checked."""
+
     table: Path | None = None
     piped: bool = False
     """The table is a temporary copy of a stream."""
-    reading: Options = field(default_factory=Options)
+    reading: TableOptions = field(default_factory=TableOptions)
     remake: Path | None = None
     """An image whose record stands in for the table and for the settings that are not given."""
     models: tuple[str, ...] = ()

@@ -1,20 +1,24 @@
-"""The built-in nodes, a module per family. Importing this package registers them."""
+"""The built-in nodes, in a package for each subject. Importing this package registers them.
 
-from flowq.nodes import aggregates as aggregates
-from flowq.nodes import booleans as booleans
-from flowq.nodes import constants as constants
-from flowq.nodes import control as control
-from flowq.nodes import drawing as drawing
-from flowq.nodes import enhance as enhance
-from flowq.nodes import filters as filters
-from flowq.nodes import generators as generators
-from flowq.nodes import grids as grids
-from flowq.nodes import images as images
-from flowq.nodes import inputs as inputs
-from flowq.nodes import lists as lists
-from flowq.nodes import photos as photos
-from flowq.nodes import saving as saving
-from flowq.nodes import sheets as sheets
-from flowq.nodes import structure as structure
-from flowq.nodes import tables as tables
-from flowq.nodes import text as text
+A node's type name is public and has nothing to do with its module, and the first paragraph of its docstring is its
+public description. A module that defines nodes must be imported below.
+"""
+
+from flowq.nodes.control import aggregates as aggregates
+from flowq.nodes.control import booleans as booleans
+from flowq.nodes.control import filters as filters
+from flowq.nodes.control import flow as flow
+from flowq.nodes.control import structure as structure
+from flowq.nodes.generation import generators as generators
+from flowq.nodes.generation import tables as tables
+from flowq.nodes.pixels import drawing as drawing
+from flowq.nodes.pixels import enhance as enhance
+from flowq.nodes.pixels import geometry as geometry
+from flowq.nodes.pixels import grids as grids
+from flowq.nodes.pixels import loading as loading
+from flowq.nodes.pixels import saving as saving
+from flowq.nodes.sheets import layout as layout
+from flowq.nodes.text import strings as strings
+from flowq.nodes.values import constants as constants
+from flowq.nodes.values import inputs as inputs
+from flowq.nodes.values import lists as lists

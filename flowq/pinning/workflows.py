@@ -8,7 +8,7 @@ from flowq.graph.model import Graph, Node
 from flowq.graph.parameters import UntypedParam, bind
 from flowq.graph.plan import Plan, Step
 from flowq.graph.rewriting import without_editor_nodes
-from flowq.nodes.models import model_fault
+from flowq.nodes.generation.models import model_fault
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
 from flowq.protocol.descriptors import Descriptor

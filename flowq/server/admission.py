@@ -11,7 +11,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission, checked_job_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
-from flowq.nodes.models import read_loras
+from flowq.nodes.generation.models import read_loras
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from flowq.graph.builder import Source, Workflow
-from flowq.nodes.records import TEXT_TO_IMAGE, short_name
-from flowq.nodes.tables import REQUEST, ROWS
+from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, short_name
+from flowq.nodes.generation.tables import REQUEST, ROWS
 from flowq.sweeps.sweep import Sweep
 from flowq.tables.source import TableOptions
 

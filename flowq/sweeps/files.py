@@ -9,9 +9,9 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from flowq.nodes.comfyui import read_workflow
-from flowq.nodes.models import read_loras
-from flowq.nodes.records import read_record
+from flowq.nodes.generation.comfyui import read_workflow
+from flowq.nodes.generation.metadata import read_record
+from flowq.nodes.generation.models import read_loras
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.models import COMFYUI, PROCEDURAL
 

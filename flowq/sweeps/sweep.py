@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from flowq.nodes.settings import check_settings
-from flowq.nodes.tables import settle
+from flowq.nodes.generation.settings import check_settings
+from flowq.nodes.generation.tables import settle
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.sweeps.axes import Axis, read_axes

@@ -2,8 +2,8 @@
 
 import re
 
-from flowq.nodes.placeholders import fill
-from flowq.nodes.tables import LITERAL_BRACE
+from flowq.nodes.generation.tables import LITERAL_BRACE
+from flowq.nodes.text.placeholders import fill
 from flowq.protocol.errors import FlowqError, PermanentError
 
 _NAME = r"\s*(\w[\w .-]*?)\s*"

@@ -7,8 +7,8 @@ import pytest
 
 import flowq
 from comfyui_stand_in import comfyui, expected, node, text_to_image
-from flowq.nodes.models import resolve_model
-from flowq.nodes.records import read_record
+from flowq.nodes.generation.metadata import read_record
+from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import Cancelled
 from flowq_worker.engines.comfyui_server import ComfyUIError

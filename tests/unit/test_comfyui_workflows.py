@@ -4,7 +4,7 @@ import pytest
 
 import flowq
 from comfyui_stand_in import node, text_to_image
-from flowq.nodes.models import resolve_model
+from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.models import engine_tags, model_name
 

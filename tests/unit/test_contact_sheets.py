@@ -6,8 +6,8 @@ import PIL.ImageFont
 import pytest
 
 import flowq
-from flowq.nodes import lettering, sheet_drawing
-from flowq.nodes.sheets import contact_sheet
+from flowq.nodes.sheets import fonts, rendering
+from flowq.nodes.sheets.layout import contact_sheet
 from simulator import simulate
 
 
@@ -40,8 +40,8 @@ def flat(colour, **metadata):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    pages, draw = [], sheet_drawing.draw_page
-    monkeypatch.setattr(sheet_drawing, "draw_page", lambda page, *rest: pages.append(page) or draw(page, *rest))
+    pages, draw = [], rendering.draw_page
+    monkeypatch.setattr(rendering, "draw_page", lambda page, *rest: pages.append(page) or draw(page, *rest))
     return pages
 
 
@@ -106,7 +106,7 @@ def test_a_list_that_is_no_table_is_captioned_and_paged(drawn):
 
 
 def test_one_full_size_image_is_held_at_a_time(monkeypatch):
-    held, most, decode = [], [], sheet_drawing.decoded
+    held, most, decode = [], [], rendering.decoded
 
     def watched(image):
         picture = decode(image)
@@ -114,7 +114,7 @@ def test_one_full_size_image_is_held_at_a_time(monkeypatch):
         most.append(sum(each() is not None for each in held))
         return picture
 
-    monkeypatch.setattr(sheet_drawing, "decoded", watched)
+    monkeypatch.setattr(rendering, "decoded", watched)
     list(contact_sheet([flat("red")] * 6))
     assert most == [1] * 6
 
@@ -131,7 +131,7 @@ def test_a_damaged_image_does_not_spoil_the_sheet():
     ids=range(6),
 )
 def test_any_label_fits_its_space(label):
-    text = lettering.Lettering(14)
+    text = fonts.LabelFont(14)
     lines = text.wrap(label, 100, 3)
     assert len(lines) <= 3
     assert all(text.width(line) <= 100 for line in lines)
@@ -139,13 +139,13 @@ def test_any_label_fits_its_space(label):
 
 
 def test_a_script_that_the_first_font_lacks_is_drawn_in_one_that_has_it(monkeypatch):
-    if not lettering._installed_with("ж"):
+    if not fonts._installed_with("ж"):
         pytest.skip("fontconfig knows no font with Cyrillic")
-    monkeypatch.setattr(lettering, "_USUAL_FONTS", ())
+    monkeypatch.setattr(fonts, "_USUAL_FONTS", ())
 
     def ink(word):
         picture = PIL.Image.new("L", (60, 20))
-        lettering.Lettering(14).write(PIL.ImageDraw.Draw(picture), (0, 0), [word], "white")
+        fonts.LabelFont(14).write(PIL.ImageDraw.Draw(picture), (0, 0), [word], "white")
         return picture.tobytes()
 
     assert ink("aжук") != ink("aкот")

@@ -8,7 +8,7 @@ import pytest
 
 import flowq
 import tiny_pipeline
-from flowq.nodes.records import read_record
+from flowq.nodes.generation.metadata import read_record
 from flowq.protocol.errors import Cancelled
 from flowq.protocol.schedulers import SCHEDULERS
 from image_bench import Bench, distance

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowq import FlowqError, PermanentError
-from flowq.nodes.expressions import compile_expression, compile_predicate
+from flowq.nodes.control.expressions import compile_expression, compile_predicate
 
 ROW = {"score": 0.7, "prompt": "A Red Fox", "tags": ["wild", "red"], "seed": 2**64 - 1, "note": None, "a b": 1}
 

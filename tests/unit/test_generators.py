@@ -4,7 +4,7 @@ import PIL.Image
 import pytest
 
 import flowq
-from flowq.nodes.models import read_loras, resolve_lora, resolve_model
+from flowq.nodes.generation.models import read_loras, resolve_lora, resolve_model
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import Cancelled
 from flowq.protocol.models import model_name

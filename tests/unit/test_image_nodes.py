@@ -11,7 +11,7 @@ import PIL.ImageOps
 import pytest
 
 from flowq import FlowqError, Image, PermanentError, Workflow
-from flowq.nodes import drawing, enhance, grids, images, saving
+from flowq.nodes.pixels import drawing, enhance, geometry, grids, saving
 from simulator import simulate
 
 RED, BLUE = (255, 0, 0), (0, 0, 255)
@@ -34,16 +34,16 @@ def size_of(image):
 @pytest.mark.parametrize(
     ("node", "settings", "size"),
     [
-        (images.resize, (10, 30), (10, 30)),
-        (images.resize, (10, 0), (10, 5)),
-        (images.resize, (0, 30), (60, 30)),
-        (images.resize, (0, 0), (40, 20)),
-        (images.rescale, (1.5,), (60, 30)),
-        (images.rescale, (0.001,), (1, 1)),
-        (images.fit, (100, 10), (20, 10)),
-        (images.fit, (80, 80), (80, 40)),
-        (images.crop, (30, -5, 999, 8), (10, 8)),
-        (images.crop, (99, 9, 0, 9), (1, 1)),
+        (geometry.resize, (10, 30), (10, 30)),
+        (geometry.resize, (10, 0), (10, 5)),
+        (geometry.resize, (0, 30), (60, 30)),
+        (geometry.resize, (0, 0), (40, 20)),
+        (geometry.rescale, (1.5,), (60, 30)),
+        (geometry.rescale, (0.001,), (1, 1)),
+        (geometry.fit, (100, 10), (20, 10)),
+        (geometry.fit, (80, 80), (80, 40)),
+        (geometry.crop, (30, -5, 999, 8), (10, 8)),
+        (geometry.crop, (99, 9, 0, 9), (1, 1)),
     ],
 )
 def test_geometry_nodes_give_the_size_they_promise(node, settings, size):
@@ -51,24 +51,24 @@ def test_geometry_nodes_give_the_size_they_promise(node, settings, size):
 
 
 def test_a_result_past_the_pixel_limit_is_refused_before_it_is_allocated():
-    for make in (lambda: images.resize(flat(RED), 10**6, 0), lambda: drawing.background(10**6, 10**6)):
+    for make in (lambda: geometry.resize(flat(RED), 10**6, 0), lambda: drawing.background(10**6, 10**6)):
         with pytest.raises(PermanentError, match="268,435,456 pixels"):
             make()
 
 
 def test_a_processed_image_keeps_its_prompt_and_reports_its_new_size():
-    resized = images.resize(flat(RED, prompt="a fox", seed=7, width=40, height=20), 8, 4)
+    resized = geometry.resize(flat(RED, prompt="a fox", seed=7, width=40, height=20), 8, 4)
     assert resized.metadata == {"prompt": "a fox", "seed": 7, "width": 8, "height": 4}
 
 
 def test_paste_blends_transparency_and_may_overhang():
-    pasted = images.paste_over(flat(RED), flat((*BLUE, 128), (10, 10)), -5, 15).to_pil()
+    pasted = geometry.paste_over(flat(RED), flat((*BLUE, 128), (10, 10)), -5, 15).to_pil()
     assert [pasted.getpixel(at) for at in ((4, 15), (5, 15), (4, 14))] == [(127, 0, 128), RED, RED]
-    assert images.paste_over(flat(RED), flat(BLUE), 10**12, 0) == flat(RED)
+    assert geometry.paste_over(flat(RED), flat(BLUE), 10**12, 0) == flat(RED)
 
 
 def test_metadata_describes_the_file():
-    described = images.get_metadata(Image.from_pil(noise(), "jpeg"))
+    described = geometry.get_metadata(Image.from_pil(noise(), "jpeg"))
     assert described == {"format": "JPEG", "mode": "RGB", "width": 40, "height": 20, "channels": 3}
 
 
@@ -101,7 +101,7 @@ def test_every_pixel_node_takes_every_colour_mode(mode):
     picture = noise().convert("L").convert(mode)
     image = Image.from_pil(picture, "tiff")
     results = [node(image, *settings) for node, settings, _ in ENHANCEMENTS]
-    results += [enhance.adaptive_contrast(image), images.resize(image, 40, 20), images.paste_over(image, image)]
+    results += [enhance.adaptive_contrast(image), geometry.resize(image, 40, 20), geometry.paste_over(image, image)]
     results += [drawing.render_text(image, "a"), grids.combine_grid(grids.slice_grid(image))]
     results += [saving.save_image(image, f"x.{extension}") for extension in ("png", "jpg", "webp")]
     assert {size_of(result) for result in results} == {(40, 20)}
@@ -109,13 +109,13 @@ def test_every_pixel_node_takes_every_colour_mode(mode):
 
 def test_a_sixteen_bit_scan_keeps_its_greys():
     scan = Image.from_pil(PIL.Image.new("I;16", (4, 4), 128 * 257))
-    assert images.resize(scan, 2, 2).to_pil().getpixel((0, 0)) == 128
+    assert geometry.resize(scan, 2, 2).to_pil().getpixel((0, 0)) == 128
 
 
 def test_a_colour_profile_survives_a_pipeline():
     profile = PIL.ImageCms.ImageCmsProfile(PIL.ImageCms.createProfile("sRGB")).tobytes()
     image = Image.from_pil(noise(), "jpeg", icc_profile=profile)
-    image = images.paste_over(images.fit(enhance.adaptive_contrast(enhance.contrast(image, 2)), 20, 20), flat(RED))
+    image = geometry.paste_over(geometry.fit(enhance.adaptive_contrast(enhance.contrast(image, 2)), 20, 20), flat(RED))
     image = grids.combine_grid(grids.slice_grid(drawing.render_text(image, "a")))
     assert saving.save_image(image, "a.webp").to_pil().info["icc_profile"] == profile
 

@@ -5,7 +5,7 @@ import jinja2
 import pytest
 
 from flowq import FlowqError, PermanentError
-from flowq.nodes.templates import render
+from flowq.nodes.text.templates import render
 
 VARIABLES = {
     "subject": "a red fox",

@@ -1,7 +1,8 @@
 import pytest
 
 from flowq import PermanentError
-from flowq.nodes import booleans, text
+from flowq.nodes.control import booleans
+from flowq.nodes.text import strings
 
 
 @pytest.mark.parametrize(
@@ -19,41 +20,41 @@ from flowq.nodes import booleans, text
 def test_a_prompt_fills_its_variables_and_leaves_other_braces(template, expected):
     variables = {"subject": "a red fox", "nothing": None, "zero": 0, "flag": True, "whole": 7.0, "tags": ["é", 1]}
     variables |= {"art style": "ukiyo-e", "sly": r"{subject} \1 {{ 1 + 1 }}"}
-    assert text.prompt(template, **variables) == expected
+    assert strings.prompt(template, **variables) == expected
 
 
 @pytest.mark.parametrize("template", ["{{ subject|shout }}", "{{ subject|truncate(many) }}", "{{ subject|upper( }}"])
 def test_a_prompt_with_a_bad_filter_fails_instead_of_reaching_the_model(template):
     with pytest.raises(PermanentError, match=r"unknown filter|needs a number"):
-        text.prompt(template, subject="fox")
+        strings.prompt(template, subject="fox")
 
 
 def test_a_template_takes_a_dict_of_values_and_its_own_inputs_win():
-    assert text.template("{{ a }} {{ b }}", {"a": 1, "b": 2}, b=3) == "1 3"
+    assert strings.template("{{ a }} {{ b }}", {"a": 1, "b": 2}, b=3) == "1 3"
 
 
 def test_concat_flattens_lists_and_keeps_its_inputs_in_order():
-    assert text.concat("a", ["b", 1], z="c", y=None, x="d") == "ab1cd"
+    assert strings.concat("a", ["b", 1], z="c", y=None, x="d") == "ab1cd"
 
 
 def test_split_and_join_undo_each_other():
-    assert text.split("a,,007") == ["a", "", "007"]
-    assert text.join(text.split("a; b", "; "), "; ") == "a; b"
-    assert text.split("ab", "") == ["a", "b"]
+    assert strings.split("a,,007") == ["a", "", "007"]
+    assert strings.join(strings.split("a; b", "; "), "; ") == "a; b"
+    assert strings.split("ab", "") == ["a", "b"]
 
 
 def test_replace_takes_either_name_for_the_new_text_and_no_patterns():
-    assert text.replace("a.b.", ".", new="-") == text.replace("a.b.", ".", new_value="-") == "a-b-"
-    assert text.replace("ab", "", "-") == "ab"
+    assert strings.replace("a.b.", ".", new="-") == strings.replace("a.b.", ".", new_value="-") == "a-b-"
+    assert strings.replace("ab", "", "-") == "ab"
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        lambda long: text.replace(long, "x", long),
-        lambda long: text.join([""] * 1000, long),
-        lambda long: text.concat([long] * 1000),
-        lambda long: text.prompt("{x}" * 1000, x=long),
+        lambda long: strings.replace(long, "x", long),
+        lambda long: strings.join([""] * 1000, long),
+        lambda long: strings.concat([long] * 1000),
+        lambda long: strings.prompt("{x}" * 1000, x=long),
     ],
 )
 def test_no_text_node_fills_the_coordinators_memory(build):

@@ -1,0 +1,1 @@
+"""The nodes that iterate, branch, filter, gather and join. They run in the coordinator."""

@@ -1,0 +1,1 @@
+"""Contact sheets. `layout` has the nodes, and `rendering` draws a page on a worker."""

@@ -1,0 +1,184 @@
+"""Contact sheets: which image goes where on which page. A cell keeps its place whatever became of its image."""
+
+import math
+from collections.abc import AsyncIterator, Iterator
+from typing import Any
+
+from flowq.nodes.arguments import NO_ITEMS
+from flowq.nodes.generation.metadata import FORMATS, short_name
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.sdk.decorators import builtin
+from flowq.sdk.definition import Values
+from flowq.sdk.kinds import iteration
+from flowq.sdk.media import Image
+from flowq.sdk.streams import Envelope, Inputs, Outputs
+
+_AXES = ("model", "seed", "steps", "guidance", "scheduler", "lora", "strength", "dtype", "negative_prompt", "size")
+_LIMITS = {"page_rows": (1, 32), "page_columns": (1, 32), "thumbnail": (32, 1024)}
+
+
+def _check(known: Values) -> None:
+    problems = [
+        f'"{name}" is {known[name]}. Give a number from {low} to {high}.'
+        for name, (low, high) in _LIMITS.items()
+        if isinstance(known.get(name), int | float) and not low <= known[name] <= high
+    ]
+    if known.get("format", "png") not in FORMATS:
+        problems.append(f'"format" is {known["format"]!r:.40}. Choose one of: {", ".join(FORMATS)}.')
+    if problems:
+        raise FlowqError(*problems)
+
+
+class _Paginator:
+    """Sorts cells into pages, and lets go of each page as soon as it is full."""
+
+    def __init__(self, columns: int, page_rows: int, page_columns: int) -> None:
+        self._columns, self._page_rows, self._page_columns = columns, page_rows, page_columns
+        self._open: dict[tuple[int, int], dict[tuple[int, int], Values]] = {}
+        self._given = 0
+
+    def add(self, cell: Values) -> Iterator[Values]:
+        row, column = cell["row"], cell["column"]
+        if self._columns == 1:  # One long column would waste the page, so it wraps, and its labels become captions.
+            row, column = divmod(row, self._page_columns)
+            cell = cell | {"caption": cell["row_label"], "row_label": "", "column_label": ""}
+        place = (row // self._page_rows, column // self._page_columns)
+        cells = self._open.setdefault(place, {})
+        if (row, column) in cells:
+            raise PermanentError(f"Two cells have row {cell['row']} and column {cell['column']}. Give each its own.")
+        cells[row, column] = cell
+        across = self._page_columns if self._columns == 1 else self._columns - place[1] * self._page_columns
+        if len(cells) == self._page_rows * min(across, self._page_columns):
+            yield self._page(place)
+
+    def flush(self) -> Iterator[Values]:
+        for place in sorted(self._open):
+            yield self._page(place)
+
+    def _page(self, place: tuple[int, int]) -> Values:
+        cells = self._open.pop(place)
+        rows = {row: cell["row_label"] for (row, _), cell in sorted(cells.items())}
+        columns = {column: cell["column_label"] for (_, column), cell in sorted(cells.items(), key=lambda c: c[0][1])}
+        self._given += 1
+        shown = ("image", "failed", "caption")
+        return {
+            "number": self._given,
+            "rows": list(rows.values()),
+            "columns": list(columns.values()),
+            "cells": [
+                [{name: cells.get((row, column), {}).get(name) for name in shown} for column in columns] for row in rows
+            ],
+        }
+
+
+def _cell(given: object, image: Envelope, position: int, columns: int) -> Values:
+    if given is None:
+        at = divmod(position, columns)
+        metadata = image.value.get("metadata") if isinstance(image.value, dict) else None
+        given = {"row": at[0], "column": at[1], "row_label": (metadata or {}).get("prompt", f"item {position}")}
+    if not isinstance(given, dict):
+        raise PermanentError(f'"cell" is {given!r:.80}. Give a dict with row, column, row_label and column_label.')
+    row, column = given.get("row"), given.get("column", 0)
+    if not (isinstance(row, int) and isinstance(column, int) and row >= 0 and 0 <= column < columns):
+        raise PermanentError(
+            f'A cell has row {row!r:.20} and column {column!r:.20}. Both count from 0, and "columns" is {columns}.'
+        )
+    labels = {name: str(given.get(name, "")) for name in ("row_label", "column_label")}
+    shown = image.value if image.status == "value" else None
+    if isinstance(shown, dict):  # A sweep over models keeps every page open until its last model, so cells are lean.
+        shown = {name: value for name, value in shown.items() if name != "metadata"}
+    return {"row": row, "column": column, **labels, "image": shown, "failed": image.status == "failed"}
+
+
+async def _paired(inputs: Inputs) -> AsyncIterator[tuple[Envelope, Envelope | None]]:
+    cells = inputs.envelopes("cell", gaps=True)
+    async for image in inputs.envelopes("image", gaps=True):
+        yield image, await anext(cells, None)
+
+
+@builtin(
+    "flowq.image.Pages",
+    streams=["image", "cell"],
+    optional=["cell"],
+    outputs={"page": iteration(type=dict[str, Any])},
+    plain=True,
+    check=_check,
+)
+async def pages(inputs: Inputs, outputs: Outputs, columns: int = 1, page_rows: int = 6, page_columns: int = 8) -> None:
+    """Sort a stream of images into pages for ContactSheet, keeping the place of each one that failed.
+
+    `image` is the stream of images. `cell` is a stream under the same keys, taken from before the generator so that
+    a failed image has one too: {"row": 0, "column": 0, "row_label": "a fox", "column_label": "seed 7"}, in any
+    order. `columns` is how many columns there are in all. A page holds `page_rows` by `page_columns` cells, and is
+    given out as soon as it is full. With one column, the images fill the pages like text, each captioned with its
+    row's label. Without `cell`, images fill the rows in order and are labelled by their prompts.
+
+    Connect `page` to ContactSheet's `page`.
+    """
+    _check({"page_rows": page_rows, "page_columns": page_columns})
+    paginator, position = _Paginator(columns := max(columns, 1), page_rows, page_columns), 0
+    async for image, cell in _paired(inputs):
+        if cell is None or cell.status == "value":
+            for page in paginator.add(_cell(cell and cell.value, image, position, columns)):
+                await outputs.emit("page", page)
+        position += 1
+    for page in paginator.flush():
+        await outputs.emit("page", page)
+
+
+def _settings(image: Image | None) -> dict[str, str]:
+    """A label for each setting that a generated image was made with."""
+    if image is None or "prompt" not in (metadata := image.metadata):
+        return {}
+    metadata["lora"] = " ".join(map(short_name, metadata.get("lora", []))) or "none"
+    labels = {name: f"{name.replace('_', ' ')} {metadata.get(name, 'default')}" for name in _AXES}
+    return labels | {"model": short_name(str(metadata.get("model", ""))), "size": f"{image.width}x{image.height}"}
+
+
+def _subject(image: Image | None) -> str:
+    return str(image.metadata.get("prompt") or image.metadata.get("source") or "") if image else ""
+
+
+def _arranged(images: list[Image | None], page_rows: int, page_columns: int) -> Iterator[Values]:
+    """A table where the images form one, of prompts by the settings that vary, and otherwise captioned rows."""
+    settings = [_settings(image) for image in images]
+    varying = [name for name in _AXES if len({each[name] for each in settings if each}) > 1]
+    labels = [
+        (_subject(image), ", ".join(each[name] for name in varying if each))
+        for image, each in zip(images, settings, strict=True)
+    ]
+    rows, columns = ({label: n for n, label in enumerate(dict.fromkeys(side))} for side in zip(*labels, strict=True))
+    table = len(columns) > 1 and len(set(labels)) == len(labels) and len(rows) * len(columns) < 1.5 * len(labels)
+    if not table:
+        page_columns = min(page_columns, math.ceil(math.sqrt(len(images) * 4 / 3)))
+    paginator = _Paginator(len(columns) if table else 1, page_rows, page_columns)
+    for position, (image, (prompt, setting)) in enumerate(zip(images, labels, strict=True)):
+        if table:
+            cell = {"row": rows[prompt], "column": columns[setting], "row_label": prompt, "column_label": setting}
+        else:
+            cell = {"row": position, "column": 0, "row_label": "\n".join(filter(None, (setting, prompt)))}
+        yield from paginator.add(cell | {"image": image})
+    yield from paginator.flush()
+
+
+@builtin("flowq.image.ContactSheet", runs_on="worker", autosave=True, check=_check)
+def contact_sheet(
+    images: list[Image | None] = NO_ITEMS,
+    page: dict[str, Any] | None = None,
+    title: str = "",
+    thumbnail: int = 256,
+    page_rows: int = 6,
+    page_columns: int = 8,
+    format: str = "png",
+) -> Iterator[Image]:
+    """Draw labelled sheets of thumbnails, one item for each page.
+
+    Give it `page` from Pages, which marks failed images, or `images` from Collect, which it labels from their
+    metadata and splits into pages of `page_rows` by `page_columns`. `thumbnail` is a cell's longer side at most.
+    """
+    from flowq.nodes.sheets.rendering import draw_page
+
+    _check({"thumbnail": thumbnail, "page_rows": page_rows, "page_columns": page_columns, "format": format})
+    for each in [page] if page else _arranged(images, page_rows, page_columns) if images else []:
+        options: Values = {} if format == "png" else {"quality": 90}
+        yield Image.from_pil(draw_page(each, title, thumbnail), format, metadata={"page": each["number"]}, **options)

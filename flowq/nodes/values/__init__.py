@@ -1,0 +1,1 @@
+"""The nodes that give a workflow its values: constants, parameters and lists."""

@@ -4,12 +4,13 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from flowq.atomic import replacing
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
 from flowq.cli.terminal import counted, echo, echo_err, echo_json, table
@@ -69,15 +70,9 @@ def _write(path: Path, pieces: Iterable[str], what: str) -> None:
         return
     try:
         in_place = path.is_symlink() or (path.exists() and not path.is_file())
-        partial = path if in_place else path.with_name(f".partial-{os.getpid()}.json")
-        try:
-            with partial.open("w", encoding="utf-8") as file:
-                file.writelines(pieces)
-            if not in_place:
-                partial.replace(path)
-        finally:
-            if not in_place:
-                partial.unlink(missing_ok=True)
+        writing = nullcontext(path) if in_place else replacing(path, path.with_name(f".partial-{os.getpid()}.json"))
+        with writing as destination, destination.open("w", encoding="utf-8") as file:
+            file.writelines(pieces)
     except StorageUnavailable as error:
         raise FarmUnavailable(str(error)) from None
     except OSError as error:

@@ -7,10 +7,11 @@ import shutil
 import sqlite3
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
+from flowq.atomic import replacing
 from flowq.client.file_names import file_name
 from flowq.farm.interface import Farm, Record
 from flowq.protocol.errors import FlowqError
@@ -127,23 +128,17 @@ class OutputFolder:
                 self._missing.add(asset["number"])
                 return False
             # A copy and not a link, so that editing a result cannot change the store.
-            with source, self._whole(target) as partial, partial.open("wb") as file:
+            with source, self._replacing(target) as partial, partial.open("wb") as file:
                 shutil.copyfileobj(source, file)
         return True
 
-    @contextmanager
-    def _whole(self, target: Path) -> Iterator[Path]:
-        partial = self.path / f".partial-{os.urandom(8).hex()}"
-        try:
-            yield partial
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
+    def _replacing(self, target: Path) -> AbstractContextManager[Path]:
+        return replacing(target, self.path / f".partial-{os.urandom(8).hex()}")
 
     @contextmanager
     def _writing(self, name: str, encoding: str = "utf-8") -> Iterator[TextIO]:
         with (
-            self._whole(self.path / name) as partial,
+            self._replacing(self.path / name) as partial,
             partial.open("w", encoding=encoding, errors="replace", newline="") as file,
         ):
             yield file

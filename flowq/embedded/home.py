@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
 
+from flowq.atomic import replacing
 from flowq.settings import Settings
 
 SETUP = "FLOWQ_HOST_SETUP"
@@ -61,8 +62,8 @@ class FarmInfo:
         return f"unix://{self.folder}/valkey"
 
     def write(self, settings: Settings) -> None:
-        (partial := farm_file(settings, ".partial")).write_text(json.dumps(asdict(self)))
-        partial.replace(farm_file(settings, ".json"))
+        with replacing(farm_file(settings, ".json"), farm_file(settings, ".partial")) as partial:
+            partial.write_text(json.dumps(asdict(self)))
 
     @classmethod
     def read(cls, settings: Settings) -> Self | None:

@@ -10,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from flowq.atomic import replacing
+
 _RUNNING = struct.Struct("q32sd")
 _CANCELLED = slice(64, 96)
 _DRAINING = 96
@@ -80,8 +82,8 @@ class SharedState:
 
     def write(self, name: str, content: Any) -> None:
         self._folder.mkdir(exist_ok=True)  # A cleaner of old temporary files may have been by.
-        (partial := self._folder / f"{name}.partial").write_text(json.dumps(content))
-        partial.replace(self._folder / name)
+        with replacing(self._folder / name, self._folder / f"{name}.partial") as partial:
+            partial.write_text(json.dumps(content))
 
     def read(self, name: str) -> Any:
         try:

@@ -10,6 +10,7 @@ import typer
 from flowq.cli import options as o
 from flowq.cli.terminal import counted, echo
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
 
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
@@ -85,7 +86,9 @@ def resume(
     on_error: Annotated[o.OnErrorChoice | None, typer.Option(help="A new failure policy.")] = None,
     retries: o.Retries = None,
     fail_fast: Annotated[int | None, typer.Option(min=0, metavar="N", help="A new limit. 0 for never.")] = None,
-    priority: Annotated[int | None, typer.Option(min=-1000, max=1000, metavar="N", help="A new priority.")] = None,
+    priority: Annotated[
+        int | None, typer.Option(min=MIN_PRIORITY, max=MAX_PRIORITY, metavar="N", help="A new priority.")
+    ] = None,
     window: o.Window = None,
     max_pending_keys: o.MaxKeys = None,
     max_pending_messages_per_key: o.MaxMessages = None,

@@ -10,6 +10,7 @@ import typer
 from flowq.cli import options as o
 from flowq.cli.terminal import echo, echo_err
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.job_defaults import FAIL_FAST
 
 if TYPE_CHECKING:
     from flowq.sweeps.sweep import Sweep
@@ -70,7 +71,7 @@ def generate(
     job_id: o.JobId = None,
     on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
-    fail_fast: o.FailFast = 25,
+    fail_fast: o.FailFast = FAIL_FAST,
     priority: o.Priority = 0,
     no_cache: o.NoCache = False,
     detach: o.Detach = False,

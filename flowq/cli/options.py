@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.job_defaults import MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
 
 
 class OnErrorChoice(StrEnum):
@@ -31,7 +32,9 @@ Retries = Annotated[
 FailFast = Annotated[
     int, typer.Option(min=0, metavar="N", help="Give a node and model up after N failures and no success. 0 for never.")
 ]
-Priority = Annotated[int, typer.Option(min=-1000, max=1000, metavar="N", help="A higher job gets the slots first.")]
+Priority = Annotated[
+    int, typer.Option(min=MIN_PRIORITY, max=MAX_PRIORITY, metavar="N", help="A higher job gets the slots first.")
+]
 Detach = Annotated[bool, typer.Option("--detach", help="Submit the job, print its id, and leave it running.")]
 NoCache = Annotated[bool, typer.Option("--no-cache", help="Do not reuse other jobs' results.")]
 Workers = Annotated[
@@ -63,9 +66,9 @@ def _bound(what: str) -> Any:
     return typer.Option(min=1, metavar="N", help=what, show_default=False)
 
 
-Window = Annotated[int | None, _bound("Keys that a source may have in flight.  [default: 16384]")]
-MaxKeys = Annotated[int | None, _bound("Keys that may wait at a node for another input.  [default: 1000000]")]
-MaxMessages = Annotated[int | None, _bound("Items that a node may hold under one parent.  [default: 1000000]")]
+Window = Annotated[int | None, _bound(f"Keys that a source may have in flight.  [default: {WINDOW}]")]
+MaxKeys = Annotated[int | None, _bound(f"Keys that may wait at a node for another input.  [default: {MAX_PENDING}]")]
+MaxMessages = Annotated[int | None, _bound(f"Items that a node may hold under one parent.  [default: {MAX_PENDING}]")]
 
 
 def given(**options: object) -> dict[str, object]:

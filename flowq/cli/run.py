@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from flowq.cli import options as o
+from flowq.protocol.job_defaults import FAIL_FAST
 
 WorkflowArgument = Annotated[
     Path, typer.Argument(metavar="WORKFLOW", help="A flowq or NodeTool workflow file.", show_default=False)
@@ -22,7 +23,7 @@ def run(
     job_id: o.JobId = None,
     on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
-    fail_fast: o.FailFast = 25,
+    fail_fast: o.FailFast = FAIL_FAST,
     priority: o.Priority = 0,
     no_cache: o.NoCache = False,
     window: o.Window = None,

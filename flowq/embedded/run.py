@@ -18,7 +18,8 @@ from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
-from flowq.protocol.jobs import MAX_PENDING, WINDOW, OnError, job_options
+from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, WINDOW
+from flowq.protocol.jobs import OnError, job_options
 from flowq.sdk import registry
 
 
@@ -34,7 +35,7 @@ def run(
     model: str | None = None,
     on_error: OnError = "continue",
     retries: int | None = None,
-    fail_fast: int = 25,
+    fail_fast: int = FAIL_FAST,
     priority: int = 0,
     cache: bool = True,
     seed: int | None = 0,

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
 
 OnError: TypeAlias = Literal["continue", "skip", "abort"]
 JobStatus: TypeAlias = Literal["queued", "running", "paused", "completed", "failed", "cancelled"]
@@ -27,8 +28,6 @@ ENDED: frozenset[JobStatus] = frozenset({"completed", "failed", "cancelled"})
 
 JOB_ID = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
 MAX_SEED = 2**64 - 1
-WINDOW = 16_384
-MAX_PENDING = 1_000_000
 
 
 def is_job_id(text: str) -> bool:
@@ -41,8 +40,8 @@ class JobOptions(BaseModel):
     on_error: OnError = "continue"
     retries: int | None = Field(default=None, ge=0)
     """Replaces each node type's own number. A node's "flowq" entry in the workflow replaces both."""
-    fail_fast: int = Field(default=25, ge=0)
-    priority: int = Field(default=0, ge=-1000, le=1000)
+    fail_fast: int = Field(default=FAIL_FAST, ge=0)
+    priority: int = Field(default=0, ge=MIN_PRIORITY, le=MAX_PRIORITY)
     cache: bool = True
     latest_only: bool = False
     """In a client's view, each of a node's generations replaces the last."""

@@ -6,6 +6,7 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from flowq.protocol.farm import Pruned
+from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
 from flowq.protocol.jobs import Job, OnError
 from flowq.server import admission
 from flowq.server.paging import Number
@@ -61,7 +62,7 @@ class Changes(_Body):
     on_error: OnError | None = None
     retries: int | None = Field(default=None, ge=0)
     fail_fast: int | None = Field(default=None, ge=0)
-    priority: int | None = Field(default=None, ge=-1000, le=1000)
+    priority: int | None = Field(default=None, ge=MIN_PRIORITY, le=MAX_PRIORITY)
     window: int | None = Field(default=None, ge=1)
     max_pending_keys: int | None = Field(default=None, ge=1)
     max_pending_messages_per_key: int | None = Field(default=None, ge=1)

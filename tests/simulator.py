@@ -9,11 +9,11 @@ import random
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import partial
 
 import flowq.nodes  # noqa: F401
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
+from flowq.kernel.answers import Finished, Returned, Supplied, Yielded
 from flowq.kernel.evaluation import Evaluation
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -94,8 +94,7 @@ class Simulation:
         return [from_plain(value, self.runtime.blobs) for _, value in self.results[name]]
 
 
-def _run(invocation, runtime, options):
-    step = invocation.step
+def _run(step, invocation, runtime, options):
     definition = registry.definitions[step.descriptor.type]
     ctx = Context(runtime, "simulated", options.seed or 0, step.id, *step.shape.split(invocation.trail), 1)
     inputs, frames = unpack(pack(invocation.inputs)), []
@@ -109,13 +108,13 @@ def _run(invocation, runtime, options):
     return frames, None
 
 
-def _answers(invocation, frames, error, dice):
-    if not invocation.step.descriptor.generator:
-        return [partial(invocation.finished, 0, True) if error else partial(invocation.returned, frames[0])]
+def _answers(step, place, frames, error, dice):
+    if not step.descriptor.generator:
+        return [Finished(*place, 0, True) if error else Returned(*place, frames[0])]
     # A frame that was committed before a crash is announced without its content.
     told = [frame if dice.random() < 0.8 else None for frame in frames]
-    yields = [partial(invocation.yielded, position, frame) for position, frame in enumerate(told)]
-    return [*yields, partial(invocation.finished, len(frames), bool(error))]
+    yields = [Yielded(*place, position, frame) for position, frame in enumerate(told)]
+    return [*yields, Finished(*place, len(frames), bool(error))]
 
 
 def _trace(simulation):
@@ -125,7 +124,7 @@ def _trace(simulation):
             outlet.receivers.append((lambda _link, *message, sent=sent: sent.append(message), 0))
 
 
-def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, **options):
+def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, window_bytes=None, **options):
     """`workflow` is a flowq.Workflow, a Graph or a saved document. `options` are those of JobOptions.
 
     `watch(simulation)` is called after each step of the kernel.
@@ -139,7 +138,7 @@ def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, **opt
     files = LocalFiles(folder)
     _, plan = prepare(workflow, params or {}, registry.LocalDescriptors(), files)
     files.upload(runtime.blobs)
-    evaluation = Evaluation(plan, "simulated", options, registry.definitions, runtime)
+    evaluation = Evaluation(plan, "simulated", options, registry.definitions, runtime, window_bytes=window_bytes)
     simulation, answers, archive, out = Simulation(runtime, evaluation), [], {}, set()
     if trace:
         _trace(simulation)
@@ -148,20 +147,19 @@ def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, **opt
             more = evaluation.advance(dice.choice([1, 5, 4096]))
             outbox = evaluation.take()
             simulation.notices += outbox.notices
-            simulation.failures += [(failure.step.id, failure.trail, failure.error) for failure in outbox.failures]
-            for port, trail, value in outbox.results:
-                simulation.results[port.result].append((trail, value))
+            simulation.failures += [(failure.node, failure.trail, failure.error) for failure in outbox.failures]
+            for node, trail, handle, value in outbox.results:
+                simulation.results[plan.steps[node].ports[handle].result].append((trail, value))
             for invocation in outbox.ready:
-                simulation.calls.append((invocation.step.id, invocation.trail))
-                frames, error = _run(invocation, runtime, options)
-                archive[invocation] = frames
+                step, place = plan.steps[invocation.node], (invocation.node, invocation.trail)
+                simulation.calls.append(place)
+                out.add(place)
+                archive[place], error = _run(step, invocation, runtime, options)
                 if error:
-                    simulation.failures.append((invocation.step.id, invocation.trail, error))
-                answers += _answers(invocation, frames, error, dice)
-            for invocation, positions in outbox.wanted:
-                frames = archive[invocation][positions.start : positions.stop]
-                answers.append(partial(invocation.supply, positions, frames))
-            out = {invocation for invocation in (*out, *outbox.ready) if not invocation.ended}
+                    simulation.failures.append((*place, error))
+                answers += _answers(step, place, archive[place], error, dice)
+            for node, trail, start, stop in outbox.wanted:
+                answers.append(Supplied(node, trail, start, archive[node, trail][start:stop]))
             simulation.most_out = max(simulation.most_out, len(out))
             if watch:
                 watch(simulation)
@@ -174,7 +172,9 @@ def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, **opt
                     chosen = dice.randrange(len(answers))
                     answers[chosen], answers[-1] = answers[-1], answers[chosen]
                     # One answer in ten stays, and so comes again later.
-                    (answers[-1] if dice.random() < 0.1 else answers.pop())()
+                    evaluation.answer([answer := answers[-1] if dice.random() < 0.1 else answers.pop()])
+                    if isinstance(answer, Returned | Finished):
+                        out.discard((answer.node, answer.trail))
         assert evaluation.finished, f"The job hangs. Held: {evaluation.leftovers()}"
         assert not evaluation.leftovers()
     finally:

@@ -1,12 +1,13 @@
 """A task runs only if its slot claims it first, so a repeated or withdrawn Celery message does nothing.
 
-An entry is a state byte followed by what a new leader needs in order to adopt the task. Removing the entry of a
+An entry is a state byte followed by the `Claim`, from which a new leader adopts the task. Removing the entry of a
 running task cancels it. Every change by a coordinator checks its epoch, which fences out one that was only paused.
 """
 
 from collections.abc import Mapping, Sequence
 
 from flowq.bus.connection import Bus
+from flowq.protocol.tasks import Claim, decode_claim, encode
 
 FENCE = """
 local epoch = tonumber(redis.call('GET', KEYS[1]) or '0')
@@ -59,7 +60,20 @@ class Fenced(Exception):
     """Redis has heard from a later leader."""
 
 
+def _flat(claims: Mapping[str, Claim]) -> list[str | bytes]:
+    return [part for task, claim in claims.items() for part in (task, encode(claim))]
+
+
+def _readable(data: bytes) -> Claim | None:
+    try:
+        return decode_claim(data)
+    except (ValueError, TypeError):
+        return None
+
+
 class Claims:
+    """The hash of claims, as the leader and the slots use it."""
+
     def __init__(self, bus: Bus) -> None:
         self._redis = bus.redis
         self._epoch, self._claims = bus.key("epoch"), bus.key("claims")
@@ -76,13 +90,16 @@ class Claims:
     def known_epoch(self) -> int:
         return int(self._redis.get(self._epoch) or 0)
 
-    def establish(self, epoch: int, running: Mapping[str, bytes]) -> dict[str, bytes]:
-        """Fence out earlier leaders, put back the entries that a wiped Redis has lost, and get all entries."""
-        flat = self._as_leader(_ESTABLISH, epoch, *(part for pair in running.items() for part in pair))
-        return {task.decode(): entry[1:] for task, entry in zip(flat[::2], flat[1::2], strict=True)}
+    def establish(self, epoch: int, running: Mapping[str, Claim]) -> dict[str, Claim | None]:
+        """Fence out earlier leaders, put back the entries that a wiped Redis has lost, and get all entries.
 
-    def offer(self, epoch: int, tasks: Mapping[str, bytes]) -> None:
-        self._as_leader(_OFFER, epoch, *(part for pair in tasks.items() for part in pair))
+        One that this flowq cannot read is None.
+        """
+        flat = self._as_leader(_ESTABLISH, epoch, *_flat(running))
+        return {task.decode(): _readable(entry[1:]) for task, entry in zip(flat[::2], flat[1::2], strict=True)}
+
+    def offer(self, epoch: int, tasks: Mapping[str, Claim]) -> None:
+        self._as_leader(_OFFER, epoch, *_flat(tasks))
 
     def take_back(self, epoch: int, tasks: Sequence[str]) -> set[str]:
         """Withdraw those that are not claimed. Returns the others."""

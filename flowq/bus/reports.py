@@ -1,6 +1,7 @@
 """The stream on which slots answer. It is never capped: it is trimmed only behind what SQL has committed."""
 
 import logging
+from typing import NamedTuple
 
 from flowq.bus.claims import FENCE, Fenced
 from flowq.bus.connection import Bus
@@ -8,9 +9,7 @@ from flowq.protocol.tasks import Report, decode_report, encode
 
 log = logging.getLogger(__name__)
 
-START = "0-0"
-
-_SETTLE = (
+_TRIM = (
     FENCE
     + """
 for i = 3, #ARGV do redis.call('HDEL', KEYS[3], ARGV[i]) end
@@ -25,35 +24,45 @@ def _parts(entry: str) -> tuple[int, int]:
     return int(milliseconds), int(number)
 
 
+class ReportPage(NamedTuple):
+    cursor: str
+    """After the last of them."""
+    reports: list[Report]
+    bytes: int
+
+
 class Reports:
+    """Slots `send`, and the leader reads and trims."""
+
     def __init__(self, bus: Bus) -> None:
         self._redis = bus.redis
         self._keys = [bus.key("epoch"), bus.key("reports"), bus.key("claims")]
         self._stream = self._keys[1]
-        self._settle = bus.redis.register_script(_SETTLE)
+        self._trim = bus.redis.register_script(_TRIM)
 
     def send(self, report: Report) -> None:
         self._redis.xadd(self._stream, {"m": encode(report)})
 
-    def read(self, cursor: str, wait: float, count: int) -> tuple[str, list[Report]]:
-        """The reports after `cursor`, and the cursor after them."""
+    def read(self, cursor: str, wait: float, count: int) -> ReportPage:
+        """The reports after `cursor`. It waits that long for the first."""
         answer = self._redis.xread({self._stream: cursor}, count=count, block=int(wait * 1000) or None)
         entries = answer[0][1] if answer else []
         reports = []
         for _, fields in entries:
             try:
                 reports.append(decode_report(fields[b"m"]))
-            except (ValueError, TypeError, KeyError) as error:
+            except (ValueError, TypeError, LookupError) as error:
                 log.warning("Ignored a report: %s.", error)
-        return entries[-1][0].decode() if entries else cursor, reports
+        size = sum(len(fields.get(b"m", b"")) for _, fields in entries)
+        return ReportPage(entries[-1][0].decode() if entries else cursor, reports, size)
 
     def is_behind(self, cursor: str) -> bool:
         """Whether the stream began anew at an earlier time, as on a replacement server with a slower clock."""
         newest = self._redis.xrevrange(self._stream, count=1)
         return bool(newest) and _parts(newest[0][0].decode()) < _parts(cursor)
 
-    def settle(self, epoch: int, cursor: str, tasks: list[str]) -> None:
+    def trim(self, epoch: int, cursor: str, tasks: list[str]) -> None:
         """Forget the committed reports and the claims of these tasks. This works on a full server too."""
         milliseconds, number = _parts(cursor)
-        if self._settle(self._keys, [epoch, f"{milliseconds}-{number + 1}", *tasks]) is None:
+        if self._trim(self._keys, [epoch, f"{milliseconds}-{number + 1}", *tasks]) is None:
             raise Fenced

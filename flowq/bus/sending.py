@@ -13,8 +13,8 @@ from flowq.protocol.tasks import Task, encode
 
 def _summary(task: Task) -> str:
     """What Flower shows in place of the arguments, which hold prompts."""
-    more = f" and {len(task.items) - 1} more" if len(task.items) > 1 else ""
-    return f"job={task.job} node={task.node} key={list(task.items[0].trail)}{more}"
+    more = f" and {len(task.invocations) - 1} more" if len(task.invocations) > 1 else ""
+    return f"job={task.job} node={task.node} key={list(task.invocations[0].trail)}{more}"
 
 
 class Sender:

@@ -69,6 +69,7 @@ def up(
     from flowq.embedded.api import ApiServer, listen
     from flowq.embedded.attachment import Attachment
     from flowq.farm.direct import DirectFarm
+    from flowq.protocol.liveness import Liveness
     from flowq.server.tokens import Tokens
 
     settings, embedded_options = (
@@ -79,7 +80,8 @@ def up(
     DirectFarm(settings).database.close()
     attachment = Attachment(settings, embedded_options)
     try:
-        with ApiServer(listener, settings, settings.redis_url or attachment.info.redis_url, embedded_options.packs):
+        redis_url, liveness = settings.redis_url or attachment.info.redis_url, Liveness.at(attachment.info.liveness)
+        with ApiServer(listener, settings, redis_url, embedded_options.packs, liveness):
             state = "Joined the farm that was running" if attachment.joined else "The farm is up"
             echo("\n".join([f"{state} in {settings.home}.", *_announce(listener, port, settings, tokens)]))
             while attachment.is_alive():
@@ -103,6 +105,7 @@ def coordinator(
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.api import ApiServer, listen
     from flowq.farm.direct import DirectFarm
+    from flowq.protocol.liveness import Liveness
     from flowq.server.tokens import Tokens
 
     settings = _settings_and_logs()
@@ -113,13 +116,14 @@ def coordinator(
         echo_err(f"Warning: {fault}")
     farm = DirectFarm(settings)
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
-    service = Coordinator(name, farm.database, bus, farm.blobs, settings.lease_seconds)
+    liveness = Liveness.unnamed()
+    service = Coordinator(name, settings, packs, farm.database, bus, farm.blobs, liveness)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop.set())
     with ExitStack() as running:
         if not no_api:
             listener, tokens = listen(host, port), Tokens.of(settings)
-            running.enter_context(ApiServer(listener, settings, bus.url, packs))
+            running.enter_context(ApiServer(listener, settings, bus.url, packs, liveness))
             for line in _announce(listener, port, settings, tokens):
                 logging.getLogger("flowq.server").info("%s", line)
         service.serve()

@@ -2,46 +2,80 @@
 
 import gc
 import logging
+import secrets
+import sys
 import threading
+import time
 from contextlib import suppress
 
 from flowq.blobs import BlobStore
-from flowq.bus.channels import RedisChannels
 from flowq.bus.claims import Claims, Fenced
 from flowq.bus.connection import Bus, BusError
-from flowq.coordinator.context import LeaderContext, Stopped
-from flowq.coordinator.leader import LeaderLoop
+from flowq.coordinator.core.context import Leadership
+from flowq.coordinator.core.core import Core
+from flowq.coordinator.evaluation.process import ForkServer, ProcessSetup
+from flowq.coordinator.shell.loop import LeaderLoop, Stopped
+from flowq.coordinator.shell.redis import LeaderBus
+from flowq.protocol.liveness import Liveness
 from flowq.sdk.registry import added_definitions
-from flowq.sdk.storage import GuardedBlobs
-from flowq.store import catalog
+from flowq.settings import Settings
 from flowq.store.database import Database, Unavailable
 from flowq.store.leadership import Deposed, Lease, acquire, current_leader
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("flowq.coordinator")
 
 _HEAD_START = 3.0
 """Seconds. A leader tries the database every second while it is away."""
 
+_STANDBY_SECONDS = 60.0
+"""A standby waits for its servers itself, so it counts as alive for longer than any of their timeouts."""
+
 
 class Coordinator:
-    def __init__(self, name: str, database: Database, bus: Bus, blobs: BlobStore, lease_seconds: float) -> None:
+    """One coordinator process. Each term gets a new `Core` and `LeaderLoop`, and starts from what is committed."""
+
+    def __init__(
+        self,
+        name: str,
+        settings: Settings,
+        packs: list[str],
+        database: Database,
+        bus: Bus,
+        blobs: BlobStore,
+        liveness: Liveness,
+    ) -> None:
         """A coordinator takes over at once from one of the same name, so no two that are alive may share one."""
-        self._name, self._database, self._bus, self._blobs, self._seconds = name, database, bus, blobs, lease_seconds
+        self._name, self._seconds, self._liveness = name, settings.lease_seconds, liveness
+        self._database, self._bus, self._blobs = database, bus, blobs
+        json_logs = settings.log_format == "json"
+        self._forks = ForkServer(ProcessSetup(bus.url, settings.namespace, settings.storage, packs, json_logs))
         self.stop = threading.Event()
 
     def serve(self, gather: bool = False) -> None:
+        """With `gather`, no work is sent until a whole worker's slots are ready, so that all of them get some."""
         # Most of what a job holds is freed by reference counting, so cycles are looked for seldom.
         gc.freeze()
         gc.set_threshold(20_000, 3, 3)
+        # A thread that comes back from a server waits this long for a busy one, several times in each commit.
+        sys.setswitchinterval(0.005)
+        if any(definition.streams for definition in added_definitions()):
+            self._forks.start()  # Now, so that it loads the packs as they were loaded here.
         standing_by = False
-        while not self.stop.is_set():
-            if lease := self._acquire(standing_by):
-                self._lead(lease, gather)
-                standing_by = False
-            elif not standing_by:
-                standing_by = True
-                log.info("Standing by.")
-            self.stop.wait(0.25)
+        try:
+            while not self._is_told_to_stop(0):
+                if lease := self._acquire(standing_by):
+                    self._lead(lease, gather)
+                    standing_by = False
+                elif not standing_by:
+                    standing_by = True
+                    log.info("Standing by.")
+                self._is_told_to_stop(0.25)
+        finally:
+            self._forks.close()
+
+    def _is_told_to_stop(self, wait: float) -> bool:
+        self._liveness.alive_for(_STANDBY_SECONDS)
+        return self.stop.wait(wait)
 
     def _acquire(self, standing_by: bool) -> Lease | None:
         try:
@@ -61,7 +95,7 @@ class Coordinator:
 
     def _wait_out_outage(self) -> None:
         """An outage also keeps a healthy leader from renewing its lease. Replacing it would only cost a catch-up."""
-        while not self.stop.wait(0.25):
+        while not self._is_told_to_stop(0.25):
             with suppress(BusError, *Unavailable):
                 self._bus.redis.ping()
                 current_leader(self._database)
@@ -70,18 +104,21 @@ class Coordinator:
 
     def _lead(self, lease: Lease, gather: bool) -> None:
         log.info("Leading, in epoch %d.", lease.epoch)
-        context = LeaderContext(self._database, GuardedBlobs(self._blobs), RedisChannels(self._bus), self.stop)
-        catalog.remember(context.pending.changes, [definition.descriptor for definition in added_definitions()])
+        self._liveness.alive_for(self._seconds)
+        prefix = secrets.token_hex(8)
+        term = Leadership(self._name, lease.epoch, lease.cursor, lease.seconds, prefix, lease.follows_failure, gather)
+        core = Core(term, time.monotonic(), [definition.descriptor for definition in added_definitions()])
+        bus = LeaderBus.on(self._bus, lease.epoch)
         try:
-            LeaderLoop(self._name, context, self._bus, lease, self._blobs, gather).lead()
+            LeaderLoop(core, lease, bus, self._blobs, self._forks, self._liveness, self.stop).lead()
         except (Deposed, Fenced):
             log.warning("No longer leading: another coordinator has taken over, or the database was restored.")
         except Stopped:
             pass
         except Exception:
+            # The lease is kept, and taken anew: so the next term knows that this one failed.
             log.exception("The coordinator failed, and starts again from what is committed.")
             self.stop.wait(1)
-        finally:
-            context.threads.shutdown(wait=False)
-            with suppress(*Unavailable):
-                lease.release()
+            return
+        with suppress(*Unavailable):
+            lease.release()

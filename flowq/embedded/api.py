@@ -12,6 +12,7 @@ from typing import Self
 
 from flowq.embedded.children import ChildProcess
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.liveness import Liveness
 from flowq.settings import Settings
 
 log = logging.getLogger("flowq.server")
@@ -47,10 +48,12 @@ def url_of(listener: socket.socket) -> str:
 class ApiServer:
     """Runs the HTTP server's process, and restarts it if it dies, until the `with` block ends."""
 
-    def __init__(self, listener: socket.socket, settings: Settings, redis_url: str, packs: list[str]) -> None:
-        setup = {"listener": listener.fileno(), "redis_url": redis_url, "packs": packs}
+    def __init__(
+        self, listener: socket.socket, settings: Settings, redis_url: str, packs: list[str], liveness: Liveness
+    ) -> None:
+        setup = {"listener": listener.fileno(), "redis_url": redis_url, "packs": packs, "liveness": liveness.file}
         environment = {**os.environ, "FLOWQ_HOME": str(settings.home), "FLOWQ_SERVER_SETUP": json.dumps(setup)}
-        self._listener, self._child = listener, ChildProcess(_COMMAND, environment, (listener.fileno(),))
+        self._listener, self._child = listener, ChildProcess(_COMMAND, environment, (listener.fileno(), liveness.file))
         self._stopping = threading.Event()
         self._supervisor = threading.Thread(target=self._supervise, daemon=True)
         self._supervisor.start()

@@ -37,6 +37,10 @@ def farm_name(settings: Settings) -> str:
     return f"embedded-{socket.gethostname()}-{hashlib.sha256(os.fsencode(settings.home.resolve())).hexdigest()[:8]}"
 
 
+def liveness_file(folder: str) -> Path:
+    return Path(folder, "liveness")
+
+
 def servers_digest(settings: Settings) -> str:
     return hashlib.sha256(ascii([settings.redis_url, settings.database_url, settings.storage_url]).encode()).hexdigest()
 
@@ -56,6 +60,10 @@ class FarmInfo:
     @property
     def control_socket(self) -> str:
         return f"{self.folder}/door"
+
+    @property
+    def liveness(self) -> Path:
+        return liveness_file(self.folder)
 
     @property
     def redis_url(self) -> str:

@@ -43,7 +43,7 @@ def main() -> None:
         children.append(ChildProcess(COMMAND, replace(worker, embedded=True).environment()))
     status = 0
     try:
-        _coordinate(control, children, worker, setup["name"])
+        _coordinate(control, children, worker, setup["name"], setup["folder"])
     except FlowqError as error:
         log.error("%s", error)
         status = 2
@@ -57,9 +57,13 @@ def main() -> None:
     os._exit(status)
 
 
-def _coordinate(control: ControlServer, children: list[ChildProcess], worker: WorkerSetup, name: str) -> None:
+def _coordinate(
+    control: ControlServer, children: list[ChildProcess], worker: WorkerSetup, name: str, folder: str
+) -> None:
     from flowq.coordinator.service import Coordinator
+    from flowq.embedded.home import liveness_file
     from flowq.farm.direct import DirectFarm
+    from flowq.protocol.liveness import Liveness
     from flowq.sdk.registry import load_packs
     from flowq.settings import load_settings
 
@@ -67,7 +71,8 @@ def _coordinate(control: ControlServer, children: list[ChildProcess], worker: Wo
     farm = DirectFarm(load_settings(redis_url=worker.redis_url), retry_seconds=1)
     bus = farm.bus()
     assert bus
-    coordinator = Coordinator(name, farm.database, bus, farm.blobs, farm.settings.lease_seconds)
+    liveness = Liveness.at(liveness_file(folder))
+    coordinator = Coordinator(name, farm.settings, worker.packs, farm.database, bus, farm.blobs, liveness)
     supervisor = _Supervisor(control, children, farm, name)
     threading.Thread(target=supervisor.run, args=(coordinator.stop,), daemon=True).start()
     coordinator.serve(gather=worker.slots != 0)

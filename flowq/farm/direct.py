@@ -28,7 +28,8 @@ from flowq.protocol.tasks import WAKE
 from flowq.sdk.registry import added_definitions, definitions
 from flowq.settings import Settings
 from flowq.store import catalog, jobs, pushes, reading
-from flowq.store.database import Database, Unavailable, reason
+from flowq.store.database import Database, reason, retrying
+from flowq.store.rows import Pinned
 
 T = TypeVar("T")
 
@@ -43,7 +44,7 @@ class DirectFarm:
 
     def __init__(self, settings: Settings, retry_seconds: float = 60, bus: Bus | None = None) -> None:
         """`retry_seconds` is how long to wait for a database that has gone away. Following a job waits for ever."""
-        self.settings, self._patience = settings, retry_seconds
+        self.settings, self._retry_seconds = settings, retry_seconds
         self._bus = bus or (Bus(settings.redis_url, settings.namespace) if settings.redis_url else None)
 
     @functools.cached_property
@@ -57,17 +58,16 @@ class DirectFarm:
     def bus(self) -> Bus | None:
         return self._bus
 
-    def _patiently(self, attempt: Callable[[], T], patience: float | None = None) -> T:
-        deadline = time.monotonic() + (patience or self._patience)
-        while True:
-            try:
-                return attempt()
-            except Unavailable as error:
-                if time.monotonic() > deadline:
-                    raise FarmUnavailable(
-                        f"The database is unavailable: {reason(error)}. Try again once it is back."
-                    ) from None
-                time.sleep(0.25)
+    def _retrying(self, attempt: Callable[[], T], seconds: float | None = None) -> T:
+        deadline = time.monotonic() + (seconds or self._retry_seconds)
+
+        def wait(_failures: int, error: Exception) -> None:
+            if time.monotonic() > deadline:
+                message = f"The database is unavailable: {reason(error)}. Try again once it is back."
+                raise FarmUnavailable(message) from None
+            time.sleep(0.25)
+
+        return retrying(attempt, wait)
 
     def ask(self, query: Callable[..., T], *arguments: Any, retry_seconds: float | None = None) -> T:
         """Run a query of `flowq.store`, which takes a connection first."""
@@ -76,10 +76,10 @@ class DirectFarm:
             with self.database.read() as connection:
                 return query(connection, *arguments)
 
-        return self._patiently(attempt, retry_seconds)
+        return self._retrying(attempt, retry_seconds)
 
     def _change(self, change: Callable[..., T], *arguments: Any) -> T:
-        answer = self._patiently(lambda: change(self.database, *arguments))
+        answer = self._retrying(lambda: change(self.database, *arguments))
         # The coordinator also looks every second, so this only saves time.
         with suppress(BusError):
             if bus := self.bus():
@@ -102,7 +102,7 @@ class DirectFarm:
     def submit(self, submission: Submission, *, again: bool = False) -> Job:
         job_id, options = submission.job_id, submission.options
         self._check_stream_nodes(submission.descriptors)
-        pinned = jobs.Pinned(submission.graph, submission.descriptors, submission.origin)
+        pinned = Pinned(submission.graph, submission.descriptors, submission.origin)
         drawn = options if options.seed is not None else options.model_copy(update={"seed": secrets.randbits(32)})
         if not self._change(jobs.create, job_id, submission.workflow_id, pinned, drawn, submission.blobs, self.owner):
             job = self.job(job_id)
@@ -139,10 +139,10 @@ class DirectFarm:
         }
         analyze(pinned.graph, latest)
         changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
-        self._restart(job_id, jobs.Pinned(pinned.graph, latest, pinned.origin), changed)
+        self._restart(job_id, Pinned(pinned.graph, latest, pinned.origin), changed)
         return self.job(job_id)
 
-    def _restart(self, job_id: str, pinned: jobs.Pinned, options: Any) -> None:
+    def _restart(self, job_id: str, pinned: Pinned, options: Any) -> None:
         """An interrupt or a cancel takes a moment, which the next command should not have to know."""
         for _ in range(100):
             if self.job(job_id).request in (None, "pause"):
@@ -204,7 +204,7 @@ class DirectFarm:
         return diagnostics.diagnose(self.settings, self.view())
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
-        return self._patiently(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run))
+        return self._retrying(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run))
 
     def close(self) -> None:
         if "database" in vars(self):

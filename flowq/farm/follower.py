@@ -1,5 +1,6 @@
 """Follows a job's events with no gap and no repeat: live from Redis, and from SQL whatever Redis no longer has."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -25,7 +26,7 @@ class Follower:
         row = ask(jobs.find, job_id)
         self._serial, self.seq = row.serial, min(after, row.last_seq)
         self._position: bytes | None = b"0-0" if recent else None
-        self._checked, self._first = 0.0, True
+        self._checked, self._first, self._recent = 0.0, True, recent
         self.finished = False
         self.idle = False
         """The last poll found nothing in Redis."""
@@ -58,7 +59,9 @@ class Follower:
                 self.finished = True
                 return
             # The stream is a moment behind SQL, and has display events that belong before the newest there.
-            if not first and not ending and self.seq < row.last_seq and self._read_live(self._position, 0.1)[1]:
+            # A first look waits for them only if they are wanted, and the job is not long over.
+            is_live = not first or (self._recent and time.time() < (row.ended_at or math.inf) + _CHECK_SECONDS)
+            if is_live and not ending and self.seq < row.last_seq and self._read_live(self._position, 0.1)[1]:
                 self.idle = False
                 return
             yield from self._backfill(row.last_seq)

@@ -7,9 +7,9 @@ from flowq.graph.plan import DONE, Port, Root, Step
 from flowq.graph.wiring import accepts_none
 from flowq.kernel.matching import ABSENT, Matcher
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Receiver
+from flowq.kernel.outbox import Failure
 from flowq.kernel.readers import Reader
-from flowq.kernel.state import EvaluationState, Failure, Outlet, overflow
-from flowq.kernel.windows import Window
+from flowq.kernel.state import EvaluationState, Outlet, overflow
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import StorageUnavailable, describe
 from flowq.protocol.values import Frame, Trail
@@ -17,6 +17,8 @@ from flowq.sdk.context import Context
 
 
 class Actor:
+    """One node in one evaluation. Its `Matcher` calls `fire`, `skip` and `close`; subclasses say what firing does."""
+
     def __init__(self, state: EvaluationState, step: Step) -> None:
         self.state, self.step = state, step
         self.depth = len(step.shape.levels)
@@ -28,12 +30,13 @@ class Actor:
         self.failure_kind: int = DROPPED if state.policy(step) == "skip" else FAILED
 
         ports = step.ports or {DONE: Port(step.id, DONE, {}, step.shape)}
-        self.outlets = {handle: Outlet(state, self, port) for handle, port in ports.items()}
-        self.window = Window(state.options.window, self.depth, step.stage)
+        self.outlets = {handle: Outlet(state, port) for handle, port in ports.items()}
+        self.window = state.node_windows[step.id]
         for name in step.descriptor.series:
             state.windows[Root(step.id, name)] = (self.window,)
         windows = [state.windows_of(step.shape.levels[:depth]) for depth in range(self.depth + 1)]
         self.windows = windows[-1]
+        self._large_inputs: dict[Trail, list[Any]] = {}
 
         links = list(enumerate(step.links))
         required: dict[str, tuple[int, ...]] = defaultdict(tuple)
@@ -46,16 +49,33 @@ class Actor:
         self._plain = [(number, link.handle) for number, link in links if link.role == "value"]
         self._control = [number for number, link in links if link.role == "control"]
         depths = [min(len(link.shape.levels), self.depth) for link in step.links]
-        self.matcher = Matcher(self, depths, list(required.values()), windows, state.options.max_pending_keys)
+        self.matcher = Matcher(
+            self, depths, list(required.values()), windows, state.large, state.options.max_pending_keys
+        )
 
     def receiver(self, link: int) -> Receiver:
         return self.matcher.receive
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
+        """The invocation holds its key and its inputs until `leave`."""
+        state = self.state
+        state.observer.fired(self.step, trail, values)
         self.running += 1
+        for window in self.windows:
+            window.load += 1
+        if state.large.held and (large := list(filter(state.large.hold, values))):
+            self._large_inputs[trail] = large
         if not self.started:
             self.started = True
-            self.state.outbox.started.append(self)
+            state.outbox.started.append(self.step.id)
+
+    def leave(self, trail: Trail) -> None:
+        self.running -= 1
+        for window in self.windows:
+            window.load -= 1
+        if self._large_inputs:
+            for value in self._large_inputs.pop(trail, ()):
+                self.state.large.release(value)
 
     def skip(self, kind: int, trail: Trail) -> None:
         self.count_skip(kind)
@@ -116,7 +136,7 @@ class Actor:
             raise error
         self.failed += 1
         text = error if isinstance(error, str) else describe(error)
-        self.state.outbox.failures.append(Failure(self.step, trail, inputs, text, handle))
+        self.state.outbox.failures.append(Failure(self.step.id, trail, inputs, text, handle))
 
     def send_item(self, series: str, trail: Trail, frame: Frame) -> None:
         """One item of an iteration group or chunk stream. A sibling that the frame leaves out is dropped."""
@@ -152,6 +172,9 @@ class Actor:
         if DONE in outlets:
             outlets[DONE].send(kind, trail)
 
+    def values_sent(self) -> dict[str, int]:
+        return {handle: outlet.values for handle, outlet in self.outlets.items()}
+
     @property
     def finished(self) -> bool:
         return not self.running and all(outlet.complete for outlet in self.outlets.values())
@@ -180,7 +203,7 @@ class ReadingActor(Actor):
             return
         parent, readers = trail[: self.depth], self.open_readers[link]
         if (reader := readers.get(parent)) is None:
-            reader = Reader(parent, self._stream_windows[link], readers)
+            reader = Reader(parent, readers, self._stream_windows[link], self.state.large)
             reader.weigh(self.early_weight)
             reader.add(kind, trail, payload)
             self.matcher.receive(link, VALUE, parent, reader)
@@ -203,6 +226,6 @@ class ReadingActor(Actor):
                 readers[link.handle] = Reader.of_one(VALUE, trail[: len(link.shape.levels)], value)
         return readers
 
-    def retire(self) -> None:
-        self.running -= 1
-        self.state.maybe_ended.append(self)
+    def leave(self, trail: Trail) -> None:
+        super().leave(trail)
+        self.state.maybe_ended.append(self.step.id)

@@ -5,99 +5,77 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import Actor
+from flowq.kernel.answers import Answer, Finished, Returned, Supplied, Yielded
 from flowq.kernel.frames import ChunkSequence, CommittedFrames, FrameStream, LocalFrames
 from flowq.kernel.messages import CLOSED, FAILED, Close
+from flowq.kernel.outbox import Ready
 from flowq.kernel.state import EvaluationState
-from flowq.kernel.windows import charge
 from flowq.protocol.values import Frame, Trail
 from flowq.sdk.conversion import to_plain
 
 
-class Invocation:
-    """One call that someone outside the kernel runs. Answers may be repeated or late: the first ending counts."""
-
-    __slots__ = ("_stream", "actor", "ended", "inputs", "trail")
-
-    def __init__(self, actor: "BufferedActor", trail: Trail, inputs: dict[str, Any]) -> None:
-        self.actor, self.trail, self.inputs = actor, trail, inputs
-        self.ended = False
-        self._stream = CommittedFrames(actor, trail, self) if actor.streams_frames else None
-        if self._stream:
-            actor.begin(self._stream)
-
-    @property
-    def step(self) -> Step:
-        return self.actor.step
-
-    def returned(self, frame: Frame) -> None:
-        """A plain function's one frame is committed."""
-        if self._stream:
-            if not self.ended:
-                self._stream.add(0, frame, asked=True)
-                self.finished(1)
-        elif self._end():
-            self.actor.succeed(self.trail, frame)
-
-    def yielded(self, position: int, frame: Frame | None = None) -> None:
-        """A generator's frames are committed up to this one. Without `frame`, the kernel asks for it in its turn."""
-        if self._stream:
-            self._stream.add(position, frame)
-
-    def supply(self, positions: range, frames: list[Frame]) -> None:
-        """Answer a request in the outbox's `wanted`."""
-        if self._stream:
-            self._stream.supply(positions, frames)
-
-    def finished(self, frames: int, failed: bool = False) -> None:
-        """It has ended for good, with that many frames committed."""
-        if not self._end():
-            return
-        self.actor.failed += failed
-        if self._stream:
-            self._stream.end(frames, failed)
-        else:
-            self.actor.fail(self.trail)
-
-    def _end(self) -> bool:
-        if self.ended:
-            return False
-        self.ended = True
-        self.actor.state.awaited -= self.actor.awaits
-        return True
-
-
 class BufferedActor(Actor):
+    """Calls its node if that runs in the coordinator. Otherwise it leaves each invocation in the outbox."""
+
     def __init__(self, state: EvaluationState, step: Step) -> None:
         super().__init__(state, step)
         descriptor = step.descriptor
-        self.streams_frames = descriptor.generator or bool(descriptor.series)
+        self._streams_frames = descriptor.generator or bool(descriptor.series)
         # A client may never push again, so an open stream must not keep a full window from growing.
-        self.awaits = descriptor.runs_on == "worker"
+        self._awaits = descriptor.runs_on == "worker"
         self._definition = state.definitions[descriptor.type] if descriptor.runs_on == "coordinator" else None
         self._in_series = {handle for handles in descriptor.series.values() for handle in handles}
         self._numbers_on = bool(descriptor.series) and step.shape.repeats_per_key
+        self.unanswered: set[Trail] = set()
+        self._streams: dict[Trail, CommittedFrames] = {}
         self.sequences: dict[Trail, ChunkSequence] = {}
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
-        for window in self.windows:
-            window.load += 1
         inputs = self.inputs(values)
         if self._definition is None:
-            self.state.awaited += self.awaits
-            self.state.outbox.ready.append(Invocation(self, trail, inputs))
-        elif self.streams_frames:
-            stream = LocalFrames(self, trail, inputs)
+            self.unanswered.add(trail)
+            self.state.awaited += self._awaits
+            self.state.outbox.ready.append(Ready(self.step.id, trail, inputs))
+            if self._streams_frames:
+                self._streams[trail] = CommittedFrames(self, trail, self._conclude)
+                self._begin(self._streams[trail])
+        elif self._streams_frames:
+            stream = LocalFrames(self, trail, self._conclude, inputs)
             stream.frames = self._local_frames(stream)
-            self.begin(stream)
+            self._begin(stream)
         else:
+            self.state.observer.entering(self.step)
             try:
                 frame = self._as_frame(self._definition.function(**self._arguments(trail, inputs)))
             except Exception as error:
                 self.record(trail, inputs, error)
-                self.fail(trail)
+                self._fail(trail)
             else:
-                self.succeed(trail, frame)
+                self._succeed(trail, frame)
+
+    def answer(self, answer: Answer) -> None:
+        trail = answer.trail
+        stream = self._streams.get(trail)
+        if isinstance(answer, (Returned, Finished)):
+            if trail in self.unanswered:
+                self.unanswered.remove(trail)
+                self.state.awaited -= self._awaits
+                self._end(answer, stream)
+        elif isinstance(answer, Yielded) and stream:
+            stream.add(answer.position, answer.frame)
+        elif isinstance(answer, Supplied) and stream:
+            stream.supply(answer.start, answer.frames)
+
+    def _end(self, answer: Returned | Finished, stream: CommittedFrames | None) -> None:
+        if isinstance(answer, Finished):
+            self.failed += answer.failed
+            stream.end(answer.frames, answer.failed) if stream else self._fail(answer.trail)
+        elif stream:
+            stream.add(0, answer.frame, asked=True)
+            stream.end(1, failed=False)
+        else:
+            self._succeed(answer.trail, answer.frame)
 
     def _arguments(self, trail: Trail, inputs: dict[str, Any]) -> dict[str, Any]:
         assert self._definition
@@ -127,28 +105,28 @@ class BufferedActor(Actor):
         for each in given if self._definition.generator else [given]:
             yield self._as_frame(each)
 
-    def succeed(self, trail: Trail, frame: Frame) -> None:
+    def _succeed(self, trail: Trail, frame: Frame) -> None:
         self.done += 1
-        self.running -= 1
-        for window in self.windows:
-            window.load -= 1
+        # Sent first, so that a large input which is passed on stays counted as the same value.
         self.send_singles(trail, frame)
+        self.leave(trail)
 
-    def fail(self, trail: Trail) -> None:
-        self.running -= 1
-        charge(self.windows, -1)
+    def _fail(self, trail: Trail) -> None:
         self.send_singles(trail, {}, self.failure_kind)
+        self.leave(trail)
 
-    def begin(self, stream: FrameStream) -> None:
+    def _begin(self, stream: FrameStream) -> None:
         if self._numbers_on:
             self._sequence(stream.trail[:-1]).join(stream.trail[-1], stream)
         else:
             stream.start(dict.fromkeys(self.step.descriptor.series, 0))
 
-    def conclude(self, stream: FrameStream, failed: bool) -> None:
+    def _conclude(self, stream: FrameStream, failed: bool) -> None:
         """All of a stream's frames are released."""
         trail, unsound = stream.trail, failed and self.failure_kind == FAILED
-        self.fail(trail) if failed else self.succeed(trail, stream.singles)
+        self.state.observer.released(self.step, trail, stream.counts)
+        self._streams.pop(trail, None)
+        self._fail(trail) if failed else self._succeed(trail, stream.singles)
         if self._numbers_on:
             self.sequences[trail[:-1]].leave(unsound)
         elif failed and not stream.released:
@@ -158,9 +136,7 @@ class BufferedActor(Actor):
             self.close_series(trail, stream.counts, unsound, stream.sized)
 
     def _sequence(self, key: Trail) -> ChunkSequence:
-        if key not in self.sequences:
-            self.sequences[key] = ChunkSequence(self, key)
-        return self.sequences[key]
+        return self.sequences.get(key) or ChunkSequence(self, key, self.sequences)
 
     def skip(self, kind: int, trail: Trail) -> None:
         if self._numbers_on and len(trail) == self.depth:

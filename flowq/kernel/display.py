@@ -7,19 +7,24 @@ from flowq.graph.plan import Port, Shape, Step
 from flowq.kernel.messages import CLOSED, VALUE, Message
 from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState
+from flowq.protocol.events import OutputUpdate
 from flowq.protocol.values import Key, Trail
 
 
 class Display:
+    """Listens on one output, as another node would."""
+
     def __init__(self, state: EvaluationState, step: Step, port: Port, repeated: bool) -> None:
         """With `repeated`, a watcher may hold chunks from an earlier evaluation, so each first chunk replaces."""
         self._state, self._repeated = state, repeated
         self._shape = port.shape or Shape()
-        self._event = {
+        self._event: OutputUpdate = {
             "type": "output_update",
             "node_id": step.id,
             "node_name": step.node.name or step.node.type,
             "output_name": step.node.label if step.node.type == OUTPUT_TYPE else port.handle,
+            "value": None,
+            "disposition": "replace",
         }
         self.open_readers: dict[Trail, Reader] = {}
 
@@ -27,26 +32,25 @@ class Display:
         depth = len(self._shape.scope)
         if not self._shape.repeats_per_key:
             if kind == VALUE:
-                self._show(trail, value=payload, disposition="replace")
+                self._show({**self._event, "key": trail, "value": payload})
         elif len(trail) + (kind == CLOSED) > depth:
             key = trail[:depth]
             (self.open_readers.get(key) or self._follow(key)).add(kind, trail, payload)
 
     def _follow(self, key: Key) -> Reader:
-        disposition = "replace" if self._repeated else "append"
+        event: OutputUpdate = {**self._event, "key": key, "disposition": "replace" if self._repeated else "append"}
 
         def show(message: Message) -> None:
-            nonlocal disposition
             kind, trail, payload = message
             if kind == VALUE:
-                self._show(key, chunk=trail[-1], value=payload, disposition=disposition, done=False)
-                disposition = "append"
+                self._show({**event, "chunk": trail[-1], "value": payload, "done": False})
+                event["disposition"] = "append"
             elif kind == CLOSED:
-                self._show(key, value=None, disposition="append", done=True)
+                self._show({**event, "disposition": "append", "done": True})
 
-        reader = Reader(key, (), self.open_readers)
+        reader = Reader(key, self.open_readers)
         reader.drain(show)
         return reader
 
-    def _show(self, key: Key, **fields: Any) -> None:
-        self._state.outbox.notices.append({**self._event, "key": key, **fields})
+    def _show(self, event: OutputUpdate) -> None:
+        self._state.outbox.notices.append(event)

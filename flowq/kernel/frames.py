@@ -1,21 +1,26 @@
 """An invocation's frames on their way out: numbered in order, and released only as its source's window allows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
+from flowq.kernel.actor import Actor
 from flowq.kernel.messages import Close
+from flowq.kernel.outbox import FramesWanted
+from flowq.kernel.windows import size_of
 from flowq.protocol.values import Frame, Trail
 
-if TYPE_CHECKING:
-    from flowq.kernel.buffered import BufferedActor, Invocation
+_MOST_FETCHED = 256
 
-_FETCH = 256
+Conclude: TypeAlias = Callable[["FrameStream", bool], None]
+"""Called once all of a stream's frames are released, with whether its invocation failed."""
 
 
 class FrameStream(ABC):
-    def __init__(self, actor: "BufferedActor", trail: Trail) -> None:
-        self.actor, self.trail = actor, trail
+    """The frames of one invocation that makes items or chunks. It is a producer on its node's window."""
+
+    def __init__(self, actor: Actor, trail: Trail, conclude: Conclude) -> None:
+        self.actor, self.trail, self._conclude = actor, trail, conclude
         self.released = 0
         self.counts: dict[str, int] = {}
         self.singles: Frame = {}
@@ -57,22 +62,26 @@ class LocalFrames(FrameStream):
 
     frames: Iterator[Frame]
 
-    def __init__(self, actor: "BufferedActor", trail: Trail, inputs: dict[str, Any]) -> None:
-        super().__init__(actor, trail)
+    def __init__(self, actor: Actor, trail: Trail, conclude: Conclude, inputs: dict[str, Any]) -> None:
+        super().__init__(actor, trail, conclude)
         self.inputs = inputs
 
     def produce(self, room: int) -> bool:
+        state = self.actor.state
         for _ in range(room):
+            state.observer.entering(self.actor.step)
             try:
                 frame = next(self.frames, None)
             except Exception as error:
                 self.actor.record(self.trail, self.inputs, error)
-                self.actor.conclude(self, failed=True)
+                self._conclude(self, True)
                 return False
             if frame is None:
-                self.actor.conclude(self, failed=False)
+                self._conclude(self, False)
                 return False
             self._release(frame)
+            if state.expired():
+                break
         return True
 
     def _send(self, series: str, trail: Trail, frame: Frame) -> None:
@@ -92,11 +101,11 @@ class LocalFrames(FrameStream):
 class CommittedFrames(FrameStream):
     """A generator elsewhere, which never pauses. Frames beyond the window are forgotten, and asked for again."""
 
-    def __init__(self, actor: "BufferedActor", trail: Trail, invocation: "Invocation") -> None:
-        super().__init__(actor, trail)
-        self._invocation = invocation
-        self._kept: dict[int, Frame] = {}
-        self._committed = 0
+    def __init__(self, actor: Actor, trail: Trail, conclude: Conclude) -> None:
+        super().__init__(actor, trail, conclude)
+        self._kept: dict[int, tuple[Frame, int]] = {}
+        """By position, with their sizes."""
+        self._committed = self._largest = 0
         self._failed: bool | None = None
         self._asked: range | None = None
 
@@ -111,15 +120,18 @@ class CommittedFrames(FrameStream):
             return
         if self._failed is None:
             self._committed = max(self._committed, position + 1)
-        if frame is not None and position < self._committed and (asked or state.kept_frames < state.options.window):
-            self._kept[position] = frame
+        has_room = state.kept_frames < state.options.window and state.kept_bytes < state.byte_limit // 4
+        if frame is not None and position < self._committed and (asked or has_room):
+            self._kept[position] = frame, (size := size_of(frame))
+            self._largest = max(self._largest, size)
             state.kept_frames += 1
+            state.kept_bytes += size
         self._offer()
 
-    def supply(self, positions: range, frames: list[Frame]) -> None:
-        for position, frame in zip(positions, frames, strict=True):
+    def supply(self, start: int, frames: list[Frame]) -> None:
+        for position, frame in enumerate(frames, start):
             self.add(position, frame, asked=True)
-        if positions == self._asked:
+        if self._asked == range(start, start + len(frames)):
             self._asked = None
             self.actor.state.awaited -= 1
             self._offer()
@@ -131,18 +143,23 @@ class CommittedFrames(FrameStream):
     def produce(self, room: int) -> bool:
         state = self.actor.state
         while room and self.released in self._kept:
+            frame, size = self._kept.pop(self.released)
             state.kept_frames -= 1
+            state.kept_bytes -= size
             room -= 1
-            self._release(self._kept.pop(self.released))
+            self._release(frame)
         if self.released == self._committed and self._failed is not None:
-            self.actor.conclude(self, self._failed)
+            # Frames that it asked for may have come by themselves, and then the answer will find it gone.
+            state.awaited -= self._asked is not None
+            self._conclude(self, self._failed)
             return False
         if self.released in self._kept:
             return True
         if self.released < self._committed and self._asked is None:
-            self._asked = range(self.released, min(self.released + _FETCH, self._committed))
+            fitting = state.byte_limit // 8 // self._largest if self._largest else 4
+            self._asked = range(self.released, min(self.released + min(fitting or 1, _MOST_FETCHED), self._committed))
             state.awaited += 1
-            state.outbox.wanted.append((self._invocation, self._asked))
+            state.outbox.wanted.append(FramesWanted(self.actor.step.id, self.trail, self.released, self._asked.stop))
         self._idle = True
         return False
 
@@ -150,8 +167,10 @@ class CommittedFrames(FrameStream):
 class ChunkSequence:
     """Under a chunk driver, one key's invocations take turns, so that numbering runs on in chunk order."""
 
-    def __init__(self, actor: "BufferedActor", key: Trail) -> None:
-        self._actor, self._key = actor, key
+    def __init__(self, actor: Actor, key: Trail, registry: "dict[Trail, ChunkSequence]") -> None:
+        """It is listed in `registry` until every chunk has had its turn."""
+        self._actor, self._key, self._registry = actor, key, registry
+        registry[key] = self
         self._counts = dict.fromkeys(actor.step.descriptor.series, 0)
         self._waiting: dict[int, FrameStream | None] = {}
         self._turn = 0
@@ -180,5 +199,5 @@ class ChunkSequence:
                 stream.start(self._counts)
             self._turn += 1
         if not self._busy and self._turn == self._chunks:
-            del self._actor.sequences[self._key]
+            del self._registry[self._key]
             self._actor.close_series(self._key, self._counts, self._failed)

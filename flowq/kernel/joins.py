@@ -8,9 +8,9 @@ from typing import Any
 from flowq.graph.plan import Root, Step
 from flowq.kernel.actor import ReadingActor
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
+from flowq.kernel.outbox import Pairing
 from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState
-from flowq.kernel.windows import charge
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
 
@@ -23,6 +23,8 @@ def _weight(state: EvaluationState, unmatched: int) -> int:
 
 
 class JoinActor(ReadingActor):
+    """Starts a `_Zipping` or a `_Crossing` for each parent that its sides have in common."""
+
     def __init__(self, state: EvaluationState, step: Step) -> None:
         super().__init__(state, step)
         self._zips = step.descriptor.join == "zip"
@@ -35,7 +37,6 @@ class JoinActor(ReadingActor):
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
-        charge(self.windows, 1)
         readers, inputs = self.readers(trail, values), self.inputs(values)
         name = _UNMATCHED if self._zips else "max_output_count"
         limit = inputs.get(name, self.step.descriptor.inputs[name].default)
@@ -43,7 +44,7 @@ class JoinActor(ReadingActor):
             self.record(trail, inputs, f'"{name}" is {limit!r:.80}. Give a whole number.')
             self.discard(list(readers.values()))
             self.send_verdict(self.failure_kind, trail)
-            self.leave()
+            self.leave(trail)
         elif self._zips:
             _Zipping(self, trail, readers, int(limit))
         else:
@@ -61,11 +62,7 @@ class JoinActor(ReadingActor):
         self.done += 1
         self.note_size(str(self.step.descriptor.join), close.children)
         self.close(parent, close)
-        self.leave()
-
-    def leave(self) -> None:
-        charge(self.windows, -1)
-        self.retire()
+        self.leave(parent)
 
 
 class _Zipping:
@@ -76,10 +73,10 @@ class _Zipping:
         self._weight = _weight(actor.state, unmatched)
         self._settled = 0
         for side in sides.values():
-            side.listener = self._heard
-        self._heard(parent)
+            side.listener = self._on_message
+        self._on_message(parent)
 
-    def _heard(self, trail: Trail) -> None:
+    def _on_message(self, trail: Trail) -> None:
         parent, sides = self._parent, self._sides.values()
         for item in sorted({item for side in sides for item in side.items}) if trail == parent else [trail]:
             self._pair(item)
@@ -99,7 +96,7 @@ class _Zipping:
                 if (close := side.closes.get(self._parent)) is None or trail[-1] < close.children:
                     return
                 short[handle] = close
-        present = {handle: side.items.pop(trail) for handle, side in self._sides.items() if handle not in short}
+        present = {handle: side.pop(trail) for handle, side in self._sides.items() if handle not in short}
         kinds = {kind for kind, _, _ in present.values()} | {FAILED for close in short.values() if close.failed}
         values = {handle: value for handle, (_, _, value) in present.items()}
         self._settled += 1
@@ -141,7 +138,7 @@ class _Crossing:
                 self._offer()
 
     def _note(self, trail: Trail, sides: dict[str, Any]) -> None:
-        self._actor.state.outbox.pairings.append((self._actor.step, trail, sides))
+        self._actor.state.outbox.pairings.append(Pairing(self._actor.step.id, trail, sides))
 
     def _counts(self, message: Message) -> bool:
         """A failed item keeps its number, so that recovering it shifts no other pair."""
@@ -188,4 +185,4 @@ class _Crossing:
         actor.record(self._parent, {"max_output_count": self._cap}, error)
         self._left.drain()
         actor.close(self._parent, Close(self._made, self._failed or actor.failure_kind == FAILED))
-        actor.leave()
+        actor.leave(self._parent)

@@ -2,21 +2,38 @@
 
 import asyncio
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
+
+from flowq.graph.plan import Step
+from flowq.kernel.observer import Observer
+
+running_step: ContextVar[Step] = ContextVar("running_step")
+"""Set in a stream node's task, and so inherited by every task that the node starts."""
 
 
 class SteppedLoop(asyncio.SelectorEventLoop):
-    awake = False
-    """Some callback is ready to run."""
+    def __init__(self, observer: Observer) -> None:
+        super().__init__()
+        self._observer = observer
+        self.awake = False
+        """Some callback is ready to run."""
+        self.turned = False
+        """Set by each turn."""
 
     def call_soon(self, callback: Callable[..., object], *args: Any, context: Any = None) -> asyncio.Handle:  # type: ignore[override]
         self.awake = True
-        return super().call_soon(callback, *args, context=context)
+        return super().call_soon(self._enter, callback, args, context=context)
+
+    def _enter(self, callback: Callable[..., object], args: tuple[Any, ...]) -> None:
+        if (step := running_step.get(None)) is not None:
+            self._observer.entering(step)
+        callback(*args)
 
     def turn(self) -> None:
         """Run what is ready, without waiting."""
         self.stop()
-        self.awake = False
+        self.awake, self.turned = False, True
         self.run_forever()
 
     def abandon(self) -> None:

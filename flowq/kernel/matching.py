@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, Final, Protocol
 
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close
-from flowq.kernel.windows import Windows
+from flowq.kernel.windows import LargeValues, Windows
 from flowq.protocol.values import Trail
 
 _UNKNOWN: Final = object()
@@ -34,6 +34,8 @@ class Target(Protocol):
 
 
 class _Cell:
+    """What has been heard about one trail, from each link."""
+
     __slots__ = (
         "alive",
         "children",
@@ -42,6 +44,7 @@ class _Cell:
         "early",
         "flawed",
         "heard",
+        "large",
         "muted",
         "parent",
         "states",
@@ -60,16 +63,27 @@ class _Cell:
         """It was skipped. What still arrives below it is counted, so that it can be forgotten."""
         self.early: list[_Cell] | None = None
         """Children that were heard of before it was decided."""
+        self.large: tuple[Any, ...] = ()
+        """The large values that arrived here."""
         self.close: Close | None = None
         self.closes = self.children = 0
 
 
 class Matcher:
+    """Collects one node's messages in a cell for each trail, and tells its target when a trail is decided."""
+
     def __init__(
-        self, target: Target, depths: list[int], required: list[tuple[int, ...]], windows: list[Windows], limit: int
+        self,
+        target: Target,
+        depths: list[int],
+        required: list[tuple[int, ...]],
+        windows: list[Windows],
+        large: LargeValues,
+        limit: int,
     ) -> None:
         """`required` groups the links by input: the key is dropped when a whole group is. `windows` is by depth."""
         self._target, self._required, self._windows, self._limit = target, required, windows, limit
+        self._large = large
         self._links = range(len(depths))
         self._depth = len(windows) - 1
         self.cells: dict[Trail, _Cell] = {}
@@ -91,6 +105,8 @@ class Matcher:
         cell.heard += cell.states[link] is _UNKNOWN
         if kind == VALUE:
             cell.states[link] = payload
+            if self._large.held and self._large.hold(payload):
+                cell.large += (payload,)
         elif kind == CLOSED:
             cell.states[link] = _ALIVE
             cell.closes += 1
@@ -168,6 +184,8 @@ class Matcher:
 
     def _forget(self, cell: _Cell) -> None:
         del self.cells[cell.trail]
+        for value in cell.large:
+            self._large.release(value)
         for window in self._windows[len(cell.trail)]:
             window.load -= 1
         if (parent := cell.parent) is not None:

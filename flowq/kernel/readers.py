@@ -4,29 +4,35 @@ from collections.abc import Callable
 from typing import Any
 
 from flowq.kernel.messages import CLOSED, Close, Message
-from flowq.kernel.windows import Windows, charge
+from flowq.kernel.windows import LargeValues, Windows, charge
 from flowq.protocol.values import Trail
 
 
 class Reader:
-    """`take` gives items depth first, each parent's close after its children, and the top parent's close last."""
+    """One stream input's messages under one parent.
+
+    `take` gives items depth first, each parent's close after its children, and the top parent's close last.
+    """
 
     __slots__ = (
         "_alive",
         "_charged",
         "_cursor",
+        "_large",
         "_registry",
         "_weight",
         "_windows",
         "closes",
         "items",
         "listener",
-        "parent"
-    )  # fmt: skip
+        "parent",
+    )
 
-    def __init__(self, parent: Trail, windows: Windows, registry: "dict[Trail, Reader]") -> None:
+    def __init__(
+        self, parent: Trail, registry: "dict[Trail, Reader]", windows: Windows = (), large: LargeValues | None = None
+    ) -> None:
         """It is listed in `registry` for as long as messages may come."""
-        self.parent, self._windows, self._registry = parent, windows, registry
+        self.parent, self._windows, self._registry, self._large = parent, windows, registry, large
         self.items: dict[Trail, Message] = {}
         self.closes: dict[Trail, Close] = {}
         self.listener: Callable[[Trail], None] | None = None
@@ -38,7 +44,7 @@ class Reader:
     @classmethod
     def of_one(cls, kind: int, trail: Trail, value: Any) -> "Reader":
         """The stream of an input that is no deeper than the node that reads it."""
-        reader = cls(trail, (), {})
+        reader = cls(trail, {})
         reader._cursor = trail
         reader.items[trail] = (kind, trail, value)
         return reader
@@ -52,6 +58,8 @@ class Reader:
             self.closes[trail] = payload
         else:
             self.items[trail] = (kind, trail, payload)
+            if self._large and self._large.held:
+                self._large.hold(payload)
             if self._weight:
                 self.weigh(self._weight)
         for length in range(len(self.parent) + 1, len(trail) + (kind == CLOSED)):
@@ -62,7 +70,8 @@ class Reader:
     def take(self) -> Message | None:
         """The next message, or None if it has not come or there are no more."""
         while (cursor := self._cursor) is not None:
-            if (message := self.items.pop(cursor, None)) is not None:
+            if cursor in self.items:
+                message = self.pop(cursor)
                 self._pass(cursor)
                 if self._charged:
                     self.weigh(self._weight)
@@ -77,6 +86,13 @@ class Reader:
                 break
             self._cursor = (*cursor, 0)
         return None
+
+    def pop(self, trail: Trail) -> Message:
+        """An item, whether or not it is next."""
+        message = self.items.pop(trail)
+        if self._large and self._large.held:
+            self._large.release(message[2])
+        return message
 
     def _pass(self, trail: Trail) -> None:
         if len(trail) > len(self.parent):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from flowq.protocol.errors import PermanentError
-from flowq.protocol.events import Event
+from flowq.protocol.events import NodeNotice
 from flowq.sdk.context import Context
 from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
 
@@ -12,9 +12,11 @@ T = TypeVar("T")
 
 
 class CoordinatorRuntime:
+    """The `Runtime` of stream nodes and built-in plumbing. It has blobs and channels, and no GPU."""
+
     device = "cpu"
 
-    def __init__(self, blobs: Blobs, channels: ChannelLog, show: Callable[[Event], None]) -> None:
+    def __init__(self, blobs: Blobs, channels: ChannelLog, show: Callable[[NodeNotice], None]) -> None:
         self.blobs, self.channels, self._show = blobs, channels, show
         self._models: dict[str, Any] = {}
 
@@ -27,8 +29,9 @@ class CoordinatorRuntime:
     def engine(self, model: Any) -> Engine:
         raise PermanentError("An image model cannot run in the coordinator. Use it from a @flowq.node.")
 
-    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
-        self._show(event | {"node_id": ctx.node, "key": ctx.key, "attempt": ctx.attempt})
+    def notify(self, ctx: Context, event: NodeNotice) -> None:
+        event["node_id"], event["key"], event["attempt"] = ctx.node, ctx.key, ctx.attempt
+        self._show(event)
 
     def cancelled(self) -> bool:
         return False

@@ -1,71 +1,72 @@
-"""What one job's actors share: its settings, the queue between them, and the lists that the caller empties."""
+"""What one job's actors share, and the outlets through which they send."""
 
 from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any
 
-from flowq.graph.plan import Port, Root, Scope, Step
+from flowq.graph.plan import Plan, Port, Root, Scope, Step
 from flowq.kernel.loop import SteppedLoop
 from flowq.kernel.messages import CLOSED, VALUE, Receiver
-from flowq.kernel.windows import ProducerQueue, Windows
+from flowq.kernel.observer import Observer
+from flowq.kernel.outbox import Outbox, Result
+from flowq.kernel.windows import LargeValues, ProducerQueue, Window, Windows
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JobOptions, OnError
 from flowq.protocol.values import Trail
 from flowq.sdk.definition import Definition
 from flowq.sdk.interfaces import Runtime
 
-if TYPE_CHECKING:
-    from flowq.kernel.actor import Actor
-    from flowq.kernel.buffered import Invocation
-
-
-@dataclass(frozen=True, slots=True)
-class Failure:
-    """An item that failed in the coordinator."""
-
-    step: Step
-    trail: Trail
-    inputs: dict[str, Any]
-    error: str
-    handle: str = ""
-    """Where a node fails items one by one, the output on which it did."""
-
-
-class Outbox:
-    def __init__(self) -> None:
-        self.ready: list[Invocation] = []
-        """Invocations for someone else to run."""
-        self.wanted: list[tuple[Invocation, range]] = []
-        """Committed frames that were not kept, and whose turn has come."""
-        self.results: list[tuple[Port, Trail, Any]] = []
-        self.failures: list[Failure] = []
-        self.pairings: list[tuple[Step, Trail, dict[str, Any]]] = []
-        """What a Cross joined. Under a parent: its held sides' trails. Under a pair: the left trail from there on."""
-        self.notices: list[dict[str, Any]] = []
-        """Display-only events."""
-        self.started: list[Actor] = []
-        self.ended: list[Actor] = []
-
 
 class EvaluationState:
-    def __init__(self, job: str, options: JobOptions, definitions: Mapping[str, Definition], runtime: Runtime) -> None:
-        self.job = job
-        self.options = options
-        self.definitions = definitions
-        self.runtime = runtime
+    """The job's settings, the queue of messages between its actors, their windows, and the outbox."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        job: str,
+        options: JobOptions,
+        definitions: Mapping[str, Definition],
+        runtime: Runtime,
+        observer: Observer,
+        byte_limit: int,
+    ) -> None:
+        self.job, self.options, self.definitions = job, options, definitions
+        self.runtime, self.observer, self.byte_limit = runtime, observer, byte_limit
+        self._steps = plan.steps
         self.outbox = Outbox()
         self.queue: deque[tuple[list[tuple[Receiver, int]], int, Trail, Any]] = deque()
         self.producers = ProducerQueue()
+        self.large = LargeValues(byte_limit)
+        self.node_windows = {
+            step.id: Window(options.window, byte_limit, len(step.shape.levels), step.stage)
+            for step in plan.steps.values()
+        }
         self.windows: dict[Root, Windows] = {}
+        """Those that a key of this root counts against."""
         self.awaited = 0
         """Answers that the caller owes. While there are any, a paused source is not a stall."""
-        self.kept_frames = 0
-        self.maybe_ended: list[Actor] = []
+        self.kept_frames = self.kept_bytes = 0
+        """Of generators elsewhere: frames that have come, and have no room to go out yet."""
+        self.maybe_ended: list[str] = []
         self.loop: SteppedLoop | None = None
+        self.expired: Callable[[], bool] = bool
+        """Whether the caller wants this `advance` to end."""
 
     def windows_of(self, levels: Scope) -> Windows:
         return tuple(dict.fromkeys(window for root in levels for window in self.windows[root]))
+
+    def windows_behind(self, port: Port) -> Windows:
+        """Those that can stop more values coming from this port: its sources', and the nearest worker nodes'."""
+        found = list(self.windows_of(port.shape.levels if port.shape else ()))
+        pending, seen = [port.node], {port.node}
+        while pending:
+            step = self._steps[pending.pop()]
+            if step.descriptor.runs_on == "worker":
+                found.append(self.node_windows[step.id])
+            else:
+                pending += (unseen := {link.source.node for link in step.links} - seen)
+                seen |= unseen
+        return tuple(dict.fromkeys(found))
 
     def policy(self, step: Step) -> OnError:
         return step.node.flowq.on_error or self.options.on_error
@@ -82,27 +83,35 @@ def overflow(step: Step, limit: str, amount: int) -> FlowqError:
 class Outlet:
     """An output port at work. It counts what it sends, and so knows when it has sent everything."""
 
-    __slots__ = ("_actor", "_owed", "_state", "port", "receivers", "values")
+    __slots__ = ("_behind", "_owed", "_state", "port", "receivers", "values")
 
-    def __init__(self, state: EvaluationState, actor: "Actor", port: Port) -> None:
-        self._state, self._actor, self.port = state, actor, port
+    def __init__(self, state: EvaluationState, port: Port) -> None:
+        self._state, self.port = state, port
         self._owed = [1, *(0 for _ in (port.shape.levels if port.shape else ()))]
+        self._behind: Windows | None = None
         self.receivers: list[tuple[Receiver, int]] = []
         self.values = 0
 
+    def _windows_behind(self) -> Windows:
+        if self._behind is None:
+            self._behind = self._state.windows_behind(self.port)
+        return self._behind
+
     def send(self, kind: int, trail: Trail, payload: Any = None) -> None:
-        owed = self._owed
+        owed, state, port = self._owed, self._state, self.port
         owed[len(trail)] -= 1
         if kind == VALUE:
             self.values += 1
-            if self.port.result is not None:
-                self._state.outbox.results.append((self.port, trail, payload))
+            if port.result is not None:
+                state.outbox.results.append(Result(port.node, trail, port.handle, payload))
+            if self.receivers:
+                state.large.add(payload, self._windows_behind)
         elif kind == CLOSED:
             owed[len(trail) + 1] += payload.children
         if self.receivers:
-            self._state.queue.append((self.receivers, kind, trail, payload))
+            state.queue.append((self.receivers, kind, trail, payload))
         if not any(owed):
-            self._state.maybe_ended.append(self._actor)
+            state.maybe_ended.append(port.node)
 
     @property
     def complete(self) -> bool:

@@ -4,16 +4,16 @@ Whatever a run does or raises, every item that reaches it is settled on every ou
 """
 
 import asyncio
+import contextvars
 from collections.abc import AsyncIterator, Mapping
 from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
-from flowq.kernel.loop import SteppedLoop
+from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
 from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState
-from flowq.kernel.windows import charge
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import PermanentError, suggestion
 from flowq.protocol.values import Frame, Trail
@@ -28,22 +28,25 @@ class _Abandoned(BaseException):
 
 
 class StreamActor(ReadingActor):
+    """Starts a `StreamCall` of its node's coroutine for each parent."""
+
     def __init__(self, state: EvaluationState, step: Step) -> None:
         super().__init__(state, step)
         descriptor = step.descriptor
         self.definition = state.definitions[descriptor.type]
         self.shapes = {link.handle: link.shape for link in step.links if link.role == "stream"}
         self.forwards = {handle: out.source for handle, out in descriptor.outputs.items() if out.kind == "forward"}
-        self.calls: set[StreamCall] = set()
+        self.awake: dict[StreamCall, float] = {}
+        """The calls that do not wait for the kernel, with the seconds since each last took or gave an item."""
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
-        self.state.loop = self.state.loop or SteppedLoop()
-        self.calls.add(StreamCall(self, self.state.loop, trail, self.inputs(values), self.readers(trail, values)))
+        self.state.loop = self.state.loop or SteppedLoop(self.state.observer)
+        StreamCall(self, self.state.loop, trail, self.inputs(values), self.readers(trail, values))
 
 
 class StreamCall:
-    """Both the `Inputs` and the `Outputs` of one call."""
+    """One call of a stream node, for one parent. The node gets it as both its `Inputs` and its `Outputs`."""
 
     def __init__(
         self, actor: StreamActor, loop: SteppedLoop, trail: Trail, settings: Frame, readers: dict[str, Reader]
@@ -55,17 +58,14 @@ class StreamCall:
         self._singles: Frame = {}
         self._tolerant: set[str] = set()
         self._sleepers: list[asyncio.Future[None]] = []
-        self._reads = self._room = 0
+        self._items = self._room = 0
         self._offered = self._tainted = self._returned = False
-        charge(actor.windows, 1)
         for reader in readers.values():
             reader.listener = self._wake
-        self._task = loop.create_task(self._run())
-
-    @property
-    def polling(self) -> bool:
-        """It waits for something other than its inputs or its window, such as a timer."""
-        return not (self._sleepers or self._returned)
+        actor.awake[self] = 0
+        context = contextvars.copy_context()
+        context.run(running_step.set, actor.step)
+        self._task = loop.create_task(self._run(), context=context)
 
     async def _run(self) -> None:
         actor, definition = self._actor, self._actor.definition
@@ -85,6 +85,7 @@ class StreamCall:
     def _wind_up(self, _link: int, _kind: int, _trail: Trail, error: BaseException | None) -> None:
         actor = self._actor
         self._returned = True
+        actor.awake.pop(self, None)
         if error is not None:
             actor.record(self._trail, self._settings, error)
         rest = DROPPED if error is None else actor.failure_kind
@@ -119,11 +120,10 @@ class StreamCall:
             actor.aborted += 1
         elif error is None:
             actor.done += 1
+        actor.state.observer.returned(actor.step, self._trail)
         actor.send_singles(self._trail, self._singles, kind)
         actor.close_series(self._trail, self._counts, kind == FAILED)
-        charge(actor.windows, -1)
-        actor.calls.remove(self)
-        actor.retire()
+        actor.leave(self._trail)
 
     def _note(self, handle: str, kind: int, payload: Any) -> None:
         if (kind == FAILED and handle not in self._tolerant) or (kind == CLOSED and payload.failed):
@@ -141,7 +141,19 @@ class StreamCall:
 
     async def _sleep(self) -> None:
         self._sleepers.append(sleeper := self._loop.create_future())
-        await sleeper
+        self._actor.awake.pop(self, None)
+        try:
+            await sleeper
+        finally:
+            self._note_progress()
+
+    def _note_progress(self) -> None:
+        if not self._returned:
+            self._actor.awake[self] = 0
+
+    def _turn_is_over(self) -> bool:
+        self._items += 1
+        return self._items % _ITEMS_PER_TURN == 0 or self._actor.state.expired()
 
     async def _next(self, handle: str, gaps: bool = False) -> Envelope | None:
         if handle not in self._actor.definition.streams:
@@ -150,9 +162,9 @@ class StreamCall:
         if gaps:
             self._tolerant.add(handle)
         reader = self._readers.get(handle)
+        yielded = False
         while reader is not None and not reader.ended and not self._returned:
-            self._reads += 1
-            if self._reads % _ITEMS_PER_TURN == 0:
+            if yielded := not yielded and self._turn_is_over():
                 await asyncio.sleep(0)
             elif (message := reader.take()) is None:
                 # Items that only await their turn must not pause the source that the missing one may need.
@@ -166,7 +178,9 @@ class StreamCall:
     def _open(self, handle: str, message: Message, gaps: bool) -> Envelope | None:
         kind, trail, payload = message
         actor = self._actor
+        self._note_progress()
         if kind == VALUE:
+            actor.state.observer.read(actor.step, self._trail, handle, trail, payload)
             for output, source in actor.forwards.items():
                 if source == handle:
                     self._undecided[output][trail] = None
@@ -231,8 +245,13 @@ class StreamCall:
                 self._actor.state.producers.offer(self._actor.window, self._trail, self)
             await self._sleep()
         self._room -= 1
-        self._actor.send_item(group, (*self._trail, self._counts[group]), frame)
+        trail = (*self._trail, self._counts[group])
+        self._actor.state.observer.emitted(self._actor.step, group, trail, frame)
+        self._actor.send_item(group, trail, frame)
         self._counts[group] += 1
+        self._note_progress()
+        if self._turn_is_over():
+            await asyncio.sleep(0)
 
     def produce(self, room: int) -> bool:
         self._room, self._offered = room, False
@@ -247,6 +266,7 @@ class StreamCall:
         if (trail := _trail_of(envelope)) not in self._undecided[handle]:
             raise self._misuse(handle, f"The item {list(trail)} is already settled, or came from another input.")
         del self._undecided[handle][trail]
+        self._note_progress()
         return trail
 
     async def forward(self, handle: str, envelope: Envelope, value: Any = ...) -> None:

@@ -13,8 +13,8 @@ from flowq.protocol.values import Trail
 _LOOK_AHEAD = 64
 """A slot that has failed this many of a queue's waiting items gets no new ones, until others have tried those."""
 
-_MAX_BYTES = 4 << 20
-"""A task takes no further item once its inputs are this large."""
+TASK_BYTES = 4 << 20
+"""A task takes no further item once its inputs, or the outputs that it is expected to give, are this large."""
 
 
 class Requirements(NamedTuple):
@@ -91,6 +91,8 @@ class JobShare:
     due: float = -math.inf
     """Among equals, the earliest is served first. A long task puts it off for longer than a short one."""
     served: bool = False
+    growing: bool = False
+    """Its owner knows that more invocations are about to come."""
     demand: Demand = field(default_factory=Demand)
 
     def join(self, demand: Demand) -> None:
@@ -126,14 +128,10 @@ class ReadyQueue:
         timing: RunningMean,
     ) -> None:
         self.node = node
-        self.share, self.requirements, self.model, self.stage, self.batch, self.timing = (
-            share,
-            requirements,
-            model,
-            stage,
-            batch,
-            timing,
-        )
+        self.share, self.requirements, self.model = share, requirements, model
+        self.stage, self.batch, self.timing = stage, batch, timing
+        self.output_bytes = 0
+        """The mean size of an invocation's outputs in the last task."""
         self.waiting = self.running = 0
         self.since = 0.0
         """When it was last served, or began to wait."""
@@ -207,9 +205,9 @@ class ReadyQueue:
         if self.retries and (taken := list(filter(suits, islice(self.retries, _LOOK_AHEAD)))):
             first = taken[0]
             taken = [first] if first.alone else [t for t in taken if t.kind == first.kind and not t.alone][:size]
-            del taken[max(_MAX_BYTES // max(1, *(invocation.size for invocation in taken)), 1) :]
+            del taken[max(TASK_BYTES // max(1, *(invocation.size for invocation in taken)), 1) :]
         else:
-            taken, kind, room = [], self._lowest().kind, _MAX_BYTES
+            taken, kind, room = [], self._lowest().kind, TASK_BYTES
             heap = self._kinds.get(kind, self._heap)
             while heap and len(taken) < size and room > 0:
                 _, stamp, invocation = heapq.heappop(heap)

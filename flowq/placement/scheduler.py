@@ -95,11 +95,16 @@ class Scheduler:
                 self._review(slot, now)
         demand, made = self._demand, []
         if demand.shares and self._pools.free and (demand.grown or now >= self._next_look):
-            filling = {share for share in demand.grown if self._is_filling(share, now)}
+            growing = (share for share in demand.shares if share.growing or share in demand.grown)
+            filling = {share for share in growing if self._is_filling(share, now)}
             made = self._divide_slots(filling, now)
             self._next_look = math.nextafter(now, math.inf) if filling else now + _RECONSIDER_SECONDS
         demand.grown.clear()
         return made
+
+    def is_undecided(self, now: float) -> bool:
+        """The last `place` put a choice off, and wants to be called again at once."""
+        return self._next_look == math.nextafter(now, math.inf)
 
     def _is_filling(self, share: JobShare, now: float) -> bool:
         """A new job's keys come over several turns. Its idle slots are divided once all its models are in sight."""

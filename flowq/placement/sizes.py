@@ -3,7 +3,7 @@
 import math
 
 from flowq.placement.pools import Pool
-from flowq.placement.queues import ReadyQueue
+from flowq.placement.queues import TASK_BYTES, ReadyQueue
 from flowq.placement.slots import Availability, SlotState
 from flowq.placement.timings import Timings
 
@@ -20,7 +20,8 @@ def task_size(slot: SlotState, queue: ReadyQueue, pool: Pool, timings: Timings) 
     item = timings.item(queue)
     # Never much more than has been measured: a node's first items say little about the rest.
     by_time = min(int(TASK_SECONDS / item), 4 * queue.timing.samples, _MAX_TASK)
-    size = max(by_time // queue.batch, 1) * queue.batch
+    by_bytes = TASK_BYTES // (queue.output_bytes or 1)
+    size = max(min(by_time, by_bytes) // queue.batch, 1) * queue.batch
     if size == 1:
         return 1
 

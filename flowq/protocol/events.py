@@ -1,13 +1,141 @@
-"""Events are plain dicts with a "type". docs/events.md lists their fields."""
+"""A job's events. They are plain dicts with a "type", and docs/events.md explains each field.
 
-import time
-from typing import Any, TypeAlias
+Durable events are committed with what they announce, and get a `job_seq`. Display events only pass through Redis.
+Fields that are `NotRequired` in the first two classes are stamped when the event is recorded, so readers have them.
+"""
+
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 from flowq.protocol.jobs import JobStatus
+from flowq.protocol.values import Frame, Key
 
+NodeStatus: TypeAlias = Literal["running", "completed", "error", "cancelled"]
+Severity: TypeAlias = Literal["info", "warning", "error"]
+
+
+class _Durable(TypedDict, total=False):
+    job_id: str
+    workflow_id: str
+    job_seq: int
+    time: float
+
+
+class _Display(TypedDict, total=False):
+    job_id: str
+    workflow_id: str
+    after_seq: int
+    """The durable event that it follows."""
+
+
+class _NodeNames(TypedDict):
+    node_id: str
+    node_name: str
+    node_type: str
+
+
+class Position(TypedDict):
+    """Which of a node's invocations."""
+
+    key: Key
+    chunk: NotRequired[int]
+
+
+class JobUpdate(_Durable):
+    type: Literal["job_update"]
+    status: JobStatus
+    run: int
+    error: str | None
+    failures: NotRequired[int]
+    duration: NotRequired[float]
+
+
+class NodeUpdate(_Durable, _NodeNames):
+    """Only a node that has settled every key gives the counts."""
+
+    type: Literal["node_update"]
+    status: NodeStatus
+    run: int
+    error: NotRequired[str | None]
+    done: NotRequired[int]
+    failed: NotRequired[int]
+    dropped: NotRequired[int]
+    aborted: NotRequired[int]
+
+
+class Lineage(TypedDict, total=False):
+    lineage_done: list[str]
+    """The single outputs that an invocation dropped."""
+    lineage_scope_closed: dict[str, int]
+    """How many children or chunks it made, by series."""
+
+
+class GenerationComplete(_Durable, _NodeNames, Position, Lineage):
+    type: Literal["generation_complete"]
+    index: int
+    attempt: int
+    worker: str | None
+    outputs: Frame
+    properties: dict[str, Any]
+    frame: NotRequired[int]
+    assets: NotRequired[list[int]]
+
+
+class ItemFailed(_Durable, _NodeNames, Position):
+    type: Literal["item_failed"]
+    inputs: Frame
+    error: str
+    attempt: int
+    run: int
+    traceback: NotRequired[str]
+    worker: NotRequired[str | None]
+
+
+class _OfNode(_Display, total=False):
+    """A node gives the rest of the event, and the process that runs it adds these."""
+
+    node_id: str
+    node_name: str
+    node_type: str
+    key: Key
+    chunk: int
+    attempt: int
+
+
+class OutputUpdate(_OfNode):
+    type: Literal["output_update"]
+    output_name: str
+    value: Any
+    disposition: Literal["replace", "append"]
+    done: NotRequired[bool]
+
+
+class NodeProgressUpdate(_OfNode):
+    type: Literal["node_progress"]
+    progress: float
+    total: float
+
+
+class LogUpdate(_OfNode):
+    type: Literal["log_update"]
+    content: str
+    severity: Severity
+
+
+class EdgeUpdate(_Display):
+    type: Literal["edge_update"]
+    edge_id: str
+    status: Literal["active", "completed", "drained"]
+    counter: int
+
+
+class JobProgress(_Display):
+    type: Literal["job_progress"]
+    nodes: list[dict[str, Any]]
+    """Each a `NodeProgress`, dumped."""
+    waiting_for: list[str]
+
+
+DurableEvent: TypeAlias = JobUpdate | NodeUpdate | GenerationComplete | ItemFailed
+NodeNotice: TypeAlias = OutputUpdate | NodeProgressUpdate | LogUpdate
+DisplayEvent: TypeAlias = NodeNotice | EdgeUpdate | JobProgress
 Event: TypeAlias = dict[str, Any]
-
-
-def job_update(job_id: str, workflow_id: str, seq: int, status: JobStatus, run: int, **fields: Any) -> Event:
-    stamp = {"job_id": job_id, "workflow_id": workflow_id, "job_seq": seq, "time": time.time()}
-    return {"type": "job_update", **stamp, "status": status, "run": run, "error": None, **fields}

@@ -5,13 +5,14 @@ These are plain tuples: both ends are flowq, the version is checked, and they ar
 
 from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
+from flowq.protocol.events import NodeNotice
 from flowq.protocol.values import Trail, pack, unpack
 
 PROTOCOL: Final = 1
 
 
-class Item(NamedTuple):
-    """One invocation in a task."""
+class TaskInvocation(NamedTuple):
+    """One invocation, as a slot gets it."""
 
     trail: Trail
     input_hash: bytes
@@ -24,6 +25,8 @@ class Item(NamedTuple):
 
 
 class Task(NamedTuple):
+    """One Celery message: some invocations of one node, for one slot."""
+
     id: str
     job: str
     seed: int
@@ -33,27 +36,105 @@ class Task(NamedTuple):
     model: str
     timeout: float | None
     budget: float
-    """Seconds after which the items that have not begun are handed back."""
-    items: list[Item]
+    """Seconds after which the invocations that have not begun are handed back."""
+    invocations: list[TaskInvocation]
     roots: tuple[str, ...] | None = None
     """The only folders from which it may load weights, if it is held to any."""
 
 
-# A signal is [kind, trail, input hash, ...], followed by what the comment names.
-FRAME: Final = "frame"  # position, running hash, packed frame
-LINEAGE_DONE: Final = "lineage_done"  # the single outputs that no frame held
-SCOPE_CLOSED: Final = "lineage_scope_closed"  # the number of children, by series
-GENERATION: Final = "generation_complete"  # number of frames, whether the seed was read, packed outputs
-FAILURE: Final = "failure"  # cause, whether a retry is pointless, error, traceback
-RETURNED: Final = "returned"  # nothing: the item was not begun
-NOTICE: Final = "notice"  # a display-only event
+class Claim(NamedTuple):
+    """What Redis keeps of a task until it has ended, so that a later leader can adopt it."""
 
-Signal: TypeAlias = list[Any]
+    slot: str
+    job: str
+    node: str
+    trails: list[Trail]
+
+
 Cause: TypeAlias = Literal["node", "load", "memory", "storage"]
 Ending: TypeAlias = Literal["done", "crashed", "timeout", "revoked", "left"]
 
+# A signal names its invocation by its trail and the hash of its inputs.
+
+
+class FrameSignal(NamedTuple):
+    """A generator has yielded."""
+
+    trail: Trail
+    input_hash: bytes
+    position: int
+    digest: bytes
+    """The running hash of its frames so far."""
+    frame: bytes
+
+
+class DroppedSignal(NamedTuple):
+    trail: Trail
+    input_hash: bytes
+    handles: list[str]
+    """The single outputs that no frame held."""
+
+
+class ClosedSignal(NamedTuple):
+    trail: Trail
+    input_hash: bytes
+    children: dict[str, int]
+    """By series."""
+
+
+class SuccessSignal(NamedTuple):
+    trail: Trail
+    input_hash: bytes
+    frames: int
+    seeded: bool
+    """It read its context's seed."""
+    outputs: bytes
+
+
+class FailureSignal(NamedTuple):
+    trail: Trail
+    input_hash: bytes
+    cause: Cause
+    permanent: bool
+    """A retry is pointless."""
+    error: str
+    traceback: str
+
+
+class UnstartedSignal(NamedTuple):
+    """The slot hands the invocation back."""
+
+    trail: Trail
+    input_hash: bytes
+
+
+class NoticeSignal(NamedTuple):
+    """A display event. It names its invocation itself, so the first two fields are empty."""
+
+    trail: Trail
+    input_hash: bytes
+    event: NodeNotice
+
+
+Signal: TypeAlias = (
+    FrameSignal | DroppedSignal | ClosedSignal | SuccessSignal | FailureSignal | UnstartedSignal | NoticeSignal
+)
+_SIGNALS: dict[str, type[Signal]] = {
+    "frame": FrameSignal,
+    "lineage_done": DroppedSignal,
+    "lineage_scope_closed": ClosedSignal,
+    "generation_complete": SuccessSignal,
+    "failure": FailureSignal,
+    "returned": UnstartedSignal,
+    "notice": NoticeSignal,
+}
+_KINDS = {signal: kind for kind, signal in _SIGNALS.items()}
+"""On the wire, a signal's fields follow its kind."""
+
 
 class Report(NamedTuple):
+    """One entry on the stream of reports: some of a task's signals, its end, or a slot's goodbye."""
+
     slot: str
     task: str
     job: str = ""
@@ -69,11 +150,16 @@ class Report(NamedTuple):
     models: list[str] | None = None
 
 
+START: Final = "0-0"
+"""The cursor before every report."""
+
 WAKE: Final = Report("", "")
 """From a client: the jobs table has changed."""
 
 
 class Heartbeat(NamedTuple):
+    """What a slot says about itself, several times a second."""
+
     boot: str
     """Differs each time the slot starts."""
     beat: int
@@ -93,7 +179,10 @@ class Heartbeat(NamedTuple):
     error: str
 
 
-def encode(message: Task | Report | Heartbeat) -> bytes:
+def encode(message: Task | Claim | Report | Heartbeat) -> bytes:
+    if isinstance(message, Report):
+        signals = [(_KINDS[type(signal)], *signal) for signal in message.signals]
+        return pack([PROTOCOL, *message[:4], signals, *message[5:]])
     return pack([PROTOCOL, *message])
 
 
@@ -110,12 +199,20 @@ def _fields(data: bytes) -> list[Any]:
 
 
 def decode_task(data: bytes) -> Task:
-    task = Task(*_fields(data))
-    return task._replace(items=[Item(tuple(trail), *rest) for trail, *rest in task.items])  # type: ignore[arg-type]
+    fields = _fields(data)
+    fields[9] = [TaskInvocation(tuple(trail), *rest) for trail, *rest in fields[9]]
+    return Task(*fields)
+
+
+def decode_claim(data: bytes) -> Claim:
+    slot, job, node, trails = _fields(data)
+    return Claim(slot, job, node, list(map(tuple, trails)))
 
 
 def decode_report(data: bytes) -> Report:
-    return Report(*_fields(data))
+    fields = _fields(data)
+    fields[4] = [_SIGNALS[kind](tuple(trail), *rest) for kind, trail, *rest in fields[4]]
+    return Report(*fields)
 
 
 def decode_heartbeat(data: bytes) -> Heartbeat:

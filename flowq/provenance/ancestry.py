@@ -11,7 +11,7 @@ from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
 from flowq.provenance import replay
 from flowq.provenance.call_log import CallLog, Need, Place
-from flowq.store import provenance, tables
+from flowq.store import provenance, rows
 from flowq.store.provenance import OutcomeRow
 
 
@@ -142,6 +142,6 @@ class Ancestry:
 
 
 def _gave(outcome: OutcomeRow | None, port: Port) -> bool:
-    if outcome is None or outcome.state != tables.DONE:
+    if outcome is None or outcome.state != rows.DONE:
         return False
     return port.handle == DONE or (outcome.event is not None and port.handle in outcome.event["outputs"])

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.values import Trail
 from flowq.provenance.statuses import CallStatus, NodeStatus, call_status, node_statuses
-from flowq.store import provenance, tables
+from flowq.store import provenance, rows
 from flowq.store.provenance import FailureRow, OutcomeRow
 
 _PAGE = 500
@@ -130,7 +130,7 @@ class CallLog:
         key, chunk = (place.trail, None) if place.part else step.shape.split(place.trail)
         call = Call(place.id, step.id, step.node.type, list(key), chunk, "pending", step.descriptor.runs_on)
         history: list[CallStatus] = []
-        if outcome and outcome.state == tables.DONE:
+        if outcome and outcome.state == rows.DONE:
             history = ["running", "completed"]
             if event := outcome.event:
                 call.inputs, call.outputs, call.attempts = event["properties"], event["outputs"], event["attempt"]
@@ -141,7 +141,7 @@ class CallLog:
             call.inputs, call.error, call.attempts = event["inputs"], event["error"], event["attempt"]
             call.worker, call.ended_at = event.get("worker"), iso(event["time"])
         elif outcome or failure:
-            history = ["running"] if outcome and outcome.state == tables.PARTIAL else []
+            history = ["running"] if outcome and outcome.state == rows.PARTIAL else []
             call.attempts = failure.attempts if failure else None
         else:
             # It is known from a value that it gave. A source may have more to give.

@@ -7,24 +7,22 @@ Only one node's ancestors are evaluated, only as far as the question needs, and 
 import sqlite3
 import time
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from flowq.graph.plan import Plan, Step
-from flowq.kernel.actor import Actor
-from flowq.kernel.buffered import Invocation
+from flowq.kernel.answers import Answer, Finished, Returned, Supplied
 from flowq.kernel.evaluation import Evaluation
-from flowq.kernel.frames import FrameStream
 from flowq.kernel.matching import ABSENT
-from flowq.kernel.messages import VALUE, Message
-from flowq.kernel.readers import Reader
+from flowq.kernel.observer import Observer
+from flowq.kernel.outbox import FramesWanted
 from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
 from flowq.provenance.call_log import CallLog, Place
 from flowq.sdk.registry import definitions
-from flowq.store import pushes, reuse, tables
-from flowq.store.tables import encode_trail
+from flowq.store import pushes, reuse, rows
+from flowq.store.rows import encode_trail
 
 Read = tuple[str, Trail]
 """A stream input, and the trail of an item on it."""
@@ -34,6 +32,8 @@ ABSENT_LINKS, READS, INVOCATION = range(3)
 
 
 class Replay:
+    """Evaluates one node's ancestors again, on demand, and keeps the facts that this shows about that node."""
+
     def __init__(self, record: CallLog, step: Step) -> None:
         self._record = record
         plan = _ancestry(record.plan, step)
@@ -48,8 +48,9 @@ class Replay:
         self._facts.execute("CREATE TABLE facts (place PRIMARY KEY, fact) WITHOUT ROWID")
         job = record.job
         quiet = CoordinatorRuntime(record.farm.blobs, _NoChannels(), lambda _event: None)
-        self._evaluation = Evaluation(plan, job.id, job.options, definitions, quiet)
-        _Witness(self._evaluation.actors[step.id], self._note)
+        self._evaluation = Evaluation(
+            plan, job.id, job.options, definitions, quiet, observer=_FactCollector(step, self._note)
+        )
 
     def _note(self, kind: int, place: Place, fact: object) -> None:
         self._facts.execute("REPLACE INTO facts VALUES (?, ?)", (pack([kind, place]), pack(fact)))
@@ -65,43 +66,42 @@ class Replay:
     def _advance(self) -> bool:
         more = self._evaluation.advance()
         outbox = self._evaluation.take()
-        by_node: dict[str, list[Invocation]] = defaultdict(list)
-        for invocation in outbox.ready:
-            by_node[invocation.step.id].append(invocation)
-        for node, invocations in by_node.items():
-            self._answer(node, invocations)
-        for invocation, positions in outbox.wanted:
-            invocation.supply(positions, self._frames(invocation, positions))
+        by_node: dict[str, list[Trail]] = defaultdict(list)
+        for ready in outbox.ready:
+            by_node[ready.node].append(ready.trail)
+        for node, trails in by_node.items():
+            self._evaluation.answer(self._answers(node, trails))
+        self._evaluation.answer(map(self._supply, outbox.wanted))
         if more or outbox.ready or outbox.wanted:
             return True
         if polling := self._evaluation.polling:
             time.sleep(0.002)
         return polling
 
-    def _answer(self, node: str, invocations: list[Invocation]) -> None:
+    def _answers(self, node: str, trails: list[Trail]) -> Iterator[Answer]:
         """What has no outcome yet counts as failed: nothing that is committed can have needed it."""
-        descriptor = invocations[0].step.descriptor
+        descriptor = self._record.plan.steps[node].descriptor
         if descriptor.runs_on == "client":
             length, ended = self._record.ask(pushes.extent, node)
-            for invocation in invocations:
-                invocation.finished(length, failed=not ended)
+            yield from (Finished(node, trail, length, failed=not ended) for trail in trails)
             return
-        places = [encode_trail(invocation.trail) for invocation in invocations]
+        places = list(map(encode_trail, trails))
         outcomes = self._record.ask(reuse.outcomes, node, places)
-        for invocation, place in zip(invocations, places, strict=True):
-            outcome = found if (found := outcomes.get(place)) and found.run != tables.RETIRED else None
-            done = outcome is not None and outcome.state == tables.DONE
+        for trail, place in zip(trails, places, strict=True):
+            outcome = found if (found := outcomes.get(place)) and found.run != rows.RETIRED else None
+            done = outcome is not None and outcome.state == rows.DONE
             if outcome and done and not descriptor.generator:
-                invocation.returned(outcome.outputs)
+                yield Returned(node, trail, outcome.outputs)
             else:
-                invocation.finished(outcome.frames if outcome else 0, failed=not done)
+                yield Finished(node, trail, outcome.frames if outcome else 0, failed=not done)
 
-    def _frames(self, invocation: Invocation, positions: range) -> list[Frame]:
-        record, step = self._record, invocation.step
-        if step.descriptor.runs_on == "client":
-            return record.farm.ask(pushes.frames, record.serial, step.id, positions)
-        item = (record.serial, step.id, encode_trail(invocation.trail))
-        return list(map(unpack, record.farm.ask(reuse.frames, item, positions)))
+    def _supply(self, wanted: FramesWanted) -> Supplied:
+        record, (node, trail, start, stop) = self._record, wanted
+        if record.plan.steps[node].descriptor.runs_on == "client":
+            frames = record.farm.ask(pushes.frames, record.serial, node, range(start, stop))
+        else:
+            frames = record.farm.ask(reuse.frames, (record.serial, node, encode_trail(trail)), range(start, stop))
+        return Supplied(node, trail, start, frames)
 
     def close(self) -> None:
         self._evaluation.close()
@@ -120,95 +120,60 @@ def _images(value: object) -> list[str]:
     return [reference["sha256"] for reference in references_in(value)]
 
 
-class _Witness:
-    """Stands between one actor and the kernel, which so pays nothing for this while it runs a job."""
+class _FactCollector(Observer):
+    """Notes, for one node, which links and items went into each of its invocations."""
 
-    def __init__(self, actor: Actor, note: Callable[[int, Place, object], None]) -> None:
-        self._step, self._note = actor.step, note
+    def __init__(self, step: Step, note: Callable[[int, Place, object], None]) -> None:
+        self._step, self._note = step, note
         self._all: dict[Trail, list[Read]] = defaultdict(list)
         self._unused: dict[tuple[Trail, str], dict[Read, list[str]]] = defaultdict(dict)
         """By parent and series, what has been read and is in no item yet, with the images that it holds."""
         self._last: dict[tuple[Trail, str], list[Read]] = {}
         self._numbered: Counter[tuple[Trail, str]] = Counter()
-        _before(actor, "fire", self._fired)
-        descriptor = actor.step.descriptor
-        if descriptor.input_mode == "stream" and not descriptor.join:
-            readers = getattr(actor, "readers")  # noqa: B009
-            vars(actor)["readers"] = lambda parent, values: {
-                handle: _Tapped(reader, parent, handle, self._read)
-                for handle, reader in readers(parent, values).items()
-            }
-            _before(actor, "send_item", self._emitted)
-            _before(actor, "send_singles", self._returned)
-        elif descriptor.series and actor.step.shape.repeats_per_key:
-            _before(actor, "conclude", self._concluded)
 
-    def _fired(self, trail: Trail, values: list[Any]) -> None:
-        self._note(ABSENT_LINKS, Place(self._step.id, trail), [n for n, value in enumerate(values) if value is ABSENT])
+    def fired(self, step: Step, trail: Trail, values: list[Any]) -> None:
+        if step is self._step:
+            self._note(ABSENT_LINKS, Place(step.id, trail), [n for n, value in enumerate(values) if value is ABSENT])
 
-    def _read(self, parent: Trail, read: Read, value: object) -> None:
-        descriptor = self._step.descriptor
-        if descriptor.singles or not descriptor.series:
-            self._all[parent].append(read)
-        for series in descriptor.series:
-            self._unused[parent, series][read] = _images(value)
+    def read(self, step: Step, parent: Trail, handle: str, trail: Trail, value: Any) -> None:
+        if step is self._step:
+            if step.descriptor.singles or not step.descriptor.series:
+                self._all[parent].append((handle, trail))
+            for series in step.descriptor.series:
+                self._unused[parent, series][handle, trail] = _images(value)
 
-    def _emitted(self, series: str, trail: Trail, frame: Frame) -> None:
+    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame) -> None:
         """An item is made of what was read since the last one, less the images that it does not hold."""
-        run = (trail[:-1], series)
-        unused, held = self._unused[run], Counter(_images(frame))
+        if step is not self._step:
+            return
+        call = (trail[:-1], series)
+        unused, held = self._unused[call], Counter(_images(frame))
         later = set()
         for (_, item), images in unused.items() if held else ():
             if all(held[image] > 0 for image in images):
                 held.subtract(images)
             else:
                 later.add(item)
-        reads = [read for read in unused if read[1] not in later] or list(unused) or self._last.get(run, [])
+        reads = [read for read in unused if read[1] not in later] or list(unused) or self._last.get(call, [])
         for read in reads:
             unused.pop(read, None)
-        self._last[run] = reads
-        self._note(READS, Place(self._step.id, trail, series), reads)
+        self._last[call] = reads
+        self._note(READS, Place(step.id, trail, series), reads)
 
-    def _returned(self, parent: Trail, *_: object) -> None:
-        self._note(READS, Place(self._step.id, parent), self._all.pop(parent, []))
-        for series in self._step.descriptor.series:
-            self._unused.pop((parent, series), None)
-            self._last.pop((parent, series), None)
+    def returned(self, step: Step, parent: Trail) -> None:
+        if step is self._step:
+            self._note(READS, Place(step.id, parent), self._all.pop(parent, []))
+            for series in step.descriptor.series:
+                self._unused.pop((parent, series), None)
+                self._last.pop((parent, series), None)
 
-    def _concluded(self, stream: FrameStream, *_: object, **__: object) -> None:
-        key = stream.trail[:-1]
-        for series, count in stream.counts.items():
-            for token in range(self._numbered[key, series], count):
-                self._note(INVOCATION, Place(self._step.id, (*key, token), series), stream.trail)
-            self._numbered[key, series] = count
-
-
-def _before(actor: Actor, method: str, observe: Callable[..., None]) -> None:
-    original = getattr(actor, method)
-
-    def observed(*arguments: Any, **named: Any) -> Any:
-        observe(*arguments, **named)
-        return original(*arguments, **named)
-
-    vars(actor)[method] = observed
-
-
-class _Tapped:
-    """A Reader that tells of each value taken from it."""
-
-    def __init__(self, reader: Reader, parent: Trail, handle: str, tell: Callable[[Trail, Read, Any], None]) -> None:
-        def seen(message: Message | None) -> Message | None:
-            if message is not None and message[0] == VALUE:
-                tell(parent, (handle, message[1]), message[2])
-            return message
-
-        vars(self).update(reader=reader, take=lambda: seen(reader.take()))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.reader, name)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        setattr(self.reader, name, value)
+    def released(self, step: Step, trail: Trail, counts: Mapping[str, int]) -> None:
+        if step is self._step and step.shape.repeats_per_key:
+            key = trail[:-1]
+            for series, count in counts.items():
+                for token in range(self._numbered[key, series], count):
+                    self._note(INVOCATION, Place(step.id, (*key, token), series), trail)
+                self._numbered[key, series] = count
 
 
 class _NoChannels:

@@ -85,8 +85,9 @@ class Context:
         if (now := time.monotonic()) >= self._next_preview:
             self._next_preview = now + _PREVIEW_INTERVAL
             shown = value if isinstance(value, str) else _thumbnail(value)
-            event = {"type": "output_update", "output_name": "preview", "value": shown, "disposition": "replace"}
-            self._runtime.notify(self, event)
+            self._runtime.notify(
+                self, {"type": "output_update", "output_name": "preview", "value": shown, "disposition": "replace"}
+            )
 
     def log(self, message: object, severity: Literal["info", "warning", "error"] = "info") -> None:
         self._runtime.notify(self, {"type": "log_update", "content": str(message), "severity": severity})

@@ -97,7 +97,7 @@ def stream_node(
 ) -> Callable[[F], F]:
     """Make `async def f(inputs, outputs, **settings)` a node that runs in the coordinator, once for each parent.
 
-    It runs again whenever its job resumes, so it must be deterministic, and it must not block.
+    It runs again whenever its job resumes, so it must be deterministic. While it blocks, its whole job waits.
     """
     if not (streams := _names(inputs)):
         raise FlowqError(f'Node type "{type}": inputs= must name at least one stream.')
@@ -112,6 +112,7 @@ def builtin(
     streams: Iterable[str] = (),
     optional: Iterable[str] = (),
     plain: bool = False,
+    interprets: bool = False,
     size: Callable[[Values], int] | None = None,
     check: Callable[[Values], None] | None = None,
     pin: Callable[[Values, Files], Values] | None = None,
@@ -123,5 +124,5 @@ def builtin(
     """
     streams = tuple(streams)
     options = {"runs_on": "coordinator", "input_mode": "stream" if streams else "buffered", **options}
-    hooks = {"size": size, "check": check, "pin": pin}
-    return _define(type, outputs, options, streams=streams, optional=frozenset(optional), plain=plain, **hooks)
+    fields = {"plain": plain, "interprets": interprets, "size": size, "check": check, "pin": pin}
+    return _define(type, outputs, options, streams=streams, optional=frozenset(optional), **fields)

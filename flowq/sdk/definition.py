@@ -36,12 +36,22 @@ class Definition:
     streams: tuple[str, ...] = ()
     plain: bool = False
     """The function takes and gives plain data, and changes none of it, so that nothing need be copied."""
+    interprets: bool = False
+    """It is a built-in node that runs a program which its user wrote."""
     size: Callable[[Values], int] | None = field(default=None, repr=False)
     """How many items these inputs will give, for the progress bars."""
     check: Callable[[Values], None] | None = field(default=None, repr=False)
     """Raises FlowqError for inputs that cannot work. It gets those that are known at submission."""
     pin: Callable[[Values, Files], Values] | None = field(default=None, repr=False)
     """From the plain inputs that are known at submission, those that replace them: what they name, as it is now."""
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.function.__module__.startswith("flowq.")
+
+    @property
+    def runs_user_code(self) -> bool:
+        return self.interprets or not self.is_built_in
 
     @cached_property
     def generator(self) -> bool:

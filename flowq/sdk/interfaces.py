@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
 
+from flowq.protocol.events import NodeNotice
+
 if TYPE_CHECKING:
     import PIL.Image
 
@@ -126,7 +128,7 @@ class Runtime(Protocol):
     def engine(self, model: Any) -> Engine:
         """`model` is a name, or a dict that describes a model."""
 
-    def notify(self, ctx: "Context", event: dict[str, Any]) -> None:
+    def notify(self, ctx: "Context", event: NodeNotice) -> None:
         """Pass on a display-only event. It may be lost."""
 
     def cancelled(self) -> bool: ...

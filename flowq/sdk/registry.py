@@ -44,9 +44,7 @@ def register(definition: Definition) -> None:
 
 def added_definitions() -> list[Definition]:
     """Those that are not built in."""
-    return [
-        definition for definition in definitions.values() if not definition.function.__module__.startswith("flowq.")
-    ]
+    return [definition for definition in definitions.values() if not definition.is_built_in]
 
 
 def file_of(definition: Definition) -> Path | None:

@@ -12,6 +12,7 @@ from starlette.requests import ClientDisconnect
 import flowq
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import redacted
 from flowq.server import (
     assets,
@@ -82,7 +83,7 @@ class _Api(FastAPI):
         return schema
 
 
-def create_app(farm: DirectFarm, tokens: Tokens) -> FastAPI:
+def create_app(farm: DirectFarm, tokens: Tokens, liveness: Liveness | None = None) -> FastAPI:
     app = _Api(
         title="flowq",
         version=flowq.__version__,
@@ -95,6 +96,7 @@ def create_app(farm: DirectFarm, tokens: Tokens) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.farm, app.state.tokens, app.state.notifier = farm, tokens, EventNotifier(farm)
+    app.state.liveness = liveness
     # A decoded image can take a gigabyte, and a gallery asks for a hundred at once.
     app.state.thumbnails, app.state.decoders = ThumbnailCache(), CapacityLimiter(2)
     app.add_middleware(AccessMiddleware, tokens=tokens)

@@ -25,9 +25,11 @@ class Health(BaseModel):
     status: str
 
 
-@probes.get("/healthz", response_model=Health, openapi_extra={"security": []})
+@probes.get("/healthz", response_model=Health, responses={503: {"model": Problem}}, openapi_extra={"security": []})
 async def healthz(request: Request) -> Response:
-    """The server is running."""
+    """The server is running, and the coordinator beside it is not stuck."""
+    if (liveness := request.app.state.liveness) and not liveness.is_alive:
+        raise FarmUnavailable("The coordinator is stuck. Restart it.")
     return reply(request, Health(status="ok"))
 
 

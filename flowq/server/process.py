@@ -14,6 +14,7 @@ import uvicorn
 from flowq.bus.connection import Bus
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import configure_logs
 from flowq.sdk.registry import load_packs
 from flowq.server import limits
@@ -37,7 +38,7 @@ def main() -> None:
         farm = DirectFarm(settings, _DATABASE_RETRY_SECONDS, bus)
         # Opened now, so that a database that is away is never taken for a fault of some request.
         _ = farm.database, farm.blobs
-        app = create_app(farm, Tokens.of(settings))
+        app = create_app(farm, Tokens.of(settings), Liveness(setup["liveness"]))
     except FlowqError as error:
         log.error("%s", error)
         sys.exit(2)

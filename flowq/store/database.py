@@ -2,15 +2,17 @@
 
 import fcntl
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import redacted
+
+T = TypeVar("T")
 
 REVISIONS = ("0001",)
 
@@ -40,7 +42,20 @@ def reason(error: BaseException) -> str:
     return redacted(str(getattr(error, "orig", None) or error).strip().partition("\n")[0].rstrip("."))
 
 
+def retrying(attempt: Callable[[], T], wait: Callable[[int, Exception], None]) -> T:
+    """Repeat while the database is unavailable. `wait` gets the failures so far and the error, and may raise."""
+    failures = 0
+    while True:
+        try:
+            return attempt()
+        except Unavailable as error:
+            wait(failures, error)
+            failures += 1
+
+
 class Database:
+    """A pool of connections to one farm's tables. `read` gives one as it is, and `write` one in a transaction."""
+
     def __init__(self, location: str | Path, namespace: str = "default", lease_seconds: float = 10) -> None:
         """Nothing is contacted until it is used."""
         url = _url(location)

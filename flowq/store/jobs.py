@@ -3,52 +3,22 @@
 import json
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import Connection, Row, exc, select, update
 
-from flowq.graph.model import Graph
-from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, NotFound, suggestion
-from flowq.protocol.events import job_update
+from flowq.protocol.events import JobUpdate
 from flowq.protocol.jobs import ACTIVE, TRANSITIONS, Job, JobOptions, JobStatus, Progress, Request, is_job_id
-from flowq.protocol.values import pack, references_in, unpack
+from flowq.protocol.values import pack
 from flowq.store import tables
 from flowq.store.database import Database
-from flowq.store.statements import insert
+from flowq.store.rows import ActiveJob, Pinned, storable
+from flowq.store.statements import execute, insert
 
 _jobs = tables.jobs
 DELETING = "deleting"
 """The status of a job that is being pruned. To everything else it is already gone."""
-
-
-@dataclass(frozen=True, slots=True)
-class Pinned:
-    """What a job runs."""
-
-    graph: Graph
-    descriptors: Mapping[str, Descriptor]
-    origin: dict[str, Any]
-
-    def row(self, serial: int) -> tuple[Any, ...]:
-        described = {
-            name: descriptor.model_dump(exclude_defaults=True) for name, descriptor in self.descriptors.items()
-        }
-        return serial, pack(unsaved(self.graph.document())), json.dumps(described), pack(self.origin)
-
-
-def unsaved(value: Any) -> Any:
-    """A copy for a job to take in. An image that another job has marked as saved is not yet saved in this one."""
-    copy = unpack(pack(value))
-    for reference in references_in(copy):
-        reference.pop("saved", None)
-    return copy
-
-
-def storable(text: str) -> str:
-    """PostgreSQL's text holds no NUL, and no database's holds half a surrogate pair."""
-    return text.replace("\0", "\ufffd").encode(errors="replace").decode()
 
 
 def as_job(row: Row[Any]) -> Job:
@@ -71,15 +41,14 @@ def recent(connection: Connection, limit: int, before: str | None) -> list[Row[A
     return list(connection.execute(query.where(_jobs.c.serial < find(connection, before).serial) if before else query))
 
 
-def active(connection: Connection) -> list[Row[Any]]:
-    columns = (_jobs.c.serial, _jobs.c.id, _jobs.c.run, _jobs.c.request, _jobs.c.owner)
-    return list(connection.execute(select(*columns).where(_jobs.c.status.in_(ACTIVE)).order_by(_jobs.c.serial)))
+def active(connection: Connection) -> list[ActiveJob]:
+    sql = "SELECT serial, id, request, owner FROM jobs WHERE status IN (?, ?) ORDER BY serial"
+    return list(map(ActiveJob._make, execute(connection, sql, tuple(ACTIVE))))
 
 
 def pinned(connection: Connection, serial: int) -> Pinned:
-    row = connection.execute(select(tables.workflows).where(tables.workflows.c.job == serial)).one()
-    descriptors = {name: Descriptor.model_validate(fields) for name, fields in json.loads(row.descriptors).items()}
-    return Pinned(Graph.model_validate(unpack(row.graph)), descriptors, unpack(row.origin))
+    sql = "SELECT graph, descriptors, origin FROM workflows WHERE job = ?"
+    return Pinned.from_columns(*execute(connection, sql, (serial,)).one())
 
 
 def hold(connection: Connection, serial: int, blobs: Iterable[str]) -> None:
@@ -113,9 +82,8 @@ def create(
     try:
         with database.write() as connection:
             serial = connection.execute(_jobs.insert().returning(_jobs.c.serial), values).scalar_one()
-            insert(connection, tables.workflows, [what.row(serial)])
-            event = job_update(job_id, workflow_id, 1, "queued", 1)
-            insert(connection, tables.events, [(serial, 1, "job_update", pack(event))])
+            insert(connection, tables.workflows, [(serial, *what.columns())])
+            _announce(connection, serial, job_id, workflow_id, 1, "queued", 1)
             hold(connection, serial, blobs)
     except exc.IntegrityError:
         return False
@@ -126,8 +94,34 @@ def _move(connection: Connection, row: Row[Any], status: JobStatus, run: int, **
     assert status in TRANSITIONS[row.status]
     values |= {"status": status, "run": run, "last_seq": row.last_seq + 1, "request": None}
     connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), values)
-    event = job_update(row.id, row.workflow_id, row.last_seq + 1, status, run)
-    insert(connection, tables.events, [(row.serial, row.last_seq + 1, "job_update", pack(event))])
+    _announce(connection, row.serial, row.id, row.workflow_id, row.last_seq + 1, status, run)
+
+
+def _announce(
+    connection: Connection, serial: int, job_id: str, workflow_id: str, seq: int, status: JobStatus, run: int
+) -> None:
+    event: JobUpdate = {
+        "type": "job_update",
+        "job_id": job_id,
+        "workflow_id": workflow_id,
+        "job_seq": seq,
+        "time": time.time(),
+        "status": status,
+        "run": run,
+        "error": None,
+    }
+    insert(connection, tables.events, [(serial, seq, "job_update", pack(event))])
+
+
+def set_as_leader(connection: Connection, serial: int, columns: Mapping[str, Any]) -> None:
+    """Ending a run clears the job's request. A cancel that came while a pause was being committed takes effect here."""
+    this_job = select(_jobs).where(_jobs.c.serial == serial).with_for_update()
+    cancelled = columns.get("status") == "paused" and connection.execute(this_job).one().request == "cancel"
+    assignments = ", ".join(f"{column} = ?" for column in columns)
+    execute(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
+    if cancelled:
+        row = connection.execute(this_job).one()
+        _move(connection, row, "cancelled", row.run, ended_at=time.time())
 
 
 def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None) -> None:
@@ -137,7 +131,7 @@ def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, 
         if row.status not in ACTIVE:
             cleared = {"error": None, "failures": 0, "ended_at": None, "progress": Progress().model_dump_json()}
             _move(connection, row, "queued", row.run + 1, options=options.model_dump_json(), owner=owner, **cleared)
-            insert(connection, tables.workflows, [what.row(row.serial)], replace=True)
+            insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
         elif row.request is not None:
             raise Conflict(f'The job "{job_id}" is still stopping. Try again once its running work has ended.')
 

@@ -1,10 +1,12 @@
 """One coordinator leads, under a lease in SQL. Every commit checks its epoch, so an old leader changes nothing."""
 
+import time
 from dataclasses import dataclass
 
-from flowq.store.changes import Changes
 from flowq.store.database import Database
+from flowq.store.rows import Changes
 from flowq.store.statements import execute
+from flowq.store.writing import write
 
 # PostgreSQL's own timeout ends a transaction that is idle, but not one whose client froze halfway through a statement.
 _END_FROZEN = """
@@ -20,12 +22,16 @@ class Deposed(Exception):
 
 @dataclass(slots=True)
 class Lease:
+    """The right to lead, for as long as it is renewed. One thread at a time may use it."""
+
     database: Database
     seconds: float
     epoch: int
     commits: int
     cursor: str
     """In the stream of reports: everything up to here is committed."""
+    follows_failure: bool
+    """The last leader did not step down. It died or was stuck, perhaps because of a job."""
 
     def commit(self, changes: Changes, cursor: str) -> None:
         """Write the changes and renew the lease. Safe to repeat after an error: the count shows if it went through."""
@@ -33,7 +39,10 @@ class Lease:
             renewal = f"UPDATE leader SET commits = commits + 1, cursor = ?, expires = {self.database.now} + ?"
             values = (cursor, self.seconds, self.epoch, self.commits)
             if execute(connection, f"{renewal} WHERE epoch = ? AND commits = ?", values).rowcount:
-                changes.write(connection)
+                began = time.monotonic()
+                write(connection, changes)
+                if time.monotonic() - began > self.seconds / 4:
+                    execute(connection, f"UPDATE leader SET expires = {self.database.now} + ?", (self.seconds,))
             elif execute(connection, "SELECT epoch, commits FROM leader").one() != (self.epoch, self.commits + 1):
                 raise Deposed
         self.commits += 1
@@ -52,14 +61,15 @@ def acquire(database: Database, holder: str, seconds: float, after_epoch: int = 
         if not database.is_sqlite:
             execute(connection, _END_FROZEN, (seconds / 2,))
             execute(connection, "SET LOCAL lock_timeout = '1s'")
+        follows_failure = bool(execute(connection, "SELECT expires FROM leader").scalar())
         taken = execute(
             connection,
             f"UPDATE leader SET holder = ?, epoch = 1 + CASE WHEN epoch > ? THEN epoch ELSE ? END, "
             f"expires = {database.now} + ? WHERE expires < {database.now} OR holder = ?",
             (holder, after_epoch, after_epoch, seconds, holder),
         ).rowcount
-        row = execute(connection, "SELECT epoch, commits, cursor FROM leader").one()
-    return Lease(database, seconds, *row) if taken else None
+        epoch, commits, cursor = execute(connection, "SELECT epoch, commits, cursor FROM leader").one()
+    return Lease(database, seconds, epoch, commits, cursor, follows_failure) if taken else None
 
 
 def current_leader(database: Database) -> str | None:

@@ -6,8 +6,8 @@ from sqlalchemy import Connection
 
 from flowq.protocol.events import Event
 from flowq.protocol.values import Trail, unpack
+from flowq.store.rows import RETIRED, decode_trail, encode_trail
 from flowq.store.statements import event_of, execute
-from flowq.store.tables import RETIRED, decode_trail, encode_trail
 
 _BEYOND = b"\xff" * 5
 """After a trail, this sorts later than all its descendants."""

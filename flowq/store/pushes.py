@@ -8,6 +8,7 @@ from flowq.protocol.errors import Conflict
 from flowq.protocol.values import Frame, pack, references_in, unpack
 from flowq.store import jobs, tables
 from flowq.store.database import Database
+from flowq.store.rows import unsaved
 from flowq.store.statements import execute, insert
 
 
@@ -26,7 +27,7 @@ def frames(connection: Connection, job: int, node: str, positions: range) -> lis
 
 def add(database: Database, job_id: str, node: str, values: list[Any], end: bool, start: int | None) -> int:
     """Returns the stream's length. With `start`, the position of the first value, a repeated push adds nothing."""
-    values = jobs.unsaved(values)
+    values = unsaved(values)
     with database.write() as connection:
         serial = jobs.find(connection, job_id, lock=True).serial
         count, ended = extent(connection, serial, node)

@@ -6,8 +6,8 @@ from sqlalchemy import Connection
 
 from flowq.protocol.events import Event
 from flowq.protocol.values import Trail, unpack
+from flowq.store.rows import decode_trail, encode_trail
 from flowq.store.statements import event_of, execute
-from flowq.store.tables import decode_trail, encode_trail
 
 Record = dict[str, Any]
 

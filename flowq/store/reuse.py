@@ -1,37 +1,15 @@
 """What the coordinator asks of the past, in order to answer an invocation without running it."""
 
-from typing import Any, NamedTuple
-
 from sqlalchemy import Connection
 
-from flowq.protocol.values import Frame, unpack
-from flowq.store import tables
-from flowq.store.changes import ItemKey
+from flowq.protocol.values import Frame, references_in, unpack
+from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome
 from flowq.store.statements import event_of, execute, select_among
 
+_MOST_CACHED_FRAMES = 100_000
+"""A hit is recorded in one commit, which every job would wait for. A longer generator runs again."""
+
 _OUTCOME = f"o.job, o.node, o.trail, o.input_hash, o.run, o.state, o.frames, o.digest, {event_of('o')}"
-
-
-class Outcome(NamedTuple):
-    job: int
-    node: str
-    trail: bytes
-    input_hash: bytes
-    run: int
-    state: int
-    frames: int
-    digest: bytes
-    event: bytes | None
-
-    @property
-    def outputs(self) -> Frame:
-        return unpack(self.event)["outputs"] if self.event else {}
-
-
-class Attempts(NamedTuple):
-    attempts: int
-    crashes: int
-    final: bool
 
 
 def outcomes(connection: Connection, job: int, node: str, trails: list[bytes]) -> dict[bytes, Outcome]:
@@ -39,13 +17,20 @@ def outcomes(connection: Connection, job: int, node: str, trails: list[bytes]) -
     return {row[2]: Outcome._make(row) for row in select_among(connection, sql, (job, node), trails)}
 
 
-def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, Outcome]:
+def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, CacheEntry]:
     sql = (
         f"SELECT c.key, {_OUTCOME} FROM cache c JOIN outcomes o ON o.job = c.job AND o.node = c.node "
         f"AND o.trail = c.trail AND o.input_hash = c.input_hash "
-        f"WHERE o.state = {tables.DONE} AND (o.seq IS NULL OR {event_of('o')} IS NOT NULL) AND c.key"
+        f"WHERE o.state = {DONE} AND (o.seq IS NULL OR {event_of('o')} IS NOT NULL) AND c.key"
     )
-    return {row[0]: Outcome._make(row[1:]) for row in select_among(connection, sql, (), keys)}
+    entries = {}
+    for key, *columns in select_among(connection, sql, (), keys):
+        if (outcome := Outcome(*columns)).frames <= _MOST_CACHED_FRAMES:
+            packed = _packed_frames(connection, outcome[:3], range(outcome.frames)) if outcome.frames else []
+            if len(packed) == outcome.frames:
+                values = list(map(unpack, packed)) or outcome.outputs
+                entries[key] = CacheEntry(outcome, packed, [found["sha256"] for found in references_in(values)])
+    return entries
 
 
 def attempts(
@@ -57,7 +42,11 @@ def attempts(
     return {(trail, handle): Attempts(count, crashes, seq is not None) for trail, handle, count, crashes, seq in rows}
 
 
-def frames(connection: Connection, item: ItemKey, positions: range) -> list[bytes]:
+def frames(connection: Connection, item: ItemKey, positions: range) -> list[Frame]:
+    return list(map(unpack, _packed_frames(connection, item, positions)))
+
+
+def _packed_frames(connection: Connection, item: ItemKey, positions: range) -> list[bytes]:
     sql = "SELECT payload FROM frames WHERE job = ? AND node = ? AND trail = ? AND position >= ? AND position < ?"
     return list(execute(connection, f"{sql} ORDER BY position", (*item, positions.start, positions.stop)).scalars())
 
@@ -73,5 +62,6 @@ def result_assets(
     return saved
 
 
-def nodes(connection: Connection, job: int) -> list[Any]:
-    return list(execute(connection, "SELECT node, run, status, next_index, proven FROM nodes WHERE job = ?", (job,)))
+def nodes(connection: Connection, job: int) -> list[NodeRow]:
+    rows = execute(connection, "SELECT node, run, status, next_index, proven FROM nodes WHERE job = ?", (job,))
+    return [NodeRow(node, run, status, index, unpack(proven)) for node, run, status, index, proven in rows]

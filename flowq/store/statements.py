@@ -1,7 +1,13 @@
-"""Statements that run once for each item. They take tuples in column order and skip SQLAlchemy's work per row."""
+"""Statements that run once for each item. They take tuples in column order and skip SQLAlchemy's work per row.
+
+On SQLite, many rows share a statement. Python lets go of its interpreter lock for each one, and getting it back from
+a busy thread takes longer than writing a hundred rows.
+"""
 
 import functools
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from itertools import chain
 from typing import Any
 
 from sqlalchemy import Connection, LargeBinary, Table
@@ -34,12 +40,10 @@ def on_conflict(table: Table) -> str:
 def insert(connection: Connection, table: Table, rows: Collection[tuple[Any, ...]], replace: bool = False) -> None:
     """With `replace`, the last row for a key wins, over the table's and over earlier ones in `rows`."""
     if not rows:
-        return
+        return None
     ending = on_conflict(table) if replace else ""
     if connection.dialect.name == "sqlite":
-        marks = ", ".join("?" * len(table.columns))
-        connection.exec_driver_sql(f"INSERT INTO {table.name} VALUES ({marks}){ending}", list(rows))
-        return
+        return _insert_in_sqlite(connection, table, list(rows), ending)
     if replace:
         rows = {row[: len(table.primary_key)]: row for row in rows}.values()
     # One statement over arrays, where `executemany` would have the server run one for each row.
@@ -47,6 +51,36 @@ def insert(connection: Connection, table: Table, rows: Collection[tuple[Any, ...
     columns = tuple(map(list, zip(*rows, strict=True)))
     for part in _parts(columns) if isinstance(table.columns[len(columns) - 1].type, LargeBinary) else [columns]:
         connection.exec_driver_sql(f"INSERT INTO {table.name} SELECT * FROM unnest({arrays}){ending}", part)
+    return None
+
+
+def _insert_in_sqlite(connection: Connection, table: Table, rows: list[tuple[Any, ...]], ending: str) -> None:
+    marks, start = f"({', '.join('?' * len(table.columns))})", 0
+    # Few sizes, so that each stays prepared.
+    for size in (512, 64, 8, 1):
+        if stop := (len(rows) - start) // size * size:
+            groups = [tuple(chain.from_iterable(rows[at : at + size])) for at in range(start, start + stop, size)]
+            connection.exec_driver_sql(f"INSERT INTO {table.name} VALUES {', '.join([marks] * size)}{ending}", groups)
+            start += stop
+
+
+def execute_among(connection: Connection, sql: str, rows: Iterable[tuple[Any, ...]]) -> None:
+    """`sql` ends with a column, which must equal a row's last value. The others are its parameters."""
+    if connection.dialect.name != "sqlite":
+        execute(connection, f"{sql} = ?", list(rows))
+        return
+    groups: dict[tuple[Any, ...], list[bytes]] = defaultdict(list)
+    for row in rows:
+        groups[row[:-1]].append(row[-1])
+    for fixed, values in groups.items():
+        for statement, parameters in _among(sql, fixed, values):
+            connection.exec_driver_sql(statement, parameters)
+
+
+def _among(sql: str, fixed: tuple[Any, ...], values: list[bytes]) -> Iterable[tuple[str, tuple[Any, ...]]]:
+    for start in range(0, len(values), 900):
+        part = values[start : start + 900]
+        yield f"{sql} IN ({','.join('?' * len(part))})", (*fixed, *part)
 
 
 def _parts(columns: tuple[list[Any], ...]) -> list[tuple[list[Any], ...]]:
@@ -63,8 +97,4 @@ def select_among(connection: Connection, sql: str, fixed: tuple[Any, ...], value
         # rows for each value whenever its statistics are older than the job.
         each = f"SELECT found.* FROM unnest(%b::bytea[]) wanted, LATERAL ({sql} = wanted OFFSET 0) found"
         return list(execute(connection, each, (list(set(values)), *fixed)).all()) if values else []
-    rows: list[Any] = []
-    for start in range(0, len(values), 900):
-        part = values[start : start + 900]
-        rows += connection.exec_driver_sql(f"{sql} IN ({','.join('?' * len(part))})", (*fixed, *part)).all()
-    return rows
+    return [row for statement in _among(sql, fixed, values) for row in connection.exec_driver_sql(*statement).all()]

@@ -4,31 +4,11 @@
 Users' values and texts rest in msgpack, so that no character or number is beyond a database.
 """
 
-import struct
-from typing import Any, Final
+from typing import Any
 
 from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
 
-from flowq.protocol.values import Trail
-
 metadata = MetaData()
-
-PARTIAL: Final = 0
-DONE: Final = 1
-BROKEN: Final = 2
-"""An outcome's states. Only a generator's can be partial, or broken by a final failure."""
-
-RETIRED: Final = 0
-"""The `run` of an outcome that a finished run never reached. It is not current, but may spare a later run the work."""
-
-
-def encode_trail(trail: Trail) -> bytes:
-    """These sort as the trails do."""
-    return struct.pack(f">{len(trail)}I", *trail)
-
-
-def decode_trail(data: bytes) -> Trail:
-    return struct.unpack(f">{len(data) // 4}I", data)
 
 
 def _key(name: str, kind: Any) -> Column[Any]:

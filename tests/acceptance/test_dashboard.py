@@ -11,6 +11,7 @@ import lineage_nodes
 from farms import url_of
 from flowq.protocol.values import pack
 from flowq.store import tables
+from flowq.store.rows import encode_trail
 from flowq.store.statements import insert
 
 FULL, READ = "the-full-token", "the-read-token"
@@ -166,7 +167,7 @@ def test_work_says_why_it_waits_and_can_be_paused_resumed_and_cancelled_on_a_pho
 def add_images(farm, job, first, last):
     serial, [model] = farm.api.serial(job), farm.api.assets(job, limit=1)
     records = ({**model, "number": n, "metadata": {"prompt": f"image {n}"}} for n in range(first, last + 1))
-    rows = [(serial, r["number"], "draw", "", tables.encode_trail((r["number"],)), 1, False, pack(r)) for r in records]
+    rows = [(serial, r["number"], "draw", "", encode_trail((r["number"],)), 1, False, pack(r)) for r in records]
     with farm.api.database.write() as connection:
         insert(connection, tables.assets, rows)
         connection.execute(update(tables.jobs).where(tables.jobs.c.serial == serial), {"assets": last})

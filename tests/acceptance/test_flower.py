@@ -9,7 +9,7 @@ from flower_client import FlowerClient
 from flowq.bus.celery_app import make_app
 from flowq.bus.sending import Sender
 from flowq.protocol.jobs import ACTIVE
-from flowq.protocol.tasks import Item, Task
+from flowq.protocol.tasks import Task, TaskInvocation
 from servers import wait_for
 
 TOKEN = "flower:s-own,password"
@@ -102,7 +102,7 @@ def test_an_inspected_slot_shows_no_prompt_and_drops_a_revoked_task_that_waits(f
     gate, sender = tmp_path / "gate", Sender(farm.api.bus())
     job, _ = held(farm, flower, gate, "slow")
     # The coordinator lets a task wait only behind one that is about to end, which is too brief to inspect.
-    item = Item((0,), b"", 1, {"prompt": PRIVATE}, 0, b"")
+    item = TaskInvocation((0,), b"", 1, {"prompt": PRIVATE}, 0, b"")
     names = {"id": "0" * 32, "job": "next", "node": "paint", "node_type": "ops.Paint", "model": ""}
     task = Task(**names, seed=0, roots=None, key_length=1, timeout=None, budget=1, items=[item])
     sender.send([(flower.slot.removeprefix("flowq@"), task)])

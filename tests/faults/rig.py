@@ -9,7 +9,8 @@ import psutil
 import flowq
 from farms import LiveFarm, read_lines
 from faults import harm
-from flowq.bus.reports import START, Reports
+from flowq.bus.reports import Reports
+from flowq.protocol.tasks import START
 from flowq.store import reading
 from servers import wait_for
 
@@ -71,9 +72,9 @@ class Job(Log):
 
         def trails():
             reports = Reports(self.farm.api.bus()).read(START, 0, 1000)[1]
-            return [signal[1] for report in reports if report.job == self.id for signal in report.signals]
+            return [signal.trail for report in reports if report.job == self.id for signal in report.signals]
 
-        wait_for(lambda: [item] in trails(), what=self.farm.logs)
+        wait_for(lambda: (item,) in trails(), what=self.farm.logs)
 
     def end(self):
         """The job once it has stopped, having checked what every job's history must keep to."""

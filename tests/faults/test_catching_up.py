@@ -4,7 +4,7 @@ import pytest
 
 from flowq.store import reuse
 from flowq.store.database import Database
-from flowq.store.tables import encode_trail
+from flowq.store.rows import encode_trail
 
 ROWS, PAGE = 3000, 100
 

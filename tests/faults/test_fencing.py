@@ -8,14 +8,15 @@ import pytest
 from flowq.bus.claims import Claims, Fenced
 from flowq.bus.connection import Bus, BusError
 from flowq.bus.events import Events
-from flowq.bus.reports import START, Reports
-from flowq.protocol.tasks import WAKE
+from flowq.bus.reports import Reports
+from flowq.protocol.tasks import START, WAKE, Claim
 from flowq.protocol.values import pack
-from flowq.store import tables
-from flowq.store.changes import Changes
 from flowq.store.database import Database, Unavailable
 from flowq.store.leadership import Deposed, acquire
+from flowq.store.rows import Changes
 from servers import wait_for
+
+CLAIM = Claim("slot", "job", "node", [(0,)])
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def database(database_url):
 
 def an_event(seq):
     changes = Changes()
-    changes.rows[tables.events].append((1, seq, "job_update", b""))
+    changes.events.append((1, seq, "job_update", b""))
     return changes
 
 
@@ -94,22 +95,22 @@ def test_a_leader_that_froze_halfway_through_sending_a_statement_is_replaced(pos
 def test_an_old_leader_can_neither_offer_nor_cancel_nor_trim(valkey):
     bus = Bus(valkey.url, "default")
     claims, reports = Claims(bus), Reports(bus)
-    claims.offer(1, {"running": b"task"})
+    claims.offer(1, {"running": CLAIM})
     claims.establish(2, {})
     reports.send(WAKE)
     cursor = reports.read(START, 0, 1)[0]
 
     for change in (
-        lambda: claims.offer(1, {"late": b"task"}),
+        lambda: claims.offer(1, {"late": CLAIM}),
         lambda: claims.take_back(1, ["running"]),
         lambda: claims.remove(1, ["running"]),
         lambda: claims.establish(1, {}),
-        lambda: reports.settle(1, cursor, ["running"]),
+        lambda: reports.trim(1, cursor, ["running"]),
     ):
         with pytest.raises(Fenced):
             change()
 
-    assert (claims.establish(2, {}), reports.read(START, 0, 1)[1]) == ({"running": b"task"}, [WAKE])
+    assert (claims.establish(2, {}), reports.read(START, 0, 1)[1]) == ({"running": CLAIM}, [WAKE])
     assert [claims.claim("running"), claims.claim("running"), claims.claim("late")] == [True, False, False]
 
 

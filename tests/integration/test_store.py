@@ -13,9 +13,9 @@ from flowq.graph.model import Graph, Node
 from flowq.protocol.errors import FlowqError, NotFound
 from flowq.protocol.jobs import JobOptions
 from flowq.store import jobs, tables
-from flowq.store.changes import Changes
 from flowq.store.database import REVISIONS, Database
 from flowq.store.leadership import Deposed, acquire
+from flowq.store.rows import Changes, Pinned
 
 
 @pytest.fixture
@@ -26,13 +26,13 @@ def database(database_url):
 
 
 def create(database, job_id="job", name="", **data):
-    pinned = jobs.Pinned(Graph(name=name, nodes=[Node(id="n", type="t", data=data)]), {}, {})
+    pinned = Pinned(Graph(name=name, nodes=[Node(id="n", type="t", data=data)]), {}, {})
     return jobs.create(database, job_id, "0", pinned, JobOptions(seed=2**64 - 1), [], None)
 
 
 def one_event(seq):
     changes = Changes()
-    changes.rows[tables.events].append((1, seq, "test", b""))
+    changes.events.append((1, seq, "test", b""))
     return changes
 
 

@@ -3,6 +3,7 @@
 import flowq
 from flowq.graph.analysis import analyze
 from flowq.graph.builder import graph_of
+from flowq.kernel.answers import Finished, Returned, Supplied, Yielded
 from flowq.kernel.evaluation import Evaluation
 from flowq.kernel.progress import progress
 from flowq.protocol.jobs import JobOptions
@@ -75,8 +76,8 @@ def test_when_a_job_is_evaluated_again_the_first_chunk_replaces():
     flow.add(pieces, text="")
     evaluation = begin(flow, repeated=True)
     [call] = settle(evaluation).ready
-    call.yielded(0, {"output": "a"})
-    call.yielded(1, {"output": "b"})
+    evaluation.answer([Yielded(call.node, call.trail, 0, {"output": "a"})])
+    evaluation.answer([Yielded(call.node, call.trail, 1, {"output": "b"})])
     assert [notice["disposition"] for notice in settle(evaluation).notices] == ["replace", "append"]
 
 
@@ -85,7 +86,7 @@ def test_frames_flow_downstream_while_the_generator_still_runs():
     flow.add(echo, value=flow.add(words, text=""))
     evaluation = begin(flow)
     [generator] = settle(evaluation).ready
-    generator.yielded(0, {"output": "early"})
+    evaluation.answer([Yielded(generator.node, generator.trail, 0, {"output": "early"})])
     assert [(call.trail, call.inputs) for call in settle(evaluation).ready] == [((0,), {"value": "early"})]
 
 
@@ -94,13 +95,12 @@ def test_silence_closes_nothing_and_an_ending_may_overtake_its_frames():
     flow.collect(flow.add(words, text=""))
     evaluation = begin(flow)
     [generator] = settle(evaluation).ready
-    generator.yielded(0, {"output": "a"})
+    evaluation.answer([Yielded(generator.node, generator.trail, 0, {"output": "a"})])
     assert not settle(evaluation).results
-    generator.finished(2)
-    [(asked, positions)] = settle(evaluation).wanted
-    assert (asked, positions, evaluation.finished) == (generator, range(1, 2), False)
-    generator.supply(positions, [{"output": "b"}])
-    assert [value for _, _, value in settle(evaluation).results] == [["a", "b"]]
+    evaluation.answer([Finished(generator.node, generator.trail, 2)])
+    assert (settle(evaluation).wanted, evaluation.finished) == ([(generator.node, generator.trail, 1, 2)], False)
+    evaluation.answer([Supplied(generator.node, generator.trail, 1, [{"output": "b"}])])
+    assert [result.value for result in settle(evaluation).results] == [["a", "b"]]
     assert evaluation.finished
     evaluation.close()
 
@@ -110,10 +110,10 @@ def test_only_the_first_ending_of_an_invocation_counts():
     flow.add(echo)
     evaluation = begin(flow)
     [call] = settle(evaluation).ready
-    call.returned({"output": "first"})
-    call.returned({"output": "second"})
-    call.finished(0, failed=True)
-    assert [value for _, _, value in settle(evaluation).results] == ["first"]
+    evaluation.answer([Returned(call.node, call.trail, {"output": "first"})])
+    evaluation.answer([Returned(call.node, call.trail, {"output": "second"})])
+    evaluation.answer([Finished(call.node, call.trail, 0, failed=True)])
+    assert [result.value for result in settle(evaluation).results] == ["first"]
     assert counts(evaluation) == {"echo": (1, 0, 0, 0, 1)}
 
 
@@ -121,8 +121,8 @@ def test_each_node_starts_once_and_ends_once_even_if_it_never_ran():
     flow = flowq.Workflow()
     flow.add(echo, value=flow.add(CONTROL + "Reroute", input_value=flow.each([])))
     outbox = settle(begin(flow))
-    assert [actor.step.id for actor in outbox.started] == ["foreach"]
-    assert [actor.step.id for actor in outbox.ended] == ["foreach", "reroute", "echo"]
+    assert outbox.started == ["foreach"]
+    assert [ended.node for ended in outbox.ended] == ["foreach", "reroute", "echo"]
 
 
 def test_a_total_is_known_through_a_cross_long_before_the_pairs_are_made():
@@ -141,8 +141,8 @@ def test_a_total_below_a_generator_is_unknown_and_then_estimated_from_the_parent
     first, *_ = settle(evaluation).ready
     assert counts(evaluation)["echo"][-1] is None
     for position in range(3):
-        first.yielded(position, {"output": "word"})
-    first.finished(3)
+        evaluation.answer([Yielded(first.node, first.trail, position, {"output": "word"})])
+    evaluation.answer([Finished(first.node, first.trail, 3)])
     settle(evaluation)
     assert counts(evaluation)["echo"][-1] == 30
 

@@ -1,4 +1,4 @@
-"""Runs one task's items. Each gets its own answer, and whatever is not answered goes back to the coordinator."""
+"""Runs one task's invocations. Each gets its own answer, and whatever is not answered goes back to the coordinator."""
 
 import hashlib
 import logging
@@ -10,7 +10,7 @@ from contextlib import suppress
 from flowq.protocol import tasks
 from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
 from flowq.protocol.logs import concerning, redacted
-from flowq.protocol.tasks import Cause, Item, Task
+from flowq.protocol.tasks import Cause, Task, TaskInvocation
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context, seed_was_read
@@ -48,31 +48,35 @@ class Execution:
         self._seconds = 0.0
         self.succeeded = self.failed = 0
 
-    def _batch_kind(self, item: Item) -> bytes:
+    def _batch_kind(self, invocation: TaskInvocation) -> bytes:
         batch = self._descriptor.batch
-        return pack([self._task.node_type, batch.shared(item.inputs) if batch else sorted(item.inputs.items())])
+        return pack(
+            [self._task.node_type, batch.shared(invocation.inputs) if batch else sorted(invocation.inputs.items())]
+        )
 
-    def _calls(self) -> list[list[Item]]:
+    def _calls(self) -> list[list[TaskInvocation]]:
         if (batch := self._descriptor.batch) is None:
-            return [[item] for item in self._task.items]
-        kinds: dict[bytes, list[Item]] = {}
-        for item in self._task.items:
-            kinds.setdefault(self._batch_kind(item), []).append(item)
+            return [[invocation] for invocation in self._task.invocations]
+        kinds: dict[bytes, list[TaskInvocation]] = {}
+        for invocation in self._task.invocations:
+            kinds.setdefault(self._batch_kind(invocation), []).append(invocation)
         return [
-            items[start : start + batch.size] for items in kinds.values() for start in range(0, len(items), batch.size)
+            invocations[start : start + batch.size]
+            for invocations in kinds.values()
+            for start in range(0, len(invocations), batch.size)
         ]
 
     def run(self) -> None:
         runtime = self._runtime
         runtime.begin(self._task)
         # Taken first, so that the task does some work however small its budget is.
-        items = self._take()
+        invocations = self._take()
         self._reporter.begin(self._task, self._hand_back_if_late)
         with suppress(Cancelled):
-            while items:
-                self._attempt(items)
+            while invocations:
+                self._attempt(invocations)
                 self._reporter.flush_if_full()
-                items = self._take()
+                invocations = self._take()
         self._reporter.end(
             seconds=self._seconds,
             succeeded=self.succeeded,
@@ -80,45 +84,45 @@ class Execution:
             models=runtime.models.labels,
         )
 
-    def _take(self) -> list[Item]:
+    def _take(self) -> list[TaskInvocation]:
         try:
             return [] if self._runtime.shared.draining else self._unstarted.popleft()
         except IndexError:
             return []
 
     def _hand_back_if_late(self) -> None:
-        """So that no item waits in a task behind one that turned out slow."""
+        """So that no invocation waits in a task behind one that turned out slow."""
         runtime = self._runtime
         if not runtime.loading and time.monotonic() - self._began - runtime.load_seconds > self._task.budget:
             with suppress(IndexError):
                 while True:
-                    for item in self._unstarted.pop():
-                        self._reporter.add([tasks.RETURNED, item.trail, item.input_hash])
+                    for invocation in self._unstarted.pop():
+                        self._reporter.add(tasks.UnstartedSignal(invocation.trail, invocation.input_hash))
 
-    def _attempt(self, items: list[Item]) -> None:
+    def _attempt(self, invocations: list[TaskInvocation]) -> None:
         """A batch that fails is split, so that only the bad item fails."""
         runtime = self._runtime
         if runtime.cancelled():
             raise Cancelled
         limits = runtime.batch_limits
-        if not limits or len(items) <= limits.get(self._batch_kind(items[0]), len(items)):
-            if (failure := self._call(items)) is None:
+        if not limits or len(invocations) <= limits.get(self._batch_kind(invocations[0]), len(invocations)):
+            if (failure := self._call(invocations)) is None:
                 return None
             cause = failure[0]
             if cause == "memory":
                 free_memory()
                 if runtime.models.evict_idle():
-                    return self._attempt(items)
-                limits[self._batch_kind(items[0])] = (len(items) + 1) // 2
+                    return self._attempt(invocations)
+                limits[self._batch_kind(invocations[0])] = (len(invocations) + 1) // 2
             if cause in ("load", "storage"):
                 self._unstarted.clear()
-            if len(items) == 1 or cause in ("load", "storage"):
-                return self._fail(items, *failure)
-        half = (len(items) + 1) // 2
-        self._attempt(items[:half])
-        return self._attempt(items[half:])
+            if len(invocations) == 1 or cause in ("load", "storage"):
+                return self._fail(invocations, *failure)
+        half = (len(invocations) + 1) // 2
+        self._attempt(invocations[:half])
+        return self._attempt(invocations[half:])
 
-    def _call(self, items: list[Item]) -> tuple[Cause, bool, str, str] | None:
+    def _call(self, invocations: list[TaskInvocation]) -> tuple[Cause, bool, str, str] | None:
         """Returns the failure, as text only: an exception would keep the tensors of its frames alive."""
         task, runtime, depth = self._task, self._runtime, self._task.key_length
         contexts = [
@@ -131,7 +135,7 @@ class Execution:
                 trail[depth] if len(trail) > depth else None,
                 attempt,
             )
-            for trail, _, attempt, *_ in items
+            for trail, _, attempt, *_ in invocations
         ]
         runtime.models.in_use.clear()
         runtime.loading = False
@@ -139,9 +143,9 @@ class Execution:
         try:
             try:
                 if task.timeout:
-                    runtime.deadline.start(task.id, task.timeout * len(items))
-                with concerning(job=task.job, node=task.node, key=list(items[0].trail)):
-                    answers = self._answers(items, contexts)
+                    runtime.deadline.start(task.id, task.timeout * len(invocations))
+                with concerning(job=task.job, node=task.node, key=list(invocations[0].trail)):
+                    answers = self._answers(invocations, contexts)
             finally:
                 runtime.deadline.stop()
         except Cancelled:
@@ -154,9 +158,9 @@ class Execution:
         # A node that saw `ctx.cancelled` may have returned unfinished work.
         if runtime.cancelled():
             raise Cancelled
-        self._reporter.add(*answers, size=len(answers[-1][-1]) * len(items))
+        self._reporter.add(*answers, size=sum(len(a.outputs) for a in answers if type(a) is tasks.SuccessSignal))
         self._seconds += time.monotonic() - runtime.load_seconds - began
-        self.succeeded += len(items)
+        self.succeeded += len(invocations)
         return None
 
     def _explain(self, error: BaseException) -> tuple[Cause, bool, str, str]:
@@ -176,64 +180,69 @@ class Execution:
             trace,
         )
 
-    def _fail(self, items: list[Item], cause: Cause, permanent: bool, text: str, trace: str) -> None:
-        self.failed += len(items)
-        for item in items:
-            log.warning("%s", text, extra={"job": self._task.job, "node": self._task.node, "key": list(item.trail)})
-            self._reporter.add([tasks.FAILURE, item.trail, item.input_hash, cause, permanent, text, trace])
+    def _fail(self, invocations: list[TaskInvocation], cause: Cause, permanent: bool, text: str, trace: str) -> None:
+        self.failed += len(invocations)
+        for invocation in invocations:
+            log.warning(
+                "%s", text, extra={"job": self._task.job, "node": self._task.node, "key": list(invocation.trail)}
+            )
+            self._reporter.add(
+                tasks.FailureSignal(invocation.trail, invocation.input_hash, cause, permanent, text, trace)
+            )
 
-    def _answers(self, items: list[Item], contexts: list[Context]) -> list[tasks.Signal]:
+    def _answers(self, invocations: list[TaskInvocation], contexts: list[Context]) -> list[tasks.Signal]:
         definition, blobs = self._definition, self._runtime.blobs
         if self._descriptor.generator:
-            return self._generate(items[0], contexts[0])
+            return self._generate(invocations[0], contexts[0])
         if self._descriptor.batch:
-            frames = call_batch(definition, [item.inputs for item in items], contexts, blobs)
+            frames = call_batch(definition, [invocation.inputs for invocation in invocations], contexts, blobs)
         else:
-            frames = list(frames_of(definition, items[0].inputs, contexts[0], blobs))
-        answers = []
+            frames = list(frames_of(definition, invocations[0].inputs, contexts[0], blobs))
+        answers: list[tasks.Signal] = []
         seeded = any(map(seed_was_read, contexts))
-        for item, frame in zip(items, frames, strict=True):
+        for invocation, frame in zip(invocations, frames, strict=True):
             if definition.outputs is not None:
                 tally = FrameTally(self._descriptor)
                 tally.add(frame)
-                answers += _lineage(item, tally)
-            answers.append([tasks.GENERATION, item.trail, item.input_hash, 0, seeded, _packed(frame)])
+                answers += _lineage(invocation, tally)
+            answers.append(tasks.SuccessSignal(invocation.trail, invocation.input_hash, 0, seeded, _packed(frame)))
         return answers
 
-    def _generate(self, item: Item, ctx: Context) -> list[tasks.Signal]:
+    def _generate(self, invocation: TaskInvocation, ctx: Context) -> list[tasks.Signal]:
         runtime, tally = self._runtime, FrameTally(self._descriptor)
         held: list[tasks.Signal] = []
         latest: Frame = {}
         count, digest = 0, b""
-        for frame in frames_of(self._definition, item.inputs, ctx, runtime.blobs):
+        for frame in frames_of(self._definition, invocation.inputs, ctx, runtime.blobs):
             if runtime.cancelled():
                 raise Cancelled
             latest |= tally.add(frame)
             packed = _packed(frame)
             count, digest = count + 1, hashlib.blake2b(digest + packed, digest_size=16).digest()
-            if count == item.frames and digest != item.digest:
-                raise _diverged(item)
-            if count > item.frames:
-                signal = [tasks.FRAME, item.trail, item.input_hash, count - 1, digest, packed]
+            if count == invocation.frames and digest != invocation.digest:
+                raise _diverged(invocation)
+            if count > invocation.frames:
+                signal = tasks.FrameSignal(invocation.trail, invocation.input_hash, count - 1, digest, packed)
                 if self._descriptor.atomic:
                     held.append(signal)
                 else:
                     with runtime.deadline.suspended(None):
                         self._reporter.add(signal, size=len(packed))
                         self._reporter.flush_if_full()
-        if count < item.frames:
-            raise _diverged(item)
-        done = [tasks.GENERATION, item.trail, item.input_hash, count, seed_was_read(ctx), _packed(latest)]
-        return [*held, *_lineage(item, tally), done]
+        if count < invocation.frames:
+            raise _diverged(invocation)
+        done = tasks.SuccessSignal(invocation.trail, invocation.input_hash, count, seed_was_read(ctx), _packed(latest))
+        return [*held, *_lineage(invocation, tally), done]
 
 
-def _lineage(item: Item, tally: FrameTally) -> list[tasks.Signal]:
-    signals = [(tasks.LINEAGE_DONE, tally.dropped), (tasks.SCOPE_CLOSED, tally.counts)]
-    return [[kind, item.trail, item.input_hash, content] for kind, content in signals if content]
+def _lineage(invocation: TaskInvocation, tally: FrameTally) -> list[tasks.Signal]:
+    dropped = [tasks.DroppedSignal(invocation.trail, invocation.input_hash, tally.dropped)] if tally.dropped else []
+    closed = [tasks.ClosedSignal(invocation.trail, invocation.input_hash, tally.counts)] if tally.counts else []
+    return [*dropped, *closed]
 
 
-def _diverged(item: Item) -> PermanentError:
+def _diverged(invocation: TaskInvocation) -> PermanentError:
     return PermanentError(
-        f"This attempt did not reproduce the {item.frames} frames that an earlier one had already released. "
+        f"This attempt did not reproduce the {invocation.frames} frames that an earlier one had already released. "
         "Make the generator deterministic (ctx.seed helps), or declare it atomic=True."
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 from flowq.bus.connection import BusError
 from flowq.bus.reports import Reports
-from flowq.protocol.tasks import NOTICE, Report, Signal, Task
+from flowq.protocol.tasks import NoticeSignal, Report, Signal, Task
 
 _INTERVAL = 0.025
 _MAX_SIGNALS = 1024
@@ -37,7 +37,7 @@ class Reporter:
 
     def add(self, *signals: Signal, size: int = 0) -> None:
         """Signals that are added together travel in one report, and so are committed together."""
-        if signals[0][0] != NOTICE or len(self._signals) < _MAX_SIGNALS:
+        if type(signals[0]) is not NoticeSignal or len(self._signals) < _MAX_SIGNALS:
             self._signals += signals
             self._bytes += size
 

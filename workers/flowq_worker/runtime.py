@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
+from flowq.protocol.events import NodeNotice
 from flowq.protocol.models import PROCEDURAL, model_name
 from flowq.protocol.roots import weights_of
-from flowq.protocol.tasks import NOTICE, Task
+from flowq.protocol.tasks import NoticeSignal, Task
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context
 from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
@@ -76,12 +77,14 @@ class SlotRuntime:
         engine = self.model(name, lambda: load_engine(model, self.device), lambda engine: engine.unload())
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 
-    def notify(self, ctx: Context, event: dict[str, Any]) -> None:
+    def notify(self, ctx: Context, event: NodeNotice) -> None:
         if event["type"] == "log_update":
             level = logging.getLevelNamesMapping().get(event["severity"].upper(), logging.INFO)
             log.log(level, "%s", event["content"], extra={"job": ctx.job, "node": ctx.node, "key": list(ctx.key)})
-        about = {"node_id": ctx.node, "key": ctx.key, "attempt": ctx.attempt}
-        self._reporter.add([NOTICE, (), b"", event | about | ({} if ctx.chunk is None else {"chunk": ctx.chunk})])
+        event["node_id"], event["key"], event["attempt"] = ctx.node, ctx.key, ctx.attempt
+        if ctx.chunk is not None:
+            event["chunk"] = ctx.chunk
+        self._reporter.add(NoticeSignal((), b"", event))
 
     def cancelled(self) -> bool:
         return self.shared.is_cancelled(self._task)

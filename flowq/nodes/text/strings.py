@@ -32,7 +32,7 @@ def _check_template(known: Values) -> None:
         compile_template(source)
 
 
-@builtin("nodetool.text.FormatText", plain=True, check=_check_template)
+@builtin("nodetool.text.FormatText", plain=True, interprets=True, check=_check_template)
 def format_text(template: str = "", **variables: Any) -> str:
     """Render a Jinja2 template in a sandbox. Every other input is a variable."""
     from flowq.nodes.text.templates import render

@@ -1,0 +1,132 @@
+"""Sends tasks to slots and hears their reports. Whatever becomes of a task, its end reaches its job's run."""
+
+from collections import deque
+from itertools import count
+from typing import cast
+
+from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.instructions import SendTasks
+from flowq.coordinator.core.invocations import Invocation
+from flowq.coordinator.core.jobs import ActiveJobs
+from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.slots import SlotRegistry
+from flowq.coordinator.core.states import SENT
+from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd, TaskTable
+from flowq.placement.sizes import LATE_SECONDS
+from flowq.placement.slots import PlacedTask
+from flowq.protocol.events import LogUpdate
+from flowq.protocol.models import GPU
+from flowq.protocol.tasks import Claim, Report, Task, TaskInvocation
+
+
+class Dispatcher:
+    """Turns placement's choices into tasks, and routes what comes back.
+
+    A task keeps its place on its slot until its results are committed. So no slot is ever more than two tasks ahead of
+    SQL, which bounds what a failure can cost, and sending stops by itself while the database is away.
+    """
+
+    def __init__(self, context: LeaderContext, tasks: TaskTable, registry: SlotRegistry, jobs: ActiveJobs) -> None:
+        self._context, self._tasks, self._registry, self._jobs = context, tasks, registry, jobs
+        self._numbers = count(1)
+        self._of_placed: dict[PlacedTask, SentTask] = {}
+        self._awaiting_commit: deque[SentTask] = deque()
+
+    def send(self) -> list[SentTask]:
+        """Send what can be placed now. Returns the tasks that placement wants back."""
+        context, scheduler = self._context, self._context.scheduler
+        if placed := scheduler.place(context.now):
+            owners = {run.lifecycle.share: run.lifecycle for run in self._jobs.runs.values()}
+            context.instructions.append(SendTasks([self._open(each, owners[each.queue.share]) for each in placed]))
+            context.counters["tasks"] += len(placed)
+        return [self._of_placed[each] for each in scheduler.recalls(context.now)]
+
+    def _open(self, placed: PlacedTask, owner: Lifecycle) -> tuple[Claim, Task]:
+        invocations, slot = cast(list[Invocation], placed.invocations), self._registry.slots[placed.slot.name]
+        node, job = invocations[0].node, owner.job
+        task_id = f"{self._context.leadership.task_prefix}{next(self._numbers):016x}"
+        claim = Claim(slot.name, job.id, node.id, [invocation.trail for invocation in invocations])
+        self._of_placed[placed] = sent = SentTask(task_id, slot, claim, placed, owner, invocations)
+        self._tasks.add(sent)
+        slot.idle_beats = 0
+        for invocation in invocations:
+            invocation.move(SENT, task_id)
+        if slot.stands_in_for_gpu and GPU in placed.queue.requirements.tags and not node.told_of_cpu:
+            node.told_of_cpu = True
+            content = "This machine has no GPU, so this node's work runs on the CPU, which may be slow."
+            notice = LogUpdate(type="log_update", content=content, severity="warning")
+            notice["node_id"], notice["node_name"], notice["node_type"] = node.id, node.name, node.type
+            owner.recorder.show(notice)
+        return claim, Task(
+            id=task_id,
+            job=job.id,
+            seed=node.seed,
+            roots=job.options.roots,
+            node=node.id,
+            node_type=node.descriptor.type,
+            key_length=len(node.step.shape.scope),
+            model=placed.queue.model,
+            timeout=node.timeout,
+            budget=LATE_SECONDS,
+            invocations=[
+                TaskInvocation(each.trail, each.input_hash, each.attempt, each.inputs, each.frames, each.digest)
+                for each in invocations
+            ],
+        )
+
+    def on_send_failed(self, sending: SendTasks) -> None:
+        """Any of them may have gone out all the same. Its claim is removed, and a result from it is still welcome."""
+        for _, task in sending.tasks:
+            if (sent := self._tasks.by_id.get(task.id)) and sent.ending is None:
+                self.release(TaskEnd(sent))
+
+    def on_report(self, report: Report) -> None:
+        context, task = self._context, self._tasks.by_id.get(report.task)
+        if task and task.ending:
+            return
+        if slot := self._registry.slots.get(report.slot):
+            slot.idle_beats = 0
+        if report.signals:
+            self._jobs.on_task_news(report.job, Signals(task, report))
+            if task and context.pending.urgent:
+                task.last_commit = context.pending.number
+        if task and report.ending:
+            task.ending = report
+            self._awaiting_commit.append(task) if task.last_commit > context.committed else self._finish(task)
+
+    def on_committed(self) -> None:
+        for _ in range(len(self._awaiting_commit)):
+            task = self._awaiting_commit.popleft()
+            self._awaiting_commit.append(task) if task.last_commit > self._context.committed else self._finish(task)
+
+    def _finish(self, task: SentTask) -> None:
+        report, slot, scheduler, counters = task.ending, task.slot, self._context.scheduler, self._context.counters
+        assert report
+        if task.placed and report.succeeded:
+            scheduler.measure(task.placed, report.seconds, report.succeeded, report.load_seconds)
+            task.placed.queue.output_bytes = task.output_bytes // report.succeeded
+        self.release(TaskEnd(task, report))
+        if report.ending in ("crashed", "timeout") and not task.cancelled:
+            counters["crashes"] += 1
+            scheduler.set_models(slot.placement, ())
+        elif report.models is not None:
+            coming = [placed.queue.model for placed in slot.placement.tasks]
+            scheduler.set_models(slot.placement, (*report.models, *coming))
+        slot.done += report.succeeded
+        slot.loads += report.load_seconds > 0
+        counters["invocations"] += report.succeeded
+        counters["loads"] += report.load_seconds > 0
+        if report.succeeded:
+            slot.strikes = slot.quarantines = 0
+
+    def release(self, end: TaskEnd) -> None:
+        """The task no longer occupies its slot."""
+        task = end.task
+        self._tasks.remove(task)
+        if task.placed:
+            del self._of_placed[task.placed]
+            self._context.scheduler.release(task.placed, self._context.now)
+        else:
+            task.slot.inherited -= 1
+            self._registry.review(task.slot)
+        self._jobs.on_task_news(task.claim.job, end)

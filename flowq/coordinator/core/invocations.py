@@ -1,0 +1,113 @@
+"""The core's record of a node in a run, and of each of its invocations that has not ended."""
+
+from collections import Counter, deque
+
+from flowq.coordinator.core.states import NEW, TRANSITIONS, IllegalTransition, State
+from flowq.coordinator.identity import cache_key, input_hash
+from flowq.graph.plan import Step
+from flowq.placement.queues import JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
+from flowq.protocol.events import Lineage
+from flowq.protocol.jobs import JobOptions
+from flowq.protocol.models import engine_tags, model_name
+from flowq.protocol.values import Frame, Key, Trail, pack
+from flowq.sdk.context import derive_seed
+from flowq.store.rows import encode_trail
+
+
+class NodeState:
+    """One node in one run: its policy, its open invocations, and the counters that its events continue from."""
+
+    def __init__(self, step: Step, options: JobOptions) -> None:
+        self.step, self.descriptor, self.id = step, step.descriptor, step.id
+        policy = step.node.flowq
+        self.retries = next(n for n in (policy.retries, options.retries, step.descriptor.retries) if n is not None)
+        self.timeout = policy.timeout or step.descriptor.timeout
+        self.aborts = (policy.on_error or options.on_error) == "abort"
+        self.caches = step.descriptor.cache and options.cache
+        self.seed = options.seed or 0
+        self.name, self.type = step.node.name or step.node.type, step.node.type
+        self.invocations: dict[Trail, Invocation] = {}
+        self.new: deque[Invocation] = deque()
+        self.held: dict[Trail, Invocation] = {}
+        self.throttled = False
+        """Its large values have filled the window, so its invocations are held and not placed."""
+        self.status = ""
+        """As its last `node_update` in this run said."""
+        self.told_of_cpu = False
+        self.next_index = self.reused = 0
+        self.proven: set[str] = set()
+        """The models with which it has succeeded in this job."""
+        self.failures: Counter[str] = Counter()
+        """By model."""
+        self._fail_fast = options.fail_fast
+        self._timings: dict[str, RunningMean] = {}
+
+    def circuit_open(self, model: str) -> bool:
+        """Fail-fast has given this model up."""
+        return 0 < self._fail_fast <= self.failures.get(model, 0) and model not in self.proven
+
+    def split(self, trail: Trail) -> tuple[Key, int | None]:
+        """Into a key and a chunk's position. A stream node's failed item can be deeper than the node itself."""
+        shape = self.step.shape
+        return shape.split(trail) if shape.chunks else (trail, None)
+
+    def queue_for(self, share: JobShare, invocation: "Invocation") -> ReadyQueue:
+        descriptor, model = self.descriptor, invocation.model
+        pool = engine_tags(invocation.inputs.get(descriptor.model or "")) if descriptor.engine else ()
+        key = (self.id, model, pool, invocation.vram_gb)
+        if (queue := share.queues.get(key)) is None:
+            tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *pool))
+            requirements = Requirements(descriptor.type, descriptor.signature, tags, invocation.vram_gb)
+            batch = descriptor.batch.size if descriptor.batch else 1
+            timing = self._timings.setdefault(model, RunningMean())
+            queue = share.queues[key] = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing)
+        return queue
+
+
+class Invocation(QueuedInvocation):
+    """One call of a worker node for one trail, from when the kernel asks for it until it succeeds or fails."""
+
+    __slots__ = (
+        "crashes", "digest", "encoded_trail", "failures", "frames", "input_hash", "inputs", "lineage", "losses",
+        "model", "node", "state", "task", "vram_gb",
+    )  # fmt: skip
+
+    def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
+        descriptor = node.descriptor
+        super().__init__(trail, hash(pack(descriptor.batch.shared(inputs))) if descriptor.batch else None)
+        self.node, self.inputs = node, inputs
+        self.state = NEW
+        self.task: str | None = None
+        """The id of the task that it is in, while it is SENT."""
+        self.encoded_trail = encode_trail(trail)
+        self.input_hash, self.size = input_hash(descriptor, node.seed, inputs)
+        self.model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
+        self.vram_gb = descriptor.min_vram_gb
+        self.failures = self.crashes = self.losses = 0
+        """Each has its own budget: a dead process or host is not proof that the item is bad."""
+        self.frames, self.digest = 0, b""
+        """How many of a generator's frames are recorded, and their running hash."""
+        self.lineage: Lineage | None = None
+
+    def move(self, state: State, task: str | None = None) -> None:
+        """The only place where `state` changes."""
+        if state not in TRANSITIONS[self.state]:
+            raise IllegalTransition(f"{self.node.id} {list(self.trail)}: from {self.state.name} to {state.name}")
+        if self.queue is not None:
+            self.queue.remove(self)
+        elif self.node.held:
+            self.node.held.pop(self.trail, None)
+        self.state, self.task = state, task
+
+    @property
+    def attempt(self) -> int:
+        return self.failures + self.crashes + 1
+
+    @property
+    def is_untried(self) -> bool:
+        return not (self.failures or self.crashes or self.losses or self.frames or self.alone)
+
+    def cache_key(self, seeded: bool) -> bytes:
+        node = self.node
+        seed = derive_seed(node.seed, node.id, *node.step.shape.split(self.trail)) if seeded else None
+        return cache_key(node.descriptor, self.inputs, seed)

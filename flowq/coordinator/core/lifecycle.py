@@ -1,0 +1,193 @@
+"""The moves of a run's invocations between their `states`, with what each records and tells the kernel."""
+
+import heapq
+from collections import deque
+from itertools import count
+
+from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.recorder import RunRecorder
+from flowq.coordinator.core.states import FAILED, HELD, READY, RETRYING, SUCCEEDED
+from flowq.graph.plan import Plan
+from flowq.kernel.answers import Answer, Finished, Returned, Yielded
+from flowq.placement.queues import JobShare
+from flowq.protocol.jobs import Job
+from flowq.protocol.values import Frame, Trail
+
+_MAX_INPUTS = 256 << 20
+"""Celery sends a task in base64, and Redis takes no value above 512 MB."""
+
+_MOST_ANSWER_BYTES = 32 << 20
+
+
+class Answers:
+    """What the kernel has yet to be told. An answer that records something waits for its commit."""
+
+    def __init__(self, context: LeaderContext) -> None:
+        self._context = context
+        self._ready: list[Answer] = []
+        self._ready_bytes = 0
+        self._uncommitted: deque[tuple[int, list[Answer], list[int]]] = deque()
+        """By commit: the answers, and their sizes."""
+        self.bytes = 0
+
+    def add(self, answer: Answer, size: int = 0) -> None:
+        self._ready.append(answer)
+        self._ready_bytes += size
+        self.bytes += size
+
+    def add_after_commit(self, answer: Answer, size: int = 0) -> None:
+        commit = self._context.await_commit()
+        if not self._uncommitted or self._uncommitted[-1][0] != commit:
+            self._uncommitted.append((commit, [], []))
+        _, answers, sizes = self._uncommitted[-1]
+        answers.append(answer)
+        sizes.append(size)
+        self.bytes += size
+
+    @property
+    def any_ready(self) -> bool:
+        while self._uncommitted and self._uncommitted[0][0] <= self._context.committed:
+            _, answers, sizes = self._uncommitted.popleft()
+            self._ready += answers
+            self._ready_bytes += sum(sizes)
+        return bool(self._ready)
+
+    def take(self) -> list[Answer]:
+        taken, self._ready = self._ready, []
+        self.bytes, self._ready_bytes = self.bytes - self._ready_bytes, 0
+        return taken
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self._ready or self._uncommitted)
+
+    @property
+    def overflowing(self) -> bool:
+        """The kernel is not taking them, so no more should be made."""
+        return self.bytes > _MOST_ANSWER_BYTES
+
+
+class Lifecycle:
+    """Owns one run's invocations. Look-ups, reports and the retry policy all act on them through these methods."""
+
+    def __init__(self, context: LeaderContext, recorder: RunRecorder, job: Job, plan: Plan) -> None:
+        self.context, self.recorder, self.job = context, recorder, job
+        self.nodes = {node: NodeState(step, job.options) for node, step in plan.steps.items()}
+        self.share = JobShare(job.options.priority)
+        self.answers = Answers(context)
+        self.abort_error: str | None = None
+        """An item has failed whose policy is to stop the job."""
+        self.retry_timers: list[tuple[float, int, int, Invocation]] = []
+        """A heap of: when, the commit that has the spent attempt, a tie-breaker, the invocation."""
+        self._order = count()
+
+    def enqueue(self, invocation: Invocation, delay: float = 0) -> None:
+        """It must run, for the first time or again."""
+        node = invocation.node
+        if node.failures and node.circuit_open(invocation.model):
+            model = f' with the model "{invocation.model}"' if invocation.model else ""
+            cause = f"this node has failed {self.job.options.fail_fast} times{model} and never succeeded"
+            self._fail(invocation, f"Not run, since {cause}. Mend the cause and resume, or give --fail-fast 0.")
+        elif invocation.size > _MAX_INPUTS:
+            invocation.inputs = {}
+            size = f"{invocation.size >> 20} MB, and a task carries at most {_MAX_INPUTS >> 20}"
+            self._fail(invocation, f"Its inputs take {size}. Split them with nodetool.control.Chunk.")
+        elif delay:
+            invocation.move(RETRYING)
+            timer = (self.context.now + delay, self.context.await_commit(), next(self._order), invocation)
+            heapq.heappush(self.retry_timers, timer)
+        elif node.throttled and invocation.is_untried:
+            self._hold(invocation)
+        else:
+            self._make_ready(invocation)
+
+    def _make_ready(self, invocation: Invocation) -> None:
+        invocation.move(READY)
+        invocation.node.queue_for(self.share, invocation).add(invocation, self.context.now)
+
+    def _hold(self, invocation: Invocation) -> None:
+        invocation.move(HELD)
+        invocation.node.held[invocation.trail] = invocation
+
+    def start_due_retries(self) -> None:
+        timers, context = self.retry_timers, self.context
+        while timers and timers[0][0] <= context.now and timers[0][1] <= context.committed:
+            if (invocation := heapq.heappop(timers)[3]).state is RETRYING:
+                self.enqueue(invocation)
+
+    def throttle(self, node: NodeState, throttled: bool) -> None:
+        """A retry is never held, since the values that fill the window may be waiting for that very key."""
+        node.throttled = throttled
+        if not throttled:
+            self.release(node, len(node.held))
+            return
+        for invocation in node.invocations.values():
+            if invocation.state is READY and invocation.is_untried:
+                self._hold(invocation)
+
+    def release(self, node: NodeState, most: int) -> None:
+        """Let the lowest keys of those that are held run."""
+        for trail in heapq.nsmallest(most, node.held):
+            self._make_ready(node.held[trail])
+
+    def add_frame(self, invocation: Invocation, frame: Frame, size: int, digest: bytes, worker: str | None) -> None:
+        position = invocation.frames
+        self.recorder.frame(invocation, frame, digest, worker)
+        # A generator never pauses, so a kernel that lags reads its frames back from SQL.
+        kept = not self.answers.overflowing
+        answer = Yielded(invocation.node.id, invocation.trail, position, frame if kept else None)
+        self.answers.add_after_commit(answer, size * kept)
+
+    def succeed(self, invocation: Invocation, outputs: Frame, size: int, worker: str | None, seeded: bool) -> None:
+        self.recorder.success(invocation, outputs, worker, seeded)
+        self.answers.add_after_commit(self._end_with(invocation, outputs), size)
+
+    def succeed_again(self, invocation: Invocation, outputs: Frame, size: int) -> None:
+        """This job's committed outcome answers it, so there is nothing to record."""
+        self.answers.add(self._end_with(invocation, outputs), size)
+
+    def _end_with(self, invocation: Invocation, outputs: Frame) -> Answer:
+        node, trail = invocation.node, invocation.trail
+        invocation.move(SUCCEEDED)
+        del node.invocations[trail]
+        if node.descriptor.generator:
+            return Finished(node.id, trail, invocation.frames)
+        return Returned(node.id, trail, outputs)
+
+    def fail(self, invocation: Invocation, error: str, traceback: str, worker: str, *, counts: bool = True) -> None:
+        """For good, in this run. Unless it `counts`, it is no evidence for fail-fast."""
+        node, model = invocation.node, invocation.model
+        self.context.warn(f"Failed: {error}", job=self.job.id, node=node.id, key=list(invocation.trail))
+        self._fail(invocation, error, traceback, worker)
+        self._count_failure(node, model, counts)
+
+    def _count_failure(self, node: NodeState, model: str, counts: bool) -> None:
+        was_open = node.circuit_open(model)
+        node.failures[model] += counts
+        if node.circuit_open(model) and not was_open:
+            for other in list(node.invocations.values()):
+                if other.model == model and other.state in (HELD, READY, RETRYING):
+                    self.enqueue(other)
+
+    def _fail(self, invocation: Invocation, error: str, traceback: str = "", worker: str | None = None) -> None:
+        self.recorder.invocation_failed(invocation, error, traceback, worker)
+        self.answers.add_after_commit(self._end_failed(invocation, error))
+
+    def fail_again(self, invocation: Invocation) -> None:
+        """Its failure in this run is committed already."""
+        self.answers.add(self._end_failed(invocation, ""))
+        invocation.node.failures[invocation.model] += 1
+
+    def _end_failed(self, invocation: Invocation, error: str) -> Answer:
+        node, trail = invocation.node, invocation.trail
+        invocation.move(FAILED)
+        del node.invocations[trail]
+        self.apply_policy(node, trail, error)
+        return Finished(node.id, trail, invocation.frames, failed=True)
+
+    def apply_policy(self, node: NodeState, trail: Trail, error: str) -> None:
+        """An item has failed. The kernel sees to `continue` and `skip`."""
+        if node.aborts and self.abort_error is None:
+            about = f'Node "{node.id}" failed on item {list(trail)}'
+            self.abort_error = f"{about}, and its policy is abort. {error}".strip()

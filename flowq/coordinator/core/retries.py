@@ -1,0 +1,95 @@
+"""The retry policy: what becomes of an invocation that did not succeed. Only its own faults cost it a retry."""
+
+from flowq.coordinator.core.invocations import Invocation
+from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.slots import Slot
+from flowq.protocol.events import LogUpdate
+from flowq.protocol.tasks import FailureSignal
+
+_MIN_CRASHES = 3
+_MAX_LOSSES = 10
+_FIRST_PAUSE = 0.25
+_LONGEST_PAUSE = 60.0
+
+
+def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
+    """The node raised. Where the slot may be to blame, another gets the invocation for free."""
+    scheduler, now = lifecycle.context.scheduler, lifecycle.context.now
+    queue, cause = invocation.node.queue_for(lifecycle.share, invocation), failure.cause
+    if cause == "storage":
+        slot.quarantine(failure.error)
+        lifecycle.enqueue(invocation)
+    elif cause == "load" and scheduler.exclude(slot.placement, queue, now):
+        slot.note(f"It could not load {invocation.model or 'a model'}: {failure.error}")
+        lifecycle.enqueue(invocation)
+    elif cause == "memory" and (
+        larger := [s.vram_gb for s in scheduler.able(queue.requirements) if s.vram_gb > slot.placement.vram_gb > 0]
+    ):
+        invocation.vram_gb = min(larger)
+        lifecycle.enqueue(invocation)
+    else:
+        _spend_retry(lifecycle, invocation, slot, failure.error, failure.traceback, failure.permanent)
+
+
+def _spend_retry(
+    lifecycle: Lifecycle, invocation: Invocation, slot: Slot, error: str, traceback: str = "", permanent: bool = False
+) -> None:
+    invocation.failures += 1
+    invocation.avoid |= {slot.name}
+    slot.failed += 1
+    if permanent or invocation.failures > invocation.node.retries:
+        lifecycle.fail(invocation, error, traceback, slot.name)
+    else:
+        _retry(lifecycle, invocation, error)
+
+
+def crashed(lifecycle: Lifecycle, invocations: list[Invocation], slot: Slot, timed_out: bool, detail: str) -> None:
+    """The process died. Nobody knows which of several invocations did it, so each is sent again alone, for free."""
+    for invocation in invocations:
+        invocation.alone = True
+        if len(invocations) > 1:
+            lifecycle.enqueue(invocation)
+        elif timed_out:
+            _spend_retry(lifecycle, invocation, slot, f"Timed out after {invocation.node.timeout or 0:g} s.")
+        else:
+            invocation.crashes += 1
+            invocation.avoid |= {slot.name}
+            error = f"Its process died: {detail.removeprefix('Worker exited prematurely: ').partition(' Job:')[0]}"
+            if invocation.crashes >= max(invocation.node.retries + 1, _MIN_CRASHES):
+                error += ". It may have run out of memory, or crashed in native code."
+                lifecycle.fail(invocation, error, "", slot.name)
+            else:
+                _retry(lifecycle, invocation, error)
+
+
+def lost(lifecycle: Lifecycle, invocation: Invocation, slot: Slot) -> None:
+    """Its slot vanished while running it. That is rarely the item's doing, but it must not go on for ever."""
+    invocation.losses += 1
+    invocation.alone |= invocation.losses > 2
+    if invocation.losses >= _MAX_LOSSES:
+        # They were its own doing after all, so its failure lists them as attempts.
+        invocation.crashes += invocation.losses
+        lifecycle.fail(invocation, f"Its worker was lost {invocation.losses} times while running it.", "", slot.name)
+    else:
+        lifecycle.enqueue(invocation)
+
+
+def revoked(lifecycle: Lifecycle, invocation: Invocation, slot: Slot) -> None:
+    """An operator stopped its task, in Flower."""
+    lifecycle.fail(invocation, "Its task was revoked. `flowq resume` runs it again.", "", slot.name, counts=False)
+
+
+def _retry(lifecycle: Lifecycle, invocation: Invocation, error: str) -> None:
+    node, spent = invocation.node, invocation.attempt - 1
+    lifecycle.context.counters["retries"] += 1
+    lifecycle.recorder.spent_attempt(invocation)
+    notice: LogUpdate = {
+        "type": "log_update",
+        "node_id": node.id,
+        "key": node.split(invocation.trail)[0],
+        "attempt": spent,
+        "content": f"Attempt {spent} failed and will be retried: {error}",
+        "severity": "warning",
+    }
+    lifecycle.recorder.show(notice)
+    lifecycle.enqueue(invocation, min(_FIRST_PAUSE * 4 ** min(spent - 1, 8), _LONGEST_PAUSE))

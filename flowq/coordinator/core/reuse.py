@@ -1,0 +1,224 @@
+"""Answers invocations without running them: from this job's earlier outcomes, or from the cache.
+
+This is all that resuming is. An outcome answers only an invocation with the very same inputs. Each question is an
+instruction, and only the invocations that it concerns wait for the answer.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from flowq.coordinator.core.events import BlobsChecked, CacheFound, OutcomesFound
+from flowq.coordinator.core.instructions import CheckBlobs, LookUpCache, LookUpOutcomes
+from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.states import CACHE_HIT, LOOKING_UP
+from flowq.kernel.answers import Yielded
+from flowq.protocol.values import Frame, unpack
+from flowq.store.rows import BROKEN, DONE, RETIRED, Attempts, CacheEntry, Outcome
+
+_FIRST_PAGE = 16
+_LARGEST_PAGE = 1024
+_PAGE_BYTES = 8 << 20
+_BLOBS_PER_CHECK = 64
+_STORE_PAUSE = 2.0
+
+
+@dataclass(slots=True)
+class _Pager:
+    """One node's look-ups: a page at a time, growing for as long as the answers are small."""
+
+    size: int = _FIRST_PAGE
+    page: list[Invocation] = field(default_factory=list)
+    keys: list[tuple[bytes, bytes]] = field(default_factory=list)
+    """The cache keys of the page: without the context's seed, and with it."""
+    allowance: int = 0
+    """How many may be looked up although the node is throttled."""
+
+    def resize(self, sizes: list[int]) -> None:
+        self.size = max(min(4 * self.size, _LARGEST_PAGE, _PAGE_BYTES // (max(sizes, default=0) or 1)), 1)
+
+
+class _Hit(NamedTuple):
+    invocation: Invocation
+    entry: CacheEntry
+    seeded: bool
+    size: int
+
+
+def _size_of(entry: CacheEntry) -> int:
+    return len(entry.outcome.event or b"") + sum(map(len, entry.frames))
+
+
+class Reuse:
+    """Takes one run's NEW invocations through LOOKING_UP and CACHE_HIT, and enqueues those that nothing answers."""
+
+    def __init__(self, evaluation: int, lifecycle: Lifecycle, repeated: bool, taken_over: bool) -> None:
+        self._evaluation, self._lifecycle, self._context = evaluation, lifecycle, lifecycle.context
+        self._repeated, self._taken_over = repeated, taken_over
+        self.pagers: dict[NodeState, _Pager] = {}
+        self.hits: deque[_Hit] = deque()
+        self._stale: set[Invocation] = set()
+        """Those whose earlier outcome no longer holds. It stays until they are looked up, since the cache needs it."""
+        self._hit_bytes = 0
+        self._checking = 0
+        """How many of the first hits are being checked."""
+        self._check_at = -math.inf
+        self.store_error: str | None = None
+
+    def admit(self, invocation: Invocation) -> None:
+        node = invocation.node
+        if self._repeated or node.caches:
+            if node not in self.pagers:
+                self.pagers[node] = _Pager()
+            node.new.append(invocation)
+        else:
+            self._lifecycle.enqueue(invocation)
+
+    def allow(self, node: NodeState, count: int) -> None:
+        if node.new:
+            self.pagers[node].allowance = count
+
+    @property
+    def is_looking_up(self) -> bool:
+        return any(pager.page or self._next_page(node, pager) for node, pager in self.pagers.items())
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.hits) or self.is_looking_up
+
+    def _next_page(self, node: NodeState, pager: _Pager) -> int:
+        return min(len(node.new), pager.size, pager.allowance if node.throttled else pager.size)
+
+    def advance(self) -> None:
+        """Ask what can be asked now."""
+        if self._context.commits_lag or self._lifecycle.answers.overflowing:
+            return
+        if self.hits and not self._checking and self._context.now >= self._check_at:
+            self._check_blobs()
+        for node, pager in self.pagers.items() if self._hit_bytes < 2 * _PAGE_BYTES else ():
+            if node.new and not pager.page and (size := self._next_page(node, pager)):
+                pager.page = [node.new.popleft() for _ in range(size)]
+                pager.allowance = max(pager.allowance - size, 0)
+                for invocation in pager.page:
+                    invocation.move(LOOKING_UP)
+                self._look_up_outcomes(node, pager) if self._repeated else self._look_up_cache(node, pager)
+
+    def _look_up_outcomes(self, node: NodeState, pager: _Pager) -> None:
+        recorder, trails = self._lifecycle.recorder, [invocation.encoded_trail for invocation in pager.page]
+        run = recorder.run if self._taken_over else None
+        self._context.instructions.append(LookUpOutcomes(self._evaluation, recorder.serial, node.id, trails, run))
+
+    def on_outcomes(self, found: OutcomesFound) -> None:
+        node = self._lifecycle.nodes[found.node]
+        pager = self.pagers[node]
+        page, pager.page = pager.page, []
+        for invocation in page:
+            if (outcome := found.outcomes.get(invocation.encoded_trail)) and self._replay(invocation, outcome):
+                continue
+            if (spent := found.attempts.get((invocation.encoded_trail, ""))) and self._spend(invocation, spent):
+                continue
+            if node.caches and not invocation.frames:
+                pager.page.append(invocation)
+            else:
+                self._miss(invocation)
+        if pager.page:
+            self._look_up_cache(node, pager)
+        else:
+            pager.resize([len(outcome.event or b"") for outcome in found.outcomes.values()])
+
+    def _replay(self, invocation: Invocation, outcome: Outcome) -> bool:
+        """Returns whether the outcome has ended the invocation."""
+        lifecycle, recorder = self._lifecycle, self._lifecycle.recorder
+        if not _holds(outcome, invocation, recorder.run):
+            self._stale.add(invocation)
+            return False
+        if outcome.run < recorder.run:
+            recorder.reached(invocation)
+        invocation.frames, invocation.digest = outcome.frames, outcome.digest
+        if outcome.state != DONE:
+            lifecycle.answers.add(Yielded(invocation.node.id, invocation.trail, outcome.frames - 1))
+            return False
+        invocation.node.reused += 1
+        lifecycle.succeed_again(invocation, outcome.outputs, len(outcome.event or b""))
+        return True
+
+    def _spend(self, invocation: Invocation, spent: Attempts) -> bool:
+        """Returns whether it has failed for good."""
+        invocation.failures, invocation.crashes, invocation.alone = spent.attempts, spent.crashes, spent.crashes > 0
+        if spent.final:
+            self._supersede(invocation)
+            self._lifecycle.fail_again(invocation)
+        return spent.final
+
+    def _look_up_cache(self, node: NodeState, pager: _Pager) -> None:
+        pager.keys = [(invocation.cache_key(False), invocation.cache_key(True)) for invocation in pager.page]
+        keys = [key for pair in pager.keys for key in pair]
+        self._context.instructions.append(LookUpCache(self._evaluation, node.id, keys))
+
+    def on_cache(self, found: CacheFound) -> None:
+        pager = self.pagers[self._lifecycle.nodes[found.node]]
+        page, pager.page = pager.page, []
+        pager.resize(list(map(_size_of, found.entries.values())))
+        for invocation, (plain, seeded) in zip(page, pager.keys, strict=True):
+            if (entry := found.entries.get(plain) or found.entries.get(seeded)) is None:
+                self._miss(invocation)
+                continue
+            hit = _Hit(invocation, entry, plain not in found.entries, _size_of(entry))
+            if entry.blobs:
+                invocation.move(CACHE_HIT)
+                self.hits.append(hit)
+                self._hit_bytes += hit.size
+            else:
+                self._use(hit)
+
+    def _check_blobs(self) -> None:
+        blobs: dict[str, None] = {}
+        for hit in self.hits:
+            blobs |= dict.fromkeys(hit.entry.blobs)
+            self._checking += 1
+            if len(blobs) >= _BLOBS_PER_CHECK or self._checking >= _LARGEST_PAGE:
+                break
+        self._context.instructions.append(CheckBlobs(self._evaluation, list(blobs)))
+
+    def on_blobs(self, checked: BlobsChecked) -> None:
+        """A store that fails is asked again. Taking that for a miss would draw every image anew."""
+        count, self._checking, self.store_error = self._checking, 0, checked.error
+        if checked.error:
+            self._check_at = self._context.now + _STORE_PAUSE
+            return
+        for _ in range(count):
+            hit = self.hits.popleft()
+            self._hit_bytes -= hit.size
+            self._use(hit) if checked.missing.isdisjoint(hit.entry.blobs) else self._miss(hit.invocation)
+
+    def _supersede(self, invocation: Invocation) -> None:
+        if invocation in self._stale:
+            self._stale.remove(invocation)
+            self._lifecycle.recorder.superseded(invocation)
+
+    def _miss(self, invocation: Invocation) -> None:
+        self._supersede(invocation)
+        self._lifecycle.enqueue(invocation)
+
+    def _use(self, hit: _Hit) -> None:
+        """A hit is committed as this job's own outcome."""
+        invocation, entry = hit.invocation, hit.entry
+        self._supersede(invocation)
+        outputs: Frame = {} if entry.frames else entry.outcome.outputs
+        for packed in entry.frames:
+            self._lifecycle.add_frame(invocation, frame := unpack(packed), len(packed), b"", None)
+            outputs |= frame
+        invocation.node.reused += 1
+        self._lifecycle.succeed(invocation, outputs, len(entry.outcome.event or b""), None, hit.seeded)
+
+
+def _holds(outcome: Outcome, invocation: Invocation, run: int) -> bool:
+    if outcome.input_hash != invocation.input_hash:
+        return False
+    if outcome.run == RETIRED:
+        # Its assets were retired with it. The cache, which still finds it, saves them anew.
+        return outcome.state == DONE and not invocation.node.descriptor.autosave
+    # A generator that failed for good starts afresh in a new run.
+    return outcome.state != BROKEN or outcome.run == run

@@ -1,0 +1,185 @@
+"""One run of one job, from the start of its evaluation to its end."""
+
+import math
+from typing import NamedTuple
+
+from flowq.coordinator.core import signals
+from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.instructions import CloseEvaluation, StartEvaluation
+from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.progress import ProgressReporter
+from flowq.coordinator.core.recorder import RunRecorder
+from flowq.coordinator.core.reuse import Reuse
+from flowq.coordinator.core.slots import SlotRegistry
+from flowq.coordinator.core.stepping import Stepper
+from flowq.coordinator.core.tasks import Signals, TaskEnd, TaskTable
+from flowq.coordinator.evaluation.steps import EvaluationSpec
+from flowq.protocol.jobs import Job, JobStatus
+from flowq.store.rows import NodeRow
+
+_WIND_DOWN_SECONDS = 1.0
+"""How long a job that is stopped waits for the results that its slots already have, and for its kernel."""
+
+
+class Stopping(NamedTuple):
+    status: JobStatus
+    error: str | None
+    deadline: float | None
+    """None while running work may finish."""
+
+
+class Run:
+    """Joins a job's kernel, its look-ups and its invocations, and decides when it may get slots and when it ends.
+
+    A run that is taken over first *catches up*: it is evaluated from its start, with SQL answering what is committed.
+    Only then is it known which invocations the slots are already running, so until then it is sent nothing.
+    """
+
+    def __init__(
+        self,
+        context: LeaderContext,
+        tasks: TaskTable,
+        registry: SlotRegistry,
+        evaluation: int,
+        recorder: RunRecorder,
+        job: Job,
+        spec: EvaluationSpec,
+        stored_nodes: list[NodeRow],
+    ) -> None:
+        self._context, self._tasks, self._registry = context, tasks, registry
+        self.evaluation, self.recorder, self.job = evaluation, recorder, job
+        self._taken_over = job.status == "running"
+        self._started_at = job.started_at.timestamp() if job.started_at else None
+        self.lifecycle = Lifecycle(context, recorder, job, spec.plan)
+        for row in stored_nodes:
+            if node := self.lifecycle.nodes.get(row.node):
+                node.status = row.status if row.run == job.run else ""
+                node.next_index, node.proven = row.next_index, set(row.proven)
+        self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over)
+        self.progress = ProgressReporter(self.lifecycle, job.progress)
+        self.stepper = Stepper(evaluation, self.lifecycle, self.reuse, self.progress, spec.repeated)
+        self.catching_up = True
+        self.admitted = self.closed = False
+        self.stopping: Stopping | None = None
+        self._drained_at = math.inf
+        self._report_at = context.now + self.progress.interval
+        self._release_size = 1
+        context.instructions.append(StartEvaluation(evaluation, spec))
+
+    def start(self) -> None:
+        self._context.log(f"Starting run {self.job.run}.", job=self.job.id)
+        self._started_at = self._context.wall
+        self.recorder.job_started()
+
+    def advance(self) -> None:
+        """Do what can be done now. It is called after any news of this job, and on every tick."""
+        lifecycle, stepper = self.lifecycle, self.stepper
+        lifecycle.start_due_retries()
+        if self.catching_up and self._has_caught_up():
+            self._finish_catching_up()
+        if lifecycle.abort_error is not None and (self.stopping is None or self.stopping.status == "paused"):
+            self.stop("failed", lifecycle.abort_error)
+        if self._conclude():
+            return
+        if stepper.throttled and not (self.stopping or self.catching_up):
+            self._release_if_stalled()
+        else:
+            self._release_size = 1
+        self.reuse.advance()
+        stepper.advance(always_count=self.stopping is not None)
+        lifecycle.share.growing = stepper.has_more or self.reuse.is_looking_up
+        self._set_admitted(not (self.stopping or self.catching_up or lifecycle.answers.overflowing))
+        if self._context.now >= self._report_at:
+            self._report_at = self._context.now + self.progress.interval
+            self.progress.report(self._waiting_for())
+
+    def _has_caught_up(self) -> bool:
+        if not (self._taken_over or self._tasks.has_work_of(self.job.id)):
+            return self._tasks.inherited
+        return self._tasks.inherited and self.stepper.is_quiet and not self.reuse.is_busy
+
+    def _finish_catching_up(self) -> None:
+        """What an earlier evaluation sent goes on, and what came back meanwhile counts."""
+        self.catching_up = False
+        if self._taken_over:
+            self._context.log("Caught up.", job=self.job.id)
+        news = self._tasks.deferred.pop(self.job.id, [])
+        for task in (*self._tasks.of_job(self.job.id), *(item.task for item in news)):
+            if task and task.owner is None and not task.cancelled:
+                signals.adopt(self.lifecycle, task)
+        for item in news:
+            self.accept(item)
+
+    def accept(self, news: Signals | TaskEnd) -> None:
+        if isinstance(news, Signals):
+            signals.accept(self.lifecycle, news, self._registry)
+        elif news.task.owner is self.lifecycle:
+            signals.conclude(self.lifecycle, news)
+
+    def _release_if_stalled(self) -> None:
+        """When nothing else can happen, what fills the window is waiting for a held invocation. Low keys go first."""
+        nodes = self.lifecycle.nodes
+        if self.stepper.is_quiet and all(len(n.invocations) == len(n.held) + len(n.new) for n in nodes.values()):
+            stalled = [node for node in map(nodes.__getitem__, self.stepper.throttled) if node.invocations]
+            if stalled and not self.reuse.is_busy:
+                for node in stalled:
+                    self.lifecycle.release(node, self._release_size)
+                    self.reuse.allow(node, self._release_size)
+                self._release_size *= 2
+
+    def _set_admitted(self, admitted: bool) -> None:
+        if admitted != self.admitted:
+            self.admitted, scheduler = admitted, self._context.scheduler
+            scheduler.admit(self.lifecycle.share) if admitted else scheduler.dismiss(self.lifecycle.share)
+
+    def _waiting_for(self) -> list[str]:
+        reasons = {f"the blob store. {self.reuse.store_error}"} if self.reuse.store_error else set()
+        if self.admitted and not self._registry.is_settling:
+            needs = {queue.requirements for queue in self.lifecycle.share.queued}
+            reasons.update(filter(None, map(self._registry.what_is_lacking, needs)))
+        return sorted(reasons)
+
+    def stop(self, status: JobStatus, error: str | None = None, *, drain: bool = False) -> None:
+        """Cancelled beats failed, which beats paused. With `drain`, running work may finish."""
+        rank = ("paused", "failed", "cancelled").index
+        deadline = None if drain else self._context.now + _WIND_DOWN_SECONDS
+        if (earlier := self.stopping) is not None:
+            deadline = earlier.deadline or deadline
+            status, error = earlier[:2] if rank(earlier.status) >= rank(status) else (status, error)
+        self.stopping = Stopping(status, error, deadline)
+        self._set_admitted(False)
+
+    def _conclude(self) -> bool:
+        """End the run if its time has come. A stop waits for no kernel, store or Redis beyond its deadline."""
+        stopping, stepper, now = self.stopping, self.stepper, self._context.now
+        if stepper.finished and not (stopping and stopping.status != "paused"):
+            self.recorder.finished()
+            failures = self.recorder.failures
+            error = f"{failures:,} item{'s' * (failures > 1)} failed." if failures else None
+            self.end("failed" if failures else "completed", error)
+        elif stopping:
+            drained = not self._tasks.has_work_of(self.job.id)
+            self._drained_at = min(self._drained_at, now) if drained else math.inf
+            settled = stepper.is_quiet and stepper.is_counted and not (self.catching_up or self.reuse.is_busy)
+            if (drained and settled) or now > min(stopping.deadline or math.inf, self._drained_at + _WIND_DOWN_SECONDS):
+                self.end(stopping.status, stopping.error)
+        return self.closed
+
+    def end(self, status: JobStatus, error: str | None) -> None:
+        context = self._context
+        for node in self.lifecycle.nodes.values():
+            if node.status == "running":
+                self.recorder.node_update(node, "cancelled")
+        self.progress.report([], final=True)
+        self.recorder.job_stopped(status, error, context.wall - self._started_at if self._started_at else 0)
+        context.log(f"The job is {status}. {error or ''}", job=self.job.id)
+        self.close()
+
+    def close(self) -> None:
+        """With or without an ending. Its tasks become orphans."""
+        self.closed = True
+        self.recorder.seal()
+        self._set_admitted(False)
+        self._context.instructions.append(CloseEvaluation(self.evaluation))
+        for task in self._tasks.of_job(self.job.id):
+            task.owner, task.invocations = None, []

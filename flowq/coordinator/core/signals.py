@@ -1,0 +1,91 @@
+"""Takes a task's signals, and its end, into its run. Repeated, late and stray ones change nothing."""
+
+from flowq.coordinator.core import retries
+from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.slots import SlotRegistry
+from flowq.coordinator.core.states import MUST_RUN, SENT
+from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd
+from flowq.protocol.tasks import (
+    ClosedSignal,
+    DroppedSignal,
+    FailureSignal,
+    FrameSignal,
+    NoticeSignal,
+    Signal,
+    SuccessSignal,
+    UnstartedSignal,
+)
+from flowq.protocol.values import unpack
+
+
+def accept(lifecycle: Lifecycle, signals: Signals, registry: SlotRegistry) -> None:
+    task, report = signals
+    if (node := lifecycle.nodes.get(report.node)) is None:
+        return
+    for signal in report.signals:
+        if isinstance(signal, NoticeSignal):
+            _show(lifecycle, node, signal)
+            continue
+        invocation = node.invocations.get(signal.trail)
+        if invocation is None or invocation.input_hash != signal.input_hash or invocation.state not in MUST_RUN:
+            continue
+        # A plain success is welcome from any attempt. All else counts only from the current one, so that a worker
+        # that wakes from the dead can neither spend retries nor mix its frames with another's.
+        current = task if task is not None and invocation.task == task.id else None
+        if not isinstance(signal, SuccessSignal):
+            _accept_other(lifecycle, invocation, signal, current)
+        # Fewer frames than it counted means that Redis lost some. The task's end sends it again.
+        elif not node.descriptor.generator or (current and signal.frames == invocation.frames):
+            lifecycle.succeed(invocation, unpack(signal.outputs), len(signal.outputs), report.slot, signal.seeded)
+            if current:
+                current.output_bytes += len(signal.outputs)
+            if invocation.avoid:
+                registry.blame(invocation.avoid - {report.slot})
+
+
+def _show(lifecycle: Lifecycle, node: NodeState, signal: NoticeSignal) -> None:
+    event = signal.event
+    event["node_name"], event["node_type"] = node.name, node.type
+    lifecycle.recorder.show(event)
+
+
+def _accept_other(lifecycle: Lifecycle, invocation: Invocation, signal: Signal, current: SentTask | None) -> None:
+    match signal:
+        case DroppedSignal():
+            invocation.lineage = invocation.lineage or {}
+            invocation.lineage["lineage_done"] = signal.handles
+        case ClosedSignal():
+            invocation.lineage = invocation.lineage or {}
+            invocation.lineage["lineage_scope_closed"] = signal.children
+        case FrameSignal() if current and signal.position == invocation.frames:
+            lifecycle.add_frame(invocation, unpack(signal.frame), len(signal.frame), signal.digest, current.slot.name)
+        case FailureSignal() if current:
+            retries.failed(lifecycle, invocation, current.slot, signal)
+        case UnstartedSignal() if current:
+            lifecycle.enqueue(invocation)
+
+
+def conclude(lifecycle: Lifecycle, end: TaskEnd) -> None:
+    """Whatever became of the task, each of its invocations has now been answered or waits again."""
+    task, report, lost = end
+    if report and report.ending in ("crashed", "timeout") and not task.cancelled:
+        retries.crashed(lifecycle, task.unanswered(), task.slot, report.ending == "timeout", report.detail)
+        return
+    for invocation in task.unanswered():
+        if report and report.ending == "revoked":
+            retries.revoked(lifecycle, invocation, task.slot)
+        elif lost:
+            retries.lost(lifecycle, invocation, task.slot)
+        else:
+            lifecycle.enqueue(invocation)
+
+
+def adopt(lifecycle: Lifecycle, task: SentTask) -> None:
+    """The invocations that an orphan is running need not be sent again."""
+    task.owner, task.invocations = lifecycle, []
+    if node := lifecycle.nodes.get(task.claim.node):
+        for invocation in filter(None, map(node.invocations.get, task.claim.trails)):
+            if invocation.queue or invocation.trail in node.held:
+                invocation.move(SENT, task.id)
+                task.invocations.append(invocation)

@@ -1,0 +1,99 @@
+"""The leader's picture of the farm, for `flowq workers`, the dashboard and the metrics.
+
+It travels as JSON, which cannot hold a path that is not UTF-8. So what users have named is made `storable`.
+"""
+
+import math
+from collections import Counter, defaultdict
+
+from flowq.coordinator.core.commits import Committer
+from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.jobs import ActiveJobs
+from flowq.coordinator.core.run import Run
+from flowq.coordinator.core.slots import Slot, SlotRegistry
+from flowq.coordinator.core.tasks import TaskTable
+from flowq.placement.queues import Requirements
+from flowq.protocol.farm import Backlog, FarmView, SlotView
+from flowq.protocol.tasks import Claim
+from flowq.store.rows import storable
+
+_MEMORY_SECONDS = 60
+_UNMEASURED_SECONDS = 1.0
+
+
+class Viewer:
+    """Builds a `FarmView`, and samples each slot's busy share as it does."""
+
+    def __init__(
+        self, context: LeaderContext, tasks: TaskTable, registry: SlotRegistry, jobs: ActiveJobs, committer: Committer
+    ) -> None:
+        self._context, self._tasks, self._registry = context, tasks, registry
+        self._jobs, self._committer = jobs, committer
+        self._viewed = context.now
+
+    def view(self) -> FarmView:
+        context, runs = self._context, list(self._jobs.runs.values())
+        needs = {queue.requirements for run in runs for queue in run.lifecycle.share.queued}
+        doing = {task.slot: task.claim for task in reversed(self._tasks.by_id.values())}
+        elapsed, self._viewed = context.now - self._viewed, context.now
+        slots = [slot for _, slot in sorted(self._registry.slots.items())]
+        return FarmView(
+            leader=context.leadership.name,
+            slots=[self._slot(slot, doing.get(slot), needs, elapsed) for slot in slots],
+            backlog=_backlog(runs),
+            counters={**context.counters, "commit_seconds": self._committer.seconds},
+            commit_seconds=self._committer.histogram(),
+        )
+
+    def _slot(self, slot: Slot, doing: Claim | None, needs: set[Requirements], elapsed: float) -> SlotView:
+        now, beat, placement = self._context.now, slot.heartbeat, slot.placement
+        slot.observed_seconds = min(slot.observed_seconds + elapsed, _MEMORY_SECONDS)
+        slot.busy_share += ((doing is not None) - slot.busy_share) * min(elapsed / (slot.observed_seconds or 1), 1)
+        notes = [slot.refusal, beat.error if beat else "", *(note for note, until in slot.notes.items() if until > now)]
+        notes += sorted(
+            f"It gets no {need.node_type} work: it has version {found}, and the job needs {need.signature}."
+            for need in needs
+            if (found := placement.signatures.get(need.node_type, need.signature)) != need.signature
+        )
+        view = SlotView(
+            name=slot.name,
+            state="busy" if doing else "set aside" if slot.is_quarantined else "idle",
+            tags=sorted(map(storable, placement.tags)),
+            device=beat.device if beat else "",
+            vram_gb=placement.vram_gb if 0 < placement.vram_gb < math.inf else None,
+            models=list(map(storable, placement.models)),
+            job=doing.job if doing else None,
+            node=doing.node if doing else None,
+            busy_share=round(slot.busy_share, 3),
+            done=slot.done,
+            failed=slot.failed,
+            loads=slot.loads,
+            notes=[storable(note) for note in dict.fromkeys(notes) if note],
+        )
+        if slot.refusal or beat is None:
+            view.state = "refused"
+        elif beat.state != "ready":
+            view.state = beat.state
+        elif beat.catalog and not placement.signatures:
+            view.state = "starting"
+        return view
+
+
+def _backlog(runs: list[Run]) -> list[Backlog]:
+    totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0])
+    for run in runs:
+        counts, queues = run.progress.latest.nodes, run.lifecycle.share.queues.values()
+        left = {n.node_id: (n.total or 0) - n.done - n.failed - n.dropped - n.aborted for n in counts}
+        present: Counter[str] = Counter()
+        for queue in queues:
+            present[queue.node] += queue.waiting + queue.running
+        for queue in queues:
+            if (items := queue.waiting + queue.running) and not run.stopping:
+                # What a paused source has yet to make is taken to need the same models as what is here.
+                expected = items * max(left.get(queue.node, 0) / present[queue.node], 1)
+                total = totals[storable(",".join(sorted(queue.requirements.tags))), storable(queue.model)]
+                total[0] += expected
+                total[1] += expected * (queue.timing.seconds if queue.timing.samples else _UNMEASURED_SECONDS)
+    return [
+        Backlog(pool=pool, model=model, items=round(n), seconds=s) for (pool, model), (n, s) in sorted(totals.items())
+    ]

@@ -1,0 +1,27 @@
+"""From a job's pinned workflow to the plan that this coordinator evaluates."""
+
+from flowq.graph.analysis import analyze
+from flowq.graph.plan import Plan, Step
+from flowq.protocol.errors import FlowqError
+from flowq.sdk.registry import added_definitions, definitions
+from flowq.store.rows import Pinned
+
+
+def plan_of(pinned: Pinned) -> Plan:
+    """A pack's worker node is as it was pinned. Any other is as it is here, so a job outlives an upgrade."""
+    descriptors, added = dict(pinned.descriptors), {definition.type for definition in added_definitions()}
+    for node_type, descriptor in pinned.descriptors.items():
+        if descriptor.runs_on == "coordinator" or (node_type in definitions and node_type not in added):
+            if node_type not in definitions:
+                raise FlowqError(
+                    f'The stream node "{node_type}" runs in the coordinator, which does not have it. '
+                    "Start the coordinator with its pack in --nodes, and resume."
+                )
+            descriptors[node_type] = definitions[node_type].descriptor
+    return analyze(pinned.graph, descriptors)
+
+
+def runs_user_code(step: Step) -> bool:
+    """Whether the kernel, in calling this node, runs a user's stream node or template."""
+    definition = definitions.get(step.descriptor.type) if step.descriptor.runs_on == "coordinator" else None
+    return definition is not None and definition.runs_user_code

@@ -1,0 +1,113 @@
+"""The core's instructions for Redis. Each is tried once."""
+
+import json
+import logging
+from dataclasses import dataclass
+from typing import Self
+
+from flowq.bus.channels import RedisChannels
+from flowq.bus.claims import Claims
+from flowq.bus.connection import Bus, BusError
+from flowq.bus.events import Events
+from flowq.bus.heartbeats import Heartbeats
+from flowq.bus.reports import Reports
+from flowq.bus.sending import Sender
+from flowq.coordinator.core.events import (
+    CoreEvent,
+    Established,
+    RedisDone,
+    RedisFailed,
+    ReportsRead,
+    Surveyed,
+    Withdrawn,
+)
+from flowq.coordinator.core.instructions import (
+    Establish,
+    Publish,
+    PublishView,
+    ReadReports,
+    RedisInstruction,
+    RemoveChannels,
+    SendTasks,
+    Survey,
+    Sweep,
+    Trim,
+    Withdraw,
+)
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.logs import redacted
+
+log = logging.getLogger(__name__)
+
+_READ_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class LeaderBus:
+    """All that a leader uses of Redis, under its epoch."""
+
+    epoch: int
+    claims: Claims
+    reports: Reports
+    heartbeats: Heartbeats
+    events: Events
+    channels: RedisChannels
+    sender: Sender
+
+    @classmethod
+    def on(cls, bus: Bus, epoch: int) -> Self:
+        return cls(epoch, Claims(bus), Reports(bus), Heartbeats(bus), Events(bus), RedisChannels(bus), Sender(bus))
+
+    def carry_out(self, instruction: RedisInstruction) -> CoreEvent | None:
+        """Raises Fenced when another coordinator leads."""
+        try:
+            return self._carry_out(instruction)
+        except BusError as error:
+            return RedisFailed(instruction, redacted(str(error)).rstrip("."))
+
+    def _carry_out(self, instruction: RedisInstruction) -> CoreEvent | None:
+        match instruction:
+            case ReadReports(cursor, count):
+                page = self.reports.read(cursor, _READ_SECONDS, count)
+                return ReportsRead(page.cursor, page.reports, len(page.reports) < count, page.bytes)
+            case SendTasks(tasks):
+                self.claims.offer(self.epoch, {task.id: claim for claim, task in tasks})
+                self.sender.send((claim.slot, task) for claim, task in tasks)
+                return None
+            case Survey():
+                return self._survey(instruction)
+            case Establish(running):
+                return Established(self.claims.establish(self.epoch, running))
+            case Withdraw(unclaimed, regardless):
+                claimed = self.claims.take_back(self.epoch, unclaimed) if unclaimed else set()
+                claimed |= self.claims.remove(self.epoch, regardless) if regardless else set()
+                return Withdrawn(frozenset(claimed))
+            case Publish(events, ended):
+                self.events.publish(events, ended)
+            case Trim(cursor, spent):
+                self.reports.trim(self.epoch, cursor, spent)
+            case PublishView(view):
+                self.heartbeats.publish_view(view.model_dump_json())
+            case RemoveChannels(jobs):
+                for job in jobs:
+                    self.channels.remove(job)
+            case Sweep(gone, alive, catalogs):
+                if gone:
+                    self.heartbeats.remove(*gone)
+                self.sender.sweep(alive)
+                self.heartbeats.sweep(set(catalogs))
+        return RedisDone(instruction)
+
+    def _survey(self, survey: Survey) -> Surveyed:
+        announced = {name: self.heartbeats.catalog(name) for name in survey.catalogs}
+        catalogs = {name: _descriptors(catalog) for name, catalog in announced.items() if catalog is not None}
+        restarted = self.reports.is_behind(survey.cursor)
+        return Surveyed(self.claims.known_epoch(), self.heartbeats.all(), catalogs, restarted)
+
+
+def _descriptors(catalog: bytes) -> list[Descriptor]:
+    try:
+        return [Descriptor.model_validate(fields) for fields in json.loads(catalog)]
+    except (ValueError, TypeError) as error:
+        log.warning("Ignored a worker's descriptors: %.200s", error)
+        return []

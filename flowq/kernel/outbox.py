@@ -1,0 +1,75 @@
+"""What the kernel leaves for its caller. It is all plain data, so the caller may be in another process."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from flowq.protocol.events import NodeNotice
+from flowq.protocol.values import Frame, Trail
+
+
+class Ready(NamedTuple):
+    """An invocation for a slot to run, or for a client to push into."""
+
+    node: str
+    trail: Trail
+    inputs: Frame
+
+
+class FramesWanted(NamedTuple):
+    """A generator's committed frames that were not kept, and whose turn has come."""
+
+    node: str
+    trail: Trail
+    start: int
+    stop: int
+
+
+class Result(NamedTuple):
+    node: str
+    trail: Trail
+    handle: str
+    value: Any
+
+
+class Failure(NamedTuple):
+    """An item that failed in a node that the kernel runs."""
+
+    node: str
+    trail: Trail
+    inputs: Frame
+    error: str
+    handle: str = ""
+    """Where a node fails items one by one, the output on which it did."""
+
+
+class Pairing(NamedTuple):
+    """What a Cross joined. Under a parent: its held sides' trails. Under a pair: the left trail from there on."""
+
+    node: str
+    trail: Trail
+    sides: dict[str, Any]
+
+
+class NodeEnded(NamedTuple):
+    """The node has settled every key."""
+
+    node: str
+    done: int
+    failed: int
+    dropped: int
+    aborted: int
+    values: dict[str, int]
+    """How many each output has sent."""
+
+
+@dataclass(slots=True)
+class Outbox:
+    ready: list[Ready] = field(default_factory=list)
+    wanted: list[FramesWanted] = field(default_factory=list)
+    results: list[Result] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+    pairings: list[Pairing] = field(default_factory=list)
+    notices: list[NodeNotice] = field(default_factory=list)
+    started: list[str] = field(default_factory=list)
+    """The nodes that have had their first invocation."""
+    ended: list[NodeEnded] = field(default_factory=list)

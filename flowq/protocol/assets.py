@@ -1,0 +1,32 @@
+"""An image that a job has saved, as SQL keeps it and as the API lists it."""
+
+from typing import Any, NotRequired
+
+from flowq.protocol.events import Position
+
+
+class AssetOrigin(Position):
+    """What all the images of one generation or one result have in common."""
+
+    index: int | None
+    """Of its generation. None for an image that only a result saved."""
+    worker: str | None
+    job_seq: NotRequired[int]
+    frame: NotRequired[int | None]
+    result: NotRequired[str | None]
+
+
+class AssetRecord(AssetOrigin):
+    number: int
+    """From 1 in each job, in commit order."""
+    node: str
+    handle: str
+    """Of the result that holds it. Empty when its node saved it."""
+    position: int
+    """Among the images of its origin."""
+    sha256: str
+    size: int
+    format: str | None
+    width: int | None
+    height: int | None
+    metadata: dict[str, Any]

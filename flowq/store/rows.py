@@ -1,0 +1,152 @@
+"""What goes into SQL and comes back, as plain values. The coordinator's core uses these, and knows no database."""
+
+import json
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Final, NamedTuple, TypeAlias
+
+from flowq.graph.model import Graph
+from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.jobs import Request
+from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
+
+PARTIAL: Final = 0
+DONE: Final = 1
+BROKEN: Final = 2
+"""An outcome's states. Only a generator's can be partial, or broken by a final failure."""
+
+RETIRED: Final = 0
+"""The `run` of an outcome that a finished run never reached. It is not current, but may spare a later run the work."""
+
+ItemKey: TypeAlias = tuple[int, str, bytes]
+"""A job's serial number, a node and an encoded trail."""
+
+
+def encode_trail(trail: Trail) -> bytes:
+    """These sort as the trails do."""
+    return struct.pack(f">{len(trail)}I", *trail)
+
+
+def decode_trail(data: bytes) -> Trail:
+    return struct.unpack(f">{len(data) // 4}I", data)
+
+
+def storable(text: str) -> str:
+    """PostgreSQL's text holds no NUL, and no database's holds half a surrogate pair."""
+    return text.replace("\0", "\ufffd").encode(errors="replace").decode()
+
+
+def unsaved(value: Any) -> Any:
+    """A copy for a job to take in. An image that another job has marked as saved is not yet saved in this one."""
+    copy = unpack(pack(value))
+    for reference in references_in(copy):
+        reference.pop("saved", None)
+    return copy
+
+
+@dataclass(frozen=True, slots=True)
+class Pinned:
+    """What a job runs."""
+
+    graph: Graph
+    descriptors: Mapping[str, Descriptor]
+    origin: dict[str, Any]
+
+    def columns(self) -> tuple[bytes, str, bytes]:
+        described = {name: found.model_dump(exclude_defaults=True) for name, found in self.descriptors.items()}
+        return pack(unsaved(self.graph.document())), json.dumps(described), pack(self.origin)
+
+    @classmethod
+    def from_columns(cls, graph: bytes, descriptors: str, origin: bytes) -> "Pinned":
+        described = {name: Descriptor.model_validate(found) for name, found in json.loads(descriptors).items()}
+        return cls(Graph.model_validate(unpack(graph)), described, unpack(origin))
+
+
+class ActiveJob(NamedTuple):
+    serial: int
+    id: str
+    request: Request | None
+    owner: str | None
+
+
+class NodeRow(NamedTuple):
+    node: str
+    run: int
+    status: str
+    next_index: int
+    proven: list[str]
+    """The models with which it has succeeded."""
+
+
+class Outcome(NamedTuple):
+    """An invocation's committed success, or a generator's committed frames."""
+
+    job: int
+    node: str
+    trail: bytes
+    input_hash: bytes
+    run: int
+    state: int
+    frames: int
+    digest: bytes
+    event: bytes | None
+    """Its generation_complete, packed."""
+
+    @property
+    def outputs(self) -> Frame:
+        return unpack(self.event)["outputs"] if self.event else {}
+
+
+class CacheEntry(NamedTuple):
+    outcome: Outcome
+    frames: list[bytes]
+    blobs: list[str]
+    """Those that its values refer to. It is a hit only if they all exist."""
+
+
+class Attempts(NamedTuple):
+    """What an invocation has spent in one run."""
+
+    attempts: int
+    crashes: int
+    final: bool
+
+
+@dataclass(slots=True)
+class Changes:
+    """Everything that one commit writes. A list that is named after a table has its rows, in column order."""
+
+    events: list[tuple[int, int, str, bytes]] = field(default_factory=list)
+    outcomes: list[tuple[int, str, bytes, bytes, int, int, int | None, int, bytes]] = field(default_factory=list)
+    frames: list[tuple[int, str, bytes, int, bytes]] = field(default_factory=list)
+    results: list[tuple[int, str, bytes, str, int, bytes]] = field(default_factory=list)
+    failures: list[tuple[int, str, bytes, str, int, int, int, int | None]] = field(default_factory=list)
+    assets: list[tuple[int, int, str, str, bytes, int, bool, bytes]] = field(default_factory=list)
+    pairings: list[tuple[int, str, bytes, int, bytes]] = field(default_factory=list)
+    nodes: list[tuple[int, str, int, str, int, bytes]] = field(default_factory=list)
+    cache: list[tuple[bytes, int, str, bytes, bytes]] = field(default_factory=list)
+    holdings: list[tuple[int, bytes]] = field(default_factory=list)
+    descriptors: list[tuple[str, str]] = field(default_factory=list)
+
+    superseded: list[ItemKey] = field(default_factory=list)
+    """Outcomes that no longer hold. They go, with their frames and assets, before the new rows come."""
+    reached: list[tuple[int, int, str, bytes]] = field(default_factory=list)
+    """A run, and the key of an earlier run's outcome that it has used."""
+    reached_assets: list[tuple[int, int, str, str, bytes]] = field(default_factory=list)
+    """A run, and the job, node, handle and trail of assets that it keeps."""
+    retired_assets: list[tuple[int, str, str, bytes]] = field(default_factory=list)
+    finished: list[tuple[int, int]] = field(default_factory=list)
+    """A job, and its run that has reached everything that still holds."""
+    jobs: dict[int, dict[str, Any]] = field(default_factory=dict)
+    """By serial, the columns to set."""
+
+    def remember(self, descriptor: Descriptor) -> None:
+        """Add a node type to those that the farm has ever had."""
+        self.descriptors.append((descriptor.type, json.dumps(descriptor.model_dump(exclude_defaults=True))))
+
+    def __len__(self) -> int:
+        return sum(map(len, map(self.__getattribute__, _CHANGE_LISTS)))
+
+
+_CHANGE_LISTS = [each.name for each in fields(Changes)]

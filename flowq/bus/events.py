@@ -1,11 +1,11 @@
 """Each job's live events. The stream is capped, so a slow reader costs the job nothing and fills its gaps from SQL."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from redis import OutOfMemoryError
 
 from flowq.bus.connection import Bus
+from flowq.protocol.events import Event
 from flowq.protocol.values import unpack
 
 MAX_EVENT = 64 * 1024
@@ -66,7 +66,7 @@ class Events:
         answer = self._bus.redis.xread({key: positions[job] for key, job in jobs.items()}, block=int(wait * 1000))
         return {jobs[key]: entries[-1][0] for key, entries in answer or ()}
 
-    def read(self, job: str, position: bytes, wait: float) -> tuple[bytes, list[dict[str, Any]]]:
+    def read(self, job: str, position: bytes, wait: float) -> tuple[bytes, list[Event]]:
         answer = self._bus.redis.xread({self._key(job): position}, count=64, block=int(wait * 1000) or None)
         entries = answer[0][1] if answer else []
         return entries[-1][0] if entries else position, [event for _, entry in entries for event in unpack(entry[b"e"])]

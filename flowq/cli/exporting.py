@@ -129,7 +129,7 @@ def _number_of(farm: "Farm", job_id: str, image: str) -> int:
     wanted, after = f"images/{Path(image).name}", 0
     while page := farm.assets(job_id, after):
         if found := [asset["number"] for asset in page if file_name(asset) == wanted]:
-            return int(found[-1])
+            return found[-1]
         after = page[-1]["number"]
     raise NotFound(
         f'The job "{job_id}" has no image "{image:.200}". Name a file of its images/ folder, or give a number from 1.'

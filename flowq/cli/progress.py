@@ -10,7 +10,7 @@ from typing import Protocol
 
 from flowq.cli.terminal import duration, echo, echo_err, escape_controls, one_line
 from flowq.farm.interface import Farm
-from flowq.protocol.events import Event
+from flowq.protocol.events import Event, ItemFailed, LogUpdate
 from flowq.protocol.jobs import Job, NodeProgress, Progress
 from flowq.protocol.values import json_line
 
@@ -74,8 +74,9 @@ class _Notices:
         if now > self._next_leader_check:
             yield from self._check_leader(now)
 
-    def _line(self, event: Event) -> str | None:
-        text, severity = event.get("content") or f"Failed: {event.get('error')}", event.get("severity", "error")
+    def _line(self, event: LogUpdate | ItemFailed) -> str | None:
+        content, severity = (event["content"], event["severity"]) if event["type"] == "log_update" else ("", "error")
+        text = content or f"Failed: {event.get('error')}"
         if severity != "info":
             if text in self._warnings or len(self._warnings) > _MOST_WARNINGS:
                 return None

@@ -10,10 +10,11 @@ from itertools import islice
 from flowq.cli.progress import display_for
 from flowq.cli.terminal import counted, discard_stdout, duration, echo, echo_err, echo_json, one_line
 from flowq.client.watcher import JobWatcher
-from flowq.farm.interface import Farm, Record
+from flowq.farm.interface import Farm
 from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
+from flowq.protocol.results import FailureLine
 from flowq.protocol.values import json_line
 
 _FAILURES_SHOWN = 10
@@ -118,7 +119,7 @@ def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
     report(f"The job {ending}.{saved} {job.error or ''}".rstrip())
 
 
-def _distinct_failures(farm: Farm, job: Job) -> Iterator[Record]:
+def _distinct_failures(farm: Farm, job: Job) -> Iterator[FailureLine]:
     """Where there are too many to show, different errors say more than one error again and again."""
     seen: Counter[str] = Counter()
     for failure in islice(farm.failures(job.id), _FAILURES_READ):

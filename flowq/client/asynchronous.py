@@ -13,7 +13,7 @@ from flowq.client.handles import Client, JobHandle, still_running
 from flowq.client.result import Result
 from flowq.client.view import View
 from flowq.graph.builder import Workflow
-from flowq.protocol.events import Event
+from flowq.protocol.events import PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job
 
 
@@ -29,11 +29,11 @@ class AsyncJobHandle:
     async def state(self) -> Job:
         return await asyncio.to_thread(self._handle.state)
 
-    async def events(self, after: int = 0) -> AsyncIterator[Event]:
+    async def events(self, after: int = 0) -> AsyncIterator[PublicEvent]:
         async with aclosing(self._handle._follower(after).async_batches(self._http)) as batches:
             async for batch in batches:
                 for event in batch:
-                    yield event
+                    yield as_public(event)
 
     async def watch(self) -> AsyncIterator[View]:
         view = View(latest_only=(await self.state()).options.latest_only)

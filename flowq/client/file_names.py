@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from typing import Any
+
+from flowq.protocol.assets import AssetRecord
 
 _PLAIN = re.compile(r"[a-z0-9_]{1,40}")
 _DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d")
@@ -18,13 +19,14 @@ def _word(text: str, length: int) -> str:
     return re.sub(r"\W+", "_", text).strip("_").encode()[:length].decode(errors="ignore")
 
 
-def file_name(asset: dict[str, Any]) -> str:
+def file_name(asset: AssetRecord) -> str:
     source = asset["node"] + ("" if asset["handle"] in ("", "output") else f"\0{asset['handle']}")
     # Two ids that differ only in case or punctuation must not meet in one name.
     plain = _PLAIN.fullmatch(source) and not _DEVICES.fullmatch(source)
     parts = [source if plain else f"{_word(source, 30).lower()}+{_digest(source)}"]
     parts += [f"{token:06d}" if depth == 0 else f"{token:03d}" for depth, token in enumerate(asset["key"])]
-    parts += [f"{name[0]}{asset[name]:03d}" for name in ("chunk", "frame") if asset.get(name) is not None]
+    numbers = {"c": asset.get("chunk"), "f": asset.get("frame")}
+    parts += [f"{letter}{number:03d}" for letter, number in numbers.items() if number is not None]
     parts += [f"p{asset['position']:03d}"] if asset["position"] else []
     stem = "-".join(parts)
     if len(stem) > _LONGEST_STEM:

@@ -9,13 +9,15 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, TextIO, cast
 
 from flowq.atomic import replacing
 from flowq.client.file_names import file_name
-from flowq.farm.interface import Farm, Record
+from flowq.farm.interface import Farm
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import Job
+from flowq.protocol.results import ManifestLine
 from flowq.protocol.values import json_line, references_in
 
 _MARKER = ".flowq-job"
@@ -30,10 +32,20 @@ _FIND_FILE = "SELECT (SELECT file FROM files WHERE sha256 = :sha256 AND key IN (
 """Of several files with the same pixels, the one under the same key, or else the first."""
 
 
-def manifest_line(asset: Record) -> Record:
-    fixed = {"file": file_name(asset), **{name: asset[name] for name in ("node", "key", "index", "sha256", "worker")}}
-    fixed |= {name: asset[name] for name in ("chunk", "result", "width", "height") if name in asset}
-    return fixed | {name: value for name, value in asset["metadata"].items() if name not in fixed}
+def manifest_line(asset: AssetRecord) -> ManifestLine:
+    line: ManifestLine = {
+        "file": file_name(asset),
+        "node": asset["node"],
+        "key": asset["key"],
+        "index": asset["index"],
+        "sha256": asset["sha256"],
+        "worker": asset["worker"],
+    }
+    for name in ("chunk", "result", "width", "height"):
+        if name in asset:
+            line[name] = asset[name]
+    # A TypedDict cannot declare the metadata's names, which are the user's.
+    return cast(ManifestLine, line | {name: value for name, value in asset["metadata"].items() if name not in line})
 
 
 def _cell(value: Any) -> Any:
@@ -116,7 +128,7 @@ class OutputFolder:
             self._copied = page[-1]["number"]
         return bool(page)
 
-    def _copy(self, farm: Farm, asset: Record) -> bool:
+    def _copy(self, farm: Farm, asset: AssetRecord) -> bool:
         """Returns False if the store lacks it, which must not keep the others from being written."""
         name = file_name(asset)
         target = self.path / name

@@ -18,7 +18,7 @@ from flowq.farm.remote import RemoteFarm
 from flowq.farm.remote_follower import RemoteFollower
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.events import Event
+from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job, job_options
 from flowq.sdk import registry
 from flowq.sdk.conversion import from_plain, to_plain
@@ -47,10 +47,10 @@ class JobHandle:
     def _follower(self, after: int) -> RemoteFollower:
         return RemoteFollower(self._farm.session, self.id, after, recent=after == 0)
 
-    def events(self, after: int = 0) -> Iterator[Event]:
+    def events(self, after: int = 0) -> Iterator[PublicEvent]:
         """Those after that `job_seq`, with no gap or repeat, until the job stops."""
         for batch in self._follower(after).batches():
-            yield from batch
+            yield from map(as_public, batch)
 
     def _fold(self, view: View, batch: list[Event]) -> View:
         for event in batch:

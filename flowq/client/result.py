@@ -35,4 +35,4 @@ def result_of(farm: Farm, job: Job, names: list[str]) -> Result:
     for record in farm.outputs(job.id):
         outputs.setdefault(record["name"], []).append(from_plain(record["value"], farm.blobs))
         keys.setdefault(record["name"], []).append(tuple(record["key"]))
-    return Result(job.id, job.status, job.error, outputs, keys, list(farm.failures(job.id)))
+    return Result(job.id, job.status, job.error, outputs, keys, [dict(line) for line in farm.failures(job.id)])

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from flowq.client.folder import OutputFolder
-from flowq.farm.interface import Farm, Record, Submission
+from flowq.farm.interface import Farm, Submission
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import Job, JobOptions
+from flowq.protocol.jobs import Job, JobOptions, JobOrigin
 from flowq.sdk.registry import definitions
 
 
@@ -63,13 +63,13 @@ def prepare_job(
     beside: Path | None = None,
     out: Path | None = None,
     model: str | None = None,
-    origin: Record | None = None,
+    origin: JobOrigin | None = None,
 ) -> PreparedJob:
     """`beside` is the folder of the workflow's file."""
     files = LocalFiles(beside)
     graph, plan = prepare(graph, params, nodes, files, model)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
-    origin = {**(origin or {}), "out": out and str(out.absolute())}
+    origin = {**(origin or JobOrigin()), "out": str(out.absolute()) if out else None}
     submission = Submission(job_id, graph, descriptors, options, frozenset(files.pending), origin)
     folder = None if out is None else OutputFolder(out)
     if folder:

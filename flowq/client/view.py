@@ -1,9 +1,9 @@
 """What a user interface shows of a job, folded from its events. Applying an event twice changes nothing."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
-from flowq.protocol.events import Event
+from flowq.protocol.events import Event, GenerationComplete, OutputUpdate, PublicEvent, as_public, is_durable
 from flowq.protocol.jobs import JobStatus
 from flowq.protocol.values import Key
 
@@ -17,15 +17,15 @@ class View:
         self.error: str | None = None
         self.nodes: dict[str, str] = {}
         """By node id: running, completed or error."""
-        self.failures: list[Event] = []
+        self.failures: list[PublicEvent] = []
         """The `item_failed` events of the latest run."""
         self._latest_only, self._seq = latest_only, 0
-        self._variants: dict[str, dict[int, Event]] = {}
+        self._variants: dict[str, dict[int, GenerationComplete]] = {}
         self._shown: dict[tuple[str, Key], dict[str, Any]] = {}
 
-    def variants(self, node: str) -> list[Event]:
+    def variants(self, node: str) -> list[PublicEvent]:
         """The node's `generation_complete` events, in the order of their `index`."""
-        return [event for _, event in sorted(self._variants.get(node, {}).items())]
+        return [as_public(event) for _, event in sorted(self._variants.get(node, {}).items())]
 
     def display(self, node: str, name: str = "output", key: Iterable[int] = ()) -> Any:
         """What an output shows of one item: its latest value, or its chunks so far, joined if they are text.
@@ -38,8 +38,11 @@ class View:
         chunks = [chunk for _, chunk in sorted(shown.items())]
         return "".join(chunks) if all(isinstance(chunk, str) for chunk in chunks) else chunks
 
-    def apply(self, event: Event) -> None:
-        if seq := event.get("job_seq"):
+    def apply(self, event: PublicEvent) -> None:
+        self._apply(cast(Event, event))
+
+    def _apply(self, event: Event) -> None:
+        if is_durable(event) and (seq := event["job_seq"]):
             if seq <= self._seq:
                 return
             self._seq = seq
@@ -51,13 +54,13 @@ class View:
             case "node_update":
                 self.nodes[event["node_id"]] = event["status"]
             case "item_failed":
-                self.failures.append(event)
+                self.failures.append(as_public(event))
             case "generation_complete":
                 self._generation(event)
             case "output_update":
                 self._output(event)
 
-    def _generation(self, event: Event) -> None:
+    def _generation(self, event: GenerationComplete) -> None:
         variants = self._variants.setdefault(event["node_id"], {})
         if self._latest_only:
             if event["index"] < max(variants, default=0):
@@ -69,7 +72,7 @@ class View:
         if chunks := {name: shown for name, shown in self._shown.pop(place, {}).items() if isinstance(shown, _Chunks)}:
             self._shown[place] = chunks
 
-    def _output(self, event: Event) -> None:
+    def _output(self, event: OutputUpdate) -> None:
         outputs, name, value = self._shown.setdefault(_place(event), {}), event["output_name"], event.get("value")
         replaces, position = event.get("disposition") == "replace", event.get("chunk")
         # A preview carries the position of the chunk that drives its node, and is no chunk itself.
@@ -87,5 +90,5 @@ class _Chunks(dict[int, Any]):
     """By position."""
 
 
-def _place(event: Event) -> tuple[str, Key]:
+def _place(event: GenerationComplete | OutputUpdate) -> tuple[str, Key]:
     return event["node_id"], tuple(event.get("key") or ())

@@ -10,7 +10,7 @@ from flowq.client.folder import OutputFolder
 from flowq.client.submitting import PreparedJob
 from flowq.farm.interface import Farm
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
-from flowq.protocol.events import Event
+from flowq.protocol.events import Event, last_seq
 from flowq.protocol.jobs import Job
 
 _COPY_SECONDS = 0.25
@@ -51,7 +51,7 @@ class JobWatcher:
         recent, self._recent = self._recent, False
         try:
             for events in self._farm.follow(self.job.id, self._seq, recent=recent):
-                self._seq = max([self._seq, *(event.get("job_seq", 0) for event in events)])
+                self._seq = last_seq(events, self._seq)
                 listener(events)
         finally:
             self._stop_copying.set()

@@ -14,8 +14,10 @@ from dataclasses import asdict, dataclass, field
 from typing import IO, Any
 
 from flowq.embedded.children import has_valkey
+from flowq.embedded.control_server import ControlAnswer
 from flowq.embedded.home import SETUP, FarmInfo, farm_file, farm_name, servers_digest
 from flowq.protocol.errors import FarmUnavailable, FlowqError
+from flowq.protocol.jobs import JobOrigin
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.registry import added_definitions
 from flowq.settings import Settings
@@ -38,7 +40,7 @@ class EmbeddedOptions:
     """It is only wanted for its coordinator, for a moment."""
 
     @property
-    def origin(self) -> dict[str, Any]:
+    def origin(self) -> JobOrigin:
         """What a job stores of these, so that `flowq resume` starts the same farm."""
         return {"workers": self.workers, "tags": self.tags, "packs": self.packs, "comfyui": self.comfyui}
 
@@ -150,11 +152,11 @@ class Attachment:
             )
         return True
 
-    def send(self, **request: Any) -> dict[str, Any] | None:
+    def send(self, **request: Any) -> ControlAnswer | None:
         """None when the farm has gone."""
         with suppress(OSError, ValueError), self._socket.makefile("rb") as lines:
             self._socket.sendall(json.dumps(request).encode() + b"\n")
-            answer: dict[str, Any] = json.loads(lines.readline())
+            answer: ControlAnswer = json.loads(lines.readline())
             return answer
         return None
 

@@ -4,6 +4,12 @@ import json
 import socket
 import threading
 from contextlib import suppress
+from typing import TypedDict
+
+
+class ControlAnswer(TypedDict):
+    wanted: bool
+    """Whether some command wanted the job before this request."""
 
 
 class ControlServer:
@@ -46,7 +52,7 @@ class ControlServer:
                     if job:
                         (self._clients[client] if "hold" in request else self.detached).add(job)
                 in_foreground |= "foreground" in request
-                client.sendall(json.dumps({"wanted": wanted}).encode() + b"\n")
+                client.sendall(json.dumps(ControlAnswer(wanted=wanted)).encode() + b"\n")
         with self._lock:
             del self._clients[client]
             self._disconnecting.append(client)

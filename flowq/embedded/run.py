@@ -17,7 +17,7 @@ from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.events import Event
+from flowq.protocol.events import PublicEvent, as_public
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, WINDOW
 from flowq.protocol.jobs import OnError, job_options
 from flowq.sdk import registry
@@ -42,7 +42,7 @@ def run(
     window: int = WINDOW,
     max_pending_keys: int = MAX_PENDING,
     max_pending_messages_per_key: int = MAX_PENDING,
-    on_event: Callable[[Event], None] | None = None,
+    on_event: Callable[[PublicEvent], None] | None = None,
 ) -> Result:
     """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
 
@@ -89,7 +89,7 @@ def run(
         farm = connection.farm
         watcher = JobWatcher.submit(farm, prepared)
         try:
-            job = watcher.follow(lambda events: [on_event(event) for event in events] if on_event else None)
+            job = watcher.follow(lambda events: [on_event(as_public(event)) for event in events] if on_event else None)
         except BaseException:
             with suppress(FlowqError):
                 farm.stop(prepared.submission.job_id, "interrupt")

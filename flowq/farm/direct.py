@@ -5,7 +5,9 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
+
+from sqlalchemy import Connection
 
 from flowq.blobs import BlobStore, open_blobs
 from flowq.bus.connection import Bus, BusError
@@ -14,16 +16,18 @@ from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
 from flowq.farm import diagnostics, pruning, results
 from flowq.farm.follower import Follower
-from flowq.farm.interface import Record, Submission
+from flowq.farm.interface import Submission
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
 from flowq.pinning.files import LocalFiles
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import Job, Request, job_options
+from flowq.protocol.jobs import Job, JobOrigin, Request, job_options
+from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
 from flowq.sdk.registry import added_definitions, definitions
 from flowq.settings import Settings
@@ -32,6 +36,7 @@ from flowq.store.database import Database, reason, retrying
 from flowq.store.rows import Pinned
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 
 class DirectFarm:
@@ -69,7 +74,7 @@ class DirectFarm:
 
         return retrying(attempt, wait)
 
-    def ask(self, query: Callable[..., T], *arguments: Any, retry_seconds: float | None = None) -> T:
+    def ask(self, query: Callable[[Connection, *Ts], T], *arguments: *Ts, retry_seconds: float | None = None) -> T:
         """Run a query of `flowq.store`, which takes a connection first."""
 
         def attempt() -> T:
@@ -169,29 +174,31 @@ class DirectFarm:
     def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
         return list(map(jobs.as_job, self.ask(jobs.recent, limit, before)))
 
-    def origin(self, job_id: str) -> Record:
+    def origin(self, job_id: str) -> JobOrigin:
         return self.ask(jobs.pinned, self.serial(job_id)).origin
 
     def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
         return self.follower(job_id, after, recent=recent, retry_seconds=float("inf")).batches()
 
     def follower(self, job_id: str, after: int, *, recent: bool, retry_seconds: float | None = None) -> Follower:
-        ask = functools.partial(self.ask, retry_seconds=retry_seconds)
+        def ask(query: Callable[[Connection, *Ts], T], /, *arguments: *Ts) -> T:
+            return self.ask(query, *arguments, retry_seconds=retry_seconds)
+
         return Follower(ask, lambda: Events(bus) if (bus := self.bus()) else None, job_id, after, recent)
 
-    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
+    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[AssetRecord]:
         return self.ask(reading.assets, self.serial(job_id), after, limit, retired)
 
-    def manifest(self, job_id: str) -> Iterator[Record]:
+    def manifest(self, job_id: str) -> Iterator[AssetRecord]:
         serial, after = self.serial(job_id), 0
         while page := self.ask(reading.manifest, serial, after, results.PAGE):
             yield from page
             after = page[-1]["number"]
 
-    def outputs(self, job_id: str) -> Iterator[Record]:
+    def outputs(self, job_id: str) -> Iterator[ResultLine]:
         return (record for _, record in results.outputs(self.ask, self.serial(job_id), self.plan(job_id)))
 
-    def failures(self, job_id: str) -> Iterator[Record]:
+    def failures(self, job_id: str) -> Iterator[FailureLine]:
         return (record for _, record in results.failures(self.ask, self.serial(job_id), self.job(job_id).run))
 
     def view(self) -> FarmView | None:

@@ -3,11 +3,11 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from flowq.bus.connection import BusError
 from flowq.bus.events import Events
-from flowq.protocol.events import Event
+from flowq.farm.queries import QueryRunner
+from flowq.protocol.events import Event, is_durable
 from flowq.protocol.jobs import ACTIVE
 from flowq.store import jobs, reading
 
@@ -19,9 +19,9 @@ class Follower:
     """One reader's position in a job's events. A gap in the Redis stream's `job_seq` is backfilled from SQL."""
 
     def __init__(
-        self, ask: Callable[..., Any], live: Callable[[], Events | None], job_id: str, after: int, recent: bool
+        self, ask: QueryRunner, live: Callable[[], Events | None], job_id: str, after: int, recent: bool
     ) -> None:
-        """`ask` runs a query. `live` gives the job streams, if a Redis is there to have them."""
+        """`live` gives the job streams, if a Redis is there to have them."""
         self._ask, self._live, self._job = ask, live, job_id
         row = ask(jobs.find, job_id)
         self._serial, self.seq = row.serial, min(after, row.last_seq)
@@ -42,15 +42,14 @@ class Follower:
         batch: list[Event] = []
         ending = False
         for event in received:
-            durable = "job_seq" in event
-            place = event["job_seq"] - 1 if durable else event["after_seq"]
+            place = event["job_seq"] - 1 if is_durable(event) else event["after_seq"]
             if place > self.seq:
                 yield batch
                 batch = []
                 yield from self._backfill(place)
             if place == self.seq:
                 batch.append(event)
-                self.seq += durable
+                self.seq += is_durable(event)
                 ending = event["type"] == "job_update" and event["status"] not in ACTIVE
         yield batch
         if ending or (not received and time.monotonic() - self._checked >= _CHECK_SECONDS):
@@ -81,4 +80,4 @@ class Follower:
             if not (page := self._ask(reading.events, self._serial, self.seq, min(last - self.seq, _PAGE))):
                 return
             self.seq = page[-1]["job_seq"]
-            yield page
+            yield list(page)

@@ -9,15 +9,15 @@ from typing import Any, Protocol
 
 from flowq.graph.model import Graph
 from flowq.pinning.files import LocalFiles
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import Job, JobOptions, Request, is_job_id
+from flowq.protocol.jobs import Job, JobOptions, JobOrigin, Request, is_job_id
+from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import pack
 from flowq.sdk.interfaces import Blobs
-
-Record = dict[str, Any]
 
 
 def checked_job_id(job_id: str | None) -> str:
@@ -43,8 +43,7 @@ class Submission:
     options: JobOptions
     blobs: frozenset[str] = frozenset()
     """Those that pinning stored, which must be kept as long as the job is."""
-    origin: Record = field(default_factory=dict)
-    """The command's output folder and its options for the embedded farm, so that `resume` needs neither."""
+    origin: JobOrigin = field(default_factory=JobOrigin)
     known_as: str | None = None
     """Its `workflow_id`, if it had one before the server pinned it further."""
 
@@ -84,7 +83,7 @@ class Farm(Protocol):
     def jobs(self, limit: int = 50, before: str | None = None) -> list[Job]:
         """The newest first."""
 
-    def origin(self, job_id: str) -> Record: ...
+    def origin(self, job_id: str) -> JobOrigin: ...
 
     def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
         """The events after that `job_seq`, until the job stops. A list, perhaps empty, comes about each second.
@@ -92,15 +91,15 @@ class Farm(Protocol):
         Display-only events start from now. With `recent`, those that Redis still holds come too.
         """
 
-    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
+    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[AssetRecord]:
         """In commit order, after that number."""
 
-    def manifest(self, job_id: str) -> Iterator[Record]:
+    def manifest(self, job_id: str) -> Iterator[AssetRecord]:
         """The current assets, in key order."""
 
-    def outputs(self, job_id: str) -> Iterator[Record]: ...
+    def outputs(self, job_id: str) -> Iterator[ResultLine]: ...
 
-    def failures(self, job_id: str) -> Iterator[Record]: ...
+    def failures(self, job_id: str) -> Iterator[FailureLine]: ...
 
     def view(self) -> FarmView | None:
         """None when no coordinator is leading."""

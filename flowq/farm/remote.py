@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path, packed
-from flowq.farm.interface import Record, Submission
+from flowq.farm.interface import Submission
 from flowq.farm.remote_blobs import RemoteBlobs
 from flowq.farm.remote_follower import RemoteFollower
 from flowq.pinning.files import LocalFiles
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import Job, Request, is_job_id
+from flowq.protocol.jobs import Job, JobOrigin, Request, is_job_id
+from flowq.protocol.results import FailureLine, ResultLine
 
 
 class RemoteFarm:
@@ -52,10 +54,10 @@ class RemoteFarm:
                 (self._origins / f"{job.id}.json").write_text(json.dumps({"out": out}))
         return job
 
-    def origin(self, job_id: str) -> Record:
+    def origin(self, job_id: str) -> JobOrigin:
         with suppress(OSError, ValueError):
             if self._origins and is_job_id(job_id):
-                return dict(json.loads((self._origins / f"{job_id}.json").read_bytes()))
+                return cast(JobOrigin, dict(json.loads((self._origins / f"{job_id}.json").read_bytes())))
         return {}
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
@@ -68,7 +70,7 @@ class RemoteFarm:
 
     def push(self, job_id: str, name: str, values: list[Any], *, end: bool = False, known: int = 0) -> int:
         """Returns the stream's length. `known` is what that was before, by which a repeated push adds nothing."""
-        body: Record = {"name": name, "values": values, "end": end}
+        body = {"name": name, "values": values, "end": end}
 
         def attempt() -> int:
             request, body["start"] = packed(body), known
@@ -88,17 +90,17 @@ class RemoteFarm:
     def follow(self, job_id: str, after: int = 0, *, recent: bool = False) -> Iterator[list[Event]]:
         return RemoteFollower(self.session, job_id, after, recent).batches()
 
-    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[Record]:
+    def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[AssetRecord]:
         found = self.session.items("/api/assets", limit, job_id=job_id, order="oldest", after=after, retired=retired)
         return list(islice(found, limit))
 
-    def manifest(self, job_id: str) -> Iterator[Record]:
+    def manifest(self, job_id: str) -> Iterator[AssetRecord]:
         return self.session.items("/api/assets", job_id=job_id, order="key")
 
-    def outputs(self, job_id: str) -> Iterator[Record]:
+    def outputs(self, job_id: str) -> Iterator[ResultLine]:
         return self.session.items(job_path(job_id, "/outputs"))
 
-    def failures(self, job_id: str) -> Iterator[Record]:
+    def failures(self, job_id: str) -> Iterator[FailureLine]:
         return self.session.items(job_path(job_id, "/failures"))
 
     def view(self) -> FarmView | None:

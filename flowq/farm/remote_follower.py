@@ -2,12 +2,13 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Generator
+from itertools import chain
 from typing import Any
 
 import httpx
 
 from flowq.farm.http_session import RETRYABLE, Backoff, HttpSession, job_path
-from flowq.protocol.events import Event
+from flowq.protocol.events import Event, last_seq
 from flowq.protocol.values import unpacker
 
 _READ_TIMEOUT = httpx.Timeout(20, connect=10)
@@ -29,8 +30,8 @@ class RemoteFollower:
     def _batches(self, block: bytes) -> list[list[Event]]:
         self._backoff.reset()
         self._unpacker.feed(block)
-        batches = list(self._unpacker)
-        self._seq = max([self._seq, *(event.get("job_seq", 0) for batch in batches for event in batch)])
+        batches: list[list[Event]] = list(self._unpacker)
+        self._seq = last_seq(chain.from_iterable(batches), self._seq)
         self._recent = self._recent and not any(batches)
         return batches
 

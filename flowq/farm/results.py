@@ -1,12 +1,13 @@
 """A job's results and failures, in the form and order of the output folder."""
 
 import heapq
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import groupby
-from typing import Any
 
-from flowq.farm.interface import Record
+from flowq.farm.queries import QueryRunner
 from flowq.graph.plan import Plan, Port, Shape
+from flowq.protocol.events import ItemFailed, Position
+from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import Trail
 from flowq.store import reading
 
@@ -17,18 +18,18 @@ OutputPlace = tuple[str, Trail, str, str]
 
 
 def outputs(
-    ask: Callable[..., Any], serial: int, plan: Plan, after: OutputPlace | None = None
-) -> Iterator[tuple[OutputPlace, Record]]:
-    def of_port(port: Port) -> Iterator[tuple[OutputPlace, Record]]:
+    ask: QueryRunner, serial: int, plan: Plan, after: OutputPlace | None = None
+) -> Iterator[tuple[OutputPlace, ResultLine]]:
+    def of_port(port: Port) -> Iterator[tuple[OutputPlace, ResultLine]]:
         name, shape = port.result or "", port.shape or Shape()
         # From just before the place, since another port of that name may have the same trail.
         trail = (*after[1][:-1], after[1][-1] - 1) if after and after[0] == name and after[1] and after[1][-1] else None
         while page := ask(reading.results, serial, port.node, port.handle, trail, PAGE):
             for trail, value in page:
                 key, chunk = shape.split(trail)
-                record = {"name": name, "key": list(key), **({} if chunk is None else {"chunk": chunk}), "value": value}
+                position: Position = {"key": list(key)} if chunk is None else {"key": list(key), "chunk": chunk}
                 if (place := (name, trail, port.node, port.handle)) > (after or ()):
-                    yield place, record
+                    yield place, {"name": name, **position, "value": value}
 
     ports = [port for step in plan.steps.values() for port in step.ports.values() if port.result is not None]
     for name, named in groupby(sorted(ports, key=lambda port: port.result or ""), lambda port: port.result or ""):
@@ -37,12 +38,25 @@ def outputs(
 
 
 def failures(
-    ask: Callable[..., Any], serial: int, run: int, after: tuple[str, Trail, str] | None = None
-) -> Iterator[tuple[tuple[str, Trail, str], Record]]:
+    ask: QueryRunner, serial: int, run: int, after: tuple[str, Trail, str] | None = None
+) -> Iterator[tuple[tuple[str, Trail, str], FailureLine]]:
     while page := ask(reading.failures, serial, run, after, PAGE):
         for after, event in page:
-            record = {"node": event["node_id"], "key": event["key"], "inputs": event["inputs"], "error": event["error"]}
-            extras = {
-                name: event[name] for name in ("chunk", "worker", "traceback") if event.get(name) not in (None, "")
-            }
-            yield after, record | {"attempts": event["attempt"]} | extras
+            yield after, _failure_line(event)
+
+
+def _failure_line(event: ItemFailed) -> FailureLine:
+    line: FailureLine = {
+        "node": event["node_id"],
+        "key": event["key"],
+        "inputs": event["inputs"],
+        "error": event["error"],
+        "attempts": event["attempt"],
+    }
+    if (chunk := event.get("chunk")) is not None:
+        line["chunk"] = chunk
+    if worker := event.get("worker"):
+        line["worker"] = worker
+    if traceback := event.get("traceback"):
+        line["traceback"] = traceback
+    return line

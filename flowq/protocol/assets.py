@@ -30,3 +30,8 @@ class AssetRecord(AssetOrigin):
     width: int | None
     height: int | None
     metadata: dict[str, Any]
+
+
+class AssetWithStatus(AssetRecord):
+    retired: bool
+    """A later run has replaced it."""

@@ -4,10 +4,14 @@ Durable events are committed with what they announce, and get a `job_seq`. Displ
 Fields that are `NotRequired` in the first two classes are stamped when the event is recorded, so readers have them.
 """
 
-from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NotRequired, TypeAlias, TypedDict, cast
 
 from flowq.protocol.jobs import JobStatus
-from flowq.protocol.values import Frame, Key
+from flowq.protocol.values import Frame
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 NodeStatus: TypeAlias = Literal["running", "completed", "error", "cancelled"]
 Severity: TypeAlias = Literal["info", "warning", "error"]
@@ -36,7 +40,8 @@ class _NodeNames(TypedDict):
 class Position(TypedDict):
     """Which of a node's invocations."""
 
-    key: Key
+    key: Sequence[int]
+    """Written as a tuple, and read back as a list."""
     chunk: NotRequired[int]
 
 
@@ -96,7 +101,7 @@ class _OfNode(_Display, total=False):
     node_id: str
     node_name: str
     node_type: str
-    key: Key
+    key: Sequence[int]
     chunk: int
     attempt: int
 
@@ -138,4 +143,21 @@ class JobProgress(_Display):
 DurableEvent: TypeAlias = JobUpdate | NodeUpdate | GenerationComplete | ItemFailed
 NodeNotice: TypeAlias = OutputUpdate | NodeProgressUpdate | LogUpdate
 DisplayEvent: TypeAlias = NodeNotice | EdgeUpdate | JobProgress
-Event: TypeAlias = dict[str, Any]
+Event: TypeAlias = DurableEvent | DisplayEvent
+
+PublicEvent: TypeAlias = dict[str, Any]
+"""An event in the public API. Users annotate theirs as dicts, and type checkers take no TypedDict for one."""
+
+
+def as_public(event: Event) -> PublicEvent:
+    return cast(PublicEvent, event)
+
+
+def is_durable(event: Event) -> "TypeIs[DurableEvent]":
+    """Not by its type, so that a reader keeps its position across types that it does not know."""
+    return "job_seq" in event
+
+
+def last_seq(events: Iterable[Event], after: int) -> int:
+    """The `job_seq` that a reader has reached, if it was at `after` before these events."""
+    return max([after, *(event["job_seq"] for event in events if is_durable(event))])

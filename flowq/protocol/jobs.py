@@ -2,7 +2,7 @@
 
 import re
 from datetime import datetime
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, TypedDict
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -63,6 +63,16 @@ def job_options(**values: object) -> JobOptions:
             f"The option {fault['loc'][0]} is {fault['input']!r:.80}: {fault['msg']}." for fault in error.errors()
         )
         raise FlowqError(*faults) from None
+
+
+class JobOrigin(TypedDict, total=False):
+    """The submitting command's output folder and options for the embedded farm, so that `resume` needs neither."""
+
+    out: str | None
+    workers: int | None
+    tags: list[str]
+    packs: list[str]
+    comfyui: list[str]
 
 
 class NodeProgress(BaseModel):

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cached_property, lru_cache
 from itertools import groupby
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
+
+from sqlalchemy import Connection
 
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.values import Trail
@@ -19,6 +21,8 @@ _PAGE = 500
 _SEPARATORS = re.compile("[%@/>]")
 _LONGEST_SETTING = 2000
 
+T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 Row = TypeVar("Row", OutcomeRow, FailureRow)
 
 
@@ -86,7 +90,7 @@ class CallLog:
         self.farm, self.job = farm, farm.job(job_id)
         self.serial, self.plan = farm.serial(job_id), farm.plan(job_id)
 
-    def ask(self, query: Callable[..., Any], *arguments: Any) -> Any:
+    def ask(self, query: Callable[[Connection, int, *Ts], T], *arguments: *Ts) -> T:
         """A query whose first argument is the job."""
         return self.farm.ask(query, self.serial, *arguments)
 
@@ -135,11 +139,11 @@ class CallLog:
             if event := outcome.event:
                 call.inputs, call.outputs, call.attempts = event["properties"], event["outputs"], event["attempt"]
                 call.worker, call.cached, call.ended_at = event["worker"], event["worker"] is None, iso(event["time"])
-        elif failure and (event := failure.event):
+        elif failure and (failed := failure.event):
             # With no attempt, it was given up unrun because its node keeps failing.
-            history = ["running", "failed"] if event["attempt"] or event.get("worker") else ["aborted"]
-            call.inputs, call.error, call.attempts = event["inputs"], event["error"], event["attempt"]
-            call.worker, call.ended_at = event.get("worker"), iso(event["time"])
+            history = ["running", "failed"] if failed["attempt"] or failed.get("worker") else ["aborted"]
+            call.inputs, call.error, call.attempts = failed["inputs"], failed["error"], failed["attempt"]
+            call.worker, call.ended_at = failed.get("worker"), iso(failed["time"])
         elif outcome or failure:
             history = ["running"] if outcome and outcome.state == rows.PARTIAL else []
             call.attempts = failure.attempts if failure else None

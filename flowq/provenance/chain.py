@@ -1,9 +1,11 @@
 """The chain of calls that made one image."""
 
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import Conflict, NotFound
 from flowq.protocol.values import Trail
 from flowq.provenance.ancestry import Ancestry
@@ -15,7 +17,8 @@ USUAL_LIMIT = 200
 
 @dataclass
 class Chain:
-    asset: dict[str, Any]
+    asset: Mapping[str, Any]
+    """An `AssetRecord`. This class is also the API's schema, which leaves its fields open."""
     calls: list[Call]
     """The call that gave the image comes first, and each call before all that it needed."""
     truncated: bool
@@ -48,7 +51,7 @@ def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain
     return Chain(asset, [calls[place] for place in order], truncated)
 
 
-def _find(log: CallLog, number: int) -> tuple[Trail, dict[str, Any]]:
+def _find(log: CallLog, number: int) -> tuple[Trail, AssetRecord]:
     job = log.job
     if (found := log.ask(provenance.asset, number) if number <= job.assets else None) is None:
         remedy = f"Give a number from 1 to {job.assets}." if job.assets else "It has none."

@@ -1,6 +1,6 @@
 """The routes that list saved images, for a gallery or an output folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -8,6 +8,7 @@ from fastapi import Path, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, TypeAdapter
 
 from flowq.farm.direct import DirectFarm
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError, NotFound
 from flowq.server.paging import MAX_NUMBER, Cursor, Limit, Number, Page, Token, page, place_of
 from flowq.server.wire import Farm, JobId, api_router, reply
@@ -18,7 +19,7 @@ router = api_router("assets")
 _Place = tuple[int, int]
 """A job's serial and an asset's number."""
 _PLACE: TypeAdapter[_Place] = TypeAdapter(tuple[Token, Number])
-_Placed = Iterator[tuple[_Place, dict[str, Any]]]
+_Placed = Iterator[tuple[_Place, Mapping[str, object]]]
 
 
 class Asset(BaseModel):
@@ -37,7 +38,7 @@ class Asset(BaseModel):
     metadata: dict[str, Any]
 
 
-def _placed(serial: int, job_id: str, assets: list[dict[str, Any]]) -> _Placed:
+def _placed(serial: int, job_id: str, assets: list[AssetRecord]) -> _Placed:
     return (((serial, asset["number"]), asset | {"job_id": job_id}) for asset in assets)
 
 

@@ -11,7 +11,7 @@ from fastapi.responses import StreamingResponse
 
 from flowq.farm.follower import Follower
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.events import Event
+from flowq.protocol.events import Event, is_durable
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.values import MSGPACK, json_line, pack
 from flowq.server.notifier import EventNotifier
@@ -50,7 +50,7 @@ async def stream(
 
 
 def _server_sent(batch: list[Event]) -> bytes:
-    ids = (f"id: {event['job_seq']}\n" if "job_seq" in event else "" for event in batch)
+    ids = (f"id: {event['job_seq']}\n" if is_durable(event) else "" for event in batch)
     text = "".join(f"{id}data: {json_line(event)}\n\n" for id, event in zip(ids, batch, strict=True))
     return (text or ":\n\n").encode()
 

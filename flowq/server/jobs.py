@@ -15,7 +15,8 @@ from flowq.store import browsing, jobs, reading
 
 router = api_router("jobs")
 
-Record = dict[str, Any]
+_ObjectPage = Page[dict[str, Any]]
+"""For events and lines, whose fields the OpenAPI document does not list."""
 
 _NUMBER: TypeAdapter[int] = TypeAdapter(Number)
 _SERIAL: TypeAdapter[int] = TypeAdapter(Token)
@@ -48,7 +49,7 @@ class PlannedNode(BaseModel):
     repeats_per_key: bool
     runs_on: str
     results: list[str]
-    data: Record
+    data: dict[str, Any]
 
 
 class PlannedEdge(BaseModel):
@@ -68,7 +69,7 @@ class PlannedGraph(BaseModel):
     warnings: list[str]
 
 
-def _node(step: Step) -> Record:
+def _node(step: Step) -> dict[str, object]:
     node = {"id": step.id, "type": step.node.type, "name": step.node.label, "stage": step.stage}
     shape = {"scope": list(map(str, step.shape.scope)), "repeats_per_key": step.shape.repeats_per_key}
     names = [port.result for port in step.ports.values() if port.result is not None]
@@ -90,7 +91,7 @@ def get_graph(request: Request, farm: Farm, id: JobId) -> Response:
     return reply(request, {"name": pinned.graph.name, "nodes": nodes, "edges": edges, "warnings": plan.warnings})
 
 
-@router.get("/jobs/{id}/generations", response_model=Page[Record])
+@router.get("/jobs/{id}/generations", response_model=_ObjectPage)
 def list_generations(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """The job's `generation_complete` events, in commit order."""
     after = place_of(cursor, _NUMBER) or 0
@@ -98,14 +99,14 @@ def list_generations(request: Request, farm: Farm, id: JobId, limit: Limit = 100
     return reply(request, page(((event["job_seq"], event) for event in events), limit))
 
 
-@router.get("/jobs/{id}/outputs", response_model=Page[Record])
+@router.get("/jobs/{id}/outputs", response_model=_ObjectPage)
 def list_outputs(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """The current results by name and key, as in outputs.jsonl."""
     found = results.outputs(farm.ask, farm.serial(id), farm.plan(id), place_of(cursor, _OUTPUT))
     return reply(request, page(found, limit))
 
 
-@router.get("/jobs/{id}/failures", response_model=Page[Record])
+@router.get("/jobs/{id}/failures", response_model=_ObjectPage)
 def list_failures(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """The items that failed in the latest run, by node and key, as in failures.jsonl."""
     row = farm.ask(jobs.find, id)

@@ -1,6 +1,7 @@
 """flowq's events as NodeTool's clients expect them: results in the last `job_update`, and a `uri` on each file."""
 
 import base64
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -35,10 +36,11 @@ class Framer:
 
     def frame(self, event: Event, text: bool) -> str | bytes:
         event["workflow_id"] = self.workflow_id or event["workflow_id"]
+        message: Mapping[str, object] = event
         if event["type"] == "job_update" and event["status"] in ENDED:
-            event |= self._ending(event["job_id"], event["run"])
+            message = {**event, **self._ending(event["job_id"], event["run"])}
         room = _INLINE_BYTES if text else 0
-        for reference in references_in(event):
+        for reference in references_in(message):
             content = self._content(reference["sha256"], room) if room else None
             if content is None:
                 reference["uri"] = self.base_url + self.tokens.link(f"/api/blobs/{reference['sha256']}")
@@ -46,14 +48,14 @@ class Framer:
                 room -= len(content)
                 kind = f"image/{format}" if (format := format_of(content)) else "application/octet-stream"
                 reference["uri"] = f"data:{kind};base64,{base64.b64encode(content).decode()}"
-        return json_line(event) if text else pack(event)
+        return json_line(message) if text else pack(message)
 
     def _content(self, sha256: str, room: int) -> bytes | None:
         with suppress(OSError), self.farm.blobs.open(sha256) as file:
             return content if len(content := file.read(room + 1)) <= room else None
         return None
 
-    def _ending(self, job_id: str, run: int) -> dict[str, Any]:
+    def _ending(self, job_id: str, run: int) -> dict[str, object]:
         """Only the latest run's results are kept."""
         if (job := self.farm.job(job_id)).run != run:
             return {}

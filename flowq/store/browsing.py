@@ -4,6 +4,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, select
 
+from flowq.protocol.assets import AssetRecord, AssetWithStatus
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.values import unpack
 from flowq.store import tables
@@ -21,13 +22,13 @@ def jobs_before(connection: Connection, serial: int | None, limit: int, *, with_
 
 def newest_assets(
     connection: Connection, job: int, after: int, before: int, limit: int, retired: bool
-) -> list[dict[str, Any]]:
+) -> list[AssetRecord]:
     sql = "SELECT record FROM assets WHERE job = ? AND number > ? AND number < ? AND retired = ? "
     rows = execute(connection, sql + "ORDER BY number DESC LIMIT ?", (job, after, before, retired, limit))
     return list(map(unpack, rows.scalars()))
 
 
-def asset(connection: Connection, job: int, number: int) -> dict[str, Any] | None:
+def asset(connection: Connection, job: int, number: int) -> AssetWithStatus | None:
     row = execute(connection, "SELECT record, retired FROM assets WHERE job = ? AND number = ?", (job, number)).first()
     return None if row is None else unpack(row[0]) | {"retired": bool(row[1])}
 

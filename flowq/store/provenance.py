@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
-from flowq.protocol.events import Event
+from flowq.protocol.assets import AssetRecord
+from flowq.protocol.events import GenerationComplete, ItemFailed
 from flowq.protocol.values import Trail, unpack
 from flowq.store.rows import RETIRED, decode_trail, encode_trail
 from flowq.store.statements import event_of, execute
@@ -17,14 +18,14 @@ class OutcomeRow(NamedTuple):
     trail: Trail
     state: int
     frames: int
-    event: Event | None
+    event: GenerationComplete | None
 
 
 class FailureRow(NamedTuple):
     trail: Trail
     handle: str
     attempts: int
-    event: Event | None
+    event: ItemFailed | None
     """Its item_failed, once it is final."""
 
 
@@ -66,7 +67,7 @@ def node_updates(connection: Connection, job: int, run: int) -> dict[str, str]:
     return dict(execute(connection, sql, (job, run)).tuples().all())
 
 
-def asset(connection: Connection, job: int, number: int) -> tuple[Trail, bool, dict[str, Any]] | None:
+def asset(connection: Connection, job: int, number: int) -> tuple[Trail, bool, AssetRecord] | None:
     """Its trail, whether it is retired, and its record."""
     sql = "SELECT trail, retired, record FROM assets WHERE job = ? AND number = ?"
     row = execute(connection, sql, (job, number)).first()

@@ -4,26 +4,25 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from flowq.protocol.events import Event
+from flowq.protocol.assets import AssetRecord
+from flowq.protocol.events import DurableEvent, ItemFailed
 from flowq.protocol.values import Trail, unpack
 from flowq.store.rows import decode_trail, encode_trail
 from flowq.store.statements import event_of, execute
 
-Record = dict[str, Any]
 
-
-def events(connection: Connection, job: int, after: int, limit: int, kind: str | None = None) -> list[Event]:
+def events(connection: Connection, job: int, after: int, limit: int, kind: str | None = None) -> list[DurableEvent]:
     sql = f"SELECT payload FROM events WHERE job = ? AND seq > ?{' AND type = ?' if kind else ''} ORDER BY seq LIMIT ?"
     return list(map(unpack, execute(connection, sql, (job, after, *([kind] if kind else []), limit)).scalars()))
 
 
-def assets(connection: Connection, job: int, after: int, limit: int, retired: bool) -> list[Record]:
+def assets(connection: Connection, job: int, after: int, limit: int, retired: bool) -> list[AssetRecord]:
     """The current or the retired ones, as they were committed."""
     sql = "SELECT record FROM assets WHERE job = ? AND number > ? AND retired = ? ORDER BY number LIMIT ?"
     return list(map(unpack, execute(connection, sql, (job, after, retired, limit)).scalars()))
 
 
-def manifest(connection: Connection, job: int, after: int, limit: int) -> list[Record]:
+def manifest(connection: Connection, job: int, after: int, limit: int) -> list[AssetRecord]:
     """The current assets in key order, from the one after that number."""
     last = execute(
         connection, "SELECT trail, node, number FROM assets WHERE job = ? AND number = ?", (job, after)
@@ -48,7 +47,7 @@ def results(
 
 def failures(
     connection: Connection, job: int, run: int, after: tuple[str, Trail, str] | None, limit: int
-) -> list[tuple[tuple[str, Trail, str], Event]]:
+) -> list[tuple[tuple[str, Trail, str], ItemFailed]]:
     """A run's item_failed events by node and key, each with its place in that order."""
     node, trail, handle = after or ("", (), "")
     sql = (

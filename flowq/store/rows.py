@@ -8,7 +8,7 @@ from typing import Any, Final, NamedTuple, TypeAlias
 
 from flowq.graph.model import Graph
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.jobs import Request
+from flowq.protocol.jobs import JobOrigin, Request
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
 
 PARTIAL: Final = 0
@@ -51,7 +51,7 @@ class Pinned:
 
     graph: Graph
     descriptors: Mapping[str, Descriptor]
-    origin: dict[str, Any]
+    origin: JobOrigin
 
     def columns(self) -> tuple[bytes, str, bytes]:
         described = {name: found.model_dump(exclude_defaults=True) for name, found in self.descriptors.items()}

@@ -1,0 +1,34 @@
+"""The lines of a job's outputs.jsonl, failures.jsonl and manifest.jsonl. The API lists the first two as they are."""
+
+from typing import Any, NotRequired
+
+from flowq.protocol.events import Position
+from flowq.protocol.values import Frame
+
+
+class ResultLine(Position):
+    name: str
+    value: Any
+
+
+class FailureLine(Position):
+    node: str
+    inputs: Frame
+    error: str
+    attempts: int
+    worker: NotRequired[str]
+    traceback: NotRequired[str]
+
+
+class ManifestLine(Position):
+    """The image's metadata follows these fields, under whatever names they leave free."""
+
+    file: str
+    """Relative to the output folder."""
+    node: str
+    index: int | None
+    sha256: str
+    worker: str | None
+    result: NotRequired[str | None]
+    width: NotRequired[int | None]
+    height: NotRequired[int | None]

@@ -1,11 +1,11 @@
 """A checked workflow: its nodes in order, with the scope of everything that flows between them."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 from flowq.graph.model import Node
 from flowq.protocol.descriptors import Descriptor, Schema
-from flowq.protocol.values import Key, Trail
+from flowq.protocol.values import Key, Trail, Values
 
 DONE = "__done__"
 """An output that every node has, for order edges: it settles when the invocation ends."""
@@ -92,7 +92,7 @@ class Step:
 
     node: Node
     descriptor: Descriptor
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Values = field(default_factory=dict)
     """The saved values of its inputs."""
     links: list[Link] = field(default_factory=list)
     ports: dict[str, Port] = field(default_factory=dict)

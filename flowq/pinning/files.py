@@ -5,9 +5,10 @@ import io
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.values import BlobReference
 from flowq.sdk.interfaces import Blobs
 
 
@@ -53,7 +54,7 @@ class LocalFiles:
         neighbours = [file.name for file in islice(candidates[0].parent.glob("*"), 1000)]
         raise FlowqError(f"{path} does not exist.{suggestion(wanted.name, neighbours) or ' Check the path.'}")
 
-    def pin(self, path: Path) -> dict[str, Any]:
+    def pin(self, path: Path) -> BlobReference:
         if not self._allowed(path):
             raise self._outside(path.name)
         try:
@@ -66,7 +67,7 @@ class LocalFiles:
         self.pending.setdefault(sha256, path)
         return {"type": "file", "sha256": sha256, "size": size, "name": path.name}
 
-    def keep(self, data: bytes, name: str) -> dict[str, Any]:
+    def keep(self, data: bytes, name: str) -> BlobReference:
         return {"type": "file", "sha256": self.put(data), "size": len(data), "name": name}
 
     def put(self, data: bytes) -> str:

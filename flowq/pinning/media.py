@@ -9,7 +9,7 @@ from flowq.graph.compatibility import branches
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.values import is_reference
+from flowq.protocol.values import BlobReference, is_reference
 from flowq.sdk.decoding import describe_file
 
 
@@ -40,7 +40,7 @@ def pinned(value: Any, schema: Schema, files: LocalFiles) -> Any:
     return file if kind == "file" else _image(file, files)
 
 
-def _file(value: Any, files: LocalFiles) -> dict[str, Any]:
+def _file(value: Any, files: LocalFiles) -> BlobReference:
     if isinstance(value, dict):
         if isinstance(data := value.get("data"), bytes):
             return files.keep(data, "upload")
@@ -63,7 +63,7 @@ def _file(value: Any, files: LocalFiles) -> dict[str, Any]:
     return files.pin(files.locate(value))
 
 
-def _image(file: dict[str, Any], files: LocalFiles) -> dict[str, Any]:
+def _image(file: BlobReference, files: LocalFiles) -> BlobReference:
     """The file's own bytes. Whichever node reads its pixels gets them upright."""
     try:
         with files.open(file["sha256"]) as source:

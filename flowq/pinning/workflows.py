@@ -13,8 +13,9 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.values import Values
 from flowq.sdk.conversion import to_plain
-from flowq.sdk.definition import Definition, Values
+from flowq.sdk.definition import Definition
 from flowq.sdk.registry import definitions
 
 
@@ -32,7 +33,7 @@ def prepare(
     plan, faults = try_analyze(graph, descriptors)
     problems += faults
     refused = bool(problems)
-    constants: dict[str, Any] = {}
+    constants: Values = {}
     broken: set[str] = set()
     for step in plan.steps.values():
         # A typo must be reported at once, not after a folder of 100,000 photos has been hashed.
@@ -62,7 +63,7 @@ def _plain(name: str, value: Any, files: LocalFiles) -> Any:
         raise FlowqError(f'The parameter "{name}": {error}') from None
 
 
-def _pin(step: Step, constants: dict[str, Any], files: LocalFiles, model: str | None) -> None:
+def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) -> None:
     node, descriptor = step.node, step.descriptor
     wired = {link.handle for link in step.links if link.role != "order"}
     known = {name: value for name, value in step.settings.items() if name not in wired}

@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
+from flowq.protocol.values import Values
+
 Schema: TypeAlias = dict[str, Any]
 """JSON Schema without references. The empty schema accepts everything."""
 
@@ -46,7 +48,7 @@ class Batch(_Frozen):
     size: int
     over: tuple[str, ...]
 
-    def shared(self, inputs: dict[str, Any]) -> list[tuple[str, Any]]:
+    def shared(self, inputs: Values) -> list[tuple[str, Any]]:
         """The inputs on which invocations must agree in order to be called together."""
         return sorted(pair for pair in inputs.items() if pair[0] not in self.over)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NotRequired, TypeAlias, TypedDict, cast
 
 from flowq.protocol.jobs import JobStatus
-from flowq.protocol.values import Frame
+from flowq.protocol.values import Frame, Values
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -80,14 +80,14 @@ class GenerationComplete(_Durable, _NodeNames, Position, Lineage):
     attempt: int
     worker: str | None
     outputs: Frame
-    properties: dict[str, Any]
+    properties: Values
     frame: NotRequired[int]
     assets: NotRequired[list[int]]
 
 
 class ItemFailed(_Durable, _NodeNames, Position):
     type: Literal["item_failed"]
-    inputs: Frame
+    inputs: Values
     error: str
     attempt: int
     run: int

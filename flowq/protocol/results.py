@@ -3,7 +3,7 @@
 from typing import Any, NotRequired
 
 from flowq.protocol.events import Position
-from flowq.protocol.values import Frame
+from flowq.protocol.values import Values
 
 
 class ResultLine(Position):
@@ -13,7 +13,7 @@ class ResultLine(Position):
 
 class FailureLine(Position):
     node: str
-    inputs: Frame
+    inputs: Values
     error: str
     attempts: int
     worker: NotRequired[str]

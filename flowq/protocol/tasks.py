@@ -6,7 +6,7 @@ These are plain tuples: both ends are flowq, the version is checked, and they ar
 from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 from flowq.protocol.events import NodeNotice
-from flowq.protocol.values import Trail, pack, unpack
+from flowq.protocol.values import Trail, Values, pack, unpack
 
 PROTOCOL: Final = 1
 
@@ -17,7 +17,7 @@ class TaskInvocation(NamedTuple):
     trail: Trail
     input_hash: bytes
     attempt: int
-    inputs: dict[str, Any]
+    inputs: Values
     frames: int = 0
     """How many of a generator's frames are committed. This attempt must reproduce them, and does not send them."""
     digest: bytes = b""

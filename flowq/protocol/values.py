@@ -6,12 +6,15 @@ import math
 import re
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypedDict, TypeGuard
 
 import msgpack
 
 Frame: TypeAlias = dict[str, Any]
 """What a node returns or yields once: a value for some of its output handles."""
+
+Values: TypeAlias = dict[str, Any]
+"""A node's inputs or settings, by name."""
 
 Key: TypeAlias = tuple[int, ...]
 """An item's tokens, outermost first."""
@@ -23,6 +26,34 @@ MSGPACK = "application/msgpack"
 
 _BIG_INTEGER = 1
 _SHA256 = re.compile(r"[0-9a-f]{64}")
+
+
+class BlobDetails(TypedDict, total=False):
+    """A file has a name. An image has a format, a width and a height, and may have metadata."""
+
+    name: str
+    format: str
+    width: int
+    height: int
+    metadata: dict[str, Any]
+    saved: bool
+    """The image is already an asset of the job."""
+    file: str | None
+    """Only in outputs.jsonl: the image's path in the output folder."""
+    uri: str
+    """Only on the WebSocket, whose clients load it from there."""
+
+
+class BlobDescription(BlobDetails):
+    type: str
+    """`image` or `file`."""
+
+
+class BlobReference(BlobDescription):
+    """What stands for an image or a file in a value."""
+
+    sha256: str
+    size: int
 
 
 def _extend(value: object) -> Any:
@@ -68,12 +99,12 @@ def is_sha256(value: object) -> bool:
     return type(value) is str and _SHA256.fullmatch(value) is not None
 
 
-def is_reference(value: object, kind: str) -> bool:
+def is_reference(value: object, kind: str) -> TypeGuard[BlobReference]:
     """Whether the value names a blob, as an "image" or a "file"."""
     return type(value) is dict and value.get("type") == kind and "size" in value and is_sha256(value.get("sha256"))
 
 
-def references_in(value: object) -> Iterator[dict[str, Any]]:
+def references_in(value: object) -> Iterator[BlobReference]:
     """Every reference to an image or a file in a value, however nested, in reading order."""
     if isinstance(value, dict):
         if is_reference(value, "image") or is_reference(value, "file"):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 from sqlalchemy import Connection
 
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.values import Trail
+from flowq.protocol.values import Frame, Trail, Values
 from flowq.provenance.statuses import CallStatus, NodeStatus, call_status, node_statuses
 from flowq.store import provenance, rows
 from flowq.store.provenance import FailureRow, OutcomeRow
@@ -67,9 +67,9 @@ class Call:
     worker: str | None = None
     cached: bool = False
     attempts: int | None = None
-    inputs: dict[str, Any] = field(default_factory=dict)
+    inputs: Values = field(default_factory=dict)
     """A success keeps only its texts, numbers and booleans. For a call in the coordinator these are its settings."""
-    outputs: dict[str, Any] | None = None
+    outputs: Frame | None = None
     error: str | None = None
     ended_at: str | None = None
     needs: list[Need] = field(default_factory=list)

@@ -7,10 +7,10 @@ from collections.abc import AsyncGenerator, Awaitable, Iterator
 from typing import Any, TypeVar
 
 from flowq.protocol.errors import PermanentError
-from flowq.protocol.values import Frame
+from flowq.protocol.values import Frame, Values
 from flowq.sdk.context import Context, batch_context
 from flowq.sdk.conversion import to_plain
-from flowq.sdk.definition import Definition, Values
+from flowq.sdk.definition import Definition
 from flowq.sdk.frames import FrameTally
 from flowq.sdk.interfaces import Blobs
 

@@ -108,7 +108,7 @@ def seed_was_read(ctx: Context) -> bool:
     return ctx._seed_was_read
 
 
-def _thumbnail(image: "Image | PIL.Image.Image") -> dict[str, Any]:
+def _thumbnail(image: "Image | PIL.Image.Image") -> dict[str, str]:
     small = (image.to_pil() if isinstance(image, Image) else image).convert("RGB")
     small.thumbnail(_PREVIEW_SIZE)
     encoded = io.BytesIO()

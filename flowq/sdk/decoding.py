@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 from flowq.protocol.errors import PermanentError
+from flowq.protocol.values import BlobDescription
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -94,7 +95,7 @@ def read_pixels(file: BinaryIO, subject: str) -> "PIL.Image.Image":
     return picture
 
 
-def describe_file(file: BinaryIO, path: str) -> dict[str, Any]:
+def describe_file(file: BinaryIO, path: str) -> BlobDescription:
     """The reference to a user's image, but for its hash and size. It keeps its name, for errors and for saving."""
     format, (width, height) = read_header(file, path)
     # An interrupted copy is the usual damage, and shows at the end. Only then is it worth decoding to be sure.

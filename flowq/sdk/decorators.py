@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 from flowq.protocol.descriptors import Batch
 from flowq.protocol.errors import FlowqError
-from flowq.sdk.definition import Definition, Values
+from flowq.protocol.values import Values
+from flowq.sdk.definition import Definition
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import Output
 from flowq.sdk.registry import register

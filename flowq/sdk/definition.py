@@ -11,13 +11,12 @@ from pydantic import ValidationError
 
 from flowq.protocol.descriptors import INDEX, Descriptor, InputSpec, OutputSpec
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.values import Values
 from flowq.sdk.context import Context
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.interfaces import Blobs, Files
 from flowq.sdk.kinds import Output, iteration, single
 from flowq.sdk.schemas import converter_for, schema_of
-
-Values = dict[str, Any]
 
 
 @dataclass(eq=False)

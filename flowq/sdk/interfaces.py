@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
 
 from flowq.protocol.events import NodeNotice
+from flowq.protocol.values import BlobReference
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -36,10 +37,10 @@ class Files(Protocol):
     def locate(self, path: str) -> Path:
         """An existing file or folder that the job may read: beside the workflow, or else from the working folder."""
 
-    def pin(self, path: Path) -> dict[str, Any]:
+    def pin(self, path: Path) -> BlobReference:
         """The reference to a File with this content. The job will not see later changes."""
 
-    def keep(self, data: bytes, name: str) -> dict[str, Any]:
+    def keep(self, data: bytes, name: str) -> BlobReference:
         """The reference to a File that holds this data."""
 
     def open(self, sha256: str) -> BinaryIO:

@@ -4,8 +4,10 @@ import hashlib
 import io
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self, Unpack
 
+from flowq.protocol.descriptors import Schema
+from flowq.protocol.values import BlobDetails, BlobReference
 from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.interfaces import Blobs
 
@@ -18,12 +20,12 @@ class Media:
 
     kind: ClassVar[str]
 
-    def __init__(self, reference: dict[str, Any], content: bytes | Blobs) -> None:
+    def __init__(self, reference: BlobReference, content: bytes | Blobs) -> None:
         self._reference = reference
         self._content = content
 
     @classmethod
-    def _from_content(cls, data: bytes, **fields: object) -> Self:
+    def _from_content(cls, data: bytes, **fields: Unpack[BlobDetails]) -> Self:
         return cls({"type": cls.kind, "sha256": hashlib.sha256(data).hexdigest(), "size": len(data), **fields}, data)
 
     @property
@@ -55,18 +57,18 @@ class Media:
         return core_schema.is_instance_schema(cls)
 
     @classmethod
-    def __get_pydantic_json_schema__(cls, _schema: object, _handler: object) -> dict[str, Any]:
+    def __get_pydantic_json_schema__(cls, _schema: object, _handler: object) -> Schema:
         return {"type": "object", "format": cls.kind}
 
 
-def stored(media: Media, blobs: Blobs) -> dict[str, Any]:
+def stored(media: Media, blobs: Blobs) -> BlobReference:
     """Put the content in the blob store if it is not there, and return the reference that stands for it."""
     if isinstance(media._content, bytes):
         blobs.put(media._content)
     elif media._content is not blobs and not blobs.touch(media.sha256):  # One farm's result is another's parameter.
         with media.open() as content:
             blobs.put_stream(content)
-    return dict(media._reference)
+    return media._reference.copy()
 
 
 class File(Media):

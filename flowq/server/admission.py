@@ -18,7 +18,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JOB_ID, Job, JobOptions
 from flowq.protocol.roots import outside_roots, weights_of
-from flowq.protocol.values import references_in
+from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.registry import definitions
 from flowq.server import limits
 from flowq.server.blobs import Hash, missing_blobs
@@ -89,14 +89,14 @@ def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[s
     return hashes
 
 
-def _checked(reference: dict[str, Any]) -> str:
+def _checked(reference: BlobReference) -> str:
     """Its hash. Nodes take a reference's fields on trust, but go by the blob itself when they decode it."""
     fields = _REFERENCE_FIELDS[reference["type"]] | ({"metadata": dict} if reference.get("metadata") else {})
     if wrong := [name for name, kind in fields.items() if type(reference.get(name)) is not kind]:
         raise FlowqError(
             f'The reference to {reference["sha256"]} has no valid "{wrong[0]}". Use it as /api/blobs gave it.'
         )
-    return str(reference["sha256"])
+    return reference["sha256"]
 
 
 def _check_names(graph: Graph, known: Mapping[str, Descriptor]) -> None:

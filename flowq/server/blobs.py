@@ -14,6 +14,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
 from flowq.protocol.errors import FlowqError, NotFound, PermanentError
+from flowq.protocol.values import BlobReference
 from flowq.sdk.decoding import read_header
 from flowq.sdk.interfaces import Blobs
 from flowq.server import limits
@@ -107,13 +108,13 @@ class Reference(BaseModel):
     height: int | None = None
 
 
-def _store(blobs: Blobs, file: BinaryIO, name: str, expected: str | None) -> dict[str, Any]:
+def _store(blobs: Blobs, file: BinaryIO, name: str, expected: str | None) -> BlobReference:
     file.seek(0)
     if expected and hashlib.file_digest(cast(Any, file), "sha256").hexdigest() != expected:
         raise FlowqError(f"The upload's SHA-256 is not {expected}, so it was not stored. Send it again.")
     file.seek(0)
     sha256, size = blobs.put_stream(file)
-    reference = {"type": "file", "sha256": sha256, "size": size, "name": name}
+    reference: BlobReference = {"type": "file", "sha256": sha256, "size": size, "name": name}
     with suppress(PermanentError):
         file.seek(0)
         format, (width, height) = read_header(file, name)

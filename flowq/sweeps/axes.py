@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.values import Values
 from flowq.tables.settings import NUMERIC, SETTINGS, BadValue, fold, read_setting
 from flowq.tables.source import quoted
 
@@ -22,7 +22,7 @@ _RANGE = re.compile(rf"{_N}\s*(?:\.\.|-|:)\s*{_N}\s*(?::\s*{_N}|\(\s*[+-]?{_N}\s
 @dataclass(frozen=True, slots=True)
 class Axis:
     name: str
-    values: list[dict[str, Any]]
+    values: list[Values]
     """What each step sets: one setting, or a width and a height."""
     variable: bool = False
     """It fills the template instead."""

@@ -6,11 +6,11 @@
 import dataclasses
 import math
 from pathlib import Path
-from typing import Any
 
 from flowq.graph.builder import Source, Workflow
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, short_name
 from flowq.nodes.generation.tables import REQUEST, ROWS
+from flowq.protocol.values import Values
 from flowq.sweeps.sweep import Sweep
 from flowq.tables.source import TableOptions
 
@@ -32,7 +32,7 @@ def build(sweep: Sweep, table: Path | None = None) -> Workflow:
     options = sweep.options
     workflow = Workflow(options.origin.stem)
     rows = _rows(workflow, sweep, table or options.table)
-    inputs: dict[str, Any] = {"row": rows}
+    inputs: Values = {"row": rows}
     # Pages reads the items of one parent, so a sheet that compares models needs them in one iteration.
     if sweep.variants > 1 or (options.sheet and "model" in sweep.swept):
         variants = workflow.add("nodetool.control.RepeatCount", id="variants", count=sweep.variants)
@@ -72,7 +72,7 @@ def _rows(workflow: Workflow, sweep: Sweep, table: Path | None) -> Source:
 def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source) -> None:
     """Prompts run down and the axes across. Of several axes the first runs down too, which gives a grid per prompt."""
     lengths = [len(axis.values) for axis in sweep.axes]
-    layout: dict[str, Any] = {}
+    layout: Values = {}
     if sweep.options.seeds > 1:
         lengths.append(sweep.options.seeds)
         layout["own_seeds"] = sweep.varies("seed")

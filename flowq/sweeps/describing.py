@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from itertools import islice
 
-from flowq.sweeps.sweep import Sweep, Values
+from flowq.protocol.values import Values
+from flowq.sweeps.sweep import Sweep
 from flowq.tables.source import quoted
 
 SHOWN_ITEMS = 5

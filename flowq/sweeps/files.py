@@ -14,6 +14,7 @@ from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.models import read_loras
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.models import COMFYUI, PROCEDURAL
+from flowq.protocol.values import Values
 
 _RECORD_TYPES: dict[str, type | tuple[type, ...]] = {
     "model": (str, dict),
@@ -97,7 +98,7 @@ def absolute_loras(value: Any) -> list[str]:
     return [f"{_absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
 
 
-def record_of(image: Path) -> dict[str, Any]:
+def record_of(image: Path) -> Values:
     """The inputs that made an image."""
     with opener(image, "image")() as file:
         try:

@@ -10,6 +10,7 @@ from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.tables import settle
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
+from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis, read_axes
 from flowq.sweeps.files import absolute_loras, absolute_model, opener, record_of
 from flowq.sweeps.options import SweepOptions
@@ -18,8 +19,6 @@ from flowq.tables.settings import BadValue, fold, read_setting
 from flowq.tables.source import quoted
 from flowq.tables.styles import Style, Styles
 from flowq.tables.table import Problem, Row, Survey, Table
-
-Values = dict[str, Any]
 
 _NO_MODEL = (
     "Choose a model with --model: procedural (to try things out), comfyui:WORKFLOW.json, "

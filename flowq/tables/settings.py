@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from decimal import Decimal
-from typing import Any
 
 from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.values import Values
 from flowq.tables.source import quoted
 
 MAX_SIDE = 8_192
@@ -56,7 +56,7 @@ def fold(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold())) or name.strip()
 
 
-def read_setting(setting: str, text: str, separator: str = "") -> dict[str, Any]:
+def read_setting(setting: str, text: str, separator: str = "") -> Values:
     """The values that this text gives: two for a size. `separator` is the table's, which hints at its locale."""
     if setting in _LIMITS:
         return {setting: _whole(setting, text, separator)}
@@ -69,7 +69,7 @@ def read_setting(setting: str, text: str, separator: str = "") -> dict[str, Any]
     return {setting: text if setting == "negative_prompt" else text.strip()}
 
 
-def _size(text: str) -> dict[str, Any]:
+def _size(text: str) -> Values:
     sides = re.split(r"[x×*]", text.lower().strip().removesuffix("px"))
     if len(sides) > 2 or not all(side.strip().isdecimal() for side in sides):
         raise BadValue(f"{quoted(text)} is not a size. Write the width and height in pixels, as in 768x512.")

@@ -4,9 +4,10 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO, NotRequired, TypedDict
+from typing import BinaryIO, NotRequired, TypedDict
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.values import Values
 from flowq.tables.columns import PROMPT, Columns, bind, needs_prompt, no_such_column
 from flowq.tables.formats import open_reader
 from flowq.tables.json_table import cell_text
@@ -26,7 +27,7 @@ class Row(TypedDict):
 
     row: int
     prompt: NotRequired[str]
-    settings: dict[str, Any]
+    settings: Values
     variables: NotRequired[dict[str, str]]
 
 

@@ -17,7 +17,7 @@ from flowq.protocol.events import (
     NodeUpdate,
 )
 from flowq.protocol.jobs import Job, JobStatus
-from flowq.protocol.values import Frame, pack, references_in
+from flowq.protocol.values import BlobReference, Frame, pack, references_in
 from flowq.store.rows import BROKEN, DONE, PARTIAL, encode_trail, storable
 
 _SCALARS = (str, int, float, bool)
@@ -30,7 +30,7 @@ class TooLarge(Exception):
     """A commit that held the value could never succeed, and every job would wait behind it."""
 
 
-def images_of(value: object) -> list[dict[str, Any]]:
+def images_of(value: object) -> list[BlobReference]:
     return [reference for reference in references_in(value) if reference["type"] == "image"]
 
 
@@ -113,7 +113,7 @@ class RunRecorder:
     def _save(
         self,
         place: tuple[str, str, bytes],
-        images: Iterable[dict[str, Any]],
+        images: Iterable[BlobReference],
         origin: AssetOrigin,
         noted: Mapping[str, Any],
     ) -> list[int]:

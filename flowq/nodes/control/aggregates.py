@@ -3,8 +3,8 @@
 from typing import Any
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.kinds import aggregate, iteration
 from flowq.sdk.streams import Inputs, Outputs
 

@@ -9,10 +9,9 @@ from typing import Any
 from flowq.nodes.control.expressions import compile_expression, compile_predicate
 from flowq.nodes.equality import canonical
 from flowq.protocol.errors import PermanentError
-from flowq.protocol.values import json_line
+from flowq.protocol.values import Values, json_line
 from flowq.sdk.context import Context
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.kinds import forward
 from flowq.sdk.streams import Inputs, Outputs
 

@@ -5,9 +5,8 @@ from typing import Any
 
 from flowq.nodes.arguments import NO_ITEMS, Items, as_list, whole
 from flowq.nodes.equality import canonical
-from flowq.protocol.values import Frame
+from flowq.protocol.values import Frame, Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.kinds import forward, iteration, single
 
 _ITEMS = {"output": iteration("items"), "index": iteration("items")}

@@ -9,9 +9,9 @@ from flowq.nodes.generation.settings import check_settings, size_of
 from flowq.nodes.pixels.conversion import decoded
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.models import model_name
+from flowq.protocol.values import Values
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.interfaces import Files, ImageRequest, ModelDefaults
 from flowq.sdk.media import Image
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
-from flowq.sdk.definition import Values
+from flowq.protocol.values import Values
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.jobs import MAX_SEED
 from flowq.protocol.models import PROCEDURAL, model_name
 from flowq.protocol.schedulers import DTYPES, SCHEDULERS, scheduler_named
-from flowq.sdk.definition import Values
+from flowq.protocol.values import Values
 
 MAX_SIDE = 8192
 _SIDES = ("width", "height", "target_width", "target_height")

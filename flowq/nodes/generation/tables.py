@@ -15,10 +15,9 @@ from flowq.nodes.generation.models import resolve_lora, resolve_model
 from flowq.nodes.text.placeholders import fill
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.jobs import MAX_SEED
-from flowq.protocol.values import Frame, is_reference
+from flowq.protocol.values import Frame, Values, is_reference
 from flowq.sdk.context import Context
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration, single
 from flowq.sdk.media import File

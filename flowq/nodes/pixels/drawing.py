@@ -9,9 +9,9 @@ from pydantic import Field
 
 from flowq.nodes.pixels.conversion import decoded, encoded, in_colour, pixel_node
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.values import Values
 from flowq.sdk.context import Context
 from flowq.sdk.decoding import require_size
-from flowq.sdk.definition import Values
 from flowq.sdk.interfaces import Files
 from flowq.sdk.media import File, Image
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from flowq.nodes.pixels.conversion import pixel_node, recoloured
 from flowq.nodes.pixels.local_contrast import equalized_by_tile
 from flowq.protocol.errors import FlowqError
-from flowq.sdk.definition import Values
+from flowq.protocol.values import Values
 from flowq.sdk.media import Image
 
 Factor: TypeAlias = Annotated[float, Field(ge=-1000, le=1000)]

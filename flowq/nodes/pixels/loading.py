@@ -9,14 +9,13 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from flowq.nodes.arguments import as_list, whole
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.values import Frame
+from flowq.protocol.values import BlobReference, Frame, Values
 from flowq.sdk.decoding import describe_file
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image
@@ -24,7 +23,7 @@ from flowq.sdk.media import File, Image
 _EXTENSIONS = [".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff"]
 
 
-def _pinned_image(path: Path, shown: str, files: Files) -> dict[str, Any]:
+def _pinned_image(path: Path, shown: str, files: Files) -> BlobReference:
     if not path.is_file():  # Opening a named pipe would wait for ever.
         raise PermanentError(f"{shown} is not an ordinary file. Give an image file.")
     try:
@@ -94,7 +93,15 @@ def _chosen(root: Path, folder: str, known: Values) -> list[PurePath]:
     return sorted(names, key=lambda name: name.parts)
 
 
-def _entry(path: Path, shown: str, files: Files) -> dict[str, Any]:
+class _Entry(TypedDict):
+    """One file of a folder's listing: its image, or why it has none."""
+
+    path: str
+    image: NotRequired[BlobReference]
+    error: NotRequired[str]
+
+
+def _entry(path: Path, shown: str, files: Files) -> _Entry:
     try:
         # Located one by one, because a link may lead out of what the job may read.
         path = files.locate(str(path.absolute()))

@@ -7,8 +7,8 @@ from typing import Any
 from flowq.nodes.arguments import NO_ITEMS
 from flowq.nodes.generation.metadata import FORMATS, short_name
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import Image
 from flowq.sdk.streams import Envelope, Inputs, Outputs

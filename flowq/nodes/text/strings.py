@@ -5,8 +5,8 @@ from typing import Any
 from flowq.nodes.arguments import MAX_ELEMENTS, NO_ITEMS, Items, as_list, joined, require_text_length
 from flowq.nodes.text.placeholders import as_text, fill
 from flowq.protocol.errors import PermanentError
+from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.kinds import aggregate
 from flowq.sdk.streams import Inputs, Outputs
 

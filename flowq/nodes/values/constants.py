@@ -5,9 +5,8 @@ from typing import Any, TypeAlias
 
 from flowq.nodes.arguments import NO_ITEMS
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.protocol.values import Frame
+from flowq.protocol.values import Frame, Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.kinds import single
 from flowq.sdk.media import Image
 

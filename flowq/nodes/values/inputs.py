@@ -5,8 +5,8 @@ from typing import Any
 from flowq.nodes.arguments import NO_ITEMS
 from flowq.nodes.values.constants import DEFAULT_SIZE, Model, Size, check_option, check_size, read_size, subject_of
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 from flowq.sdk.media import Image
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from flowq.nodes.arguments import MAX_ELEMENTS, NO_ITEMS, Items, as_list, whole
 from flowq.protocol.errors import PermanentError
+from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
-from flowq.sdk.definition import Values
 
 _MAX_LENGTH = 10_000
 # NodeTool's ListRange has no limit, so its workflows need a generous one.

@@ -10,7 +10,7 @@ from flowq.graph.plan import DONE, Link, Port, Step
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
 from flowq.provenance import replay
-from flowq.provenance.call_log import CallLog, Need, Place
+from flowq.provenance.call_log import CallLog, CallRef, Need
 from flowq.store import provenance, rows
 from flowq.store.provenance import OutcomeRow
 
@@ -45,49 +45,49 @@ class Ancestry:
         built_in = descriptor.runs_on != "worker" and descriptor.input_mode == "buffered"
         return not (built_in and descriptor.outputs.keys() <= {"output", INDEX})
 
-    def _fact(self, kind: int, place: Place) -> Any:
-        if place.node not in self._replays:
-            self._replays[place.node] = replay.Replay(self.log, self._steps[place.node])
-        return self._replays[place.node].fact(kind, place)
+    def _fact(self, kind: int, ref: CallRef) -> Any:
+        if ref.node not in self._replays:
+            self._replays[ref.node] = replay.Replay(self.log, self._steps[ref.node])
+        return self._replays[ref.node].fact(kind, ref)
 
-    def maker(self, port: Port, trail: Trail) -> Place:
+    def maker(self, port: Port, trail: Trail) -> CallRef:
         """The call that gave the port's value under this trail."""
         step = self._steps[port.node]
         descriptor = step.descriptor
         if port.handle == DONE or (port.handle in descriptor.singles and not descriptor.join):
-            return Place(step.id, trail)
+            return CallRef(step.id, trail)
         if descriptor.join:
-            return Place(step.id, trail, descriptor.join)
+            return CallRef(step.id, trail, descriptor.join)
         series = descriptor.outputs[port.handle].group or port.handle
         if descriptor.input_mode == "stream":
-            return Place(step.id, trail, series)
-        return self._iterator(Place(step.id, trail, series))
+            return CallRef(step.id, trail, series)
+        return self._iterator(CallRef(step.id, trail, series))
 
-    def _iterator(self, item: Place) -> Place:
+    def _iterator(self, item: CallRef) -> CallRef:
         """Under a chunk driver, numbering runs on from one chunk's call to the next."""
         if self._steps[item.node].shape.repeats_per_key and (trail := self._fact(replay.INVOCATION, item)):
-            return Place(item.node, tuple(trail))
-        return Place(item.node, item.trail[:-1])
+            return CallRef(item.node, tuple(trail))
+        return CallRef(item.node, item.trail[:-1])
 
-    def needs(self, place: Place) -> Iterator[tuple[Place, Need]]:
-        step = self._steps[place.node]
-        if place.part and step.descriptor.input_mode == "buffered":
+    def needs(self, ref: CallRef) -> Iterator[tuple[CallRef, Need]]:
+        step = self._steps[ref.node]
+        if ref.part and step.descriptor.input_mode == "buffered":
             # One item of a source, which has a call of its own only because it failed.
-            place = self._iterator(place)
-        for link, trail in self._values(step, place):
+            ref = self._iterator(ref)
+        for link, trail in self._values(step, ref):
             other = self.maker(link.source, trail)
             output = "" if link.source.handle == DONE else link.source.handle
             yield other, Need(other.id, link.handle, output, list(trail))
 
-    def _values(self, step: Step, place: Place) -> Iterator[tuple[Link, Trail]]:
-        invocation = Place(step.id, place.trail[: len(step.shape.levels)])
+    def _values(self, step: Step, ref: CallRef) -> Iterator[tuple[Link, Trail]]:
+        invocation = CallRef(step.id, ref.trail[: len(step.shape.levels)])
         for number, link in enumerate(step.links):
             trail = invocation.trail[: len(link.shape.levels)]
             if link.role != "stream" and self._arrived(link, number, trail, invocation):
                 yield link, trail
         streams = {link.handle: link for link in step.links if link.role == "stream"}
         if streams:
-            yield from ((streams[handle], tuple(trail)) for handle, trail in self._items(step, place, streams))
+            yield from ((streams[handle], tuple(trail)) for handle, trail in self._items(step, ref, streams))
 
     def _is_logged(self, port: Port) -> bool:
         """Whether an outcome alone says if the port had a value."""
@@ -95,35 +95,35 @@ class Ancestry:
         whole = port.handle in descriptor.singles and not descriptor.generator
         return descriptor.runs_on == "worker" and (whole or port.handle == DONE)
 
-    def _arrived(self, link: Link, number: int, trail: Trail, invocation: Place) -> bool:
+    def _arrived(self, link: Link, number: int, trail: Trail, invocation: CallRef) -> bool:
         if link not in self._dispensable:
             return True
         if self._is_logged(link.source):
             return _gave(self.log.outcome(link.source.node, trail), link.source)
         return number not in (self._fact(replay.ABSENT_LINKS, invocation) or ())
 
-    def _items(self, step: Step, place: Place, streams: dict[str, Link]) -> Iterator[replay.Read]:
+    def _items(self, step: Step, ref: CallRef, streams: dict[str, Link]) -> Iterator[replay.Read]:
         descriptor = step.descriptor
-        output = descriptor.outputs.get(place.part)
-        if descriptor.join and not place.part:
+        output = descriptor.outputs.get(ref.part)
+        if descriptor.join and not ref.part:
             return
         if descriptor.join == "zip":
             # A value with no partner fails, and its failure has the sides that were there.
-            failure = self.log.failure(place) if self.log.job.failures else None
+            failure = self.log.failure(ref) if self.log.job.failures else None
             sides = failure.event["inputs"] if failure and failure.event else streams
-            yield from ((handle, place.trail) for handle in sides)
+            yield from ((handle, ref.trail) for handle in sides)
         elif descriptor.join:
-            yield from self._crossed(place)
+            yield from self._crossed(ref)
         elif output and output.kind == "forward":
-            yield output.source, place.trail
-        elif not place.part and all(self._is_logged(link.source) for link in streams.values()):
+            yield output.source, ref.trail
+        elif not ref.part and all(self._is_logged(link.source) for link in streams.values()):
             for handle, link in streams.items():
-                outcomes = self.log.outcomes(link.source.node, place.trail[: len(link.shape.levels)])
+                outcomes = self.log.outcomes(link.source.node, ref.trail[: len(link.shape.levels)])
                 yield from ((handle, outcome.trail) for outcome in outcomes if _gave(outcome, link.source))
         else:
-            yield from self._fact(replay.READS, place) or ()
+            yield from self._fact(replay.READS, ref) or ()
 
-    def _crossed(self, pair: Place) -> Iterator[replay.Read]:
+    def _crossed(self, pair: CallRef) -> Iterator[replay.Read]:
         """Each left item starts a block of pairs, in which the last side varies fastest."""
         parent, number = pair.trail[:-1], pair.trail[-1]
         held = self._pairing(pair.node, parent)

@@ -31,7 +31,7 @@ def _escaped(name: str) -> str:
     return _SEPARATORS.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
-class Place(NamedTuple):
+class CallRef(NamedTuple):
     """Which call. Where a node passes on or makes items one by one, each is a call, and `part` names the output."""
 
     node: str
@@ -104,13 +104,13 @@ class CallLog:
     def outcomes(self, node: str, under: Trail = (), start: Trail = ()) -> Iterator[OutcomeRow]:
         return _paged(lambda start: self.ask(provenance.outcomes, node, under, start, _PAGE), max(under, start))
 
-    def failure(self, place: Place) -> FailureRow | None:
+    def failure(self, ref: CallRef) -> FailureRow | None:
         if self.job.status == "completed":
             return None
-        rows = self.ask(provenance.failures, self.job.run, place.node, place.trail, place.trail, 32)
-        return next((row for row in rows if (row.trail, row.handle) == place[1:]), None)
+        rows = self.ask(provenance.failures, self.job.run, ref.node, ref.trail, ref.trail, 32)
+        return next((row for row in rows if (row.trail, row.handle) == ref[1:]), None)
 
-    def logged(self, node: str, start: Trail = ()) -> Iterator[tuple[Place, Call]]:
+    def logged(self, node: str, start: Trail = ()) -> Iterator[tuple[CallRef, Call]]:
         """A node's calls that are in the log, in key order."""
         failures = _paged(lambda start: self.ask(provenance.failures, self.job.run, node, (), start, _PAGE), start)
         rows: Iterator[OutcomeRow | FailureRow] = heapq.merge(self.outcomes(node, (), start), failures, key=_trail)
@@ -119,20 +119,20 @@ class CallLog:
             outcome = next((row for row in found if isinstance(row, OutcomeRow)), None)
             by_part = {row.handle: row for row in found if isinstance(row, FailureRow)}
             for part in sorted(by_part) or [""]:
-                place = Place(node, trail, part)
-                yield place, self._call(place, outcome, by_part.get(part))
+                ref = CallRef(node, trail, part)
+                yield ref, self._call(ref, outcome, by_part.get(part))
 
-    def call(self, place: Place) -> Call | None:
+    def call(self, ref: CallRef) -> Call | None:
         """None for an invocation on a worker of which the log has nothing."""
-        on_worker = self.plan.steps[place.node].descriptor.runs_on == "worker"
-        outcome = self.outcome(place.node, place.trail) if on_worker else None
-        failure = self.failure(place) if on_worker or self.job.failures else None
-        return None if on_worker and not (outcome or failure) else self._call(place, outcome, failure)
+        on_worker = self.plan.steps[ref.node].descriptor.runs_on == "worker"
+        outcome = self.outcome(ref.node, ref.trail) if on_worker else None
+        failure = self.failure(ref) if on_worker or self.job.failures else None
+        return None if on_worker and not (outcome or failure) else self._call(ref, outcome, failure)
 
-    def _call(self, place: Place, outcome: OutcomeRow | None, failure: FailureRow | None) -> Call:
-        step = self.plan.steps[place.node]
-        key, chunk = (place.trail, None) if place.part else step.shape.split(place.trail)
-        call = Call(place.id, step.id, step.node.type, list(key), chunk, "pending", step.descriptor.runs_on)
+    def _call(self, ref: CallRef, outcome: OutcomeRow | None, failure: FailureRow | None) -> Call:
+        step = self.plan.steps[ref.node]
+        key, chunk = (ref.trail, None) if ref.part else step.shape.split(ref.trail)
+        call = Call(ref.id, step.id, step.node.type, list(key), chunk, "pending", step.descriptor.runs_on)
         history: list[CallStatus] = []
         if outcome and outcome.state == rows.DONE:
             history = ["running", "completed"]
@@ -149,7 +149,7 @@ class CallLog:
             call.attempts = failure.attempts if failure else None
         else:
             # It is known from a value that it gave. A source may have more to give.
-            is_source = step.descriptor.series and not place.trail
+            is_source = step.descriptor.series and not ref.trail
             unfinished = is_source and self.statuses[step.id] in ("running", "aborted")
             history = ["running"] if unfinished else ["running", "completed"]
             wired = {link.handle for link in step.links}

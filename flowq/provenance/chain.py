@@ -9,7 +9,7 @@ from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import Conflict, NotFound
 from flowq.protocol.values import Trail
 from flowq.provenance.ancestry import Ancestry
-from flowq.provenance.call_log import Call, CallLog, Place
+from flowq.provenance.call_log import Call, CallLog, CallRef
 from flowq.store import provenance
 
 USUAL_LIMIT = 200
@@ -32,14 +32,14 @@ def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain
     log = ancestry.log
     trail, asset = _find(log, number)
     step = log.plan.steps[asset["node"]]
-    first = ancestry.maker(step.ports[asset["handle"]], trail) if asset["handle"] else Place(step.id, trail)
+    first = ancestry.maker(step.ports[asset["handle"]], trail) if asset["handle"] else CallRef(step.id, trail)
     queue, seen, truncated = deque([first]), {first}, False
-    calls: dict[Place, Call] = {}
+    calls: dict[CallRef, Call] = {}
     while queue:
-        if (call := log.call(place := queue.popleft())) is None:
+        if (call := log.call(ref := queue.popleft())) is None:
             continue
-        calls[place] = call
-        for other, need in ancestry.needs(place):
+        calls[ref] = call
+        for other, need in ancestry.needs(ref):
             if other not in seen:
                 if len(seen) >= limit:
                     truncated = True
@@ -47,8 +47,8 @@ def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain
                 seen.add(other)
                 queue.append(other)
             call.needs.append(need)
-    order = sorted(calls, key=lambda place: (-log.plan.steps[place.node].stage, place))
-    return Chain(asset, [calls[place] for place in order], truncated)
+    order = sorted(calls, key=lambda ref: (-log.plan.steps[ref.node].stage, ref))
+    return Chain(asset, [calls[ref] for ref in order], truncated)
 
 
 def _find(log: CallLog, number: int) -> tuple[Trail, AssetRecord]:

@@ -10,7 +10,7 @@ from flowq.graph.compatibility import Mismatch, list_items, mismatches
 from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.values import Trail, json_line
 from flowq.provenance.ancestry import Ancestry
-from flowq.provenance.call_log import Call, CallLog, Place
+from flowq.provenance.call_log import Call, CallLog, CallRef
 from flowq.provenance.statuses import CallStatus, call_status
 from flowq.store import reading
 
@@ -55,16 +55,16 @@ def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str
     log = ancestry.log
     steps = log.plan.steps
 
-    def is_new(place: Place) -> bool:
-        return scratch.execute("INSERT OR IGNORE INTO calls VALUES (?)", (place.id,)).rowcount > 0
+    def is_new(ref: CallRef) -> bool:
+        return scratch.execute("INSERT OR IGNORE INTO calls VALUES (?)", (ref.id,)).rowcount > 0
 
-    def needed_by(place: Place) -> Iterator[Place]:
+    def needed_by(ref: CallRef) -> Iterator[CallRef]:
         """Several inputs in a row often come from one call."""
-        return (other for other, _ in groupby(other for other, _ in ancestry.needs(place)))
+        return (other for other, _ in groupby(other for other, _ in ancestry.needs(ref)))
 
-    def with_coordinator_calls(place: Place, call: Call | None) -> Iterator[str]:
+    def with_coordinator_calls(ref: CallRef, call: Call | None) -> Iterator[str]:
         # A stack of iterators: a workflow may be deeper than Python's stack, and an aggregate wider than memory.
-        stack = [(place.id, needed_by(place))]
+        stack = [(ref.id, needed_by(ref))]
         yield from [_call_node(log.job.id, call)] if call else []
         while stack:
             if (other := next(stack[-1][1], None)) is None:
@@ -77,13 +77,13 @@ def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str
 
     yield _job_node(log)
     for step in steps.values():
-        for place, call in log.logged(step.id):
-            if is_new(place):
-                yield from with_coordinator_calls(place, call)
+        for ref, call in log.logged(step.id):
+            if is_new(ref):
+                yield from with_coordinator_calls(ref, call)
         for port in step.ports.values() if step.descriptor.runs_on != "worker" else ():
             for trail in _result_trails(log, step.id, port.handle) if port.result is not None else ():
-                if is_new(place := ancestry.maker(port, trail)):
-                    yield from with_coordinator_calls(place, log.call(place))
+                if is_new(ref := ancestry.maker(port, trail)):
+                    yield from with_coordinator_calls(ref, log.call(ref))
 
 
 def _result_trails(log: CallLog, node: str, handle: str) -> Iterator[Trail]:

@@ -19,7 +19,7 @@ from flowq.kernel.outbox import FramesWanted
 from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
-from flowq.provenance.call_log import CallLog, Place
+from flowq.provenance.call_log import CallLog, CallRef
 from flowq.sdk.registry import definitions
 from flowq.store import pushes, reuse, rows
 from flowq.store.rows import encode_trail
@@ -45,19 +45,19 @@ class Replay:
                 )
         # On disk, so that a million items need no more memory than ten.
         self._facts = sqlite3.connect("", check_same_thread=False)
-        self._facts.execute("CREATE TABLE facts (place PRIMARY KEY, fact) WITHOUT ROWID")
+        self._facts.execute("CREATE TABLE facts (ref PRIMARY KEY, fact) WITHOUT ROWID")
         job = record.job
         quiet = CoordinatorRuntime(record.farm.blobs, _NoChannels(), lambda _event: None)
         self._evaluation = Evaluation(
             plan, job.id, job.options, definitions, quiet, observer=_FactCollector(step, self._note)
         )
 
-    def _note(self, kind: int, place: Place, fact: object) -> None:
-        self._facts.execute("REPLACE INTO facts VALUES (?, ?)", (pack([kind, place]), pack(fact)))
+    def _note(self, kind: int, ref: CallRef, fact: object) -> None:
+        self._facts.execute("REPLACE INTO facts VALUES (?, ?)", (pack([kind, ref]), pack(fact)))
 
-    def fact(self, kind: int, place: Place) -> Any:
+    def fact(self, kind: int, ref: CallRef) -> Any:
         """None if the evaluation never gets there."""
-        sql, key = "SELECT fact FROM facts WHERE place = ?", (pack([kind, place]),)
+        sql, key = "SELECT fact FROM facts WHERE ref = ?", (pack([kind, ref]),)
         more = True
         while not (row := self._facts.execute(sql, key).fetchone()) and more:
             more = self._advance()
@@ -123,7 +123,7 @@ def _images(value: object) -> list[str]:
 class _FactCollector(Observer):
     """Notes, for one node, which links and items went into each of its invocations."""
 
-    def __init__(self, step: Step, note: Callable[[int, Place, object], None]) -> None:
+    def __init__(self, step: Step, note: Callable[[int, CallRef, object], None]) -> None:
         self._step, self._note = step, note
         self._all: dict[Trail, list[Read]] = defaultdict(list)
         self._unused: dict[tuple[Trail, str], dict[Read, list[str]]] = defaultdict(dict)
@@ -133,7 +133,7 @@ class _FactCollector(Observer):
 
     def fired(self, step: Step, trail: Trail, values: list[Any]) -> None:
         if step is self._step:
-            self._note(ABSENT_LINKS, Place(step.id, trail), [n for n, value in enumerate(values) if value is ABSENT])
+            self._note(ABSENT_LINKS, CallRef(step.id, trail), [n for n, value in enumerate(values) if value is ABSENT])
 
     def read(self, step: Step, parent: Trail, handle: str, trail: Trail, value: Any) -> None:
         if step is self._step:
@@ -158,11 +158,11 @@ class _FactCollector(Observer):
         for read in reads:
             unused.pop(read, None)
         self._last[call] = reads
-        self._note(READS, Place(step.id, trail, series), reads)
+        self._note(READS, CallRef(step.id, trail, series), reads)
 
     def returned(self, step: Step, parent: Trail) -> None:
         if step is self._step:
-            self._note(READS, Place(step.id, parent), self._all.pop(parent, []))
+            self._note(READS, CallRef(step.id, parent), self._all.pop(parent, []))
             for series in step.descriptor.series:
                 self._unused.pop((parent, series), None)
                 self._last.pop((parent, series), None)
@@ -172,7 +172,7 @@ class _FactCollector(Observer):
             key = trail[:-1]
             for series, count in counts.items():
                 for token in range(self._numbered[key, series], count):
-                    self._note(INVOCATION, Place(step.id, (*key, token), series), trail)
+                    self._note(INVOCATION, CallRef(step.id, (*key, token), series), trail)
                 self._numbered[key, series] = count
 
 

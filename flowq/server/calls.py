@@ -79,9 +79,9 @@ def list_calls(
     def placed() -> Iterator[tuple[_Position, object]]:
         for number, name in enumerate(log.plan.steps):
             if node in (None, name) and (after is None or number >= after[0]):
-                for place, call in log.logged(name, after[1] if after and after[0] == number else ()):
-                    if after is None or (number, place.trail, place.part) > after:
-                        yield (number, place.trail, place.part), _without_needs(call)
+                for ref, call in log.logged(name, after[1] if after and after[0] == number else ()):
+                    if after is None or (number, ref.trail, ref.part) > after:
+                        yield (number, ref.trail, ref.part), _without_needs(call)
 
     return reply(request, page(placed(), limit))
 

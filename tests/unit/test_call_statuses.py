@@ -2,7 +2,7 @@ from itertools import pairwise, product
 
 import pytest
 
-from flowq.provenance.call_log import Place
+from flowq.provenance.call_log import CallRef
 from flowq.provenance.statuses import CALL_TRANSITIONS, NODE_TRANSITIONS, project
 
 
@@ -27,6 +27,6 @@ def test_a_call_that_never_ran_can_neither_complete_nor_fail():
 
 def test_no_two_calls_or_edges_share_an_id_whatever_their_nodes_are_called():
     names = ["a", "a@1", "a@1/b", "a%401", "a@->a", "a->a", "1"]
-    ids = [Place(*parts).id for parts in product(names, [(), (1,), (1, 1), (11,)], ["", "b", "b@"])]
+    ids = [CallRef(*parts).id for parts in product(names, [(), (1,), (1, 1), (11,)], ["", "b", "b@"])]
     edges = {f"{source}->{target}" for source, target in product(ids, ids)}
     assert len(edges) == len(ids) ** 2

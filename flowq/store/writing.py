@@ -32,7 +32,8 @@ def write(connection: Connection, changes: Changes) -> None:
         if rows:
             execute_among(connection, sql, rows)
     for table in (*_APPENDED, *_REPLACED):
-        insert(connection, table, getattr(changes, table.name), replace=table not in _APPENDED)
+        if added := getattr(changes, table.name):
+            insert(connection, table, added, replace=table not in _APPENDED)
     for job, run in changes.finished:
         _retire(connection, job, run)
     for serial, columns in changes.jobs.items():

@@ -1,0 +1,244 @@
+"""One seed's jobs, users and faults, and the audit that follows them."""
+
+from contextlib import ExitStack
+from unittest import mock
+
+from flowq.coordinator.core import context, lifecycle, reuse
+from flowq.store import jobs
+from simulation import workloads
+from simulation.farm import Farm
+
+_MESSAGE_FAULTS = {
+    "task lost": 0.1,
+    "task repeated": 0.3,
+    "task late": 0.4,
+    "report lost": 0.05,
+    "report repeated": 0.3,
+    "report late": 0.3,
+    "heartbeat lost": 0.5,
+    "request late": 0.3,
+    "answer late": 0.3,
+    "Redis call fails": 0.1,
+    "Redis answer lost": 0.1,
+    "SQL call fails": 0.2,
+    "SQL answer lost": 0.3,
+    "invocation handed back": 0.3,
+    "node blocks": 0.02,
+    "evaluator dies": 0.01,
+    "node meets a failing store": 0.5,
+}
+"""The most likely that each can be."""
+
+_MOST_JOBS = 6
+
+_LIMITS = [
+    (reuse, "_FIRST_PAGE", 1),
+    (reuse, "_LARGEST_PAGE", 3),
+    (reuse, "_BLOBS_PER_CHECK", 2),
+    (reuse, "_PAGE_BYTES", 500),
+    (lifecycle, "_MOST_ANSWER_BYTES", 100),
+    (context, "_MOST_PENDING_ROWS", 4),
+]
+"""Some seeds lower these, so that small jobs reach what is there for large ones."""
+
+
+class Scenario:
+    """Each seed has its own mix: a few kinds of fault often, many rarely, or none. That finds more than one mix does."""
+
+    def __init__(self, seed):
+        self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2)
+        self.world, self.dice = self.farm.world, self.farm.world.dice
+        self.jobs = {}
+        self._quiet_at = 0
+        """When the last mishap, and all that users do about it, will be over."""
+
+    def run(self):
+        farm, dice = self.farm, self.dice
+        farm.window_bytes = dice.choice([None, 100, 400])
+        farm.node_seconds = dice.choice([[0.002], [0.002, 0.05], [0.01, 0.1, 0.6]])
+        with ExitStack() as stack:
+            stack.callback(farm.close)
+            for module, name, value in _LIMITS:
+                if dice.random() < 0.25:
+                    stack.enter_context(mock.patch.object(module, name, value))
+            self._leave_a_cache()
+            self._make_trouble()
+            self._recover()
+            self._audit()
+        return self
+
+    def _leave_a_cache(self):
+        """An earlier job's pictures, of which some are being pruned."""
+        if self.dice.random() < 0.3:
+            earlier = workloads.pictures(self.dice, 6)
+            self.farm.run("earlier", earlier.workflow, fail_fast=0)
+            self.farm.store.shielded.clear()
+
+    def _make_trouble(self):
+        dice, world = self.dice, self.world
+        share, seconds = dice.choice([(0, 2), (0.1, 5), (0.3, 10), (0.6, 20), (0.9, 30), (1, 40)])
+        rates = {kind: most * dice.uniform(0.3, 1) for kind, most in _MESSAGE_FAULTS.items() if dice.random() < share}
+        mishaps = [kind for kind in sorted(_MISHAPS) if dice.random() < share]
+        world.rates, at_once, end = rates, dice.randint(1, 3), world.now + seconds
+        for _ in range(int(seconds * dice.choice([0.2, 0.7, 2])) if mishaps else 0):
+            world.after(dice.uniform(0, seconds), self._strike, dice.choice(mishaps))
+        # There is always work, so that the faults have something to hit.
+        while world.now < end:
+            if len(self.jobs) < _MOST_JOBS and len(self._ids(active=True)) < at_once:
+                self._submit(f"job-{len(self.jobs)}")
+            world.run(min(dice.uniform(0.1, 1), end - world.now))
+
+    def _submit(self, job_id):
+        workload = self.jobs[job_id] = workloads.any_workload(self.dice)
+        self.farm.submit(job_id, workload.workflow, priority=self.dice.choice([0, 0, 1]), **workload.options)
+        delay = 0
+        for values in workload.pushes:
+            delay += self.dice.uniform(0, 0.5)
+            self._note_end(delay)
+            self.world.after(delay, self.farm.push, job_id, "in", values or [], values is None)
+
+    def _strike(self, kind):
+        if target := _MISHAPS[kind](self):
+            self.world.fault(kind, target)
+
+    def _recover(self):
+        """Guarantee 8: once the faults stop, every job ends. Those that a user or a fault has stopped are resumed."""
+        farm, world = self.farm, self.world
+        world.rates = {}
+        world.tell("faults", "stop")
+        world.run(self._quiet_at - world.now + 0.1)
+        for job_id in self.jobs:
+            if self._is_outdated(job_id):
+                farm.stop(job_id, "pause")
+        farm.wait(seconds=1000)
+        for job_id in self.jobs:
+            if self._is_outdated(job_id) or not self._ended_by_itself(job_id):
+                farm.resume(job_id)
+        farm.wait(seconds=1000)
+
+    def _is_outdated(self, job_id):
+        return self.farm.pinned_versions.get(job_id) not in (None, self.farm.version)
+
+    def _ended_by_itself(self, job_id):
+        job = self.farm.api.job(job_id)
+        errors = [job.error or "", *(failure["error"] for failure in self.farm.api.failures(job_id))]
+        return job.status in ("completed", "failed") and not any("died" in e or "was lost" in e for e in errors)
+
+    def _audit(self):
+        farm = self.farm
+        for job_id, workload in self.jobs.items():
+            farm.audit.check_history(job_id)
+            farm.audit.check_outputs(job_id, *workload.expected(farm.version))
+        farm.audit.check_redone_work()
+        is_clean = self.world.run(20, lambda: not (farm.redis.claims or farm.redis.stream))
+        assert is_clean, f"Redis still holds {farm.redis.claims} and {len(farm.redis.stream)} reports."
+
+    # Each mishap returns what it has hit, if there was anything to hit.
+
+    def _duration(self):
+        """Up to two leases."""
+        return self._note_end(self.dice.choice([0.3, 1, 6]) * self.dice.random())
+
+    def _note_end(self, seconds):
+        self._quiet_at = max(self._quiet_at, self.world.now + seconds)
+        return seconds
+
+    def _slot(self):
+        return self.dice.choice([slot for slot in self.farm.slots.values() if slot.alive and not slot.draining] or [None])
+
+    def _leader(self):
+        return self.dice.choice([term.process for term in self.farm.terms()] or [None])
+
+    def _ids(self, active):
+        listed = {job.id for job in self.farm.api.ask(jobs.active)}
+        return [job_id for job_id in self.jobs if (job_id in listed) == active]
+
+    def _job(self, active=True):
+        return self.dice.choice(self._ids(active) or [None])
+
+    def _hold(self, target, until):
+        if target:
+            setattr(target, until, max(getattr(target, until), self.world.now + self._duration()))
+        return target and getattr(target, "name", "all")
+
+    def _end_slot(self, how):
+        if slot := self._slot():
+            seconds = self._duration() / 2
+            slot.drain(seconds) if how == "drain" else setattr(slot, "alive", False)
+            self.world.after(self._note_end(seconds + 0.01 + self._duration() / 2), self.farm.start_slot, slot.name)
+        return slot and slot.name
+
+    def _crash_child(self):
+        if (slot := self._slot()) and slot.running:
+            slot.crash_child()
+            return slot.name
+        return None
+
+    def _end_leader(self, how):
+        if leader := self._leader():
+            leader.term.stop() if how == "stop" else leader.kill()
+            self.world.after(self._duration(), self.farm.start_coordinator)
+        return leader and leader.name
+
+    def _wipe_redis(self):
+        self.farm.redis.wipe(slower_clock=self.dice.random() < 0.3)
+        return self._hold(self.farm, "redis_down_until")
+
+    def _switch_on(self, target, flag):
+        setattr(target, flag, True)
+        self.world.after(self._duration(), setattr, target, flag, False)
+        return "all"
+
+    def _prune_a_blob(self):
+        store = self.farm.store
+        if blob := self.dice.choice(sorted(store.content.keys() - store.shielded) or [None]):
+            del store.content[blob]
+        return blob
+
+    def _ask(self, *requests):
+        """The later ones follow within moments."""
+        if job_id := self._job():
+            self.farm.stop(job_id, requests[0])
+            for request in requests[1:]:
+                self.world.after(self._note_end(self.dice.choice([0.01, 0.05, 0.5]) * self.dice.random()), self.farm.stop, job_id, request)
+            if self.dice.random() < 0.7:
+                self.world.after(self._duration(), self.farm.resume, job_id)
+        return job_id
+
+    def _resume(self):
+        if job_id := self._job(active=False):
+            self.farm.resume(job_id)
+        return job_id
+
+    def _upgrade(self):
+        """A node gets a new version, which draws other pictures."""
+        self.farm.version += 1
+        for name in self.farm.slots:
+            self.farm.start_slot(name)
+        return self.farm.version
+
+
+_MISHAPS = {
+    "slot killed": lambda self: self._end_slot("kill"),
+    "slot drained": lambda self: self._end_slot("drain"),
+    "slot frozen": lambda self: self._hold(self._slot(), "frozen_until"),
+    "slot cut off": lambda self: self._hold(self._slot(), "cut_until"),
+    "node's process dies": Scenario._crash_child,
+    "leader killed": lambda self: self._end_leader("kill"),
+    "leader stopped": lambda self: self._end_leader("stop"),
+    "leader frozen": lambda self: self._hold(self._leader(), "frozen_until"),
+    "leader cut from Redis": lambda self: self._hold(self._leader(), "redis_cut_until"),
+    "leader cut from SQL": lambda self: self._hold(self._leader(), "sql_cut_until"),
+    "Redis wiped": Scenario._wipe_redis,
+    "Redis down": lambda self: self._hold(self.farm, "redis_down_until"),
+    "Redis full": lambda self: self._switch_on(self.farm.redis, "full"),
+    "SQL down": lambda self: self._hold(self.farm, "sql_down_until"),
+    "store fails": lambda self: self._switch_on(self.farm.store, "down"),
+    "blob pruned": Scenario._prune_a_blob,
+    "pause": lambda self: self._ask("pause"),
+    "interrupt": lambda self: self._ask("interrupt"),
+    "cancel": lambda self: self._ask("cancel"),
+    "pause, then cancel": lambda self: self._ask("pause", "cancel"),
+    "resume": Scenario._resume,
+    "node upgraded": Scenario._upgrade,
+}

@@ -1,0 +1,82 @@
+"""SQL and the blob store, with their faults."""
+
+import functools
+import sqlite3
+from contextlib import contextmanager
+
+from sqlalchemy import StaticPool, create_engine, exc
+
+from flowq.store import tables
+from flowq.store.database import Database
+from simulator import MemoryBlobs
+
+
+@functools.cache
+def _engine():
+    """One for the process, since preparing its statements costs more than a simulation does."""
+    engine, empty = create_engine("sqlite://", poolclass=StaticPool, isolation_level="AUTOCOMMIT"), sqlite3.connect("")
+    tables.metadata.create_all(engine)
+    with engine.connect() as connection:
+        connection.exec_driver_sql("INSERT INTO leader VALUES (1, '', 0, 0, 0, '0-0')")
+        live = connection.connection.driver_connection
+    live.backup(empty)
+    return engine, live, empty
+
+
+def unavailable():
+    return exc.OperationalError("", (), Exception("server closed the connection"))
+
+
+class MemoryDatabase(Database):
+    """SQLite in memory, on the simulation's clock."""
+
+    now, is_sqlite, file, name = "simulated_now()", True, None, "memory"
+
+    def __init__(self, world):
+        self.engine, self.raw, empty = _engine()
+        empty.backup(self.raw)
+        self.raw.create_function("simulated_now", 0, lambda: world.now)
+        self.loses_answer = False
+        """The next transaction goes through, and its client hears that it did not."""
+
+    @contextmanager
+    def write(self):
+        lost, self.loses_answer = self.loses_answer, False
+        with super().write() as connection:
+            yield connection
+        if lost:
+            raise unavailable()
+
+    def close(self):
+        pass
+
+
+class Store(MemoryBlobs):
+    def __init__(self):
+        super().__init__()
+        self.down = False
+        self.shielded = set()
+        """Blobs that were written or touched, and so will not be pruned."""
+
+    def _reach(self):
+        if self.down:
+            raise OSError("503 Service Unavailable")
+
+    def put(self, data):
+        self._reach()
+        self.shielded.add(sha256 := super().put(data))
+        return sha256
+
+    def open(self, sha256):
+        self._reach()
+        return super().open(sha256)
+
+    def touch(self, sha256):
+        self._reach()
+        if sha256 in self.content:
+            self.shielded.add(sha256)
+        return sha256 in self.content
+
+    def identity(self):
+        self._reach()
+        return "store"

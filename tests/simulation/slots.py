@@ -1,0 +1,183 @@
+"""A slot: it claims tasks, runs the real nodes, reports and beats, and comes to harm."""
+
+import hashlib
+import json
+from collections import deque
+from contextlib import suppress
+
+from flowq.bus.connection import BusError
+from flowq.protocol import tasks
+from flowq.protocol.errors import PermanentError, StorageUnavailable, describe
+from flowq.protocol.tasks import WAKE, Heartbeat, Report, decode_task
+from flowq.protocol.values import pack
+from flowq.sdk.calling import call_batch, frames_of
+from flowq.sdk.context import Context, seed_was_read
+from flowq.sdk.registry import definitions
+from flowq.sdk.storage import GuardedBlobs
+from simulation.redis import Connection
+from simulator import MemoryRuntime
+
+_catalogs = {}
+
+
+def _catalog(descriptors):
+    key = tuple((descriptor.type, descriptor.signature) for descriptor in descriptors)
+    if key not in _catalogs:
+        text = json.dumps([descriptor.model_dump(exclude_defaults=True) for descriptor in descriptors]).encode()
+        _catalogs[key] = hashlib.sha256(text).hexdigest()[:16], text
+    return _catalogs[key]
+
+
+class Slot:
+    """One start of a slot. A restart is a new one of the same name."""
+
+    def __init__(self, farm, name, boot):
+        self.farm, self.world, self.name, self.boot = farm, farm.world, name, boot
+        self.alive, self.draining = True, False
+        self.frozen_until = self.cut_until = 0
+        self.running, self._cancelled = None, False
+        self._catalog = _catalog(farm.worker_nodes())
+        self._runtime = MemoryRuntime()
+        self._runtime.blobs, self._runtime.models = GuardedBlobs(farm.store), {"version": farm.version}
+        self._redis = Connection(self.world, farm.redis, self._is_cut)
+        self._beats, self._model, self._unsent = 0, "", deque()
+        self._beat()
+
+    def _is_cut(self):
+        return self.world.now < max(self.cut_until, self.farm.redis_down_until)
+
+    def _after(self, seconds, action, *arguments):
+        self.world.after(seconds, self._if_running, action, arguments)
+
+    def _if_running(self, action, arguments):
+        if self.alive and self.world.now < self.frozen_until:
+            self._after(self.frozen_until - self.world.now + self.world.dice.uniform(0, 0.01), action, *arguments)
+        elif self.alive:
+            action(*arguments)
+
+    def _beat(self):
+        self._beats += 1
+        state, running = "draining" if self.draining else "ready", [self.running.id] if self.running else []
+        models = [self._model] if self._model else []
+        beat = Heartbeat(self.boot, self._beats, state, [], 0, "cpu", self._catalog[0], models, running, "store", 1, "")
+        with suppress(BusError):
+            self._cancelled |= bool(self.running and not self._redis.stands(self.running.id))
+            if not self.world.strikes("heartbeat lost"):
+                self._redis.beat(self.name, beat, self._catalog[1])
+            if self._beats == 1:
+                self._redis.send_report(WAKE)
+        self._take_task()
+        self._after(0.4, self._beat)
+
+    def notice_task(self):
+        self._after(0, self._take_task)
+
+    def _take_task(self):
+        queue = self.farm.redis.queues.get(self.name)
+        while queue and not (self.running or self.draining or self._is_cut()):
+            task = decode_task(queue.popleft())
+            with suppress(BusError):
+                if self._redis.claim(task.id):
+                    self._begin(task)
+
+    def _begin(self, task):
+        self.world.tell(self.name, "begins", task)
+        self.running, self._cancelled = task, False
+        load = self.world.dice.uniform(0, 0.3) if task.model not in ("", self._model) else 0
+        self._model = task.model or self._model
+        self._after(load, self._work, task, self._signals(task), Report(self.name, task.id, load_seconds=load))
+
+    def _work(self, task, signals, ending):
+        """Each group of signals takes a while to make, and goes in a report of its own."""
+        if self.running is not task:
+            return
+        group = None if self._cancelled else next(signals, None)
+        if group is None:
+            self._send(ending._replace(job=task.job, node=task.node, ending="done", models=[self._model]))
+            return
+        seconds = self.world.dice.choice(self.farm.node_seconds) * self.world.dice.uniform(0.5, 1.5)
+        if isinstance(group[-1], tasks.SuccessSignal):
+            ending = ending._replace(succeeded=ending.succeeded + 1, seconds=ending.seconds + seconds)
+        self._after(seconds, self._made, task, signals, ending, group)
+
+    def _made(self, task, signals, ending, group):
+        if self.running is task:
+            self.farm.audit.on_signals(task, group)
+            self._send(Report(self.name, task.id, task.job, task.node, group))
+            self._work(task, signals, ending)
+
+    def _signals(self, task):
+        for number, invocation in enumerate(task.invocations):
+            place = invocation.trail, invocation.input_hash
+            if number and self.draining:
+                return
+            if number and self.world.strikes("invocation handed back"):
+                yield [tasks.UnstartedSignal(*place)]
+                continue
+            try:
+                yield from self._call(task, invocation, place)
+            except Exception as error:
+                cause = "storage" if isinstance(error, StorageUnavailable) else "node"
+                yield [tasks.FailureSignal(*place, cause, isinstance(error, PermanentError), describe(error), "")]
+
+    def _call(self, task, invocation, place):
+        definition, runtime, trail, depth = definitions[task.node_type], self._runtime, invocation.trail, task.key_length
+        chunk = trail[depth] if len(trail) > depth else None
+        ctx = Context(runtime, task.job, task.seed, task.node, trail[:depth], chunk, invocation.attempt)
+        if definition.descriptor.batch:
+            frames = call_batch(definition, [invocation.inputs], [ctx], runtime.blobs)
+        else:
+            frames = frames_of(definition, invocation.inputs, ctx, runtime.blobs)
+        latest, count, digest = {}, 0, b""
+        for frame in frames:
+            latest |= frame
+            if definition.generator:
+                count, digest = count + 1, hashlib.blake2b(digest + pack(frame), digest_size=16).digest()
+                assert count != invocation.frames or digest == invocation.digest, "It was given the wrong digest."
+                if count > invocation.frames:
+                    yield [tasks.FrameSignal(*place, count - 1, digest, pack(frame))]
+        yield [tasks.SuccessSignal(*place, count, seed_was_read(ctx), pack(latest))]
+
+    def _send(self, report):
+        self._unsent.append(report)
+        if len(self._unsent) == 1:
+            self._after(self.world.latency("report late"), self._flush)
+
+    def _flush(self):
+        """A report is kept until Redis takes it, and the next task waits for that."""
+        report = self._unsent[0]
+        try:
+            if not self.world.strikes("report lost"):
+                self._redis.send_report(report)
+        except BusError:
+            self._after(0.2, self._flush)
+            return
+        if self.world.strikes("report repeated"):
+            self.world.after(self.world.dice.uniform(0, 3), self._repeat, report)
+        self._unsent.popleft()
+        if self._unsent:
+            self._after(self.world.latency("report late"), self._flush)
+        if report.ending and self.running and report.task == self.running.id:
+            self.running = None
+            self._take_task()
+
+    def _repeat(self, report):
+        with suppress(BusError):
+            self.farm.redis.send_report(report)
+
+    def crash_child(self):
+        """Its node's process dies."""
+        if (task := self.running) and not any(report.ending for report in self._unsent):
+            self.farm.audit.on_crash(task)
+            self.running, self._model = task._replace(), ""
+            self._send(Report(self.name, task.id, ending="crashed", detail="signal 9 (SIGKILL)"))
+
+    def drain(self, seconds):
+        self.draining = True
+        self._after(seconds, self._leave)
+
+    def _leave(self):
+        self.alive = False
+        with suppress(BusError):
+            self._redis.remove_heartbeats(self.name)
+            self._redis.send_report(Report(self.name, "", ending="left", detail=self.boot))

@@ -1,0 +1,101 @@
+"""The jobs of a simulation, each with what a sequential evaluation of it gives."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import flowq
+from random_graphs import RandomGraph
+
+CONTROL = "nodetool.control."
+VERSIONED = "simulated.Draw"
+
+
+def _content(version, number, model):
+    return f"picture {number} by {model}, version {version}".encode()
+
+
+def _is_bad(number):
+    return number % 7 == 3
+
+
+@flowq.node(VERSIONED, model="model", cache=True, autosave=True, batch=flowq.batch(3, over=["number"]))
+def draw(number: list[int], model: str, ctx: flowq.Context) -> list[Any]:
+    """Some items always fail, and some need all their retries."""
+    (only,) = number
+    if _is_bad(only) or (only % 7 == 5 and ctx.attempt < 3):
+        raise ValueError("unlucky")
+    content = _content(ctx.model("version", int), only, model)
+    return [{"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}]
+
+
+@flowq.node("simulated.Caption", cache=True)
+def caption(image: Any, total: int = 0):
+    return f"{image.sha256} of {total}"
+
+
+@flowq.node("simulated.Pages", cache=True, autosave=True)
+def pages(count: int, ctx: flowq.Context):
+    for page in range(count):
+        content = _content(0, page, "pages")
+        yield {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
+
+
+@flowq.node("simulated.Double")
+def double(number: int):
+    return 2 * number
+
+
+@dataclass
+class Workload:
+    workflow: flowq.Workflow
+    options: dict
+    expected: Any
+    """From the version of `draw`: the results by name, the failures, and the hashes of the assets."""
+    pushes: list = field(default_factory=list)
+
+
+def random_graph(dice):
+    on_error = dice.choice(["continue", "skip"])
+    graph = RandomGraph([dice.getrandbits(32) for _ in range(dice.randint(4, 10))], on_error)
+    options = {"on_error": on_error, "window": dice.choice([1, 3, 8, 1000]), "fail_fast": 0}
+    return Workload(graph.workflow, options, lambda _: (graph.results, sorted(graph.reference.failures), []))
+
+
+def pictures(dice, count=None):
+    """Over two models, with a cache. The captions wait for their turn, or for the job's own total."""
+    numbers, with_total = list(range(count or dice.randint(1, 24))), dice.random() < 0.4
+    models = [f"model-{number % 2}" for number in numbers]
+    flow = flowq.Workflow()
+    number, model = flow.zip(numbers, models)
+    image = flow.add(draw, id="draw", number=number, model=model)
+    in_order = flow.add(CONTROL + "FilterCode", input_item=image)
+    total = {"total": flow.add(CONTROL + "Count", input_item=number)} if with_total else {}
+    flow.output("captions", flow.add(caption, image=in_order, **total))
+
+    def expected(version):
+        good = [number for number in numbers if not _is_bad(number)]
+        hashes = [hashlib.sha256(_content(version, number, models[number])).hexdigest() for number in good]
+        captions = [((n,), f"{name} of {len(numbers) * with_total}") for n, name in zip(good, hashes, strict=True)]
+        return {"captions": captions}, [("draw", (number,)) for number in numbers if _is_bad(number)], hashes
+
+    return Workload(flow, {"window": dice.choice([2, 1000]), "fail_fast": 0, "cache": dice.random() < 0.8}, expected)
+
+
+def booklet(dice):
+    """A cached generator that saves each frame."""
+    flow, count = flowq.Workflow(), dice.randint(3, 6)
+    flow.output("count", flow.add(CONTROL + "Count", input_item=flow.add(pages, count=count)))
+    hashes = [hashlib.sha256(_content(0, page, "pages")).hexdigest() for page in range(count)]
+    return Workload(flow, {}, lambda _: ({"count": [((), count)]}, [], hashes))
+
+
+def pushed(dice):
+    flow, numbers = flowq.Workflow(), [dice.randrange(100) for _ in range(dice.randint(0, 8))]
+    flow.output("all", flow.collect(flow.add(double, number=flow.add("flowq.input.Stream", id="in", name="in"))))
+    results = {"all": [((), [2 * number for number in numbers])]}
+    return Workload(flow, {}, lambda _: (results, [], []), [*([number] for number in numbers), None])
+
+
+def any_workload(dice):
+    return dice.choice([random_graph, random_graph, random_graph, pictures, pictures, booklet, pushed])(dice)

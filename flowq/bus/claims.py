@@ -90,6 +90,9 @@ class Claims:
     def known_epoch(self) -> int:
         return int(self._redis.get(self._epoch) or 0)
 
+    def tasks(self) -> set[str]:
+        return {task.decode() for task in self._redis.hkeys(self._claims)}
+
     def establish(self, epoch: int, running: Mapping[str, Claim]) -> dict[str, Claim | None]:
         """Fence out earlier leaders, put back the entries that a wiped Redis has lost, and get all entries.
 

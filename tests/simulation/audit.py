@@ -147,7 +147,9 @@ class Audit:
 
     def _check_attempts(self, job_id, event, spent):
         place = self._place(job_id, event)
-        assert spent <= self._own_faults[place] + self._crashes[place], f"Guarantee 7: {event} paid for another's fault."
+        assert spent <= self._own_faults[place] + self._crashes[place], (
+            f"Guarantee 7: {event} paid for another's fault."
+        )
 
     def _check_failure(self, job_id, event):
         place, error = self._place(job_id, event), event["error"]
@@ -165,7 +167,9 @@ class Audit:
         for record in api.outputs(job_id):
             found[record["name"]].append((self._place(job_id, record | {"node_id": ""})[2], record["value"]))
         assert {name: found[name] for name in results} == results, f"Guarantee 3: {job_id} has other results."
-        failed = sorted(self._place(job_id, record | {"node_id": record["node"]})[1:] for record in api.failures(job_id))
+        failed = sorted(
+            self._place(job_id, record | {"node_id": record["node"]})[1:] for record in api.failures(job_id)
+        )
         assert failed == failures, f"Guarantee 3: {job_id} has the failures {failed}, and not {failures}."
         assert (job.status, job.failures) == ("failed" if failures else "completed", len(failures)), job
         saved = [asset["sha256"] for asset in api.manifest(job_id)]

@@ -6,7 +6,6 @@ from itertools import count
 from typing import get_args
 
 from flowq.bus.claims import Fenced
-from flowq.bus.connection import BusError
 from flowq.coordinator.core import instructions as do
 from flowq.coordinator.core.context import Leadership
 from flowq.coordinator.core.core import Core
@@ -28,7 +27,11 @@ from simulation.servers import unavailable
 _RENEW = object()
 _IN_ORDER = {
     kind: name
-    for name, kinds in {"writer": do.WriterInstruction, "tasks": do.TaskInstruction, "upkeep": do.UpkeepInstruction}.items()
+    for name, kinds in {
+        "writer": do.WriterInstruction,
+        "tasks": do.TaskInstruction,
+        "upkeep": do.UpkeepInstruction,
+    }.items()
     for kind in get_args(kinds)
 }
 
@@ -174,7 +177,9 @@ class Term:
     def _begin(self, group, work):
         """Once it is on its way, it takes effect whatever becomes of the process."""
         blocked = isinstance(work, do.Evaluate) and self.world.strikes("node blocks")
-        self.world.after(self.world.dice.uniform(0, 6) if blocked else self.world.latency("request late"), self._arrive, group, work)
+        self.world.after(
+            self.world.dice.uniform(0, 6) if blocked else self.world.latency("request late"), self._arrive, group, work
+        )
 
     def _arrive(self, group, work):
         if isinstance(work, do.ReadReports) and not self.ended and not self.farm.redis.has_reports(work.cursor):

@@ -39,6 +39,9 @@ class Redis:
     def known_epoch(self):
         return self.epoch
 
+    def tasks(self):
+        return set(self.claims)
+
     def establish(self, epoch, running):
         self._fence(epoch)
         self.epoch = epoch

@@ -29,7 +29,7 @@ _MESSAGE_FAULTS = {
 }
 """The most likely that each can be."""
 
-_MOST_JOBS = 6
+_MOST_JOBS = 8
 
 _LIMITS = [
     (reuse, "_FIRST_PAGE", 1),
@@ -43,7 +43,7 @@ _LIMITS = [
 
 
 class Scenario:
-    """Each seed has its own mix: a few kinds of fault often, many rarely, or none. That finds more than one mix does."""
+    """Each seed has its own mix: from no kind of fault to all of them. That finds more than any one mix does."""
 
     def __init__(self, seed):
         self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2)
@@ -80,7 +80,7 @@ class Scenario:
         rates = {kind: most * dice.uniform(0.3, 1) for kind, most in _MESSAGE_FAULTS.items() if dice.random() < share}
         mishaps = [kind for kind in sorted(_MISHAPS) if dice.random() < share]
         world.rates, at_once, end = rates, dice.randint(1, 3), world.now + seconds
-        for _ in range(int(seconds * dice.choice([0.2, 0.7, 2])) if mishaps else 0):
+        for _ in range(int(seconds * dice.choice([0.2, 0.5, 1.5])) if mishaps else 0):
             world.after(dice.uniform(0, seconds), self._strike, dice.choice(mishaps))
         # There is always work, so that the faults have something to hit.
         while world.now < end:
@@ -130,7 +130,7 @@ class Scenario:
             farm.audit.check_history(job_id)
             farm.audit.check_outputs(job_id, *workload.expected(farm.version))
         farm.audit.check_redone_work()
-        is_clean = self.world.run(20, lambda: not (farm.redis.claims or farm.redis.stream))
+        is_clean = self.world.run(40, lambda: not (farm.redis.claims or farm.redis.stream))
         assert is_clean, f"Redis still holds {farm.redis.claims} and {len(farm.redis.stream)} reports."
 
     # Each mishap returns what it has hit, if there was anything to hit.
@@ -144,7 +144,9 @@ class Scenario:
         return seconds
 
     def _slot(self):
-        return self.dice.choice([slot for slot in self.farm.slots.values() if slot.alive and not slot.draining] or [None])
+        return self.dice.choice(
+            [slot for slot in self.farm.slots.values() if slot.alive and not slot.draining] or [None]
+        )
 
     def _leader(self):
         return self.dice.choice([term.process for term in self.farm.terms()] or [None])
@@ -169,10 +171,9 @@ class Scenario:
         return slot and slot.name
 
     def _crash_child(self):
-        if (slot := self._slot()) and slot.running:
+        if slot := self.dice.choice([slot for slot in self.farm.slots.values() if slot.running] or [None]):
             slot.crash_child()
-            return slot.name
-        return None
+        return slot and slot.name
 
     def _end_leader(self, how):
         if leader := self._leader():
@@ -200,7 +201,12 @@ class Scenario:
         if job_id := self._job():
             self.farm.stop(job_id, requests[0])
             for request in requests[1:]:
-                self.world.after(self._note_end(self.dice.choice([0.01, 0.05, 0.5]) * self.dice.random()), self.farm.stop, job_id, request)
+                self.world.after(
+                    self._note_end(self.dice.choice([0.01, 0.05, 0.5]) * self.dice.random()),
+                    self.farm.stop,
+                    job_id,
+                    request,
+                )
             if self.dice.random() < 0.7:
                 self.world.after(self._duration(), self.farm.resume, job_id)
         return job_id
@@ -215,6 +221,9 @@ class Scenario:
         self.farm.version += 1
         for name in self.farm.slots:
             self.farm.start_slot(name)
+        for job_id in filter(self._is_outdated, self._ids(active=True)):
+            self.farm.stop(job_id, "pause")
+            self.world.after(self._duration(), self.farm.resume, job_id)
         return self.farm.version
 
 

@@ -121,7 +121,12 @@ class Slot:
                 yield [tasks.FailureSignal(*place, cause, isinstance(error, PermanentError), describe(error), "")]
 
     def _call(self, task, invocation, place):
-        definition, runtime, trail, depth = definitions[task.node_type], self._runtime, invocation.trail, task.key_length
+        definition, runtime, trail, depth = (
+            definitions[task.node_type],
+            self._runtime,
+            invocation.trail,
+            task.key_length,
+        )
         chunk = trail[depth] if len(trail) > depth else None
         ctx = Context(runtime, task.job, task.seed, task.node, trail[:depth], chunk, invocation.attempt)
         if definition.descriptor.batch:

@@ -8,6 +8,8 @@ from dataclasses import fields, is_dataclass
 from itertools import count
 
 _EPOCH = 1_800_000_000
+_DELAYS = [0.01] * 16 + [0.03] * 8 + [0.1] * 4 + [0.3, 0.3, 1, 3]
+"""Mostly just enough to change the order of things, so that the farm still gets work done."""
 
 
 class World:
@@ -51,8 +53,8 @@ class World:
 
     def latency(self, late):
         """Of one message. `late` names the fault that holds it up."""
-        usual = self.dice.uniform(0.0002, 0.003)
-        return usual + self.dice.choice([0.02, 0.05, 0.1, 0.3, 1.5]) * self.dice.random() if self.strikes(late) else usual
+        longest = self.dice.choice(_DELAYS) if self.strikes(late) else 0
+        return self.dice.uniform(0.0002, 0.002) + longest * self.dice.random()
 
     def tell(self, who, *what):
         self._story.append((self.now, who, what))

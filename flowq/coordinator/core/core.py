@@ -175,7 +175,7 @@ class Core:
         self._claims.audit(drained)
         self._rewind |= survey.stream_restarted
         if self._tasks.inherited:
-            registry.sweep()
+            registry.sweep(self._tasks.by_id)
         if known != registry.slots.keys() or survey.catalogs:
             context.hasten(PublishView)
 

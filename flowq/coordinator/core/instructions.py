@@ -154,9 +154,10 @@ class RemoveChannels:
 
 @dataclass(frozen=True, slots=True)
 class Sweep:
-    """Remove these slots' heartbeats, and the queues and catalogs of all that are not alive."""
+    """Remove the heartbeats of the slots that are `gone`, and every claim, queue and catalog that is not listed."""
 
     gone: list[str]
+    tasks: list[str]
     alive: list[str]
     catalogs: list[str]
 

@@ -219,10 +219,11 @@ class SlotRegistry:
         self._dead_heartbeats.append(name)
         self._context.hasten(Sweep)
 
-    def sweep(self) -> None:
+    def sweep(self, tasks: Iterable[str]) -> None:
+        """`tasks` are the open ones. An offer that was slow can bring back a claim after it was trimmed."""
         if self._context.is_due(Sweep):
             catalogs = sorted({slot.heartbeat.catalog for slot in self.slots.values() if slot.heartbeat})
-            self._context.request(Sweep(self._dead_heartbeats, list(self.slots), catalogs), _SWEEP_SECONDS)
+            self._context.request(Sweep(self._dead_heartbeats, list(tasks), list(self.slots), catalogs), _SWEEP_SECONDS)
             self._dead_heartbeats = []
 
     def blame(self, names: Iterable[str]) -> None:

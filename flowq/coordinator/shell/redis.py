@@ -91,7 +91,9 @@ class LeaderBus:
             case RemoveChannels(jobs):
                 for job in jobs:
                     self.channels.remove(job)
-            case Sweep(gone, alive, catalogs):
+            case Sweep(gone, open_tasks, alive, catalogs):
+                # First, since it is fenced.
+                self.claims.remove(self.epoch, sorted(self.claims.tasks() - set(open_tasks)))
                 if gone:
                     self.heartbeats.remove(*gone)
                 self.sender.sweep(alive)

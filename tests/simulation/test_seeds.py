@@ -1,0 +1,72 @@
+"""A few seconds of the simulator, and proof that it can fail. `make simulate` runs it for longer."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from flowq.coordinator import identity
+from flowq.coordinator.core import invocations
+from flowq.store import jobs, leadership
+from flowq.store.statements import execute
+from simulation.scenario import Scenario
+
+SEEDS = 24
+SEARCHED = 400
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_the_guarantees_hold(seed):
+    scenario = Scenario(seed)
+    try:
+        scenario.run()
+    except Exception:
+        print(*scenario.world.story()[-200:], sep="\n")
+        raise
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    seed = next(seed for seed in range(SEEDS) if Scenario(seed).run().world.faults["leader killed"])
+    code = f"from simulation.scenario import Scenario; print(Scenario({seed}).run().world.fingerprint())"
+    # Other strings hash otherwise there, and so sets have another order.
+    environment = os.environ | {"PYTHONHASHSEED": "7"}
+    there = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], env=environment)
+    assert there.decode().strip() == Scenario(seed).run().world.fingerprint()
+
+
+def first_failure(likely):
+    """`likely` is a seed that found the fault when this was written, which spares the search."""
+    for seed in (likely, *range(SEARCHED)):
+        try:
+            Scenario(seed).run()
+        except AssertionError as error:
+            print(f"Found by seed {seed}.")
+            return str(error)
+    pytest.fail(f"{SEARCHED} seeds did not notice.")
+
+
+def test_it_catches_a_commit_that_does_not_check_its_epoch(monkeypatch):
+    def unfenced(connection, sql, parameters=()):
+        return execute(connection, sql.replace("WHERE epoch = ? AND commits", "WHERE ? > 0 AND commits"), parameters)
+
+    monkeypatch.setattr(leadership, "execute", unfenced)
+    assert "commits after it was replaced" in first_failure(0)
+
+
+def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
+    def unversioned(descriptor, seed, inputs):
+        return identity.input_hash(descriptor.model_copy(update={"version": "1"}), seed, inputs)
+
+    monkeypatch.setattr(invocations, "input_hash", unversioned)
+    assert "has other results" in first_failure(0)
+
+
+def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
+    def unconditional(connection, serial, columns):
+        assignments = ", ".join(f"{column} = ?" for column in columns)
+        execute(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
+
+    monkeypatch.setattr(jobs, "set_as_leader", unconditional)
+    assert "A cancel was accepted, and the job is paused" in first_failure(0)

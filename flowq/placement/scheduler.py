@@ -27,6 +27,9 @@ _RECONSIDER_SECONDS = 0.1
 
 _FILL_SECONDS = 1.0
 
+_ARRIVAL_SECONDS = 0.1
+"""How long other new jobs leave the idle slots undivided for one whose first keys are still being made."""
+
 
 class Scheduler:
     """Decides which waiting invocations go to which slot, as late as it can.
@@ -47,13 +50,18 @@ class Scheduler:
         self._stuck: dict[PlacedTask, None] = {}
         """The followers of late tasks."""
         self._newly_idle: list[SlotState] = []
+        self._arriving: dict[JobShare, float] = {}
+        """The new jobs whose first keys are coming, with when `place` first saw each."""
 
     def admit(self, share: JobShare) -> None:
+        if not share.served:
+            self._arriving[share] = math.inf
         share.join(self._demand)
 
     def dismiss(self, share: JobShare) -> None:
         if share.demand is self._demand:
             share.join(Demand())
+            self._arriving.pop(share, None)
             self._pools.keep(queue.requirements for other in self._demand.shares for queue in other.queued)
 
     def open(self, slot: SlotState) -> None:
@@ -94,9 +102,16 @@ class Scheduler:
             if slot.review_at == review_at:
                 self._review(slot, now)
         demand, made = self._demand, []
+        if self._arriving:
+            self._arriving = {
+                share: min(seen, now)
+                for share, seen in self._arriving.items()
+                if (share.growing or share in demand.grown) and now - seen < _ARRIVAL_SECONDS
+            }
         if demand.shares and self._pools.free and (demand.grown or now >= self._next_look):
-            growing = (share for share in demand.shares if share.growing or share in demand.grown)
-            filling = {share for share in growing if self._is_filling(share, now)}
+            # Jobs that start together are evaluated apart, and the quickest must not load its model on every slot.
+            unsettled = (share for share in demand.shares if self._arriving or share.growing or share in demand.grown)
+            filling = {share for share in unsettled if self._is_filling(share, now)}
             made = self._divide_slots(filling, now)
             self._next_look = math.nextafter(now, math.inf) if filling else now + _RECONSIDER_SECONDS
         demand.grown.clear()

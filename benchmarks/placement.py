@@ -1,6 +1,9 @@
-"""What placement costs on simulated farms, in CPU time. The simulator's own time is counted in.
+"""What the coordinator's decisions cost on simulated farms: the CPU time inside `Core.handle`, and no other.
 
-The coordinator's loop turns at every message, which is the dearest case: each turn places about one task.
+That is placement, and also reading heartbeats, taking in reports and making rows and events. It leaves out the
+simulator, the kernel's steps, and the shell's work on SQL and Redis.
+
+The core gets a turn at every event, which is the dearest case: a real loop that falls behind takes several at once.
 """
 
 import time
@@ -14,16 +17,31 @@ MODELS = 50
 WAITING = 100_000
 WARM_UP = 13
 SECONDS = 10
+NARROWING = 16
+"""The core divides the window of each of many jobs by this."""
+
+
+class Timed:
+    """Stands in for a function, and adds up the CPU time of its calls."""
+
+    def __init__(self, function):
+        self._function, self.seconds = function, 0.0
+
+    def __call__(self, *arguments):
+        began = time.process_time()
+        result = self._function(*arguments)
+        self.seconds += time.process_time() - began
+        return result
 
 
 def cost(farm):
-    """The completions in a simulated second, and the CPU seconds that 1,000 of them take."""
+    """The completions in a simulated second, and the core's CPU seconds for 1,000 of them."""
     before = sum(job.settled for job in farm.run(WARM_UP).jobs)
-    began = time.process_time()
+    handle = farm.core.handle = Timed(farm.core.handle)
     farm.run(WARM_UP + SECONDS)
-    spent, done = time.process_time() - began, sum(job.settled for job in farm.jobs) - before
-    assert sum(job.share.waiting for job in farm.jobs) > 0.97 * WAITING
-    return done / SECONDS, 1000 * spent / done
+    done = sum(job.settled for job in farm.jobs) - before
+    assert farm.waiting > 0.97 * WAITING
+    return done / SECONDS, 1000 * handle.seconds / done
 
 
 def one_job():
@@ -36,12 +54,12 @@ def one_job():
 def many_jobs(jobs=500):
     farm = Farm(SLOTS, load=10, checked=False)
     for number in range(jobs):
-        farm.submit(WAITING, Stage(f"model-{number % MODELS}", 1.0), window=(WAITING + SLOTS) // jobs)
+        farm.submit(WAITING, Stage(f"model-{number % MODELS}", 1.0), window=(WAITING + SLOTS) // jobs * NARROWING)
     return farm
 
 
 def measure():
-    what = f"Placement with {SLOTS:,} simulated slots, {MODELS} models, {WAITING:,} waiting"
+    what = f"`Core.handle` alone, with {SLOTS:,} simulated slots, {MODELS} models, {WAITING:,} waiting"
     rows = []
     for name, make, target in ((what, one_job, "at most half a core"), ("The same in 500 jobs", many_jobs, "")):
         rate, cores = cost(make())

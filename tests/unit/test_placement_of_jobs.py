@@ -6,11 +6,18 @@ from collections import Counter
 
 import pytest
 
+from flowq.coordinator.core import retries
 from slot_simulator import Farm, Stage
 
 
 def endless(farm, *stages, **options):
     return farm.submit(100_000, *stages, window=200, **options)
+
+
+@pytest.fixture
+def no_retry_pause(monkeypatch):
+    """Any time that a retry then waits is placement's."""
+    monkeypatch.setattr(retries, "_FIRST_PAUSE", 0)
 
 
 def test_a_higher_priority_takes_every_slot_at_its_next_task():
@@ -48,6 +55,21 @@ def test_an_odd_slot_does_not_go_back_and_forth_between_jobs():
     for model in "abc":
         endless(farm, Stage(model))
     assert farm.run(20).loads == 8
+
+
+def test_jobs_that_start_together_divide_the_idle_slots_though_one_takes_longer_to_evaluate():
+    farm = Farm(8)
+    farm.submit(100, Stage("a"))
+    farm.submit(2000, Stage("b"))
+    assert Counter(task.model for task in farm.run(1).tasks) == {"a": 4, "b": 4}
+
+
+def test_a_job_that_takes_long_to_evaluate_keeps_idle_slots_from_another_only_briefly():
+    farm = Farm(8, checked=False)
+    quick = farm.submit(100, Stage("a"))
+    farm.submit(40_000, Stage(tags=["absent"]), window=40_000)
+    farm.run(1)
+    assert max(quick.begun) < 0.12
 
 
 def test_one_slot_is_shared_by_time_and_not_by_tasks():
@@ -93,11 +115,10 @@ def test_many_equal_jobs_do_not_push_out_each_others_models():
     assert farm.run().loads <= 60 + 4
 
 
-def test_a_dismissed_job_gets_no_more_slots():
+def test_a_paused_job_gets_no_more_slots():
     farm = Farm(2)
     stopped, other = endless(farm, Stage()), farm.submit(100, Stage())
-    farm.run(2).scheduler.dismiss(stopped.share)
-    farm.checked = False
+    farm.run(2).pause(stopped)
     farm.run(other)
     assert max(stopped.begun) < 2.3
 
@@ -145,7 +166,7 @@ def test_work_that_no_slot_can_take_waits_for_one_and_holds_up_nothing():
     assert len(farm.run().jobs[0].finished) == 4
 
 
-def test_a_retry_goes_to_another_slot_even_if_that_must_load():
+def test_a_retry_goes_to_another_slot_even_if_that_must_load(no_retry_pause):
     farm = Farm(1, holding="a", fails=lambda key: True)
     [sound] = farm.join()
     job = farm.submit(1, Stage("a"))
@@ -163,12 +184,22 @@ def test_a_slot_that_fails_everything_costs_no_item():
 
 
 @pytest.mark.parametrize("slots", [1, 2])
-def test_an_item_that_fails_everywhere_uses_up_its_retries_at_once(slots):
+def test_an_item_that_fails_everywhere_uses_up_its_retries_at_once(slots, no_retry_pause):
     farm = Farm(slots, fails=lambda key: key == 0)
     job = farm.submit(1, Stage())
     farm.run()
     assert (job.failed, len({task.slot for task in farm.tasks})) == ([0], slots)
     assert farm.now < 1
+
+
+@pytest.mark.parametrize("slots", [1, 2])
+def test_a_retry_waits_for_its_pause_and_at_most_a_tick_longer(slots):
+    farm = Farm(slots, jitter=0, fails=lambda key: True)
+    job = farm.submit(1, Stage())
+    farm.run()
+    first, second, third = job.begun
+    assert 0.25 < second - first - 0.2 < 0.25 + 0.06
+    assert 1 < third - second - 0.2 < 1 + 0.06
 
 
 def test_a_retry_returns_to_its_slot_when_the_only_other_is_taken_for_hours():
@@ -222,7 +253,7 @@ def test_any_mix_of_jobs_slots_and_faults_ends_with_every_key_settled_once(seed)
             cannot_load=dice.choice([(), (), ("b",)]),
         )
         if dice.random() < 0.4:
-            farm.at(dice.uniform(0, 5), farm.lose, slot, dice.choice([0, 2]))
+            farm.at(dice.uniform(0, 5), dice.choice([slot.leave, slot.die]))
     for _ in range(dice.randint(1, 4)):
         stages = [stage() for _ in range(dice.randint(1, 3))]
         farm.submit(dice.randint(1, 40), *stages, priority=dice.randint(0, 1), at=dice.uniform(0, 4), window=16)

@@ -256,7 +256,7 @@ def test_slots_that_come_and_go_lose_no_work_and_little_time():
     farm = Farm(8)
     job = farm.submit(800, Stage(shuffled(dict.fromkeys("abcd", 200), 0)))
     for number, slot in enumerate(list(farm.slots.values())[:4]):
-        farm.at(5 + number, farm.lose, slot)
+        farm.at(5 + number, slot.leave)
         farm.at(5 + number, farm.join)
     farm.run()
     assert len(job.finished) == 800

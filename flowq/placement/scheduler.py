@@ -96,7 +96,8 @@ class Scheduler:
         self._exclusions.exclude(slot, queue, now)
         return self._exclusions.is_excluded(slot, queue, now)
 
-    def place(self, now: float) -> list[PlacedTask]:
+    def place(self, now: float, jobs_coming: bool = False) -> list[PlacedTask]:
+        """`jobs_coming` says that more are about to be admitted."""
         while self._timers and self._timers[0][0] <= now:
             review_at, _, slot = heapq.heappop(self._timers)
             if slot.review_at == review_at:
@@ -110,7 +111,8 @@ class Scheduler:
             }
         if demand.shares and self._pools.free and (demand.grown or now >= self._next_look):
             # Jobs that start together are evaluated apart, and the quickest must not load its model on every slot.
-            unsettled = (share for share in demand.shares if self._arriving or share.growing or share in demand.grown)
+            arriving = jobs_coming or self._arriving
+            unsettled = (share for share in demand.shares if arriving or share.growing or share in demand.grown)
             filling = {share for share in unsettled if self._is_filling(share, now)}
             made = self._divide_slots(filling, now)
             self._next_look = math.nextafter(now, math.inf) if filling else now + _RECONSIDER_SECONDS

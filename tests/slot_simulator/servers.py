@@ -28,7 +28,9 @@ class Database:
         self.active = {}
 
     def carry_out(self, instruction):
-        self._clock.after(_SQL_SECONDS, lambda: self._post(self._answer(instruction)))
+        # Jobs that are listed together are not loaded at the same moment.
+        turns = 1 + 4 * (int(instruction.job) % 4) if isinstance(instruction, instructions.LoadJob) else 1
+        self._clock.after(turns * _SQL_SECONDS, lambda: self._post(self._answer(instruction)))
 
     def _answer(self, instruction):
         match instruction:

@@ -73,6 +73,8 @@ class Core:
         self._read_count = 1
         self._awaiting_commit: dict[str, None] = {}
         """The jobs whose kernels have answers coming."""
+        self._unsealed: dict[str, None] = {}
+        """The jobs that may have recorded something since the last commit began."""
         for descriptor in own_nodes:
             context.pending.changes.remember(descriptor)
         self._registry.identify_store()
@@ -216,6 +218,7 @@ class Core:
                 self._awaiting_commit.pop(job, None)
             if run and run.stepper.poll_at > context.now:
                 self.wake_at = min(self.wake_at, run.stepper.poll_at)
+        self._unsealed |= context.changed_jobs
         context.changed_jobs.clear()
 
     def _dispatch(self) -> None:
@@ -243,8 +246,9 @@ class Core:
 
     def _commit(self) -> None:
         if self._committer.is_due(hurry=self._stopping):
-            for run in self._jobs.runs.values():
+            for run in filter(None, map(self._jobs.runs.get, self._unsealed | self._context.changed_jobs)):
                 run.recorder.seal()
+            self._unsealed.clear()
             self._committer.begin()
         if self._stopping:
             self._context.hasten(Publish)

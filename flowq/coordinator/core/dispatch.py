@@ -35,8 +35,8 @@ class Dispatcher:
     def send(self) -> list[SentTask]:
         """Send what can be placed now. Returns the tasks that placement wants back."""
         context, scheduler = self._context, self._context.scheduler
-        if placed := scheduler.place(context.now):
-            owners = {run.lifecycle.share: run.lifecycle for run in self._jobs.runs.values()}
+        if placed := scheduler.place(context.now, self._jobs.is_loading):
+            owners = self._jobs.owners
             context.instructions.append(SendTasks([self._open(each, owners[each.queue.share]) for each in placed]))
             context.counters["tasks"] += len(placed)
         return [self._of_placed[each] for each in scheduler.recalls(context.now)]

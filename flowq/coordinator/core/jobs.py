@@ -23,11 +23,13 @@ from flowq.coordinator.core.events import (
     StoredJob,
 )
 from flowq.coordinator.core.instructions import ListJobs, LoadJob, Log, RemoveChannels
+from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.recorder import RunRecorder
 from flowq.coordinator.core.run import Run
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.tasks import Signals, TaskEnd, TaskTable
 from flowq.coordinator.evaluation.steps import EvaluationSpec, EvaluatorDied, unexpected
+from flowq.placement.queues import JobShare
 from flowq.protocol.errors import FlowqError, StorageUnavailable
 from flowq.protocol.jobs import Request
 
@@ -50,6 +52,7 @@ class ActiveJobs:
     def __init__(self, context: LeaderContext, tasks: TaskTable, registry: SlotRegistry) -> None:
         self._context, self._tasks, self._registry = context, tasks, registry
         self.runs: dict[str, Run] = {}
+        self.owners: dict[JobShare, Lifecycle] = {}
         self._by_evaluation: dict[int, Run] = {}
         self._evaluations = count(1)
         self.listed = False
@@ -63,6 +66,10 @@ class ActiveJobs:
         """Of each job's evaluator."""
         self._with_channels: list[str] = []
         """Jobs that have ended. Their channels must go before a new run can use them."""
+
+    @property
+    def is_loading(self) -> bool:
+        return bool(self._loading)
 
     def request_listing(self) -> None:
         context = self._context
@@ -112,6 +119,7 @@ class ActiveJobs:
             spec = EvaluationSpec(job.id, job.options, *stored.workflow, repeated, job.id in self._suspects)
             run = Run(context, self._tasks, self._registry, next(self._evaluations), recorder, job, spec, stored.nodes)
             self.runs[job.id] = self._by_evaluation[run.evaluation] = run
+            self.owners[run.lifecycle.share] = run.lifecycle
             if job.status == "queued":
                 run.start()
             self.requests[job.id] = request
@@ -210,7 +218,7 @@ class ActiveJobs:
         return unexpected(error)
 
     def _remove(self, run: Run) -> None:
-        del self.runs[run.job.id], self._by_evaluation[run.evaluation]
+        del self.runs[run.job.id], self._by_evaluation[run.evaluation], self.owners[run.lifecycle.share]
         self._share_memory()
 
     def _forget(self, job: str) -> None:

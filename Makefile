@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # A farm is many short-lived processes, and each would otherwise compile flowq anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint chaos bench diffusers clean
+.PHONY: demo test lint chaos simulate bench diffusers clean
 
 demo: $(VENV)/.flowq
 	rm -rf out/demo
@@ -24,6 +24,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 chaos: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m chaos $(ARGS)
+
+simulate: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m simulation $(ARGS)
 
 bench: $(VENV)/.test $(VENV)/.bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)

@@ -49,6 +49,8 @@ class Claim(NamedTuple):
     job: str
     node: str
     trails: list[Trail]
+    attempts: list[int] = []  # noqa: RUF012
+    """Of each trail. An earlier flowq leaves them out."""
 
 
 Cause: TypeAlias = Literal["node", "load", "memory", "storage"]
@@ -205,8 +207,8 @@ def decode_task(data: bytes) -> Task:
 
 
 def decode_claim(data: bytes) -> Claim:
-    slot, job, node, trails = _fields(data)
-    return Claim(slot, job, node, list(map(tuple, trails)))
+    slot, job, node, trails, *rest = _fields(data)
+    return Claim(slot, job, node, list(map(tuple, trails)), *rest)
 
 
 def decode_report(data: bytes) -> Report:

@@ -117,6 +117,11 @@ async def first_pixels(inputs: flowq.Inputs, outputs: flowq.Outputs) -> None:
     await outputs.emit("output", [image.to_pil().getpixel((0, 0)) async for image in inputs.stream("image")])
 
 
+@flowq.node("fault.Cached", cache=True, autosave=True)
+def cached(number: int) -> flowq.Image:
+    return flowq.Image.from_pil(PIL.Image.new("RGB", (1, 1), number))
+
+
 @flowq.node("fault.OnDevice", retries=0)
 def on_device(number: int) -> int:
     if os.getpid() != _DEVICE_OPENED_BY:

@@ -104,9 +104,9 @@ class Job(Log):
 
 
 class Rig(LiveFarm):
-    def __init__(self, folder, database=None, workers=2, coordinators=1, worker_options=(), **env):
+    def __init__(self, folder, database=None, workers=2, coordinators=1, worker_options=(), more_packs=(), **env):
         env = {"FLOWQ_LEASE_SECONDS": str(LEASE), "FAULTS_FOLDER": str(folder)} | env
-        super().__init__(folder, database, [PACK], **env)
+        super().__init__(folder, database, [PACK, *more_packs], **env)
         self.workers, self.coordinators = [], []
         self._wanted, self._worker_options = (workers, coordinators), worker_options
 

@@ -7,7 +7,6 @@ from flowq.coordinator.core import instructions as do
 from flowq.kernel.answers import Returned
 from flowq.protocol.tasks import FailureSignal, SuccessSignal
 from flowq.protocol.values import unpack
-from flowq.store import reading
 from flowq.store.rows import DONE, RETIRED, encode_trail
 from flowq.store.statements import execute
 
@@ -112,7 +111,7 @@ class Audit:
     def on_signals(self, task, signals):
         for signal in signals:
             place = task.job, task.node, signal.trail
-            if isinstance(signal, FailureSignal) and signal.cause == "node":
+            if isinstance(signal, FailureSignal) and signal.cause != "storage":
                 self._own_faults[place] += 1
             elif isinstance(signal, SuccessSignal):
                 if earlier := self._succeeded_in.get((*place, signal.input_hash)):
@@ -124,7 +123,7 @@ class Audit:
     def check_history(self, job_id):
         """Guarantees 4 and 7, over all of the job's runs."""
         api, serial = self._farm.api, self._serial(job_id)
-        job, events = api.job(job_id), api.ask(reading.events, serial, 0, 10**6)
+        job, events = api.job(job_id), self._farm.events(job_id)
         assert [event["job_seq"] for event in events] == list(range(1, job.last_seq + 1)), "Guarantee 4: job_seq."
         for seq, data in self._published[job_id].items():
             assert unpack(data) == events[seq - 1], "Guarantee 4: a client was told another event than SQL has."

@@ -63,6 +63,10 @@ class Coordinator:
             action(*arguments)
 
     def _stand_by(self):
+        self.try_to_lead()
+        self.after(0.5, self._stand_by)
+
+    def try_to_lead(self):
         if self.term is None and not self.is_cut_from_redis():
             try:
                 self.reach_sql()
@@ -70,7 +74,6 @@ class Coordinator:
                     self.term = Term(self, lease)
             except Unavailable:
                 pass
-        self.after(0.5, self._stand_by)
 
     def kill(self):
         self.alive = False
@@ -103,7 +106,7 @@ class Term:
         self.ended = False
         self._inbox, self._turn_at, self._queues, self._evaluators, self._blocked_read = [], math.inf, {}, {}, None
         self._wake(0)
-        self._renew()
+        self._after(lease.seconds / 10, self._renew)
 
     def end(self, why):
         if not self.ended:

@@ -14,7 +14,7 @@ from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.protocol.tasks import WAKE
 from flowq.sdk import registry
 from flowq.settings import Settings
-from flowq.store import jobs, pushes
+from flowq.store import jobs, pushes, reading
 from flowq.store.rows import Pinned
 from simulation.audit import Audit
 from simulation.coordinators import Coordinator
@@ -136,6 +136,9 @@ class Farm:
         self.submit(job_id, workflow, **options)
         self.wait(job_id)
         return self.api.job(job_id)
+
+    def events(self, job_id):
+        return self.api.ask(reading.events, self.api.serial(job_id), 0, 10**6)
 
     def close(self):
         for coordinator in self.coordinators:

@@ -1,5 +1,6 @@
 """One seed's jobs, users and faults, and the audit that follows them."""
 
+import re
 from contextlib import ExitStack
 from unittest import mock
 
@@ -23,6 +24,7 @@ _MESSAGE_FAULTS = {
     "SQL call fails": 0.2,
     "SQL answer lost": 0.3,
     "invocation handed back": 0.3,
+    "model fails to load": 0.1,
     "node blocks": 0.02,
     "evaluator dies": 0.01,
     "node meets a failing store": 0.5,
@@ -30,6 +32,7 @@ _MESSAGE_FAULTS = {
 """The most likely that each can be."""
 
 _MOST_JOBS = 8
+_CUT_SHORT = re.compile("died|was lost|Not run|policy is abort")
 
 _LIMITS = [
     (reuse, "_FIRST_PAGE", 1),
@@ -113,7 +116,7 @@ class Scenario:
         farm.wait(seconds=1000)
         for job_id in self.jobs:
             if self._is_outdated(job_id) or not self._ended_by_itself(job_id):
-                farm.resume(job_id)
+                farm.resume(job_id, fail_fast=0, on_error=self.jobs[job_id].final_policy)
         farm.wait(seconds=1000)
 
     def _is_outdated(self, job_id):
@@ -122,7 +125,7 @@ class Scenario:
     def _ended_by_itself(self, job_id):
         job = self.farm.api.job(job_id)
         errors = [job.error or "", *(failure["error"] for failure in self.farm.api.failures(job_id))]
-        return job.status in ("completed", "failed") and not any("died" in e or "was lost" in e for e in errors)
+        return job.status in ("completed", "failed") and not any(map(_CUT_SHORT.search, errors))
 
     def _audit(self):
         farm = self.farm
@@ -179,6 +182,14 @@ class Scenario:
         if leader := self._leader():
             leader.term.stop() if how == "stop" else leader.kill()
             self.world.after(self._duration(), self.farm.start_coordinator)
+        return leader and leader.name
+
+    def _depose_leader(self):
+        """The database's clock jumps, so a leader that is hard at work is replaced."""
+        if leader := self._leader():
+            self.farm.database.raw.execute("UPDATE leader SET expires = 1")
+            for other in self.farm.coordinators:
+                other.after(0, other.try_to_lead)
         return leader and leader.name
 
     def _wipe_redis(self):
@@ -238,6 +249,7 @@ _MISHAPS = {
     "leader frozen": lambda self: self._hold(self._leader(), "frozen_until"),
     "leader cut from Redis": lambda self: self._hold(self._leader(), "redis_cut_until"),
     "leader cut from SQL": lambda self: self._hold(self._leader(), "sql_cut_until"),
+    "leader deposed": Scenario._depose_leader,
     "Redis wiped": Scenario._wipe_redis,
     "Redis down": lambda self: self._hold(self.farm, "redis_down_until"),
     "Redis full": lambda self: self._switch_on(self.farm.redis, "full"),

@@ -12,6 +12,7 @@ from flowq.protocol.tasks import WAKE, Heartbeat, Report, decode_task
 from flowq.protocol.values import pack
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context, seed_was_read
+from flowq.sdk.frames import FrameTally
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs
 from simulation.redis import Connection
@@ -114,6 +115,9 @@ class Slot:
             if number and self.world.strikes("invocation handed back"):
                 yield [tasks.UnstartedSignal(*place)]
                 continue
+            if task.model and self.world.strikes("model fails to load"):
+                yield [tasks.FailureSignal(*place, "load", False, "The load died.", "")]
+                return
             try:
                 yield from self._call(task, invocation, place)
             except Exception as error:
@@ -133,15 +137,21 @@ class Slot:
             frames = call_batch(definition, [invocation.inputs], [ctx], runtime.blobs)
         else:
             frames = frames_of(definition, invocation.inputs, ctx, runtime.blobs)
-        latest, count, digest = {}, 0, b""
+        latest, count, digest, tally = {}, 0, b"", FrameTally(definition.descriptor)
         for frame in frames:
-            latest |= frame
+            latest |= tally.add(frame)
             if definition.generator:
                 count, digest = count + 1, hashlib.blake2b(digest + pack(frame), digest_size=16).digest()
                 assert count != invocation.frames or digest == invocation.digest, "It was given the wrong digest."
                 if count > invocation.frames:
                     yield [tasks.FrameSignal(*place, count - 1, digest, pack(frame))]
-        yield [tasks.SuccessSignal(*place, count, seed_was_read(ctx), pack(latest))]
+        notice = {"type": "log_update", "node_id": task.node, "content": "Done.", "severity": "info"}
+        lineage = [tasks.DroppedSignal(*place, tally.dropped), tasks.ClosedSignal(*place, tally.counts)]
+        yield [
+            tasks.NoticeSignal((), b"", notice),
+            *(signal for signal in lineage if signal[-1]),
+            tasks.SuccessSignal(*place, count, seed_was_read(ctx), pack(latest)),
+        ]
 
     def _send(self, report):
         self._unsent.append(report)

@@ -41,6 +41,12 @@ def pages(count: int, ctx: flowq.Context):
         yield {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
 
 
+@flowq.node("simulated.Sketch")
+def sketch(number: int, ctx: flowq.Context):
+    content = _content(0, number, "sketch")
+    return {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
+
+
 @flowq.node("simulated.Double")
 def double(number: int):
     return 2 * number
@@ -53,6 +59,11 @@ class Workload:
     expected: Any
     """From the version of `draw`: the results by name, the failures, and the hashes of the assets."""
     pushes: list = field(default_factory=list)
+
+    @property
+    def final_policy(self):
+        """Under `abort`, how far a job gets depends on timing."""
+        return self.options.get("on_error", "continue").replace("abort", "continue")
 
 
 def random_graph(dice):
@@ -79,7 +90,8 @@ def pictures(dice, count=None):
         captions = [((n,), f"{name} of {len(numbers) * with_total}") for n, name in zip(good, hashes, strict=True)]
         return {"captions": captions}, [("draw", (number,)) for number in numbers if _is_bad(number)], hashes
 
-    return Workload(flow, {"window": dice.choice([2, 1000]), "fail_fast": 0, "cache": dice.random() < 0.8}, expected)
+    options = {"window": dice.choice([2, 1000]), "fail_fast": dice.choice([0, 0, 0, 1]), "cache": dice.random() < 0.8}
+    return Workload(flow, options | {"on_error": dice.choice(["continue"] * 5 + ["abort"])}, expected)
 
 
 def booklet(dice):
@@ -90,6 +102,14 @@ def booklet(dice):
     return Workload(flow, {}, lambda _: ({"count": [((), count)]}, [], hashes))
 
 
+def sketches(dice):
+    """Images that only a result saves."""
+    flow, numbers = flowq.Workflow(), range(dice.randint(1, 12))
+    flow.output("sketches", flow.add(sketch, number=flow.each(numbers)))
+    hashes = [hashlib.sha256(_content(0, number, "sketch")).hexdigest() for number in numbers]
+    return Workload(flow, {}, lambda _: ({}, [], hashes))
+
+
 def pushed(dice):
     flow, numbers = flowq.Workflow(), [dice.randrange(100) for _ in range(dice.randint(0, 8))]
     flow.output("all", flow.collect(flow.add(double, number=flow.add("flowq.input.Stream", id="in", name="in"))))
@@ -98,4 +118,4 @@ def pushed(dice):
 
 
 def any_workload(dice):
-    return dice.choice([random_graph, random_graph, random_graph, pictures, pictures, booklet, pushed])(dice)
+    return dice.choice([random_graph, random_graph, random_graph, pictures, pictures, booklet, sketches, pushed])(dice)

@@ -45,7 +45,8 @@ class Dispatcher:
         invocations, slot = cast(list[Invocation], placed.invocations), self._registry.slots[placed.slot.name]
         node, job = invocations[0].node, owner.job
         task_id = f"{self._context.leadership.task_prefix}{next(self._numbers):016x}"
-        claim = Claim(slot.name, job.id, node.id, [invocation.trail for invocation in invocations])
+        trails, attempts = [each.trail for each in invocations], [each.attempt for each in invocations]
+        claim = Claim(slot.name, job.id, node.id, trails, attempts)
         self._of_placed[placed] = sent = SentTask(task_id, slot, claim, placed, owner, invocations)
         self._tasks.add(sent)
         slot.idle_beats = 0

@@ -86,6 +86,12 @@ class ActiveJobs:
         stale = {job for job, (commit, _) in self._not_before.items() if commit > context.committed} - {*self.requests}
         self.requests = {job.id: job.request for job in listing.jobs if job.id not in stale}
         self._not_before = {job: wait for job, wait in self._not_before.items() if job in self.requests or job in stale}
+        for unlisted in [run for job, run in self.runs.items() if job not in self.requests]:
+            # Only a leader ends a job, so this one has been replaced, which its next commit will show.
+            self._remove(unlisted)
+            unlisted.close()
+        for job in self._tasks.deferred.keys() - self.requests.keys():
+            del self._tasks.deferred[job]
         for job in self.requests:
             if run := self.runs.get(job):
                 self._pass_request_on(run)

@@ -1,10 +1,12 @@
 """Takes a task's signals, and its end, into its run. Repeated, late and stray ones change nothing."""
 
+from itertools import zip_longest
+
 from flowq.coordinator.core import retries
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import SlotRegistry
-from flowq.coordinator.core.states import MUST_RUN, SENT
+from flowq.coordinator.core.states import HELD, MUST_RUN, READY, SENT
 from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd
 from flowq.protocol.tasks import (
     ClosedSignal,
@@ -82,10 +84,14 @@ def conclude(lifecycle: Lifecycle, end: TaskEnd) -> None:
 
 
 def adopt(lifecycle: Lifecycle, task: SentTask) -> None:
-    """The invocations that an orphan is running need not be sent again."""
+    """The invocations that an orphan is running need not be sent again.
+
+    An attempt whose failure is committed is over, though its claim may linger and its report may come again.
+    """
     task.owner, task.invocations = lifecycle, []
     if node := lifecycle.nodes.get(task.claim.node):
-        for invocation in filter(None, map(node.invocations.get, task.claim.trails)):
-            if invocation.queue or invocation.trail in node.held:
+        for trail, attempt in zip_longest(task.claim.trails, task.claim.attempts):
+            invocation = node.invocations.get(trail)
+            if invocation and invocation.state in (HELD, READY) and attempt in (None, invocation.attempt):
                 invocation.move(SENT, task.id)
                 task.invocations.append(invocation)

@@ -1,0 +1,47 @@
+"""Protocol 1 as the release wrote it, so that a farm can be upgraded one host at a time."""
+
+from flowq.protocol import tasks
+
+TASK = (
+    "9c01a26964a36a6f6207a16ea3612e4201a16dcb4004000000000000cb3fe000000000000091969103c401680281a1610101c4016491a22f72"
+)
+REPORT = (
+    "9c01a173a26964a36a6f62a16e9796a56672616d659103c4016800c40164c4016694ac6c696e656167655f646f6e659103c4016891a178"
+    "94b46c696e656167655f73636f70655f636c6f7365649103c4016881a1670296b367656e65726174696f6e5f636f6d706c6574659103c4"
+    "016801c3c4016f97a76661696c7572659103c40168a46e6f6465c2a165a17493a872657475726e65649103c4016894a66e6f7469636590"
+    "c40081a474797065aa6c6f675f757064617465a4646f6e65a0cb3ff800000000000001cb3fe000000000000091a16d"
+)
+HEARTBEAT = "9d01a16201a5726561647991a3677075cb4038000000000000a463756461a16391a16d91a26964a17302a0"
+CLAIM = "9501a173a36a6f62a16e919103"
+
+
+def test_a_task_has_the_same_bytes():
+    invocation = tasks.TaskInvocation((3,), b"h", 2, {"a": 1}, 1, b"d")
+    task = tasks.Task("id", "job", 7, "n", "a.B", 1, "m", 2.5, 0.5, [invocation], ["/r"])
+    assert (tasks.decode_task(bytes.fromhex(TASK)), tasks.encode(task).hex()) == (task, TASK)
+
+
+def test_a_report_has_the_same_bytes():
+    place = (3,), b"h"
+    signals = [
+        tasks.FrameSignal(*place, 0, b"d", b"f"),
+        tasks.DroppedSignal(*place, ["x"]),
+        tasks.ClosedSignal(*place, {"g": 2}),
+        tasks.SuccessSignal(*place, 1, True, b"o"),
+        tasks.FailureSignal(*place, "node", False, "e", "t"),
+        tasks.UnstartedSignal(*place),
+        tasks.NoticeSignal((), b"", {"type": "log_update"}),
+    ]
+    report = tasks.Report("s", "id", "job", "n", signals, "done", "", 1.5, 1, 0.5, ["m"])
+    decoded = tasks.decode_report(bytes.fromhex(REPORT))
+    assert (decoded, list(map(type, decoded.signals))) == (report, list(map(type, signals)))
+    assert tasks.encode(report).hex() == REPORT
+
+
+def test_a_heartbeat_has_the_same_bytes():
+    beat = tasks.Heartbeat("b", 1, "ready", ["gpu"], 24.0, "cuda", "c", ["m"], ["id"], "s", 2, "")
+    assert (tasks.decode_heartbeat(bytes.fromhex(HEARTBEAT)), tasks.encode(beat).hex()) == (beat, HEARTBEAT)
+
+
+def test_a_claim_that_the_release_left_in_redis_is_read():
+    assert tasks.decode_claim(bytes.fromhex(CLAIM)) == tasks.Claim("s", "job", "n", [(3,)])

@@ -1,0 +1,112 @@
+"""The window bounds bytes as well as keys. The real core runs here in the simulator's farm, with no faults."""
+
+import pytest
+
+import flowq
+from flowq.coordinator.evaluation import wire
+from flowq.coordinator.evaluation.steps import StepResult
+from flowq.kernel.outbox import Outbox, Ready
+from flowq.kernel.windows import LargeValues
+from flowq.placement import queues, sizes
+from flowq.protocol.values import unpack
+from simulation.farm import Farm
+from small_nodes import CONTROL
+
+SIZE, ITEMS, FITTING = 10_000, 300, 20
+
+
+@flowq.node("large.Make")
+def make(number: int):
+    return f"{number:0{SIZE}}"
+
+
+@flowq.node("large.MakeMany")
+def make_many(count: int):
+    yield from map(make, range(count))
+
+
+@flowq.node("large.Same")
+def same(number: int):
+    return number
+
+
+@flowq.node("large.Read")
+def read(text: str, other=None):
+    return int(text[-9:])
+
+
+@pytest.fixture
+def farm(monkeypatch):
+    """`peak` is the most large values that its kernels have held."""
+    for module in (queues, sizes):
+        monkeypatch.setattr(module, "TASK_BYTES", 4 * SIZE)
+    farm, add = Farm(packs=("large.",)), LargeValues.add
+    farm.window_bytes, farm.peak = FITTING * SIZE, 0
+
+    def counting(self, *arguments):
+        add(self, *arguments)
+        farm.peak = max(farm.peak, sum(held.size >= SIZE for held in self.held.values()))
+
+    monkeypatch.setattr(LargeValues, "add", counting)
+    yield farm
+    farm.close()
+
+
+def numbers(flow):
+    return flow.add(CONTROL + "RepeatCount", count=ITEMS)
+
+
+def padded(flow, number):
+    return flow.add("nodetool.text.Concat", a="0" * SIZE, b=number)
+
+
+MAKERS = {
+    "a worker node": lambda flow: flow.add(make, number=numbers(flow)),
+    "a worker's generator": lambda flow: flow.add(make_many, count=ITEMS),
+    "a built-in node": lambda flow: padded(flow, numbers(flow)),
+    "a built-in node after a worker": lambda flow: padded(flow, flow.add(same, number=numbers(flow))),
+}
+
+
+@pytest.mark.parametrize("maker", ["a worker node", "a worker's generator", "a built-in node"])
+def test_large_values_do_not_pile_up_before_a_pool_that_has_no_slots(farm, maker):
+    flow = flowq.Workflow()
+    flow.add(read, text=MAKERS[maker](flow)).configure(tags=["absent"])
+    farm.submit("job", flow)
+    farm.world.run(30)
+    assert FITTING <= farm.peak <= 2 * FITTING
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_they_all_pass_in_the_end_and_again_on_a_resume(farm, maker):
+    flow = flowq.Workflow()
+    flow.output("read", flow.add(read, text=MAKERS[maker](flow)))
+    farm.run("job", flow)
+    farm.resume("job")
+    farm.wait()
+    assert [record["value"] for record in farm.api.outputs("job")] == list(range(ITEMS))
+    assert not farm.audit.wasted_tasks
+
+
+def test_a_job_that_must_hold_them_all_finishes(farm):
+    flow = flowq.Workflow()
+    text = MAKERS["a worker node"](flow)
+    flow.output("read", flow.add(read, text=text, other=flow.add(CONTROL + "Count", input_item=text)))
+    assert (farm.run("job", flow).status, farm.peak) == ("completed", ITEMS)
+
+
+def test_a_large_value_that_every_item_shares_counts_once(farm):
+    flow = flowq.Workflow()
+    flow.add(read, text=flow.add(make, number=1), other=numbers(flow)).configure(tags=["absent"])
+    farm.submit("job", flow)
+    farm.world.run(3)
+    assert f'"items":{ITEMS}' in farm.redis.view
+
+
+def test_a_shared_value_is_held_once_after_it_has_come_from_an_evaluators_process():
+    graph = {"nodes": list(range(1000))}
+    outbox = Outbox(ready=[Ready("node", (number,), {"model": graph, "seed": number}) for number in range(100)])
+    data = wire.encode_result(StepResult(outbox, False, None, False, [], None))
+    ready = wire.decode_result(data, unpack).outbox.ready
+    assert (ready, len({id(each.inputs["model"]) for each in ready})) == (outbox.ready, 1)
+    assert [list(each.inputs) for each in ready] == [["model", "seed"]] * 100

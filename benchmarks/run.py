@@ -5,7 +5,18 @@ import sys
 
 import rig
 
-BENCHMARKS = ["throughput", "scale", "resuming", "latency", "busy", "placement", "models", "checking", "starting"]
+BENCHMARKS = [
+    "throughput",
+    "scale",
+    "resuming",
+    "latency",
+    "isolation",
+    "busy",
+    "placement",
+    "models",
+    "checking",
+    "starting",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

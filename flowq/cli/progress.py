@@ -75,8 +75,10 @@ class _Notices:
             yield from self._check_leader(now)
 
     def _line(self, event: LogUpdate | ItemFailed) -> str | None:
-        content, severity = (event["content"], event["severity"]) if event["type"] == "log_update" else ("", "error")
-        text = content or f"Failed: {event.get('error')}"
+        if event["type"] == "log_update":
+            text, severity = event["content"], event["severity"]
+        else:
+            text, severity = f"Failed: {event['error']}", "error"
         if severity != "info":
             if text in self._warnings or len(self._warnings) > _MOST_WARNINGS:
                 return None

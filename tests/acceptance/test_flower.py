@@ -104,7 +104,7 @@ def test_an_inspected_slot_shows_no_prompt_and_drops_a_revoked_task_that_waits(f
     # The coordinator lets a task wait only behind one that is about to end, which is too brief to inspect.
     item = TaskInvocation((0,), b"", 1, {"prompt": PRIVATE}, 0, b"")
     names = {"id": "0" * 32, "job": "next", "node": "paint", "node_type": "ops.Paint", "model": ""}
-    task = Task(**names, seed=0, roots=None, key_length=1, timeout=None, budget=1, items=[item])
+    task = Task(**names, seed=0, roots=None, key_length=1, timeout=None, budget=1, invocations=[item])
     sender.send([(flower.slot.removeprefix("flowq@"), task)])
     sender.close()
 

@@ -3,7 +3,6 @@
 import gc
 import logging
 import secrets
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -55,9 +54,7 @@ class Coordinator:
         """With `gather`, no work is sent until a whole worker's slots are ready, so that all of them get some."""
         # Most of what a job holds is freed by reference counting, so cycles are looked for seldom.
         gc.freeze()
-        gc.set_threshold(20_000, 3, 3)
-        # A thread that comes back from a server waits this long for a busy one, several times in each commit.
-        sys.setswitchinterval(0.005)
+        gc.set_threshold(100_000, 3, 3)
         if any(definition.streams for definition in added_definitions()):
             self._forks.start()  # Now, so that it loads the packs as they were loaded here.
         standing_by = False

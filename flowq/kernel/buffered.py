@@ -45,7 +45,7 @@ class BufferedActor(Actor):
             stream.frames = self._local_frames(stream)
             self._begin(stream)
         else:
-            self.state.observer.entering(self.step)
+            self.state.enter(self.step)
             try:
                 frame = self._as_frame(self._definition.function(**self._arguments(trail, inputs)))
             except Exception as error:

@@ -89,12 +89,16 @@ class Evaluation:
                     large.release(payload)
             elif state.loop and state.loop.awake:
                 state.loop.turn()
+                state.called_node = True
                 budget -= 16
             elif not state.producers.release():
                 # With no work out, paused sources are what the graph waits for: it must hold more.
                 more = not state.awaited and not self.polling and state.producers.widen()
-            if expired():
-                break
+            # Only a node's own code can take long, and asking costs as much as a message does.
+            if state.called_node or not budget % 64:
+                state.called_node = False
+                if expired():
+                    break
         self._note_endings()
         return more
 

@@ -69,7 +69,7 @@ class LocalFrames(FrameStream):
     def produce(self, room: int) -> bool:
         state = self.actor.state
         for _ in range(room):
-            state.observer.entering(self.actor.step)
+            state.enter(self.actor.step)
             try:
                 frame = next(self.frames, None)
             except Exception as error:

@@ -9,7 +9,7 @@ from flowq.kernel.loop import SteppedLoop
 from flowq.kernel.messages import CLOSED, VALUE, Receiver
 from flowq.kernel.observer import Observer
 from flowq.kernel.outbox import Outbox, Result
-from flowq.kernel.windows import LargeValues, ProducerQueue, Window, Windows
+from flowq.kernel.windows import FIXED_SIZE, LargeValues, ProducerQueue, Window, Windows
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JobOptions, OnError
 from flowq.protocol.values import Trail
@@ -49,8 +49,14 @@ class EvaluationState:
         """Of generators elsewhere: frames that have come, and have no room to go out yet."""
         self.maybe_ended: list[str] = []
         self.loop: SteppedLoop | None = None
+        self.called_node = False
         self.expired: Callable[[], bool] = bool
         """Whether the caller wants this `advance` to end."""
+
+    def enter(self, step: Step) -> None:
+        """Its node's code is about to be called."""
+        self.called_node = True
+        self.observer.entering(step)
 
     def windows_of(self, levels: Scope) -> Windows:
         return tuple(dict.fromkeys(window for root in levels for window in self.windows[root]))
@@ -104,7 +110,7 @@ class Outlet:
             self.values += 1
             if port.result is not None:
                 state.outbox.results.append(Result(port.node, trail, port.handle, payload))
-            if self.receivers:
+            if self.receivers and type(payload) not in FIXED_SIZE:
                 state.large.add(payload, self._windows_behind)
         elif kind == CLOSED:
             owed[len(trail) + 1] += payload.children

@@ -14,7 +14,7 @@ from flowq.protocol.values import Trail, pack
 
 _BURST = 64
 _BYTES_PER_KEY = 4096
-_FIXED_SIZE = frozenset({int, float, bool, type(None)})
+FIXED_SIZE = frozenset({int, float, bool, type(None)})
 
 
 def size_of(value: object) -> int:
@@ -72,7 +72,7 @@ class LargeValues:
 
     def add(self, value: object, windows: Callable[[], Windows]) -> None:
         """An output has sent the value, and the kernel's queue holds it."""
-        if type(value) in _FIXED_SIZE or self.hold(value) or (size := size_of(value)) < self._large:
+        if self.hold(value) or (size := size_of(value)) < self._large:
             return
         held = self.held[id(value)] = _Held(value, size, windows())
         for window in held.windows:

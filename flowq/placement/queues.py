@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from itertools import count, islice
@@ -111,6 +111,33 @@ _Entry = tuple[Trail, int, QueuedInvocation]
 _stamps = count()
 
 
+class _ByKey:
+    """Gives the lowest trail first. Most come in order, and those need no heap."""
+
+    __slots__ = ("_heap", "_in_order")
+
+    def __init__(self) -> None:
+        self._in_order: deque[_Entry] = deque()
+        self._heap: list[_Entry] = []
+
+    def __len__(self) -> int:
+        return len(self._in_order) + len(self._heap)
+
+    def push(self, entry: _Entry) -> None:
+        if not self._in_order or self._in_order[-1][0] < entry[0]:
+            self._in_order.append(entry)
+        else:
+            heapq.heappush(self._heap, entry)
+
+    def peek(self) -> _Entry:
+        heap, in_order = self._heap, self._in_order
+        return heap[0] if heap and (not in_order or heap[0] < in_order[0]) else in_order[0]
+
+    def pop(self) -> _Entry:
+        heap, in_order = self._heap, self._in_order
+        return heapq.heappop(heap) if heap and (not in_order or heap[0] < in_order[0]) else in_order.popleft()
+
+
 class ReadyQueue:
     """One job's waiting invocations of one node, with one model and the same requirements.
 
@@ -137,8 +164,8 @@ class ReadyQueue:
         """When it was last served, or began to wait."""
         self.served = False
         self.retries: dict[QueuedInvocation, None] = {}
-        self._heap: list[_Entry] = []
-        self._kinds: dict[Hashable, list[_Entry]] = {}
+        self._all = _ByKey()
+        self._kinds: dict[Hashable, _ByKey] = defaultdict(_ByKey)
 
     def add(self, invocation: QueuedInvocation, now: float) -> None:
         share, demand = self.share, self.share.demand
@@ -156,15 +183,15 @@ class ReadyQueue:
             self.retries[invocation] = None
             return
         entry = (invocation.trail, invocation.stamp, invocation)
-        heapq.heappush(self._heap, entry)
+        self._all.push(entry)
         if self.batch > 1:
-            heapq.heappush(self._kinds.setdefault(invocation.kind, []), entry)
+            self._kinds[invocation.kind].push(entry)
 
     def remove(self, invocation: QueuedInvocation) -> None:
         self._discard([invocation])
 
     def _discard(self, invocations: list[QueuedInvocation]) -> None:
-        """Their entries in the heaps stay behind, and are skipped when they come up."""
+        """Their entries stay behind, and are skipped when they come up."""
         share = self.share
         for invocation in invocations:
             invocation.queue, invocation.stamp = None, -1
@@ -173,7 +200,7 @@ class ReadyQueue:
         share.waiting -= len(invocations)
         share.demand.items[self.model] -= len(invocations)
         if not self.waiting:
-            self._heap.clear()
+            self._all = _ByKey()
             self._kinds.clear()
             del share.queued[self]
             if not share.waiting:
@@ -185,10 +212,9 @@ class ReadyQueue:
         return next(iter(self.retries)) if self.retries else self._lowest()
 
     def _lowest(self) -> QueuedInvocation:
-        heap = self._heap
-        while heap[0][1] != heap[0][2].stamp:
-            heapq.heappop(heap)
-        return heap[0][2]
+        while (entry := self._all.peek())[1] != entry[2].stamp:
+            self._all.pop()
+        return entry[2]
 
     @property
     def has_full_batch(self) -> bool:
@@ -208,13 +234,15 @@ class ReadyQueue:
             del taken[max(TASK_BYTES // max(1, *(invocation.size for invocation in taken)), 1) :]
         else:
             taken, kind, room = [], self._lowest().kind, TASK_BYTES
-            heap = self._kinds.get(kind, self._heap)
-            while heap and len(taken) < size and room > 0:
-                _, stamp, invocation = heapq.heappop(heap)
+            entries = self._kinds.get(kind, self._all)
+            for _ in range(len(entries)):
+                _, stamp, invocation = entries.pop()
                 if invocation.stamp == stamp:
                     taken.append(invocation)
                     room -= invocation.size
-            if not heap:
+                    if len(taken) == size or room <= 0:
+                        break
+            if not entries:
                 self._kinds.pop(kind, None)
         self._discard(taken)
         return taken

@@ -13,7 +13,7 @@ TASK_SECONDS = 0.25
 LATE_SECONDS = 2 * TASK_SECONDS
 """After this, a slot hands back the items of its task that it has not begun."""
 
-_MAX_TASK = 512
+_MAX_TASK = 2048
 
 
 def task_size(slot: SlotState, queue: ReadyQueue, pool: Pool, timings: Timings) -> int:

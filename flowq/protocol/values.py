@@ -69,14 +69,18 @@ class _Packers(threading.local):
         self.renew()
 
     def renew(self) -> None:
-        self.pack: Callable[[object], bytes] = msgpack.Packer(default=_extend, unicode_errors="surrogatepass").pack
+        self.pack: Callable[[object], bytes] = msgpack.Packer(default=_extend).pack
 
 
 _packers = _Packers()
 
 
 def pack(value: object) -> bytes:
-    packed = _packers.pack(value)
+    try:
+        packed = _packers.pack(value)
+    except UnicodeEncodeError:
+        # Half a surrogate pair, as in a path that is not UTF-8. Allowing for it always would cost each text a copy.
+        return bytes(msgpack.packb(value, default=_extend, unicode_errors="surrogatepass"))
     if len(packed) > 1 << 20:
         _packers.renew()  # Its buffer never shrinks.
     return packed

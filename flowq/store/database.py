@@ -11,6 +11,7 @@ from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import redacted
+from flowq.store.statements import change
 
 T = TypeVar("T")
 
@@ -103,10 +104,10 @@ class Database:
     def write(self) -> Iterator[Connection]:
         """One transaction. SQLite's takes the write lock at once, since a later upgrade could not wait for it."""
         with self.engine.connect() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            change(connection, "BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
             try:
                 yield connection
-                connection.exec_driver_sql("COMMIT")
+                change(connection, "COMMIT")
             except BaseException:
                 with suppress(exc.SQLAlchemyError):
                     if not connection.invalidated:

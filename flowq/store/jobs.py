@@ -14,7 +14,7 @@ from flowq.protocol.values import pack
 from flowq.store import tables
 from flowq.store.database import Database
 from flowq.store.rows import ActiveJob, Pinned, storable
-from flowq.store.statements import execute, insert
+from flowq.store.statements import change, execute, insert
 
 _jobs = tables.jobs
 DELETING = "deleting"
@@ -115,13 +115,16 @@ def _announce(
 
 def set_as_leader(connection: Connection, serial: int, columns: Mapping[str, Any]) -> None:
     """Ending a run clears the job's request. A cancel that came while a pause was being committed takes effect here."""
-    this_job = select(_jobs).where(_jobs.c.serial == serial).with_for_update()
-    cancelled = columns.get("status") == "paused" and connection.execute(this_job).one().request == "cancel"
+    cancelled = columns.get("status") == "paused" and _locked(connection, serial).request == "cancel"
     assignments = ", ".join(f"{column} = ?" for column in columns)
-    execute(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
+    change(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
     if cancelled:
-        row = connection.execute(this_job).one()
+        row = _locked(connection, serial)
         _move(connection, row, "cancelled", row.run, ended_at=time.time())
+
+
+def _locked(connection: Connection, serial: int) -> Row[Any]:
+    return connection.execute(select(_jobs).where(_jobs.c.serial == serial).with_for_update()).one()
 
 
 def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None) -> None:

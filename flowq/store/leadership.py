@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from flowq.store.database import Database
 from flowq.store.rows import Changes
-from flowq.store.statements import execute
+from flowq.store.statements import change, execute
 from flowq.store.writing import write
 
 # PostgreSQL's own timeout ends a transaction that is idle, but not one whose client froze halfway through a statement.
@@ -38,7 +38,7 @@ class Lease:
         with self.database.write() as connection:
             renewal = f"UPDATE leader SET commits = commits + 1, cursor = ?, expires = {self.database.now} + ?"
             values = (cursor, self.seconds, self.epoch, self.commits)
-            if execute(connection, f"{renewal} WHERE epoch = ? AND commits = ?", values).rowcount:
+            if change(connection, f"{renewal} WHERE epoch = ? AND commits = ?", values):
                 began = time.monotonic()
                 write(connection, changes)
                 if time.monotonic() - began > self.seconds / 4:

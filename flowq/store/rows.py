@@ -1,5 +1,6 @@
 """What goes into SQL and comes back, as plain values. The coordinator's core uses these, and knows no database."""
 
+import functools
 import json
 import struct
 from collections.abc import Mapping
@@ -23,13 +24,18 @@ ItemKey: TypeAlias = tuple[int, str, bytes]
 """A job's serial number, a node and an encoded trail."""
 
 
+@functools.cache
+def _trail_format(length: int) -> struct.Struct:
+    return struct.Struct(f">{length}I")
+
+
 def encode_trail(trail: Trail) -> bytes:
     """These sort as the trails do."""
-    return struct.pack(f">{len(trail)}I", *trail)
+    return _trail_format(len(trail)).pack(*trail)
 
 
 def decode_trail(data: bytes) -> Trail:
-    return struct.unpack(f">{len(data) // 4}I", data)
+    return _trail_format(len(data) // 4).unpack(data)
 
 
 def storable(text: str) -> str:

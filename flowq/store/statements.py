@@ -5,13 +5,15 @@ a busy thread takes longer than writing a hundred rows.
 """
 
 import functools
+import sqlite3
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from itertools import chain
 from typing import Any
 
-from sqlalchemy import Connection, LargeBinary, Table
+from sqlalchemy import Connection, LargeBinary, Table, exc
 
+_SQLITE_ROWS = 256
 _STATEMENT_BYTES = 64 << 20
 """PostgreSQL refuses a statement of a gigabyte, however often it is tried."""
 
@@ -21,6 +23,19 @@ def execute(connection: Connection, sql: str, parameters: Any = ()) -> Any:
     return connection.exec_driver_sql(
         sql if connection.dialect.name == "sqlite" else sql.replace("?", "%s"), parameters
     )
+
+
+def change(connection: Connection, sql: str, parameters: tuple[Any, ...] = ()) -> int:
+    """As `execute`, for a statement of a commit. Returns how many rows it has changed.
+
+    SQLite needs less time for such a statement than SQLAlchemy does, so there it goes straight to the driver.
+    """
+    if not isinstance(driver := connection.connection.driver_connection, sqlite3.Connection):
+        return int(execute(connection, sql, parameters).rowcount)
+    try:
+        return driver.execute(sql, parameters).rowcount
+    except sqlite3.Error as error:
+        raise exc.DBAPIError.instance(sql, (), error, sqlite3.Error) from error
 
 
 def event_of(row: str) -> str:
@@ -55,13 +70,11 @@ def insert(connection: Connection, table: Table, rows: Collection[tuple[Any, ...
 
 
 def _insert_in_sqlite(connection: Connection, table: Table, rows: list[tuple[Any, ...]], ending: str) -> None:
-    marks, start = f"({', '.join('?' * len(table.columns))})", 0
-    # Few sizes, so that each stays prepared.
-    for size in (512, 64, 8, 1):
-        if stop := (len(rows) - start) // size * size:
-            groups = [tuple(chain.from_iterable(rows[at : at + size])) for at in range(start, start + stop, size)]
-            connection.exec_driver_sql(f"INSERT INTO {table.name} VALUES {', '.join([marks] * size)}{ending}", groups)
-            start += stop
+    marks = f"({', '.join('?' * len(table.columns))})"
+    for start in range(0, len(rows), _SQLITE_ROWS):
+        part = rows[start : start + _SQLITE_ROWS]
+        sql = f"INSERT INTO {table.name} VALUES {', '.join([marks] * len(part))}{ending}"
+        change(connection, sql, tuple(chain.from_iterable(part)))
 
 
 def execute_among(connection: Connection, sql: str, rows: Iterable[tuple[Any, ...]]) -> None:
@@ -74,7 +87,7 @@ def execute_among(connection: Connection, sql: str, rows: Iterable[tuple[Any, ..
         groups[row[:-1]].append(row[-1])
     for fixed, values in groups.items():
         for statement, parameters in _among(sql, fixed, values):
-            connection.exec_driver_sql(statement, parameters)
+            change(connection, statement, parameters)
 
 
 def _among(sql: str, fixed: tuple[Any, ...], values: list[bytes]) -> Iterable[tuple[str, tuple[Any, ...]]]:

@@ -4,7 +4,7 @@ import re
 from contextlib import ExitStack
 from unittest import mock
 
-from flowq.coordinator.core import context, lifecycle, reuse
+from flowq.coordinator.core import answers, context, reuse
 from flowq.store import jobs
 from simulation import workloads
 from simulation.farm import Farm
@@ -39,7 +39,7 @@ _LIMITS = [
     (reuse, "_LARGEST_PAGE", 3),
     (reuse, "_BLOBS_PER_CHECK", 2),
     (reuse, "_PAGE_BYTES", 500),
-    (lifecycle, "_MOST_ANSWER_BYTES", 100),
+    (answers, "_MOST_BYTES", 100),
     (context, "_MOST_PENDING_ROWS", 4),
 ]
 """Some seeds lower these, so that small jobs reach what is there for large ones."""

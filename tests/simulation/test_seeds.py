@@ -10,7 +10,7 @@ import pytest
 from flowq.coordinator import identity
 from flowq.coordinator.core import invocations
 from flowq.store import jobs, leadership
-from flowq.store.statements import execute
+from flowq.store.statements import change
 from simulation.scenario import Scenario
 
 SEEDS = 16
@@ -49,9 +49,9 @@ def first_failure(likely):
 
 def test_it_catches_a_commit_that_does_not_check_its_epoch(monkeypatch):
     def unfenced(connection, sql, parameters=()):
-        return execute(connection, sql.replace("WHERE epoch = ? AND commits", "WHERE ? > 0 AND commits"), parameters)
+        return change(connection, sql.replace("WHERE epoch = ? AND commits", "WHERE ? > 0 AND commits"), parameters)
 
-    monkeypatch.setattr(leadership, "execute", unfenced)
+    monkeypatch.setattr(leadership, "change", unfenced)
     assert "commits after it was replaced" in first_failure(6)
 
 
@@ -66,7 +66,7 @@ def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
 def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
     def unconditional(connection, serial, columns):
         assignments = ", ".join(f"{column} = ?" for column in columns)
-        execute(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
+        change(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
 
     monkeypatch.setattr(jobs, "set_as_leader", unconditional)
     assert "A cancel was accepted, and the job is paused" in first_failure(20)

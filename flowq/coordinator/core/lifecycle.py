@@ -1,9 +1,9 @@
 """The moves of a run's invocations between their `states`, with what each records and tells the kernel."""
 
 import heapq
-from collections import deque
 from itertools import count
 
+from flowq.coordinator.core.answers import Answers
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.recorder import RunRecorder
@@ -16,56 +16,6 @@ from flowq.protocol.values import Frame, Trail
 
 _MAX_INPUTS = 256 << 20
 """Celery sends a task in base64, and Redis takes no value above 512 MB."""
-
-_MOST_ANSWER_BYTES = 32 << 20
-
-
-class Answers:
-    """What the kernel has yet to be told. An answer that records something waits for its commit."""
-
-    def __init__(self, context: LeaderContext) -> None:
-        self._context = context
-        self._ready: list[Answer] = []
-        self._ready_bytes = 0
-        self._uncommitted: deque[tuple[int, list[Answer], list[int]]] = deque()
-        """By commit: the answers, and their sizes."""
-        self.bytes = 0
-
-    def add(self, answer: Answer, size: int = 0) -> None:
-        self._ready.append(answer)
-        self._ready_bytes += size
-        self.bytes += size
-
-    def add_after_commit(self, answer: Answer, size: int = 0) -> None:
-        commit = self._context.await_commit()
-        if not self._uncommitted or self._uncommitted[-1][0] != commit:
-            self._uncommitted.append((commit, [], []))
-        _, answers, sizes = self._uncommitted[-1]
-        answers.append(answer)
-        sizes.append(size)
-        self.bytes += size
-
-    @property
-    def any_ready(self) -> bool:
-        while self._uncommitted and self._uncommitted[0][0] <= self._context.committed:
-            _, answers, sizes = self._uncommitted.popleft()
-            self._ready += answers
-            self._ready_bytes += sum(sizes)
-        return bool(self._ready)
-
-    def take(self) -> list[Answer]:
-        taken, self._ready = self._ready, []
-        self.bytes, self._ready_bytes = self.bytes - self._ready_bytes, 0
-        return taken
-
-    @property
-    def is_empty(self) -> bool:
-        return not (self._ready or self._uncommitted)
-
-    @property
-    def overflowing(self) -> bool:
-        """The kernel is not taking them, so no more should be made."""
-        return self.bytes > _MOST_ANSWER_BYTES
 
 
 class Lifecycle:

@@ -20,7 +20,7 @@ from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.values import BlobReference, Frame, pack, references_in
 from flowq.store.rows import BROKEN, DONE, PARTIAL, encode_trail, storable
 
-_SCALARS = (str, int, float, bool)
+_SCALARS = frozenset({str, int, float, bool})
 _MAY_HOLD_BLOBS = b"sha256"
 _LARGEST = 500_000_000
 """Bytes in one row. A database refuses a gigabyte, and PostgreSQL sends twice what it holds."""

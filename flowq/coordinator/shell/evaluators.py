@@ -1,4 +1,4 @@
-"""The core's instructions for evaluations. Each has a thread, and one that cannot be trusted also has a process."""
+"""The core's instructions for evaluations. One that cannot be trusted on a thread gets a process."""
 
 from flowq.coordinator.core.events import CoreEvent, Evaluated, EvaluationFailed
 from flowq.coordinator.core.instructions import CloseEvaluation, Evaluate, EvaluationInstruction, StartEvaluation
@@ -7,21 +7,21 @@ from flowq.coordinator.evaluation.evaluator import Evaluator
 from flowq.coordinator.evaluation.planning import runs_user_code
 from flowq.coordinator.evaluation.process import EvaluatorProcess, ForkServer
 from flowq.coordinator.evaluation.steps import EvaluationSpec
-from flowq.coordinator.shell.threads import Inbox, ThreadGroup
+from flowq.coordinator.shell.threads import Threads, WorkQueue
 from flowq.sdk.interfaces import Blobs, ChannelLog
 
 
 class _Hosted:
-    """One evaluation. Its evaluator is made, stepped and closed on its own thread."""
+    """One evaluation. Its evaluator is made, stepped and closed through a queue of its own."""
 
     def __init__(
-        self, spec: EvaluationSpec, inbox: Inbox, blobs: Blobs, channels: ChannelLog, forks: ForkServer
+        self, spec: EvaluationSpec, threads: Threads, blobs: Blobs, channels: ChannelLog, forks: ForkServer
     ) -> None:
         self._spec, self._blobs, self._channels, self._forks = spec, blobs, channels, forks
         self._evaluator: Evaluator | EvaluatorProcess | None = None
         self._closed = self._stepping = False
         self.activity: Activity | None = None
-        self.thread: ThreadGroup[Evaluate | CloseEvaluation] = ThreadGroup(f"job {spec.job}", inbox, self._perform)
+        self.queue: WorkQueue[Evaluate | CloseEvaluation] = WorkQueue(threads, self._perform)
 
     def _start(self) -> Evaluator | EvaluatorProcess:
         spec = self._spec
@@ -52,22 +52,21 @@ class _Hosted:
         self._closed = True
         if self._stepping and isinstance(self._evaluator, EvaluatorProcess):
             self._evaluator.kill()
-        self.thread.submit(instruction)
-        self.thread.close()
+        self.queue.submit(instruction)
 
 
 class Evaluators:
     """Hosts the running jobs' evaluations, and reports any whose node has passed its time limit."""
 
-    def __init__(self, inbox: Inbox, blobs: Blobs, channels: ChannelLog, forks: ForkServer) -> None:
-        self._inbox, self._blobs, self._channels, self._forks = inbox, blobs, channels, forks
+    def __init__(self, threads: Threads, blobs: Blobs, channels: ChannelLog, forks: ForkServer) -> None:
+        self._threads, self._blobs, self._channels, self._forks = threads, blobs, channels, forks
         self._hosted: dict[int, _Hosted] = {}
 
     def submit(self, instruction: EvaluationInstruction) -> None:
         if isinstance(instruction, Evaluate):
-            self._hosted[instruction.evaluation].thread.submit(instruction)
+            self._hosted[instruction.evaluation].queue.submit(instruction)
         elif isinstance(instruction, StartEvaluation):
-            hosted = _Hosted(instruction.spec, self._inbox, self._blobs, self._channels, self._forks)
+            hosted = _Hosted(instruction.spec, self._threads, self._blobs, self._channels, self._forks)
             self._hosted[instruction.evaluation] = hosted
         else:
             self._hosted.pop(instruction.evaluation).close(instruction)
@@ -76,7 +75,7 @@ class Evaluators:
         """That much time has passed since the last call. The core ends such a job, and closes its evaluation."""
         for evaluation, hosted in list(self._hosted.items()):
             if hosted.activity and (step := hosted.activity.overdue(seconds)):
-                self._inbox.put(EvaluationFailed(evaluation, timed_out(step)))
+                self._threads.post(EvaluationFailed(evaluation, timed_out(step)))
 
     def close(self) -> None:
         for evaluation in list(self._hosted):

@@ -1,10 +1,12 @@
 """A leader's term: the loop that feeds the core, and the threads around it."""
 
+import functools
 import logging
 import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar, get_args
 
@@ -18,7 +20,7 @@ from flowq.coordinator.evaluation.process import ForkServer
 from flowq.coordinator.shell import sql, store
 from flowq.coordinator.shell.evaluators import Evaluators
 from flowq.coordinator.shell.redis import LeaderBus
-from flowq.coordinator.shell.threads import Inbox, ThreadGroup
+from flowq.coordinator.shell.threads import Threads, WorkQueue
 from flowq.protocol.liveness import Liveness
 from flowq.store.database import reason, retrying
 from flowq.store.leadership import Lease
@@ -43,10 +45,12 @@ class _Renew:
 
 
 class LeaderLoop:
-    """Gives the core each batch of events, and hands its instructions to the threads that carry them out.
+    """Gives the core its events, and hands its instructions to the queues that carry them out.
 
-    The loop itself waits for nothing but the next event. Beside it, a watchdog has the lease renewed and the liveness
-    probe answered for as long as the loop keeps turning, and holds the nodes in the coordinator to their time limit.
+    The core takes one turn at a time, under a lock, on whichever thread has brought an answer: waking another thread
+    would take longer than most turns do. The main thread only gives it a turn when time has passed. Beside them, a
+    watchdog has the lease renewed and the liveness probe answered for as long as turns are taken, and holds the nodes
+    in the coordinator to their time limit.
     """
 
     def __init__(
@@ -60,66 +64,74 @@ class LeaderLoop:
         stop: threading.Event,
     ) -> None:
         self._core, self._lease, self._bus, self._liveness, self._stop = core, lease, bus, liveness, stop
-        inbox: Inbox = SimpleQueue()
-        self._inbox, self._ended = inbox, threading.Event()
+        self._lock, self._ended, threads = threading.Lock(), threading.Event(), Threads(self._post)
+        self._alarms: SimpleQueue[BaseException | None] = SimpleQueue()
+        """Wakes the main thread, with an error if the term must end."""
+        self._sleeps_until = 0.0
         self._turned_at = self._renewed_at = time.monotonic()
         self._renewing = False
         self._checks = ThreadPoolExecutor(64, "blob check")
-        self._evaluators = Evaluators(inbox, blobs, bus.channels, forks)
-        self._writer: ThreadGroup[WriterInstruction | _Renew] = ThreadGroup("SQL writer", inbox, self._write)
-        self._on_redis: list[ThreadGroup[instructions.RedisInstruction]] = [
-            ThreadGroup(f"Redis {name}", inbox, bus.carry_out) for name in ("reader", "tasks", "upkeep")
-        ]
-        groups: dict[Any, ThreadGroup[Any] | Evaluators] = {
-            instructions.WriterInstruction: self._writer,
-            instructions.LookUpInstruction: ThreadGroup("SQL look-up", inbox, self._look_up, 4),
-            instructions.StoreInstruction: ThreadGroup(
-                "blob store", inbox, lambda work: store.carry_out(blobs, work, self._checks.map), 8
-            ),
-            instructions.ReadReports: self._on_redis[0],
-            instructions.TaskInstruction: self._on_redis[1],
-            instructions.UpkeepInstruction: self._on_redis[2],
-            instructions.EvaluationInstruction: self._evaluators,
+        self._evaluators = Evaluators(threads, blobs, bus.channels, forks)
+        self._writer: WorkQueue[WriterInstruction | _Renew] = WorkQueue(threads, self._write)
+        self._on_redis = reader, tasks, upkeep = [WorkQueue(threads, bus.carry_out) for _ in range(3)]
+        on_store = functools.partial(store.carry_out, blobs, each=self._checks.map)
+        queues: dict[Any, Callable[[Any], None]] = {
+            WriterInstruction: self._writer.submit,
+            LookUpInstruction: WorkQueue(threads, self._look_up, width=4).submit,
+            instructions.StoreInstruction: WorkQueue(threads, on_store, width=8).submit,
+            instructions.ReadReports: reader.submit,
+            instructions.TaskInstruction: tasks.submit,
+            instructions.UpkeepInstruction: upkeep.submit,
+            instructions.EvaluationInstruction: self._evaluators.submit,
+            Log: _log,
+            StepDown: _step_down,
         }
-        self._groups = list(groups.values())
-        self._routes: dict[type, Callable[[Any], None]] = {
-            kind: group.submit for kinds, group in groups.items() for kind in get_args(kinds) or [kinds]
-        }
-        self._routes |= {Log: _log, StepDown: _step_down}
+        self._routes = {kind: route for kinds, route in queues.items() for kind in get_args(kinds) or [kinds]}
 
     def lead(self) -> None:
         """Returns when told to stop. Raises Deposed or Fenced when another has taken over."""
         threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
         try:
-            self._turn([])
             while not self._stop.is_set():
-                self._turn(self._next_events())
+                self._tick()
             self._turn([StopRequested()])
             deadline = time.monotonic() + _STOP_SECONDS
             while not self._core.has_stopped and time.monotonic() < deadline:
-                self._turn(self._next_events())
+                self._tick()
         finally:
-            self._ended.set()
-            for group in self._groups:
-                group.close()
+            with self._lock:
+                self._ended.set()
+            self._evaluators.close()
             self._checks.shutdown(wait=False, cancel_futures=True)
 
-    def _next_events(self) -> list[CoreEvent]:
-        try:
-            posted = [self._inbox.get(timeout=max(self._core.wake_at - time.monotonic(), 0.001))]
-        except Empty:
-            return []
-        events = []
-        for event in posted + [self._inbox.get() for _ in range(self._inbox.qsize())]:
-            if isinstance(event, BaseException):
-                raise event
-            events.append(event)
-        return events
+    def _tick(self) -> None:
+        self._turn([])
+        self._sleeps_until = self._core.wake_at
+        with suppress(Empty):
+            if error := self._alarms.get(timeout=max(self._sleeps_until - time.monotonic(), 0.001)):
+                raise error
+
+    def _post(self, answer: CoreEvent | BaseException) -> None:
+        if isinstance(answer, BaseException):
+            self._alarms.put(answer)
+            return
+        self._turn([answer])
+        if self._core.wake_at < self._sleeps_until:
+            self._sleeps_until = 0
+            self._alarms.put(None)
 
     def _turn(self, events: Iterable[CoreEvent]) -> None:
-        self._turned_at = time.monotonic()
-        for instruction in self._core.handle(events, self._turned_at, time.time()):
-            self._routes[type(instruction)](instruction)
+        with self._lock:
+            if self._ended.is_set():
+                return
+            self._turned_at = time.monotonic()
+            try:
+                for instruction in self._core.handle(events, self._turned_at, time.time()):
+                    self._routes[type(instruction)](instruction)
+            except BaseException as error:
+                # Before the lock is let go: after half a turn, nothing more may be committed.
+                self._alarms.put(error)
+                self._ended.set()
 
     def _write(self, work: WriterInstruction | _Renew) -> CoreEvent | None:
         if not isinstance(work, _Renew):
@@ -146,21 +158,21 @@ class LeaderLoop:
 
     def _is_turning(self) -> bool:
         now = time.monotonic()
-        stuck = any(now - (group.busy_since or now) > _REDIS_CALL_SECONDS for group in self._on_redis)
+        stuck = any(now - (queue.busy_since or now) > _REDIS_CALL_SECONDS for queue in self._on_redis)
         return not stuck and now - self._turned_at < self._lease.seconds / 2
 
     def _watch(self) -> None:
         looked_at, warned = time.monotonic(), False
         while not self._ended.wait(_WATCH_SECONDS):
             earlier, looked_at = looked_at, time.monotonic()
-            # Capped, since the whole process may have been frozen.
-            self._evaluators.enforce_limits(min(looked_at - earlier, 1))
             if not self._is_turning():
                 if not warned and looked_at - self._turned_at > self._lease.seconds and looked_at - earlier < 1:
                     warned = True
                     log.error("The coordinator is stuck. It lets its lease run out, and fails its liveness probe.")
                 continue
             warned = False
+            # Capped, since the whole process may have been frozen.
+            self._evaluators.enforce_limits(min(looked_at - earlier, 1))
             self._liveness.alive_for(self._lease.seconds)
             if not self._renewing and looked_at - self._renewed_at > self._lease.seconds / 10:
                 self._renewing, self._renewed_at = True, looked_at

@@ -1,50 +1,111 @@
-"""Threads that carry out instructions, and post the answers to the leader's loop."""
+"""Queues of instructions, and the threads that they share."""
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
-from queue import SimpleQueue
-from typing import Generic, TypeAlias, TypeVar
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any, Generic, TypeAlias, TypeVar
 
 from flowq.coordinator.core.events import CoreEvent
 
 T = TypeVar("T")
 
-Inbox: TypeAlias = "SimpleQueue[CoreEvent | BaseException]"
-"""An exception ends the leader's term."""
+Post: TypeAlias = Callable[[CoreEvent | BaseException], None]
+"""Takes an answer to the core. An exception ends the leader's term."""
+
+_Work: TypeAlias = "tuple[WorkQueue[Any], Any]"
+_IDLE_SECONDS = 30
 
 
-class ThreadGroup(Generic[T]):
-    """With one thread, the work is done in order.
+class _Local(threading.local):
+    posting = False
+    kept: "_Work | None" = None
 
-    Unlike the standard library's pools, these never keep the process alive: one may be stuck for good.
+
+class Threads:
+    """Gives each queue that has work a thread at once, so no queue ever waits for another.
+
+    A thread that has posted an answer goes on with the first instruction that this led to. So a report is committed,
+    evaluated and followed by the next task on one thread, and nobody has to be woken on the way.
+
+    Unlike the standard library's pools, these threads never keep the process alive: one may be stuck for good.
     """
 
-    def __init__(self, name: str, inbox: Inbox, perform: Callable[[T], CoreEvent | None], size: int = 1) -> None:
-        self._inbox, self._perform, self._size = inbox, perform, size
-        self._work: SimpleQueue[T | None] = SimpleQueue()
+    def __init__(self, post: Post) -> None:
+        self.post, self.lock = post, threading.Lock()
+        self._idle: list[SimpleQueue[_Work]] = []
+        self._local = _Local()
+
+    def start(self, item: _Work) -> None:
+        if self._local.posting and self._local.kept is None:
+            self._local.kept = item
+            return
+        with self.lock:
+            mailbox = self._idle.pop() if self._idle else None
+        if mailbox is None:
+            mailbox = SimpleQueue()
+            threading.Thread(target=self._serve, args=(mailbox,), daemon=True).start()
+        mailbox.put(item)
+
+    def _serve(self, mailbox: "SimpleQueue[_Work]") -> None:
+        while True:
+            with suppress(Empty):
+                item: _Work | None = mailbox.get(timeout=_IDLE_SECONDS)
+                while item:
+                    item = self._run(*item)
+                with self.lock:
+                    self._idle.append(mailbox)
+                continue
+            with self.lock:
+                if mailbox in self._idle:
+                    self._idle.remove(mailbox)
+                    return
+
+    def _run(self, queue: "WorkQueue[T]", work: T) -> "_Work | None":
+        """Returns what this thread does next."""
+        local = self._local
+        answer = queue.perform(work)
+        local.posting = True
+        if answer is not None:
+            self.post(answer)
+        # Only now, so that a queue's answers are posted in its order.
+        queue.go_on()
+        kept, local.kept, local.posting = local.kept, None, False
+        return kept
+
+
+class WorkQueue(Generic[T]):
+    """Carries out at most `width` of its instructions at a time. With one, they are done in order."""
+
+    def __init__(self, threads: Threads, perform: Callable[[T], CoreEvent | None], width: int = 1) -> None:
+        self._threads, self._perform, self._free = threads, perform, width
+        self._waiting: deque[T] = deque()
         self.busy_since: float | None = None
-        """Meaningful with one thread."""
-        for _ in range(size):
-            threading.Thread(target=self._run, name=name, daemon=True).start()
+        """Meaningful with a width of one."""
 
     def submit(self, work: T) -> None:
-        self._work.put(work)
+        with self._threads.lock:
+            if not self._free:
+                self._waiting.append(work)
+                return
+            self._free -= 1
+        self._threads.start((self, work))
 
-    def _run(self) -> None:
-        while (work := self._work.get()) is not None:
-            self.busy_since = time.monotonic()
-            try:
-                answer: CoreEvent | BaseException | None = self._perform(work)
-            except BaseException as error:
-                answer = error
+    def perform(self, work: T) -> CoreEvent | BaseException | None:
+        self.busy_since = time.monotonic()
+        try:
+            return self._perform(work)
+        except BaseException as error:
+            return error
+        finally:
             self.busy_since = None
-            if answer is not None:
-                self._inbox.put(answer)
-            # Or the last commit's rows would be held until there is another.
-            del work, answer
 
-    def close(self) -> None:
-        """They end once they have done what was submitted."""
-        for _ in range(self._size):
-            self._work.put(None)
+    def go_on(self) -> None:
+        with self._threads.lock:
+            if not self._waiting:
+                self._free += 1
+                return
+            work = self._waiting.popleft()
+        self._threads.start((self, work))

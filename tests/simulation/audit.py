@@ -105,8 +105,8 @@ class Audit:
                     assert self._published[job_id].setdefault(seq, data) == data, "Guarantee 4: a job_seq is reused."
 
     def on_crash(self, task):
-        if len(task.invocations) == 1:
-            self._crashes[task.job, task.node, task.invocations[0].trail] += 1
+        """Whichever invocation is then the only one without an answer is rightly charged."""
+        self._crashes.update((task.job, task.node, invocation.trail) for invocation in task.invocations)
 
     def on_signals(self, task, signals):
         for signal in signals:

@@ -33,6 +33,8 @@ class SlotState:
     free: Availability | None = None
     counted_for: JobShare | None = None
     last_share: JobShare | None = None
+    lead: float = 0.0
+    """How long a task needs to reach it and become ready to begin, which is long on a distant host."""
     review_at: float = math.inf
     """When the passing of time alone will change `free`."""
 

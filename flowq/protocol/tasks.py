@@ -8,7 +8,12 @@ from typing import Any, Final, Literal, NamedTuple, TypeAlias
 from flowq.protocol.events import NodeNotice
 from flowq.protocol.values import Trail, Values, pack, unpack
 
-PROTOCOL: Final = 1
+PROTOCOL: Final = 2
+_READABLE = (1, PROTOCOL)
+"""Of reports and claims, which outlive an upgrade in Redis. Protocol 2 only added fields, at their ends."""
+
+SPILL_BYTES: Final = 1 << 20
+"""A task or report that is larger leaves its content in the blob store, which suits large transfers and slow lines."""
 
 
 class TaskInvocation(NamedTuple):
@@ -40,6 +45,10 @@ class Task(NamedTuple):
     invocations: list[TaskInvocation]
     roots: tuple[str, ...] | None = None
     """The only folders from which it may load weights, if it is held to any."""
+    batch: int = 0
+    """The most invocations that one call may take, if that is to be fewer than its node allows."""
+    spilled: str = ""
+    """The blob that has its invocations, if they are too large for a message."""
 
 
 class Claim(NamedTuple):
@@ -91,6 +100,10 @@ class SuccessSignal(NamedTuple):
     seeded: bool
     """It read its context's seed."""
     outputs: bytes
+    started: float | None = None
+    """When its call began, in seconds since 1970 by the slot's clock."""
+    seconds: float | None = None
+    """In the node, without loading a model or waiting for an input. A batch's time is divided among its members."""
 
 
 class FailureSignal(NamedTuple):
@@ -150,6 +163,25 @@ class Report(NamedTuple):
     succeeded: int = 0
     load_seconds: float = 0.0
     models: list[str] | None = None
+    computed: bool = False
+    """Its calls are over and the slot has gone on, but its results are still being stored. The ending follows.
+
+    This report and the ending both have the measurements, from `seconds` on.
+    """
+    spilled: str = ""
+    """The blob that has its signals, if they are too large for a message."""
+    node_seconds: float = 0.0
+    """In the node, also for the calls that failed."""
+    slot_seconds: float = 0.0
+    """From when the slot turned to it until its last call was over, with loading and waiting for the line."""
+    waited: float = 0.0
+    """For how long the slot had had nothing to do before that."""
+    batch: int = 0
+    """The most invocations that one successful call took."""
+    batch_limit: int = 0
+    """If a batch ran out of memory: the size that the slot went on with."""
+    memory_share: float = 0.0
+    """Of its card's memory, the most that was in use during its calls. 0 where that is not known."""
 
 
 START: Final = "0-0"
@@ -157,6 +189,18 @@ START: Final = "0-0"
 
 WAKE: Final = Report("", "")
 """From a client: the jobs table has changed."""
+
+
+class SlotSeconds(NamedTuple):
+    """Where a slot's time has gone since it started. At any moment exactly one of these grows."""
+
+    busy: float = 0.0
+    """In a node."""
+    loading: float = 0.0
+    line: float = 0.0
+    """Waiting for Redis or the blob store: for a claim, for an input, or for room behind the call."""
+    waiting: float = 0.0
+    """For work."""
 
 
 class Heartbeat(NamedTuple):
@@ -173,12 +217,18 @@ class Heartbeat(NamedTuple):
     """Names the descriptors of the nodes that it has."""
     models: list[str]
     tasks: list[str]
-    """Those that it is running."""
+    """Those that it holds: about to run, running, or being stored and reported."""
     storage: str
     """The identity of its blob store, or nothing while it cannot read that."""
     peers: int
     """How many slots its worker has."""
     error: str
+    seconds: SlotSeconds = SlotSeconds()
+    lead: float = 0.0
+    """How long a task needs from leaving the coordinator until it can begin here, with its inputs and its claim."""
+    trouble: str = ""
+    """Why its results are not getting stored."""
+    price_per_hour: float | None = None
 
 
 def encode(message: Task | Claim | Report | Heartbeat) -> bytes:
@@ -193,9 +243,9 @@ class OtherProtocol(ValueError):
         super().__init__(f"it speaks protocol {version!r:.20}, and this flowq speaks {PROTOCOL}")
 
 
-def _fields(data: bytes) -> list[Any]:
+def _fields(data: bytes, readable: tuple[int, ...] = (PROTOCOL,)) -> list[Any]:
     version, *fields = unpack(data)
-    if version != PROTOCOL:
+    if version not in readable:
         raise OtherProtocol(version)
     return list(fields)
 
@@ -207,15 +257,16 @@ def decode_task(data: bytes) -> Task:
 
 
 def decode_claim(data: bytes) -> Claim:
-    slot, job, node, trails, *rest = _fields(data)
+    slot, job, node, trails, *rest = _fields(data, _READABLE)
     return Claim(slot, job, node, list(map(tuple, trails)), *rest)
 
 
 def decode_report(data: bytes) -> Report:
-    fields = _fields(data)
+    fields = _fields(data, _READABLE)
     fields[4] = [_SIGNALS[kind](tuple(trail), *rest) for kind, trail, *rest in fields[4]]
     return Report(*fields)
 
 
 def decode_heartbeat(data: bytes) -> Heartbeat:
-    return Heartbeat(*_fields(data))
+    beat = Heartbeat(*_fields(data))
+    return beat._replace(seconds=SlotSeconds(*beat.seconds))

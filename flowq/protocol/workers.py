@@ -30,6 +30,8 @@ class WorkerSetup:
     max_models: int | None = None
     model_budget_gb: float | None = None
     drain_seconds: float = 25
+    price_per_hour: float | None = None
+    """Of one slot."""
     json_logs: bool = False
     # The supervisor fills these in for each slot.
     device: str = "cpu"

@@ -147,6 +147,7 @@ class SlotRegistry:
             context.log(f"Joined, tagged: {', '.join(beat.tags) or 'nothing'}.", slot=slot.name)
         slot.raw, slot.heard, slot.heartbeat = raw, context.now, beat
         slot.idle_beats = slot.idle_beats + 1 if not beat.tasks else 0
+        placement.lead = beat.lead
         self._check_store(slot)
         if (placement.tags, placement.vram_gb) != (frozenset(beat.tags), beat.vram_gb):
             context.scheduler.close(placement)

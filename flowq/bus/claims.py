@@ -115,8 +115,11 @@ class Claims:
     def claim(self, task: str) -> bool:
         return bool(self._scripts[_CLAIM]([self._claims], [task]))
 
-    def stands(self, task: str) -> bool:
-        """Without an epoch Redis was wiped, and nobody has cancelled anything."""
+    def withdrawn(self, tasks: Sequence[str]) -> set[str]:
+        """Those whose claims were removed. Without an epoch Redis was wiped, and nobody has cancelled anything."""
         with self._redis.pipeline(transaction=False) as pipe:
-            has_epoch, has_entry = pipe.exists(self._epoch).hexists(self._claims, task).execute()
-        return bool(has_entry or not has_epoch)
+            pipe.exists(self._epoch)
+            for task in tasks:
+                pipe.hexists(self._claims, task)
+            has_epoch, *standing = pipe.execute()
+        return {task for task, stands in zip(tasks, standing, strict=True) if has_epoch and not stands}

@@ -41,7 +41,18 @@ class Reports:
         self._trim = bus.redis.register_script(_TRIM)
 
     def send(self, report: Report) -> None:
-        self._redis.xadd(self._stream, {"m": encode(report)})
+        self.send_encoded([encode(report)])
+
+    def send_encoded(self, reports: list[bytes]) -> None:
+        """In one round trip. After an error, any of them may have arrived."""
+        if len(reports) == 1:
+            self._redis.xadd(self._stream, {"m": reports[0]})
+            return
+        # All or none, or a later one could arrive without an earlier one that a full server refused.
+        with self._redis.pipeline(transaction=True) as pipe:
+            for report in reports:
+                pipe.xadd(self._stream, {"m": report})
+            pipe.execute()
 
     def read(self, cursor: str, wait: float, count: int) -> ReportPage:
         """The reports after `cursor`. It waits that long for the first."""

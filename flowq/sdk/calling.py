@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import Frame, Values
 from flowq.sdk.context import Context, batch_context
-from flowq.sdk.conversion import to_plain
+from flowq.sdk.conversion import Deferral, to_plain
 from flowq.sdk.definition import Definition
 from flowq.sdk.frames import FrameTally
 from flowq.sdk.interfaces import Blobs
@@ -50,25 +50,33 @@ def _call(definition: Definition, arguments: Values, ctx: Context) -> Any:
     return _wait(given) if inspect.iscoroutine(given) else given
 
 
-def _frame(definition: Definition, given: object, tally: FrameTally | None, blobs: Blobs) -> Frame:
+def _frame(definition: Definition, given: object, tally: FrameTally | None, blobs: Blobs | Deferral) -> Frame:
     if definition.outputs is None:
         return {"output": to_plain(given, blobs)}
     frame: Frame = to_plain((tally or FrameTally(definition.descriptor)).add(definition.frame(given)), blobs)
     return frame
 
 
-def frames_of(definition: Definition, inputs: Values, ctx: Context, blobs: Blobs) -> Iterator[Frame]:
-    """A generator's frames as it yields them, or a plain function's one."""
+def frames_of(
+    definition: Definition, inputs: Values, ctx: Context, blobs: Blobs, deferral: Deferral | None = None
+) -> Iterator[Frame]:
+    """A generator's frames as it yields them, or a plain function's one. With a `deferral`, nothing is stored."""
     given = _call(definition, definition.arguments(inputs, blobs), ctx)
     if not definition.generator:
-        yield _frame(definition, given, None, blobs)
+        yield _frame(definition, given, None, deferral or blobs)
         return
     tally = FrameTally(definition.descriptor)
     for each in _iterate(given) if inspect.isasyncgen(given) else given:
-        yield _frame(definition, each, tally, blobs)
+        yield _frame(definition, each, tally, deferral or blobs)
 
 
-def call_batch(definition: Definition, inputs: list[Values], contexts: list[Context], blobs: Blobs) -> list[Frame]:
+def call_batch(
+    definition: Definition,
+    inputs: list[Values],
+    contexts: list[Context],
+    blobs: Blobs,
+    deferral: Deferral | None = None,
+) -> list[Frame]:
     """One frame for each invocation. They must agree on all inputs that the batch does not vary."""
     batch = definition.descriptor.batch
     assert batch
@@ -81,4 +89,4 @@ def call_batch(definition: Definition, inputs: list[Values], contexts: list[Cont
             f"{definition.type} was called with a batch of {len(inputs)} and returned {gave}. "
             "Return a list with one result for each, in order."
         )
-    return [_frame(definition, one, None, blobs) for one in given]
+    return [_frame(definition, one, None, deferral or blobs) for one in given]

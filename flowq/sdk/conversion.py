@@ -14,13 +14,46 @@ from pydantic import BaseModel, RootModel
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import is_reference
 from flowq.sdk.interfaces import Blobs
-from flowq.sdk.media import File, Image, Media, stored
+from flowq.sdk.media import File, Image, Media, memory_of, stored
 
 _SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 _MAX_DEPTH = 100
 
 
-def to_plain(value: Any, blobs: Blobs | None, depth: int = 0) -> Any:
+class PendingReference(dict[str, Any]):
+    """The reference to an image or a file that is not stored yet. `store` fills in its hash and size."""
+
+    def __init__(self, media: Media, memory: int) -> None:
+        super().__init__(to_plain(media._reference, None))
+        self._media: Media | None = media
+        self.memory = memory
+
+    def encode(self) -> None:
+        assert self._media is not None
+        self._media._encode()
+
+    def store(self, blobs: Blobs) -> None:
+        assert self._media is not None
+        reference = stored(self._media, blobs)
+        self["sha256"], self["size"], self._media = reference["sha256"], reference["size"], None
+
+
+class Deferral:
+    """Given to `to_plain` in place of the store, it leaves a `PendingReference` for whatever needs storing."""
+
+    def __init__(self, blobs: Blobs) -> None:
+        self.blobs, self.is_used = blobs, False
+
+    def pending_in(self, value: object) -> list[PendingReference]:
+        if not self.is_used:
+            return []
+        if isinstance(value, PendingReference):
+            return [value]
+        parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+        return [found for part in parts if type(part) not in _SCALARS for found in self.pending_in(part)]
+
+
+def to_plain(value: Any, blobs: Blobs | Deferral | None, depth: int = 0) -> Any:
     """A copy of the value as plain data. Images go to `blobs` and leave a reference behind."""
     if type(value) in _SCALARS:
         return value
@@ -33,8 +66,22 @@ def to_plain(value: Any, blobs: Blobs | None, depth: int = 0) -> Any:
     if isinstance(value, Media):
         if blobs is None:
             raise PermanentError("An image cannot be saved in a workflow. Give the path of its file instead.")
+        if isinstance(blobs, Deferral):
+            if (memory := memory_of(value)) is not None and _holds_no_media(value._reference):
+                blobs.is_used = True
+                return PendingReference(value, memory)
+            blobs = blobs.blobs
         return to_plain(stored(value, blobs), blobs, depth + 1)
     return to_plain(_simplified(value), blobs, depth + 1)
+
+
+def _holds_no_media(reference: object) -> bool:
+    """An image's metadata may hold another image, which is rare enough to be stored at once."""
+    try:
+        to_plain(reference, None)
+    except PermanentError:
+        return False
+    return True
 
 
 def _plain_key(name: object) -> str | int:

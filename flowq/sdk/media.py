@@ -1,18 +1,42 @@
 """Images and files as nodes see them. Between nodes they travel as references; their bytes load on demand."""
 
+import copy
 import hashlib
 import io
 import os
+import threading
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Self, Unpack
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Literal, Self, Unpack, cast
 
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.values import BlobDetails, BlobReference
 from flowq.sdk.decoding import read_header, read_pixels
+from flowq.sdk.encoding import encode
 from flowq.sdk.interfaces import Blobs
 
 if TYPE_CHECKING:
     import PIL.Image
+
+ENCODING: ContextVar[Literal["now", "later", "as in format 1"]] = ContextVar("encoding", default="now")
+"""When `Image.from_pil` encodes. A slot says "later", so that it happens behind the call unless the node looks."""
+
+_WORTH_DEFERRING = 64 * 64
+"""Pixels."""
+_DEFERRABLE_MODES = {"png": ("RGB", "RGBA", "L", "LA"), "jpeg": ("RGB", "L"), "webp": ("RGB", "RGBA")}
+_DEFERRABLE_OPTIONS: dict[str, Any] = {
+    "compress_level": int, "exif": bytes, "extra": bytes, "icc_profile": bytes | None, "lossless": bool, "method": int,
+    "optimize": bool, "pnginfo": object, "quality": int, "subsampling": int, "xmp": bytes,
+}  # fmt: skip
+"""With any other, Pillow may need more than a copy of the pixels, or may refuse, which the node should hear at once."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Unencoded:
+    picture: "PIL.Image.Image"
+    options: dict[str, Any]
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 class Media:
@@ -23,6 +47,20 @@ class Media:
     def __init__(self, reference: BlobReference, content: bytes | Blobs) -> None:
         self._reference = reference
         self._content = content
+        self._unencoded: _Unencoded | None = None
+
+    def _encode(self) -> None:
+        """Make the file, if that was put off."""
+        if unencoded := self._unencoded:
+            with unencoded.lock:
+                if self._unencoded:
+                    data = self._content = encode(unencoded.picture, str(self._reference["format"]), unencoded.options)
+                    self._reference["sha256"], self._reference["size"] = hashlib.sha256(data).hexdigest(), len(data)
+                    self._unencoded = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._encode()
+        return vars(self)
 
     @classmethod
     def _from_content(cls, data: bytes, **fields: Unpack[BlobDetails]) -> Self:
@@ -30,9 +68,11 @@ class Media:
 
     @property
     def sha256(self) -> str:
+        self._encode()
         return str(self._reference["sha256"])
 
     def open(self) -> BinaryIO:
+        self._encode()
         return io.BytesIO(self._content) if isinstance(self._content, bytes) else self._content.open(self.sha256)
 
     def to_bytes(self) -> bytes:
@@ -63,12 +103,20 @@ class Media:
 
 def stored(media: Media, blobs: Blobs) -> BlobReference:
     """Put the content in the blob store if it is not there, and return the reference that stands for it."""
+    media._encode()
     if isinstance(media._content, bytes):
         blobs.put(media._content)
     elif media._content is not blobs and not blobs.touch(media.sha256):  # One farm's result is another's parameter.
         with media.open() as content:
             blobs.put_stream(content)
     return media._reference.copy()
+
+
+def memory_of(media: Media) -> int | None:
+    """The bytes that it holds in memory until it is stored, or None if it is in a store."""
+    if unencoded := media._unencoded:
+        return 4 * unencoded.picture.width * unencoded.picture.height
+    return len(media._content) if isinstance(media._content, bytes) else None
 
 
 class File(Media):
@@ -98,9 +146,14 @@ class Image(Media):
         format = "jpeg" if format.lower() == "jpg" else format.lower()
         if (format == "jpeg" and image.mode not in ("RGB", "L")) or (format == "png" and image.mode == "CMYK"):
             image = image.convert("RGB")
-        encoded = io.BytesIO()
-        image.save(encoded, format, **options)
-        return cls._described(encoded.getvalue(), format, image.size, metadata)
+        if (when := ENCODING.get()) != "later" or not _is_deferrable(image, format, options):
+            return cls._described(
+                encode(image, format, options, when != "as in format 1"), format, image.size, metadata
+            )
+        deferred = cls._described(b"", format, image.size, metadata)
+        # Copies, since the node may go on to change its picture.
+        deferred._unencoded = _Unencoded(image.copy(), copy.deepcopy(options))
+        return deferred
 
     @classmethod
     def from_bytes(cls, data: bytes, *, metadata: dict[str, Any] | None = None) -> Self:
@@ -134,7 +187,15 @@ class Image(Media):
 
     def to_pil(self) -> "PIL.Image.Image":
         """Its pixels, turned upright if its EXIF data says so."""
+        decoded_ahead = getattr(self._content, "decoded", None)
+        if picture := decoded_ahead and decoded_ahead(self.sha256):
+            return cast("PIL.Image.Image", picture)
         return read_pixels(io.BytesIO(self.to_bytes()), str(self.metadata.get("source") or "The image"))
 
     def __repr__(self) -> str:
         return f"<Image {self.width}x{self.height} {self.format} {self.sha256[:12]}>"
+
+
+def _is_deferrable(image: "PIL.Image.Image", format: str, options: dict[str, Any]) -> bool:
+    plain = all(isinstance(value, _DEFERRABLE_OPTIONS.get(name, ())) for name, value in options.items())
+    return plain and image.mode in _DEFERRABLE_MODES.get(format, ()) and image.width * image.height >= _WORTH_DEFERRING

@@ -1,4 +1,6 @@
-"""Protocol 1 as the release wrote it, so that a farm can be upgraded one host at a time."""
+"""Protocol 1 as the release wrote it. Its reports and claims outlive an upgrade in Redis, and are still read."""
+
+import pytest
 
 from flowq.protocol import tasks
 
@@ -15,13 +17,13 @@ HEARTBEAT = "9d01a16201a5726561647991a3677075cb4038000000000000a463756461a16391a
 CLAIM = "9501a173a36a6f62a16e919103"
 
 
-def test_a_task_has_the_same_bytes():
-    invocation = tasks.TaskInvocation((3,), b"h", 2, {"a": 1}, 1, b"d")
-    task = tasks.Task("id", "job", 7, "n", "a.B", 1, "m", 2.5, 0.5, [invocation], ["/r"])
-    assert (tasks.decode_task(bytes.fromhex(TASK)), tasks.encode(task).hex()) == (task, TASK)
+@pytest.mark.parametrize(("decode", "message"), [(tasks.decode_task, TASK), (tasks.decode_heartbeat, HEARTBEAT)])
+def test_a_host_that_was_not_upgraded_is_told_apart(decode, message):
+    with pytest.raises(tasks.OtherProtocol, match="it speaks protocol 1, and this flowq speaks 2"):
+        decode(bytes.fromhex(message))
 
 
-def test_a_report_has_the_same_bytes():
+def test_a_report_that_the_release_left_in_redis_is_read():
     place = (3,), b"h"
     signals = [
         tasks.FrameSignal(*place, 0, b"d", b"f"),
@@ -35,12 +37,6 @@ def test_a_report_has_the_same_bytes():
     report = tasks.Report("s", "id", "job", "n", signals, "done", "", 1.5, 1, 0.5, ["m"])
     decoded = tasks.decode_report(bytes.fromhex(REPORT))
     assert (decoded, list(map(type, decoded.signals))) == (report, list(map(type, signals)))
-    assert tasks.encode(report).hex() == REPORT
-
-
-def test_a_heartbeat_has_the_same_bytes():
-    beat = tasks.Heartbeat("b", 1, "ready", ["gpu"], 24.0, "cuda", "c", ["m"], ["id"], "s", 2, "")
-    assert (tasks.decode_heartbeat(bytes.fromhex(HEARTBEAT)), tasks.encode(beat).hex()) == (beat, HEARTBEAT)
 
 
 def test_a_claim_that_the_release_left_in_redis_is_read():

@@ -73,8 +73,8 @@ class Redis:
         self.claims[task][0] = True
         return True
 
-    def stands(self, task):
-        return task in self.claims or not self.epoch
+    def withdrawn(self, tasks):
+        return {task for task in tasks if self.epoch and task not in self.claims}
 
     def send_report(self, report):
         self._grow()

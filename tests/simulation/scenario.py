@@ -16,6 +16,8 @@ _MESSAGE_FAULTS = {
     "report lost": 0.05,
     "report repeated": 0.3,
     "report late": 0.3,
+    "report spilled": 0.3,
+    "upload slow": 0.6,
     "heartbeat lost": 0.5,
     "request late": 0.3,
     "answer late": 0.3,

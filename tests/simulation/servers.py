@@ -77,6 +77,10 @@ class Store(MemoryBlobs):
             self.shielded.add(sha256)
         return sha256 in self.content
 
+    def remove(self, sha256, _older_than):
+        self._reach()
+        self.content.pop(sha256, None)
+
     def identity(self):
         self._reach()
         return "store"

@@ -19,6 +19,7 @@ from simulation.redis import Connection
 from simulator import MemoryRuntime
 
 _catalogs = {}
+_MOST_BEHIND = 8
 
 
 def _catalog(descriptors):
@@ -37,6 +38,8 @@ class Slot:
         self.alive, self.draining = True, False
         self.frozen_until = self.cut_until = 0
         self.running, self._cancelled = None, False
+        self._behind = {}
+        """By id, the tasks whose results are being stored: the signals that wait for that."""
         self._catalog = _catalog(farm.worker_nodes())
         self._runtime = MemoryRuntime()
         self._runtime.blobs, self._runtime.models = GuardedBlobs(farm.store), {"version": farm.version}
@@ -58,17 +61,21 @@ class Slot:
 
     def _beat(self):
         self._beats += 1
-        state, running = "draining" if self.draining else "ready", [self.running.id] if self.running else []
+        state, running = "draining" if self.draining else "ready", self._held()
         models = [self._model] if self._model else []
         beat = Heartbeat(self.boot, self._beats, state, [], 0, "cpu", self._catalog[0], models, running, "store", 1, "")
         with suppress(BusError):
-            self._cancelled |= bool(self.running and not self._redis.stands(self.running.id))
+            self._cancelled |= bool(self.running and self._redis.withdrawn([self.running.id]))
             if not self.world.strikes("heartbeat lost"):
                 self._redis.beat(self.name, beat, self._catalog[1])
             if self._beats == 1:
                 self._redis.send_report(WAKE)
         self._take_task()
         self._after(0.4, self._beat)
+
+    def _held(self):
+        ending = (report.task for report in self._unsent if report.ending)
+        return list(dict.fromkeys([*self._behind, *ending, *([self.running.id] if self.running else [])]))
 
     def notice_task(self):
         self._after(0, self._take_task)
@@ -86,6 +93,8 @@ class Slot:
         self.running, self._cancelled = task, False
         load = self.world.dice.uniform(0, 0.3) if task.model not in ("", self._model) else 0
         self._model = task.model or self._model
+        if len(self._behind) < _MOST_BEHIND and self.world.strikes("upload slow"):
+            self._behind[task.id] = []
         self._after(load, self._work, task, self._signals(task), Report(self.name, task.id, load_seconds=load))
 
     def _work(self, task, signals, ending):
@@ -94,7 +103,7 @@ class Slot:
             return
         group = None if self._cancelled else next(signals, None)
         if group is None:
-            self._send(ending._replace(job=task.job, node=task.node, ending="done", models=[self._model]))
+            self._end(task, ending._replace(job=task.job, node=task.node, ending="done", models=[self._model]))
             return
         seconds = self.world.dice.choice(self.farm.node_seconds) * self.world.dice.uniform(0.5, 1.5)
         if isinstance(group[-1], tasks.SuccessSignal):
@@ -103,9 +112,31 @@ class Slot:
 
     def _made(self, task, signals, ending, group):
         if self.running is task:
-            self.farm.audit.on_signals(task, group)
-            self._send(Report(self.name, task.id, task.job, task.node, group))
+            self._behind[task.id].append(group) if task.id in self._behind else self._report(task, group)
             self._work(task, signals, ending)
+
+    def _report(self, task, group):
+        self.farm.audit.on_signals(task, group)
+        report = Report(self.name, task.id, task.job, task.node, group)
+        with suppress(OSError):
+            if self.world.strikes("report spilled"):
+                report = report._replace(signals=[], spilled=self.farm.store.put(tasks.encode(report)))
+        self._send(report)
+
+    def _end(self, task, ending):
+        if task.id not in self._behind:
+            self._send(ending)
+            return
+        self._send(ending._replace(ending=None, computed=True))
+        self.running = None
+        self._after(self.world.dice.uniform(0, 4), self._stored, task, ending)
+        self._take_task()
+
+    def _stored(self, task, ending):
+        if task.id in self._behind:
+            for group in self._behind.pop(task.id):
+                self._report(task, group)
+            self._send(ending)
 
     def _signals(self, task):
         for number, invocation in enumerate(task.invocations):
@@ -184,6 +215,9 @@ class Slot:
         """Its node's process dies."""
         if (task := self.running) and not any(report.ending for report in self._unsent):
             self.farm.audit.on_crash(task)
+            behind, self._behind = self._behind, {}
+            for other in sorted(behind.keys() - {task.id}):
+                self._send(Report(self.name, other, ending="done"))
             self.running, self._model = task._replace(), ""
             self._send(Report(self.name, task.id, ending="crashed", detail="signal 9 (SIGKILL)"))
 

@@ -32,7 +32,7 @@ def test_random_commands_get_the_same_answers(valkey, seed):
                 (claims.take_back, model.take_back, epoch, names),
                 (claims.remove, model.remove_claims, epoch, names),
                 *[(claims.claim, model.claim, names[0])] * 2,
-                (claims.stands, model.stands, names[0]),
+                (claims.withdrawn, model.withdrawn, names),
                 (claims.tasks, model.tasks),
                 (claims.known_epoch, model.known_epoch),
                 (reports.send, model.send_report, Report("slot", str(number))),

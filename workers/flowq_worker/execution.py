@@ -1,52 +1,42 @@
-"""Runs one task's invocations. Each gets its own answer, and whatever is not answered goes back to the coordinator."""
+"""Runs one task's calls, on the nodes' thread. Whatever is not answered goes back to the coordinator."""
 
-import hashlib
-import logging
 import time
-import traceback
 from collections import deque
 from contextlib import suppress
+from typing import Any
 
-from flowq.protocol import tasks
-from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
-from flowq.protocol.logs import concerning, redacted
-from flowq.protocol.tasks import Cause, Task, TaskInvocation
+from flowq.protocol.errors import Cancelled
+from flowq.protocol.logs import concerning
+from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context, seed_was_read
-from flowq.sdk.frames import FrameTally
+from flowq.sdk.conversion import Deferral
+from flowq.sdk.media import ENCODING
 from flowq.sdk.registry import definitions
+from flowq_worker.answers import Answers, Failure, Frames, Timing, began_in_format_1
 from flowq_worker.deadline import TimedOut
-from flowq_worker.models import free_memory, is_out_of_memory
-from flowq_worker.reporter import Reporter
+from flowq_worker.held import HeldTask
+from flowq_worker.models import free_memory, is_out_of_memory, peak_memory_share
 from flowq_worker.runtime import SlotRuntime
-
-log = logging.getLogger(__name__)
-
-_MAX_FRAME = 128 << 20
-_MAX_ERROR = 4000
-
-
-def _packed(frame: Frame) -> bytes:
-    if len(packed := pack(frame)) > _MAX_FRAME:
-        raise PermanentError(
-            f"An output takes {len(packed) >> 20} MB, and the limit is {_MAX_FRAME >> 20}. "
-            "Return pictures as flowq.Image, and yield long lists item by item."
-        )
-    return packed
+from flowq_worker.shared import BUSY, WAITING, Stage
 
 
 class Execution:
-    """One task on a slot: it groups the invocations into batches, calls the node, and reports on each."""
+    """One task on a slot: it groups the invocations into batches, calls the node, and leaves the rest to `Answers`."""
 
-    def __init__(self, task: Task, runtime: SlotRuntime, reporter: Reporter) -> None:
-        self._task, self._runtime, self._reporter = task, runtime, reporter
+    def __init__(self, task: Task, held: HeldTask, runtime: SlotRuntime) -> None:
+        self._task, self._held, self._runtime = task, held, runtime
         self._definition = definitions[task.node_type]
         self._descriptor = self._definition.descriptor
+        self._answers = Answers(held, self._descriptor, runtime.uploader, runtime.reporter)
+        self._deferral = Deferral(runtime.blobs)
         self._unstarted = deque(self._calls())
         self._began = time.monotonic()
         self._seconds = 0.0
-        self.succeeded = self.failed = 0
+        self._batch = self._batch_limit = 0
+        self.returned = self.raised = 0
+        """How many invocations' calls have."""
 
     def _batch_kind(self, invocation: TaskInvocation) -> bytes:
         batch = self._descriptor.batch
@@ -60,28 +50,44 @@ class Execution:
         kinds: dict[bytes, list[TaskInvocation]] = {}
         for invocation in self._task.invocations:
             kinds.setdefault(self._batch_kind(invocation), []).append(invocation)
-        return [
-            invocations[start : start + batch.size]
-            for invocations in kinds.values()
-            for start in range(0, len(invocations), batch.size)
-        ]
+        size = min(batch.size, self._task.batch or batch.size)
+        return [alike[start : start + size] for alike in kinds.values() for start in range(0, len(alike), size)]
 
-    def run(self) -> None:
-        runtime = self._runtime
-        runtime.begin(self._task)
+    def run(self, turned_at: float, waited: float) -> None:
+        """Returns when the calls are over. The slot turned to the task at that time, having waited that long."""
+        runtime, held = self._runtime, self._held
+        runtime.begin(self._task, held)
+        busy = runtime.clock.totals[BUSY]
         # Taken first, so that the task does some work however small its budget is.
         invocations = self._take()
-        self._reporter.begin(self._task, self._hand_back_if_late)
+        runtime.reporter.on_tick = self._hand_back_if_late
         with suppress(Cancelled):
             while invocations:
                 self._attempt(invocations)
-                self._reporter.flush_if_full()
+                if self._unstarted:
+                    runtime.wait_for_room(held)
                 invocations = self._take()
-        self._reporter.end(
-            seconds=self._seconds,
-            succeeded=self.succeeded,
-            load_seconds=runtime.load_seconds,
-            models=runtime.models.labels,
+        self._unstarted.clear()
+        measured = {
+            "seconds": self._seconds,
+            "load_seconds": runtime.load_seconds,
+            "models": runtime.models.labels,
+            "node_seconds": runtime.clock.totals[BUSY] - busy,
+            "slot_seconds": time.monotonic() - turned_at,
+            "waited": waited,
+            "batch": self._batch,
+            "batch_limit": self._batch_limit,
+            "memory_share": peak_memory_share() if self._descriptor.batch else 0.0,
+        }
+        self._end(measured)
+
+    def _end(self, measured: dict[str, Any]) -> None:
+        runtime, held, answers = self._runtime, self._held, self._answers
+        held.set_stage(Stage.BEHIND)
+        if runtime.uploader.has_work_for(held):
+            runtime.reporter.announce(held, computed=True, succeeded=self.returned, **measured)
+        runtime.uploader.after(
+            held, [], lambda _: runtime.reporter.announce(held, ending="done", succeeded=answers.succeeded, **measured)
         )
 
     def _take(self) -> list[TaskInvocation]:
@@ -97,57 +103,63 @@ class Execution:
             with suppress(IndexError):
                 while True:
                     for invocation in self._unstarted.pop():
-                        self._reporter.add(tasks.UnstartedSignal(invocation.trail, invocation.input_hash))
+                        runtime.reporter.add(self._held, UnstartedSignal(invocation.trail, invocation.input_hash))
 
     def _attempt(self, invocations: list[TaskInvocation]) -> None:
         """A batch that fails is split, so that only the bad item fails."""
         runtime = self._runtime
         if runtime.cancelled():
             raise Cancelled
-        limits = runtime.batch_limits
-        if not limits or len(invocations) <= limits.get(self._batch_kind(invocations[0]), len(invocations)):
-            if (failure := self._call(invocations)) is None:
-                return None
-            cause = failure[0]
-            if cause == "memory":
+        limits, half = runtime.batch_limits, (len(invocations) + 1) // 2
+        limit = limits.get(self._batch_kind(invocations[0]), len(invocations)) if limits else len(invocations)
+        if len(invocations) > limit:
+            self._batch_limit = limit
+        elif (failure := self._call(invocations)) is None:
+            return None
+        else:
+            if failure.cause == "memory":
                 free_memory()
                 if runtime.models.evict_idle():
                     return self._attempt(invocations)
-                limits[self._batch_kind(invocations[0])] = (len(invocations) + 1) // 2
-            if cause in ("load", "storage"):
+                if len(invocations) > 1:
+                    limits[self._batch_kind(invocations[0])] = self._batch_limit = half
+            if failure.cause in ("load", "storage"):
                 self._unstarted.clear()
-            if len(invocations) == 1 or cause in ("load", "storage"):
-                return self._fail(invocations, *failure)
-        half = (len(invocations) + 1) // 2
+            if len(invocations) == 1 or failure.cause in ("load", "storage"):
+                self.raised += len(invocations)
+                for invocation in invocations:
+                    self._answers.fail(invocation, failure)
+                return None
         self._attempt(invocations[:half])
         return self._attempt(invocations[half:])
 
-    def _call(self, invocations: list[TaskInvocation]) -> tuple[Cause, bool, str, str] | None:
-        """Returns the failure, as text only: an exception would keep the tensors of its frames alive."""
-        task, runtime, depth = self._task, self._runtime, self._task.key_length
+    def _call(self, invocations: list[TaskInvocation]) -> Failure | None:
+        task, runtime, depth, clock = self._task, self._runtime, self._task.key_length, self._runtime.clock
         contexts = [
             Context(
-                runtime,
-                task.job,
-                task.seed,
-                task.node,
-                trail[:depth],
-                trail[depth] if len(trail) > depth else None,
-                attempt,
+                runtime, task.job, task.seed, task.node, trail[:depth], trail[depth] if trail[depth:] else None, attempt
             )
-            for trail, _, attempt, *_ in invocations
+            for trail, _, attempt, _, _, _ in invocations
         ]
         runtime.models.in_use.clear()
         runtime.loading = False
-        began = time.monotonic() - runtime.load_seconds
+        runtime.uploader.begin_call()
+        started, busy = time.time(), clock.totals[BUSY]
+        began = clock.enter(BUSY) - runtime.load_seconds
+        frames = Frames(self._descriptor) if self._descriptor.generator else None
         try:
             try:
                 if task.timeout:
                     runtime.deadline.start(task.id, task.timeout * len(invocations))
                 with concerning(job=task.job, node=task.node, key=list(invocations[0].trail)):
-                    answers = self._answers(invocations, contexts)
+                    given = (
+                        self._generate(invocations[0], contexts[0], frames)
+                        if frames
+                        else self._run(invocations, contexts)
+                    )
             finally:
                 runtime.deadline.stop()
+                ended = clock.enter(WAITING)
         except Cancelled:
             raise
         except BaseException as error:
@@ -158,91 +170,46 @@ class Execution:
         # A node that saw `ctx.cancelled` may have returned unfinished work.
         if runtime.cancelled():
             raise Cancelled
-        self._reporter.add(*answers, size=sum(len(a.outputs) for a in answers if type(a) is tasks.SuccessSignal))
-        self._seconds += time.monotonic() - runtime.load_seconds - began
-        self.succeeded += len(invocations)
+        timing = Timing(any(map(seed_was_read, contexts)), started, (clock.totals[BUSY] - busy) / len(invocations))
+        if frames:
+            self._answers.exhausted(invocations[0], frames, timing)
+        named = self._definition.outputs is not None
+        for invocation, frame in zip(invocations, given, strict=False):
+            self._answers.succeed(invocation, frame, self._deferral.pending_in(frame), timing, named)
+        self._seconds += ended - runtime.load_seconds - began
+        self.returned += len(invocations)
+        self._batch = max(self._batch, len(invocations))
         return None
 
-    def _explain(self, error: BaseException) -> tuple[Cause, bool, str, str]:
+    def _run(self, invocations: list[TaskInvocation], contexts: list[Context]) -> list[Frame]:
+        definition, blobs = self._definition, self._runtime.blobs
+        if self._descriptor.batch:
+            return call_batch(definition, [each.inputs for each in invocations], contexts, blobs, self._deferral)
+        return list(frames_of(definition, invocations[0].inputs, contexts[0], blobs, self._deferral))
+
+    def _generate(self, invocation: TaskInvocation, ctx: Context, frames: Frames) -> list[Frame]:
+        """Its frames go behind one by one, so none are left to return."""
+        runtime, answers = self._runtime, self._answers
+        encoding = ENCODING.set("as in format 1" if began_in_format_1(invocation) else "later")
+        try:
+            for frame in frames_of(self._definition, invocation.inputs, ctx, runtime.blobs, self._deferral):
+                if runtime.cancelled():
+                    raise Cancelled
+                # An alarm must not interrupt the handing on, and waiting for room is not the node's time.
+                with runtime.deadline.suspended(None):
+                    runtime.uploader.begin_call()
+                    answers.yielded(invocation, frames, frame, self._deferral.pending_in(frame))
+                    runtime.wait_for_room(self._held)
+                if invocation.trail in answers.failed:
+                    break
+        finally:
+            ENCODING.reset(encoding)
+        return []
+
+    def _explain(self, error: BaseException) -> Failure:
         loading, self._runtime.loading = self._runtime.loading, False
         cause: Cause = "memory" if is_out_of_memory(error) else "load" if loading else "node"
-        if isinstance(error, TimedOut):
-            text = (
-                "The model did not load in half an hour." if loading else f"Timed out after {self._task.timeout:g} s."
-            )
-        else:
-            text = redacted(describe(error))[:_MAX_ERROR]
-        trace = redacted("".join(traceback.format_exception(error)))[-_MAX_ERROR:]
-        return (
-            "storage" if isinstance(error, StorageUnavailable) else cause,
-            isinstance(error, PermanentError),
-            text,
-            trace,
-        )
-
-    def _fail(self, invocations: list[TaskInvocation], cause: Cause, permanent: bool, text: str, trace: str) -> None:
-        self.failed += len(invocations)
-        for invocation in invocations:
-            log.warning(
-                "%s", text, extra={"job": self._task.job, "node": self._task.node, "key": list(invocation.trail)}
-            )
-            self._reporter.add(
-                tasks.FailureSignal(invocation.trail, invocation.input_hash, cause, permanent, text, trace)
-            )
-
-    def _answers(self, invocations: list[TaskInvocation], contexts: list[Context]) -> list[tasks.Signal]:
-        definition, blobs = self._definition, self._runtime.blobs
-        if self._descriptor.generator:
-            return self._generate(invocations[0], contexts[0])
-        if self._descriptor.batch:
-            frames = call_batch(definition, [invocation.inputs for invocation in invocations], contexts, blobs)
-        else:
-            frames = list(frames_of(definition, invocations[0].inputs, contexts[0], blobs))
-        answers: list[tasks.Signal] = []
-        seeded = any(map(seed_was_read, contexts))
-        for invocation, frame in zip(invocations, frames, strict=True):
-            if definition.outputs is not None:
-                tally = FrameTally(self._descriptor)
-                tally.add(frame)
-                answers += _lineage(invocation, tally)
-            answers.append(tasks.SuccessSignal(invocation.trail, invocation.input_hash, 0, seeded, _packed(frame)))
-        return answers
-
-    def _generate(self, invocation: TaskInvocation, ctx: Context) -> list[tasks.Signal]:
-        runtime, tally = self._runtime, FrameTally(self._descriptor)
-        held: list[tasks.Signal] = []
-        latest: Frame = {}
-        count, digest = 0, b""
-        for frame in frames_of(self._definition, invocation.inputs, ctx, runtime.blobs):
-            if runtime.cancelled():
-                raise Cancelled
-            latest |= tally.add(frame)
-            packed = _packed(frame)
-            count, digest = count + 1, hashlib.blake2b(digest + packed, digest_size=16).digest()
-            if count == invocation.frames and digest != invocation.digest:
-                raise _diverged(invocation)
-            if count > invocation.frames:
-                signal = tasks.FrameSignal(invocation.trail, invocation.input_hash, count - 1, digest, packed)
-                if self._descriptor.atomic:
-                    held.append(signal)
-                else:
-                    with runtime.deadline.suspended(None):
-                        self._reporter.add(signal, size=len(packed))
-                        self._reporter.flush_if_full()
-        if count < invocation.frames:
-            raise _diverged(invocation)
-        done = tasks.SuccessSignal(invocation.trail, invocation.input_hash, count, seed_was_read(ctx), _packed(latest))
-        return [*held, *_lineage(invocation, tally), done]
-
-
-def _lineage(invocation: TaskInvocation, tally: FrameTally) -> list[tasks.Signal]:
-    dropped = [tasks.DroppedSignal(invocation.trail, invocation.input_hash, tally.dropped)] if tally.dropped else []
-    closed = [tasks.ClosedSignal(invocation.trail, invocation.input_hash, tally.counts)] if tally.counts else []
-    return [*dropped, *closed]
-
-
-def _diverged(invocation: TaskInvocation) -> PermanentError:
-    return PermanentError(
-        f"This attempt did not reproduce the {invocation.frames} frames that an earlier one had already released. "
-        "Make the generator deterministic (ctx.seed helps), or declare it atomic=True."
-    )
+        if not isinstance(error, TimedOut):
+            return Failure.of(error, cause)
+        text = "The model did not load in half an hour." if loading else f"Timed out after {self._task.timeout:g} s."
+        return Failure.of(error, cause, text)

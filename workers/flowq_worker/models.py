@@ -4,6 +4,7 @@ import gc
 import logging
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -27,6 +28,17 @@ def free_memory() -> None:
     gc.collect()
     if cuda := _cuda():
         cuda.empty_cache()
+
+
+def peak_memory_share() -> float:
+    """Of the card's memory, the most that torch has used since this was last asked. 0 without a card."""
+    if (cuda := _cuda()) is None:
+        return 0.0
+    with suppress(AttributeError, RuntimeError):
+        share = cuda.max_memory_allocated() / cuda.mem_get_info()[1]
+        cuda.reset_peak_memory_stats()
+        return float(share)
+    return 0.0
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -25,7 +25,8 @@ class Recycler:
         billiard.pool.mem_rss = lambda: POOL_LIMIT + self._spent  # type: ignore[attr-defined]
         logging.getLogger("multiprocessing").addFilter(lambda record: "memory limit" not in record.getMessage())
 
-    def count_task(self) -> None:
+    def count_task(self) -> bool:
+        """Returns whether the process ends after this task."""
         self._tasks += 1
         if self._tasks == self._max_tasks:
             self._spent = True
@@ -33,3 +34,4 @@ class Recycler:
         elif self._max_gb and (peak_gb := mem_rss() / 2**20) > self._max_gb:
             self._spent = True
             log.info("Replacing the slot's process, which has used %.2f GB of memory.", peak_gb)
+        return self._spent

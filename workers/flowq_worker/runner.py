@@ -11,20 +11,23 @@ from typing import NamedTuple
 
 from flowq.blobs import identity_of, open_blobs
 from flowq.bus.claims import Claims
-from flowq.bus.connection import Bus, BusError
-from flowq.bus.reports import Reports
+from flowq.bus.connection import Bus
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs
-from flowq.protocol.tasks import OtherProtocol, decode_task
+from flowq.protocol.tasks import OtherProtocol, Task, decode_task
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk import registry
+from flowq.sdk.media import ENCODING
+from flowq_worker.arrivals import Arrivals
 from flowq_worker.execution import Execution
+from flowq_worker.held import HeldTask
 from flowq_worker.recycling import Recycler
-from flowq_worker.reporter import Reporter
 from flowq_worker.runtime import SlotRuntime
-from flowq_worker.shared import SharedState
+from flowq_worker.shared import LINE, SharedState
 
 log = logging.getLogger(__name__)
+
+_FETCH_SECONDS = 600.0
 
 
 class TaskSummary(NamedTuple):
@@ -48,14 +51,15 @@ class TaskRunner:
         self._shielded, self._recycler = False, Recycler(setup)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         bus = Bus(setup.redis_url, setup.namespace)
-        self._shared, self._claims = SharedState(setup.folder), Claims(bus)
-        self._reporter = Reporter(setup.name, Reports(bus))
-        blobs = open_blobs(setup.storage_url)
-        self._runtime = SlotRuntime(setup, bus, blobs, self._shared, self._reporter)
-        self._announce(setup.packs, identity_of(blobs))
+        self._shared, self._blobs = SharedState(setup.folder), open_blobs(setup.storage_url)
+        runtime = self._runtime = SlotRuntime(setup, bus, self._blobs, self._shared)
+        self._arrivals = Arrivals(setup.name, Claims(bus), self._shared, runtime.inputs, runtime.reporter)
+        self._idle_since = time.monotonic()
+        self._announce(setup.packs, identity_of(self._blobs))
         # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
         os.setpgid(0, 0)
         gc.freeze()
+        ENCODING.set("later")
 
     def _announce(self, packs: list[str], storage: str) -> None:
         descriptors, errors = [], []
@@ -73,6 +77,7 @@ class TaskRunner:
             log.error("%s", text)
         self._shared.write("announcement", {"descriptors": descriptors, "error": " ".join(errors), "storage": storage})
         self._shared.write("models", [])
+        self._shared.write("trouble", "")
         self._shared.set_running("")
 
     def run(self, payload: bytes) -> TaskSummary:
@@ -85,22 +90,48 @@ class TaskRunner:
             task = decode_task(payload)
         except OtherProtocol as error:
             return TaskSummary(f"ignored: {error}")
-        if self._shared.draining or not self._claim(task.id):
+        runtime, turned_at = self._runtime, time.monotonic()
+        if b"sha256" in payload:
+            runtime.inputs.fetch_ahead(task)
+        elif self._shared.fetch_seconds:
+            self._shared.fetch_seconds = 0
+        runtime.wait_for_room()
+        with runtime.clock.during(LINE):
+            held = self._arrivals.take(task)
+        if held is None:
             return TaskSummary("taken back")
         self._shared.set_running(task.id)
         try:
-            execution = Execution(task, self._runtime, self._reporter)
-            execution.run()
+            execution = Execution(self._whole(held), held, runtime)
+            execution.run(turned_at, turned_at - self._idle_since)
+        except Exception as error:
+            runtime.reporter.announce(held, ending="crashed", detail=f"{type(error).__name__} outside the node")
+            raise
         finally:
             self._shared.set_running("")
-            self._recycler.count_task()
-        return TaskSummary(f"{execution.succeeded} done, {execution.failed} failed", execution.failed > 0)
+            self._idle_since = time.monotonic()
+            if b"sha256" in payload:
+                runtime.inputs.note_use(task.node_type)
+            if self._recycler.count_task():
+                self._flush()
+        return TaskSummary(f"{execution.returned} done, {execution.raised} failed", execution.raised > 0)
 
-    def _claim(self, task: str) -> bool:
-        """If Redis stays away, the coordinator sees an idle slot and sends the work again."""
-        for _ in range(5):
+    def _whole(self, held: HeldTask) -> Task:
+        """With the invocations that were too large for its message, or with none if those cannot be had."""
+        task, give_up_at = held.task, time.monotonic() + _FETCH_SECONDS
+        while task.spilled and time.monotonic() < give_up_at and not (held.is_cancelled() or self._shared.draining):
             try:
-                return self._claims.claim(task)
-            except BusError:
-                time.sleep(0.2)
-        return False
+                with self._runtime.clock.during(LINE), self._blobs.open(task.spilled) as file:
+                    return decode_task(file.read())
+            except OSError as error:
+                log.warning("The task's inputs cannot be fetched: %s", error)
+                time.sleep(1)
+                if isinstance(error, FileNotFoundError):
+                    break
+        return task
+
+    def _flush(self) -> None:
+        """The process is about to be replaced, and what it holds must not go with it."""
+        self._arrivals.closed = True
+        while not self._runtime.reporter.is_empty:
+            time.sleep(0.01)

@@ -6,15 +6,34 @@ import os
 import shutil
 import signal
 import struct
+import time
 from contextlib import suppress
+from enum import IntEnum
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from flowq.atomic import replacing
+from flowq.protocol.tasks import SlotSeconds
 
 _RUNNING = struct.Struct("q32sd")
-_CANCELLED = slice(64, 96)
-_DRAINING = 96
+_DRAINING = 64
+_NUMBER = struct.Struct("d")
+_ROUND_TRIP, _FETCH_SECONDS = 72, 80
+_TIMES, _TIMES_AT = struct.Struct("4dqd"), 128
+_HELD, _HELD_AT = struct.Struct("qq32s"), 256
+_CANCELLED_AT = 2048
+_PLACES = 32
+
+BUSY, LOADING, LINE, WAITING = range(4)
+"""What a slot's time is going to, in the order of `SlotSeconds`."""
+
+
+class Stage(IntEnum):
+    AHEAD = 1
+    """Claimed, and waiting for the task before it."""
+    RUNNING = 2
+    BEHIND = 3
+    """Its calls are over, and its results are being stored and reported."""
 
 
 class Running(NamedTuple):
@@ -22,6 +41,13 @@ class Running(NamedTuple):
     task: str
     deadline: float
     """On the monotonic clock, or 0."""
+
+
+class Held(NamedTuple):
+    place: int
+    pid: int
+    stage: int
+    task: str
 
 
 def semaphore_prefix(folder: str) -> str:
@@ -45,10 +71,14 @@ def clean_up_slot(folder: str) -> None:
         semaphore.unlink(missing_ok=True)
 
 
-class SharedState:
-    """Lets the watchdog see what the child is running, and tell it to cancel or drain.
+def _text(task: bytes) -> str:
+    return task.rstrip(b"\0").decode(errors="replace")
 
-    Flags and the running task are in a memory-mapped page. Larger values, such as the descriptors, are JSON files.
+
+class SharedState:
+    """Lets the watchdog see what the child holds and does, and tell it to cancel or drain.
+
+    Flags, times and tasks are in a memory-mapped page. Larger values, such as the descriptors, are JSON files.
     """
 
     def __init__(self, folder: str) -> None:
@@ -65,13 +95,36 @@ class SharedState:
     @property
     def running(self) -> Running:
         pid, task, deadline = _RUNNING.unpack_from(self._memory)
-        return Running(pid, task.rstrip(b"\0").decode(), deadline)
+        return Running(pid, _text(task), deadline)
 
-    def cancel(self, task: str) -> None:
-        self._memory[_CANCELLED] = task.encode().ljust(32, b"\0")
+    def _stage_at(self, place: int) -> int:
+        return _HELD_AT + place * _HELD.size + 8
 
-    def is_cancelled(self, task: bytes) -> bool:
-        return self._memory[_CANCELLED] == task
+    def hold(self, task: str, stage: Stage) -> int:
+        """Returns its place in the table. One thread at a time may call this."""
+        place = next(place for place in range(_PLACES) if not self._memory[self._stage_at(place)])
+        at = _HELD_AT + place * _HELD.size
+        self._memory[at : at + _HELD.size] = _HELD.pack(self._pid, 0, task.encode())
+        self.set_stage(place, stage)  # Last, so that the watchdog never reads half an id.
+        return place
+
+    def set_stage(self, place: int, stage: Stage | None) -> None:
+        """None lets the task go."""
+        self._memory[self._stage_at(place)] = stage or 0
+
+    def held(self) -> list[Held]:
+        """Every task that was claimed and whose end Redis has not yet taken, also of a child that has died."""
+        rows = _HELD.iter_unpack(self._memory[_HELD_AT : _HELD_AT + _PLACES * _HELD.size])
+        return [Held(place, pid, stage, _text(task)) for place, (pid, stage, task) in enumerate(rows) if stage]
+
+    def cancel(self, held: Held) -> None:
+        at = _CANCELLED_AT + held.place * 32
+        self._memory[at : at + 32] = held.task.encode().ljust(32, b"\0")[:32]
+
+    def is_cancelled(self, place: int, task: bytes) -> bool:
+        """`task` is its id, padded to 32 bytes."""
+        at = _CANCELLED_AT + place * 32
+        return self._memory[at : at + 32] == task
 
     def drain(self) -> None:
         self._memory[_DRAINING] = 1
@@ -80,13 +133,57 @@ class SharedState:
     def draining(self) -> bool:
         return bool(self._memory[_DRAINING])
 
+    @property
+    def round_trip(self) -> float:
+        """To Redis, in seconds. It is 0 when that is too short to matter."""
+        return float(_NUMBER.unpack_from(self._memory, _ROUND_TRIP)[0])
+
+    @round_trip.setter
+    def round_trip(self, seconds: float) -> None:
+        self._memory[_ROUND_TRIP : _ROUND_TRIP + 8] = _NUMBER.pack(seconds)
+
+    @property
+    def fetch_seconds(self) -> float:
+        """How long recent tasks' first inputs took to fetch."""
+        return float(_NUMBER.unpack_from(self._memory, _FETCH_SECONDS)[0])
+
+    @fetch_seconds.setter
+    def fetch_seconds(self, seconds: float) -> None:
+        self._memory[_FETCH_SECONDS : _FETCH_SECONDS + 8] = _NUMBER.pack(seconds)
+
+    @property
+    def lead(self) -> float:
+        """A report's way to the coordinator, a task's way back, its claim and its inputs, with some to spare."""
+        return 3 * self.round_trip + 1.5 * self.fetch_seconds
+
+    def set_times(self, totals: list[float], phase: int, since: float) -> None:
+        self._memory[_TIMES_AT : _TIMES_AT + _TIMES.size] = _TIMES.pack(*totals, phase, since)
+
+    def seconds(self) -> SlotSeconds:
+        *totals, phase, since = _TIMES.unpack_from(self._memory, _TIMES_AT)
+        if since:
+            totals[phase] += max(time.monotonic() - since, 0)
+        return SlotSeconds(*totals)
+
     def write(self, name: str, content: Any) -> None:
+        self.write_bytes(name, json.dumps(content).encode())
+
+    def write_bytes(self, name: str, content: bytes) -> None:
         self._folder.mkdir(exist_ok=True)  # A cleaner of old temporary files may have been by.
         with replacing(self._folder / name, self._folder / f"{name}.partial") as partial:
-            partial.write_text(json.dumps(content))
+            partial.write_bytes(content)
 
     def read(self, name: str) -> Any:
+        return json.loads(content) if (content := self.read_bytes(name)) else None
+
+    def read_bytes(self, name: str) -> bytes | None:
         try:
-            return json.loads((self._folder / name).read_bytes())
+            return (self._folder / name).read_bytes()
         except FileNotFoundError:
             return None
+
+    def open_pipe(self) -> int:
+        """A pipe on which the main process says that the file "next" has the next task."""
+        with suppress(FileExistsError):
+            os.mkfifo(self._folder / "next.pipe", 0o600)
+        return os.open(self._folder / "next.pipe", os.O_RDWR)

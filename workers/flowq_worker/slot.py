@@ -51,6 +51,7 @@ def main() -> None:
     bus = Bus(setup.redis_url, setup.namespace)
     watchdog = Watchdog(setup, bus, state)
     app = make_app(bus)
+    app.events.dispatcher_cls = "flowq_worker.events:BackgroundDispatcher"
     app.conf.update(
         imports=["flowq_worker.task"],
         task_queues=[Queue(queue_of(setup.name), no_declare=True)],
@@ -68,6 +69,7 @@ def main() -> None:
             watchdog.crashed(task_id, str(exception))
 
     signals.worker_ready.connect(on_ready, weak=False)
+    signals.task_received.connect(lambda request, **_: watchdog.received(request.args[0]), weak=False)
     signals.task_failure.connect(on_failure, weak=False)
     signals.task_revoked.connect(lambda request, **_: watchdog.revoked(request.id), weak=False)
     restrict_remote_control(watchdog.drain)

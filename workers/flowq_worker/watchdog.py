@@ -19,13 +19,16 @@ from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.shared import Running, SharedState, clean_up_slot, kill_child
+from flowq_worker.shared import WAITING, Held, Running, SharedState, Stage, clean_up_slot, kill_child
 
 log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 0.4
 _GRACE_SECONDS = 5.0
 """How long a cancelled task has to stop by itself, which keeps the slot's models loaded."""
+
+_NEAR_SECONDS = 0.005
+"""A round trip to Redis that is shorter than this is not worth hiding."""
 
 _STUCK_SECONDS = 20.0
 """A slot that is idle for this long while tasks wait in its queue starts afresh."""
@@ -42,7 +45,7 @@ def _alive(pid: int) -> bool:
 class Watchdog:
     """Keeps the coordinator informed of a slot, and stops work that has to stop.
 
-    One thread sends heartbeats and checks that the running task's claim stands. One kills a child that ignores its
+    One thread sends heartbeats and checks that the held tasks' claims stand. One kills a child that ignores its
     timeout or a cancellation, and ends the slot once it has drained. One ends the slot if the supervisor dies.
     """
 
@@ -62,6 +65,10 @@ class Watchdog:
         self._published = ""
         self._unsent: deque[Report] = deque()
         self._cancelled = ("", 0.0)
+        """The running task that was cancelled, and since when it has been both."""
+        self._round_trips: deque[float] = deque(maxlen=10)
+        self._pipe = self._shared.open_pipe()
+        os.set_blocking(self._pipe, False)
         self._drain_deadline: float | None = None
         self._wakeup = threading.Event()
 
@@ -77,6 +84,13 @@ class Watchdog:
     def drain(self) -> None:
         self._drain_deadline = self._drain_deadline or time.monotonic() + self._setup.drain_seconds
         self._shared.drain()
+
+    def received(self, payload: bytes) -> None:
+        """Celery has the next task. The child can prepare it meanwhile, if it has inputs or Redis is far."""
+        if self._celery.active_requests and (self._shared.round_trip or b"sha256" in payload):
+            with suppress(OSError):
+                self._shared.write_bytes("next", payload)
+                os.write(self._pipe, b".")
 
     def crashed(self, task: str, detail: str) -> None:
         self._end(task, "crashed", detail)
@@ -116,11 +130,14 @@ class Watchdog:
             stuck, self._stuck = self._stuck, None
             with self._send_lock, suppress(BusError):
                 # Before anything that a full server refuses.
-                if (running := self._running()) and not self._claims.stands(running.task):
-                    self._cancel(running.task)
+                held = self._shared.held()
+                gone = self._claims.withdrawn([each.task for each in held]) if held else set()
+                for each in held:
+                    if each.task in gone:
+                        self._shared.cancel(each)
                 self._send_reports()
                 self._beat()
-                if not running and self._published == "ready" and self._redis.exists(self._queue):
+                if not held and self._published == "ready" and self._redis.exists(self._queue):
                     taken = self._celery.all_total_count[0]
                     self._stuck = stuck if stuck and stuck[0] == taken else (taken, time.monotonic())
             if self._stuck and time.monotonic() - self._stuck[1] > _STUCK_SECONDS:
@@ -134,7 +151,7 @@ class Watchdog:
             self._unsent.popleft()
 
     def _beat(self) -> None:
-        setup, state, running = self._setup, self._state(), self._running()
+        setup, state, shared = self._setup, self._state(), self._shared
         self._beats += 1
         heartbeat = Heartbeat(
             boot=self._boot,
@@ -145,20 +162,24 @@ class Watchdog:
             device=setup.device,
             catalog=self._catalog_name,
             models=(self._shared.read("models") or []) if state != "starting" else [],
-            tasks=[running.task] if running else [],
+            tasks=[each.task for each in shared.held()],
             storage=self._storage,
             peers=setup.peers,
             error=self._error,
+            seconds=shared.seconds(),
+            lead=shared.lead,
+            trouble=(shared.read("trouble") or "") if state != "starting" else "",
+            price_per_hour=setup.price_per_hour,
         )
+        began = time.monotonic()
         self._heartbeats.beat(setup.name, heartbeat, self._catalog)
+        self._round_trips.append(time.monotonic() - began)
+        # The shortest, since a busy host makes any of them long. The first also has to connect.
+        shortest = min(self._round_trips) if len(self._round_trips) > 2 else 0
+        shared.round_trip = shortest if shortest > _NEAR_SECONDS else 0
         if state != self._published:
             self._published = state
             self._reports.send(WAKE)
-
-    def _cancel(self, task: str) -> None:
-        if self._cancelled[0] != task:
-            self._cancelled = (task, time.monotonic())
-            self._shared.cancel(task)
 
     def _enforce_loop(self) -> None:
         seen, revoked, child = "", "", 0
@@ -173,21 +194,41 @@ class Watchdog:
             if living != child:
                 kill_child(child)
                 child = living
-            if self._drain_deadline is not None and (running is None or now > self._drain_deadline):
+            held = self._shared.held()
+            self._end_orphans([each for each in held if each.pid != living and not _alive(each.pid)])
+            if self._drain_deadline is not None and (not held or now > self._drain_deadline):
                 self._exit()
-            if running is None:
+            if running is None or not (current := next((each for each in held if each.task == running.task), None)):
                 continue
             if running.task in self._celery.revoked and running.task != revoked:
                 self.revoked(revoked := running.task)
             # Only once that is sent: if the task's own ending came first, its items would simply run again.
             if running.task == revoked and not self._unsent:
-                self._cancel(running.task)
+                self._shared.cancel(current)
+            is_cancelled = self._shared.is_cancelled(current.place, running.task.encode().ljust(32, b"\0"))
+            if is_cancelled and self._cancelled[0] != running.task:
+                self._cancelled = running.task, now
             if running.deadline and now > running.deadline:
                 self._end(running.task, "timeout")
                 self._kill(running, "it ignored its timeout")
             elif self._cancelled[0] == running.task and now > self._cancelled[1] + _GRACE_SECONDS:
                 self._end(running.task, "done")
                 self._kill(running, "it ignored a cancellation")
+
+    def _end_orphans(self, orphans: list[Held]) -> None:
+        """Their process has died. Celery tells of the task that was running, and the others cost nothing.
+
+        If none was running, it died behind a call, which must not go on for ever.
+        """
+        was_running = any(each.stage == Stage.RUNNING for each in orphans)
+        for each in orphans:
+            if each.stage == Stage.BEHIND and not was_running:
+                self._end(each.task, "crashed", "while its results were being stored")
+            elif each.stage != Stage.RUNNING:
+                self._end(each.task, "done")
+            self._shared.set_stage(each.place, None)
+        if was_running:
+            self._shared.set_times(list(self._shared.seconds()), WAITING, time.monotonic())
 
     def _kill(self, running: Running, reason: str) -> None:
         log.warning("Killing the task %s, since %s. The slot's models will load again.", running.task, reason)

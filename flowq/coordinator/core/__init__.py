@@ -10,6 +10,7 @@ Start with `Core`, in `core.py`. The other modules are:
 - `recorder` and `commits`: rows and events for SQL, and the one commit that is in flight.
 - `slots` and `tasks`: who is alive, and what each was sent.
 - `dispatch`, `signals` and `claims`: sending tasks, taking in their reports, and withdrawing or recovering them.
+- `spills`: tasks and reports that are too large for Redis.
 - `progress` and `view`: what watchers are told.
 - `context` and `invariants`: what all of these share, and what must hold between them.
 """

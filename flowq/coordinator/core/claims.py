@@ -90,7 +90,12 @@ class ClaimKeeper:
     def audit(self, reports_drained: bool) -> None:
         """After each survey. A slot is not judged while its last reports may be unread."""
         for task in self._tasks:
-            if task.slot.idle_beats >= _IDLE_BEATS and reports_drained:
+            # A slot that goes on with other tasks is never idle, but stops listing one whose last report was lost.
+            if task.computed and (beat := task.slot.heartbeat) and beat.beat != task.last_beat:
+                task.last_beat = beat.beat
+                task.unlisted_beats = 0 if task.id in beat.tasks else task.unlisted_beats + 1
+            silence = task.unlisted_beats if task.computed else 0 if task.spilling else task.slot.idle_beats
+            if silence >= _IDLE_BEATS and reports_drained:
                 self.withdraw([task], Withdrawal.UNANSWERED)
             elif task.slot.name not in self._context.scheduler.slots:
                 self.withdraw([task], Withdrawal.RECALL)
@@ -118,7 +123,8 @@ class ClaimKeeper:
 
     def _conclude(self, task: SentTask, reason: Withdrawal, claimed: bool) -> None:
         if reason is Withdrawal.UNANSWERED and claimed and not task.doubted:
-            task.doubted, task.slot.idle_beats = True, _IDLE_BEATS - _CONFIRMING_BEATS
+            task.doubted, task.unlisted_beats = True, _IDLE_BEATS - _CONFIRMING_BEATS
+            task.slot.idle_beats = min(task.slot.idle_beats, task.unlisted_beats)
         elif reason in (Withdrawal.UNANSWERED, Withdrawal.SLOT_LOST) or not claimed:
             if reason is Withdrawal.UNANSWERED:
                 task.slot.quarantine("It did not answer a task that it was sent.")

@@ -16,10 +16,12 @@ from flowq.coordinator.core.events import (
     JobsListed,
     RedisDone,
     RedisFailed,
+    ReportFetched,
     ReportsRead,
     StopRequested,
     StoreIdentified,
     Surveyed,
+    TaskSpilled,
     Withdrawn,
 )
 from flowq.coordinator.core.instructions import (
@@ -135,6 +137,10 @@ class Core:
             case StoreIdentified(identity):
                 context.answered(IdentifyStore)
                 self._registry.on_store_identified(identity)
+            case TaskSpilled():
+                self._dispatcher.spills.on_spilled(event)
+            case ReportFetched():
+                self._dispatcher.on_fetched(event)
             case RedisFailed():
                 self._on_redis_failure(event)
             case StopRequested():
@@ -229,6 +235,7 @@ class Core:
             if context.scheduler.is_undecided(context.now):
                 self.wake_at = min(self.wake_at, context.now + 0.002)
         self._claims.flush()
+        self._dispatcher.spills.retry()
 
     def _request_news(self) -> None:
         context, committer, jobs = self._context, self._committer, self._jobs

@@ -5,11 +5,13 @@ from itertools import count
 from typing import cast
 
 from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.events import ReportFetched
 from flowq.coordinator.core.instructions import SendTasks
 from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.jobs import ActiveJobs
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import SlotRegistry
+from flowq.coordinator.core.spills import Spills
 from flowq.coordinator.core.states import SENT
 from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd, TaskTable
 from flowq.placement.sizes import LATE_SECONDS
@@ -18,12 +20,15 @@ from flowq.protocol.events import LogUpdate
 from flowq.protocol.models import GPU
 from flowq.protocol.tasks import Claim, Report, Task, TaskInvocation
 
+_MOST_UNCOMMITTED = 2
+
 
 class Dispatcher:
     """Turns placement's choices into tasks, and routes what comes back.
 
-    A task keeps its place on its slot until its results are committed. So no slot is ever more than two tasks ahead of
-    SQL, which bounds what a failure can cost, and sending stops by itself while the database is away.
+    A task keeps its place on its slot until its results are committed, or until the slot says that it is only storing
+    them. The slot bounds how many it stores at once, and no more are let go while earlier ones wait for SQL. That
+    bounds what a failure can cost, and sending stops by itself while the database is away.
     """
 
     def __init__(self, context: LeaderContext, tasks: TaskTable, registry: SlotRegistry, jobs: ActiveJobs) -> None:
@@ -31,17 +36,20 @@ class Dispatcher:
         self._numbers = count(1)
         self._of_placed: dict[PlacedTask, SentTask] = {}
         self._awaiting_commit: deque[SentTask] = deque()
+        self.spills = Spills(context, tasks)
 
     def send(self) -> list[SentTask]:
         """Send what can be placed now. Returns the tasks that placement wants back."""
         context, scheduler = self._context, self._context.scheduler
         if placed := scheduler.place(context.now, self._jobs.is_loading):
             owners = self._jobs.owners
-            context.instructions.append(SendTasks([self._open(each, owners[each.queue.share]) for each in placed]))
+            opened = [self._open(each, owners[each.queue.share]) for each in placed]
+            if small := [(sent.claim, task) for sent, task in opened if not self.spills.divert(sent, task)]:
+                context.instructions.append(SendTasks(small))
             context.counters["tasks"] += len(placed)
         return [self._of_placed[each] for each in scheduler.recalls(context.now)]
 
-    def _open(self, placed: PlacedTask, owner: Lifecycle) -> tuple[Claim, Task]:
+    def _open(self, placed: PlacedTask, owner: Lifecycle) -> tuple[SentTask, Task]:
         invocations, slot = cast(list[Invocation], placed.invocations), self._registry.slots[placed.slot.name]
         node, job = invocations[0].node, owner.job
         task_id = f"{self._context.leadership.task_prefix}{next(self._numbers):016x}"
@@ -58,7 +66,7 @@ class Dispatcher:
             notice = LogUpdate(type="log_update", content=content, severity="warning")
             notice["node_id"], notice["node_name"], notice["node_type"] = node.id, node.name, node.type
             owner.recorder.show(notice)
-        return claim, Task(
+        return sent, Task(
             id=task_id,
             job=job.id,
             seed=node.seed,
@@ -82,37 +90,55 @@ class Dispatcher:
                 self.release(TaskEnd(sent))
 
     def on_report(self, report: Report) -> None:
-        context, task = self._context, self._tasks.by_id.get(report.task)
+        task = self._tasks.by_id.get(report.task)
         if task and task.ending:
             return
         if slot := self._registry.slots.get(report.slot):
             slot.idle_beats = 0
+        if task and report.ending:
+            task.ending = report
+        if task and (report.spilled or task.unfetched):
+            self.spills.hold_back(task, report)
+        else:
+            self._take_in(task, report)
+
+    def on_fetched(self, fetched: ReportFetched) -> None:
+        for task, report in self.spills.on_fetched(fetched):
+            self._take_in(task, report)
+
+    def _take_in(self, task: SentTask | None, report: Report) -> None:
+        context = self._context
         if report.signals:
             self._jobs.on_task_news(report.job, Signals(task, report))
             if task and context.pending.urgent:
                 task.last_commit = context.pending.number
         if task and report.ending:
-            task.ending = report
-            self._awaiting_commit.append(task) if task.last_commit > context.committed else self._finish(task)
+            if task.last_commit > context.committed:
+                task.slot.uncommitted += 1
+                self._awaiting_commit.append(task)
+            else:
+                self._finish(task)
+        elif task and report.computed and task.slot.uncommitted < _MOST_UNCOMMITTED:
+            self._vacate(task, report)
 
     def on_committed(self) -> None:
         for _ in range(len(self._awaiting_commit)):
-            task = self._awaiting_commit.popleft()
-            self._awaiting_commit.append(task) if task.last_commit > self._context.committed else self._finish(task)
+            if (task := self._awaiting_commit.popleft()).last_commit > self._context.committed:
+                self._awaiting_commit.append(task)
+            else:
+                task.slot.uncommitted -= 1
+                self._finish(task)
 
     def _finish(self, task: SentTask) -> None:
-        report, slot, scheduler, counters = task.ending, task.slot, self._context.scheduler, self._context.counters
+        report, slot, counters = task.ending, task.slot, self._context.counters
         assert report
         if task.placed and report.succeeded:
-            scheduler.measure(task.placed, report.seconds, report.succeeded, report.load_seconds)
             task.placed.queue.output_bytes = task.output_bytes // report.succeeded
+        self._vacate(task, report)
         self.release(TaskEnd(task, report))
         if report.ending in ("crashed", "timeout") and not task.cancelled:
             counters["crashes"] += 1
-            scheduler.set_models(slot.placement, ())
-        elif report.models is not None:
-            coming = [placed.queue.model for placed in slot.placement.tasks]
-            scheduler.set_models(slot.placement, (*report.models, *coming))
+            self._context.scheduler.set_models(slot.placement, ())
         slot.done += report.succeeded
         slot.loads += report.load_seconds > 0
         counters["invocations"] += report.succeeded
@@ -120,14 +146,26 @@ class Dispatcher:
         if report.succeeded:
             slot.strikes = slot.quarantines = 0
 
-    def release(self, end: TaskEnd) -> None:
-        """The task no longer occupies its slot."""
-        task = end.task
-        self._tasks.remove(task)
-        if task.placed:
-            del self._of_placed[task.placed]
-            self._context.scheduler.release(task.placed, self._context.now)
+    def _vacate(self, task: SentTask, report: Report | None = None) -> None:
+        """The task no longer occupies its slot. `report` has what the slot measured."""
+        if task.computed:
+            return
+        scheduler, slot = self._context.scheduler, task.slot
+        placed, task.placed, task.computed = task.placed, None, True
+        if placed:
+            if report:
+                scheduler.measure(placed, report.seconds, report.succeeded, report.load_seconds)
+            del self._of_placed[placed]
+            scheduler.release(placed, self._context.now)
         else:
-            task.slot.inherited -= 1
-            self._registry.review(task.slot)
-        self._jobs.on_task_news(task.claim.job, end)
+            slot.inherited -= 1
+            self._registry.review(slot)
+        if report and report.models is not None:
+            scheduler.set_models(slot.placement, (*report.models, *(each.queue.model for each in slot.placement.tasks)))
+
+    def release(self, end: TaskEnd) -> None:
+        """The task is over, in whatever way."""
+        self._vacate(end.task)
+        self._tasks.remove(end.task)
+        self.spills.on_released(end.task)
+        self._jobs.on_task_news(end.task.claim.job, end)

@@ -10,7 +10,7 @@ from flowq.graph.plan import Plan
 from flowq.kernel.answers import Supplied
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import Job
-from flowq.protocol.tasks import Claim, Report
+from flowq.protocol.tasks import Claim, Report, Signal, Task
 from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned
 
 
@@ -105,6 +105,19 @@ class StoreIdentified:
 
 
 @dataclass(frozen=True, slots=True)
+class TaskSpilled:
+    task: Task
+    """What to send. It is the whole task if the store is failing."""
+
+
+@dataclass(frozen=True, slots=True)
+class ReportFetched:
+    task: str
+    signals: list[Signal] | None
+    """None while the store is failing. Empty if the blob is gone."""
+
+
+@dataclass(frozen=True, slots=True)
 class ReportsRead:
     cursor: str
     reports: list[Report]
@@ -158,6 +171,8 @@ CoreEvent: TypeAlias = (
     | JobLoaded
     | RunEvent
     | StoreIdentified
+    | TaskSpilled
+    | ReportFetched
     | ReportsRead
     | Surveyed
     | Established

@@ -102,7 +102,29 @@ class IdentifyStore:
     """Gives `StoreIdentified`."""
 
 
-StoreInstruction: TypeAlias = CheckBlobs | IdentifyStore
+@dataclass(frozen=True, slots=True)
+class SpillTask:
+    """Store a task that is too large for a message. Gives `TaskSpilled`."""
+
+    task: Task
+
+
+@dataclass(frozen=True, slots=True)
+class FetchReport:
+    """Read a report that was too large for a message. Gives `ReportFetched`."""
+
+    task: str
+    blob: str
+
+
+@dataclass(frozen=True, slots=True)
+class DiscardBlobs:
+    """These held a task or its reports. It is not answered, since `flowq prune` finds any that are left."""
+
+    blobs: list[str]
+
+
+StoreInstruction: TypeAlias = CheckBlobs | IdentifyStore | SpillTask | FetchReport | DiscardBlobs
 """On the blob store, in any order."""
 
 

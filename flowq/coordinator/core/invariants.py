@@ -53,7 +53,9 @@ def _check_slots(context: LeaderContext, tasks: TaskTable, registry: SlotRegistr
         held = [task for task in tasks if task.slot is slot]
         placed = [task.placed for task in held if task.placed]
         assert placed == slot.placement.tasks and len(placed) <= 2, f"Placement has other tasks for {slot.name}."
-        assert slot.inherited == len(held) - len(placed), f"{slot.name} has other inherited tasks."
+        assert slot.inherited == sum(not task.computed for task in held) - len(placed), (
+            f"{slot.name} has other inherited tasks."
+        )
     for task in tasks:
         is_alive = registry.slots.get(task.slot.name) is task.slot
         assert is_alive or task.withdrawal or task.ending, f"{task.id} is left on a slot that is gone."

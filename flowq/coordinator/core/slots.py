@@ -36,6 +36,8 @@ class Slot:
     """Why it can never get work."""
     inherited: int = 0
     """How many tasks it has from an earlier leader."""
+    uncommitted: int = 0
+    """How many of its tasks have ended, and wait for their commit."""
     idle_beats: int = 0
     """How often in a row it has said that it is idle."""
     strikes: int = 0
@@ -148,6 +150,10 @@ class SlotRegistry:
         slot.raw, slot.heard, slot.heartbeat = raw, context.now, beat
         slot.idle_beats = slot.idle_beats + 1 if not beat.tasks else 0
         placement.lead = beat.lead
+        if beat.trouble:
+            # For as long as it says so. Other slots may be able to store what this one cannot.
+            slot.quarantined_until = max(slot.quarantined_until, context.now + 1)
+            slot.note(beat.trouble)
         self._check_store(slot)
         if (placement.tags, placement.vram_gb) != (frozenset(beat.tags), beat.vram_gb):
             context.scheduler.close(placement)

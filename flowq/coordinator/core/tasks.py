@@ -1,5 +1,6 @@
 """The tasks that slots have been sent, and that have not ended."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -30,10 +31,21 @@ class SentTask:
     slot: Slot
     claim: Claim
     placed: PlacedTask | None = None
-    """None for a task of an earlier leader."""
+    """None for a task of an earlier leader, and for one that is `computed`."""
     owner: Lifecycle | None = None
     """None while its job has no run that could take its reports: it is an orphan until one adopts it."""
     invocations: list[Invocation] = field(default_factory=list)
+    computed: bool = False
+    """Its calls are over, so it no longer occupies its slot, which is still storing its results."""
+    spilling: bool = False
+    """It is being stored, and has not been sent."""
+    unfetched: deque[Report] = field(default_factory=deque)
+    """A report that is being fetched from the blob store, and those that came after it."""
+    blobs: list[str] = field(default_factory=list)
+    """Those that hold it or its reports."""
+    last_beat: int = 0
+    unlisted_beats: int = 0
+    """In how many heartbeats in a row its slot has not listed it, since it was computed."""
     last_commit: int = 0
     """The commit that has its latest signals."""
     output_bytes: int = 0

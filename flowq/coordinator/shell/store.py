@@ -1,12 +1,15 @@
 """The core's instructions for the blob store."""
 
+import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 from flowq.blobs import BlobStore, identity_of
-from flowq.coordinator.core.events import BlobsChecked, CoreEvent, StoreIdentified
-from flowq.coordinator.core.instructions import IdentifyStore, StoreInstruction
+from flowq.coordinator.core.events import BlobsChecked, CoreEvent, ReportFetched, StoreIdentified, TaskSpilled
+from flowq.coordinator.core.instructions import DiscardBlobs, FetchReport, IdentifyStore, SpillTask, StoreInstruction
 from flowq.protocol.errors import StorageUnavailable
 from flowq.protocol.logs import redacted
+from flowq.protocol.tasks import decode_report, encode
 from flowq.sdk.storage import GuardedBlobs
 
 
@@ -14,12 +17,35 @@ def carry_out(
     blobs: BlobStore,
     instruction: StoreInstruction,
     each: Callable[[Callable[[str], bool], list[str]], Iterable[bool]] = map,
-) -> CoreEvent:
+) -> CoreEvent | None:
     """`each` is a `map`, which may ask about several blobs at once."""
-    if isinstance(instruction, IdentifyStore):
-        return StoreIdentified(identity_of(blobs))
+    match instruction:
+        case IdentifyStore():
+            return StoreIdentified(identity_of(blobs))
+        case SpillTask(task):
+            with suppress(OSError):
+                task = task._replace(invocations=[], spilled=blobs.put(encode(task)))
+            return TaskSpilled(task)
+        case FetchReport():
+            return _fetch(blobs, instruction)
+        case DiscardBlobs(names):
+            with suppress(OSError):
+                for name in names:
+                    blobs.remove(name, math.inf)
+            return None
     try:
         found = zip(instruction.blobs, each(GuardedBlobs(blobs).touch, instruction.blobs), strict=True)
         return BlobsChecked(instruction.evaluation, frozenset(blob for blob, exists in found if not exists))
     except StorageUnavailable as error:
         return BlobsChecked(instruction.evaluation, frozenset(), redacted(str(error)))
+
+
+def _fetch(blobs: BlobStore, wanted: FetchReport) -> ReportFetched:
+    try:
+        with blobs.open(wanted.blob) as file:
+            report = decode_report(file.read())
+    except (FileNotFoundError, ValueError, TypeError, LookupError):
+        return ReportFetched(wanted.task, [])
+    except OSError:
+        return ReportFetched(wanted.task, None)
+    return ReportFetched(wanted.task, report.signals)

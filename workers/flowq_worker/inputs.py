@@ -1,0 +1,121 @@
+"""The stage before the call: fetches, and may decode, the images that a task's inputs name."""
+
+import io
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from typing import TYPE_CHECKING, BinaryIO, TypeVar
+
+from flowq.protocol.tasks import Task
+from flowq.protocol.values import BlobReference, references_in
+from flowq.sdk.decoding import read_pixels
+from flowq.sdk.interfaces import Blobs
+from flowq_worker.clock import SlotClock
+from flowq_worker.shared import LINE, SharedState
+
+if TYPE_CHECKING:
+    import PIL.Image
+
+T = TypeVar("T")
+
+_TASK_BYTES = 32 << 20
+"""Of a task's inputs, at most this much is fetched ahead, and twice as much is kept."""
+_TASK_PIXELS = 16 << 20
+"""Likewise, of what is decoded ahead."""
+_NOTHING, _FILES, _PIXELS = range(3)
+
+
+class InputBlobs:
+    """The blob store as a slot's nodes see it. What was fetched ahead is read from memory.
+
+    It learns what each node type uses, so nothing is fetched for a node that only passes references on, and nothing
+    is decoded for one that only reads files.
+    """
+
+    def __init__(self, blobs: Blobs, clock: SlotClock, shared: SharedState) -> None:
+        self._blobs, self._clock, self._shared = blobs, clock, shared
+        self._threads, self._lock = ThreadPoolExecutor(4, "fetch"), threading.Lock()
+        self._files: dict[str, tuple[int, Future[bytes]]] = {}
+        self._pixels: dict[str, tuple[int, Future[PIL.Image.Image]]] = {}
+        """Both by hash, with their sizes, the least recently wanted first."""
+        self._uses: dict[str, int] = {}
+        self._used = _NOTHING
+
+    def fetch_ahead(self, task: Task) -> None:
+        use = self._uses.get(task.node_type, _FILES)
+        wanted = references_in([each.inputs for each in task.invocations]) if use else ()
+        size = pixels = 0
+        for reference in wanted:
+            if (size := size + reference["size"]) > _TASK_BYTES:
+                break
+            area = (reference.get("width") or 0) * (reference.get("height") or 0) if use == _PIXELS else 0
+            pixels += area
+            self._fetch(reference, area if pixels <= _TASK_PIXELS else 0, is_first=size == reference["size"])
+        if not size:
+            self._shared.fetch_seconds = 0
+
+    def _fetch(self, reference: BlobReference, area: int, is_first: bool) -> None:
+        name = reference["sha256"]
+        with self._lock:
+            known = self._files.pop(name, None)
+            self._files[name] = known or (reference["size"], self._threads.submit(self._download, name, is_first))
+            if area and name not in self._pixels:
+                self._pixels[name] = area, self._threads.submit(_decode, self._files[name][1])
+            _shrink(self._files, 2 * _TASK_BYTES)
+            _shrink(self._pixels, 2 * _TASK_PIXELS)
+
+    def _download(self, name: str, is_timed: bool) -> bytes:
+        began = time.monotonic()
+        with self._blobs.open(name) as file:
+            content = file.read()
+        if is_timed:
+            # Quick to rise and slow to fall, since a task that comes early costs less than one that comes late.
+            self._shared.fetch_seconds = min(max(time.monotonic() - began, 0.8 * self._shared.fetch_seconds), 10)
+        return content
+
+    def note_use(self, node_type: str) -> None:
+        """After a task of that type has run."""
+        self._uses[node_type], self._used = self._used, _NOTHING
+
+    def decoded(self, sha256: str) -> "PIL.Image.Image | None":
+        """The picture, if it was decoded ahead. It is given out once, so its taker may change it."""
+        self._used = _PIXELS
+        with self._lock:
+            found = self._pixels.pop(sha256, None)
+        # After any error the node reads the file itself, and meets the error there.
+        with self._clock.during(LINE), suppress(Exception):
+            return found[1].result() if found else None
+        return None
+
+    def open(self, sha256: str) -> BinaryIO:
+        self._used = max(self._used, _FILES)
+        with self._clock.during(LINE):
+            if found := self._files.get(sha256):
+                with suppress(OSError):
+                    return io.BytesIO(found[1].result())
+                with self._lock:
+                    self._files.pop(sha256, None)
+            return self._blobs.open(sha256)
+
+    def put(self, data: bytes) -> str:
+        with self._clock.during(LINE):
+            return self._blobs.put(data)
+
+    def put_stream(self, source: BinaryIO) -> tuple[str, int]:
+        with self._clock.during(LINE):
+            return self._blobs.put_stream(source)
+
+    def touch(self, sha256: str) -> bool:
+        with self._clock.during(LINE):
+            return self._blobs.touch(sha256)
+
+
+def _decode(content: Future[bytes]) -> "PIL.Image.Image":
+    return read_pixels(io.BytesIO(content.result()), "The image")
+
+
+def _shrink(kept: dict[str, tuple[int, Future[T]]], limit: int) -> None:
+    excess = sum(size for size, _ in kept.values()) - limit
+    while excess > 0 or len(kept) > 512:
+        excess -= kept.pop(next(iter(kept)))[0]

@@ -1,0 +1,133 @@
+"""The stage behind the call: encodes, hashes and stores a call's images while the next call runs."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from flowq.protocol.errors import Cancelled, StorageUnavailable
+from flowq.protocol.logs import redacted
+from flowq.sdk.conversion import PendingReference
+from flowq.sdk.interfaces import Blobs
+from flowq_worker.held import HeldTask
+from flowq_worker.shared import SharedState
+
+log = logging.getLogger(__name__)
+
+_MOST_BYTES = 64 << 20
+"""Of pictures that wait, beside the last call's."""
+_MOST_TASKS = 8
+_GIVE_UP_SECONDS = 600.0
+"""A host that alone cannot reach the store must not keep its images from the others for ever."""
+_UPLOADS, _ENCODERS = 8, 2
+
+
+@dataclass(slots=True, eq=False)
+class _Step:
+    """Something to do for a task once these images are stored, and all its earlier steps are done."""
+
+    action: Callable[[BaseException | None], None]
+    unstored: int
+    bytes: int
+    error: BaseException | None = None
+
+
+class Uploader:
+    """Stores images on threads, and then does what was waiting for them, in each task's order.
+
+    A store that fails is tried again with the same bytes, so no image is drawn twice for that. What waits here is
+    bounded: once `is_full`, the slot begins no further call.
+    """
+
+    def __init__(self, blobs: Blobs, shared: SharedState) -> None:
+        self._blobs, self._shared = blobs, shared
+        self._threads = ThreadPoolExecutor(_UPLOADS, "upload")
+        self._encoders = threading.Semaphore(_ENCODERS)
+        self._lock = threading.Lock()
+        self._steps: dict[HeldTask, deque[_Step]] = {}
+        self._bytes = self._last_call_bytes = self._failing = 0
+
+    def begin_call(self) -> None:
+        self._last_call_bytes = 0
+
+    def after(
+        self, held: HeldTask, references: list[PendingReference], action: Callable[[BaseException | None], None]
+    ) -> None:
+        """`action` gets the first error in storing these, if any. With nothing to wait for, it is called at once."""
+        if not references and held not in self._steps:
+            action(None)
+            return
+        step = _Step(action, len(references), sum(reference.memory for reference in references))
+        with self._lock:
+            self._steps.setdefault(held, deque()).append(step)
+            self._bytes += step.bytes
+            self._last_call_bytes += step.bytes
+            self._do_due_steps(held)
+        for reference in references:
+            self._threads.submit(self._store, held, step, reference)
+
+    def has_work_for(self, held: HeldTask) -> bool:
+        return held in self._steps
+
+    @property
+    def is_full(self) -> bool:
+        """The last call's images are left out, or a large batch would have to be stored before the next began."""
+        return self._bytes - self._last_call_bytes > _MOST_BYTES or len(self._steps) > _MOST_TASKS
+
+    def _store(self, held: HeldTask, step: _Step, reference: PendingReference) -> None:
+        try:
+            if held.is_cancelled():
+                raise Cancelled
+            with self._encoders:
+                reference.encode()
+            self._upload(held, reference)
+        except BaseException as error:
+            step.error = step.error or error
+        with self._lock:
+            step.unstored -= 1
+            self._do_due_steps(held)
+
+    def _upload(self, held: HeldTask, reference: PendingReference) -> None:
+        give_up_at, pause, failing = time.monotonic() + _GIVE_UP_SECONDS, 0.1, False
+        try:
+            while True:
+                try:
+                    return reference.store(self._blobs)
+                except StorageUnavailable as error:
+                    if time.monotonic() > give_up_at:
+                        raise
+                    if not failing:
+                        failing = True
+                        self._note_trouble(1, redacted(str(error)))
+                time.sleep(pause)
+                pause = min(2 * pause, 2)
+                if held.is_cancelled():
+                    raise Cancelled
+        finally:
+            if failing:
+                self._note_trouble(-1)
+
+    def _note_trouble(self, change: int, error: str = "") -> None:
+        """The heartbeat carries it, so that the job can say what it is waiting for."""
+        with self._lock:
+            self._failing += change
+            if self._failing == (change > 0):
+                if error:
+                    log.warning("%s Finished images are kept, and tried again.", error)
+                try:
+                    self._shared.write("trouble", error)
+                except OSError as fault:
+                    log.warning("The slot's own folder cannot be written: %s", fault)
+
+    def _do_due_steps(self, held: HeldTask) -> None:
+        steps = self._steps[held]
+        while steps and not steps[0].unstored:
+            step = steps.popleft()
+            self._bytes -= step.bytes
+            step.action(step.error)
+        # Only now, since the nodes' thread takes a task without steps to have had all its actions.
+        if not steps:
+            del self._steps[held]

@@ -46,6 +46,8 @@ class Coordinator:
         """A coordinator takes over at once from one of the same name, so no two that are alive may share one."""
         self._name, self._seconds, self._liveness = name, settings.lease_seconds, liveness
         self._database, self._bus, self._blobs = database, bus, blobs
+        self._evaluates_packs = any(each.descriptor.runs_on == "coordinator" for each in added_definitions())
+        packs = packs if self._evaluates_packs else []
         json_logs = settings.log_format == "json"
         self._forks = ForkServer(ProcessSetup(bus.url, settings.namespace, settings.storage, packs, json_logs))
         self.stop = threading.Event()
@@ -55,7 +57,7 @@ class Coordinator:
         # Most of what a job holds is freed by reference counting, so cycles are looked for seldom.
         gc.freeze()
         gc.set_threshold(100_000, 3, 3)
-        if any(definition.streams for definition in added_definitions()):
+        if self._evaluates_packs:
             self._forks.start()  # Now, so that it loads the packs as they were loaded here.
         standing_by = False
         try:

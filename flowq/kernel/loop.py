@@ -25,6 +25,11 @@ class SteppedLoop(asyncio.SelectorEventLoop):
         self.awake = True
         return super().call_soon(self._enter, callback, args, context=context)
 
+    def call_at(  # type: ignore[override]
+        self, when: float, callback: Callable[..., object], *args: Any, context: Any = None
+    ) -> asyncio.TimerHandle:
+        return super().call_at(when, self._enter, callback, args, context=context)
+
     def _enter(self, callback: Callable[..., object], args: tuple[Any, ...]) -> None:
         if (step := running_step.get(None)) is not None:
             self._observer.entering(step)

@@ -34,6 +34,9 @@ async def stuck(inputs: flowq.Inputs, outputs: flowq.Outputs, how: str, ctx: flo
     _file(ctx.job, "pid").write_text(str(os.getpid()))
     if how == "await":
         await asyncio.Event().wait()
+    if how == "timer":
+        asyncio.get_running_loop().call_later(0.05, _block, "sleep", gate)
+        await asyncio.Event().wait()
     while how == "yield":
         await asyncio.sleep(0)
     _block(how, gate)
@@ -41,10 +44,19 @@ async def stuck(inputs: flowq.Inputs, outputs: flowq.Outputs, how: str, ctx: flo
 
 
 @flowq.stream_node("fault.Unhurried", inputs=["value"], outputs={"output": flowq.forward("value")})
-async def unhurried(inputs: flowq.Inputs, outputs: flowq.Outputs, seconds: float) -> None:
-    async for envelope in inputs.envelopes("value"):
-        time.sleep(seconds)
-        await outputs.forward("output", envelope)
+async def unhurried(inputs: flowq.Inputs, outputs: flowq.Outputs, seconds: float, ctx: flowq.Context) -> None:
+    try:
+        async for envelope in inputs.envelopes("value"):
+            _file(ctx.job, "pid").write_text(str(os.getpid()))
+            time.sleep(seconds)
+            await outputs.forward("output", envelope)
+    finally:
+        _file(ctx.job, "cleaned").touch()
+
+
+@flowq.node("fault.Unplaced", tags=["nobody"])
+def unplaced(number: int, text: str) -> int:
+    return number + len(text)
 
 
 def _spoil(node_type: str) -> None:

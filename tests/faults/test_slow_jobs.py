@@ -1,7 +1,7 @@
 """A job that is slow or stuck in the coordinator delays only itself. A standby is there to take any lapsed lease."""
 
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
@@ -75,6 +75,32 @@ def test_a_cancel_ends_a_stream_node_that_will_not_stop(farm, how):
         wait_for(lambda: has_ended(process))
 
 
+def test_a_cancel_lets_a_healthy_stream_node_clean_up(farm):
+    flow = flowq.Workflow()
+    flow.output("same", flow.add("fault.Unhurried", value=flow.each(range(1000)), seconds=0.03))
+    job = Job(farm, flow)
+    wait_for((farm.folder / f"{job.id}.pid").exists)
+    assert is_cancelled(job)
+    wait_for((farm.folder / f"{job.id}.cleaned").exists)
+
+
+def test_thousands_of_items_that_share_one_large_value_delay_their_own_job_alone(farm):
+    flow = flowq.Workflow()
+    flow.add("fault.Unplaced", number=flow.each(range(16_000)), text="x" * 4_000_000)
+    with under_one_leader(farm):
+        others_go_on(farm, job := Job(farm, flow))
+        assert is_cancelled(job)
+
+
+def test_a_pack_may_start_a_thread_when_it_is_imported(tmp_path):
+    with closing(Rig(tmp_path, more_packs=[PACK.with_name("threaded_nodes.py")])) as farm:
+        farm.mend()
+        flow = flowq.Workflow()
+        flow.output("sum", flow.add("fault.Pooled", value=flow.each(range(4))).configure(timeout=20))
+        job = Job(farm, flow)
+        assert (job.end().status, job.values()) == ("completed", [6])
+
+
 def test_a_pause_does_not_wait_for_a_blocked_stream_node(farm):
     process_of(job := stuck(farm, "sleep"))
     farm.api.stop(job.id, "pause")
@@ -84,7 +110,7 @@ def test_a_pause_does_not_wait_for_a_blocked_stream_node(farm):
     assert (job.end().status, job.values(), job.repeated()) == ("completed", [6], {})
 
 
-@pytest.mark.parametrize("how", ["sleep", "hold the interpreter", "await", "yield"])
+@pytest.mark.parametrize("how", ["sleep", "hold the interpreter", "await", "yield", "timer"])
 def test_a_stream_node_that_never_returns_fails_its_job_by_name(farm, how):
     with under_one_leader(farm):
         ended = stuck(farm, how, timeout=0.5).end()

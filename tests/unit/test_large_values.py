@@ -3,9 +3,9 @@
 import pytest
 
 import flowq
-from flowq.coordinator.evaluation import wire
+from flowq.coordinator.evaluation import portions, wire
 from flowq.coordinator.evaluation.steps import StepResult
-from flowq.kernel.outbox import Outbox, Ready
+from flowq.kernel.outbox import NodeEnded, Outbox, Ready, Result
 from flowq.kernel.windows import LargeValues
 from flowq.placement import queues, sizes
 from flowq.protocol.values import unpack
@@ -110,3 +110,25 @@ def test_a_shared_value_is_held_once_after_it_has_come_from_an_evaluators_proces
     ready = wire.decode_result(data, unpack).outbox.ready
     assert (ready, len({id(each.inputs["model"]) for each in ready})) == (outbox.ready, 1)
     assert [list(each.inputs) for each in ready] == [["model", "seed"]] * 100
+
+
+@pytest.mark.parametrize("size", [2_000, 1_100_000, 20_000_000])
+def test_a_value_that_many_steps_share_is_held_once(size):
+    shared, value = wire.SharedValues(), "x" * size
+    outboxes = (Outbox([Ready("node", (n,), {"shared": value, "own": f"{n:2000}"})]) for n in range(6))
+    steps = (wire.encode_result(StepResult(outbox, True, None, False, [], None)) for outbox in outboxes)
+    held = [wire.decode_result(step, shared).outbox.ready[0].inputs["shared"] for step in steps]
+    assert len(set(map(id, held))) == 1
+
+
+@pytest.mark.parametrize("value", ["x" * 1_100_000, {"graph": ["x" * 1_100_000]}])
+def test_the_core_is_given_a_shared_value_a_few_items_at_a_time_and_the_endings_last(value):
+    ready, results = (
+        [Ready("a", (n,), {"v": value}) for n in range(3)],
+        [Result("b", (n,), "v", value) for n in range(3)],
+    )
+    rest, given = Outbox(ready[:], results=results[:], ended=[NodeEnded("b", 3, 0, 0, 0, {})]), []
+    while rest:
+        portion, rest = portions.split(rest)
+        given.append((portion.results + portion.ready, len(portion.ended)))
+    assert given == [(results[:2], 0), (results[2:] + ready[:1], 0), (ready[1:], 1)]

@@ -14,6 +14,7 @@ from flowq.coordinator.core.instructions import CheckBlobs, LookUpCache, LookUpO
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.states import CACHE_HIT, LOOKING_UP
+from flowq.coordinator.evaluation.portions import TURN_BYTES
 from flowq.kernel.answers import Yielded
 from flowq.protocol.values import Frame, unpack
 from flowq.store.rows import BROKEN, DONE, RETIRED, Attempts, CacheEntry, Outcome
@@ -99,8 +100,11 @@ class Reuse:
             self._check_blobs()
         for node, pager in self.pagers.items() if self._hit_bytes < 2 * _PAGE_BYTES else ():
             if node.new and not pager.page and (size := self._next_page(node, pager)):
-                pager.page = [node.new.popleft() for _ in range(size)]
-                pager.allowance = max(pager.allowance - size, 0)
+                room = TURN_BYTES
+                while len(pager.page) < size and room > 0:
+                    pager.page.append(node.new.popleft())
+                    room -= pager.page[-1].size
+                pager.allowance = max(pager.allowance - len(pager.page), 0)
                 for invocation in pager.page:
                     invocation.move(LOOKING_UP)
                 self._look_up_outcomes(node, pager) if self._repeated else self._look_up_cache(node, pager)

@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 from flowq.coordinator.evaluation.activity import Activity, WatchedBlobs, time_limit, timed_out
 from flowq.coordinator.evaluation.planning import runs_user_code
+from flowq.coordinator.evaluation.portions import split
 from flowq.coordinator.evaluation.steps import Counts, EvaluationSpec, StepRequest, StepResult
 from flowq.kernel.evaluation import Evaluation
+from flowq.kernel.outbox import Outbox
 from flowq.kernel.progress import progress
 from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.events import NodeNotice
@@ -54,27 +56,36 @@ class Evaluator:
             if actor.step.descriptor.input_mode == "stream" and runs_user_code(actor.step)
         ]
         self._stepped_at = clock()
+        self._rest: Outbox | None = None
+        """Made, and not yet handed over. The kernel does no more until it is."""
 
     def step(self, request: StepRequest) -> StepResult:
         """Raises FlowqError when the job must end, and StorageUnavailable when it must be evaluated anew."""
-        evaluation, clock = self._evaluation, self._clock
+        evaluation = self._evaluation
         evaluation.narrow(request.narrowing)
         evaluation.answer(request.answers)
-        deadline = clock() + _STEP_SECONDS
+        # After a rest, the kernel has answers that it has not acted on.
+        made, more = (self._rest, True) if self._rest else self._advance()
+        advanced, (outbox, self._rest) = not self._rest, split(made)
+        more, finished = more or bool(self._rest), evaluation.finished and advanced and not self._rest
+        counts = None
+        if request.with_counts or finished:
+            values = {node: actor.values_sent() for node, actor in evaluation.actors.items()}
+            counts = Counts(progress(evaluation.actors), values)
+        return StepResult(outbox, more, self._poll_seconds(), finished, evaluation.throttled(), counts)
+
+    def _advance(self) -> tuple[Outbox, bool]:
+        deadline = self._clock() + _STEP_SECONDS
         try:
-            more = evaluation.advance(expired=lambda: clock() > deadline)
+            more = self._evaluation.advance(expired=lambda: self._clock() > deadline)
         finally:
             self._activity.leave()
         self._check_idle_stream_nodes()
-        outbox = evaluation.take()
+        outbox = self._evaluation.take()
         notices = self._notices[:]
         del self._notices[: len(notices)]
         outbox.notices += notices
-        counts = None
-        if request.with_counts or evaluation.finished:
-            values = {node: actor.values_sent() for node, actor in evaluation.actors.items()}
-            counts = Counts(progress(evaluation.actors), values)
-        return StepResult(outbox, more, self._poll_seconds(), evaluation.finished, evaluation.throttled(), counts)
+        return outbox, more
 
     def _poll_seconds(self) -> float | None:
         if self._evaluation.polling:

@@ -1,17 +1,22 @@
-"""The process from which evaluators' processes are forked. It has loaded the packs, and has no threads.
+"""The process from which evaluators' processes are forked. It has no threads, since a fork would lose them.
+
+So it loads the packs for all evaluators, unless that starts a thread: then each loads them for itself.
 
 For each evaluator the coordinator sends three files: a connection for its steps, its `Activity`, and a lifeline. When
-the lifeline is closed, however the coordinator ended, that evaluator is killed and its exit status is sent back.
+the lifeline is closed, however the coordinator ended, that evaluator is killed and how it ended is sent back.
 """
 
 import gc
+import importlib
 import logging
 import os
 import selectors
 import signal
 import socket
 import sys
+import threading
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
@@ -29,6 +34,9 @@ from flowq.sdk.registry import load_packs
 
 log = logging.getLogger("flowq.coordinator")
 
+_TEMPLATES = "flowq.nodes.text.templates"
+"""Imported before the forks, which then share its memory."""
+
 
 def main() -> None:
     setup, control = ProcessSetup.inherited(), socket.socket(fileno=os.dup(0))
@@ -36,11 +44,12 @@ def main() -> None:
     configure_logs(setup.json_logs)
     # A signal to the whole unit is for the coordinator, which then ends these.
     signal.signal(signal.SIGTERM, lambda *_: None)
-    fault = None
-    try:
-        load_packs(setup.packs)
-    except FlowqError as error:
-        fault = error
+    fault = None if setup.load_after_fork else _load(setup)
+    if threading.active_count() > 1 and not setup.load_after_fork:
+        log.info("A pack starts a thread when it is imported. Each job with a stream node will import the packs anew.")
+        os.dup2(control.fileno(), 0)
+        os.execve(sys.executable, sys.orig_argv, replace(setup, load_after_fork=True).environment())
+    importlib.import_module(_TEMPLATES)
     gc.freeze()
     selector = selectors.DefaultSelector()
     selector.register(control, selectors.EVENT_READ)
@@ -48,26 +57,44 @@ def main() -> None:
         for key, _ in selector.select():
             if key.fileobj is not control:
                 selector.unregister(key.fileobj)
-                _end(key.data, key.fd)
+                _tell(key.fd, _end(key.data))
                 continue
             if not (files := socket.recv_fds(control, 1, 3)[1]):
                 os.killpg(0, signal.SIGKILL)
             steps, activity, lifeline = files
-            if not (pid := os.fork()):
-                for file in (lifeline, *selector.get_map()):
-                    os.close(file if isinstance(file, int) else file.fileno())
-                _serve(setup, Connection(steps), activity, fault)
+            try:
+                pid = os.fork()
+            except OSError as error:
+                _tell(lifeline, f"it could not be started: {error.strerror}")
+            else:
+                if not pid:
+                    for file in (lifeline, *selector.get_map()):
+                        os.close(file if isinstance(file, int) else file.fileno())
+                    _serve(setup, Connection(steps), activity, fault)
+                selector.register(lifeline, selectors.EVENT_READ, pid)
             os.close(steps)
             os.close(activity)
-            selector.register(lifeline, selectors.EVENT_READ, pid)
 
 
-def _end(pid: int, lifeline: int) -> None:
+def _load(setup: ProcessSetup) -> FlowqError | None:
+    try:
+        load_packs(setup.packs)
+    except FlowqError as error:
+        return error
+    return None
+
+
+def _end(pid: int) -> str:
+    """Kills it, and returns how it ended."""
     # It is reaped only here, so the id cannot have gone to another process.
     os.kill(pid, signal.SIGKILL)
     status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    return str(signal.strsignal(-status)) if status < 0 else f"exit status {status}"
+
+
+def _tell(lifeline: int, ending: str) -> None:
     with suppress(OSError):
-        os.write(lifeline, str(status).encode())
+        os.write(lifeline, ending.encode())
     os.close(lifeline)
 
 
@@ -84,7 +111,7 @@ def _evaluate(setup: ProcessSetup, connection: Connection, activity_file: int, f
     encoded_spec, request = connection.recv_bytes(), connection.recv_bytes()
     evaluator = None
     try:
-        if fault:
+        if fault := _load(setup) if setup.load_after_fork else fault:
             raise fault
         spec = wire.decode_spec(encoded_spec)
         channels = RedisChannels(Bus(setup.redis_url, setup.namespace))

@@ -1,6 +1,5 @@
 """An evaluator in a process of its own. Whatever its nodes do there, the coordinator only sees a step that is late."""
 
-import functools
 import json
 import os
 import signal
@@ -16,11 +15,10 @@ from typing import Self
 
 from flowq.coordinator.evaluation import activity, wire
 from flowq.coordinator.evaluation.steps import EvaluationSpec, EvaluatorDied, StepRequest, StepResult
-from flowq.protocol.values import unpack
 
 _SETUP = "FLOWQ_EVALUATOR_SETUP"
 _COMMAND = [sys.executable, "-P", "-c", "from flowq.coordinator.evaluation.forkserver import main; main()"]
-_CLOSING_SECONDS = 1.0
+CLOSING_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -32,10 +30,14 @@ class ProcessSetup:
     storage_url: str
     packs: list[str]
     json_logs: bool
+    load_after_fork: bool = False
 
     @classmethod
     def inherited(cls) -> Self:
         return cls(**json.loads(os.environ.pop(_SETUP)))
+
+    def environment(self) -> dict[str, str]:
+        return os.environ | {_SETUP: json.dumps(asdict(self))}
 
 
 class ForkServer:
@@ -52,7 +54,7 @@ class ForkServer:
             if self._running is None:
                 ours, theirs = socket.socketpair()
                 with theirs:
-                    environment = os.environ | {_SETUP: json.dumps(asdict(self._setup))}
+                    environment = self._setup.environment()
                     process = subprocess.Popen(_COMMAND, env=environment, stdin=theirs.fileno(), start_new_session=True)
                 self._running = process, ours
             return self._running[1]
@@ -80,7 +82,7 @@ class EvaluatorProcess:
         (steps, their_steps), (self._lifeline, their_lifeline) = socket.socketpair(), socket.socketpair()
         self._connection = Connection(steps.detach())
         self._unsent_spec: EvaluationSpec | None = spec
-        self._unpack_shared = functools.lru_cache(32)(unpack)
+        self._unpack_shared = wire.SharedValues()
         with tempfile.TemporaryFile() as file, their_steps, their_lifeline:
             file.truncate(activity.SIZE)
             self.activity = activity.Activity(spec.plan, file.fileno())
@@ -101,11 +103,10 @@ class EvaluatorProcess:
 
     def _cause_of_death(self) -> str:
         self.kill()
-        status = None
-        with suppress(OSError, ValueError):
-            self._lifeline.settimeout(_CLOSING_SECONDS)
-            status = int(self._lifeline.recv(16))
-        how = "" if status is None else f" ({signal.strsignal(-status) if status < 0 else f'exit status {status}'})"
+        how = ""
+        with suppress(OSError):
+            self._lifeline.settimeout(CLOSING_SECONDS)
+            how = f" ({cause.decode()})" if (cause := self._lifeline.recv(256)) else ""
         where = f' in node "{step.id}" ({step.node.type})' if (step := self.activity.step) else ""
         return f"The process that evaluates the job died{where}{how}."
 
@@ -118,6 +119,6 @@ class EvaluatorProcess:
         with suppress(OSError):
             if self._unsent_spec is None:
                 self._connection.send_bytes(b"")
-                self._connection.poll(_CLOSING_SECONDS)
+                self._connection.poll(CLOSING_SECONDS)
         self._connection.close()
         self._lifeline.close()

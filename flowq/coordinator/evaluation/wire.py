@@ -1,6 +1,7 @@
 """`steps` in msgpack, between the coordinator and an evaluator's process. Both ends are the same flowq."""
 
 from collections.abc import Callable
+from hashlib import blake2b
 from typing import Any, get_args
 
 from flowq.coordinator.evaluation.planning import plan_of
@@ -14,6 +15,7 @@ from flowq.store.rows import Pinned
 
 _ANSWERS = get_args(Answer)
 _SHORT = 1024
+_REMEMBERED_BYTES = 16 << 20
 _SCALARS = frozenset({int, float, bool, type(None)})
 
 
@@ -62,13 +64,31 @@ def encode_error(error: FlowqError | StorageUnavailable) -> bytes:
     return pack([(isinstance(error, StorageUnavailable), str(error))])
 
 
+class SharedValues:
+    """Unpacks a value that it has lately unpacked to the same object, so that one copy is held and not one a step."""
+
+    def __init__(self) -> None:
+        self._recent: dict[bytes, tuple[Any, int]] = {}
+        self._bytes = 0
+
+    def __call__(self, packed: bytes) -> Any:
+        recent, digest = self._recent, blake2b(packed).digest()
+        if (entry := recent.pop(digest, None)) is None:
+            entry = unpack(packed), len(packed)
+            self._bytes += len(packed)
+        recent[digest] = entry
+        while len(recent) > (4 if self._bytes > _REMEMBERED_BYTES else 64):
+            self._bytes -= recent.pop(next(iter(recent)))[1]
+        return entry[0]
+
+
 def decode_result(data: bytes, unpack_shared: Callable[[bytes], Any]) -> StepResult:
     """Raises the error that the step ended in. `unpack_shared` may remember values from step to step."""
     error, *fields = unpack(data)
     if error:
         raise (StorageUnavailable if error[0] else FlowqError)(error[1])
     shared, ready, lists, more, poll_seconds, finished, throttled, counts = fields
-    values = [unpack_shared(packed) if _SHORT < len(packed) < 1 << 20 else unpack(packed) for packed in shared]
+    values = [unpack_shared(packed) if len(packed) > _SHORT else unpack(packed) for packed in shared]
     wanted, results, failures, pairings, notices, started, ended = lists
     outbox = Outbox(
         [

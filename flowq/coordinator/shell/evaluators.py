@@ -1,11 +1,13 @@
 """The core's instructions for evaluations. One that cannot be trusted on a thread gets a process."""
 
+import threading
+
 from flowq.coordinator.core.events import CoreEvent, Evaluated, EvaluationFailed
 from flowq.coordinator.core.instructions import CloseEvaluation, Evaluate, EvaluationInstruction, StartEvaluation
 from flowq.coordinator.evaluation.activity import Activity, timed_out
 from flowq.coordinator.evaluation.evaluator import Evaluator
 from flowq.coordinator.evaluation.planning import runs_user_code
-from flowq.coordinator.evaluation.process import EvaluatorProcess, ForkServer
+from flowq.coordinator.evaluation.process import CLOSING_SECONDS, EvaluatorProcess, ForkServer
 from flowq.coordinator.evaluation.steps import EvaluationSpec
 from flowq.coordinator.shell.threads import Threads, WorkQueue
 from flowq.sdk.interfaces import Blobs, ChannelLog
@@ -20,6 +22,7 @@ class _Hosted:
         self._spec, self._blobs, self._channels, self._forks = spec, blobs, channels, forks
         self._evaluator: Evaluator | EvaluatorProcess | None = None
         self._closed = self._stepping = False
+        self._killing: threading.Timer | None = None
         self.activity: Activity | None = None
         self.queue: WorkQueue[Evaluate | CloseEvaluation] = WorkQueue(threads, self._perform)
 
@@ -36,6 +39,8 @@ class _Hosted:
     def _perform(self, instruction: Evaluate | CloseEvaluation) -> CoreEvent | None:
         try:
             if isinstance(instruction, CloseEvaluation):
+                if self._killing:
+                    self._killing.cancel()
                 return self._evaluator.close() if self._evaluator else None
             self._evaluator = self._evaluator or self._start()
             # In this order, and the other way round in `close`, so that a step is either killed or never begun.
@@ -51,7 +56,10 @@ class _Hosted:
     def close(self, instruction: CloseEvaluation) -> None:
         self._closed = True
         if self._stepping and isinstance(self._evaluator, EvaluatorProcess):
-            self._evaluator.kill()
+            # A healthy step ends within this time, and its stream nodes then get to clean up.
+            self._killing = threading.Timer(CLOSING_SECONDS / 2, self._evaluator.kill)
+            self._killing.daemon = True
+            self._killing.start()
         self.queue.submit(instruction)
 
 

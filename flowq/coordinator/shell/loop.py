@@ -5,7 +5,6 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar, get_args
@@ -20,7 +19,7 @@ from flowq.coordinator.evaluation.process import ForkServer
 from flowq.coordinator.shell import sql, store
 from flowq.coordinator.shell.evaluators import Evaluators
 from flowq.coordinator.shell.redis import LeaderBus
-from flowq.coordinator.shell.threads import Threads, WorkQueue
+from flowq.coordinator.shell.threads import ParallelMap, Threads, WorkQueue
 from flowq.protocol.liveness import Liveness
 from flowq.store.database import reason, retrying
 from flowq.store.leadership import Lease
@@ -70,11 +69,10 @@ class LeaderLoop:
         self._sleeps_until = 0.0
         self._turned_at = self._renewed_at = time.monotonic()
         self._renewing = False
-        self._checks = ThreadPoolExecutor(64, "blob check")
         self._evaluators = Evaluators(threads, blobs, bus.channels, forks)
         self._writer: WorkQueue[WriterInstruction | _Renew] = WorkQueue(threads, self._write)
         self._on_redis = reader, tasks, upkeep = [WorkQueue(threads, bus.carry_out) for _ in range(3)]
-        on_store = functools.partial(store.carry_out, blobs, each=self._checks.map)
+        on_store = functools.partial(store.carry_out, blobs, each=ParallelMap(threads, 64))
         queues: dict[Any, Callable[[Any], None]] = {
             WriterInstruction: self._writer.submit,
             LookUpInstruction: WorkQueue(threads, self._look_up, width=4).submit,
@@ -102,7 +100,6 @@ class LeaderLoop:
             with self._lock:
                 self._ended.set()
             self._evaluators.close()
-            self._checks.shutdown(wait=False, cancel_futures=True)
 
     def _tick(self) -> None:
         self._turn([])

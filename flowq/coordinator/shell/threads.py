@@ -3,7 +3,8 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -11,6 +12,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 from flowq.coordinator.core.events import CoreEvent
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 Post: TypeAlias = Callable[[CoreEvent | BaseException], None]
 """Takes an answer to the core. An exception ends the leader's term."""
@@ -109,3 +111,24 @@ class WorkQueue(Generic[T]):
                 return
             work = self._waiting.popleft()
         self._threads.start((self, work))
+
+
+class ParallelMap:
+    """A `map` that makes up to `width` calls at a time, on the shared threads."""
+
+    def __init__(self, threads: Threads, width: int) -> None:
+        self._queue: WorkQueue[tuple[Callable[[Any], Any], Any, Future[Any]]] = WorkQueue(threads, self._call, width)
+
+    def __call__(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        calls = [(function, item, Future[R]()) for item in items]
+        for call in calls:
+            self._queue.submit(call)
+        return [future.result() for _, _, future in calls]
+
+    @staticmethod
+    def _call(call: tuple[Callable[[T], R], T, Future[R]]) -> None:
+        function, item, future = call
+        try:
+            future.set_result(function(item))
+        except Exception as error:
+            future.set_exception(error)

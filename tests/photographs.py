@@ -6,7 +6,7 @@ import random
 import PIL.Image
 import PIL.ImageChops
 
-_DETAIL = ((256, 90), (64, 50), (16, 30), (4, 16), (1, 5))
+_DETAIL = ((256, 90), (64, 50), (16, 30), (4, 16), (1, 10))
 """The side of each kind of feature in pixels, and its contrast in levels. The last is the sensor's grain."""
 
 

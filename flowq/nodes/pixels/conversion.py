@@ -41,8 +41,7 @@ def encoded(picture: Picture, origin: Image | None = None, /, **notes: Any) -> I
     """A PNG, so that a chain of nodes loses nothing. It keeps its origin's prompt, seed and name."""
     metadata = origin.metadata if origin else {}
     metadata |= {side: getattr(picture, side) for side in ("width", "height") if side in metadata}
-    # Most of these are read once by the next node, and the default level takes several times as long.
-    return Image.from_pil(picture, metadata=metadata | notes, compress_level=1)
+    return Image.from_pil(picture, metadata=metadata | notes)
 
 
 def recoloured(image: Image, change: Callable[[Picture], Picture]) -> Image:

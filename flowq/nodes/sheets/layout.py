@@ -180,5 +180,6 @@ def contact_sheet(
 
     _check({"thumbnail": thumbnail, "page_rows": page_rows, "page_columns": page_columns, "format": format})
     for each in [page] if page else _arranged(images, page_rows, page_columns) if images else []:
-        options: Values = {} if format == "png" else {"quality": 90}
+        # Naming zlib's default level turns the quick encoding off, so that a sheet's bytes are Pillow's own.
+        options: Values = {"compress_level": -1} if format == "png" else {"quality": 90}
         yield Image.from_pil(draw_page(each, title, thumbnail), format, metadata={"page": each["number"]}, **options)

@@ -101,8 +101,11 @@ class Engine(Protocol):
 
     def defaults(self, model: Any) -> ModelDefaults: ...
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "list[PIL.Image.Image]":
-        """One image per request. The requests differ only in prompt, negative prompt, seed and image."""
+    def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "Sequence[PIL.Image.Image | bytes]":
+        """One image per request. The requests differ only in prompt, negative prompt, seed and image.
+
+        An engine that has an image as a file gives the file's bytes, which spares decoding and encoding it.
+        """
 
     def unload(self) -> None:
         """Give the memory back. The engine is not used again."""

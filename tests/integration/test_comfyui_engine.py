@@ -73,6 +73,12 @@ def test_what_is_not_given_stays_as_the_workflow_has_it_whatever_ran_before(benc
     }  # fmt: skip
 
 
+def test_the_servers_png_keeps_its_graph_and_gains_the_record(bench, server, model):
+    image = bench.draw(model=model(), prompt="a fox")
+    assert json.loads(image.to_pil().info["prompt"]) == server.ran[0]
+    assert read_record(image.to_bytes())["prompt"] == "a fox"
+
+
 def test_a_refiner_takes_over_at_the_same_share_of_the_steps(bench, server, model):
     graph = text_to_image()
     links = {name: value for name, value in graph["sample"]["inputs"].items() if isinstance(value, list)}

@@ -26,7 +26,7 @@ class ConfinedEngine:
     def defaults(self, model: Any) -> ModelDefaults:
         return self._engine.defaults(model)
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "list[PIL.Image.Image]":
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Sequence[PIL.Image.Image | bytes]":
         for name in {lora.name for request in requests for lora in request.loras}:
             require_inside(name, self._roots)
         return self._engine.generate(requests, ctx)

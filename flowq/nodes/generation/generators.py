@@ -3,7 +3,7 @@
 import itertools
 from typing import TYPE_CHECKING, Any
 
-from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, encode
+from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, drawn_size, encode
 from flowq.nodes.generation.models import portable_model, read_loras, resolve_lora, resolve_model
 from flowq.nodes.generation.settings import check_settings, size_of
 from flowq.nodes.pixels.conversion import decoded
@@ -172,7 +172,11 @@ def _source(given: Image | list[Image]) -> "PIL.Image.Image":
     images = given if isinstance(given, list) else [given]
     if len(images) != 1:
         raise PermanentError(f'"image" holds {len(images)} images, and one is needed. Put a ForEach before this node.')
-    picture = decoded(images[0]).convert("RGBA")
+    picture = decoded(images[0])
+    if not picture.has_transparency_data or picture.getchannel("A").getextrema() == (255, 255):
+        picture.info = {}  # The source's profile and labels do not describe what is drawn from it.
+        return picture if picture.mode == "RGB" else picture.convert("RGB")
+    picture = picture if picture.mode == "RGBA" else picture.convert("RGBA")
     # Whatever colour lies under transparent pixels was never meant to be seen.
     return PIL.Image.alpha_composite(PIL.Image.new("RGBA", picture.size, "white"), picture).convert("RGB")
 
@@ -186,7 +190,7 @@ def _fitted(source: "PIL.Image.Image", size: tuple[int, int]) -> "PIL.Image.Imag
 
 def _file(
     node_type: str,
-    picture: "PIL.Image.Image",
+    picture: "PIL.Image.Image | bytes",
     request: ImageRequest,
     format: str,
     defaults: ModelDefaults,
@@ -212,11 +216,12 @@ def _file(
         **({} if request.safety_check else {"safety_check": False}),
         "format": format.lower().replace("jpg", "jpeg") or "png",
     }
+    width, height = drawn_size(picture)
     metadata = {
         **common,
         "model": model_name(request.model),
-        "width": picture.width,
-        "height": picture.height,
+        "width": width,
+        "height": height,
         "steps": request.steps,
         "guidance": request.guidance,
         **extras,

@@ -7,19 +7,23 @@ import re
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any
 
+from flowq.nodes.generation import png
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
+from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
     import PIL.Image
+    import PIL.PngImagePlugin
 
 FORMATS = ("png", "jpeg", "webp")
 TEXT_TO_IMAGE = "nodetool.image.TextToImage"
 
 _KEYWORD = "flowq"
 _VERSION = 1
+_ENGINES_FILE = "The file that the engine made"
 _INPUTS = (
     "model", "prompt", "negative_prompt", "seed", "width", "height", "num_inference_steps", "guidance_scale",
     "scheduler", "dtype", "lora", "safety_check", "format",
@@ -37,7 +41,11 @@ _XMP = (
 )
 
 
-def encode(picture: "PIL.Image.Image", node_type: str, inputs: Values, sampler: str, metadata: Values) -> Image:
+def drawn_size(picture: "PIL.Image.Image | bytes") -> tuple[int, int]:
+    return read_header(io.BytesIO(picture), _ENGINES_FILE)[1] if isinstance(picture, bytes) else picture.size
+
+
+def encode(picture: "PIL.Image.Image | bytes", node_type: str, inputs: Values, sampler: str, metadata: Values) -> Image:
     """The file for a generated picture. `inputs` are those that would make it again, with nothing left open."""
     import PIL.Image
     import PIL.PngImagePlugin
@@ -49,7 +57,9 @@ def encode(picture: "PIL.Image.Image", node_type: str, inputs: Values, sampler: 
         chunks = PIL.PngImagePlugin.PngInfo()
         chunks.add_text("parameters", text)
         chunks.add_text(_KEYWORD, record)
-        return Image.from_pil(picture, format, metadata=metadata, pnginfo=chunks)
+        if isinstance(picture, bytes) and (file := _with_texts(picture, chunks)):
+            return Image.from_bytes(file, metadata=metadata)
+        return Image.from_pil(_pixels(picture), format, metadata=metadata, pnginfo=chunks)
     exif = PIL.Image.Exif()
     exif.get_ifd(_EXIF_IFD)[_USER_COMMENT] = b"UNICODE\0" + text.encode("utf-16-be")
     options: Values = {"exif": exif.tobytes(), "quality": _QUALITY}
@@ -57,7 +67,24 @@ def encode(picture: "PIL.Image.Image", node_type: str, inputs: Values, sampler: 
         options |= {"extra": _jpeg_comments(record.encode()), "subsampling": 0}
     else:
         options |= {"xmp": _XMP.format(html.escape(record, quote=False)).encode()}
-    return Image.from_pil(picture, format, metadata=metadata, **options)
+    return Image.from_pil(_pixels(picture), format, metadata=metadata, **options)
+
+
+def _pixels(picture: "PIL.Image.Image | bytes") -> "PIL.Image.Image":
+    return read_pixels(io.BytesIO(picture), _ENGINES_FILE) if isinstance(picture, bytes) else picture
+
+
+def _with_texts(file: bytes, texts: "PIL.PngImagePlugin.PngInfo") -> bytes | None:
+    """The file with these texts in place of any of the same names, or None unless it is a PNG of one frame."""
+    if not file.startswith(png.SIGNATURE):
+        return None
+    header, *rest = png.read_chunks(file, _ENGINES_FILE)
+    if any(chunk.kind == b"acTL" for chunk in rest):
+        return None
+    added = [png.Chunk(kind, body) for kind, body, *_ in texts.chunks]
+    replaced = {chunk.keyword for chunk in added}
+    # Before the pixels, where a reader finds them without decoding.
+    return png.write_chunks([header, *added, *(chunk for chunk in rest if chunk.keyword not in replaced)])
 
 
 def _jpeg_comments(record: bytes) -> bytes:

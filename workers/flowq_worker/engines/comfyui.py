@@ -1,16 +1,12 @@
 """The ComfyUI engine: writes each request into its workflow's graph, and has the slot's server run it."""
 
 import copy
-import io
 import uuid
 from collections.abc import Sequence
 from typing import Any
 
-import PIL.Image
-
 from flowq.protocol.errors import PermanentError
 from flowq.sdk.context import Context
-from flowq.sdk.decoding import read_pixels
 from flowq.sdk.interfaces import ImageRequest, ModelDefaults
 from flowq_worker.engines.comfyui_server import ComfyUIClient
 
@@ -47,10 +43,9 @@ class ComfyUI:
         sampler = saved.get("scheduler")
         return ModelDefaults(sampler if isinstance(sampler, str) else "ComfyUI", **own)
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[bytes]:
         graphs = [self._graph(request) for request in requests]
-        files = self._server.run(graphs, requests[0].model["output"], ctx)
-        return [read_pixels(io.BytesIO(data), "The file that ComfyUI made") for data in files]
+        return self._server.run(graphs, requests[0].model["output"], ctx)
 
     def _graph(self, request: ImageRequest) -> dict[str, Any]:
         model, defaults = request.model, self.defaults(request.model)

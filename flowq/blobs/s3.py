@@ -2,6 +2,9 @@
 
 An upload is atomic, and its signature covers the SHA-256 of its body, which the server checks. A download is checked
 against its name before anyone reads it. S3 cannot change an object's time, so a touch writes an empty marker.
+
+A request fails when the server has been silent for a while, however long it has run. An upload is the exception: the
+client cannot see its progress, and the server says nothing until the end, so it gets a time that suits its size.
 """
 
 import hashlib
@@ -9,6 +12,7 @@ import io
 import os
 import re
 import tempfile
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -28,6 +32,17 @@ _ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
 _BLOCK = 1 << 20
 _IN_MEMORY = 32 << 20
 """Larger blobs pass through a temporary file, and go up in parts."""
+_PART, _PARTS_AT_ONCE = 5 << 20, 3
+
+_SILENCE = 15.0
+"""Seconds without a byte from the server, after which a connection counts as lost."""
+_SLOW_RATE = 128 << 10
+"""Bytes a second, about 1 Mbit/s, that an upload is at first expected to reach."""
+_SMALLEST_CLASS = 2 << 20
+_MOST_PATIENCE = 8
+_COPY_SECONDS = 120.0
+_LONGEST_REQUEST = timedelta(days=1)
+"""obstore's limit on a whole request cannot be turned off."""
 
 
 class S3Blobs:
@@ -42,16 +57,32 @@ class S3Blobs:
             )
         self.url = url
         endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
+        self._bucket, self._prefix = parts[1], (parts[2] or "").strip("/") or None
+        self._allow_http = endpoint.startswith("http://")
+        self._clients: dict[float, S3Store] = {}
+        self._patience = 1
+        """Multiplies an upload's time. It grows when one runs out, so that a slower line is not cut off for ever."""
         try:
-            self._store = S3Store(
-                parts[1],
-                prefix=(parts[2] or "").strip("/") or None,
-                client_options={"allow_http": endpoint.startswith("http://"), "timeout": timedelta(minutes=2)},
-                # Brief, because the coordinator retries a failed attempt, and a command should answer soon.
-                retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=30)},
-            )
+            self._store = self._client(_SILENCE)
         except (BaseError, ValueError) as error:
             raise FlowqError(f"{url} cannot be used: {_cause(error)}. Check it and the AWS_ settings.") from None
+
+    def _client(self, seconds: float) -> S3Store:
+        """One that waits this long for an answer, and for each piece of it. obstore has no timeout per request."""
+        if seconds not in self._clients:
+            self._clients[seconds] = S3Store(
+                self._bucket,
+                prefix=self._prefix,
+                client_options={
+                    "allow_http": self._allow_http,
+                    "read_timeout": timedelta(seconds=seconds),
+                    "timeout": _LONGEST_REQUEST,
+                },
+                # Brief, because callers retry, and a command should answer soon. It leaves a quick request a second
+                # try on a new connection, as it needs when a NAT has forgotten the old one.
+                retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=1.5 * _SILENCE)},
+            )
+        return self._clients[seconds]
 
     @contextmanager
     def _translating_errors(self, *, for_object: bool = False) -> Iterator[None]:
@@ -84,7 +115,7 @@ class S3Blobs:
     def _move(self, sha256: str, source: str, target: str) -> bool:
         try:
             with self._translating_errors(for_object=True):
-                self._store.copy(f"{source}/{sha256}", f"{target}/{sha256}")
+                self._client(_COPY_SECONDS).copy(f"{source}/{sha256}", f"{target}/{sha256}")
         except FileNotFoundError:
             return False
         self._delete(source, sha256)
@@ -103,9 +134,27 @@ class S3Blobs:
         return sha256, size
 
     def _upload(self, sha256: str, content: bytes | BinaryIO, size: int) -> None:
-        if not self.touch(sha256):
+        if self.touch(sha256):
+            return
+        in_parts, patience = size > _IN_MEMORY, self._patience
+        usual = _upload_seconds(_PART * _PARTS_AT_ONCE if in_parts else size)
+        began = time.monotonic()
+        try:
             with self._translating_errors():
-                self._store.put(f"{_BLOBS}/{sha256}", content, use_multipart=size > _IN_MEMORY, max_concurrency=4)
+                self._client(usual * patience).put(
+                    f"{_BLOBS}/{sha256}",
+                    content,
+                    use_multipart=in_parts,
+                    chunk_size=_PART,
+                    max_concurrency=_PARTS_AT_ONCE,
+                )
+        except OSError:
+            if time.monotonic() - began >= usual * patience:
+                self._patience = min(2 * patience, _MOST_PATIENCE)
+            raise
+        # A small blob is quick on any line, so only a good rate shows that the line has recovered.
+        if time.monotonic() - began < size / _SLOW_RATE:
+            self._patience = 1
 
     def open(self, sha256: str) -> BinaryIO:
         # A removal may have set it aside, and may put it back between two looks.
@@ -163,6 +212,11 @@ class S3Blobs:
         # Putting a blob back is always safe: the next prune judges it again.
         left = [entry.sha256 for entry in self._list(_REMOVING) if entry.modified < older_than]
         return sum(self._move(sha256, _REMOVING, _BLOBS) for sha256 in left)
+
+
+def _upload_seconds(size: int) -> float:
+    """Sizes are rounded up to a power of two, so that a few clients and their connections serve all."""
+    return _SILENCE + max(_SMALLEST_CLASS, 1 << (size - 1).bit_length()) / _SLOW_RATE
 
 
 def _spooled(blocks: Iterable[bytes]) -> tuple[BinaryIO, str, int]:

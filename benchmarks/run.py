@@ -12,6 +12,7 @@ BENCHMARKS = [
     "latency",
     "isolation",
     "busy",
+    "pictures",
     "placement",
     "models",
     "checking",

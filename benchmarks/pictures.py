@@ -120,6 +120,7 @@ def site_for(case):
         stack.enter_context(running("-m", "moto.server", "-H", "127.0.0.1", "-p", port))
         wait_for(lambda: make_bucket(endpoint), what="moto")
         yield Site(folder, f"s3://farm/{folder.name}", stack.enter_context(closing(SlowLine(case.rtt, MBIT))))
+        time.sleep(2 * case.rtt)  # The ended workers' connections close across the line, which complains if cut.
 
 
 def write_inputs(site, count, for_peers):

@@ -11,6 +11,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from flowq.placement.exclusions import Exclusions
+from flowq.placement.loras import keeps_loras
 from flowq.placement.pools import Pools
 from flowq.placement.queues import Demand, JobShare, ReadyQueue
 from flowq.placement.slots import Availability, SlotState
@@ -68,7 +69,10 @@ class AffinityPolicy:
         filling = not queue.has_full_batch and queue.served and self.now - head.since < 10 * queue.batch * item + 1
         # Work that many slots can take is left to the others, as long as any of them is at it.
         breadth = self.pools[queue.requirements].size if queue.running else narrowest
-        return (not neglected, filling, breadth, -queue.stage, head.trail, queue.since)
+        changes_loras = bool(queue.lora_sets) and not any(
+            keeps_loras(slot, queue) for slot in islice(self.pools[queue.requirements].all_free(queue.model), _SAMPLE)
+        )
+        return (not neglected, filling, breadth, -queue.stage, changes_loras, head.trail, queue.since)
 
     def cold(self, share: JobShare, allowed: Callable[[SlotState], bool] | None = None) -> Match | None:
         """A model for a slot to load. The slots are divided so that all of the job's models end together."""
@@ -175,7 +179,10 @@ class AffinityPolicy:
 
     def _best_fit(self, slots: Iterable[SlotState], queue: ReadyQueue) -> SlotState | None:
         """The one that can begin soonest, and that other work is least likely to need."""
-        return min(self._sample(slots, queue), key=lambda slot: (slot.free, slot.vram_gb, len(slot.tags)), default=None)
+        sample = self._sample(slots, queue)
+        if queue.lora_sets:
+            sample = sorted(sample, key=lambda slot: not keeps_loras(slot, queue))
+        return min(sample, key=lambda slot: (slot.free, slot.vram_gb, len(slot.tags)), default=None)
 
     def _cheapest(self, queue: ReadyQueue, allowed: Callable[[SlotState], bool] | None) -> SlotState | None:
         """The slot that loses least by loading the queue's model."""

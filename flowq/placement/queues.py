@@ -6,7 +6,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from itertools import count, islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from flowq.protocol.values import Trail
 
@@ -26,15 +26,30 @@ class Requirements(NamedTuple):
     vram_gb: float
 
 
+Loras: TypeAlias = tuple[tuple[str, str], ...]
+"""The name and stamp of each file. Weights are left out, since it costs nothing to change them."""
+
+
+class BatchKind(NamedTuple):
+    """Invocations of one kind can share a batched call. The numbers are hashes of their shared inputs."""
+
+    inputs: int
+    shape: int
+    """Of those that bear on memory."""
+    effort: int = 0
+    """Of those that bear on time alone."""
+    loras: Loras | None = None
+    """None for a node that applies none, as opposed to an item that asks for none."""
+
+
 class QueuedInvocation:
     """One invocation, as placement sees it."""
 
     __slots__ = ("alone", "avoid", "kind", "queue", "since", "size", "stamp", "trail")
 
-    def __init__(self, trail: Trail, kind: Hashable = None) -> None:
+    def __init__(self, trail: Trail, kind: BatchKind | None = None) -> None:
         self.trail = trail
         self.kind = kind
-        """Invocations of one kind can share a batched call."""
         self.size = 0
         """Of its inputs, in bytes."""
         self.alone = False
@@ -133,9 +148,25 @@ class _ByKey:
         heap, in_order = self._heap, self._in_order
         return heap[0] if heap and (not in_order or heap[0] < in_order[0]) else in_order[0]
 
+    def lowest(self) -> QueuedInvocation:
+        """Of those that still wait."""
+        while (entry := self.peek())[1] != entry[2].stamp:
+            self.pop()
+        return entry[2]
+
     def pop(self) -> _Entry:
         heap, in_order = self._heap, self._in_order
         return heapq.heappop(heap) if heap and (not in_order or heap[0] < in_order[0]) else in_order.popleft()
+
+
+class _LoraSet(_ByKey):
+    """The invocations that need the same LoRAs."""
+
+    __slots__ = ("waiting",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.waiting = 0
 
 
 class ReadyQueue:
@@ -153,10 +184,16 @@ class ReadyQueue:
         stage: int,
         batch: int,
         timing: RunningMean,
+        learns_batch: bool = False,
     ) -> None:
         self.node = node
         self.share, self.requirements, self.model = share, requirements, model
-        self.stage, self.batch, self.timing = stage, batch, timing
+        self.stage, self.timing = stage, timing
+        self.max_batch, self.learns_batch = batch, learns_batch
+        self.batch = 1 if learns_batch else batch
+        """The size that was chosen for its last task."""
+        self.changed_loras = False
+        """Its last measured task had to apply other LoRAs."""
         self.output_bytes = 0
         """The mean size of an invocation's outputs in the last task."""
         self.waiting = self.running = 0
@@ -166,6 +203,8 @@ class ReadyQueue:
         self.retries: dict[QueuedInvocation, None] = {}
         self._all = _ByKey()
         self._kinds: dict[Hashable, _ByKey] = defaultdict(_ByKey)
+        self.lora_sets: dict[Loras, _LoraSet] = {}
+        """Those for which anything but a retry waits, the least recently served first."""
 
     def add(self, invocation: QueuedInvocation, now: float) -> None:
         share, demand = self.share, self.share.demand
@@ -184,8 +223,13 @@ class ReadyQueue:
             return
         entry = (invocation.trail, invocation.stamp, invocation)
         self._all.push(entry)
-        if self.batch > 1:
-            self._kinds[invocation.kind].push(entry)
+        if self.max_batch > 1:
+            self._kinds[kind := invocation.kind].push(entry)
+            if kind and kind.loras is not None:
+                if (alike := self.lora_sets.get(kind.loras)) is None:
+                    alike = self.lora_sets[kind.loras] = _LoraSet()
+                alike.push(entry)
+                alike.waiting += 1
 
     def remove(self, invocation: QueuedInvocation) -> None:
         self._discard([invocation])
@@ -193,6 +237,8 @@ class ReadyQueue:
     def _discard(self, invocations: list[QueuedInvocation]) -> None:
         """Their entries stay behind, and are skipped when they come up."""
         share = self.share
+        if self.lora_sets:
+            self._discard_from_lora_sets(invocations)
         for invocation in invocations:
             invocation.queue, invocation.stamp = None, -1
             self.retries.pop(invocation, None)
@@ -206,15 +252,29 @@ class ReadyQueue:
             if not share.waiting:
                 del share.demand.shares[share]
 
+    def _discard_from_lora_sets(self, invocations: list[QueuedInvocation]) -> None:
+        for invocation in invocations:
+            if (kind := invocation.kind) and kind.loras is not None and invocation not in self.retries:
+                alike = self.lora_sets.pop(kind.loras)
+                alike.waiting -= 1
+                if alike.waiting:
+                    self.lora_sets[kind.loras] = alike
+
+    def waiting_with(self, loras: Loras) -> int:
+        return self.lora_sets[loras].waiting if loras in self.lora_sets else 0
+
     @property
     def head(self) -> QueuedInvocation:
         """The next to go. Ask only while something waits."""
-        return next(iter(self.retries)) if self.retries else self._lowest()
+        return next(iter(self.retries)) if self.retries else self._all.lowest()
 
-    def _lowest(self) -> QueuedInvocation:
-        while (entry := self._all.peek())[1] != entry[2].stamp:
-            self._all.pop()
-        return entry[2]
+    def _lowest(self, loras: Loras | None = None) -> QueuedInvocation:
+        lowest = self._all.lowest()  # Also drops the entries that have been taken by their kind.
+        return lowest if loras is None else self.lora_sets[loras].lowest()
+
+    def first(self, suits: Callable[[QueuedInvocation], bool], loras: Loras | None) -> QueuedInvocation:
+        """The one with which `take` would begin."""
+        return next(filter(suits, islice(self.retries, _LOOK_AHEAD)), None) or self._lowest(loras)
 
     @property
     def has_full_batch(self) -> bool:
@@ -226,14 +286,19 @@ class ReadyQueue:
             return True
         return any(map(suits, islice(self.retries, _LOOK_AHEAD)))
 
-    def take(self, size: int, suits: Callable[[QueuedInvocation], bool]) -> list[QueuedInvocation]:
-        """Up to `size` invocations that can run together. Ask only if it `offers` any."""
+    def take(
+        self, size: int, suits: Callable[[QueuedInvocation], bool], loras: Loras | None = None
+    ) -> list[QueuedInvocation]:
+        """Up to `size` invocations that can run together: retries, or else some with these LoRAs.
+
+        Ask only if it `offers` any.
+        """
         if self.retries and (taken := list(filter(suits, islice(self.retries, _LOOK_AHEAD)))):
             first = taken[0]
             taken = [first] if first.alone else [t for t in taken if t.kind == first.kind and not t.alone][:size]
             del taken[max(TASK_BYTES // max(1, *(invocation.size for invocation in taken)), 1) :]
         else:
-            taken, kind, room = [], self._lowest().kind, TASK_BYTES
+            taken, kind, room = [], self._lowest(loras).kind, TASK_BYTES
             entries = self._kinds.get(kind, self._all)
             for _ in range(len(entries)):
                 _, stamp, invocation = entries.pop()

@@ -9,15 +9,21 @@ from collections.abc import Callable
 from itertools import count, islice
 
 from flowq.placement.affinity import AffinityPolicy, Match, turn_seconds
+from flowq.placement.batches import BatchSizes
 from flowq.placement.exclusions import Exclusions
+from flowq.placement.loras import keeps_loras, next_loras
 from flowq.placement.pools import Pools
-from flowq.placement.queues import Demand, JobShare, ReadyQueue, Requirements
+from flowq.placement.queues import Demand, JobShare, Loras, ReadyQueue, Requirements
 from flowq.placement.sizes import task_size
-from flowq.placement.slots import Availability, PlacedTask, SlotState
+from flowq.placement.slots import AppliedLoras, Availability, PlacedTask, SlotState
 from flowq.placement.timings import Timings
+from flowq.protocol.tasks import Report
 
 _FOLLOW_SECONDS = 0.3
-"""A slot gets its next task this long before it is expected to need it, and no sooner, so that the choice is late."""
+"""A slot gets its next task this long before it is expected to need it, and no sooner, so that the choice is late.
+
+A slot's lead is added to this and to the next.
+"""
 
 _LATE_SECONDS = 0.5
 """Nothing waits behind a task that has run this much longer than expected."""
@@ -26,6 +32,9 @@ _RECONSIDER_SECONDS = 0.1
 """Work that was not worth a load, or avoided a slot, becomes placeable by waiting."""
 
 _FILL_SECONDS = 1.0
+
+_LORA_SECONDS = 1.0
+"""A LoRA loads within a call, unmeasured. It is taken to need as long as its model, and at least this."""
 
 _ARRIVAL_SECONDS = 0.1
 """How long other new jobs leave the idle slots undivided for one whose first keys are still being made."""
@@ -43,6 +52,7 @@ class Scheduler:
         """Those that may be given work."""
         self._demand, self._pools, self._timings = Demand(), Pools(), Timings()
         self._exclusions = Exclusions(self._pools, self._timings)
+        self._batches = BatchSizes()
         self._timers: list[tuple[float, int, SlotState]] = []
         self._order = count()
         self._next_look = -math.inf
@@ -138,11 +148,14 @@ class Scheduler:
         heapq.heapify(contenders)
         made = []
         while contenders and self._pools.free:
-            rank, _, must_load, _, number, share = heapq.heappop(contenders)
+            rank, _, must_load, due, number, share = heapq.heappop(contenders)
             if must_load:
                 match = policy.cold(share)
             else:
                 match = policy.warm(share)
+                if match and match.queue.lora_sets and due < math.inf and self._cuts_lora_turn(match, now):
+                    heapq.heappush(contenders, (rank, share.slots, False, math.inf, number, share))
+                    continue
                 has_turn = not share.slots and (not share.served or share.due < turn_began)
                 if match is None and has_turn and share not in filling:
                     match = policy.cold(share, _yields_to(share, turn_began))
@@ -152,13 +165,40 @@ class Scheduler:
                 heapq.heappush(contenders, (rank, share.slots, match is None, share.due, number, share))
         return made
 
+    def _lora_seconds(self, queue: ReadyQueue) -> float:
+        return max(self._timings.load(queue.model), _LORA_SECONDS)
+
+    def _lora_turn_began(self, queue: ReadyQueue, now: float) -> float:
+        return now - turn_seconds(self._lora_seconds(queue))
+
+    def _cuts_lora_turn(self, match: Match, now: float) -> bool:
+        """Whether the job should let its equals go first, since the slot has another's LoRAs. A new job need not."""
+        slot, queue = match
+        applied = slot.applied(queue.model)
+        return (
+            applied is not None
+            and applied.since > self._lora_turn_began(queue, now)
+            and queue.share.served
+            and slot.last_share is not queue.share
+            and not keeps_loras(slot, queue)
+        )
+
     def _assign(self, match: Match, now: float) -> PlacedTask:
         slot, queue = match
-        size = task_size(slot, queue, self._pools[queue.requirements], self._timings)
-        invocations = queue.take(size, self._exclusions.suits(slot, queue, now))
-        task = PlacedTask(
-            slot, queue, invocations, len(invocations) * self._timings.item(queue), not queue.timing.samples, now
-        )
+        pool, suits = self._pools[queue.requirements], self._exclusions.suits(slot, queue, now)
+        item, loras, kind = self._timings.item(queue), None, None
+        if queue.max_batch > 1:
+            if queue.lora_sets:
+                loras = next_loras(slot, queue, pool, self._lora_turn_began(queue, now))
+            if kind := queue.first(suits, loras).kind:
+                queue.batch, measured = self._batches.choose(slot, queue, kind)
+                item = measured or item
+        invocations = queue.take(task_size(slot, queue, pool, self._timings, item), suits, loras)
+        task = PlacedTask(slot, queue, invocations, len(invocations) * item, not queue.timing.samples, now)
+        if kind:
+            task.batch = queue.batch if queue.batch < queue.max_batch else 0
+            if kind.loras is not None:
+                _apply_loras(task, kind.loras, now)
         if not slot.is_warm(queue):
             task.expected += self._timings.load(queue.model)
             task.displaced = slot.models
@@ -190,14 +230,17 @@ class Scheduler:
             free = Availability.IDLE
         elif not (running := slot.tasks[0]).guessed or len(slot.tasks) > 1:
             end = running.began + running.expected
-            if now >= end + _LATE_SECONDS:
+            follow_at, late_at = end - _FOLLOW_SECONDS - slot.lead, end + _LATE_SECONDS + slot.lead
+            if running.earlier_loras is not None:
+                late_at += self._lora_seconds(running.queue)
+            if now >= late_at:
                 self._stuck |= dict.fromkeys(slot.tasks[1:])
             elif len(slot.tasks) > 1:
-                review_at = end + _LATE_SECONDS
-            elif now >= end - _FOLLOW_SECONDS:
-                free, review_at = Availability.ENDING, end + _LATE_SECONDS
+                review_at = late_at
+            elif now >= follow_at:
+                free, review_at = Availability.ENDING, late_at
             else:
-                review_at = end - _FOLLOW_SECONDS
+                review_at = follow_at
         if review_at != slot.review_at and review_at < math.inf:
             heapq.heappush(self._timers, (review_at, next(self._order), slot))
         slot.review_at = review_at
@@ -213,10 +256,20 @@ class Scheduler:
             share.slots += 1
         slot.counted_for = share
 
-    def measure(self, task: PlacedTask, seconds: float, succeeded: int, load_seconds: float) -> None:
-        if succeeded:
-            self._timings.measure(task.queue, seconds, succeeded, load_seconds, task.displaced is not None)
-            self._exclusions.readmit(task.slot, task.queue)
+    def measure(self, task: PlacedTask, report: Report) -> None:
+        """Learn from a task whose calls are over, whether or not any succeeded. Tell it once for each task."""
+        queue = task.queue
+        if report.succeeded:
+            # Items that seemed slower for a LoRA's load would call for more copies of the model. Where task after task
+            # needs other LoRAs, though, that is what the items cost.
+            is_stray = task.changes_loras and not queue.changed_loras and queue.timing.samples
+            queue.changed_loras = task.changes_loras
+            if report.load_seconds or not is_stray:
+                expected_load = task.displaced is not None
+                self._timings.measure(queue, report.seconds, report.succeeded, report.load_seconds, expected_load)
+            self._exclusions.readmit(task.slot, queue)
+        if queue.max_batch > 1 and (kind := task.invocations[0].kind):
+            self._batches.measure(task, kind, report)
 
     def release(self, task: PlacedTask, now: float) -> None:
         """The task has ended, or has been taken back."""
@@ -230,8 +283,11 @@ class Scheduler:
             share.due = now if task.guessed else max(share.due, now)
         if task is not slot.tasks[-1]:
             self._begin(slot.tasks[-1], now)
-        elif task is not slot.tasks[0] and task.displaced is not None:
-            self._pools.set_models(slot, task.displaced)
+        elif task is not slot.tasks[0]:
+            if task.displaced is not None:
+                self._pools.set_models(slot, task.displaced)
+            if task.earlier_loras is not None:
+                slot.loras = task.earlier_loras
         slot.tasks.remove(task)
         task.queue.running -= len(task.invocations)
         self._review(slot, now)
@@ -263,6 +319,14 @@ class Scheduler:
             and not self._exclusions.is_excluded(slot, queue, now)
             and not any(slot.name in invocation.avoid for invocation in follower.invocations)
         )
+
+
+def _apply_loras(task: PlacedTask, loras: Loras, now: float) -> None:
+    slot, model = task.slot, task.queue.model
+    if (applied := slot.applied(model)) is None or applied.loras != loras:
+        task.earlier_loras = slot.loras
+        kept = {other: each for other, each in slot.loras.items() if other in slot.models}
+        slot.loras = kept | {model: AppliedLoras(loras, now)}
 
 
 def _yields_to(share: JobShare, long_ago: float) -> Callable[[SlotState], bool]:

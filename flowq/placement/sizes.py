@@ -10,16 +10,24 @@ from flowq.placement.timings import Timings
 TASK_SECONDS = 0.25
 """Short invocations share a task of about this length, so that Celery's cost per task is paid once."""
 
-LATE_SECONDS = 2 * TASK_SECONDS
-"""After this, a slot hands back the items of its task that it has not begun."""
+_LEADS = 2
+"""A task lasts this many of its slot's leads: the end of the one before is heard of, and then the next travels."""
 
 _MAX_TASK = 2048
 
 
-def task_size(slot: SlotState, queue: ReadyQueue, pool: Pool, timings: Timings) -> int:
-    item = timings.item(queue)
+def task_budget(slot: SlotState) -> float:
+    """After this many seconds, the slot hands back the items of its task that it has not begun."""
+    return 2 * max(TASK_SECONDS, _LEADS * slot.lead)
+
+
+def task_size(slot: SlotState, queue: ReadyQueue, pool: Pool, timings: Timings, item: float) -> int:
+    """`item` is the seconds that one is expected to take."""
+    wanted = int(TASK_SECONDS / item)
+    if slot.lead:
+        wanted = max(wanted, math.ceil(min(_LEADS * slot.lead / item / queue.batch, _MAX_TASK)) * queue.batch)
     # Never much more than has been measured: a node's first items say little about the rest.
-    by_time = min(int(TASK_SECONDS / item), 4 * queue.timing.samples, _MAX_TASK)
+    by_time = min(wanted, 4 * queue.timing.samples, _MAX_TASK)
     by_bytes = TASK_BYTES // (queue.output_bytes or 1)
     size = max(min(by_time, by_bytes) // queue.batch, 1) * queue.batch
     if size == 1:

@@ -1,11 +1,12 @@
 """A slot, as placement sees it, and the tasks that it has been given."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
-from flowq.placement.queues import JobShare, QueuedInvocation, ReadyQueue, Requirements
+from flowq.placement.queues import JobShare, Loras, QueuedInvocation, ReadyQueue, Requirements
 
 
 class Availability(IntEnum):
@@ -13,6 +14,11 @@ class Availability(IntEnum):
 
     IDLE = 0
     ENDING = 1
+
+
+class AppliedLoras(NamedTuple):
+    loras: Loras
+    since: float
 
 
 @dataclass(eq=False, slots=True)
@@ -37,6 +43,10 @@ class SlotState:
     """How long a task needs to reach it and become ready to begin, which is long on a distant host."""
     review_at: float = math.inf
     """When the passing of time alone will change `free`."""
+    loras: dict[str, AppliedLoras] = field(default_factory=dict)
+    """By model: those that it will have applied once its tasks have begun."""
+    warmed_up: set[Hashable] = field(default_factory=set)
+    """The shapes of batch that it has run since its last load."""
 
     def can(self, requirements: Requirements) -> bool:
         return (
@@ -47,6 +57,9 @@ class SlotState:
 
     def is_warm(self, queue: ReadyQueue) -> bool:
         return not queue.model or queue.model in self.models
+
+    def applied(self, model: str) -> AppliedLoras | None:
+        return self.loras.get(model) if model in self.models else None
 
     def busy_seconds(self, now: float) -> float:
         """How much longer its tasks will take. One that is late is expected to be as late again."""
@@ -72,3 +85,11 @@ class PlacedTask:
     """If it must load its model: those that the slot held before."""
     claimed: bool = False
     """It is known to have begun, so it cannot be taken back."""
+    batch: int = 0
+    """The most invocations in one call, if that is fewer than its node allows."""
+    earlier_loras: dict[str, AppliedLoras] | None = None
+    """If it must apply other LoRAs: the slot's before."""
+
+    @property
+    def changes_loras(self) -> bool:
+        return self.earlier_loras is not None

@@ -31,7 +31,7 @@ def shuffled(counts, seed):
 
 @dataclass
 class Stage:
-    """A node that every key passes. `model`, `seconds` and `kind` may be functions of the key."""
+    """A node that every key passes. `model`, `seconds`, `kind`, `gain` and `lora` may be functions of the key."""
 
     model: object = ""
     seconds: object = 0.2
@@ -40,20 +40,28 @@ class Stage:
     batch: int = 1
     kind: object = None
     """Only keys of one kind can share a batch."""
-    gain: float = 0.0
+    gain: object = 0.0
     """The part of its time that each item of a batch but the first is spared."""
+    engine: bool = False
+    """It is a built-in generator, and needs a slot tagged gpu."""
+    lora: object = ""
+    lora_seconds: float = 1.0
+    warm_up: float = 0.0
+    """What a slot's first batch of each size takes longer."""
+    memory: object = None
+    """The share of a 24 GB card that a batch needs, as a function of its size."""
 
 
 @cache
-def _descriptor(node_type, tags=(), vram_gb=0, size=1):
+def _descriptor(node_type, tags=(), vram_gb=0, size=1, engine=False):
     """These options are no part of a signature, so a slot that announces a type can run it with any of them."""
     batch = flowq.batch(size, over=["value"]) if size > 1 else None
 
     @flowq.node(node_type, model="model", tags=tags, min_vram_gb=vram_gb, batch=batch)
-    def stage(value, model="", kind=None):
+    def stage(value, model="", kind=None, lora=""):
         raise AssertionError("A model slot calls no node.")
 
-    return definitions.pop(node_type).descriptor
+    return definitions.pop(node_type).descriptor.model_copy(update={"engine": engine})
 
 
 def catalog():
@@ -72,9 +80,10 @@ def _pinned(keys, stages):
 
     for position, stage in enumerate(stages):
         node_type = _NODE_TYPES[position % len(_NODE_TYPES)]
-        descriptor = _descriptor(node_type, tuple(stage.tags), stage.vram_gb, stage.batch)
+        descriptor = _descriptor(node_type, tuple(stage.tags), stage.vram_gb, stage.batch, stage.engine)
         assert descriptors.setdefault(node_type, descriptor) is descriptor, "Stages of one type must be alike."
-        value = workflow.add(node_type, id=str(position), value=value, model=wired(stage.model), kind=wired(stage.kind))
+        settings = {name: wired(getattr(stage, name)) for name in ("model", "kind", "lora")}
+        value = workflow.add(node_type, id=str(position), value=value, **settings)
     graph = graph_of(workflow)
     built_in = {node.type: definitions[node.type].descriptor for node in graph.nodes if node.type not in descriptors}
     return Pinned(graph, descriptors | built_in, {})

@@ -62,11 +62,11 @@ class Database:
 
 
 class Redis:
-    """The claims, the heartbeats and the stream of reports. A task takes `latency` to reach its slot."""
+    """The claims, the heartbeats and the stream of reports. A task takes `latency`, and its slot's distance."""
 
     def __init__(self, clock, post, latency):
         self._clock, self._post, self._latency = clock, post, latency
-        self.heartbeats, self.queues = {}, {}
+        self.heartbeats, self.queues, self.distances = {}, {}, {}
         self._epoch, self._offered, self._claimed = 0, set(), set()
         self._unread, self._cursor, self._reader = deque(), 0, None
 
@@ -91,7 +91,7 @@ class Redis:
         elif isinstance(instruction, instructions.SendTasks):
             for claim, task in instruction.tasks:
                 self._offered.add(task.id)
-                self._clock.after(self._latency, self.queues[claim.slot], task)
+                self._clock.after(self._latency + self.distances[claim.slot], self.queues[claim.slot], task)
         else:
             self._clock.after(_REDIS_SECONDS, lambda: self._post(self._answer(instruction)))
 

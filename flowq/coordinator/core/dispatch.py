@@ -12,7 +12,7 @@ from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.states import SENT
 from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd, TaskTable
-from flowq.placement.sizes import LATE_SECONDS
+from flowq.placement.sizes import task_budget
 from flowq.placement.slots import PlacedTask
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.models import GPU
@@ -68,7 +68,8 @@ class Dispatcher:
             key_length=len(node.step.shape.scope),
             model=placed.queue.model,
             timeout=node.timeout,
-            budget=LATE_SECONDS,
+            budget=task_budget(placed.slot),
+            batch=placed.batch,
             invocations=[
                 TaskInvocation(each.trail, each.input_hash, each.attempt, each.inputs, each.frames, each.digest)
                 for each in invocations
@@ -103,8 +104,9 @@ class Dispatcher:
     def _finish(self, task: SentTask) -> None:
         report, slot, scheduler, counters = task.ending, task.slot, self._context.scheduler, self._context.counters
         assert report
+        if task.placed:
+            scheduler.measure(task.placed, report)
         if task.placed and report.succeeded:
-            scheduler.measure(task.placed, report.seconds, report.succeeded, report.load_seconds)
             task.placed.queue.output_bytes = task.output_bytes // report.succeeded
         self.release(TaskEnd(task, report))
         if report.ending in ("crashed", "timeout") and not task.cancelled:

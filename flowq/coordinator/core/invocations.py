@@ -1,17 +1,26 @@
 """The core's record of a node in a run, and of each of its invocations that has not ended."""
 
+import math
 from collections import Counter, deque
 
 from flowq.coordinator.core.states import NEW, TRANSITIONS, IllegalTransition, State
 from flowq.coordinator.identity import cache_key, input_hash
 from flowq.graph.plan import Step
-from flowq.placement.queues import JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
+from flowq.nodes.generation.models import read_loras
+from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
+from flowq.protocol.descriptors import Batch, Descriptor
+from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import engine_tags, model_name
 from flowq.protocol.values import Frame, Key, Trail, pack
 from flowq.sdk.context import derive_seed
 from flowq.store.rows import encode_trail
+
+_EFFORT_INPUTS = frozenset({"num_inference_steps", "scheduler", "strength", "safety_check"})
+"""Of a built-in generator: those that change a batch's time, but not its memory."""
+_FREE_INPUTS = frozenset({"lora", "guidance_scale", "format", "timeout_seconds", "entities"})
+"""And those whose exact value changes neither."""
 
 
 class NodeState:
@@ -60,8 +69,38 @@ class NodeState:
             requirements = Requirements(descriptor.type, descriptor.signature, tags, invocation.vram_gb)
             batch = descriptor.batch.size if descriptor.batch else 1
             timing = self._timings.setdefault(model, RunningMean())
-            queue = share.queues[key] = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing)
+            queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing, descriptor.engine)
+            share.queues[key] = queue
         return queue
+
+
+def _batch_kind(descriptor: Descriptor, batch: Batch, inputs: Frame) -> BatchKind:
+    shared = batch.shared(inputs)
+    exact = hash(pack(shared))
+    if not descriptor.engine:
+        return BatchKind(exact, exact)  # Any input of a user's node may bear on its memory.
+    given = [(name, value) for name, value in shared if name not in _FREE_INPUTS and value not in (None, "")]
+    guidance = inputs.get("guidance_scale")
+    is_unguided = isinstance(guidance, int | float) and guidance <= 1  # Guidance runs each item twice.
+    shape = [[pair for pair in given if pair[0] not in _EFFORT_INPUTS], is_unguided, _source_size(inputs)]
+    effort = [pair for pair in given if pair[0] in _EFFORT_INPUTS]
+    try:
+        loras = tuple((lora.name, lora.stamp) for lora in read_loras(inputs.get("lora")))
+    except (FlowqError, OverflowError):
+        loras = ()  # The node will say what is wrong with it.
+    return BatchKind(exact, hash(pack(shape)), hash(pack(effort)), loras)
+
+
+def _source_size(inputs: Frame) -> int:
+    """Roughly, the pixels of a source image that decides its result's size. Each step is a fifth more."""
+    image = inputs.get("image")
+    image = image[0] if isinstance(image, list) and image else image
+    if not isinstance(image, dict) or (inputs.get("target_width") and inputs.get("target_height")):
+        return 0
+    width, height = image.get("width"), image.get("height")
+    if isinstance(width, int) and isinstance(height, int) and width * height > 0:
+        return round(4 * math.log2(width * height))
+    return 0
 
 
 class Invocation(QueuedInvocation):
@@ -74,7 +113,7 @@ class Invocation(QueuedInvocation):
 
     def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
         descriptor = node.descriptor
-        super().__init__(trail, hash(pack(descriptor.batch.shared(inputs))) if descriptor.batch else None)
+        super().__init__(trail, _batch_kind(descriptor, descriptor.batch, inputs) if descriptor.batch else None)
         self.node, self.inputs = node, inputs
         self.state = NEW
         self.task: str | None = None

@@ -67,6 +67,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: GPUs have been idle for half an hour.}
 
+      - alert: FlowqLineSlow
+        expr: count(max by (slot) (flowq_slot_line_ratio{job="flowq", tags=~"(.*,)?gpu(,.*)?"}) > 0.2) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations: {summary: GPUs spend over a fifth of their time waiting for Redis or the blob store.}
+
       - alert: FlowqModelsReloading
         expr: >-
           max(rate(flowq_model_loads_total{job="flowq"}[10m]))

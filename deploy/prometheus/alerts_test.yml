@@ -86,6 +86,18 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "GPUs have been idle for half an hour."}
 
+  - name: a slow line
+    interval: 1m
+    input_series:
+      - {series: 'flowq_slot_line_ratio{job="flowq", slot="g", tags="a100,gpu"}', values: 0.4x60}
+    alert_rule_test:
+      - {alertname: FlowqLineSlow, eval_time: 29m, exp_alerts: []}
+      - alertname: FlowqLineSlow
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "GPUs spend over a fifth of their time waiting for Redis or the blob store."}
+
   - name: a node that hangs
     interval: 1m
     input_series:

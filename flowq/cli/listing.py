@@ -106,7 +106,7 @@ def workers(as_json: o.Json = False) -> None:
             s.state,
             ",".join(s.tags),
             f"{s.vram_gb:g} GB" if s.vram_gb else s.device,
-            f"{s.busy_share:.0%}",
+            *(f"{share:.0%}" for share in (s.busy_share, s.loading_share, s.waiting_share, s.line_share)),
             s.done,
             s.failed,
             s.loads,
@@ -115,7 +115,8 @@ def workers(as_json: o.Json = False) -> None:
         )
         for s in view.slots
     ]
-    heading = ("SLOT", "STATE", "TAGS", "DEVICE", "BUSY", "DONE", "FAILED", "LOADS", "MODELS", "JOB")
+    shares = ("BUSY", "LOADING", "WAITING", "LINE")
+    heading = ("SLOT", "STATE", "TAGS", "DEVICE", *shares, "DONE", "FAILED", "LOADS", "MODELS", "JOB")
     table(heading, rows) if rows else echo("There are no slots. Start some with `flowq worker`.")
     for slot in view.slots:
         for note in slot.notes:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import logging
+import math
 import os
 import secrets
 import signal
@@ -151,6 +152,9 @@ def worker(
         float,
         typer.Option(min=0, metavar="S", help="After SIGTERM, how long running work has before it is handed back."),
     ] = 25,
+    price_per_hour: Annotated[
+        float | None, typer.Option(metavar="X", help="What each slot costs for an hour, so that jobs report a cost.")
+    ] = None,
 ) -> None:
     """Run a slot for each GPU of this host, on FLOWQ_REDIS_URL and FLOWQ_STORAGE_URL."""
     from flowq.blobs import open_blobs
@@ -158,6 +162,8 @@ def worker(
     from flowq.cli.submission import load_nodes
     from flowq.protocol.workers import COMMAND, WorkerSetup
 
+    if price_per_hour is not None and not 0 <= price_per_hour < math.inf:
+        raise FlowqError(f"--price-per-hour is {price_per_hour:g}. Give one slot's price, a finite number from 0 up.")
     settings = _settings_and_logs()
     setup = WorkerSetup(
         redis_url=settings.needed_redis(),
@@ -174,6 +180,7 @@ def worker(
         max_models=max_models,
         model_budget_gb=model_budget_gb,
         drain_seconds=drain_seconds,
+        price_per_hour=price_per_hour,
         json_logs=settings.log_format == "json",
     )
     Bus(setup.redis_url, setup.namespace).check()

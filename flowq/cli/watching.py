@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 
 from flowq.cli.progress import display_for
-from flowq.cli.terminal import counted, discard_stdout, duration, echo, echo_err, echo_json, one_line
+from flowq.cli.terminal import counted, discard_stdout, echo, echo_err, echo_json, one_line
+from flowq.cli.usage import time_taken, usage_line
 from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import Farm
 from flowq.protocol.errors import Conflict, FarmUnavailable
@@ -113,10 +114,13 @@ def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
         report(f"... and {job.failures - len(shown):,} more, all in failures.jsonl.")
     ending = f"is {job.status}"
     if job.status in ("completed", "failed") and job.ended_at:
-        ending = f"{job.status} in {duration((job.ended_at - (job.started_at or job.ended_at)).total_seconds())}"
+        ending = f"{job.status} in {time_taken(job)}"
     reused = sum(node.reused for node in job.progress.nodes)
     saved = f" {counted(reused, 'result')} reused." if reused else ""
-    report(f"The job {ending}.{saved} {job.error or ''}".rstrip())
+    so_far = f" It has run for {time_taken(job)}." if job.status in ("paused", "cancelled") and job.run_seconds else ""
+    report(f"The job {ending}.{so_far}{saved} {job.error or ''}".rstrip())
+    if used := usage_line(job):
+        report(used)
 
 
 def _distinct_failures(farm: Farm, job: Job) -> Iterator[FailureLine]:

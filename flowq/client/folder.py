@@ -25,6 +25,7 @@ _LISTS = ("outputs.jsonl", "failures.jsonl", "manifest.jsonl", "manifest.csv")
 _COLUMNS = (
     "file", "node", "key", "index", "sha256", "worker",
     "prompt", "negative_prompt", "seed", "model", "width", "height", "steps", "guidance", "row",
+    "seconds",
 )  # fmt: skip
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
 _NOTE_FILE = "INSERT OR IGNORE INTO files VALUES (:sha256, :key, :file), (:sha256, '', :file)"
@@ -45,7 +46,9 @@ def manifest_line(asset: AssetRecord) -> ManifestLine:
         if name in asset:
             line[name] = asset[name]
     # A TypedDict cannot declare the metadata's names, which are the user's.
-    return cast(ManifestLine, line | {name: value for name, value in asset["metadata"].items() if name not in line})
+    line = cast(ManifestLine, line | {name: value for name, value in asset["metadata"].items() if name not in line})
+    line.setdefault("seconds", asset.get("seconds"))
+    return line
 
 
 def _cell(value: Any) -> Any:

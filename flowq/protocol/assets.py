@@ -11,6 +11,8 @@ class AssetOrigin(Position):
     index: int | None
     """Of its generation. None for an image that only a result saved."""
     worker: str | None
+    seconds: NotRequired[float | None]
+    """Its generation's time in the node."""
     job_seq: NotRequired[int]
     frame: NotRequired[int | None]
     result: NotRequired[str | None]

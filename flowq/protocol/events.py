@@ -79,6 +79,9 @@ class GenerationComplete(_Durable, _NodeNames, Position, Lineage):
     index: int
     attempt: int
     worker: str | None
+    started: NotRequired[float | None]
+    seconds: NotRequired[float | None]
+    """In the node. An event that an earlier flowq stored has neither."""
     outputs: Frame
     properties: Values
     frame: NotRequired[int]

@@ -15,7 +15,12 @@ class SlotView(BaseModel):
     job: str | None = None
     node: str | None = None
     busy_share: float = 0
-    """Of about the last minute."""
+    """Of about the last minute, the part spent in a node. The next three are the rest."""
+    loading_share: float = 0
+    waiting_share: float = 0
+    """For work."""
+    line_share: float = 0
+    """Waiting for Redis or the blob store."""
     done: int = 0
     failed: int = 0
     loads: int = 0

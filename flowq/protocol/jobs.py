@@ -117,3 +117,20 @@ class Job(BaseModel):
     created_at: datetime
     started_at: datetime | None
     ended_at: datetime | None
+    # The rest is over all its runs. None means that it is not known.
+    run_seconds: float | None = None
+    """The durations of the runs that have stopped, added up."""
+    slot_seconds: float | None = None
+    """Its tasks' time on slots, with the gaps between two tasks of one run."""
+    node_seconds: float | None = None
+    """The part of `slot_seconds` that was spent in nodes."""
+    slot_seconds_partial: bool = False
+    """Some of its work was not timed, and is missing from those two and from `cost`."""
+    cost: float | None = None
+    """In the currency of the slots' prices. None when no slot had one."""
+    unpriced_seconds: float = 0
+    """The part of `slot_seconds` on slots without a price, which `cost` leaves out."""
+    stored_bytes: int | None = None
+    """Of the images and files that its invocations made on slots."""
+    stored_bytes_partial: bool = False
+    """It has runs from before that was counted."""

@@ -32,3 +32,5 @@ class ManifestLine(Position):
     result: NotRequired[str | None]
     width: NotRequired[int | None]
     height: NotRequired[int | None]
+    seconds: NotRequired[float | None]
+    """In the node, unless the image's metadata has a value of that name."""

@@ -71,6 +71,9 @@ class Call:
     """A success keeps only its texts, numbers and booleans. For a call in the coordinator these are its settings."""
     outputs: Frame | None = None
     error: str | None = None
+    started_at: str | None = None
+    seconds: float | None = None
+    """In the node."""
     ended_at: str | None = None
     needs: list[Need] = field(default_factory=list)
     """Only in a chain."""
@@ -139,6 +142,8 @@ class CallLog:
             if event := outcome.event:
                 call.inputs, call.outputs, call.attempts = event["properties"], event["outputs"], event["attempt"]
                 call.worker, call.cached, call.ended_at = event["worker"], event["worker"] is None, iso(event["time"])
+                if (started := event.get("started")) is not None:
+                    call.started_at, call.seconds = iso(started), event.get("seconds")
         elif failure and (failed := failure.event):
             # With no attempt, it was given up unrun because its node keeps failing.
             history = ["running", "failed"] if failed["attempt"] or failed.get("worker") else ["aborted"]

@@ -36,6 +36,8 @@ class Asset(BaseModel):
     width: int | None
     height: int | None
     metadata: dict[str, Any]
+    seconds: float | None = None
+    """Its invocation's time in the node, where that is known."""
 
 
 def _placed(serial: int, job_id: str, assets: list[AssetRecord]) -> _Placed:

@@ -24,6 +24,12 @@ _RETRY_SECONDS = 0.01
 """A scrape does not wait for a database that is away. It says so."""
 
 _SLOT_STATES = get_args(SlotView.model_fields["state"].annotation)
+_SHARES = {
+    "busy": "in a node",
+    "loading": "loading models",
+    "waiting": "waiting for work",
+    "line": "waiting for Redis or the blob store",
+}
 _COUNTERS = {
     "invocations": ("flowq_invocations", "Invocations that succeeded on a slot."),
     "tasks": ("flowq_tasks", "Celery tasks sent. Short invocations share one."),
@@ -83,12 +89,13 @@ def _slots(view: FarmView) -> Iterator[Metric]:
     slots = GaugeMetricFamily("flowq_slots", "Slots by state.", labels=["state"])
     for state in _SLOT_STATES:
         slots.add_metric([state.replace(" ", "_")], counts[state])
-    busy = GaugeMetricFamily(
-        "flowq_slot_busy_ratio", "The share of the last minute that a slot had work.", labels=["slot", "tags"]
-    )
-    for slot in view.slots:
-        busy.add_metric([slot.name, ",".join(slot.tags)], slot.busy_share)
-    yield from (slots, busy)
+    yield slots
+    for part, doing in _SHARES.items():
+        meaning = f"The share of the last minute that a slot spent {doing}."
+        ratio = GaugeMetricFamily(f"flowq_slot_{part}_ratio", meaning, labels=["slot", "tags"])
+        for slot in view.slots:
+            ratio.add_metric([slot.name, ",".join(slot.tags)], getattr(slot, f"{part}_share"))
+        yield ratio
 
 
 def _counters(view: FarmView) -> Iterator[Metric]:

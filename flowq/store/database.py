@@ -15,7 +15,7 @@ from flowq.store.statements import change
 
 T = TypeVar("T")
 
-REVISIONS = ("0001",)
+REVISIONS = ("0001", "0002")
 
 Unavailable = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
 """The database is down, busy, full or read-only for now. The same statement may work later."""

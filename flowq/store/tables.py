@@ -6,7 +6,7 @@ Users' values and texts rest in msgpack, so that no character or number is beyon
 
 from typing import Any
 
-from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text, false
 
 metadata = MetaData()
 
@@ -56,6 +56,15 @@ jobs = Table(
     Column("started_at", Double),
     Column("ended_at", Double),
     Column("owner", Text),  # The embedded farm that pauses it when its client goes away.
+    # Over all its runs, as `Job` explains them.
+    Column("run_seconds", Double, nullable=False, server_default="0"),
+    Column("slot_seconds", Double, server_default="0"),
+    Column("node_seconds", Double, server_default="0"),
+    Column("slot_seconds_partial", Boolean, nullable=False, server_default=false()),
+    Column("cost", Double),
+    Column("unpriced_seconds", Double, nullable=False, server_default="0"),
+    Column("stored_bytes", BigInteger, server_default="0"),
+    Column("stored_bytes_partial", Boolean, nullable=False, server_default=false()),
     Index("jobs_by_status", "status"),
     sqlite_autoincrement=True,
 )

@@ -9,6 +9,7 @@ from alembic.config import Config
 from sqlalchemy import MetaData, create_engine
 
 import flowq
+from flowq.store import reading
 from flowq.store.database import REVISIONS, Database
 
 
@@ -40,6 +41,14 @@ def test_a_stored_farm_opens_whole_and_redoes_nothing(revision, database_url, ma
     assert [(job.id, job.status) for job in farm.api.jobs()] == [
         (s, s) for s in ("running", "paused", "failed", "completed")
     ]
+    before = {job.id: job for job in farm.api.jobs()}
+    for job in before.values():
+        updates = farm.api.ask(reading.events, farm.api.serial(job.id), 0, 100, "job_update")
+        durations = [event.get("duration", 0) for event in updates]
+        assert job.run_seconds == pytest.approx(sum(durations))
+        assert job.stored_bytes_partial == (job.stored_bytes is None) == (revision == "0001")
+    if revision == "0001":
+        assert "Slot time: unknown. Stored: unknown." in farm.flowq("status", "completed").stdout
     farm.flowq("export", "completed", "--out", "out")
     generated = [line for line in farm.lines("out/manifest.jsonl") if line["node"] == "image"]
     assert [line["prompt"] for line in generated] == ["a harbour", "a harbour", "a hill", "a hill"]
@@ -53,6 +62,10 @@ def test_a_stored_farm_opens_whole_and_redoes_nothing(revision, database_url, ma
     for job_id in ("paused", "running"):
         farm.api.push(job_id, "prompts", ["a hill"], end=True)
         assert farm.wait(job_id).status == "completed"
+        job = farm.api.job(job_id)
+        assert job.run_seconds > before[job_id].run_seconds
+        assert job.stored_bytes > (before[job_id].stored_bytes or 0)
+        assert job.stored_bytes_partial == (revision == "0001")
         made = [event for event in farm.events(job_id, "generation_complete") if event["node_id"] == "image"]
         assert sorted(event["key"] for event in made) == [[0], [1], [2], [3]]
         seeds = [asset["metadata"]["seed"] for asset in farm.api.manifest(job_id) if asset["node"] == "image"]

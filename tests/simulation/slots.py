@@ -42,6 +42,7 @@ class Slot:
         self._runtime.blobs, self._runtime.models = GuardedBlobs(farm.store), {"version": farm.version}
         self._redis = Connection(self.world, farm.redis, self._is_cut)
         self._beats, self._model, self._unsent = 0, "", deque()
+        self.price_per_hour, self._began, self._ended, self._waited = None, 0, self.world.now, 0
         self._beat()
 
     def _is_cut(self):
@@ -61,6 +62,7 @@ class Slot:
         state, running = "draining" if self.draining else "ready", [self.running.id] if self.running else []
         models = [self._model] if self._model else []
         beat = Heartbeat(self.boot, self._beats, state, [], 0, "cpu", self._catalog[0], models, running, "store", 1, "")
+        beat = beat._replace(price_per_hour=self.price_per_hour)
         with suppress(BusError):
             self._cancelled |= bool(self.running and not self._redis.stands(self.running.id))
             if not self.world.strikes("heartbeat lost"):
@@ -84,6 +86,7 @@ class Slot:
     def _begin(self, task):
         self.world.tell(self.name, "begins", task)
         self.running, self._cancelled = task, False
+        self._began, self._waited = self.world.now, self.world.now - self._ended
         load = self.world.dice.uniform(0, 0.3) if task.model not in ("", self._model) else 0
         self._model = task.model or self._model
         self._after(load, self._work, task, self._signals(task), Report(self.name, task.id, load_seconds=load))
@@ -94,10 +97,14 @@ class Slot:
             return
         group = None if self._cancelled else next(signals, None)
         if group is None:
+            self._ended = self.world.now
+            ending = ending._replace(slot_seconds=self._ended - self._began, waited=self._waited)
             self._send(ending._replace(job=task.job, node=task.node, ending="done", models=[self._model]))
             return
         seconds = self.world.dice.choice(self.farm.node_seconds) * self.world.dice.uniform(0.5, 1.5)
+        ending = ending._replace(node_seconds=ending.node_seconds + seconds)
         if isinstance(group[-1], tasks.SuccessSignal):
+            group[-1] = group[-1]._replace(started=self.world.wall, seconds=seconds)
             ending = ending._replace(succeeded=ending.succeeded + 1, seconds=ending.seconds + seconds)
         self._after(seconds, self._made, task, signals, ending, group)
 

@@ -17,7 +17,7 @@ from flowq.client.watcher import JobWatcher
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission
 from flowq.graph.model import Graph
-from flowq.protocol.errors import FarmUnavailable
+from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.jobs import JobOptions
 from flowq.settings import Settings
 
@@ -104,3 +104,9 @@ def test_an_interrupt_that_also_ends_the_reader_of_the_pipe_is_still_an_interrup
     with (tmp_path / "out").open("w") as file:
         monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=refuse, fileno=file.fileno))
         assert watching(farm) == 130
+
+
+@pytest.mark.parametrize("price", ["-1", "nan", "inf"])
+def test_a_price_that_is_negative_or_not_finite_is_refused(farm, price):
+    with pytest.raises(FlowqError, match="--price-per-hour is"):
+        printed("worker", "--price-per-hour", price)

@@ -12,6 +12,7 @@ from flowq.graph.plan import Plan
 from flowq.kernel.answers import Answer, Finished, Returned, Yielded
 from flowq.placement.queues import JobShare
 from flowq.protocol.jobs import Job
+from flowq.protocol.tasks import SuccessSignal
 from flowq.protocol.values import Frame, Trail
 
 _MAX_INPUTS = 256 << 20
@@ -89,8 +90,16 @@ class Lifecycle:
         answer = Yielded(invocation.node.id, invocation.trail, position, frame if kept else None)
         self.answers.add_after_commit(answer, size * kept)
 
-    def succeed(self, invocation: Invocation, outputs: Frame, size: int, worker: str | None, seeded: bool) -> None:
-        self.recorder.success(invocation, outputs, worker, seeded)
+    def succeed(
+        self,
+        invocation: Invocation,
+        outputs: Frame,
+        size: int,
+        worker: str | None,
+        seeded: bool,
+        signal: SuccessSignal | None = None,
+    ) -> None:
+        self.recorder.success(invocation, outputs, worker, seeded, signal)
         self.answers.add_after_commit(self._end_with(invocation, outputs), size)
 
     def succeed_again(self, invocation: Invocation, outputs: Frame, size: int) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.usage import RunUsage
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
 from flowq.protocol.assets import AssetOrigin, AssetRecord
 from flowq.protocol.events import (
@@ -17,6 +18,7 @@ from flowq.protocol.events import (
     NodeUpdate,
 )
 from flowq.protocol.jobs import Job, JobStatus
+from flowq.protocol.tasks import SuccessSignal
 from flowq.protocol.values import BlobReference, Frame, pack, references_in
 from flowq.store.rows import BROKEN, DONE, PARTIAL, encode_trail, storable
 
@@ -42,6 +44,7 @@ class RunRecorder:
         self._seq, self._assets, self.failures = job.last_seq, job.assets, job.failures
         self._touched: dict[NodeState, None] = {}
         self._sealed = job.last_seq, job.assets
+        self.usage = RunUsage(serial, job)
 
     def _log(self, event: DurableEvent) -> bytes:
         pending, job = self._context.pending, self._job
@@ -69,6 +72,8 @@ class RunRecorder:
         if self._sealed != (self._seq, self._assets):
             self._sealed = self._seq, self._assets
             self.set_columns(last_seq=self._seq, assets=self._assets, failures=self.failures)
+        if used := self.usage.take_changes():
+            self.set_columns(**used)
         for node in self._touched:
             row = (self.serial, node.id, self.run, node.status, node.next_index, pack(sorted(node.proven)))
             self._context.pending.changes.nodes.append(row)
@@ -83,6 +88,7 @@ class RunRecorder:
         event: JobUpdate = {"type": "job_update", "status": status, "run": self.run, "error": error}
         event["failures"], event["duration"] = self.failures, duration
         self._log(event)
+        self.usage.add_duration(duration)
         ended_at = None if status == "paused" else context.wall
         self.set_columns(status=status, error=error and storable(error), request=None, ended_at=ended_at)
         context.pending.ended_jobs.append(self._job.id)
@@ -106,9 +112,12 @@ class RunRecorder:
                 event["dropped"], event["aborted"] = counts.dropped, counts.aborted
             self._log(event)
 
-    def _hold(self, value: object) -> None:
-        holdings = self._context.pending.changes.holdings
-        holdings += [(self.serial, bytes.fromhex(reference["sha256"])) for reference in references_in(value)]
+    def _hold(self, value: object, maker: Invocation | None = None) -> None:
+        """`maker` is the invocation that has just given the value, if a slot ran it."""
+        holdings, references = self._context.pending.changes.holdings, list(references_in(value))
+        holdings += [(self.serial, bytes.fromhex(reference["sha256"])) for reference in references]
+        if maker and references:
+            self.usage.add_blobs(maker, references)
 
     def _save(
         self,
@@ -141,7 +150,14 @@ class RunRecorder:
             numbers.append(self._assets)
         return numbers
 
-    def _generation(self, invocation: Invocation, outputs: Frame, worker: str | None, frame: int | None = None) -> int:
+    def _generation(
+        self,
+        invocation: Invocation,
+        outputs: Frame,
+        worker: str | None,
+        signal: SuccessSignal | None,
+        frame: int | None = None,
+    ) -> int:
         node, inputs, descriptor = invocation.node, invocation.inputs, invocation.node.descriptor
         key, chunk = node.split(invocation.trail)
         properties = {name: value for name, value in inputs.items() if type(value) in _SCALARS}
@@ -156,6 +172,8 @@ class RunRecorder:
             "index": node.next_index,
             "attempt": invocation.attempt,
             "worker": worker,
+            "started": signal.started if signal else None,
+            "seconds": signal.seconds if signal else None,
             "outputs": outputs,
             "properties": properties,
         }
@@ -170,12 +188,13 @@ class RunRecorder:
             origin: AssetOrigin = {"key": key, "index": node.next_index, "worker": worker}
             if chunk is not None:
                 origin["chunk"] = chunk
-            origin["job_seq"], origin["frame"] = self._seq + 1, frame
+            origin["job_seq"], origin["frame"], origin["seconds"] = self._seq + 1, frame, event["seconds"]
             event["assets"] = self._save((node.id, "", invocation.encoded_trail), images, origin, noted)
             for image in images:
                 image["saved"] = True  # So that a result that holds it does not save it again.
         if _MAY_HOLD_BLOBS in self._log(event):
-            self._hold(outputs)
+            # A generator's blobs are counted with its frames.
+            self._hold(outputs, invocation if worker and not descriptor.generator else None)
         node.next_index += 1
         self._touched[node] = None
         return self._seq
@@ -188,19 +207,23 @@ class RunRecorder:
     def frame(self, invocation: Invocation, frame: Frame, digest: bytes, worker: str | None) -> None:
         pending, position = self._context.pending, invocation.frames
         if invocation.node.descriptor.autosave and images_of(frame):
-            self._generation(invocation, frame, worker, position)
+            self._generation(invocation, frame, worker, None, position)
         if _MAY_HOLD_BLOBS in (packed := pack(frame)):
-            self._hold(frame)
+            self._hold(frame, invocation if worker else None)
         pending.changes.frames.append((self.serial, invocation.node.id, invocation.encoded_trail, position, packed))
         pending.bytes += len(packed)
         invocation.frames, invocation.digest = position + 1, digest
         self._outcome(invocation, PARTIAL)
 
-    def success(self, invocation: Invocation, outputs: Frame, worker: str | None, seeded: bool) -> None:
-        """`worker` is None for an answer from the cache."""
+    def success(
+        self, invocation: Invocation, outputs: Frame, worker: str | None, seeded: bool, signal: SuccessSignal | None
+    ) -> None:
+        """`worker` and `signal` are None for an answer from the cache."""
         node, descriptor = invocation.node, invocation.node.descriptor
         told_by_frames = descriptor.generator and descriptor.autosave and images_of(outputs)
-        self._outcome(invocation, DONE, None if told_by_frames else self._generation(invocation, outputs, worker))
+        seq = None if told_by_frames else self._generation(invocation, outputs, worker, signal)
+        self._outcome(invocation, DONE, seq)
+        self.usage.forget(invocation)
         if invocation.model not in node.proven:
             node.proven.add(invocation.model)
             self._touched[node] = None
@@ -225,6 +248,7 @@ class RunRecorder:
         self._context.pending.changes.failures.append(row)
 
     def invocation_failed(self, invocation: Invocation, error: str, traceback: str, worker: str | None) -> None:
+        self.usage.forget(invocation)
         if invocation.frames:
             self._outcome(invocation, BROKEN)
         node, inputs = invocation.node, invocation.inputs
@@ -287,7 +311,7 @@ class RunRecorder:
             pending.changes.retired_assets.append((self.serial, *place))
         port = node.step.ports[result.handle]
         key, chunk = port.shape.split(result.trail) if port.shape else (result.trail, None)
-        origin: AssetOrigin = {"key": key, "index": None, "worker": None, "result": port.result}
+        origin: AssetOrigin = {"key": key, "index": None, "worker": None, "seconds": None, "result": port.result}
         if chunk is not None:
             origin["chunk"] = chunk
         self._save(place, images, origin, {})

@@ -61,7 +61,7 @@ class Run:
         self.catching_up = True
         self.admitted = self.closed = False
         self.stopping: Stopping | None = None
-        self._drained_at = math.inf
+        self._drained_at = self._finished_at = math.inf
         self._report_at = context.now + self.progress.interval
         self._release_size = 1
         context.instructions.append(StartEvaluation(evaluation, spec))
@@ -111,10 +111,22 @@ class Run:
             self.accept(item)
 
     def accept(self, news: Signals | TaskEnd) -> None:
+        self._count_usage(news)
         if isinstance(news, Signals):
             signals.accept(self.lifecycle, news, self._registry)
         elif news.task.owner is self.lifecycle:
             signals.conclude(self.lifecycle, news)
+
+    def _count_usage(self, news: Signals | TaskEnd) -> None:
+        """A last report that has signals is counted with them, so that one commit has both. Its end comes later."""
+        task, report, usage = news.task, news.report, self.recorder.usage
+        if isinstance(news, Signals):
+            if task and news.report.ending:
+                usage.add_task(task.slot, news.report)
+        elif report and not report.signals:
+            usage.add_task(news.task.slot, report)
+        elif news.lost:
+            usage.miss_task()
 
     def _release_if_stalled(self) -> None:
         """When nothing else can happen, what fills the window is waiting for a held invocation. Low keys go first."""
@@ -150,9 +162,16 @@ class Run:
         self._set_admitted(False)
 
     def _conclude(self) -> bool:
-        """End the run if its time has come. A stop waits for no kernel, store or Redis beyond its deadline."""
+        """End the run if its time has come. Returns whether there is nothing more to do for it.
+
+        A stop waits for no kernel, store or Redis beyond its deadline.
+        """
         stopping, stepper, now = self.stopping, self.stepper, self._context.now
         if stepper.finished and not (stopping and stopping.status != "paused"):
+            # A task's last report, which says how long it took, may come after its results.
+            self._finished_at = min(self._finished_at, now)
+            if self._tasks.of_job(self.job.id) and not stopping and now < self._finished_at + _WIND_DOWN_SECONDS:
+                return True
             self.recorder.finished()
             failures = self.recorder.failures
             error = f"{failures:,} item{'s' * (failures > 1)} failed." if failures else None
@@ -170,6 +189,9 @@ class Run:
         for node in self.lifecycle.nodes.values():
             if node.status == "running":
                 self.recorder.node_update(node, "cancelled")
+        for task in self._tasks.of_job(self.job.id):
+            # No run will hear of its end.
+            self._count_usage(TaskEnd(task, task.ending, lost=task.ending is None))
         self.progress.report([], final=True)
         self.recorder.job_stopped(status, error, context.wall - self._started_at if self._started_at else 0)
         context.log(f"The job is {status}. {error or ''}", job=self.job.id)

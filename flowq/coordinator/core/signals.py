@@ -39,7 +39,10 @@ def accept(lifecycle: Lifecycle, signals: Signals, registry: SlotRegistry) -> No
             _accept_other(lifecycle, invocation, signal, current)
         # Fewer frames than it counted means that Redis lost some. The task's end sends it again.
         elif not node.descriptor.generator or (current and signal.frames == invocation.frames):
-            lifecycle.succeed(invocation, unpack(signal.outputs), len(signal.outputs), report.slot, signal.seeded)
+            outputs = unpack(signal.outputs)
+            lifecycle.succeed(invocation, outputs, len(signal.outputs), report.slot, signal.seeded, signal)
+            if task is None:
+                lifecycle.recorder.usage.miss_task()
             if current:
                 current.output_bytes += len(signal.outputs)
             if invocation.avoid:

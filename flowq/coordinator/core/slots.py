@@ -9,7 +9,7 @@ from flowq.coordinator.core.events import Surveyed
 from flowq.coordinator.core.instructions import IdentifyStore, Survey, Sweep
 from flowq.placement.queues import Requirements
 from flowq.placement.slots import SlotState
-from flowq.protocol.tasks import Heartbeat, OtherProtocol, decode_heartbeat
+from flowq.protocol.tasks import Heartbeat, OtherProtocol, SlotSeconds, decode_heartbeat
 
 _STRIKES = 5
 _NOTE_SECONDS = 60
@@ -46,8 +46,10 @@ class Slot:
     done: int = 0
     failed: int = 0
     loads: int = 0
-    busy_share: float = 0.0
-    observed_seconds: float = 0.0
+    recent_seconds: list[SlotSeconds] = field(default_factory=list)
+    """Its heartbeat's totals over about the last minute, the oldest first."""
+    last_run: tuple[int, int] | None = None
+    """The job's serial and the run that its latest task was counted for."""
 
     def note(self, text: str) -> None:
         now = self.context.now

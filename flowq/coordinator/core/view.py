@@ -14,7 +14,7 @@ from flowq.coordinator.core.slots import Slot, SlotRegistry
 from flowq.coordinator.core.tasks import TaskTable
 from flowq.placement.queues import Requirements
 from flowq.protocol.farm import Backlog, FarmView, SlotView
-from flowq.protocol.tasks import Claim
+from flowq.protocol.tasks import Claim, SlotSeconds
 from flowq.store.rows import storable
 
 _MEMORY_SECONDS = 60
@@ -22,34 +22,32 @@ _UNMEASURED_SECONDS = 1.0
 
 
 class Viewer:
-    """Builds a `FarmView`, and samples each slot's busy share as it does."""
+    """Builds a `FarmView`, and samples where each slot's time goes as it does."""
 
     def __init__(
         self, context: LeaderContext, tasks: TaskTable, registry: SlotRegistry, jobs: ActiveJobs, committer: Committer
     ) -> None:
         self._context, self._tasks, self._registry = context, tasks, registry
         self._jobs, self._committer = jobs, committer
-        self._viewed = context.now
 
     def view(self) -> FarmView:
         context, runs = self._context, list(self._jobs.runs.values())
         needs = {queue.requirements for run in runs for queue in run.lifecycle.share.queued}
         doing = {task.slot: task.claim for task in reversed(self._tasks.by_id.values())}
-        elapsed, self._viewed = context.now - self._viewed, context.now
         slots = [slot for _, slot in sorted(self._registry.slots.items())]
         return FarmView(
             leader=context.leadership.name,
-            slots=[self._slot(slot, doing.get(slot), needs, elapsed) for slot in slots],
+            slots=[self._slot(slot, doing.get(slot), needs) for slot in slots],
             backlog=_backlog(runs),
             counters={**context.counters, "commit_seconds": self._committer.seconds},
             commit_seconds=self._committer.histogram(),
         )
 
-    def _slot(self, slot: Slot, doing: Claim | None, needs: set[Requirements], elapsed: float) -> SlotView:
+    def _slot(self, slot: Slot, doing: Claim | None, needs: set[Requirements]) -> SlotView:
         now, beat, placement = self._context.now, slot.heartbeat, slot.placement
-        slot.observed_seconds = min(slot.observed_seconds + elapsed, _MEMORY_SECONDS)
-        slot.busy_share += ((doing is not None) - slot.busy_share) * min(elapsed / (slot.observed_seconds or 1), 1)
-        notes = [slot.refusal, beat.error if beat else "", *(note for note, until in slot.notes.items() if until > now)]
+        shares = _recent_shares(slot.recent_seconds, beat.seconds if beat else SlotSeconds())
+        notes = [slot.refusal, *((beat.error, beat.trouble) if beat else ())]
+        notes += [note for note, until in slot.notes.items() if until > now]
         notes += sorted(
             f"It gets no {need.node_type} work: it has version {found}, and the job needs {need.signature}."
             for need in needs
@@ -64,7 +62,10 @@ class Viewer:
             models=list(map(storable, placement.models)),
             job=doing.job if doing else None,
             node=doing.node if doing else None,
-            busy_share=round(slot.busy_share, 3),
+            busy_share=shares.busy,
+            loading_share=shares.loading,
+            waiting_share=shares.waiting,
+            line_share=shares.line,
             done=slot.done,
             failed=slot.failed,
             loads=slot.loads,
@@ -77,6 +78,22 @@ class Viewer:
         elif beat.catalog and not placement.signatures:
             view.state = "starting"
         return view
+
+
+def _recent_shares(samples: list[SlotSeconds], latest: SlotSeconds) -> SlotSeconds:
+    """Each part's share of about the last minute, by the slot's own clock. Keeps `samples` up to date."""
+    age = sum(latest)
+    if not samples or age < sum(samples[-1]):
+        samples[:] = [latest if age > _MEMORY_SECONDS else SlotSeconds()]
+    if age - sum(samples[-1]) >= 1:
+        samples.append(latest)
+    while len(samples) > 1 and age - sum(samples[1]) >= _MEMORY_SECONDS:
+        del samples[0]
+    spent = [max(now - then, 0) for now, then in zip(latest, samples[0], strict=True)]
+    # Until a new leader has heard the slot twice, its whole life is the best guess.
+    parts = spent if any(spent) else list(latest)
+    total = sum(parts) or 1
+    return SlotSeconds(*(round(part / total, 3) for part in parts))
 
 
 def _backlog(runs: list[Run]) -> list[Backlog]:

@@ -16,6 +16,7 @@ function chips(container) {
 function card(slot) {
   const [status, device, share, tally] = [h("span.status"), h("span.muted.clip"), h("strong"), h("span.muted")];
   const [tags, models, notes, doing] = [h("dd.chips"), h("dd.chips"), h(".stack.tight"), h("a")];
+  const rest = h("p.muted.rest", {title: "The line is time spent waiting for Redis or the blob store."});
   const busy = bar(`Busy share of ${slot.name}`),
     showTags = chips(tags),
     showModels = chips(models),
@@ -23,7 +24,7 @@ function card(slot) {
   const element = h(
     "article.card.slot",
     h(".line", h(".about", h("h2.clip", {title: slot.name}, slot.name), device), status),
-    h("", h(".line", h("span.muted", "Busy in the last minute"), share), busy.element),
+    h("", h(".line", h("span.muted", "Busy in the last minute"), share), busy.element, rest),
     h("dl.facts", h("dt", "Tags"), tags, h("dt", "Loaded"), models, h("dt", "Running"), h("dd", doing)),
     notes,
     tally,
@@ -35,6 +36,10 @@ function card(slot) {
       setText(device, [slot.device, slot.vram_gb && `${Math.round(slot.vram_gb)} GB`].filter(Boolean).join(" · "));
       setText(share, percent(slot.busy_share));
       busy.update({done: slot.busy_share}, 1);
+      setText(
+        rest,
+        `Loading ${percent(slot.loading_share)} · no work ${percent(slot.waiting_share)} · the line ${percent(slot.line_share)}`,
+      );
       showTags(slot.tags);
       showModels(slot.models);
       setText(doing, slot.job ? `${slot.job} › ${slot.node}` : "");
@@ -64,6 +69,9 @@ export function slotsPage(farm) {
   const stats = {
     busy: stat("Busy now"),
     share: stat("Busy share"),
+    loading: stat("Loading"),
+    waiting: stat("No work"),
+    line: stat("The line"),
     backlog: stat("Backlog"),
     retries: stat("Retries"),
     crashes: stat("Crashes"),
@@ -92,7 +100,9 @@ export function slotsPage(farm) {
       view.leader === null ? "No coordinator is leading, so the slots are unknown" : `Led by ${view.leader}`,
     );
     stats.busy.update(count(slots.filter(slot => slot.state === "busy").length), `of ${count(slots.length)}`);
-    stats.share.update(slots.length ? percent(sum(slots, slot => slot.busy_share) / slots.length) : "–");
+    const mean = field => (slots.length ? percent(sum(slots, slot => slot[field]) / slots.length) : "–");
+    stats.share.update(mean("busy_share"));
+    for (const part of ["loading", "waiting", "line"]) stats[part].update(mean(`${part}_share`));
     stats.backlog.update(count(sum(view.backlog, row => row.items)), "items");
     stats.retries.update(count(counters.retries ?? 0));
     stats.crashes.update(count(counters.crashes ?? 0));

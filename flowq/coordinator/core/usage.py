@@ -1,0 +1,88 @@
+"""What a job has used of the farm, over all its runs: time, slots' time, money and bytes.
+
+The totals are columns of the job's row. A run starts from them and writes them back with its results, so a takeover
+or a resume goes on counting. A total that lacks something is marked as partial, and one that lacks everything is None.
+"""
+
+from typing import Any
+
+from flowq.coordinator.core.invocations import Invocation
+from flowq.coordinator.core.slots import Slot
+from flowq.protocol.jobs import Job
+from flowq.protocol.tasks import Report
+from flowq.protocol.values import BlobReference, Trail, references_in
+
+_LARGEST_BLOB = 1 << 40
+"""A node can write any size into a reference, and a total that SQL cannot hold would stop every commit."""
+
+
+class RunUsage:
+    """Adds one run's use to its job's totals."""
+
+    def __init__(self, serial: int, job: Job) -> None:
+        self._run = serial, job.run
+        self._run_seconds, self._cost, self._unpriced_seconds = job.run_seconds or 0.0, job.cost, job.unpriced_seconds
+        self._slot_seconds, self._node_seconds = job.slot_seconds or 0.0, job.node_seconds or 0.0
+        self._stored_bytes = job.stored_bytes or 0
+        self._time_is_partial, self._bytes_are_partial = job.slot_seconds_partial, job.stored_bytes_partial
+        self._known_blobs: dict[tuple[str, Trail], set[str]] = {}
+        """Of each invocation that has begun to give blobs: those, and the ones in its inputs."""
+        self._changed = False
+
+    def add_task(self, slot: Slot, report: Report) -> None:
+        """`report` is the task's last. A gap between two tasks of this run is paid for too, so it counts."""
+        follows_own, slot.last_run = slot.last_run == self._run, self._run
+        if not report.slot_seconds:
+            # A revoked task never began. Any other is from an earlier flowq, or its process took the figure with it.
+            if report.ending != "revoked":
+                self.miss_task()
+            return
+        seconds = report.slot_seconds + (report.waited if follows_own else 0)
+        self._slot_seconds += seconds
+        self._node_seconds += report.node_seconds
+        if (price := slot.heartbeat.price_per_hour if slot.heartbeat else None) is None:
+            self._unpriced_seconds += seconds
+        else:
+            self._cost = (self._cost or 0.0) + seconds / 3600 * price
+        self._changed = True
+
+    def miss_task(self) -> None:
+        """A slot has worked for the job, and nothing says for how long."""
+        self._time_is_partial = self._changed = True
+
+    def add_blobs(self, invocation: Invocation, references: list[BlobReference]) -> None:
+        """A slot has given these. One that it only passed on, or gives again, takes no more room."""
+        place = invocation.node.id, invocation.trail
+        if (known := self._known_blobs.get(place)) is None:
+            known = self._known_blobs[place] = {each["sha256"] for each in references_in(invocation.inputs)}
+        for reference in references:
+            size = reference["size"]
+            if reference["sha256"] not in known and type(size) is int and 0 < size < _LARGEST_BLOB:
+                known.add(reference["sha256"])
+                self._stored_bytes += size
+                self._changed = True
+
+    def forget(self, invocation: Invocation) -> None:
+        """It has ended."""
+        if self._known_blobs:
+            self._known_blobs.pop((invocation.node.id, invocation.trail), None)
+
+    def add_duration(self, seconds: float) -> None:
+        self._run_seconds += max(seconds, 0)  # Two leaders' clocks may differ.
+        self._changed = True
+
+    def take_changes(self) -> dict[str, Any]:
+        """The columns to set, or none if nothing has been added since the last call."""
+        if not self._changed:
+            return {}
+        self._changed = False
+        is_timed = self._slot_seconds > 0 or not self._time_is_partial
+        return {
+            "run_seconds": self._run_seconds,
+            "slot_seconds": self._slot_seconds if is_timed else None,
+            "node_seconds": self._node_seconds if is_timed else None,
+            "slot_seconds_partial": self._time_is_partial,
+            "cost": self._cost,
+            "unpriced_seconds": self._unpriced_seconds,
+            "stored_bytes": self._stored_bytes if self._stored_bytes or not self._bytes_are_partial else None,
+        }

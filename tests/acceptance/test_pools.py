@@ -1,6 +1,7 @@
 """Pools on a real farm, whose slots find two cards through a stand-in for NVML."""
 
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,7 @@ from flowq.sdk.context import derive_seed
 from pool_nodes import LARGE, SMALL
 from servers import wait_for
 
-NO_CARDS = {"PYTHONPATH": str(Path(__file__).parents[1] / "fake_nvml")}
+NO_CARDS = {"PYTHONPATH": f"{Path(__file__).parents[1] / 'fake_nvml'}:{os.environ.get('PYTHONPATH', '')}".rstrip(":")}
 CARDS = NO_CARDS | {"FAKE_GPUS": json.dumps([["Tesla T4", 15360], ["NVIDIA A100-SXM4-80GB", 81920]])}
 
 

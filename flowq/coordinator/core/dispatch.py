@@ -133,8 +133,6 @@ class Dispatcher:
     def _finish(self, task: SentTask) -> None:
         report, slot, counters = task.ending, task.slot, self._context.counters
         assert report
-        if task.placed:
-            scheduler.measure(task.placed, report)
         if task.placed and report.succeeded:
             task.placed.queue.output_bytes = task.output_bytes // report.succeeded
         self._vacate(task, report)
@@ -157,7 +155,7 @@ class Dispatcher:
         placed, task.placed, task.computed = task.placed, None, True
         if placed:
             if report:
-                scheduler.measure(placed, report.seconds, report.succeeded, report.load_seconds)
+                scheduler.measure(placed, report)
             del self._of_placed[placed]
             scheduler.release(placed, self._context.now)
         else:

@@ -13,6 +13,8 @@ from flowq.protocol.tasks import Task, encode
 
 def _summary(task: Task) -> str:
     """What Flower shows in place of the arguments, which hold prompts."""
+    if task.spilled:
+        return f"job={task.job} node={task.node} (its inputs are in the blob store)"
     more = f" and {len(task.invocations) - 1} more" if len(task.invocations) > 1 else ""
     return f"job={task.job} node={task.node} key={list(task.invocations[0].trail)}{more}"
 

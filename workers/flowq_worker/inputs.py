@@ -3,7 +3,7 @@
 import io
 import threading
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
@@ -11,6 +11,7 @@ from flowq.protocol.tasks import Task
 from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.decoding import read_pixels
 from flowq.sdk.interfaces import Blobs
+from flowq.sdk.registry import definitions
 from flowq_worker.clock import SlotClock
 from flowq_worker.shared import LINE, SharedState
 
@@ -23,6 +24,8 @@ _TASK_BYTES = 32 << 20
 """Of a task's inputs, at most this much is fetched ahead, and twice as much is kept."""
 _TASK_PIXELS = 16 << 20
 """Likewise, of what is decoded ahead."""
+_CROWDING_BYTES = 256 << 10
+"""Smaller inputs are limited by the round trip and not by the line, so the next call's need not wait for them."""
 _NOTHING, _FILES, _PIXELS = range(3)
 
 
@@ -35,7 +38,7 @@ class InputBlobs:
 
     def __init__(self, blobs: Blobs, clock: SlotClock, shared: SharedState) -> None:
         self._blobs, self._clock, self._shared = blobs, clock, shared
-        self._threads, self._lock = ThreadPoolExecutor(4, "fetch"), threading.Lock()
+        self._threads, self._lock = ThreadPoolExecutor(8, "fetch"), threading.Lock()
         self._files: dict[str, tuple[int, Future[bytes]]] = {}
         self._pixels: dict[str, tuple[int, Future[PIL.Image.Image]]] = {}
         """Both by hash, with their sizes, the least recently wanted first."""
@@ -43,33 +46,47 @@ class InputBlobs:
         self._used = _NOTHING
 
     def fetch_ahead(self, task: Task) -> None:
+        """Call by call, since files that share a slow line would all arrive as late as the last."""
         use = self._uses.get(task.node_type, _FILES)
-        wanted = references_in([each.inputs for each in task.invocations]) if use else ()
+        batch = definitions[task.node_type].descriptor.batch
+        step = (task.batch or batch.size) if batch else 1
         size = pixels = 0
-        for reference in wanted:
-            if (size := size + reference["size"]) > _TASK_BYTES:
-                break
-            area = (reference.get("width") or 0) * (reference.get("height") or 0) if use == _PIXELS else 0
-            pixels += area
-            self._fetch(reference, area if pixels <= _TASK_PIXELS else 0, is_first=size == reference["size"])
+        earlier: list[Future[bytes]] = []
+        for start in range(0, len(task.invocations) if use else 0, step):
+            before, fetches, began = size, [], None if size else time.monotonic()
+            for reference in references_in([each.inputs for each in task.invocations[start : start + step]]):
+                if (size := size + reference["size"]) > _TASK_BYTES:
+                    return
+                area = (reference.get("width") or 0) * (reference.get("height") or 0) if use == _PIXELS else 0
+                pixels += area
+                fetches.append(self._fetch(reference, area if pixels <= _TASK_PIXELS else 0, earlier, began))
+            if size - before > _CROWDING_BYTES:
+                earlier = fetches
         if not size:
             self._shared.fetch_seconds = 0
 
-    def _fetch(self, reference: BlobReference, area: int, is_first: bool) -> None:
+    def _fetch(
+        self, reference: BlobReference, area: int, after: list[Future[bytes]], began: float | None
+    ) -> Future[bytes]:
         name = reference["sha256"]
         with self._lock:
             known = self._files.pop(name, None)
-            self._files[name] = known or (reference["size"], self._threads.submit(self._download, name, is_first))
+            _, file = self._files[name] = known or (
+                reference["size"],
+                self._threads.submit(self._download, name, after, began),
+            )
             if area and name not in self._pixels:
-                self._pixels[name] = area, self._threads.submit(_decode, self._files[name][1])
+                self._pixels[name] = area, self._threads.submit(_decode, file)
             _shrink(self._files, 2 * _TASK_BYTES)
             _shrink(self._pixels, 2 * _TASK_PIXELS)
+        return file
 
-    def _download(self, name: str, is_timed: bool) -> bytes:
-        began = time.monotonic()
+    def _download(self, name: str, after: list[Future[bytes]], began: float | None) -> bytes:
+        """`began` is given for the inputs of a task's first call, whose delay is the one to hide."""
+        wait(after)
         with self._blobs.open(name) as file:
             content = file.read()
-        if is_timed:
+        if began is not None:
             # Quick to rise and slow to fall, since a task that comes early costs less than one that comes late.
             self._shared.fetch_seconds = min(max(time.monotonic() - began, 0.8 * self._shared.fetch_seconds), 10)
         return content

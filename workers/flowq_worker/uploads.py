@@ -1,11 +1,14 @@
 """The stage behind the call: encodes, hashes and stores a call's images while the next call runs."""
 
 import logging
+import os
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 
 from flowq.protocol.errors import Cancelled, StorageUnavailable
@@ -23,6 +26,13 @@ _MOST_TASKS = 8
 _GIVE_UP_SECONDS = 600.0
 """A host that alone cannot reach the store must not keep its images from the others for ever."""
 _UPLOADS, _ENCODERS = 8, 2
+
+
+def _yield_to_the_card() -> None:
+    """Where cores are few, the thread that feeds the card must not queue behind an encoder."""
+    if sys.platform == "linux":  # Elsewhere, a priority is the whole process's.
+        with suppress(OSError):
+            os.nice(10)
 
 
 @dataclass(slots=True, eq=False)
@@ -44,7 +54,7 @@ class Uploader:
 
     def __init__(self, blobs: Blobs, shared: SharedState) -> None:
         self._blobs, self._shared = blobs, shared
-        self._threads = ThreadPoolExecutor(_UPLOADS, "upload")
+        self._threads = ThreadPoolExecutor(_UPLOADS, "upload", _yield_to_the_card)
         self._encoders = threading.Semaphore(_ENCODERS)
         self._lock = threading.Lock()
         self._steps: dict[HeldTask, deque[_Step]] = {}
@@ -116,7 +126,7 @@ class Uploader:
             self._failing += change
             if self._failing == (change > 0):
                 if error:
-                    log.warning("%s Finished images are kept, and tried again.", error)
+                    log.warning("%s. Finished images are kept, and tried again.", error.rstrip("."))
                 try:
                     self._shared.write("trouble", error)
                 except OSError as fault:

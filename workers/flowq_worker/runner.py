@@ -43,6 +43,8 @@ class TaskRunner:
     def __init__(self) -> None:
         setup = WorkerSetup.inherited()
         configure_logs(setup.json_logs, slot=setup.name)
+        # Pillow then reuses a few pictures' memory. Fresh pages would make each copy of a result take milliseconds.
+        os.environ.setdefault("PILLOW_BLOCKS_MAX", "6")
         # Celery's children are daemons, which may have no children of their own, as data loaders need.
         process = multiprocessing.current_process()
         process._config["daemon"] = False  # type: ignore[attr-defined]

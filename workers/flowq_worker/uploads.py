@@ -26,6 +26,8 @@ _MOST_TASKS = 8
 _GIVE_UP_SECONDS = 600.0
 """A host that alone cannot reach the store must not keep its images from the others for ever."""
 _UPLOADS, _ENCODERS = 8, 2
+_HEAD_START, _LARGE_BYTES = 0.02, 1 << 20
+"""A large picture waits this long, so that the slot has the interpreter to itself while it begins its next call."""
 
 
 def _yield_to_the_card() -> None:
@@ -91,6 +93,8 @@ class Uploader:
         try:
             if held.is_cancelled():
                 raise Cancelled
+            if reference.memory > _LARGE_BYTES:
+                time.sleep(_HEAD_START)
             with self._encoders:
                 reference.encode()
             self._upload(held, reference)

@@ -198,4 +198,6 @@ class Image(Media):
 
 def _is_deferrable(image: "PIL.Image.Image", format: str, options: dict[str, Any]) -> bool:
     plain = all(isinstance(value, _DEFERRABLE_OPTIONS.get(name, ())) for name, value in options.items())
+    # Near a format's limits Pillow may refuse, and a node may be ready to catch that.
+    plain &= max(image.size) < 16_383 and sum(len(value) for value in options.values() if type(value) is bytes) < 60_000
     return plain and image.mode in _DEFERRABLE_MODES.get(format, ()) and image.width * image.height >= _WORTH_DEFERRING

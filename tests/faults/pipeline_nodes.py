@@ -1,8 +1,11 @@
 """Nodes whose pictures and values are large enough to go through a slot's pipeline."""
 
+import copy
+import multiprocessing
 import os
 import random
 import signal
+import subprocess
 import time
 from collections.abc import Iterator
 
@@ -64,3 +67,49 @@ def large(size: int, ctx: flowq.Context) -> str:
 def length(text: str, ctx: flowq.Context) -> int:
     _begin(ctx)
     return len(text)
+
+
+def _width(image: flowq.Image) -> int:
+    return image.to_pil().width
+
+
+@flowq.node("pipe.Handle", retries=0, timeout=30)
+def handle(image: flowq.Image, how: str) -> bool:
+    """Whether an input image stands being used in that way."""
+    fork = multiprocessing.get_context("fork")
+    match how:
+        case "copy":
+            return _width(copy.deepcopy(image)) == image.width
+        case "send to a pool":
+            with fork.Pool(1) as pool:
+                return pool.map(_width, [image]) == [image.width]
+        case "read in a fork":
+            (child := fork.Process(target=_width, args=(image,))).start()
+            child.join()
+            return child.exitcode == 0
+        case "pipe":
+            with image.open() as file:
+                return subprocess.check_output(["cat"], stdin=file) == image.to_bytes()
+    try:
+        flowq.Image.from_pil(image.to_pil(), "jpeg", exif=b"x" * 70_000)
+    except ValueError:
+        return True
+    return False
+
+
+@flowq.node("pipe.Count", retries=0)
+def count(values: list) -> int:
+    return len(values)
+
+
+@flowq.node("pipe.Describe", retries=0)
+def describe(image: flowq.Image) -> list[dict]:
+    return [{"type": "image", "sha256": image.sha256, "size": [image.width, image.height]}]
+
+
+@flowq.node("pipe.PictureThenText", retries=0)
+def picture_then_text(ctx: flowq.Context) -> Iterator[dict]:
+    yield {"picture": PIL.Image.new("RGB", (131, 131))}
+    for _ in range(40):
+        _begin(ctx)
+        yield {"text": "x" * (4 << 20)}

@@ -10,6 +10,7 @@ import pytest
 
 import flowq
 from faults import harm
+from faults.rig import PACK as FAULT_PACK
 from faults.rig import Job, Rig, doubling
 from s3_server import aws_settings, point_at, s3_server
 from servers import wait_for
@@ -105,6 +106,31 @@ def test_a_full_pipeline_holds_the_slot_back(farm, side, seconds, most):
     assert drawn_once_it_has_stopped(job, 4) <= most
     farm.to_store.heal()
     assert is_whole(job, 11)
+
+
+def test_values_that_wait_behind_a_picture_fill_the_pipeline_too(farm):
+    farm.to_store.hole()
+    flow = flowq.Workflow()
+    flow.add("pipe.PictureThenText", id="paint")
+    job = Job(farm, flow)
+    assert drawn_once_it_has_stopped(job, 10) <= 17
+    farm.api.stop(job.id, "cancel")
+
+
+def test_a_slot_whose_store_fails_says_so_and_counts_the_time_as_the_lines(make_farm, tmp_path):
+    store = harm.FailingStore(tmp_path)
+    farm = make_farm(packs=[FAULT_PACK, PACK], FLOWQ_STORAGE_URL=store.url, FAULTS_FOLDER=str(tmp_path))
+    farm.coordinator()
+    farm.worker()
+    farm.wait_for_slots(1)
+    mend = store.writes.spoil()
+    flow = flowq.Workflow()
+    flow.add("pipe.Paint", number=1)
+    job = farm.submit(flow)
+    wait_for(lambda: any(slot.line_share > 0.2 and slot.notes for slot in farm.slots()), what=farm.logs)
+    mend()
+    assert farm.wait(job).status == "completed"
+    wait_for(lambda: not any(slot.notes for slot in farm.slots()), 10)
 
 
 def test_sigterm_stores_what_was_drawn(farm):

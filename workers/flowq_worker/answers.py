@@ -78,7 +78,8 @@ class Answers:
     def _later(
         self, invocation: TaskInvocation, references: list[PendingReference], action: Callable[..., None], *more: Any
     ) -> None:
-        self._uploader.after(self._held, references, functools.partial(self._guarded, invocation, action, more))
+        guarded = functools.partial(self._guarded, invocation, action, more)
+        self._uploader.after(self._held, references, guarded, invocation.trail, list(more))
 
     def _guarded(
         self,

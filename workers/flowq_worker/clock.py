@@ -1,5 +1,6 @@
 """Where a slot's time goes."""
 
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ class SlotClock:
     """Charges each moment of the nodes' thread to one phase, and shows the totals to the watchdog."""
 
     def __init__(self, shared: SharedState) -> None:
-        self._shared, self._thread = shared, threading.get_ident()
+        self._shared, self._thread = shared, (os.getpid(), threading.get_ident())
         self.totals = list(shared.seconds())
         """By phase, up to the last change of phase. They go on from those of an earlier process."""
         self._phase, self._since = WAITING, time.monotonic()
@@ -28,8 +29,8 @@ class SlotClock:
 
     @contextmanager
     def during(self, phase: int) -> Iterator[None]:
-        """On any other thread this does nothing, since the card does not wait for that."""
-        if threading.get_ident() != self._thread:
+        """On another thread or in a forked child this does nothing, since the card does not wait for that."""
+        if (os.getpid(), threading.get_ident()) != self._thread:
             yield
             return
         earlier = self._phase

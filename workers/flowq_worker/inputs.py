@@ -1,17 +1,20 @@
 """The stage before the call: fetches, and may decode, the images that a task's inputs name."""
 
 import io
+import os
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
+from flowq.blobs import FolderBlobs
 from flowq.protocol.tasks import Task
 from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.decoding import read_pixels
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.registry import definitions
+from flowq.sdk.storage import GuardedBlobs
 from flowq_worker.clock import SlotClock
 from flowq_worker.shared import LINE, SharedState
 
@@ -37,15 +40,29 @@ class InputBlobs:
     """
 
     def __init__(self, blobs: Blobs, clock: SlotClock, shared: SharedState) -> None:
-        self._blobs, self._clock, self._shared = blobs, clock, shared
+        self._store, self._blobs, self._clock, self._shared = blobs, GuardedBlobs(blobs), clock, shared
         self._threads, self._lock = ThreadPoolExecutor(8, "fetch"), threading.Lock()
         self._files: dict[str, tuple[int, Future[bytes]]] = {}
         self._pixels: dict[str, tuple[int, Future[PIL.Image.Image]]] = {}
         """Both by hash, with their sizes, the least recently wanted first."""
         self._uses: dict[str, int] = {}
         self._used = _NOTHING
+        os.register_at_fork(after_in_child=self._forget)
+
+    def __reduce__(self) -> tuple[type[GuardedBlobs], tuple[Blobs]]:
+        """An image that a node copies, or hands to another process, reads the store itself."""
+        return GuardedBlobs, (self._store,)
+
+    def _forget(self) -> None:
+        """A node's forked child has none of the threads that were fetching."""
+        self._lock, self._files, self._pixels = threading.Lock(), {}, {}
 
     def fetch_ahead(self, task: Task) -> None:
+        # A user's value may only look like a reference. Whatever is wrong with it is for its call to meet.
+        with suppress(Exception):
+            self._fetch_inputs(task)
+
+    def _fetch_inputs(self, task: Task) -> None:
         """Call by call, since files that share a slow line would all arrive as late as the last."""
         use = self._uses.get(task.node_type, _FILES)
         batch = definitions[task.node_type].descriptor.batch
@@ -108,7 +125,8 @@ class InputBlobs:
     def open(self, sha256: str) -> BinaryIO:
         self._used = max(self._used, _FILES)
         with self._clock.during(LINE):
-            if found := self._files.get(sha256):
+            # A folder gives a real file, which a subprocess can read. Fetching it has put it in the page cache.
+            if not isinstance(self._store, FolderBlobs) and (found := self._files.get(sha256)):
                 with suppress(OSError):
                     return io.BytesIO(found[1].result())
                 with self._lock:

@@ -15,7 +15,6 @@ from flowq.protocol.tasks import NoticeSignal, Task
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context
 from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
-from flowq.sdk.storage import GuardedBlobs
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
@@ -37,7 +36,7 @@ class SlotRuntime:
 
     def __init__(self, setup: WorkerSetup, bus: Bus, blobs: Blobs, shared: SharedState) -> None:
         self.device, self.shared, self.clock = setup.device, shared, SlotClock(shared)
-        self.inputs = InputBlobs(GuardedBlobs(blobs), self.clock, shared)
+        self.inputs = InputBlobs(blobs, self.clock, shared)
         self.blobs: Blobs = self.inputs
         self.channels: ChannelLog = RedisChannels(bus)
         self.uploader, self.reporter = Uploader(self.blobs, shared), Reporter(Reports(bus), blobs, shared)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from flowq.protocol.errors import Cancelled, StorageUnavailable
 from flowq.protocol.logs import redacted
+from flowq.protocol.values import Trail
 from flowq.sdk.conversion import PendingReference
 from flowq.sdk.interfaces import Blobs
 from flowq_worker.held import HeldTask
@@ -21,7 +22,7 @@ from flowq_worker.shared import SharedState
 log = logging.getLogger(__name__)
 
 _MOST_BYTES = 64 << 20
-"""Of pictures that wait, beside the last call's."""
+"""Of results that wait, beside the last call's."""
 _MOST_TASKS = 8
 _GIVE_UP_SECONDS = 600.0
 """A host that alone cannot reach the store must not keep its images from the others for ever."""
@@ -37,11 +38,21 @@ def _yield_to_the_card() -> None:
             os.nice(10)
 
 
+def _memory_of(value: object) -> int:
+    """Roughly, in bytes."""
+    if isinstance(value, PendingReference):
+        return value.memory
+    if isinstance(value, dict | list):
+        return 256 + sum(map(_memory_of, value.values() if isinstance(value, dict) else value))
+    return 32 + (len(value) if isinstance(value, str | bytes) else 0)
+
+
 @dataclass(slots=True, eq=False)
 class _Step:
     """Something to do for a task once these images are stored, and all its earlier steps are done."""
 
     action: Callable[[BaseException | None], None]
+    trail: Trail
     unstored: int
     bytes: int
     error: BaseException | None = None
@@ -66,13 +77,21 @@ class Uploader:
         self._last_call_bytes = 0
 
     def after(
-        self, held: HeldTask, references: list[PendingReference], action: Callable[[BaseException | None], None]
+        self,
+        held: HeldTask,
+        references: list[PendingReference],
+        action: Callable[[BaseException | None], None],
+        trail: Trail = (),
+        value: object = None,
     ) -> None:
-        """`action` gets the first error in storing these, if any. With nothing to wait for, it is called at once."""
+        """`action` gets the first error in storing these, if any. With nothing to wait for, it is called at once.
+
+        `value` is the result that they are part of, which is kept meanwhile.
+        """
         if not references and held not in self._steps:
             action(None)
             return
-        step = _Step(action, len(references), sum(reference.memory for reference in references))
+        step = _Step(action, trail, len(references), _memory_of(value))
         with self._lock:
             self._steps.setdefault(held, deque()).append(step)
             self._bytes += step.bytes
@@ -97,14 +116,14 @@ class Uploader:
                 time.sleep(_HEAD_START)
             with self._encoders:
                 reference.encode()
-            self._upload(held, reference)
+            self._upload(held, step, reference)
         except BaseException as error:
             step.error = step.error or error
         with self._lock:
             step.unstored -= 1
             self._do_due_steps(held)
 
-    def _upload(self, held: HeldTask, reference: PendingReference) -> None:
+    def _upload(self, held: HeldTask, step: _Step, reference: PendingReference) -> None:
         give_up_at, pause, failing = time.monotonic() + _GIVE_UP_SECONDS, 0.1, False
         try:
             while True:
@@ -115,7 +134,10 @@ class Uploader:
                         raise
                     if not failing:
                         failing = True
-                        self._note_trouble(1, redacted(str(error)))
+                        about = {"job": held.task.job, "node": held.task.node, "key": list(step.trail)}
+                        text = redacted(str(error))
+                        log.warning("%s. The picture is kept, and tried again.", text.rstrip("."), extra=about)
+                        self._note_trouble(1, text)
                 time.sleep(pause)
                 pause = min(2 * pause, 2)
                 if held.is_cancelled():
@@ -129,8 +151,6 @@ class Uploader:
         with self._lock:
             self._failing += change
             if self._failing == (change > 0):
-                if error:
-                    log.warning("%s. Finished images are kept, and tried again.", error.rstrip("."))
                 try:
                     self._shared.write("trouble", error)
                 except OSError as fault:

@@ -17,7 +17,7 @@ from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus, BusError
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
-from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report
+from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report, SlotSeconds
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.shared import WAITING, Held, Running, SharedState, Stage, clean_up_slot, kill_child
 
@@ -63,6 +63,7 @@ class Watchdog:
         self._consuming = False
         self._storage = ""
         self._published = ""
+        self._waited = self._waited_in_trouble = 0.0
         self._unsent: deque[Report] = deque()
         self._cancelled = ("", 0.0)
         """The running task that was cancelled, and since when it has been both."""
@@ -153,6 +154,7 @@ class Watchdog:
     def _beat(self) -> None:
         setup, state, shared = self._setup, self._state(), self._shared
         self._beats += 1
+        trouble = (shared.read("trouble") or "") if state != "starting" else ""
         heartbeat = Heartbeat(
             boot=self._boot,
             beat=self._beats,
@@ -166,9 +168,9 @@ class Watchdog:
             storage=self._storage,
             peers=setup.peers,
             error=self._error,
-            seconds=shared.seconds(),
+            seconds=self._seconds(bool(trouble)),
             lead=shared.lead,
-            trouble=(shared.read("trouble") or "") if state != "starting" else "",
+            trouble=trouble,
             price_per_hour=setup.price_per_hour,
         )
         began = time.monotonic()
@@ -180,6 +182,14 @@ class Watchdog:
         if state != self._published:
             self._published = state
             self._reports.send(WAKE)
+
+    def _seconds(self, in_trouble: bool) -> SlotSeconds:
+        """A slot whose store fails is given no work, so its waiting then is the line's fault."""
+        seconds = self._shared.seconds()
+        if in_trouble:
+            self._waited_in_trouble += max(seconds.waiting - self._waited, 0)
+        self._waited, moved = seconds.waiting, self._waited_in_trouble
+        return seconds._replace(line=seconds.line + moved, waiting=seconds.waiting - moved)
 
     def _enforce_loop(self) -> None:
         seen, revoked, child = "", "", 0

@@ -146,12 +146,12 @@ class Run:
 
     def _waiting_for(self) -> list[str]:
         reasons = {f"the blob store. {self.reuse.store_error}"} if self.reuse.store_error else set()
-        for task in self._tasks.of_job(self.job.id):
-            if (beat := task.slot.heartbeat) and beat.trouble:
-                reasons.add(f"{task.slot.name} to store its pictures. {beat.trouble}")
         if self.admitted and not self._registry.is_settling:
             needs = {queue.requirements for queue in self.lifecycle.share.queued}
             reasons.update(filter(None, map(self._registry.what_is_lacking, needs)))
+        for task in self._tasks.of_job(self.job.id):
+            if (beat := task.slot.heartbeat) and beat.trouble and not any(beat.trouble in each for each in reasons):
+                reasons.add(f"{task.slot.name} to store its pictures. {beat.trouble}")
         return sorted(reasons)
 
     def stop(self, status: JobStatus, error: str | None = None, *, drain: bool = False) -> None:

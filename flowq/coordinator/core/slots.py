@@ -152,6 +152,8 @@ class SlotRegistry:
         slot.raw, slot.heard, slot.heartbeat = raw, context.now, beat
         slot.idle_beats = slot.idle_beats + 1 if not beat.tasks else 0
         placement.lead = beat.lead
+        if earlier and earlier.trouble != beat.trouble:
+            slot.notes.pop(earlier.trouble, None)
         if beat.trouble:
             # For as long as it says so. Other slots may be able to store what this one cannot.
             slot.quarantined_until = max(slot.quarantined_until, context.now + 1)

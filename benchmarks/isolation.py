@@ -1,5 +1,6 @@
 """How long a small job takes beside one that is slow in the coordinator, with a standby ready to take the lease."""
 
+import logging
 import os
 import statistics
 import tempfile
@@ -20,6 +21,8 @@ PACK = Path(harm.__file__).with_name("coordinator_nodes.py")
 SECONDS = 12
 """Longer than the default lease."""
 SLOW_TEMPLATE = "{% for a in range(200) %}{% for b in range(100) %}{% endfor %}{% endfor %}{{ number }}"
+
+logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
 
 @contextmanager

@@ -228,10 +228,13 @@ class Scheduler:
         free, review_at = None, math.inf
         if not slot.tasks:
             free = Availability.IDLE
-        elif not (running := slot.tasks[0]).guessed or len(slot.tasks) > 1:
+        # A distant slot gets its next task even on a guess, or it would idle for its whole lead after each first task.
+        elif not (running := slot.tasks[0]).guessed or len(slot.tasks) > 1 or slot.lead:
             end = running.began + running.expected
             follow_at, late_at = end - _FOLLOW_SECONDS - slot.lead, end + _LATE_SECONDS + slot.lead
-            if running.earlier_loras is not None:
+            if running.guessed and slot.lead:
+                late_at = math.inf
+            elif running.earlier_loras is not None:
                 late_at += self._lora_seconds(running.queue)
             if now >= late_at:
                 self._stuck |= dict.fromkeys(slot.tasks[1:])

@@ -23,6 +23,8 @@ _FIRST_PAGE = 16
 _LARGEST_PAGE = 1024
 _PAGE_BYTES = 8 << 20
 _BLOBS_PER_CHECK = 64
+_HITS_PER_COMMIT = 256
+"""Hits come faster than SQL takes them, and every job waits for a large commit."""
 _STORE_PAUSE = 2.0
 
 
@@ -63,6 +65,8 @@ class Reuse:
         self._stale: set[Invocation] = set()
         """Those whose earlier outcome no longer holds. It stays until they are looked up, since the cache needs it."""
         self._hit_bytes = 0
+        self._used = 0, 0
+        """The latest commit that has hits, and how many."""
         self._checking = 0
         """How many of the first hits are being checked."""
         self._check_at = -math.inf
@@ -92,9 +96,14 @@ class Reuse:
     def _next_page(self, node: NodeState, pager: _Pager) -> int:
         return min(len(node.new), pager.size, pager.allowance if node.throttled else pager.size)
 
+    @property
+    def _pending_hits(self) -> int:
+        commit, count = self._used
+        return count if commit == self._context.pending.number else 0
+
     def advance(self) -> None:
         """Ask what can be asked now."""
-        if self._context.commits_lag or self._lifecycle.answers.overflowing:
+        if self._context.commits_lag or self._lifecycle.answers.overflowing or self._pending_hits >= _HITS_PER_COMMIT:
             return
         if self.hits and not self._checking and self._context.now >= self._check_at:
             self._check_blobs()
@@ -209,6 +218,7 @@ class Reuse:
     def _use(self, hit: _Hit) -> None:
         """A hit is committed as this job's own outcome."""
         invocation, entry = hit.invocation, hit.entry
+        self._used = self._context.pending.number, self._pending_hits + 1
         self._supersede(invocation)
         outputs: Frame = {} if entry.frames else entry.outcome.outputs
         for packed in entry.frames:

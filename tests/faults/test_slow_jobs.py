@@ -88,7 +88,9 @@ def test_thousands_of_items_that_share_one_large_value_delay_their_own_job_alone
     flow = flowq.Workflow()
     flow.add("fault.Unplaced", number=flow.each(range(16_000)), text="x" * 4_000_000)
     with under_one_leader(farm):
-        others_go_on(farm, job := Job(farm, flow))
+        job = Job(farm, flow)
+        wait_for(lambda: farm.api.job(job.id).status == "running", what=farm.logs)
+        others_go_on(farm, job)
         assert is_cancelled(job)
 
 

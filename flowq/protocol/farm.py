@@ -1,5 +1,6 @@
 """The farm as the leading coordinator sees it."""
 
+from collections.abc import Iterator
 from typing import Literal, TypeAlias
 
 from pydantic import BaseModel
@@ -39,6 +40,7 @@ class Backlog(BaseModel):
 
 
 Verdict: TypeAlias = Literal["ok", "warning", "FAULT"]
+Findings: TypeAlias = Iterator[tuple[Verdict, str]]
 
 
 class Finding(BaseModel):

@@ -1,20 +1,13 @@
 """A farm's health, part by part. It migrates nothing, and one part's fault does not hide another's."""
 
-from flowq.blobs import FolderBlobs as FolderBlobs
-from flowq.blobs import open_blobs as open_blobs
-from flowq.bus.connection import Bus as Bus
 from flowq.bus.connection import BusError
 from flowq.farm.diagnostics.processes import check_coordinator, check_workers
 from flowq.farm.diagnostics.servers import check_database, check_redis
 from flowq.farm.diagnostics.storage import check_storage
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import FarmView, Finding
-from flowq.protocol.farm import Findings as Findings
 from flowq.protocol.logs import redacted
 from flowq.settings import Settings
-from flowq.store.database import REVISIONS as REVISIONS
-from flowq.store.database import Database as Database
-from flowq.store.database import reason as reason
 
 
 def diagnose(settings: Settings, view: FarmView | None) -> list[Finding]:

@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import enum
 import os
-import sys
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +12,7 @@ from pydantic import BaseModel, RootModel
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import is_reference
+from flowq.sdk.imported import imported_classes
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.media import File, Image, Media, memory_of, stored
 
@@ -92,10 +92,9 @@ def _plain_key(name: object) -> str | int:
 
 
 def _simplified(value: Any) -> Any:
-    pillow, numpy = sys.modules.get("PIL.Image"), sys.modules.get("numpy")
-    if pillow and isinstance(value, pillow.Image):
+    if isinstance(value, imported_classes("PIL.Image", "Image")):
         return Image.from_pil(value)
-    if numpy and isinstance(value, numpy.generic | numpy.ndarray):
+    if isinstance(value, imported_classes("numpy", "generic", "ndarray")):
         return value.tolist()
     if isinstance(value, enum.Enum):
         return value.value

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import sys
 import types
 from collections.abc import Callable
 from typing import Annotated, Any, Union, get_args, get_origin
@@ -10,6 +9,7 @@ from typing import Annotated, Any, Union, get_args, get_origin
 from pydantic import AfterValidator, ConfigDict, PydanticUserError, TypeAdapter
 
 from flowq.protocol.descriptors import Schema
+from flowq.sdk.imported import imported_classes
 from flowq.sdk.media import Image
 
 _SIMPLE: dict[object, str] = {str: "string", int: "integer", float: "number", bool: "boolean", type(None): "null"}
@@ -22,7 +22,7 @@ def _is_open(annotation: Any) -> bool:
 
 def _decoding(annotation: Any) -> Any:
     """The annotation with each Pillow image in it, as in `list[PIL.Image.Image] | None`, decoded from an Image."""
-    if (pillow := sys.modules.get("PIL.Image")) and annotation is pillow.Image:
+    if annotation in imported_classes("PIL.Image", "Image"):
         return Annotated[Image, AfterValidator(lambda image: image.to_pil())]
     given, origin = get_args(annotation), get_origin(annotation)
     parts = tuple(map(_decoding, given))

@@ -61,7 +61,8 @@ def get_workers(request: Request, farm: Farm) -> Response:
 
 def node_types(farm: DirectFarm) -> dict[str, Descriptor]:
     """Those that workers have announced, and this server's own, which are its coordinator's."""
-    return {**farm.descriptors(), **LocalDescriptors()}
+    # Not with **, which would report any AttributeError as "not a mapping".
+    return dict(farm.descriptors()) | dict(LocalDescriptors())
 
 
 @router.get("/nodes", response_model=Page[Descriptor])

@@ -19,6 +19,7 @@ from flowq.protocol.logs import configure_logs
 from flowq.sdk.registry import load_packs
 from flowq.server import limits
 from flowq.server.app import create_app
+from flowq.server.preloading import preload
 from flowq.server.tokens import Tokens
 from flowq.settings import load_settings
 
@@ -34,6 +35,7 @@ def main() -> None:
     _allow_many_connections()
     try:
         load_packs(setup["packs"])
+        preload()
         bus = Bus(setup["redis_url"], settings.namespace)
         farm = DirectFarm(settings, _DATABASE_RETRY_SECONDS, bus)
         # Opened now, so that a database that is away is never taken for a fault of some request.

@@ -1,0 +1,1 @@
+"""Options, settings and warnings: each has an effect, or its caller is told."""

@@ -6,6 +6,7 @@ from difflib import SequenceMatcher
 from graphlib import CycleError, TopologicalSorter
 
 from flowq.graph.dialect import differences, out_of_range, with_derived_outputs
+from flowq.graph.ignored import ignored_settings
 from flowq.graph.model import OUTPUT_TYPE, Edge, Graph
 from flowq.graph.plan import DONE, Plan, Step
 from flowq.graph.rewriting import with_gates, without_editor_nodes
@@ -58,7 +59,8 @@ def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Pl
         if linked and not faults and all(link.source.node in sound for link in step.links):
             sound[node_id] = step
         problems += [f'Node "{node_id}": {fault}' for fault in faults]
-        warnings += [f'Node "{node_id}": {note}' for note in notes + differences(step) + out_of_range(step)]
+        notes += differences(step) + out_of_range(step) + ignored_settings(step)
+        warnings += [f'Node "{node_id}": {note}' for note in notes]
     _name_results(sound)
     return Plan(sound, warnings), list(dict.fromkeys(problems))
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
+from flowq.graph.aliases import ALIASES
 from flowq.graph.model import ANY_INPUT_TYPE, CONTROL, OUTPUT_TYPE, Edge, Graph, Node, Policy
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.jobs import OnError
@@ -86,7 +87,10 @@ class Workflow:
                 raise FlowqError(f"{type!r} is not a node. Decorate it with @flowq.node, or give a type name.")
             descriptor = definition.descriptor
             for name in inputs:
-                if name not in descriptor.inputs and not descriptor.dynamic_inputs:
+                if (
+                    name not in {*descriptor.inputs, *ALIASES.get(descriptor.type, ())}
+                    and not descriptor.dynamic_inputs
+                ):
                     raise FlowqError(f'{descriptor.type} has no input "{name}".{suggestion(name, descriptor.inputs)}')
             type = descriptor.type
             handle = handle if handle in descriptor.outputs else next(iter(descriptor.outputs), handle)

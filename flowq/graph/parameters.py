@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from flowq.graph.aliases import parameter_aliases
 from flowq.graph.compatibility import branches
 from flowq.graph.model import Graph
 from flowq.protocol.descriptors import Descriptor, Schema
@@ -16,12 +17,10 @@ class UntypedParam(str):
 
 def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Descriptor]) -> tuple[Graph, list[str]]:
     """The graph with each input's value filled in, and what is wrong with the parameters."""
-    wired = {edge.target for edge in graph.edges if edge.target_handle == "value"}
-    given = graph.params | dict(params)
+    inputs, aliases, given = spellings_of(graph), parameter_aliases(graph), graph.params | dict(params)
     nodes, names, problems, changed = [], set(), [], set()
     for node in graph.nodes:
-        if node.is_input and node.id not in wired:
-            spellings = [name for name in (node.label, node.name, node.id) if name]
+        if node.is_input and (spellings := inputs.get(node.id)):
             names.update(spellings)
             name = next((name for source in (params, given) for name in spellings if name in source), None)
             if name is not None:
@@ -34,7 +33,12 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
             elif "value" not in node.data:
                 problems.append(f'The input "{node.label}" has no value. Give one with --param {node.label}=VALUE.')
         nodes.append(node)
-    labels = ", ".join(sorted({node.label for node in graph.nodes if node.is_input and node.id not in wired}))
+    labels = ", ".join(sorted({node.label for node in graph.nodes if node.id in inputs}))
+    problems += [
+        f'The parameter "{alias}" is another name for "{name}", and both are given. Keep one.'
+        for name, alias in aliases.items()
+        if any({name, alias} <= source.keys() and source[name] != source[alias] for source in (params, graph.params))
+    ]
     problems += [
         f'The workflow has no input "{name}" (it has: {labels or "none"}).{suggestion(name, names)}'
         for name in params
@@ -43,6 +47,17 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
     stale = _reached(graph, changed)
     nodes = [node.model_copy(update={"pinned": {}}) if node.id in stale else node for node in nodes]
     return graph.model_copy(update={"nodes": nodes, "params": {}}), problems
+
+
+def spellings_of(graph: Graph) -> dict[str, list[str]]:
+    """By id, the input nodes that take a parameter, with the names by which it may be given."""
+    wired, aliases = {edge.target for edge in graph.edges if edge.target_handle == "value"}, parameter_aliases(graph)
+    inputs = {node.id: (node.label, node.name, node.id) for node in graph.nodes if node.is_input}
+    return {
+        node: [name for name in (*names, aliases.get(names[0])) if name]
+        for node, names in inputs.items()
+        if node not in wired
+    }
 
 
 def _reached(graph: Graph, inputs: set[str]) -> set[str]:

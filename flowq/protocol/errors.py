@@ -24,6 +24,10 @@ class FarmUnavailable(FlowqError):
     """The input was fine, but the farm cannot be reached."""
 
 
+class FlowqWarning(UserWarning):
+    """A setting has no effect, a node has warned, a job keeps waiting, or a result is incomplete."""
+
+
 class PermanentError(Exception):
     """Raise this in a node to fail the item without retries."""
 

@@ -1,12 +1,13 @@
 """A job as its submitter and its watchers see it."""
 
 import re
+from collections.abc import Iterable
 from datetime import datetime
-from typing import Literal, TypeAlias, TypedDict
+from typing import Literal, Self, TypeAlias, TypedDict
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from flowq.protocol.errors import FlowqError
+from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
 
 OnError: TypeAlias = Literal["continue", "skip", "abort"]
@@ -63,6 +64,21 @@ def job_options(**values: object) -> JobOptions:
             f"The option {fault['loc'][0]} is {fault['input']!r:.80}: {fault['msg']}." for fault in error.errors()
         )
         raise FlowqError(*faults) from None
+
+
+def changed_in_flight(job_id: str, current: JobOptions, wanted: JobOptions) -> JobOptions:
+    """The options with which a run that is under way goes on.
+
+    A new leader evaluates the run again under its latest options, and must come to the results that are committed. It
+    would not if failed items counted as dropped where they had not, or the other way round.
+    """
+    if (current.on_error == "skip") != (wanted.on_error == "skip"):
+        raise Conflict(
+            f'The job "{job_id}" is under way, and its on_error cannot change from {current.on_error} to '
+            f"{wanted.on_error} within a run. Nothing was changed. Pause it with `flowq pause {job_id}`, "
+            f"then `flowq resume {job_id} --on-error {wanted.on_error}`."
+        )
+    return wanted.model_copy(update={"seed": current.seed, "roots": current.roots})
 
 
 class JobOrigin(TypedDict, total=False):
@@ -134,3 +150,14 @@ class Job(BaseModel):
     """Of the images and files that its invocations made on slots."""
     stored_bytes_partial: bool = False
     """It has runs from before that was counted."""
+
+
+class AcceptedJob(Job):
+    """The answer to a submission or a resume."""
+
+    warnings: list[str] = []
+    """Whatever was asked for and has no effect, or may not mean what it seems to."""
+
+    @classmethod
+    def of(cls, job: Job, warnings: Iterable[str] = ()) -> Self:
+        return cls(**dict(job) | {"warnings": list(warnings)})

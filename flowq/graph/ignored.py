@@ -1,0 +1,36 @@
+"""Warnings for what a workflow sets and nothing reads."""
+
+from flowq.graph.model import Graph
+from flowq.graph.parameters import spellings_of
+from flowq.graph.plan import Step
+from flowq.protocol.errors import suggestion
+
+_NODETOOLS_OWN = {
+    "timeout_seconds": ' For a time limit, set "timeout" in the node\'s "flowq" entry.',
+    "entities": "",
+}
+
+
+def ignored_settings(step: Step) -> list[str]:
+    policy, notes = step.node.flowq, []
+    if step.descriptor.runs_on != "worker":
+        given = [name for name in ("tags", "retries") if getattr(policy, name)]
+        notes += [f'its "{name}" have no effect, since it does not run on workers.' for name in given]
+    if step.descriptor.engine:
+        used = {link.handle for link in step.links} | {name for name, value in step.settings.items() if value}
+        notes += [
+            f'"{name}" is NodeTool\'s, and has no effect.{hint}'
+            for name, hint in _NODETOOLS_OWN.items()
+            if name in used
+        ]
+    return notes
+
+
+def ignored_params(graph: Graph) -> list[str]:
+    """Of those saved in the workflow. One that is given with the job is refused instead."""
+    names = {name for spellings in spellings_of(graph).values() for name in spellings}
+    return [
+        f'The saved parameter "{name:.100}" names no input and is ignored.{suggestion(name, names)}'
+        for name in graph.params
+        if name not in names
+    ]

@@ -9,6 +9,7 @@ from typing import Self
 from flowq.embedded.attachment import Attachment, EmbeddedOptions
 from flowq.farm.interface import Farm
 from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.models import COMFYUI
 from flowq.sdk.registry import is_file
 from flowq.settings import load_settings
 
@@ -39,6 +40,28 @@ class FarmConnection:
         """Let an embedded farm start up while this process is still importing."""
         if self.is_embedded and "farm" not in vars(self):
             self._attachment = Attachment(self.settings, self._options)
+
+    def unused(self, given: EmbeddedOptions) -> list[str]:
+        """Why those of the options have no effect that are for slots which this command does not start."""
+        flags = {"--workers": given.workers, "--tags": given.tags, "--comfyui": given.comfyui}
+        if not any(flags.values()):
+            return []
+        if not self.is_embedded:
+            farm = f"the farm at {'FLOWQ_URL' if self.settings.url else 'FLOWQ_REDIS_URL'}"
+            remedy = "Start the slots that you want with `flowq worker`."
+        elif self._attachment and self._attachment.joined:
+            farm = f"the farm that is already running in {self.settings.home}"
+            remedy = "Pause its jobs and stop any `flowq up`, or set FLOWQ_HOME to another folder."
+            # A tag that it lacks is refused with the job. What it has already is no news.
+            slots = view.slots if (view := self.farm.view()) else []
+            servers = sum(COMFYUI in slot.tags for slot in slots)
+            flags["--tags"] = None
+            flags["--workers"] = given.workers if given.workers != len(slots) - servers else None
+            flags["--comfyui"] = given.comfyui if len(given.comfyui) != servers else None
+        else:
+            return []
+        named = ", ".join(flag for flag, value in flags.items() if value)
+        return [f"Options for slots ({named}) have no effect on {farm}. {remedy}"] if named else []
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         return self.farm.descriptors()

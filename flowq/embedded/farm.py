@@ -14,7 +14,7 @@ from flowq.farm.interface import Submission
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.events import Event
-from flowq.protocol.jobs import ACTIVE, Job, Request
+from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, Request
 from flowq.sdk.registry import added_definitions
 from flowq.settings import Settings
 from flowq.store import jobs
@@ -85,16 +85,16 @@ class EmbeddedFarm(DirectFarm):
     def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
         """`_hold` has already checked this against the farm's info file, before its coordinator was up."""
 
-    def _detach_if_asked(self, job: Job) -> Job:
+    def _detach_if_asked(self, job: AcceptedJob) -> AcceptedJob:
         if self._detach:
             self.attach().send(detach=job.id)
         return job
 
-    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
         self._hold(submission.job_id, submission.descriptors, again)
         return self._detach_if_asked(super().submit(submission, again=again))
 
-    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         types = self.ask(jobs.pinned, self.serial(self.job(job_id).id)).descriptors
         self._hold(job_id, types, again=True)
         return self._detach_if_asked(super().resume(job_id, options))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+from flowq.graph.aliases import event_without_aliases
 from flowq.graph.plan import DONE, Port, Root, Step
 from flowq.graph.wiring import accepts_none
 from flowq.kernel.matching import ABSENT, Matcher
@@ -12,6 +13,7 @@ from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState, Outlet, overflow
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import StorageUnavailable, describe
+from flowq.protocol.tracebacks import traceback_text
 from flowq.protocol.values import Frame, Trail
 from flowq.sdk.context import Context
 
@@ -110,7 +112,7 @@ class Actor:
             if present := [(values[number], role) for number, role in members if values[number] is not ABSENT]:
                 inputs[handle] = self._listed(handle, present)
         for number in self._control:
-            inputs |= values[number]
+            inputs |= event_without_aliases(self.step.descriptor.type, values[number])
         return inputs
 
     def _listed(self, handle: str, present: list[tuple[Any, str]]) -> Any:
@@ -136,7 +138,10 @@ class Actor:
             raise error
         self.failed += 1
         text = error if isinstance(error, str) else describe(error)
-        self.state.outbox.failures.append(Failure(self.step.id, trail, inputs, text, handle))
+        definition = self.state.definitions.get(self.step.descriptor.type)
+        is_users = definition is not None and not definition.is_built_in
+        traceback = traceback_text(error) if is_users and not isinstance(error, str) else ""
+        self.state.outbox.failures.append(Failure(self.step.id, trail, inputs, text, handle, traceback))
 
     def send_item(self, series: str, trail: Trail, frame: Frame) -> None:
         """One item of an iteration group or chunk stream. A sibling that the frame leaves out is dropped."""

@@ -40,6 +40,8 @@ class Failure(NamedTuple):
     error: str
     handle: str = ""
     """Where a node fails items one by one, the output on which it did."""
+    traceback: str = ""
+    """Only from a user's node."""
 
 
 class Pairing(NamedTuple):

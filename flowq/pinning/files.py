@@ -28,6 +28,10 @@ class LocalFiles:
         self.typed: set[str] = set()
         """Paths given as parameters. They start at the working folder first, as in any other command."""
         self.pending: dict[str, Path | bytes] = {}
+        self.notes: list[str] = []
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
 
     def _allowed(self, path: Path) -> bool:
         return self._roots is None or any(path.resolve().is_relative_to(root) for root in self._roots)

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from flowq.graph.aliases import without_aliases
 from flowq.graph.analysis import analyze, try_analyze
+from flowq.graph.ignored import ignored_params
 from flowq.graph.model import Graph, Node
 from flowq.graph.parameters import UntypedParam, bind
 from flowq.graph.plan import Plan, Step
@@ -27,11 +29,12 @@ def prepare(
     model: str | None = None,
 ) -> tuple[Graph, Plan]:
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
+    ignored = ignored_params(graph)
     graph, problems = bind(graph, {name: _plain(name, value, files) for name, value in params.items()}, descriptors)
     files.typed |= _given_texts(graph, params) | {model or ""}
-    graph = without_editor_nodes(graph, descriptors).model_copy(deep=True)
+    graph, conflicts = without_aliases(without_editor_nodes(graph, descriptors).model_copy(deep=True))
     plan, faults = try_analyze(graph, descriptors)
-    problems += faults
+    problems += conflicts + faults
     refused = bool(problems)
     constants: Values = {}
     broken: set[str] = set()
@@ -48,7 +51,16 @@ def prepare(
             problems += [f'Node "{step.id}": {fault}' for fault in faults]
     if problems:
         raise FlowqError(*problems)
-    return graph, analyze(graph, descriptors) if any(node.pinned for node in graph.nodes) else plan
+    if model and not any(map(_took_model, plan.steps.values())):
+        ignored.append(f'The model "{model:.200}" is not used: it serves only generators that have none of their own.')
+    plan = analyze(graph, descriptors) if any(node.pinned for node in graph.nodes) else plan
+    plan.warnings.extend([*ignored, *files.notes])
+    return graph, plan
+
+
+def _took_model(step: Step) -> bool:
+    """Its settings are from before it was pinned."""
+    return step.descriptor.engine and "model" in step.node.pinned and bool(model_fault(step.settings.get("model")))
 
 
 def _given_texts(graph: Graph, params: Mapping[str, Any]) -> set[str]:

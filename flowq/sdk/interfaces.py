@@ -34,6 +34,9 @@ class Blobs(Protocol):
 class Files(Protocol):
     """The submitter's files, while a workflow is being pinned. Every method raises FlowqError with the remedy."""
 
+    def note(self, text: str) -> None:
+        """Warn the submitter of something in a file."""
+
     def locate(self, path: str) -> Path:
         """An existing file or folder that the job may read: beside the workflow, or else from the working folder."""
 

@@ -74,6 +74,8 @@ class ActiveJob(NamedTuple):
     id: str
     request: Request | None
     owner: str | None
+    options: str = ""
+    """As JSON, which is read only when it has changed."""
 
 
 class NodeRow(NamedTuple):

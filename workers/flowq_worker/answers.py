@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import logging
-import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
 from flowq.protocol.logs import redacted
 from flowq.protocol.tasks import Cause, Signal, TaskInvocation
+from flowq.protocol.tracebacks import traceback_text
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.conversion import PendingReference
 from flowq.sdk.frames import FrameTally
@@ -40,7 +40,7 @@ class Failure(NamedTuple):
             "storage" if isinstance(error, StorageUnavailable) else cause,
             isinstance(error, PermanentError),
             text or redacted(describe(error))[:_MAX_ERROR],
-            redacted("".join(traceback.format_exception(error)))[-_MAX_ERROR:],
+            traceback_text(error, _MAX_ERROR),
         )
 
 

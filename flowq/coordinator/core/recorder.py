@@ -280,6 +280,8 @@ class RunRecorder:
         }
         if chunk is not None:
             event["chunk"] = chunk
+        if failure.traceback:
+            event["traceback"] = failure.traceback
         return event
 
     def _log_failure(self, event: ItemFailed, trail: bytes, handle: str) -> None:

@@ -52,7 +52,10 @@ def _pin_rows(known: Values, files: Files) -> Values:
         table = Table(str(file.get("name")), lambda: files.open(file["sha256"]), _options(known))
     except FileNotFoundError:
         raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None
-    settled = {"count": table.survey().rows, "keep_quotes": table.keeps_quotes}
+    survey = table.survey()
+    for note in survey.notes:
+        files.note(note)
+    settled = {"count": survey.rows, "keep_quotes": table.keeps_quotes}
     if table.streams:
         return settled
     return settled | {"converted": files.keep("".join(json.dumps(row) + "\n" for row in table).encode(), "rows")}

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from flowq.client.view import View
     from flowq.embedded.run import run
     from flowq.graph.builder import Workflow
-    from flowq.protocol.errors import FlowqError, PermanentError
+    from flowq.protocol.errors import FlowqError, FlowqWarning, PermanentError
     from flowq.sdk.context import Context
     from flowq.sdk.decorators import batch, node, stream_node
     from flowq.sdk.kinds import aggregate, chunk, forward, iteration, single
@@ -28,6 +28,7 @@ __all__ = [
     "Context",
     "Envelope",
     "FlowqError",
+    "FlowqWarning",
     "Image",
     "Inputs",
     "Outputs",
@@ -53,7 +54,7 @@ _MODULES = {
     "client.view": ("View",),
     "embedded.run": ("run",),
     "graph.builder": ("Workflow",),
-    "protocol.errors": ("FlowqError", "PermanentError"),
+    "protocol.errors": ("FlowqError", "FlowqWarning", "PermanentError"),
     "sdk.context": ("Context",),
     "sdk.decorators": ("batch", "node", "stream_node"),
     "sdk.kinds": ("aggregate", "chunk", "forward", "iteration", "single"),

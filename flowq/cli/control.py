@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, echo
+from flowq.cli.terminal import counted, echo, echo_warnings
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
 
@@ -98,12 +98,16 @@ def resume(
     nodes: o.Nodes = None,
     comfyui: o.Comfyui = None,
 ) -> None:
-    """Go on with a job, running only its failed and unfinished items and what depends on them."""
-    from flowq.cli.submission import read_embedded_options
+    """Go on with a job, running only its failed and unfinished items and what depends on them.
+
+    A job that is under way takes the new options as it runs.
+    """
+    from flowq.cli.submission import read_embedded_options, report_accepted
     from flowq.cli.watching import report_detached, watch_job
     from flowq.client.watcher import JobWatcher
     from flowq.embedded.attachment import EmbeddedOptions
     from flowq.embedded.connection import FarmConnection
+    from flowq.protocol.jobs import ACTIVE
 
     with FarmConnection(EmbeddedOptions(workers, coordinator_only=True)) as connection:
         before, folder = connection.farm.job(job_id), output_folder(connection.farm, job_id, out)
@@ -124,8 +128,14 @@ def resume(
         max_pending_messages_per_key=max_pending_messages_per_key,
     )
     with FarmConnection(embedded_options, detach=detach) as connection:
+        connection.start()
+        unused = connection.unused(EmbeddedOptions(workers, o.listed(tags), comfyui=o.read_servers(comfyui)))
+        if unused and before.status in ACTIVE:
+            raise FlowqError(f'The job "{job_id}" is under way, and nothing was changed. {unused[0]}')
+        echo_warnings(unused)
         farm = connection.farm
         job = farm.resume(job_id, changes)
+        report_accepted(job, before)
         status = (
             report_detached(job, as_json)
             if detach

@@ -157,7 +157,14 @@ def generate(
 
         embedded_options = read_embedded_options(workers, tags, nodes, comfyui)
         submit_and_watch(
-            build(checked), options, embedded_options, out=out, job_id=job_id, as_json=as_json, detach=detach
+            build(checked),
+            options,
+            embedded_options,
+            out=out,
+            job_id=job_id,
+            as_json=as_json,
+            detach=detach,
+            surveyed=True,
         )
 
 

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import typer
 
 from flowq.cli.options import listed, read_servers
-from flowq.cli.terminal import echo_err
+from flowq.cli.terminal import echo_err, echo_warnings
 from flowq.cli.watching import report_detached, watch_job
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.watcher import JobWatcher
@@ -19,7 +19,7 @@ from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.parameters import UntypedParam
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import JobOptions
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions
 from flowq.sdk.registry import added_definitions, load_packs
 
 
@@ -61,7 +61,9 @@ def submit_and_watch(
     job_id: str | None,
     as_json: bool,
     detach: bool,
+    surveyed: bool = False,
 ) -> NoReturn:
+    """`surveyed` says that the notes on the workflow's files have been shown."""
     job_id = checked_job_id(job_id)
     with FarmConnection(embedded_options, detach=detach) as connection:
         prepared = prepare_job(
@@ -75,14 +77,26 @@ def submit_and_watch(
             model=model,
             origin=embedded_options.origin,
         )
-        for warning in prepared.plan.warnings:
-            echo_err(f"Warning: {warning}")
-        if connection.settings.url and (embedded_options.workers or embedded_options.tags or embedded_options.comfyui):
-            echo_err("Warning: --workers, --tags and --comfyui have no effect on the farm at FLOWQ_URL.")
+        said = prepared.files.notes if surveyed else []
+        echo_warnings(warning for warning in prepared.plan.warnings if warning not in said)
         connection.start()
+        echo_warnings(connection.unused(embedded_options))
         farm = connection.farm
+        earlier, job = prepared.earlier(farm), prepared.send(farm)
+        report_accepted(job, earlier)
         if detach:
-            status = report_detached(prepared.send(farm), as_json)
+            status = report_detached(job, as_json)
         else:
-            status = watch_job(farm, JobWatcher.submit(farm, prepared), as_json)
+            watcher = JobWatcher(farm, job, prepared.folder, earlier.last_seq if earlier else 0)
+            status = watch_job(farm, watcher, as_json)
     raise typer.Exit(status)
+
+
+def report_accepted(job: AcceptedJob, earlier: Job | None) -> None:
+    if earlier and earlier.run == job.run:
+        before = dict(earlier.options)
+        if changes := [
+            f"{name} from {before[name]} to {value}" for name, value in job.options if value != before[name]
+        ]:
+            echo_err(f"The job is under way. Changed {', '.join(changes)}.")
+    echo_warnings(job.warnings)

@@ -37,6 +37,11 @@ def echo_err(text: object) -> None:
     print(escape_controls(text), file=sys.stderr, flush=True)
 
 
+def echo_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        echo_err(f"Warning: {warning}")
+
+
 def echo_problems(problems: Sequence[str]) -> None:
     if len(problems) == 1:
         echo_err(problems[0])

@@ -16,6 +16,7 @@ from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 from flowq.protocol.results import FailureLine
+from flowq.protocol.tracebacks import place_in
 from flowq.protocol.values import json_line
 
 _FAILURES_SHOWN = 10
@@ -109,6 +110,8 @@ def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
     for failure in shown:
         tries = counted(failure["attempts"], "attempt")
         report(f"Failed: {failure['node']} {failure['key']} after {tries}: {one_line(failure['error'], 400)}")
+        if place := place_in(failure.get("traceback", "")):
+            report(f"  at {one_line(place, 400)}")
         report(f"  inputs: {one_line(json_line(_identifying_first(failure['inputs'])), 300)}")
     if job.failures > len(shown):
         report(f"... and {job.failures - len(shown):,} more, all in failures.jsonl.")

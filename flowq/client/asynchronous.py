@@ -12,6 +12,7 @@ import httpx
 from flowq.client.handles import Client, JobHandle, still_running
 from flowq.client.result import Result
 from flowq.client.view import View
+from flowq.client.warning import warn
 from flowq.graph.builder import Workflow
 from flowq.protocol.events import PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job
@@ -47,16 +48,18 @@ class AsyncJobHandle:
         try:
             async with asyncio.timeout(timeout):
                 while job.status in ACTIVE:
-                    async for _ in self._handle._follower(job.last_seq).async_batches(self._http):
-                        pass
+                    self._handle._notices.start(job)
+                    async with aclosing(self._handle._follower(job.last_seq).async_batches(self._http)) as batches:
+                        async for batch in batches:
+                            self._handle._notices.on_events(batch)
                     job = await self.state()
         except TimeoutError:
             raise still_running(self.id, timeout) from None
         return job
 
     async def result(self, timeout: float | None = None) -> Result:
-        await self.wait(timeout)
-        return await asyncio.to_thread(self._handle.result)
+        job = await self.wait(timeout)
+        return self._handle._with_warning(job, await asyncio.to_thread(self._handle._read_result, job))
 
     async def download(self, out: str | os.PathLike[str]) -> Path:
         """It writes the folder once the job has stopped."""
@@ -76,7 +79,7 @@ class AsyncJobHandle:
         await asyncio.to_thread(self._handle.pause, now=now)
 
     async def resume(self, **options: Any) -> None:
-        await asyncio.to_thread(self._handle.resume, **options)
+        warn((await asyncio.to_thread(self._handle._farm.resume, self.id, options)).warnings)
 
 
 class AsyncClient:
@@ -97,8 +100,12 @@ class AsyncClient:
         model: str | None = None,
         **options: Any,
     ) -> AsyncJobHandle:
-        handle = await asyncio.to_thread(self._client.submit, workflow, params, job_id=job_id, model=model, **options)
-        return AsyncJobHandle(handle, self._http)
+        # The warnings are given here, since the caller's line is on no other thread's stack.
+        prepared = await asyncio.to_thread(self._client._prepare, workflow, params, job_id, model, options)
+        warn(prepared.plan.warnings)
+        job = await asyncio.to_thread(prepared.send, self._client._farm, again=False)
+        warn(job.warnings)
+        return AsyncJobHandle(JobHandle(self._client._farm, job.id), self._http)
 
     async def job(self, job_id: str) -> AsyncJobHandle:
         return AsyncJobHandle(await asyncio.to_thread(self._client.job, job_id), self._http)

@@ -10,8 +10,9 @@ from typing import Any, Self
 
 from flowq.client.folder import OutputFolder
 from flowq.client.result import Result, result_of
-from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.client.submitting import KnownNodes, PreparedJob, prepare_job
 from flowq.client.view import View
+from flowq.client.warning import Notices, shortfall, warn
 from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import checked_job_id
 from flowq.farm.remote import RemoteFarm
@@ -36,6 +37,8 @@ class JobHandle:
         self._farm, self.id = farm, job_id
         self._lengths: dict[str, int] = {}
         self._pushing = threading.Lock()
+        self._notices = Notices()
+        self._warned_at = 0
 
     def __repr__(self) -> str:
         return f"<JobHandle {self.id}>"
@@ -67,21 +70,35 @@ class JobHandle:
         """Until it has ended or is paused. Raises TimeoutError after that many seconds."""
         deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
         while (job := self.state()).status in ACTIVE:
+            self._notices.start(job)
             with closing(self._follower(job.last_seq).batches()) as batches:
-                for _ in batches:
+                for batch in batches:
+                    self._notices.on_events(batch)
                     if time.monotonic() > deadline:
                         raise still_running(self.id, timeout)
         return job
 
     def result(self, timeout: float | None = None) -> Result:
-        """Wait for it. Failed items do not raise: see the result's `failures`."""
-        return result_of(self._farm, self.wait(timeout), self._farm.result_names(self.id))
+        """Wait for it. Failed items do not raise: they give one FlowqWarning, and are in the result's `failures`."""
+        job = self.wait(timeout)
+        return self._with_warning(job, self._read_result(job))
+
+    def _read_result(self, job: Job) -> Result:
+        return result_of(self._farm, job, self._farm.result_names(self.id))
+
+    def _with_warning(self, job: Job, result: Result) -> Result:
+        """Once for each time that the job has stopped."""
+        if self._warned_at != job.last_seq:
+            self._warned_at = job.last_seq
+            warn(shortfall(result))
+        return result
 
     def download(self, out: str | os.PathLike[str]) -> Path:
         """Write its output folder, each image as it is made, until the job stops."""
         job = self.state()
         watcher = JobWatcher(self._farm, job, OutputFolder(Path(out)), job.last_seq)
-        watcher.follow(lambda _events: None)
+        self._notices.start(job)
+        watcher.follow(self._notices.on_events)
         watcher.finish()
         return Path(out)
 
@@ -109,8 +126,11 @@ class JobHandle:
         self._farm.stop(self.id, "interrupt" if now else "pause")
 
     def resume(self, **options: Any) -> None:
-        """Run its failed and unfinished items, with any new `on_error`, `retries`, `fail_fast` or `priority`."""
-        self._farm.resume(self.id, options)
+        """Run its failed and unfinished items, with any new `on_error`, `retries`, `fail_fast`, `priority` or `window`.
+
+        A job that is under way takes the new options as it runs.
+        """
+        warn(self._farm.resume(self.id, options).warnings)
 
 
 class Client:
@@ -133,12 +153,26 @@ class Client:
     ) -> JobHandle:
         """Check a workflow or a workflow file, upload the files that it names, and start it.
 
-        The same workflow under the same `job_id` is the same job, and does not run again. `options` are `on_error`,
-        `retries`, `fail_fast`, `priority`, `cache`, `seed` and `latest_only`.
+        The same workflow under the same `job_id` is the same job, and does not run again. If it is under way, it takes
+        the `options` that are given: `on_error`, `retries`, `fail_fast`, `priority`, `cache`, `seed`, `latest_only`.
         """
+        prepared = self._prepare(workflow, params, job_id, model, options)
+        warn(prepared.plan.warnings)
+        job = prepared.send(self._farm, again=False)
+        warn(job.warnings)
+        return JobHandle(self._farm, job.id)
+
+    def _prepare(
+        self,
+        workflow: Workflow | str | os.PathLike[str],
+        params: Mapping[str, Any] | None,
+        job_id: str | None,
+        model: str | None,
+        options: Mapping[str, Any],
+    ) -> PreparedJob:
         workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
         registry.load_packs()
-        prepared = prepare_job(
+        return prepare_job(
             graph_of(workflow),
             params or {},
             KnownNodes(self._farm.descriptors),
@@ -147,7 +181,6 @@ class Client:
             beside=folder_of(workflow),
             model=model,
         )
-        return JobHandle(self._farm, prepared.send(self._farm, again=False).id)
 
     def job(self, job_id: str) -> JobHandle:
         return JobHandle(self._farm, self._farm.job(job_id).id)

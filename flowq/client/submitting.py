@@ -13,8 +13,8 @@ from flowq.graph.plan import Plan
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import Job, JobOptions, JobOrigin
+from flowq.protocol.errors import FlowqError, NotFound
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin
 from flowq.sdk.registry import definitions
 
 
@@ -43,14 +43,23 @@ class PreparedJob:
     files: LocalFiles
     folder: OutputFolder | None
 
-    def send(self, farm: Farm, *, again: bool = True) -> Job:
+    def earlier(self, farm: Farm) -> Job | None:
+        """The job that already has its id. A watcher starts after that one's events."""
+        try:
+            return farm.job(self.submission.job_id)
+        except NotFound:
+            return None
+
+    def send(self, farm: Farm, *, again: bool = True) -> AcceptedJob:
+        """The answer has only those warnings that the plan has not."""
         try:
             farm.store_files(self.files)
         except OSError as error:
             raise FlowqError(
                 f"The job's files could not be stored: {error}. Check FLOWQ_STORAGE_URL and its space."
             ) from None
-        return farm.submit(self.submission, again=again)
+        job = farm.submit(self.submission, again=again)
+        return AcceptedJob.of(job, (text for text in job.warnings if text not in self.plan.warnings))
 
 
 def prepare_job(

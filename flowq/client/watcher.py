@@ -4,12 +4,10 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Self
 
 from flowq.client.folder import OutputFolder
-from flowq.client.submitting import PreparedJob
 from flowq.farm.interface import Farm
-from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.events import Event, last_seq
 from flowq.protocol.jobs import Job
 
@@ -33,15 +31,6 @@ class JobWatcher:
                 folder.open(farm, job)
         except OSError as error:
             raise self._write_error(error) from None
-
-    @classmethod
-    def submit(cls, farm: Farm, prepared: PreparedJob) -> Self:
-        """Submit the job, and watch the events of this run, not those of earlier ones."""
-        try:
-            after = farm.job(prepared.submission.job_id).last_seq
-        except NotFound:
-            after = 0
-        return cls(farm, prepared.send(farm), prepared.folder, after)
 
     def follow(self, listener: Callable[[list[Event]], object]) -> Job:
         """It may be called again after an interruption, and goes on from where it was."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.client.warning import Notices, shortfall, warn
 from flowq.client.watcher import JobWatcher
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
@@ -17,7 +18,7 @@ from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.events import PublicEvent, as_public
+from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, WINDOW
 from flowq.protocol.jobs import OnError, job_options
 from flowq.sdk import registry
@@ -46,7 +47,8 @@ def run(
 ) -> Result:
     """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
 
-    Bad input raises FlowqError before anything runs. Failed items do not raise: see the result's `failures`.
+    Bad input raises FlowqError before anything runs. Failed items do not raise: they give one FlowqWarning, and
+    the result's `failures` lists them.
     The files that define the workflow's nodes are loaded on the workers, so a script that defines its own must
     call this under `if __name__ == "__main__":`.
     """
@@ -85,17 +87,31 @@ def run(
             model=model,
             origin=embedded_options.origin,
         )
+        warn(prepared.plan.warnings)
         connection.start()
-        farm = connection.farm
-        watcher = JobWatcher.submit(farm, prepared)
+        warn(connection.unused(embedded_options))
+        farm, notices = connection.farm, Notices()
+        earlier, accepted = prepared.earlier(farm), prepared.send(farm)
+        watcher = JobWatcher(farm, accepted, prepared.folder, earlier.last_seq if earlier else 0)
+
+        def listen(events: list[Event]) -> None:
+            notices.on_events(events)
+            if on_event:
+                for event in events:
+                    on_event(as_public(event))
+
         try:
-            job = watcher.follow(lambda events: [on_event(as_public(event)) for event in events] if on_event else None)
+            warn(accepted.warnings)
+            notices.start(accepted)
+            job = watcher.follow(listen)
         except BaseException:
             with suppress(FlowqError):
                 farm.stop(prepared.submission.job_id, "interrupt")
             raise
         watcher.finish()
-        return result_of(farm, job, prepared.plan.results)
+        result = result_of(farm, job, prepared.plan.results)
+    warn(shortfall(result))
+    return result
 
 
 def _packs_of(graph: Graph) -> list[str]:

@@ -26,7 +26,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import Job, JobOrigin, Request, job_options
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, job_options
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
 from flowq.sdk.registry import added_definitions, definitions
@@ -104,7 +104,7 @@ class DirectFarm:
     def store_files(self, files: LocalFiles) -> None:
         files.upload(self.blobs)
 
-    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
         job_id, options = submission.job_id, submission.options
         self._check_stream_nodes(submission.descriptors)
         pinned = Pinned(submission.graph, submission.descriptors, submission.origin)
@@ -122,8 +122,18 @@ class DirectFarm:
                     f"Choose another --job-id, or continue that job as it was with `flowq resume {job_id}`."
                 )
             if again:
-                self._restart(job_id, pinned, options.model_copy(update={"seed": job.options.seed}))
-        return self.job(job_id)
+                return self._restart(job_id, pinned, options.model_copy(update={"seed": job.options.seed}))
+            return self._amend(job, options)
+        return AcceptedJob.of(self.job(job_id))
+
+    def _amend(self, job: Job, options: JobOptions) -> AcceptedJob:
+        named = sorted(options.model_fields_set - {"seed", "roots"})
+        changes = {name: value for name in named if (value := getattr(options, name)) != getattr(job.options, name)}
+        if not changes or self._change(jobs.amend, job.id, changes):
+            return AcceptedJob.of(self.job(job.id))
+        kept = ", ".join(f"{name}={getattr(job.options, name)!r}" for name in changes)
+        warning = f'The job "{job.id}" has stopped, and keeps {kept}. To run it again with other options, resume it.'
+        return AcceptedJob.of(self.job(job.id), [warning])
 
     def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
         """Workers announce none of these, so those that the farm knows are its coordinator's."""
@@ -134,7 +144,7 @@ class DirectFarm:
                 "Start the coordinator with its pack in --nodes."
             )
 
-    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         job, pinned = self.job(job_id), self.ask(jobs.pinned, self.serial(job_id))
         # A node that has been mended since has a new version, and its work must go to the slots that have that.
         known = self.descriptors()
@@ -144,16 +154,27 @@ class DirectFarm:
         }
         analyze(pinned.graph, latest)
         changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
-        self._restart(job_id, Pinned(pinned.graph, latest, pinned.origin), changed)
-        return self.job(job_id)
+        return self._restart(job_id, Pinned(pinned.graph, latest, pinned.origin), changed)
 
-    def _restart(self, job_id: str, pinned: Pinned, options: Any) -> None:
+    def _restart(self, job_id: str, pinned: Pinned, options: JobOptions) -> AcceptedJob:
         """An interrupt or a cancel takes a moment, which the next command should not have to know."""
         for _ in range(100):
             if self.job(job_id).request in (None, "pause"):
                 break
             time.sleep(0.1)
-        self._change(jobs.restart, job_id, pinned, options, self.owner)
+        is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner)
+        job = self.job(job_id)
+        return AcceptedJob.of(job, () if is_new_run else self._left_for_next_run(job, pinned))
+
+    def _left_for_next_run(self, job: Job, wanted: Pinned) -> Iterator[str]:
+        remedy = f"Resume it once it has ended, or now after `flowq pause {job.id}`."
+        if job.failures:
+            yield f'The job "{job.id}" is under way, and this run does not retry the items that have failed. {remedy}'
+        running = self.ask(jobs.pinned, self.serial(job.id)).descriptors
+        for name, descriptor in wanted.descriptors.items():
+            is_built_in = name in definitions and definitions[name].is_built_in
+            if not is_built_in and descriptor.signature != running.get(name, descriptor).signature:
+                yield f'The job "{job.id}" is under way, and this run keeps its earlier version of {name}. {remedy}'
 
     def stop(self, job_id: str, request: Request) -> Job:
         self._change(jobs.ask, job_id, request)

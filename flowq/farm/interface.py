@@ -14,7 +14,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import Job, JobOptions, JobOrigin, Request, is_job_id
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, is_job_id
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import pack
 from flowq.sdk.interfaces import Blobs
@@ -70,11 +70,15 @@ class Farm(Protocol):
     def store_files(self, files: LocalFiles) -> None:
         """Store those of the pinned files that it lacks. Raises OSError when one cannot be read or written."""
 
-    def submit(self, submission: Submission, *, again: bool = False) -> Job:
-        """The same workflow under the same id is that job, of which `again` starts a new run if it has stopped."""
+    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
+        """The same workflow under the same id is that job.
 
-    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
-        """Start a new run, with any changes to the job's options."""
+        With `again` the job gets these options whole, and a new run if it has stopped. Without, a job that is under
+        way gets those that were set, and one that has stopped stays as it is.
+        """
+
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
+        """Change those of the job's options, and start a new run unless one is under way."""
 
     def stop(self, job_id: str, request: Request) -> Job: ...
 

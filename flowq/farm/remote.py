@@ -18,7 +18,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import Job, JobOrigin, Request, is_job_id
+from flowq.protocol.jobs import AcceptedJob, Job, JobOrigin, Request, is_job_id
 from flowq.protocol.results import FailureLine, ResultLine
 
 
@@ -39,15 +39,15 @@ class RemoteFarm:
     def store_files(self, files: LocalFiles) -> None:
         self.blobs.upload(files)
 
-    def submit(self, submission: Submission, *, again: bool = False) -> Job:
+    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
         body = {
             "graph": submission.graph.document(),
             "job_id": submission.job_id,
-            "options": submission.options.model_dump(exclude_defaults=True),
+            "options": submission.options.model_dump(exclude_unset=True),
             "restart": again,
             "blobs": sorted(submission.blobs),
         }
-        job = Job.model_validate(self.session.post("/api/jobs", body, timeout=SLOW_TIMEOUT))
+        job = AcceptedJob.model_validate(self.session.post("/api/jobs", body, timeout=SLOW_TIMEOUT))
         if self._origins and (out := submission.origin.get("out")):
             with suppress(OSError):
                 self._origins.mkdir(parents=True, exist_ok=True)
@@ -60,8 +60,8 @@ class RemoteFarm:
                 return cast(JobOrigin, dict(json.loads((self._origins / f"{job_id}.json").read_bytes())))
         return {}
 
-    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> Job:
-        return Job.model_validate(self.session.post(job_path(job_id, "/resume"), dict(options or {})))
+    def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
+        return AcceptedJob.model_validate(self.session.post(job_path(job_id, "/resume"), dict(options or {})))
 
     def stop(self, job_id: str, request: Request) -> Job:
         route = {"pause": "/pause", "interrupt": "/pause?now=true", "cancel": "/cancel"}[request]

@@ -16,7 +16,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import JOB_ID, Job, JobOptions
+from flowq.protocol.jobs import JOB_ID, AcceptedJob, JobOptions
 from flowq.protocol.roots import outside_roots, weights_of
 from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.registry import definitions
@@ -46,7 +46,7 @@ class NewJob(BaseModel):
     """For the generators that have none."""
     options: JobOptions = JobOptions()
     restart: bool = False
-    """If the job exists and has stopped, start a new run of it with these options."""
+    """If the job exists, give it these options whole, and start a new run of it if it has stopped."""
     blobs: list[Hash] | None = None
     """From a sender that has pinned the workflow itself: the uploads that the job needs."""
 
@@ -58,7 +58,7 @@ class NewJob(BaseModel):
         return JobOptions.model_validate(options, strict=True)
 
 
-def admit(farm: DirectFarm, new_job: NewJob) -> Job:
+def admit(farm: DirectFarm, new_job: NewJob) -> AcceptedJob:
     job_id = checked_job_id(new_job.job_id)
     limits.check_size(new_job.graph)
     sent, known = Graph.from_document(new_job.graph), node_types(farm)
@@ -78,7 +78,8 @@ def admit(farm: DirectFarm, new_job: NewJob) -> Job:
     if new_job.blobs is not None and not (new_job.params or sent.params or new_job.model):
         # The sender's output folder knows the workflow by the hash that it had there.
         submission = replace(submission, known_as=replace(submission, graph=sent).workflow_id)
-    return farm.submit(submission, again=new_job.restart)
+    job = farm.submit(submission, again=new_job.restart)
+    return AcceptedJob.of(job, [*plan.warnings, *job.warnings])
 
 
 def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:

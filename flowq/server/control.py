@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from flowq.protocol.farm import Pruned
 from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
-from flowq.protocol.jobs import Job, OnError
+from flowq.protocol.jobs import AcceptedJob, Job, OnError
 from flowq.server import admission
 from flowq.server.paging import Number
 from flowq.server.wire import Farm, JobId, api_router, reply
@@ -19,7 +19,7 @@ class _Body(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
 
 
-@router.post("/jobs", response_model=Job)
+@router.post("/jobs", response_model=AcceptedJob)
 def submit_job(request: Request, farm: Farm, body: admission.NewJob) -> Response:
     """Check a workflow, pin its files and queue it. A refusal lists every problem."""
     return reply(request, admission.admit(farm, body))
@@ -68,9 +68,9 @@ class Changes(_Body):
     max_pending_messages_per_key: int | None = Field(default=None, ge=1)
 
 
-@router.post("/jobs/{id}/resume", response_model=Job)
+@router.post("/jobs/{id}/resume", response_model=AcceptedJob)
 def resume_job(request: Request, farm: Farm, id: JobId, changes: Changes | None = None) -> Response:
-    """Start a new run of a job that has stopped, for its failed and unfinished items."""
+    """Start a new run, for the failed and unfinished items. A job that is under way only takes the changes."""
     return reply(request, farm.resume(id, changes.model_dump(exclude_none=True) if changes else None))
 
 

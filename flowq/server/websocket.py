@@ -11,12 +11,12 @@ from typing import Any, Literal
 
 from anyio import to_thread
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, suggestion
 from flowq.protocol.events import Event
-from flowq.protocol.jobs import ACTIVE
+from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.protocol.values import json_line, pack
 from flowq.server import admission
 from flowq.server.events import stream
@@ -43,6 +43,8 @@ class _Execution(BaseModel):
 
 class _Data(BaseModel):
     """The fields of every command. NodeTool's clients send others too, and null for what they leave out."""
+
+    model_config = ConfigDict(extra="allow")
 
     job_id: str = ""
     workflow_id: str | None = None
@@ -161,7 +163,10 @@ class _Connection:
                 self._followups.append({"type": "job_update", "status": "failed", **about, "validation_issues": issues})
             raise
         self._followups.append((job.id, 0, self._framer_for(data)))
-        return {"message": "Job started", "job_id": job.id, "workflow_id": data.workflow_id or job.workflow_id}
+        misplaced = [name for name in data.model_extra or () if name in JobOptions.model_fields]
+        warnings = job.warnings + [f'"{name}" is ignored there. Put it in "options".' for name in misplaced]
+        about = {"job_id": job.id, "workflow_id": data.workflow_id or job.workflow_id}
+        return {"message": "Job started", **about} | ({"warnings": warnings} if warnings else {})
 
     def _cancel_job(self, data: _Data) -> Answer:
         return {"message": "Job cancellation requested", "job_id": self._farm.stop(data.job_id, "cancel").id}

@@ -1,4 +1,4 @@
-"""Jobs as rows. The leader alone changes an active job, which others can only ask to stop; anyone may restart one."""
+"""Jobs as rows. The leader alone moves an active job. Others may change its options, or ask it to stop."""
 
 import json
 import time
@@ -9,7 +9,17 @@ from sqlalchemy import Connection, Row, exc, select, update
 
 from flowq.protocol.errors import Conflict, NotFound, suggestion
 from flowq.protocol.events import JobUpdate
-from flowq.protocol.jobs import ACTIVE, TRANSITIONS, Job, JobOptions, JobStatus, Progress, Request, is_job_id
+from flowq.protocol.jobs import (
+    ACTIVE,
+    TRANSITIONS,
+    Job,
+    JobOptions,
+    JobStatus,
+    Progress,
+    Request,
+    changed_in_flight,
+    is_job_id,
+)
 from flowq.protocol.values import pack
 from flowq.store import tables
 from flowq.store.database import Database
@@ -42,7 +52,7 @@ def recent(connection: Connection, limit: int, before: str | None) -> list[Row[A
 
 
 def active(connection: Connection) -> list[ActiveJob]:
-    sql = "SELECT serial, id, request, owner FROM jobs WHERE status IN (?, ?) ORDER BY serial"
+    sql = "SELECT serial, id, request, owner, options FROM jobs WHERE status IN (?, ?) ORDER BY serial"
     return list(map(ActiveJob._make, execute(connection, sql, tuple(ACTIVE))))
 
 
@@ -127,8 +137,8 @@ def _locked(connection: Connection, serial: int) -> Row[Any]:
     return connection.execute(select(_jobs).where(_jobs.c.serial == serial).with_for_update()).one()
 
 
-def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None) -> None:
-    """Start a new run, unless one is under way."""
+def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None) -> bool:
+    """Start a new run. If one is under way, that gets the options, and the answer is False."""
     with database.write() as connection:
         row = find(connection, job_id, lock=True)
         if row.status not in ACTIVE:
@@ -137,6 +147,25 @@ def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, 
             insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
         elif row.request is not None:
             raise Conflict(f'The job "{job_id}" is still stopping. Try again once its running work has ended.')
+        else:
+            _set_options(connection, row, dict(options))
+        return row.status not in ACTIVE
+
+
+def amend(database: Database, job_id: str, changes: Mapping[str, Any]) -> bool:
+    """Change some options of a run that is under way. Returns False if none is."""
+    with database.write() as connection:
+        if (row := find(connection, job_id, lock=True)).status in ACTIVE:
+            _set_options(connection, row, changes)
+        return row.status in ACTIVE
+
+
+def _set_options(connection: Connection, row: Row[Any], changes: Mapping[str, Any]) -> None:
+    """The leader finds them in its next listing, and any later leader as it loads the job."""
+    current = JobOptions.model_validate_json(row.options)
+    options = changed_in_flight(row.id, current, current.model_copy(update=changes))
+    if options != current:
+        connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), {"options": options.model_dump_json()})
 
 
 def ask(database: Database, job_id: str, request: Request) -> None:

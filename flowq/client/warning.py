@@ -1,0 +1,78 @@
+"""What the command line would print beside a job, as warnings for Python callers."""
+
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+from flowq.client.result import Result
+from flowq.protocol.errors import FlowqWarning
+from flowq.protocol.events import Event
+from flowq.protocol.jobs import Job
+from flowq.protocol.tracebacks import place_in
+
+_MOST_NOTICES = 20
+_WAITING_SECONDS = 2
+_RETRY = re.compile(r"Attempt \d+ failed and will be retried")
+
+
+def warn(texts: Iterable[str]) -> None:
+    """Each points at the line that called into flowq."""
+    level, frame = 1, sys._getframe()
+    while _is_ours(frame) and frame.f_back:
+        level, frame = level + 1, frame.f_back
+    for text in texts:
+        warnings.warn(text, FlowqWarning, stacklevel=level)
+
+
+def _is_ours(frame: FrameType) -> bool:
+    return str(frame.f_globals.get("__name__")).partition(".")[0] == "flowq"
+
+
+def shortfall(result: Result) -> list[str]:
+    """One warning if the result lacks anything, however many items failed."""
+    if result.ok:
+        return []
+    state = "failed" if result.status == "failed" else f"is {result.status}"
+    text = f'The job "{result.job_id}" {state}, so its outputs may be incomplete. {result.error or ""}'.rstrip()
+    if not result.failures:
+        return [text]
+    # The first in key order may be one that fail-fast never ran.
+    failure = next((line for line in result.failures if line.get("traceback")), result.failures[0])
+    place = f"\n  at {place}" if (place := place_in(failure.get("traceback", ""))) else ""
+    example = f"{failure['node']} {failure['key']}: {failure['error']:.400}{place}"
+    return [f"{text}\n{example}\nThe result's `failures` lists every failed item."]
+
+
+class Notices:
+    """Warns once of each thing that a running job's nodes warn of, and of each reason for which it keeps waiting."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+        self._waiting_since: dict[str, float] = {}
+
+    def start(self, job: Job) -> None:
+        self._wait_for(job.progress.waiting_for)
+
+    def on_events(self, events: list[Event]) -> None:
+        for event in events:
+            if event["type"] == "job_progress":
+                self._wait_for(event["waiting_for"])
+            elif event["type"] == "log_update" and event["severity"] != "info":
+                # A retry either succeeds, or ends as one of the failures that the result warns of.
+                is_retry = _RETRY.match(event["content"])
+                if not is_retry and len(self._said) < _MOST_NOTICES:
+                    self._say(f'Node "{event["node_id"]}": {event["content"]:.500}')
+        for reason, since in self._waiting_since.items():
+            if time.monotonic() - since > _WAITING_SECONDS:
+                self._say(f"Waiting for {reason}")
+
+    def _wait_for(self, reasons: list[str]) -> None:
+        self._waiting_since = {reason: self._waiting_since.get(reason, time.monotonic()) for reason in reasons}
+
+    def _say(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            warn([text])

@@ -1,8 +1,11 @@
-"""What must hold once the storm is over. Each check raises AssertionError."""
+"""What must hold of each job once it has ended, and of the farm once the storm is over. Each check raises."""
 
 import hashlib
 import io
+import random
+import re
 from collections import defaultdict
+from typing import NamedTuple
 
 import PIL.Image
 
@@ -10,50 +13,106 @@ from chaos.workload import ATTEMPTS
 from servers import wait_for
 
 
+class Records(NamedTuple):
+    failures: list
+    outputs: list
+    events: list
+    manifest: list
+
+    @classmethod
+    def of(cls, farm, job_id):
+        api = farm.api
+        return cls(list(api.failures(job_id)), list(api.outputs(job_id)), farm.events(job_id), [*api.manifest(job_id)])
+
+
 def _same(found, wanted, what):
     if found != wanted:
         first = next(((a, b) for a, b in zip(found, wanted, strict=False) if a != b), "past the end of the shorter")
-        raise AssertionError(f"{what}: found {len(found)} of {len(wanted)}; the first difference is {first!s:.500}")
+        raise AssertionError(f"{what}: found {len(found)} of {len(wanted)}; the first difference is {first!s:.900}")
 
 
-def results(farm, job, expected):
-    failures = [(f["node"], f["key"], f["attempts"] >= ATTEMPTS, f["error"]) for f in farm.api.failures(job.id)]
-    _same(failures, [("right", [n], True, f"ValueError: {n} always fails") for n in expected.failed], "Failures")
-    _same(list(farm.api.outputs(job.id)), expected.outputs, "Outputs")
-    assert (job.status, job.run, job.failures) == ("failed" if expected.failed else "completed", 1, len(failures))
+def results(records, job, expected, user):
+    failures = [(f["node"], f["key"], f["attempts"] >= ATTEMPTS, f["error"]) for f in records.failures]
+    wanted = [("right", [key], True, f"ValueError: {expected.numbers[key]} always fails") for key in expected.failed]
+    _same(failures, wanted, f"Failures of {job.id}")
+    outputs = [
+        (line["name"], line["key"], line["value"]["sha256"] if line["name"] == "swatches" else line["value"])
+        for line in records.outputs
+    ]
+    _same(outputs, expected.outputs, f"Outputs of {job.id}")
+    ending = ["failed" if expected.failed else "completed", user.runs, len(failures), user.priority]
+    _same([job.status, job.run, job.failures, job.options.priority], ending, f"The ending of {job.id}")
 
 
-def history(events, followed, job, expected):
-    _same([event["job_seq"] for event in events], list(range(1, job.last_seq + 1)), "job_seq")
-    _same(followed, events, "What the follower saw")
-    generations, updates = defaultdict(list), defaultdict(list)
+def history(records, job, expected, user):
+    events = records.events
+    _same([event["job_seq"] for event in events], list(range(1, job.last_seq + 1)), f"job_seq of {job.id}")
+    _same(user.followed, events, f"What the follower of {job.id} saw")
+    generations, updates, failed = defaultdict(list), defaultdict(list), defaultdict(list)
     for event in events:
         if event["type"] == "generation_complete":
             generations[event["node_id"]].append(event)
         elif event["type"] in ("node_update", "job_update"):
-            updates[event.get("node_id")].append(event["status"])
-    assert generations.keys() == expected.generations.keys()
+            updates[event.get("node_id"), event["run"]].append(event["status"])
+        elif event["type"] == "item_failed":
+            failed[event["run"]].append(event["key"][0])
+    _same(sorted(generations), sorted(expected.generations), f"Nodes of {job.id}")
     for node, keys in expected.generations.items():
-        _same([event["index"] for event in generations[node]], list(range(len(keys))), f"Indexes of {node}")
-        _same(sorted(event["key"] for event in generations[node]), keys, f"Generations of {node}")
-        assert updates[node] == ["running", "error" if node == "right" and expected.failed else "completed"], node
-    assert updates[None] == ["queued", "running", job.status]
-    _same(sorted(e["key"][0] for e in events if e["type"] == "item_failed"), expected.failed, "item_failed events")
+        of = f"{node} in {job.id}"
+        _same([event["index"] for event in generations[node]], list(range(len(keys))), f"Indexes of {of}")
+        _same(sorted(event["key"] for event in generations[node]), keys, f"Generations of {of}")
+        ending = "error" if node == "right" and expected.failed else "completed"
+        _same(updates[node, job.run], ["running", ending], f"Updates of {of}")
+        for run in range(1, job.run):
+            assert updates[node, run] in ([], ["running", "cancelled"]), (of, run, updates[node, run])
+    _same(updates[None, job.run], ["queued", "running", job.status], f"Updates of {job.id}")
+    _same(sorted(failed[job.run]), expected.failed, f"item_failed events of {job.id}")
+    for run in range(1, job.run):
+        assert re.fullmatch("queued (running )?paused", " ".join(updates[None, run])), (job.id, run, updates[None, run])
+        _same(sorted(failed[run]), sorted({*failed[run]} & {*expected.failed}), f"Failures of {job.id} in run {run}")
 
 
-def assets(farm, store, events, job, expected):
-    manifest = list(farm.api.manifest(job.id))
-    _same([asset["key"][0] for asset in manifest], list(expected.pairs), "Assets")
-    _same(sorted(asset["number"] for asset in manifest), list(range(1, job.assets + 1)), "Asset numbers")
-    for asset in manifest:
-        generation = events[asset["job_seq"] - 1]
-        assert (generation["key"], generation["assets"]) == (asset["key"], [asset["number"]])
-        with farm.api.blobs.open(asset["sha256"]) as file:
-            pixels = PIL.Image.open(io.BytesIO(file.read())).tobytes()
-        assert pixels == b"".join(side.to_bytes(4) for side in expected.pairs[asset["key"][0]])
-    blobs = sorted(store.folder.glob("??/*"))
-    _same([hashlib.sha256(path.read_bytes()).hexdigest() for path in blobs], [path.name for path in blobs], "Blobs")
-    assert len(blobs) == len(manifest)
+def assets(records, job, expected):
+    pictures = [asset for asset in records.manifest if asset["node"] == "paint"]
+    swatches = [(asset["key"][0], asset["sha256"]) for asset in records.manifest if asset["node"] != "paint"]
+    _same([asset["key"][0] for asset in pictures], list(expected.pairs), f"Pictures of {job.id}")
+    _same(swatches, list(enumerate(expected.swatches)), f"Swatches of {job.id}")
+    numbers = sorted(asset["number"] for asset in records.manifest)
+    _same(numbers, list(range(1, job.assets + 1)), f"Asset numbers of {job.id}")
+    for asset in pictures:
+        generation = records.events[asset["job_seq"] - 1]
+        _same([generation["key"], generation["assets"]], [asset["key"], [asset["number"]]], f"An asset of {job.id}")
+
+
+def _pixels(farm, sha256):
+    with farm.api.blobs.open(sha256) as file:
+        return PIL.Image.open(io.BytesIO(file.read())).tobytes()
+
+
+def blobs(farm, users, swatches):
+    """Each image is read as a user reads it, and the store's files are looked at without flowq."""
+    named = set(swatches)
+    _same([_pixels(farm, sha256) for sha256 in swatches], [bytes([n]) for n in range(len(swatches))], "Swatches")
+    for user in users:
+        for asset in (asset for asset in user.manifest if asset["node"] == "paint"):
+            left, right = user.expected.pairs[asset["key"][0]]
+            noise = random.Random(left).randbytes(asset["width"] * asset["height"] - 8)
+            assert _pixels(farm, asset["sha256"]) == left.to_bytes(4) + right.to_bytes(4) + noise, asset
+            named.add(asset["sha256"])
+    files = farm.blob_files()
+    _same([hashlib.sha256(path.read_bytes()).hexdigest() for path in files], [path.name for path in files], "Blobs")
+    _same([path.name for path in files], sorted(named), "Blobs that assets name")
+    for mount in filter(None, (host.mount for host in farm.workers)):
+        _same(list(mount.beneath.glob("??/*")), [], "Blobs under a mount point")
+
+
+def cache(executions, users):
+    misses = [(user.job_id, key) for user in users for node, key in executions.begun[user.job_id] if node == "swatch"]
+    _same(misses, [], "Cached results that were made again")
+
+
+def models(executions):
+    _same([pid for pid, loads in executions.loads.items() if loads > 1], [], "Processes that loaded the model twice")
 
 
 def _held(redis, *kinds):
@@ -61,19 +120,22 @@ def _held(redis, *kinds):
     return [key for key in keys if key.startswith(kinds)] + ["reports"] * redis.xlen("flowq:default:reports")
 
 
-def nothing_is_left(farm, storm):
+def nothing_is_left(farm):
     """Stops the farm as an operator would. Returns how many bytes Redis's keys then hold."""
-    redis, of_job = farm.valkey.client, ("claims", "events", "channels")
+    redis, of_job = farm.redis.primary.client, ("claims", "events", "channels")
     of_slots = ("slots", "catalogs", "celery:slot.")
     wait_for(lambda: not _held(redis, *of_job), what=lambda: f"Redis to drop {_held(redis, *of_job)}")
-    for worker in storm.workers:
-        worker.terminate()
-    storm.workers = []
+    for worker in farm.workers:
+        worker.process.terminate()
     wait_for(lambda: not _held(redis, *of_slots), what=lambda: f"Redis to drop {_held(redis, *of_slots)}")
     size = sum(redis.memory_usage(key) or 0 for key in redis.scan_iter())
-    for coordinator in storm.coordinators:
-        coordinator.terminate()
+    for coordinator in farm.coordinators:
+        coordinator.process.terminate()
     wait_for(lambda: not farm.processes(), what=lambda: f"the end of {[p.cmdline() for p in farm.processes()]}")
-    for log in farm.folder.glob("coordinator-*.log"):
-        assert "The coordinator failed" not in log.read_text(), log
     return size
+
+
+def logs(farm):
+    failures = "The coordinator failed|The job could not be evaluated|The slot's watcher failed"
+    found = [log.name for log in farm.folder.glob("*.log") if re.search(failures, log.read_text(errors="replace"))]
+    _same(found, [], "Logs that tell of an error in flowq")

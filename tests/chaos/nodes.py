@@ -1,6 +1,7 @@
-"""The chaos workflow's nodes. Each invocation writes a line when it begins, and takes as long as the storm says."""
+"""The chaos workflow's nodes. Each invocation writes a line when it begins, and so does each load of a model."""
 
 import os
+import random
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,57 +10,76 @@ import PIL.Image
 
 import flowq
 
+_SECONDS = 0.04
+_LONGER_THAN_A_LEASE = 4
 
-def _pause() -> None:
-    time.sleep(float(Path(os.environ["CHAOS_FOLDER"], "pace").read_text()))
 
-
-def _begin(ctx: flowq.Context) -> None:
+def _note(ctx: flowq.Context, what: str) -> None:
     with Path(os.environ["CHAOS_FOLDER"], "executions").open("ab", buffering=0) as file:
-        file.write(f"{os.getpid()} {ctx.node} {list(ctx.key)}\n".encode())
+        file.write(f"{os.getpid()} {ctx.job} {what} {list(ctx.key)}\n".encode())
+
+
+def _begin(ctx: flowq.Context, seconds: float = _SECONDS) -> None:
+    _note(ctx, ctx.node)
+    time.sleep(seconds)
+
+
+def _picture(left: int, right: int) -> PIL.Image.Image:
+    """Noise, so that it takes time on a line: 16 KB, and now and then 1 MB. It begins with the two numbers."""
+    side = 1024 if left % 50 == 7 else 128
+    pixels = left.to_bytes(4) + right.to_bytes(4) + random.Random(left).randbytes(side * side - 8)
+    return PIL.Image.frombytes("L", (side, side), pixels)
 
 
 @flowq.node("chaos.Left")
 def left(number: int, ctx: flowq.Context) -> int:
-    _begin(ctx)
-    _pause()
+    _begin(ctx, _LONGER_THAN_A_LEASE if number % 101 == 100 else _SECONDS)
     return number * 3
 
 
 @flowq.node("chaos.Right")
 def right(number: int, ctx: flowq.Context) -> int:
     _begin(ctx)
-    _pause()
     if number % 97 == 13:
         raise ValueError(f"{number} always fails")
     return number * 5 + 1
 
 
-@flowq.node("chaos.Paint", autosave=True)
-def paint(left: int, right: int, ctx: flowq.Context) -> flowq.Image:
+@flowq.node("chaos.Paint", model="brush", autosave=True)
+def paint(left: int, right: int, ctx: flowq.Context, brush: str = "brush") -> flowq.Image:
+    ctx.model(brush, lambda: _note(ctx, "load") or brush)
     _begin(ctx)
-    _pause()
-    return flowq.Image.from_pil(PIL.Image.frombytes("L", (8, 1), left.to_bytes(4) + right.to_bytes(4)))
+    return flowq.Image.from_pil(_picture(left, right))
 
 
 @flowq.node("chaos.Read")
 def read(image: flowq.Image, ctx: flowq.Context) -> list[int]:
     _begin(ctx)
-    _pause()
     pixels = image.to_pil().tobytes()
-    return [int.from_bytes(pixels[:4]), int.from_bytes(pixels[4:])]
+    return [int.from_bytes(pixels[:4]), int.from_bytes(pixels[4:8])]
 
 
 @flowq.node("chaos.Split")
 def split(number: int, ctx: flowq.Context) -> Iterator[int]:
-    _begin(ctx)
+    _begin(ctx, 0)
     for part in range(number % 4):
         yield number * 10 + part
-        _pause()
+        time.sleep(_SECONDS)
 
 
 @flowq.node("chaos.Negate")
 def negate(part: int, ctx: flowq.Context) -> int:
     _begin(ctx)
-    _pause()
     return -part
+
+
+@flowq.node("chaos.Shade")
+def shade(number: int, ctx: flowq.Context) -> int:
+    _begin(ctx, 0)
+    return number % 16
+
+
+@flowq.node("chaos.Swatch", cache=True)
+def swatch(shade: int, ctx: flowq.Context) -> flowq.Image:
+    _begin(ctx, 0)
+    return flowq.Image.from_pil(PIL.Image.new("L", (1, 1), shade))

@@ -1,169 +1,227 @@
-"""Lets faults loose on a farm, spread over its job. Each mends after a while, and several may hold at once."""
+"""Lets faults loose on a farm, in bursts. Between two bursts, new work must be begun and committed."""
 
 import random
-import signal
+import threading
 import time
 from collections import Counter
 from contextlib import suppress
+from typing import NamedTuple
 
 import psutil
 
+from chaos.executions import Executions
+from chaos.farm import LEASE
+from chaos.kinds import JOB, KINDS, LEADER, WORKER, Kind
+from chaos.user import User
 from faults import harm
 
-LEASE = 3
-_STALL_SECONDS = 240
-_SECONDS_PER_FAULT = 2.5
+_LONG_SECONDS = 21, 35
+"""Past the timeouts of Redis, SQL and S3, and past the 20 s after which an idle slot starts afresh."""
+_LARGEST_BURST = 7
+_CALM_EVERY = 50
+_EXPLAIN_SECONDS, _STALL_SECONDS = 45, 240
 
 
-class Executions:
-    """Reads the nodes' log as it grows."""
+class Stalled(Exception):
+    pass
 
-    def __init__(self, path):
-        path.touch()
-        self._path, self._offset = path, 0
-        self.total, self.distinct, self.latest_pid = 0, set(), 0
 
-    def read(self):
-        with self._path.open("rb") as file:
-            file.seek(self._offset)
-            lines = file.read().split(b"\n")[:-1]
-        for line in lines:
-            pid, _, invocation = line.partition(b" ")
-            self._offset, self.total, self.latest_pid = self._offset + len(line) + 1, self.total + 1, int(pid)
-            self.distinct.add(invocation)
-        return len(self.distinct)
+class Fault(NamedTuple):
+    kind: Kind
+    seconds: float
+    gap: float
+    """Until the next of its burst."""
+    starts_burst: bool
+
+
+def kinds_for(options):
+    return [k for k in KINDS if k.store in (None, options.store) and k.name in (options.only or [k.name])]
+
+
+def _planned(options):
+    """Shuffled decks, so that even a short run has many kinds."""
+    dice, kinds, plan = random.Random(options.seed), kinds_for(options), []
+    long_in = {kind: dice.randrange(options.long_every or 1) for kind in kinds if kind.may_be_long}
+    for deck in range(options.faults // len(kinds) + 1):
+        for kind in dice.sample(kinds, len(kinds)):
+            is_long = options.long_every and deck % options.long_every == long_in.get(kind)
+            seconds = dice.uniform(*_LONG_SECONDS) if is_long else dice.uniform(0.3, 1.7) * LEASE
+            plan.append(Fault(kind, seconds, dice.uniform(0, 0.6), dice.random() > 0.2))
+    return plan[: options.faults]
 
 
 class Storm:
-    def __init__(self, farm, postgres, database, store, workers, seed, invocations):
-        self._farm, self._postgres, self._database, self._store = farm, postgres, database, store
-        self._random, self._invocations = random.Random(seed), invocations
+    """A burst is one fault or a few. While the run is behind its pace, they are as large as they may be."""
+
+    def __init__(self, farm, options, report, swatches):
+        self._farm, self._options, self._report, self._swatches = farm, options, report, swatches
         self.executions = Executions(farm.folder / "executions")
-        self.coordinators = [farm.coordinator(packs=[]) for _ in range(2)]
-        self.workers = [farm.worker() for _ in range(workers)]
-        self._harmed = {}
-        """By what is harmed, when and how it mends."""
-        self.landed, self.in_flight, self._faults_left = Counter(), 0, 0
-        self._faults = [getattr(self, name) for name in sorted(vars(Storm)) if name.startswith("fault_")]
+        self.users = []
+        self._holding = {}
+        """By victim: the fault's name, its further steps, and the condition for the next."""
+        self.landed, self.counts = Counter(), Counter()
+        self._landed_at = 0.0
 
-    def pace(self, faults_left):
-        """Invocations take as long as makes the work outlast the faults."""
-        self._faults_left = faults_left
-        work_left = max(self._invocations - self.executions.read(), 1)
-        seconds = (faults_left + 1) * _SECONDS_PER_FAULT * len(self.workers) / work_left if faults_left else 0
-        (partial := self._farm.folder / "pace.new").write_text(str(min(seconds, 1)))
-        partial.replace(self._farm.folder / "pace")
+    def rage(self):
+        options, plan, began, burst = self._options, _planned(self._options), time.monotonic(), 0
+        for number in range(options.faults):
+            if number and number % _CALM_EVERY == 0:
+                self._calm()
+            if number % options.faults_per_job == 0:
+                self._next_job()
+            due = began + number * options.seconds_per_fault
+            is_behind = time.monotonic() > due + _LARGEST_BURST * options.seconds_per_fault / 2
+            if number % _CALM_EVERY == 0 or burst >= _LARGEST_BURST or (plan[0].starts_burst and not is_behind):
+                self.until(self._has_progressed, "work to go on")
+                self.until(lambda due=due: time.monotonic() > due, "the next fault's time")
+                self.counts["bursts of faults"], burst = self.counts["bursts of faults"] + 1, 0
+            fault = self.until(lambda: self._land_one_of(plan), "a fault to find its victim and work in flight")
+            burst += 1
+            self.until(_after(fault.gap), "the next of the burst")
+        self._calm()
+        self.users[-1].ending = True
+        self.until(lambda: all(user.is_done for user in self.users), "the jobs to end")
 
-    def rage(self, count, tell):
-        # Shuffled decks, so that even a short run has many kinds. The seed fixes the order and the durations.
-        deck = []
-        while len(deck) < count:
-            deck += self._random.sample(self._faults, len(self._faults))
-        plan = [(fault, self._random.uniform(0.3, 1.7) * LEASE, self._random.random() < 0.2) for fault in deck[:count]]
-        for number, (fault, seconds, at_once) in enumerate(plan):
-            self.pace(count - number)
-            done = self.executions.read()
-            share = (self._invocations - done) // (count - number + 1) // 2
-            goal = min(done + max(share, 1), self._invocations)
-            if not (at_once and number):
-                self.until(lambda goal=goal: self.executions.read() >= goal, "work to go on")
-            self.until(lambda fault=fault, seconds=seconds: fault(seconds), fault.__name__)
-            name = fault.__name__.removeprefix("fault_").replace("_", " ")
-            self.landed[name] += 1
-            self.in_flight += self.executions.read() < self._invocations
-            tell(f"{number + 1:4} {name}, with {len(self.executions.distinct):,} invocations begun")
-        self.pace(0)
-        self.until(lambda: not self._harmed, "the last faults to mend")
+    def _next_job(self):
+        """The last one ends among the faults, beside it."""
+        if self.users:
+            self.users[-1].ending = True
+        self.users.append(User(self._farm, len(self.users) + 1, self._swatches, self._report))
+
+    def _has_progressed(self):
+        return any(user.has_progressed_since(self._landed_at) for user in self.users)
+
+    def _calm(self):
+        """Otherwise the others would cover for a worker that never recovers, until a fault happened to kill it."""
+        self.until(lambda: not self._holding, "the faults to mend")
+        since = time.monotonic()
+        for host in self._farm.workers:
+            self.until(lambda host=host: self._child_of(host)[0] > since, f"{host} to work again")
+        self.until(self._has_progressed, "work to go on")
+
+    def _child_of(self, host):
+        """When the process that runs its nodes last began one, and that process."""
+        latest = self.executions.latest
+        found = [(latest[process.pid], process) for process in harm.family(host.process) if process.pid in latest]
+        return max(found, key=lambda pair: pair[0], default=(0, None))
+
+    def _victim(self, target):
+        if target == WORKER:
+            free = [(*self._child_of(host), host) for host in self._farm.workers if host not in self._holding]
+            _, child, host = max(free, key=lambda each: each[0], default=(0, None, None))
+            if child:
+                host.child = child
+            return child and host
+        if target == LEADER:
+            host = max(self._farm.coordinators, key=lambda host: harm.epoch(host.process))
+            return host if harm.epoch(host.process) else None
+        return self.users[-1] if target == JOB else target
+
+    def _has_work_in_flight(self):
+        """Of a job that has begun, some is not committed yet."""
+        return any(0 < user.committed < user.pushed_work for user in self.users)
+
+    def _land_one_of(self, plan):
+        """The first of the next few whose victim is there, and is not harmed already."""
+        for place, fault in enumerate(plan[:4] if self._has_work_in_flight() else []):
+            if not (victim := self._victim(fault.kind.target)) or victim in self._holding:
+                continue
+            try:
+                steps = fault.kind.do(self._farm, victim, fault.seconds)
+                wait = next(steps) if steps else None
+            except psutil.NoSuchProcess:
+                continue
+            except Exception:
+                self._restore(victim, fault.kind.name)
+                plan.append(plan.pop(place))
+                return None
+            self._count(plan.pop(place), victim, wait)
+            if steps:
+                self._holding[victim] = fault.kind.name, steps, _after(wait)
+            return fault
+        return None
+
+    def _count(self, fault, victim, wait):
+        seconds = wait if isinstance(wait, float) else 0
+        self._landed_at = time.time()
+        self.landed[fault.kind.name] += 1
+        self.counts["faults within 1 s of a node's start"] += self.executions.seconds_since_any() < 1
+        self.counts["faults while another held"] += bool(self._holding)
+        self.counts["faults held longer than the lease"] += seconds > LEASE
+        self.counts[f"faults held for {_LONG_SECONDS[0]} s or more"] += seconds >= _LONG_SECONDS[0]
+        what = f"{fault.kind.name} ({victim}{f', {seconds:.1f} s' if seconds else ''})"
+        self._report.tell(f"{self.landed.total():4} {what}, with {sum(u.committed for u in self.users):,} committed")
+
+    def _restore(self, victim, name):
+        self._report.own_error(name)
+
+        def steps():
+            for _ in range(20):
+                with suppress(Exception):
+                    return self._farm.restore(victim)
+                yield 1.0
+            return self._farm.restore(victim)
+
+        self._holding[victim] = f"restoring {victim}", steps(), _after(0)
+
+    def _tend(self):
+        """Takes the faults' next steps, and replaces dead processes."""
+        self.executions.read()
+        for victim, (name, steps, is_due) in list(self._holding.items()):
+            if is_due():
+                try:
+                    self._holding[victim] = name, steps, _after(next(steps))
+                except StopIteration:
+                    del self._holding[victim]
+                except Exception:
+                    self._restore(victim, name)
+        for host in self._farm.hosts:
+            host.keep_running()
 
     def until(self, condition, what):
-        """Meanwhile it mends what is due and replaces dead processes, as an operator's tools would."""
-        deadline, begun = time.monotonic() + _STALL_SECONDS, self.executions.read()
-        while not condition():
-            self.pace(self._faults_left)
-            now = time.monotonic()
-            for victim, (due, mend) in list(self._harmed.items()):
-                if now > due:
-                    mend()
-                    del self._harmed[victim]
-            self.workers = [w if w.poll() is None else self._farm.worker() for w in self.workers]
-            self.coordinators = [c if c.poll() is None else self._farm.coordinator(packs=[]) for c in self.coordinators]
-            if len(self.executions.distinct) > begun:
-                deadline, begun = now + _STALL_SECONDS, len(self.executions.distinct)
-            assert now < deadline, f"The farm stalled while the storm waited for {what}.\n{self._farm.logs()[-9000:]}"
+        began, explained = time.monotonic(), 0
+        while True:
+            self._tend()
+            if value := condition():
+                return value
+            if (waited := time.monotonic() - began) > (explained + 1) * _EXPLAIN_SECONDS:
+                explained += 1
+                # On a thread, since it asks servers that may not answer.
+                threading.Thread(
+                    target=self._explain, args=(f"Waited {waited:.0f} s for {what}.",), daemon=True
+                ).start()
+            if waited > _STALL_SECONDS:
+                raise Stalled(f"The farm stalled: the storm waited {_STALL_SECONDS} s for {what}.")
             time.sleep(0.05)
 
-    def _harm(self, victim, seconds, do):
-        """Returns False if it cannot be done yet. `do` returns what mends it."""
-        if victim is None or victim in self._harmed:
-            return False
-        mend = do()
-        self._harmed[victim] = (time.monotonic() + seconds, mend or (lambda: None))
-        return True
+    def _explain(self, heading):
+        api, lines = self._farm.api, [heading]
+        lines += [f"{name} holds on {victim}." for victim, (name, *_) in list(self._holding.items())]
+        lines += [f"{host}: process {host.process.pid}, {host.process.log.name}" for host in self._farm.hosts]
+        try:
+            for user in (user for user in self.users if not user.is_done):
+                lines.append(
+                    f"The user of {user} is {user.doing}, and saw {user.committed} of {user.pushed_work} done."
+                )
+                job = api.job(user.job_id)
+                lines.append(f"It is {job.status}, and says that it waits for: {job.progress.waiting_for or 'nothing'}")
+            lines.append(f"The leader is {view.leader}." if (view := api.view()) else "No leader has published a view.")
+            lines += [f"{slot.name} is {slot.state}. {' '.join(slot.notes)}" for slot in (view.slots if view else [])]
+        except Exception as error:
+            lines.append(f"The farm cannot be asked: {error!r:.300}")
+        self._report.tell("\n            ".join(lines))
 
-    def _harm_worker(self, seconds, do):
-        """The one that began an invocation last. `do` takes the worker, its slot's main process and the child."""
-        self.executions.read()
-        for worker in self.workers:
-            with suppress(psutil.NoSuchProcess):
-                for process in harm.family(worker):
-                    if process.pid == self.executions.latest_pid or (
-                        len(self.executions.distinct) == self._invocations and "spawn_main" in str(process.cmdline())
-                    ):
-                        return self._harm(worker, seconds, lambda w=worker, p=process: do(w, p.parent(), p))
-        return False
+    def abandon(self):
+        for user in self.users:
+            user.abandon()
+        for _, steps, _ in self._holding.values():
+            with suppress(Exception):
+                steps.close()
 
-    def _harm_leader(self, seconds, do):
-        leader = max(self.coordinators, key=harm.epoch)
-        return harm.epoch(leader) and self._harm(leader, seconds, lambda: do(leader))
 
-    def fault_child_killed(self, _):
-        return self._harm_worker(0, lambda worker, slot, child: child.kill())
-
-    def fault_slot_killed(self, _):
-        return self._harm_worker(0, lambda worker, slot, child: slot.kill())
-
-    def fault_supervisor_killed(self, _):
-        return self._harm_worker(0, lambda worker, slot, child: worker.kill())
-
-    def fault_worker_killed(self, _):
-        return self._harm_worker(0, lambda worker, slot, child: harm.kill(worker))
-
-    def fault_worker_frozen(self, seconds):
-        return self._harm_worker(seconds, lambda worker, slot, child: harm.freeze(worker))
-
-    def fault_worker_reclaimed(self, _):
-        return self._harm_worker(0, lambda worker, slot, child: harm.send(harm.family(worker), signal.SIGTERM))
-
-    def fault_leader_killed(self, _):
-        return self._harm_leader(0, harm.kill)
-
-    def fault_leader_stopped(self, _):
-        return self._harm_leader(0, lambda leader: leader.terminate())
-
-    def fault_leader_frozen(self, seconds):
-        return self._harm_leader(seconds, harm.freeze)
-
-    def fault_redis_restarted_empty(self, seconds):
-        valkey = self._farm.valkey
-        return self._harm("redis", seconds / 3, lambda: valkey.stop() or valkey.start)
-
-    def fault_redis_full(self, seconds):
-        return self._harm("redis", seconds, lambda: harm.fill_redis(self._farm.valkey))
-
-    def fault_redis_frozen(self, seconds):
-        return self._harm("redis", seconds, lambda: harm.freeze(self._farm.valkey.process))
-
-    def fault_redis_connections_cut(self, _):
-        return "redis" not in self._harmed and harm.cut_redis(self._farm.valkey)
-
-    def fault_postgresql_crashed(self, seconds):
-        return self._harm("postgresql", seconds / 3, lambda: self._postgres.stop() or self._postgres.start)
-
-    def fault_postgresql_connections_cut(self, _):
-        return "postgresql" not in self._harmed and harm.cut_postgres(self._database)
-
-    def fault_store_failing(self, seconds):
-        return self._harm("store", seconds / 2, self._store.whole.spoil)
-
-    def fault_store_refusing_writes(self, seconds):
-        return self._harm("store", seconds / 2, self._store.writes.spoil)
+def _after(wait):
+    """A condition, from one or from seconds."""
+    if callable(wait):
+        return wait
+    due = time.monotonic() + wait
+    return lambda: time.monotonic() >= due

@@ -1,9 +1,21 @@
-from chaos.trial import trial
+from chaos.trial import Options, trial
+
+KINDS = (
+    "worker-killed",
+    "leader-killed",
+    "redis-restarted-empty",
+    "postgresql-crashed",
+    "s3-503-to-all",
+    "paused-and-resumed",
+)
 
 
 def test_a_job_ends_as_if_undisturbed_after_a_random_mix_of_faults(tmp_path):
-    # This seed harms the leader, a worker, PostgreSQL, Redis and the blob store.
-    figures = trial(tmp_path, seed=72, items=200, faults=6, workers=2)
+    options = Options(faults=6, only=KINDS, workers=2, store="s3", rtt=20, mbit=50, seconds_per_fault=0, long_every=0)
 
-    assert figures["faults with work in flight"] == 6
-    assert 0 <= figures["invocations redone"] < figures["invocations"] / 4
+    report = trial(tmp_path, options)
+
+    assert not report.problems
+    assert report.figures["faults, all with work in flight"] == 6
+    assert report.figures["errors of the harness"] == 0
+    assert 0 <= report.figures["invocations redone"] < report.figures["invocations"] / 4

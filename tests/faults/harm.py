@@ -63,6 +63,11 @@ def cut_postgres(url):
         return connection.execute(f"SELECT count(pg_terminate_backend(pid)) {others}").fetchone()[0]
 
 
+def _point(link, target):
+    (new := link.with_suffix(".new")).symlink_to(target)
+    new.replace(link)
+
+
 class Link:
     """A link to a folder, which can be turned to a plain file in one step. Permissions would not stop root."""
 
@@ -73,14 +78,10 @@ class Link:
         self._file.touch()
         self.path.symlink_to(self.folder)
 
-    def _point_at(self, target):
-        (new := self.path.with_suffix(".new")).symlink_to(target)
-        new.replace(self.path)
-
     def spoil(self):
         """Returns what mends it."""
-        self._point_at(self._file)
-        return lambda: self._point_at(self.folder)
+        _point(self.path, self._file)
+        return lambda: _point(self.path, self.folder)
 
 
 class FailingStore:
@@ -90,3 +91,17 @@ class FailingStore:
         self.whole = Link(folder / "store", folder / "blobs")
         self.writes = Link(folder / "blobs/partial", folder / "partial")
         self.url, self.folder = str(self.whole.path), self.whole.folder
+
+
+class Mount:
+    """A host's way to a shared folder. Unmounted, its path is an empty folder of the host's own, `beneath`."""
+
+    def __init__(self, host, shared):
+        self.path, self.beneath, self._shared = Path(host, "mounted"), Path(host, "beneath"), shared
+        self.beneath.mkdir(parents=True)
+        _point(self.path, shared)
+
+    def unmount(self):
+        """Returns what mounts it again."""
+        _point(self.path, self.beneath)
+        return lambda: _point(self.path, self._shared)

@@ -104,6 +104,9 @@ services:
     build:
       context: .
       dockerfile: deploy/Dockerfile.gpu
+      args:
+        CUDA: ${CUDA:-}
+        TORCH_INDEX_URL: ${TORCH_INDEX_URL:-}
     command: ["worker", "--name", "gpu", "--drain-seconds", "120"]
     shm_size: 2gb
     deploy:

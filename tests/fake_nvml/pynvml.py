@@ -57,3 +57,11 @@ def nvmlDeviceGetMemoryInfo(handle):
     if (mebibytes := _cards()[handle][1]) == "shared":
         raise NVMLError_NotSupported("Not Supported")
     return SimpleNamespace(total=mebibytes << 20)
+
+
+def nvmlSystemGetDriverVersion():
+    return "570.86.15"
+
+
+def nvmlSystemGetCudaDriverVersion():
+    return 12080

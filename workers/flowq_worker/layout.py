@@ -7,10 +7,10 @@ import socket
 from dataclasses import replace
 from typing import NamedTuple
 
+from flowq.gpus.cards import find_gpus, ram_gb
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, GPU
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.gpus import find_gpus, ram_gb
 
 _MODELS_SHARE = 0.6
 """Of a device's memory. The rest is for the work itself."""

@@ -11,6 +11,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
+from flowq.gpus.driver import check_local_torch
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs, json_outlet
 from flowq.protocol.workers import WorkerSetup
@@ -69,6 +70,10 @@ def main(setup: WorkerSetup) -> int:
     configure_logs(setup.json_logs)
     try:
         plans = plan_slots(setup)
+        # The command that starts an embedded farm has checked, where its user sees the answer.
+        must_check = not setup.embedded and any(plan.setup.device == "cuda" for plan in plans)
+        if must_check and (versions := check_local_torch(setup.gpus)):
+            log.info("Using %s.", versions)
     except FlowqError as error:
         print(error, file=sys.stderr)
         return 2

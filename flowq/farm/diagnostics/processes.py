@@ -1,5 +1,9 @@
-"""Whether a coordinator leads, and what its slots say."""
+"""Whether a coordinator leads, what its slots say, and whether a worker could use this host's cards."""
 
+import socket
+
+from flowq.gpus.cards import find_driver, find_gpus
+from flowq.gpus.driver import check_torch
 from flowq.protocol.farm import FarmView, Findings
 
 
@@ -24,3 +28,14 @@ def check_workers(view: FarmView | None) -> Findings:
     for slot in view.slots:
         for note in slot.notes:
             yield "FAULT" if slot.state == "refused" else "warning", f"{slot.name}: {note}"
+
+
+def check_gpus() -> Findings:
+    """Of this host alone, since a worker that was refused never reached the farm. Without a card it says nothing."""
+    warnings: list[str] = []
+    gpus = find_gpus(None, warnings.append)
+    for warning in warnings:
+        yield "warning", f"{warning} Check `nvidia-smi`."
+    if gpus:
+        versions = check_torch(gpus) or f"no torch, and {find_driver()}"
+        yield "ok", f"{len(gpus)} on {socket.gethostname()}, with {versions}."

@@ -3,6 +3,8 @@
 import logging
 import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 from flowq.protocol.errors import FlowqError
@@ -27,11 +29,36 @@ class Gpu(NamedTuple):
         return name == str(self.number) or (name.startswith("GPU-") and self.uuid.startswith(name))
 
 
+class Driver(NamedTuple):
+    version: str = ""
+    cuda: tuple[int, int] | None = None
+    """The newest that it supports."""
+
+    def __str__(self) -> str:
+        supports = f" (for CUDA up to {self.cuda[0]}.{self.cuda[1]})" if self.cuda else ""
+        return f"NVIDIA's driver {self.version}".rstrip() + supports
+
+
+def find_driver() -> Driver:
+    import pynvml
+
+    driver = Driver()
+    with suppress(pynvml.NVMLError):
+        pynvml.nvmlInit()
+        try:
+            driver = Driver(pynvml.nvmlSystemGetDriverVersion())
+            major, rest = divmod(pynvml.nvmlSystemGetCudaDriverVersion(), 1000)
+            driver = Driver(driver.version, (major, rest // 10))
+        finally:
+            pynvml.nvmlShutdown()
+    return driver
+
+
 def ram_gb() -> float:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
 
 
-def _installed() -> list[Gpu]:
+def _installed(warn: Callable[[str], None]) -> list[Gpu]:
     import pynvml
 
     def read(number: int) -> Gpu:
@@ -49,21 +76,21 @@ def _installed() -> list[Gpu]:
     except pynvml.NVMLError_LibraryNotFound:
         return []
     except pynvml.NVMLError as error:
-        log.warning("NVIDIA's driver is installed, but no GPU can be used: %s.", error)
+        warn(f"NVIDIA's driver is installed, but no GPU can be used: {error}.")
         return []
     gpus = []
     for number in range(count):
         try:
             gpus.append(read(number))
         except pynvml.NVMLError as error:  # One card that has fallen off the bus must not cost the host its others.
-            log.warning("GPU %d gets no slot: %s.", number, error)
+            warn(f"GPU {number} gets no slot: {error}.")
     pynvml.nvmlShutdown()
     return gpus
 
 
-def find_gpus(wanted: list[str] | None) -> list[Gpu]:
+def find_gpus(wanted: list[str] | None, warn: Callable[[str], None] = log.warning) -> list[Gpu]:
     """The cards that CUDA_VISIBLE_DEVICES allows, or those of them that `wanted` names. The rest may be another's."""
-    installed, visible = _installed(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    installed, visible = _installed(warn), os.environ.get("CUDA_VISIBLE_DEVICES")
     names = None if visible is None else [name.strip() for name in visible.split(",")]
     gpus = [gpu for gpu in installed if names is None or any(map(gpu.is_named, names))]
     for name in wanted or ():

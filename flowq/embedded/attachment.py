@@ -16,6 +16,7 @@ from typing import IO, Any
 from flowq.embedded.children import has_valkey
 from flowq.embedded.control_server import ControlAnswer
 from flowq.embedded.home import SETUP, FarmInfo, farm_file, farm_name, servers_digest
+from flowq.gpus.driver import check_local_torch
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.jobs import JobOrigin
 from flowq.protocol.workers import WorkerSetup
@@ -102,6 +103,12 @@ class Attachment:
                 self._spawn(info, lock, listener)
         if options.foreground:
             self.send(foreground=True)
+        if not options.coordinator_only and (options.workers or not options.comfyui):
+            try:
+                check_local_torch(most=options.workers)  # While the farm starts, and before it gets a job.
+            except FlowqError:
+                self.close()
+                raise
         return True
 
     def _spawn(self, info: FarmInfo, lock: IO[str], listener: socket.socket) -> None:

@@ -1,7 +1,7 @@
 """A farm's health, part by part. It migrates nothing, and one part's fault does not hide another's."""
 
 from flowq.bus.connection import BusError
-from flowq.farm.diagnostics.processes import check_coordinator, check_workers
+from flowq.farm.diagnostics.processes import check_coordinator, check_gpus, check_workers
 from flowq.farm.diagnostics.servers import check_database, check_redis
 from flowq.farm.diagnostics.storage import check_storage
 from flowq.protocol.errors import FlowqError
@@ -18,6 +18,7 @@ def diagnose(settings: Settings, view: FarmView | None) -> list[Finding]:
         "storage": check_storage(settings),
         "coordinator": check_coordinator(view, embedded),
         "workers": check_workers(view),
+        "gpus": check_gpus(),
     }
     findings = []
     for part, checks in parts.items():

@@ -10,7 +10,7 @@ import PIL.Image
 
 import flowq
 
-_SECONDS = 0.04
+_SECONDS = 0.03
 _LONGER_THAN_A_LEASE = 4
 
 
@@ -33,14 +33,14 @@ def _picture(left: int, right: int) -> PIL.Image.Image:
 
 @flowq.node("chaos.Left")
 def left(number: int, ctx: flowq.Context) -> int:
-    _begin(ctx, _LONGER_THAN_A_LEASE if number % 101 == 100 else _SECONDS)
+    _begin(ctx, _LONGER_THAN_A_LEASE if number % 61 == 60 else _SECONDS)
     return number * 3
 
 
 @flowq.node("chaos.Right")
 def right(number: int, ctx: flowq.Context) -> int:
     _begin(ctx)
-    if number % 97 == 13:
+    if number % 29 == 13:
         raise ValueError(f"{number} always fails")
     return number * 5 + 1
 

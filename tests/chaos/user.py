@@ -12,7 +12,7 @@ from flowq.protocol.jobs import ACTIVE, ENDED
 
 _AHEAD = 200
 """How many invocations are pushed and not yet committed, so that there is always work in flight."""
-_PROGRESS = 10
+_PROGRESS = 25
 """How many invocations must be begun and committed, to show that the job goes on."""
 
 

@@ -33,7 +33,7 @@ def warming_the_cache():
 
 
 def always_fails(number):
-    return number % 97 == 13
+    return number % 29 == 13
 
 
 def generations_of(number):

@@ -1,5 +1,6 @@
 """The farm that chaos is done to: its servers, its hosts, and a line from each host to each server that it uses."""
 
+import re
 import shutil
 import signal
 from contextlib import ExitStack, contextmanager, suppress
@@ -52,9 +53,13 @@ class Host:
     def __str__(self):
         return self.name
 
-    def keep_running(self):
-        if self.process.poll() is not None:
-            self.process = self._start()
+    def start_again(self):
+        self.process = self._start()
+
+    @property
+    def has_started(self):
+        """One that finds a server away as it starts says so, and ends."""
+        return bool(re.search("Starting on|Standing by|Leading", self.process.log.read_text(errors="replace")))
 
 
 class ChaosFarm(LiveFarm):

@@ -61,6 +61,8 @@ class Storm:
         """By victim: the fault's name, its further steps, and the condition for the next."""
         self.landed, self.counts = Counter(), Counter()
         self._landed_at = 0.0
+        self._killed = set()
+        """Processes' ids."""
 
     def rage(self):
         options, plan, began, burst = self._options, _planned(self._options), time.monotonic(), 0
@@ -126,6 +128,8 @@ class Storm:
         for place, fault in enumerate(plan[:4] if self._has_work_in_flight() else []):
             if not (victim := self._victim(fault.kind.target)) or victim in self._holding:
                 continue
+            if fault.kind.kills:
+                self._killed |= {process.pid for process in harm.family(victim.process)}
             try:
                 steps = fault.kind.do(self._farm, victim, fault.seconds)
                 wait = next(steps) if steps else None
@@ -146,6 +150,7 @@ class Storm:
         self._landed_at = time.time()
         self.landed[fault.kind.name] += 1
         self.counts["faults within 1 s of a node's start"] += self.executions.seconds_since_any() < 1
+        self.counts["faults that kill a node's process"] += fault.kind.kills and fault.kind.target == WORKER
         self.counts["faults while another held"] += bool(self._holding)
         self.counts["faults held longer than the lease"] += seconds > LEASE
         self.counts[f"faults held for {_LONG_SECONDS[0]} s or more"] += seconds >= _LONG_SECONDS[0]
@@ -175,8 +180,20 @@ class Storm:
                     del self._holding[victim]
                 except Exception:
                     self._restore(victim, name)
-        for host in self._farm.hosts:
-            host.keep_running()
+        self._notice_deaths()
+
+    def _notice_deaths(self):
+        """No process may end, and so no model be lost, but by a fault that kills."""
+        for host in (host for host in self._farm.hosts if host.process.poll() is not None):
+            if not host.has_started:
+                self.counts["starts refused for a server's fault"] += 1
+            elif host.process.pid not in self._killed:
+                self._report.problem(f"{host} ended by itself. See {host.process.log.name}.")
+            host.start_again()
+        for pid in self.executions.loads.keys() - self._killed:
+            if not psutil.pid_exists(pid):
+                self._killed.add(pid)
+                self._report.problem(f"The process {pid} ended with its model loaded, and no fault had killed it.")
 
     def until(self, condition, what):
         began, explained = time.monotonic(), 0

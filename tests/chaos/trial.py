@@ -84,10 +84,6 @@ def _figures(farm, storm, users):
         "assets": sum(user.job.assets for user in users),
         "leaders": logs.count("Leading, in epoch"),
         "model loads": storm.executions.loads.total(),
-        "faults that end a node's process": sum(
-            count for kind, count in storm.landed.items() if kind.endswith(("killed", "reclaimed"))
-        )
-        - storm.landed["leader-killed"],
         "slots that restarted themselves": logs.count("so it starts afresh"),
         "nodes that their slot killed": logs.count("Killing the task"),
     }

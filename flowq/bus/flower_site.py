@@ -4,6 +4,7 @@ import asyncio
 import logging
 import os
 import socket
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,8 +18,11 @@ from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop, PeriodicCallback
 from tornado.web import HTTPError
 
-from flowq.bus.celery_app import make_app
+from flowq.bus.celery_app import broker_prefix, make_app
 from flowq.bus.connection import Bus
+from flowq.protocol.logs import redacted
+
+log = logging.getLogger("flowq.flower")
 
 USER = "flowq"
 
@@ -34,6 +38,37 @@ class _NoSending(BaseHandler):  # type: ignore[misc]
         raise HTTPError(405, "Only the coordinator sends tasks. Submit a job to it.")
 
 
+class _Queues:
+    """For the broker's page. Flower's own client would connect by itself, and knows at most one Sentinel."""
+
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+
+    async def queues(self, names: list[str]) -> list[dict[str, Any]]:
+        return await asyncio.to_thread(self._lengths, names)
+
+    def _lengths(self, names: list[str]) -> list[dict[str, Any]]:
+        with self._bus.redis.pipeline(transaction=False) as pipe:
+            for name in names:
+                pipe.llen(broker_prefix(self._bus) + name)
+            return [{"name": name, "messages": count} for name, count in zip(names, pipe.execute(), strict=True)]
+
+
+def _capture_events(events: Any) -> None:
+    """Left alone, Flower doubles its wait after each failure, and stays blind long after an outage."""
+    failure = ""
+    while True:
+        try:
+            with events.capp.connection() as connection:
+                receiver = events.capp.events.Receiver(connection, handlers={"*": events.on_event})
+                failure = ""
+                receiver.capture(limit=None, timeout=None, wakeup=True)
+        except Exception as error:
+            if failure != (failure := str(error).rstrip(".")):
+                log.warning("Redis is failing (%s). Going on when it works.", failure)
+            time.sleep(1)
+
+
 def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_wanted: Callable[[], bool]) -> None:
     """Returns once `is_wanted` says no."""
     for name in [name for name in os.environ if name.startswith(("CELERY_", "FLOWER_"))]:
@@ -45,6 +80,7 @@ def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_
     options.purge_offline_workers = 600
     # A slot reports its tasks only once it has been asked to, so a new one should be asked soon.
     Events.events_enable_interval = 1000
+    Events.run = _capture_events
     # It warns of every question that no slot answers, which is usual for a pool that has scaled to zero.
     for quiet in ("flower.inspector", "tornado.access"):
         logging.getLogger(quiet).setLevel(logging.ERROR)
@@ -53,6 +89,7 @@ def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_
     loop, app = IOLoop.current(), make_app(bus)
     app.set_default()
     site: Any = Flower(capp=app, options=options, io_loop=loop, **settings)
+    site.broker_uri, BaseHandler.get_broker = redacted(bus.url), lambda _: _Queues(bus)
     site.add_handlers(".*", [("/metrics", _Metrics), ("/api/task/(?:apply|async-apply|send-task)/.+", _NoSending)])
     listener.setblocking(False)
     HTTPServer(site).add_socket(listener)

@@ -18,7 +18,7 @@ from flowq.coordinator.shell.redis import LeaderBus
 from flowq.protocol.liveness import Liveness
 from flowq.sdk.registry import added_definitions
 from flowq.settings import Settings
-from flowq.store.database import Database, Unavailable
+from flowq.store.database import Database, Unavailable, reason
 from flowq.store.leadership import Deposed, Lease, acquire, current_leader
 
 log = logging.getLogger("flowq.coordinator")
@@ -50,6 +50,8 @@ class Coordinator:
         packs = packs if self._evaluates_packs else []
         json_logs = settings.log_format == "json"
         self._forks = ForkServer(ProcessSetup(bus.url, settings.namespace, settings.storage, packs, json_logs))
+        self._outage = ""
+        """The last one that was logged, while it lasts."""
         self.stop = threading.Event()
 
     def serve(self, gather: bool = False) -> None:
@@ -78,10 +80,12 @@ class Coordinator:
 
     def _acquire(self, standing_by: bool) -> Lease | None:
         try:
-            return acquire(self._database, self._name, self._seconds, self._known_epoch(standing_by))
-        except (BusError, *Unavailable):
-            self._wait_out_outage()
+            lease = acquire(self._database, self._name, self._seconds, self._known_epoch(standing_by))
+        except (BusError, *Unavailable) as error:
+            self._wait_out_outage(error)
             return None
+        self._outage = ""
+        return lease
 
     def _known_epoch(self, standing_by: bool) -> int:
         """Redis remembers a later epoch than SQL when the database was restored or replaced."""
@@ -92,14 +96,24 @@ class Coordinator:
                 raise
             return 0
 
-    def _wait_out_outage(self) -> None:
+    def _wait_out_outage(self, error: Exception) -> None:
         """An outage also keeps a healthy leader from renewing its lease. Replacing it would only cost a catch-up."""
+        self._note_outage(error)
         while not self._is_told_to_stop(0.25):
-            with suppress(BusError, *Unavailable):
+            try:
                 self._bus.redis.ping()
                 current_leader(self._database)
+            except (BusError, *Unavailable) as later:
+                self._note_outage(later)
+            else:
                 self.stop.wait(_HEAD_START)
                 return
+
+    def _note_outage(self, error: Exception) -> None:
+        outage = f"{'Redis' if isinstance(error, BusError) else 'The database'} is unavailable ({reason(error)})"
+        if outage != self._outage:
+            self._outage = outage
+            log.warning("%s. Waiting for it.", outage)
 
     def _lead(self, lease: Lease, gather: bool) -> None:
         log.info("Leading, in epoch %d.", lease.epoch)

@@ -3,7 +3,7 @@
 import fcntl
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import redacted
+from flowq.store import postgresql
 from flowq.store.statements import change
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ def _url(location: str | Path) -> URL:
         # The rest of the password would be taken for the host, looked up, and repeated in the error.
         raise FlowqError("FLOWQ_DATABASE_URL has more than one @. In a user's name or a password, write it as %40.")
     try:
-        url = make_url(location)
+        url = postgresql.read_url(location) if location.startswith("postgres") else make_url(location)
     except (exc.ArgumentError, ValueError):
         url = URL.create("unreadable")
     if url.get_backend_name() in ("postgres", "postgresql"):
@@ -54,6 +55,13 @@ def retrying(attempt: Callable[[], T], wait: Callable[[int, Exception], None]) -
             failures += 1
 
 
+def _configure_sqlite(connection: Any, _record: object) -> None:
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA cache_size = -8000")
+    connection.execute("PRAGMA wal_autocheckpoint = 4000")
+    connection.execute("PRAGMA journal_size_limit = 67108864")
+
+
 class Database:
     """A pool of connections to one farm's tables. `read` gives one as it is, and `write` one in a transaction."""
 
@@ -67,45 +75,37 @@ class Database:
         self.file = Path(url.database or "") if self.is_sqlite else None
         self.name = str(self.file or redacted(url.set(drivername="postgresql").render_as_string()))
         self._schema = "flowq" if namespace == "default" else f"flowq_{namespace}"
-        self._idle_milliseconds = int(lease_seconds * 500)
-        patience = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
         self.engine = create_engine(
             url,
             isolation_level="AUTOCOMMIT",
             hide_parameters=True,
             max_overflow=40,
-            connect_args={"timeout": 20}
-            if self.is_sqlite
-            else {k: v for k, v in patience.items() if k not in url.query},
+            connect_args={"timeout": 20} if self.is_sqlite else postgresql.connection_options(url),
         )
-        event.listen(self.engine, "connect", self._configure)
-
-    def _configure(self, connection: Any, _record: object) -> None:
         if self.is_sqlite:
-            connection.execute("PRAGMA synchronous = FULL")
-            connection.execute("PRAGMA cache_size = -8000")
-            connection.execute("PRAGMA wal_autocheckpoint = 4000")
-            connection.execute("PRAGMA journal_size_limit = 67108864")
+            event.listen(self.engine, "connect", _configure_sqlite)
         else:
-            connection.execute(f'SET search_path = "{self._schema}"')
-            # A leader that is frozen inside a transaction must lose its locks before it loses its lease.
-            connection.execute(f"SET idle_in_transaction_session_timeout = {self._idle_milliseconds}")
-            connection.commit()
+            self._sessions = postgresql.Sessions(self.engine, self.name, self._schema, lease_seconds)
 
     @property
     def now(self) -> str:
         """SQL for the database's own clock, in seconds, so that hosts' clocks need not agree."""
         return "(julianday('now') - 2440587.5) * 86400" if self.is_sqlite else "extract(epoch from clock_timestamp())"
 
-    def read(self) -> Connection:
-        return self.engine.connect()
+    def read(self) -> AbstractContextManager[Connection]:
+        return self.engine.connect() if self.is_sqlite else self._sessions.read()
+
+    def is_read_only(self) -> bool:
+        """Whether the address leads to a standby, or to a primary that was made read-only."""
+        with self.read() as connection:
+            return not self.is_sqlite and connection.exec_driver_sql("SHOW transaction_read_only").scalar() == "on"
 
     @contextmanager
     def write(self) -> Iterator[Connection]:
         """One transaction. SQLite's takes the write lock at once, since a later upgrade could not wait for it."""
         with self.engine.connect() as connection:
-            change(connection, "BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
             try:
+                change(connection, "BEGIN IMMEDIATE" if self.is_sqlite else self._sessions.begin(connection))
                 yield connection
                 change(connection, "COMMIT")
             except BaseException:
@@ -138,9 +138,7 @@ class Database:
             if not current:
                 self._migrate()
         except (exc.DBAPIError, sqlite3.Error, OSError) as error:
-            remedy = (
-                "Check FLOWQ_HOME and FLOWQ_DATABASE_URL." if self.file else "Start it, or correct FLOWQ_DATABASE_URL."
-            )
+            remedy = "Check FLOWQ_HOME and FLOWQ_DATABASE_URL." if self.file else postgresql.remedy(error)
             raise FlowqError(f"The database {self.name} cannot be opened: {reason(error)}. {remedy}") from None
         return self
 

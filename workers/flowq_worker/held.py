@@ -12,7 +12,7 @@ class HeldTask:
     """While it is held, the slot's heartbeats list it, and the watchdog passes on its cancellation."""
 
     def __init__(self, task: Task, slot: str, shared: SharedState, stage: Stage) -> None:
-        self.task, self._shared, self._id = task, shared, task.id.encode().ljust(32, b"\0")
+        self.task, self._shared = task, shared
         self.heading = Report(slot, task.id, task.job, task.node)
         self.signals: list[Signal] = []
         """Not yet in a report."""
@@ -26,4 +26,4 @@ class HeldTask:
         self._shared.set_stage(self._place, None)
 
     def is_cancelled(self) -> bool:
-        return self._shared.is_cancelled(self._place, self._id)
+        return self._shared.is_cancelled(self._place, self.task.id)

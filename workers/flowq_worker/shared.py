@@ -21,7 +21,7 @@ _NUMBER = struct.Struct("d")
 _ROUND_TRIP, _FETCH_SECONDS = 72, 80
 _TIMES, _TIMES_AT = struct.Struct("4dqd"), 128
 _HELD, _HELD_AT = struct.Struct("qq32s"), 256
-_CANCELLED_AT = 2048
+_TASK, _CANCELLED_AT = struct.Struct("32s"), 2048
 _PLACES = 32
 
 BUSY, LOADING, LINE, WAITING = range(4)
@@ -118,13 +118,12 @@ class SharedState:
         return [Held(place, pid, stage, _text(task)) for place, (pid, stage, task) in enumerate(rows) if stage]
 
     def cancel(self, held: Held) -> None:
-        at = _CANCELLED_AT + held.place * 32
-        self._memory[at : at + 32] = held.task.encode().ljust(32, b"\0")[:32]
+        at = _CANCELLED_AT + held.place * _TASK.size
+        self._memory[at : at + _TASK.size] = _TASK.pack(held.task.encode())
 
-    def is_cancelled(self, place: int, task: bytes) -> bool:
-        """`task` is its id, padded to 32 bytes."""
-        at = _CANCELLED_AT + place * 32
-        return self._memory[at : at + 32] == task
+    def is_cancelled(self, place: int, task: str) -> bool:
+        at = _CANCELLED_AT + place * _TASK.size
+        return self._memory[at : at + _TASK.size] == _TASK.pack(task.encode())
 
     def drain(self) -> None:
         self._memory[_DRAINING] = 1

@@ -30,8 +30,8 @@ _GRACE_SECONDS = 5.0
 _NEAR_SECONDS = 0.005
 """A round trip to Redis that is shorter than this is not worth hiding."""
 
-_STUCK_SECONDS = 20.0
-"""A slot that is idle for this long while tasks wait in its queue starts afresh."""
+_RECONNECT_SECONDS, _STUCK_SECONDS = 4.0, 20.0
+"""A slot that is idle while tasks wait in its queue first connects anew, which keeps its models, then starts afresh."""
 
 
 def _alive(pid: int) -> bool:
@@ -52,9 +52,13 @@ class Watchdog:
     def __init__(self, setup: WorkerSetup, bus: Bus, celery_state: Any) -> None:
         self._setup, self._celery = setup, celery_state
         self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
-        self._redis, self._queue = bus.redis, broker_prefix(bus) + queue_of(setup.name)
+        self._bus, self._queue = bus, broker_prefix(bus) + queue_of(setup.name)
         self._stuck: tuple[int, float] | None = None
         """How many tasks it had taken when it was first seen idle with tasks in its queue, and when that was."""
+        self._reconnected_at = -1
+        """How many tasks it had taken when it last connected anew for that reason."""
+        self._failure: type[Exception] | None = None
+        """How Redis has failed since it last worked."""
         self._send_lock, self._exit_lock = threading.Lock(), threading.Lock()
         self._shared = SharedState(setup.folder)
         self._boot = uuid.uuid4().hex
@@ -128,23 +132,45 @@ class Watchdog:
     def _heartbeat_loop(self) -> None:
         while True:
             self._wakeup.clear()
-            stuck, self._stuck = self._stuck, None
-            with self._send_lock, suppress(BusError):
-                # Before anything that a full server refuses.
-                held = self._shared.held()
-                gone = self._claims.withdrawn([each.task for each in held]) if held else set()
-                for each in held:
-                    if each.task in gone:
-                        self._shared.cancel(each)
-                self._send_reports()
-                self._beat()
-                if not held and self._published == "ready" and self._redis.exists(self._queue):
-                    taken = self._celery.all_total_count[0]
-                    self._stuck = stuck if stuck and stuck[0] == taken else (taken, time.monotonic())
-            if self._stuck and time.monotonic() - self._stuck[1] > _STUCK_SECONDS:
-                log.warning("The slot has stopped taking tasks, so it starts afresh.")
-                self._exit()
+            try:
+                with self._send_lock:
+                    self._exchange()
+            except BusError as error:
+                self._stuck = None
+                if type(error) is not self._failure:
+                    log.warning("Redis is failing (%s). Going on when it works.", str(error).rstrip("."))
+                self._failure = type(error)
+            else:
+                if self._failure:
+                    log.info("Redis works again.")
+                self._failure = None
+            if self._stuck:
+                self._unstick(*self._stuck)
             self._wakeup.wait(_BEAT_SECONDS)
+
+    def _exchange(self) -> None:
+        # Before anything that a full server refuses.
+        held = self._shared.held()
+        gone = self._claims.withdrawn([each.task for each in held]) if held else set()
+        for each in held:
+            if each.task in gone:
+                self._shared.cancel(each)
+        self._send_reports()
+        self._beat()
+        if held or self._published != "ready" or not self._bus.redis.exists(self._queue):
+            self._stuck = None
+        elif not self._stuck or self._stuck[0] != self._celery.all_total_count[0]:
+            self._stuck = self._celery.all_total_count[0], time.monotonic()
+
+    def _unstick(self, taken: int, since: float) -> None:
+        if time.monotonic() - since > _STUCK_SECONDS:
+            log.warning("The slot has stopped taking tasks, so it starts afresh.")
+            self._exit()
+        # Only once, or the messages that each new connection takes off the queue would put off the restart for ever.
+        if time.monotonic() - since > _RECONNECT_SECONDS and taken != self._reconnected_at:
+            log.warning("No task reaches the slot although some wait for it, so it connects to Redis anew.")
+            self._reconnected_at = taken
+            self._bus.primary.drop_connections()
 
     def _send_reports(self) -> None:
         while self._unsent:
@@ -215,7 +241,7 @@ class Watchdog:
             # Only once that is sent: if the task's own ending came first, its items would simply run again.
             if running.task == revoked and not self._unsent:
                 self._shared.cancel(current)
-            is_cancelled = self._shared.is_cancelled(current.place, running.task.encode().ljust(32, b"\0"))
+            is_cancelled = self._shared.is_cancelled(current.place, running.task)
             if is_cancelled and self._cancelled[0] != running.task:
                 self._cancelled = running.task, now
             if running.deadline and now > running.deadline:

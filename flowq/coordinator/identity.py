@@ -17,6 +17,17 @@ def input_hash(descriptor: Descriptor, job_seed: int, inputs: dict[str, Any]) ->
 
 def cache_key(descriptor: Descriptor, inputs: dict[str, Any], seed: int | None) -> bytes:
     """By content alone. `seed` is the context's, for a node that read it."""
-    defaults = {name: spec.default for name, spec in descriptor.inputs.items() if not spec.required}
-    counted = sorted(pair for pair in (defaults | inputs).items() if pair[0] not in descriptor.noted)
-    return blake2b(pack((HASH_VERSION, descriptor.type, descriptor.signature, seed, counted)), digest_size=20).digest()
+    return cache_keys(descriptor, inputs, seed)[0]
+
+
+def cache_keys(descriptor: Descriptor, inputs: dict[str, Any], *seeds: int | None) -> list[bytes]:
+    """The key for each seed. The inputs are packed once, and end each key's packed tuple."""
+    counted = descriptor.defaults | inputs
+    for name in descriptor.noted:
+        counted.pop(name, None)
+    for name, neutral in descriptor.added.items():
+        if name in counted and pack(counted[name]) == pack(neutral):  # Packed, since 1 == 1.0 == True.
+            del counted[name]
+    content = pack(sorted(counted.items()))
+    heads = (pack((HASH_VERSION, descriptor.type, descriptor.signature, seed, None))[:-1] for seed in seeds)
+    return [blake2b(head + content, digest_size=20).digest() for head in heads]

@@ -93,9 +93,10 @@ class Attachment:
                 return False
             if settings.redis_url is None and not has_valkey():
                 raise FlowqError("flowq brings no Valkey for this platform. Start a Redis and set FLOWQ_REDIS_URL.")
-            nodes = {definition.type: definition.descriptor.signature for definition in added_definitions()}
+            nodes = {each.type: each.descriptor.revision.digest for each in added_definitions()}
+            sources = {each.type: list(each.source[:3]) for each in added_definitions() if each.source}
             info = FarmInfo(
-                _socket_folder(), servers_digest(settings), nodes, options.tags, not options.coordinator_only
+                _socket_folder(), servers_digest(settings), nodes, options.tags, not options.coordinator_only, sources
             )
             with socket.create_server(info.control_socket, family=socket.AF_UNIX) as listener:
                 self._connect(info)

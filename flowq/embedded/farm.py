@@ -16,6 +16,7 @@ from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFoun
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, Request
 from flowq.sdk.registry import added_definitions
+from flowq.sdk.sources import Source
 from flowq.settings import Settings
 from flowq.store import jobs
 
@@ -66,9 +67,8 @@ class EmbeddedFarm(DirectFarm):
     def _hold(self, job_id: str, types: Mapping[str, Any], again: bool) -> None:
         attachment = self.attach()
         info = attachment.info
-        lacking = [
-            d.type for d in added_definitions() if d.type in types and info.nodes.get(d.type) != d.descriptor.signature
-        ]
+        self._refuse_old_code(info, types)
+        lacking = [d.type for d in added_definitions() if d.type in types and d.type not in info.nodes]
         lacking += [f"the tag {tag}" for tag in self._options.tags if tag not in info.tags]
         if lacking:
             raise FlowqError(
@@ -81,6 +81,19 @@ class EmbeddedFarm(DirectFarm):
             # Its command was killed. Ending that run lets this one retry the failed items, with its own options.
             if again and row.status in ACTIVE and row.owner == self.owner and answer and not answer["wanted"]:
                 super().stop(job_id, "interrupt")
+
+    def _refuse_old_code(self, info: FarmInfo, types: Mapping[str, Any]) -> None:
+        """A farm runs its packs as they were when it started. This command need not have loaded them."""
+        own = {each.type: each.descriptor.revision.digest for each in added_definitions() if each.type in types}
+        edited = {name for name, revision in own.items() if info.nodes.get(name, revision) != revision}
+        for name in (types.keys() & info.sources.keys()) - own.keys():
+            file, function, digest = info.sources[name]
+            edited |= {name} if Source(file, function, digest).is_edited else set()
+        if edited:
+            raise FlowqError(
+                f"A farm is already running in {self.settings.home}, and {', '.join(sorted(edited))} has been edited "
+                "since it started. Restart `flowq up`, or let its jobs finish or pause them, and try again."
+            )
 
     def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
         """`_hold` has already checked this against the farm's info file, before its coordinator was up."""

@@ -6,7 +6,7 @@ import os
 import re
 import socket
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -53,9 +53,11 @@ class FarmInfo:
     """Private and short, for the sockets."""
     servers: str
     nodes: dict[str, str]
-    """The signatures of the types that its packs added."""
+    """The revisions of the types that its packs added."""
     tags: list[str]
     joinable: bool
+    sources: dict[str, list[str]] = field(default_factory=dict)
+    """Of those types: the file, name and digest of their `Source`."""
 
     @property
     def control_socket(self) -> str:

@@ -11,6 +11,7 @@ from flowq.graph.parameters import UntypedParam, bind
 from flowq.graph.plan import Plan, Step
 from flowq.graph.rewriting import without_editor_nodes
 from flowq.nodes.generation.models import model_fault
+from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
 from flowq.protocol.descriptors import Descriptor
@@ -30,6 +31,7 @@ def prepare(
 ) -> tuple[Graph, Plan]:
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
     ignored = ignored_params(graph)
+    refuse_edited({node.type for node in graph.nodes})
     graph, problems = bind(graph, {name: _plain(name, value, files) for name, value in params.items()}, descriptors)
     files.typed |= _given_texts(graph, params) | {model or ""}
     graph, conflicts = without_aliases(without_editor_nodes(graph, descriptors).model_copy(deep=True))
@@ -105,7 +107,7 @@ def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) ->
     if definition and definition.pin and not node.pinned:
         known |= definition.pin(dict(known), files)
     node.pinned = node.pinned | {name: v for name, v in known.items() if name not in before or v != before[name]}
-    if definition and definition.descriptor.signature == descriptor.signature and "__control__" not in wired:
+    if definition and definition.descriptor.revision.serves(descriptor.revision) and "__control__" not in wired:
         _check(definition, known, files)
     if not varying and "value" in known and _passes_value_on(node, descriptor):
         constants[node.id] = known["value"]

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
@@ -14,6 +14,7 @@ Schema: TypeAlias = dict[str, Any]
 
 OutputKind: TypeAlias = Literal["single", "iteration", "chunk", "forward", "aggregate"]
 Collapse: TypeAlias = Literal["innermost", "chunks"]
+ContextScope: TypeAlias = Literal["", "item", "job"]
 
 EXECUTION = "__execution__"
 """The source of an output that takes the invocation's own scope."""
@@ -53,6 +54,39 @@ class Batch(_Frozen):
         return sorted(pair for pair in inputs.items() if pair[0] not in self.over)
 
 
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]
+
+
+class Revision(NamedTuple):
+    """One state of a node's code: what a job needs of a slot, and what a slot has."""
+
+    digest: str
+    """Of all the rest."""
+    signature: str
+    shape: str
+    """Of its version and outputs."""
+    source: str
+    required: frozenset[str]
+    inputs: frozenset[str]
+    defaults: frozenset[tuple[str, str]]
+    """As JSON. They matter only to a cached node, whose key has them."""
+    cached: bool
+
+    def serves(self, needed: "Revision") -> bool:
+        return self.digest == needed.digest or self.difference(needed) is None
+
+    def difference(self, needed: "Revision") -> str | None:
+        """Why this cannot do the work of `needed`, if it cannot. Having gained optional inputs is no reason."""
+        if self.shape != needed.shape or not self.required <= needed.inputs <= self.inputs:
+            return f"version {self.signature}"
+        if needed.cached and (changed := needed.defaults - self.defaults):
+            return f'another default for "{min(changed)[0]}"'
+        if self.inputs == needed.inputs and needed.source and self.source not in ("", needed.source):
+            return "other source code"
+        return None
+
+
 class Descriptor(_Frozen):
     type: str
     version: str = "1"
@@ -77,13 +111,61 @@ class Descriptor(_Frozen):
     timeout: float | None = None
     atomic: bool = False
     cache: bool = False
+    added: dict[str, Any] = {}
+    """The inputs that this version has gained, each with the value at which it does what it did without that input."""
+    source: str = ""
+    """The digest of a user's node's code, where that is known."""
+    context_scope: ContextScope = ""
+    """What its source seems to read of its context, beyond the seed."""
+
+    @property
+    def _shape(self) -> tuple[Any, ...]:
+        outputs = {name: (out.kind, out.source, out.group, out.collapse) for name, out in self.outputs.items()}
+        return outputs, self.input_mode, self.generator, self.autosave
 
     @cached_property
     def signature(self) -> str:
-        """Two installations may share a node's work only when this is equal."""
-        outputs = {name: (out.kind, out.source, out.group, out.collapse) for name, out in self.outputs.items()}
-        shape = json.dumps([sorted(self.inputs), outputs, self.input_mode, self.generator, self.autosave])
-        return f"{self.version}:{hashlib.sha256(shape.encode()).hexdigest()[:8]}"
+        """Its version and its handles, but for the inputs that it has gained. The cache's keys depend on this."""
+        return f"{self.version}:{_digest(sorted(self.inputs.keys() - self.added.keys()), *self._shape)}"
+
+    @cached_property
+    def defaults(self) -> Values:
+        return {name: spec.default for name, spec in self.inputs.items() if not spec.required}
+
+    @cached_property
+    def interface(self) -> str:
+        """Where this is equal, the same given inputs mean the same call."""
+        return _digest(self.version, *self._shape, sorted(self.inputs), sorted(self._defaults_as_json))
+
+    @property
+    def _defaults_as_json(self) -> frozenset[tuple[str, str]]:
+        return frozenset((name, json.dumps(value, default=repr)) for name, value in self.defaults.items())
+
+    @cached_property
+    def revision(self) -> Revision:
+        inputs = frozenset(self.inputs)
+        return Revision(
+            digest=self.interface + self.source,
+            signature=self.signature,
+            shape=_digest(self.version, *self._shape),
+            source=self.source,
+            required=inputs.difference(self.defaults),
+            inputs=inputs,
+            defaults=self._defaults_as_json,
+            cached=self.cache,
+        )
+
+    def following(self, earlier: "Descriptor") -> "Descriptor":
+        """With the optional inputs that it has gained since `earlier` marked as `added`, if its version is the same.
+
+        An input stays marked after it is removed, so that it cannot come back with another default and the same keys.
+        """
+        original = earlier.inputs.keys() - earlier.added.keys()
+        if self.revision.shape != earlier.revision.shape or not self.revision.required <= original <= set(self.inputs):
+            return self
+        gained = {name: value for name, value in self.defaults.items() if name not in original}
+        added = gained | earlier.added | self.added
+        return self if added == self.added else Descriptor.model_validate(self.model_dump() | {"added": added})
 
     @cached_property
     def series(self) -> dict[str, tuple[str, ...]]:

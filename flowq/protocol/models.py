@@ -1,8 +1,19 @@
 """What placement needs to know of a model: its name, and which pool can load it."""
 
+from typing import NamedTuple
+
 PROCEDURAL = "procedural"
 COMFYUI = "comfyui"
 GPU = "gpu"
+
+
+class Fingerprint(NamedTuple):
+    """What identifies the weights of a model or a LoRA, by the word of a slot that has them."""
+
+    digest: str
+    """The same for every copy of them."""
+    changed: float
+    """When that slot's copy last changed, in seconds since 1970."""
 
 
 def model_name(value: object) -> str:

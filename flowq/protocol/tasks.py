@@ -6,6 +6,7 @@ These are plain tuples: both ends are flowq, the version is checked, and they ar
 from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 from flowq.protocol.events import NodeNotice
+from flowq.protocol.models import Fingerprint
 from flowq.protocol.values import Trail, Values, pack, unpack
 
 PROTOCOL: Final = 2
@@ -27,6 +28,8 @@ class TaskInvocation(NamedTuple):
     """How many of a generator's frames are committed. This attempt must reproduce them, and does not send them."""
     digest: bytes = b""
     """The running hash of those frames."""
+    asks: bool = False
+    """The cache has a result for it. The slot answers with a `WeightsSignal`, if it can tell without running it."""
 
 
 class Task(NamedTuple):
@@ -49,6 +52,10 @@ class Task(NamedTuple):
     """The most invocations that one call may take, if that is to be fewer than its node allows."""
     spilled: str = ""
     """The blob that has its invocations, if they are too large for a message."""
+    revision: str = ""
+    """Of the node, as the slot announced it. A process that has another by now hands the task back."""
+    weights: dict[str, str] | None = None
+    """By name, the fingerprints of the weights with which its job has drawn. It must use no others."""
 
 
 class Claim(NamedTuple):
@@ -61,6 +68,9 @@ class Claim(NamedTuple):
     attempts: list[int] = []  # noqa: RUF012
     """Of each trail. An earlier flowq leaves them out."""
 
+
+Vouched: TypeAlias = dict[str, Fingerprint]
+"""By the name of a model or a LoRA. Each is a plain list once it is decoded."""
 
 Cause: TypeAlias = Literal["node", "load", "memory", "storage"]
 Ending: TypeAlias = Literal["done", "crashed", "timeout", "revoked", "left"]
@@ -98,12 +108,26 @@ class SuccessSignal(NamedTuple):
     input_hash: bytes
     frames: int
     seeded: bool
-    """It read its context's seed."""
+    """It read its context's seed, or something that the seed is derived from."""
     outputs: bytes
     started: float | None = None
     """When its call began, in seconds since 1970 by the slot's clock."""
     seconds: float | None = None
     """In the node, without loading a model or waiting for an input. A batch's time is divided among its members."""
+    of_job: bool = False
+    """It read its job's id or channels, so the result is no other job's."""
+    revision: str = ""
+    """Of a cached node, as it ran."""
+    weights: Vouched | None = None
+    """Those with which a built-in generator drew it."""
+
+
+class WeightsSignal(NamedTuple):
+    """The slot has not run the invocation, and says with which weights it would."""
+
+    trail: Trail
+    input_hash: bytes
+    weights: Vouched
 
 
 class FailureSignal(NamedTuple):
@@ -132,7 +156,14 @@ class NoticeSignal(NamedTuple):
 
 
 Signal: TypeAlias = (
-    FrameSignal | DroppedSignal | ClosedSignal | SuccessSignal | FailureSignal | UnstartedSignal | NoticeSignal
+    WeightsSignal
+    | FrameSignal
+    | DroppedSignal
+    | ClosedSignal
+    | SuccessSignal
+    | FailureSignal
+    | UnstartedSignal
+    | NoticeSignal
 )
 _SIGNALS: dict[str, type[Signal]] = {
     "frame": FrameSignal,
@@ -142,6 +173,7 @@ _SIGNALS: dict[str, type[Signal]] = {
     "failure": FailureSignal,
     "returned": UnstartedSignal,
     "notice": NoticeSignal,
+    "weights": WeightsSignal,
 }
 _KINDS = {signal: kind for kind, signal in _SIGNALS.items()}
 """On the wire, a signal's fields follow its kind."""

@@ -4,9 +4,10 @@ import base64
 import hashlib
 import io
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
+from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
 from flowq.sdk.interfaces import Engine, Runtime
@@ -20,6 +21,8 @@ T = TypeVar("T")
 _PROGRESS_INTERVAL = 0.1
 _PREVIEW_INTERVAL = 0.5
 _PREVIEW_SIZE = (256, 256)
+_OF_JOB = frozenset({"job", "channels"})
+_OF_ITEM = frozenset({"job_seed", "node", "key", "chunk"})
 
 
 def derive_seed(job_seed: int, node: str, key: Key, chunk: int | None) -> int:
@@ -27,22 +30,50 @@ def derive_seed(job_seed: int, node: str, key: Key, chunk: int | None) -> int:
     return int.from_bytes(hashlib.sha256(pack([job_seed, node, key, chunk])).digest()[:4])
 
 
+def scope_of(reads: Iterable[str]) -> ContextScope:
+    """What a result may depend on, if its node has read these attributes of its context.
+
+    `attempt` and `device` do not count: any attempt on any slot may give an item's result.
+    """
+    names = set(reads)
+    return "job" if names & _OF_JOB else "item" if names & _OF_ITEM else ""
+
+
+class _Noted(Generic[T]):
+    """An attribute whose reading is noted, since the result may then depend on it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name, self._field = name, f"_{name}"
+
+    def __get__(self, ctx: "Context", owner: type | None = None) -> T:
+        if ctx is None:
+            return self
+        ctx._reads.add(self._name)
+        value: T = getattr(ctx, self._field)
+        return value
+
+    def __set__(self, ctx: "Context", value: T) -> None:
+        setattr(ctx, self._field, value)
+
+
 class Context:
     """Passed to any node that has a parameter annotated with it. flowq makes these; nodes do not."""
+
+    job = _Noted[str]()
+    job_seed = _Noted[int]()
+    node = _Noted[str]()
+    key = _Noted[Key]()
+    chunk = _Noted[int | None]()
 
     def __init__(
         self, runtime: Runtime, job: str, job_seed: int, node: str, key: Key, chunk: int | None, attempt: int
     ) -> None:
-        self.job = job
-        self.job_seed = job_seed
-        self.node = node
-        self.key = key
-        self.chunk = chunk
+        self._job, self._job_seed, self._node, self._key, self._chunk = job, job_seed, node, key, chunk
         self.attempt = attempt
         """Counted from 1."""
         self._runtime = runtime
         self._batch: list[Context] | None = None
-        self._seed_was_read = False
+        self._reads: set[str] = set()
         self._next_progress = self._next_preview = 0.0
 
     @property
@@ -53,8 +84,8 @@ class Context:
     @property
     def seed(self) -> int:
         """The same on every attempt, and different for each node, key and chunk."""
-        self._seed_was_read = True
-        return derive_seed(self.job_seed, self.node, self.key, self.chunk)
+        self._reads.add("seed")
+        return derive_seed(self._job_seed, self._node, self._key, self._chunk)
 
     @property
     def members(self) -> "list[Context]":
@@ -105,7 +136,17 @@ def batch_context(batch: list[Context]) -> Context:
 
 
 def seed_was_read(ctx: Context) -> bool:
-    return ctx._seed_was_read
+    """Or anything that the seed is derived from, so that the seed stands for all that it has read."""
+    return bool(ctx._reads) and not ctx._reads <= _OF_JOB
+
+
+def job_was_read(ctx: Context) -> bool:
+    return "job" in ctx._reads
+
+
+def place_of(ctx: Context) -> tuple[str, str, Key, int | None]:
+    """Its job, node, key and chunk, for flowq's own use, which does not count as the node reading them."""
+    return ctx._job, ctx._node, ctx._key, ctx._chunk
 
 
 def _thumbnail(image: "Image | PIL.Image.Image") -> dict[str, str]:

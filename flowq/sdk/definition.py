@@ -11,12 +11,14 @@ from pydantic import ValidationError
 
 from flowq.protocol.descriptors import INDEX, Descriptor, InputSpec, OutputSpec
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.events import LogUpdate
 from flowq.protocol.values import Values
-from flowq.sdk.context import Context
+from flowq.sdk.context import Context, scope_of
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.interfaces import Blobs, Files
 from flowq.sdk.kinds import Output, iteration, single
 from flowq.sdk.schemas import converter_for, schema_of
+from flowq.sdk.sources import Source
 
 
 @dataclass(eq=False)
@@ -43,6 +45,23 @@ class Definition:
     """Raises FlowqError for inputs that cannot work. It gets those that are known at submission."""
     pin: Callable[[Values, Files], Values] | None = field(default=None, repr=False)
     """From the plain inputs that are known at submission, those that replace them: what they name, as it is now."""
+    source: Source | None = field(default=None, repr=False)
+    """Of a user's node that has a file, as it was when it was loaded."""
+
+    @property
+    def is_edited(self) -> bool:
+        """Its file no longer has the code that this process runs."""
+        return self.source is not None and self.source.is_edited
+
+    def edit_warning(self, runner: str) -> LogUpdate | None:
+        """For a job that asks for the code which this process loaded, perhaps for not knowing of the edit."""
+        if not self.is_edited:
+            return None
+        content = (
+            f"{self.type} has been edited since a {runner} loaded it, and runs there as it was. "
+            f"To run the edit, restart the {runner}."
+        )
+        return LogUpdate(type="log_update", content=content, severity="warning")
 
     @property
     def is_built_in(self) -> bool:
@@ -123,6 +142,8 @@ class Definition:
             dynamic_inputs=any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._signature),
             outputs=self._output_specs(),
             generator=self.generator,
+            source=self.source.digest if self.source else "",
+            context_scope=scope_of(self.source.context_reads) if self.source and self.context_parameter else "",
             **self.options,
         )
 

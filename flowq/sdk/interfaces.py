@@ -1,11 +1,12 @@
 """What a node may reach outside itself. Workers and the coordinator each supply these."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
 
 from flowq.protocol.events import NodeNotice
+from flowq.protocol.models import Fingerprint
 from flowq.protocol.values import BlobReference
 
 if TYPE_CHECKING:
@@ -55,7 +56,7 @@ class Lora:
     name: str
     weight: float = 1.0
     stamp: str = ""
-    """Changes when the file does."""
+    """Changes when the file does. An engine is given the digest of the `Fingerprint` that it must have."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -101,6 +102,10 @@ class Engine(Protocol):
 
     size_bytes: int
     """What it holds on the slot's device."""
+
+    @property
+    def loaded(self) -> Mapping[str, Fingerprint]:
+        """The weights that it holds, by the names of its model and its LoRAs. Empty if it cannot vouch for them."""
 
     def defaults(self, model: Any) -> ModelDefaults: ...
 

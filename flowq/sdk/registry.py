@@ -2,16 +2,19 @@
 
 import hashlib
 import importlib
+import importlib.machinery
 import importlib.metadata
 import importlib.util
 import os
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from types import CodeType
 
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, describe
+from flowq.sdk import sources
 from flowq.sdk.definition import Definition
 
 ENTRY_POINT = "flowq.nodes"
@@ -39,7 +42,15 @@ def register(definition: Definition) -> None:
     known = definitions.get(definition.type)
     if known and (first := file_of(known)) != (second := file_of(definition)) and first and second:
         raise FlowqError(f'The node type "{definition.type}" is defined in both {first} and {second}. Rename one.')
+    if not definition.is_built_in and (file := file_of(definition)):
+        definition.source = sources.source_of(file, _top_level_name(definition))
     definitions[definition.type] = definition
+
+
+def _top_level_name(definition: Definition) -> str:
+    """A function that has none, such as a lambda, stands for its whole file."""
+    name = str(getattr(definition.function, "__qualname__", "")).partition(".")[0]
+    return name if name.isidentifier() else sources.WHOLE
 
 
 def added_definitions() -> list[Definition]:
@@ -69,6 +80,35 @@ def load_packs(packs: Iterable[str] = ()) -> None:
             raise FlowqError(f"The node pack {pack} could not be loaded{_place(error)}: {describe(error)}") from error
         finally:
             loading.pop()
+
+
+class _Loader(importlib.machinery.SourceFileLoader):
+    """Never reads a .pyc file, which passes for current after an edit of the same length within the same second."""
+
+    def get_code(self, fullname: str) -> CodeType:
+        return self.source_to_code(sources.content_of(Path(self.path).resolve()), self.path)
+
+
+class _KeptFinder:
+    @staticmethod
+    def find_spec(
+        name: str, path: Sequence[str] | None = None, target: object = None
+    ) -> importlib.machinery.ModuleSpec | None:
+        if name.rpartition(".")[2] not in {
+            each.parent.name if each.stem == "__init__" else each.stem for each in sources.kept
+        }:
+            return None
+        spec = importlib.machinery.PathFinder.find_spec(name, path)
+        if not (spec and spec.origin and Path(spec.origin).resolve() in sources.kept):
+            return None
+        spec.loader = _Loader(name, spec.origin)
+        return spec
+
+
+def keep_sources(contents: Mapping[Path, bytes]) -> None:
+    """Import these in place of the files, whatever has become of those."""
+    sources.kept.update(contents)
+    sys.meta_path.insert(0, _KeptFinder)
 
 
 def _place(error: BaseException) -> str:
@@ -111,8 +151,8 @@ def _import_file(path: Path) -> None:
     free = name.isidentifier() and name not in sys.modules and (found := importlib.util.find_spec(name))
     if not (free and found and found.origin == str(path)):
         name = f"flowq_pack_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    if spec is None or spec.loader is None:
+    spec = importlib.util.spec_from_file_location(name, path, loader=_Loader(name, str(path)))
+    if spec is None or spec.loader is None or path.suffix != ".py":
         raise FlowqError(f"The node pack {path} is not a Python file. Give --nodes a .py file or a module name.")
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     try:

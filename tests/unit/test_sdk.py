@@ -46,6 +46,7 @@ def test_a_signature_becomes_an_explicit_descriptor_and_the_function_stays_calla
         "factor": ({"anyOf": [{"type": "number"}, {"type": "null"}]}, False, None),
     }
     assert descriptor.model_dump(exclude_defaults=True, exclude={"inputs"}) == {
+        "source": descriptor.revision.source or "a digest",
         "type": "sdk.Scale",
         "version": "3",
         "description": "Scales a size.",

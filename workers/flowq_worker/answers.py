@@ -10,7 +10,7 @@ from flowq.protocol import tasks
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
 from flowq.protocol.logs import redacted
-from flowq.protocol.tasks import Cause, Signal, TaskInvocation
+from flowq.protocol.tasks import Cause, Signal, TaskInvocation, Vouched
 from flowq.protocol.tracebacks import traceback_text
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.conversion import PendingReference
@@ -44,10 +44,15 @@ class Failure(NamedTuple):
         )
 
 
-class Timing(NamedTuple):
+class CallFacts(NamedTuple):
+    """What a `SuccessSignal` says of the call, in that signal's order."""
+
     seeded: bool
     started: float
     seconds: float
+    of_job: bool
+    revision: str
+    weights: Vouched | None
 
 
 def began_in_format_1(invocation: TaskInvocation) -> bool:
@@ -110,17 +115,17 @@ class Answers:
         self._reporter.add(self._held, tasks.FailureSignal(invocation.trail, invocation.input_hash, *failure), size=1)
 
     def succeed(
-        self, invocation: TaskInvocation, frame: Frame, references: list[PendingReference], timing: Timing, named: bool
+        self, invocation: TaskInvocation, frame: Frame, references: list[PendingReference], call: CallFacts, named: bool
     ) -> None:
         """`named` says that the node declares its outputs, and so may leave some out."""
-        self._later(invocation, references, self._succeed, frame, timing, named)
+        self._later(invocation, references, self._succeed, frame, call, named)
 
-    def _succeed(self, invocation: TaskInvocation, frame: Frame, timing: Timing, named: bool) -> None:
+    def _succeed(self, invocation: TaskInvocation, frame: Frame, call: CallFacts, named: bool) -> None:
         signals: list[Signal] = []
         if named:
             (tally := FrameTally(self._descriptor)).add(frame)
             signals = _lineage(invocation, tally)
-        self._report_success(invocation, signals, 0, frame, timing)
+        self._report_success(invocation, signals, 0, frame, call)
 
     def _report_success(
         self,
@@ -128,11 +133,11 @@ class Answers:
         signals: list[Signal],
         frames: int,
         outputs: Frame,
-        timing: Timing,
+        call: CallFacts,
         size: int = 0,
     ) -> None:
-        packed, (seeded, started, seconds) = _packed(outputs), timing
-        success = tasks.SuccessSignal(invocation.trail, invocation.input_hash, frames, seeded, packed, started, seconds)
+        packed = _packed(outputs)
+        success = tasks.SuccessSignal(invocation.trail, invocation.input_hash, frames, call.seeded, packed, *call[1:])
         self._reporter.add(self._held, *signals, success, size=size + len(packed))
         self.succeeded += 1
 
@@ -156,15 +161,15 @@ class Answers:
             else:
                 self._reporter.add(self._held, signal, size=len(packed))
 
-    def exhausted(self, invocation: TaskInvocation, frames: "Frames", timing: Timing) -> None:
-        self._later(invocation, [], self._exhausted, frames, timing)
+    def exhausted(self, invocation: TaskInvocation, frames: "Frames", call: CallFacts) -> None:
+        self._later(invocation, [], self._exhausted, frames, call)
 
-    def _exhausted(self, invocation: TaskInvocation, frames: "Frames", timing: Timing) -> None:
+    def _exhausted(self, invocation: TaskInvocation, frames: "Frames", call: CallFacts) -> None:
         if frames.count < invocation.frames:
             raise _diverged(invocation)
         signals = [*frames.withheld, *_lineage(invocation, frames.tally)]
         size = sum(len(signal.frame) for signal in frames.withheld)
-        self._report_success(invocation, signals, frames.count, frames.latest, timing, size)
+        self._report_success(invocation, signals, frames.count, frames.latest, call, size)
 
 
 class Frames:

@@ -22,6 +22,7 @@ class ConfinedEngine:
 
     def __init__(self, engine: Engine, roots: Sequence[str]) -> None:
         self._engine, self._roots, self.size_bytes = engine, roots, engine.size_bytes
+        self.loaded = engine.loaded
 
     def defaults(self, model: Any) -> ModelDefaults:
         return self._engine.defaults(model)

@@ -5,21 +5,23 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
-from flowq.protocol.errors import Cancelled
+from flowq.protocol.errors import Cancelled, PermanentError
+from flowq.protocol.events import LogUpdate
 from flowq.protocol.logs import concerning
-from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal
+from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal, WeightsSignal
 from flowq.protocol.values import Frame, pack
 from flowq.sdk.calling import call_batch, frames_of
-from flowq.sdk.context import Context, seed_was_read
+from flowq.sdk.context import Context, job_was_read, seed_was_read
 from flowq.sdk.conversion import Deferral
 from flowq.sdk.media import ENCODING
 from flowq.sdk.registry import definitions
-from flowq_worker.answers import Answers, Failure, Frames, Timing, began_in_format_1
+from flowq_worker.answers import Answers, CallFacts, Failure, Frames, began_in_format_1
 from flowq_worker.deadline import TimedOut
 from flowq_worker.held import HeldTask
 from flowq_worker.models import free_memory, is_out_of_memory, peak_memory_share
 from flowq_worker.runtime import SlotRuntime
 from flowq_worker.shared import BUSY, WAITING, Stage
+from flowq_worker.vouching import OtherWeights
 
 
 class Execution:
@@ -63,7 +65,8 @@ class Execution:
         runtime.reporter.on_tick = self._hand_back_if_late
         with suppress(Cancelled):
             while invocations:
-                self._attempt(invocations)
+                if not (invocations[0].asks and self._vouch(invocations)):
+                    self._attempt(invocations)
                 if self._unstarted:
                     runtime.wait_for_room(held)
                 invocations = self._take()
@@ -105,6 +108,14 @@ class Execution:
                     for invocation in self._unstarted.pop():
                         runtime.reporter.add(self._held, UnstartedSignal(invocation.trail, invocation.input_hash))
 
+    def _vouch(self, invocations: list[TaskInvocation]) -> bool:
+        """Returns whether it has said which weights it has. Whatever hinders that, the call will meet and report."""
+        with suppress(PermanentError):
+            if weights := self._runtime.vouch(invocations[0].inputs):
+                self._runtime.reporter.add(self._held, WeightsSignal(*invocations[0][:2], weights))
+                return True
+        return False
+
     def _attempt(self, invocations: list[TaskInvocation]) -> None:
         """A batch that fails is split, so that only the bad item fails."""
         runtime = self._runtime
@@ -139,10 +150,10 @@ class Execution:
             Context(
                 runtime, task.job, task.seed, task.node, trail[:depth], trail[depth] if trail[depth:] else None, attempt
             )
-            for trail, _, attempt, _, _, _ in invocations
+            for trail, _, attempt, *_ in invocations
         ]
         runtime.models.in_use.clear()
-        runtime.loading = False
+        runtime.loading, runtime.voucher.used = False, {}
         runtime.uploader.begin_call()
         started, busy = time.time(), clock.totals[BUSY]
         began = clock.enter(BUSY) - runtime.load_seconds
@@ -170,12 +181,19 @@ class Execution:
         # A node that saw `ctx.cancelled` may have returned unfinished work.
         if runtime.cancelled():
             raise Cancelled
-        timing = Timing(any(map(seed_was_read, contexts)), started, (clock.totals[BUSY] - busy) / len(invocations))
+        seconds = (clock.totals[BUSY] - busy) / len(invocations)
+        if self._descriptor.cache:
+            seeded, of_job = any(map(seed_was_read, contexts)), any(map(job_was_read, contexts))
+            call = CallFacts(
+                seeded, started, seconds, of_job, self._descriptor.revision.digest, runtime.voucher.used or None
+            )
+        else:
+            call = CallFacts(False, started, seconds, False, "", None)
         if frames:
-            self._answers.exhausted(invocations[0], frames, timing)
+            self._answers.exhausted(invocations[0], frames, call)
         named = self._definition.outputs is not None
         for invocation, frame in zip(invocations, given, strict=False):
-            self._answers.succeed(invocation, frame, self._deferral.pending_in(frame), timing, named)
+            self._answers.succeed(invocation, frame, self._deferral.pending_in(frame), call, named)
         self._seconds += ended - runtime.load_seconds - began
         self.returned += len(invocations)
         self._batch = max(self._batch, len(invocations))
@@ -208,6 +226,9 @@ class Execution:
 
     def _explain(self, error: BaseException) -> Failure:
         loading, self._runtime.loading = self._runtime.loading, False
+        if isinstance(error, OtherWeights):
+            content, loading = f"{self._held.heading.slot} gets none of this work. {error}", True
+            self._runtime.warn(self._held, LogUpdate(type="log_update", content=content, severity="warning"))
         cause: Cause = "memory" if is_out_of_memory(error) else "load" if loading else "node"
         if not isinstance(error, TimedOut):
             return Failure.of(error, cause)

@@ -75,6 +75,10 @@ class ModelCache:
     def __contains__(self, name: str) -> bool:
         return name in self._loaded
 
+    def peek(self, name: str) -> Any:
+        """The model, if it is loaded. That does not count as using it."""
+        return loaded.model if (loaded := self._loaded.get(name)) else None
+
     def expect(self, name: str, size: float) -> None:
         """Otherwise a model that was never loaded is expected to be as large as the largest that was."""
         self._sizes.setdefault(name, size)
@@ -101,16 +105,16 @@ class ModelCache:
             crowded = len(self._loaded) >= self._max_models
             # What takes no memory neither needs room nor gives any.
             if crowded or (size and self._loaded[name].size and held + size > self._budget):
-                self._evict(name)
+                self.evict(name)
 
     def evict_idle(self) -> bool:
         """Returns whether there was any."""
         idle = [name for name in self._loaded if name not in self.in_use]
         for name in idle:
-            self._evict(name)
+            self.evict(name)
         return bool(idle)
 
-    def _evict(self, name: str) -> None:
+    def evict(self, name: str) -> None:
         loaded = self._loaded.pop(name)
         log.info("Unloading %s.", loaded.label or name)
         if loaded.unload:

@@ -7,6 +7,7 @@ import os
 import signal
 import time
 from multiprocessing.process import AuthenticationString  # type: ignore[attr-defined]
+from pathlib import Path
 from typing import NamedTuple
 
 from flowq.blobs import identity_of, open_blobs
@@ -15,8 +16,9 @@ from flowq.bus.connection import Bus
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.tasks import OtherProtocol, Task, decode_task
+from flowq.protocol.values import pack, unpack
 from flowq.protocol.workers import WorkerSetup
-from flowq.sdk import registry
+from flowq.sdk import registry, sources
 from flowq.sdk.media import ENCODING
 from flowq_worker.arrivals import Arrivals
 from flowq_worker.execution import Execution
@@ -28,6 +30,7 @@ from flowq_worker.shared import LINE, SharedState
 log = logging.getLogger(__name__)
 
 _FETCH_SECONDS = 600.0
+_MOST_CHECKED = 1000
 
 
 class TaskSummary(NamedTuple):
@@ -57,6 +60,9 @@ class TaskRunner:
         runtime = self._runtime = SlotRuntime(setup, bus, self._blobs, self._shared)
         self._arrivals = Arrivals(setup.name, Claims(bus), self._shared, runtime.inputs, runtime.reporter)
         self._idle_since = time.monotonic()
+        self._revisions: dict[str, str] = {}
+        self._checked: set[tuple[str, str]] = set()
+        """The jobs and nodes for which it has looked whether the node's files have been edited."""
         self._announce(setup.packs, identity_of(self._blobs))
         # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
         os.setpgid(0, 0)
@@ -65,14 +71,20 @@ class TaskRunner:
 
     def _announce(self, packs: list[str], storage: str) -> None:
         descriptors, errors = [], []
+        # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
+        if kept := self._shared.read_bytes("sources"):
+            registry.keep_sources({Path(file): content for file, content in unpack(kept).items()})
         try:
             registry.load_packs(packs)
+            if sources.loaded and not kept:
+                self._shared.write_bytes("sources", pack({str(file): text for file, text in sources.loaded.items()}))
         except FlowqError as error:
             errors.append(str(error))
         for definition in registry.definitions.values():
             if definition.options.get("runs_on", "worker") == "worker":
                 try:
                     descriptors.append(definition.descriptor.model_dump(exclude_defaults=True))
+                    self._revisions[definition.type] = definition.descriptor.revision.digest
                 except FlowqError as error:
                     errors.append(str(error))
         for text in errors:
@@ -102,6 +114,9 @@ class TaskRunner:
             held = self._arrivals.take(task)
         if held is None:
             return TaskSummary("taken back")
+        if not self._has_code_for(held):
+            runtime.reporter.announce(held, ending="done")
+            return TaskSummary("handed back: its node has changed")
         self._shared.set_running(task.id)
         try:
             execution = Execution(self._whole(held), held, runtime)
@@ -117,6 +132,20 @@ class TaskRunner:
             if self._recycler.count_task():
                 self._flush()
         return TaskSummary(f"{execution.returned} done, {execution.raised} failed", execution.raised > 0)
+
+    def _has_code_for(self, held: HeldTask) -> bool:
+        """The task may have been placed by what an earlier process of this slot announced."""
+        task = held.task
+        if task.revision and self._revisions.get(task.node_type) != task.revision:
+            return False
+        if (definition := registry.definitions.get(task.node_type)) and definition.source:
+            if len(self._checked) > _MOST_CHECKED:
+                self._checked.clear()
+            if (job_node := (task.job, task.node)) not in self._checked:
+                self._checked.add(job_node)
+                if warning := definition.edit_warning("worker"):
+                    self._runtime.warn(held, warning)
+        return True
 
     def _whole(self, held: HeldTask) -> Task:
         """With the invocations that were too large for its message, or with none if those cannot be had."""

@@ -2,33 +2,39 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
 from flowq.bus.reports import Reports
-from flowq.protocol.events import NodeNotice
-from flowq.protocol.models import PROCEDURAL, model_name
+from flowq.nodes.generation.models import weights_named
+from flowq.protocol.events import LogUpdate, NodeNotice
+from flowq.protocol.models import PROCEDURAL, Fingerprint, model_name
 from flowq.protocol.roots import weights_of
-from flowq.protocol.tasks import NoticeSignal, Task
+from flowq.protocol.tasks import NoticeSignal, Task, Vouched
+from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
-from flowq.sdk.context import Context
+from flowq.sdk.context import Context, place_of
 from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
-from flowq_worker.engines import load_engine
+from flowq_worker.engines import identify, load_engine
 from flowq_worker.held import HeldTask
 from flowq_worker.inputs import InputBlobs
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
 from flowq_worker.shared import LINE, LOADING, SharedState
 from flowq_worker.uploads import Uploader
+from flowq_worker.vouching import VouchedEngine, Voucher
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+_SLOW_SECONDS = 1.0
 
 
 class SlotRuntime:
@@ -47,12 +53,15 @@ class SlotRuntime:
         self._held: HeldTask | None = None
         self._label = ""
         self._roots: Sequence[str] | None = None
+        self.voucher = Voucher({}, self._identify)
+        self._warned: deque[tuple[str, str, str]] = deque(maxlen=100)
         self.load_seconds = 0.0
         self.loading = False
         """Stays set when a load raises, since that is the slot's failure and not the item's."""
 
     def begin(self, task: Task, held: HeldTask) -> None:
         self._held, self._label, self.load_seconds, self._roots = held, task.model, 0.0, task.roots
+        self.voucher = Voucher(task.weights or {}, self._identify)
 
     def wait_for_room(self, held: HeldTask | None = None) -> None:
         """Until the stage behind the call can take more, or the task is cancelled."""
@@ -79,25 +88,58 @@ class SlotRuntime:
         return model
 
     def engine(self, model: Any) -> Engine:
-        stamp = model.get("stamp", "") if isinstance(model, dict) else ""
-        name = f"engine:{model_name(model)}:{stamp}"
+        weights, wanted = weights_of(model), ""
+        name = f"engine:{weights or model_name(model)}"
         if self._roots is not None:
             self.loading = False
-            require_inside(weights_of(model), self._roots)
+            require_inside(weights, self._roots)
         if model_name(model) == PROCEDURAL:
             self.models.expect(name, 0)
-        engine = self.model(name, lambda: load_engine(model, self.device), lambda engine: engine.unload())
+        if weights:
+            chosen = self.voucher.choose(weights, self.models.peek(name))
+            wanted = chosen.digest if chosen else ""
+            if chosen and name in self.models and self.models.peek(name).loaded.get(weights, ("",))[0] != wanted:
+                self.models.evict(name)
+        engine = self.model(name, lambda: load_engine(model, self.device, wanted), lambda engine: engine.unload())
+        engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 
+    def vouch(self, inputs: Values) -> Vouched | None:
+        """The weights with which a generator would draw these inputs, if that can be told without loading them."""
+        names = weights_named(inputs)
+        for name in names if self._roots is not None else ():
+            require_inside(name, self._roots or ())
+        chosen = {name: self.voucher.choose(name, self.models.peek(f"engine:{names[0]}")) for name in names}
+        known = {name: fingerprint for name, fingerprint in chosen.items() if fingerprint}
+        return known if len(known) == len(names) else None
+
+    def _identify(self, name: str) -> tuple[Fingerprint | None, bool]:
+        """Reading new files through is part of loading them, and no part of an item's time."""
+        began = time.monotonic()
+        with self.deadline.suspended(), self.clock.during(LOADING):
+            found = identify(name)
+        if (seconds := time.monotonic() - began) > _SLOW_SECONDS:
+            self.load_seconds += seconds
+        return found
+
     def notify(self, ctx: Context, event: NodeNotice) -> None:
+        job, node, key, chunk = place_of(ctx)
         if event["type"] == "log_update":
             level = logging.getLevelNamesMapping().get(event["severity"].upper(), logging.INFO)
-            log.log(level, "%s", event["content"], extra={"job": ctx.job, "node": ctx.node, "key": list(ctx.key)})
-        event["node_id"], event["key"], event["attempt"] = ctx.node, ctx.key, ctx.attempt
-        if ctx.chunk is not None:
-            event["chunk"] = ctx.chunk
+            log.log(level, "%s", event["content"], extra={"job": job, "node": node, "key": list(key)})
+        event["node_id"], event["key"], event["attempt"] = node, key, ctx.attempt
+        if chunk is not None:
+            event["chunk"] = chunk
         if self._held:
             self.reporter.add(self._held, NoticeSignal((), b"", event))
+
+    def warn(self, held: HeldTask, warning: LogUpdate) -> None:
+        """Of the task's node as a whole, and once for each job."""
+        task = held.task
+        if (about := (task.job, task.node, warning["content"])) not in self._warned:
+            self._warned.append(about)
+            log.warning("%s", warning["content"], extra={"job": task.job, "node": task.node})
+            self.reporter.add(held, NoticeSignal((), b"", {**warning, "node_id": task.node}))
 
     def cancelled(self) -> bool:
         return self._held is not None and self._held.is_cancelled()

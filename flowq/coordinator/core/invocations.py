@@ -4,9 +4,9 @@ import math
 from collections import Counter, deque
 
 from flowq.coordinator.core.states import NEW, TRANSITIONS, IllegalTransition, State
-from flowq.coordinator.identity import cache_key, input_hash
+from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
-from flowq.nodes.generation.models import read_loras
+from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.protocol.descriptors import Batch, Descriptor
 from flowq.protocol.errors import FlowqError
@@ -66,7 +66,7 @@ class NodeState:
         key = (self.id, model, pool, invocation.vram_gb)
         if (queue := share.queues.get(key)) is None:
             tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *pool))
-            requirements = Requirements(descriptor.type, descriptor.signature, tags, invocation.vram_gb)
+            requirements = Requirements(descriptor.type, descriptor.revision, tags, invocation.vram_gb)
             batch = descriptor.batch.size if descriptor.batch else 1
             timing = self._timings.setdefault(model, RunningMean())
             queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing, descriptor.engine)
@@ -107,8 +107,8 @@ class Invocation(QueuedInvocation):
     """One call of a worker node for one trail, from when the kernel asks for it until it succeeds or fails."""
 
     __slots__ = (
-        "crashes", "digest", "encoded_trail", "failures", "frames", "input_hash", "inputs", "lineage", "losses",
-        "model", "node", "state", "task", "vram_gb",
+        "_weights_named", "asks", "crashes", "digest", "encoded_trail", "failures", "frames", "input_hash", "inputs",
+        "lineage", "losses", "model", "node", "state", "task", "vram_gb",
     )  # fmt: skip
 
     def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
@@ -127,6 +127,9 @@ class Invocation(QueuedInvocation):
         self.frames, self.digest = 0, b""
         """How many of a generator's frames are recorded, and their running hash."""
         self.lineage: Lineage | None = None
+        self.asks = False
+        """It goes to a slot only to learn which weights that has: see `vouching`."""
+        self._weights_named: tuple[str, ...] | None = None if descriptor.engine else ()
 
     def move(self, state: State, task: str | None = None) -> None:
         """The only place where `state` changes."""
@@ -146,7 +149,24 @@ class Invocation(QueuedInvocation):
     def is_untried(self) -> bool:
         return not (self.failures or self.crashes or self.losses or self.frames or self.alone)
 
+    @property
+    def weights_named(self) -> tuple[str, ...]:
+        if self._weights_named is None:
+            self._weights_named = weights_named(self.inputs)
+        return self._weights_named
+
+    def _seed(self) -> int:
+        return derive_seed(self.node.seed, self.node.id, *self.node.step.shape.split(self.trail))
+
     def cache_key(self, seeded: bool) -> bytes:
-        node = self.node
-        seed = derive_seed(node.seed, node.id, *node.step.shape.split(self.trail)) if seeded else None
-        return cache_key(node.descriptor, self.inputs, seed)
+        """The one under which its result is kept."""
+        inputs = without_stamps(self.inputs) if self.weights_named else self.inputs
+        return cache_key(self.node.descriptor, inputs, self._seed() if seeded else None)
+
+    def cache_keys(self) -> list[bytes]:
+        """All under which its result may be, in pairs: without the context's seed, and with it."""
+        descriptor, seed = self.node.descriptor, self._seed()
+        keys = cache_keys(descriptor, self.inputs, None, seed)
+        if self.weights_named and (inputs := without_stamps(self.inputs)) is not self.inputs:
+            return cache_keys(descriptor, inputs, None, seed) + keys  # flowq 0.1.0 kept the stamps in.
+        return keys

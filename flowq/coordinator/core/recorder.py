@@ -5,6 +5,7 @@ from typing import Any
 
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.origins import Origins
 from flowq.coordinator.core.usage import RunUsage
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
 from flowq.protocol.assets import AssetOrigin, AssetRecord
@@ -45,6 +46,7 @@ class RunRecorder:
         self._touched: dict[NodeState, None] = {}
         self._sealed = job.last_seq, job.assets
         self.usage = RunUsage(serial, job)
+        self.origins = Origins(self.show)
 
     def _log(self, event: DurableEvent) -> bytes:
         pending, job = self._context.pending, self._job
@@ -218,8 +220,10 @@ class RunRecorder:
     def success(
         self, invocation: Invocation, outputs: Frame, worker: str | None, seeded: bool, signal: SuccessSignal | None
     ) -> None:
-        """`worker` and `signal` are None for an answer from the cache."""
-        node, descriptor = invocation.node, invocation.node.descriptor
+        """`worker` and `signal` are None for an answer from the cache, whose origin is in the invocation's `digest`."""
+        node, descriptor, cached = invocation.node, invocation.node.descriptor, invocation.node.descriptor.cache
+        if cached and signal:
+            invocation.digest, cached = self.origins.of_success(invocation, signal)
         told_by_frames = descriptor.generator and descriptor.autosave and images_of(outputs)
         seq = None if told_by_frames else self._generation(invocation, outputs, worker, signal)
         self._outcome(invocation, DONE, seq)
@@ -227,7 +231,7 @@ class RunRecorder:
         if invocation.model not in node.proven:
             node.proven.add(invocation.model)
             self._touched[node] = None
-        if descriptor.cache:
+        if cached:
             row = (invocation.cache_key(seeded), self.serial, node.id, invocation.encoded_trail, invocation.input_hash)
             self._context.pending.changes.cache.append(row)
 

@@ -6,7 +6,7 @@ from flowq.coordinator.core import retries
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import SlotRegistry
-from flowq.coordinator.core.states import HELD, MUST_RUN, READY, SENT
+from flowq.coordinator.core.states import HELD, LOOKING_UP, MUST_RUN, READY, SENT
 from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd
 from flowq.protocol.tasks import (
     ClosedSignal,
@@ -17,6 +17,7 @@ from flowq.protocol.tasks import (
     Signal,
     SuccessSignal,
     UnstartedSignal,
+    WeightsSignal,
 )
 from flowq.protocol.values import unpack
 
@@ -37,6 +38,8 @@ def accept(lifecycle: Lifecycle, signals: Signals, registry: SlotRegistry) -> No
         current = task if task is not None and invocation.task == task.id else None
         if not isinstance(signal, SuccessSignal):
             _accept_other(lifecycle, invocation, signal, current)
+        elif signal.weights and not lifecycle.recorder.origins.learn(signal.weights):
+            pass  # Another slot was first, with other weights. The task's end sends it again.
         # Fewer frames than it counted means that Redis lost some. The task's end sends it again.
         elif not node.descriptor.generator or (current and signal.frames == invocation.frames):
             outputs = unpack(signal.outputs)
@@ -67,6 +70,9 @@ def _accept_other(lifecycle: Lifecycle, invocation: Invocation, signal: Signal, 
             lifecycle.add_frame(invocation, unpack(signal.frame), len(signal.frame), signal.digest, current.slot.name)
         case FailureSignal() if current:
             retries.failed(lifecycle, invocation, current.slot, signal)
+        case WeightsSignal() if current and lifecycle.recorder.origins.learn(signal.weights) and invocation.asks:
+            invocation.asks = invocation.alone = False
+            invocation.move(LOOKING_UP)
         case UnstartedSignal() if current:
             lifecycle.enqueue(invocation)
 

@@ -8,6 +8,8 @@ from typing import Any
 from flowq.nodes.generation.comfyui import read_workflow
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
+from flowq.protocol.roots import weights_of
+from flowq.protocol.values import Values
 from flowq.sdk.interfaces import Files, Lora
 
 _LOCAL = "local"
@@ -33,7 +35,7 @@ def resolve_model(value: Any, files: Files) -> Any:
     """The model in a form that means the same on every host. Resolving it again changes nothing.
 
     `comfyui:WORKFLOW.json` becomes a dict that holds the graph. A path that exists here becomes a dict with the
-    absolute path and a stamp, so that the cache does not answer for weights that have since been replaced.
+    absolute path and a stamp, so that it is another workflow once its weights have been replaced.
     Anything else is left for the worker. `model_name` gives the name of any of these.
     """
     if model_fault(value) or is_comfyui(value) or (name := model_name(value)) == PROCEDURAL:
@@ -67,6 +69,26 @@ def resolve_lora(value: Any, files: Files) -> Any:
     return resolved or value
 
 
+def weights_named(inputs: Values) -> tuple[str, ...]:
+    """The paths and hub ids from which a generator with these inputs is loaded: its model's, then its LoRAs'."""
+    if (model := weights_of(inputs.get("model"))) is None:
+        return ()
+    try:
+        return model, *dict.fromkeys(lora.name for lora in read_loras(inputs.get("lora")) if lora.name != model)
+    except (FlowqError, OverflowError):
+        return (model,)  # The node will say what is wrong with it.
+
+
+def without_stamps(inputs: Values) -> Values:
+    """A generator's inputs without what depends on the submitter's copy of the weights. Itself, if nothing does."""
+    model, loras = inputs.get("model"), inputs.get("lora")
+    if isinstance(model, dict) and model.keys() == {"provider", "id", "stamp"}:
+        inputs = inputs | {"model": portable_model(model)}
+    if isinstance(loras, list) and any(isinstance(lora, dict) and lora.get("stamp") for lora in loras):
+        inputs = inputs | {"lora": [lora | {"stamp": ""} if isinstance(lora, dict) else lora for lora in loras]}
+    return inputs
+
+
 def _lora(entry: object) -> Lora:
     if isinstance(entry, dict) and isinstance(weight := entry.get("weight", 1.0), int | float):
         lora = Lora(model_name(entry), float(weight), str(entry.get("stamp", "")))
@@ -96,7 +118,7 @@ def _local(name: str, files: Files) -> Path | None:
 
 
 def _stamp(path: Path) -> str:
-    """From sizes and times, because hashing gigabytes of weights would hold up every submission."""
+    """Stored jobs depend on this formula. It is slots that vouch for the content, so it need not be exact."""
     inside = [file for pattern in ("*", "*/*") for file in path.glob(pattern)] if path.is_dir() else [path]
     weights = sorted(file for file in inside if file.is_file() and (file == path or file.suffix in _WEIGHTS))
     facts = [(file.name, (status := file.stat()).st_size, status.st_mtime_ns) for file in weights]

@@ -5,12 +5,30 @@ import os
 from typing import Any
 
 from flowq.protocol.errors import PermanentError
-from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
+from flowq.protocol.models import COMFYUI, PROCEDURAL, Fingerprint, model_name
 from flowq.sdk.interfaces import Engine
 
 
-def load_engine(model: Any, device: str) -> Engine:
-    """The engine that runs a model on a device. A model that cannot be loaded is an error: none stands in for it."""
+def identify(name: str) -> tuple[Fingerprint | None, bool]:
+    """What loading a model or a LoRA would read now, and whether its earlier weights can be loaded too.
+
+    Nothing is loaded. The first is None where only a load can tell, or say what is wrong.
+    """
+    from flowq_worker.engines.fingerprints import fingerprint
+    from flowq_worker.engines.weights import Weights
+
+    try:
+        weights = Weights.named(name, "model")
+        return fingerprint(weights), not weights.local
+    except (PermanentError, OSError):
+        return None, False
+
+
+def load_engine(model: Any, device: str, wanted: str = "") -> Engine:
+    """The engine that runs a model on a device. A model that cannot be loaded is an error: none stands in for it.
+
+    `wanted` is the digest of the weights to load, where a name has had several.
+    """
     name = model_name(model)
     if isinstance(model, dict) and model.get("provider") == COMFYUI:
         from flowq_worker.engines.comfyui import ComfyUI
@@ -38,4 +56,4 @@ def load_engine(model: Any, device: str) -> Engine:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     from flowq_worker.engines.diffusion import Diffusion
 
-    return Diffusion(weights, device)
+    return Diffusion(weights, device, wanted)

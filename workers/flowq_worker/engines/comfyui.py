@@ -2,10 +2,11 @@
 
 import copy
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flowq.protocol.errors import PermanentError
+from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
 from flowq.sdk.interfaces import ImageRequest, ModelDefaults
 from flowq_worker.engines.comfyui_server import ComfyUIClient
@@ -18,6 +19,8 @@ class ComfyUI:
 
     size_bytes = 0
     """The server holds the weights, and makes room for them by itself."""
+    loaded: Mapping[str, Fingerprint] = {}
+    """Its API tells nothing of the files behind their names."""
 
     def __init__(self, url: str) -> None:
         self._server = ComfyUIClient(url)

@@ -5,9 +5,12 @@ Scheduler, LoRAs and dtype are set from each request, so nothing of one call rea
 
 import gc
 import inspect
+import os
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import diffusers
@@ -16,9 +19,11 @@ import PIL.Image
 import torch
 
 from flowq.protocol.errors import Cancelled, PermanentError
+from flowq.protocol.models import Fingerprint
 from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
 from flowq.sdk.context import Context
 from flowq.sdk.interfaces import ImageRequest, Lora, ModelDefaults
+from flowq_worker.engines.fingerprints import Loading, files_of
 from flowq_worker.engines.pipelines import load_loras, load_pipeline
 from flowq_worker.engines.previews import Previewer, is_picture
 from flowq_worker.engines.weights import Weights
@@ -33,21 +38,34 @@ _PREVIEW_SECONDS = 0.5
 class Diffusion:
     """The `Engine` of a diffusers folder, checkpoint or hub id."""
 
-    def __init__(self, weights: Weights, device: str) -> None:
-        self._device = device
+    def __init__(self, weights: Weights, device: str, wanted: str = "") -> None:
+        self._device, self._wanted = device, wanted
         self._busy = threading.Lock()  # Two threads on one pipeline get wrong images, silently.
         self._load(weights, "")
 
     def _load(self, weights: Weights, dtype: str) -> None:
         self.unload()
-        self._pipeline, self._usual_dtype = load_pipeline(weights, self._device, dtype)
+        loading = Loading(weights, self._wanted)
+        pipeline, self._usual_dtype = load_pipeline(loading.weights, self._device, dtype)
+        self._fingerprint, self._pipeline = loading.finish(), pipeline
+        self._wanted = self._fingerprint.digest if self._fingerprint else ""
+        # On the CPU, tensors may be the pages of their file, and change when that is written over.
+        mapped = files_of(weights).values() if weights.local and self._device == "cpu" else ()
+        self._mapped = {file: file.stat() for file in mapped if file.suffix == ".safetensors"}
         self._weights, self._dtype = weights, dtype or self._usual_dtype
         self._scheduler = self._pipeline.scheduler
         self._checker = getattr(self._pipeline, "safety_checker", None)
-        self._adapters: list[tuple[str, str]] | None = []
+        self._adapters: list[tuple[str, Fingerprint | None]] | None = []
         self._previewer = Previewer()
         modules = [part for part in self._pipeline.components.values() if isinstance(part, torch.nn.Module)]
         self.size_bytes = sum(tensor.nbytes for module in modules for tensor in module.state_dict().values())
+
+    @property
+    def loaded(self) -> dict[str, Fingerprint]:
+        if self._pipeline is None or any(_is_written_over(*each) for each in self._mapped.items()):
+            return {}
+        held = [(self._weights.name, self._fingerprint), *(self._adapters or ())]
+        return {name: fingerprint for name, fingerprint in held if fingerprint}
 
     def unload(self) -> None:
         self._pipeline = self._checker = None
@@ -57,10 +75,11 @@ class Diffusion:
             torch.cuda.empty_cache()
 
     def _require(self, model: Any, dtype: str | None = None) -> None:
-        """Casting would round the weights for good, so another dtype is loaded afresh, as replaced files are."""
+        """Casting would round the weights for good, so another dtype is loaded afresh."""
         weights = Weights.of(model)
         wrong_dtype = dtype is not None and (dtype or self._usual_dtype) != self._dtype
         if self._pipeline is None or weights != self._weights or wrong_dtype:
+            self._wanted = self._wanted if weights == self._weights else ""
             self._load(weights, dtype or "")
 
     def defaults(self, model: Any) -> ModelDefaults:
@@ -114,13 +133,20 @@ class Diffusion:
         redrawing.set_progress_bar_config(disable=True)
         return redrawing
 
+    def _has(self, loras: Sequence[Lora]) -> bool:
+        if self._adapters is None or len(loras) != len(self._adapters):
+            return False
+        pairs = zip(loras, self._adapters, strict=True)
+        return all(lora.name == name and lora.stamp in ("", held and held.digest) for lora, (name, held) in pairs)
+
     def _apply(self, pipeline: Any, loras: Sequence[Lora]) -> None:
-        if (wanted := [(lora.name, lora.stamp) for lora in loras]) != self._adapters:
+        if not self._has(loras):
             had, self._adapters = self._adapters, None  # A load that breaks off leaves it unknown what is there.
             if had != [] and hasattr(pipeline, "unload_lora_weights"):
                 pipeline.unload_lora_weights()
-            load_loras(pipeline, loras)
-            self._adapters = wanted
+            loadings = [Loading(Weights.named(lora.name, "LoRA"), lora.stamp) for lora in loras]
+            load_loras(pipeline, [loading.weights for loading in loadings])
+            self._adapters = [(loading.weights.name, loading.finish()) for loading in loadings]
         if loras:
             pipeline.set_adapters([str(n) for n in range(len(loras))], [lora.weight for lora in loras])
 
@@ -180,6 +206,13 @@ class _StepCallback:
             self._ctx.preview(self._previewer.picture(self.latents))
             self._next_preview = time.monotonic() + _PREVIEW_SECONDS
         return tensors
+
+
+def _is_written_over(file: Path, then: os.stat_result) -> bool:
+    """As opposed to replaced by another file, or removed, which leaves its pages as they were."""
+    with suppress(OSError):
+        return (now := file.stat()).st_ino == then.st_ino and now.st_mtime_ns != then.st_mtime_ns
+    return False
 
 
 def _check(request: ImageRequest, multiple: int) -> None:

@@ -15,7 +15,6 @@ from huggingface_hub import errors as hub_errors
 from safetensors import SafetensorError
 
 from flowq.protocol.errors import PermanentError
-from flowq.sdk.interfaces import Lora
 from flowq_worker.engines.weights import PICKLE_REMEDY, Weights, allowed
 
 _INDEX = "model_index.json"
@@ -88,7 +87,7 @@ def _usual_dtype(device: str, has_unet: bool) -> str:
 def _from_folder(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
     if weights.local and not Path(weights.place, _INDEX).is_file():
         raise ValueError(f"it has no {_INDEX}. Give the folder that save_pretrained wrote, or a checkpoint file.")
-    index = diffusers.DiffusionPipeline.load_config(weights.place)
+    index = diffusers.DiffusionPipeline.load_config(weights.place, revision=weights.revision)
     usual = _usual_dtype(device, "unet" in index)
     is_custom = not isinstance(index["_class_name"], str)
     loader = diffusers.DiffusionPipeline if is_custom else diffusers.AutoPipelineForText2Image
@@ -96,6 +95,7 @@ def _from_folder(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
         "dtype": getattr(torch, dtype or usual),
         "use_safetensors": None if allowed("PICKLE") else True,
         "trust_remote_code": allowed("REMOTE_CODE"),
+        "revision": weights.revision,
     }
     try:
         return loader.from_pretrained(weights.place, **options), usual
@@ -110,7 +110,9 @@ def _from_folder(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
 
 
 def _from_file(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
-    path = str(weights) if weights.local else huggingface_hub.hf_hub_download(weights.place, str(weights.file))
+    path = str(weights)
+    if not weights.local:
+        path = huggingface_hub.hf_hub_download(weights.place, str(weights.file), revision=weights.revision)
     # A checkpoint holds no configuration. diffusers fetches its family's from the hub, unless one lies beside it.
     beside = Path(path).with_suffix("")
     config = str(beside) if (beside / _INDEX).is_file() else None
@@ -132,17 +134,20 @@ def _family(path: str) -> str:
     return name
 
 
-def load_loras(pipeline: Any, loras: Sequence[Lora]) -> None:
+def load_loras(pipeline: Any, loras: Sequence[Weights]) -> None:
     """Each under its position as a name. They are never fused, so unloading gives back exactly the model."""
-    for position, lora in enumerate(loras):
-        weights = Weights.named(lora.name, "LoRA")
+    for position, weights in enumerate(loras):
         with _loading("LoRA", weights):
             if not (hasattr(pipeline, "load_lora_weights") and importlib.util.find_spec("peft")):
                 raise ValueError("this model takes no LoRA, or the worker lacks the package peft.")
             safe = None if allowed("PICKLE") else True
             try:
                 pipeline.load_lora_weights(
-                    weights.place, weight_name=weights.file, adapter_name=str(position), use_safetensors=safe
+                    weights.place,
+                    weight_name=weights.file,
+                    adapter_name=str(position),
+                    use_safetensors=safe,
+                    revision=weights.revision,
                 )
             except RuntimeError as error:
                 if "size mismatch" not in str(error):

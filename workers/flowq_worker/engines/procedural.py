@@ -12,6 +12,7 @@ from typing import Any
 import PIL.Image
 
 from flowq.protocol.errors import Cancelled
+from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
 from flowq.sdk.interfaces import ImageRequest, ModelDefaults
 from flowq_worker.engines.art import blooms, landscapes, orbits, patterns
@@ -48,6 +49,7 @@ _USUAL_GUIDANCE = 7.5
 
 class Procedural:
     size_bytes = 0
+    loaded: Mapping[str, Fingerprint] = {}
 
     def defaults(self, model: Any) -> ModelDefaults:
         return ModelDefaults("Procedural", steps=_USUAL_STEPS, guidance=_USUAL_GUIDANCE, multiple=1)

@@ -23,12 +23,15 @@ def allowed(what: str) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Weights:
+    name: str
+    """As the job has it."""
     place: str
     """A folder on this host, or a repository on the hub."""
     file: str | None
     """The one file in that place, unless all of it is meant."""
     local: bool
-    stamp: str = ""
+    revision: str | None = None
+    """The commit to load from the hub, if not its latest."""
 
     def __str__(self) -> str:
         return f"{self.place}/{self.file}" if self.file else self.place
@@ -38,18 +41,18 @@ class Weights:
         name, fields = model_name(model), model if isinstance(model, dict) else {}
         if fields.get("path") not in (None, "", name):
             name = f"{name}/{fields['path']}"
-        return cls.named(name, "model", str(fields.get("stamp", "")))
+        return cls.named(name, "model")
 
     @classmethod
-    def named(cls, name: str, kind: str, stamp: str = "") -> Self:
+    def named(cls, name: str, kind: str) -> Self:
         path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib's raises for a user who does not exist)
         hub = _HUB.fullmatch(name)
         if os.path.isdir(path):  # noqa: PTH112 (pathlib's raises for a name that is too long)
-            weights = cls(str(path), None, True, stamp)
+            weights = cls(name, str(path), None, True)
         elif os.path.isfile(path):  # noqa: PTH113
-            weights = cls(str(path.parent), path.name, True, stamp)
+            weights = cls(name, str(path.parent), path.name, True)
         elif hub and not hub[1].endswith(_FILES) and (not hub[2] or hub[2].endswith(_FILES)):
-            weights = cls(hub[1], hub[2], False)
+            weights = cls(name, hub[1], hub[2], False)
         else:
             raise PermanentError(
                 f'The {kind} "{name}" is not a file or folder on this worker, nor a hub id such as owner/name.'

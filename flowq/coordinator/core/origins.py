@@ -1,0 +1,154 @@
+"""What a result was made with beyond its inputs: its node's source and its weights. That decides where it may be used.
+
+A job draws with one set of weights under each name: the first that a slot vouches for.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.protocol.events import LogUpdate
+from flowq.protocol.models import Fingerprint
+from flowq.protocol.tasks import SuccessSignal, Vouched
+from flowq.protocol.values import pack, unpack
+from flowq.store.rows import Outcome
+
+_MARK = b"made"
+
+
+class Origin(NamedTuple):
+    """Kept as the `digest` of a cached node's finished outcome, which has no more use for its frames' hash."""
+
+    source: str
+    weights: tuple[Fingerprint, ...]
+    """In the order of `Invocation.weights_named`."""
+
+
+@functools.lru_cache(maxsize=1024)
+def _encode(source: str, weights: tuple[Fingerprint, ...]) -> bytes:
+    return _MARK + pack([source, weights])
+
+
+@functools.lru_cache(maxsize=1024)
+def _decode(digest: bytes) -> Origin | None:
+    """None for an outcome of flowq 0.1.0."""
+    if not digest.startswith(_MARK + b"\x92"):
+        return None
+    source, weights = unpack(digest[len(_MARK) :])
+    return Origin(source, tuple(map(Fingerprint._make, weights)))
+
+
+def read_its_place(invocation: Invocation, outcome: Outcome) -> bool:
+    """Whether a result of flowq 0.1.0 belongs under the key with the seed, though it may not have been kept there."""
+    return bool(invocation.node.descriptor.context_scope) and _decode(outcome.digest) is None
+
+
+class Origins:
+    """One run's judge of results, new and old. It warns once of each thing that it lets pass but cannot vouch for."""
+
+    def __init__(self, show: Callable[[LogUpdate], None]) -> None:
+        self._show = show
+        self._weights: dict[str, Fingerprint] = {}
+        self._unvouched: dict[str, tuple[NodeState, float]] = {}
+        """By the name of their weights: the node and the time of the first of this job's outcomes from flowq 0.1.0."""
+        self._warned: set[tuple[str, str]] = set()
+
+    def unknown(self, invocation: Invocation) -> tuple[str, ...]:
+        """The names of its weights for which no slot has vouched yet."""
+        return tuple(name for name in invocation.weights_named if name not in self._weights)
+
+    def required(self, invocations: Iterable[Invocation]) -> dict[str, str] | None:
+        """What a task of these must be drawn with."""
+        if not (known := self._weights):
+            return None
+        return {name: known[name].digest for each in invocations for name in each.weights_named if name in known}
+
+    def learn(self, vouched: Vouched) -> bool:
+        """Returns False, having learnt nothing, if the job already has other weights under one of these names."""
+        known = self._weights
+        if any(name in known and known[name].digest != digest for name, (digest, _) in vouched.items()):
+            return False
+        for name in vouched.keys() - known.keys():
+            known[name] = Fingerprint._make(vouched[name])
+            self._check_unvouched(name)
+        return True
+
+    def of_success(self, invocation: Invocation, signal: SuccessSignal) -> tuple[bytes, bool]:
+        """A cached node's origin, and whether the cache may have the result."""
+        node, vouched = invocation.node, signal.weights or {}
+        interface = node.descriptor.interface
+        if signal.of_job:
+            self._warn(node, "Its results are not cached, since it reads ctx.job or ctx.channels. Remove cache=True.")
+        # A late result of an earlier run, or one from a slot whose node has gained inputs, had other defaults.
+        is_described = not signal.revision or signal.revision.startswith(interface)
+        weights = tuple(Fingerprint._make(vouched[name]) for name in invocation.weights_named if name in vouched)
+        is_vouched = len(weights) == len(invocation.weights_named)
+        return _encode(signal.revision[len(interface) :], weights), is_described and is_vouched and not signal.of_job
+
+    def answers(self, invocation: Invocation, outcome: Outcome, seeded: bool) -> bool:
+        """Whether a result that the cache has under the invocation's key is one that it could give."""
+        names, origin = invocation.weights_named, _decode(outcome.digest)
+        if names and self.unknown(invocation):
+            return False
+        if origin:
+            return not names or [each.digest for each in origin.weights] == [self._weights[n].digest for n in names]
+        # flowq 0.1.0 noted neither the weights, nor that a node had read more of its context than the seed.
+        scope = invocation.node.descriptor.context_scope
+        if not names and (not scope or (scope == "item" and seeded)):
+            return True
+        event = unpack(outcome.event) if outcome.event else {}
+        if names:
+            return all(self._weights[name].changed <= event.get("time", 0) for name in names)
+        place = invocation.node.id, invocation.encoded_trail, invocation.input_hash
+        # Without a worker it was itself a hit, perhaps of another seed's.
+        return scope == "item" and outcome[1:4] == place and event.get("worker") is not None
+
+    def of_hit(self, invocation: Invocation, outcome: Outcome) -> bytes:
+        """The origin goes with the result into this job, and so into every later one."""
+        if origin := _decode(outcome.digest):
+            self._check_source(invocation.node, origin)
+            return outcome.digest
+        return _encode("", tuple(self._weights[name] for name in invocation.weights_named))
+
+    def on_replay(self, invocation: Invocation, outcome: Outcome) -> None:
+        """The job's own finished outcome stands, whatever has changed since."""
+        node, names = invocation.node, invocation.weights_named
+        if origin := _decode(outcome.digest):
+            self._check_source(node, origin)
+            if len(origin.weights) == len(names) and not self.learn(dict(zip(names, origin.weights, strict=True))):
+                self._warn(node, _mixed(" or ".join(names), "have"))
+        elif outcome.event:
+            for name in names:
+                if name not in self._unvouched:
+                    self._unvouched[name] = node, unpack(outcome.event)["time"]
+                    self._check_unvouched(name)
+
+    def _check_unvouched(self, name: str) -> None:
+        if name in self._unvouched and name in self._weights:
+            node, drawn_at = self._unvouched[name]
+            if self._weights[name].changed > drawn_at:
+                self._warn(node, _mixed(name, "may have"))
+
+    def _check_source(self, node: NodeState, origin: Origin) -> None:
+        descriptor = node.descriptor
+        if origin.source and descriptor.source not in ("", origin.source):
+            self._warn(
+                node,
+                f"The source of {descriptor.type} has changed but its version is still {descriptor.version}, so "
+                "results of the old source are reused. If they are no longer right, raise its version.",
+            )
+
+    def _warn(self, node: NodeState, content: str) -> None:
+        if (node.id, content) not in self._warned:
+            self._warned.add((node.id, content))
+            notice = LogUpdate(type="log_update", content=content, severity="warning")
+            notice["node_id"], notice["node_name"], notice["node_type"] = node.id, node.name, node.type
+            self._show(notice)
+
+
+def _mixed(name: str, have: str) -> str:
+    return (
+        f"The files of {name} {have} changed since this job drew its earlier images, which are kept. "
+        "For images that are all of the same weights, start a new job."
+    )

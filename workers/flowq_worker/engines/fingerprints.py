@@ -1,0 +1,146 @@
+"""What identifies a model's or a LoRA's weights on this host: the content of its files, or its commit on the hub."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from flowq.atomic import replacing
+from flowq.protocol.models import Fingerprint
+from flowq_worker.engines.weights import PICKLES, Weights
+
+_INDEX = "model_index.json"
+_NEVER_LOADED = (
+    ".md",
+    ".png",
+    ".jpg",
+    ".jpeg",
+    ".webp",
+    ".gif",
+    ".pyc",
+    ".onnx",
+    ".onnx_data",
+    ".pb",
+    ".msgpack",
+    ".h5",
+)
+_LARGE = 32 << 20
+"""Bytes. The digest of a file from this size up is kept on disk, for the host's other slots and later workers."""
+_HUB_SECONDS = 10.0
+"""How long the hub has to answer, and how long its answer stands."""
+
+_digests: dict[tuple[int, ...], str] = {}
+_commits: dict[str, tuple[float, Fingerprint]] = {}
+
+
+def fingerprint(weights: Weights) -> Fingerprint | None:
+    """Of what a load would read now. None for a repository that is neither in this host's cache nor within reach."""
+    return _of_files(weights) if weights.local else _latest_commit(weights.place) or _cached_commit(weights.place)
+
+
+class Loading:
+    """Brackets one load, and then knows what was loaded. `wanted` is a fingerprint's digest, or empty."""
+
+    def __init__(self, weights: Weights, wanted: str) -> None:
+        self._before = fingerprint(weights) if weights.local or wanted else None
+        # Only if need be: a download by commit does not leave the repository usable offline by its name.
+        is_pinned = wanted and not weights.local and (self._before is None or self._before.digest != wanted)
+        self.weights = replace(weights, revision=wanted if is_pinned else None)
+
+    def finish(self) -> Fingerprint | None:
+        weights, before = self.weights, self._before
+        if weights.revision:
+            return Fingerprint(weights.revision, time.time())
+        after = _of_files(weights) if weights.local else _cached_commit(weights.place)
+        if before and after and before.digest == after.digest:
+            return before
+        if weights.local:
+            raise OSError(f"{weights} changed while it was being loaded")
+        return after
+
+
+def files_of(weights: Weights) -> dict[str, Path]:
+    """Those that a load may read, by a name that is the same in every copy."""
+    if not weights.file:
+        return dict(_in_folder(Path(weights.place)))
+    beside = (file := Path(weights.place, weights.file)).with_suffix("")
+    return {"": file} | (dict(_in_folder(beside)) if (beside / _INDEX).is_file() else {})
+
+
+def _in_folder(folder: Path) -> Iterator[tuple[str, Path]]:
+    """A pipeline's index, its code and its components, and not the checkpoints, logs and samples among them."""
+    try:
+        components = [name for name in json.loads((folder / _INDEX).read_bytes()) if str(name).isidentifier()]
+        files = [folder / _INDEX, *folder.glob("*.py"), *(f for name in components for f in (folder / name).rglob("*"))]
+    except (OSError, ValueError, TypeError):
+        files = list(folder.glob("*"))
+    with_safetensors = {file.parent for file in files if file.suffix == ".safetensors"}
+    for file in files:
+        name = file.relative_to(folder).as_posix()
+        is_spare = file.suffix in _NEVER_LOADED or (file.suffix in PICKLES and file.parent in with_safetensors)
+        if not is_spare and "/." not in f"/{name}" and file.is_file():
+            yield name, file
+
+
+def _of_files(weights: Weights) -> Fingerprint:
+    files = {name: (file, file.stat()) for name, file in sorted(files_of(weights).items())}
+    if new := {_identity(status): file for file, status in files.values() if _identity(status) not in _digests}:
+        with ThreadPoolExecutor(4) as pool:
+            _digests.update(zip(new, pool.map(_digest, new.values(), new), strict=True))
+    listing = [(name, _digests[_identity(status)]) for name, (_, status) in files.items()]
+    changed = max((status.st_mtime for _, status in files.values()), default=0)
+    return Fingerprint(hashlib.sha256(ascii(listing).encode()).hexdigest()[:20], changed)
+
+
+def _identity(status: os.stat_result) -> tuple[int, ...]:
+    """With the time of the last change to the inode, which `cp -p` and `touch` cannot set back."""
+    return status.st_size, status.st_dev, status.st_ino, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _digest(file: Path, identity: tuple[int, ...]) -> str:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 (never raises)
+    note = cache / "flowq" / "digests" / hashlib.sha256(ascii([str(file), identity]).encode()).hexdigest()
+    if is_large := identity[0] >= _LARGE:
+        with suppress(OSError):
+            if len(noted := note.read_text()) == 64:
+                return noted
+    try:
+        with file.open("rb") as content:
+            digest = hashlib.file_digest(content, "sha256").hexdigest()
+    except PermissionError:
+        return ""  # If the load needs it, the load says so.
+    if is_large:
+        with suppress(OSError):
+            note.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(note, note.with_suffix(f".{os.getpid()}")) as partial:
+                partial.write_text(digest)
+    return digest
+
+
+def _latest_commit(repository: str) -> Fingerprint | None:
+    if (known := _commits.get(repository)) and time.monotonic() - known[0] < _HUB_SECONDS:
+        return known[1]
+    # However it fails, offline or refused or unreachable, a load would fall back on the cache too.
+    with suppress(Exception):
+        import huggingface_hub
+
+        info = huggingface_hub.model_info(repository, timeout=_HUB_SECONDS)
+        if info.sha:
+            commit = Fingerprint(info.sha, info.last_modified.timestamp() if info.last_modified else time.time())
+            _commits[repository] = time.monotonic(), commit
+            return commit
+    return None
+
+
+def _cached_commit(repository: str) -> Fingerprint | None:
+    with suppress(ImportError, OSError):
+        from huggingface_hub import constants
+
+        reference = Path(constants.HF_HUB_CACHE, f"models--{repository.replace('/', '--')}", "refs", "main")
+        return Fingerprint(reference.read_text().strip(), reference.stat().st_mtime)
+    return None

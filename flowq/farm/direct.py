@@ -20,6 +20,7 @@ from flowq.farm.interface import Submission
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
+from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
@@ -146,6 +147,7 @@ class DirectFarm:
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         job, pinned = self.job(job_id), self.ask(jobs.pinned, self.serial(job_id))
+        refuse_edited(pinned.descriptors)
         # A node that has been mended since has a new version, and its work must go to the slots that have that.
         known = self.descriptors()
         latest = {

@@ -12,6 +12,7 @@ from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path, packed
 from flowq.farm.interface import Submission
 from flowq.farm.remote_blobs import RemoteBlobs
 from flowq.farm.remote_follower import RemoteFollower
+from flowq.pinning.code import refuse_other_code
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
@@ -40,6 +41,7 @@ class RemoteFarm:
         self.blobs.upload(files)
 
     def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
+        refuse_other_code(submission.descriptors, self.descriptors)
         body = {
             "graph": submission.graph.document(),
             "job_id": submission.job_id,

@@ -159,4 +159,4 @@ class BatchSizes:
 def _key(slot: SlotState, queue: ReadyQueue, kind: BatchKind) -> Hashable:
     """A slot's tags name its card."""
     requirements = queue.requirements
-    return (requirements.node_type, requirements.signature, queue.model, kind.shape, slot.tags, slot.vram_gb)
+    return (requirements.node_type, requirements.revision, queue.model, kind.shape, slot.tags, slot.vram_gb)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import NamedTuple, TypeAlias
 
+from flowq.protocol.descriptors import Revision
 from flowq.protocol.values import Trail
 
 _LOOK_AHEAD = 64
@@ -21,7 +22,7 @@ class Requirements(NamedTuple):
     """What a slot must have in order to take an invocation."""
 
     node_type: str
-    signature: str
+    revision: Revision
     tags: frozenset[str]
     vram_gb: float
 

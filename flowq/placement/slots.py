@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from flowq.placement.queues import JobShare, Loras, QueuedInvocation, ReadyQueue, Requirements
+from flowq.protocol.descriptors import Revision
 
 
 class Availability(IntEnum):
@@ -28,7 +29,7 @@ class SlotState:
     name: str
     tags: frozenset[str]
     vram_gb: float
-    signatures: Mapping[str, str]
+    revisions: Mapping[str, Revision]
     """Of its nodes, by type."""
     models: tuple[str, ...] = ()
     """Those that it will hold once its tasks have begun, the latest last."""
@@ -50,7 +51,8 @@ class SlotState:
 
     def can(self, requirements: Requirements) -> bool:
         return (
-            self.signatures.get(requirements.node_type) == requirements.signature
+            (revision := self.revisions.get(requirements.node_type)) is not None
+            and revision.serves(requirements.revision)
             and requirements.tags <= self.tags
             and requirements.vram_gb <= self.vram_gb
         )

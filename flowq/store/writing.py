@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection
 
-from flowq.store import jobs, tables
+from flowq.store import catalog, jobs, tables
 from flowq.store.rows import RETIRED, Changes
 from flowq.store.statements import execute, execute_among, insert
 
@@ -16,7 +16,6 @@ _REPLACED = (
     tables.nodes,
     tables.cache,
     tables.holdings,
-    tables.descriptors,
 )
 
 
@@ -24,6 +23,8 @@ def write(connection: Connection, changes: Changes) -> None:
     retired = [(job, node, "", trail) for job, node, trail in changes.superseded] + changes.retired_assets
     for sql, rows in (
         ("DELETE FROM outcomes WHERE job = ? AND node = ? AND trail", changes.superseded),
+        # Or its key would find the outcome that takes its place, which may be of other defaults.
+        ("DELETE FROM cache WHERE job = ? AND node = ? AND trail", changes.superseded),
         ("DELETE FROM frames WHERE job = ? AND node = ? AND trail", changes.superseded),
         ("UPDATE assets SET retired = true WHERE job = ? AND node = ? AND handle = ? AND trail", retired),
         ("UPDATE outcomes SET run = ? WHERE job = ? AND node = ? AND trail", changes.reached),
@@ -34,6 +35,8 @@ def write(connection: Connection, changes: Changes) -> None:
     for table in (*_APPENDED, *_REPLACED):
         if added := getattr(changes, table.name):
             insert(connection, table, added, replace=table not in _APPENDED)
+    if changes.descriptors:
+        catalog.remember(connection, changes.descriptors)
     for job, run in changes.finished:
         _retire(connection, job, run)
     for serial, columns in changes.jobs.items():

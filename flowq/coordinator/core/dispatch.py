@@ -78,8 +78,12 @@ class Dispatcher:
             timeout=node.timeout,
             budget=task_budget(placed.slot),
             batch=placed.batch,
+            revision=placed.slot.revisions[node.descriptor.type].digest,
+            weights=owner.recorder.origins.required(invocations) if node.descriptor.engine else None,
             invocations=[
-                TaskInvocation(each.trail, each.input_hash, each.attempt, each.inputs, each.frames, each.digest)
+                TaskInvocation(
+                    each.trail, each.input_hash, each.attempt, each.inputs, each.frames, each.digest, each.asks
+                )
                 for each in invocations
             ],
         )

@@ -13,7 +13,9 @@ from flowq.coordinator.core.events import BlobsChecked, CacheFound, OutcomesFoun
 from flowq.coordinator.core.instructions import CheckBlobs, LookUpCache, LookUpOutcomes
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.origins import read_its_place
 from flowq.coordinator.core.states import CACHE_HIT, LOOKING_UP
+from flowq.coordinator.core.vouching import Candidates, Vouching
 from flowq.coordinator.evaluation.portions import TURN_BYTES
 from flowq.kernel.answers import Yielded
 from flowq.protocol.values import Frame, unpack
@@ -34,8 +36,8 @@ class _Pager:
 
     size: int = _FIRST_PAGE
     page: list[Invocation] = field(default_factory=list)
-    keys: list[tuple[bytes, bytes]] = field(default_factory=list)
-    """The cache keys of the page: without the context's seed, and with it."""
+    keys: list[list[bytes]] = field(default_factory=list)
+    """The cache keys of each invocation of the page."""
     allowance: int = 0
     """How many may be looked up although the node is throttled."""
 
@@ -62,6 +64,8 @@ class Reuse:
         self._repeated, self._taken_over = repeated, taken_over
         self.pagers: dict[NodeState, _Pager] = {}
         self.hits: deque[_Hit] = deque()
+        self._origins = lifecycle.recorder.origins
+        self._vouching = Vouching(self._origins, self._miss)
         self._stale: set[Invocation] = set()
         """Those whose earlier outcome no longer holds. It stays until they are looked up, since the cache needs it."""
         self._hit_bytes = 0
@@ -105,6 +109,8 @@ class Reuse:
         """Ask what can be asked now."""
         if self._context.commits_lag or self._lifecycle.answers.overflowing or self._pending_hits >= _HITS_PER_COMMIT:
             return
+        for candidates in self._vouching.take_answered():
+            self._choose(candidates)
         if self.hits and not self._checking and self._context.now >= self._check_at:
             self._check_blobs()
         for node, pager in self.pagers.items() if self._hit_bytes < 2 * _PAGE_BYTES else ():
@@ -153,6 +159,8 @@ class Reuse:
         if outcome.state != DONE:
             lifecycle.answers.add(Yielded(invocation.node.id, invocation.trail, outcome.frames - 1))
             return False
+        if invocation.node.descriptor.cache:
+            self._origins.on_replay(invocation, outcome)
         invocation.node.reused += 1
         lifecycle.succeed_again(invocation, outcome.outputs, len(outcome.event or b""))
         return True
@@ -166,25 +174,36 @@ class Reuse:
         return spent.final
 
     def _look_up_cache(self, node: NodeState, pager: _Pager) -> None:
-        pager.keys = [(invocation.cache_key(False), invocation.cache_key(True)) for invocation in pager.page]
-        keys = [key for pair in pager.keys for key in pair]
+        pager.keys = [invocation.cache_keys() for invocation in pager.page]
+        keys = [key for own in pager.keys for key in own]
         self._context.instructions.append(LookUpCache(self._evaluation, node.id, keys))
 
     def on_cache(self, found: CacheFound) -> None:
         pager = self.pagers[self._lifecycle.nodes[found.node]]
         page, pager.page = pager.page, []
         pager.resize(list(map(_size_of, found.entries.values())))
-        for invocation, (plain, seeded) in zip(page, pager.keys, strict=True):
-            if (entry := found.entries.get(plain) or found.entries.get(seeded)) is None:
+        for invocation, keys in zip(page, pager.keys, strict=True):
+            entries = [(found.entries[key], n % 2 == 1) for n, key in enumerate(keys) if key in found.entries]
+            if not entries:
                 self._miss(invocation)
-                continue
-            hit = _Hit(invocation, entry, plain not in found.entries, _size_of(entry))
-            if entry.blobs:
-                invocation.move(CACHE_HIT)
-                self.hits.append(hit)
-                self._hit_bytes += hit.size
-            else:
-                self._use(hit)
+            elif not self._vouching.holds_back(candidates := Candidates(invocation, entries)):
+                self._choose(candidates)
+
+    def _choose(self, candidates: Candidates) -> None:
+        invocation = candidates.invocation
+        for entry, seeded in candidates.entries:
+            if self._origins.answers(invocation, entry.outcome, seeded):
+                break
+        else:
+            self._miss(invocation)
+            return
+        hit = _Hit(invocation, entry, seeded or read_its_place(invocation, entry.outcome), _size_of(entry))
+        if entry.blobs:
+            invocation.move(CACHE_HIT)
+            self.hits.append(hit)
+            self._hit_bytes += hit.size
+        else:
+            self._use(hit)
 
     def _check_blobs(self) -> None:
         blobs: dict[str, None] = {}
@@ -224,6 +243,7 @@ class Reuse:
         for packed in entry.frames:
             self._lifecycle.add_frame(invocation, frame := unpack(packed), len(packed), b"", None)
             outputs |= frame
+        invocation.digest = self._origins.of_hit(invocation, entry.outcome)
         invocation.node.reused += 1
         self._lifecycle.succeed(invocation, outputs, len(entry.outcome.event or b""), None, hit.seeded)
 

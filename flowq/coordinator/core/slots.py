@@ -9,6 +9,7 @@ from flowq.coordinator.core.events import Surveyed
 from flowq.coordinator.core.instructions import IdentifyStore, Survey, Sweep
 from flowq.placement.queues import Requirements
 from flowq.placement.slots import SlotState
+from flowq.protocol.descriptors import Revision
 from flowq.protocol.tasks import Heartbeat, OtherProtocol, SlotSeconds, decode_heartbeat
 
 _STRIKES = 5
@@ -84,8 +85,8 @@ class SlotRegistry:
     def __init__(self, context: LeaderContext) -> None:
         self._context, self._lease = context, context.leadership.lease_seconds
         self.slots: dict[str, Slot] = {}
-        self._catalogs: dict[str, Mapping[str, str]] = {"": {}}
-        """The signatures of each announced set of nodes."""
+        self._catalogs: dict[str, Mapping[str, Revision]] = {"": {}}
+        """The revisions of each announced set of nodes."""
         self.unknown_catalogs: list[str] = []
         self._departed: set[str] = set()
         self._dead_heartbeats: list[str] = []
@@ -102,7 +103,7 @@ class SlotRegistry:
             self.extend_leases()
         self._surveyed = now
         for name, descriptors in survey.catalogs.items():
-            self._catalogs[name] = {descriptor.type: descriptor.signature for descriptor in descriptors}
+            self._catalogs[name] = {descriptor.type: descriptor.revision for descriptor in descriptors}
             for descriptor in descriptors:
                 context.pending.changes.remember(descriptor)
         gone = []
@@ -173,9 +174,9 @@ class SlotRegistry:
             name = slot.heartbeat.catalog if slot.heartbeat else ""
             if name not in self._catalogs:
                 unknown[name] = None
-            if slot.placement.signatures is not (signatures := self._catalogs.get(name, self._catalogs[""])):
+            if slot.placement.revisions is not (revisions := self._catalogs.get(name, self._catalogs[""])):
                 self._context.scheduler.close(slot.placement)
-                slot.placement.signatures = signatures
+                slot.placement.revisions = revisions
         if unknown.keys() - self.unknown_catalogs:
             self._context.hasten(Survey)
         self.unknown_catalogs = list(unknown)
@@ -260,11 +261,15 @@ class SlotRegistry:
         if not large:
             largest = max(slot.placement.vram_gb for slot in working)
             return f"a slot{wanted} with {needs.vram_gb:g} GB of VRAM. The largest has {largest:g}."
-        able = [slot for slot in large if slot.placement.can(needs) or not slot.placement.signatures]
+        able = [slot for slot in large if slot.placement.can(needs) or not slot.placement.revisions]
         if able:
             notes = [note for slot in able if slot.is_quarantined for note in slot.notes]
             return f"a slot{wanted} to recover. {notes[-1]}" if notes else None
-        others = sorted({found for slot in large if (found := slot.placement.signatures.get(needs.node_type))})
-        if others:
-            return f"a slot with version {needs.signature} of {needs.node_type}. The slots have {', '.join(others)}."
+        revisions = filter(None, (slot.placement.revisions.get(needs.node_type) for slot in large))
+        if others := sorted({revision.difference(needs.revision) or "" for revision in revisions}):
+            return (
+                f"a slot with version {needs.revision.signature} of {needs.node_type}, as the job was given it. The "
+                f"slots have {', '.join(others)}. Restart the workers with the job's code, or pause the job and "
+                "resume it with theirs."
+            )
         return f"a slot{wanted} that has {needs.node_type}. Start one with its pack in --nodes."

@@ -31,13 +31,14 @@ NEW, LOOKING_UP, CACHE_HIT, HELD, READY, SENT, RETRYING, SUCCEEDED, FAILED = Sta
 
 # Anything that must run may fail without running, by fail-fast. It may also succeed without being in a task: a slot
 # that was given up for lost can still report. HELD goes straight to SENT when an earlier leader's task is adopted.
+# SENT goes back to LOOKING_UP when the slot was only asked which weights it has.
 TRANSITIONS: Final[dict[State, frozenset[State]]] = {
     NEW: frozenset({LOOKING_UP, HELD, READY, FAILED}),
     LOOKING_UP: frozenset({CACHE_HIT, HELD, READY, SUCCEEDED, FAILED}),
     CACHE_HIT: frozenset({HELD, READY, SUCCEEDED, FAILED}),
     HELD: frozenset({READY, SENT, SUCCEEDED, FAILED}),
     READY: frozenset({HELD, SENT, SUCCEEDED, FAILED}),
-    SENT: frozenset({HELD, READY, RETRYING, SUCCEEDED, FAILED}),
+    SENT: frozenset({LOOKING_UP, HELD, READY, RETRYING, SUCCEEDED, FAILED}),
     RETRYING: frozenset({READY, SUCCEEDED, FAILED}),
     SUCCEEDED: frozenset(),
     FAILED: frozenset(),

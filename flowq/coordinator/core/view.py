@@ -49,9 +49,9 @@ class Viewer:
         notes = [slot.refusal, *((beat.error, beat.trouble) if beat else ())]
         notes += [note for note, until in slot.notes.items() if until > now]
         notes += sorted(
-            f"It gets no {need.node_type} work: it has version {found}, and the job needs {need.signature}."
+            f"It gets no {need.node_type} work: it has {found}, unlike the job ({need.revision.signature})."
             for need in needs
-            if (found := placement.signatures.get(need.node_type, need.signature)) != need.signature
+            if (found := placement.revisions.get(need.node_type, need.revision).difference(need.revision))
         )
         view = SlotView(
             name=slot.name,
@@ -75,7 +75,7 @@ class Viewer:
             view.state = "refused"
         elif beat.state != "ready":
             view.state = beat.state
-        elif beat.catalog and not placement.signatures:
+        elif beat.catalog and not placement.revisions:
             view.state = "starting"
         return view
 

@@ -55,6 +55,9 @@ class Evaluator:
             for actor in self._evaluation.actors.values()
             if actor.step.descriptor.input_mode == "stream" and runs_user_code(actor.step)
         ]
+        for step in (actor.step for actor in self._users_streams):
+            if warning := definitions[step.descriptor.type].edit_warning("coordinator"):
+                self._notices.append({**warning, "node_id": step.id})
         self._stepped_at = clock()
         self._rest: Outbox | None = None
         """Made, and not yet handed over. The kernel does no more until it is."""

@@ -17,7 +17,12 @@ def plan_of(pinned: Pinned) -> Plan:
                     f'The stream node "{node_type}" runs in the coordinator, which does not have it. '
                     "Start the coordinator with its pack in --nodes, and resume."
                 )
-            descriptors[node_type] = definitions[node_type].descriptor
+            descriptors[node_type] = own = definitions[node_type].descriptor
+            if descriptor.source and (difference := own.revision.difference(descriptor.revision)):
+                raise FlowqError(
+                    f'The stream node "{node_type}" runs in the coordinator, which has {difference}, unlike the job. '
+                    "Restart the coordinator with the pack as it is now, and resume."
+                )
     return analyze(pinned.graph, descriptors)
 
 

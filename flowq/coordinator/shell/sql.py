@@ -29,7 +29,7 @@ from flowq.coordinator.core.instructions import (
 from flowq.coordinator.evaluation.planning import plan_of
 from flowq.kernel.answers import Supplied
 from flowq.protocol.errors import NotFound
-from flowq.store import jobs, pushes, reuse
+from flowq.store import catalog, jobs, pushes, reuse
 from flowq.store.database import Database, Unavailable
 from flowq.store.leadership import Lease
 from flowq.store.rows import encode_trail
@@ -87,7 +87,7 @@ def _load(connection: Connection, job_id: str) -> StoredJob:
     row = jobs.find(connection, job_id)
     job, nodes = jobs.as_job(row), reuse.nodes(connection, row.serial)
     try:
-        pinned = jobs.pinned(connection, row.serial)
+        pinned = catalog.with_history(connection, jobs.pinned(connection, row.serial))
         return StoredJob(row.serial, job, nodes, (pinned, plan_of(pinned)))
     except Unavailable:
         raise

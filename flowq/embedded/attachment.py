@@ -93,6 +93,10 @@ class Attachment:
                 return False
             if settings.redis_url is None and not has_valkey():
                 raise FlowqError("flowq brings no Valkey for this platform. Start a Redis and set FLOWQ_REDIS_URL.")
+            if settings.redis_url:
+                from flowq.bus.connection import Bus
+
+                Bus(settings.redis_url, settings.namespace).check()
             nodes = {each.type: each.descriptor.revision.digest for each in added_definitions()}
             sources = {each.type: list(each.source[:3]) for each in added_definitions() if each.source}
             info = FarmInfo(

@@ -10,8 +10,11 @@ reach the new primary. It is `promote` and then `point_at(pair.primary)`; call t
 
 import shutil
 import tempfile
+from contextlib import suppress
+from pathlib import Path
 
 import psycopg
+import redis
 
 from servers import Postgres, Valkey, wait_for
 from slow_line import SlowLine
@@ -26,6 +29,10 @@ class _Pair:
     def point_at(self, server):
         """Where new connections to the pair's address go."""
         self._line.targets[self.port] = server.port
+
+    def forget(self):
+        """As a NAT does, silently, with every connection to the pair's address. Returns how many there were."""
+        return self._line.forget()
 
     def failover(self, lossless=True):
         self.promote(lossless)
@@ -163,3 +170,34 @@ class ValkeyPair(_Pair):
         self.replica.stop()
         for folder in self._folders:
             folder.cleanup()
+
+
+class Sentinel(Valkey):
+    """Watches a ValkeyPair under the name "farm", alone. The pair's own address and failover then go unused."""
+
+    def __init__(self, pair, password):
+        self._pair, self._folder = pair, tempfile.TemporaryDirectory(prefix="flowq-sentinel-")
+        self._file = Path(self._folder.name, "sentinel.conf")
+        self._file.write_text(f"sentinel monitor farm 127.0.0.1 {pair.primary.port} 1\nrequirepass {password}\n")
+        super().__init__("--sentinel")
+        self.client = redis.Redis("127.0.0.1", self.port, password=password, protocol=2)
+
+    def _program(self):
+        return [*super()._program(), self._file]
+
+    def failover(self):
+        """The old primary goes on taking writes for some seconds, until Sentinel makes it a replica."""
+        pair = self._pair
+
+        def has_begun():
+            with suppress(redis.ResponseError):  # It has not yet heard of the replica.
+                return self.client.execute_command("SENTINEL", "FAILOVER", "farm")
+
+        wait_for(has_begun, what="Sentinel's failover")
+        named = ("SENTINEL", "GET-MASTER-ADDR-BY-NAME", "farm")
+        wait_for(lambda: int(self.client.execute_command(*named)[1]) == pair.replica.port, what="the new primary")
+        pair.primary, pair.replica = pair.replica, pair.primary
+
+    def stop(self):
+        super().stop()
+        self._folder.cleanup()

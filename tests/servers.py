@@ -40,8 +40,11 @@ class Valkey:
         self.client = redis.Redis.from_url(self.url, protocol=2)
         self.start()
 
+    def _program(self):
+        return [get_binary_path()]
+
     def start(self):
-        command = [get_binary_path(), "--bind", "127.0.0.1", "--port", str(self.port), "--save", "", *self._options]
+        command = [*self._program(), "--bind", "127.0.0.1", "--port", str(self.port), "--save", "", *self._options]
         self.process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=tempfile.gettempdir())
         wait_for(self._listens, what="Valkey")
 

@@ -163,11 +163,9 @@ class _ToPrimary(_Connection):  # type: ignore[misc]
         self._check_role()
 
     def send_command(self, *arguments: Any, **options: Any) -> None:
-        if (
-            arguments[0] in _SERVED_BY_REPLICAS
-            and self._sock
-            and time.monotonic() - (self._checked_at or 0) > _RECHECK_SECONDS
-        ):
+        is_due = arguments[0] in _SERVED_BY_REPLICAS and time.monotonic() - (self._checked_at or 0) > _RECHECK_SECONDS
+        # A script that is loaded into a replica would be missing on the primary, and redis-py loads it only once.
+        if (is_due or arguments[0] == "SCRIPT LOAD") and self._sock:
             self._check_role()
         super().send_command(*arguments, **options)
 

@@ -83,6 +83,11 @@ def explain(error: Exception, address: Address, prefix: str) -> str:
         return too_few_rights(["SELECT" if "select" in str(error).lower() else "PING"], prefix)
     if "cluster mode" in str(error):
         return _CLUSTER
+    if "DB index" in str(error):
+        return (
+            f"has no database {address.options.get('db')}. End FLOWQ_REDIS_URL with /0, "
+            "unless it is in cluster mode, which flowq cannot use."
+        )
     if isinstance(cause := error.__context__, ssl.SSLCertVerificationError):
         return (
             f"has a certificate that is not trusted: {cause.verify_message.rstrip('.')}. In FLOWQ_REDIS_URL, use "

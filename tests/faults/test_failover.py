@@ -1,4 +1,9 @@
-"""PostgreSQL and Redis fail over, and leave their clients connected to a server that is up and read-only."""
+"""PostgreSQL and Redis fail over, and leave their clients connected to a server that is up and read-only.
+
+Or a NAT leaves them connected to nothing.
+"""
+
+import sys
 
 import httpx
 import pytest
@@ -29,7 +34,7 @@ def valkeys():
 @pytest.fixture(scope="module")
 def farm(tmp_path_factory, databases, valkeys):
     """A leader with its API, a standby, a slot and Flower."""
-    env = {"FLOWQ_REDIS_URL": valkeys.url, "FLOWQ_TOKEN": TOKEN}
+    env = {"FLOWQ_REDIS_URL": valkeys.url, "FLOWQ_TOKEN": TOKEN, "FLOWQ_LEASE_SECONDS": "10"}
     farm = Rig(tmp_path_factory.mktemp("rig"), databases.new_database(), workers=1, coordinators=2, **env)
     try:
         farm.coordinators.append(serving := farm.coordinator("--port", 0))
@@ -92,3 +97,14 @@ def test_a_failover_of_redis_reaches_the_slots_the_api_and_flower_although_the_o
 
 def test_a_second_failover_of_redis_goes_back(farm, valkeys):
     runs_through(farm, valkeys.failover)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux can make a socket fall silent.")
+def test_a_nat_that_forgets_every_connection_costs_no_model(farm, databases, valkeys):
+    def fault():
+        assert valkeys.forget() and databases.forget()
+
+    runs_through(farm, fault)
+
+    wait_for(lambda: farm.flower.tasks(farm.run(doubling(1, seconds=0.2)).id), what=farm.logs)
+    assert "starts afresh" not in farm.workers[0].log.read_text()

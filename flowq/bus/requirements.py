@@ -25,7 +25,8 @@ COMMANDS = (
     *("HINCRBY {} 1 1", "XADD {} * 1 1", "XREAD STREAMS {} 0", "XREVRANGE {} + -", "XTRIM {} MINID 0"),
     # Celery's.
     *("LPUSH {} 1", "BRPOP {} 1", "LLEN {}", "PEXPIRE {} 1", "SADD {} 1", "SREM {} 1", "SMEMBERS {}", "TIME"),
-    *("ZADD {} 1 1", "ZREM {} 1", "ZRANGE {} 0 0", "PUBLISH {} 1", "PSUBSCRIBE {}", "PUNSUBSCRIBE {}"),
+    *("ZADD {} 1 1", "ZREM {} 1", "ZRANGE {} 0 0", "ZRANGEBYSCORE {} 0 0"),
+    *("PUBLISH {} 1", "PSUBSCRIBE {}", "PUNSUBSCRIBE {}"),
 )
 """Beside PING, MULTI and EXEC. {} stands for a key or a channel."""
 

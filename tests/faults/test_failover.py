@@ -60,25 +60,20 @@ def runs_through(farm, fault):
     later = Job(farm, doubling(2, model="0"), retries=0)
     later.ends_undisturbed(2)
     assert (later.running(0), later.lines("load"), job.attempts()) == (child, [], {1})
-    assert farm.http.get(f"/api/jobs/{later.id}").json()["status"] == "completed"
+    assert (answer := farm.http.get(f"/api/jobs/{later.id}").json()).get("status") == "completed", answer
     assert "Traceback" not in farm.logs()
     return job
 
 
-def test_a_failover_of_postgresql_redoes_nothing(farm, databases):
-    assert runs_through(farm, databases.failover).repeated() == {}
-
-
-def test_both_coordinators_say_that_the_address_leads_to_a_standby_and_go_on_once_it_does_not(farm, databases):
+def test_a_failover_of_postgresql_is_logged_by_both_coordinators_and_redoes_nothing(farm, databases):
     said = {coordinator.log: len(coordinator.log.read_text()) for coordinator in farm.coordinators}
 
     def fault():
         databases.promote()
-        databases.rejoin()
         wait_for(lambda: all("is read-only" in log.read_text()[start:] for log, start in said.items()), what=farm.logs)
         databases.point_at(databases.primary)
 
-    runs_through(farm, fault)
+    assert runs_through(farm, fault).repeated() == {}
 
 
 def test_a_failover_of_redis_reaches_the_slots_the_api_and_flower_although_the_old_primary_goes_stale(farm, valkeys):

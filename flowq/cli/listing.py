@@ -58,11 +58,13 @@ def status(
     """Show a job's progress, node by node, and its failures."""
     from flowq.cli.watching import summarise
     from flowq.embedded.connection import FarmConnection
+    from flowq.farm.obstacle import with_obstacle
 
     with FarmConnection() as connection:
         farm = connection.farm
         if (job := farm.job(job_id) if job_id else next(iter(farm.jobs(1)), None)) is None:
             raise NotFound("There are no jobs. Start one with `flowq generate` or `flowq run`.")
+        job = with_obstacle(job, farm)
         if as_json:
             echo_json(job.model_dump_json())
             return

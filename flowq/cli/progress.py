@@ -17,6 +17,7 @@ from flowq.protocol.values import json_line
 _RATE_SECONDS = 60
 _LINE_SECONDS = 5
 _WAITING_SECONDS = 2
+_FARM_SECONDS = 4
 _MOST_BARS = 12
 _MOST_WARNINGS = 20
 
@@ -56,8 +57,8 @@ class _Notices:
         self.progress = job.progress
         self._waiting: dict[str, float | None] = {}
         self._warnings: set[str] = set()
-        self._leaderless_checks = 0
-        self._next_leader_check = time.monotonic() + _LINE_SECONDS
+        self._obstacles: list[str | None] = [None, None]
+        self._next_farm_check = time.monotonic() + _FARM_SECONDS
 
     def of(self, events: list[Event]) -> Iterator[str]:
         now = time.monotonic()
@@ -71,8 +72,8 @@ class _Notices:
             if since is not None and now - since > _WAITING_SECONDS:
                 self._waiting[reason] = None
                 yield f"Waiting for {reason}"
-        if now > self._next_leader_check:
-            yield from self._check_leader(now)
+        if now > self._next_farm_check:
+            yield from self._check_farm(now)
 
     def _line(self, event: LogUpdate | ItemFailed) -> str | None:
         if event["type"] == "log_update":
@@ -88,11 +89,12 @@ class _Notices:
         key = f" {list(event['key'])}" if event.get("key") else ""
         return f"{event['node_id']}{key}: {one_line(text, 500)}"
 
-    def _check_leader(self, now: float) -> Iterator[str]:
-        self._next_leader_check = now + _LINE_SECONDS
-        self._leaderless_checks = 0 if self._farm.view() else self._leaderless_checks + 1
-        if self._leaderless_checks == 2:
-            yield "Waiting for a coordinator. `flowq doctor` says why none is leading."
+    def _check_farm(self, now: float) -> Iterator[str]:
+        """An obstacle is named once it has been seen twice in a row, since a farm takes a moment to start."""
+        self._next_farm_check = now + _FARM_SECONDS
+        earlier, last, obstacle = self._obstacles = [*self._obstacles[-2:], self._farm.obstacle()]
+        if obstacle and earlier != last == obstacle:
+            yield f"Waiting for {obstacle}"
 
 
 class _JsonLines:

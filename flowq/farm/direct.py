@@ -1,6 +1,7 @@
 """A farm reached through its own database, Redis and blob store. Only SQL has to be there."""
 
 import functools
+import logging
 import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,6 +14,7 @@ from flowq.blobs import BlobStore, open_blobs
 from flowq.bus.connection import Bus, BusError
 from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
+from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
 from flowq.farm import diagnostics, pruning, results
 from flowq.farm.follower import Follower
@@ -26,7 +28,7 @@ from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
-from flowq.protocol.farm import FarmView, Finding, Pruned
+from flowq.protocol.farm import NO_LEADER, FarmView, Finding, Pruned
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, job_options
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
@@ -35,6 +37,10 @@ from flowq.settings import Settings
 from flowq.store import catalog, jobs, pushes, reading
 from flowq.store.database import Database, reason, retrying
 from flowq.store.rows import Pinned
+
+log = logging.getLogger(__name__)
+
+_QUIET_FAILURES = 8
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -67,7 +73,9 @@ class DirectFarm:
     def _retrying(self, attempt: Callable[[], T], seconds: float | None = None) -> T:
         deadline = time.monotonic() + (seconds or self._retry_seconds)
 
-        def wait(_failures: int, error: Exception) -> None:
+        def wait(failures: int, error: Exception) -> None:
+            if failures == _QUIET_FAILURES:
+                log.warning("Waiting for the database: %s.", reason(error))
             if time.monotonic() > deadline:
                 message = f"The database is unavailable: {reason(error)}. Try again once it is back."
                 raise FarmUnavailable(message) from None
@@ -229,6 +237,9 @@ class DirectFarm:
             if (bus := self.bus()) and (view := Heartbeats(bus).view()):
                 return FarmView.model_validate_json(view)
         return None
+
+    def obstacle(self) -> str | None:
+        return Obstacles(bus).read() if (bus := self.bus()) else NO_LEADER
 
     def diagnose(self) -> list[Finding]:
         return diagnostics.diagnose(self.settings, self.view())

@@ -108,6 +108,9 @@ class Farm(Protocol):
     def view(self) -> FarmView | None:
         """None when no coordinator is leading."""
 
+    def obstacle(self) -> str | None:
+        """What holds up every job, if anything does, in words that follow "Waiting for". It needs no database."""
+
     def diagnose(self) -> list[Finding]: ...
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:

@@ -109,6 +109,10 @@ class RemoteFarm:
         view = self.session.get("/api/workers")
         return None if view["leader"] is None else FarmView.model_validate(view)
 
+    def obstacle(self) -> str | None:
+        obstacle: str | None = self.session.get("/api/workers").get("waiting_for")
+        return obstacle
+
     def diagnose(self) -> list[Finding]:
         try:
             findings = list(map(Finding.model_validate, self.session.get("/api/doctor")))

@@ -46,7 +46,7 @@ class BatchKind(NamedTuple):
 class QueuedInvocation:
     """One invocation, as placement sees it."""
 
-    __slots__ = ("alone", "avoid", "kind", "queue", "since", "size", "stamp", "trail")
+    __slots__ = ("alone", "avoid", "gave_way_at", "kind", "queue", "since", "size", "stamp", "trail")
 
     def __init__(self, trail: Trail, kind: BatchKind | None = None) -> None:
         self.trail = trail
@@ -55,6 +55,8 @@ class QueuedInvocation:
         """Of its inputs, in bytes."""
         self.alone = False
         """It was in a task that crashed, so it shares no other."""
+        self.gave_way_at = 0
+        """If its slot was taken while it waited on a channel: its job's `last_seq` then. It now goes last."""
         self.avoid: frozenset[str] = frozenset()
         """The slots on which it has failed."""
         self.queue: ReadyQueue | None = None
@@ -125,6 +127,7 @@ class JobShare:
 
 _Entry = tuple[Trail, int, QueuedInvocation]
 _stamps = count()
+_LAST: Trail = (1 << 64,)
 
 
 class _ByKey:
@@ -222,7 +225,7 @@ class ReadyQueue:
         if invocation.avoid or invocation.alone:
             self.retries[invocation] = None
             return
-        entry = (invocation.trail, invocation.stamp, invocation)
+        entry = (_LAST if invocation.gave_way_at else invocation.trail, invocation.stamp, invocation)
         self._all.push(entry)
         if self.max_batch > 1:
             self._kinds[kind := invocation.kind].push(entry)

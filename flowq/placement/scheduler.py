@@ -103,8 +103,7 @@ class Scheduler:
 
     def exclude(self, slot: SlotState, queue: ReadyQueue, now: float) -> bool:
         """The slot could not load the queue's model. Returns whether another may yet do so."""
-        self._exclusions.exclude(slot, queue, now)
-        return self._exclusions.is_excluded(slot, queue, now)
+        return self._exclusions.exclude(slot, queue, now)
 
     def place(self, now: float, jobs_coming: bool = False) -> list[PlacedTask]:
         """`jobs_coming` says that more are about to be admitted."""
@@ -201,6 +200,7 @@ class Scheduler:
                 _apply_loras(task, kind.loras, now)
         if not slot.is_warm(queue):
             task.expected += self._timings.load(queue.model)
+            task.guessed |= self._exclusions.has_failed(slot, queue)
             task.displaced = slot.models
             self._pools.set_models(slot, (*slot.models[1:], queue.model))
         if slot.tasks:

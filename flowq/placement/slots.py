@@ -46,6 +46,8 @@ class SlotState:
     """When the passing of time alone will change `free`."""
     loras: dict[str, AppliedLoras] = field(default_factory=dict)
     """By model: those that it will have applied once its tasks have begun."""
+    reserved_for: ReadyQueue | None = None
+    """It was taken from a channel's subscriber for this queue, and serves no other of that job until this is empty."""
     warmed_up: set[Hashable] = field(default_factory=set)
     """The shapes of batch that it has run since its last load."""
 
@@ -81,7 +83,7 @@ class PlacedTask:
     expected: float
     """Seconds, with any load."""
     guessed: bool
-    """Nothing like it has been measured, so no task is sent to wait behind it."""
+    """Nothing like it has been measured, or its load may fail again, so no task is sent to wait behind it."""
     began: float
     displaced: tuple[str, ...] | None = None
     """If it must load its model: those that the slot held before."""

@@ -5,6 +5,8 @@ from typing import Literal, TypeAlias
 
 from pydantic import BaseModel
 
+NO_LEADER = "a coordinator. `flowq doctor` says why none is leading."
+
 
 class SlotView(BaseModel):
     name: str

@@ -111,7 +111,7 @@ class NodeProgress(BaseModel):
 class Progress(BaseModel):
     nodes: list[NodeProgress] = []
     waiting_for: list[str] = []
-    """Why ready work has no slot."""
+    """Why it makes no progress, in words that follow "Waiting for"."""
 
 
 class Job(BaseModel):

@@ -155,6 +155,14 @@ class NoticeSignal(NamedTuple):
     event: NodeNotice
 
 
+class SubscribedSignal(NamedTuple):
+    """The task's node does nothing but wait on a channel. It is repeated while that lasts, and names no invocation."""
+
+    trail: Trail
+    input_hash: bytes
+    channel: str
+
+
 Signal: TypeAlias = (
     WeightsSignal
     | FrameSignal
@@ -164,6 +172,7 @@ Signal: TypeAlias = (
     | FailureSignal
     | UnstartedSignal
     | NoticeSignal
+    | SubscribedSignal
 )
 _SIGNALS: dict[str, type[Signal]] = {
     "frame": FrameSignal,
@@ -174,6 +183,7 @@ _SIGNALS: dict[str, type[Signal]] = {
     "returned": UnstartedSignal,
     "notice": NoticeSignal,
     "weights": WeightsSignal,
+    "subscribed": SubscribedSignal,
 }
 _KINDS = {signal: kind for kind, signal in _SIGNALS.items()}
 """On the wire, a signal's fields follow its kind."""

@@ -6,6 +6,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel, TypeAdapter
 
 from flowq.farm import results
+from flowq.farm.obstacle import with_obstacle
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Step
 from flowq.protocol.jobs import Job
@@ -36,7 +37,7 @@ def list_jobs(
 
 @router.get("/jobs/{id}", response_model=Job)
 def get_job(request: Request, farm: Farm, id: JobId) -> Response:
-    return reply(request, farm.job(id))
+    return reply(request, with_obstacle(farm.job(id), farm))
 
 
 class PlannedNode(BaseModel):

@@ -47,6 +47,8 @@ def readyz(request: Request, farm: Farm) -> Response:
 class Workers(BaseModel):
     leader: str | None
     """Null when no coordinator is leading, and so nobody knows the slots."""
+    waiting_for: str | None = None
+    """What holds up every job, if anything does."""
     slots: list[SlotView] = []
     backlog: list[Backlog] = []
     counters: dict[str, float] = {}
@@ -56,7 +58,8 @@ class Workers(BaseModel):
 @router.get("/workers", response_model=Workers)
 def get_workers(request: Request, farm: Farm) -> Response:
     """The slots, and the work that waits for each pool."""
-    return reply(request, farm.view() or Workers(leader=None))
+    view = dict(farm.view() or {"leader": None})
+    return reply(request, Workers(**view, waiting_for=farm.obstacle()))
 
 
 def node_types(farm: DirectFarm) -> dict[str, Descriptor]:

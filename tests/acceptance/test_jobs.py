@@ -163,7 +163,8 @@ def test_fail_fast_gives_up_only_the_model_that_never_worked(farm, bench):
     assert 'failed 3 times with the model "bad"' in unrun[0]["error"]
     assert len(bench.ran()) == 120 - len(unrun)
     said = farm.flowq("status", job.id).stdout
-    assert [said.count(error) for error in ("bad can never work", "Not run", "7 can never work")] == [2, 2, 1]
+    errors = ("attempt: bad can never work", "Not run", "[67] after 1 attempt: 7 can never work")
+    assert [said.count(error) for error in errors] == [2, 2, 1]
 
 
 def held_job(farm, bench):

@@ -102,6 +102,7 @@ class Term:
             events=client(),
             channels=client(remove="remove_channels"),
             sender=client(send="send_tasks", sweep="sweep_queues"),
+            obstacles=None,
         )
         self.ended = False
         self._inbox, self._turn_at, self._queues, self._evaluators, self._blocked_read = [], math.inf, {}, {}, None

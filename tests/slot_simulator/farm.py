@@ -8,7 +8,6 @@ from flowq.coordinator.core import instructions
 from flowq.coordinator.core.context import Leadership
 from flowq.coordinator.core.core import Core
 from flowq.coordinator.core.events import RedisDone, StoreIdentified
-from flowq.protocol.job_defaults import WINDOW
 from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.protocol.tasks import START
 from slot_simulator.checks import Checker, scheduler_of
@@ -72,8 +71,8 @@ class Farm:
         self.slots.update((slot.name, slot) for slot in joined)
         return joined
 
-    def submit(self, keys, *stages, priority=0, at=None, window=WINDOW):
-        options = JobOptions(priority=priority, window=window)
+    def submit(self, keys, *stages, priority=0, at=None, **options):
+        options = JobOptions(priority=priority, **options)
         self.jobs.append(job := Job(len(self.jobs), keys, stages, options, self.now if at is None else at))
         self._coming += 1
         self.at(job.arrived, self._insert, job)

@@ -105,6 +105,8 @@ class Job:
     finished: dict = field(default_factory=dict)
     """When each key's success in the last stage was committed."""
     failed: list = field(default_factory=list)
+    errors: list = field(default_factory=list)
+    waiting_for: list = field(default_factory=list)
 
     @property
     def id(self):

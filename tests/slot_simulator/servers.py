@@ -1,5 +1,6 @@
 """Carries out the core's instructions in memory. Nothing fails, and each kind takes a small, fixed time."""
 
+import json
 from collections import deque
 
 from flowq.coordinator.core import events, instructions
@@ -7,6 +8,7 @@ from flowq.coordinator.evaluation.activity import Activity
 from flowq.coordinator.evaluation.evaluator import Evaluator
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.tasks import WAKE
+from flowq.protocol.values import unpack
 from flowq.store.rows import ActiveJob, decode_trail
 from slot_simulator.jobs import catalog
 
@@ -50,11 +52,16 @@ class Database:
             if int(node) == len(job.stages) - 1:
                 assert key not in job.finished, f"Key {key} has finished twice."
                 job.finished[key] = self._clock.now
+        for serial, _, kind, packed in changes.events:
+            if kind == "item_failed":
+                self.active[serial].errors.append(unpack(packed)["error"])
         for serial, _, trail, *_, final_event in changes.failures:
             if final_event is not None:
                 self.active[serial].failed += decode_trail(trail)
         for serial, columns in changes.jobs.items():
             job = self.active[serial]
+            if "progress" in columns:
+                job.waiting_for = json.loads(columns["progress"])["waiting_for"]
             job.status = columns.get("status", job.status)
             if job.status not in ACTIVE:
                 assert job.request or job.settled == job.keys, f"The job ended early: {columns['error']}"

@@ -13,7 +13,7 @@ from flowq.nodes.generation.models import weights_named
 from flowq.protocol.events import LogUpdate, NodeNotice
 from flowq.protocol.models import PROCEDURAL, Fingerprint, model_name
 from flowq.protocol.roots import weights_of
-from flowq.protocol.tasks import NoticeSignal, Task, Vouched
+from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
 from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
@@ -27,6 +27,7 @@ from flowq_worker.inputs import InputBlobs
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
 from flowq_worker.shared import LINE, LOADING, SharedState
+from flowq_worker.subscriptions import WatchedChannels
 from flowq_worker.uploads import Uploader
 from flowq_worker.vouching import VouchedEngine, Voucher
 
@@ -44,7 +45,7 @@ class SlotRuntime:
         self.device, self.shared, self.clock = setup.device, shared, SlotClock(shared)
         self.inputs = InputBlobs(blobs, self.clock, shared)
         self.blobs: Blobs = self.inputs
-        self.channels: ChannelLog = RedisChannels(bus)
+        self.channels: ChannelLog = WatchedChannels(RedisChannels(bus), self._on_subscribed)
         self.uploader, self.reporter = Uploader(self.blobs, shared), Reporter(Reports(bus), blobs, shared)
         self.models = ModelCache((setup.model_budget_gb or 0) * 2**30, setup.max_models)
         self.deadline = Deadline(shared)
@@ -140,6 +141,10 @@ class SlotRuntime:
             self._warned.append(about)
             log.warning("%s", warning["content"], extra={"job": task.job, "node": task.node})
             self.reporter.add(held, NoticeSignal((), b"", {**warning, "node_id": task.node}))
+
+    def _on_subscribed(self, channel: str) -> None:
+        if self._held:
+            self.reporter.add(self._held, SubscribedSignal((), b"", channel))
 
     def cancelled(self) -> bool:
         return self._held is not None and self._held.is_cancelled()

@@ -11,6 +11,8 @@ from flowq.store.rows import Changes
 
 _MOST_PENDING_ROWS = 20_000
 _MOST_PENDING_BYTES = 32 << 20
+_REDIS_MEMORY = 5.0
+"""Seconds, and more than a call's timeout."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +62,8 @@ class LeaderContext:
         """The number of the last commit that is in SQL."""
         self.changed_jobs: dict[str, None] = {}
         """Those that may have something to do in this turn."""
+        self._redis_failure = "", -math.inf, -math.inf
+        """The latest reason, when the run of failures began, and when the latest was."""
         self._unanswered: set[type[Instruction]] = set()
         self._not_before: dict[type[Instruction], float] = {}
 
@@ -72,6 +76,16 @@ class LeaderContext:
     def commits_lag(self) -> bool:
         """So much waits for SQL that whoever can hold back should."""
         return self.pending.bytes > _MOST_PENDING_BYTES or len(self.pending.changes) > _MOST_PENDING_ROWS
+
+    def on_redis_failure(self, reason: str) -> None:
+        _, since, latest = self._redis_failure
+        self._redis_failure = reason, since if self.now - latest < _REDIS_MEMORY else self.now, self.now
+
+    @property
+    def redis_trouble(self) -> str:
+        """Why calls on Redis keep failing, if they do."""
+        reason, since, latest = self._redis_failure
+        return reason if latest - since > 1 and self.now - latest < _REDIS_MEMORY else ""
 
     def log(self, text: str, level: int = logging.INFO, **about: object) -> None:
         self.instructions.append(Log(level, text, about))

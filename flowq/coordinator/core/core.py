@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from flowq.coordinator.core import invariants
+from flowq.coordinator.core import invariants, subscribers
 from flowq.coordinator.core.claims import ClaimKeeper
 from flowq.coordinator.core.commits import Committer
 from flowq.coordinator.core.context import LeaderContext, Leadership
@@ -46,6 +46,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.tasks import START
 
 TICK_SECONDS = 0.05
+_RUNS_PER_TICK = 16
 _SURVEY_SECONDS = 0.25
 _VIEW_SECONDS = 0.5
 _REDIS_PAUSE = 0.05
@@ -75,6 +76,9 @@ class Core:
         self._read_count = 1
         self._awaiting_commit: dict[str, None] = {}
         """The jobs whose kernels have answers coming."""
+        self._timed: dict[str, None] = {}
+        """The jobs that are looked at in every tick. The others have news, or wait for their turn."""
+        self._turns: list[str] = []
         self._unsealed: dict[str, None] = {}
         """The jobs that may have recorded something since the last commit began."""
         for descriptor in own_nodes:
@@ -181,6 +185,7 @@ class Core:
             registry.review(slot)
         self._claims.check_epoch(survey.epoch)
         self._claims.audit(drained)
+        self._claims.withdraw(subscribers.interrupt(context, self._tasks), Withdrawal.CANCEL)
         self._rewind |= survey.stream_restarted
         if self._tasks.inherited:
             registry.sweep(self._tasks.by_id)
@@ -194,6 +199,7 @@ class Core:
         if context.now - self._warned_at > 10:
             context.warn(f"Redis is failing ({failure.reason}). Going on when it works.")
         self._warned_at = context.now
+        context.on_redis_failure(failure.reason)
         self._registry.extend_leases()
         match instruction:
             case ReadReports():
@@ -210,9 +216,10 @@ class Core:
         context, runs = self._context, self._jobs.runs
         if context.now >= self._tick_at:
             self._tick_at = context.now + TICK_SECONDS
-            context.changed_jobs |= dict.fromkeys(runs)
+            context.changed_jobs |= self._timed | self._next_in_turn()
         elif context.now >= self.wake_at:
-            context.changed_jobs |= {job: None for job, run in runs.items() if context.now >= run.stepper.poll_at}
+            polling = ((job, runs.get(job)) for job in self._timed)
+            context.changed_jobs |= {job: None for job, run in polling if run and context.now >= run.stepper.poll_at}
         self.wake_at = self._tick_at if context.now >= self.wake_at else min(self.wake_at, self._tick_at)
         for job in list(context.changed_jobs):
             self._jobs.advance(job)
@@ -222,10 +229,20 @@ class Core:
                 self._awaiting_commit[job] = None
             else:
                 self._awaiting_commit.pop(job, None)
+            if run and run.is_timed:
+                self._timed[job] = None
+            else:
+                self._timed.pop(job, None)
             if run and run.stepper.poll_at > context.now:
                 self.wake_at = min(self.wake_at, run.stepper.poll_at)
         self._unsealed |= context.changed_jobs
         context.changed_jobs.clear()
+
+    def _next_in_turn(self) -> dict[str, None]:
+        """With hundreds of jobs each is looked at less often, so that a tick stays short."""
+        self._turns = self._turns or list(self._jobs.runs)
+        some, self._turns = self._turns[:_RUNS_PER_TICK], self._turns[_RUNS_PER_TICK:]
+        return dict.fromkeys(some)
 
     def _dispatch(self) -> None:
         context = self._context

@@ -32,6 +32,7 @@ def _check_run(run: Run, tasks: TaskTable) -> None:
         states.LOOKING_UP: {each for pager in run.reuse.pagers.values() for each in pager.page},
         states.CACHE_HIT: {hit.invocation for hit in run.reuse.hits},
         states.HELD: {each for node in nodes for each in node.held.values()},
+        states.DEFERRED: {each for node in nodes for alike in node.deferred.values() for each in alike.values()},
         states.READY: {each for node in nodes for each in node.invocations.values() if each.queue},
         states.SENT: {each for task in tasks.of_job(run.job.id) for each in task.unanswered()},
         states.RETRYING: {timer[-1] for timer in lifecycle.retry_timers if timer[-1].state is states.RETRYING},

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, deque
 
-from flowq.coordinator.core.states import NEW, TRANSITIONS, IllegalTransition, State
+from flowq.coordinator.core.states import DEFERRED, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
@@ -48,12 +48,14 @@ class NodeState:
         """The models with which it has succeeded in this job."""
         self.failures: Counter[str] = Counter()
         """By model."""
-        self._fail_fast = options.fail_fast
+        self.deferred: dict[str, dict[Trail, Invocation]] = {}
+        """By model."""
         self._timings: dict[str, RunningMean] = {}
 
-    def circuit_open(self, model: str) -> bool:
-        """Fail-fast has given this model up."""
-        return 0 < self._fail_fast <= self.failures.get(model, 0) and model not in self.proven
+    @property
+    def is_idle(self) -> bool:
+        """None of its invocations is being looked up, placed, run or retried."""
+        return len(self.invocations) == len(self.held) + len(self.new) + sum(map(len, self.deferred.values()))
 
     def split(self, trail: Trail) -> tuple[Key, int | None]:
         """Into a key and a chunk's position. A stream node's failed item can be deeper than the node itself."""
@@ -137,9 +139,17 @@ class Invocation(QueuedInvocation):
             raise IllegalTransition(f"{self.node.id} {list(self.trail)}: from {self.state.name} to {state.name}")
         if self.queue is not None:
             self.queue.remove(self)
+        elif self.state is DEFERRED:
+            del (alike := self.node.deferred[self.model])[self.trail]
+            if not alike:
+                del self.node.deferred[self.model]
         elif self.node.held:
             self.node.held.pop(self.trail, None)
         self.state, self.task = state, task
+
+    def defer(self) -> None:
+        self.move(DEFERRED)
+        self.node.deferred.setdefault(self.model, {})[self.trail] = self
 
     @property
     def attempt(self) -> int:

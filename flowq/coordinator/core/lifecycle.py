@@ -5,6 +5,7 @@ from itertools import count
 
 from flowq.coordinator.core.answers import Answers
 from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.fail_fast import FailFast
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.recorder import RunRecorder
 from flowq.coordinator.core.states import FAILED, HELD, READY, RETRYING, SUCCEEDED
@@ -27,6 +28,7 @@ class Lifecycle:
         self.nodes = {node: NodeState(step, job.options) for node, step in plan.steps.items()}
         self.share = JobShare(job.options.priority)
         self.answers = Answers(context)
+        self.fail_fast = FailFast(job.run)
         self.abort_error: str | None = None
         """An item has failed whose policy is to stop the job."""
         self.retry_timers: list[tuple[float, int, int, Invocation]] = []
@@ -36,11 +38,7 @@ class Lifecycle:
     def enqueue(self, invocation: Invocation, delay: float = 0) -> None:
         """It must run, for the first time or again."""
         node = invocation.node
-        if node.failures and node.circuit_open(invocation.model):
-            model = f' with the model "{invocation.model}"' if invocation.model else ""
-            cause = f"this node has failed {self.job.options.fail_fast} times{model} and never succeeded"
-            self._fail(invocation, f"Not run, since {cause}. Mend the cause and resume, or give --fail-fast 0.")
-        elif invocation.size > _MAX_INPUTS:
+        if invocation.size > _MAX_INPUTS:
             invocation.inputs = {}
             size = f"{invocation.size >> 20} MB, and a task carries at most {_MAX_INPUTS >> 20}"
             self._fail(invocation, f"Its inputs take {size}. Split them with nodetool.control.Chunk.")
@@ -48,6 +46,8 @@ class Lifecycle:
             invocation.move(RETRYING)
             timer = (self.context.now + delay, self.context.await_commit(), next(self._order), invocation)
             heapq.heappush(self.retry_timers, timer)
+        elif self.fail_fast.doubts and self.fail_fast.defers(invocation):
+            invocation.defer()
         elif node.throttled and invocation.is_untried:
             self._hold(invocation)
         else:
@@ -66,6 +66,13 @@ class Lifecycle:
         while timers and timers[0][0] <= context.now and timers[0][1] <= context.committed:
             if (invocation := heapq.heappop(timers)[3]).state is RETRYING:
                 self.enqueue(invocation)
+
+    def advance_fail_fast(self, is_stalled: bool) -> None:
+        orders = self.fail_fast.advance(self.job.options.fail_fast, self.context.now, is_stalled)
+        for invocation in orders.run:
+            self.enqueue(invocation)
+        for invocation, error in orders.fail:
+            self._fail(invocation, error)
 
     def throttle(self, node: NodeState, throttled: bool) -> None:
         """A retry is never held, since the values that fill the window may be waiting for that very key."""
@@ -101,6 +108,8 @@ class Lifecycle:
     ) -> None:
         self.recorder.success(invocation, outputs, worker, seeded, signal)
         self.answers.add_after_commit(self._end_with(invocation, outputs), size)
+        if self.fail_fast.is_watching:
+            self.fail_fast.on_success(invocation.node, invocation.model)
 
     def succeed_again(self, invocation: Invocation, outputs: Frame, size: int) -> None:
         """This job's committed outcome answers it, so there is nothing to record."""
@@ -116,18 +125,14 @@ class Lifecycle:
 
     def fail(self, invocation: Invocation, error: str, traceback: str, worker: str, *, counts: bool = True) -> None:
         """For good, in this run. Unless it `counts`, it is no evidence for fail-fast."""
-        node, model = invocation.node, invocation.model
-        self.context.warn(f"Failed: {error}", job=self.job.id, node=node.id, key=list(invocation.trail))
+        self.context.warn(f"Failed: {error}", job=self.job.id, node=invocation.node.id, key=list(invocation.trail))
         self._fail(invocation, error, traceback, worker)
-        self._count_failure(node, model, counts)
+        if counts:
+            self._count_failure(invocation, error)
 
-    def _count_failure(self, node: NodeState, model: str, counts: bool) -> None:
-        was_open = node.circuit_open(model)
-        node.failures[model] += counts
-        if node.circuit_open(model) and not was_open:
-            for other in list(node.invocations.values()):
-                if other.model == model and other.state in (HELD, READY, RETRYING):
-                    self.enqueue(other)
+    def _count_failure(self, invocation: Invocation, error: str) -> None:
+        limit, now = self.job.options.fail_fast, self.context.now
+        self.fail_fast.on_failure(invocation.node, invocation.model, error, limit, now)
 
     def _fail(self, invocation: Invocation, error: str, traceback: str = "", worker: str | None = None) -> None:
         self.recorder.invocation_failed(invocation, error, traceback, worker)
@@ -136,7 +141,7 @@ class Lifecycle:
     def fail_again(self, invocation: Invocation) -> None:
         """Its failure in this run is committed already."""
         self.answers.add(self._end_failed(invocation, ""))
-        invocation.node.failures[invocation.model] += 1
+        self._count_failure(invocation, "")
 
     def _end_failed(self, invocation: Invocation, error: str) -> Answer:
         node, trail = invocation.node, invocation.trail

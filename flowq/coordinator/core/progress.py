@@ -21,7 +21,7 @@ class ProgressReporter:
         self._nodes, self._recorder, self._context = lifecycle.nodes, lifecycle.recorder, lifecycle.context
         self.latest = stored
         self._counts = Counts(stored.nodes, {})
-        self._edges_due = 0.0
+        self._edges_due, self._moved_at = 0.0, self._context.now
         # Counting is linear in the graph, so a huge one is counted less often.
         self.interval = max(0.2, len(self._nodes) / 500)
         self._open: dict[str, dict[Link, int]] = defaultdict(dict)
@@ -31,9 +31,16 @@ class ProgressReporter:
                 self._open[link.source.node][link] = 0
 
     def on_counts(self, counts: Counts) -> None:
-        self._counts = counts
         for counted in counts.nodes:
             counted.reused = min(self._nodes[counted.node_id].reused, counted.done)
+        if counts != self._counts:
+            self._moved_at = self._context.now
+        self._counts = counts
+
+    @property
+    def still_for(self) -> float:
+        """Seconds since any key was settled or any value sent."""
+        return self._context.now - self._moved_at
 
     def on_node_ended(self, ended: NodeEnded) -> None:
         self._recorder.node_update(self._nodes[ended.node], "error" if ended.failed else "completed", ended)

@@ -48,6 +48,10 @@ class RunRecorder:
         self.usage = RunUsage(serial, job)
         self.origins = Origins(self.show)
 
+    @property
+    def last_seq(self) -> int:
+        return self._seq
+
     def _log(self, event: DurableEvent) -> bytes:
         pending, job = self._context.pending, self._job
         event["job_id"], event["workflow_id"] = job.id, job.workflow_id

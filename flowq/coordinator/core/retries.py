@@ -22,6 +22,8 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
     elif cause == "load" and scheduler.exclude(slot.placement, queue, now):
         slot.note(f"It could not load {invocation.model or 'a model'}: {failure.error}")
         lifecycle.enqueue(invocation)
+    elif cause == "load" and invocation.model:  # A node that names no model may load another for each item.
+        _load_failed(lifecycle, invocation, slot, failure)
     elif cause == "memory" and (
         larger := [s.vram_gb for s in scheduler.able(queue.requirements) if s.vram_gb > slot.placement.vram_gb > 0]
     ):
@@ -29,6 +31,17 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
         lifecycle.enqueue(invocation)
     else:
         _spend_retry(lifecycle, invocation, slot, failure.error, failure.traceback, failure.permanent)
+
+
+def _load_failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
+    limit, now = lifecycle.job.options.fail_fast, lifecycle.context.now
+    blame = lifecycle.fail_fast.on_failed_load(invocation, slot.name, failure.error, limit, now)
+    if blame == "free":
+        lifecycle.enqueue(invocation)
+    else:
+        _spend_retry(
+            lifecycle, invocation, slot, failure.error, failure.traceback, failure.permanent or blame == "final"
+        )
 
 
 def _spend_retry(

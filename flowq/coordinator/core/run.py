@@ -13,6 +13,7 @@ from flowq.coordinator.core.reuse import Reuse
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.stepping import Stepper
 from flowq.coordinator.core.tasks import Signals, TaskEnd, TaskTable
+from flowq.coordinator.core.waiting import Explainer
 from flowq.coordinator.evaluation.steps import EvaluationSpec
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.store.rows import NodeRow
@@ -58,6 +59,7 @@ class Run:
         self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over)
         self.progress = ProgressReporter(self.lifecycle, job.progress)
         self.stepper = Stepper(evaluation, self.lifecycle, self.reuse, self.progress, spec.repeated)
+        self._explainer = Explainer(tasks, registry, self.lifecycle, self.stepper, self.reuse)
         self.catching_up = True
         self.admitted = self.closed = False
         self.stopping: Stopping | None = None
@@ -81,6 +83,8 @@ class Run:
             self.stop("failed", lifecycle.abort_error)
         if self._conclude():
             return
+        if lifecycle.fail_fast.is_active and not (self.stopping or self.catching_up):
+            lifecycle.advance_fail_fast(self._is_stalled() and not self.reuse.is_busy)
         if stepper.throttled and not (self.stopping or self.catching_up):
             self._release_if_stalled()
         else:
@@ -91,7 +95,15 @@ class Run:
         self._set_admitted(not (self.stopping or self.catching_up or lifecycle.answers.overflowing))
         if self._context.now >= self._report_at:
             self._report_at = self._context.now + self.progress.interval
-            self.progress.report(self._waiting_for())
+            self.progress.report(self._explainer.reasons(self.admitted, self.catching_up, self.progress.still_for))
+
+    @property
+    def is_timed(self) -> bool:
+        """It may have something to do without any news of its own, other than a report."""
+        lifecycle = self.lifecycle
+        is_ending = self.stopping is not None or self.stepper.finished
+        is_held_up = self.catching_up or self.stepper.is_waiting or self.reuse.is_busy
+        return bool(is_ending or is_held_up or lifecycle.retry_timers or lifecycle.fail_fast.doubts)
 
     def _has_caught_up(self) -> bool:
         if not (self._taken_over or self._tasks.has_work_of(self.job.id)):
@@ -128,11 +140,14 @@ class Run:
         elif news.lost:
             usage.miss_task()
 
+    def _is_stalled(self) -> bool:
+        return self.stepper.is_quiet and all(node.is_idle for node in self.lifecycle.nodes.values())
+
     def _release_if_stalled(self) -> None:
         """When nothing else can happen, what fills the window is waiting for a held invocation. Low keys go first."""
         nodes = self.lifecycle.nodes
-        if self.stepper.is_quiet and all(len(n.invocations) == len(n.held) + len(n.new) for n in nodes.values()):
-            stalled = [node for node in map(nodes.__getitem__, self.stepper.throttled) if node.invocations]
+        if self._is_stalled():
+            stalled = [node for node in map(nodes.__getitem__, self.stepper.throttled) if node.held or node.new]
             if stalled and not self.reuse.is_busy:
                 for node in stalled:
                     self.lifecycle.release(node, self._release_size)
@@ -143,16 +158,6 @@ class Run:
         if admitted != self.admitted:
             self.admitted, scheduler = admitted, self._context.scheduler
             scheduler.admit(self.lifecycle.share) if admitted else scheduler.dismiss(self.lifecycle.share)
-
-    def _waiting_for(self) -> list[str]:
-        reasons = {f"the blob store. {self.reuse.store_error}"} if self.reuse.store_error else set()
-        if self.admitted and not self._registry.is_settling:
-            needs = {queue.requirements for queue in self.lifecycle.share.queued}
-            reasons.update(filter(None, map(self._registry.what_is_lacking, needs)))
-        for task in self._tasks.of_job(self.job.id):
-            if (beat := task.slot.heartbeat) and beat.trouble and not any(beat.trouble in each for each in reasons):
-                reasons.add(f"{task.slot.name} to store its pictures. {beat.trouble}")
-        return sorted(reasons)
 
     def stop(self, status: JobStatus, error: str | None = None, *, drain: bool = False) -> None:
         """Cancelled beats failed, which beats paused. With `drain`, running work may finish."""

@@ -6,7 +6,7 @@ from flowq.coordinator.core import retries
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import SlotRegistry
-from flowq.coordinator.core.states import HELD, LOOKING_UP, MUST_RUN, READY, SENT
+from flowq.coordinator.core.states import DEFERRED, HELD, LOOKING_UP, MUST_RUN, READY, SENT
 from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd
 from flowq.protocol.tasks import (
     ClosedSignal,
@@ -15,6 +15,7 @@ from flowq.protocol.tasks import (
     FrameSignal,
     NoticeSignal,
     Signal,
+    SubscribedSignal,
     SuccessSignal,
     UnstartedSignal,
     WeightsSignal,
@@ -29,6 +30,10 @@ def accept(lifecycle: Lifecycle, signals: Signals, registry: SlotRegistry) -> No
     for signal in report.signals:
         if isinstance(signal, NoticeSignal):
             _show(lifecycle, node, signal)
+            continue
+        if isinstance(signal, SubscribedSignal):
+            if task:
+                task.channel, task.subscribed_at = signal.channel, lifecycle.context.now
             continue
         invocation = node.invocations.get(signal.trail)
         if invocation is None or invocation.input_hash != signal.input_hash or invocation.state not in MUST_RUN:
@@ -101,6 +106,6 @@ def adopt(lifecycle: Lifecycle, task: SentTask) -> None:
     if node := lifecycle.nodes.get(task.claim.node):
         for trail, attempt in zip_longest(task.claim.trails, task.claim.attempts):
             invocation = node.invocations.get(trail)
-            if invocation and invocation.state in (HELD, READY) and attempt in (None, invocation.attempt):
+            if invocation and invocation.state in (HELD, READY, DEFERRED) and attempt in (None, invocation.attempt):
                 invocation.move(SENT, task.id)
                 task.invocations.append(invocation)

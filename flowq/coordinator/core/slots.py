@@ -39,6 +39,8 @@ class Slot:
     """How many tasks it has from an earlier leader."""
     uncommitted: int = 0
     """How many of its tasks have ended, and wait for their commit."""
+    is_loading: bool = False
+    """Its time went to loading a model between its last two heartbeats."""
     idle_beats: int = 0
     """How often in a row it has said that it is idle."""
     strikes: int = 0
@@ -152,6 +154,7 @@ class SlotRegistry:
             context.log(f"Joined, tagged: {', '.join(beat.tags) or 'nothing'}.", slot=slot.name)
         slot.raw, slot.heard, slot.heartbeat = raw, context.now, beat
         slot.idle_beats = slot.idle_beats + 1 if not beat.tasks else 0
+        slot.is_loading = earlier is not None and beat.seconds.loading > earlier.seconds.loading
         placement.lead = beat.lead
         if earlier and earlier.trouble != beat.trouble:
             slot.notes.pop(earlier.trouble, None)

@@ -23,28 +23,31 @@ class State(IntEnum):
     """It is in a task."""
     RETRYING = 6
     """An attempt has failed. It waits for that to be committed, and for a pause."""
-    SUCCEEDED = 7
-    FAILED = 8
+    DEFERRED = 7
+    """It must run, but fail-fast doubts that its node can work with its model, and tries others first."""
+    SUCCEEDED = 8
+    FAILED = 9
 
 
-NEW, LOOKING_UP, CACHE_HIT, HELD, READY, SENT, RETRYING, SUCCEEDED, FAILED = State
+NEW, LOOKING_UP, CACHE_HIT, HELD, READY, SENT, RETRYING, DEFERRED, SUCCEEDED, FAILED = State
 
-# Anything that must run may fail without running, by fail-fast. It may also succeed without being in a task: a slot
-# that was given up for lost can still report. HELD goes straight to SENT when an earlier leader's task is adopted.
+# Anything that must run may succeed without being in a task, since a slot that was given up for lost can still report.
+# It goes straight to SENT when an earlier leader's task is adopted.
 # SENT goes back to LOOKING_UP when the slot was only asked which weights it has.
 TRANSITIONS: Final[dict[State, frozenset[State]]] = {
-    NEW: frozenset({LOOKING_UP, HELD, READY, FAILED}),
-    LOOKING_UP: frozenset({CACHE_HIT, HELD, READY, SUCCEEDED, FAILED}),
-    CACHE_HIT: frozenset({HELD, READY, SUCCEEDED, FAILED}),
-    HELD: frozenset({READY, SENT, SUCCEEDED, FAILED}),
-    READY: frozenset({HELD, SENT, SUCCEEDED, FAILED}),
-    SENT: frozenset({LOOKING_UP, HELD, READY, RETRYING, SUCCEEDED, FAILED}),
-    RETRYING: frozenset({READY, SUCCEEDED, FAILED}),
+    NEW: frozenset({LOOKING_UP, HELD, READY, DEFERRED, FAILED}),
+    LOOKING_UP: frozenset({CACHE_HIT, HELD, READY, DEFERRED, SUCCEEDED, FAILED}),
+    CACHE_HIT: frozenset({HELD, READY, DEFERRED, SUCCEEDED, FAILED}),
+    HELD: frozenset({READY, SENT, DEFERRED, SUCCEEDED}),
+    READY: frozenset({HELD, SENT, DEFERRED, SUCCEEDED}),
+    SENT: frozenset({LOOKING_UP, HELD, READY, RETRYING, DEFERRED, SUCCEEDED, FAILED}),
+    RETRYING: frozenset({READY, DEFERRED, SUCCEEDED}),
+    DEFERRED: frozenset({HELD, READY, SENT, SUCCEEDED, FAILED}),
     SUCCEEDED: frozenset(),
     FAILED: frozenset(),
 }
 
-MUST_RUN: Final = frozenset({HELD, READY, SENT, RETRYING})
+MUST_RUN: Final = frozenset({HELD, READY, SENT, RETRYING, DEFERRED})
 """Nothing stored answers it, so a slot's result may."""
 
 

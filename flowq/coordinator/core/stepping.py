@@ -54,6 +54,11 @@ class Stepper:
         return not (self.has_more or self._frames_wanted or unread) and self._lifecycle.answers.is_empty
 
     @property
+    def is_waiting(self) -> bool:
+        """It wants a step, at a later time or once SQL has caught up."""
+        return not self.is_stepping and (self._more or self.poll_at < math.inf or self._lifecycle.answers.any_ready)
+
+    @property
     def is_counted(self) -> bool:
         return self._counted
 

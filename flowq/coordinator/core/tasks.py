@@ -1,5 +1,6 @@
 """The tasks that slots have been sent, and that have not ended."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ from flowq.coordinator.core.slots import Slot
 from flowq.placement.slots import PlacedTask
 from flowq.protocol.tasks import Claim, Report
 
+_SUBSCRIBED_SECONDS = 2.0
+
 
 class Withdrawal(IntEnum):
     """Why a task's claim is to be removed. A later reason replaces an earlier one."""
@@ -21,7 +24,7 @@ class Withdrawal(IntEnum):
     UNANSWERED = 2
     """Its slot keeps saying that it is idle. If it turns out to be claimed, the slot gets one more chance."""
     CANCEL = 3
-    """Its job has stopped. A slot that has claimed it is told so by the claim's removal, and then ends it."""
+    """Its job has stopped, or needs its slot. A slot that has claimed it ends it once the claim is gone."""
     SLOT_LOST = 4
 
 
@@ -56,6 +59,12 @@ class SentTask:
     cancelled: bool = False
     doubted: bool = False
     """It was found claimed while its slot seemed idle."""
+    channel: str = ""
+    subscribed_at: float = -math.inf
+    """When its slot last said that it does nothing but wait on that channel."""
+
+    def is_subscribed(self, now: float) -> bool:
+        return now - self.subscribed_at < _SUBSCRIBED_SECONDS and not (self.computed or self.ending)
 
     def unanswered(self) -> list[Invocation]:
         return [invocation for invocation in self.invocations if invocation.task == self.id]

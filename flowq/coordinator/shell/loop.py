@@ -31,6 +31,7 @@ T = TypeVar("T")
 
 _WATCH_SECONDS = 0.1
 _STOP_SECONDS = 5.0
+_SLOW_COMMIT_SECONDS = 5.0
 _REDIS_CALL_SECONDS = 120.0
 """Every call on Redis has a timeout of seconds, so one that takes this long is stuck."""
 
@@ -69,6 +70,10 @@ class LeaderLoop:
         self._sleeps_until = 0.0
         self._turned_at = self._renewed_at = time.monotonic()
         self._renewing = False
+        self._sql_error = ""
+        """Why the last attempt on the database failed, if it has since the current commit began."""
+        self._complaints: WorkQueue[str] = WorkQueue(threads, functools.partial(bus.obstacles.publish, leading=True))
+        self._complained_at = 0.0
         self._evaluators = Evaluators(threads, blobs, bus.channels, forks)
         self._writer: WorkQueue[WriterInstruction | _Renew] = WorkQueue(threads, self._write)
         self._on_redis = reader, tasks, upkeep = [WorkQueue(threads, bus.carry_out) for _ in range(3)]
@@ -133,6 +138,7 @@ class LeaderLoop:
                 self._ended.set()
 
     def _write(self, work: WriterInstruction | _Renew) -> CoreEvent | None:
+        self._sql_error = ""
         if not isinstance(work, _Renew):
             return self._retrying(lambda: sql.write(self._lease, work))
         self._retrying(lambda: self._lease.commit(Changes(), self._lease.cursor) if self._is_turning() else None)
@@ -146,6 +152,7 @@ class LeaderLoop:
         """Without SQL nothing may go forward, so wait for it. The slots finish what they have meanwhile."""
 
         def wait(failures: int, error: Exception) -> None:
+            self._sql_error = reason(error)
             if failures % 30 == 0:
                 log.warning("The database is unavailable (%s). Waiting for it.", reason(error))
             if self._ended.wait(min(0.05 * failures, 1)) or self._stop.is_set():
@@ -173,9 +180,17 @@ class LeaderLoop:
             # Capped, since the whole process may have been frozen.
             self._evaluators.enforce_limits(min(looked_at - earlier, 1))
             self._liveness.alive_for(self._lease.seconds)
+            self._complain_of_database(looked_at)
             if not self._renewing and looked_at - self._renewed_at > self._lease.seconds / 10:
                 self._renewing, self._renewed_at = True, looked_at
                 self._writer.submit(_Renew())
+
+    def _complain_of_database(self, now: float) -> None:
+        waited = now - (self._writer.busy_since or now)
+        is_due = now - self._complained_at > 1 and self._complaints.busy_since is None
+        if is_due and waited > (1 if self._sql_error else _SLOW_COMMIT_SECONDS):
+            self._complained_at = now
+            self._complaints.submit(self._sql_error or "it is slow to answer")
 
 
 def _log(line: Log) -> None:

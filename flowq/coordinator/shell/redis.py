@@ -10,6 +10,7 @@ from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus, BusError
 from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
+from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
 from flowq.bus.sending import Sender
 from flowq.coordinator.core.events import (
@@ -53,10 +54,20 @@ class LeaderBus:
     events: Events
     channels: RedisChannels
     sender: Sender
+    obstacles: Obstacles
 
     @classmethod
     def on(cls, bus: Bus, epoch: int) -> Self:
-        return cls(epoch, Claims(bus), Reports(bus), Heartbeats(bus), Events(bus), RedisChannels(bus), Sender(bus))
+        return cls(
+            epoch,
+            Claims(bus),
+            Reports(bus),
+            Heartbeats(bus),
+            Events(bus),
+            RedisChannels(bus),
+            Sender(bus),
+            Obstacles(bus),
+        )
 
     def carry_out(self, instruction: RedisInstruction) -> CoreEvent | None:
         """Raises Fenced when another coordinator leads."""

@@ -53,7 +53,7 @@ function recentRate(job, made) {
 /** Sentences. `farm` has the latest `jobs` and `workers`. */
 export function reasonsToWait(job, farm) {
   if (!isActive(job)) return [];
-  if (farm.workers?.leader === null) return ["Waiting for a coordinator. `flowq doctor` says why none is leading."];
+  if (farm.workers?.waiting_for) return [`Waiting for ${farm.workers.waiting_for}`];
   if (job.progress.waiting_for.length) return job.progress.waiting_for.map(reason => `Waiting for ${reason}`);
   const slots = farm.workers?.slots ?? [];
   const ahead = farm.jobs.filter(

@@ -13,7 +13,7 @@ def refuse_edited(types: Iterable[str]) -> None:
         if (definition := definitions.get(node_type)) and definition.source and definition.is_edited:
             raise FlowqError(
                 f'The node "{node_type}" has been edited since it was loaded from {definition.source.file}. '
-                "Restart what loaded it: `flowq up`, the coordinator and its workers, or your Python session."
+                "Restart `flowq up`, or the coordinator and its workers. In Python, reload its module."
             )
 
 

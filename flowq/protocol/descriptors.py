@@ -62,7 +62,7 @@ class Revision(NamedTuple):
     """One state of a node's code: what a job needs of a slot, and what a slot has."""
 
     digest: str
-    """Of all the rest."""
+    """Of its interface and its source."""
     signature: str
     shape: str
     """Of its version and outputs."""
@@ -72,6 +72,8 @@ class Revision(NamedTuple):
     defaults: frozenset[tuple[str, str]]
     """As JSON. They matter only to a cached node, whose key has them."""
     cached: bool
+    older: frozenset[str] = frozenset()
+    """Of a job's: the digests that slots had before it began. Any further inputs of theirs have been removed since."""
 
     def serves(self, needed: "Revision") -> bool:
         return self.digest == needed.digest or self.difference(needed) is None
@@ -79,9 +81,11 @@ class Revision(NamedTuple):
     def difference(self, needed: "Revision") -> str | None:
         """Why this cannot do the work of `needed`, if it cannot. Having gained optional inputs is no reason."""
         if self.shape != needed.shape or not self.required <= needed.inputs <= self.inputs:
-            return f"version {self.signature}"
+            return "other inputs" if self.signature == needed.signature else f"version {self.signature}"
         if needed.cached and (changed := needed.defaults - self.defaults):
             return f'another default for "{min(changed)[0]}"'
+        if self.inputs != needed.inputs and self.digest in needed.older:
+            return "other inputs"
         if self.inputs == needed.inputs and needed.source and self.source not in ("", needed.source):
             return "other source code"
         return None

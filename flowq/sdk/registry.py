@@ -10,7 +10,7 @@ import sys
 import traceback
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from types import CodeType
+from types import CodeType, ModuleType
 
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, describe
@@ -117,10 +117,26 @@ def _place(error: BaseException) -> str:
     return "" if last.filename == __file__ else f" ({Path(last.filename).name}, line {last.lineno})"
 
 
+def _modules_by_file() -> dict[str, ModuleType]:
+    return {getattr(module, "__dict__", {}).get("__file__") or "": module for module in list(sys.modules.values())}
+
+
+def _reload_if_edited(pack: ModuleType) -> None:
+    """For a program that names a pack again. The edited files that its nodes use come first."""
+    own = (each for each in added_definitions() if each.function.__module__ == pack.__name__)
+    if sources.kept or pack.__name__ == "__main__" or not any(each.is_edited for each in own):
+        return
+    modules, folder = _modules_by_file(), Path(str(pack.__file__)).resolve().parent
+    edited = [file for file, content in sources.loaded.items() if file.is_file() and file.read_bytes() != content]
+    used = [modules[str(file)] for file in reversed(edited) if file.is_relative_to(folder) and str(file) in modules]
+    for module in (*(each for each in used if each is not pack and each.__name__ != "__main__"), pack):
+        _Loader(module.__name__, str(module.__file__)).exec_module(module)
+
+
 def _import_module(name: str) -> None:
     if name not in sys.modules and (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
-    importlib.import_module(name)
+    _reload_if_edited(sys.modules[name]) if name in sys.modules else importlib.import_module(name)
 
 
 def _import_in_package(path: Path) -> bool:
@@ -140,7 +156,8 @@ def _import_file(path: Path) -> None:
     if not path.is_file():
         raise FlowqError(f"The node pack {path} does not exist. Give --nodes a Python file or a module name.")
     path = path.resolve()
-    if any(getattr(module, "__dict__", {}).get("__file__") == str(path) for module in list(sys.modules.values())):
+    if module := _modules_by_file().get(str(path)):
+        _reload_if_edited(module)
         return
     if (path.parent / "__init__.py").exists() and _import_in_package(path):
         return

@@ -5,6 +5,7 @@ import signal
 from types import SimpleNamespace
 
 import httpx
+import psutil
 import pytest
 
 import flowq
@@ -12,6 +13,7 @@ from editions import as_the_release_left_it, described, finish, reused, submit
 from farms import url_of
 from flowq.coordinator.identity import cache_key
 from flowq.graph.builder import graph_of
+from flowq.store import tables
 from servers import wait_for
 
 PACK = """
@@ -99,9 +101,14 @@ def story(make_shared_farm, postgres):
     assert run(farm, summing(), old).values == [3]
 
     seen.crashed = submit(farm, flow("Slow", gate=str(gate)), old)
-    pid = int(wait_for(lambda: (file := gate.with_suffix(".pid")).exists() and file.read_text(), what=farm.logs))
+    noted = gate.with_suffix(".pid")
+    pid = int(wait_for(lambda: noted.exists() and noted.read_text(), what=farm.logs))
     pack.write_text(NEW)
+    slot = psutil.Process(pid).ppid()
     os.kill(pid, signal.SIGKILL)
+    second = wait_for(lambda: (text := noted.read_text()) != str(pid) and text, what=farm.logs)
+    os.kill(slot, signal.SIGKILL)
+    wait_for(lambda: noted.read_text() not in ("", second), what=farm.logs)
     gate.touch()
     farm.wait(seen.crashed)
 
@@ -111,12 +118,14 @@ def story(make_shared_farm, postgres):
     seen.reasons = [waiting_for(farm, job_id, "The slots have") for job_id in (seen.default, seen.body)]
     worker.terminate()
     worker.wait()
+    farm.wait_for_slots(0)
     seen.unfinished = submit(farm, flow("Gains", 9), old)
+    wait_for(lambda: farm.api.job(seen.unfinished).status == "running")
     farm.worker(packs=[pack])
     return seen
 
 
-def test_a_process_that_restarts_in_the_middle_of_a_job_runs_the_code_that_the_job_began_with(story):
+def test_a_slot_that_restarts_in_the_middle_of_a_job_runs_the_code_that_the_job_began_with(story):
     assert story.farm.values(story.crashed) == [5]
 
 
@@ -153,13 +162,26 @@ def test_a_new_version_is_a_miss_in_the_cache(story):
     assert run(story.farm, flow("Versioned"), story.new).values == [10]
 
 
+def test_a_key_does_not_find_the_result_that_replaced_its_own(story):
+    """Its job ran again with another default, after a run in which that result did not hold."""
+    farm = story.farm
+    made = run(farm, flow("Default", 13), story.new)
+    with farm.api.database.write() as connection:
+        key = cache_key(story.old["edit.Default"], {"value": 13}, None)
+        connection.execute(tables.cache.update().where(tables.cache.c.job == farm.api.serial(made.id)), {"key": key})
+    job_id = submit(farm, flow("Default", 13), story.old)
+    waiting_for(farm, job_id, 'another default for "factor"')
+    farm.api.stop(job_id, "cancel")
+
+
 def test_a_new_version_redoes_a_jobs_own_results(story):
     assert run(story.farm, flow("Versioned", 6), story.new, job_id="uncached", cache=False).values == [12]
 
 
 def test_a_node_that_gains_an_input_finds_its_results_and_its_unfinished_job_a_slot(story):
     farm = story.farm
-    assert (farm.wait(story.unfinished).status, farm.values(story.unfinished)) == ("completed", [9])
+    assert "has gained inputs since the job began" in finish(farm, story.unfinished)[0]
+    assert farm.values(story.unfinished) == [9]
     found = [
         run(farm, flow("Gains"), story.new),
         run(farm, flow("Gains", extra=0), story.new),
@@ -168,10 +190,15 @@ def test_a_node_that_gains_an_input_finds_its_results_and_its_unfinished_job_a_s
     ]
     assert [(each.values, each.reused) for each in found] == [([5], 1), ([5], 1), ([5], 1), ([6], 0)]
 
-    other = described(farm.folder, NEW.replace("extra: int = 0", "extra: int = 3"))
-    job_id = submit(farm, flow("Gains"), other)
-    waiting_for(farm, job_id, 'another default for "extra"')
-    farm.api.stop(job_id, "cancel")
+
+def test_neither_a_gained_inputs_new_default_nor_its_removal_is_run_by_the_code_before(story):
+    farm = story.farm
+    run(farm, flow("Gains"), story.new)
+    changed = submit(farm, flow("Gains"), described(farm.folder, NEW.replace("extra: int = 0", "extra: int = 3")))
+    removed = submit(farm, flow("Gains", 11), story.old)
+    for job_id, reason in ((changed, 'another default for "extra"'), (removed, "have other inputs")):
+        waiting_for(farm, job_id, reason)
+        farm.api.stop(job_id, "cancel")
 
 
 def reading(what, node="node", items=1):

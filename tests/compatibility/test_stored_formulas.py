@@ -5,6 +5,7 @@ import pytest
 import flowq
 from flowq.coordinator.identity import cache_key, input_hash
 from flowq.protocol.descriptors import Descriptor
+from flowq.sdk.registry import definitions, load_packs
 
 DRAW = Descriptor.model_validate(
     {
@@ -78,6 +79,25 @@ def test_an_invocation_keeps_its_hash(node, job_seed, inputs, expected):
 )
 def test_a_cached_result_keeps_its_key(node, seed, inputs, expected):
     assert cache_key(NODES[node], INPUTS[inputs], seed).hex() == expected
+
+
+@pytest.mark.parametrize(
+    ("node", "expected"),
+    [
+        ("nodetool.image.TextToImage", "7293a636b524497d8477cc786084bdb3bdefe845"),
+        ("nodetool.image.ImageToImage", "eff860e91a77676238c7be9e1a61b6f289ef4b07"),
+    ],
+)
+def test_a_built_in_generator_keeps_its_keys_when_it_gains_inputs(node, expected):
+    """If a new input fails this, declare it: `added={"mask": None}`, with the value at which nothing changes."""
+    load_packs()
+    inputs, descriptor = {"model": "procedural", "prompt": "a fox"}, definitions[node].descriptor
+    fields = descriptor.model_dump()
+    fields["inputs"]["next"], fields["added"]["next"] = {"default": ""}, ""
+    later = Descriptor.model_validate(fields)
+    assert cache_key(descriptor, inputs, 7).hex() == cache_key(later, inputs, 7).hex() == expected
+    assert cache_key(later, inputs | {"next": "set"}, 7).hex() != expected
+    assert later.revision.serves(descriptor.revision) and not descriptor.revision.serves(later.revision)
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ from flowq_worker.execution import Execution
 from flowq_worker.held import HeldTask
 from flowq_worker.recycling import Recycler
 from flowq_worker.runtime import SlotRuntime
-from flowq_worker.shared import LINE, SharedState
+from flowq_worker.shared import LINE, SOURCES, SharedState
 
 log = logging.getLogger(__name__)
 
@@ -72,12 +72,12 @@ class TaskRunner:
     def _announce(self, packs: list[str], storage: str) -> None:
         descriptors, errors = [], []
         # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
-        if kept := self._shared.read_bytes("sources"):
+        if kept := self._shared.read_bytes(SOURCES):
             registry.keep_sources({Path(file): content for file, content in unpack(kept).items()})
         try:
             registry.load_packs(packs)
-            if sources.loaded and not kept:
-                self._shared.write_bytes("sources", pack({str(file): text for file, text in sources.loaded.items()}))
+            if not kept:
+                self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
         except FlowqError as error:
             errors.append(str(error))
         for definition in registry.definitions.values():

@@ -2,12 +2,14 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Iterable
 
 from flowq.coordinator.core.states import DEFERRED, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
+from flowq.placement.slots import SlotState
 from flowq.protocol.descriptors import Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
@@ -33,6 +35,8 @@ class NodeState:
         self.timeout = policy.timeout or step.descriptor.timeout
         self.aborts = (policy.on_error or options.on_error) == "abort"
         self.caches = step.descriptor.cache and options.cache
+        self.revision = step.descriptor.revision
+        """What it needs of a slot."""
         self.seed = options.seed or 0
         self.name, self.type = step.node.name or step.node.type, step.node.type
         self.invocations: dict[Trail, Invocation] = {}
@@ -57,6 +61,13 @@ class NodeState:
         """None of its invocations is being looked up, placed, run or retried."""
         return len(self.invocations) == len(self.held) + len(self.new) + sum(map(len, self.deferred.values()))
 
+    def refuse_older(self, slots: Iterable[SlotState]) -> None:
+        """As a run starts. A slot that comes later with further inputs has an upgrade, and these have old code."""
+        if self.descriptor.source:
+            present = filter(None, (slot.revisions.get(self.descriptor.type) for slot in slots))
+            older = frozenset(each.digest for each in present if each.inputs != self.revision.inputs)
+            self.revision = self.revision._replace(older=older)
+
     def split(self, trail: Trail) -> tuple[Key, int | None]:
         """Into a key and a chunk's position. A stream node's failed item can be deeper than the node itself."""
         shape = self.step.shape
@@ -68,7 +79,7 @@ class NodeState:
         key = (self.id, model, pool, invocation.vram_gb)
         if (queue := share.queues.get(key)) is None:
             tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *pool))
-            requirements = Requirements(descriptor.type, descriptor.revision, tags, invocation.vram_gb)
+            requirements = Requirements(descriptor.type, self.revision, tags, invocation.vram_gb)
             batch = descriptor.batch.size if descriptor.batch else 1
             timing = self._timings.setdefault(model, RunningMean())
             queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing, descriptor.engine)

@@ -8,17 +8,22 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.protocol.descriptors import Revision
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.models import Fingerprint
 from flowq.protocol.tasks import SuccessSignal, Vouched
 from flowq.protocol.values import pack, unpack
 from flowq.store.rows import Outcome
 
-_MARK = b"made"
+_MARK = b"made:"
+_KEY_BYTES = 6
 
 
 class Origin(NamedTuple):
-    """Kept as the `digest` of a cached node's finished outcome, which has no more use for its frames' hash."""
+    """Kept as the `digest` of a cached node's finished outcome, which has no more use for its frames' hash.
+
+    There it follows the start of the key under which the outcome is cached.
+    """
 
     source: str
     weights: tuple[Fingerprint, ...]
@@ -31,17 +36,29 @@ def _encode(source: str, weights: tuple[Fingerprint, ...]) -> bytes:
 
 
 @functools.lru_cache(maxsize=1024)
-def _decode(digest: bytes) -> Origin | None:
-    """None for an outcome of flowq 0.1.0."""
-    if not digest.startswith(_MARK + b"\x92"):
-        return None
-    source, weights = unpack(digest[len(_MARK) :])
+def _decode(encoded: bytes) -> Origin:
+    source, weights = unpack(encoded[len(_MARK) :])
     return Origin(source, tuple(map(Fingerprint._make, weights)))
+
+
+def _origin_of(outcome: Outcome) -> Origin | None:
+    """None for an outcome of flowq 0.1.0."""
+    return _decode(outcome.digest[_KEY_BYTES:]) if outcome.digest.startswith(_MARK, _KEY_BYTES) else None
+
+
+def with_key(origin: bytes, key: bytes) -> bytes:
+    """`key` is empty for a result that is not cached."""
+    return key[:_KEY_BYTES].ljust(_KEY_BYTES) + origin
+
+
+def is_kept_under(outcome: Outcome, key: bytes) -> bool:
+    """A key names its outcome by place and inputs, so it may also find one of other defaults that has replaced that."""
+    return outcome.digest.startswith(key[:_KEY_BYTES]) or _origin_of(outcome) is None
 
 
 def read_its_place(invocation: Invocation, outcome: Outcome) -> bool:
     """Whether a result of flowq 0.1.0 belongs under the key with the seed, though it may not have been kept there."""
-    return bool(invocation.node.descriptor.context_scope) and _decode(outcome.digest) is None
+    return bool(invocation.node.descriptor.context_scope) and _origin_of(outcome) is None
 
 
 class Origins:
@@ -88,7 +105,7 @@ class Origins:
 
     def answers(self, invocation: Invocation, outcome: Outcome, seeded: bool) -> bool:
         """Whether a result that the cache has under the invocation's key is one that it could give."""
-        names, origin = invocation.weights_named, _decode(outcome.digest)
+        names, origin = invocation.weights_named, _origin_of(outcome)
         if names and self.unknown(invocation):
             return False
         if origin:
@@ -106,15 +123,15 @@ class Origins:
 
     def of_hit(self, invocation: Invocation, outcome: Outcome) -> bytes:
         """The origin goes with the result into this job, and so into every later one."""
-        if origin := _decode(outcome.digest):
+        if origin := _origin_of(outcome):
             self._check_source(invocation.node, origin)
-            return outcome.digest
+            return outcome.digest[_KEY_BYTES:]
         return _encode("", tuple(self._weights[name] for name in invocation.weights_named))
 
     def on_replay(self, invocation: Invocation, outcome: Outcome) -> None:
         """The job's own finished outcome stands, whatever has changed since."""
         node, names = invocation.node, invocation.weights_named
-        if origin := _decode(outcome.digest):
+        if origin := _origin_of(outcome):
             self._check_source(node, origin)
             if len(origin.weights) == len(names) and not self.learn(dict(zip(names, origin.weights, strict=True))):
                 self._warn(node, _mixed(" or ".join(names), "have"))
@@ -123,6 +140,18 @@ class Origins:
                 if name not in self._unvouched:
                     self._unvouched[name] = node, unpack(outcome.event)["time"]
                     self._check_unvouched(name)
+
+    def on_placed(self, node: NodeState, revision: Revision) -> None:
+        if (
+            revision.digest != node.revision.digest
+            and node.descriptor.source
+            and revision.inputs != node.revision.inputs
+        ):
+            self._warn(
+                node,
+                f"A worker's {node.descriptor.type} has gained inputs since the job began, and the job goes on with "
+                "that code. If its results differ, raise its version, pause the job and resume it.",
+            )
 
     def _check_unvouched(self, name: str) -> None:
         if name in self._unvouched and name in self._weights:

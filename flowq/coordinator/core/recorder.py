@@ -5,7 +5,7 @@ from typing import Any
 
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations import Invocation, NodeState
-from flowq.coordinator.core.origins import Origins
+from flowq.coordinator.core.origins import Origins, with_key
 from flowq.coordinator.core.usage import RunUsage
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
 from flowq.protocol.assets import AssetOrigin, AssetRecord
@@ -225,9 +225,11 @@ class RunRecorder:
         self, invocation: Invocation, outputs: Frame, worker: str | None, seeded: bool, signal: SuccessSignal | None
     ) -> None:
         """`worker` and `signal` are None for an answer from the cache, whose origin is in the invocation's `digest`."""
-        node, descriptor, cached = invocation.node, invocation.node.descriptor, invocation.node.descriptor.cache
-        if cached and signal:
-            invocation.digest, cached = self.origins.of_success(invocation, signal)
+        node, descriptor, key = invocation.node, invocation.node.descriptor, b""
+        if descriptor.cache:
+            origin, cached = self.origins.of_success(invocation, signal) if signal else (invocation.digest, True)
+            key = invocation.cache_key(seeded) if cached else b""
+            invocation.digest = with_key(origin, key)
         told_by_frames = descriptor.generator and descriptor.autosave and images_of(outputs)
         seq = None if told_by_frames else self._generation(invocation, outputs, worker, signal)
         self._outcome(invocation, DONE, seq)
@@ -235,8 +237,8 @@ class RunRecorder:
         if invocation.model not in node.proven:
             node.proven.add(invocation.model)
             self._touched[node] = None
-        if cached:
-            row = (invocation.cache_key(seeded), self.serial, node.id, invocation.encoded_trail, invocation.input_hash)
+        if key:
+            row = (key, self.serial, node.id, invocation.encoded_trail, invocation.input_hash)
             self._context.pending.changes.cache.append(row)
 
     def reached(self, invocation: Invocation) -> None:

@@ -33,9 +33,11 @@ _LARGE = 32 << 20
 """Bytes. The digest of a file from this size up is kept on disk, for the host's other slots and later workers."""
 _HUB_SECONDS = 10.0
 """How long the hub has to answer, and how long its answer stands."""
+_HUB_PAUSE = 120.0
+"""How long a hub that has not answered is left alone."""
 
 _digests: dict[tuple[int, ...], str] = {}
-_commits: dict[str, tuple[float, Fingerprint]] = {}
+_commits: dict[str, tuple[float, Fingerprint | None]] = {}
 
 
 def fingerprint(weights: Weights) -> Fingerprint | None:
@@ -123,18 +125,19 @@ def _digest(file: Path, identity: tuple[int, ...]) -> str:
 
 
 def _latest_commit(repository: str) -> Fingerprint | None:
-    if (known := _commits.get(repository)) and time.monotonic() - known[0] < _HUB_SECONDS:
-        return known[1]
-    # However it fails, offline or refused or unreachable, a load would fall back on the cache too.
-    with suppress(Exception):
+    until, commit = _commits.get(repository, (0.0, None))
+    if time.monotonic() < until:
+        return commit
+    try:
         import huggingface_hub
 
         info = huggingface_hub.model_info(repository, timeout=_HUB_SECONDS)
-        if info.sha:
-            commit = Fingerprint(info.sha, info.last_modified.timestamp() if info.last_modified else time.time())
-            _commits[repository] = time.monotonic(), commit
-            return commit
-    return None
+        changed = info.last_modified.timestamp() if info.last_modified else time.time()
+        commit = Fingerprint(info.sha, changed) if info.sha else None
+    except Exception:  # Offline, refused or unreachable: a load would fall back on the cache too.
+        commit = None
+    _commits[repository] = time.monotonic() + (_HUB_SECONDS if commit else _HUB_PAUSE), commit
+    return commit
 
 
 def _cached_commit(repository: str) -> Fingerprint | None:

@@ -23,8 +23,6 @@ def write(connection: Connection, changes: Changes) -> None:
     retired = [(job, node, "", trail) for job, node, trail in changes.superseded] + changes.retired_assets
     for sql, rows in (
         ("DELETE FROM outcomes WHERE job = ? AND node = ? AND trail", changes.superseded),
-        # Or its key would find the outcome that takes its place, which may be of other defaults.
-        ("DELETE FROM cache WHERE job = ? AND node = ? AND trail", changes.superseded),
         ("DELETE FROM frames WHERE job = ? AND node = ? AND trail", changes.superseded),
         ("UPDATE assets SET retired = true WHERE job = ? AND node = ? AND handle = ? AND trail", retired),
         ("UPDATE outcomes SET run = ? WHERE job = ? AND node = ? AND trail", changes.reached),

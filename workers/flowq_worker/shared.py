@@ -24,6 +24,9 @@ _HELD, _HELD_AT = struct.Struct("qq32s"), 256
 _TASK, _CANCELLED_AT = struct.Struct("32s"), 2048
 _PLACES = 32
 
+SOURCES = "sources"
+"""The file that has the code of the slot's nodes."""
+
 BUSY, LOADING, LINE, WAITING = range(4)
 """What a slot's time is going to, in the order of `SlotSeconds`."""
 

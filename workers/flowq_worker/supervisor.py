@@ -10,13 +10,14 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 from flowq.gpus.driver import check_local_torch
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs, json_outlet
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.layout import SlotPlan, plan_slots
-from flowq_worker.shared import clean_up_slot
+from flowq_worker.shared import SOURCES, clean_up_slot
 
 log = logging.getLogger(__name__)
 
@@ -31,11 +32,16 @@ class _SlotProcess:
         self._plan = plan
         self.process: subprocess.Popen[bytes] | None = None
         self._folder = ""
+        self._sources: bytes | None = None
+        """The code of the nodes, as the slot first loaded it. It runs that for as long as the worker lives."""
         self._output = json_outlet(plan.setup.name) if plan.setup.json_logs else None
         self._started = self._due = self._backoff = 0.0
 
     def ensure_running(self) -> None:
         now = time.monotonic()
+        if self.process is not None and self._sources is None:
+            with suppress(OSError):
+                self._sources = Path(self._folder, SOURCES).read_bytes()
         if self.process is not None and (status := self.process.poll()) is not None:
             self.end()
             self._backoff = 0 if now - self._started > _HEALTHY_SECONDS else min(self._backoff * 2 or 0.25, 8)
@@ -45,6 +51,8 @@ class _SlotProcess:
             )
         if self.process is None and now >= self._due:
             self._folder, self._started = tempfile.mkdtemp(prefix="flowq-slot-"), now
+            if self._sources:
+                Path(self._folder, SOURCES).write_bytes(self._sources)
             setup = replace(self._plan.setup, folder=self._folder)
             inherited = {name: value for name, value in setup.environment().items() if not name.startswith("CELERY_")}
             self.process = subprocess.Popen(

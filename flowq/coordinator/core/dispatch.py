@@ -66,6 +66,7 @@ class Dispatcher:
             notice = LogUpdate(type="log_update", content=content, severity="warning")
             notice["node_id"], notice["node_name"], notice["node_type"] = node.id, node.name, node.type
             owner.recorder.show(notice)
+        owner.recorder.origins.on_placed(node, revision := placed.slot.revisions[node.descriptor.type])
         return sent, Task(
             id=task_id,
             job=job.id,
@@ -78,7 +79,7 @@ class Dispatcher:
             timeout=node.timeout,
             budget=task_budget(placed.slot),
             batch=placed.batch,
-            revision=placed.slot.revisions[node.descriptor.type].digest,
+            revision=revision.digest,
             weights=owner.recorder.origins.required(invocations) if node.descriptor.engine else None,
             invocations=[
                 TaskInvocation(

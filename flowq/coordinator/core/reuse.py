@@ -13,7 +13,7 @@ from flowq.coordinator.core.events import BlobsChecked, CacheFound, OutcomesFoun
 from flowq.coordinator.core.instructions import CheckBlobs, LookUpCache, LookUpOutcomes
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
-from flowq.coordinator.core.origins import read_its_place
+from flowq.coordinator.core.origins import is_kept_under, read_its_place
 from flowq.coordinator.core.states import CACHE_HIT, LOOKING_UP
 from flowq.coordinator.core.vouching import Candidates, Vouching
 from flowq.coordinator.evaluation.portions import TURN_BYTES
@@ -183,7 +183,11 @@ class Reuse:
         page, pager.page = pager.page, []
         pager.resize(list(map(_size_of, found.entries.values())))
         for invocation, keys in zip(page, pager.keys, strict=True):
-            entries = [(found.entries[key], n % 2 == 1) for n, key in enumerate(keys) if key in found.entries]
+            entries = [
+                (entry, position % 2 == 1)
+                for position, key in enumerate(keys)
+                if (entry := found.entries.get(key)) and is_kept_under(entry.outcome, key)
+            ]
             if not entries:
                 self._miss(invocation)
             elif not self._vouching.holds_back(candidates := Candidates(invocation, entries)):

@@ -72,6 +72,8 @@ class Run:
         self._context.log(f"Starting run {self.job.run}.", job=self.job.id)
         self._started_at = self._context.wall
         self.recorder.job_started()
+        for node in self.lifecycle.nodes.values():
+            node.refuse_older(slot.placement for slot in self._registry.slots.values())
 
     def advance(self) -> None:
         """Do what can be done now. It is called after any news of this job, and on every tick."""

@@ -2,6 +2,7 @@
 
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan, Step
+from flowq.protocol.descriptors import Descriptor, Revision
 from flowq.protocol.errors import FlowqError
 from flowq.sdk.registry import added_definitions, definitions
 from flowq.store.rows import Pinned
@@ -18,12 +19,17 @@ def plan_of(pinned: Pinned) -> Plan:
                     "Start the coordinator with its pack in --nodes, and resume."
                 )
             descriptors[node_type] = own = definitions[node_type].descriptor
-            if descriptor.source and (difference := own.revision.difference(descriptor.revision)):
+            if descriptor.source and (difference := own.revision.difference(_exactly(descriptor, own))):
                 raise FlowqError(
                     f'The stream node "{node_type}" runs in the coordinator, which has {difference}, unlike the job. '
                     "Restart the coordinator with the pack as it is now, and resume."
                 )
     return analyze(pinned.graph, descriptors)
+
+
+def _exactly(pinned: Descriptor, own: Descriptor) -> Revision:
+    """Nothing tells here whether further inputs have been gained or removed."""
+    return pinned.revision._replace(older=frozenset({own.revision.digest}))
 
 
 def runs_user_code(step: Step) -> bool:

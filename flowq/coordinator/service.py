@@ -1,6 +1,5 @@
 """A coordinator: it stands by until the lease is free, leads until it is stopped or replaced, and stands by again."""
 
-import gc
 import logging
 import secrets
 import threading
@@ -10,11 +9,13 @@ from contextlib import suppress
 from flowq.blobs import BlobStore
 from flowq.bus.claims import Claims, Fenced
 from flowq.bus.connection import Bus, BusError
+from flowq.bus.obstacles import Obstacles
 from flowq.coordinator.core.context import Leadership
 from flowq.coordinator.core.core import Core
 from flowq.coordinator.evaluation.process import ForkServer, ProcessSetup
 from flowq.coordinator.shell.loop import LeaderLoop, Stopped
 from flowq.coordinator.shell.redis import LeaderBus
+from flowq.coordinator.tuning import tune_process
 from flowq.protocol.liveness import Liveness
 from flowq.sdk.registry import added_definitions
 from flowq.settings import Settings
@@ -56,9 +57,7 @@ class Coordinator:
 
     def serve(self, gather: bool = False) -> None:
         """With `gather`, no work is sent until a whole worker's slots are ready, so that all of them get some."""
-        # Most of what a job holds is freed by reference counting, so cycles are looked for seldom.
-        gc.freeze()
-        gc.set_threshold(100_000, 3, 3)
+        tune_process()
         if self._evaluates_packs:
             self._forks.start()  # Now, so that it loads the packs as they were loaded here.
         standing_by = False
@@ -111,6 +110,8 @@ class Coordinator:
 
     def _note_outage(self, error: Exception) -> None:
         outage = f"{'Redis' if isinstance(error, BusError) else 'The database'} is unavailable ({reason(error)})"
+        if not isinstance(error, BusError):
+            Obstacles(self._bus).publish(reason(error), leading=False)
         if outage != self._outage:
             self._outage = outage
             log.warning("%s. Waiting for it.", outage)

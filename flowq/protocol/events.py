@@ -7,7 +7,7 @@ Fields that are `NotRequired` in the first two classes are stamped when the even
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NotRequired, TypeAlias, TypedDict, cast
 
-from flowq.protocol.jobs import JobStatus
+from flowq.protocol.job_defaults import JobStatus
 from flowq.protocol.values import Frame, Values
 
 if TYPE_CHECKING:

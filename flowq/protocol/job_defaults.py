@@ -1,7 +1,11 @@
-"""The defaults and bounds of a job's options, for `JobOptions`, the commands, `flowq.run` and the API alike.
+"""A job's statuses, and the defaults and bounds of its options.
 
-They are apart from `jobs` so that `flowq --help` need not import pydantic.
+They are apart from `jobs` so that `flowq --help` and a slot's main process need not import pydantic.
 """
+
+from typing import Literal, TypeAlias
+
+JobStatus: TypeAlias = Literal["queued", "running", "paused", "completed", "failed", "cancelled"]
 
 FAIL_FAST = 25
 MIN_PRIORITY, MAX_PRIORITY = -1000, 1000

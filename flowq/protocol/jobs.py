@@ -9,9 +9,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
+from flowq.protocol.job_defaults import JobStatus as JobStatus
 
 OnError: TypeAlias = Literal["continue", "skip", "abort"]
-JobStatus: TypeAlias = Literal["queued", "running", "paused", "completed", "failed", "cancelled"]
 Request: TypeAlias = Literal["pause", "interrupt", "cancel"]
 """A pause lets running work finish. An interrupt is a pause that does not wait."""
 

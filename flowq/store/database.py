@@ -17,6 +17,8 @@ from flowq.store.statements import change
 T = TypeVar("T")
 
 REVISIONS = ("0001", "0002")
+_SQLITE_OPTIONS = {"timeout": 20, "cached_statements": 32}
+"""A statement for many rows takes some 100 kB, and there is one for each number of rows."""
 
 Unavailable = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
 """The database is down, busy, full or read-only for now. The same statement may work later."""
@@ -80,7 +82,9 @@ class Database:
             isolation_level="AUTOCOMMIT",
             hide_parameters=True,
             max_overflow=40,
-            connect_args={"timeout": 20} if self.is_sqlite else postgresql.connection_options(url),
+            # The connection that was used last has the pages and statements, so the others need keep none.
+            pool_use_lifo=self.is_sqlite,
+            connect_args=_SQLITE_OPTIONS if self.is_sqlite else postgresql.connection_options(url),
         )
         if self.is_sqlite:
             event.listen(self.engine, "connect", _configure_sqlite)

@@ -47,12 +47,18 @@ def reason(error: BaseException) -> str:
 
 
 def retrying(attempt: Callable[[], T], wait: Callable[[int, Exception], None]) -> T:
-    """Repeat while the database is unavailable. `wait` gets the failures so far and the error, and may raise."""
-    failures = 0
+    """Repeat while the database is unavailable. `wait` gets the failures so far and the error, and may raise.
+
+    The first connection that is lost, or is on a former primary, does not count: a new one may work at once.
+    """
+    failures, has_reconnected = 0, False
     while True:
         try:
             return attempt()
         except Unavailable as error:
+            if getattr(error, "connection_invalidated", False) and not (has_reconnected or failures):
+                has_reconnected = True
+                continue
             wait(failures, error)
             failures += 1
 

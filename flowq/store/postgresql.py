@@ -60,7 +60,7 @@ def remedy(error: BaseException) -> str:
 
 
 def _read_only_error() -> exc.OperationalError:
-    return exc.OperationalError(None, None, ReadOnly())
+    return exc.OperationalError(None, None, ReadOnly(), connection_invalidated=True)
 
 
 class Sessions:

@@ -13,8 +13,11 @@ from faults.rig import Job, Rig, doubling
 from flower_client import FlowerClient
 from replicas import PostgresPair, ValkeyPair
 from servers import wait_for
+from slow_line import SlowLine
 
 TOKEN = "the-token"
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux can make a socket fall silent.")
 
 
 @pytest.fixture(scope="module")
@@ -32,12 +35,20 @@ def valkeys():
 
 
 @pytest.fixture(scope="module")
-def farm(tmp_path_factory, databases, valkeys):
+def slots_line():
+    line = SlowLine()
+    yield line
+    line.close()
+
+
+@pytest.fixture(scope="module")
+def farm(tmp_path_factory, databases, valkeys, slots_line):
     """A leader with its API, a standby, a slot and Flower."""
     env = {"FLOWQ_REDIS_URL": valkeys.url, "FLOWQ_TOKEN": TOKEN, "FLOWQ_LEASE_SECONDS": "10"}
     farm = Rig(tmp_path_factory.mktemp("rig"), databases.new_database(), workers=1, coordinators=2, **env)
     try:
         farm.coordinators.append(serving := farm.coordinator("--port", 0))
+        farm.workers.append(farm.worker(env={"FLOWQ_REDIS_URL": slots_line.url(valkeys.url)}))
         flower = farm.start("flower", "--port", 0)
         farm.mend()
         headers = {"Authorization": f"Bearer {TOKEN}"}
@@ -60,7 +71,7 @@ def runs_through(farm, fault):
     later = Job(farm, doubling(2, model="0"), retries=0)
     later.ends_undisturbed(2)
     assert (later.running(0), later.lines("load"), job.attempts()) == (child, [], {1})
-    assert (answer := farm.http.get(f"/api/jobs/{later.id}").json()).get("status") == "completed", answer
+    assert farm.http.get(f"/api/jobs/{later.id}").raise_for_status().json()["status"] == "completed"
     assert "Traceback" not in farm.logs()
     return job
 
@@ -94,8 +105,13 @@ def test_a_second_failover_of_redis_goes_back(farm, valkeys):
     runs_through(farm, valkeys.failover)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux can make a socket fall silent.")
-def test_a_nat_that_forgets_every_connection_costs_no_model(farm, databases, valkeys):
+@on_linux
+def test_a_slot_behind_a_nat_that_forgets_its_connections_keeps_its_model(farm, slots_line):
+    assert runs_through(farm, slots_line.forget).repeated() == {}
+
+
+@on_linux
+def test_coordinators_clients_and_flower_get_past_a_nat_that_forgets_every_connection(farm, databases, valkeys):
     def fault():
         assert valkeys.forget() and databases.forget()
 

@@ -34,6 +34,15 @@ leader = Table(
     _column("cursor", Text),
 )
 
+blob_store = Table(
+    "blob_store",
+    metadata,
+    _key("id", Integer),
+    _column("token", Text),  # As `Binding` explains them.
+    _column("identity", Text),
+    _column("inspected", Double),
+)
+
 descriptors = Table("descriptors", metadata, _key("type", Text), _column("descriptor", Text))
 
 jobs = Table(

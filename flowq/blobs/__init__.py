@@ -4,10 +4,11 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from flowq.blobs.folder import FolderBlobs
-from flowq.blobs.interface import BlobStore
+from flowq.blobs.interface import Backend
+from flowq.blobs.store import BlobStore, WrongStore
 from flowq.protocol.errors import FlowqError
 
-__all__ = ["BlobStore", "FolderBlobs", "identity_of", "open_blobs"]
+__all__ = ["Backend", "BlobStore", "FolderBlobs", "WrongStore", "identity_of", "open_blobs"]
 
 
 def identity_of(blobs: BlobStore) -> str:
@@ -18,7 +19,7 @@ def identity_of(blobs: BlobStore) -> str:
         return ""
 
 
-def open_blobs(url: str) -> BlobStore:
+def open_blobs(url: str) -> Backend:
     """`url` is a folder's path, a file:// URL or s3://BUCKET/PREFIX. Nothing is contacted yet."""
     if url.startswith("file://"):
         return FolderBlobs(Path(unquote(urlsplit(url).path)))

@@ -13,16 +13,17 @@ import os
 import re
 import tempfile
 import time
-import uuid
-from collections.abc import Iterable, Iterator
+from bisect import bisect_right
+from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from typing import BinaryIO, cast
 
-from obstore.exceptions import AlreadyExistsError, BaseError
+from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
-from flowq.blobs.interface import Entry, checked_name, missing
+from flowq.blobs.interface import Entry, StoreBusy, checked_name, is_whole, missing
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import is_sha256
 
@@ -33,6 +34,10 @@ _BLOCK = 1 << 20
 _IN_MEMORY = 32 << 20
 """Larger blobs pass through a temporary file, and go up in parts."""
 _PART, _PARTS_AT_ONCE = 5 << 20, 3
+_PAGE, _REQUESTS_AT_ONCE = 1000, 64
+_WORTH_A_PAGE = 8
+"""A page of a listing that settles fewer of the blobs in question costs more than asking about each."""
+_BUSY = re.compile(r"status code: (5\d\d|429)\b")
 
 _SILENCE = 15.0
 """Seconds without a byte from the server, after which a connection counts as lost."""
@@ -46,7 +51,9 @@ _LONGEST_REQUEST = timedelta(days=1)
 
 
 class S3Blobs:
-    """The `BlobStore` of an s3:// URL. A blob is the object `blobs/SHA256` under its prefix."""
+    """The `Backend` of an s3:// URL. A blob is the object `blobs/SHA256` under its prefix."""
+
+    is_local = False
 
     def __init__(self, url: str) -> None:
         if not (parts := _URL.fullmatch(url)):
@@ -55,7 +62,7 @@ class S3Blobs:
                 "FLOWQ_STORAGE_URL must read s3://BUCKET or s3://BUCKET/PREFIX. Put keys, region and endpoint in "
                 "AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and AWS_ENDPOINT_URL."
             )
-        self.url = url
+        self.location = url
         endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
         self._bucket, self._prefix = parts[1], (parts[2] or "").strip("/") or None
         self._allow_http = endpoint.startswith("http://")
@@ -73,6 +80,7 @@ class S3Blobs:
             self._clients[seconds] = S3Store(
                 self._bucket,
                 prefix=self._prefix,
+                disable_bulk_delete=True,  # Blobs go one by one, and some services have no other way.
                 client_options={
                     "allow_http": self._allow_http,
                     "read_timeout": timedelta(seconds=seconds),
@@ -92,9 +100,10 @@ class S3Blobs:
         except (BaseError, FileNotFoundError) as error:
             if for_object and isinstance(error, FileNotFoundError) and "NoSuchBucket" not in str(error):
                 raise
-            raise OSError(
-                f"The store {self.url} failed: {_cause(error)}. Check that the bucket exists, and the AWS_ settings."
-            ) from None
+            failed = f"The store {self.location} failed: {_cause(error)}"
+            if _BUSY.search(str(error)):
+                raise StoreBusy(failed) from None
+            raise OSError(f"{failed}. Check that the bucket exists, and the AWS_ settings") from None
 
     def _modified(self, folder: str, sha256: str) -> float | None:
         with suppress(FileNotFoundError), self._translating_errors(for_object=True):
@@ -103,7 +112,7 @@ class S3Blobs:
 
     def _list(self, folder: str) -> Iterator[Entry]:
         with self._translating_errors():
-            for page in self._store.list(folder, chunk_size=1000):
+            for page in self._store.list(folder, chunk_size=_PAGE):
                 for found in page:
                     if is_sha256(name := found["path"].removeprefix(f"{folder}/")):
                         yield Entry(name, found["size"], found["last_modified"].timestamp())
@@ -134,7 +143,7 @@ class S3Blobs:
         return sha256, size
 
     def _upload(self, sha256: str, content: bytes | BinaryIO, size: int) -> None:
-        if self.touch(sha256):
+        if self.touch(sha256, size):
             return
         in_parts, patience = size > _IN_MEMORY, self._patience
         usual = _upload_seconds(_PART * _PARTS_AT_ONCE if in_parts else size)
@@ -157,6 +166,7 @@ class S3Blobs:
             self._patience = 1
 
     def open(self, sha256: str) -> BinaryIO:
+        how = "is not in"
         # A removal may have set it aside, and may put it back between two looks.
         for folder in (_BLOBS, _REMOVING, _BLOBS):
             with suppress(FileNotFoundError), self._translating_errors(for_object=True):
@@ -164,27 +174,49 @@ class S3Blobs:
                 if found == sha256:
                     return file
                 file.close()
-                raise OSError(
-                    f"The blob {sha256[:12]} in {self.url} is damaged: its content has another hash. "
-                    f"If this recurs, delete {folder}/{sha256} there and run its job again without the cache."
-                )
-        raise missing(sha256, self.url)
+                how = "is damaged in"
+        raise missing(sha256, self.location, how)
 
-    def touch(self, sha256: str) -> bool:
-        if self._modified(_BLOBS, sha256) is None:
+    def _size(self, sha256: str) -> int | None:
+        with suppress(FileNotFoundError), self._translating_errors(for_object=True):
+            return self._store.head(f"{_BLOBS}/{checked_name(sha256)}")["size"]
+        return None
+
+    def touch(self, sha256: str, size: int | None = None) -> bool:
+        if not is_whole(self, sha256, self._size(sha256), size):
             return False
         with self._translating_errors():
             self._store.put(f"{_TOUCHED}/{sha256}", b"")
         # If it is still here, any removal has yet to look for the marker.
-        return self._modified(_BLOBS, sha256) is not None
+        return self._size(sha256) is not None
 
-    def identity(self) -> str:
-        with suppress(FileNotFoundError), self._translating_errors(for_object=True):
-            return bytes(self._store.get("identity").bytes()).decode()
-        with self._translating_errors():
-            with suppress(AlreadyExistsError):
-                self._store.put("identity", uuid.uuid4().hex.encode(), mode="create")
-            return bytes(self._store.get("identity").bytes()).decode()
+    def sizes(self, blobs: Collection[str]) -> dict[str, int]:
+        """Many stretches of the listing are read at once. Where the blobs are few among others, each is asked for."""
+        names, unsettled = sorted(blobs), []
+        found: dict[str, int] = {}
+        step = max(-(-len(names) // _REQUESTS_AT_ONCE), _PAGE // 2)
+        stretches = [names[start : start + step] for start in range(0, len(names), step)]
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+            for listed, rest in threads.map(self._sizes_by_listing, stretches):
+                found |= listed
+                unsettled += rest
+            asked = zip(unsettled, threads.map(self._size, unsettled), strict=True)
+            return found | {name: size for name, size in asked if size is not None}
+
+    def _sizes_by_listing(self, names: list[str]) -> tuple[dict[str, int], list[str]]:
+        """Of sorted names: the sizes that a listing gives, and the names that it leaves unsettled."""
+        found: dict[str, int] = {}
+        settled = len(names)
+        while len(names) > _REQUESTS_AT_ONCE and settled >= _WORTH_A_PAGE:
+            with self._translating_errors():
+                page = next(iter(self._store.list(_BLOBS, offset=f"{_BLOBS}/{names[0][:-1]}", chunk_size=_PAGE)), [])
+            listed = {each["path"].removeprefix(f"{_BLOBS}/"): each["size"] for each in page}
+            if list(listed) != sorted(listed):
+                break  # Such a listing does not show what is absent.
+            settled = bisect_right(names, max(listed)) if len(listed) >= _PAGE else len(names)
+            found |= {name: listed[name] for name in names[:settled] if name in listed}
+            names = names[settled:]
+        return found, names
 
     def entries(self) -> Iterator[Entry]:
         touched = {marker.sha256: marker.modified for marker in self._list(_TOUCHED)}
@@ -212,6 +244,26 @@ class S3Blobs:
         # Putting a blob back is always safe: the next prune judges it again.
         left = [entry.sha256 for entry in self._list(_REMOVING) if entry.modified < older_than]
         return sum(self._move(sha256, _REMOVING, _BLOBS) for sha256 in left)
+
+    def label(self, name: str) -> str:
+        with suppress(FileNotFoundError), self._translating_errors(for_object=True):
+            return bytes(self._store.get(name).bytes()).decode(errors="replace")
+        return ""
+
+    def labels(self, folder: str) -> list[str]:
+        with self._translating_errors():
+            return [found["path"] for page in self._store.list(folder) for found in page]
+
+    def add_label(self, name: str, text: str) -> None:
+        # Some services refuse a conditional write, with 400 or 501. Any other error comes again at the plain one.
+        with suppress(BaseError, NotImplementedError, FileNotFoundError):
+            self._store.put(name, text.encode(), mode="create")
+        if not self.label(name):
+            with self._translating_errors():
+                self._store.put(name, text.encode())
+
+    def remove_label(self, name: str) -> None:
+        self._delete(*name.split("/"))
 
 
 def _upload_seconds(size: int) -> float:

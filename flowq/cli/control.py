@@ -167,3 +167,5 @@ def prune(
         echo(job)
     what = f"{counted(len(pruned.jobs), 'job')} and {counted(pruned.blobs, 'blob')} ({pruned.bytes / 1e6:,.1f} MB)"
     echo(f"{'Would remove' if dry_run else 'Removed'} {what}.")
+    if pruned.kept:
+        echo_warnings([pruned.kept])

@@ -9,7 +9,7 @@ import signal
 import socket
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated
 
@@ -70,6 +70,7 @@ def up(
     from flowq.embedded.api import ApiServer, listen
     from flowq.embedded.attachment import Attachment
     from flowq.farm.direct import DirectFarm
+    from flowq.farm.stored_work import check_store_at_start
     from flowq.protocol.liveness import Liveness
     from flowq.server.tokens import Tokens
 
@@ -78,7 +79,8 @@ def up(
         replace(read_embedded_options(workers, tags, nodes, comfyui), foreground=True),
     )
     listener, tokens = listen(host, port), Tokens.of(settings)
-    DirectFarm(settings).database.close()
+    with closing(DirectFarm(settings)) as farm:
+        check_store_at_start(farm.database, farm.blobs)
     attachment = Attachment(settings, embedded_options)
     try:
         redis_url, liveness = settings.redis_url or attachment.info.redis_url, Liveness.at(attachment.info.liveness)
@@ -106,6 +108,7 @@ def coordinator(
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.api import ApiServer, listen
     from flowq.farm.direct import DirectFarm
+    from flowq.farm.stored_work import check_store_at_start
     from flowq.protocol.liveness import Liveness
     from flowq.server.tokens import Tokens
 
@@ -116,6 +119,7 @@ def coordinator(
     if fault := bus.eviction_fault():
         echo_err(f"Warning: {fault}")
     farm = DirectFarm(settings)
+    check_store_at_start(farm.database, farm.blobs)
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     liveness = Liveness.unnamed()
     service = Coordinator(name, settings, packs, farm.database, bus, farm.blobs, liveness)
@@ -158,6 +162,7 @@ def worker(
 ) -> None:
     """Run a slot for each GPU of this host, on FLOWQ_REDIS_URL and FLOWQ_STORAGE_URL."""
     from flowq.blobs import open_blobs
+    from flowq.blobs.store import IDENTITY
     from flowq.bus.connection import Bus
     from flowq.cli.submission import load_nodes
     from flowq.protocol.workers import COMMAND, WorkerSetup
@@ -185,7 +190,7 @@ def worker(
     )
     Bus(setup.redis_url, setup.namespace).check()
     try:
-        open_blobs(setup.storage_url).identity()
+        open_blobs(setup.storage_url).label(IDENTITY)
     except OSError as error:
         raise FlowqError(f"The blob store cannot be used: {error}. Check FLOWQ_STORAGE_URL.") from None
     os.execve(COMMAND[0], COMMAND, setup.environment())

@@ -1,15 +1,16 @@
 """A job's output folder. Each file appears whole, and a folder that holds another job is never written to."""
 
 import csv
+import hashlib
 import json
 import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, TextIO, cast
+from typing import Any, BinaryIO, TextIO, cast
 
 from flowq.atomic import replacing
 from flowq.client.file_names import file_name
@@ -31,6 +32,10 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
 _NOTE_FILE = "INSERT OR IGNORE INTO files VALUES (:sha256, :key, :file), (:sha256, '', :file)"
 _FIND_FILE = "SELECT (SELECT file FROM files WHERE sha256 = :sha256 AND key IN (:key, '') ORDER BY key DESC)"
 """Of several files with the same pixels, the one under the same key, or else the first."""
+
+
+class ImagesLost(FileNotFoundError):
+    """The blob store works, and lacks some of a job's images. All else has been written."""
 
 
 def manifest_line(asset: AssetRecord) -> ManifestLine:
@@ -68,6 +73,35 @@ def _file_table() -> Iterator[sqlite3.Connection]:
             yield files
     except sqlite3.OperationalError as error:
         raise OSError(f"{error}, in the folder for temporary files") from None
+
+
+def _has_hash(file: BinaryIO, asset: AssetRecord) -> bool:
+    return hashlib.file_digest(cast(Any, file), "sha256").hexdigest() == asset["sha256"]
+
+
+def _holds(path: Path, asset: AssetRecord) -> bool:
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        return _has_hash(file, asset)
+    return False
+
+
+def _open_whole(farm: Farm, asset: AssetRecord) -> BinaryIO:
+    """A blob that has been cut short is as good as missing."""
+    with ExitStack() as on_failure:
+        file = on_failure.enter_context(farm.blobs.open(asset["sha256"]))
+        size = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        if size != asset["size"] and not _has_hash(file, asset):
+            raise FileNotFoundError(asset["sha256"])
+        file.seek(0)
+        on_failure.pop_all()
+    return file
+
+
+def _is_stored(farm: Farm, asset: AssetRecord) -> bool:
+    with suppress(FileNotFoundError), _open_whole(farm, asset):
+        return True
+    return False
 
 
 class OutputFolder:
@@ -112,24 +146,31 @@ class OutputFolder:
         identity = {"id": job.id, "workflow_id": job.workflow_id, "created_at": job.created_at.isoformat()}
         # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
         self._already_written = job.assets if marker.exists() and json.loads(marker.read_bytes()) == identity else 0
-        self._replaced = set(self._retired(farm, job))
+        self._replaced = set(map(file_name, self._retired(farm, job)))
         with self._writing(_MARKER) as file:
             json.dump(identity, file)
 
-    def _retired(self, farm: Farm, job: Job) -> Iterator[str]:
+    def _retired(self, farm: Farm, job: Job) -> Iterator[AssetRecord]:
         after = 0
         while job.run > 1 and (page := farm.assets(job.id, after, retired=True)):
-            yield from map(file_name, page)
+            yield from page
             after = page[-1]["number"]
 
     def copy_images(self, farm: Farm, job_id: str) -> bool:
         """Write some of the images that are not yet here. Returns whether there were any."""
         if page := farm.assets(job_id, self._copied, 256):
-            (self.path / "images").mkdir(parents=True, exist_ok=True)
+            self._require_marker()
+            (self.path / "images").mkdir(exist_ok=True)
             with ThreadPoolExecutor(8) as threads:
                 list(threads.map(lambda asset: self._copy(farm, asset), {file_name(a): a for a in page}.values()))
+            self._require_marker()
             self._copied = page[-1]["number"]
         return bool(page)
+
+    def _require_marker(self) -> None:
+        """What is written to an empty mount point is hidden once the disk is back."""
+        if not (self.path / _MARKER).exists():
+            raise OSError(f"{self.path} has lost its {_MARKER}, as when it is unmounted or deleted")
 
     def _copy(self, farm: Farm, asset: AssetRecord) -> bool:
         """Returns False if the store lacks it, which must not keep the others from being written."""
@@ -138,8 +179,10 @@ class OutputFolder:
         old = asset["number"] <= self._already_written and name not in self._replaced
         if not (old and target.exists() and target.stat().st_size == asset["size"]):
             try:
-                source = farm.blobs.open(asset["sha256"])
+                source = _open_whole(farm, asset)
             except FileNotFoundError:
+                if _holds(target, asset):
+                    return True
                 self._missing.add(asset["number"])
                 return False
             # A copy and not a link, so that editing a result cannot change the store.
@@ -161,7 +204,8 @@ class OutputFolder:
     def finish(self, farm: Farm, job: Job) -> None:
         while self._copied < job.assets and self.copy_images(farm, job.id):
             pass
-        stale, lost = set(self._retired(farm, job)), []
+        self._require_marker()
+        stale, lost = {file_name(asset): asset for asset in self._retired(farm, job)}, []
         with _file_table() as files:
             self.images = 0
             # With a byte order mark, without which Excel misreads UTF-8.
@@ -176,7 +220,7 @@ class OutputFolder:
                     lines.write(json_line(line) + "\n")
                     sheet.writerow([_cell(line.get(column)) for column in _COLUMNS])
                     files.execute(_NOTE_FILE, line | {"key": str(line["key"])})
-                    stale.discard(line["file"])
+                    stale.pop(line["file"], None)
                     self.images += 1
             with self._writing("outputs.jsonl") as lines:
                 for record in farm.outputs(job.id):
@@ -186,7 +230,15 @@ class OutputFolder:
                     lines.write(json_line(record) + "\n")
         with self._writing("failures.jsonl") as lines:
             lines.writelines(json_line(record) + "\n" for record in farm.failures(job.id))
-        for path in (*(self.path / name for name in stale), *self.path.glob(".partial-*")):
+        for name, asset in stale.items():
+            # One that was retired because its blob is lost, and has not been made again, is the only copy.
+            if (self.path / name).exists() and (job.status == "completed" or _is_stored(farm, asset)):
+                (self.path / name).unlink(missing_ok=True)
+        for path in self.path.glob(".partial-*"):
             path.unlink(missing_ok=True)
+        self._require_marker()
         if lost:
-            raise FileNotFoundError(f"the blob store lacks {len(lost):,} of the images, such as {lost[0]}")
+            raise ImagesLost(
+                f"The blob store lacks {len(lost):,} of the images, such as {lost[0]}. The other "
+                f"{self.images - len(lost):,} are in {self.path}. `flowq resume {job.id}` makes the lost ones again."
+            )

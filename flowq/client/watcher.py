@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from flowq.client.folder import OutputFolder
+from flowq.client.folder import ImagesLost, OutputFolder
 from flowq.farm.interface import Farm
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.events import Event, last_seq
@@ -63,6 +63,8 @@ class JobWatcher:
                 if self.folder:
                     self.folder.finish(self._farm, self.job)
                 return
+            except ImagesLost as error:
+                raise FarmUnavailable(str(error)) from None
             except OSError as error:
                 if not tries_left:
                     raise self._write_error(error) from None

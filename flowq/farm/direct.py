@@ -16,9 +16,10 @@ from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
-from flowq.farm import diagnostics, pruning, results
+from flowq.farm import diagnostics, pruning, results, stored_work
 from flowq.farm.follower import Follower
 from flowq.farm.interface import Submission
+from flowq.farm.ownership import Ownership
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
@@ -65,7 +66,8 @@ class DirectFarm:
 
     @functools.cached_property
     def blobs(self) -> BlobStore:
-        return open_blobs(self.settings.storage)
+        backend = open_blobs(self.settings.storage)
+        return BlobStore(backend, lambda join: Ownership(self.database, backend).identity(join))
 
     def bus(self) -> Bus | None:
         return self._bus
@@ -111,7 +113,7 @@ class DirectFarm:
         return self.ask(catalog.known)
 
     def store_files(self, files: LocalFiles) -> None:
-        files.upload(self.blobs)
+        stored_work.store_files(self.blobs, files)
 
     def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
         job_id, options = submission.job_id, submission.options
@@ -172,9 +174,10 @@ class DirectFarm:
             if self.job(job_id).request in (None, "pause"):
                 break
             time.sleep(0.1)
-        is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner)
+        lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, job_id, pinned))
+        is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner, lost.outcomes)
         job = self.job(job_id)
-        return AcceptedJob.of(job, () if is_new_run else self._left_for_next_run(job, pinned))
+        return AcceptedJob.of(job, lost.warnings(job_id) if is_new_run else self._left_for_next_run(job, pinned))
 
     def _left_for_next_run(self, job: Job, wanted: Pinned) -> Iterator[str]:
         remedy = f"Resume it once it has ended, or now after `flowq pause {job.id}`."
@@ -241,8 +244,8 @@ class DirectFarm:
     def obstacle(self) -> str | None:
         return Obstacles(bus).read() if (bus := self.bus()) else NO_LEADER
 
-    def diagnose(self) -> list[Finding]:
-        return diagnostics.diagnose(self.settings, self.view())
+    def diagnose(self, blobs: bool = False) -> list[Finding]:
+        return diagnostics.diagnose(self.settings, self.view(), blobs)
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
         return self._retrying(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run))

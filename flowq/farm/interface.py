@@ -111,7 +111,8 @@ class Farm(Protocol):
     def obstacle(self) -> str | None:
         """What holds up every job, if anything does, in words that follow "Waiting for". It needs no database."""
 
-    def diagnose(self) -> list[Finding]: ...
+    def diagnose(self, blobs: bool = False) -> list[Finding]:
+        """With `blobs`, every job is checked for any that the store has lost."""
 
     def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
         """Remove the named jobs, those that ended that many seconds ago, and the blobs that nothing refers to."""

@@ -113,9 +113,11 @@ class RemoteFarm:
         obstacle: str | None = self.session.get("/api/workers").get("waiting_for")
         return obstacle
 
-    def diagnose(self) -> list[Finding]:
+    def diagnose(self, blobs: bool = False) -> list[Finding]:
         try:
-            findings = list(map(Finding.model_validate, self.session.get("/api/doctor")))
+            slow = {"params": {"blobs": True}, "timeout": SLOW_TIMEOUT} if blobs else {}
+            found = self.session.retrying(lambda: self.session.send("GET", "/api/doctor", **slow))
+            findings = list(map(Finding.model_validate, found))
         except FarmUnavailable as error:
             return [Finding(part="api", verdict="FAULT", text=str(error))]
         return [

@@ -62,7 +62,7 @@ class RemoteBlobs:
                 digest.update(block)
                 file.write(block)
         if digest.hexdigest() != sha256:
-            raise OSError(f"the blob {sha256[:12]} arrived with other content. Check the farm's store and any proxy")
+            raise FileNotFoundError(f"The blob {sha256[:12]} arrived damaged. Check the farm's store and any proxy.")
 
     def touch(self, sha256: str) -> bool:
         return not self._missing([sha256])

@@ -55,6 +55,8 @@ class Pruned(BaseModel):
     jobs: list[str] = []
     blobs: int = 0
     bytes: int = 0
+    kept: str | None = None
+    """Why blobs were left that would otherwise have gone."""
 
 
 class FarmView(BaseModel):

@@ -16,6 +16,9 @@ _READABLE = (1, PROTOCOL)
 SPILL_BYTES: Final = 1 << 20
 """A task or report that is larger leaves its content in the blob store, which suits large transfers and slow lines."""
 
+NO_STORE: Final = "none"
+"""In a heartbeat, in place of the identity of a blob store that the slot has not found."""
+
 
 class TaskInvocation(NamedTuple):
     """One invocation, as a slot gets it."""
@@ -261,7 +264,7 @@ class Heartbeat(NamedTuple):
     tasks: list[str]
     """Those that it holds: about to run, running, or being stored and reported."""
     storage: str
-    """The identity of its blob store, or nothing while it cannot read that."""
+    """The identity of its blob store, or NO_STORE. Nothing while it starts."""
     peers: int
     """How many slots its worker has."""
     error: str

@@ -121,6 +121,12 @@ def references_in(value: object) -> Iterator[BlobReference]:
             yield from references_in(item)
 
 
+def file_name_of(reference: BlobReference) -> str:
+    """Of the file that it was submitted as. Empty for a blob that a node has made."""
+    metadata = reference.get("metadata")
+    return str(reference.get("name") or (metadata.get("source") if isinstance(metadata, dict) else None) or "")[-200:]
+
+
 def _jsonable(value: object) -> object:
     if isinstance(value, dict):
         return {name: _jsonable(item) for name, item in value.items()}

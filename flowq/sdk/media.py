@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Literal, Self, Unpack, cast
 
 from flowq.protocol.descriptors import Schema
-from flowq.protocol.values import BlobDetails, BlobReference
+from flowq.protocol.values import BlobDetails, BlobReference, file_name_of
 from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.encoding import encode
 from flowq.sdk.interfaces import Blobs
@@ -73,7 +73,14 @@ class Media:
 
     def open(self) -> BinaryIO:
         self._encode()
-        return io.BytesIO(self._content) if isinstance(self._content, bytes) else self._content.open(self.sha256)
+        if isinstance(self._content, bytes):
+            return io.BytesIO(self._content)
+        try:
+            return self._content.open(self.sha256)
+        except FileNotFoundError as error:
+            if name := file_name_of(self._reference):
+                raise FileNotFoundError(f'"{name}" is lost. {error}') from None
+            raise
 
     def to_bytes(self) -> bytes:
         """The encoded file."""

@@ -10,13 +10,17 @@ T = TypeVar("T")
 A = TypeVar("A")
 
 
+def store_failure(error: OSError) -> StorageUnavailable:
+    return StorageUnavailable(f"The blob store is failing: {error}")
+
+
 def _guarded(operation: Callable[[A], T], argument: A, expected: tuple[type[OSError], ...] = ()) -> T:
     try:
         return operation(argument)
     except expected:
         raise
     except OSError as error:
-        raise StorageUnavailable(f"The blob store is failing: {error}") from error
+        raise store_failure(error) from error
 
 
 class GuardedBlobs:

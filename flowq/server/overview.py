@@ -83,6 +83,10 @@ def list_nodes(
 
 
 @router.get("/doctor", response_model=list[Finding])
-def examine(request: Request, farm: Farm) -> Response:
+def examine(
+    request: Request,
+    farm: Farm,
+    blobs: Annotated[bool, Query(description="Also find the jobs whose blobs the store has lost.")] = False,
+) -> Response:
     """What `flowq doctor` finds, as seen from the server."""
-    return reply(request, [finding.model_dump() for finding in farm.diagnose()])
+    return reply(request, [finding.model_dump() for finding in farm.diagnose(blobs)])

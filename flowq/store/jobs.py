@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, Row, exc, select, update
@@ -23,7 +23,8 @@ from flowq.protocol.jobs import (
 from flowq.protocol.values import pack
 from flowq.store import tables
 from flowq.store.database import Database
-from flowq.store.rows import ActiveJob, Pinned, storable
+from flowq.store.reuse import supersede
+from flowq.store.rows import ActiveJob, ItemKey, Pinned, storable
 from flowq.store.statements import change, execute, insert
 
 _jobs = tables.jobs
@@ -137,14 +138,17 @@ def _locked(connection: Connection, serial: int) -> Row[Any]:
     return connection.execute(select(_jobs).where(_jobs.c.serial == serial).with_for_update()).one()
 
 
-def restart(database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None) -> bool:
-    """Start a new run. If one is under way, that gets the options, and the answer is False."""
+def restart(
+    database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None, lost: Sequence[ItemKey] = ()
+) -> bool:
+    """Start a new run without the `lost` outcomes. If one is under way, that gets the options, and this is False."""
     with database.write() as connection:
         row = find(connection, job_id, lock=True)
         if row.status not in ACTIVE:
             cleared = {"error": None, "failures": 0, "ended_at": None, "progress": Progress().model_dump_json()}
             _move(connection, row, "queued", row.run + 1, options=options.model_dump_json(), owner=owner, **cleared)
             insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
+            supersede(connection, lost)
         elif row.request is not None:
             raise Conflict(f'The job "{job_id}" is still stopping. Try again once its running work has ended.')
         else:

@@ -26,8 +26,10 @@ def earliest_active(connection: Connection) -> float | None:
     return earliest
 
 
-def was_ever_led(connection: Connection) -> bool:
-    return bool(connection.scalar(select(tables.leader.c.epoch)))
+def periods(connection: Connection) -> list[tuple[float, float | None]]:
+    """When each job was submitted and when it ended, the earliest first."""
+    query = select(_jobs.c.created_at, _jobs.c.ended_at).order_by(_jobs.c.created_at)
+    return [(start, end) for start, end in connection.execute(query)]
 
 
 def condemn(database: Database, serial: int) -> bool:

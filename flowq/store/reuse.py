@@ -1,10 +1,12 @@
 """What the coordinator asks of the past, in order to answer an invocation without running it."""
 
+from collections.abc import Sequence
+
 from sqlalchemy import Connection
 
 from flowq.protocol.values import Frame, references_in, unpack
 from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome
-from flowq.store.statements import event_of, execute, select_among
+from flowq.store.statements import event_of, execute, execute_among, select_among
 
 _MOST_CACHED_FRAMES = 100_000
 """A hit is recorded in one commit, which every job would wait for. A longer generator runs again."""
@@ -29,8 +31,20 @@ def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, CacheEntry]
             packed = _packed_frames(connection, outcome[:3], range(outcome.frames)) if outcome.frames else []
             if len(packed) == outcome.frames:
                 values = list(map(unpack, packed)) or outcome.outputs
-                entries[key] = CacheEntry(outcome, packed, [found["sha256"] for found in references_in(values)])
+                blobs = {found["sha256"]: found["size"] for found in references_in(values)}
+                entries[key] = CacheEntry(outcome, packed, blobs)
     return entries
+
+
+def supersede(connection: Connection, items: Sequence[ItemKey]) -> None:
+    """These outcomes answer nothing any longer. Their frames go with them, and their assets are retired."""
+    for sql in (
+        "DELETE FROM outcomes WHERE job = ? AND node = ? AND trail",
+        "DELETE FROM frames WHERE job = ? AND node = ? AND trail",
+        "UPDATE assets SET retired = true WHERE job = ? AND node = ? AND handle = '' AND trail",
+    ):
+        if items:
+            execute_among(connection, sql, items)
 
 
 def attempts(

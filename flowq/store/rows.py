@@ -109,8 +109,8 @@ class Outcome(NamedTuple):
 class CacheEntry(NamedTuple):
     outcome: Outcome
     frames: list[bytes]
-    blobs: list[str]
-    """Those that its values refer to. It is a hit only if they all exist."""
+    blobs: dict[str, int]
+    """The sizes of those that its values refer to. It is a hit only if they are all there, and whole."""
 
 
 class Attempts(NamedTuple):

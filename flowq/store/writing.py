@@ -3,6 +3,7 @@
 from sqlalchemy import Connection
 
 from flowq.store import catalog, jobs, tables
+from flowq.store.reuse import supersede
 from flowq.store.rows import RETIRED, Changes
 from flowq.store.statements import execute, execute_among, insert
 
@@ -20,11 +21,12 @@ _REPLACED = (
 
 
 def write(connection: Connection, changes: Changes) -> None:
-    retired = [(job, node, "", trail) for job, node, trail in changes.superseded] + changes.retired_assets
+    supersede(connection, changes.superseded)
     for sql, rows in (
-        ("DELETE FROM outcomes WHERE job = ? AND node = ? AND trail", changes.superseded),
-        ("DELETE FROM frames WHERE job = ? AND node = ? AND trail", changes.superseded),
-        ("UPDATE assets SET retired = true WHERE job = ? AND node = ? AND handle = ? AND trail", retired),
+        (
+            "UPDATE assets SET retired = true WHERE job = ? AND node = ? AND handle = ? AND trail",
+            changes.retired_assets,
+        ),
         ("UPDATE outcomes SET run = ? WHERE job = ? AND node = ? AND trail", changes.reached),
         ("UPDATE assets SET run = ? WHERE job = ? AND node = ? AND handle = ? AND trail", changes.reached_assets),
     ):

@@ -232,7 +232,7 @@ def test_a_failure_or_a_missing_blob_is_no_cache_hit(farm, bench):
     job = farm.run(bench.cached([100, 101, 102]))
     bench.ran()
     (bench.faults / "101").unlink()
-    farm.api.blobs.path(next(farm.api.manifest(job.id))["sha256"]).unlink()
+    farm.api.blobs.backend.path(next(farm.api.manifest(job.id))["sha256"]).unlink()
     assert farm.run(bench.cached([100, 101, 102])).status == "completed"
     assert bench.ran() == [100, 101]
 
@@ -391,7 +391,7 @@ def test_prune_removes_old_jobs_and_only_the_blobs_that_nothing_needs(farm, benc
     only_old, shared = (asset["sha256"] for asset in farm.api.manifest(old.id))
     stray, uncommitted = blobs.put(b"left by a dead worker"), blobs.put(b"just written by a worker")
     for blob in (only_old, shared, stray):
-        os.utime(blobs.path(blob), (time.time() - 7200,) * 2)
+        os.utime(blobs.backend.path(blob), (time.time() - 7200,) * 2)
     bench.ran()
     running = held_job(farm, bench)
     assert "still active" in farm.flowq("prune", running, status=2).stderr
@@ -399,7 +399,12 @@ def test_prune_removes_old_jobs_and_only_the_blobs_that_nothing_needs(farm, benc
     assert farm.api.prune(None, [old.id], dry_run=True).blobs == 2
     assert "Removed 1 job and 2 blobs" in farm.flowq("prune", old.id).stdout
 
-    assert [blobs.path(blob).exists() for blob in (only_old, stray, shared, uncommitted)] == [False, False, True, True]
+    assert [blobs.backend.path(blob).exists() for blob in (only_old, stray, shared, uncommitted)] == [
+        False,
+        False,
+        True,
+        True,
+    ]
     with pytest.raises(NotFound):
         farm.api.job(old.id)
     assert kept.id in farm.api.prune(0).jobs

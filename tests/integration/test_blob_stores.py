@@ -84,7 +84,7 @@ def test_a_blob_too_large_for_memory_is_read_back_whole_and_seekable(store, monk
 
 @pytest.mark.parametrize("name", [ABSENT, "../outside", ""])
 def test_a_missing_blob_is_not_found(store, name):
-    with pytest.raises(FileNotFoundError, match="same FLOWQ_STORAGE_URL"):
+    with pytest.raises(FileNotFoundError, match=r"is not in .*doctor --blobs"):
         store.open(name)
     assert not store.touch(name)
     assert not store.remove(name, math.inf)

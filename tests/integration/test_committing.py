@@ -96,7 +96,7 @@ def test_an_image_that_an_earlier_job_saved_is_saved_by_the_job_that_it_is_given
 def test_cache_hits_wait_for_a_store_that_is_down_and_say_so(farm, monkeypatch):
     farm.run("job", drawings(100))
     asked, touch = [], farm.store.touch
-    monkeypatch.setattr(farm.store, "touch", lambda blob: asked.append(blob) or touch(blob))
+    monkeypatch.setattr(farm.store, "touch", lambda blob, _size: asked.append(blob) or touch(blob))
     farm.store.down = True
 
     farm.submit("next", drawings(100))
@@ -111,7 +111,7 @@ def test_cache_hits_wait_for_a_store_that_is_down_and_say_so(farm, monkeypatch):
 
 def test_a_host_that_has_the_store_but_not_the_database_cannot_prune_it(tmp_path):
     worker_host = DirectFarm(Settings(home=tmp_path / "elsewhere", storage_url=str(tmp_path / "blobs")))
-    path = worker_host.blobs.path(worker_host.blobs.put(b"another host's image"))
+    path = worker_host.blobs.backend.path(worker_host.blobs.backend.put(b"another host's image"))
     os.utime(path, (0, 0))
     with pytest.raises(FlowqError, match="FLOWQ_DATABASE_URL"):
         worker_host.prune(None)

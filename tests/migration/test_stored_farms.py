@@ -35,12 +35,15 @@ def copy_to_postgres(file, url, revision):
 def test_a_stored_farm_opens_whole_and_redoes_nothing(revision, database_url, make_farm, tmp_path):
     with tarfile.open(Path(__file__).with_name(f"farm-{revision}.tar.xz")) as archive:
         archive.extractall(tmp_path, filter="data")
+    identity = (tmp_path / "blobs/identity").read_text()
     if database_url.startswith("postgresql"):
         copy_to_postgres(tmp_path / "flowq.db", database_url, revision)
     farm = make_farm(database_url, FLOWQ_STORAGE_URL=str(tmp_path / "blobs"))
     assert [(job.id, job.status) for job in farm.api.jobs()] == [
         (s, s) for s in ("running", "paused", "failed", "completed")
     ]
+    farm.api.blobs.check()
+    assert farm.api.blobs.identity() == (tmp_path / "blobs/identity").read_text() == identity
     before = {job.id: job for job in farm.api.jobs()}
     for job in before.values():
         updates = farm.api.ask(reading.events, farm.api.serial(job.id), 0, 100, "job_update")

@@ -71,7 +71,7 @@ class Store(MemoryBlobs):
         self._reach()
         return super().open(sha256)
 
-    def touch(self, sha256):
+    def touch(self, sha256, _size=None):
         self._reach()
         if sha256 in self.content:
             self.shielded.add(sha256)

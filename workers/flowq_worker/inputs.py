@@ -8,7 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
 
-from flowq.blobs import FolderBlobs
+from flowq.blobs import BlobStore
 from flowq.protocol.tasks import Task
 from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.decoding import read_pixels
@@ -39,7 +39,7 @@ class InputBlobs:
     is decoded for one that only reads files.
     """
 
-    def __init__(self, blobs: Blobs, clock: SlotClock, shared: SharedState) -> None:
+    def __init__(self, blobs: BlobStore, clock: SlotClock, shared: SharedState) -> None:
         self._store, self._blobs, self._clock, self._shared = blobs, GuardedBlobs(blobs), clock, shared
         self._threads, self._lock = ThreadPoolExecutor(8, "fetch"), threading.Lock()
         self._files: dict[str, tuple[int, Future[bytes]]] = {}
@@ -126,7 +126,7 @@ class InputBlobs:
         self._used = max(self._used, _FILES)
         with self._clock.during(LINE):
             # A folder gives a real file, which a subprocess can read. Fetching it has put it in the page cache.
-            if not isinstance(self._store, FolderBlobs) and (found := self._files.get(sha256)):
+            if not self._store.is_local and (found := self._files.get(sha256)):
                 with suppress(OSError):
                     return io.BytesIO(found[1].result())
                 with self._lock:

@@ -10,7 +10,6 @@ from multiprocessing.process import AuthenticationString  # type: ignore[attr-de
 from pathlib import Path
 from typing import NamedTuple
 
-from flowq.blobs import identity_of, open_blobs
 from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus
 from flowq.protocol.errors import FlowqError
@@ -26,6 +25,7 @@ from flowq_worker.held import HeldTask
 from flowq_worker.recycling import Recycler
 from flowq_worker.runtime import SlotRuntime
 from flowq_worker.shared import LINE, SOURCES, SharedState
+from flowq_worker.store_identity import open_store
 
 log = logging.getLogger(__name__)
 
@@ -56,20 +56,21 @@ class TaskRunner:
         self._shielded, self._recycler = False, Recycler(setup)
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
         bus = Bus(setup.redis_url, setup.namespace)
-        self._shared, self._blobs = SharedState(setup.folder), open_blobs(setup.storage_url)
+        self._shared = SharedState(setup.folder)
+        self._blobs = open_store(setup.storage_url, self._shared)
         runtime = self._runtime = SlotRuntime(setup, bus, self._blobs, self._shared)
         self._arrivals = Arrivals(setup.name, Claims(bus), self._shared, runtime.inputs, runtime.reporter)
         self._idle_since = time.monotonic()
         self._revisions: dict[str, str] = {}
         self._checked: set[tuple[str, str]] = set()
         """The jobs and nodes for which it has looked whether the node's files have been edited."""
-        self._announce(setup.packs, identity_of(self._blobs))
+        self._announce(setup.packs)
         # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
         os.setpgid(0, 0)
         gc.freeze()
         ENCODING.set("later")
 
-    def _announce(self, packs: list[str], storage: str) -> None:
+    def _announce(self, packs: list[str]) -> None:
         descriptors, errors = [], []
         # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
         if kept := self._shared.read_bytes(SOURCES):
@@ -89,7 +90,7 @@ class TaskRunner:
                     errors.append(str(error))
         for text in errors:
             log.error("%s", text)
-        self._shared.write("announcement", {"descriptors": descriptors, "error": " ".join(errors), "storage": storage})
+        self._shared.write("announcement", {"descriptors": descriptors, "error": " ".join(errors)})
         self._shared.write("models", [])
         self._shared.write("trouble", "")
         self._shared.set_running("")

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from flowq.blobs import BlobStore
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
 from flowq.bus.reports import Reports
@@ -41,7 +42,7 @@ _SLOW_SECONDS = 1.0
 class SlotRuntime:
     """The SDK's `Runtime` on a worker: the slot's device, loaded models, and the stages before and behind a call."""
 
-    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: Blobs, shared: SharedState) -> None:
+    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: BlobStore, shared: SharedState) -> None:
         self.device, self.shared, self.clock = setup.device, shared, SlotClock(shared)
         self.inputs = InputBlobs(blobs, self.clock, shared)
         self.blobs: Blobs = self.inputs

@@ -65,7 +65,6 @@ class Watchdog:
         self._beats = self._announced_pid = 0
         self._catalog, self._catalog_name, self._error = b"", "", ""
         self._consuming = False
-        self._storage = ""
         self._published = ""
         self._waited = self._waited_in_trouble = 0.0
         self._unsent: deque[Report] = deque()
@@ -121,7 +120,7 @@ class Watchdog:
     def _state(self) -> Literal["starting", "ready", "draining"]:
         pid = self._shared.running.pid
         if pid != self._announced_pid and (announced := self._shared.read("announcement")):
-            self._error, self._storage = announced["error"], announced["storage"]
+            self._error = announced["error"]
             self._catalog = json.dumps(announced["descriptors"]).encode()
             self._catalog_name = hashlib.sha256(self._catalog).hexdigest()[:16]
             self._announced_pid = pid  # Last, since two threads come here.
@@ -191,7 +190,7 @@ class Watchdog:
             catalog=self._catalog_name,
             models=(self._shared.read("models") or []) if state != "starting" else [],
             tasks=[each.task for each in shared.held()],
-            storage=self._storage,
+            storage=shared.read("storage") or "",
             peers=setup.peers,
             error=self._error,
             seconds=self._seconds(bool(trouble)),

@@ -9,6 +9,9 @@ from flowq.coordinator.core.instructions import Instruction, Log
 from flowq.placement.scheduler import Scheduler
 from flowq.store.rows import Changes
 
+STORE_PAUSE = 2.0
+"""Seconds before a blob store that has failed is tried again."""
+
 _MOST_PENDING_ROWS = 20_000
 _MOST_PENDING_BYTES = 32 << 20
 _REDIS_MEMORY = 5.0

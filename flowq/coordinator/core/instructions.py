@@ -94,7 +94,8 @@ class CheckBlobs:
     """Gives `BlobsChecked`. A blob that is found is shielded from pruning."""
 
     evaluation: int
-    blobs: list[str]
+    blobs: Mapping[str, int]
+    """Their sizes."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from itertools import count
 from typing import TypeVar
 
-from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.context import STORE_PAUSE, LeaderContext
 from flowq.coordinator.core.events import (
     BlobsChecked,
     CacheFound,
@@ -36,7 +36,6 @@ from flowq.protocol.jobs import Request
 T = TypeVar("T")
 
 _LIST_SECONDS = 1.0
-_STORE_PAUSE = 2.0
 _MOST_DEATHS = 3
 _FULL_WINDOWS = 4
 _NARROWEST = 16
@@ -212,7 +211,7 @@ class ActiveJobs:
         context, pause = self._context, 0.0
         context.warn(f"{error} Trying again shortly.", job=run.job.id)
         if isinstance(error, StorageUnavailable):
-            pause = _STORE_PAUSE
+            pause = STORE_PAUSE
             run.progress.report([f"the blob store. {error}"])
         run.close()
         self._not_before[run.job.id] = context.await_commit(), context.now + pause

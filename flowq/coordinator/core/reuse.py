@@ -9,6 +9,7 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from flowq.coordinator.core.context import STORE_PAUSE
 from flowq.coordinator.core.events import BlobsChecked, CacheFound, OutcomesFound
 from flowq.coordinator.core.instructions import CheckBlobs, LookUpCache, LookUpOutcomes
 from flowq.coordinator.core.invocations import Invocation, NodeState
@@ -27,7 +28,6 @@ _PAGE_BYTES = 8 << 20
 _BLOBS_PER_CHECK = 64
 _HITS_PER_COMMIT = 256
 """Hits come faster than SQL takes them, and every job waits for a large commit."""
-_STORE_PAUSE = 2.0
 
 
 @dataclass(slots=True)
@@ -210,19 +210,19 @@ class Reuse:
             self._use(hit)
 
     def _check_blobs(self) -> None:
-        blobs: dict[str, None] = {}
+        blobs: dict[str, int] = {}
         for hit in self.hits:
-            blobs |= dict.fromkeys(hit.entry.blobs)
+            blobs |= hit.entry.blobs
             self._checking += 1
             if len(blobs) >= _BLOBS_PER_CHECK or self._checking >= _LARGEST_PAGE:
                 break
-        self._context.instructions.append(CheckBlobs(self._evaluation, list(blobs)))
+        self._context.instructions.append(CheckBlobs(self._evaluation, blobs))
 
     def on_blobs(self, checked: BlobsChecked) -> None:
         """A store that fails is asked again. Taking that for a miss would draw every image anew."""
         count, self._checking, self.store_error = self._checking, 0, checked.error
         if checked.error:
-            self._check_at = self._context.now + _STORE_PAUSE
+            self._check_at = self._context.now + STORE_PAUSE
             return
         for _ in range(count):
             hit = self.hits.popleft()

@@ -10,7 +10,7 @@ from flowq.coordinator.core.instructions import IdentifyStore, Survey, Sweep
 from flowq.placement.queues import Requirements
 from flowq.placement.slots import SlotState
 from flowq.protocol.descriptors import Revision
-from flowq.protocol.tasks import Heartbeat, OtherProtocol, SlotSeconds, decode_heartbeat
+from flowq.protocol.tasks import NO_STORE, Heartbeat, OtherProtocol, SlotSeconds, decode_heartbeat
 
 _STRIKES = 5
 _NOTE_SECONDS = 60
@@ -189,7 +189,9 @@ class SlotRegistry:
         identity = slot.heartbeat.storage if slot.heartbeat else ""
         if identity and identity != self._store:
             self.identify_store()
-        if slot.heartbeat:
+        if identity == NO_STORE:
+            slot.refusal = "It gets no work: it finds no blob store. Mount it, or give it the farm's FLOWQ_STORAGE_URL."
+        elif slot.heartbeat:
             refusal = "It gets no work: its blob store is another. Give it the farm's FLOWQ_STORAGE_URL."
             slot.refusal = refusal if identity and self._store and identity != self._store else ""
 

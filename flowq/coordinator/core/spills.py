@@ -3,13 +3,11 @@
 from collections import deque
 from collections.abc import Iterator
 
-from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.context import STORE_PAUSE, LeaderContext
 from flowq.coordinator.core.events import ReportFetched, TaskSpilled
 from flowq.coordinator.core.instructions import DiscardBlobs, FetchReport, SendTasks, SpillTask
 from flowq.coordinator.core.tasks import SentTask, TaskTable
 from flowq.protocol.tasks import SPILL_BYTES, Report, Task
-
-_STORE_PAUSE = 2.0
 
 
 class Spills:
@@ -49,7 +47,7 @@ class Spills:
         if (task := self._tasks.by_id.get(fetched.task)) is None:
             return
         if fetched.signals is None and not task.cancelled:
-            self._retries.append((self._context.now + _STORE_PAUSE, task))
+            self._retries.append((self._context.now + STORE_PAUSE, task))
             return
         first = task.unfetched.popleft()
         if fetched.signals:

@@ -20,7 +20,7 @@ from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import NoReturn
 
-from flowq.blobs import open_blobs
+from flowq.blobs import BlobStore, open_blobs
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
 from flowq.coordinator.evaluation import wire
@@ -115,7 +115,8 @@ def _evaluate(setup: ProcessSetup, connection: Connection, activity_file: int, f
             raise fault
         spec = wire.decode_spec(encoded_spec)
         channels = RedisChannels(Bus(setup.redis_url, setup.namespace))
-        evaluator = Evaluator(spec, open_blobs(setup.storage_url), channels, Activity(spec.plan, activity_file))
+        blobs = BlobStore(open_blobs(setup.storage_url))
+        evaluator = Evaluator(spec, blobs, channels, Activity(spec.plan, activity_file))
         with concerning(job=spec.job):
             while request:
                 connection.send_bytes(wire.encode_result(evaluator.step(wire.decode_request(request))))

@@ -9,7 +9,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar, get_args
 
-from flowq.blobs import BlobStore, FolderBlobs
+from flowq.blobs import BlobStore
 from flowq.bus.claims import Fenced
 from flowq.coordinator.core import instructions
 from flowq.coordinator.core.core import Core
@@ -78,7 +78,7 @@ class LeaderLoop:
         self._writer: WorkQueue[WriterInstruction | _Renew] = WorkQueue(threads, self._write)
         self._on_redis = reader, tasks, upkeep = [WorkQueue(threads, bus.carry_out) for _ in range(3)]
         # A folder answers at once, and many threads would only compete for the interpreter.
-        each = map if isinstance(blobs, FolderBlobs) else ParallelMap(threads, 64)
+        each = map if blobs.is_local else ParallelMap(threads, 64)
         on_store = functools.partial(store.carry_out, blobs, each=each)
         queues: dict[Any, Callable[[Any], None]] = {
             WriterInstruction: self._writer.submit,

@@ -7,10 +7,9 @@ from contextlib import suppress
 from flowq.blobs import BlobStore, identity_of
 from flowq.coordinator.core.events import BlobsChecked, CoreEvent, ReportFetched, StoreIdentified, TaskSpilled
 from flowq.coordinator.core.instructions import DiscardBlobs, FetchReport, IdentifyStore, SpillTask, StoreInstruction
-from flowq.protocol.errors import StorageUnavailable
 from flowq.protocol.logs import redacted
 from flowq.protocol.tasks import decode_report, encode
-from flowq.sdk.storage import GuardedBlobs
+from flowq.sdk.storage import store_failure
 
 
 def carry_out(
@@ -33,11 +32,12 @@ def carry_out(
                 for name in names:
                     blobs.remove(name, math.inf)
             return None
+    sizes = instruction.blobs
     try:
-        found = zip(instruction.blobs, each(GuardedBlobs(blobs).touch, instruction.blobs), strict=True)
+        found = zip(sizes, each(lambda blob: blobs.touch(blob, sizes[blob]), list(sizes)), strict=True)
         return BlobsChecked(instruction.evaluation, frozenset(blob for blob, exists in found if not exists))
-    except StorageUnavailable as error:
-        return BlobsChecked(instruction.evaluation, frozenset(), redacted(str(error)))
+    except OSError as error:
+        return BlobsChecked(instruction.evaluation, frozenset(), redacted(str(store_failure(error))))
 
 
 def _fetch(blobs: BlobStore, wanted: FetchReport) -> ReportFetched:

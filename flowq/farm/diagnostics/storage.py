@@ -1,30 +1,99 @@
-"""Whether the blob store works."""
+"""Whether the blob store works and is this farm's, and on request whether it still has every job's blobs."""
 
 import shutil
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 
-from flowq.blobs import FolderBlobs, open_blobs
+from sqlalchemy import exc
+
+from flowq.blobs import Backend, BlobStore, FolderBlobs, WrongStore, open_blobs
+from flowq.blobs.store import IDENTITY
+from flowq.farm import losses
+from flowq.farm.ownership import PROBE, PROBE_NAME, Ownership, sharing_warning
+from flowq.graph.analysis import analyze
+from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import Findings
+from flowq.protocol.jobs import ACTIVE
 from flowq.settings import Settings
+from flowq.store import jobs
+from flowq.store.database import REVISIONS, Database, reason
 
 _LOW_SPACE = 1e9
 
 
+@contextmanager
+def _database(settings: Settings) -> Iterator[Database | None]:
+    """None unless it can be read as it is. Another part of the diagnosis says why not."""
+    with closing(Database(settings.database, settings.namespace)) as database:
+        is_ready = False
+        if database.file is None or database.file.exists():
+            with suppress(exc.DBAPIError, FlowqError), database.read() as connection:
+                is_ready = database.revision(connection) == REVISIONS[-1]
+        try:
+            yield database if is_ready else None
+        except exc.DBAPIError as error:
+            raise FlowqError(f"The database failed: {reason(error)}. Try again once it is back.") from None
+
+
 def check_storage(settings: Settings) -> Findings:
-    blobs, probe = open_blobs(settings.storage), b"flowq doctor"
-    if isinstance(blobs, FolderBlobs) and settings.storage_url is None and not blobs.root.exists():
-        yield "ok", f"{blobs.root} will be made by the first job."
-        return
+    backend = open_blobs(settings.storage)
     try:
-        with blobs.open(sha256 := blobs.put(probe)) as file:
-            whole = file.read() == probe
-        blobs.remove(sha256, float("inf"))
+        with _database(settings) as database:
+            if database:
+                (ownership := Ownership(database, backend)).verify()
+                if warning := sharing_warning(ownership.others()):
+                    yield "warning", warning
+        if isinstance(backend, FolderBlobs) and settings.storage_url is None and not backend.root.exists():
+            yield "ok", f"{backend.root} will be made by the first job."
+            return
+        yield from _probe(backend)
+    except WrongStore as error:
+        yield "FAULT", f"{error}."
     except OSError as error:
         yield "FAULT", f"{settings.storage} cannot be written and read: {error}. Check FLOWQ_STORAGE_URL."
-        return
-    yield (
-        ("ok", f"{settings.storage} can be written and read.")
-        if whole
-        else ("FAULT", "It gave back other bytes than it got.")
-    )
-    if isinstance(blobs, FolderBlobs) and (free := shutil.disk_usage(blobs.root).free) < _LOW_SPACE:
+
+
+def _probe(backend: Backend) -> Findings:
+    is_known = bool(backend.label(IDENTITY))
+    with backend.open(backend.put(PROBE)) as file:
+        whole = file.read() == PROBE
+    # A removal makes a copy first, so keys that may not delete are found out with something that is not there.
+    try:
+        backend.remove_label("databases/none")
+        backend.remove(PROBE_NAME, float("inf"))
+        rights = ""
+    except OSError:
+        rights = " Nothing can be deleted from here, which only `flowq prune` needs."
+    if whole:
+        yield "ok", f"{backend.location} can be written and read.{rights}"
+    else:
+        yield "FAULT", "It gave back other bytes than it got."
+    if not is_known:
+        yield "warning", "No farm has used it yet. If one should have, mount it, or correct FLOWQ_STORAGE_URL."
+    if isinstance(backend, FolderBlobs) and (free := shutil.disk_usage(backend.root).free) < _LOW_SPACE:
         yield "warning", f"Only {free / 1e6:,.0f} MB are free. Make room, or run `flowq prune`."
+
+
+def check_blobs(settings: Settings) -> Findings:
+    with _database(settings) as database:
+        if database is None:
+            yield "FAULT", "They were not checked, since the farm's database is not ready. `flowq jobs` prepares it."
+            return
+        backend = open_blobs(settings.storage)
+        Ownership(database, backend).verify()
+        blobs, whole = BlobStore(backend), True
+        with database.read() as connection:
+            rows = jobs.recent(connection, 2**31, None)
+        for row in rows:
+            with database.read() as connection:
+                pinned = jobs.pinned(connection, row.serial)
+            lost = losses.find(database, row.serial, analyze(pinned.graph, pinned.descriptors), blobs)
+            whole = whole and not (lost.blobs or lost.inputs)
+            if lost.inputs:
+                yield "FAULT", lost.about_inputs(row.id)
+            if lost.blobs:
+                first = f"`flowq pause {row.id}`, then " if row.status in ACTIVE else ""
+                remedy = f"To make them again, run {first}`flowq resume {row.id}`."
+                yield "FAULT", f"The job {row.id} has lost {len(lost.blobs):,} of its blobs. {remedy}"
+        if whole:
+            yield "ok", f"No job lacks any that it needs, of {len(rows):,} checked."

@@ -1,0 +1,150 @@
+"""Finds what the blob store has lost of a job, and which of its outcomes must be made again for that.
+
+Whoever starts a new run does this first, and the run begins without those outcomes. So the coordinator needs no
+check of its own, and a takeover pays for none.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from sqlalchemy import Connection
+
+from flowq.blobs import BlobStore
+from flowq.blobs.interface import is_whole
+from flowq.graph.plan import Plan, Step
+from flowq.protocol.values import BlobReference, file_name_of, is_reference, references_in
+from flowq.store import references
+from flowq.store.database import Database
+from flowq.store.rows import ItemKey
+
+_NAMES_SHOWN = 5
+
+
+@dataclass(slots=True)
+class Losses:
+    """Of one job. A blob is lost if it is missing or cut short."""
+
+    blobs: set[str] = field(default_factory=set)
+    """Those that a new run makes again."""
+    outcomes: list[ItemKey] = field(default_factory=list)
+    """Those that it must not reuse."""
+    inputs: dict[str, str] = field(default_factory=dict)
+    """The names of the submitted files, by hash. Nothing can make those again."""
+
+    def warnings(self, job_id: str) -> Iterator[str]:
+        """For whoever has started a new run."""
+        if self.blobs:
+            yield f"The blob store has lost {len(self.blobs):,} of the job's blobs, which this run makes again."
+        if self.inputs:
+            yield self.about_inputs(job_id)
+
+    def about_inputs(self, job_id: str) -> str:
+        names = sorted(self.inputs.values())
+        more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
+        return (
+            f"The blob store has lost input of the job {job_id}, which cannot be made again: "
+            f"{', '.join(names[:_NAMES_SHOWN])}{more}. Items that read it will fail. To store it again, repeat the "
+            f"command that submitted the job, with --job-id {job_id}."
+        )
+
+
+def find(database: Database, job: int, plan: Plan, blobs: BlobStore, same_nodes: bool = True) -> Losses:
+    """Raises OSError if the store is failing. Without `same_nodes`, any finished work may run again."""
+    inputs = {found["sha256"]: found for found in _pinned_files(plan, blobs)}
+    # No connection is held while the store is asked, since behind a pooler that would be an idle transaction.
+    with database.read() as connection:
+        inputs |= {found["sha256"]: found for found in references.of_pushes(connection, job)}
+        sizes = {sha256: found["size"] for sha256, found in inputs.items()}
+        if references.some_held(connection, job, len(inputs) + 1) - inputs.keys():
+            sizes |= references.of_results(connection, job)
+            for _, held in _outcomes(connection, job, plan):
+                sizes |= {found["sha256"]: found["size"] for found in held.references}
+    stored = blobs.sizes(sizes) if sizes else {}
+    lost = {sha256 for sha256, size in sizes.items() if not is_whole(blobs, sha256, stored.get(sha256), size)}
+    losses = Losses(inputs={sha256: _name_of(inputs[sha256]) for sha256 in sorted(lost & inputs.keys())})
+    if lost := lost - inputs.keys():
+        with database.read() as connection:
+            _choose_outcomes(connection, job, plan, lost, same_nodes, losses)
+    return losses
+
+
+def _pinned_files(plan: Plan, blobs: BlobStore) -> Iterator[BlobReference]:
+    for step in plan.steps.values():
+        values = step.node.data | step.node.pinned
+        yield from references_in(values)
+        # A folder of images is pinned as a file that lists them. If that is lost too, it is named in their place.
+        if is_reference(listing := values.get("listing"), "file"):
+            with suppress(FileNotFoundError, ValueError), blobs.open(listing["sha256"]) as lines:
+                yield from references_in(list(map(json.loads, lines)))
+
+
+def _name_of(reference: BlobReference) -> str:
+    return f'"{name}"' if (name := file_name_of(reference)) else f"the blob {reference['sha256'][:12]}"
+
+
+def _outcomes(connection: Connection, job: int, plan: Plan) -> Iterator[tuple[str, references.Held]]:
+    for step in plan.steps.values():
+        if step.descriptor.runs_on == "worker":
+            for held in references.of_outcomes(connection, job, step.id, step.descriptor.generator):
+                yield step.id, held
+
+
+def _choose_outcomes(
+    connection: Connection, job: int, plan: Plan, lost: set[str], same_nodes: bool, losses: Losses
+) -> None:
+    current: dict[str, dict[bytes, set[str]]] = defaultdict(lambda: defaultdict(set))
+    retired: set[ItemKey] = set()
+    for node, held in _outcomes(connection, job, plan):
+        if gone := lost.intersection(found["sha256"] for found in held.references):
+            current[node][held.trail].update(gone) if held.is_current else retired.add((job, node, held.trail))
+    spare = _spare(connection, job, plan, current) if same_nodes else {}
+    losses.blobs = lost.intersection(sha256 for sha256, _ in references.of_results(connection, job))
+    losses.outcomes = sorted(retired)
+    for node, trails in current.items():
+        for trail in sorted(trails.keys() - spare.get(node, ())):
+            losses.outcomes.append((job, node, trail))
+            losses.blobs |= trails[trail]
+
+
+def _spare(
+    connection: Connection, job: int, plan: Plan, lost: Mapping[str, Mapping[bytes, object]]
+) -> dict[str, set[bytes]]:
+    """By node, the lost outcomes that nothing needs: they are no results, and all that read them has succeeded."""
+    readers = {node: found for node in lost if (found := _item_by_item_readers(plan, plan.steps[node]))}
+    spare = {
+        node: set.intersection(*(references.done(connection, job, step.id, list(lost[node])) for step in steps))
+        for node, steps in readers.items()
+    }
+    # A reader runs again if it is itself lost, and may if anything before it is, which may then come out otherwise.
+    before = _with_ancestors(plan)
+    while True:
+        count = sum(map(len, spare.values()))
+        for node, steps in readers.items():
+            for cause in {each for step in steps for each in before[step.id]}.intersection(lost):
+                if again := lost[cause].keys() - spare.get(cause, ()):
+                    spare[node] = spare[node] - again if plan.steps[cause].shape == plan.steps[node].shape else set()
+        if sum(map(len, spare.values())) == count:
+            return spare
+
+
+def _item_by_item_readers(plan: Plan, maker: Step) -> list[Step]:
+    """None unless its images only pass to nodes on slots, each of whose invocations reads the one with its key."""
+    if maker.descriptor.autosave or maker.descriptor.generator or any(port.result for port in maker.ports.values()):
+        return []
+    steps = [step for step in plan.steps.values() if maker.id in _sources(step)]
+    return steps if all(step.descriptor.runs_on == "worker" and step.shape == maker.shape for step in steps) else []
+
+
+def _sources(step: Step) -> Iterable[str]:
+    return (link.source.node for link in step.links if link.role != "order")
+
+
+def _with_ancestors(plan: Plan) -> dict[str, set[str]]:
+    found: dict[str, set[str]] = {}
+    for step in plan.steps.values():
+        # A loop's back edge comes from a later node, which may follow from any.
+        found[step.id] = {step.id}.union(*(found.get(source, plan.steps) for source in _sources(step)))
+    return found

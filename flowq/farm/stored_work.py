@@ -1,0 +1,81 @@
+"""What a farm asks of its blob store when it starts, when a job is submitted, and when one is resumed."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from flowq.blobs import BlobStore, WrongStore
+from flowq.blobs.interface import StoreBusy
+from flowq.farm import losses
+from flowq.farm.ownership import Ownership, sharing_warning
+from flowq.graph.analysis import analyze
+from flowq.pinning.files import LocalFiles
+from flowq.protocol.errors import FarmUnavailable, FlowqError
+from flowq.protocol.jobs import ACTIVE
+from flowq.store import jobs
+from flowq.store.database import Database
+from flowq.store.rows import Pinned
+
+log = logging.getLogger("flowq")
+
+T = TypeVar("T")
+
+_BUSY_SECONDS = 30.0
+
+
+def _retrying_if_busy(attempt: Callable[[], T]) -> T:
+    deadline = time.monotonic() + _BUSY_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(StoreBusy):
+            return attempt()
+        time.sleep(0.25)
+    return attempt()
+
+
+def _require_own_store(blobs: BlobStore) -> bool:
+    """Returns whether it works. One that is only failing passes, since work waits for that."""
+    try:
+        blobs.check()
+    except WrongStore as error:
+        raise FlowqError(f"{error}.") from None
+    except OSError:
+        return False
+    return True
+
+
+def check_store_at_start(database: Database, blobs: BlobStore) -> None:
+    with suppress(OSError):
+        if _require_own_store(blobs) and (warning := sharing_warning(Ownership(database, blobs.backend).others())):
+            log.warning("%s", warning)
+
+
+def store_files(blobs: BlobStore, files: LocalFiles) -> None:
+    _require_own_store(blobs)
+    _retrying_if_busy(lambda: files.upload(blobs))
+
+
+def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned) -> losses.Losses:
+    """What the job's next run, which is to run `what`, must make again. Nothing while it is active."""
+    with database.read() as connection:
+        if (row := jobs.find(connection, job_id)).status in ACTIVE:
+            return losses.Losses()
+        earlier = jobs.pinned(connection, row.serial).descriptors
+    plan = analyze(what.graph, what.descriptors)
+    same = all(name in earlier and earlier[name].signature == d.signature for name, d in what.descriptors.items())
+    try:
+        lost = _retrying_if_busy(lambda: losses.find(database, row.serial, plan, blobs, same))
+    except WrongStore as error:
+        raise FlowqError(f"{error}.") from None
+    except OSError as error:
+        raise FarmUnavailable(
+            f"The job's blobs cannot be checked, so it is not resumed: {error}. Try again once the store works."
+        ) from None
+    if lost.inputs:
+        # A submission takes a file that is there for stored, though it be cut short.
+        with suppress(OSError):
+            for sha256 in blobs.sizes(lost.inputs):
+                blobs.remove(sha256, math.inf)
+    return lost

@@ -63,7 +63,8 @@ class RemoteFarm:
         return {}
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
-        return AcceptedJob.model_validate(self.session.post(job_path(job_id, "/resume"), dict(options or {})))
+        path = job_path(job_id, "/resume")
+        return AcceptedJob.model_validate(self.session.post(path, dict(options or {}), timeout=SLOW_TIMEOUT))
 
     def stop(self, job_id: str, request: Request) -> Job:
         route = {"pause": "/pause", "interrupt": "/pause?now=true", "cancel": "/cancel"}[request]

@@ -115,6 +115,17 @@ class Evaluation:
         """From now on, use that fraction of each window."""
         self._state.producers.narrowing = divisor
 
+    def change_limits(self, options: JobOptions) -> None:
+        """From now on, use this window and these pending limits. What is in flight stays, and no result changes."""
+        state = self._state
+        if options.window != state.options.window:
+            state.byte_limit = state.byte_limit * byte_limit(options.window) // byte_limit(state.options.window)
+            for window in state.node_windows.values():
+                window.limit, window.byte_limit = options.window, state.byte_limit
+        for actor in self.actors.values():
+            actor.matcher.limit = options.max_pending_keys
+        state.options = options
+
     def take(self) -> Outbox:
         outbox, self._state.outbox = self._state.outbox, Outbox()
         return outbox

@@ -82,7 +82,7 @@ class Matcher:
         limit: int,
     ) -> None:
         """`required` groups the links by input: the key is dropped when a whole group is. `windows` is by depth."""
-        self._target, self._required, self._windows, self._limit = target, required, windows, limit
+        self._target, self._required, self._windows, self.limit = target, required, windows, limit
         self._large = large
         self._links = range(len(depths))
         self._depth = len(windows) - 1
@@ -127,7 +127,7 @@ class Matcher:
             parent.early.append(cell)
         for window in self._windows[len(trail)]:
             window.load += 1
-        if len(self.cells) > self._limit + self._depth:
+        if len(self.cells) > self.limit + self._depth:
             raise self._target.overflow()
         return cell
 

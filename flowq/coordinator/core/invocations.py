@@ -30,11 +30,9 @@ class NodeState:
 
     def __init__(self, step: Step, options: JobOptions) -> None:
         self.step, self.descriptor, self.id = step, step.descriptor, step.id
-        policy = step.node.flowq
-        self.retries = next(n for n in (policy.retries, options.retries, step.descriptor.retries) if n is not None)
-        self.timeout = policy.timeout or step.descriptor.timeout
-        self.aborts = (policy.on_error or options.on_error) == "abort"
-        self.caches = step.descriptor.cache and options.cache
+        self.take_options(options)
+        self.timeout = step.node.flowq.timeout or step.descriptor.timeout
+        self.last_failure: tuple[Trail, str] | None = None
         self.revision = step.descriptor.revision
         """What it needs of a slot."""
         self.seed = options.seed or 0
@@ -67,6 +65,13 @@ class NodeState:
             present = filter(None, (slot.revisions.get(self.descriptor.type) for slot in slots))
             older = frozenset(each.digest for each in present if each.inputs != self.revision.inputs)
             self.revision = self.revision._replace(older=older)
+
+    def take_options(self, options: JobOptions) -> None:
+        """Those that may change while it runs."""
+        policy = self.step.node.flowq
+        self.retries = next(n for n in (policy.retries, options.retries, self.descriptor.retries) if n is not None)
+        self.aborts = (policy.on_error or options.on_error) == "abort"
+        self.caches = self.descriptor.cache and options.cache
 
     def split(self, trail: Trail) -> tuple[Key, int | None]:
         """Into a key and a chunk's position. A stream node's failed item can be deeper than the node itself."""

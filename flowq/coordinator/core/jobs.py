@@ -1,10 +1,11 @@
-"""The active jobs: starts those that SQL lists, passes on requests to stop, and keeps one job's trouble its own."""
+"""The active jobs: starts those that SQL lists, passes on stops and options, and keeps one job's trouble its own."""
 
 import logging
 import math
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 from typing import TypeVar
 
@@ -24,6 +25,7 @@ from flowq.coordinator.core.events import (
 )
 from flowq.coordinator.core.instructions import ListJobs, LoadJob, Log, RemoveChannels
 from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.options import change_options
 from flowq.coordinator.core.recorder import RunRecorder
 from flowq.coordinator.core.run import Run
 from flowq.coordinator.core.slots import SlotRegistry
@@ -31,7 +33,7 @@ from flowq.coordinator.core.tasks import Signals, TaskEnd, TaskTable
 from flowq.coordinator.evaluation.steps import EvaluationSpec, EvaluatorDied, unexpected
 from flowq.placement.queues import JobShare
 from flowq.protocol.errors import FlowqError, StorageUnavailable
-from flowq.protocol.jobs import Request
+from flowq.protocol.jobs import JobOptions, Request
 
 T = TypeVar("T")
 
@@ -57,6 +59,8 @@ class ActiveJobs:
         self.listed = False
         self.requests: dict[str, Request | None] = {}
         """Every job that is active as far as this leader knows, with or without a run."""
+        self._options_seen: dict[Run, str] = {}
+        """As last listed, for the runs that are older than the listing. A younger one may have loaded later options."""
         self._loading: set[str] = set()
         self._not_before: dict[str, tuple[int, float]] = {}
         """A job whose run was closed is loaded again only after this commit, which has its counters, and this time."""
@@ -74,6 +78,7 @@ class ActiveJobs:
         context = self._context
         if context.is_due(ListJobs):
             streams = [(run.recorder.serial, node) for run in self.runs.values() for node in run.stepper.streams]
+            self._options_seen = {run: self._options_seen.get(run, "") for run in self.runs.values()}
             context.request(ListJobs(streams), _LIST_SECONDS)
 
     def on_listing(self, listing: JobsListed) -> None:
@@ -91,6 +96,9 @@ class ActiveJobs:
             unlisted.close()
         for job in self._tasks.deferred.keys() - self.requests.keys():
             del self._tasks.deferred[job]
+        for listed in listing.jobs:
+            if (run := self.runs.get(listed.id)) and self._options_seen.get(run, listed.options) != listed.options:
+                self._pass_options_on(run, listed.options)
         for job in self.requests:
             if run := self.runs.get(job):
                 self._pass_request_on(run)
@@ -139,6 +147,12 @@ class ActiveJobs:
         if request := self.requests[run.job.id]:
             run.stop("cancelled" if request == "cancel" else "paused", drain=request == "pause")
             self._context.changed_jobs[run.job.id] = None
+
+    def _pass_options_on(self, run: Run, listed: str) -> None:
+        self._options_seen[run] = listed
+        if (options := JobOptions.model_validate_json(listed)) != run.job.options:
+            self.guarded(run, partial(change_options, run), options)
+            self._share_memory()
 
     def _share_memory(self) -> None:
         """A full window holds tens of megabytes, and a farm may have a hundred jobs in its queue."""
@@ -224,6 +238,7 @@ class ActiveJobs:
 
     def _remove(self, run: Run) -> None:
         del self.runs[run.job.id], self._by_evaluation[run.evaluation], self.owners[run.lifecycle.share]
+        self._options_seen.pop(run, None)
         self._share_memory()
 
     def _forget(self, job: str) -> None:

@@ -152,6 +152,7 @@ class Lifecycle:
 
     def apply_policy(self, node: NodeState, trail: Trail, error: str) -> None:
         """An item has failed. The kernel sees to `continue` and `skip`."""
+        node.last_failure = trail, error
         if node.aborts and self.abort_error is None:
             about = f'Node "{node.id}" failed on item {list(trail)}'
             self.abort_error = f"{about}, and its policy is abort. {error}".strip()

@@ -13,6 +13,7 @@ from flowq.coordinator.core.reuse import Reuse
 from flowq.coordinator.evaluation.steps import StepRequest, StepResult
 from flowq.kernel.answers import Finished, Yielded
 from flowq.kernel.outbox import Failure, Outbox, Ready
+from flowq.protocol.jobs import JobOptions
 from flowq.protocol.values import Trail, references_in
 from flowq.store.rows import encode_trail
 
@@ -31,6 +32,7 @@ class Stepper:
         self._unrecorded: StepResult | None = None
         self._more = True
         self._narrowing = 1
+        self._new_options: str | None = None
         self.poll_at = math.inf
         self._count_at, self._counted = -math.inf, False
         self._frames_wanted = 0
@@ -41,6 +43,9 @@ class Stepper:
     def narrow(self, divisor: int) -> None:
         if divisor != self._narrowing:
             self._narrowing, self._more = divisor, True
+
+    def change_options(self, options: JobOptions) -> None:
+        self._new_options, self._more = options.model_dump_json(), True
 
     @property
     def has_more(self) -> bool:
@@ -70,7 +75,8 @@ class Stepper:
         wanted = answers.any_ready or self._more or context.now >= self.poll_at or (count and not self._counted)
         if wanted and not context.commits_lag:
             self.is_stepping, self._more = True, False
-            request = StepRequest(answers.take(), self._narrowing, count)
+            request = StepRequest(answers.take(), self._narrowing, count, self._new_options)
+            self._new_options = None
             context.instructions.append(Evaluate(self._evaluation, request))
 
     def on_step(self, result: StepResult) -> None:

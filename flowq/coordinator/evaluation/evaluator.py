@@ -12,6 +12,7 @@ from flowq.kernel.outbox import Outbox
 from flowq.kernel.progress import progress
 from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.events import NodeNotice
+from flowq.protocol.jobs import JobOptions
 from flowq.sdk.interfaces import Blobs, ChannelLog
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs
@@ -65,6 +66,8 @@ class Evaluator:
     def step(self, request: StepRequest) -> StepResult:
         """Raises FlowqError when the job must end, and StorageUnavailable when it must be evaluated anew."""
         evaluation = self._evaluation
+        if request.options:
+            evaluation.change_limits(JobOptions.model_validate_json(request.options))
         evaluation.narrow(request.narrowing)
         evaluation.answer(request.answers)
         # After a rest, the kernel has answers that it has not acted on.

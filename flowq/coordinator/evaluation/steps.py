@@ -29,6 +29,8 @@ class StepRequest(NamedTuple):
     """The job's windows are divided by this."""
     with_counts: bool
     """Counting is linear in the graph."""
+    options: str | None = None
+    """The job's, as JSON, if they have changed."""
 
 
 class Counts(NamedTuple):

@@ -59,8 +59,11 @@ def history(records, job, expected, user):
     _same(sorted(generations), sorted(expected.generations), f"Nodes of {job.id}")
     for node, keys in expected.generations.items():
         of = f"{node} in {job.id}"
-        _same([event["index"] for event in generations[node]], list(range(len(keys))), f"Indexes of {of}")
-        _same(sorted(event["key"] for event in generations[node]), keys, f"Generations of {of}")
+        found = sorted(event["key"] for event in generations[node])
+        _same([event["index"] for event in generations[node]], list(range(len(found))), f"Indexes of {of}")
+        # A lost picture is drawn once more, unless a slot that was cut off has stored it again by then.
+        redrawn = [[key] for key in user.lost if node == "paint" and found.count([key]) > 1]
+        _same(found, sorted(keys + redrawn), f"Generations of {of}")
         ending = "error" if node == "right" and expected.failed else "completed"
         _same(updates[node, job.run], ["running", ending], f"Updates of {of}")
         for run in range(1, job.run):
@@ -77,7 +80,10 @@ def assets(records, job, expected):
     swatches = [(asset["key"][0], asset["sha256"]) for asset in records.manifest if asset["node"] != "paint"]
     _same([asset["key"][0] for asset in pictures], list(expected.pairs), f"Pictures of {job.id}")
     _same(swatches, list(enumerate(expected.swatches)), f"Swatches of {job.id}")
-    numbers = sorted(asset["number"] for asset in records.manifest)
+    painted = [e for e in records.events if e["type"] == "generation_complete" and e["node_id"] == "paint"]
+    latest = {event["key"][0]: event for event in painted}
+    retired = [number for event in painted if event is not latest[event["key"][0]] for number in event["assets"]]
+    numbers = sorted([asset["number"] for asset in records.manifest] + retired)
     _same(numbers, list(range(1, job.assets + 1)), f"Asset numbers of {job.id}")
     for asset in pictures:
         generation = records.events[asset["job_seq"] - 1]

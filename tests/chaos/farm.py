@@ -152,6 +152,9 @@ class ChaosFarm(LiveFarm):
             pair.rejoin()
             self.point_at_primary(victim)
 
+    def blob_file(self, sha256):
+        return self.s3.folder / "blobs" / sha256 if self.s3 else self.store.folder / sha256[:2] / sha256
+
     def blob_files(self):
         return sorted(self.s3.folder.glob("blobs/*") if self.s3 else self.store.folder.glob("??/*"))
 

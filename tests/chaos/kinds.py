@@ -236,3 +236,8 @@ def interrupted_and_resumed(farm, user, seconds):
 @_kind(JOB)
 def priority_changed(farm, user, seconds):
     yield user.order(user.change_priority)
+
+
+@_kind(JOB)
+def blob_lost_and_resumed(farm, user, seconds):
+    yield user.order(user.lose_a_picture)

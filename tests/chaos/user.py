@@ -31,7 +31,9 @@ class User:
         self._starts = [0.0] * _PROGRESS
         """A heap of the times at which the latest committed invocations began."""
         self.runs, self.priority = 1, 0
-        self.job = self.expected = None
+        self.lost = set()
+        """The keys of the pictures that the store was made to lose."""
+        self.job = self.expected = self.manifest = None
         """Once it has ended, and is audited."""
         self.doing, self.ending, self._abandoned = "submitting", False, False
         self._orders = SimpleQueue()
@@ -122,7 +124,7 @@ class User:
                     if "job_seq" in event:
                         self.followed.append(event)
                     if event["type"] == "generation_complete":
-                        self.committed += 1
+                        self.committed += not (event["node_id"] == "paint" and event["key"][0] in self.lost)
                         heapq.heappushpop(self._starts, event["started"] or 0)
                 if self._abandoned:
                     return
@@ -144,6 +146,22 @@ class User:
         self._patiently(self._api.resume, self.job_id)
         self.runs += 1
         self._wait_until(ACTIVE)
+
+    def lose_a_picture(self):
+        """One that has been read, so that no item fails for it. It is removed, or every other time cut short."""
+        self.doing = "waiting for a picture to lose"
+        while not (read := self._generations("read").keys() - self.lost):
+            self._feed()
+            time.sleep(0.2)
+        self.lost.add(key := min(read))
+        [image] = self._generations("paint")[key]["outputs"].values()
+        file = self._farm.blob_file(image["sha256"])
+        file.unlink() if len(self.lost) % 2 else file.write_bytes(file.read_bytes()[:100])
+        self.pause_and_resume("pause")
+
+    def _generations(self, node):
+        events = [event for event in self.followed if event["type"] == "generation_complete"]
+        return {event["key"][0]: event for event in events if event["node_id"] == node}
 
     def change_priority(self):
         self.doing, self.priority = "changing the priority", self.priority % 9 + 1

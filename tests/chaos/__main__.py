@@ -1,6 +1,7 @@
 """The command behind `make chaos`."""
 
 import argparse
+import logging
 import os
 import shutil
 import signal
@@ -51,6 +52,7 @@ for name in [name for name in os.environ if name.startswith("FLOWQ_")]:
     del os.environ[name]
 folder = Path(tempfile.mkdtemp(prefix="flowq-chaos-"))
 print(f"Seed {options.seed}. The logs are in {folder}, which is kept unless the audit passes.", flush=True)
+logging.basicConfig(filename=folder / "users.log", format="%(asctime)s %(message)s")
 report = trial(folder, options, lambda line: print(line, flush=True))
 print("", *(f"{name:38}{value:10,}" for name, value in report.figures.items() if value is not None), "", sep="\n")
 if report.problems:

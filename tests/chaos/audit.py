@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import PIL.Image
 
-from chaos.workload import ATTEMPTS
+from chaos.workload import ATTEMPTS, SHADES
 from servers import wait_for
 
 
@@ -112,9 +112,9 @@ def blobs(farm, users, swatches):
         _same(list(mount.beneath.glob("??/*")), [], "Blobs under a mount point")
 
 
-def cache(executions, users):
-    misses = [(user.job_id, key) for user in users for node, key in executions.begun[user.job_id] if node == "swatch"]
-    _same(misses, [], "Cached results that were made again")
+def cache(executions):
+    """The cached node ran when the cache was warmed, and never since."""
+    _same([executions.begun["cached"]["swatch", str([n])] for n in range(SHADES)], [1] * SHADES, "Runs of each swatch")
 
 
 def models(executions):

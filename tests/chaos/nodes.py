@@ -14,13 +14,13 @@ _SECONDS = 0.03
 _LONGER_THAN_A_LEASE = 4
 
 
-def _note(ctx: flowq.Context, what: str) -> None:
+def _note(job: str, what: str, *key: int) -> None:
     with Path(os.environ["CHAOS_FOLDER"], "executions").open("ab", buffering=0) as file:
-        file.write(f"{os.getpid()} {ctx.job} {what} {list(ctx.key)}\n".encode())
+        file.write(f"{os.getpid()} {job} {what} {list(key)}\n".encode())
 
 
 def _begin(ctx: flowq.Context, seconds: float = _SECONDS) -> None:
-    _note(ctx, ctx.node)
+    _note(ctx.job, ctx.node, *ctx.key)
     time.sleep(seconds)
 
 
@@ -47,7 +47,7 @@ def right(number: int, ctx: flowq.Context) -> int:
 
 @flowq.node("chaos.Paint", model="brush", autosave=True)
 def paint(left: int, right: int, ctx: flowq.Context, brush: str = "brush") -> flowq.Image:
-    ctx.model(brush, lambda: _note(ctx, "load") or brush)
+    ctx.model(brush, lambda: _note(ctx.job, "load") or brush)
     _begin(ctx)
     return flowq.Image.from_pil(_picture(left, right))
 
@@ -80,6 +80,6 @@ def shade(number: int, ctx: flowq.Context) -> int:
 
 
 @flowq.node("chaos.Swatch", cache=True)
-def swatch(shade: int, ctx: flowq.Context) -> flowq.Image:
-    _begin(ctx, 0)
+def swatch(shade: int) -> flowq.Image:
+    _note("cached", "swatch", shade)  # Were it to read its job or its key, no other could use its result.
     return flowq.Image.from_pil(PIL.Image.new("L", (1, 1), shade))

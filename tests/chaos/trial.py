@@ -44,7 +44,7 @@ def trial(folder, options, show=print):
             storm.abandon()
         seconds, ended = time.monotonic() - began, [user for user in storm.users if user.job]
         storm.executions.read()
-        report.check(audit.cache, storm.executions, storm.users)
+        report.check(audit.cache, storm.executions)
         report.check(audit.models, storm.executions)
         redis_bytes = None
         if len(ended) == len(storm.users):

@@ -1,6 +1,7 @@
 """A job's user, who submits it, keeps it fed, follows it and gives it orders, each through the product's own client."""
 
 import heapq
+import math
 import threading
 import time
 import traceback
@@ -14,6 +15,8 @@ _AHEAD = 200
 """How many invocations are pushed and not yet committed, so that there is always work in flight."""
 _PROGRESS = 25
 """How many invocations must be begun and committed, to show that the job goes on."""
+_PATIENCE = 6
+"""Seconds for which a pause may wait for running work, which a forgotten connection can hold up for half a minute."""
 
 
 class _Abandoned(BaseException):
@@ -77,8 +80,11 @@ class User:
             time.sleep(0.5)
         raise _Abandoned
 
-    def _wait_until(self, statuses):
+    def _wait_until(self, statuses, seconds=math.inf):
+        deadline = time.monotonic() + seconds
         while (job := self._patiently(self._api.job, self.job_id)).status not in statuses or job.run < self.runs:
+            if time.monotonic() > deadline:
+                return None
             time.sleep(0.2)
         return job
 
@@ -141,7 +147,9 @@ class User:
     def pause_and_resume(self, request):
         self.doing = f"waiting for its {request}"
         self._patiently(self._api.stop, self.job_id, request)
-        self._wait_until({"paused"})
+        if not self._wait_until({"paused"}, _PATIENCE):
+            self._patiently(self._api.stop, self.job_id, "interrupt")
+            self._wait_until({"paused"})
         self.doing = "resuming"
         self._patiently(self._api.resume, self.job_id)
         self.runs += 1

@@ -13,6 +13,7 @@ from chaos.s3_stub import BUCKET, S3Stub
 from farms import LiveFarm
 from faults import harm
 from flowq.farm.direct import DirectFarm
+from poolers import PgBouncer
 from replicas import PostgresPair, ValkeyPair
 from s3_server import point_at
 from slow_line import SlowLine
@@ -73,7 +74,10 @@ class ChaosFarm(LiveFarm):
         self.redis = ValkeyPair()
         stack.callback(self.redis.stop)
         self.database = self.postgres.new_database()
-        self.s3 = self.store = None
+        self._pooler = self.s3 = self.store = None
+        if options.pgbouncer:
+            self._pooler = PgBouncer(self.postgres.port)
+            stack.callback(self._pooler.stop)
         if options.store == "s3":
             self.s3 = S3Stub(folder / "s3")
             stack.callback(self.s3.close)
@@ -86,7 +90,8 @@ class ChaosFarm(LiveFarm):
             "FLOWQ_STORAGE_URL": f"s3://{BUCKET}" if self.s3 else self.store.url,
             "CHAOS_FOLDER": str(folder),
         }
-        super().__init__(folder, self.database, [workload.PACK], **settings)
+        database = self._pooler.url(self.database) if self._pooler else self.database
+        super().__init__(folder, database, [workload.PACK], **settings)
         stack.callback(self.close)
         self.api = DirectFarm(self.api.settings, retry_seconds=10)
         self.workers, self.coordinators = [], []
@@ -101,7 +106,7 @@ class ChaosFarm(LiveFarm):
         lines = {REDIS: Line(self.redis.primary.port, *(slow if is_worker else ()))}
         env = {"FLOWQ_REDIS_URL": f"redis://127.0.0.1:{lines[REDIS].port}/0"}
         if not is_worker:
-            lines[SQL] = Line(self.postgres.primary.port)
+            lines[SQL] = Line((self._pooler or self.postgres.primary).port)
             env["FLOWQ_DATABASE_URL"] = self.database.replace(f":{self.postgres.port}/", f":{lines[SQL].port}/")
         if self.s3:
             lines[STORE] = Line(self.s3.server_port, *slow)
@@ -132,7 +137,7 @@ class ChaosFarm(LiveFarm):
         """The server's name comes to lead to its new primary."""
         pair = self.redis if server == REDIS else self.postgres
         pair.point_at(pair.primary)
-        for line in self.lines_to(server):
+        for line in [] if server == SQL and self._pooler else self.lines_to(server):
             line.point_at(pair.primary.port)
 
     def restore(self, victim):

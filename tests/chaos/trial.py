@@ -20,6 +20,7 @@ class Options:
     store: str = "folder"
     rtt: float = 0
     mbit: float = 0
+    pgbouncer: bool = False
     seconds_per_fault: float = 2.5
     faults_per_job: int = 100
     long_every: int = 16

@@ -3,8 +3,8 @@ from chaos.trial import Options, trial
 KINDS = (
     "worker-killed",
     "leader-killed",
-    "redis-restarted-empty",
-    "postgresql-crashed",
+    "redis-failover-losing-data",
+    "postgresql-failover",
     "s3-503-to-all",
     "paused-and-resumed",
 )

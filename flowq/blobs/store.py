@@ -19,6 +19,7 @@ T = TypeVar("T")
 IDENTITY = "identity"
 ADOPT = "flowq doctor --adopt-store"
 _FRESH_SECONDS = 1.0
+"""Blobs that are found, or removed from a bucket, come by the thousand and share a check for this long."""
 
 
 class WrongStore(OSError):
@@ -87,15 +88,14 @@ class BlobStore:
         return time.monotonic() - self._checked_at < _FRESH_SECONDS
 
     def _beside_check(self, request: Callable[[], T]) -> T:
-        """A bucket cannot be swapped for another and back, so one check a second is enough. It costs no round trip."""
+        """A bucket cannot be swapped for another and back, so its check need not cost a round trip."""
         if self.is_local or self._checked_at == -math.inf:
             self.check()
-        elif not self._is_fresh:
-            with ThreadPoolExecutor(1) as thread:
-                checked, answer = thread.submit(self.check), request()
-            checked.result()
-            return answer
-        return request()
+            return request()
+        with ThreadPoolExecutor(1) as thread:
+            checked, answer = thread.submit(self.check), request()
+        checked.result()
+        return answer
 
     def _written(self, sha256: str) -> None:
         """A folder may have gone during the write, and even have come back."""

@@ -1,8 +1,10 @@
 """Whether the blob store works and is this farm's, and on request whether it still has every job's blobs."""
 
+import os
 import shutil
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from pathlib import Path
 
 from sqlalchemy import exc
 
@@ -19,6 +21,7 @@ from flowq.store import jobs
 from flowq.store.database import REVISIONS, Database, reason
 
 _LOW_SPACE = 1e9
+_UNUSED = "No farm has used it yet. If one should have, mount it, or correct FLOWQ_STORAGE_URL."
 
 
 @contextmanager
@@ -43,18 +46,30 @@ def check_storage(settings: Settings) -> Findings:
                 (ownership := Ownership(database, backend)).verify()
                 if warning := sharing_warning(ownership.others()):
                     yield "warning", warning
-        if isinstance(backend, FolderBlobs) and settings.storage_url is None and not backend.root.exists():
-            yield "ok", f"{backend.root} will be made by the first job."
-            return
-        yield from _probe(backend)
+        if backend.label(IDENTITY):
+            yield from _probe(backend)
+        elif isinstance(backend, FolderBlobs):
+            yield from _check_new_folder(backend.root, is_default=settings.storage_url is None)
+        else:
+            yield from _probe(backend)
+            yield "warning", _UNUSED
     except WrongStore as error:
         yield "FAULT", f"{error}."
     except OSError as error:
         yield "FAULT", f"{settings.storage} cannot be written and read: {error}. Check FLOWQ_STORAGE_URL."
 
 
+def _check_new_folder(root: Path, is_default: bool) -> Findings:
+    """Nothing is written, since it may be where a disk is yet to be mounted."""
+    nearest = next(folder for folder in (root, *root.parents) if folder.exists())
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise OSError(f"{nearest} is not a writable folder")
+    yield "ok", f"{root} will be made by the first job."
+    if not is_default:
+        yield "warning", _UNUSED
+
+
 def _probe(backend: Backend) -> Findings:
-    is_known = bool(backend.label(IDENTITY))
     with backend.open(backend.put(PROBE)) as file:
         whole = file.read() == PROBE
     # A removal makes a copy first, so keys that may not delete are found out with something that is not there.
@@ -68,8 +83,6 @@ def _probe(backend: Backend) -> Findings:
         yield "ok", f"{backend.location} can be written and read.{rights}"
     else:
         yield "FAULT", "It gave back other bytes than it got."
-    if not is_known:
-        yield "warning", "No farm has used it yet. If one should have, mount it, or correct FLOWQ_STORAGE_URL."
     if isinstance(backend, FolderBlobs) and (free := shutil.disk_usage(backend.root).free) < _LOW_SPACE:
         yield "warning", f"Only {free / 1e6:,.0f} MB are free. Make room, or run `flowq prune`."
 

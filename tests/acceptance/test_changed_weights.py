@@ -131,6 +131,17 @@ def test_a_running_job_goes_on_with_the_weights_that_are_loaded(farm, model):
     assert draw(farm, model, "a", ["an owl"]).images != unchanged.images
 
 
+def test_weights_that_are_written_over_under_a_cpu_slot_draw_nothing_more_for_its_job(farm, model):
+    job_id = begun(farm, model)
+    weights = "unet/diffusion_pytorch_model.safetensors"
+    with (farm.root / "a" / model / weights).open("r+b") as file:
+        file.write((farm.root / "oil" / weights).read_bytes())
+    farm.api.push(job_id, "prompts", ["an owl"], end=True)
+    made = result(farm, job_id)
+    assert len(made.images) == 1
+    assert "is not the one with which the job began" in made.errors[0]
+
+
 def test_a_resumed_job_refuses_replaced_weights_and_finishes_once_its_own_are_back(farm, model):
     path = str(farm.root / "a" / model)
     job_id = begun(farm, path)

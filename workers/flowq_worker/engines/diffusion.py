@@ -9,8 +9,6 @@ import os
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import diffusers
@@ -40,6 +38,8 @@ class Diffusion:
 
     def __init__(self, weights: Weights, device: str, wanted: str = "") -> None:
         self._device, self._wanted = device, wanted
+        self._mapped: dict[int, int] = {}
+        """Open files of weights, with the times that they had when they were loaded."""
         self._busy = threading.Lock()  # Two threads on one pipeline get wrong images, silently.
         self._load(weights, "")
 
@@ -51,7 +51,8 @@ class Diffusion:
         self._wanted = self._fingerprint.digest if self._fingerprint else ""
         # On the CPU, tensors may be the pages of their file, and change when that is written over.
         mapped = files_of(weights).values() if weights.local and self._device == "cpu" else ()
-        self._mapped = {file: file.stat() for file in mapped if file.suffix == ".safetensors"}
+        opened = (os.open(file, os.O_RDONLY) for file in mapped if file.suffix == ".safetensors")
+        self._mapped = {file: os.fstat(file).st_mtime_ns for file in opened}
         self._weights, self._dtype = weights, dtype or self._usual_dtype
         self._scheduler = self._pipeline.scheduler
         self._checker = getattr(self._pipeline, "safety_checker", None)
@@ -62,13 +63,15 @@ class Diffusion:
 
     @property
     def loaded(self) -> dict[str, Fingerprint]:
-        if self._pipeline is None or any(_is_written_over(*each) for each in self._mapped.items()):
+        if self._pipeline is None or any(os.fstat(file).st_mtime_ns != then for file, then in self._mapped.items()):
             return {}
         held = [(self._weights.name, self._fingerprint), *(self._adapters or ())]
         return {name: fingerprint for name, fingerprint in held if fingerprint}
 
     def unload(self) -> None:
         self._pipeline = self._checker = None
+        while self._mapped:
+            os.close(self._mapped.popitem()[0])
         self.size_bytes = 0
         gc.collect()
         if self._device.startswith("cuda"):
@@ -206,13 +209,6 @@ class _StepCallback:
             self._ctx.preview(self._previewer.picture(self.latents))
             self._next_preview = time.monotonic() + _PREVIEW_SECONDS
         return tensors
-
-
-def _is_written_over(file: Path, then: os.stat_result) -> bool:
-    """As opposed to replaced by another file, or removed, which leaves its pages as they were."""
-    with suppress(OSError):
-        return (now := file.stat()).st_ino == then.st_ino and now.st_mtime_ns != then.st_mtime_ns
-    return False
 
 
 def _check(request: ImageRequest, multiple: int) -> None:

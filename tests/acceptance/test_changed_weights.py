@@ -162,6 +162,24 @@ def test_a_resumed_job_refuses_replaced_weights_and_finishes_once_its_own_are_ba
     assert finished.images[1:] != replaced.images
 
 
+def test_a_lora_that_is_replaced_in_the_middle_of_a_job_fails_only_its_own_items(farm, model):
+    loras = [f"{model}-{name}.safetensors" for name in ("replaced", "kept")]
+    for lora in loras:
+        install(farm, "ink.safetensors", lora)
+    workflow = flowq.Workflow()
+    pushed = workflow.add("flowq.input.Stream", name="loras")
+    workflow.add(DRAW, model=model, lora=pushed, num_inference_steps=2).configure(tags=["a"])
+    job_id = submit(farm, workflow)
+    for count, lora in enumerate(loras, 1):
+        farm.api.push(job_id, "loras", [lora])
+        wait_for(lambda count=count: len(farm.api.assets(job_id)) == count, what=farm.logs)
+    install(farm, "oil.safetensors", loras[0])
+    farm.api.push(job_id, "loras", [loras[0]] * 60 + [loras[1]] * 2, end=True)
+    made = result(farm, job_id)
+    assert (len(made.images), len(made.errors)) == (4, 60)
+    assert all(f'"{loras[0]}" is not the one' in error for error in made.errors)
+
+
 def test_two_workers_with_different_weights_under_one_name_are_not_mixed(farm, model):
     install(farm, "oil", model, workers="b")
     job_id = submit(farm, drawing(model, None, [f"fox {number}" for number in range(40)]))

@@ -8,8 +8,9 @@ from typing import Any
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.logs import concerning
+from flowq.protocol.roots import weights_of
 from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal, WeightsSignal
-from flowq.protocol.values import Frame, pack
+from flowq.protocol.values import Frame, Values, pack
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context, job_was_read, seed_was_read
 from flowq.sdk.conversion import Deferral
@@ -136,7 +137,7 @@ class Execution:
                     limits[self._batch_kind(invocations[0])] = self._batch_limit = half
             if failure.cause in ("load", "storage"):
                 self._unstarted.clear()
-            if len(invocations) == 1 or failure.cause in ("load", "storage"):
+            if len(invocations) == 1 or failure.cause in ("load", "lora", "storage"):
                 self.raised += len(invocations)
                 for invocation in invocations:
                     self._answers.fail(invocation, failure)
@@ -177,7 +178,7 @@ class Execution:
             # The signal that drains a host also ends a node's own subprocesses, which is not the item's fault.
             if runtime.cancelled() or runtime.shared.draining:
                 raise Cancelled from None
-            return self._explain(error)
+            return self._explain(error, invocations[0].inputs)
         # A node that saw `ctx.cancelled` may have returned unfinished work.
         if runtime.cancelled():
             raise Cancelled
@@ -224,11 +225,13 @@ class Execution:
             ENCODING.reset(encoding)
         return []
 
-    def _explain(self, error: BaseException) -> Failure:
+    def _explain(self, error: BaseException, inputs: Values) -> Failure:
         loading, self._runtime.loading = self._runtime.loading, False
         if isinstance(error, OtherWeights):
-            content, loading = f"{self._held.heading.slot} gets none of this work. {error}", True
+            content = f"{self._held.heading.slot} gets none of this work. {error}"
             self._runtime.warn(self._held, LogUpdate(type="log_update", content=content, severity="warning"))
+            # Another LoRA is no reason to give up the model's other items.
+            return Failure.of(error, "load" if error.name == weights_of(inputs.get("model")) else "lora")
         cause: Cause = "memory" if is_out_of_memory(error) else "load" if loading else "node"
         if not isinstance(error, TimedOut):
             return Failure.of(error, cause)

@@ -17,6 +17,7 @@ class OtherWeights(PermanentError):
     """It counts as a failed load, so that a slot with the right weights gets the item."""
 
     def __init__(self, name: str) -> None:
+        self.name = name
         super().__init__(
             f'This worker\'s "{name}" is not the one with which the job began: its files have been replaced or edited, '
             "or differ between workers. Put the first ones on every worker and resume, or start a new job."

@@ -19,7 +19,7 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
     if cause == "storage":
         slot.quarantine(failure.error)
         lifecycle.enqueue(invocation)
-    elif cause == "load" and scheduler.exclude(slot.placement, queue, now):
+    elif cause in ("load", "lora") and scheduler.exclude(slot.placement, queue, now):
         slot.note(f"It could not load {invocation.model or 'a model'}: {failure.error}")
         lifecycle.enqueue(invocation)
     elif cause == "load" and invocation.model:  # A node that names no model may load another for each item.

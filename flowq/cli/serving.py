@@ -162,6 +162,7 @@ def worker(
 ) -> None:
     """Run a slot for each GPU of this host, on FLOWQ_REDIS_URL and FLOWQ_STORAGE_URL."""
     from flowq.blobs import open_blobs
+    from flowq.blobs.interface import StoreBusy
     from flowq.blobs.store import IDENTITY
     from flowq.bus.connection import Bus
     from flowq.cli.submission import load_nodes
@@ -191,6 +192,8 @@ def worker(
     Bus(setup.redis_url, setup.namespace).check()
     try:
         open_blobs(setup.storage_url).label(IDENTITY)
+    except StoreBusy:
+        pass  # Its slots wait for that.
     except OSError as error:
         raise FlowqError(f"The blob store cannot be used: {error}. Check FLOWQ_STORAGE_URL.") from None
     os.execve(COMMAND[0], COMMAND, setup.environment())

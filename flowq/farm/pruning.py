@@ -87,7 +87,7 @@ def _has_foreign_blobs(database: Database, blobs: BlobStore, now: float, dry_run
     with database.read() as connection:
         inspected, periods = binding.read(connection).inspected, pruning.periods(connection)
     starts = [start - _MTIME_RESOLUTION for start, _ in periods]
-    ends = [0.0, *accumulate(((end or float("inf")) + _MTIME_RESOLUTION for _, end in periods), max)]
+    ends = [0.0, *accumulate((end + _MTIME_RESOLUTION for _, end in periods), max)]
     for entry, held_by, _ in _with_holders(database, blobs):
         is_new = not held_by and entry.modified > inspected and entry.sha256 != PROBE_NAME
         if is_new and entry.modified > ends[bisect_right(starts, entry.modified)]:

@@ -1,15 +1,17 @@
 """Removes jobs in short transactions, so that the coordinator's commits never wait long."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
 from sqlalchemy import Connection, delete, func, select, tuple_, update
 
 from flowq.protocol.jobs import ACTIVE, ENDED
+from flowq.protocol.values import unpack
 from flowq.store import tables
 from flowq.store.database import Database
 from flowq.store.jobs import DELETING
-from flowq.store.statements import select_among
+from flowq.store.statements import execute, select_among
 
 _jobs = tables.jobs
 _ROWS = 5000
@@ -26,10 +28,14 @@ def earliest_active(connection: Connection) -> float | None:
     return earliest
 
 
-def periods(connection: Connection) -> list[tuple[float, float | None]]:
-    """When each job was submitted and when it ended, the earliest first."""
-    query = select(_jobs.c.created_at, _jobs.c.ended_at).order_by(_jobs.c.created_at)
-    return [(start, end) for start, end in connection.execute(query)]
+def periods(connection: Connection) -> list[tuple[float, float]]:
+    """When each job was submitted and when it last stopped, if it has, the earliest first."""
+    sql = (
+        "SELECT created_at, ended_at, (SELECT payload FROM events e WHERE j.status = 'paused' AND e.job = j.serial "
+        "AND e.seq = j.last_seq) FROM jobs j ORDER BY created_at"
+    )
+    rows = execute(connection, sql)
+    return [(start, end or (unpack(pause)["time"] if pause else math.inf)) for start, end, pause in rows]
 
 
 def condemn(database: Database, serial: int) -> bool:

@@ -17,6 +17,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FarmUnavailable
 from flowq.settings import Settings
 from s3_server import Front, point_at, s3_server
+from servers import wait_for
 from storage.rig import PACK, cached, drawing, drawn, waits_for, whole_images
 
 
@@ -31,8 +32,11 @@ def front():
 def farm(front, make_shared_farm):
     farm = make_shared_farm(packs=[PACK], FLOWQ_STORAGE_URL="s3://farm/live")
     farm.env["FAULTS_FOLDER"] = str(farm.folder)
-    farm.coordinator()
-    farm.worker()
+    # Both start while the bucket is failing, and must get over that.
+    with front.ruled_by(lambda _: 503):
+        farm.coordinator()
+        farm.worker()
+        wait_for(lambda: [slot for slot in farm.slots() if "finds no blob store" in str(slot.notes)], what=farm.logs)
     return farm
 
 

@@ -17,6 +17,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.farm.ownership import Ownership
 from flowq.settings import Settings
 from flowq.store import jobs
+from migration.test_stored_farms import copy_to_postgres
 
 
 @pytest.fixture
@@ -154,6 +155,19 @@ def test_two_databases_of_the_release_keep_each_others_blobs_whichever_upgrades_
         assert {finding.verdict for finding in farm.diagnose(blobs=True) if finding.part == "blobs"} == {"ok"}
         pruned = farm.prune(0)
         assert (len(pruned.jobs), bool(pruned.kept), stored(tmp_path / "blobs")) == (4, True, everything)
+
+
+@pytest.mark.usefixtures("next_year")
+def test_a_job_that_has_long_been_paused_hides_no_other_database(open_farm, database_url, tmp_path):
+    running = of_the_release(tmp_path, "farm")
+    with closing(sqlite3.connect(tmp_path / "farm/flowq.db", isolation_level=None)) as database:
+        database.execute("UPDATE jobs SET status = 'paused', ended_at = NULL WHERE id = 'paused'")
+    if database_url.startswith("postgresql"):
+        copy_to_postgres(tmp_path / "farm/flowq.db", database_url, "0001")
+    farm = open_farm(database_url if database_url.startswith("postgresql") else "farm")
+    aged(farm, b"another's", running + 86400)
+    pruned = farm.prune(0)
+    assert pruned.blobs == 0 and "did not write" in pruned.kept
 
 
 @pytest.mark.parametrize("store", ["unmounted", "another farm's"])

@@ -98,9 +98,17 @@ def check_blobs(settings: Settings) -> Findings:
         with database.read() as connection:
             rows = jobs.recent(connection, 2**31, None)
         for row in rows:
-            with database.read() as connection:
-                pinned = jobs.pinned(connection, row.serial)
-            lost = losses.find(database, row.serial, analyze(pinned.graph, pinned.descriptors), blobs)
+            try:
+                with database.read() as connection:
+                    pinned = jobs.pinned(connection, row.serial)
+                plan = analyze(pinned.graph, pinned.descriptors)
+            except exc.NoResultFound:
+                continue  # It has just been pruned.
+            except FlowqError as error:
+                whole = False
+                yield "warning", f"The job {row.id} was not checked: {error}"
+                continue
+            lost = losses.find(database, row.serial, plan, blobs)
             whole = whole and not (lost.blobs or lost.inputs)
             if lost.inputs:
                 yield "FAULT", lost.about_inputs(row.id)

@@ -89,8 +89,7 @@ def _from_folder(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
         raise ValueError(f"it has no {_INDEX}. Give the folder that save_pretrained wrote, or a checkpoint file.")
     index = diffusers.DiffusionPipeline.load_config(weights.place, revision=weights.revision)
     usual = _usual_dtype(device, "unet" in index)
-    is_custom = not isinstance(index["_class_name"], str)
-    loader = diffusers.DiffusionPipeline if is_custom else diffusers.AutoPipelineForText2Image
+    loader = diffusers.DiffusionPipeline  # It finds the class that the index names. AutoPipeline knows only some.
     options = {
         "dtype": getattr(torch, dtype or usual),
         "use_safetensors": None if allowed("PICKLE") else True,

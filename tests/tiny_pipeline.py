@@ -6,6 +6,8 @@ import re
 
 import pytest
 
+import flowq_worker  # noqa: F401 (lets torchvision be imported beside the CPU build of torch)
+
 OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1"}
 os.environ.update(OFFLINE)  # These are read when the libraries are imported, here and in the workers.
 

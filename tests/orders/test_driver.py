@@ -113,5 +113,6 @@ def test_the_gpu_image_installs_the_build_that_compose_passes_it(cuda, index):
     env = os.environ | {"CUDA": cuda, "TORCH_INDEX_URL": index}
     arguments = subprocess.check_output(["sh", "-ec", script], cwd=CHECKOUT, env=env, text=True).splitlines()
     (torch,) = [argument for argument in arguments if argument.startswith("torch==")]
-    assert torch.partition("+")[2] == cuda
-    assert arguments[4:-2] == (["--extra-index-url", index] if index else [])
+    (vision,) = [argument for argument in arguments if argument.startswith("torchvision==")]
+    assert torch.partition("+")[2] == vision.partition("+")[2] == cuda
+    assert arguments[4:-3] == (["--extra-index-url", index] if index else [])

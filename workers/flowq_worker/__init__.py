@@ -9,3 +9,7 @@ The child is a pipeline, so that the card waits for nothing else. Ahead of the c
 `inputs` fetches its images. The call itself is in `execution`, with the loaded `models`. Behind it, `uploads` encodes
 and stores the images, `answers` makes the signals, and `reporter` sends them.
 """
+
+from flowq_worker.torchvision_import import tolerate_other_build
+
+tolerate_other_build()

@@ -25,6 +25,7 @@ from flowq.sdk import registry
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context
 from flowq.sdk.conversion import from_plain
+from flowq.sdk.interfaces import LoadOptions
 from flowq_worker.engines import load_engine
 
 
@@ -64,8 +65,8 @@ class MemoryRuntime:
             self.models[name] = load()
         return self.models[name]
 
-    def engine(self, model):
-        return self.model(model_name(model), lambda: load_engine(model, self.device))
+    def engine(self, model, options=LoadOptions()):  # noqa: B008 (it is frozen)
+        return self.model(model_name(model), lambda: load_engine(model, self.device, "", options))
 
     def notify(self, ctx, event):
         self.events.append({**event, "node_id": ctx.node, "key": ctx.key})

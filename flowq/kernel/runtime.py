@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.events import NodeNotice
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, LoadOptions
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ class CoordinatorRuntime:
         model: T = self._models[name]
         return model
 
-    def engine(self, model: Any) -> Engine:
+    def engine(self, model: Any, options: LoadOptions) -> Engine:
         raise PermanentError("An image model cannot run in the coordinator. Use it from a @flowq.node.")
 
     def notify(self, ctx: Context, event: NodeNotice) -> None:

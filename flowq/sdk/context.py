@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
-from flowq.sdk.interfaces import Engine, Runtime
+from flowq.sdk.interfaces import Engine, LoadOptions, Runtime
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -124,9 +124,9 @@ class Context:
         self._runtime.notify(self, {"type": "log_update", "content": str(message), "severity": severity})
 
 
-def engine_for(ctx: Context, model: Any) -> Engine:
+def engine_for(ctx: Context, model: Any, options: LoadOptions) -> Engine:
     """The loaded engine of a model, for the built-in generator nodes."""
-    return ctx._runtime.engine(model)
+    return ctx._runtime.engine(model, options)
 
 
 def batch_context(batch: list[Context]) -> Context:

@@ -60,6 +60,15 @@ class Lora:
 
 
 @dataclass(frozen=True, slots=True)
+class LoadOptions:
+    """The settings that decide how a model is loaded. Each is the generator's input of the same name."""
+
+    dtype: str = ""
+    controlnet: str = ""
+    """The path or hub id of a ControlNet to load beside the model."""
+
+
+@dataclass(frozen=True, slots=True)
 class ImageRequest:
     """Everything that decides one image. An engine carries nothing over from one request to the next."""
 
@@ -73,7 +82,7 @@ class ImageRequest:
     model: Any = None
     """The node's whole `model` input, since one loaded model can serve many ComfyUI workflows."""
     scheduler: str = ""
-    dtype: str = ""
+    options: LoadOptions = LoadOptions()
     loras: tuple[Lora, ...] = ()
     image: "PIL.Image.Image | None" = None
     """The picture to start from, in RGB and at the request's size."""
@@ -100,14 +109,15 @@ class ModelDefaults:
 class Engine(Protocol):
     """A loaded image model."""
 
-    size_bytes: int
-    """What it holds on the slot's device."""
+    @property
+    def size_bytes(self) -> int:
+        """What it holds on the slot's device."""
 
     @property
     def loaded(self) -> Mapping[str, Fingerprint]:
         """The weights that it holds, by the names of its model and its LoRAs. Empty if it cannot vouch for them."""
 
-    def defaults(self, model: Any) -> ModelDefaults: ...
+    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults: ...
 
     def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "Sequence[PIL.Image.Image | bytes]":
         """One image per request. The requests differ only in prompt, negative prompt, seed and image.
@@ -137,7 +147,7 @@ class Runtime(Protocol):
 
     def model(self, name: str, load: Callable[[], T]) -> T: ...
 
-    def engine(self, model: Any) -> Engine:
+    def engine(self, model: Any, options: LoadOptions) -> Engine:
         """`model` is a name, or a dict that describes a model."""
 
     def notify(self, ctx: "Context", event: NodeNotice) -> None:

@@ -207,7 +207,7 @@ def test_running_out_of_memory_is_left_to_the_slot(bench, tiny):
     def exhausted(*_):
         raise torch.OutOfMemoryError("CUDA out of memory")
 
-    bench.engine(tiny)._pipeline.unet.register_forward_pre_hook(exhausted)
+    bench.engine(tiny).held.pipeline.unet.register_forward_pre_hook(exhausted)
     with pytest.raises(torch.OutOfMemoryError):
         bench.draw(model=tiny, **FOX)
 
@@ -216,7 +216,7 @@ def test_unloading_lets_go_of_the_weights(bench, tiny):
     import weakref
 
     bench.draw(model=tiny, **FOX)
-    unet = weakref.ref(bench.models[tiny]._pipeline.unet)
+    unet = weakref.ref(bench.models[tiny].held.pipeline.unet)
     bench.models[tiny].unload()
     assert unet() is None
 

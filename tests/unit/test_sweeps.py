@@ -110,10 +110,10 @@ def test_styles_wrap_or_follow_the_prompt_and_stack(sweep):
 def every_model_is_procedural(monkeypatch):
     real = simulator.load_engine
 
-    def load(model, device):
+    def load(model, *rest):
         if model == "acme/broken":
             raise flowq.PermanentError("no weights")
-        return real("procedural", device)
+        return real("procedural", *rest)
 
     monkeypatch.setattr(simulator, "load_engine", load)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.roots import outside_roots
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Engine, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Engine, ImageRequest, LoadOptions, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -24,8 +24,8 @@ class ConfinedEngine:
         self._engine, self._roots, self.size_bytes = engine, roots, engine.size_bytes
         self.loaded = engine.loaded
 
-    def defaults(self, model: Any) -> ModelDefaults:
-        return self._engine.defaults(model)
+    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
+        return self._engine.defaults(model, options)
 
     def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Sequence[PIL.Image.Image | bytes]":
         for name in {lora.name for request in requests for lora in request.loras}:

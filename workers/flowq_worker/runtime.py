@@ -18,7 +18,7 @@ from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
 from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, LoadOptions
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
@@ -89,7 +89,7 @@ class SlotRuntime:
         log.info("Loaded %s in %.1f s.", self._label or name, time.monotonic() - began)
         return model
 
-    def engine(self, model: Any) -> Engine:
+    def engine(self, model: Any, options: LoadOptions) -> Engine:
         weights, wanted = weights_of(model), ""
         name = f"engine:{weights or model_name(model)}"
         if self._roots is not None:
@@ -102,7 +102,7 @@ class SlotRuntime:
             wanted = chosen.digest if chosen else ""
             if chosen and name in self.models and self.models.peek(name).loaded.get(weights, ("",))[0] != wanted:
                 self.models.evict(name)
-        engine = self.model(name, lambda: load_engine(model, self.device, wanted), lambda engine: engine.unload())
+        engine = self.model(name, lambda: load_engine(model, self.device, wanted, options), lambda held: held.unload())
         engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Engine, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Engine, ImageRequest, LoadOptions, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -58,8 +58,8 @@ class VouchedEngine:
         self._engine, self._name, self._voucher = engine, name, voucher
         self.size_bytes, self.loaded = engine.size_bytes, engine.loaded
 
-    def defaults(self, model: Any) -> ModelDefaults:
-        return self._engine.defaults(model)
+    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
+        return self._engine.defaults(model, options)
 
     def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Sequence[PIL.Image.Image | bytes]":
         engine, voucher = self._engine, self._voucher

@@ -12,7 +12,7 @@ from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
-from flowq.sdk.interfaces import Files, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Files, ImageRequest, LoadOptions, ModelDefaults
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -116,8 +116,9 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
             check_settings(item)
     except FlowqError as error:
         raise PermanentError(" ".join(error.problems)) from None
-    engine = engine_for(ctx, inputs["model"])
-    defaults = engine.defaults(inputs["model"])
+    options = _load_options(inputs)
+    engine = engine_for(ctx, inputs["model"], options)
+    defaults = engine.defaults(inputs["model"], options)
     requests = [_request(item, defaults, member) for item, member in zip(items, ctx.members, strict=True)]
     images: list[Image] = []
     for _, group in itertools.groupby(requests, key=lambda request: (request.width, request.height)):
@@ -125,6 +126,10 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
             images.append(_file(node_type, picture, request, inputs["format"], defaults, _names(items[len(images)])))
     return images
+
+
+def _load_options(inputs: Values) -> LoadOptions:
+    return LoadOptions(dtype=inputs["dtype"].lower())
 
 
 def _names(item: Values) -> Values:
@@ -158,7 +163,7 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
         guidance=float(defaults.guidance if item["guidance_scale"] is None else item["guidance_scale"]),
         model=item["model"],
         scheduler=item["scheduler"],
-        dtype=item["dtype"].lower(),
+        options=_load_options(item),
         loras=read_loras(item["lora"]),
         image=_fitted(source, size) if source else None,
         strength=strength if source else None,
@@ -200,7 +205,7 @@ def _file(
     common = {"prompt": request.prompt, "negative_prompt": request.negative_prompt, "seed": request.seed}
     extras = {
         "scheduler": request.scheduler,
-        "dtype": request.dtype,
+        "dtype": request.options.dtype,
         "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras],
         "strength": request.strength,
     }

@@ -6,7 +6,9 @@ from typing import Any
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import COMFYUI, PROCEDURAL, Fingerprint, model_name
-from flowq.sdk.interfaces import Engine
+from flowq.sdk.interfaces import Engine, LoadOptions
+
+_USUAL = LoadOptions()
 
 
 def identify(name: str) -> tuple[Fingerprint | None, bool]:
@@ -24,7 +26,7 @@ def identify(name: str) -> tuple[Fingerprint | None, bool]:
         return None, False
 
 
-def load_engine(model: Any, device: str, wanted: str = "") -> Engine:
+def load_engine(model: Any, device: str, wanted: str = "", options: LoadOptions = _USUAL) -> Engine:
     """The engine that runs a model on a device. A model that cannot be loaded is an error: none stands in for it.
 
     `wanted` is the digest of the weights to load, where a name has had several.
@@ -56,4 +58,4 @@ def load_engine(model: Any, device: str, wanted: str = "") -> Engine:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     from flowq_worker.engines.diffusion import Diffusion
 
-    return Diffusion(weights, device, wanted)
+    return Diffusion(weights, device, wanted, options)

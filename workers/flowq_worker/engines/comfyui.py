@@ -8,7 +8,7 @@ from typing import Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.comfyui_server import ComfyUIClient
 
 _STEP_RANGE = ("start_at_step", "end_at_step")
@@ -29,7 +29,7 @@ class ComfyUI:
     def unload(self) -> None:
         self._server.close()
 
-    def defaults(self, model: Any) -> ModelDefaults:
+    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         """The values that the workflow was saved with."""
         saved = {
             name: model["graph"][places[0][0]]["inputs"][places[0][1]] for name, places in model["bindings"].items()
@@ -51,7 +51,7 @@ class ComfyUI:
         return self._server.run(graphs, requests[0].model["output"], ctx)
 
     def _graph(self, request: ImageRequest) -> dict[str, Any]:
-        model, defaults = request.model, self.defaults(request.model)
+        model, defaults = request.model, self.defaults(request.model, request.options)
         graph: dict[str, Any] = copy.deepcopy(model["graph"])
         # Each setting, and the value at which it asks for nothing that the workflow must have a place for.
         settings = {

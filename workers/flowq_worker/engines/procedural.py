@@ -14,7 +14,7 @@ import PIL.Image
 from flowq.protocol.errors import Cancelled
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.art import blooms, landscapes, orbits, patterns
 from flowq_worker.engines.art.canvas import Canvas
 from flowq_worker.engines.art.dice import Dice
@@ -51,7 +51,7 @@ class Procedural:
     size_bytes = 0
     loaded: Mapping[str, Fingerprint] = {}
 
-    def defaults(self, model: Any) -> ModelDefaults:
+    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         return ModelDefaults("Procedural", steps=_USUAL_STEPS, guidance=_USUAL_GUIDANCE, multiple=1)
 
     def unload(self) -> None:

@@ -137,6 +137,13 @@ def coordinator(
 def worker(
     tags: o.Tags = None,
     gpus: Annotated[list[str] | None, typer.Option(metavar="0,1", help="The GPUs to use.  [default: all]")] = None,
+    device: Annotated[
+        list[str] | None,
+        typer.Option(metavar="D", help="A slot on this torch device: mps, cuda:0 (also ROCm), or a MIG UUID."),
+    ] = None,
+    gpus_per_slot: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Give each slot N cards, for a model that is larger than one.")
+    ] = 1,
     slots: Annotated[int | None, typer.Option(min=1, max=1024, metavar="N", help="Run N slots on the CPU.")] = None,
     comfyui: o.Comfyui = None,
     nodes: o.Nodes = None,
@@ -179,6 +186,8 @@ def worker(
         packs=load_nodes(nodes),
         tags=o.listed(tags),
         gpus=o.listed(gpus) or None,
+        devices=o.listed(device),
+        gpus_per_slot=gpus_per_slot,
         slots=slots,
         comfyui=o.read_servers(comfyui),
         max_tasks=max_tasks,

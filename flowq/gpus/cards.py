@@ -12,6 +12,13 @@ from flowq.protocol.errors import FlowqError
 log = logging.getLogger(__name__)
 
 
+def name_tags(name: str) -> list[str]:
+    """A card's whole name, and its model alone: "nvidia-a100-sxm4-80gb" and "a100"."""
+    words = re.findall(r"[a-z0-9]+", name.lower())
+    model = next((word for word in words if re.search(r"\d", word)), None)
+    return ["-".join(words), *([model] if model else [])] if words else []
+
+
 class Gpu(NamedTuple):
     number: int
     uuid: str
@@ -20,10 +27,7 @@ class Gpu(NamedTuple):
 
     @property
     def tags(self) -> list[str]:
-        """The card's whole name, and its model alone: "nvidia-a100-sxm4-80gb" and "a100"."""
-        words = re.findall(r"[a-z0-9]+", self.name.lower())
-        model = next((word for word in words if re.search(r"\d", word)), None)
-        return ["-".join(words), *([model] if model else [])]
+        return name_tags(self.name)
 
     def is_named(self, name: str) -> bool:
         return name == str(self.number) or (name.startswith("GPU-") and self.uuid.startswith(name))

@@ -12,7 +12,7 @@ from flowq.gpus.cards import Driver, Gpu, find_driver, find_gpus
 from flowq.gpus.probe import TorchReport
 from flowq.protocol.errors import FlowqError
 
-_PROBE_SECONDS = 300
+PROBE_SECONDS = 300
 _ON_THE_CPU = "To run on the CPU instead, set CUDA_VISIBLE_DEVICES to nothing, and give a worker --slots N."
 _ARCHITECTURE = re.compile(r"(sm|compute)_(\d+)([af]?)")
 
@@ -41,10 +41,10 @@ def _ask_torch(gpus: list[Gpu]) -> TorchReport:
     command = [sys.executable, "-P", "-m", "flowq.gpus.probe"]
     try:
         done = subprocess.run(
-            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PROBE_SECONDS, check=False
+            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=PROBE_SECONDS, check=False
         )
     except subprocess.TimeoutExpired:
-        return {"error": f"It did not answer in {_PROBE_SECONDS} s"}
+        return {"error": f"It did not answer in {PROBE_SECONDS} s"}
     for line in reversed(done.stdout.splitlines()):
         with suppress(ValueError):
             if isinstance(report := json.loads(line), dict) and report.keys() & {"version", "error"}:

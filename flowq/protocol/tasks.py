@@ -75,7 +75,7 @@ class Claim(NamedTuple):
 Vouched: TypeAlias = dict[str, Fingerprint]
 """By the name of a model or a LoRA. Each is a plain list once it is decoded."""
 
-Cause: TypeAlias = Literal["node", "load", "lora", "memory", "storage"]
+Cause: TypeAlias = Literal["node", "load", "lora", "memory", "storage", "device"]
 Ending: TypeAlias = Literal["done", "crashed", "timeout", "revoked", "left"]
 
 # A signal names its invocation by its trail and the hash of its inputs.

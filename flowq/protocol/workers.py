@@ -20,7 +20,10 @@ class WorkerSetup:
     packs: list[str] = field(default_factory=list)
     tags: list[str] = field(default_factory=list)
     gpus: list[str] | None = None
-    """Indexes or UUIDs. None means all that there are, unless `slots` or `comfyui` is given."""
+    """Indexes or UUIDs. None means all that there are, unless `devices`, `slots` or `comfyui` is given."""
+    devices: list[str] = field(default_factory=list)
+    """As torch names them, or MIG instances."""
+    gpus_per_slot: int = 1
     slots: int | None = None
     comfyui: list[str] = field(default_factory=list)
     embedded: bool = False

@@ -148,6 +148,10 @@ class Slot:
             if time > (late := ready + task.budget):
                 signals.append((late, [UnstartedSignal(each.trail, each.input_hash) for each in items[start:]]))
                 break
+            if self._memory_share(stage, 1) > 1:
+                self.out_of_memory += 1
+                signals.append((time, _failures(batch, "memory")))
+                continue
             keys = [each.trail[0] for each in batch]
             first, *others = [value_for(stage.seconds, key) for key in keys]
             seconds = farm.varied(first + sum(others) * (1 - value_for(stage.gain, keys[0])))

@@ -4,7 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowq_worker.models import ModelCache, is_out_of_memory
+from flowq_worker.faults import is_out_of_memory
+from flowq_worker.models import ModelCache
 
 
 class Model:

@@ -18,8 +18,9 @@ from flowq.sdk.media import ENCODING
 from flowq.sdk.registry import definitions
 from flowq_worker.answers import Answers, CallFacts, Failure, Frames, began_in_format_1
 from flowq_worker.deadline import TimedOut
+from flowq_worker.faults import DoesNotFit, has_lost_context, is_out_of_memory
 from flowq_worker.held import HeldTask
-from flowq_worker.models import free_memory, is_out_of_memory, peak_memory_share
+from flowq_worker.models import free_memory, peak_memory_share
 from flowq_worker.runtime import SlotRuntime
 from flowq_worker.shared import BUSY, WAITING, Stage
 from flowq_worker.vouching import OtherWeights
@@ -40,6 +41,10 @@ class Execution:
         self._batch = self._batch_limit = 0
         self.returned = self.raised = 0
         """How many invocations' calls have."""
+        self.lost_context = False
+        """The card is of no more use to this process."""
+        self._ran_out = False
+        """Of memory, in the latest call that failed."""
 
     def _batch_kind(self, invocation: TaskInvocation) -> bytes:
         batch = self._descriptor.batch
@@ -75,7 +80,7 @@ class Execution:
         measured = {
             "seconds": self._seconds,
             "load_seconds": runtime.load_seconds,
-            "models": runtime.models.labels,
+            "models": [] if self.lost_context else runtime.models.labels,
             "node_seconds": runtime.clock.totals[BUSY] - busy,
             "slot_seconds": time.monotonic() - turned_at,
             "waited": waited,
@@ -120,7 +125,7 @@ class Execution:
     def _attempt(self, invocations: list[TaskInvocation]) -> None:
         """A batch that fails is split, so that only the bad item fails."""
         runtime = self._runtime
-        if runtime.cancelled():
+        if runtime.cancelled() or self.lost_context:
             raise Cancelled
         limits, half = runtime.batch_limits, (len(invocations) + 1) // 2
         limit = limits.get(self._batch_kind(invocations[0]), len(invocations)) if limits else len(invocations)
@@ -129,15 +134,15 @@ class Execution:
         elif (failure := self._call(invocations)) is None:
             return None
         else:
-            if failure.cause == "memory":
+            if self._ran_out:
                 free_memory()
                 if runtime.models.evict_idle():
                     return self._attempt(invocations)
-                if len(invocations) > 1:
-                    limits[self._batch_kind(invocations[0])] = self._batch_limit = half
-            if failure.cause in ("load", "storage"):
+            if failure.cause == "memory" and len(invocations) > 1:
+                limits[self._batch_kind(invocations[0])] = self._batch_limit = half
+            if failure.cause in ("load", "storage", "device"):
                 self._unstarted.clear()
-            if len(invocations) == 1 or failure.cause in ("load", "lora", "storage"):
+            if len(invocations) == 1 or failure.cause in ("load", "lora", "storage", "device"):
                 self.raised += len(invocations)
                 for invocation in invocations:
                     self._answers.fail(invocation, failure)
@@ -227,12 +232,19 @@ class Execution:
 
     def _explain(self, error: BaseException, inputs: Values) -> Failure:
         loading, self._runtime.loading = self._runtime.loading, False
+        self._ran_out = False
+        # Asking the card means waiting for it, which after a timeout may never end.
+        if not isinstance(error, TimedOut) and has_lost_context(error):
+            self.lost_context = True
+            return Failure.of(error, "device")
         if isinstance(error, OtherWeights):
             content = f"{self._held.heading.slot} gets none of this work. {error}"
             self._runtime.warn(self._held, LogUpdate(type="log_update", content=content, severity="warning"))
             # Another LoRA is no reason to give up the model's other items.
             return Failure.of(error, "load" if error.name == weights_of(inputs.get("model")) else "lora")
-        cause: Cause = "memory" if is_out_of_memory(error) else "load" if loading else "node"
+        self._ran_out = is_out_of_memory(error) or isinstance(error, DoesNotFit)
+        # A load needs the same memory whatever the batch.
+        cause: Cause = "load" if loading or isinstance(error, DoesNotFit) else "memory" if self._ran_out else "node"
         if not isinstance(error, TimedOut):
             return Failure.of(error, cause)
         text = "The model did not load in half an hour." if loading else f"Timed out after {self._task.timeout:g} s."

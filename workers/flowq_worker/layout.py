@@ -1,4 +1,4 @@
-"""Which slots a worker runs: one for each GPU, one for each ComfyUI server, and any on the CPU."""
+"""Which slots a worker runs: one for each GPU or group of them, one for each ComfyUI server, and any on the CPU."""
 
 import os
 import re
@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from flowq.gpus.cards import find_gpus, ram_gb
+from flowq.gpus.devices import Device, find_device
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, GPU
 from flowq.protocol.workers import WorkerSetup
@@ -23,8 +24,31 @@ class SlotPlan(NamedTuple):
     environment: dict[str, str]
 
 
+def _grouped(cards: list[Device], size: int) -> list[Device]:
+    """Neighbours share a slot, which has the memory of all and the tags that they have in common."""
+    if size == 1:
+        return cards
+    if not cards or len(cards) % size:
+        raise FlowqError(
+            f"--gpus-per-slot is {size}, and this worker has {len(cards)} cards. "
+            f"Choose a multiple of {size} with --gpus."
+        )
+    pins = [pin for card in cards for pin in card.environment.values() if not pin.startswith("MIG-")]
+    if len(pins) != len(cards):
+        raise FlowqError("Only whole CUDA or ROCm cards can share a slot. Leave out --gpus-per-slot.")
+    groups = []
+    for start in range(0, len(cards), size):
+        group = cards[start : start + size]
+        environment = dict.fromkeys(group[0].environment, ",".join(pins[start : start + size]))
+        tags = [tag for tag in group[0].tags if all(tag in card.tags for card in group)]
+        groups.append(Device("cuda", environment, tags, sum(card.vram_gb for card in group)))
+    return groups
+
+
 def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
-    automatic = worker.gpus is None and worker.slots is None and not worker.comfyui
+    if worker.gpus and worker.devices:
+        raise FlowqError("--gpus and --device both choose this worker's cards. Give one of them.")
+    automatic = worker.gpus is None and worker.slots is None and not (worker.comfyui or worker.devices)
     gpus = find_gpus(worker.gpus) if automatic or worker.gpus or (worker.embedded and worker.slots) else []
     cores = os.cpu_count() or 1
     on_cpu = worker.slots or 0
@@ -35,7 +59,13 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
     elif automatic and not gpus:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
         allowed = "" if visible is None else f' and that CUDA_VISIBLE_DEVICES="{visible}" allows'
-        raise FlowqError(f"This host has no NVIDIA GPU that NVML can see{allowed}. Give --slots N to run on the CPU.")
+        raise FlowqError(
+            f"This host has no NVIDIA GPU that NVML can see{allowed}. Give --slots N to run on the CPU, "
+            "or --device for another kind of card."
+        )
+    # By UUID, because CUDA and NVML can number the cards differently.
+    cards = [Device("cuda", {"CUDA_VISIBLE_DEVICES": gpu.uuid}, gpu.tags, gpu.vram_gb) for gpu in gpus]
+    cards += map(find_device, dict.fromkeys(worker.devices))
 
     # The random part keeps two workers apart, even on rented hosts that share a name.
     stem = f"{re.sub(r'[^A-Za-z0-9_.-]', '-', worker.name or socket.gethostname())[:60]}-{secrets.token_hex(2)}"
@@ -51,9 +81,8 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
         )
         plans.append(SlotPlan(setup, environment))
 
-    for gpu in gpus:
-        # By UUID, because CUDA and NVML can number the cards differently.
-        add([GPU, *gpu.tags], gpu.vram_gb, {"CUDA_VISIBLE_DEVICES": gpu.uuid}, device="cuda", vram_gb=gpu.vram_gb)
+    for card in _grouped(cards, worker.gpus_per_slot):
+        add([GPU, *card.tags], card.vram_gb, card.environment, device=card.torch_name, vram_gb=card.vram_gb)
     for url in worker.comfyui:
         add([COMFYUI], ram_gb(), {"FLOWQ_COMFYUI_URL": url}, max_models=worker.max_models or 1)
     for _ in range(on_cpu):

@@ -10,41 +10,34 @@ from numbers import Real
 from typing import Any
 
 from flowq.protocol.errors import describe
+from flowq_worker.faults import used_cuda
 
 log = logging.getLogger(__name__)
 
 
-def _cuda() -> Any:
-    """torch.cuda, if a node has begun to use it."""
-    cuda = getattr(sys.modules.get("torch"), "cuda", None)
-    return cuda if cuda is not None and cuda.is_initialized() else None
+_SMALL_SHARE = 0.05
+"""Models that together take no more than this part of the budget stay beside any other, even one that exceeds it."""
 
 
 def _allocated() -> int:
-    return int(cuda.memory_allocated()) if (cuda := _cuda()) else 0
+    return int(cuda.memory_allocated()) if (cuda := used_cuda()) else 0
 
 
 def free_memory() -> None:
     gc.collect()
-    if cuda := _cuda():
+    if cuda := used_cuda():
         cuda.empty_cache()
 
 
 def peak_memory_share() -> float:
     """Of the card's memory, the most that torch has used since this was last asked. 0 without a card."""
-    if (cuda := _cuda()) is None:
+    if (cuda := used_cuda()) is None:
         return 0.0
     with suppress(AttributeError, RuntimeError):
         share = cuda.max_memory_allocated() / cuda.mem_get_info()[1]
         cuda.reset_peak_memory_stats()
         return float(share)
     return 0.0
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    """torch's error is recognised by name, so that torch need not be imported."""
-    named = any(kind.__name__ in ("MemoryError", "OutOfMemoryError") for kind in type(error).__mro__)
-    return named or (isinstance(error, RuntimeError) and "out of memory" in str(error).lower())
 
 
 @dataclass(slots=True)
@@ -100,11 +93,14 @@ class ModelCache:
         return loaded.model
 
     def _make_room(self, size: float) -> None:
+        allowance = _SMALL_SHARE * self._budget
         for name in [name for name in self._loaded if name not in self.in_use]:
-            held = sum(loaded.size for loaded in self._loaded.values())
-            crowded = len(self._loaded) >= self._max_models
-            # What takes no memory neither needs room nor gives any.
-            if crowded or (size and self._loaded[name].size and held + size > self._budget):
+            sizes, own = [size, *(loaded.size for loaded in self._loaded.values())], self._loaded[name].size
+            if sum(each for each in sizes if each <= allowance) <= allowance:
+                helps = min(size, own) > allowance
+            else:  # What takes no memory neither needs room nor gives any.
+                helps = min(size, own) > 0 and (size > allowance or own <= allowance or max(sizes) <= self._budget)
+            if len(self._loaded) >= self._max_models or (helps and sum(sizes) > self._budget):
                 self.evict(name)
 
     def evict_idle(self) -> bool:

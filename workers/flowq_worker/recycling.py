@@ -25,10 +25,13 @@ class Recycler:
         billiard.pool.mem_rss = lambda: POOL_LIMIT + self._spent  # type: ignore[attr-defined]
         logging.getLogger("multiprocessing").addFilter(lambda record: "memory limit" not in record.getMessage())
 
-    def count_task(self) -> bool:
+    def count_task(self, lost_context: bool = False) -> bool:
         """Returns whether the process ends after this task."""
         self._tasks += 1
-        if self._tasks == self._max_tasks:
+        if lost_context:
+            self._spent = True
+            log.warning("Replacing the slot's process, which has lost its context on the card.")
+        elif self._tasks == self._max_tasks:
             self._spent = True
             log.info("Replacing the slot's process, which has run %d tasks.", self._tasks)
         elif self._max_gb and (peak_gb := mem_rss() / 2**20) > self._max_gb:

@@ -119,6 +119,7 @@ class TaskRunner:
             runtime.reporter.announce(held, ending="done")
             return TaskSummary("handed back: its node has changed")
         self._shared.set_running(task.id)
+        execution = None
         try:
             execution = Execution(self._whole(held), held, runtime)
             execution.run(turned_at, turned_at - self._idle_since)
@@ -130,7 +131,7 @@ class TaskRunner:
             self._idle_since = time.monotonic()
             if b"sha256" in payload:
                 runtime.inputs.note_use(task.node_type)
-            if self._recycler.count_task():
+            if self._recycler.count_task(execution is not None and execution.lost_context):
                 self._flush()
         return TaskSummary(f"{execution.returned} done, {execution.raised} failed", execution.raised > 0)
 

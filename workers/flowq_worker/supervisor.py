@@ -79,7 +79,7 @@ def main(setup: WorkerSetup) -> int:
     try:
         plans = plan_slots(setup)
         # The command that starts an embedded farm has checked, where its user sees the answer.
-        must_check = not setup.embedded and any(plan.setup.device == "cuda" for plan in plans)
+        must_check = not (setup.embedded or setup.devices) and any(plan.setup.device == "cuda" for plan in plans)
         if must_check and (versions := check_local_torch(setup.gpus)):
             log.info("Using %s.", versions)
     except FlowqError as error:

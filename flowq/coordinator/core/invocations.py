@@ -53,6 +53,8 @@ class NodeState:
         self.deferred: dict[str, dict[Trail, Invocation]] = {}
         """By model."""
         self._timings: dict[str, RunningMean] = {}
+        self._vram_needs: dict[tuple[str, int], float] = {}
+        """By model and shape of batch: the card that is needed, since one item ran out of memory on a smaller."""
 
     @property
     def is_idle(self) -> bool:
@@ -78,8 +80,22 @@ class NodeState:
         shape = self.step.shape
         return shape.split(trail) if shape.chunks else (trail, None)
 
+    def need_vram(self, invocation: "Invocation", vram_gb: float, share: JobShare, now: float) -> None:
+        """It needs such a card. Of a built-in generator, so do all others with its model and size."""
+        invocation.vram_gb = vram_gb
+        if not (self.descriptor.engine and invocation.kind):
+            return  # Any input of a user's node may bear on its memory.
+        if self._vram_needs.get(key := (invocation.model, invocation.kind.shape), 0) < vram_gb:
+            self._vram_needs[key] = vram_gb
+            for other in self.invocations.values():
+                if (queue := other.queue) is not None and (fitting := self.queue_for(share, other)) is not queue:
+                    queue.remove(other)
+                    fitting.add(other, now)
+
     def queue_for(self, share: JobShare, invocation: "Invocation") -> ReadyQueue:
         descriptor, model = self.descriptor, invocation.model
+        if self._vram_needs and invocation.kind:
+            invocation.vram_gb = max(invocation.vram_gb, self._vram_needs.get((model, invocation.kind.shape), 0))
         pool = engine_tags(invocation.inputs.get(descriptor.model or "")) if descriptor.engine else ()
         key = (self.id, model, pool, invocation.vram_gb)
         if (queue := share.queues.get(key)) is None:

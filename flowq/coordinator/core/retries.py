@@ -19,6 +19,8 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
     if cause == "storage":
         slot.quarantine(failure.error)
         lifecycle.enqueue(invocation)
+    elif cause == "device":
+        _context_lost(lifecycle, invocation, slot, failure)
     elif cause in ("load", "lora") and scheduler.exclude(slot.placement, queue, now):
         slot.note(f"It could not load {invocation.model or 'a model'}: {failure.error}")
         lifecycle.enqueue(invocation)
@@ -27,10 +29,31 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
     elif cause == "memory" and (
         larger := [s.vram_gb for s in scheduler.able(queue.requirements) if s.vram_gb > slot.placement.vram_gb > 0]
     ):
-        invocation.vram_gb = min(larger)
+        invocation.node.need_vram(invocation, min(larger), lifecycle.share, now)
         lifecycle.enqueue(invocation)
     else:
         _spend_retry(lifecycle, invocation, slot, failure.error, failure.traceback, failure.permanent)
+
+
+def _context_lost(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
+    """A card reports a fault late, so it may be any item's of the batch, or an earlier one's. Alone, it counts."""
+    slot.note(f"Its process was replaced, having lost the card: {failure.error:.200}")
+    if invocation.alone:
+        _spend_crash(lifecycle, invocation, slot, failure.error, "", failure.traceback)
+    else:
+        invocation.alone = True
+        lifecycle.enqueue(invocation)
+
+
+def _spend_crash(
+    lifecycle: Lifecycle, invocation: Invocation, slot: Slot, error: str, hint: str, traceback: str = ""
+) -> None:
+    invocation.crashes += 1
+    invocation.avoid |= {slot.name}
+    if invocation.crashes >= max(invocation.node.retries + 1, _MIN_CRASHES):
+        lifecycle.fail(invocation, error + hint, traceback, slot.name)
+    else:
+        _retry(lifecycle, invocation, error)
 
 
 def _load_failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
@@ -65,14 +88,9 @@ def crashed(lifecycle: Lifecycle, invocations: list[Invocation], slot: Slot, tim
         elif timed_out:
             _spend_retry(lifecycle, invocation, slot, f"Timed out after {invocation.node.timeout or 0:g} s.")
         else:
-            invocation.crashes += 1
-            invocation.avoid |= {slot.name}
             error = f"Its process died: {detail.removeprefix('Worker exited prematurely: ').partition(' Job:')[0]}"
-            if invocation.crashes >= max(invocation.node.retries + 1, _MIN_CRASHES):
-                error += ". It may have run out of memory, or crashed in native code."
-                lifecycle.fail(invocation, error, "", slot.name)
-            else:
-                _retry(lifecycle, invocation, error)
+            hint = ". It may have run out of memory, or crashed in native code."
+            _spend_crash(lifecycle, invocation, slot, error, hint)
 
 
 def lost(lifecycle: Lifecycle, invocation: Invocation, slot: Slot) -> None:

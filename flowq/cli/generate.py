@@ -53,6 +53,13 @@ def generate(
     scheduler: Annotated[str | None, _option("NAME", "Such as 'Euler a' or 'DPM++ 2M'.")] = None,
     lora: Annotated[str | None, _option("FILE[:WEIGHT]", "A LoRA for a diffusers model.")] = None,
     dtype: Annotated[str, _option("TYPE", "float16, bfloat16 or float32.")] = "",
+    offload: Annotated[str, _option("auto|none|model|group", "Keep weights off the card.  [default: auto]")] = "",
+    quantize: Annotated[str, _option("int8|float8|nf4", "Make the model's weights smaller as it loads.")] = "",
+    compile: Annotated[bool, typer.Option("--compile", help="Compile the model, for a long job.")] = False,
+    component: Annotated[
+        list[str] | None, _option("NAME=MODEL", "Other weights for a part, such as vae or transformer. May repeat.")
+    ] = None,
+    controlnet: Annotated[str, _option("MODEL", "A ControlNet, for the rows' control images.")] = "",
     format: Annotated[str, _option("png|jpeg|webp", "Of the images.  [default: png]")] = "",
     sheet: Annotated[bool, typer.Option("--sheet", help="Also draw labelled contact sheets.")] = False,
     remake: Annotated[Path | None, _option("IMAGE", "Make an image again, in place of a table.", "--from")] = None,
@@ -115,6 +122,8 @@ def generate(
         "scheduler": scheduler,
         "lora": lora,
     }
+    loading = {"offload": offload, "quantize": quantize, "compile": compile, "controlnet": controlnet}
+    loading["components"] = _components(component or [])
     reading = TableOptions(
         column=column,
         ignore=tuple(ignore_column or ()),
@@ -141,6 +150,7 @@ def generate(
             style_names=tuple(style or ()),
             format=format,
             dtype=dtype,
+            loading={name: value for name, value in loading.items() if value},
             sheet=sheet,
         )
         checked = Sweep(sweep_options)
@@ -166,6 +176,16 @@ def generate(
             detach=detach,
             surveyed=True,
         )
+
+
+def _components(flags: list[str]) -> dict[str, str]:
+    components: dict[str, str] = {}
+    for name, equals, model in (flag.partition("=") for flag in flags):
+        if not (equals and model):
+            raise FlowqError(f'--component is "{name}{equals}". Write NAME=MODEL, as in vae=madebyollin/taesd.')
+        if components.setdefault(name, model) != model:
+            raise FlowqError(f"--component gives two models for {name}. Leave one out.")
+    return components
 
 
 def _preview(sweep: "Sweep", as_json: bool) -> None:

@@ -274,6 +274,8 @@ class Heartbeat(NamedTuple):
     trouble: str = ""
     """Why its results are not getting stored."""
     price_per_hour: float | None = None
+    download: tuple[str, float] | None = None
+    """The weights that it waits for from the hub, and the part of them that has come."""
 
 
 def encode(message: Task | Claim | Report | Heartbeat) -> bytes:

@@ -1,7 +1,7 @@
 """What a node may reach outside itself. Workers and the coordinator each supply these."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
 
@@ -66,6 +66,18 @@ class LoadOptions:
     dtype: str = ""
     controlnet: str = ""
     """The path or hub id of a ControlNet to load beside the model."""
+    offload: str = "auto"
+    quantize: str = ""
+    compile: bool = False
+    components: tuple[tuple[str, str], ...] = ()
+    """Each is a component's name, and the path or hub id of the weights that replace the model's own."""
+    stamps: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    """No input. By path or hub id, the digests of the `Fingerprint`s that the slot wants those weights to have."""
+
+    @property
+    def replacements(self) -> dict[str, str]:
+        """All further weights, by the component that each is."""
+        return dict(self.components) | ({"controlnet": self.controlnet} if self.controlnet else {})
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,6 +11,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission, checked_job_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
+from flowq.nodes.generation.loading import load_options
 from flowq.nodes.generation.models import read_loras
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -123,6 +124,8 @@ def _refusals(plan: Plan, roots: tuple[str, ...]) -> Iterator[str]:
         fixed = step.settings.keys() - {link.handle for link in step.links if link.role != "order"}
         if descriptor.engine and "model" in fixed:
             weights.append(weights_of(step.settings["model"]))
+        if descriptor.engine:
+            weights += load_options({name: step.settings[name] for name in fixed}).replacements.values()
         if descriptor.engine and "lora" in fixed:
             with suppress(FlowqError):
                 weights += [lora.name for lora in read_loras(step.settings["lora"])]

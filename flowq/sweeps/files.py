@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from flowq.nodes.generation.comfyui import read_workflow
+from flowq.nodes.generation.loading import with_paths
 from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.models import read_loras
 from flowq.protocol.errors import FlowqError, suggestion
@@ -24,6 +25,8 @@ _RECORD_TYPES: dict[str, type | tuple[type, ...]] = {
     "num_inference_steps": int,
     "guidance_scale": (int, float),
     "lora": (str, list),
+    "compile": bool,
+    "components": dict,
 }
 
 
@@ -96,6 +99,10 @@ def absolute_model(name: str) -> str:
 
 def absolute_loras(value: Any) -> list[str]:
     return [f"{_absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
+
+
+def absolute_loading(inputs: Values) -> Values:
+    return inputs | with_paths(inputs, _absolute)
 
 
 def record_of(image: Path) -> Values:

@@ -27,6 +27,8 @@ class SweepOptions:
     style_names: tuple[str, ...] = ()
     format: str = ""
     dtype: str = ""
+    loading: dict[str, object] = field(default_factory=dict)
+    """The generator's other inputs that decide how its model is loaded."""
     sheet: bool = False
 
     @property

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from flowq.nodes.generation.loading import LOAD_INPUTS
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.tables import settle
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis, read_axes
-from flowq.sweeps.files import absolute_loras, absolute_model, opener, record_of
+from flowq.sweeps.files import absolute_loading, absolute_loras, absolute_model, opener, record_of
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.template import names_in
 from flowq.tables.settings import BadValue, fold, read_setting
@@ -42,6 +43,7 @@ class Sweep:
         self.defaults: Values = {}
         self.fixed: Values = {name: value for name in ("format", "dtype") if (value := getattr(options, name))}
         """Inputs of the generator that nothing can vary."""
+        self.fixed |= absolute_loading(options.loading)
         self.models: Values = {}
         self.loras: Values = {}
         self.styles: dict[str, Style] = {}
@@ -118,7 +120,9 @@ class Sweep:
         if set(self.reading.variables) - {"prompt"}:
             raise FlowqError("With --from there are no columns. --template can name only {prompt} and swept names.")
         record = record_of(options.remake)
-        self.fixed = {name: record.pop(name) for name in ("format", "dtype") if name in record} | self.fixed
+        self.fixed = {
+            name: record.pop(name) for name in ("format", "dtype", *LOAD_INPUTS) if name in record
+        } | self.fixed
         model, prompt = record.pop("model"), record.pop("prompt")
         if not self.compared:
             self.compared = [model_name(model)]
@@ -192,10 +196,10 @@ class Sweep:
         return problems
 
     def _model_problems(self, model: str, settings: Values) -> Iterator[Problem]:
-        for name in ("model", *_BY_MODEL, "dtype"):
+        for name in ("model", *_BY_MODEL, "dtype", *LOAD_INPUTS):
             if name == "model" or (value := settings.get(name, self.fixed.get(name))):
                 known = {"model": self.models[model]} | ({} if name == "model" else {name: value})
-                key = (model, name, name == "model" or value)
+                key = (model, name, name == "model" or str(value))
                 if key not in self._known_problems:
                     self._known_problems[key] = _faults(check_settings, known)
                 yield from ((name, fault) for fault in self._known_problems[key])

@@ -3,8 +3,9 @@
 import time
 from collections import deque
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
+from flowq.nodes.generation.loading import load_options
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.logs import concerning
@@ -18,7 +19,7 @@ from flowq.sdk.media import ENCODING
 from flowq.sdk.registry import definitions
 from flowq_worker.answers import Answers, CallFacts, Failure, Frames, began_in_format_1
 from flowq_worker.deadline import TimedOut
-from flowq_worker.faults import DoesNotFit, has_lost_context, is_out_of_memory
+from flowq_worker.faults import DoesNotFit, NoRoomForWeights, has_lost_context, is_out_of_memory
 from flowq_worker.held import HeldTask
 from flowq_worker.models import free_memory, peak_memory_share
 from flowq_worker.runtime import SlotRuntime
@@ -43,8 +44,8 @@ class Execution:
         """How many invocations' calls have."""
         self.lost_context = False
         """The card is of no more use to this process."""
-        self._ran_out = False
-        """Of memory, in the latest call that failed."""
+        self._ran_out: Literal["", "work", "weights"] = ""
+        """For what the latest call that failed lacked memory."""
 
     def _batch_kind(self, invocation: TaskInvocation) -> bytes:
         batch = self._descriptor.batch
@@ -105,10 +106,15 @@ class Execution:
         except IndexError:
             return []
 
+    def _apart(self) -> float:
+        """The seconds of this task that are no item's."""
+        return self._runtime.load_seconds + self._runtime.loads.download_seconds
+
     def _hand_back_if_late(self) -> None:
         """So that no invocation waits in a task behind one that turned out slow."""
         runtime = self._runtime
-        if not runtime.loading and time.monotonic() - self._began - runtime.load_seconds > self._task.budget:
+        is_held_up = runtime.loading or runtime.loads.is_downloading
+        if not is_held_up and time.monotonic() - self._began - self._apart() > self._task.budget:
             with suppress(IndexError):
                 while True:
                     for invocation in self._unstarted.pop():
@@ -134,15 +140,16 @@ class Execution:
         elif (failure := self._call(invocations)) is None:
             return None
         else:
+            is_the_batchs = self._ran_out == "work" and len(invocations) > 1
             if self._ran_out:
                 free_memory()
-                if runtime.models.evict_idle():
+                if runtime.models.evict_idle() or (not is_the_batchs and runtime.models.save_memory()):
                     return self._attempt(invocations)
-            if failure.cause == "memory" and len(invocations) > 1:
+            if is_the_batchs:
                 limits[self._batch_kind(invocations[0])] = self._batch_limit = half
             if failure.cause in ("load", "storage", "device"):
                 self._unstarted.clear()
-            if len(invocations) == 1 or failure.cause in ("load", "lora", "storage", "device"):
+            if len(invocations) == 1 or (failure.cause != "node" and not is_the_batchs):
                 self.raised += len(invocations)
                 for invocation in invocations:
                     self._answers.fail(invocation, failure)
@@ -162,7 +169,7 @@ class Execution:
         runtime.loading, runtime.voucher.used = False, {}
         runtime.uploader.begin_call()
         started, busy = time.time(), clock.totals[BUSY]
-        began = clock.enter(BUSY) - runtime.load_seconds
+        began = clock.enter(BUSY) - self._apart()
         frames = Frames(self._descriptor) if self._descriptor.generator else None
         try:
             try:
@@ -200,7 +207,7 @@ class Execution:
         named = self._definition.outputs is not None
         for invocation, frame in zip(invocations, given, strict=False):
             self._answers.succeed(invocation, frame, self._deferral.pending_in(frame), call, named)
-        self._seconds += ended - runtime.load_seconds - began
+        self._seconds += ended - self._apart() - began
         self.returned += len(invocations)
         self._batch = max(self._batch, len(invocations))
         return None
@@ -232,7 +239,7 @@ class Execution:
 
     def _explain(self, error: BaseException, inputs: Values) -> Failure:
         loading, self._runtime.loading = self._runtime.loading, False
-        self._ran_out = False
+        self._ran_out = ""
         # Asking the card means waiting for it, which after a timeout may never end.
         if not isinstance(error, TimedOut) and has_lost_context(error):
             self.lost_context = True
@@ -241,10 +248,12 @@ class Execution:
             content = f"{self._held.heading.slot} gets none of this work. {error}"
             self._runtime.warn(self._held, LogUpdate(type="log_update", content=content, severity="warning"))
             # Another LoRA is no reason to give up the model's other items.
-            return Failure.of(error, "load" if error.name == weights_of(inputs.get("model")) else "lora")
-        self._ran_out = is_out_of_memory(error) or isinstance(error, DoesNotFit)
-        # A load needs the same memory whatever the batch.
-        cause: Cause = "load" if loading or isinstance(error, DoesNotFit) else "memory" if self._ran_out else "node"
+            of_model = weights_of(inputs.get("model")), *load_options(inputs).replacements.values()
+            return Failure.of(error, "load" if error.name in of_model else "lora")
+        loading = loading or isinstance(error, DoesNotFit)
+        if is_out_of_memory(error) or isinstance(error, DoesNotFit):
+            self._ran_out = "weights" if loading or isinstance(error, NoRoomForWeights) else "work"
+        cause: Cause = "load" if loading else "memory" if self._ran_out else "node"
         if not isinstance(error, TimedOut):
             return Failure.of(error, cause)
         text = "The model did not load in half an hour." if loading else f"Timed out after {self._task.timeout:g} s."

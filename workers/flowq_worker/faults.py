@@ -18,6 +18,10 @@ class DoesNotFit(PermanentError):
     """No plan puts the model on this slot. That is a failed load, wherever it is found out."""
 
 
+class NoRoomForWeights(MemoryError):
+    """Further weights, such as a LoRA's, ran out of memory within a call. No smaller batch would help."""
+
+
 def used_cuda() -> Any:
     """torch.cuda, if a node has begun to use it."""
     cuda = getattr(sys.modules.get("torch"), "cuda", None)

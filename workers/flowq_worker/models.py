@@ -79,7 +79,7 @@ class ModelCache:
     def get(self, name: str, label: str, load: Callable[[], Any], unload: Callable[[Any], None] | None = None) -> Any:
         self.in_use.add(name)
         if (loaded := self._loaded.pop(name, None)) is None:
-            self._make_room(self._sizes.get(name, max(self._sizes.values(), default=0)))
+            self.make_room(self._sizes.get(name, max(self._sizes.values(), default=0)))
             before = _allocated()
             model = load()
             declared = getattr(model, "size_bytes", None)
@@ -87,12 +87,12 @@ class ModelCache:
             size = float(declared) if isinstance(declared, Real) and not declared < 0 else measured
             self._sizes[name] = size
             loaded = _Loaded(model, label, size, unload)
-            self._make_room(size)
+            self.make_room(size)
         loaded.label = label or loaded.label
         self._loaded[name] = loaded
         return loaded.model
 
-    def _make_room(self, size: float) -> None:
+    def make_room(self, size: float) -> None:
         allowance = _SMALL_SHARE * self._budget
         for name in [name for name in self._loaded if name not in self.in_use]:
             sizes, own = [size, *(loaded.size for loaded in self._loaded.values())], self._loaded[name].size
@@ -102,6 +102,11 @@ class ModelCache:
                 helps = min(size, own) > 0 and (size > allowance or own <= allowance or max(sizes) <= self._budget)
             if len(self._loaded) >= self._max_models or (helps and sum(sizes) > self._budget):
                 self.evict(name)
+
+    def save_memory(self) -> bool:
+        """Asks the engines of the running call, which ran out, for a plan that needs less. Returns whether one has."""
+        engines = [self.peek(name) for name in self.in_use if name.startswith("engine:")]
+        return any(engine.save_memory() for engine in engines if hasattr(engine, "save_memory"))
 
     def evict_idle(self) -> bool:
         """Returns whether there was any."""

@@ -93,6 +93,7 @@ class TaskRunner:
         self._shared.write("announcement", {"descriptors": descriptors, "error": " ".join(errors)})
         self._shared.write("models", [])
         self._shared.write("trouble", "")
+        self._shared.write("download", None)
         self._shared.set_running("")
 
     def run(self, payload: bytes) -> TaskSummary:

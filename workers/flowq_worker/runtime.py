@@ -4,12 +4,14 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from flowq.blobs import BlobStore
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
 from flowq.bus.reports import Reports
+from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import weights_named
 from flowq.protocol.events import LogUpdate, NodeNotice
 from flowq.protocol.models import PROCEDURAL, Fingerprint, model_name
@@ -25,6 +27,7 @@ from flowq_worker.deadline import Deadline
 from flowq_worker.engines import identify, load_engine
 from flowq_worker.held import HeldTask
 from flowq_worker.inputs import InputBlobs
+from flowq_worker.loads import LISTENER, SlotListener
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
 from flowq_worker.shared import LINE, LOADING, SharedState
@@ -39,6 +42,11 @@ T = TypeVar("T")
 _SLOW_SECONDS = 1.0
 
 
+def _cache_name(model: Any, options: LoadOptions) -> str:
+    weights = weights_of(model)
+    return f"engine:{loaded_as(weights, options) if weights else model_name(model)}"
+
+
 class SlotRuntime:
     """The SDK's `Runtime` on a worker: the slot's device, loaded models, and the stages before and behind a call."""
 
@@ -50,6 +58,7 @@ class SlotRuntime:
         self.uploader, self.reporter = Uploader(self.blobs, shared), Reporter(Reports(bus), blobs, shared)
         self.models = ModelCache((setup.model_budget_gb or 0) * 2**30, setup.max_models)
         self.deadline = Deadline(shared)
+        self.loads = SlotListener(shared, self.clock, self.deadline, self.models, self.cancelled)
         self.batch_limits: dict[bytes, int] = {}
         """The largest batch that fits, for each kind of batch that has run out of memory here."""
         self._held: HeldTask | None = None
@@ -63,6 +72,8 @@ class SlotRuntime:
 
     def begin(self, task: Task, held: HeldTask) -> None:
         self._held, self._label, self.load_seconds, self._roots = held, task.model, 0.0, task.roots
+        self.loads.download_seconds = 0.0
+        LISTENER.set(self.loads)
         self.voucher = Voucher(task.weights or {}, self._identify)
 
     def wait_for_room(self, held: HeldTask | None = None) -> None:
@@ -78,31 +89,35 @@ class SlotRuntime:
         if name in self.models:
             model = self.models.get(name, self._label, load)
             return model
-        began, before, self.loading = time.monotonic(), self.load_seconds, True
+        began, before, self.loading = time.monotonic() - self.loads.download_seconds, self.load_seconds, True
         try:
             with self.deadline.suspended(), self.clock.during(LOADING):
                 model = self.models.get(name, self._label, load, unload)
         finally:
-            self.load_seconds = before + time.monotonic() - began
+            self.load_seconds = before + time.monotonic() - self.loads.download_seconds - began
             self.shared.write("models", self.models.labels)
         self.loading = False
-        log.info("Loaded %s in %.1f s.", self._label or name, time.monotonic() - began)
+        log.info("Loaded %s in %.1f s.", self._label or name, self.load_seconds - before)
         return model
 
     def engine(self, model: Any, options: LoadOptions) -> Engine:
-        weights, wanted = weights_of(model), ""
-        name = f"engine:{weights or model_name(model)}"
-        if self._roots is not None:
-            self.loading = False
-            require_inside(weights, self._roots)
+        weights = weights_of(model)
+        name, names = _cache_name(model, options), (weights, *options.replacements.values()) if weights else ()
+        self.loading = False
+        for each in names if self._roots is not None else ():
+            require_inside(each, self._roots or ())
         if model_name(model) == PROCEDURAL:
             self.models.expect(name, 0)
-        if weights:
-            chosen = self.voucher.choose(weights, self.models.peek(name))
-            wanted = chosen.digest if chosen else ""
-            if chosen and name in self.models and self.models.peek(name).loaded.get(weights, ("",))[0] != wanted:
-                self.models.evict(name)
-        engine = self.model(name, lambda: load_engine(model, self.device, wanted, options), lambda held: held.unload())
+        chosen = {each: self.voucher.choose(each, self.models.peek(name)) for each in names}
+        stamps = {each: fingerprint.digest for each, fingerprint in chosen.items() if fingerprint}
+        if name in self.models and any(self.models.peek(name).loaded.get(n, ("",))[0] != stamps[n] for n in stamps):
+            self.models.evict(name)
+
+        def load() -> Engine:
+            wanted = stamps.get(weights or "", "")
+            return load_engine(model, self.device, wanted, replace(options, stamps=tuple(stamps.items())))
+
+        engine = self.model(name, load, lambda held: held.unload())
         engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 
@@ -111,7 +126,8 @@ class SlotRuntime:
         names = weights_named(inputs)
         for name in names if self._roots is not None else ():
             require_inside(name, self._roots or ())
-        chosen = {name: self.voucher.choose(name, self.models.peek(f"engine:{names[0]}")) for name in names}
+        held = self.models.peek(_cache_name(inputs.get("model"), load_options(inputs)))
+        chosen = {name: self.voucher.choose(name, held) for name in names}
         known = {name: fingerprint for name, fingerprint in chosen.items() if fingerprint}
         return known if len(known) == len(names) else None
 

@@ -68,7 +68,7 @@ class VouchedEngine:
         loras = tuple(replace(lora, stamp=stamps.get(lora.name, "")) for lora in requests[0].loras)
         pictures = engine.generate([replace(request, loras=loras) for request in requests], ctx)
         loaded = engine.loaded
-        for name in (self._name, *chosen):
+        for name in (self._name, *requests[0].options.replacements.values(), *chosen):
             voucher.note(name, loaded.get(name))
         return pictures
 

@@ -197,6 +197,7 @@ class Watchdog:
             lead=shared.lead,
             trouble=trouble,
             price_per_hour=setup.price_per_hour,
+            download=shared.read("download") if state != "starting" else None,
         )
         began = time.monotonic()
         self._heartbeats.beat(setup.name, heartbeat, self._catalog)

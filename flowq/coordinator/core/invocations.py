@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from flowq.coordinator.core.states import DEFERRED, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
+from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.placement.slots import SlotState
@@ -142,7 +143,7 @@ class Invocation(QueuedInvocation):
 
     __slots__ = (
         "_weights_named", "asks", "crashes", "digest", "encoded_trail", "failures", "frames", "input_hash", "inputs",
-        "lineage", "losses", "model", "node", "state", "task", "vram_gb",
+        "lineage", "losses", "model", "model_name", "node", "state", "task", "vram_gb",
     )  # fmt: skip
 
     def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
@@ -154,7 +155,10 @@ class Invocation(QueuedInvocation):
         """The id of the task that it is in, while it is SENT."""
         self.encoded_trail = encode_trail(trail)
         self.input_hash, self.size = input_hash(descriptor, node.seed, inputs)
-        self.model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
+        model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
+        self.model_name: str = model
+        self.model: str = loaded_as(model, load_options(inputs)) if descriptor.engine else model
+        """As placement knows it. A generator's has the way in which it is loaded, which `model_name` leaves out."""
         self.vram_gb = descriptor.min_vram_gb
         self.failures = self.crashes = self.losses = 0
         """Each has its own budget: a dead process or host is not proof that the item is bad."""

@@ -168,7 +168,7 @@ class RunRecorder:
         key, chunk = node.split(invocation.trail)
         properties = {name: value for name, value in inputs.items() if type(value) in _SCALARS}
         if invocation.model and descriptor.model:
-            properties[descriptor.model] = invocation.model
+            properties[descriptor.model] = invocation.model_name
         event: GenerationComplete = {
             "type": "generation_complete",
             "node_id": node.id,
@@ -263,7 +263,7 @@ class RunRecorder:
             self._outcome(invocation, BROKEN)
         node, inputs = invocation.node, invocation.inputs
         if node.descriptor.engine and node.descriptor.model:
-            inputs = inputs | {node.descriptor.model: invocation.model}  # A ComfyUI model is a whole graph.
+            inputs = inputs | {node.descriptor.model: invocation.model_name}  # A ComfyUI model is a whole graph.
         event = self._item_failed(node, Failure(node.id, invocation.trail, inputs, error), invocation.attempt - 1)
         event["traceback"], event["worker"] = traceback, worker
         self._log_failure(event, invocation.encoded_trail, "")

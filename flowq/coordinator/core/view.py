@@ -47,6 +47,8 @@ class Viewer:
         now, beat, placement = self._context.now, slot.heartbeat, slot.placement
         shares = _recent_shares(slot.recent_seconds, beat.seconds if beat else SlotSeconds())
         notes = [slot.refusal, *((beat.error, beat.trouble) if beat else ())]
+        if beat and beat.download:
+            notes.append(f"It is downloading {beat.download[0]}: {beat.download[1]:.0%}.")
         notes += [note for note, until in slot.notes.items() if until > now]
         notes += sorted(
             f"It gets no {need.node_type} work: it has {found}, unlike the job ({need.revision.signature})."

@@ -51,6 +51,11 @@ class Explainer:
         for trouble, name in troubled.items():
             if not any(trouble in each for each in lacking):
                 yield f"{name} to store its pictures. {trouble}"
+        downloads = [beat.download if (beat := task.slot.heartbeat) else None for task in tasks]
+        if all(downloads):
+            yield from (
+                f"the download of {each[0]}. `flowq workers` shows how far it is." for each in downloads if each
+            )
         if subscribers := [task for task in tasks if task.is_subscribed(context.now)]:
             waiting = {task.slot for task in subscribers}
             if all(task.slot in waiting for task in tasks):

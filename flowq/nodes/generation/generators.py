@@ -3,8 +3,9 @@
 import itertools
 from typing import TYPE_CHECKING, Any
 
+from flowq.nodes.generation.loading import LOAD_INPUTS, load_options, recorded
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, drawn_size, encode
-from flowq.nodes.generation.models import portable_model, read_loras, resolve_lora, resolve_model
+from flowq.nodes.generation.models import portable_model, read_loras, resolve_lora, resolve_model, resolve_others
 from flowq.nodes.generation.settings import check_settings, size_of
 from flowq.nodes.pixels.conversion import decoded
 from flowq.protocol.errors import FlowqError, PermanentError
@@ -12,7 +13,7 @@ from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
-from flowq.sdk.interfaces import Files, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.interfaces import Files, ImageRequest, ModelDefaults
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ _NO_ROW: Any = None
 def _pin(known: Values, files: Files) -> Values:
     resolvers = {"model": resolve_model, "lora": resolve_lora}
     resolved = {name: resolve(known[name], files) for name, resolve in resolvers.items() if name in known}
+    resolved |= resolve_others(known, files)
     return {name: value for name, value in resolved.items() if value != known[name]}
 
 
@@ -40,7 +42,8 @@ _GENERATOR: Values = {
     "autosave": True,
     "cache": True,
     "model": "model",
-    "noted": ("row",),
+    "noted": ("row", "offload"),
+    "added": LOAD_INPUTS,
     "check": check_settings,
     "pin": _pin,
 }
@@ -67,12 +70,17 @@ def text_to_image(
     safety_check: bool = True,
     timeout_seconds: Any = None,
     entities: Any = None,
+    offload: str = "auto",
+    quantize: str = "",
+    compile: bool = False,
+    components: dict[str, str] | None = None,
+    controlnet: str = "",
 ) -> list[Image]:
     """Draw an image from a prompt.
 
     A size, step count or guidance that is left out (None) is the model's own. The seed -1 stands for one derived
-    from the job's seed and the item's key. `row` only labels the image in the manifest. The last two inputs are
-    NodeTool's, and have no effect.
+    from the job's seed and the item's key. `row` only labels the image in the manifest. `timeout_seconds` and
+    `entities` are NodeTool's, and have no effect.
     """
     return _generate(TEXT_TO_IMAGE, **locals())
 
@@ -100,6 +108,11 @@ def image_to_image(
     safety_check: bool = True,
     timeout_seconds: Any = None,
     entities: Any = None,
+    offload: str = "auto",
+    quantize: str = "",
+    compile: bool = False,
+    components: dict[str, str] | None = None,
+    controlnet: str = "",
 ) -> list[Image]:
     """Redraw an image towards a prompt, from not at all (strength 0) to wholly (1).
 
@@ -116,7 +129,7 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
             check_settings(item)
     except FlowqError as error:
         raise PermanentError(" ".join(error.problems)) from None
-    options = _load_options(inputs)
+    options = load_options(inputs)
     engine = engine_for(ctx, inputs["model"], options)
     defaults = engine.defaults(inputs["model"], options)
     requests = [_request(item, defaults, member) for item, member in zip(items, ctx.members, strict=True)]
@@ -126,10 +139,6 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
             images.append(_file(node_type, picture, request, inputs["format"], defaults, _names(items[len(images)])))
     return images
-
-
-def _load_options(inputs: Values) -> LoadOptions:
-    return LoadOptions(dtype=inputs["dtype"].lower())
 
 
 def _names(item: Values) -> Values:
@@ -163,7 +172,7 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
         guidance=float(defaults.guidance if item["guidance_scale"] is None else item["guidance_scale"]),
         model=item["model"],
         scheduler=item["scheduler"],
-        options=_load_options(item),
+        options=load_options(item),
         loras=read_loras(item["lora"]),
         image=_fitted(source, size) if source else None,
         strength=strength if source else None,
@@ -208,6 +217,7 @@ def _file(
         "dtype": request.options.dtype,
         "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras],
         "strength": request.strength,
+        **recorded(request.options),
     }
     extras = {name: value for name, value in extras.items() if value not in ("", [], None)}
     inputs = {

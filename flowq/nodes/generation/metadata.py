@@ -26,7 +26,7 @@ _VERSION = 1
 _ENGINES_FILE = "The file that the engine made"
 _INPUTS = (
     "model", "prompt", "negative_prompt", "seed", "width", "height", "num_inference_steps", "guidance_scale",
-    "scheduler", "dtype", "lora", "safety_check", "format",
+    "scheduler", "dtype", "lora", "safety_check", "format", "quantize", "compile", "components", "controlnet",
 )  # fmt: skip
 _QUALITY = 95
 _EXIF_IFD, _USER_COMMENT = 0x8769, 0x9286

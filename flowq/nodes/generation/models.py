@@ -2,10 +2,12 @@
 
 import hashlib
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from flowq.nodes.generation.comfyui import read_workflow
+from flowq.nodes.generation.loading import load_options, with_paths
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
 from flowq.protocol.roots import weights_of
@@ -69,14 +71,19 @@ def resolve_lora(value: Any, files: Files) -> Any:
     return resolved or value
 
 
+def resolve_others(inputs: Values, files: Files) -> Values:
+    """The inputs that name a component or a ControlNet, with each path that exists here made absolute."""
+    return with_paths(inputs, lambda name: str(_local(name, files) or name) if name.strip() else name)
+
+
 def weights_named(inputs: Values) -> tuple[str, ...]:
-    """The paths and hub ids from which a generator with these inputs is loaded: its model's, then its LoRAs'."""
+    """The paths and hub ids from which a generator with these inputs is loaded: its model's, then any others."""
     if (model := weights_of(inputs.get("model"))) is None:
         return ()
-    try:
-        return model, *dict.fromkeys(lora.name for lora in read_loras(inputs.get("lora")) if lora.name != model)
-    except (FlowqError, OverflowError):
-        return (model,)  # The node will say what is wrong with it.
+    names = [model, *load_options(inputs).replacements.values()]
+    with suppress(FlowqError, OverflowError):  # The node will say what is wrong with it.
+        names += [lora.name for lora in read_loras(inputs.get("lora"))]
+    return tuple(dict.fromkeys(names))
 
 
 def without_stamps(inputs: Values) -> Values:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from flowq.nodes.generation.loading import load_problems
 from flowq.nodes.generation.metadata import FORMATS
 from flowq.nodes.generation.models import is_comfyui, model_fault, read_loras
 from flowq.protocol.errors import FlowqError, suggestion
@@ -31,6 +32,8 @@ def check_settings(known: Values) -> None:
     if not problems and "model" in known:
         problems += _unfit_for_model(given)
     problems += _out_of_range(given)
+    name = model_name(model := known.get("model"))
+    problems += load_problems(given, not (name == PROCEDURAL or is_comfyui(model) or name.startswith("comfyui:")))
     for name, options in (("format", (*FORMATS, "jpg")), ("dtype", DTYPES), ("resolution", _SHORT_EDGES)):
         if name in given and str(given[name]).lower() not in map(str.lower, options):
             problems.append(f'"{name}" is {given[name]!r:.40}. Choose one of: {", ".join(options)}.')

@@ -48,6 +48,9 @@ class Diffusion:
     def unload(self) -> None:
         self.held.unload()
 
+    def save_memory(self) -> bool:
+        return self.held.save_memory()
+
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         with self._busy:
             pipeline = self.held.require(model, options)
@@ -68,6 +71,8 @@ class Diffusion:
 
     def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
         first = requests[0]
+        if first.options.controlnet:
+            raise PermanentError("A ControlNet needs a control image, and this item has none. Leave it out.")
         if first.strength == 0:
             return [request.image for request in requests if request.image]
         _check(first, self.defaults(first.model, first.options).multiple)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,58 +13,50 @@ from pathlib import Path
 
 from flowq.atomic import replacing
 from flowq.protocol.models import Fingerprint
+from flowq_worker.engines.model_files import INDEX, NEVER_LOADED
 from flowq_worker.engines.weights import PICKLES, Weights
 
-_INDEX = "model_index.json"
-_NEVER_LOADED = (
-    ".md",
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".webp",
-    ".gif",
-    ".pyc",
-    ".onnx",
-    ".onnx_data",
-    ".pb",
-    ".msgpack",
-    ".h5",
-)
 _LARGE = 32 << 20
 """Bytes. The digest of a file from this size up is kept on disk, for the host's other slots and later workers."""
-_HUB_SECONDS = 10.0
+HUB_SECONDS = 10.0
 """How long the hub has to answer, and how long its answer stands."""
 _HUB_PAUSE = 120.0
 """How long a hub that has not answered is left alone."""
 
 _digests: dict[tuple[int, ...], str] = {}
-_commits: dict[str, tuple[float, Fingerprint | None]] = {}
+_commits: dict[tuple[str, str | None], tuple[float, Fingerprint | None]] = {}
 
 
 def fingerprint(weights: Weights) -> Fingerprint | None:
     """Of what a load would read now. None for a repository that is neither in this host's cache nor within reach."""
-    return _of_files(weights) if weights.local else _latest_commit(weights.place) or _cached_commit(weights.place)
+    if weights.local:
+        return _of_files(weights)
+    if weights.revision and re.fullmatch("[0-9a-f]{40}", weights.revision):
+        return Fingerprint(weights.revision, 0.0)
+    return _latest_commit(weights) or cached_commit(weights)
 
 
 class Loading:
     """Brackets one load, and then knows what was loaded. `wanted` is a fingerprint's digest, or empty."""
 
     def __init__(self, weights: Weights, wanted: str) -> None:
-        self._before = fingerprint(weights) if weights.local or wanted else None
-        # Only if need be: a download by commit does not leave the repository usable offline by its name.
-        is_pinned = wanted and not weights.local and (self._before is None or self._before.digest != wanted)
-        self.weights = replace(weights, revision=wanted if is_pinned else None)
+        self._before = fingerprint(weights)
+        latest = self._before.digest if self._before else ""
+        self.expected = latest if weights.local else wanted or latest
+        """The digest of what it will load, if that is known."""
+        self._is_latest = self.expected == latest
+        self.weights = weights if weights.local else replace(weights, commit=self.expected or None)
 
-    def finish(self) -> Fingerprint | None:
+    def finish(self, commit: str | None = None) -> Fingerprint | None:
+        """`commit` is the one that was read, if they are the hub's."""
         weights, before = self.weights, self._before
-        if weights.revision:
-            return Fingerprint(weights.revision, time.time())
-        after = _of_files(weights) if weights.local else _cached_commit(weights.place)
-        if before and after and before.digest == after.digest:
-            return before
-        if weights.local:
+        if commit:
+            if self._is_latest and commit != weights.revision:
+                _keep_reference(weights, commit)
+            return before if before and before.digest == commit else Fingerprint(commit, time.time())
+        if before is None or before.digest != _of_files(weights).digest:
             raise OSError(f"{weights} changed while it was being loaded")
-        return after
+        return before
 
 
 def files_of(weights: Weights) -> dict[str, Path]:
@@ -71,20 +64,20 @@ def files_of(weights: Weights) -> dict[str, Path]:
     if not weights.file:
         return dict(_in_folder(Path(weights.place)))
     beside = (file := Path(weights.place, weights.file)).with_suffix("")
-    return {"": file} | (dict(_in_folder(beside)) if (beside / _INDEX).is_file() else {})
+    return {"": file} | (dict(_in_folder(beside)) if (beside / INDEX).is_file() else {})
 
 
 def _in_folder(folder: Path) -> Iterator[tuple[str, Path]]:
     """A pipeline's index, its code and its components, and not the checkpoints, logs and samples among them."""
     try:
-        components = [name for name in json.loads((folder / _INDEX).read_bytes()) if str(name).isidentifier()]
-        files = [folder / _INDEX, *folder.glob("*.py"), *(f for name in components for f in (folder / name).rglob("*"))]
+        components = [name for name in json.loads((folder / INDEX).read_bytes()) if str(name).isidentifier()]
+        files = [folder / INDEX, *folder.glob("*.py"), *(f for name in components for f in (folder / name).rglob("*"))]
     except (OSError, ValueError, TypeError):
         files = list(folder.glob("*"))
     with_safetensors = {file.parent for file in files if file.suffix == ".safetensors"}
     for file in files:
         name = file.relative_to(folder).as_posix()
-        is_spare = file.suffix in _NEVER_LOADED or (file.suffix in PICKLES and file.parent in with_safetensors)
+        is_spare = file.suffix in NEVER_LOADED or (file.suffix in PICKLES and file.parent in with_safetensors)
         if not is_spare and "/." not in f"/{name}" and file.is_file():
             yield name, file
 
@@ -124,26 +117,42 @@ def _digest(file: Path, identity: tuple[int, ...]) -> str:
     return digest
 
 
-def _latest_commit(repository: str) -> Fingerprint | None:
-    until, commit = _commits.get(repository, (0.0, None))
+def _latest_commit(weights: Weights) -> Fingerprint | None:
+    until, commit = _commits.get(key := (weights.place, weights.revision), (0.0, None))
     if time.monotonic() < until:
         return commit
     try:
         import huggingface_hub
 
-        info = huggingface_hub.model_info(repository, timeout=_HUB_SECONDS)
+        info = huggingface_hub.model_info(weights.place, revision=weights.revision, timeout=HUB_SECONDS)
         changed = info.last_modified.timestamp() if info.last_modified else time.time()
         commit = Fingerprint(info.sha, changed) if info.sha else None
     except Exception:  # Offline, refused or unreachable: a load would fall back on the cache too.
         commit = None
-    _commits[repository] = time.monotonic() + (_HUB_SECONDS if commit else _HUB_PAUSE), commit
+    _commits[key] = time.monotonic() + (HUB_SECONDS if commit else _HUB_PAUSE), commit
     return commit
 
 
-def _cached_commit(repository: str) -> Fingerprint | None:
-    with suppress(ImportError, OSError):
-        from huggingface_hub import constants
+def cache_of(repository: str) -> Path:
+    from huggingface_hub import constants
 
-        reference = Path(constants.HF_HUB_CACHE, f"models--{repository.replace('/', '--')}", "refs", "main")
-        return Fingerprint(reference.read_text().strip(), reference.stat().st_mtime)
+    return Path(constants.HF_HUB_CACHE, f"models--{repository.replace('/', '--')}")
+
+
+def _reference(weights: Weights) -> Path:
+    return cache_of(weights.place) / "refs" / (weights.revision or "main")
+
+
+def cached_commit(weights: Weights) -> Fingerprint | None:
+    with suppress(ImportError, OSError):
+        return Fingerprint(_reference(weights).read_text().strip(), _reference(weights).stat().st_mtime)
     return None
+
+
+def _keep_reference(weights: Weights, commit: str) -> None:
+    """Files come by their commit. This lets the name that led to it be loaded without the hub."""
+    if (cached := cached_commit(weights)) is None or cached.digest != commit:
+        with suppress(OSError):  # The cache may be read-only.
+            _reference(weights).parent.mkdir(parents=True, exist_ok=True)
+            with replacing(_reference(weights), cache_of(weights.place) / f"reference.{os.getpid()}") as partial:
+                partial.write_text(commit)

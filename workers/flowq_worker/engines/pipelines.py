@@ -1,23 +1,29 @@
-"""Loads diffusers pipelines and their LoRAs, and tells a failure that will recur from one that may pass."""
+"""Loads diffusers pipelines and their LoRAs into the host's memory."""
 
 import importlib.util
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffusers
 import huggingface_hub
 import torch
 import transformers
 from diffusers.loaders import single_file_utils
-from huggingface_hub import errors as hub_errors
-from safetensors import SafetensorError
 
-from flowq.protocol.errors import PermanentError
-from flowq_worker.engines.weights import PICKLE_REMEDY, Weights, allowed
+from flowq.sdk.interfaces import LoadOptions
+from flowq_worker.engines import device_memory
+from flowq_worker.engines.components import load_component, module_classes, refuse_scaled
+from flowq_worker.engines.downloads import Source
+from flowq_worker.engines.load_errors import explained
+from flowq_worker.engines.model_files import CONFIG, INDEX, bytes_to_convert, files_to_load
+from flowq_worker.engines.offloading import is_quantized
+from flowq_worker.engines.plans import gb
+from flowq_worker.engines.quantizing import worth_quantizing
+from flowq_worker.engines.weights import PICKLES, allowed
+from flowq_worker.faults import DoesNotFit
 
-_INDEX = "model_index.json"
 _FAMILIES = {
     "v1": "StableDiffusionPipeline",
     "v2": "StableDiffusionPipeline",
@@ -28,129 +34,171 @@ _FAMILIES = {
 }
 """The pipeline for a single file, by how diffusers' name for its architecture begins."""
 
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error:
-        yield error
-        error = error.__cause__ or error.__context__
+_AS_A_COMPONENT = (
+    "For a transformer alone, give its family's diffusers model, and this as --component transformer=FILE."
+)
 
 
-def _may_pass(error: Exception) -> bool:
-    """A full disk, or a hub that cannot be reached just now."""
-    for cause in _causes(error):
-        if isinstance(cause, hub_errors.HfHubHTTPError):
-            return bool(cause.response.status_code == 429 or cause.response.status_code >= 500)
-        if isinstance(cause, OSError) and cause.errno and not isinstance(cause, FileNotFoundError):
-            return True
-    unreached = (hub_errors.LocalEntryNotFoundError, ConnectionError, TimeoutError)
-    return not huggingface_hub.is_offline_mode() and any(isinstance(cause, unreached) for cause in _causes(error))
+class Loaded(NamedTuple):
+    pipeline: Any
+    controlnet: Any
+    usual_dtype: str
+    """The one that it has when none is asked for."""
 
 
-@contextmanager
-def _loading(kind: str, weights: Weights) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, KeyError, SafetensorError, single_file_utils.SingleFileComponentError) as error:
-        if _may_pass(error):
-            raise
-        cause = " ".join(str(error).split())
-        if "trust_remote_code" in cause:
-            why = "it has its own code. Set FLOWQ_ALLOW_REMOTE_CODE=1 on the worker if you trust all its models."
-        elif "safetensors" in cause and not weights.file and not allowed("PICKLE"):
-            why = f"a part of it has no readable safetensors file ({cause:.200}). {PICKLE_REMEDY}"
-        elif any(isinstance(each, hub_errors.LocalEntryNotFoundError) for each in _causes(error)):
-            why = "it needs files from the hub that are not in this worker's cache, and HF_HUB_OFFLINE is set."
-        elif any(isinstance(each, hub_errors.RepositoryNotFoundError) for each in _causes(error)):
-            why = "the hub has no such repository, or it is gated. Check the name, and set HF_TOKEN on the worker."
-        else:
-            why = f"{cause:.400}"
-        raise PermanentError(f'The {kind} "{weights}" cannot be loaded: {why}') from error
-
-
-def load_pipeline(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
-    """The pipeline on its device, and the dtype that it has when none is asked for."""
+def load_pipeline(model: Source, others: Mapping[str, Source], device: str, options: LoadOptions) -> Loaded:
+    """`others` are by the name of the component that each replaces, or `controlnet`."""
     for library in (diffusers, transformers):  # A slot's output is a log, which bars would garble.
         library.utils.logging.disable_progress_bar()
-    with _loading("model", weights):
-        pipeline, usual = (_from_file if weights.file else _from_folder)(weights, device, dtype)
+    with explained("model", model.weights):
+        loader, configs = _describe_file(model) if model.weights.file else _describe_folder(model)
+        index = json.loads((configs / INDEX).read_bytes())
+        usual = _usual_dtype(device, "unet" in index)
+        dtype, classes = options.dtype or usual, module_classes(index)
+        if unknown := [name for name in others if name not in (*classes, "controlnet")]:
+            raise ValueError(f'it has no component "{unknown[0]}" to replace. It has: {", ".join(classes)}.')
+        quantized = [name for name in worth_quantizing(index) if name in classes] if options.quantize else []
+        if model.weights.file:  # A checkpoint's text encoders cannot be read by themselves.
+            quantized = [name for name in quantized if name in others or not name.startswith("text_encoder")]
+        else:
+            own = [name for name in index if name not in others]
+            files, variant = files_to_load(model.files, own, dtype)
+            model.fetch(files + [file for file in model.files if "/" not in file and _describes_pipeline(file)])
+            unquantized = (model.folder / file for file in files if file.partition("/")[0] not in quantized)
+            _check_host(model, bytes_to_convert(unquantized, dtype), dtype)
+        if options.quantize and all(_comes_quantized(others.get(name, model), name) for name in quantized):
+            raise ValueError("nothing in it is left to quantize. Leave out --quantize.")
+
+    modules = {}
+    for name in dict.fromkeys([*others, *quantized]):
+        source, method = others.get(name, model), options.quantize if name in quantized else ""
+        with explained(name if name in others else "model", source.weights):
+            kind = classes.get(name) or _controlnet_class(source, index)
+            modules[name] = load_component(source, name, kind, configs if name in classes else None, dtype, method)
+    controlnet = modules.get("controlnet") if "controlnet" in classes else modules.pop("controlnet", None)
+
+    with explained("model", model.weights):
+        if model.weights.file:
+            path = str(model.folder / model.weights.file)
+            pipeline = loader.from_single_file(path, config=str(configs), dtype=getattr(torch, dtype), **modules)
+        else:
+            pipeline = loader.from_pretrained(
+                str(model.folder),
+                dtype=getattr(torch, dtype),
+                variant=variant,
+                use_safetensors=None if allowed("PICKLE") else True,
+                trust_remote_code=allowed("REMOTE_CODE"),
+                load_connected_pipeline=True,  # Kandinsky 2's decoder, say, names the prior that it needs.
+                **modules,
+            )
+        if options.quantize and not all(is_quantized(modules[name]) for name in quantized):
+            raise ValueError(f"its weights were not quantized to {options.quantize}. Leave out --quantize.")
     pipeline.set_progress_bar_config(disable=True)
-    return pipeline.to(device), usual
+    return Loaded(pipeline, controlnet, usual)
 
 
 def _usual_dtype(device: str, has_unet: bool) -> str:
-    if device == "cpu":
+    if (kind := torch.device(device).type) == "cpu":
         return "float32"
-    # Diffusion transformers are trained in bfloat16, and overflow in float16.
-    return "bfloat16" if not has_unet and device.startswith("cuda") and torch.cuda.is_bf16_supported() else "float16"
+    if kind == "mps":
+        is_native = torch.backends.mps.is_macos_or_newer(14, 0)
+    else:  # Emulated, as on a T4, it is many times slower.
+        supports = getattr(getattr(torch, kind, None), "is_bf16_supported", None)
+        is_native = supports is not None and supports(including_emulation=False)
+    # Diffusion transformers are trained in bfloat16, and can overflow in float16.
+    return "bfloat16" if is_native and not has_unet else "float16"
 
 
-def _from_folder(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
-    if weights.local and not Path(weights.place, _INDEX).is_file():
-        raise ValueError(f"it has no {_INDEX}. Give the folder that save_pretrained wrote, or a checkpoint file.")
-    index = diffusers.DiffusionPipeline.load_config(weights.place, revision=weights.revision)
-    usual = _usual_dtype(device, "unet" in index)
-    loader = diffusers.DiffusionPipeline  # It finds the class that the index names. AutoPipeline knows only some.
-    options = {
-        "dtype": getattr(torch, dtype or usual),
-        "use_safetensors": None if allowed("PICKLE") else True,
-        "trust_remote_code": allowed("REMOTE_CODE"),
-        "revision": weights.revision,
-    }
-    try:
-        return loader.from_pretrained(weights.place, **options), usual
-    except OSError as error:
-        if _may_pass(error):
-            raise
-        try:  # Many models are published in half precision alone.
-            return loader.from_pretrained(weights.place, variant="fp16", **options), usual
-        except (OSError, ValueError):
-            pass
-        raise
+def _describes_pipeline(file: str) -> bool:
+    return file.endswith((".py", ".json", ".jinja", "README.md"))
 
 
-def _from_file(weights: Weights, device: str, dtype: str) -> tuple[Any, str]:
-    path = str(weights)
-    if not weights.local:
-        path = huggingface_hub.hf_hub_download(weights.place, str(weights.file), revision=weights.revision)
-    # A checkpoint holds no configuration. diffusers fetches its family's from the hub, unless one lies beside it.
-    beside = Path(path).with_suffix("")
-    config = str(beside) if (beside / _INDEX).is_file() else None
-    name = diffusers.DiffusionPipeline.load_config(config)["_class_name"] if config else _family(path)
-    loader: Any = getattr(diffusers, str(name), None)
-    if not hasattr(loader, "from_single_file"):
+def _check_host(model: Source, size: int, dtype: str) -> None:
+    """The system would end the process without a word."""
+    if size > (host := device_memory.host_bytes()):
+        raise DoesNotFit(
+            f'The model "{model.weights.name}" does not fit: in {dtype} its weights take {gb(size)}, and the host has '
+            f"{gb(host)}. Use the --dtype that it is stored in, --quantize, a GGUF --component or a larger host."
+        )
+
+
+def _comes_quantized(source: Source, name: str) -> bool:
+    if source.weights.file:
+        return source.weights.file.endswith(".gguf")
+    config = next((file for file in (CONFIG, f"{name}/{CONFIG}") if file in source.files), None)
+    return bool(config and json.loads(source.file(config).read_bytes()).get("quantization_config"))
+
+
+def _controlnet_class(source: Source, index: Mapping[str, Any]) -> Any:
+    """A folder names its own."""
+    if source.weights.file and "unet" not in index:
+        raise ValueError("only a UNet model's ControlNet can be read from one file. Give it as a folder.")
+    return diffusers.ControlNetModel if source.weights.file else None
+
+
+def _describe_folder(model: Source) -> tuple[Any, Path]:
+    if INDEX not in model.files:
+        raise ValueError(f"it has no {INDEX}. Give the folder that save_pretrained wrote, or a checkpoint file.")
+    # It finds the class that the index names. AutoPipeline knows only some.
+    return diffusers.DiffusionPipeline, model.file(INDEX).parent
+
+
+def _describe_file(model: Source) -> tuple[Any, Path]:
+    """The class of its pipeline, and a folder of configurations: the one beside it, or its family's from the hub."""
+    if str(model.weights.file).endswith(".gguf"):
+        raise ValueError(f"a GGUF file holds one component. {_AS_A_COMPONENT}")
+    refuse_scaled(path := model.file(str(model.weights.file)))
+    if ((configs := path.with_suffix("")) / INDEX).is_file():
+        name = json.loads((configs / INDEX).read_bytes())["_class_name"]
+    else:
+        checkpoint = single_file_utils.load_single_file_checkpoint(str(path))
+        name = _family(checkpoint)
+        family = single_file_utils.fetch_diffusers_config(checkpoint)["pretrained_model_name_or_path"]
+        configs = Path(huggingface_hub.snapshot_download(family, allow_patterns=["*.json", "*.txt", "*.model"]))
+    if not hasattr(loader := getattr(diffusers, str(name), None), "from_single_file"):
         raise ValueError(f"diffusers cannot load a {name} from one file. Give the model as a folder.")
-    usual = _usual_dtype(device, name in ("StableDiffusionPipeline", "StableDiffusionXLPipeline"))
-    return loader.from_single_file(path, config=config, dtype=getattr(torch, dtype or usual)), usual
+    return loader, configs
 
 
-def _family(path: str) -> str:
-    checkpoint = single_file_utils.load_single_file_checkpoint(path)
+def _family(checkpoint: Mapping[str, Any]) -> str:
     kind = single_file_utils.infer_diffusers_model_type(checkpoint)
     name = next((name for start, name in _FAMILIES.items() if kind.startswith(start)), None)
     # diffusers calls whatever it does not know "v1", a LoRA included.
     if name is None or (kind == "v1" and not any(key.startswith("model.diffusion_model.") for key in checkpoint)):
-        raise ValueError("it is not a whole Stable Diffusion, SDXL, SD3 or Flux checkpoint. Give a diffusers folder.")
+        raise ValueError(f"it is not a whole Stable Diffusion, SDXL, SD3 or Flux checkpoint. {_AS_A_COMPONENT}")
     return name
 
 
-def load_loras(pipeline: Any, loras: Sequence[Weights]) -> None:
-    """Each under its position as a name. They are never fused, so unloading gives back exactly the model."""
-    for position, weights in enumerate(loras):
-        with _loading("LoRA", weights):
-            if not (hasattr(pipeline, "load_lora_weights") and importlib.util.find_spec("peft")):
-                raise ValueError("this model takes no LoRA, or the worker lacks the package peft.")
-            safe = None if allowed("PICKLE") else True
-            try:
-                pipeline.load_lora_weights(
-                    weights.place,
-                    weight_name=weights.file,
-                    adapter_name=str(position),
-                    use_safetensors=safe,
-                    revision=weights.revision,
-                )
-            except RuntimeError as error:
-                if "size mismatch" not in str(error):
-                    raise
-                raise ValueError("its layers have other sizes. It was trained for another model.") from error
-            if not any(str(position) in names for names in pipeline.get_list_adapters().values()):
-                raise ValueError("none of its layers is in this model. It was trained for another one.")
+def lora_file(source: Source) -> Path:
+    """On this host. Of a folder or repository it is the only file of weights, or the one that trainers write last."""
+    with explained("LoRA", source.weights):
+        if (name := source.weights.file) is None:
+            files = [file for file in source.files if "/" not in file]
+            names = [file for file in files if file.endswith(".safetensors")]
+            names = names or [file for file in files if file.endswith(PICKLES) and allowed("PICKLE")]
+            names = [
+                file for file in names if not any(word in file for word in ("optimizer", "scheduler", "checkpoint"))
+            ]
+            names = [file for file in names if file.startswith("pytorch_lora_weights.")] or names
+            if len(names) != 1:
+                raise ValueError(f"it has {len(names)} files of weights. Name one, as in {source.weights.place}/FILE.")
+            [name] = names
+        return source.file(name)
+
+
+def load_lora(pipeline: Any, source: Source, file: Path, adapter: str) -> None:
+    """It is never fused, so unloading gives back exactly the model."""
+    with explained("LoRA", source.weights):
+        if not (hasattr(pipeline, "load_lora_weights") and importlib.util.find_spec("peft")):
+            raise ValueError("this model takes no LoRA, or the worker lacks the package peft.")
+        safe = None if allowed("PICKLE") else True
+        try:
+            pipeline.load_lora_weights(
+                str(file.parent), weight_name=file.name, adapter_name=adapter, use_safetensors=safe
+            )
+        except RuntimeError as error:
+            if "size mismatch" not in str(error):
+                raise
+            raise ValueError("its layers have other sizes. It was trained for another model.") from error
+        if not any(adapter in names for names in pipeline.get_list_adapters().values()):
+            raise ValueError("none of its layers is in this model. It was trained for another one.")

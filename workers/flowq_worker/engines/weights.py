@@ -12,8 +12,8 @@ from flowq.protocol.models import PROCEDURAL, model_name
 PICKLES = (".ckpt", ".bin", ".pt", ".pth")
 PICKLE_REMEDY = "Use safetensors, or set FLOWQ_ALLOW_PICKLE=1 on the worker if you trust all its models."
 
-_FILES = (".safetensors", *PICKLES)
-_HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/(.+))?")
+_FILES = (".safetensors", ".gguf", *PICKLES)
+_HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/([^/].*?\.(?:safetensors|gguf|ckpt|bin|pth?)))?(?:@(\w[\w./+-]*))?")
 
 
 def allowed(what: str) -> bool:
@@ -31,10 +31,13 @@ class Weights:
     """The one file in that place, unless all of it is meant."""
     local: bool
     revision: str | None = None
-    """The commit to load from the hub, if not its latest."""
+    """The branch, tag or commit that its name ends in."""
+    commit: str | None = None
+    """The one to load from the hub, once that is settled."""
 
     def __str__(self) -> str:
-        return f"{self.place}/{self.file}" if self.file else self.place
+        path = f"{self.place}/{self.file}" if self.file else self.place
+        return f"{path}@{self.revision}" if self.revision else path
 
     @classmethod
     def of(cls, model: Any) -> Self:
@@ -51,8 +54,8 @@ class Weights:
             weights = cls(name, str(path), None, True)
         elif os.path.isfile(path):  # noqa: PTH113
             weights = cls(name, str(path.parent), path.name, True)
-        elif hub and not hub[1].endswith(_FILES) and (not hub[2] or hub[2].endswith(_FILES)):
-            weights = cls(name, hub[1], hub[2], False)
+        elif hub and not hub[1].endswith(_FILES) and ".." not in re.split("[/@]", name):
+            weights = cls(name, hub[1], hub[2], False, hub[3])
         else:
             raise PermanentError(
                 f'The {kind} "{name}" is not a file or folder on this worker, nor a hub id such as owner/name.'

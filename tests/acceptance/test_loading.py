@@ -151,6 +151,7 @@ def test_a_hosts_slots_share_one_download_which_is_shown_and_is_no_items_time(fa
     reason = "the download of acme/large/large.safetensors (24 MB). `flowq workers` shows how far it is."
     wait_for(lambda: farm.api.job(jobs[0]).progress.waiting_for == [reason], what=lambda: farm.api.job(jobs[0]))
     assert note in farm.flowq("workers").stdout
+    wait_for(lambda: all(s.line_share > 3 * s.loading_share for s in farm.slots() if note in s.notes), what=farm.slots)
     hub.flowing.set()
 
     assert [farm.values(farm.wait(job).id) for job in jobs] == [[24 << 20]] * 2

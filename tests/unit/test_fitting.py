@@ -221,6 +221,19 @@ def test_quantizing_shrinks_the_model_and_is_recorded(bench, model, method):
     assert distance(bench.draw(model=model("flux_dev"), quantize=method, offload="group", **FOX), image) == 0
 
 
+def test_a_single_file_is_quantized_as_its_folder_is(bench, model, tmp_path):
+    checkpoint = tiny_pipeline.save_checkpoint(tmp_path / "tiny.safetensors")
+    settings = {"quantize": "int8", "lora": tiny_pipeline.save_lora(tmp_path / "ink.safetensors"), **FOX}
+    image = bench.draw(model=checkpoint, **settings)
+    assert distance(image, Bench().draw(model=model("sd"), **settings)) == 0
+    assert distance(image, bench.draw(model=checkpoint, **settings | {"quantize": ""})) > 0
+
+
+def test_nf4_is_refused_without_a_card(bench, model):
+    with pytest.raises(flowq.PermanentError, match="nf4 needs a GPU"):
+        bench.draw(model=model("sd"), quantize="nf4", **FOX)
+
+
 def test_a_folder_that_was_saved_quantized_loads_as_it_is(bench, model, tmp_path):
     image = bench.draw(model=model("sd"), quantize="int8", **FOX)
     lora = tiny_pipeline.save_lora(tmp_path / "ink.safetensors")
@@ -276,6 +289,19 @@ def test_a_component_comes_from_a_pipeline_a_folder_or_a_file(bench, model, tmp_
     image = bench.draw(model=model("sd"), components={name: str(Path(other, path))}, **FOX)
     assert distance(image, fox(pipeline)) == 0 < distance(image, before)
     assert read_record(image.to_bytes())["components"] == {name: str(Path(other, path))}
+
+
+def test_a_download_that_broke_off_is_not_taken_for_the_model_when_the_hub_is_away(bench, model, tmp_path, monkeypatch):
+    import huggingface_hub
+
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
+    name, cache = f"acme/tiny@{'a' * 40}", tmp_path / "models--acme--tiny"
+    snapshot = shutil.copytree(model("sd"), cache / "snapshots" / ("a" * 40))
+    (cache / f"flowq-{'a' * 40}.files").write_text("tokenizer/added_tokens.json")
+    with pytest.raises(flowq.PermanentError, match="not in this worker's cache"):
+        bench.draw(model=name, **FOX)
+    (snapshot / "tokenizer/added_tokens.json").write_text("{}")
+    assert distance(bench.draw(model=name, **FOX), fox(loaded(model("sd")))) == 0
 
 
 def test_a_component_that_is_not_one_is_refused_with_the_reason(bench, model, tmp_path):

@@ -1,8 +1,14 @@
-"""What a slot and the coordinator make of a lack of memory, with no card."""
+"""What a slot and the coordinator make of a lack of memory and of the options against it, with no card."""
 
 import sys
 from types import SimpleNamespace
 
+import pytest
+
+from flowq.coordinator.identity import cache_key
+from flowq.nodes.generation.settings import check_settings
+from flowq.protocol.errors import FlowqError
+from flowq.sdk.registry import definitions
 from flowq_worker.faults import has_lost_context
 from flowq_worker.models import ModelCache
 from slot_simulator import Farm, Stage
@@ -47,3 +53,26 @@ def test_the_card_is_asked_whether_an_error_in_other_words_has_lost_the_context(
     assert not has_lost_context(error)
     cuda.synchronize = lost
     assert has_lost_context(error)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [
+        ({"offload": "disk"}, "Choose one of: auto, none, model, group"),
+        ({"quantize": "int3"}, "Choose one of: int8, float8, nf4"),
+        ({"components": {"vae": ""}}, "Give a file, folder or hub id for each name"),
+        ({"model": "procedural", "compile": True}, '"compile" applies only to a diffusers model'),
+    ],
+)
+def test_a_way_of_loading_that_cannot_work_is_refused_before_the_job_starts(inputs, message):
+    with pytest.raises(FlowqError, match=message):
+        check_settings({"model": "acme/art"} | inputs)
+
+
+def test_only_the_ways_of_loading_that_change_pixels_change_the_cache_key():
+    def key(**inputs):
+        return cache_key(definitions["nodetool.image.TextToImage"].descriptor, {"model": "acme/art"} | inputs, None)
+
+    assert key(offload="group") == key(quantize="", compile=False) == key()
+    others = [key(quantize="int8"), key(compile=True), key(components={"vae": "a/b"}), key(controlnet="a/b")]
+    assert len({key(), *others}) == 5

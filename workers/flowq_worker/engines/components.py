@@ -12,7 +12,7 @@ import transformers
 
 from flowq_worker.engines.downloads import Source
 from flowq_worker.engines.model_files import CONFIG, INDEX, files_to_load, tensors_in
-from flowq_worker.engines.quantizing import quantization
+from flowq_worker.engines.quantizing import quantization, quantize_loaded
 from flowq_worker.engines.weights import allowed
 from flowq_worker.faults import is_out_of_memory
 
@@ -87,7 +87,10 @@ def _whole(name: str, module: Any, report: Mapping[str, Any]) -> Any:
 def _from_file(file: Path, name: str, kind: Any, configs: Path | None, dtype: Any, quantize: str) -> Any:
     refuse_scaled(file)
     options = {"dtype": dtype}
-    if quantize and file.suffix != ".gguf":
+    quantize = "" if file.suffix == ".gguf" else quantize
+    if quantize == "nf4" and issubclass(kind, diffusers.ModelMixin):
+        raise ValueError("diffusers quantizes only a folder to nf4. Quantize to int8, or use a GGUF file.")
+    if quantize:
         options["quantization_config"] = quantization(quantize, kind, dtype)
     if not issubclass(kind, diffusers.ModelMixin):
         if file.suffix != ".safetensors" or configs is None:
@@ -101,8 +104,11 @@ def _from_file(file: Path, name: str, kind: Any, configs: Path | None, dtype: An
     if configs:
         options |= {"config": str(configs), "subfolder": name}
     try:
-        return kind.from_single_file(str(file), **options)
+        module = kind.from_single_file(str(file), **options)
     except (RuntimeError, KeyError, IndexError) as error:
         if is_out_of_memory(error) or not (isinstance(error, LookupError) or "meta tensor" in str(error)):
             raise
         raise ValueError(f"it lacks weights of this model's {name}, a {kind.__name__}. It is another's.") from error
+    if quantize:
+        quantize_loaded(module, options["quantization_config"])
+    return module

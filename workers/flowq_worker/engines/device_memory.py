@@ -48,6 +48,12 @@ def peak_bytes(device: str) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
+def synchronize(device: str) -> None:
+    if torch.device(device).type == "cuda":
+        for card in cards_of(device):
+            torch.cuda.synchronize(card)
+
+
 def release_cache(device: str) -> None:
     if hasattr(backend := _backend(device), "empty_cache"):
         backend.empty_cache()

@@ -26,6 +26,14 @@ _UNSHOWN_BYTES = 1 << 20
 """Less than this is fetched in the slot's own process, within the client's timeouts."""
 
 
+def _take(lock: int) -> bool:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # Some shared disks have no locks. The hub's client still fetches each file only once.
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
 class Source:
     """A folder of weights on this host. If they are the hub's, it has only the files that have been asked for."""
 
@@ -45,14 +53,19 @@ class Source:
         except Exception as error:  # Offline, refused or unreachable: what is here will do, if it is whole.
             cached = cached_commit(weights)
             self.commit, self._unreached = weights.commit or (cached.digest if cached else None), error
-            if not (self.commit and (self._cache / "snapshots" / self.commit).is_dir()) or self._mark.exists():
+            if not (self.commit and (self._cache / "snapshots" / self.commit).is_dir()):
                 raise
         self.folder = self._cache / "snapshots" / str(self.commit)
+        self._begun = self._cache / f"flowq-{self.commit}.files"
+        """Lists the files of the latest download, by which one that broke off is told from a whole model."""
+        if self._sizes is None and not weights.file and self._has_broken_off():
+            raise self._unreached
 
-    @property
-    def _mark(self) -> Path:
-        """Exists from the start of a download until it has succeeded."""
-        return self._cache / f"flowq-{self.commit}.unfinished"
+    def _has_broken_off(self) -> bool:
+        try:
+            return bool(self._missing(self._begun.read_text().splitlines()))
+        except FileNotFoundError:
+            return False
 
     @property
     def files(self) -> list[str]:
@@ -69,6 +82,9 @@ class Source:
             raise self._unreached
         if absent := [file for file in missing if file not in self._sizes]:
             raise FileNotFoundError(f"its repository has no file {absent[0]}.")
+        self._cache.mkdir(parents=True, exist_ok=True)
+        if not self.weights.file:
+            self._begun.write_text("\n".join(missing))
         if (size := sum(self._sizes[file] for file in missing)) < _UNSHOWN_BYTES:
             for file in missing:
                 huggingface_hub.hf_hub_download(self.weights.place, file, revision=self.commit)
@@ -84,13 +100,9 @@ class Source:
     @contextmanager
     def _turn(self, progress: Progress) -> Iterator[int]:
         """The host's other slots wait, and then find the files there. The lock's file has the part that is done."""
-        self._cache.mkdir(parents=True, exist_ok=True)
         lock = os.open(self._cache / "flowq.lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            while True:
-                with suppress(BlockingIOError):
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
+            while not _take(lock):
                 with suppress(ValueError):
                     progress(float(os.pread(lock, 5, 0) or 0))
                 time.sleep(_LOOK_SECONDS)
@@ -100,7 +112,6 @@ class Source:
 
     def _download(self, files: list[str], size: int, progress: Progress, lock: int) -> None:
         self._remove_abandoned()
-        self._mark.touch()
         command = [sys.executable, "-P", "-m", "flowq_worker.engines.download_process"]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
             assert process.stdin and process.stdout
@@ -116,7 +127,6 @@ class Source:
                 self._remove_abandoned()
         if self._missing(files):
             raise ConnectionError(f"The download of {self.weights.name} ended early, with status {process.returncode}.")
-        self._mark.unlink(missing_ok=True)
 
     def _follow(self, pipe: int) -> Iterator[float]:
         """Yields the bytes written so far, a few times a second, until the process has closed its output."""

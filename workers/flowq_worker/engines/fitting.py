@@ -71,6 +71,7 @@ class Fitting:
         self.plan: Plan | None = None
         """The latest, which is in force unless a call has failed since."""
         self._placed: str | None = None
+        """Where the weights are: as a plan has them, "partly" so, or None for all on the host."""
         self._chosen: dict[int, _Choice] = {}
         self._proposal: tuple[int, Plan] | None = None
         self._vae_ran_out = False
@@ -115,12 +116,13 @@ class Fitting:
         if self._placed != plan.offload:
             if self._placed:
                 self.take_back()
-            self._placed = plan.offload
+            self._placed = "partly"
             cards, work = device_memory.cards_of(self._device), self.needs.denoising(pixels)
             free = room_on(self._device, self._parts).cards
             spare = {card: room - work for card, room in zip(cards, free, strict=True)}
             spare[cards[0]] = min(spare[cards[0]], free[0] - self.needs.decoding(pixels, plan.tiled))
             offloading.place(self._pipeline, self._parts, plan.offload, spare)
+            self._placed = plan.offload
         if plan != self.plan:
             if self.needs.can_tile:
                 offloading.set_tiling(self._vae, plan.tiled)
@@ -128,8 +130,11 @@ class Fitting:
             self.plan = plan
 
     def take_back(self) -> None:
-        self._placed = None
+        # A layer that a stream is still fetching would be copied back half filled.
+        device_memory.synchronize(self._device)
+        self._placed = "partly"
         offloading.take_back(self._pipeline, self._parts)
+        self._placed = None
         gc.collect()
         device_memory.release_cache(self._device)
 

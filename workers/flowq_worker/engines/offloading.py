@@ -10,6 +10,7 @@ from diffusers.hooks import apply_group_offloading, group_offloading
 
 from flowq_worker.engines.device_memory import size_of
 from flowq_worker.engines.plans import TILE
+from flowq_worker.engines.quantizing import is_quantized
 
 STAYING = ("vae", "controlnet", "safety_checker")
 """Components that are small, that run at every step beside the denoiser, or whose layers are not called in turn."""
@@ -28,9 +29,9 @@ def place(pipeline: Any, parts: Mapping[str, Any], offload: str, spare: Mapping[
         _spread(parts, spare)
     elif offload == "model" and pipeline.model_cpu_offload_seq:
         pipeline.enable_model_cpu_offload(device=card)
-        for part in parts.values():
-            if not hasattr(part, "_hf_hook"):
-                part.to(card)
+        for name in parts.keys() - pipeline.components.keys():
+            # A pipeline that finds a component without a hook takes itself to be on the host.
+            accelerate.hooks.add_hook_to_module(parts[name].to(card), accelerate.hooks.AlignDevicesHook(card))
     else:
         for name, part in parts.items():
             if offload == "none" or name in STAYING or not getattr(part, "_supports_group_offloading", True):
@@ -52,10 +53,6 @@ def take_back(pipeline: Any, parts: Mapping[str, Any]) -> None:
             for name in _GROUP_HOOKS if (registry := vars(module).get("_diffusers_hook")) else ():
                 registry.remove_hook(name, recurse=False)
         part.to("cpu")
-
-
-def is_quantized(part: Any) -> bool:
-    return getattr(part, "hf_quantizer", None) is not None
 
 
 def _spread(parts: Mapping[str, Any], spare: Mapping[str, float]) -> None:

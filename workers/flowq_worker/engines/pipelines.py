@@ -18,9 +18,8 @@ from flowq_worker.engines.components import load_component, module_classes, refu
 from flowq_worker.engines.downloads import Source
 from flowq_worker.engines.load_errors import explained
 from flowq_worker.engines.model_files import CONFIG, INDEX, bytes_to_convert, files_to_load
-from flowq_worker.engines.offloading import is_quantized
 from flowq_worker.engines.plans import gb
-from flowq_worker.engines.quantizing import worth_quantizing
+from flowq_worker.engines.quantizing import is_quantized, worth_quantizing
 from flowq_worker.engines.weights import PICKLES, allowed
 from flowq_worker.faults import DoesNotFit
 

@@ -58,7 +58,7 @@ def test_a_silent_line_fails_an_upload_which_works_once_it_heals(store, line):
 
 
 def test_silence_that_begins_after_the_look_up_fails_an_upload(store, line, monkeypatch):
-    monkeypatch.setattr(store, "touch", lambda _: line.hole())
+    monkeypatch.setattr(store, "touch", lambda *_: line.hole())
     fails_soon(lambda: store.put(bytes(MIB)))
 
 

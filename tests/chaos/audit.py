@@ -118,7 +118,7 @@ def cache(executions):
 
 
 def models(executions):
-    _same([pid for pid, loads in executions.loads.items() if loads > 1], [], "Processes that loaded the model twice")
+    assert not executions.second_loads, f"A process loaded its model again, {executions.second_loads} times"
 
 
 def _held(redis, *kinds):

@@ -49,13 +49,15 @@ class Host:
 
     def __init__(self, name, lines, mount, start):
         self.name, self.lines, self.mount, self._start = name, lines, mount, start
-        self.process = start()
+        self.start_again()
 
     def __str__(self):
         return self.name
 
     def start_again(self):
-        self.process = self._start()
+        self.process, self.was_killed = self._start(), False
+        self.child = None
+        """Of a worker that is chosen for a fault: the process that runs its nodes."""
 
     @property
     def has_started(self):

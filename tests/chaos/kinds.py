@@ -21,8 +21,8 @@ class Kind(NamedTuple):
     target: str
     do: Callable
     may_be_long: bool
-    kills: bool
-    """It ends the process that runs the nodes, or the leader."""
+    kills: str | None
+    """The "child" that runs a worker's nodes, or "all" that a host runs."""
     store: str | None
     """The only store that it applies to."""
 
@@ -30,7 +30,7 @@ class Kind(NamedTuple):
 KINDS = []
 
 
-def _kind(target, *, long=False, kills=False, store=None):
+def _kind(target, *, long=False, kills=None, store=None):
     def add(do):
         KINDS.append(Kind(do.__name__.replace("_", "-"), target, do, long, kills, store))
         return do
@@ -50,27 +50,27 @@ def _silent(farm, lines, seconds):
         yield seconds
 
 
-@_kind(WORKER, kills=True)
+@_kind(WORKER, kills="child")
 def child_killed(farm, host, seconds):
     host.child.kill()
 
 
-@_kind(WORKER, kills=True)
+@_kind(WORKER, kills="child")
 def slot_killed(farm, host, seconds):
     host.child.parent().kill()
 
 
-@_kind(WORKER, kills=True)
+@_kind(WORKER, kills="all")
 def supervisor_killed(farm, host, seconds):
     host.process.kill()
 
 
-@_kind(WORKER, kills=True)
+@_kind(WORKER, kills="all")
 def worker_killed(farm, host, seconds):
     harm.kill(host.process)
 
 
-@_kind(WORKER, kills=True)
+@_kind(WORKER, kills="all")
 def worker_reclaimed(farm, host, seconds):
     harm.send(harm.family(host.process), signal.SIGTERM)
 
@@ -96,12 +96,12 @@ def worker_folder_unmounted(farm, host, seconds):
     return _for(seconds, host.mount.unmount())
 
 
-@_kind(LEADER, kills=True)
+@_kind(LEADER, kills="all")
 def leader_killed(farm, host, seconds):
     harm.kill(host.process)
 
 
-@_kind(LEADER, kills=True)
+@_kind(LEADER, kills="all")
 def leader_stopped(farm, host, seconds):
     host.process.terminate()
 

@@ -62,7 +62,7 @@ class Storm:
         self.landed, self.counts = Counter(), Counter()
         self._landed_at = 0.0
         self._killed = set()
-        """Processes' ids."""
+        """The ids of the nodes' processes that a fault is ending."""
 
     def rage(self):
         options, plan, began, burst = self._options, _planned(self._options), time.monotonic(), 0
@@ -104,7 +104,8 @@ class Storm:
     def _child_of(self, host):
         """When the process that runs its nodes last began one, and that process."""
         latest = self.executions.latest
-        found = [(latest[process.pid], process) for process in harm.family(host.process) if process.pid in latest]
+        living = [process for process in harm.family(host.process) if process.pid not in self._killed]
+        found = [(latest[process.pid], process) for process in living if process.pid in latest]
         return max(found, key=lambda pair: pair[0], default=(0, None))
 
     def _victim(self, target):
@@ -128,8 +129,6 @@ class Storm:
         for place, fault in enumerate(plan[:4] if self._has_work_in_flight() else []):
             if not (victim := self._victim(fault.kind.target)) or victim in self._holding:
                 continue
-            if fault.kind.kills:
-                self._killed |= {process.pid for process in harm.family(victim.process)}
             try:
                 steps = fault.kind.do(self._farm, victim, fault.seconds)
                 wait = next(steps) if steps else None
@@ -139,6 +138,9 @@ class Storm:
                 self._restore(victim, fault.kind.name)
                 plan.append(plan.pop(place))
                 return None
+            if fault.kind.kills:
+                victim.was_killed |= fault.kind.kills == "all"
+                self._killed |= {victim.child.pid} if victim.child else set()
             self._count(plan.pop(place), victim, wait)
             if steps:
                 self._holding[victim] = fault.kind.name, steps, _after(wait)
@@ -150,7 +152,7 @@ class Storm:
         self._landed_at = time.time()
         self.landed[fault.kind.name] += 1
         self.counts["faults within 1 s of a node's start"] += self.executions.seconds_since_any() < 1
-        self.counts["faults that kill a node's process"] += fault.kind.kills and fault.kind.target == WORKER
+        self.counts["faults that kill a node's process"] += bool(fault.kind.kills) and fault.kind.target == WORKER
         self.counts["faults while another held"] += bool(self._holding)
         self.counts["faults held longer than the lease"] += seconds > LEASE
         self.counts[f"faults held for {_LONG_SECONDS[0]} s or more"] += seconds >= _LONG_SECONDS[0]
@@ -171,7 +173,6 @@ class Storm:
 
     def _tend(self):
         """Takes the faults' next steps, and replaces dead processes."""
-        self.executions.read()
         for victim, (name, steps, is_due) in list(self._holding.items()):
             if is_due():
                 try:
@@ -187,13 +188,13 @@ class Storm:
         for host in (host for host in self._farm.hosts if host.process.poll() is not None):
             if not host.has_started:
                 self.counts["starts refused for a server's fault"] += 1
-            elif host.process.pid not in self._killed:
+            elif not host.was_killed:
                 self._report.problem(f"{host} ended by itself. See {host.process.log.name}.")
             host.start_again()
-        for pid in self.executions.loads.keys() - self._killed:
-            if not psutil.pid_exists(pid):
-                self._killed.add(pid)
+        for pid, had_model in self.executions.read().items():
+            if had_model and pid not in self._killed:
                 self._report.problem(f"The process {pid} ended with its model loaded, and no fault had killed it.")
+            self._killed.discard(pid)
 
     def until(self, condition, what):
         began, explained = time.monotonic(), 0

@@ -84,7 +84,7 @@ def _figures(farm, storm, users):
         "durable events": sum(user.job.last_seq for user in users),
         "assets": sum(user.job.assets for user in users),
         "leaders": logs.count("Leading, in epoch"),
-        "model loads": storm.executions.loads.total(),
+        "model loads": storm.executions.loads,
         "slots that restarted themselves": logs.count("so it starts afresh"),
         "nodes that their slot killed": logs.count("Killing the task"),
     }

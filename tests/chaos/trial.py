@@ -50,7 +50,7 @@ def trial(folder, options, show=print):
         redis_bytes = None
         if len(ended) == len(storm.users):
             report.check(audit.blobs, farm, ended, swatches)
-            redis_bytes = report.check(audit.nothing_is_left, farm)
+            redis_bytes = report.check(audit.nothing_is_left, farm, ended)
         report.check(audit.logs, farm)
         if report.problems:
             farm.keep_state()

@@ -131,7 +131,8 @@ def nothing_is_left(farm, users):
     redis, of_job = farm.redis.primary.client, ("claims", "events", "channels")
     # A job that ended among the faults may not have had its stream's life cut short. That must end by itself.
     for user in users[:-1]:
-        assert redis.ttl(stream := f"flowq:default:events:{user.job_id}") != -1, f"{stream} never expires"
+        stream = f"flowq:default:events:{user.job_id}"
+        assert redis.ttl(stream) != -1, f"{stream} never expires"
         redis.delete(stream)
     of_slots = ("slots", "catalogs", "celery:slot.")
     wait_for(lambda: not _held(redis, *of_job), what=lambda: f"Redis to drop {_held(redis, *of_job)}")

@@ -19,6 +19,10 @@ class SlotClock:
         self._phase, self._since = WAITING, time.monotonic()
         self.enter(WAITING)
 
+    @property
+    def is_on_nodes_thread(self) -> bool:
+        return (os.getpid(), threading.get_ident()) == self._thread
+
     def enter(self, phase: int) -> float:
         """Returns the time."""
         now = time.monotonic()
@@ -30,7 +34,7 @@ class SlotClock:
     @contextmanager
     def during(self, phase: int) -> Iterator[None]:
         """On another thread or in a forked child this does nothing, since the card does not wait for that."""
-        if (os.getpid(), threading.get_ident()) != self._thread:
+        if not self.is_on_nodes_thread:
             yield
             return
         earlier = self._phase

@@ -4,6 +4,7 @@ import io
 import os
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, BinaryIO, TypeVar
@@ -15,8 +16,8 @@ from flowq.sdk.decoding import read_pixels
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs
-from flowq_worker.clock import SlotClock
-from flowq_worker.shared import LINE, SharedState
+from flowq_worker.shared import SharedState
+from flowq_worker.store_waits import StoreWaits
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -39,8 +40,11 @@ class InputBlobs:
     is decoded for one that only reads files.
     """
 
-    def __init__(self, blobs: BlobStore, clock: SlotClock, shared: SharedState) -> None:
-        self._store, self._blobs, self._clock, self._shared = blobs, GuardedBlobs(blobs), clock, shared
+    def __init__(
+        self, blobs: BlobStore, waits: StoreWaits, shared: SharedState, is_cancelled: Callable[[], bool]
+    ) -> None:
+        self._store, self._blobs, self._shared = blobs, GuardedBlobs(blobs), shared
+        self._waits, self._is_cancelled = waits, is_cancelled
         self._threads, self._lock = ThreadPoolExecutor(8, "fetch"), threading.Lock()
         self._files: dict[str, tuple[int, Future[bytes]]] = {}
         self._pixels: dict[str, tuple[int, Future[PIL.Image.Image]]] = {}
@@ -118,32 +122,28 @@ class InputBlobs:
         with self._lock:
             found = self._pixels.pop(sha256, None)
         # After any error the node reads the file itself, and meets the error there.
-        with self._clock.during(LINE), suppress(Exception):
-            return found[1].result() if found else None
+        with suppress(Exception):
+            return self._waits.result(found[1], self._is_cancelled) if found else None
         return None
 
     def open(self, sha256: str) -> BinaryIO:
         self._used = max(self._used, _FILES)
-        with self._clock.during(LINE):
-            # A folder gives a real file, which a subprocess can read. Fetching it has put it in the page cache.
-            if not self._store.is_local and (found := self._files.get(sha256)):
-                with suppress(OSError):
-                    return io.BytesIO(found[1].result())
-                with self._lock:
-                    self._files.pop(sha256, None)
-            return self._blobs.open(sha256)
+        # A folder gives a real file, which a subprocess can read. Fetching it has put it in the page cache.
+        if not self._store.is_local and (found := self._files.get(sha256)):
+            with suppress(OSError):
+                return io.BytesIO(self._waits.result(found[1], self._is_cancelled))
+            with self._lock:
+                self._files.pop(sha256, None)
+        return self._waits.call(lambda: self._blobs.open(sha256), self._is_cancelled)
 
     def put(self, data: bytes) -> str:
-        with self._clock.during(LINE):
-            return self._blobs.put(data)
+        return self._waits.call(lambda: self._blobs.put(data), self._is_cancelled)
 
     def put_stream(self, source: BinaryIO) -> tuple[str, int]:
-        with self._clock.during(LINE):
-            return self._blobs.put_stream(source)
+        return self._waits.call(lambda: self._blobs.put_stream(source), self._is_cancelled)
 
     def touch(self, sha256: str) -> bool:
-        with self._clock.during(LINE):
-            return self._blobs.touch(sha256)
+        return self._waits.call(lambda: self._blobs.touch(sha256), self._is_cancelled)
 
 
 def _decode(content: Future[bytes]) -> "PIL.Image.Image":

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus
-from flowq.protocol.errors import FlowqError
+from flowq.protocol.errors import Cancelled, FlowqError
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.tasks import OtherProtocol, Task, decode_task
 from flowq.protocol.values import pack, unpack
@@ -153,8 +153,10 @@ class TaskRunner:
         task, give_up_at = held.task, time.monotonic() + _FETCH_SECONDS
         while task.spilled and time.monotonic() < give_up_at and not (held.is_cancelled() or self._shared.draining):
             try:
-                with self._runtime.clock.during(LINE), self._blobs.open(task.spilled) as file:
+                with self._runtime.store_waits.call(lambda: self._blobs.open(task.spilled), held.is_cancelled) as file:
                     return decode_task(file.read())
+            except Cancelled:
+                break
             except OSError as error:
                 log.warning("The task's inputs cannot be fetched: %s", error)
                 time.sleep(1)

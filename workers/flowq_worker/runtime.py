@@ -28,6 +28,7 @@ from flowq_worker.inputs import InputBlobs
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
 from flowq_worker.shared import LINE, LOADING, SharedState
+from flowq_worker.store_waits import StoreWaits
 from flowq_worker.subscriptions import WatchedChannels
 from flowq_worker.uploads import Uploader
 from flowq_worker.vouching import VouchedEngine, Voucher
@@ -44,7 +45,8 @@ class SlotRuntime:
 
     def __init__(self, setup: WorkerSetup, bus: Bus, blobs: BlobStore, shared: SharedState) -> None:
         self.device, self.shared, self.clock = setup.device, shared, SlotClock(shared)
-        self.inputs = InputBlobs(blobs, self.clock, shared)
+        self.store_waits = StoreWaits(self.clock, blobs.is_local)
+        self.inputs = InputBlobs(blobs, self.store_waits, shared, self.cancelled)
         self.blobs: Blobs = self.inputs
         self.channels: ChannelLog = WatchedChannels(RedisChannels(bus), self._on_subscribed)
         self.uploader, self.reporter = Uploader(self.blobs, shared), Reporter(Reports(bus), blobs, shared)

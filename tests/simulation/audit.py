@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from flowq.coordinator.core import instructions as do
 from flowq.kernel.answers import Returned
 from flowq.protocol.tasks import FailureSignal, SuccessSignal
-from flowq.protocol.values import unpack
-from flowq.store.rows import DONE, RETIRED, encode_trail
+from flowq.protocol.values import references_in, unpack
+from flowq.store.rows import DONE, RETIRED, decode_trail, encode_trail
 from flowq.store.statements import execute
 
 _HARMLESS = {"pause", "resume", "task repeated", "report repeated", "invocation handed back", "SQL answer lost"}
-_HARMLESS |= {"SQL call fails", "node blocks", "store fails", "SQL down"}
+_HARMLESS |= {"SQL call fails", "node blocks", "store fails", "SQL down", "blob lost", "blob cut short"}
 
 
 class Audit:
@@ -83,10 +83,20 @@ class Audit:
         for job, seq, *_ in changes.events:
             self._last_seq[job] = seq
         for *_, record in changes.assets:
-            assert unpack(record)["sha256"] in self._farm.store.content, "Guarantee 5: an asset has no blob."
+            assert self._farm.store.has_whole(unpack(record)["sha256"]), "Guarantee 5: an asset has no blob."
         for job, columns in changes.jobs.items():
             if "status" in columns:
                 self._check_cancel(job)
+
+    def on_losses(self, job_id, outcomes):
+        """These may run again, and Guarantee 2 goes on holding for all others."""
+        row = "job = ? AND node = ? AND trail = ?"
+        event = f"SELECT payload FROM events WHERE (job, seq) IN (SELECT job, seq FROM outcomes WHERE {row})"
+        for place in outcomes:
+            rows = self._query(f"{event} UNION ALL SELECT payload FROM frames WHERE {row}", *place, *place)
+            blobs = [found["sha256"] for found in references_in([unpack(payload) for (payload,) in rows])]
+            assert not all(map(self._farm.store.has_whole, blobs)), f"Guarantee 2: {place} has lost nothing."
+            self._succeeded_in.pop((job_id, place[1], decode_trail(place[2]), self._done.pop(place, None)), None)
 
     def on_request(self, job_id, request):
         if request == "cancel":
@@ -173,6 +183,10 @@ class Audit:
         assert (job.status, job.failures) == ("failed" if failures else "completed", len(failures)), job
         saved = [asset["sha256"] for asset in api.manifest(job_id)]
         assert saved == assets, f"Guarantee 1: {job_id} has the assets {saved}, and not {assets}."
+
+    def check_blobs(self, job_id):
+        lost = [asset for asset in self._farm.api.manifest(job_id) if not self._farm.store.has_whole(asset["sha256"])]
+        assert not lost, f"A resume has left {job_id} without the blobs of {lost}."
 
     def check_redone_work(self):
         """Guarantee 2: a fault costs each slot two tasks at most."""

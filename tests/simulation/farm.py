@@ -4,6 +4,7 @@ from contextlib import suppress
 from itertools import count
 
 from flowq.bus.connection import BusError
+from flowq.farm import stored_work
 from flowq.farm.direct import DirectFarm
 from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles
@@ -118,6 +119,14 @@ class Farm:
             if job.status not in ACTIVE and self.pinned_versions[job_id]:
                 self.pinned_versions[job_id] = self.version
             self._changed("resumes", job_id)
+
+    def resume_after_loss(self, job_id):
+        """As a real resume does. The others leave the check out, since no job's blob is lost before the end."""
+        pinned = self.api.ask(jobs.pinned, self.api.serial(job_id))
+        lost = stored_work.losses_of(self.database, self.store, job_id, pinned).outcomes
+        self.audit.on_losses(job_id, lost)
+        jobs.restart(self.database, job_id, pinned, self.api.job(job_id).options, None, lost)
+        self._changed("resumes", job_id, "without", lost)
 
     def push(self, job_id, node, values, end=False):
         pushes.add(self.database, job_id, node, values, end, None)

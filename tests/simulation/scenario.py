@@ -53,7 +53,7 @@ class Scenario:
     def __init__(self, seed):
         self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2)
         self.world, self.dice = self.farm.world, self.farm.world.dice
-        self.jobs = {}
+        self.jobs, self._rates, self._mishaps = {}, {}, []
         self._quiet_at = 0
         """When the last mishap, and all that users do about it, will be over."""
 
@@ -70,6 +70,7 @@ class Scenario:
             self._make_trouble()
             self._recover()
             self._audit()
+            self._lose_blobs()
         return self
 
     def _leave_a_cache(self):
@@ -84,6 +85,7 @@ class Scenario:
         share, seconds = dice.choice([(0, 2), (0.1, 5), (0.3, 10), (0.6, 20), (0.9, 30), (1, 40)])
         rates = {kind: most * dice.uniform(0.3, 1) for kind, most in _MESSAGE_FAULTS.items() if dice.random() < share}
         mishaps = [kind for kind in sorted(_MISHAPS) if dice.random() < share]
+        self._rates, self._mishaps = rates, mishaps
         world.rates, at_once, end = rates, dice.randint(1, 3), world.now + seconds
         for _ in range(int(seconds * dice.choice([0.2, 0.5, 1.5])) if mishaps else 0):
             world.after(dice.uniform(0, seconds), self._strike, dice.choice(mishaps))
@@ -137,6 +139,26 @@ class Scenario:
         farm.audit.check_redone_work()
         is_clean = self.world.run(40, lambda: not (farm.redis.claims or farm.redis.stream))
         assert is_clean, f"Redis still holds {farm.redis.claims} and {len(farm.redis.stream)} reports."
+
+    def _lose_blobs(self):
+        """Some of a finished job's images go or are cut short. Its resume meets the same faults as all before it."""
+        farm, dice, world = self.farm, self.dice, self.world
+        saved = {job_id: sorted({asset["sha256"] for asset in farm.api.manifest(job_id)}) for job_id in self.jobs}
+        if (job_id := dice.choice([job_id for job_id in saved if saved[job_id]] or [None])) is None:
+            return
+        for blob in dice.sample(saved[job_id], dice.choice([1, dice.randint(1, len(saved[job_id]))])):
+            content = farm.store.content.pop(blob)
+            if is_cut := dice.random() < 0.5:
+                farm.store.content[blob] = content[: len(content) // 2]
+            world.fault("blob cut short" if is_cut else "blob lost", blob)
+        farm.resume_after_loss(job_id)
+        world.rates = self._rates
+        for _ in range(3 if self._mishaps else 0):
+            world.after(dice.uniform(0, 1), self._strike, dice.choice(self._mishaps))
+        world.run(1.1)
+        self._recover()
+        self._audit()
+        farm.audit.check_blobs(job_id)
 
     # Each mishap returns what it has hit, if there was anything to hit.
 

@@ -1,11 +1,13 @@
 """SQL and the blob store, with their faults."""
 
 import functools
+import hashlib
 import sqlite3
 from contextlib import contextmanager
 
 from sqlalchemy import StaticPool, create_engine, exc
 
+from flowq.blobs.interface import is_whole
 from flowq.store import tables
 from flowq.store.database import Database
 from simulator import MemoryBlobs
@@ -71,11 +73,18 @@ class Store(MemoryBlobs):
         self._reach()
         return super().open(sha256)
 
-    def touch(self, sha256, _size=None):
-        self._reach()
-        if sha256 in self.content:
+    def touch(self, sha256, size=None):
+        if is_there := is_whole(self, sha256, self.sizes([sha256]).get(sha256), size):
             self.shielded.add(sha256)
-        return sha256 in self.content
+        return is_there
+
+    def sizes(self, blobs):
+        self._reach()
+        return {sha256: len(self.content[sha256]) for sha256 in blobs if sha256 in self.content}
+
+    def has_whole(self, sha256):
+        """For the audit, which no fault keeps from looking."""
+        return sha256 in self.content and hashlib.sha256(self.content[sha256]).hexdigest() == sha256
 
     def remove(self, sha256, _older_than):
         self._reach()

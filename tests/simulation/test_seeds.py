@@ -60,7 +60,12 @@ def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
         return identity.input_hash(descriptor.model_copy(update={"version": "1"}), seed, inputs)
 
     monkeypatch.setattr(invocations, "input_hash", unversioned)
-    assert "has other results" in first_failure(3)
+    assert "has other results" in first_failure(0)
+
+
+def test_it_catches_a_resume_that_keeps_an_outcome_whose_blob_is_lost(monkeypatch):
+    monkeypatch.setattr(jobs, "supersede", lambda *_: None)
+    assert "A resume has left" in first_failure(1)
 
 
 def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
@@ -69,4 +74,4 @@ def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
         change(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
 
     monkeypatch.setattr(jobs, "set_as_leader", unconditional)
-    assert "A cancel was accepted, and the job is paused" in first_failure(20)
+    assert "A cancel was accepted, and the job is paused" in first_failure(36)

@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.states import DEFERRED, HELD, MUST_RUN, READY, SENT
+from flowq.protocol.tasks import FailureSignal
 
 _EARLY_SHARE = 1 / 5
 """Of `--fail-fast`: the failures that raise a doubt, and the probes in each round but the first."""
@@ -101,9 +102,14 @@ class FailFast:
         if 0 < limit * _EARLY_SHARE <= node.failures[model] and model not in node.proven:
             self._doubt(node, model, now, None)
 
-    def on_failed_load(self, invocation: Invocation, slot: str, error: str, limit: int, now: float) -> Blame:
+    def on_failed_load(
+        self, invocation: Invocation, slot: str, failure: FailureSignal, limit: int, now: float
+    ) -> Blame:
         """Every slot has now failed to load its model."""
         node, model = key = invocation.node, invocation.model
+        error = failure.error
+        if limit and model in node.proven and not failure.permanent:
+            self._doubt(node, model, now, error)
         if (doubt := self.doubts.get(key)) and doubt.load_error:
             doubt.load_error = error
             if invocation in doubt.probes and not doubt.has_patience(now):
@@ -152,10 +158,9 @@ class FailFast:
         return bool(self.doubts or self._failed_loads)
 
     def _advance(self, doubt: Doubt, orders: Orders, limit: int, now: float, is_stalled: bool) -> None:
-        if any(each.state in MUST_RUN for each in doubt.probes) or any(each.state is SENT for each in doubt.running):
-            return
-        doubt.probes, doubt.running = {}, []
         if doubt.sampled:
+            if any(each.state in MUST_RUN for each in doubt.probes) or any(e.state is SENT for e in doubt.running):
+                return
             self._end_round(doubt, now)
         deferred = doubt.node.deferred.get(doubt.model, {})
         if doubt.load_error and doubt.has_verdict and not doubt.given_up and now < doubt.next_round_at:
@@ -173,6 +178,7 @@ class FailFast:
 
     def _end_round(self, doubt: Doubt, now: float) -> None:
         sampled, doubt.sampled, growth = doubt.sampled, [], 2 ** min(doubt.rounds, 10)
+        doubt.probes, doubt.running = {}, []
         doubt.rounds += 1
         if doubt.has_patience(now):
             doubt.next_round_at = now + min(growth, _LONGEST_LOAD_PAUSE)

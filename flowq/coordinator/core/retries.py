@@ -35,7 +35,7 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
 
 def _load_failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
     limit, now = lifecycle.job.options.fail_fast, lifecycle.context.now
-    blame = lifecycle.fail_fast.on_failed_load(invocation, slot.name, failure.error, limit, now)
+    blame = lifecycle.fail_fast.on_failed_load(invocation, slot.name, failure, limit, now)
     if blame == "free":
         lifecycle.enqueue(invocation)
     else:

@@ -54,7 +54,8 @@ def _ask_torch(gpus: list[Gpu]) -> TorchReport:
 
 
 def _torch(report: TorchReport) -> str:
-    return f"torch {report['version']} (built for CUDA {report['cuda']})"
+    build = f"for CUDA {report['cuda']}" if report["cuda"] else "without CUDA"
+    return f"torch {report['version']} (built {build})"
 
 
 def _problems(gpus: list[Gpu], driver: Driver, report: TorchReport) -> list[str]:
@@ -63,6 +64,8 @@ def _problems(gpus: list[Gpu], driver: Driver, report: TorchReport) -> list[str]
     if "version" not in report:
         return [f"torch cannot be loaded beside {driver}: {error}. Install {fitting} again."]
     if not (cuda := report["cuda"]):
+        if find_spec("diffusers") is None:
+            return []  # flowq itself will not use it, and the nodes may reach the card in another way, as JAX does.
         return [
             f"torch {report['version']} is built without CUDA, so it cannot use this host's {gpus[0].name} "
             f"with {driver}. Install {fitting}."

@@ -115,3 +115,8 @@ def test_the_gpu_image_installs_the_build_that_compose_passes_it(cuda, index):
     (torch,) = [argument for argument in arguments if argument.startswith("torch==")]
     assert torch.partition("+")[2] == cuda
     assert arguments[4:-2] == (["--extra-index-url", index] if index else [])
+
+
+def test_torch_for_the_cpu_is_accepted_on_a_card_where_flowq_has_no_use_for_it(check, monkeypatch):
+    monkeypatch.setitem(sys.modules, "diffusers", None)
+    assert "built without CUDA" in check(cuda="")

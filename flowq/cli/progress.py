@@ -10,6 +10,7 @@ from typing import Protocol
 
 from flowq.cli.terminal import duration, echo, echo_err, escape_controls, one_line
 from flowq.farm.interface import Farm
+from flowq.farm.obstacle import ObstacleWatch
 from flowq.protocol.events import Event, ItemFailed, LogUpdate
 from flowq.protocol.jobs import Job, NodeProgress, Progress
 from flowq.protocol.values import json_line
@@ -17,7 +18,6 @@ from flowq.protocol.values import json_line
 _RATE_SECONDS = 60
 _LINE_SECONDS = 5
 _WAITING_SECONDS = 2
-_FARM_SECONDS = 4
 _MOST_BARS = 12
 _MOST_WARNINGS = 20
 
@@ -53,12 +53,10 @@ class _Notices:
     """What a person should be told while the job runs, whatever the form of the rest."""
 
     def __init__(self, farm: Farm, job: Job) -> None:
-        self._farm = farm
         self.progress = job.progress
         self._waiting: dict[str, float | None] = {}
         self._warnings: set[str] = set()
-        self._obstacles: list[str | None] = [None, None]
-        self._next_farm_check = time.monotonic() + _FARM_SECONDS
+        self._obstacles = ObstacleWatch(farm.obstacle)
 
     def of(self, events: list[Event]) -> Iterator[str]:
         now = time.monotonic()
@@ -72,8 +70,9 @@ class _Notices:
             if since is not None and now - since > _WAITING_SECONDS:
                 self._waiting[reason] = None
                 yield f"Waiting for {reason}"
-        if now > self._next_farm_check:
-            yield from self._check_farm(now)
+        earlier = self._obstacles.lasting
+        if (obstacle := self._obstacles.poll()) and obstacle != earlier:
+            yield f"Waiting for {obstacle}"
 
     def _line(self, event: LogUpdate | ItemFailed) -> str | None:
         if event["type"] == "log_update":
@@ -88,13 +87,6 @@ class _Notices:
                 return "Further retries and failures are only counted."
         key = f" {list(event['key'])}" if event.get("key") else ""
         return f"{event['node_id']}{key}: {one_line(text, 500)}"
-
-    def _check_farm(self, now: float) -> Iterator[str]:
-        """An obstacle is named once it has been seen twice in a row, since a farm takes a moment to start."""
-        self._next_farm_check = now + _FARM_SECONDS
-        earlier, last, obstacle = self._obstacles = [*self._obstacles[-2:], self._farm.obstacle()]
-        if obstacle and earlier != last == obstacle:
-            yield f"Waiting for {obstacle}"
 
 
 class _JsonLines:

@@ -51,7 +51,7 @@ class AsyncJobHandle:
                     self._handle._notices.start(job)
                     async with aclosing(self._handle._follower(job.last_seq).async_batches(self._http)) as batches:
                         async for batch in batches:
-                            self._handle._notices.on_events(batch)
+                            await self._handle._notices.on_events_async(batch)
                     job = await self.state()
         except TimeoutError:
             raise still_running(self.id, timeout) from None

@@ -37,7 +37,7 @@ class JobHandle:
         self._farm, self.id = farm, job_id
         self._lengths: dict[str, int] = {}
         self._pushing = threading.Lock()
-        self._notices = Notices()
+        self._notices = Notices(farm.obstacles)
         self._warned_at = 0
 
     def __repr__(self) -> str:

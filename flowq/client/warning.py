@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from types import FrameType
 
 from flowq.client.result import Result
+from flowq.farm.obstacle import ObstacleWatch
 from flowq.protocol.errors import FlowqWarning
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
@@ -49,7 +50,8 @@ def shortfall(result: Result) -> list[str]:
 class Notices:
     """Warns once of each thing that a running job's nodes warn of, and of each reason for which it keeps waiting."""
 
-    def __init__(self) -> None:
+    def __init__(self, obstacles: ObstacleWatch) -> None:
+        self._obstacles = obstacles
         self._said: set[str] = set()
         self._waiting_since: dict[str, float] = {}
 
@@ -57,6 +59,19 @@ class Notices:
         self._wait_for(job.progress.waiting_for)
 
     def on_events(self, events: list[Event]) -> None:
+        self._obstacles.poll()
+        self._tell(events)
+
+    async def on_events_async(self, events: list[Event]) -> None:
+        import asyncio
+
+        if self._obstacles.take_turn():
+            await asyncio.to_thread(self._obstacles.check)
+        self._tell(events)
+
+    def _tell(self, events: list[Event]) -> None:
+        if self._obstacles.lasting:
+            self._say(f"Waiting for {self._obstacles.lasting}")
         for event in events:
             if event["type"] == "job_progress":
                 self._wait_for(event["waiting_for"])

@@ -15,6 +15,7 @@ from flowq.client.watcher import JobWatcher
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.farm.interface import checked_job_id
+from flowq.farm.obstacle import ObstacleWatch
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.protocol.errors import FlowqError
@@ -90,7 +91,7 @@ def run(
         warn(prepared.plan.warnings)
         connection.start()
         warn(connection.unused(embedded_options))
-        farm, notices = connection.farm, Notices()
+        farm, notices = connection.farm, Notices(ObstacleWatch(connection.farm.obstacle))
         earlier, accepted = prepared.earlier(farm), prepared.send(farm)
         watcher = JobWatcher(farm, accepted, prepared.folder, earlier.last_seq if earlier else 0)
 

@@ -8,8 +8,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, cast
 
-from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path, packed
+from flowq.farm.http_session import RETRYABLE, SLOW_TIMEOUT, HttpSession, job_path, packed
 from flowq.farm.interface import Submission
+from flowq.farm.obstacle import ObstacleWatch
 from flowq.farm.remote_blobs import RemoteBlobs
 from flowq.farm.remote_follower import RemoteFollower
 from flowq.pinning.code import refuse_other_code
@@ -30,6 +31,8 @@ class RemoteFarm:
         """Each job's output folder is noted in `home`. A server is never asked where this machine should write."""
         self.session = HttpSession(url, token)
         self.blobs = RemoteBlobs(self.session)
+        self.obstacles = ObstacleWatch(self.obstacle)
+        """For all who wait on its jobs, however many they are."""
         self._origins = (
             home and home / "remote" / hashlib.sha256(ascii(self.session.display_url).encode()).hexdigest()[:12]
         )
@@ -111,8 +114,10 @@ class RemoteFarm:
         return None if view["leader"] is None else FarmView.model_validate(view)
 
     def obstacle(self) -> str | None:
-        obstacle: str | None = self.session.get("/api/workers").get("waiting_for")
-        return obstacle
+        """One try: whoever follows a job outlasts any outage of the server, and may have a deadline."""
+        with suppress(*RETRYABLE):
+            return cast(str | None, self.session.send("GET", "/api/workers", timeout=5).get("waiting_for"))
+        return None
 
     def diagnose(self, blobs: bool = False) -> list[Finding]:
         try:

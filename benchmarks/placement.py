@@ -17,6 +17,7 @@ MODELS = 50
 WAITING = 100_000
 WARM_UP = 13
 SECONDS = 10
+SCHEDULER = ("place", "recalls", "release", "measure", "set_models")
 NARROWING = 16
 """The core divides the window of each of many jobs by this."""
 
@@ -35,13 +36,15 @@ class Timed:
 
 
 def cost(farm):
-    """The completions in a simulated second, and the core's CPU seconds for 1,000 of them."""
+    """The completions in a simulated second, and for 1,000 of them the CPU seconds of the core and of its scheduler."""
     before = sum(job.settled for job in farm.run(WARM_UP).jobs)
     handle = farm.core.handle = Timed(farm.core.handle)
+    scheduler = {name: Timed(getattr(farm.scheduler, name)) for name in SCHEDULER}
+    vars(farm.scheduler).update(scheduler)
     farm.run(WARM_UP + SECONDS)
     done = sum(job.settled for job in farm.jobs) - before
     assert farm.waiting > 0.97 * WAITING
-    return done / SECONDS, 1000 * handle.seconds / done
+    return done / SECONDS, 1000 * handle.seconds / done, 1000 * sum(each.seconds for each in scheduler.values()) / done
 
 
 def one_job():
@@ -62,9 +65,12 @@ def measure():
     what = f"`Core.handle` alone, with {SLOTS:,} simulated slots, {MODELS} models, {WAITING:,} waiting"
     rows = []
     for name, make, target in ((what, one_job, "at most half a core"), ("The same in 500 jobs", many_jobs, "")):
-        rate, cores = cost(make())
+        rate, cores, placing = cost(make())
         met = cores <= 0.5 and rate >= 980 if target else None
-        ours, peer = f"{1000 * cores:.0f} µs a completion", f"{rate:,.0f} completions a second"
+        ours, peer = (
+            f"{1000 * cores:.0f} µs a completion, {1000 * placing:.0f} of them placing",
+            f"{rate:,.0f} completions a second",
+        )
         rows.append(rig.row(name, ours, peer, f"{cores:.2f} of a core at 1,000 a second", target, met))
     return rows
 

@@ -11,7 +11,7 @@ from sqlalchemy import URL, Connection, create_engine, event, exc, make_url
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import redacted
-from flowq.store import postgresql
+from flowq.store import postgresql, schema
 from flowq.store.statements import change
 
 T = TypeVar("T")
@@ -172,13 +172,8 @@ class Database:
 
     def _migrate(self) -> None:
         with self._alone() as connection:
-            if self.revision(connection) != REVISIONS[-1]:
-                from alembic import command
-                from alembic.config import Config
-
-                config = Config(attributes={"connection": connection})
-                config.set_main_option("script_location", "flowq.store:migrations")
-                command.upgrade(config, REVISIONS[-1])
+            if (revision := self.revision(connection)) != REVISIONS[-1]:
+                (schema.migrate if revision else schema.create)(connection, REVISIONS[-1])
 
     def close(self) -> None:
         self.engine.dispose()

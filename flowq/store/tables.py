@@ -1,4 +1,4 @@
-"""The schema. Alembic creates it; a test keeps these tables and the migrations equal.
+"""The schema. A test keeps these tables and the migrations equal.
 
 `events` is the append-only log. Everything else is a projection of it, or says which of its entries are current.
 Users' values and texts rest in msgpack, so that no character or number is beyond a database.

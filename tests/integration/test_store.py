@@ -7,12 +7,12 @@ from alembic.autogenerate import compare_metadata
 from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import select
+from sqlalchemy import inspect, select
 
 from flowq.graph.model import Graph, Node
 from flowq.protocol.errors import FlowqError, NotFound
 from flowq.protocol.jobs import JobOptions
-from flowq.store import jobs, tables
+from flowq.store import jobs, schema, tables
 from flowq.store.database import REVISIONS, Database
 from flowq.store.leadership import Deposed, acquire
 from flowq.store.rows import Changes, Pinned
@@ -41,8 +41,24 @@ def sequence(database):
         return list(connection.scalars(select(tables.events.c.seq).order_by(tables.events.c.seq)))
 
 
-def test_the_migrations_make_exactly_the_tables_that_the_code_expects(database):
-    with database.read() as connection:
+def described(connection):
+    """Rows are written by position, so the order of columns counts."""
+    inspector = inspect(connection)
+    columns = {
+        table: [(c["name"], str(c["type"]), c["nullable"], c["default"]) for c in inspector.get_columns(table)]
+        for table in inspector.get_table_names()
+    }
+    rows = {table: connection.exec_driver_sql(f"SELECT * FROM {table}").all() for table in columns}
+    return columns, rows | {"blob_store": [row._asdict() | {"token": len(row.token)} for row in rows["blob_store"]]}
+
+
+def test_the_migrations_make_exactly_what_a_new_database_has(database):
+    with database.write() as connection:
+        new = described(connection)
+        tables.metadata.drop_all(connection, checkfirst=False)
+        connection.exec_driver_sql("DROP TABLE alembic_version")
+        schema.migrate(connection, REVISIONS[-1])
+        assert described(connection) == new
         assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
     config = Config()
     config.set_main_option("script_location", "flowq.store:migrations")

@@ -33,7 +33,10 @@ def _picture(left: int, right: int) -> PIL.Image.Image:
 
 @flowq.node("chaos.Left")
 def left(number: int, ctx: flowq.Context) -> int:
-    _begin(ctx, _LONGER_THAN_A_LEASE if number % 61 == 60 else _SECONDS)
+    _begin(ctx)
+    end = time.monotonic() + (_LONGER_THAN_A_LEASE if number % 61 == 60 else 0)
+    while time.monotonic() < end and not ctx.cancelled:
+        time.sleep(_SECONDS)
     return number * 3
 
 

@@ -97,7 +97,7 @@ class Attachment:
                 from flowq.bus.connection import Bus
 
                 Bus(settings.redis_url, settings.namespace).check()
-            nodes = {each.type: each.descriptor.revision.digest for each in added_definitions()}
+            nodes = {each.type: each.descriptor.signature for each in added_definitions()}
             sources = {each.type: list(each.source[:3]) for each in added_definitions() if each.source}
             info = FarmInfo(
                 _socket_folder(), servers_digest(settings), nodes, options.tags, not options.coordinator_only, sources

@@ -84,11 +84,12 @@ class EmbeddedFarm(DirectFarm):
 
     def _refuse_old_code(self, info: FarmInfo, types: Mapping[str, Any]) -> None:
         """A farm runs its packs as they were when it started. This command need not have loaded them."""
-        own = {each.type: each.descriptor.revision.digest for each in added_definitions() if each.type in types}
-        edited = {name for name, revision in own.items() if info.nodes.get(name, revision) != revision}
-        for name in (types.keys() & info.sources.keys()) - own.keys():
+        own = {each.type: each.descriptor for each in added_definitions() if each.type in types}
+        edited = {name for name, each in own.items() if info.nodes.get(name, each.signature) != each.signature}
+        for name in types.keys() & info.sources.keys():
             file, function, digest = info.sources[name]
-            edited |= {name} if Source(file, function, digest).is_edited else set()
+            if own[name].source not in ("", digest) if name in own else Source(file, function, digest).is_edited:
+                edited.add(name)
         if edited:
             raise FlowqError(
                 f"A farm is already running in {self.settings.home}, and {', '.join(sorted(edited))} has been edited "

@@ -53,7 +53,7 @@ class FarmInfo:
     """Private and short, for the sockets."""
     servers: str
     nodes: dict[str, str]
-    """The revisions of the types that its packs added."""
+    """The signatures of the types that its packs added."""
     tags: list[str]
     joinable: bool
     sources: dict[str, list[str]] = field(default_factory=dict)

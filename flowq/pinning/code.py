@@ -23,10 +23,10 @@ def refuse_other_code(used: Mapping[str, Descriptor], ask: Callable[[], Mapping[
     served = ask() if own else {}
     for node_type, descriptor in own.items():
         if node_type in served:
-            theirs = served[node_type].revision
-            if theirs.digest != descriptor.revision.digest:
+            theirs, needed = served[node_type].revision, descriptor.revision
+            if not theirs.serves(needed) or theirs.inputs != needed.inputs:
                 raise FlowqError(
                     f"The farm's node \"{node_type}\" is not this machine's: it has "
-                    f"{theirs.difference(descriptor.revision) or 'other inputs'}. Restart its coordinator and workers "
+                    f"{theirs.difference(needed) or 'other inputs'}. Restart its coordinator and workers "
                     "with the same pack, or leave the pack out here to run the farm's."
                 )

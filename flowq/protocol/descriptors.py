@@ -22,6 +22,9 @@ EXECUTION = "__execution__"
 INDEX = "index"
 """In an iteration group, the handle that flowq fills with the item's token."""
 
+BESIDE = "+"
+"""In the digest of a node's source, it parts that of its own file and package from that of the files beside them."""
+
 
 class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -58,6 +61,11 @@ def _digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:8]
 
 
+def _own_part(source: str) -> str:
+    """The files beside a pack may rightly differ between hosts: a host's settings, or a library that is checked out."""
+    return source.partition(BESIDE)[0]
+
+
 class Revision(NamedTuple):
     """One state of a node's code: what a job needs of a slot, and what a slot has."""
 
@@ -72,6 +80,7 @@ class Revision(NamedTuple):
     defaults: frozenset[tuple[str, str]]
     """As JSON. They matter only to a cached node, whose key has them."""
     cached: bool
+    pins_source: bool = True
     older: frozenset[str] = frozenset()
     """Of a job's: the digests that slots had before it began. Any further inputs of theirs have been removed since."""
 
@@ -82,11 +91,14 @@ class Revision(NamedTuple):
         """Why this cannot do the work of `needed`, if it cannot. Having gained optional inputs is no reason."""
         if self.shape != needed.shape or not self.required <= needed.inputs <= self.inputs:
             return "other inputs" if self.signature == needed.signature else f"version {self.signature}"
-        if needed.cached and (changed := needed.defaults - self.defaults):
+        pinned = needed.source if needed.pins_source else ""
+        # With the same source, a default differs by host or by process, and no slot might ever have the job's.
+        is_same_code = self.source and pinned in ("", self.source)
+        if needed.cached and not is_same_code and (changed := needed.defaults - self.defaults):
             return f'another default for "{min(changed)[0]}"'
         if self.inputs != needed.inputs and self.digest in needed.older:
             return "other inputs"
-        if self.inputs == needed.inputs and needed.source and self.source not in ("", needed.source):
+        if self.inputs == needed.inputs and pinned and self.source and _own_part(self.source) != _own_part(pinned):
             return "other source code"
         return None
 
@@ -119,6 +131,8 @@ class Descriptor(_Frozen):
     """The inputs that this version has gained, each with the value at which it does what it did without that input."""
     source: str = ""
     """The digest of a user's node's code, where that is known."""
+    pins_source: bool = True
+    """False where the submitter only had it from the farm, whose next workers may well have been given an edit."""
     context_scope: ContextScope = ""
     """What its source seems to read of its context, beyond the seed."""
 
@@ -157,6 +171,7 @@ class Descriptor(_Frozen):
             inputs=inputs,
             defaults=self._defaults_as_json,
             cached=self.cache,
+            pins_source=self.pins_source,
         )
 
     def following(self, earlier: "Descriptor") -> "Descriptor":

@@ -1,6 +1,7 @@
 """A node's code, with the descriptor that its signature implies."""
 
 import inspect
+import json
 import typing
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -225,7 +226,9 @@ def _handle_type(frame_type: Any, handle: str) -> Any:
 
 
 def _plain_default(default: object) -> Any:
+    """None for one that a descriptor, which travels as JSON, cannot hold. The function still gets its own."""
     try:
-        return to_plain(default, None)
-    except PermanentError:
+        json.dumps(plain := to_plain(default, None))
+    except (PermanentError, TypeError):
         return None
+    return plain

@@ -43,14 +43,25 @@ def register(definition: Definition) -> None:
     if known and (first := file_of(known)) != (second := file_of(definition)) and first and second:
         raise FlowqError(f'The node type "{definition.type}" is defined in both {first} and {second}. Rename one.')
     if not definition.is_built_in and (file := file_of(definition)):
-        definition.source = sources.source_of(file, _top_level_name(definition))
+        definition.source = sources.source_of(*_where_written(definition, file))
     definitions[definition.type] = definition
 
 
-def _top_level_name(definition: Definition) -> str:
-    """A function that has none, such as a lambda, stands for its whole file."""
-    name = str(getattr(definition.function, "__qualname__", "")).partition(".")[0]
-    return name if name.isidentifier() else sources.WHOLE
+def _where_written(definition: Definition, file: Path) -> tuple[Path, str]:
+    """A file, and a name at its top level.
+
+    A wrapper, a lambda or a library's function does not lead to the user's code. The file that makes it a node does.
+    """
+    qualified = str(getattr(definition.function, "__qualname__", ""))
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    caller = next(frame for frame in frames if not frame.f_globals.get("__name__", "").startswith("flowq."))
+    if caller.f_code.co_name == "<module>" and (importing := caller.f_globals.get("__file__")):
+        pack, package = Path(importing).resolve(), sources.package_of(file)
+        is_foreign = package != sources.package_of(pack) and sources.holds_libraries(package.parent)
+        if is_foreign or not qualified.replace(".", "").isidentifier():
+            return pack, sources.WHOLE
+    name = qualified.partition(".")[0]
+    return file, name if name.isidentifier() else sources.WHOLE
 
 
 def added_definitions() -> list[Definition]:

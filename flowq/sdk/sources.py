@@ -1,23 +1,25 @@
 """What identifies a node's code: a digest of its function, and of all that it names in its file and those beside it.
 
 The files are parsed and never run, so the digest is the same on every host and can be taken again to see whether a node
-has been edited. Libraries are not followed. Comment lines, other nodes and a script's main block do not count.
+has been edited. Libraries are not followed. Comments, layout, other nodes and a script's main block do not count.
 """
 
 import ast
 import functools
 import hashlib
-import io
-import tokenize
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+from flowq.protocol.descriptors import BESIDE
 
 WHOLE = "*"
 _LIBRARIES = ("site-packages", "dist-packages")
+_STANDARD_LIBRARY = Path(ast.__file__).resolve().parent
 _MUTATORS = ("add", "append", "extend", "insert", "pop", "remove", "setdefault", "sort", "update")
+_IMPORTS = (ast.Import, ast.ImportFrom)
 _CONTEXT_NAMES = ("ctx", "context", "member")
 
 loaded: dict[Path, bytes] = {}
@@ -51,6 +53,10 @@ def content_of(file: Path) -> bytes:
     return content
 
 
+_Place: TypeAlias = tuple[Path, str]
+"""A file, and a name at its top level."""
+
+
 class _Import(NamedTuple):
     level: int
     module: str
@@ -59,8 +65,7 @@ class _Import(NamedTuple):
 
 
 class _Statement(NamedTuple):
-    line: int
-    text: str
+    digest: str
     names: frozenset[str]
     imports: tuple[_Import, ...]
     context_reads: frozenset[str]
@@ -68,7 +73,7 @@ class _Statement(NamedTuple):
 
 class _Module(NamedTuple):
     statements: dict[str, list[_Statement]]
-    """By the top-level name that they bind or change."""
+    """By the top-level name that they bind or change, which is empty if there is none."""
     stars: list[_Import]
 
 
@@ -79,36 +84,67 @@ def _scan(file: Path, name: str, read: Callable[[Path], bytes]) -> Source:
             return _parse(read(path))
         return _Module({}, [])
 
-    found: dict[tuple[Path, int, str], _Statement] = {}
-    wanted, seen = [(file, name)], set()
-    while wanted:
-        if (place := wanted.pop()) in seen:
-            continue
-        seen.add(place)
-        path, top_name = place
-        module = module_at(path)
-        if top_name == WHOLE:
-            wanted += [(path, each) for each in module.statements]
-        for star in module.stars if top_name not in module.statements else ():
-            wanted += _resolve(path, star._replace(name=top_name))
-        for statement in module.statements.get(top_name, ()):
-            found[path, statement.line, statement.text] = statement
-            wanted += [(path, each) for each in statement.names]
-            wanted += [target for each in statement.imports for target in _resolve(path, each)]
-    texts = sorted(statement.text for statement in found.values())
-    reads = sorted({attribute for statement in found.values() for attribute in statement.context_reads})
-    return Source(str(file), name, hashlib.sha256(ascii(texts).encode()).hexdigest()[:12], tuple(reads))
+    seen: set[_Place] = set()
+
+    def reach(wanted: list[_Place], beside: list[_Place]) -> list[list[_Statement]]:
+        """The statements behind each name. What is imported from beside a package is added to `beside`."""
+        found = []
+        while wanted:
+            if (place := wanted.pop()) in seen:
+                continue
+            seen.add(place)
+            path, top_name = place
+            module = module_at(path)
+            if top_name == WHOLE:
+                wanted += [(path, each) for each in module.statements]
+            if statements := module.statements.get(top_name, []):
+                found.append(statements)
+            imports = [] if statements else [star._replace(name=top_name) for star in module.stars]
+            for statement in statements:
+                wanted += [(path, each) for each in statement.names]
+                imports += statement.imports
+            for each in imports:
+                (wanted if _is_own(path, each) else beside).extend(_resolve(path, each))
+        return found
+
+    others: list[_Place] = []
+    own = reach([(file, name)], others)
+    beside = reach(others, others)
+    reads = {attribute for statements in own + beside for each in statements for attribute in each.context_reads}
+    digest = _digest(own) + (BESIDE + _digest(beside) if beside else "")
+    return Source(str(file), name, digest, tuple(sorted(reads)))
 
 
-def _resolve(importer: Path, wanted: _Import) -> Iterator[tuple[Path, str]]:
+def _digest(found: list[list[_Statement]]) -> str:
+    """Only the order of the statements behind one name counts."""
+    parts = sorted([each.digest for each in statements] for statements in found)
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:12]
+
+
+@functools.lru_cache(maxsize=1024)
+def package_of(file: Path) -> Path:
+    """The folder of its outermost package, or itself if it is in none."""
+    return next(each for each in (file, *file.parents) if not (each.parent / "__init__.py").exists())
+
+
+@functools.lru_cache(maxsize=64)
+def holds_libraries(folder: Path) -> bool:
+    """As does one that `pip install --target` has filled."""
+    return folder.name in _LIBRARIES or folder == _STANDARD_LIBRARY or any(folder.glob("*.dist-info"))
+
+
+def _is_own(importer: Path, wanted: _Import) -> bool:
+    return bool(wanted.level) or wanted.module.partition(".")[0] == package_of(importer).name
+
+
+def _resolve(importer: Path, wanted: _Import) -> Iterator[_Place]:
     """The files and names that an import may mean, if they are in the importer's own package or beside it."""
     parts = wanted.module.split(".") if wanted.module else []
     if wanted.level:
         root = importer.parents[min(wanted.level, len(importer.parents)) - 1]
     else:
-        root = next((folder for folder in importer.parents if not (folder / "__init__.py").exists()), importer.parent)
-        is_own = parts[0] == importer.relative_to(root).parts[0]
-        if parts[0] == "flowq" or (root.name in _LIBRARIES and not is_own):
+        root = package_of(importer).parent
+        if parts[0] == "flowq" or (holds_libraries(root) and not _is_own(importer, wanted)):
             return
     module = root.joinpath(*parts)
     for base, name in ((module, wanted.name), (module / wanted.name, WHOLE)):
@@ -119,20 +155,19 @@ def _resolve(importer: Path, wanted: _Import) -> Iterator[tuple[Path, str]]:
 
 @functools.lru_cache(maxsize=256)
 def _parse(content: bytes) -> _Module:
-    text = io.TextIOWrapper(io.BytesIO(content), tokenize.detect_encoding(io.BytesIO(content).readline)[0]).read()
-    lines, module = text.split("\n"), _Module(defaultdict(list), [])
-    for top in ast.parse(text).body:
-        if isinstance(top, ast.Import | ast.ImportFrom):
+    module = _Module(defaultdict(list), [])
+    for top in ast.parse(content).body:
+        if isinstance(top, _IMPORTS):
             # Each name apart, so that importing one more is no edit.
             for name, wanted in _imports(top):
                 if name == WHOLE:
                     module.stars.append(wanted)
                 else:
-                    alone = _Statement(top.lineno, f"{name} {tuple(wanted)}", frozenset(), (wanted,), frozenset())
+                    alone = _Statement(f"{name} {tuple(wanted)}", frozenset(), (wanted,), frozenset())
                     module.statements[name].append(alone)
         elif not (isinstance(top, ast.If) and "__name__" in ast.unparse(top.test)):
-            statement = _statement(top, lines)
-            for name in set(_bound(top)) - {""}:
+            statement = _statement(top)
+            for name in set(_bound(top)) or {""}:
                 module.statements[name].append(statement)
     return module
 
@@ -147,10 +182,30 @@ def _imports(node: ast.AST) -> Iterator[tuple[str, _Import]]:
             yield alias.asname or alias.name, _Import(node.level, node.module or "", alias.name)
 
 
-def _statement(top: ast.stmt, lines: list[str]) -> _Statement:
-    first = min(node.lineno for node in (top, *getattr(top, "decorator_list", ())))
-    written = (line.rstrip() for line in lines[first - 1 : top.end_lineno])
-    nodes = list(ast.walk(top))
+def _flatten(top: ast.stmt) -> tuple[list[ast.AST], str]:
+    """Its nodes, and their digest. Not by `ast.dump`, which differs between versions of Python, as empty fields do."""
+    nodes: list[ast.AST] = [top]
+    parts: list[object] = []
+    for node in nodes:
+        parts.append(type(node).__name__)
+        for field in ("value",) if isinstance(node, ast.Constant) else node._fields:
+            value = getattr(node, field, None)
+            if isinstance(node, ast.JoinedStr):
+                value = [each for each in node.values if getattr(each, "value", None) != ""]
+            if value is None or value == [] or field == "ctx":
+                continue
+            parts.append(field)
+            for each in value if isinstance(value, list) else [value]:
+                if isinstance(each, ast.AST):
+                    nodes.append(each)
+                    parts.append(0)
+                else:
+                    parts.append([each])
+    return nodes, hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def _statement(top: ast.stmt) -> _Statement:
+    nodes, digest = _flatten(top)
     names = {node.id for node in nodes if isinstance(node, ast.Name)}
     if isinstance(top, ast.FunctionDef | ast.AsyncFunctionDef):
         local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -161,10 +216,9 @@ def _statement(top: ast.stmt, lines: list[str]) -> _Statement:
     annotated = (node for node in nodes if isinstance(node, ast.arg) and node.annotation)
     contexts = {*_CONTEXT_NAMES, *(node.arg for node in annotated if "Context" in ast.unparse(node))}
     return _Statement(
-        first,
-        "\n".join(line for line in written if line and not line.lstrip().startswith("#")),
+        digest,
         frozenset(names),
-        tuple(wanted for node in nodes for _, wanted in _imports(node)),
+        tuple(wanted for node in nodes if isinstance(node, _IMPORTS) for _, wanted in _imports(node)),
         frozenset(
             node.attr
             for node in nodes

@@ -9,6 +9,7 @@ from dataclasses import replace
 from sqlalchemy import Connection, select
 
 from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.values import Values
 from flowq.store import tables
 from flowq.store.rows import Pinned
 from flowq.store.statements import insert
@@ -17,7 +18,11 @@ from flowq.store.statements import insert
 def known(connection: Connection, types: list[str] | None = None) -> dict[str, Descriptor]:
     query = select(tables.descriptors)
     rows = connection.execute(query if types is None else query.where(tables.descriptors.c.type.in_(types)))
-    return {node_type: Descriptor.model_validate(json.loads(text)) for node_type, text in rows}
+    return {node_type: _as_announced(json.loads(text)) for node_type, text in rows}
+
+
+def _as_announced(fields: Values) -> Descriptor:
+    return Descriptor.model_validate(fields | {"pins_source": not fields.get("source")})
 
 
 def remember(connection: Connection, rows: list[tuple[str, str]]) -> None:

@@ -27,9 +27,10 @@ def _check_run(run: Run, tasks: TaskTable) -> None:
     """Each invocation is in the one place that its state names, and so cannot be forgotten."""
     lifecycle = run.lifecycle
     nodes = lifecycle.nodes.values()
+    paged = (each for pager in run.reuse.pagers.values() for each in pager.page)
     places = {
         states.NEW: {each for node in nodes for each in node.new},
-        states.LOOKING_UP: {each for pager in run.reuse.pagers.values() for each in pager.page},
+        states.LOOKING_UP: {*paged, *run.reuse.vouching.parked},
         states.CACHE_HIT: {hit.invocation for hit in run.reuse.hits},
         states.HELD: {each for node in nodes for each in node.held.values()},
         states.DEFERRED: {each for node in nodes for alike in node.deferred.values() for each in alike.values()},

@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Iterable
 
-from flowq.coordinator.core.states import DEFERRED, NEW, TRANSITIONS, IllegalTransition, State
+from flowq.coordinator.core.states import DEFERRED, LOOKING_UP, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
@@ -166,6 +166,10 @@ class Invocation(QueuedInvocation):
     def defer(self) -> None:
         self.move(DEFERRED)
         self.node.deferred.setdefault(self.model, {})[self.trail] = self
+
+    def end_question(self) -> None:
+        self.asks, self.alone = False, self.crashes > 0
+        self.move(LOOKING_UP)
 
     @property
     def attempt(self) -> int:

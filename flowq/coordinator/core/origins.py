@@ -142,16 +142,38 @@ class Origins:
                     self._check_unvouched(name)
 
     def on_placed(self, node: NodeState, revision: Revision) -> None:
-        if (
-            revision.digest != node.revision.digest
-            and node.descriptor.source
-            and revision.inputs != node.revision.inputs
-        ):
+        """A slot may serve a job with a node that is not quite the job's, but not in silence."""
+        needed, descriptor = node.revision, node.descriptor
+        if revision.digest == needed.digest or not revision.source:
+            return
+        theirs = f"A worker's {descriptor.type}"
+        if revision.inputs != needed.inputs:
             self._warn(
                 node,
-                f"A worker's {node.descriptor.type} has gained inputs since the job began, and the job goes on with "
+                f"{theirs} has gained inputs since the job began, and the job goes on with "
                 "that code. If its results differ, raise its version, pause the job and resume it.",
             )
+        elif changed := needed.defaults - revision.defaults:
+            uncached = " Its results are not cached." if descriptor.cache else ""
+            self._warn(
+                node,
+                f'{theirs} has another default for "{min(changed)[0]}" than the job was given, and runs with its own.'
+                f"{uncached} If that default depends on the host, work it out inside the function.",
+            )
+        elif needed.source and revision.source != needed.source:
+            what = "takes other code from the files beside its pack" if needed.pins_source else "has other source code"
+            self._warn(
+                node,
+                f"{theirs} {what} than the job was given, and runs as the worker has it. "
+                "If the worker's is out of date, restart it with the same files.",
+            )
+
+    def on_nobody_to_ask(self, question: Invocation) -> None:
+        self._warn(
+            question.node,
+            f"The cache has images of {question.model}, but serves them only once a slot has confirmed that its "
+            "weights are the ones that drew them. Start a worker that has those files. It loads nothing for that.",
+        )
 
     def _check_unvouched(self, name: str) -> None:
         if name in self._unvouched and name in self._weights:

@@ -65,7 +65,7 @@ class Reuse:
         self.pagers: dict[NodeState, _Pager] = {}
         self.hits: deque[_Hit] = deque()
         self._origins = lifecycle.recorder.origins
-        self._vouching = Vouching(self._origins, self._miss)
+        self.vouching = Vouching(lifecycle, self._miss)
         self._stale: set[Invocation] = set()
         """Those whose earlier outcome no longer holds. It stays until they are looked up, since the cache needs it."""
         self._hit_bytes = 0
@@ -109,7 +109,7 @@ class Reuse:
         """Ask what can be asked now."""
         if self._context.commits_lag or self._lifecycle.answers.overflowing or self._pending_hits >= _HITS_PER_COMMIT:
             return
-        for candidates in self._vouching.take_answered():
+        for candidates in self.vouching.take_answered():
             self._choose(candidates)
         if self.hits and not self._checking and self._context.now >= self._check_at:
             self._check_blobs()
@@ -190,7 +190,7 @@ class Reuse:
             ]
             if not entries:
                 self._miss(invocation)
-            elif not self._vouching.holds_back(candidates := Candidates(invocation, entries)):
+            elif not self.vouching.holds_back(candidates := Candidates(invocation, entries)):
                 self._choose(candidates)
 
     def _choose(self, candidates: Candidates) -> None:

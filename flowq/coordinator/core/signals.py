@@ -6,7 +6,7 @@ from flowq.coordinator.core import retries
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import SlotRegistry
-from flowq.coordinator.core.states import DEFERRED, HELD, LOOKING_UP, MUST_RUN, READY, SENT
+from flowq.coordinator.core.states import DEFERRED, HELD, MUST_RUN, READY, SENT
 from flowq.coordinator.core.tasks import SentTask, Signals, TaskEnd
 from flowq.protocol.tasks import (
     ClosedSignal,
@@ -76,8 +76,9 @@ def _accept_other(lifecycle: Lifecycle, invocation: Invocation, signal: Signal, 
         case FailureSignal() if current:
             retries.failed(lifecycle, invocation, current.slot, signal)
         case WeightsSignal() if current and lifecycle.recorder.origins.learn(signal.weights) and invocation.asks:
-            invocation.asks = invocation.alone = False
-            invocation.move(LOOKING_UP)
+            invocation.end_question()
+            # Or fail-fast would take it for a probe that failed, and give up items that the cache is about to serve.
+            lifecycle.fail_fast.on_success(invocation.node, invocation.model)
         case UnstartedSignal() if current:
             lifecycle.enqueue(invocation)
 

@@ -33,16 +33,16 @@ NEW, LOOKING_UP, CACHE_HIT, HELD, READY, SENT, RETRYING, DEFERRED, SUCCEEDED, FA
 
 # Anything that must run may succeed without being in a task, since a slot that was given up for lost can still report.
 # It goes straight to SENT when an earlier leader's task is adopted.
-# SENT goes back to LOOKING_UP when the slot was only asked which weights it has.
+# One that was only to ask a slot which weights it has goes back to LOOKING_UP once they are known.
 TRANSITIONS: Final[dict[State, frozenset[State]]] = {
     NEW: frozenset({LOOKING_UP, HELD, READY, DEFERRED, FAILED}),
     LOOKING_UP: frozenset({CACHE_HIT, HELD, READY, DEFERRED, SUCCEEDED, FAILED}),
     CACHE_HIT: frozenset({HELD, READY, DEFERRED, SUCCEEDED, FAILED}),
     HELD: frozenset({READY, SENT, DEFERRED, SUCCEEDED}),
-    READY: frozenset({HELD, SENT, DEFERRED, SUCCEEDED}),
+    READY: frozenset({LOOKING_UP, HELD, SENT, DEFERRED, SUCCEEDED}),
     SENT: frozenset({LOOKING_UP, HELD, READY, RETRYING, DEFERRED, SUCCEEDED, FAILED}),
     RETRYING: frozenset({READY, DEFERRED, SUCCEEDED}),
-    DEFERRED: frozenset({HELD, READY, SENT, SUCCEEDED, FAILED}),
+    DEFERRED: frozenset({LOOKING_UP, HELD, READY, SENT, SUCCEEDED, FAILED}),
     SUCCEEDED: frozenset(),
     FAILED: frozenset(),
 }

@@ -27,10 +27,13 @@ OwnOut = Annotated[
 
 
 def output_folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder":
-    from flowq.client.folder import OutputFolder
+    from flowq.client.folder import OutputFolder, after_move
+    from flowq.settings import load_settings
 
     job = farm.job(job_id)
-    path = out or Path(farm.origin(job_id).get("out") or Path("out", job_id))
+    if not out and (recorded := farm.origin(job_id).get("out")):
+        out = after_move(Path(recorded), load_settings().home, job.id)
+    path = out or Path("out", job_id)
     folder = OutputFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
     folder.check(job.id, job.workflow_id)
     return folder

@@ -55,7 +55,7 @@ def _change_ownership(farm: "Farm", adopt_store: bool, sole_database: bool) -> N
             restart = " Restart any `flowq worker` and `flowq up` that is running." if changed else ""
             echo_err(f"{place} is {'now' if changed else 'already'} this farm's blob store.{restart}")
         if sole_database:
-            if not (ownership.recorded().identity or ownership.has_blobs()):
+            if not (ownership.recorded().identity or ownership.has_blobs() or ownership.replaces_its_users()):
                 raise FlowqError(
                     f"The database {farm.database.name} has never used {place}, so nothing was changed. "
                     "Set FLOWQ_DATABASE_URL to the farm's."

@@ -104,6 +104,18 @@ def _is_stored(farm: Farm, asset: AssetRecord) -> bool:
     return False
 
 
+def after_move(recorded: Path, home: Path, job_id: str) -> Path:
+    """Where a job's output folder is now, if it was moved or copied together with the folder that has `home`."""
+    project = home.absolute().parent
+    for earlier in () if recorded.is_relative_to(project) else reversed(recorded.parents):
+        here = project / recorded.relative_to(earlier)
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            is_the_jobs = json.loads((here / _MARKER).read_bytes())["id"] == job_id
+            if is_the_jobs and ((earlier / home.name).is_dir() or not (recorded / _MARKER).exists()):
+                return here
+    return recorded
+
+
 class OutputFolder:
     """Writes a job's images, manifest, outputs and failures to a folder on the submitter's machine.
 

@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 from sqlalchemy import Connection
@@ -112,8 +113,20 @@ class DirectFarm:
     def descriptors(self) -> Mapping[str, Descriptor]:
         return self.ask(catalog.known)
 
+    @property
+    def _may_lack_store(self) -> bool:
+        """A client that names a farm's servers but no store. Its own home must not be taken for the farm's."""
+        settings = self.settings
+        is_shared = settings.redis_url and settings.database_url
+        return bool(is_shared) and settings.storage_url is None and not Path(settings.storage).exists()
+
     def store_files(self, files: LocalFiles) -> None:
-        stored_work.store_files(self.blobs, files)
+        if files.pending or not self._may_lack_store:
+            stored_work.store_files(self.blobs, files)
+
+    def _label_run(self, job_id: str) -> None:
+        if not self._may_lack_store:
+            stored_work.label_run(self.database, self.blobs, job_id)
 
     def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
         job_id, options = submission.job_id, submission.options
@@ -135,7 +148,9 @@ class DirectFarm:
             if again:
                 return self._restart(job_id, pinned, options.model_copy(update={"seed": job.options.seed}))
             return self._amend(job, options)
-        return AcceptedJob.of(self.job(job_id))
+        job = self.job(job_id)
+        self._label_run(job_id)
+        return AcceptedJob.of(job)
 
     def _amend(self, job: Job, options: JobOptions) -> AcceptedJob:
         named = sorted(options.model_fields_set - {"seed", "roots"})
@@ -177,6 +192,8 @@ class DirectFarm:
         lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, job_id, pinned))
         is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner, lost.outcomes)
         job = self.job(job_id)
+        if is_new_run:
+            self._label_run(job_id)
         return AcceptedJob.of(job, lost.warnings(job_id) if is_new_run else self._left_for_next_run(job, pinned))
 
     def _left_for_next_run(self, job: Job, wanted: Pinned) -> Iterator[str]:

@@ -2,19 +2,22 @@
 
 The database records the store's identity, and so knows a wrong or an unmounted one. The store has a label for each
 database that uses it, so that `prune` knows whether its own is the only one. Neither needs a conditional write.
+
+A snapshot of a whole server cannot be told from the original, except by what has happened since. So the store also
+has a label for each run of a job, and a database that does not know one of them is not the only one.
 """
 
 import hashlib
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from flowq.blobs import Backend, WrongStore
 from flowq.blobs.store import IDENTITY
-from flowq.store import binding
+from flowq.store import binding, jobs
 from flowq.store.database import Database, Unavailable, reason
 
-_USERS = "databases"
+_USERS, _RUNS = "databases", "runs"
 EARLIER = f"{_USERS}/earlier"
 """The store is from a flowq whose databases left no label, so any number of those may use it."""
 PROBE = b"flowq doctor"
@@ -101,13 +104,55 @@ class Ownership:
         own = self._label()
         return {label: self._backend.label(label) for label in sorted(self._backend.labels(_USERS)) if label != own}
 
+    def replaces_its_users(self) -> bool:
+        """The store is beside this database's file, and has been used only by earlier files of that path."""
+        file = self._database.file
+        is_beside = file is not None and binding.is_beside(file.resolve(), self._backend.location)
+        return is_beside and set(self.others().values()) == {self._database.name}
+
+    def add_run(self, job_id: str) -> None:
+        with _as_store_failure(), self._database.read() as connection:
+            row = jobs.find(connection, job_id)
+        self._backend.add_label(f"{_RUNS}/{binding.job_key(row.serial, row.created_at)}.{row.run}", job_id)
+
+    def remove_runs(self, latest: Mapping[str, int]) -> None:
+        """Of the jobs with these keys, up to these runs. A later one is another database's, and must still show."""
+        for label, key, run in self._runs() if latest else ():
+            if run <= latest.get(key, 0):
+                self._backend.remove_label(label)
+
+    def _runs(self) -> list[tuple[str, str, int]]:
+        """Each label, with its job's key and its run's number."""
+        parts = ((label, *label.removeprefix(f"{_RUNS}/").partition(".")) for label in self._backend.labels(_RUNS))
+        return [(label, key, int(run)) for label, key, _, run in parts if run.isdecimal()]
+
+    def unknown_runs(self) -> list[str]:
+        """The labels of the runs that some other database has started."""
+        labelled = self._runs()  # First, since a run is in its database before it has a label.
+        with _as_store_failure(), self._database.read() as connection:
+            known = binding.runs(connection)
+        return sorted(label for label, key, run in labelled if run > known.get(key, 0))
+
+    def why_not_alone(self) -> str | None:
+        """A warning if another database has left a label of either kind."""
+        if warning := sharing_warning(self.others()):
+            return warning
+        if not (unknown := self.unknown_runs()):
+            return None
+        return (
+            f'The blob store has served a run of the job "{self._backend.label(unknown[-1]):.100}" that this database '
+            "does not know, as if this were a snapshot or a backup. So `flowq prune` removes no blob. If no other "
+            "database needs the store, run `flowq doctor --sole-database`."
+        )
+
     def forget_others(self) -> list[str]:
         """On the user's word that none of them needs the store any longer. Returns their names."""
         self.identity()
         self.verify()
-        for label in (others := self.others()):
+        others, runs = self.others(), self.unknown_runs()
+        for label in (*others, *runs):
             self._backend.remove_label(label)
-        return list(others.values())
+        return [*others.values(), *(["the runs that this database does not know"] if runs else [])]
 
 
 def sharing_warning(others: dict[str, str]) -> str | None:

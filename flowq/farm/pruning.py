@@ -15,7 +15,7 @@ from typing import Any
 
 from flowq.blobs import BlobStore, WrongStore
 from flowq.blobs.interface import Entry
-from flowq.farm.ownership import EARLIER, PROBE_NAME, Ownership, sharing_warning
+from flowq.farm.ownership import EARLIER, PROBE_NAME, Ownership
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.farm import Pruned
 from flowq.protocol.jobs import ACTIVE
@@ -26,6 +26,7 @@ _UNCLAIMED_SECONDS = 3600
 _CLOCK_SKEW = 60
 _MTIME_RESOLUTION = 2
 _IF_ALONE = "If no other database uses this store, run `flowq doctor --sole-database` and prune again."
+_IF_REPLACED = "If the earlier file of that name is gone for good, run `flowq doctor --sole-database` and prune again."
 
 
 def prune(
@@ -38,14 +39,17 @@ def prune(
             raise Conflict(f'The job "{running[0]}" is still active. Cancel it first.')
         rows += pruning.ended_before(connection, 0 if older_than is None else now - older_than)
     try:
-        others = _other_users(database, blobs)
-        kept = sharing_warning(others or {})
+        ownership = Ownership(database, blobs.backend)
+        others = _other_users(database, blobs, ownership)
+        kept = None if others is None else ownership.why_not_alone()
         if others and not kept and _has_foreign_blobs(database, blobs, now, dry_run):
             kept = f"No blob is removed, since the store has some that this database did not write. {_IF_ALONE}"
         removing = {row.serial: row for row in rows if dry_run or pruning.condemn(database, row.serial)}
         pruned = Pruned(jobs=[row.id for row in removing.values() if row.status != jobs.DELETING], kept=kept)
         if others is not None and not kept:
             _remove_blobs(database, blobs, removing, pruned, now, dry_run, only_own=EARLIER in others)
+        if others is not None and not dry_run:
+            ownership.remove_runs({binding.job_key(row.serial, row.created_at): row.run for row in removing.values()})
     except WrongStore as error:
         raise FlowqError(f"Nothing is pruned. {error}.") from None
     except OSError as error:
@@ -55,15 +59,15 @@ def prune(
     return pruned
 
 
-def _other_users(database: Database, blobs: BlobStore) -> dict[str, str] | None:
+def _other_users(database: Database, blobs: BlobStore, ownership: Ownership) -> dict[str, str] | None:
     """None if the database has never had a blob, and the store is empty."""
-    ownership = Ownership(database, blobs.backend)
     if not (ownership.recorded().identity or ownership.has_blobs()):
         # As on a worker's host, which names the farm's store but not its database.
         if next(blobs.backend.entries(), None):
+            remedy = "Set FLOWQ_DATABASE_URL, or FLOWQ_URL, to the farm's."
             raise FlowqError(
                 f"The database {database.name} has never used this blob store, so it cannot tell which blobs are in "
-                "use. Nothing was removed. Set FLOWQ_DATABASE_URL, or FLOWQ_URL, to the farm's."
+                f"use. Nothing was removed. {_IF_REPLACED if ownership.replaces_its_users() else remedy}"
             )
         return None
     blobs.check()

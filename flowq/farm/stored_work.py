@@ -2,13 +2,14 @@
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
 from flowq.blobs import BlobStore, WrongStore
-from flowq.blobs.interface import StoreBusy
+from flowq.blobs.interface import StoreBusy, is_whole
 from flowq.farm import losses
 from flowq.farm.ownership import Ownership, sharing_warning
 from flowq.graph.analysis import analyze
@@ -24,6 +25,7 @@ log = logging.getLogger("flowq")
 T = TypeVar("T")
 
 _BUSY_SECONDS = 30.0
+_LABEL_SECONDS = 2.0
 
 
 def _retrying_if_busy(attempt: Callable[[], T]) -> T:
@@ -57,6 +59,18 @@ def store_files(blobs: BlobStore, files: LocalFiles) -> None:
     _retrying_if_busy(lambda: files.upload(blobs))
 
 
+def label_run(database: Database, blobs: BlobStore, job_id: str) -> None:
+    """Tell the store of a run that has just been queued. A slow, failing or read-only store must not stop it."""
+
+    def label() -> None:
+        with suppress(OSError, FlowqError):
+            blobs.check()
+            Ownership(database, blobs.backend).add_run(job_id)
+
+    (thread := threading.Thread(target=label, name="label", daemon=True)).start()
+    thread.join(_LABEL_SECONDS)
+
+
 def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned) -> losses.Losses:
     """What the job's next run, which is to run `what`, must make again. Nothing while it is active."""
     with database.read() as connection:
@@ -76,6 +90,7 @@ def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned) -
     if lost.inputs:
         # A submission takes a file that is there for stored, though it be cut short.
         with suppress(OSError):
-            for sha256 in blobs.sizes(lost.inputs):
-                blobs.remove(sha256, math.inf)
+            for sha256, size in blobs.sizes(lost.inputs).items():
+                if not is_whole(blobs, sha256, size, -1):  # By its hash, since another job may just have stored it.
+                    blobs.remove(sha256, math.inf)
     return lost

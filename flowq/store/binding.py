@@ -45,16 +45,36 @@ def some_blobs(connection: Connection) -> set[str]:
     return {sha256.hex() for query in queries for sha256 in connection.scalars(query)}
 
 
+def job_key(serial: int, created_at: float) -> str:
+    """A copy of the database gives out the same serials, but at other times."""
+    return f"{serial}-{round(created_at * 1000)}"
+
+
+def runs(connection: Connection) -> dict[str, int]:
+    """The number of each job's latest run, by its key. Jobs that are being pruned are among them."""
+    job = tables.jobs.c
+    rows = connection.execute(select(job.serial, job.created_at, job.run))
+    return {job_key(serial, created_at): run for serial, created_at, run in rows}
+
+
 def fingerprint(database: Database, connection: Connection, store: str) -> str:
     """It stays through a rename or a failover to a replica, and differs in a copied file or a restored dump."""
     if database.file is None:
         place = f"{_cluster(connection)} {connection.exec_driver_sql(_OIDS).one()}"
-    elif (file := database.file.resolve()).parent in Path(store).resolve().parents[:2] and "://" not in store:
+    elif is_beside(file := database.file.resolve(), store):
         # As in FLOWQ_HOME, where whoever copies the one folder has a store of their own too.
         place = f"{file.name} {Path(store).resolve().relative_to(file.parent)}"
     else:
         place = str(file.stat().st_ino)
     return hashlib.sha256(ascii([read(connection).token, place]).encode()).hexdigest()[:32]
+
+
+def is_beside(file: Path, store: str) -> bool:
+    """Not if the store is mounted there, since a copy of the folder would then mount the same one."""
+    if "://" in store or file.parent not in (folder := Path(store).resolve()).parents[:2]:
+        return False
+    nearest = next(each for each in (folder, *folder.parents) if each.exists())
+    return nearest.stat().st_dev == file.parent.stat().st_dev
 
 
 _OIDS = "SELECT oid, 'blob_store'::regclass::oid FROM pg_database WHERE datname = current_database()"

@@ -20,7 +20,8 @@ _ROWS = 5000
 def ended_before(connection: Connection, time: float) -> list[Any]:
     """With any whose removal was cut short."""
     old = (_jobs.c.status.in_(ENDED) & (_jobs.c.ended_at < time)) | (_jobs.c.status == DELETING)
-    return list(connection.execute(select(_jobs.c.serial, _jobs.c.id, _jobs.c.status, _jobs.c.ended_at).where(old)))
+    columns = _jobs.c["serial", "id", "status", "run", "created_at", "ended_at"]
+    return list(connection.execute(select(*columns).where(old)))
 
 
 def earliest_active(connection: Connection) -> float | None:

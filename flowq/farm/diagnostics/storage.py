@@ -11,7 +11,7 @@ from sqlalchemy import exc
 from flowq.blobs import Backend, BlobStore, FolderBlobs, WrongStore, open_blobs
 from flowq.blobs.store import IDENTITY
 from flowq.farm import losses
-from flowq.farm.ownership import PROBE, PROBE_NAME, Ownership, sharing_warning
+from flowq.farm.ownership import PROBE, PROBE_NAME, Ownership
 from flowq.graph.analysis import analyze
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import Findings
@@ -44,7 +44,7 @@ def check_storage(settings: Settings) -> Findings:
         with _database(settings) as database:
             if database:
                 (ownership := Ownership(database, backend)).verify()
-                if warning := sharing_warning(ownership.others()):
+                if warning := ownership.why_not_alone():
                     yield "warning", warning
         if backend.label(IDENTITY):
             yield from _probe(backend)

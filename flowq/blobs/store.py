@@ -76,7 +76,12 @@ class BlobStore:
                 with suppress(OSError):
                     self._expected = self._bound(False)  # The database may have adopted it since.
             self._expected = self._expected or found
-            if not found or found != self._expected:
+            if not self._expected:
+                raise OSError(
+                    f"{self.backend.location} has no identity file. A new farm's store gets one when its coordinator "
+                    "first starts. Otherwise mount it, or correct FLOWQ_STORAGE_URL"
+                )
+            if found != self._expected:
                 raise WrongStore.with_identity(self.backend.location, found)
         except OSError:
             self._checked_at = -math.inf

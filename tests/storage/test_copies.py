@@ -11,6 +11,7 @@ import pytest
 import flowq
 from farms import Shell
 from flowq import FlowqError
+from flowq.blobs import BlobStore, open_blobs
 from flowq.cli.doctor import _change_ownership
 from flowq.client.folder import after_move
 from flowq.client.submitting import KnownNodes, prepare_job
@@ -144,3 +145,10 @@ def test_a_copied_project_has_its_own_output_folder_and_an_export_is_not_taken_f
 def test_a_store_that_is_mounted_beside_a_database_is_not_taken_to_be_copied_with_it(tmp_path):
     assert binding.is_beside(tmp_path.resolve() / "flowq.db", str(tmp_path / "blobs"))
     assert not binding.is_beside(Path("/flowq.db"), "/dev")
+
+
+def test_a_worker_that_starts_before_a_new_farm_is_told_to_wait_for_the_coordinator(open_farm, tmp_path):
+    workers = BlobStore(open_blobs(str(tmp_path / "blobs")))
+    with pytest.raises(OSError, match="when its coordinator first starts"):
+        workers.identity()
+    assert open_farm().blobs.identity() == workers.identity()

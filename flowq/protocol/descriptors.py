@@ -132,7 +132,7 @@ class Descriptor(_Frozen):
     source: str = ""
     """The digest of a user's node's code, where that is known."""
     pins_source: bool = True
-    """False where the submitter only had it from the farm, whose next workers may well have been given an edit."""
+    """False where the submitter had only a stub, or had it from the farm, whose next workers may have an edit."""
     context_scope: ContextScope = ""
     """What its source seems to read of its context, beyond the seed."""
 

@@ -144,6 +144,7 @@ class Definition:
             outputs=self._output_specs(),
             generator=self.generator,
             source=self.source.digest if self.source else "",
+            pins_source=not (self.source and self.source.is_stub),
             context_scope=scope_of(self.source.context_reads) if self.source and self.context_parameter else "",
             **self.options,
         )

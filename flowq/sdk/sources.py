@@ -35,6 +35,8 @@ class Source(NamedTuple):
     digest: str
     context_reads: tuple[str, ...] = ()
     """The attributes that it seems to read of a Context."""
+    is_stub: bool = False
+    """Its function does nothing. It only declares, for a submitter, a node that the workers have."""
 
     @property
     def is_edited(self) -> bool:
@@ -69,6 +71,7 @@ class _Statement(NamedTuple):
     names: frozenset[str]
     imports: tuple[_Import, ...]
     context_reads: frozenset[str]
+    is_stub: bool = False
 
 
 class _Module(NamedTuple):
@@ -112,7 +115,8 @@ def _scan(file: Path, name: str, read: Callable[[Path], bytes]) -> Source:
     beside = reach(others, others)
     reads = {attribute for statements in own + beside for each in statements for attribute in each.context_reads}
     digest = _digest(own) + (BESIDE + _digest(beside) if beside else "")
-    return Source(str(file), name, digest, tuple(sorted(reads)))
+    is_stub = [each.is_stub for each in module_at(file).statements.get(name, ())] == [True]
+    return Source(str(file), name, digest, tuple(sorted(reads)), is_stub)
 
 
 def _digest(found: list[list[_Statement]]) -> str:
@@ -224,7 +228,17 @@ def _statement(top: ast.stmt) -> _Statement:
             for node in nodes
             if isinstance(node, ast.Attribute) and (node.attr == "job_seed" or _root(node) in contexts)
         ),
+        isinstance(top, ast.FunctionDef | ast.AsyncFunctionDef) and all(map(_does_nothing, top.body)),
     )
+
+
+def _does_nothing(statement: ast.stmt) -> bool:
+    match statement:
+        case ast.Pass() | ast.Expr(ast.Constant()):
+            return True
+        case ast.Raise(ast.expr() as error):
+            return _root(error.func if isinstance(error, ast.Call) else error) == "NotImplementedError"
+    return False
 
 
 def _root(node: ast.AST) -> str:

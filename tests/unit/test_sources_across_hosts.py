@@ -57,6 +57,15 @@ def test_only_what_a_nodes_own_package_does_keeps_a_worker_from_it(tmp_path, old
     assert (theirs == needed, theirs.serves(needed)) == (is_same, serves)
 
 
+@pytest.mark.parametrize("body", ["...", "pass", '"It runs on the workers."', "raise NotImplementedError('no torch')"])
+def test_a_submitter_with_a_stub_of_a_node_is_served_by_the_real_one(tmp_path, body):
+    (stub := tmp_path / "stub.py").write_text(f"def node(prompt):\n    {body}\n")
+    source = source_of(stub, "node")
+    needed = Descriptor(type="a.B", source=source.digest, pins_source=not source.is_stub).revision
+    assert revision(tmp_path).serves(needed)
+    assert not source_of(tmp_path / "pack/nodes.py", "node").is_stub
+
+
 @pytest.mark.parametrize("folder", ["site-packages", "target"])
 def test_an_installed_pack_serves_a_job_from_its_checkout_and_its_libraries_are_not_read(tmp_path, folder):
     installed = revision(tmp_path / folder, files=FILES | {"common-1.dist-info/METADATA": ""})

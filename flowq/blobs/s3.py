@@ -290,4 +290,6 @@ def _cause(error: Exception) -> str:
     text = str(error).partition("\n\nDebug source")[0]
     if answer := re.search(r"<Code>(.*?)</Code>.*?<Message>(.*?)</Message>", text, re.DOTALL):
         text = f"{answer[1]} ({answer[2]})"
-    return " ".join(text.split())[:300]
+    # Which request it was, and how long it took, would make each failure of one outage read as news.
+    text = re.sub(r"^.*?Error performing [A-Z]+ \S+ in .*? - ", "", text, count=1)
+    return " ".join(text.split())[:300].rstrip(":")

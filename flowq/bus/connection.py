@@ -12,6 +12,7 @@ from flowq.bus import requirements
 from flowq.bus.address import FORM, read_address
 from flowq.bus.primary import IS_REPLICA, NotPrimary, Primary
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.logs import redacted
 
 log = logging.getLogger(__name__)
 
@@ -89,3 +90,8 @@ class Bus:
 
     def close(self) -> None:
         self.redis.close()
+
+
+def failure_text(error: BaseException) -> str:
+    """Without the command that a pipeline's error quotes, which holds users' data and differs each time."""
+    return redacted(str(error).rpartition(" of pipeline caused error: ")[2]).rstrip(".")

@@ -2,9 +2,8 @@
 
 from contextlib import suppress
 
-from flowq.bus.connection import Bus, BusError
+from flowq.bus.connection import Bus, BusError, failure_text
 from flowq.protocol.farm import NO_LEADER
-from flowq.protocol.logs import redacted
 
 _LEADER_SECONDS = 3
 _STANDBY_SECONDS = 15
@@ -30,7 +29,7 @@ class Obstacles:
             with self._redis.pipeline(transaction=False) as pipe:
                 is_led, leader, standby = pipe.exists(self._view).get(self._leader).get(self._standby).execute()
         except BusError as error:
-            return f"Redis, which cannot be reached: {redacted(str(error)).rstrip('.')}."
+            return f"Redis, which cannot be reached: {failure_text(error)}."
         if said := leader or (None if is_led else standby):
             return str(said.decode())
         return None if is_led else NO_LEADER

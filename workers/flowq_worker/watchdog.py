@@ -14,7 +14,7 @@ from typing import Any, Literal, NoReturn
 
 from flowq.bus.celery_app import broker_prefix, queue_of
 from flowq.bus.claims import Claims
-from flowq.bus.connection import Bus, BusError
+from flowq.bus.connection import Bus, BusError, failure_text
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.reports import Reports
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report, SlotSeconds
@@ -137,7 +137,7 @@ class Watchdog:
             except BusError as error:
                 self._stuck = None
                 if type(error) is not self._failure:
-                    log.warning("Redis is failing (%s). Going on when it works.", str(error).rstrip("."))
+                    log.warning("Redis is failing (%s). Going on when it works.", failure_text(error))
                 self._failure = type(error)
             else:
                 if self._failure:

@@ -7,7 +7,7 @@ from typing import Self
 
 from flowq.bus.channels import RedisChannels
 from flowq.bus.claims import Claims
-from flowq.bus.connection import Bus, BusError
+from flowq.bus.connection import Bus, BusError, failure_text
 from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.obstacles import Obstacles
@@ -36,7 +36,6 @@ from flowq.coordinator.core.instructions import (
     Withdraw,
 )
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.logs import redacted
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +73,7 @@ class LeaderBus:
         try:
             return self._carry_out(instruction)
         except BusError as error:
-            return RedisFailed(instruction, redacted(str(error)).rstrip("."))
+            return RedisFailed(instruction, failure_text(error))
 
     def _carry_out(self, instruction: RedisInstruction) -> CoreEvent | None:
         match instruction:

@@ -158,8 +158,10 @@ class FailFast:
         return bool(self.doubts or self._failed_loads)
 
     def _advance(self, doubt: Doubt, orders: Orders, limit: int, now: float, is_stalled: bool) -> None:
+        if any(each.state in MUST_RUN for each in doubt.probes):
+            return
         if doubt.sampled:
-            if any(each.state in MUST_RUN for each in doubt.probes) or any(e.state is SENT for e in doubt.running):
+            if any(each.state is SENT for each in doubt.running):
                 return
             self._end_round(doubt, now)
         deferred = doubt.node.deferred.get(doubt.model, {})

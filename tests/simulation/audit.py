@@ -9,9 +9,15 @@ from flowq.protocol.tasks import FailureSignal, SuccessSignal
 from flowq.protocol.values import references_in, unpack
 from flowq.store.rows import DONE, RETIRED, decode_trail, encode_trail
 from flowq.store.statements import execute
+from simulation.workloads import FAILED_LOAD
 
 _HARMLESS = {"pause", "resume", "task repeated", "report repeated", "invocation handed back", "SQL answer lost"}
 _HARMLESS |= {"SQL call fails", "node blocks", "store fails", "SQL down", "blob lost", "blob cut short"}
+_HARMLESS |= {"options changed", "model cannot be loaded"}
+
+
+def _node_and_model(event):
+    return event["node_id"], event["key"][0] % 2 if event["node_id"] == "draw" else None
 
 
 class Audit:
@@ -139,14 +145,17 @@ class Audit:
             assert unpack(data) == events[seq - 1], "Guarantee 4: a client was told another event than SQL has."
         numbers = [number for (number,) in self._query("SELECT number FROM assets WHERE job = ? ORDER BY 1", serial)]
         assert numbers == list(range(1, job.assets + 1)), "Guarantee 4: asset numbers."
-        indexes, told = Counter(), Counter()
+        indexes, told, proven = Counter(), Counter(), set()
         for event in events:
             if event["type"] == "generation_complete":
                 assert event["index"] == indexes[event["node_id"]], "Guarantee 4: index."
                 indexes[event["node_id"]] += 1
                 self._check_attempts(job_id, event, event["attempt"] - 1)
+                proven.add(_node_and_model(event))
             elif event["type"] == "item_failed" and event.get("worker"):
                 self._check_failure(job_id, event)
+            elif event["type"] == "item_failed" and "never succeeded" in event["error"]:
+                assert _node_and_model(event) not in proven, f"Guarantee 7: {event} is given up after a success."
             elif event["type"] in ("node_update", "job_update"):
                 told[event.get("node_id"), event["run"], event["status"]] += 1
         assert max(told.values()) == 1, f"A status is announced twice in a run: {told.most_common(1)}"
@@ -166,7 +175,8 @@ class Audit:
             assert self._sent[place] >= 10, f"Guarantee 7: {event} was given up too soon."
             return
         self._check_attempts(job_id, event, event["attempt"])
-        assert event["attempt"] >= 3, f"Guarantee 7: {event} did not get its retries."
+        # A probe of a model that no slot can load is charged only for its last load.
+        assert event["attempt"] >= (1 if error == FAILED_LOAD else 3), f"Guarantee 7: {event} did not get its retries."
         assert event["attempt"] <= 5, f"Guarantee 7: {event} got too many attempts."
 
     def check_outputs(self, job_id, results, failures, assets):

@@ -40,6 +40,8 @@ class Farm:
         self.api.database, self.api.blobs = self.database, self.store
         self.audit = Audit(self)
         self.redis_down_until = self.sql_down_until = 0
+        self.unloadable_until = {}
+        """By model and slot, or None for every slot."""
         self.version, self.window_bytes, self.node_seconds = 1, None, [0.01]
         self.pinned_versions = {}
         """Of the jobs that use the node which gets upgraded."""

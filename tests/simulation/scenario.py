@@ -4,7 +4,7 @@ import re
 from contextlib import ExitStack
 from unittest import mock
 
-from flowq.coordinator.core import answers, context, reuse
+from flowq.coordinator.core import answers, context, fail_fast, reuse
 from flowq.store import jobs
 from simulation import workloads
 from simulation.farm import Farm
@@ -43,6 +43,9 @@ _LIMITS = [
     (reuse, "_PAGE_BYTES", 500),
     (answers, "_MOST_BYTES", 100),
     (context, "_MOST_PENDING_ROWS", 4),
+    (fail_fast, "_GIVEN_UP_PER_TURN", 1),
+    (fail_fast, "_PROVEN_LOAD_PATIENCE", 1),
+    (fail_fast, "_LOAD_PATIENCE", 0),
 ]
 """Some seeds lower these, so that small jobs reach what is there for large ones."""
 
@@ -98,6 +101,8 @@ class Scenario:
     def _submit(self, job_id):
         workload = self.jobs[job_id] = workloads.any_workload(self.dice)
         self.farm.submit(job_id, workload.workflow, priority=self.dice.choice([0, 0, 1]), **workload.options)
+        if "model cannot be loaded" in self._mishaps and self.dice.random() < 0.5:
+            self._strike("model cannot be loaded")
         delay = 0
         for values in workload.pushes:
             delay += self.dice.uniform(0, 0.5)
@@ -251,6 +256,24 @@ class Scenario:
             self.farm.resume(job_id)
         return job_id
 
+    def _change_options(self):
+        if job_id := self._job():
+            dice = self.dice
+            options = {
+                "priority": dice.randint(-2, 2),
+                "window": dice.choice([1, 2, 7, 1000]),
+                "cache": dice.random() < 0.5,
+                "fail_fast": dice.choice(workloads.FAIL_FAST),
+            }
+            self.farm.resume(job_id, **dict(dice.sample(sorted(options.items()), dice.randint(1, len(options)))))
+        return job_id
+
+    def _hide_model(self):
+        """From one slot or from all, and from those too that have it loaded."""
+        model, slot = self.dice.choice(workloads.MODELS), self.dice.choice([None, None, *self.farm.slots])
+        self.farm.unloadable_until[model, slot] = self.world.now + self._note_end(self.dice.choice([1, 4, 12]))
+        return f"{model} on {slot or 'all'}"
+
     def _upgrade(self):
         """A node gets a new version, which draws other pictures."""
         self.farm.version += 1
@@ -285,5 +308,7 @@ _MISHAPS = {
     "cancel": lambda self: self._ask("cancel"),
     "pause, then cancel": lambda self: self._ask("pause", "cancel"),
     "resume": Scenario._resume,
+    "options changed": Scenario._change_options,
+    "model cannot be loaded": Scenario._hide_model,
     "node upgraded": Scenario._upgrade,
 }

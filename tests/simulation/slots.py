@@ -16,6 +16,7 @@ from flowq.sdk.frames import FrameTally
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs
 from simulation.redis import Connection
+from simulation.workloads import FAILED_LOAD
 from simulator import MemoryRuntime
 
 _catalogs = {}
@@ -153,14 +154,17 @@ class Slot:
             if number and self.world.strikes("invocation handed back"):
                 yield [tasks.UnstartedSignal(*place)]
                 continue
-            if task.model and self.world.strikes("model fails to load"):
-                yield [tasks.FailureSignal(*place, "load", False, "The load died.", "")]
+            if task.model and (self._lacks(task.model) or self.world.strikes("model fails to load")):
+                yield [tasks.FailureSignal(*place, "load", False, FAILED_LOAD, "")]
                 return
             try:
                 yield from self._call(task, invocation, place)
             except Exception as error:
                 cause = "storage" if isinstance(error, StorageUnavailable) else "node"
                 yield [tasks.FailureSignal(*place, cause, isinstance(error, PermanentError), describe(error), "")]
+
+    def _lacks(self, model):
+        return any(self.world.now < self.farm.unloadable_until.get((model, slot), 0) for slot in (self.name, None))
 
     def _call(self, task, invocation, place):
         definition, runtime, trail, depth = (

@@ -9,21 +9,26 @@ from random_graphs import RandomGraph
 
 CONTROL = "nodetool.control."
 VERSIONED = "simulated.Draw"
+MODELS = ("model-0", "model-1")
+FAILED_LOAD = "The load died."
+FAIL_FAST = (0, 1, 1, 2, 6)
+"""Limits that so few failures reach."""
 
 
 def _content(version, number, model):
     return f"picture {number} by {model}, version {version}".encode()
 
 
-def _is_bad(number):
-    return number % 7 == 3
+def _is_bad(number, model):
+    """Among them the first of one model, so that fail-fast has its doubts."""
+    return number % 7 == 3 or (number, model) == (1, MODELS[1])
 
 
 @flowq.node(VERSIONED, model="model", cache=True, autosave=True, batch=flowq.batch(3, over=["number"]))
 def draw(number: list[int], model: str, ctx: flowq.Context) -> list[Any]:
     """Some items always fail, and some need all their retries."""
     (only,) = number
-    if _is_bad(only) or (only % 7 == 5 and ctx.attempt < 3):
+    if _is_bad(only, model) or (only % 7 == 5 and ctx.attempt < 3):
         raise ValueError("unlucky")
     content = _content(ctx.model("version", int), only, model)
     return [{"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}]
@@ -69,14 +74,14 @@ class Workload:
 def random_graph(dice):
     on_error = dice.choice(["continue", "skip"])
     graph = RandomGraph([dice.getrandbits(32) for _ in range(dice.randint(4, 10))], on_error)
-    options = {"on_error": on_error, "window": dice.choice([1, 3, 8, 1000]), "fail_fast": 0}
+    options = {"on_error": on_error, "window": dice.choice([1, 3, 8, 1000]), "fail_fast": dice.choice(FAIL_FAST)}
     return Workload(graph.workflow, options, lambda _: (graph.results, sorted(graph.reference.failures), []))
 
 
 def pictures(dice, count=None):
     """Over two models, with a cache. The captions wait for their turn, or for the job's own total."""
     numbers, with_total = list(range(count or dice.randint(1, 24))), dice.random() < 0.4
-    models = [f"model-{number % 2}" for number in numbers]
+    models = [MODELS[number % 2] for number in numbers]
     flow = flowq.Workflow()
     number, model = flow.zip(numbers, models)
     image = flow.add(draw, id="draw", number=number, model=model)
@@ -85,12 +90,13 @@ def pictures(dice, count=None):
     flow.output("captions", flow.add(caption, image=in_order, **total))
 
     def expected(version):
-        good = [number for number in numbers if not _is_bad(number)]
+        bad = [number for number in numbers if _is_bad(number, models[number])]
+        good = [number for number in numbers if number not in bad]
         hashes = [hashlib.sha256(_content(version, number, models[number])).hexdigest() for number in good]
         captions = [((n,), f"{name} of {len(numbers) * with_total}") for n, name in zip(good, hashes, strict=True)]
-        return {"captions": captions}, [("draw", (number,)) for number in numbers if _is_bad(number)], hashes
+        return {"captions": captions}, [("draw", (number,)) for number in bad], hashes
 
-    options = {"window": dice.choice([2, 1000]), "fail_fast": dice.choice([0, 0, 0, 1]), "cache": dice.random() < 0.8}
+    options = {"window": dice.choice([2, 1000]), "fail_fast": dice.choice(FAIL_FAST), "cache": dice.random() < 0.8}
     return Workload(flow, options | {"on_error": dice.choice(["continue"] * 5 + ["abort"])}, expected)
 
 

@@ -1,6 +1,7 @@
 """A node's code, with the descriptor that its signature implies."""
 
 import inspect
+import json
 import typing
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -143,6 +144,7 @@ class Definition:
             outputs=self._output_specs(),
             generator=self.generator,
             source=self.source.digest if self.source else "",
+            pins_source=not (self.source and self.source.is_stub),
             context_scope=scope_of(self.source.context_reads) if self.source and self.context_parameter else "",
             **self.options,
         )
@@ -225,7 +227,9 @@ def _handle_type(frame_type: Any, handle: str) -> Any:
 
 
 def _plain_default(default: object) -> Any:
+    """None for one that a descriptor, which travels as JSON, cannot hold. The function still gets its own."""
     try:
-        return to_plain(default, None)
-    except PermanentError:
+        json.dumps(plain := to_plain(default, None))
+    except (PermanentError, TypeError):
         return None
+    return plain

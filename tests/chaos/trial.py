@@ -50,7 +50,7 @@ def trial(folder, options, show=print):
         redis_bytes = None
         if len(ended) == len(storm.users):
             report.check(audit.blobs, farm, ended, swatches)
-            redis_bytes = report.check(audit.nothing_is_left, farm)
+            redis_bytes = report.check(audit.nothing_is_left, farm, ended)
         report.check(audit.logs, farm)
         if report.problems:
             farm.keep_state()
@@ -84,7 +84,7 @@ def _figures(farm, storm, users):
         "durable events": sum(user.job.last_seq for user in users),
         "assets": sum(user.job.assets for user in users),
         "leaders": logs.count("Leading, in epoch"),
-        "model loads": storm.executions.loads.total(),
+        "model loads": storm.executions.loads,
         "slots that restarted themselves": logs.count("so it starts afresh"),
         "nodes that their slot killed": logs.count("Killing the task"),
     }

@@ -6,12 +6,18 @@ from contextlib import contextmanager
 from flowq.coordinator.core import instructions as do
 from flowq.kernel.answers import Returned
 from flowq.protocol.tasks import FailureSignal, SuccessSignal
-from flowq.protocol.values import unpack
-from flowq.store.rows import DONE, RETIRED, encode_trail
+from flowq.protocol.values import references_in, unpack
+from flowq.store.rows import DONE, RETIRED, decode_trail, encode_trail
 from flowq.store.statements import execute
+from simulation.workloads import FAILED_LOAD
 
 _HARMLESS = {"pause", "resume", "task repeated", "report repeated", "invocation handed back", "SQL answer lost"}
-_HARMLESS |= {"SQL call fails", "node blocks", "store fails", "SQL down"}
+_HARMLESS |= {"SQL call fails", "node blocks", "store fails", "SQL down", "blob lost", "blob cut short"}
+_HARMLESS |= {"options changed", "model cannot be loaded"}
+
+
+def _node_and_model(event):
+    return event["node_id"], event["key"][0] % 2 if event["node_id"] == "draw" else None
 
 
 class Audit:
@@ -83,10 +89,20 @@ class Audit:
         for job, seq, *_ in changes.events:
             self._last_seq[job] = seq
         for *_, record in changes.assets:
-            assert unpack(record)["sha256"] in self._farm.store.content, "Guarantee 5: an asset has no blob."
+            assert self._farm.store.has_whole(unpack(record)["sha256"]), "Guarantee 5: an asset has no blob."
         for job, columns in changes.jobs.items():
             if "status" in columns:
                 self._check_cancel(job)
+
+    def on_losses(self, job_id, outcomes):
+        """These may run again, and Guarantee 2 goes on holding for all others."""
+        row = "job = ? AND node = ? AND trail = ?"
+        event = f"SELECT payload FROM events WHERE (job, seq) IN (SELECT job, seq FROM outcomes WHERE {row})"
+        for place in outcomes:
+            rows = self._query(f"{event} UNION ALL SELECT payload FROM frames WHERE {row}", *place, *place)
+            blobs = [found["sha256"] for found in references_in([unpack(payload) for (payload,) in rows])]
+            assert not all(map(self._farm.store.has_whole, blobs)), f"Guarantee 2: {place} has lost nothing."
+            self._succeeded_in.pop((job_id, place[1], decode_trail(place[2]), self._done.pop(place, None)), None)
 
     def on_request(self, job_id, request):
         if request == "cancel":
@@ -129,14 +145,17 @@ class Audit:
             assert unpack(data) == events[seq - 1], "Guarantee 4: a client was told another event than SQL has."
         numbers = [number for (number,) in self._query("SELECT number FROM assets WHERE job = ? ORDER BY 1", serial)]
         assert numbers == list(range(1, job.assets + 1)), "Guarantee 4: asset numbers."
-        indexes, told = Counter(), Counter()
+        indexes, told, proven = Counter(), Counter(), set()
         for event in events:
             if event["type"] == "generation_complete":
                 assert event["index"] == indexes[event["node_id"]], "Guarantee 4: index."
                 indexes[event["node_id"]] += 1
                 self._check_attempts(job_id, event, event["attempt"] - 1)
+                proven.add(_node_and_model(event))
             elif event["type"] == "item_failed" and event.get("worker"):
                 self._check_failure(job_id, event)
+            elif event["type"] == "item_failed" and "never succeeded" in event["error"]:
+                assert _node_and_model(event) not in proven, f"Guarantee 7: {event} is given up after a success."
             elif event["type"] in ("node_update", "job_update"):
                 told[event.get("node_id"), event["run"], event["status"]] += 1
         assert max(told.values()) == 1, f"A status is announced twice in a run: {told.most_common(1)}"
@@ -156,7 +175,8 @@ class Audit:
             assert self._sent[place] >= 10, f"Guarantee 7: {event} was given up too soon."
             return
         self._check_attempts(job_id, event, event["attempt"])
-        assert event["attempt"] >= 3, f"Guarantee 7: {event} did not get its retries."
+        # A probe of a model that no slot can load is charged only for its last load.
+        assert event["attempt"] >= (1 if error == FAILED_LOAD else 3), f"Guarantee 7: {event} did not get its retries."
         assert event["attempt"] <= 5, f"Guarantee 7: {event} got too many attempts."
 
     def check_outputs(self, job_id, results, failures, assets):
@@ -173,6 +193,10 @@ class Audit:
         assert (job.status, job.failures) == ("failed" if failures else "completed", len(failures)), job
         saved = [asset["sha256"] for asset in api.manifest(job_id)]
         assert saved == assets, f"Guarantee 1: {job_id} has the assets {saved}, and not {assets}."
+
+    def check_blobs(self, job_id):
+        lost = [asset for asset in self._farm.api.manifest(job_id) if not self._farm.store.has_whole(asset["sha256"])]
+        assert not lost, f"A resume has left {job_id} without the blobs of {lost}."
 
     def check_redone_work(self):
         """Guarantee 2: a fault costs each slot two tasks at most."""

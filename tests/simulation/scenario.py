@@ -4,7 +4,7 @@ import re
 from contextlib import ExitStack
 from unittest import mock
 
-from flowq.coordinator.core import answers, context, reuse
+from flowq.coordinator.core import answers, context, fail_fast, reuse
 from flowq.store import jobs
 from simulation import workloads
 from simulation.farm import Farm
@@ -43,6 +43,9 @@ _LIMITS = [
     (reuse, "_PAGE_BYTES", 500),
     (answers, "_MOST_BYTES", 100),
     (context, "_MOST_PENDING_ROWS", 4),
+    (fail_fast, "_GIVEN_UP_PER_TURN", 1),
+    (fail_fast, "_PROVEN_LOAD_PATIENCE", 1),
+    (fail_fast, "_LOAD_PATIENCE", 0),
 ]
 """Some seeds lower these, so that small jobs reach what is there for large ones."""
 
@@ -53,7 +56,7 @@ class Scenario:
     def __init__(self, seed):
         self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2)
         self.world, self.dice = self.farm.world, self.farm.world.dice
-        self.jobs = {}
+        self.jobs, self._rates, self._mishaps = {}, {}, []
         self._quiet_at = 0
         """When the last mishap, and all that users do about it, will be over."""
 
@@ -70,6 +73,7 @@ class Scenario:
             self._make_trouble()
             self._recover()
             self._audit()
+            self._lose_blobs()
         return self
 
     def _leave_a_cache(self):
@@ -84,6 +88,7 @@ class Scenario:
         share, seconds = dice.choice([(0, 2), (0.1, 5), (0.3, 10), (0.6, 20), (0.9, 30), (1, 40)])
         rates = {kind: most * dice.uniform(0.3, 1) for kind, most in _MESSAGE_FAULTS.items() if dice.random() < share}
         mishaps = [kind for kind in sorted(_MISHAPS) if dice.random() < share]
+        self._rates, self._mishaps = rates, mishaps
         world.rates, at_once, end = rates, dice.randint(1, 3), world.now + seconds
         for _ in range(int(seconds * dice.choice([0.2, 0.5, 1.5])) if mishaps else 0):
             world.after(dice.uniform(0, seconds), self._strike, dice.choice(mishaps))
@@ -96,6 +101,8 @@ class Scenario:
     def _submit(self, job_id):
         workload = self.jobs[job_id] = workloads.any_workload(self.dice)
         self.farm.submit(job_id, workload.workflow, priority=self.dice.choice([0, 0, 1]), **workload.options)
+        if "model cannot be loaded" in self._mishaps and self.dice.random() < 0.5:
+            self._strike("model cannot be loaded")
         delay = 0
         for values in workload.pushes:
             delay += self.dice.uniform(0, 0.5)
@@ -137,6 +144,26 @@ class Scenario:
         farm.audit.check_redone_work()
         is_clean = self.world.run(40, lambda: not (farm.redis.claims or farm.redis.stream))
         assert is_clean, f"Redis still holds {farm.redis.claims} and {len(farm.redis.stream)} reports."
+
+    def _lose_blobs(self):
+        """Some of a finished job's images go or are cut short. Its resume meets the same faults as all before it."""
+        farm, dice, world = self.farm, self.dice, self.world
+        saved = {job_id: sorted({asset["sha256"] for asset in farm.api.manifest(job_id)}) for job_id in self.jobs}
+        if (job_id := dice.choice([job_id for job_id in saved if saved[job_id]] or [None])) is None:
+            return
+        for blob in dice.sample(saved[job_id], dice.choice([1, dice.randint(1, len(saved[job_id]))])):
+            content = farm.store.content.pop(blob)
+            if is_cut := dice.random() < 0.5:
+                farm.store.content[blob] = content[: len(content) // 2]
+            world.fault("blob cut short" if is_cut else "blob lost", blob)
+        farm.resume_after_loss(job_id)
+        world.rates = self._rates
+        for _ in range(3 if self._mishaps else 0):
+            world.after(dice.uniform(0, 1), self._strike, dice.choice(self._mishaps))
+        world.run(1.1)
+        self._recover()
+        self._audit()
+        farm.audit.check_blobs(job_id)
 
     # Each mishap returns what it has hit, if there was anything to hit.
 
@@ -229,6 +256,24 @@ class Scenario:
             self.farm.resume(job_id)
         return job_id
 
+    def _change_options(self):
+        if job_id := self._job():
+            dice = self.dice
+            options = {
+                "priority": dice.randint(-2, 2),
+                "window": dice.choice([1, 2, 7, 1000]),
+                "cache": dice.random() < 0.5,
+                "fail_fast": dice.choice(workloads.FAIL_FAST),
+            }
+            self.farm.resume(job_id, **dict(dice.sample(sorted(options.items()), dice.randint(1, len(options)))))
+        return job_id
+
+    def _hide_model(self):
+        """From one slot or from all, and from those too that have it loaded."""
+        model, slot = self.dice.choice(workloads.MODELS), self.dice.choice([None, None, *self.farm.slots])
+        self.farm.unloadable_until[model, slot] = self.world.now + self._note_end(self.dice.choice([1, 4, 12]))
+        return f"{model} on {slot or 'all'}"
+
     def _upgrade(self):
         """A node gets a new version, which draws other pictures."""
         self.farm.version += 1
@@ -263,5 +308,7 @@ _MISHAPS = {
     "cancel": lambda self: self._ask("cancel"),
     "pause, then cancel": lambda self: self._ask("pause", "cancel"),
     "resume": Scenario._resume,
+    "options changed": Scenario._change_options,
+    "model cannot be loaded": Scenario._hide_model,
     "node upgraded": Scenario._upgrade,
 }

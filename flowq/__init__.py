@@ -14,8 +14,11 @@ if TYPE_CHECKING:
     from flowq.embedded.run import run
     from flowq.graph.builder import Workflow
     from flowq.protocol.errors import FlowqError, FlowqWarning, PermanentError
+    from flowq.protocol.models import Fingerprint
     from flowq.sdk.context import Context
     from flowq.sdk.decorators import batch, node, stream_node
+    from flowq.sdk.engines import EnginePlugin
+    from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, ModelDefaults
     from flowq.sdk.kinds import aggregate, chunk, forward, iteration, single
     from flowq.sdk.media import Image
     from flowq.sdk.streams import Envelope, Inputs, Outputs
@@ -26,11 +29,17 @@ __all__ = [
     "AsyncClient",
     "Client",
     "Context",
+    "Drawn",
+    "Engine",
+    "EnginePlugin",
     "Envelope",
+    "Fingerprint",
     "FlowqError",
     "FlowqWarning",
     "Image",
+    "ImageRequest",
     "Inputs",
+    "ModelDefaults",
     "Outputs",
     "PermanentError",
     "Result",
@@ -55,6 +64,9 @@ _MODULES = {
     "embedded.run": ("run",),
     "graph.builder": ("Workflow",),
     "protocol.errors": ("FlowqError", "FlowqWarning", "PermanentError"),
+    "protocol.models": ("Fingerprint",),
+    "sdk.engines": ("EnginePlugin",),
+    "sdk.interfaces": ("Drawn", "Engine", "ImageRequest", "ModelDefaults"),
     "sdk.context": ("Context",),
     "sdk.decorators": ("batch", "node", "stream_node"),
     "sdk.kinds": ("aggregate", "chunk", "forward", "iteration", "single"),

@@ -152,7 +152,7 @@ def flux_fill():
     return diffusers.FluxFillPipeline(**_flux_parts(channels=16 + 16 + 256))
 
 
-def _qwen_parts():
+def _qwen_parts(halvings=3):
     rope = {"mrope_section": [1, 1, 2], "rope_type": "default", "rope_theta": 1e6}
     vision = {"depth": 1, "hidden_size": 16, "intermediate_size": 16, "num_heads": 2, "out_hidden_size": WIDTH}
     config = transformers.Qwen2_5_VLConfig(
@@ -167,12 +167,13 @@ def _qwen_parts():
     return {
         "transformer": transformer,
         "vae": diffusers.AutoencoderKLQwenImage(
-            base_dim=4, z_dim=4, dim_mult=[1] * 4, num_res_blocks=1, latents_mean=[0.0] * 4, latents_std=[1.0] * 4
+            base_dim=4, z_dim=4, dim_mult=[1] * (halvings + 1), temperal_downsample=[False] * halvings,
+            num_res_blocks=1, latents_mean=[0.0] * 4, latents_std=[1.0] * 4,
         ),
         "text_encoder": transformers.Qwen2_5_VLForConditionalGeneration(config).eval(),
         "tokenizer": _tokenizer(special=["<|vision_start|>", "<|vision_end|>", "<|image_pad|>", "<|video_pad|>"]),
         "scheduler": _flow(),
-    }
+    }  # fmt: skip
 
 
 @_family
@@ -182,7 +183,9 @@ def qwen():
 
 @_family
 def qwen_edit():
-    parts = _qwen_parts()
+    parts = _qwen_parts(halvings=4)  # It enlarges any image to a megapixel, which would otherwise take long.
+    # Among the tokens of so large an image, those of the prompt would not be noticed.
+    parts["transformer"].transformer_blocks[0].attn.add_v_proj.weight.data *= 100
     processor = transformers.Qwen2VLProcessor(
         image_processor=transformers.Qwen2VLImageProcessor(size={"shortest_edge": 56 * 56, "longest_edge": 56 * 56}),
         tokenizer=parts["tokenizer"],

@@ -126,7 +126,7 @@ def direct(pipeline, prompt, seed, steps=3, **options):
     import torch
 
     generator = torch.Generator("cpu").manual_seed(seed)
-    return pipeline(prompt, generator=generator, num_inference_steps=steps, **options).images[0]
+    return pipeline(prompt=prompt, generator=generator, num_inference_steps=steps, **options).images[0]
 
 
 def save_lora(path, seed=0):

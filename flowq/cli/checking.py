@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _runs_on(step: "Step") -> str:
-    from flowq.protocol.models import engine_tags
+    from flowq.nodes.generation.engines import engine_tags
 
     descriptor = step.descriptor
     if descriptor.runs_on != "worker":

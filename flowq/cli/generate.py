@@ -32,6 +32,7 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 
 _TABLE = "CSV, TSV, text, JSON, JSON Lines or xlsx, or - for standard input."
 _MODEL = "procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id. Repeat it to compare models."
+_SET = "Any other argument of a diffusers pipeline: pipeline.eta=0.5. May repeat."
 _SWEEP = "Vary a setting or a word of the template: steps=10,20,50 or guidance=3..9:1.5. May repeat."
 
 
@@ -52,6 +53,7 @@ def generate(
     style: Annotated[list[str] | None, _option("NAME", "A style from that file. Repeat it to apply several.")] = None,
     scheduler: Annotated[str | None, _option("NAME", "Such as 'Euler a' or 'DPM++ 2M'.")] = None,
     lora: Annotated[str | None, _option("FILE[:WEIGHT]", "A LoRA for a diffusers model.")] = None,
+    engine_inputs: Annotated[list[str] | None, _option("NAME=VALUE", _SET, "--set")] = None,
     dtype: Annotated[str, _option("TYPE", "float16, bfloat16 or float32.")] = "",
     offload: Annotated[str, _option("auto|none|model|group", "Keep weights off the card.  [default: auto]")] = "",
     quantize: Annotated[str, _option("int8|float8|nf4", "Make the model's weights smaller as it loads.")] = "",
@@ -142,6 +144,7 @@ def generate(
             remake=remake,
             models=tuple(model or ()),
             settings={name: value for name, value in settings.items() if value is not None},
+            engine_inputs=tuple(engine_inputs or ()),
             random_seed=job_seed is None,
             seeds=seeds,
             sweeps=tuple(sweep or ()),

@@ -10,7 +10,9 @@ from flowq.graph.model import Graph, Node
 from flowq.graph.parameters import UntypedParam, bind
 from flowq.graph.plan import Plan, Step
 from flowq.graph.rewriting import without_editor_nodes
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import model_fault
+from flowq.nodes.generation.paths import located
 from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
@@ -109,8 +111,18 @@ def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) ->
     node.pinned = node.pinned | {name: v for name, v in known.items() if name not in before or v != before[name]}
     if definition and definition.descriptor.revision.serves(descriptor.revision) and "__control__" not in wired:
         _check(definition, known, files)
+        if descriptor.engine and "model" in known:
+            _review(step, known, varying, files)
     if not varying and "value" in known and _passes_value_on(node, descriptor):
         constants[node.id] = known["value"]
+
+
+def _review(step: Step, known: Values, varying: set[str], files: LocalFiles) -> None:
+    engine = engine_of(known["model"])
+    if (weights := engine.weights(known["model"])) and weights.startswith("/") and not located(weights, files):
+        return  # Only the workers have it, or this job may not read it.
+    for warning in engine.review(known, varying).warnings:
+        files.note(f'Node "{step.id}": {warning}')
 
 
 def _passes_value_on(node: Node, descriptor: Descriptor) -> bool:

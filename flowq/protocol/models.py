@@ -1,10 +1,12 @@
-"""What placement needs to know of a model: its name, and which pool can load it."""
+"""What a coordinator needs to know of a model: its name, and what identifies its weights."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 PROCEDURAL = "procedural"
 COMFYUI = "comfyui"
 GPU = "gpu"
+EVERY_CASE = "*"
 
 
 class Fingerprint(NamedTuple):
@@ -14,6 +16,18 @@ class Fingerprint(NamedTuple):
     """The same for every copy of them."""
     changed: float
     """When that slot's copy last changed, in seconds since 1970."""
+    edition: int = 0
+    """Of the way in which the engine calls this model."""
+    corrected: str = ""
+    """The cases that earlier editions drew wrongly, between spaces: `NAME` for an input that is given, `-NAME` for
+    one that is left out, or `EVERY_CASE`."""
+
+    def corrects(self, inputs: Mapping[str, object]) -> bool:
+        """Whether an earlier edition drew an image with these inputs wrongly."""
+        return any(
+            case == EVERY_CASE or (inputs.get(case.removeprefix("-")) in (None, "")) == case.startswith("-")
+            for case in self.corrected.split()
+        )
 
 
 def model_name(value: object) -> str:
@@ -21,10 +35,3 @@ def model_name(value: object) -> str:
     if isinstance(value, dict):
         return str(next((value[field] for field in ("id", "repo_id", "path", "name") if value.get(field)), ""))
     return "" if value is None else str(value)
-
-
-def engine_tags(value: object) -> tuple[str, ...]:
-    """The tags that a slot needs in order to run one of the built-in generators with this model."""
-    if isinstance(value, dict) and value.get("provider") == COMFYUI:
-        return (COMFYUI,)
-    return () if model_name(value) == PROCEDURAL else (GPU,)

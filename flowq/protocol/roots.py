@@ -5,17 +5,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
-
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[^/\0]*)+")
-
-
-def weights_of(model: object) -> str | None:
-    """The path or hub id that a slot would load for this `model` input, if any."""
-    name, fields = model_name(model), model if isinstance(model, dict) else {}
-    if name == PROCEDURAL or fields.get("provider") == COMFYUI:
-        return None
-    return name if fields.get("path") in (None, "", name) else f"{name}/{fields['path']}"
 
 
 def outside_roots(name: str | None, roots: Sequence[str]) -> str | None:

@@ -1,6 +1,6 @@
 """What a node may reach outside itself. Workers and the coordinator each supply these."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
@@ -89,8 +89,9 @@ class ImageRequest:
     seed: int
     width: int
     height: int
-    steps: int
-    guidance: float
+    steps: int | None
+    guidance: float | None
+    """These two are None if they are left out and the model has no value of its own."""
     model: Any = None
     """The node's whole `model` input, since one loaded model can serve many ComfyUI workflows."""
     scheduler: str = ""
@@ -101,6 +102,14 @@ class ImageRequest:
     strength: float | None = None
     safety_check: bool = True
     """Whether to run the model's safety checker, where it has one."""
+    mask: "PIL.Image.Image | None" = None
+    """In grey, at the request's size. What is white is redrawn."""
+    control: "PIL.Image.Image | None" = None
+    """The picture for a ControlNet to follow, in RGB and at the request's size."""
+    references: "tuple[PIL.Image.Image, ...]" = ()
+    """Pictures to look at, in RGB and at their own sizes."""
+    engine_inputs: Mapping[str, Any] = field(default_factory=dict)
+    """By their whole names, such as `pipeline.eta`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,35 +119,51 @@ class ModelDefaults:
     sampler: str
     width: int = 512
     height: int = 512
-    steps: int = 30
-    guidance: float = 7.5
+    steps: int | None = None
+    guidance: float | None = None
     negative_prompt: str = ""
     strength: float = 0.65
     multiple: int = 8
     """Each side must be a multiple of this."""
+    edits: bool = False
+    """It looks at ImageToImage's image and does not start from it, so that comes as its first reference."""
+
+
+@dataclass(frozen=True, slots=True)
+class Drawn:
+    """A picture, with what its record must say beyond the request."""
+
+    picture: "PIL.Image.Image | bytes"
+    used: Mapping[str, Any] = field(default_factory=dict)
+    """The request's fields for which the engine used another value. None for one that had no effect, or is unknown."""
+    notes: Sequence[str] = ()
+    """Sentences for the manifest."""
 
 
 class Engine(Protocol):
-    """A loaded image model."""
+    """A loaded image model. A subclass needs only `defaults` and `generate`."""
 
     @property
     def size_bytes(self) -> int:
         """What it holds on the slot's device."""
+        return 0
 
     @property
     def loaded(self) -> Mapping[str, Fingerprint]:
         """The weights that it holds, by the names of its model and its LoRAs. Empty if it cannot vouch for them."""
+        return {}
 
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults: ...
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "Sequence[PIL.Image.Image | bytes]":
-        """One image per request. The requests differ only in prompt, negative prompt, seed and image.
+    def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "Iterable[PIL.Image.Image | bytes | Drawn]":
+        """One image per request. The requests differ only in prompt, negative prompt, seed and their images' pixels.
 
         An engine that has an image as a file gives the file's bytes, which spares decoding and encoding it.
         """
 
     def unload(self) -> None:
         """Give the memory back. The engine is not used again."""
+        return
 
 
 class ChannelLog(Protocol):

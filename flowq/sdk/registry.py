@@ -14,7 +14,7 @@ from types import CodeType, ModuleType
 
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, describe
-from flowq.sdk import sources
+from flowq.sdk import engines, sources
 from flowq.sdk.definition import Definition
 
 ENTRY_POINT = "flowq.nodes"
@@ -79,8 +79,10 @@ def is_file(pack: str) -> bool:
 
 
 def load_packs(packs: Iterable[str] = ()) -> None:
-    """Import the installed packs, the built-in one among them, and then each named file or module."""
-    installed = sorted({entry.module for entry in importlib.metadata.entry_points(group=ENTRY_POINT)})
+    """Import the installed engines and packs, the built-in pack among them, and then each named file or module."""
+    entries = importlib.metadata.entry_points()
+    engines.load_plugins(entries.select(group=engines.ENTRY_POINT))
+    installed = sorted({entry.module for entry in entries.select(group=ENTRY_POINT)})
     for pack in ("flowq.nodes", *installed, *packs):
         loading.append(pack)
         try:

@@ -11,6 +11,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission, checked_job_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
+from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
 from flowq.nodes.generation.models import read_loras
 from flowq.pinning.files import LocalFiles
@@ -18,7 +19,7 @@ from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JOB_ID, AcceptedJob, JobOptions
-from flowq.protocol.roots import outside_roots, weights_of
+from flowq.protocol.roots import outside_roots
 from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.registry import definitions
 from flowq.server import limits

@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.values import Values
-from flowq.tables.settings import NUMERIC, SETTINGS, BadValue, fold, read_setting
+from flowq.tables.settings import NUMERIC, SETTINGS, BadValue, fold, is_engine_input, read_setting
 from flowq.tables.source import quoted
 
 MAX_VALUES = 100_000
@@ -60,15 +60,18 @@ def _axis(option: str, variables: Collection[str]) -> Axis:
         if setting in NUMERIC:
             texts = [number for text in texts for number in _expanded(text, setting)]
         axis = Axis(setting, [read_setting(setting, text) for text in texts])
+    elif is_engine_input(name := name.strip()):
+        texts = [number for text in texts for number in (_expanded(text, name) if ".." in text else [text])]
+        axis = Axis(name, [read_setting(name, text) for text in texts])
     else:
         known = [*dict.fromkeys(SETTINGS.values())]
         raise BadValue(
             f"{quoted(name)} is not a setting, nor a name in --template."
             + (suggestion(name, [*known, *variables]) or f" The settings are: {', '.join(known)}.")
         )
-    values, count = Counter(tuple(value.values()) for value in axis.values).most_common(1)[0]
+    values, count = Counter(tuple(map(str, value.values())) for value in axis.values).most_common(1)[0]
     if count > 1:
-        raise BadValue(f"{quoted('x'.join(map(str, values)))} comes {count} times. Give each value once.")
+        raise BadValue(f"{quoted('x'.join(values))} comes {count} times. Give each value once.")
     return axis
 
 
@@ -93,5 +96,5 @@ def _expanded(text: str, setting: str) -> list[str]:
     if not 1 <= count <= MAX_VALUES:
         raise BadValue(f"{quoted(text)} must give from 1 to {MAX_VALUES:,} values. Change its step.")
     step = step.copy_sign(last - first)
-    places = 4 if setting == "guidance" else 0
+    places = 4 if setting == "guidance" or (is_engine_input(setting) and (first % 1 or step % 1)) else 0
     return [f"{first + step * n:.{places}f}" if found[5] else f"{first + step * n:f}" for n in range(count)]

@@ -49,6 +49,10 @@ def build(sweep: Sweep, table: Path | None = None) -> Workflow:
             image.set(**{name: request[name]})
         elif value := sweep.defaults.get(name):
             image.set(**{name: meanings.get(value, value)})
+    if any(map(sweep.varies, sweep.engine_inputs)):
+        image.set(engine_inputs=request["engine_inputs"])
+    elif sweep.engine_inputs:
+        image.set(engine_inputs={name: sweep.defaults[name] for name in sweep.engine_inputs})
     if options.sheet:
         _add_sheet(workflow, sweep, request, image)
         workflow.output("image", image)

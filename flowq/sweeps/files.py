@@ -1,20 +1,18 @@
 """The files that a sweep names, read with a clear error and saved so that they mean the same from any folder."""
 
-import difflib
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-from flowq.nodes.generation.comfyui import read_workflow
 from flowq.nodes.generation.loading import with_paths
 from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.models import read_loras
-from flowq.protocol.errors import FlowqError, suggestion
-from flowq.protocol.models import COMFYUI, PROCEDURAL
+from flowq.nodes.generation.paths import absolute, opener
+from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 
 _RECORD_TYPES: dict[str, type | tuple[type, ...]] = {
@@ -27,20 +25,8 @@ _RECORD_TYPES: dict[str, type | tuple[type, ...]] = {
     "lora": (str, list),
     "compile": bool,
     "components": dict,
+    "engine_inputs": dict,
 }
-
-
-def opener(path: Path, what: str) -> Callable[[], BinaryIO]:
-    try:
-        path.open("rb").close()
-    except FileNotFoundError:
-        near = suggestion(path.name, _neighbours(path)) or " Check the path."
-        raise FlowqError(f"The {what} {path} does not exist.{near}") from None
-    except IsADirectoryError:
-        raise FlowqError(f"The {what} {path} is a folder. Give a file.") from None
-    except OSError as error:
-        raise FlowqError(f"The {what} {path} cannot be read: {error.strerror}. Check the path.") from None
-    return lambda: path.open("rb")
 
 
 @contextmanager
@@ -66,43 +52,12 @@ def _is_pipe(path: Path) -> bool:
         return False
 
 
-def _neighbours(path: Path) -> list[str]:
-    try:
-        return difflib.get_close_matches(path.name, [entry.name for entry in path.parent.iterdir()], n=1, cutoff=0.75)
-    except OSError:
-        return []
-
-
-def _absolute(name: str) -> str:
-    """Any other name is a hub id, or a path that only the workers have."""
-    try:
-        path = Path(name).expanduser()
-        exists = bool(name) and path.exists()
-    except (OSError, RuntimeError):
-        return name
-    if not exists and name.startswith(("./", "../")):
-        raise FlowqError(f"{name} does not exist. Check the path.")
-    return str(path.absolute()) if exists else name
-
-
-def absolute_model(name: str) -> str:
-    if name.startswith(f"{COMFYUI}:"):
-        path = Path(name.partition(":")[2]).expanduser()
-        opener(path, "ComfyUI workflow")
-        read_workflow(path)
-        return f"{COMFYUI}:{path.absolute()}"
-    anchored = name if name == PROCEDURAL else _absolute(name)
-    if anchored == name != PROCEDURAL and "/" not in name and (hint := suggestion(name, [PROCEDURAL])):
-        raise FlowqError(f'There is no model "{name}" here.{hint}')
-    return anchored
-
-
 def absolute_loras(value: Any) -> list[str]:
-    return [f"{_absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
+    return [f"{absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
 
 
 def absolute_loading(inputs: Values) -> Values:
-    return inputs | with_paths(inputs, _absolute)
+    return inputs | with_paths(inputs, absolute)
 
 
 def record_of(image: Path) -> Values:

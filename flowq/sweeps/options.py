@@ -19,6 +19,8 @@ class SweepOptions:
     models: tuple[str, ...] = ()
     settings: dict[str, str] = field(default_factory=dict)
     """By the name of the setting."""
+    engine_inputs: tuple[str, ...] = ()
+    """Each as NAME=VALUE."""
     random_seed: bool = False
     seeds: int = 1
     sweeps: tuple[str, ...] = ()

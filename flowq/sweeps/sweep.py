@@ -6,17 +6,20 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.loading import LOAD_INPUTS
+from flowq.nodes.generation.paths import opener
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.tables import settle
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis, read_axes
-from flowq.sweeps.files import absolute_loading, absolute_loras, absolute_model, opener, record_of
+from flowq.sweeps.files import absolute_loading, absolute_loras, record_of
 from flowq.sweeps.options import SweepOptions
+from flowq.sweeps.reviewing import NEVER_MATTER, Reviews
 from flowq.sweeps.template import names_in
-from flowq.tables.settings import BadValue, fold, read_setting
+from flowq.tables.settings import BadValue, fold, is_engine_input, read_setting
 from flowq.tables.source import quoted
 from flowq.tables.styles import Style, Styles
 from flowq.tables.table import Problem, Row, Survey, Table
@@ -49,6 +52,7 @@ class Sweep:
         self.styles: dict[str, Style] = {}
         """These three say what each name that is in use stands for."""
         self._known_problems: dict[tuple[Any, ...], list[str]] = {}
+        self._reviews, self._has_plain_row = Reviews(), False
         self._style_file = Styles(str(path), opener(path, "style file")) if (path := options.styles) else None
 
         names = names_in(options.template)
@@ -74,6 +78,7 @@ class Sweep:
         self.rows: Iterable[Row]
         if self.remade:
             self.rows, self.survey = [self.remade], Survey("a record", rows=1)
+            self._inspect(self.remade)
         else:
             assert options.table is not None
             self.rows = table = Table(str(options.origin), opener(options.table, "table"), self.reading)
@@ -92,6 +97,17 @@ class Sweep:
     def varies(self, setting: str) -> bool:
         return setting in self.swept or setting in self.survey.settings
 
+    @property
+    def engine_inputs(self) -> list[str]:
+        """The names of those that anything sets."""
+        return sorted(filter(is_engine_input, {*self.defaults, *self.swept, *self.survey.settings}))
+
+    @property
+    def uses(self) -> list[str]:
+        """For each model whose engine can tell, the settings that all of its images have."""
+        varying = {*self.swept, *self.survey.settings}
+        return self._reviews.uses(self.models.values(), self.fixed | self.defaults, varying)
+
     def request_inputs(self) -> Values:
         """The inputs of the Request node, but for those that only say what is the default anyway."""
         inputs = {
@@ -100,6 +116,7 @@ class Sweep:
             "axes": [{name: v for name, v in dataclasses.asdict(axis).items() if v} for axis in self.axes],
             "template": self.options.template,
             "styles": self.styles,
+            "engine_inputs": self.engine_inputs if any(map(self.varies, self.engine_inputs)) else None,
             "models": self.models if self.varies("model") else None,
             "loras": self.loras if self.varies("lora") else None,
         }
@@ -107,7 +124,7 @@ class Sweep:
 
     def items(self, job_seed: int) -> Iterator[Values]:
         """Each image's settings, in the order of the manifest."""
-        inputs = self.request_inputs() | {"models": {}, "loras": {}}
+        inputs = self.request_inputs() | {"models": {}, "loras": {}, "engine_inputs": self.engine_inputs}
         for model in self.compared if "model" in self.swept else [None]:
             for row in self.rows:
                 own: Values = {**row, "settings": row["settings"] | ({"model": model} if model else {})}
@@ -130,6 +147,7 @@ class Sweep:
         if lora := record.pop("lora", None):
             self.defaults["lora"] = " + ".join(loras := absolute_loras(lora))
             self.loras[self.defaults["lora"]] = loras
+        record |= record.pop("engine_inputs", {})
         if options.random_seed:
             record.pop("seed", None)
         self.defaults |= {_RECORDED.get(name, name): value for name, value in record.items()}
@@ -137,8 +155,16 @@ class Sweep:
 
     def _read_flags(self) -> None:
         options, problems = self.options, []
-        for setting, text in options.settings.items():
-            flag = f"--{setting.removesuffix('_prompt')}"
+        flags = {setting: (f"--{setting.removesuffix('_prompt')}", text) for setting, text in options.settings.items()}
+        for option in options.engine_inputs:
+            name, equals, text = option.partition("=")
+            if not equals or not is_engine_input(name := name.strip()):
+                problems.append(f"--set {option:.60}: write an engine input and its value, as in pipeline.eta=0.5.")
+            elif name in flags:
+                problems.append(f"--set gives {name} twice. Give it once, or compare its values with --sweep.")
+            else:
+                flags[name] = f"--set {name}", text
+        for setting, (flag, text) in flags.items():
             try:
                 self.defaults |= (given := read_setting(setting, text))
             except BadValue as error:
@@ -164,6 +190,8 @@ class Sweep:
         problems += _faults(check_settings, self.fixed)
         for model, settings in itertools.product([] if problems else self.compared, everything):
             problems += [fault for _, fault in self._model_problems(model, settings)]
+        for model in [] if problems else self.compared:
+            problems += self._review(model, {})
         if problems:
             raise FlowqError(*dict.fromkeys(problems))
 
@@ -175,7 +203,7 @@ class Sweep:
     def _register(self, settings: Values) -> list[Problem]:
         """Look up each model, LoRA and style that is named for the first time."""
         problems: list[Problem] = []
-        finders: dict[str, Callable[[str], Any]] = {"model": absolute_model, "lora": absolute_loras}
+        finders: dict[str, Callable[[str], Any]] = {"model": _anchored, "lora": absolute_loras}
         for setting, known in (("model", self.models), ("lora", self.loras)):
             if (name := settings.get(setting)) is not None and name not in known:
                 try:
@@ -204,10 +232,22 @@ class Sweep:
                     self._known_problems[key] = _faults(check_settings, known)
                 yield from ((name, fault) for fault in self._known_problems[key])
 
+    def _review(self, model: str, own: Values, note: bool = False) -> list[str]:
+        """What the model's engine has against a row's settings, with each swept value."""
+        return self._reviews.problems(self.models[model], self.fixed | self.defaults | own, self.axes, note)
+
     def _inspect(self, row: Row) -> list[Problem]:
-        if not row["settings"] and self.compared:
+        if not row["settings"] and self.compared and self._has_plain_row:
             return []
         own = {name: value for name, value in row["settings"].items() if name not in self.swept}
+        is_plain = own.keys() <= NEVER_MATTER
+        if (problems := self._check_row(own)) or (is_plain and self._has_plain_row):
+            return problems
+        self._has_plain_row |= is_plain
+        models = [own["model"]] if "model" in own else self.compared
+        return [("", fault) for model in models for fault in self._review(model, own, note=True)]
+
+    def _check_row(self, own: Values) -> list[Problem]:
         if "model" not in own and not self.compared:
             raise FlowqError(_NO_MODEL)
         if problems := self._register(own):
@@ -240,7 +280,11 @@ class Sweep:
             if setting in self.swept or (setting == "size" and {"width", "height"} <= self.swept):
                 self.notes.append(f"The column {quoted(column)} is not used, because that setting is swept.")
                 del survey.settings[setting]
-        self.notes = [*survey.notes, *(file.notes if file else ()), *self.notes]
+        self.notes = [*survey.notes, *(file.notes if file else ()), *self.notes, *self._reviews.warnings]
+
+
+def _anchored(model: str) -> str:
+    return engine_of(model).anchor(model)
 
 
 def _faults(check: Callable[[Values], None], known: Values) -> list[str]:

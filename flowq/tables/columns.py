@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
+from flowq.tables.settings import PROMPT_RANKS, fold, setting_of_column
 from flowq.tables.source import TableOptions, TableSource, quoted
 
 PROMPT = "prompt"
@@ -39,11 +39,10 @@ def bind(names: tuple[str, ...], source: TableSource) -> Columns:
         if fold(variable) != PROMPT and (at := _position(variable, names, folded, source)) is not None:
             columns.variables[variable] = at
     taken = {columns.prompt, *columns.variables.values()}
-    for setting in dict.fromkeys(SETTINGS[name] for name in folded if name in SETTINGS):
+    meanings = list(map(setting_of_column, names))
+    for setting in dict.fromkeys(filter(None, meanings)):
         found = [
-            at
-            for at, name in enumerate(folded)
-            if SETTINGS.get(name) == setting and at not in taken and name not in ignored
+            at for at, name in enumerate(folded) if meanings[at] == setting and at not in taken and name not in ignored
         ]
         remedy = f"both give {setting}. Leave one out with --ignore-column, or rename it."
         if (at := _only(found, names, source, remedy)) is not None:

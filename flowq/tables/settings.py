@@ -1,5 +1,6 @@
 """The settings that a column, a flag or a sweep can give: their names, and their values as people write them."""
 
+import json
 import re
 import unicodedata
 from decimal import Decimal
@@ -42,6 +43,8 @@ _LIMITS = {"seed": (0, MAX_SEED), "steps": (1, MAX_STEPS), "width": (1, MAX_SIDE
 NUMERIC = frozenset({*_LIMITS, "guidance"})
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
+_PIPELINE_INPUT = re.compile(r"pipeline\.\w+")
+_WORDS = {"true": True, "false": False, "null": None, "none": None}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
 # From here on, a spreadsheet shows and saves a number as 1.23457E+11.
 _ROUNDED_FROM = 10**11
@@ -56,17 +59,45 @@ def fold(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold())) or name.strip()
 
 
+def is_engine_input(name: str) -> bool:
+    """Such as `pipeline.eta`. No setting has a point in its name."""
+    return "." in name.strip(".")
+
+
+def setting_of_column(name: str) -> str | None:
+    """Of the engine inputs, only a pipeline's: any nested field of a JSON table has a point in its name."""
+    return name.strip() if _PIPELINE_INPUT.fullmatch(name.strip()) else SETTINGS.get(fold(name))
+
+
 def read_setting(setting: str, text: str, separator: str = "") -> Values:
     """The values that this text gives: two for a size. `separator` is the table's, which hints at its locale."""
     if setting in _LIMITS:
         return {setting: _whole(setting, text, separator)}
     if setting == "guidance":
         return {setting: _guidance(text)}
+    if is_engine_input(setting):
+        return {setting: _engine_value(text)}
     if setting == "size":
         return _size(text)
     if setting == "lora" and text.strip().lower() == "none":
         return {setting: ""}
     return {setting: text if setting == "negative_prompt" else text.strip()}
+
+
+def _engine_value(text: str) -> object:
+    """JSON, with Python's and a spreadsheet's spellings of its words. Anything else is text."""
+    if (word := text.strip().lower()) in _WORDS:
+        return _WORDS[word]
+    if _NUMBER.fullmatch(word):
+        text = word.removeprefix("+") if word.lstrip("+-").isdecimal() else repr(float(word))
+    try:
+        value = json.loads(text)
+        json.dumps(value, allow_nan=False)
+    except (ValueError, RecursionError):
+        if text.lstrip().startswith(("[", "{")):
+            raise BadValue(f'{quoted(text)} is not JSON. Correct it, or put it in "quotes" if it is text.') from None
+        return text
+    return value
 
 
 def _size(text: str) -> Values:

@@ -11,7 +11,7 @@ from flowq.protocol.values import Values
 from flowq.tables.columns import PROMPT, Columns, bind, needs_prompt, no_such_column
 from flowq.tables.formats import open_reader
 from flowq.tables.json_table import cell_text
-from flowq.tables.settings import SETTINGS, BadValue, fold, read_setting
+from flowq.tables.settings import BadValue, fold, read_setting, setting_of_column
 from flowq.tables.source import ErrorCell, TableOptions, TableRecord, TableSource, quoted
 
 _MAX_LISTED = 200
@@ -114,7 +114,7 @@ class Table:
             survey.rows += not problems
             bad_rows += bool(problems)
             last = row
-            in_settings = in_settings or any(fold(name) in SETTINGS for name, _ in problems)
+            in_settings = in_settings or any(setting_of_column(name) for name, _ in problems)
             for problem in problems:
                 if len(listed) < _MAX_LISTED:
                     listed.append(self._describe(record, row, problem))

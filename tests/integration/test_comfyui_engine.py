@@ -117,6 +117,14 @@ def test_a_setting_with_no_place_in_the_workflow_is_refused_not_dropped(bench, m
         bench.redraw(PIL.Image.new("RGB", (16, 16)), model=model())
 
 
+def test_a_setting_whose_place_is_not_known_is_recorded_as_empty(bench, tmp_path):
+    unbound = {name: [] for name in ("steps", "guidance", "width", "height")}
+    (tmp_path / "flow.json").write_text(json.dumps({"graph": text_to_image(), "bindings": unbound}))
+    image = bench.draw(model=resolve_model("comfyui:flow.json", LocalFiles(tmp_path)))
+    assert (image.metadata["steps"], image.metadata["guidance"]) == (None, None)
+    assert read_record(image.to_bytes()).keys().isdisjoint(["num_inference_steps", "guidance_scale", "width"])
+
+
 def test_a_wrong_setting_is_final_but_what_one_server_lacks_is_not(bench, model):
     with pytest.raises(flowq.PermanentError, match=r"node sample \(KSampler\).*sampler_name: 'oiler'"):
         bench.draw(model=model(), scheduler="oiler")

@@ -4,9 +4,10 @@ import pytest
 
 import flowq
 from comfyui_stand_in import node, text_to_image
+from flowq.nodes.generation.engines import engine_tags
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
-from flowq.protocol.models import engine_tags, model_name
+from flowq.protocol.models import model_name
 
 
 @pytest.fixture

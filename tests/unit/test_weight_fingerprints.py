@@ -91,4 +91,4 @@ def test_a_hub_id_is_the_hubs_latest_commit_or_else_the_one_in_the_cache(tmp_pat
         }
         said = subprocess.check_output([sys.executable, "-c", code, "acme/art", "acme/gone", "acme/new"], env=settings)
         hub.shutdown()
-    assert json.loads(said) == [["2" * 40, 100], ["1" * 40, 7], None]
+    assert json.loads(said) == [["2" * 40, 100, 0, ""], ["1" * 40, 7, 0, ""], None]

@@ -1,12 +1,12 @@
 """Holds a served job to its roots. A model or a LoRA may be computed while the job runs, so only a slot can tell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.roots import outside_roots
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Engine, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -27,7 +27,7 @@ class ConfinedEngine:
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         return self._engine.defaults(model, options)
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Sequence[PIL.Image.Image | bytes]":
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Iterable[PIL.Image.Image | bytes | Drawn]":
         for name in {lora.name for request in requests for lora in request.loras}:
             require_inside(name, self._roots)
         return self._engine.generate(requests, ctx)

@@ -5,11 +5,11 @@ from collections import deque
 from contextlib import suppress
 from typing import Any, Literal
 
+from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.logs import concerning
-from flowq.protocol.roots import weights_of
 from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal, WeightsSignal
 from flowq.protocol.values import Frame, Values, pack
 from flowq.sdk.calling import call_batch, frames_of

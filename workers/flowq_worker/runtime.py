@@ -11,20 +11,21 @@ from flowq.blobs import BlobStore
 from flowq.bus.channels import RedisChannels
 from flowq.bus.connection import Bus
 from flowq.bus.reports import Reports
+from flowq.nodes.generation.engines import engine_of, weights_of
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import weights_named
 from flowq.protocol.events import LogUpdate, NodeNotice
-from flowq.protocol.models import PROCEDURAL, Fingerprint, model_name
-from flowq.protocol.roots import weights_of
+from flowq.protocol.models import Fingerprint, model_name
 from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
 from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
+from flowq.sdk.engines import EnginePlugin
 from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, LoadOptions
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
-from flowq_worker.engines import identify, load_engine
+from flowq_worker.engines import load_engine
 from flowq_worker.held import HeldTask
 from flowq_worker.inputs import InputBlobs
 from flowq_worker.loads import LISTENER, SlotListener
@@ -65,6 +66,8 @@ class SlotRuntime:
         """The largest batch that fits, for each kind of batch that has run out of memory here."""
         self._held: HeldTask | None = None
         self._label = ""
+        self._plugin = EnginePlugin()
+        """That of the model which was last asked for."""
         self._roots: Sequence[str] | None = None
         self.voucher = Voucher({}, self._identify)
         self._warned: deque[tuple[str, str, str]] = deque(maxlen=100)
@@ -103,13 +106,14 @@ class SlotRuntime:
         return model
 
     def engine(self, model: Any, options: LoadOptions) -> Engine:
-        weights = weights_of(model)
+        self._plugin = plugin = engine_of(model)
+        weights = plugin.weights(model)
         name, names = _cache_name(model, options), (weights, *options.replacements.values()) if weights else ()
         self.loading = False
         for each in names if self._roots is not None else ():
             require_inside(each, self._roots or ())
-        if model_name(model) == PROCEDURAL:
-            self.models.expect(name, 0)
+        if (size := plugin.expected_bytes(model)) is not None:
+            self.models.expect(name, size)
         chosen = {each: self.voucher.choose(each, self.models.peek(name)) for each in names}
         stamps = {each: fingerprint.digest for each, fingerprint in chosen.items() if fingerprint}
         if name in self.models and any(self.models.peek(name).loaded.get(n, ("",))[0] != stamps[n] for n in stamps):
@@ -125,19 +129,21 @@ class SlotRuntime:
 
     def vouch(self, inputs: Values) -> Vouched | None:
         """The weights with which a generator would draw these inputs, if that can be told without loading them."""
-        names = weights_named(inputs)
+        names, self._plugin = weights_named(inputs), engine_of(inputs.get("model"))
         for name in names if self._roots is not None else ():
             require_inside(name, self._roots or ())
         held = self.models.peek(_cache_name(inputs.get("model"), load_options(inputs)))
         chosen = {name: self.voucher.choose(name, held) for name in names}
         known = {name: fingerprint for name, fingerprint in chosen.items() if fingerprint}
-        return known if len(known) == len(names) else None
+        if not names or len(known) != len(names):
+            return None
+        return known | {names[0]: self._plugin.vouch(inputs["model"], known[names[0]])}
 
     def _identify(self, name: str) -> tuple[Fingerprint | None, bool]:
         """Reading new files through is part of loading them, and no part of an item's time."""
         began = time.monotonic()
         with self.deadline.suspended(), self.clock.during(LOADING):
-            found = identify(name)
+            found = self._plugin.find(name)
         if (seconds := time.monotonic() - began) > _SLOW_SECONDS:
             self.load_seconds += seconds
         return found

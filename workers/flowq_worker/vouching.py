@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Engine, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -61,12 +61,12 @@ class VouchedEngine:
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         return self._engine.defaults(model, options)
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Sequence[PIL.Image.Image | bytes]":
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> "Sequence[PIL.Image.Image | bytes | Drawn]":
         engine, voucher = self._engine, self._voucher
         chosen = {lora.name: voucher.choose(lora.name, engine) for lora in requests[0].loras}
         stamps = {name: fingerprint.digest for name, fingerprint in chosen.items() if fingerprint}
         loras = tuple(replace(lora, stamp=stamps.get(lora.name, "")) for lora in requests[0].loras)
-        pictures = engine.generate([replace(request, loras=loras) for request in requests], ctx)
+        pictures = list(engine.generate([replace(request, loras=loras) for request in requests], ctx))
         loaded = engine.loaded
         for name in (self._name, *requests[0].options.replacements.values(), *chosen):
             voucher.note(name, loaded.get(name))

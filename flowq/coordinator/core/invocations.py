@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from flowq.coordinator.core.states import DEFERRED, LOOKING_UP, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
+from flowq.nodes.generation.engines import engine_tags
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
@@ -15,7 +16,7 @@ from flowq.protocol.descriptors import Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
 from flowq.protocol.jobs import JobOptions
-from flowq.protocol.models import engine_tags, model_name
+from flowq.protocol.models import model_name
 from flowq.protocol.values import Frame, Key, Trail, pack
 from flowq.sdk.context import derive_seed
 from flowq.store.rows import encode_trail

@@ -38,7 +38,7 @@ def _encode(source: str, weights: tuple[Fingerprint, ...]) -> bytes:
 @functools.lru_cache(maxsize=1024)
 def _decode(encoded: bytes) -> Origin:
     source, weights = unpack(encoded[len(_MARK) :])
-    return Origin(source, tuple(map(Fingerprint._make, weights)))
+    return Origin(source, tuple(Fingerprint(*each) for each in weights))
 
 
 def _origin_of(outcome: Outcome) -> Origin | None:
@@ -67,8 +67,8 @@ class Origins:
     def __init__(self, show: Callable[[LogUpdate], None]) -> None:
         self._show = show
         self._weights: dict[str, Fingerprint] = {}
-        self._unvouched: dict[str, tuple[NodeState, float]] = {}
-        """By the name of their weights: the node and the time of the first of this job's outcomes from flowq 0.1.0."""
+        self._unvouched: dict[str, tuple[Invocation, float]] = {}
+        """By the name of their weights: the first invocation with an outcome from flowq 0.1.0, and its time."""
         self._warned: set[tuple[str, str]] = set()
 
     def unknown(self, invocation: Invocation) -> tuple[str, ...]:
@@ -84,10 +84,10 @@ class Origins:
     def learn(self, vouched: Vouched) -> bool:
         """Returns False, having learnt nothing, if the job already has other weights under one of these names."""
         known = self._weights
-        if any(name in known and known[name].digest != digest for name, (digest, _) in vouched.items()):
+        if any(name in known and known[name].digest != digest for name, (digest, *_) in vouched.items()):
             return False
         for name in vouched.keys() - known.keys():
-            known[name] = Fingerprint._make(vouched[name])
+            known[name] = Fingerprint(*vouched[name])
             self._check_unvouched(name)
         return True
 
@@ -99,7 +99,7 @@ class Origins:
             self._warn(node, "Its results are not cached, since it reads ctx.job or ctx.channels. Remove cache=True.")
         # A late result of an earlier run, or one from a slot whose node has gained inputs, had other defaults.
         is_described = not signal.revision or signal.revision.startswith(interface)
-        weights = tuple(Fingerprint._make(vouched[name]) for name in invocation.weights_named if name in vouched)
+        weights = tuple(Fingerprint(*vouched[name]) for name in invocation.weights_named if name in vouched)
         is_vouched = len(weights) == len(invocation.weights_named)
         return _encode(signal.revision[len(interface) :], weights), is_described and is_vouched and not signal.of_job
 
@@ -107,6 +107,8 @@ class Origins:
         """Whether a result that the cache has under the invocation's key is one that it could give."""
         names, origin = invocation.weights_named, _origin_of(outcome)
         if names and self.unknown(invocation):
+            return False
+        if names and self._is_corrected(invocation, origin):
             return False
         if origin:
             return not names or [each.digest for each in origin.weights] == [self._weights[n].digest for n in names]
@@ -120,6 +122,12 @@ class Origins:
         place = invocation.node.id, invocation.encoded_trail, invocation.input_hash
         # Without a worker it was itself a hit, perhaps of another seed's.
         return scope == "item" and outcome[1:4] == place and event.get("worker") is not None
+
+    def _is_corrected(self, invocation: Invocation, origin: Origin | None) -> bool:
+        """Whether it was drawn by an earlier flowq, which would have drawn it wrongly."""
+        current = self._weights[invocation.weights_named[0]]
+        edition = origin.weights[0].edition if origin and origin.weights else 0
+        return edition < current.edition and current.corrects(invocation.inputs)
 
     def of_hit(self, invocation: Invocation, outcome: Outcome) -> bytes:
         """The origin goes with the result into this job, and so into every later one."""
@@ -138,7 +146,7 @@ class Origins:
         elif outcome.event:
             for name in names:
                 if name not in self._unvouched:
-                    self._unvouched[name] = node, unpack(outcome.event)["time"]
+                    self._unvouched[name] = invocation, unpack(outcome.event)["time"]
                     self._check_unvouched(name)
 
     def on_placed(self, node: NodeState, revision: Revision) -> None:
@@ -177,7 +185,14 @@ class Origins:
 
     def _check_unvouched(self, name: str) -> None:
         if name in self._unvouched and name in self._weights:
-            node, drawn_at = self._unvouched[name]
+            invocation, drawn_at = self._unvouched[name]
+            node = invocation.node
+            if self._weights[name].corrects(invocation.inputs):
+                self._warn(
+                    node,
+                    f"This job's earlier images are kept, but the flowq that drew them called {name} wrongly, "
+                    "and the rest will differ. For images that are all alike, start a new job.",
+                )
             if self._weights[name].changed > drawn_at:
                 self._warn(node, _mixed(name, "may have"))
 

@@ -1,32 +1,34 @@
 """TextToImage and ImageToImage: from a node's inputs to an engine's requests, and from its pictures to files."""
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 from flowq.nodes.generation.loading import LOAD_INPUTS, load_options, recorded
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, drawn_size, encode
 from flowq.nodes.generation.models import portable_model, read_loras, resolve_lora, resolve_model, resolve_others
-from flowq.nodes.generation.settings import check_settings, size_of
-from flowq.nodes.pixels.conversion import decoded
+from flowq.nodes.generation.settings import check_settings
+from flowq.nodes.generation.sizes import size_of
+from flowq.nodes.generation.sources import fitted, listed, mask_for, opaque
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
-from flowq.sdk.interfaces import Files, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Drawn, Files, ImageRequest, ModelDefaults
 from flowq.sdk.media import Image
-
-if TYPE_CHECKING:
-    import PIL.Image
 
 IMAGE_TO_IMAGE = "nodetool.image.ImageToImage"
 
 _BATCH_SIZE = 8
-_PER_ITEM = ("prompt", "negative_prompt", "seed", "row")
+_PER_ITEM = ("prompt", "negative_prompt", "seed", "row", "control", "references")
 # A batched input is annotated as a list, but its default is one invocation's value.
 _NO_TEXT: Any = ""
 _ANY_SEED: Any = -1
 _NO_ROW: Any = None
+_NO_IMAGE: Any = None
+_NO_INPUTS: dict[str, Any] = {}
+_ADDED: Values = LOAD_INPUTS | {"control": None, "references": None, "engine_inputs": {}}
 
 
 def _pin(known: Values, files: Files) -> Values:
@@ -43,13 +45,12 @@ _GENERATOR: Values = {
     "cache": True,
     "model": "model",
     "noted": ("row", "offload"),
-    "added": LOAD_INPUTS,
     "check": check_settings,
     "pin": _pin,
 }
 
 
-@builtin(TEXT_TO_IMAGE, batch=batch(_BATCH_SIZE, over=_PER_ITEM), **_GENERATOR)
+@builtin(TEXT_TO_IMAGE, batch=batch(_BATCH_SIZE, over=_PER_ITEM), added=_ADDED, **_GENERATOR)
 def text_to_image(
     ctx: Context,
     model: str | dict[str, Any] = "",
@@ -75,17 +76,25 @@ def text_to_image(
     compile: bool = False,
     components: dict[str, str] | None = None,
     controlnet: str = "",
+    control: list[Image | None] = _NO_IMAGE,
+    references: list[Image | list[Image] | None] = _NO_IMAGE,
+    engine_inputs: dict[str, Any] = _NO_INPUTS,
 ) -> list[Image]:
     """Draw an image from a prompt.
 
     A size, step count or guidance that is left out (None) is the model's own. The seed -1 stands for one derived
     from the job's seed and the item's key. `row` only labels the image in the manifest. `timeout_seconds` and
-    `entities` are NodeTool's, and have no effect.
+    `entities` are NodeTool's, and have no effect. `engine_inputs` are by their whole names, such as `pipeline.eta`.
     """
     return _generate(TEXT_TO_IMAGE, **locals())
 
 
-@builtin(IMAGE_TO_IMAGE, batch=batch(_BATCH_SIZE, over=("image", *_PER_ITEM)), **_GENERATOR)
+@builtin(
+    IMAGE_TO_IMAGE,
+    batch=batch(_BATCH_SIZE, over=("image", "mask", *_PER_ITEM)),
+    added=_ADDED | {"mask": None},
+    **_GENERATOR,
+)
 def image_to_image(
     ctx: Context,
     image: list[Image | list[Image]],
@@ -113,11 +122,16 @@ def image_to_image(
     compile: bool = False,
     components: dict[str, str] | None = None,
     controlnet: str = "",
+    control: list[Image | None] = _NO_IMAGE,
+    references: list[Image | list[Image] | None] = _NO_IMAGE,
+    engine_inputs: dict[str, Any] = _NO_INPUTS,
+    mask: list[Image | None] = _NO_IMAGE,
 ) -> list[Image]:
     """Redraw an image towards a prompt, from not at all (strength 0) to wholly (1).
 
     The result has the image's size unless another is asked for, to which the image is then scaled and cropped.
-    The other inputs are TextToImage's.
+    With a `mask`, only what is white in it is redrawn. A model that edits looks at the image instead. The other
+    inputs are TextToImage's.
     """
     return _generate(IMAGE_TO_IMAGE, **locals())
 
@@ -134,34 +148,50 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
     defaults = engine.defaults(inputs["model"], options)
     requests = [_request(item, defaults, member) for item, member in zip(items, ctx.members, strict=True)]
     images: list[Image] = []
-    for _, group in itertools.groupby(requests, key=lambda request: (request.width, request.height)):
+    for _, group in itertools.groupby(requests, key=_form):
         alike = list(group)
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
-            images.append(_file(node_type, picture, request, inputs["format"], defaults, _names(items[len(images)])))
+            drawn = picture if isinstance(picture, Drawn) else Drawn(picture)
+            images.append(_file(node_type, drawn, request, items[len(images)], defaults))
     return images
+
+
+def _form(request: ImageRequest) -> tuple[Any, ...]:
+    """What the requests of one call to an engine have in common, beyond what those of a batch do."""
+    return request.width, request.height, request.mask is None, request.control is None, len(request.references)
 
 
 def _names(item: Values) -> Values:
     """A redrawn photo keeps its name, so that its file can be told from the others."""
-    origin = item["image"][0] if isinstance(item.get("image"), list) else item.get("image")
-    return {field: value for field, value in origin.metadata.items() if field in ("name", "source")} if origin else {}
+    origins = listed(item.get("image"))[:1]
+    return {field: value for each in origins for field, value in each.metadata.items() if field in ("name", "source")}
 
 
 def _own(inputs: Values, position: int) -> Values:
-    return {name: inputs[name][position] for name in ("image", *_PER_ITEM) if isinstance(inputs.get(name), list)}
+    per_item = ("image", "mask", *_PER_ITEM)
+    return {name: inputs[name][position] for name in per_item if isinstance(inputs.get(name), list)}
 
 
 def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageRequest:
-    source = _source(item["image"]) if "image" in item else None
+    redraws, sources = "image" in item, [opaque(image) for image in listed(item.get("image"))]
+    edits = defaults.edits and item.get("mask") is None
+    if redraws and len(sources) != 1 and not (edits and sources):
+        raise PermanentError(f'"image" holds {len(sources)} images, and one is needed. Put a ForEach before this node.')
+    control = None if item["control"] is None else opaque(item["control"], "black")
+    model_of_size = sources[0] if sources else control
     size = size_of(
-        item["target_width" if source else "width"],
-        item["target_height" if source else "height"],
+        item["target_width" if redraws else "width"],
+        item["target_height" if redraws else "height"],
         item["aspect_ratio"],
         item["resolution"],
-        source.size if source else (defaults.width, defaults.height),
+        model_of_size.size if model_of_size else (defaults.width, defaults.height),
         defaults.multiple,
     )
-    strength = defaults.strength if item.get("strength") is None else item["strength"]
+    source = sources.pop() if sources and not edits else None
+    mask = mask_for(source, item["mask"]) if source and item["mask"] is not None else None
+    if (strength := item.get("strength")) is None and source:
+        strength = 1.0 if mask else defaults.strength
+    guidance = defaults.guidance if item["guidance_scale"] is None else item["guidance_scale"]
     return ImageRequest(
         prompt=item["prompt"],
         negative_prompt=item["negative_prompt"] or defaults.negative_prompt,
@@ -169,55 +199,34 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
         width=size[0],
         height=size[1],
         steps=item["num_inference_steps"] or defaults.steps,
-        guidance=float(defaults.guidance if item["guidance_scale"] is None else item["guidance_scale"]),
+        guidance=None if guidance is None else float(guidance),
         model=item["model"],
         scheduler=item["scheduler"],
         options=load_options(item),
         loras=read_loras(item["lora"]),
-        image=_fitted(source, size) if source else None,
-        strength=strength if source else None,
+        image=fitted(source, size) if source else None,
+        strength=strength,
         safety_check=item["safety_check"],
+        mask=fitted(mask, size) if mask else None,
+        control=fitted(control, size) if control else None,
+        references=(*sources, *map(opaque, listed(item["references"]))),
+        engine_inputs=item["engine_inputs"],
     )
 
 
-def _source(given: Image | list[Image]) -> "PIL.Image.Image":
-    import PIL.Image
-
-    images = given if isinstance(given, list) else [given]
-    if len(images) != 1:
-        raise PermanentError(f'"image" holds {len(images)} images, and one is needed. Put a ForEach before this node.')
-    picture = decoded(images[0])
-    if not picture.has_transparency_data or picture.getchannel("A").getextrema() == (255, 255):
-        picture.info = {}  # The source's profile and labels do not describe what is drawn from it.
-        return picture if picture.mode == "RGB" else picture.convert("RGB")
-    picture = picture if picture.mode == "RGBA" else picture.convert("RGBA")
-    # Whatever colour lies under transparent pixels was never meant to be seen.
-    return PIL.Image.alpha_composite(PIL.Image.new("RGBA", picture.size, "white"), picture).convert("RGB")
-
-
-def _fitted(source: "PIL.Image.Image", size: tuple[int, int]) -> "PIL.Image.Image":
-    import PIL.Image
-    import PIL.ImageOps
-
-    return source if source.size == size else PIL.ImageOps.fit(source, size, PIL.Image.Resampling.LANCZOS)
-
-
-def _file(
-    node_type: str,
-    picture: "PIL.Image.Image | bytes",
-    request: ImageRequest,
-    format: str,
-    defaults: ModelDefaults,
-    names: Values,
-) -> Image:
+def _file(node_type: str, drawn: Drawn, request: ImageRequest, item: Values, defaults: ModelDefaults) -> Image:
     """The record has the size that was asked for and the metadata the size that came, which an upscaler changes."""
-    common = {"prompt": request.prompt, "negative_prompt": request.negative_prompt, "seed": request.seed}
+    request = replace(request, **drawn.used) if drawn.used else request
+    common = {"prompt": request.prompt or "", "negative_prompt": request.negative_prompt or "", "seed": request.seed}
     extras = {
         "scheduler": request.scheduler,
         "dtype": request.options.dtype,
-        "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras],
+        "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras or ()],
         "strength": request.strength,
         **recorded(request.options),
+        "mask": item.get("mask") and item["mask"].sha256,
+        "control": item["control"] and item["control"].sha256,
+        "references": [each.sha256 for each in (*listed(item.get("image"))[1:], *listed(item["references"]))],
     }
     extras = {name: value for name, value in extras.items() if value not in ("", [], None)}
     inputs = {
@@ -228,10 +237,11 @@ def _file(
         "num_inference_steps": request.steps,
         "guidance_scale": request.guidance,
         **extras,
+        **({"engine_inputs": request.engine_inputs} if request.engine_inputs else {}),
         **({} if request.safety_check else {"safety_check": False}),
-        "format": format.lower().replace("jpg", "jpeg") or "png",
+        "format": item["format"].lower().replace("jpg", "jpeg") or "png",
     }
-    width, height = drawn_size(picture)
+    width, height = drawn_size(drawn.picture)
     metadata = {
         **common,
         "model": model_name(request.model),
@@ -240,5 +250,7 @@ def _file(
         "steps": request.steps,
         "guidance": request.guidance,
         **extras,
+        **request.engine_inputs,
+        **({"notes": list(drawn.notes)} if drawn.notes else {}),
     }
-    return encode(picture, node_type, inputs, request.scheduler or defaults.sampler, metadata | names)
+    return encode(drawn.picture, node_type, inputs, request.scheduler or defaults.sampler, metadata | _names(item))

@@ -1,6 +1,6 @@
 """A generator's inputs that decide how its model is loaded."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from flowq.protocol.values import Values
 from flowq.sdk.interfaces import LoadOptions
@@ -58,7 +58,8 @@ def with_paths(inputs: Values, find: Callable[[str], str]) -> Values:
     return found
 
 
-def load_problems(given: Values, is_diffusers: bool) -> Iterator[str]:
+def load_problems(given: Values, takes: Collection[str]) -> Iterator[str]:
+    """`takes` are the inputs that the model's engine takes."""
     for name, choices in (("offload", OFFLOADS), ("quantize", QUANTIZERS)):
         if name in given and str(given[name]).lower() not in choices:
             yield f'"{name}" is {given[name]!r:.40}. Choose one of: {", ".join(choices)}.'
@@ -70,5 +71,5 @@ def load_problems(given: Values, is_diffusers: bool) -> Iterator[str]:
     elif "controlnet" in components:
         yield 'A ControlNet is not one of the "components". Give it as "controlnet".'
     for name, usual in LOAD_INPUTS.items():
-        if not is_diffusers and given.get(name) and given[name] != usual:
+        if name not in takes and given.get(name) and given[name] != usual:
             yield f'"{name}" applies only to a diffusers model. Leave it out.'

@@ -27,6 +27,7 @@ _ENGINES_FILE = "The file that the engine made"
 _INPUTS = (
     "model", "prompt", "negative_prompt", "seed", "width", "height", "num_inference_steps", "guidance_scale",
     "scheduler", "dtype", "lora", "safety_check", "format", "quantize", "compile", "components", "controlnet",
+    "engine_inputs",
 )  # fmt: skip
 _QUALITY = 95
 _EXIF_IFD, _USER_COMMENT = 0x8769, 0x9286
@@ -101,9 +102,9 @@ def parameters_text(inputs: Values, sampler: str, limit: int | None = None) -> s
     pairs = {
         "Steps": inputs["num_inference_steps"],
         "Sampler": sampler,
-        "CFG scale": f"{inputs['guidance_scale']:g}",
+        "CFG scale": None if inputs["guidance_scale"] is None else f"{inputs['guidance_scale']:g}",
         "Seed": inputs["seed"],
-        "Size": f"{inputs['width']}x{inputs['height']}",
+        "Size": inputs["width"] and inputs["height"] and f"{inputs['width']}x{inputs['height']}",
         "Model": short_name(model_name(inputs["model"])),
         "Denoising strength": inputs.get("strength"),
     }
@@ -141,9 +142,9 @@ def read_record(data: bytes) -> Values:
         ) from None
     if version != _VERSION:
         raise FlowqError("Its record was written by a newer flowq. Upgrade flowq to read it.")
-    if node_type != TEXT_TO_IMAGE:
+    if node_type != TEXT_TO_IMAGE or inputs.keys() & {"control", "references"}:
         raise FlowqError("It was made from another image, which its record does not hold. Run its workflow again.")
-    return {name: inputs[name] for name in _INPUTS if name in inputs}
+    return {name: inputs[name] for name in _INPUTS if inputs.get(name) is not None}
 
 
 def _record_text(image: Any) -> str | bytes:

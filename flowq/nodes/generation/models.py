@@ -1,22 +1,18 @@
 """A generator's `model` and `lora` inputs, from what a user writes to what a worker can load."""
 
-import hashlib
 import math
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-from flowq.nodes.generation.comfyui import read_workflow
+from flowq.nodes.generation.engines import engine_of, weights_of
 from flowq.nodes.generation.loading import load_options, with_paths
+from flowq.nodes.generation.paths import LOCAL, located, stamp_of
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
-from flowq.protocol.roots import weights_of
+from flowq.protocol.models import PROCEDURAL, model_name
 from flowq.protocol.values import Values
 from flowq.sdk.interfaces import Files, Lora
 
-_LOCAL = "local"
-_OWN_PROVIDERS = ("", "empty", _LOCAL, "huggingface", "diffusers", PROCEDURAL, COMFYUI)
-_WEIGHTS = (".safetensors", ".bin", ".ckpt", ".pt")
+_OWN_PROVIDERS = ("", "empty", LOCAL, "huggingface", "diffusers", PROCEDURAL)
 _REMEDY = "Choose one with --model: procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id."
 
 
@@ -24,31 +20,18 @@ def model_fault(value: object) -> str | None:
     """Why a farm cannot run this model, if it cannot: none is chosen, or it is a hosted provider's."""
     if not isinstance(value, str | dict) or not (name := model_name(value)).strip():
         return f"No model is chosen. {_REMEDY}"
-    if isinstance(value, dict) and (provider := value.get("provider") or "") not in _OWN_PROVIDERS:
+    if (
+        isinstance(value, dict)
+        and (provider := value.get("provider") or "") not in _OWN_PROVIDERS
+        and provider != engine_of(value).name
+    ):
         return f'The model "{name}" is hosted by {provider}, and flowq runs models on its own workers. {_REMEDY}'
     return None
 
 
-def is_comfyui(value: object) -> bool:
-    return isinstance(value, dict) and value.get("provider") == COMFYUI
-
-
 def resolve_model(value: Any, files: Files) -> Any:
-    """The model in a form that means the same on every host. Resolving it again changes nothing.
-
-    `comfyui:WORKFLOW.json` becomes a dict that holds the graph. A path that exists here becomes a dict with the
-    absolute path and a stamp, so that it is another workflow once its weights have been replaced.
-    Anything else is left for the worker. `model_name` gives the name of any of these.
-    """
-    if model_fault(value) or is_comfyui(value) or (name := model_name(value)) == PROCEDURAL:
-        return value
-    if name.startswith(f"{COMFYUI}:"):
-        path = files.locate(name.removeprefix(f"{COMFYUI}:"))
-        return {"provider": COMFYUI, **read_workflow(path)}
-    if isinstance(value, dict) and value.get("path") not in (None, "", name):
-        return value  # A file inside a hub repository.
-    found = _local(name, files)
-    return {"provider": _LOCAL, "id": str(found), "stamp": _stamp(found)} if found else value
+    """The model in a form that means the same on every host, of which `model_name` still gives the name."""
+    return value if model_fault(value) else engine_of(value).resolve(value, files)
 
 
 def portable_model(value: Any) -> Any:
@@ -65,15 +48,15 @@ def resolve_lora(value: Any, files: Files) -> Any:
     """As `resolve_model`, for the `lora` input."""
     resolved = []
     for lora in read_loras(value):
-        found = _local(lora.name, files)
-        stamp = _stamp(found) if found else lora.stamp
+        found = located(lora.name, files)
+        stamp = stamp_of(found) if found else lora.stamp
         resolved.append({"id": str(found or lora.name), "weight": lora.weight, "stamp": stamp})
     return resolved or value
 
 
 def resolve_others(inputs: Values, files: Files) -> Values:
     """The inputs that name a component or a ControlNet, with each path that exists here made absolute."""
-    return with_paths(inputs, lambda name: str(_local(name, files) or name) if name.strip() else name)
+    return with_paths(inputs, lambda name: str(located(name, files) or name) if name.strip() else name)
 
 
 def weights_named(inputs: Values) -> tuple[str, ...]:
@@ -112,21 +95,3 @@ def _lora(entry: object) -> Lora:
             f'"lora" is {entry!r:.80}. Write a file or hub id, with a weight if you like: ink.safetensors:0.8'
         )
     return lora
-
-
-def _local(name: str, files: Files) -> Path | None:
-    try:
-        return files.locate(name).absolute()
-    except FlowqError:
-        # Any other name may be a hub id, or a path that only the workers have.
-        if name.startswith(("./", "../")):
-            raise
-        return None
-
-
-def _stamp(path: Path) -> str:
-    """Stored jobs depend on this formula. It is slots that vouch for the content, so it need not be exact."""
-    inside = [file for pattern in ("*", "*/*") for file in path.glob(pattern)] if path.is_dir() else [path]
-    weights = sorted(file for file in inside if file.is_file() and (file == path or file.suffix in _WEIGHTS))
-    facts = [(file.name, (status := file.stat()).st_size, status.st_mtime_ns) for file in weights]
-    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]

@@ -146,6 +146,7 @@ _OUTPUT_TYPES = {
     "lora": Any,
     "row": int,
     "cell": Any,
+    "engine_inputs": Any,
 }
 
 
@@ -168,14 +169,18 @@ def request(
     models: Entries = _NO_ENTRIES,
     loras: Entries = _NO_ENTRIES,
     sheet: Entries = _NO_ENTRIES,
+    engine_inputs: list[str] = NO_ITEMS,
 ) -> Frame:
     """Settle one image's prompt and settings: `defaults`, then the row's own columns, then the swept values.
 
     `row` comes from Rows. `variant` counts through every combination of `axes` and then `seeds`, the last varying
     fastest. Seeds run upward from the row's, the default, or else the job's. `styles`, `models` and `loras` say
-    what each name stands for. With `sheet`, `cell` is the image's place for Pages.
+    what each name stands for. With `sheet`, `cell` is the image's place for Pages. The settings that are named in
+    `engine_inputs` come out together under that name.
     """
-    return settle(ctx.job_seed, row, variant, defaults, seeds, axes, template, styles, models, loras, sheet)
+    return settle(
+        ctx.job_seed, row, variant, defaults, seeds, axes, template, styles, models, loras, sheet, engine_inputs
+    )
 
 
 def settle(
@@ -190,6 +195,7 @@ def settle(
     models: Values = _NO_ENTRIES,
     loras: Values = _NO_ENTRIES,
     sheet: Values = _NO_ENTRIES,
+    engine_inputs: list[str] = NO_ITEMS,
 ) -> Frame:
     """Request, for a caller that has no job."""
     settings = defaults | row.get("settings", _NO_ENTRIES)
@@ -229,6 +235,8 @@ def settle(
         "lora": loras.get(lora, lora),
         "row": row.get("row", 0),
     }
+    if engine_inputs:
+        frame["engine_inputs"] = {name: settings[name] for name in engine_inputs if name in settings}
     if sheet:
         marks = [_mark(axis, index) for axis, index in zip(axes, chosen, strict=True)]
         if seeds > 1:
@@ -262,7 +270,7 @@ def _mark(axis: Values, index: int) -> Mark:
     name, values = axis["name"], axis["values"][index].values()
     text = "x".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
     text = short_name(text) if name == "lora" else text
-    return index, len(axis["values"]), f"{name.replace('_', ' ')} {text or 'none'}"
+    return index, len(axis["values"]), f"{name.removeprefix('pipeline.').replace('_', ' ')} {text or 'none'}"
 
 
 def _cell(position: int, subject: str, marks: list[Mark], down: int) -> Values:

@@ -1,11 +1,10 @@
-"""The image generators behind TextToImage and ImageToImage."""
+"""The image generators behind TextToImage and ImageToImage. Their plugins are in `flowq.nodes.generation.engines`."""
 
-import importlib.util
-import os
 from typing import Any
 
+from flowq.nodes.generation.engines import engine_of
 from flowq.protocol.errors import PermanentError
-from flowq.protocol.models import COMFYUI, PROCEDURAL, Fingerprint, model_name
+from flowq.protocol.models import Fingerprint
 from flowq.sdk.interfaces import Engine, LoadOptions
 
 _USUAL = LoadOptions()
@@ -31,31 +30,4 @@ def load_engine(model: Any, device: str, wanted: str = "", options: LoadOptions 
 
     `wanted` is the digest of the weights to load, where a name has had several.
     """
-    name = model_name(model)
-    if isinstance(model, dict) and model.get("provider") == COMFYUI:
-        from flowq_worker.engines.comfyui import ComfyUI
-
-        if not (url := os.environ.get("FLOWQ_COMFYUI_URL")):
-            raise PermanentError("This slot fronts no ComfyUI server. Start one with flowq worker --comfyui URL.")
-        return ComfyUI(url)
-    if name == PROCEDURAL:
-        from flowq_worker.engines.procedural import Procedural
-
-        return Procedural()
-    if name.startswith(f"{COMFYUI}:"):
-        raise PermanentError(
-            f'The model "{name}" was computed while the job ran, but a ComfyUI workflow is read at submission. '
-            "Give it as the node's own model, as a parameter, or with --model."
-        )
-    from flowq_worker.engines.weights import Weights
-
-    weights = Weights.of(model)  # Before torch is imported, so that a wrong path fails at once.
-    if not all(map(importlib.util.find_spec, ("torch", "diffusers", "transformers"))):
-        raise PermanentError(
-            f'The model "{name}" needs diffusers, which this worker lacks. '
-            "In flowq's folder, run: pip install '.[diffusers]'. To try the farm without it, use --model procedural."
-        )
-    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    from flowq_worker.engines.diffusion import Diffusion
-
-    return Diffusion(weights, device, wanted, options)
+    return engine_of(model).load(model, device, wanted, options)

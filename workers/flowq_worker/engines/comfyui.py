@@ -8,7 +8,7 @@ from typing import Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.interfaces import Drawn, ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.comfyui_server import ComfyUIClient
 
 _STEP_RANGE = ("start_at_step", "end_at_step")
@@ -46,9 +46,13 @@ class ComfyUI:
         sampler = saved.get("scheduler")
         return ModelDefaults(sampler if isinstance(sampler, str) else "ComfyUI", **own)
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[bytes]:
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[Drawn]:
         graphs = [self._graph(request) for request in requests]
-        return self._server.run(graphs, requests[0].model["output"], ctx)
+        model = requests[0].model
+        # Whatever the graph does in place of these is not known.
+        defaulted = ("strength",) if requests[0].image else ("width", "height")
+        unknown = dict.fromkeys(name for name in defaulted if name not in model["bindings"])
+        return [Drawn(file, unknown) for file in self._server.run(graphs, model["output"], ctx)]
 
     def _graph(self, request: ImageRequest) -> dict[str, Any]:
         model, defaults = request.model, self.defaults(request.model, request.options)
@@ -80,7 +84,7 @@ class ComfyUI:
         for node_id, node in graph.items():
             steps = node["inputs"].get("steps")
             follows = (steps[0] if isinstance(steps, list) else node_id) in stepped
-            _adjust(node, request.steps / max(defaults.steps, 1) if follows else 1)
+            _adjust(node, request.steps / max(defaults.steps or 1, 1) if follows and request.steps else 1)
         output = graph[model["output"]]
         if output["class_type"] == "PreviewImage":
             output["class_type"] = "SaveImage"

@@ -6,6 +6,7 @@ Scheduler, LoRAs and dtype are set from each request, so nothing of one call rea
 import inspect
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,18 +16,24 @@ import numpy
 import PIL.Image
 import torch
 
+from flowq.nodes.generation.pipelines.calls import Asked, Call, Model
+from flowq.nodes.generation.pipelines.configs import Configs
+from flowq.nodes.generation.pipelines.families import EDITION
+from flowq.nodes.generation.pipelines.review import describe
+from flowq.nodes.generation.pipelines.signatures import read_signature, signature_of
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
-from flowq.sdk.context import Context
-from flowq.sdk.interfaces import ImageRequest, LoadOptions, ModelDefaults
+from flowq.protocol.values import Values
+from flowq.sdk.context import Context, place_of
+from flowq.sdk.interfaces import Drawn, ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.loaded_pipeline import LoadedPipeline
 from flowq_worker.engines.previews import Previewer, is_picture
+from flowq_worker.engines.prompt_limits import tokens_read
 from flowq_worker.engines.weights import Weights
 
-_MOST_STEPS = 30
-"""diffusers' default of 50 dates from slower schedulers."""
 _PREVIEW_SECONDS = 0.5
+_TEXTS = {"prompt": "prompt", "negative_prompt": "negative prompt"}
 
 
 class Diffusion:
@@ -35,7 +42,10 @@ class Diffusion:
     def __init__(self, weights: Weights, device: str, wanted: str, options: LoadOptions) -> None:
         self._busy = threading.Lock()  # Two threads on one pipeline get wrong images, silently.
         self._previewer = Previewer()
+        self._said: deque[tuple[str, str, str]] = deque(maxlen=100)
+        self._weights = weights
         self.held = LoadedPipeline(weights, device, wanted, options)
+        self._model = _described(weights.name, self.held.pipeline)
 
     @property
     def size_bytes(self) -> int:
@@ -43,7 +53,10 @@ class Diffusion:
 
     @property
     def loaded(self) -> dict[str, Fingerprint]:
-        return self.held.loaded
+        loaded, name = self.held.loaded, self._weights.name
+        if name in loaded:
+            loaded[name] = loaded[name]._replace(edition=EDITION, corrected=self._model.family.corrected)
+        return loaded
 
     def unload(self) -> None:
         self.held.unload()
@@ -53,63 +66,89 @@ class Diffusion:
 
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         with self._busy:
-            pipeline = self.held.require(model, options)
-        scale = getattr(pipeline, "vae_scale_factor", 8)
-        unet = getattr(pipeline, "unet", None)
-        latent = getattr(pipeline, "default_sample_size", None) or (unet.config.sample_size if unet else 1024 // scale)
-        height, width = (latent, latent) if isinstance(latent, int) else latent
-        own = {name: parameter.default for name, parameter in inspect.signature(pipeline.__call__).parameters.items()}
-        steps, guidance = own.get("num_inference_steps"), own.get("guidance_scale")
-        return ModelDefaults(
-            sampler=scheduler_named(kind := type(pipeline.scheduler).__name__) or kind,
-            width=width * scale,
-            height=height * scale,
-            steps=min(steps, _MOST_STEPS) if isinstance(steps, int) else _MOST_STEPS,
-            guidance=float(guidance) if isinstance(guidance, int | float) else 1.0,
-            multiple=max(8, scale if unet else scale * 2),
+            self._weights, pipeline = Weights.of(model), self.held.require(model, options)
+            own = self._model = _described(self._weights.name, pipeline)
+        scale, unet = getattr(pipeline, "vae_scale_factor", 8), getattr(pipeline, "unet", None)
+        width, height = own.size or _usual_size(pipeline, scale)
+        multiple = max(8, scale if unet else scale * 2)
+        return ModelDefaults(own.sampler, width, height, own.steps, own.guidance, multiple=multiple, edits=own.edits)
+
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[Drawn]:
+        first = requests[0]
+        if first.strength == 0 and first.image:
+            return [Drawn(request.image) for request in requests if request.image]
+        _check(first, self.defaults(first.model, first.options).multiple)
+        if not self._weights.local:  # The submitter may not have had its files to look at.
+            self._say_once(ctx, "defaults", f"Unless told otherwise, {describe(self._model, {})}", "info")
+        drawn: dict[int, Drawn] = {}
+        for group in self._groups(requests):
+            alike = [requests[position] for position in group]
+            call = self._model.call(self._asked(alike[0]))
+            try:
+                with self._busy, self.held.in_use(alike) as own, self._prepared(own, call, first) as pipeline:
+                    drawn |= zip(group, self._run(pipeline, call, alike, ctx), strict=True)
+            except _Refused as refusal:
+                raise PermanentError(f"{call.pipeline} refused these settings: {refusal.__cause__}") from refusal
+        return [drawn[position] for position in range(len(requests))]
+
+    def _groups(self, requests: Sequence[ImageRequest]) -> list[list[int]]:
+        """The positions of those that can share a call. To some pipelines, a list of images is for every prompt."""
+        first = requests[0]
+        has_images = first.image or first.control
+        if first.references or (has_images and not self._model.family.batches_images) or not self._model.has_prompt:
+            return [[position] for position in range(len(requests))]
+        # SDXL tells no negative prompt from an empty one, and a batch cannot mix none with some.
+        groups: dict[bool, list[int]] = {}
+        for position, request in enumerate(requests):
+            groups.setdefault(bool(request.negative_prompt), []).append(position)
+        return list(groups.values())
+
+    def _asked(self, request: ImageRequest) -> Asked:
+        is_union = "Union" in type(self.held.controlnet).__name__
+        return Asked(
+            prompt=bool(request.prompt),
+            negative=bool(request.negative_prompt),
+            guidance=request.guidance,
+            strength=request.strength,
+            scheduler=request.scheduler,
+            image=request.image is not None,
+            mask=request.mask is not None,
+            control=request.control is not None,
+            references=len(request.references),
+            controlnet=f"ControlNet{'Union' * is_union}" if request.options.controlnet else "",
+            engine_inputs=dict(request.engine_inputs),
         )
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
-        first = requests[0]
-        if first.options.controlnet:
-            raise PermanentError("A ControlNet needs a control image, and this item has none. Leave it out.")
-        if first.strength == 0:
-            return [request.image for request in requests if request.image]
-        _check(first, self.defaults(first.model, first.options).multiple)
-        pictures: dict[int, PIL.Image.Image] = {}
-        # SDXL tells no negative prompt from an empty one, and a batch cannot mix none with some.
-        for negated in (False, True):
-            if group := {n: each for n, each in enumerate(requests) if bool(each.negative_prompt) == negated}:
-                alike = list(group.values())
-                with self._busy, self.held.in_use(alike) as own, _prepared(own, first) as pipeline:
-                    pictures |= zip(group, self._run(pipeline, alike, ctx), strict=True)
-        return [pictures[position] for position in range(len(requests))]
+    @contextmanager
+    def _prepared(self, own: Any, call: Call, request: ImageRequest) -> Iterator[Any]:
+        scheduler, checker = own.scheduler, getattr(own, "safety_checker", None)
+        try:
+            if request.scheduler:
+                class_name, changes = SCHEDULERS[scheduler_named(request.scheduler) or ""]
+                own.scheduler = getattr(diffusers, class_name).from_config(scheduler.config, **changes)
+            if checker is not None and not request.safety_check:
+                own.safety_checker = None
+            added = {"controlnet": self.held.controlnet} if request.options.controlnet else {}
+            yield _sibling(own, call.pipeline, added) if added or call.pipeline != type(own).__name__ else own
+        finally:
+            if own.scheduler is not scheduler:
+                own.scheduler = scheduler
+            if checker is not None:
+                own.safety_checker = checker
 
-    def _run(self, pipeline: Any, requests: list[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
-        first, callback = requests[0], _StepCallback(ctx, self._previewer)
+    def _run(self, pipeline: Any, call: Call, requests: list[ImageRequest], ctx: Context) -> list[Drawn]:
         if ctx.cancelled:
             raise Cancelled
-        arguments = {
-            "prompt": [request.prompt for request in requests],
-            "negative_prompt": [request.negative_prompt for request in requests] if first.negative_prompt else None,
-            "image": [request.image for request in requests] if first.image else None,
-            "strength": first.strength,
-            # One each, so that an image does not depend on its batch; on the CPU, so that it does not on the card.
-            "generator": [torch.Generator("cpu").manual_seed(request.seed) for request in requests],
-            "width": first.width,
-            "height": first.height,
-            "num_inference_steps": first.steps,
-            "guidance_scale": first.guidance,
-            "output_type": "np",
-            "callback_on_step_end": callback,
-        }
-        # A pipeline swallows what it does not know, so that is found out here.
-        takes = inspect.signature(pipeline.__call__).parameters
-        if first.negative_prompt and "negative_prompt" not in takes:
-            ctx.log(f"A {type(pipeline).__name__} takes no negative prompt, so it has no effect.", "warning")
-        _warn_of_cut_prompts(pipeline, requests, ctx)
-        result = pipeline(**{name: value for name, value in arguments.items() if name in takes and value is not None})
-        if not numpy.isfinite(result.images).all():
+        callback = _StepCallback(ctx, self._previewer, requests[0].steps)
+        arguments = self._arguments(call, requests, callback)
+        try:
+            result = pipeline(**arguments)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise _Refused from error
+        pixels = result[0]
+        if getattr(pixels, "ndim", 0) != 4 or len(pixels) != len(requests):
+            raise PermanentError(f"{call.pipeline} does not give one image for each prompt. Use another model.")
+        if not numpy.isfinite(pixels).all():
             dtype = self.held.dtype
             remedy = "Check the model and its LoRAs" if dtype == "float32" else "Set dtype to bfloat16 or float32"
             raise PermanentError(f"The model gave NaN instead of pixels, in {dtype}. {remedy}.")
@@ -117,52 +156,100 @@ class Diffusion:
             raise PermanentError(
                 "The model's safety checker blacked the image out. Change the prompt or seed, or turn safety_check off."
             )
-        pictures: list[PIL.Image.Image] = pipeline.numpy_to_pil(result.images)
+        pictures: list[PIL.Image.Image] = pipeline.numpy_to_pil(pixels)
         self._previewer.learn(callback.latents, pictures[0])
-        return pictures
+        used: Values = dict.fromkeys(call.unused)
+        if "num_inference_steps" not in call.parameters:
+            used["steps"] = None
+        if "strength" not in call.parameters:
+            used["strength"] = None
+        if schedule := call.arguments.get("timesteps") or call.arguments.get("sigmas"):
+            used["steps"] = len(schedule)
+        return [
+            Drawn(picture, used, self._notes(pipeline, call, request, picture, ctx))
+            for request, picture in zip(requests, pictures, strict=True)
+        ]
+
+    def _arguments(self, call: Call, requests: list[ImageRequest], callback: "_StepCallback") -> Values:
+        first = requests[0]
+        each: dict[str, list[Any]] = {
+            "prompt": [request.prompt for request in requests],
+            "negative_prompt": [request.negative_prompt or self._model.family.empty_negative for request in requests],
+            # One each, so that an image does not depend on its batch; on the CPU, so that it does not on the card.
+            "generator": [torch.Generator("cpu").manual_seed(request.seed) for request in requests],
+            **{place: [getattr(request, name) for request in requests] for name, place in call.images.items()},
+        }
+        arguments: Values = {
+            name: values if values[1:] else values[0] for name, values in each.items() if values[0] is not None
+        }
+        if place := call.images.get("references"):
+            arguments[place] = list(first.references) if self._model.family.references > 1 else first.references[0]
+        shared: Values = {
+            "strength": first.strength,
+            "width": first.width,
+            "height": first.height,
+            "max_area": first.width * first.height,  # Kontext takes only the ratio from the other two.
+            "num_inference_steps": first.steps,
+            "output_type": "np",
+            "callback_on_step_end": callback,
+        }
+        if "callback_on_step_end" not in call.parameters:
+            shared |= {"callback": callback.after_step, "callback_steps": 1}
+        arguments |= {name: value for name, value in shared.items() if value is not None}
+        return {name: value for name, value in arguments.items() if name in call.parameters} | call.arguments
+
+    def _notes(
+        self, pipeline: Any, call: Call, request: ImageRequest, picture: PIL.Image.Image, ctx: Context
+    ) -> list[str]:
+        """Each kind is also a warning, but only once in a job: a table may have 100,000 long prompts."""
+        notes = dict(call.unused)
+        for name, words in _TEXTS.items():
+            text = "" if name in notes else getattr(request, name)
+            if text and (read := tokens_read(pipeline, self._model.family, call, text)) is not None:
+                notes[f"cut {name}"] = f"The model reads only the first {read} tokens of the {words} {text[:40]!r}..."
+        if _starts_from_noise(pipeline, request):
+            notes["image"] = (
+                f'"image" has no effect: this model rounds a strength of {request.strength:g} up to all '
+                f"{request.steps} steps. Lower the strength, or raise the steps."
+            )
+        if picture.size != (request.width, request.height):
+            notes["size"] = "The model drew {}x{}, and not {}x{}.".format(*picture.size, request.width, request.height)
+        for kind, note in notes.items():
+            self._say_once(ctx, kind, f'{note} See "notes" in the manifest for each such image.', "warning")
+        return list(notes.values())
+
+    def _say_once(self, ctx: Context, kind: str, text: str, severity: Any) -> None:
+        if (about := (*place_of(ctx)[:2], kind)) not in self._said:
+            self._said.append(about)
+            ctx.log(text, severity)
 
 
-@contextmanager
-def _prepared(pipeline: Any, request: ImageRequest) -> Iterator[Any]:
-    scheduler, checker = pipeline.scheduler, getattr(pipeline, "safety_checker", None)
-    try:
-        pipeline.scheduler = _scheduler(scheduler, request.scheduler)
-        if checker is not None and not request.safety_check:
-            pipeline.safety_checker = None
-        yield pipeline if request.image is None else _redrawing(pipeline)
-    finally:
-        pipeline.scheduler = scheduler
-        if checker is not None:
-            pipeline.safety_checker = checker
-
-
-def _redrawing(pipeline: Any) -> Any:
-    try:
-        redrawing = diffusers.AutoPipelineForImage2Image.from_pipe(pipeline)
-    except ValueError:
-        raise PermanentError(f"A {type(pipeline).__name__} cannot start from an image. Use another model.") from None
-    redrawing.set_progress_bar_config(disable=True)
-    return redrawing
+class _Refused(Exception):
+    """The pipeline raised an error that it would raise again."""
 
 
 class _StepCallback:
     """Called after each step."""
 
-    def __init__(self, ctx: Context, previewer: Previewer) -> None:
-        self._ctx, self._previewer = ctx, previewer
+    def __init__(self, ctx: Context, previewer: Previewer, steps: int | None) -> None:
+        self._ctx, self._previewer, self._steps = ctx, previewer, steps
         self._next_preview = 0.0
         self.latents: Any = None
 
     def __call__(self, pipeline: Any, step: int, _timestep: object, tensors: dict[str, Any]) -> dict[str, Any]:
+        self.after_step(step, _timestep, tensors.get("latents"), getattr(pipeline, "num_timesteps", None))
+        return tensors
+
+    def after_step(self, step: int, _timestep: object, latents: Any, total: int | None = None) -> None:
+        """The older form of callback, which some pipelines still have."""
         if self._ctx.cancelled:
             raise Cancelled  # diffusers' own interrupt would return the unfinished image as a success.
-        self._ctx.progress(step + 1, getattr(pipeline, "num_timesteps", step + 1))
-        self.latents = tensors.get("latents")
+        self._ctx.progress(step + 1, max(total or self._steps or 0, step + 1))
+        self.latents = latents
         # Reading latents makes the CPU wait for the GPU, so it is not left to the context to discard previews.
         if is_picture(self.latents) and time.monotonic() >= self._next_preview:
             self._ctx.preview(self._previewer.picture(self.latents))
             self._next_preview = time.monotonic() + _PREVIEW_SECONDS
-        return tensors
 
 
 def _check(request: ImageRequest, multiple: int) -> None:
@@ -170,26 +257,51 @@ def _check(request: ImageRequest, multiple: int) -> None:
         raise PermanentError(
             f"The size is {request.width}x{request.height}, but this model needs multiples of {multiple}. Change it."
         )
-    if request.strength is not None and request.steps * request.strength < 1:
+    if request.image and request.strength is not None and request.steps and request.steps * request.strength < 1:
         raise PermanentError(
             f"A strength of {request.strength:g} leaves none of {request.steps} steps to run. Raise either."
         )
 
 
-def _scheduler(own: Any, name: str) -> Any:
-    if not name:
-        return own
-    class_name, changes = SCHEDULERS[scheduler_named(name) or name]
-    if class_name.startswith("FlowMatch") != type(own).__name__.startswith("FlowMatch"):
-        raise PermanentError(
-            f'The scheduler "{name}" does not suit this model, whose own is {type(own).__name__}. Leave it out.'
-        )
-    return getattr(diffusers, class_name).from_config(own.config, **changes)
+def _starts_from_noise(pipeline: Any, request: ImageRequest) -> bool:
+    """Flow pipelines round the steps to run up, where the others round them down."""
+    is_flow = type(pipeline.scheduler).__name__.startswith("FlowMatch")
+    if not (is_flow and request.image and not request.mask and request.steps and request.strength):
+        return False
+    return request.strength < 1 and request.steps - request.steps * request.strength < 1
 
 
-def _warn_of_cut_prompts(pipeline: Any, requests: list[ImageRequest], ctx: Context) -> None:
-    readers = [part for name, part in pipeline.components.items() if name.startswith("tokenizer") and part is not None]
-    for prompt in dict.fromkeys(request.prompt for request in requests) if readers else ():
-        if all(len(reader(prompt, verbose=False).input_ids) > reader.model_max_length for reader in readers):
-            limit = max(reader.model_max_length for reader in readers)
-            ctx.log(f"The model reads only the first {limit} tokens of the prompt {prompt[:40]!r}...", "warning")
+def _described(name: str, pipeline: Any) -> Model:
+    def config(*parts: str) -> Values:
+        found = (getattr(getattr(pipeline, part, None), "config", None) for part in parts)
+        return next((dict(each) for each in found if isinstance(each, dict)), {})
+
+    kind = type(pipeline)
+    scheduler = config("scheduler") | {"_class_name": type(pipeline.scheduler).__name__}
+    configs = Configs(
+        name, kind.__name__, dict(pipeline.config), config("unet", "transformer"), config("vae"), scheduler
+    )
+    is_known = kind.__module__.startswith("diffusers.pipelines.")
+    return Model(configs, (read_signature(kind.__name__) if is_known else None) or signature_of(pipeline))
+
+
+def _usual_size(pipeline: Any, scale: int) -> tuple[int, int]:
+    """Of a model whose family does not say."""
+    if own := getattr(pipeline, "get_default_resolution", None):
+        return own(), own()
+    unet = getattr(pipeline, "unet", None)
+    latent = getattr(pipeline, "default_sample_size", None) or (unet.config.sample_size if unet else 1024 // scale)
+    height, width = (latent, latent) if isinstance(latent, int) else latent
+    return width * scale, height * scale
+
+
+def _sibling(own: Any, class_name: str, added: Values) -> Any:
+    """Another class over the same components. `from_pipe` would cast them, and AutoPipeline knows only some."""
+    kind = getattr(diffusers, class_name)
+    known = {**own.config, **own.components, **added}
+    takes = inspect.signature(kind).parameters
+    # What it requires and the model lacks is optional to diffusers, such as an image encoder.
+    given = {name: known.get(name) for name, each in takes.items() if name in known or each.default is each.empty}
+    sibling = kind(**given)
+    sibling.set_progress_bar_config(disable=True)
+    return sibling

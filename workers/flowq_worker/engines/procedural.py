@@ -68,12 +68,13 @@ class Procedural:
 
 def draw(request: ImageRequest) -> PIL.Image.Image:
     style, palette = choose(request.prompt, request.negative_prompt)
-    guidance = max(request.guidance, 0)
+    guidance = _USUAL_GUIDANCE if request.guidance is None else max(request.guidance, 0)
     colours = PALETTES[palette].graded(
         saturation=0.25 + 1.5 * guidance / (guidance + _USUAL_GUIDANCE), turn=_hue_turn(request.negative_prompt)
     )
     canvas = Canvas(request.width, request.height)
-    detail = request.steps / (request.steps + _USUAL_STEPS / 2)
+    steps = request.steps or _USUAL_STEPS
+    detail = steps / (steps + _USUAL_STEPS / 2)
     STYLES[style](canvas, colours, Dice(request.prompt, request.seed), detail)
     if request.image is None or request.strength is None:
         return canvas.finished()

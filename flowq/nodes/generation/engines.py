@@ -1,0 +1,178 @@
+"""The built-in engines' plugins, and which engine a model belongs to.
+
+What runs on a slot is named here and not imported, since only a worker may import `flowq_worker`.
+"""
+
+import os
+import pkgutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from flowq.nodes.generation.comfyui import read_workflow
+from flowq.nodes.generation.loading import LOAD_INPUTS
+from flowq.nodes.generation.paths import LOCAL, absolute, located, opener, stamp_of
+from flowq.nodes.generation.sizes import SIDES, rounded
+from flowq.protocol.errors import FlowqError, PermanentError, suggestion
+from flowq.protocol.models import COMFYUI, GPU, PROCEDURAL, Fingerprint, model_name
+from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
+from flowq.protocol.values import Values
+from flowq.sdk.engines import EnginePlugin, Review, installed_plugins
+from flowq.sdk.interfaces import Engine, Files, LoadOptions
+
+_COMMON = ("negative_prompt", "num_inference_steps", "guidance_scale", "scheduler", "image", "strength")
+OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "engine_inputs")
+"""Those of the generators that an engine may or may not take, beside `LOAD_INPUTS`."""
+
+
+def _on_worker(name: str) -> Any:
+    return pkgutil.resolve_name(f"flowq_worker.{name}")
+
+
+def _odd_sides(inputs: Values) -> Iterator[str]:
+    for name in SIDES:
+        if isinstance(side := inputs.get(name), int) and side > 0 and side % 8:
+            yield f'"{name}" is {side}, but diffusion models need a multiple of 8. Use {rounded(side, 8)}.'
+
+
+class ProceduralPlugin(EnginePlugin):
+    name = PROCEDURAL
+    _IGNORED = ("scheduler", "dtype", "lora")
+    """So that a command which is meant for a real model can be tried out."""
+    takes = (*_COMMON, *_IGNORED)
+
+    def recognises(self, model: Any) -> bool:
+        return model_name(model) == PROCEDURAL
+
+    def review(self, inputs: Values, varying: Collection[str]) -> Review:
+        given = [name for name in self._IGNORED if inputs.get(name)]
+        return Review(warnings=[f'"{name}" has no effect on the model procedural.' for name in given])
+
+    def expected_bytes(self, model: Any) -> int:
+        return 0
+
+    def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
+        engine: Engine = _on_worker("engines.procedural:Procedural")()
+        return engine
+
+
+class ComfyUIPlugin(EnginePlugin):
+    name = COMFYUI
+    tags = (COMFYUI,)
+    takes = (*_COMMON, "dtype", "lora")
+    """The last two only so that `check` can say where they belong."""
+    _PREFIX = f"{COMFYUI}:"
+
+    def recognises(self, model: Any) -> bool:
+        return self._is_read(model) or model_name(model).startswith(self._PREFIX)
+
+    def _is_read(self, model: Any) -> bool:
+        return isinstance(model, dict) and model.get("provider") == COMFYUI
+
+    def check(self, inputs: Values) -> Iterator[str]:
+        yield from _odd_sides(inputs)
+        for name in ("lora", "dtype"):
+            if inputs.get(name):
+                yield f'"{name}" does not apply to a ComfyUI workflow. Set it in the workflow\'s own nodes.'
+
+    def anchor(self, name: str) -> str:
+        path = Path(name.removeprefix(self._PREFIX)).expanduser()
+        opener(path, "ComfyUI workflow")
+        read_workflow(path)
+        return f"{self._PREFIX}{path.absolute()}"
+
+    def resolve(self, model: Any, files: Files) -> Any:
+        """A dict that holds the graph."""
+        if self._is_read(model):
+            return model
+        return {"provider": COMFYUI, **read_workflow(files.locate(model_name(model).removeprefix(self._PREFIX)))}
+
+    def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
+        if not self._is_read(model):
+            raise PermanentError(
+                f'The model "{model_name(model)}" was computed while the job ran, but a ComfyUI workflow is read at '
+                "submission. Give it as the node's own model, as a parameter, or with --model."
+            )
+        if not (url := os.environ.get("FLOWQ_COMFYUI_URL")):
+            raise PermanentError("This slot fronts no ComfyUI server. Start one with flowq worker --comfyui URL.")
+        engine: Engine = _on_worker("engines.comfyui:ComfyUI")(url)
+        return engine
+
+
+class DiffusersPlugin(EnginePlugin):
+    """It gets every model that no other engine recognises, since any name may be a path on the workers."""
+
+    name = "diffusers"
+    tags = (GPU,)
+    takes = (*OPTIONAL_INPUTS, *LOAD_INPUTS)
+
+    def check(self, inputs: Values) -> Iterator[str]:
+        yield from _odd_sides(inputs)
+        if (scheduler := inputs.get("scheduler")) and not scheduler_named(str(scheduler)):
+            hint = suggestion(str(scheduler), SCHEDULERS) or f" Choose one of: {', '.join(SCHEDULERS)}."
+            yield f'There is no scheduler "{scheduler}".{hint}'
+        for name in inputs.get("engine_inputs") or ():
+            if not (name.startswith("pipeline.") and name.removeprefix("pipeline.").isidentifier()):
+                yield f'"{name:.60}" is not an input of a diffusers model. Write pipeline.ARGUMENT, as in pipeline.eta.'
+
+    def weights(self, model: Any) -> str:
+        name, fields = model_name(model), model if isinstance(model, dict) else {}
+        return name if fields.get("path") in (None, "", name) else f"{name}/{fields['path']}"
+
+    def anchor(self, name: str) -> str:
+        anchored, others = absolute(name), [PROCEDURAL, *(plugin.name for plugin in installed_plugins())]
+        if anchored == name and "/" not in name and (hint := suggestion(name, others)):
+            raise FlowqError(f'There is no model "{name}" here.{hint}')
+        return anchored
+
+    def resolve(self, model: Any, files: Files) -> Any:
+        """A path that exists here becomes a dict with the absolute path and a stamp. Any other is left for the slot.
+
+        With the stamp, it is another workflow once its weights have been replaced.
+        """
+        if (name := model_name(model)) != self.weights(model):
+            return model  # A file inside a hub repository.
+        found = located(name, files)
+        return {"provider": LOCAL, "id": str(found), "stamp": stamp_of(found)} if found else model
+
+    def review(self, inputs: Values, varying: Collection[str]) -> Review:
+        from flowq.nodes.generation.pipelines.review import review
+
+        return review(self.weights(inputs["model"]), inputs, varying)
+
+    def find(self, name: str) -> tuple[Fingerprint | None, bool]:
+        found: tuple[Fingerprint | None, bool] = _on_worker("engines:identify")(name)
+        return found
+
+    def vouch(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
+        vouched: Fingerprint = _on_worker("engines.diffusers_models:vouch")(model, fingerprint)
+        return vouched
+
+    def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
+        engine: Engine = _on_worker("engines.diffusers_models:load")(model, device, wanted, options)
+        return engine
+
+
+_FIRST: tuple[EnginePlugin, ...] = (ComfyUIPlugin(), ProceduralPlugin())
+_LAST = DiffusersPlugin()
+
+
+def engine_of(model: Any) -> EnginePlugin:
+    """The first plugin that recognises a `model` input. No installed one is looked for unless it is needed."""
+    for plugin in _FIRST:
+        if plugin.recognises(model):
+            return plugin
+    for plugin in installed_plugins():
+        if plugin.recognises(model):
+            return plugin
+    return _LAST
+
+
+def engine_tags(model: Any) -> tuple[str, ...]:
+    """The tags that a slot needs in order to run one of the built-in generators with this model."""
+    return tuple(engine_of(model).tags)
+
+
+def weights_of(model: Any) -> str | None:
+    """The path or hub id that a slot would load for this `model` input, if any."""
+    return engine_of(model).weights(model)

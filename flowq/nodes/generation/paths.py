@@ -1,0 +1,65 @@
+"""The files that a model or a LoRA names on the submitter's machine."""
+
+import difflib
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from flowq.protocol.errors import FlowqError, suggestion
+from flowq.sdk.interfaces import Files
+
+LOCAL = "local"
+"""The provider of a model that was found here."""
+
+_WEIGHTS = (".safetensors", ".bin", ".ckpt", ".pt")
+
+
+def opener(path: Path, what: str) -> Callable[[], BinaryIO]:
+    try:
+        path.open("rb").close()
+    except FileNotFoundError:
+        near = suggestion(path.name, _neighbours(path)) or " Check the path."
+        raise FlowqError(f"The {what} {path} does not exist.{near}") from None
+    except IsADirectoryError:
+        raise FlowqError(f"The {what} {path} is a folder. Give a file.") from None
+    except OSError as error:
+        raise FlowqError(f"The {what} {path} cannot be read: {error.strerror}. Check the path.") from None
+    return lambda: path.open("rb")
+
+
+def _neighbours(path: Path) -> list[str]:
+    try:
+        return difflib.get_close_matches(path.name, [entry.name for entry in path.parent.iterdir()], n=1, cutoff=0.75)
+    except OSError:
+        return []
+
+
+def absolute(name: str) -> str:
+    """Any other name is a hub id, or a path that only the workers have."""
+    try:
+        path = Path(name).expanduser()
+        exists = bool(name) and path.exists()
+    except (OSError, RuntimeError):
+        return name
+    if not exists and name.startswith(("./", "../")):
+        raise FlowqError(f"{name} does not exist. Check the path.")
+    return str(path.absolute()) if exists else name
+
+
+def located(name: str, files: Files) -> Path | None:
+    try:
+        return files.locate(name).absolute()
+    except FlowqError:
+        # Any other name may be a hub id, or a path that only the workers have.
+        if name.startswith(("./", "../")):
+            raise
+        return None
+
+
+def stamp_of(path: Path) -> str:
+    """Stored jobs depend on this formula. It is slots that vouch for the content, so it need not be exact."""
+    inside = [file for pattern in ("*", "*/*") for file in path.glob(pattern)] if path.is_dir() else [path]
+    weights = sorted(file for file in inside if file.is_file() and (file == path or file.suffix in _WEIGHTS))
+    facts = [(file.name, (status := file.stat()).st_size, status.st_mtime_ns) for file in weights]
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]

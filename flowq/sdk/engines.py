@@ -1,0 +1,107 @@
+"""How an engine is plugged in: the object that speaks for it in every process, and the finding of installed ones."""
+
+import importlib.metadata
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from flowq.protocol.errors import FlowqError, describe
+from flowq.protocol.models import Fingerprint, model_name
+from flowq.protocol.values import Values
+from flowq.sdk.interfaces import Engine, Files, LoadOptions
+
+ENTRY_POINT = "flowq.engines"
+
+
+class Review(NamedTuple):
+    """What an engine can tell of some settings before a job starts."""
+
+    uses: str = ""
+    """The values that it will use, in words."""
+    warnings: Sequence[str] = ()
+
+
+class EnginePlugin:
+    """Subclass this, and name the class in the entry point group `flowq.engines`.
+
+    It is made in every process, the coordinator included, so its module must import nothing heavy. Only `identify`
+    and `load` are called on a slot alone. Methods that docs/engines.md does not list may change.
+    """
+
+    name: str
+    tags: Collection[str] = ()
+    """Those that a slot needs in order to run it."""
+    takes: Collection[str] = ()
+    """The generators' inputs that it reads, beyond the prompt, seed and size. Any other is refused."""
+
+    def recognises(self, model: Any) -> bool:
+        """Whether this `model` input is for this engine. The coordinator asks for each item: read no file."""
+        return model_name(model).partition(":")[0] == self.name
+
+    def check(self, inputs: Values) -> Iterable[str]:
+        """Why no slot could draw this, a sentence for each problem. `inputs` has the model and any of the others."""
+        return ()
+
+    def weights(self, model: Any) -> str | None:
+        """The path or id of the weights that this model loads, if slots are to vouch for them. Read no file."""
+        return None
+
+    def identify(self, name: str) -> Fingerprint | None:
+        """What loading the weights of that name would read now. None if only a load can tell."""
+        return None
+
+    def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
+        """`wanted` is the digest of the weights with which the job began, or empty."""
+        raise NotImplementedError
+
+    def anchor(self, name: str) -> str:
+        """A model as typed on the command line, in a form that means the same from any folder."""
+        return name
+
+    def resolve(self, model: Any, files: Files) -> Any:
+        """The model in a form that means the same on every host. Resolving it again must change nothing."""
+        return model
+
+    def review(self, inputs: Values, varying: Collection[str]) -> Review:
+        """Where a job is submitted, so it may read files. It raises FlowqError for what it finds to be impossible.
+
+        Each of a generator's inputs is in `inputs`, or is named in `varying`, or is left out.
+        """
+        return Review()
+
+    def find(self, name: str) -> tuple[Fingerprint | None, bool]:
+        """As `identify`, and whether earlier weights of that name can be loaded too."""
+        return self.identify(name), False
+
+    def vouch(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
+        """The fingerprint of a model that is not loaded, with what this engine has corrected in how it draws."""
+        return fingerprint
+
+    def expected_bytes(self, model: Any) -> int | None:
+        """What it will hold on the device, if that is known without loading it."""
+        return None
+
+
+_installed: list[EnginePlugin] | None = None
+
+
+def load_plugins(entries: Iterable[importlib.metadata.EntryPoint]) -> list[EnginePlugin]:
+    global _installed
+    by_name: dict[str, EnginePlugin] = {}
+    for entry in sorted(entries, key=lambda entry: entry.name):
+        try:
+            plugin = entry.load()()
+            if not isinstance(plugin, EnginePlugin):
+                raise TypeError("it is not a subclass of flowq.EnginePlugin")
+            if type(by_name.setdefault(plugin.name, plugin)) is not type(plugin):
+                raise ValueError(f'another engine is also called "{plugin.name}"')
+        except Exception as error:
+            raise FlowqError(
+                f"The engine {entry.value} could not be loaded: {describe(error)}. Repair or uninstall its package."
+            ) from error
+    _installed = list(by_name.values())
+    return _installed
+
+
+def installed_plugins() -> list[EnginePlugin]:
+    """Loading the node packs finds these in the same pass, so a process that has done that reads nothing here."""
+    return load_plugins(importlib.metadata.entry_points(group=ENTRY_POINT)) if _installed is None else _installed

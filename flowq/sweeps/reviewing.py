@@ -1,0 +1,70 @@
+"""Asks each model's engine about a sweep's settings, once for each combination that could matter to it."""
+
+import itertools
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from flowq.nodes.generation.engines import engine_of
+from flowq.nodes.generation.settings import check_settings
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.models import model_name
+from flowq.protocol.values import Values
+from flowq.sweeps.axes import Axis
+from flowq.tables.settings import is_engine_input
+
+_INPUTS = {"steps": "num_inference_steps", "guidance": "guidance_scale"}
+_SIZES = {"size": "width", "height": "width"}
+NEVER_MATTER = frozenset({"seed", "style", "width", "height", "steps"})
+"""The settings that are not passed on to a review."""
+_MOST_COMBINATIONS = 1_000
+"""Of swept values. A slot still refuses and notes what is not looked at here."""
+_MOST_KEPT = 10_000
+_MOST_MODELS = 8
+
+
+class Reviews:
+    def __init__(self) -> None:
+        self.warnings: dict[str, None] = {}
+        self._problems: dict[str, list[str]] = {}
+
+    def problems(self, model: Any, settings: Values, axes: Sequence[Axis], note: bool) -> list[str]:
+        """With `note`, these are the settings of some image, so what has no effect is added to `warnings`."""
+        # Of a text, only that there is one can matter.
+        settings = {
+            name: "given" if name in ("negative_prompt", "lora") and value else value
+            for name, value in settings.items()
+            if name not in NEVER_MATTER
+        }
+        if (known := self._problems.get(key := repr((model_name(model), settings, note)))) is None:
+            if len(self._problems) > _MOST_KEPT:
+                self._problems.clear()
+            swept = itertools.product(*(axis.values for axis in axes if axis.sets - NEVER_MATTER))
+            found: list[str] = []
+            for chosen in itertools.islice(swept, _MOST_COMBINATIONS):
+                found += self._review(model, settings | {n: v for each in chosen for n, v in each.items()}, note)
+            known = self._problems[key] = list(dict.fromkeys(found))
+        return known
+
+    def _review(self, model: Any, settings: Values, note: bool) -> list[str]:
+        inputs = _inputs(model, settings)
+        try:
+            check_settings(inputs)
+            warnings = engine_of(model).review(inputs, ["prompt"]).warnings
+        except FlowqError as error:
+            return error.problems
+        self.warnings |= dict.fromkeys(warnings if note else ())
+        return []
+
+    def uses(self, models: Iterable[Any], settings: Values, varying: Collection[str]) -> list[str]:
+        lines, varied = [], {(_INPUTS | _SIZES).get(name, name) for name in varying}
+        for model in itertools.islice(models, _MOST_MODELS):
+            with suppress(FlowqError):  # Every row has its own value for whatever is wrong with these.
+                lines.append(engine_of(model).review(_inputs(model, settings), varied).uses)
+        return list(filter(None, lines))
+
+
+def _inputs(model: Any, settings: Values) -> Values:
+    """A sweep's settings under the generator's names."""
+    inputs = {_INPUTS.get(name, name): value for name, value in settings.items() if not is_engine_input(name)}
+    return inputs | {"model": model, "engine_inputs": {n: v for n, v in settings.items() if is_engine_input(n)}}

@@ -87,6 +87,7 @@ def test_the_images_are_right_after_running_out_of_memory(farm, tmp_path, where,
         pipeline.vae.enable_tiling()
     assert_drawn_by(pipeline, farm, job)
     assert attempts(farm, job) == (1 if plan else 2)
+    assert ("worked in tiles" in str(farm.values(job.id))) == is_sdxl
     log = (farm.folder / "worker-1.log").read_text()
     assert (f"{model} ran out of memory, and goes on with: {plan}" in log) == bool(plan)
 

@@ -77,6 +77,17 @@ def test_offloading_changes_no_pixel_through_loras_redrawing_and_a_failure(bench
     assert hooks_of(held(bench).pipeline.unet) == {hook}
 
 
+def test_a_controlnet_works_beside_an_offloaded_model_and_is_vouched_for(bench, model):
+    import PIL.Image
+
+    controlnet, control = f"{model('controlnet')}/controlnet", PIL.Image.linear_gradient("L").resize((64, 64))
+    expected = direct(loaded(model("controlnet")), "a fox", 7, 2, guidance_scale=3.0, image=control.convert("RGB"))
+    for offload in ("model", "group"):
+        image = bench.draw(model=model("sd"), controlnet=controlnet, control=control, offload=offload, **FOX)
+        assert distance(image, expected) == 0
+    assert set(held(bench).loaded) == {model("sd"), controlnet}
+
+
 def test_each_lack_of_memory_leads_to_the_next_plan_which_holds_from_that_size_up(bench, model):
     import torch
 

@@ -214,6 +214,8 @@ class Diffusion:
             )
         if picture.size != (request.width, request.height):
             notes["size"] = "The model drew {}x{}, and not {}x{}.".format(*picture.size, request.width, request.height)
+        if (plan := self.held.plan) and plan.tiled:
+            notes["tiles"] = "For lack of memory the VAE worked in tiles, which changes pixels slightly."
         for kind, note in notes.items():
             self._say_once(ctx, kind, f'{note} See "notes" in the manifest for each such image.', "warning")
         return list(notes.values())

@@ -264,8 +264,12 @@ class DirectFarm:
     def diagnose(self, blobs: bool = False) -> list[Finding]:
         return diagnostics.diagnose(self.settings, self.view(), blobs)
 
-    def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
-        return self._retrying(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run))
+    def prune(
+        self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False, keep_blobs: bool = False
+    ) -> Pruned:
+        return self._retrying(
+            lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run, keep_blobs)
+        )
 
     def close(self) -> None:
         if "database" in vars(self):

@@ -114,7 +114,12 @@ class Farm(Protocol):
     def diagnose(self, blobs: bool = False) -> list[Finding]:
         """With `blobs`, every job is checked for any that the store has lost."""
 
-    def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
-        """Remove the named jobs, those that ended that many seconds ago, and the blobs that nothing refers to."""
+    def prune(
+        self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False, keep_blobs: bool = False
+    ) -> Pruned:
+        """Remove the named jobs, those that ended that many seconds ago, and the blobs that nothing refers to.
+
+        With `keep_blobs` no blob is removed, which spares a pass over the whole store.
+        """
 
     def close(self) -> None: ...

@@ -30,7 +30,12 @@ _IF_REPLACED = "If the earlier file of that name is gone for good, run `flowq do
 
 
 def prune(
-    database: Database, blobs: BlobStore, older_than: float | None, job_ids: Sequence[str], dry_run: bool
+    database: Database,
+    blobs: BlobStore,
+    older_than: float | None,
+    job_ids: Sequence[str],
+    dry_run: bool,
+    keep_blobs: bool = False,
 ) -> Pruned:
     now = time.time()
     with database.read() as connection:
@@ -41,12 +46,12 @@ def prune(
     try:
         ownership = Ownership(database, blobs.backend)
         others = _other_users(database, blobs, ownership)
-        kept = None if others is None else ownership.why_not_alone()
-        if others and not kept and _has_foreign_blobs(database, blobs, now, dry_run):
+        kept = None if others is None or keep_blobs else ownership.why_not_alone()
+        if others and not (kept or keep_blobs) and _has_foreign_blobs(database, blobs, now, dry_run):
             kept = f"No blob is removed, since the store has some that this database did not write. {_IF_ALONE}"
         removing = {row.serial: row for row in rows if dry_run or pruning.condemn(database, row.serial)}
         pruned = Pruned(jobs=[row.id for row in removing.values() if row.status != jobs.DELETING], kept=kept)
-        if others is not None and not kept:
+        if others is not None and not (kept or keep_blobs):
             _remove_blobs(database, blobs, removing, pruned, now, dry_run, only_own=EARLIER in others)
         if others is not None and not dry_run:
             ownership.remove_runs({binding.job_key(row.serial, row.created_at): row.run for row in removing.values()})

@@ -131,8 +131,11 @@ class RemoteFarm:
             *findings,
         ]
 
-    def prune(self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False) -> Pruned:
+    def prune(
+        self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False, keep_blobs: bool = False
+    ) -> Pruned:
         body = {"older_than": older_than, "job_ids": list(job_ids), "dry_run": dry_run}
+        body |= {"keep_blobs": True} if keep_blobs else {}  # An earlier server refuses a field that it does not know.
         return Pruned.model_validate(self.session.post("/api/prune", body, timeout=SLOW_TIMEOUT))
 
     def close(self) -> None:

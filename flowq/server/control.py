@@ -79,9 +79,11 @@ class Pruning(_Body):
     """Seconds since a job ended."""
     job_ids: list[str] = Field(default=[], max_length=10_000)
     dry_run: bool = False
+    keep_blobs: bool = False
+    """Remove only the jobs, and leave their blobs to a later prune."""
 
 
 @router.post("/prune", response_model=Pruned)
 def prune(request: Request, farm: Farm, body: Pruning) -> Response:
     """Remove the named jobs, the old ones, and the blobs that nothing refers to."""
-    return reply(request, farm.prune(body.older_than, body.job_ids, dry_run=body.dry_run))
+    return reply(request, farm.prune(body.older_than, body.job_ids, dry_run=body.dry_run, keep_blobs=body.keep_blobs))

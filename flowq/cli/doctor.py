@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flowq.cli import doctor_model as m
 from flowq.cli import options as o
 from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.errors import FlowqError
@@ -21,15 +22,28 @@ def doctor(
     sole_database: Annotated[
         bool, typer.Option("--sole-database", help="Declare that no other database needs this blob store.")
     ] = False,
+    model: m.Model = None,
+    size: m.Size = "",
+    steps: m.Steps = "",
+    dtype: m.Dtype = "",
+    offload: m.Offload = "",
+    quantize: m.Quantize = "",
+    compile: m.Compile = False,
+    component: m.Component = None,
+    controlnet: m.Controlnet = "",
+    lora: m.Lora = None,
+    comfyui: o.Comfyui = None,
 ) -> None:
     """Check the database, Redis, the blob store, the coordinator and the workers."""
+    trial = m.read_trial(locals())
+
     from flowq.embedded.connection import FarmConnection
 
     with FarmConnection() as connection:
         if adopt_store or sole_database:
             _change_ownership(connection.farm, adopt_store, sole_database)
         findings = connection.farm.diagnose(blobs or adopt_store)
-    for finding in findings:
+    for finding in m.with_trials(findings, trial):
         if not blobs and (finding.part, finding.verdict) == ("blobs", "FAULT"):
             finding.verdict = "warning"  # Whoever adopts a store knows that what the old one held is gone.
         if as_json:

@@ -26,6 +26,10 @@ class InputFormat(StrEnum):
     XLSX = "xlsx"
 
 
+class Syntax(StrEnum):
+    A1111 = "a1111"
+
+
 def _option(metavar: str, help: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help, show_default=False)
 
@@ -52,7 +56,12 @@ def generate(
     styles: Annotated[Path | None, _option("FILE", "An A1111 style file.")] = None,
     style: Annotated[list[str] | None, _option("NAME", "A style from that file. Repeat it to apply several.")] = None,
     scheduler: Annotated[str | None, _option("NAME", "Such as 'Euler a' or 'DPM++ 2M'.")] = None,
-    lora: Annotated[str | None, _option("FILE[:WEIGHT]", "A LoRA for a diffusers model.")] = None,
+    lora: Annotated[list[str] | None, _option("FILE[:WEIGHT]", "A LoRA for a diffusers model. May repeat.")] = None,
+    syntax: Annotated[
+        Syntax | None,
+        _option("a1111", "Read (word:1.3), [word], BREAK, <lora:name:0.8> and long prompts."),
+    ] = None,
+    lora_dir: Annotated[Path | None, _option("DIR", "Where the LoRAs are that prompts name.")] = None,
     engine_inputs: Annotated[list[str] | None, _option("NAME=VALUE", _SET, "--set")] = None,
     dtype: Annotated[str, _option("TYPE", "float16, bfloat16 or float32.")] = "",
     offload: Annotated[str, _option("auto|none|model|group", "Keep weights off the card.  [default: auto]")] = "",
@@ -122,10 +131,11 @@ def generate(
         "negative_prompt": negative,
         "seed": None if job_seed is None else seed,
         "scheduler": scheduler,
-        "lora": lora,
+        "lora": _stacked(lora) if lora else None,
+        "syntax": syntax and syntax.value,
     }
     loading = {"offload": offload, "quantize": quantize, "compile": compile, "controlnet": controlnet}
-    loading["components"] = _components(component or [])
+    loading["components"] = read_components(component or [])
     reading = TableOptions(
         column=column,
         ignore=tuple(ignore_column or ()),
@@ -151,6 +161,7 @@ def generate(
             template=template,
             styles=styles,
             style_names=tuple(style or ()),
+            lora_dir=lora_dir,
             format=format,
             dtype=dtype,
             loading={name: value for name, value in loading.items() if value},
@@ -181,7 +192,14 @@ def generate(
         )
 
 
-def _components(flags: list[str]) -> dict[str, str]:
+def _stacked(loras: list[str]) -> str:
+    """As a cell of the `lora` column would have them."""
+    if loras[1:] and any(lora.strip().lower() in ("", "none") for lora in loras):
+        raise FlowqError("--lora is given both a file and none. Leave one out, or compare them with --sweep lora=...")
+    return json.dumps(loras, ensure_ascii=False) if loras[1:] else loras[0]
+
+
+def read_components(flags: list[str]) -> dict[str, str]:
     components: dict[str, str] = {}
     for name, equals, model in (flag.partition("=") for flag in flags):
         if not (equals and model):

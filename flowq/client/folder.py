@@ -26,7 +26,7 @@ _LISTS = ("outputs.jsonl", "failures.jsonl", "manifest.jsonl", "manifest.csv")
 _COLUMNS = (
     "file", "node", "key", "index", "sha256", "worker",
     "prompt", "negative_prompt", "seed", "model", "width", "height", "steps", "guidance", "row",
-    "seconds", "notes",
+    "seconds", "notes", "lora", "syntax",
 )  # fmt: skip
 _FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
 _NOTE_FILE = "INSERT OR IGNORE INTO files VALUES (:sha256, :key, :file), (:sha256, '', :file)"

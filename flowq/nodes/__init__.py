@@ -11,6 +11,7 @@ from flowq.nodes.control import flow as flow
 from flowq.nodes.control import structure as structure
 from flowq.nodes.generation import generators as generators
 from flowq.nodes.generation import tables as tables
+from flowq.nodes.generation import trial as trial
 from flowq.nodes.pixels import drawing as drawing
 from flowq.nodes.pixels import enhance as enhance
 from flowq.nodes.pixels import geometry as geometry

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from flowq.placement.queues import JobShare, Loras, QueuedInvocation, ReadyQueue, Requirements
 from flowq.protocol.descriptors import Revision
+from flowq.protocol.models import SLOT_TAG
 
 
 class Availability(IntEnum):
@@ -55,9 +56,12 @@ class SlotState:
         return (
             (revision := self.revisions.get(requirements.node_type)) is not None
             and revision.serves(requirements.revision)
-            and requirements.tags <= self.tags
+            and self.has_tags(requirements.tags)
             and requirements.vram_gb <= self.vram_gb
         )
+
+    def has_tags(self, tags: frozenset[str]) -> bool:
+        return tags <= self.tags or tags - self.tags == {SLOT_TAG + self.name}
 
     def is_warm(self, queue: ReadyQueue) -> bool:
         return not queue.model or queue.model in self.models

@@ -7,6 +7,8 @@ PROCEDURAL = "procedural"
 COMFYUI = "comfyui"
 GPU = "gpu"
 EVERY_CASE = "*"
+SLOT_TAG = "slot:"
+"""With a slot's name after it, a tag that this slot alone has."""
 
 
 class Fingerprint(NamedTuple):

@@ -5,12 +5,12 @@ import hashlib
 import io
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
-from flowq.sdk.interfaces import Engine, LoadOptions, Runtime
+from flowq.sdk.interfaces import Engine, EngineUsage, LoadOptions, Measuring, Runtime
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -127,6 +127,11 @@ class Context:
 def engine_for(ctx: Context, model: Any, options: LoadOptions) -> Engine:
     """The loaded engine of a model, for the built-in generator nodes."""
     return ctx._runtime.engine(model, options)
+
+
+def usage_of(ctx: Context, model: Any, options: LoadOptions) -> EngineUsage:
+    """Of an engine that `engine_for` has loaded."""
+    return cast(Measuring, ctx._runtime).usage(model, options)
 
 
 def batch_context(batch: list[Context]) -> Context:

@@ -12,6 +12,7 @@ from flowq.protocol.values import BlobReference
 if TYPE_CHECKING:
     import PIL.Image
 
+    from flowq.protocol.prompts import Prompt
     from flowq.sdk.context import Context
 
 T = TypeVar("T")
@@ -110,6 +111,8 @@ class ImageRequest:
     """Pictures to look at, in RGB and at their own sizes."""
     engine_inputs: Mapping[str, Any] = field(default_factory=dict)
     """By their whole names, such as `pipeline.eta`."""
+    prompts: "tuple[Prompt, Prompt] | None" = None
+    """With a `syntax`: what the prompt and the negative prompt say. Those two fields then hold the words alone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,6 +141,19 @@ class Drawn:
     """The request's fields for which the engine used another value. None for one that had no effect, or is unknown."""
     notes: Sequence[str] = ()
     """Sentences for the manifest."""
+
+
+@dataclass(frozen=True, slots=True)
+class EngineUsage:
+    """What `flowq doctor --model` asks of a slot that has a model loaded."""
+
+    needs: tuple[str, ...] = ()
+    """The generators' inputs with images that the model cannot do without."""
+    plan: str | None = None
+    peak_bytes: int | None = None
+    load_seconds: float = 0.0
+    download_seconds: float = 0.0
+    """These two are of the task under way."""
 
 
 class Engine(Protocol):
@@ -173,6 +189,12 @@ class ChannelLog(Protocol):
 
     def read(self, job: str, channel: str, after: int, wait: float) -> list[tuple[int, bytes]]:
         """Messages numbered from 1, later than `after`. Waits up to `wait` seconds for the first."""
+
+
+class Measuring(Protocol):
+    """A slot's `Runtime`, as no other is."""
+
+    def usage(self, model: Any, options: LoadOptions) -> EngineUsage: ...
 
 
 class Runtime(Protocol):

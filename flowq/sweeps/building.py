@@ -44,7 +44,7 @@ def build(sweep: Sweep, table: Path | None = None) -> Workflow:
     image = workflow.add(TEXT_TO_IMAGE, id="image", **{name: request[handle] for name, handle in _WIRED.items()})
     image.set(**sweep.fixed, **({} if sweep.remade else {"row": request["row"]}))
     # What is the same for all is saved in the node, where submission can check it and `flowq check` can show it.
-    for name, meanings in (("model", sweep.models), ("lora", sweep.loras), ("scheduler", {})):
+    for name, meanings in (("model", sweep.models), ("lora", sweep.loras), ("scheduler", {}), ("syntax", {})):
         if sweep.varies(name):
             image.set(**{name: request[name]})
         elif value := sweep.defaults.get(name):

@@ -1,5 +1,6 @@
 """The files that a sweep names, read with a clear error and saved so that they mean the same from any folder."""
 
+import json
 import shutil
 import sys
 import tempfile
@@ -53,6 +54,12 @@ def _is_pipe(path: Path) -> bool:
 
 
 def absolute_loras(value: Any) -> list[str]:
+    """Several may come as the JSON text of a list, as in a manifest."""
+    if isinstance(value, str) and value.startswith('["'):
+        try:
+            value = json.loads(value)
+        except (ValueError, RecursionError):
+            raise FlowqError(f'{value!r:.80} is not a list of LoRAs. Write one as ["FILE:0.8", "FILE"].') from None
     return [f"{absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
 
 

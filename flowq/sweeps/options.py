@@ -27,6 +27,7 @@ class SweepOptions:
     template: str = ""
     styles: Path | None = None
     style_names: tuple[str, ...] = ()
+    lora_dir: Path | None = None
     format: str = ""
     dtype: str = ""
     loading: dict[str, object] = field(default_factory=dict)

@@ -17,6 +17,7 @@ from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis, read_axes
 from flowq.sweeps.files import absolute_loading, absolute_loras, record_of
 from flowq.sweeps.options import SweepOptions
+from flowq.sweeps.prompts import PromptSurvey
 from flowq.sweeps.reviewing import NEVER_MATTER, Reviews
 from flowq.sweeps.template import names_in
 from flowq.tables.settings import BadValue, fold, is_engine_input, read_setting
@@ -75,14 +76,20 @@ class Sweep:
 
         self.remade = self._row_from_image()
         self._read_flags()
+        settled = {"defaults": self.defaults, "styles": self.styles, "loras": self.loras}
+        self._prompts = PromptSurvey(options.lora_dir, self.axes, options.template, settled)
         self.rows: Iterable[Row]
         if self.remade:
             self.rows, self.survey = [self.remade], Survey("a record", rows=1)
             self._inspect(self.remade)
+            if problems := self._prompts.problems(self.remade):
+                raise FlowqError(*problems)
         else:
             assert options.table is not None
             self.rows = table = Table(str(options.origin), opener(options.table, "table"), self.reading)
-            self.survey = table.survey(self._inspect)
+            self.survey = table.survey(
+                lambda row: self._inspect(row) or [("", problem) for problem in self._prompts.problems(row)]
+            )
         self._finish()
 
     @property
@@ -95,7 +102,8 @@ class Sweep:
         return self.survey.rows * self.variants * max(len(self.compared), 1)
 
     def varies(self, setting: str) -> bool:
-        return setting in self.swept or setting in self.survey.settings
+        by_prompt = setting == "lora" and self._prompts.has_tags
+        return by_prompt or setting in self.swept or setting in self.survey.settings
 
     @property
     def engine_inputs(self) -> list[str]:
@@ -271,6 +279,11 @@ class Sweep:
         survey, file = self.survey, self._style_file
         if file is None and "style" in survey.settings:
             survey.unused.append(survey.settings.pop("style"))
+        if "syntax" in survey.settings and not self._prompts.has_column:
+            survey.unused.append(survey.settings.pop("syntax"))
+        elif "syntax" in survey.settings:
+            self.defaults.setdefault("syntax", "")
+        self.notes += self._prompts.notes(all("syntax" in engine_of(model).takes for model in self.models.values()))
         if file and not self.styles:
             raise FlowqError(
                 f"--styles {file.name} is given, but no style is chosen. Give --style NAME, --sweep style=A,B "

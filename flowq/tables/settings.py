@@ -6,6 +6,7 @@ import unicodedata
 from decimal import Decimal
 
 from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.prompts import SYNTAXES
 from flowq.protocol.values import Values
 from flowq.tables.source import quoted
 
@@ -66,6 +67,8 @@ def is_engine_input(name: str) -> bool:
 
 def setting_of_column(name: str) -> str | None:
     """Of the engine inputs, only a pipeline's: any nested field of a JSON table has a point in its name."""
+    if name == "syntax":  # As a manifest has it.
+        return name
     return name.strip() if _PIPELINE_INPUT.fullmatch(name.strip()) else SETTINGS.get(fold(name))
 
 
@@ -79,6 +82,8 @@ def read_setting(setting: str, text: str, separator: str = "") -> Values:
         return {setting: _engine_value(text)}
     if setting == "size":
         return _size(text)
+    if setting == "syntax":  # A column of that name with other values means something else.
+        return {setting: word} if (word := text.strip().lower()) in SYNTAXES else {}
     if setting == "lora" and text.strip().lower() == "none":
         return {setting: ""}
     return {setting: text if setting == "negative_prompt" else text.strip()}

@@ -167,7 +167,7 @@ class Table:
             if not (self._needs_prompt or problems or "".join(cells.values()).strip()):
                 problems.append(("", "every column that the template uses is empty."))
         for setting, at in columns.settings.items():
-            if (text := _cell(record, at, problems)).strip():
+            if (text := _cell(record, at, problems, takes_list=setting == "lora")).strip():
                 try:
                     row["settings"] |= read_setting(setting, text, self._reader.separator)
                 except BadValue as error:
@@ -217,10 +217,12 @@ class Table:
         return f"{self._source.name} has no rows below its header. Add one, or give --no-header if that is a prompt."
 
 
-def _cell(record: TableRecord, at: int, problems: list[Problem]) -> str:
+def _cell(record: TableRecord, at: int, problems: list[Problem], takes_list: bool = False) -> str:
     cell = record.cells[at] if at < len(record.cells) else ""
     if type(cell) is str and cell.isascii():
         return cell.replace("\0", "")
+    if takes_list and isinstance(cell, list) and all(isinstance(each, str) for each in cell):
+        cell = cell_text(cell) if cell else ""
     if isinstance(cell, ErrorCell):
         fault = f"it holds the spreadsheet error {cell}."
     elif isinstance(cell, list | dict):

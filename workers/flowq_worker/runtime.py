@@ -21,7 +21,7 @@ from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
 from flowq.sdk.engines import EnginePlugin
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, LoadOptions
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, EngineUsage, LoadOptions
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
@@ -126,6 +126,11 @@ class SlotRuntime:
         engine = self.model(name, load, lambda held: held.unload())
         engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
+
+    def usage(self, model: Any, options: LoadOptions) -> EngineUsage:
+        own = getattr(self.models.peek(_cache_name(model, options)), "usage", None)
+        usage = own(options) if own else EngineUsage()
+        return replace(usage, load_seconds=self.load_seconds, download_seconds=self.loads.download_seconds)
 
     def vouch(self, inputs: Values) -> Vouched | None:
         """The weights with which a generator would draw these inputs, if that can be told without loading them."""

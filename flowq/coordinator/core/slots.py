@@ -255,7 +255,7 @@ class SlotRegistry:
         if self._context.scheduler.able(needs):
             return None
         wanted = f" tagged {', '.join(sorted(needs.tags))}" if needs.tags else ""
-        tagged = [slot for slot in self.slots.values() if needs.tags <= slot.placement.tags or slot.refusal]
+        tagged = [slot for slot in self.slots.values() if slot.placement.has_tags(needs.tags) or slot.refusal]
         if not tagged:
             tags = f" --tags {','.join(sorted(needs.tags))}" if needs.tags else ""
             return f"a slot{wanted}. Start one with `flowq worker{tags}`."

@@ -11,6 +11,7 @@ from typing import Any
 
 from flowq.nodes.generation.comfyui import read_workflow
 from flowq.nodes.generation.loading import LOAD_INPUTS
+from flowq.nodes.generation.lost_syntax import syntax_warnings
 from flowq.nodes.generation.paths import LOCAL, absolute, located, opener, stamp_of
 from flowq.nodes.generation.sizes import SIDES, rounded
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
@@ -21,7 +22,7 @@ from flowq.sdk.engines import EnginePlugin, Review, installed_plugins
 from flowq.sdk.interfaces import Engine, Files, LoadOptions
 
 _COMMON = ("negative_prompt", "num_inference_steps", "guidance_scale", "scheduler", "image", "strength")
-OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "engine_inputs")
+OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "engine_inputs", "syntax")
 """Those of the generators that an engine may or may not take, beside `LOAD_INPUTS`."""
 
 
@@ -39,14 +40,15 @@ class ProceduralPlugin(EnginePlugin):
     name = PROCEDURAL
     _IGNORED = ("scheduler", "dtype", "lora")
     """So that a command which is meant for a real model can be tried out."""
-    takes = (*_COMMON, *_IGNORED)
+    takes = (*_COMMON, *_IGNORED, "syntax")
 
     def recognises(self, model: Any) -> bool:
         return model_name(model) == PROCEDURAL
 
     def review(self, inputs: Values, varying: Collection[str]) -> Review:
         given = [name for name in self._IGNORED if inputs.get(name)]
-        return Review(warnings=[f'"{name}" has no effect on the model procedural.' for name in given])
+        warnings = [f'"{name}" has no effect on the model procedural.' for name in given]
+        return Review(warnings=warnings + syntax_warnings(inputs, PROCEDURAL))
 
     def expected_bytes(self, model: Any) -> int:
         return 0

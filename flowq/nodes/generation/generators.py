@@ -12,6 +12,7 @@ from flowq.nodes.generation.sizes import size_of
 from flowq.nodes.generation.sources import fitted, listed, mask_for, opaque
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.models import model_name
+from flowq.protocol.prompts import read_prompt
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
@@ -28,7 +29,7 @@ _ANY_SEED: Any = -1
 _NO_ROW: Any = None
 _NO_IMAGE: Any = None
 _NO_INPUTS: dict[str, Any] = {}
-_ADDED: Values = LOAD_INPUTS | {"control": None, "references": None, "engine_inputs": {}}
+_ADDED: Values = LOAD_INPUTS | {"control": None, "references": None, "engine_inputs": {}, "syntax": ""}
 
 
 def _pin(known: Values, files: Files) -> Values:
@@ -79,6 +80,7 @@ def text_to_image(
     control: list[Image | None] = _NO_IMAGE,
     references: list[Image | list[Image] | None] = _NO_IMAGE,
     engine_inputs: dict[str, Any] = _NO_INPUTS,
+    syntax: str = "",
 ) -> list[Image]:
     """Draw an image from a prompt.
 
@@ -125,6 +127,7 @@ def image_to_image(
     control: list[Image | None] = _NO_IMAGE,
     references: list[Image | list[Image] | None] = _NO_IMAGE,
     engine_inputs: dict[str, Any] = _NO_INPUTS,
+    syntax: str = "",
     mask: list[Image | None] = _NO_IMAGE,
 ) -> list[Image]:
     """Redraw an image towards a prompt, from not at all (strength 0) to wholly (1).
@@ -192,9 +195,11 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
     if (strength := item.get("strength")) is None and source:
         strength = 1.0 if mask else defaults.strength
     guidance = defaults.guidance if item["guidance_scale"] is None else item["guidance_scale"]
+    prompt, negative = item["prompt"], item["negative_prompt"] or defaults.negative_prompt
+    prompts = (read_prompt(prompt), read_prompt(negative)) if item["syntax"] else None
     return ImageRequest(
-        prompt=item["prompt"],
-        negative_prompt=item["negative_prompt"] or defaults.negative_prompt,
+        prompt=prompts[0].text if prompts else prompt,
+        negative_prompt=prompts[1].text if prompts else negative,
         seed=ctx.seed if item["seed"] == -1 else item["seed"],
         width=size[0],
         height=size[1],
@@ -211,6 +216,7 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
         control=fitted(control, size) if control else None,
         references=(*sources, *map(opaque, listed(item["references"]))),
         engine_inputs=item["engine_inputs"],
+        prompts=prompts,
     )
 
 
@@ -218,7 +224,10 @@ def _file(node_type: str, drawn: Drawn, request: ImageRequest, item: Values, def
     """The record has the size that was asked for and the metadata the size that came, which an upscaler changes."""
     request = replace(request, **drawn.used) if drawn.used else request
     common = {"prompt": request.prompt or "", "negative_prompt": request.negative_prompt or "", "seed": request.seed}
+    if request.prompts:  # As they were written.
+        common |= {name: item[name] for name in ("prompt", "negative_prompt") if getattr(request, name) is not None}
     extras = {
+        "syntax": item["syntax"],
         "scheduler": request.scheduler,
         "dtype": request.options.dtype,
         "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras or ()],

@@ -27,7 +27,7 @@ _ENGINES_FILE = "The file that the engine made"
 _INPUTS = (
     "model", "prompt", "negative_prompt", "seed", "width", "height", "num_inference_steps", "guidance_scale",
     "scheduler", "dtype", "lora", "safety_check", "format", "quantize", "compile", "components", "controlnet",
-    "engine_inputs",
+    "engine_inputs", "syntax",
 )  # fmt: skip
 _QUALITY = 95
 _EXIF_IFD, _USER_COMMENT = 0x8769, 0x9286

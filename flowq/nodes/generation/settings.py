@@ -6,6 +6,7 @@ from flowq.nodes.generation.engines import OPTIONAL_INPUTS, engine_of
 from flowq.nodes.generation.loading import LOAD_INPUTS, load_problems
 from flowq.nodes.generation.metadata import FORMATS
 from flowq.nodes.generation.models import model_fault, read_loras
+from flowq.nodes.generation.prompts import syntax_problems
 from flowq.nodes.generation.sizes import SHORT_EDGES, SIDES, ratio_of
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import MAX_SEED
@@ -40,6 +41,8 @@ def check_settings(known: Values) -> None:
         read_loras(given.get("lora"))
     except FlowqError as error:
         problems += error.problems
+    else:
+        problems += syntax_problems(known)
     if problems:
         raise FlowqError(*problems)
 

@@ -12,6 +12,7 @@ from pydantic import SkipValidation, TypeAdapter, ValidationError
 from flowq.nodes.arguments import NO_ITEMS, Items, as_list, whole
 from flowq.nodes.generation.metadata import short_name
 from flowq.nodes.generation.models import resolve_lora, resolve_model
+from flowq.nodes.generation.prompts import with_tags
 from flowq.nodes.text.placeholders import fill
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.jobs import MAX_SEED
@@ -147,6 +148,7 @@ _OUTPUT_TYPES = {
     "row": int,
     "cell": Any,
     "engine_inputs": Any,
+    "syntax": str,
 }
 
 
@@ -235,6 +237,9 @@ def settle(
         "lora": loras.get(lora, lora),
         "row": row.get("row", 0),
     }
+    if (syntax := settings.get("syntax")) is not None:
+        frame["syntax"] = syntax
+        frame["lora"] = with_tags(prompt, frame["lora"], loras) if syntax else frame["lora"]
     if engine_inputs:
         frame["engine_inputs"] = {name: settings[name] for name in engine_inputs if name in settings}
     if sheet:

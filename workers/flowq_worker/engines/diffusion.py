@@ -16,19 +16,22 @@ import numpy
 import PIL.Image
 import torch
 
+from flowq.nodes.generation.lost_syntax import lost_syntax
 from flowq.nodes.generation.pipelines.calls import Asked, Call, Model
 from flowq.nodes.generation.pipelines.configs import Configs
+from flowq.nodes.generation.pipelines.encoders import follows
 from flowq.nodes.generation.pipelines.families import EDITION
-from flowq.nodes.generation.pipelines.review import describe
+from flowq.nodes.generation.pipelines.review import describe, images_needed
 from flowq.nodes.generation.pipelines.signatures import read_signature, signature_of
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, place_of
-from flowq.sdk.interfaces import Drawn, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.interfaces import Drawn, EngineUsage, ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.loaded_pipeline import LoadedPipeline
 from flowq_worker.engines.previews import Previewer, is_picture
+from flowq_worker.engines.prompt_encoding import chunks_needed, prompts_read, with_embeddings
 from flowq_worker.engines.prompt_limits import tokens_read
 from flowq_worker.engines.weights import Weights
 
@@ -43,7 +46,7 @@ class Diffusion:
         self._busy = threading.Lock()  # Two threads on one pipeline get wrong images, silently.
         self._previewer = Previewer()
         self._said: deque[tuple[str, str, str]] = deque(maxlen=100)
-        self._weights = weights
+        self._weights, self._device = weights, device
         self.held = LoadedPipeline(weights, device, wanted, options)
         self._model = _described(weights.name, self.held.pipeline)
 
@@ -64,6 +67,12 @@ class Diffusion:
     def save_memory(self) -> bool:
         return self.held.save_memory()
 
+    def usage(self, options: LoadOptions) -> EngineUsage:
+        held = self.held
+        where = str(held.plan).replace("on the card", "in memory") if self._device == "cpu" else str(held.plan)
+        plan = ", ".join(filter(None, (where, held.dtype, options.quantize)))
+        return EngineUsage(images_needed(self._model, self._controlnet(options)), plan, held.peak_bytes)
+
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         with self._busy:
             self._weights, pipeline = Weights.of(model), self.held.require(model, options)
@@ -81,15 +90,25 @@ class Diffusion:
         if not self._weights.local:  # The submitter may not have had its files to look at.
             self._say_once(ctx, "defaults", f"Unless told otherwise, {describe(self._model, {})}", "info")
         drawn: dict[int, Drawn] = {}
-        for group in self._groups(requests):
+        for call, chunks, group in self._calls(requests):
             alike = [requests[position] for position in group]
-            call = self._model.call(self._asked(alike[0]))
             try:
                 with self._busy, self.held.in_use(alike) as own, self._prepared(own, call, first) as pipeline:
-                    drawn |= zip(group, self._run(pipeline, call, alike, ctx), strict=True)
+                    drawn |= zip(group, self._run(pipeline, call, chunks, alike, ctx), strict=True)
             except _Refused as refusal:
                 raise PermanentError(f"{call.pipeline} refused these settings: {refusal.__cause__}") from refusal
         return [drawn[position] for position in range(len(requests))]
+
+    def _calls(self, requests: Sequence[ImageRequest]) -> list[tuple[Call, int, list[int]]]:
+        """Each with the number of chunks that its prompts are encoded in, and its requests' positions."""
+        calls = []
+        for group in self._groups(requests):
+            call = self._model.call(self._asked(requests[group[0]]))
+            by_chunks: dict[int, list[int]] = {}
+            for position in group:
+                by_chunks.setdefault(chunks_needed(self.held.pipeline, call, requests[position]), []).append(position)
+            calls += [(call, chunks, positions) for chunks, positions in by_chunks.items()]
+        return calls
 
     def _groups(self, requests: Sequence[ImageRequest]) -> list[list[int]]:
         """The positions of those that can share a call. To some pipelines, a list of images is for every prompt."""
@@ -103,8 +122,10 @@ class Diffusion:
             groups.setdefault(bool(request.negative_prompt), []).append(position)
         return list(groups.values())
 
+    def _controlnet(self, options: LoadOptions) -> str:
+        return f"ControlNet{'Union' * ('Union' in type(self.held.controlnet).__name__)}" if options.controlnet else ""
+
     def _asked(self, request: ImageRequest) -> Asked:
-        is_union = "Union" in type(self.held.controlnet).__name__
         return Asked(
             prompt=bool(request.prompt),
             negative=bool(request.negative_prompt),
@@ -115,7 +136,7 @@ class Diffusion:
             mask=request.mask is not None,
             control=request.control is not None,
             references=len(request.references),
-            controlnet=f"ControlNet{'Union' * is_union}" if request.options.controlnet else "",
+            controlnet=self._controlnet(request.options),
             engine_inputs=dict(request.engine_inputs),
         )
 
@@ -136,11 +157,13 @@ class Diffusion:
             if checker is not None:
                 own.safety_checker = checker
 
-    def _run(self, pipeline: Any, call: Call, requests: list[ImageRequest], ctx: Context) -> list[Drawn]:
+    def _run(self, pipeline: Any, call: Call, chunks: int, requests: list[ImageRequest], ctx: Context) -> list[Drawn]:
         if ctx.cancelled:
             raise Cancelled
         callback = _StepCallback(ctx, self._previewer, requests[0].steps)
         arguments = self._arguments(call, requests, callback)
+        if chunks:
+            arguments = with_embeddings(pipeline, call, arguments, requests, chunks)
         try:
             result = pipeline(**arguments)
         except (ValueError, TypeError, NotImplementedError) as error:
@@ -203,8 +226,11 @@ class Diffusion:
     ) -> list[str]:
         """Each kind is also a warning, but only once in a job: a table may have 100,000 long prompts."""
         notes = dict(call.unused)
+        weighs, breaks = follows(call)
+        notes |= lost_syntax(prompts_read(call, request), self._model.title, weighs, breaks)
+        is_read_whole = request.prompts is not None and breaks
         for name, words in _TEXTS.items():
-            text = "" if name in notes else getattr(request, name)
+            text = "" if name in notes or is_read_whole else getattr(request, name)
             if text and (read := tokens_read(pipeline, self._model.family, call, text)) is not None:
                 notes[f"cut {name}"] = f"The model reads only the first {read} tokens of the {words} {text[:40]!r}..."
         if _starts_from_noise(pipeline, request):

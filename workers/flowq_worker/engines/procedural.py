@@ -11,10 +11,11 @@ from typing import Any
 
 import PIL.Image
 
+from flowq.nodes.generation.lost_syntax import lost_syntax
 from flowq.protocol.errors import Cancelled
-from flowq.protocol.models import Fingerprint
+from flowq.protocol.models import PROCEDURAL, Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.interfaces import Drawn, ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.art import blooms, landscapes, orbits, patterns
 from flowq_worker.engines.art.canvas import Canvas
 from flowq_worker.engines.art.dice import Dice
@@ -57,12 +58,13 @@ class Procedural:
     def unload(self) -> None:
         """There are no weights to give back."""
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[PIL.Image.Image]:
-        images = []
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[PIL.Image.Image | Drawn]:
+        images: list[PIL.Image.Image | Drawn] = []
         for request in requests:
             if ctx.cancelled:
                 raise Cancelled
-            images.append(draw(request))
+            picture, lost = draw(request), lost_syntax(request.prompts or (), PROCEDURAL)
+            images.append(Drawn(picture, notes=list(lost.values())) if lost else picture)
         return images
 
 

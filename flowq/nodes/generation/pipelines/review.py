@@ -3,10 +3,13 @@
 import functools
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 
+from flowq.nodes.generation.lost_syntax import syntax_warnings
 from flowq.nodes.generation.pipelines.calls import Asked, Call, Model
 from flowq.nodes.generation.pipelines.configs import read_configs
+from flowq.nodes.generation.pipelines.encoders import follows
 from flowq.nodes.generation.pipelines.signatures import read_signature
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.schedulers import scheduler_named
@@ -26,7 +29,8 @@ def review(name: str, inputs: Values, varying: Collection[str]) -> Review:
         call = _call(model, _asked(model, inputs, varying))
     except PermanentError as error:
         raise FlowqError(str(error)) from None
-    return Review(describe(model, inputs, varying), list(call.unused.values()))
+    warnings = [*call.unused.values(), *syntax_warnings(inputs, model.title, *follows(call))]
+    return Review(describe(model, inputs, varying), warnings)
 
 
 @functools.lru_cache(maxsize=256)
@@ -69,6 +73,16 @@ def _call(model: Model, asked: Asked) -> Call:
             return model.call(replace(asked, controlnet="ControlNetUnion"))
         except PermanentError:
             raise error from None
+
+
+def images_needed(model: Model, controlnet: str) -> tuple[str, ...]:
+    """The fewest of a generator's images with which the model can be called."""
+    for task in ((), ("image",), ("image", "mask")):
+        for names in (task, (*task, "control")):
+            with suppress(PermanentError):
+                model.call(replace(_asked(model, {}, names), controlnet=controlnet))
+                return names
+    return ()  # Drawing will say why it cannot.
 
 
 def describe(model: Model, inputs: Values, varying: Collection[str] = ()) -> str:

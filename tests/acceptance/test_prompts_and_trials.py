@@ -8,6 +8,7 @@ import PIL.Image
 import pytest
 
 import tiny_pipeline
+from comfyui_stand_in import comfyui, text_to_image
 from farms import Shell
 from flowq.client import trials
 from image_bench import distance
@@ -85,6 +86,8 @@ def test_doctor_says_what_went_wrong_and_holds_a_served_trial_to_the_roots(farm)
     assert missing["verdict"] == "FAULT" and "Check the path" in missing["text"]
     (outside,) = tried(farm, farm.folder / "home", status=1, env=farm.remote)
     assert "FLOWQ_ROOTS" in outside["text"]
+    (farm.folder / "graph.json").write_text(json.dumps(text_to_image()))
+    assert "No slot is tagged comfyui" in tried(farm, "comfyui:graph.json", status=1)[0]["text"]
     assert "Add --model" in farm.flowq("doctor", "--quantize", "int8", status=2).stderr
     assert '"offload" is' in farm.flowq("doctor", "--model", "a/b", "--offload", "disk", status=2).stderr
     assert trial_jobs(farm) == []
@@ -109,9 +112,11 @@ def test_an_interrupted_doctor_leaves_no_job(farm, model):
 
 def test_doctor_needs_nothing_set_up(tmp_path):
     shell = Shell(tmp_path)
+    (tmp_path / "graph.json").write_text(json.dumps(text_to_image()))
     try:
-        (found,) = tried(shell, "procedural", *SMALL)
-        assert found["verdict"] == "ok" and "doctor" not in shell.flowq("jobs").stdout
+        with comfyui() as server:
+            (found,) = tried(shell, "comfyui:graph.json", "--comfyui", server.url, *SMALL)
+        assert (found["verdict"], len(server.ran)) == ("ok", 1) and "doctor" not in shell.flowq("jobs").stdout
         wait_for(lambda: not shell.processes())
     finally:
         shell.close()

@@ -118,6 +118,13 @@ def test_weights_act_when_there_is_an_image_too(bench, settings, family):
     assert distance(slight, plain) <= 1 < distance(heavy, plain)
 
 
+@pytest.mark.parametrize("loading", [{"offload": "model"}, {"offload": "group"}, {"dtype": "bfloat16"}], ids=str)
+def test_weights_act_however_the_model_is_loaded(settings, loading):
+    bench, inputs = Bench(), settings("sdxl", **loading)
+    plain, slight, heavy = (bench.draw(prompt=f"(a red fox:{weight})", **inputs) for weight in (1, 1.000001, 100))
+    assert distance(slight, plain) < distance(heavy, plain)
+
+
 def test_a_pipelines_own_text_arguments_apply_or_are_refused(bench, settings):
     def draw(prompt, **arguments):
         inputs = {f"pipeline.{name}": value for name, value in arguments.items()}

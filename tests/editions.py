@@ -28,9 +28,9 @@ def submit(farm, workflow, nodes=None, job_id=None, **options):
 
 
 def finish(farm, job_id):
-    """Waits for the job, and returns the warnings of its latest run."""
-    run = farm.wait(job_id).run
+    """Follows the job to its end, and returns the warnings of its latest run. Redis keeps none for long after that."""
     events = [event for batch in farm.api.follow(job_id, recent=True) for event in batch]
+    run = farm.wait(job_id).run
     began = next(n for n, event in enumerate(events) if event["type"] == "job_update" and event["run"] == run)
     return [event["content"] for event in events[began:] if event.get("severity") == "warning"]
 

@@ -122,6 +122,7 @@ def story(make_shared_farm, postgres):
     seen.unfinished = submit(farm, flow("Gains", 9), old)
     wait_for(lambda: farm.api.job(seen.unfinished).status == "running")
     farm.worker(packs=[pack])
+    seen.unfinished_warnings = finish(farm, seen.unfinished)
     return seen
 
 
@@ -180,7 +181,7 @@ def test_a_new_version_redoes_a_jobs_own_results(story):
 
 def test_a_node_that_gains_an_input_finds_its_results_and_its_unfinished_job_a_slot(story):
     farm = story.farm
-    assert "has gained inputs since the job began" in finish(farm, story.unfinished)[0]
+    assert "has gained inputs since the job began" in story.unfinished_warnings[0]
     assert farm.values(story.unfinished) == [9]
     found = [
         run(farm, flow("Gains"), story.new),

@@ -4,12 +4,14 @@ compel cuts a prompt into chunks and applies the weights. Each prompt is encoded
 number of chunks share a call, since padding to the batch's longest would make an image depend on its batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from itertools import accumulate
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
+from diffusers.utils.peft_utils import scale_lora_layers, unscale_lora_layers
 from diffusers.utils.torch_utils import get_module_execution_device
 
 from flowq.nodes.generation.pipelines.calls import Call
@@ -56,12 +58,25 @@ def with_embeddings(
     if negated or (layout.reads_clip and not zeroed):
         sides["negative_"] = [each[1] if negated else _NOTHING for each in prompts]
     settings = {name: parameter.default for name, parameter in call.parameters.items()} | arguments
-    with torch.no_grad():
+    with torch.no_grad(), _loras_scaled(pipeline, arguments):
         embeddings = _encode(pipeline, layout, sides, chunks, settings)
     if zeroed:
         embeddings |= {f"negative_{name}": torch.zeros_like(tensor) for name, tensor in embeddings.items()}
     others = {name: value for name, value in arguments.items() if name not in ("prompt", "negative_prompt")}
     return others | {name: tensor for name, tensor in embeddings.items() if name in call.parameters}
+
+
+@contextmanager
+def _loras_scaled(pipeline: Any, arguments: Values) -> Iterator[None]:
+    """A pipeline applies its attention's `scale` to the text encoders' LoRAs only when it runs them itself."""
+    attention = arguments.get("cross_attention_kwargs") or arguments.get("joint_attention_kwargs") or {}
+    with ExitStack() as stack:
+        if (scale := attention.get("scale")) is not None:
+            for name, encoder in pipeline.components.items():
+                if name.startswith("text_encoder") and encoder is not None:
+                    scale_lora_layers(encoder, scale)
+                    stack.callback(unscale_lora_layers, encoder, scale)
+        yield
 
 
 def _encode(pipeline: Any, layout: Encoders, sides: dict[str, list[Prompt]], chunks: int, settings: Values) -> Values:

@@ -12,7 +12,7 @@ import torch
 
 from flowq_worker.engines import device_memory, offloading
 from flowq_worker.engines.plans import Needs, Plan, Room, choose_plan, next_plan, shortage
-from flowq_worker.faults import DoesNotFit, NoRoomForWeights, is_out_of_memory
+from flowq_worker.faults import DoesNotFit, NoRoomForWeights, causes, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +93,9 @@ class Fitting:
 
     def fit(self, pixels: int) -> None:
         """Puts the weights where they should be for an image of this size."""
+        known = self._chosen.get(pixels)
+        if known and known.plan == self.plan == Plan() and self._placed == "none":
+            return None  # More room could not better it, and measuring visits every tensor.
         while True:
             room = room_on(self._device, self._parts)
             if (choice := self._chosen.get(pixels)) is None or not choice.stands(room):
@@ -152,6 +155,7 @@ class Fitting:
         except Exception as error:
             if not (is_out_of_memory(error) and self.plan):
                 raise
+            _release_tensors(error)
             room = room_on(self._device, self._parts)
             if smaller := next_plan(self.plan, self.needs, room, self._offload, self._vae_ran_out):
                 self._proposal = pixels, smaller
@@ -178,7 +182,7 @@ class Fitting:
 
     def restore(self, error: BaseException) -> None:
         """Undoes what a call that broke off has left behind."""
-        traceback.clear_frames(error.__traceback__)  # They hold its tensors.
+        _release_tensors(error)
         self.unhook()
         # SDXL decodes in float32, and casts its VAE back only if that succeeds. No value changes either way.
         for name, tensor in _tensors(self._vae) if self._vae else ():
@@ -192,6 +196,12 @@ class Fitting:
     def close(self) -> None:
         """Lets go of the modules. What it has learnt can still be taken up."""
         self._pipeline, self._parts, self._vae = None, {}, None
+
+
+def _release_tensors(error: BaseException) -> None:
+    """The frames of a call that broke off hold them."""
+    for cause in causes(error):
+        traceback.clear_frames(cause.__traceback__)
 
 
 def _tensors(module: Any) -> list[tuple[str, Any]]:

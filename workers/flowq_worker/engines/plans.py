@@ -19,8 +19,11 @@ LEVELS = {
 """From the quickest to the one that needs least of a card."""
 
 _BASE_WORK = GB // 2
-_DENOISING_VALUES, _DECODING_VALUES = 512, 1300
-"""For each pixel. At 1024x1024 in half precision they give 1 GB and 2.5 GB. They are guesses, which an OOM corrects."""
+_DENOISING_VALUES, _DECODING_VALUES = 512, 1024
+"""For each pixel. At 1024x1024 in half precision they give 1 GB and 2 GB.
+
+They are guesses, and err on the low side: an OOM corrects one that is too low, and nothing one that is too high.
+"""
 _GROUP = GB // 2
 """What group offload has of the weights on the card at a time."""
 _HOST_SHARE = 0.95

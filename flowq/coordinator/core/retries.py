@@ -24,6 +24,9 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
     elif cause in ("load", "lora") and scheduler.exclude(slot.placement, queue, now):
         slot.note(f"It could not load {invocation.model or 'a model'}: {failure.error}")
         lifecycle.enqueue(invocation)
+    elif cause == "lora" and {s.name for s in scheduler.able(queue.requirements)} - invocation.avoid - {slot.name}:
+        invocation.avoid |= {slot.name}  # Exclusions go by the model, and the others' may be for another LoRA.
+        lifecycle.enqueue(invocation)
     elif cause == "load" and invocation.model:  # A node that names no model may load another for each item.
         _load_failed(lifecycle, invocation, slot, failure)
     elif cause == "memory" and (

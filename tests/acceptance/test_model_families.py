@@ -144,7 +144,8 @@ def direct(pipeline, case, item):
     arguments |= {argument: item[name] for name, argument in case.images.items()}
     if case.guidance:
         arguments[case.guidance] = item.get("guidance", case.usual_guidance)
-    if case.has_negative and (negative := item["negative_prompt"] or (" " if "qwen" in case.family else None)):
+    empty = " " if "qwen" in case.family else "" if "true_cfg_scale" in case.inputs else None  # None turns CFG off.
+    if case.has_negative and (negative := item["negative_prompt"] or empty) is not None:
         arguments["negative_prompt"] = negative
     return tiny_pipeline.direct(
         pipeline, item["prompt"], item["seed"], STEPS, **arguments, **case.inputs, **case.direct

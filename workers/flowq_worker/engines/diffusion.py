@@ -197,7 +197,7 @@ class Diffusion:
         first = requests[0]
         each: dict[str, list[Any]] = {
             "prompt": [request.prompt for request in requests],
-            "negative_prompt": [request.negative_prompt or self._model.family.empty_negative for request in requests],
+            "negative_prompt": [request.negative_prompt or call.empty_negative for request in requests],
             # One each, so that an image does not depend on its batch; on the CPU, so that it does not on the card.
             "generator": [torch.Generator("cpu").manual_seed(request.seed) for request in requests],
             **{place: [getattr(request, name) for request in requests] for name, place in call.images.items()},

@@ -55,7 +55,7 @@ def with_embeddings(
     negated = len(prompts[0]) > 1
     zeroed = not negated and pipeline.config.get("force_zeros_for_empty_prompt", False)
     sides = {"": [each[0] for each in prompts]}
-    if negated or (layout.reads_clip and not zeroed):
+    if negated or call.empty_negative is not None or (layout.reads_clip and not zeroed):
         sides["negative_"] = [each[1] if negated else _NOTHING for each in prompts]
     settings = {name: parameter.default for name, parameter in call.parameters.items()} | arguments
     with torch.no_grad(), _loras_scaled(pipeline, arguments):

@@ -25,6 +25,8 @@ _SETTINGS = {
 }  # fmt: skip
 """The arguments that are set from a generator's own inputs."""
 _FIXED = re.compile(r"output_type|return_dict|batch_size|callback\w*")
+_PATHS = re.compile(r"(\w*_)?(font|path|file|dir|url)s?")
+"""A job from anywhere could have a worker open any file with these."""
 _KINDS: dict[type, str] = {
     bool: "bool", int: "int|float", float: "float", str: "str", list: "list|tuple|sequence", dict: "dict"
 }  # fmt: skip
@@ -61,6 +63,8 @@ class Call:
     """The argument for each of image, mask, control and references that is given."""
     unused: dict[str, str]
     """A warning for each setting that is given and has no effect."""
+    empty_negative: str | None
+    """What to pass for no negative prompt."""
 
 
 class Model:
@@ -125,7 +129,9 @@ class Model:
         if asked.strength is not None and "strength" not in parameters and not (asked.mask and asked.strength == 1):
             unused["strength"] = "it looks at the image, and does not start from it"
         warnings = {each: f'"{each}" has no effect on {self.title}: {why}.' for each, why in unused.items()}
-        return Call(name, parameters, arguments, images, warnings)
+        # Flux's own switch does nothing unless there is a negative prompt, if only an empty one.
+        is_switched_on = family.cfg_argument in arguments and not self._why_no_negative(parameters, arguments)
+        return Call(name, parameters, arguments, images, warnings, "" if is_switched_on else family.empty_negative)
 
     def _classes(self, controlnet: str, *tasks: str) -> Iterator[tuple[str, Signature]]:
         """Those that might do one of these tasks with this model's components. Its own comes last."""
@@ -211,6 +217,16 @@ class Model:
         if _FIXED.fullmatch(name):
             raise PermanentError(f'"pipeline.{name}" is set by flowq. Leave it out.')
         annotation, default = parameters[name].annotation, parameters[name].default
-        fits = re.search(rf"\b({_KINDS.get(type(value), 'None')}|Any)\b", annotation, re.IGNORECASE)
-        if annotation and not fits and type(value) is not type(default):
+        if _PATHS.fullmatch(name):
+            raise PermanentError(f'"pipeline.{name}" names files on a worker, which a job may not. Leave it out.')
+        is_like_default = type(value) is type(default) and not isinstance(value, list)
+        if annotation and not _fits(value, annotation) and not is_like_default:
             raise PermanentError(f'"pipeline.{name}" is {value!r:.60}, and {pipeline} takes {annotation}. Change it.')
+
+
+def _fits(value: Any, annotation: str) -> bool:
+    """A list's members must fit too: a pipeline may open text in place of an image as a path or an address."""
+    if not re.search(rf"\b({_KINDS.get(type(value), 'None')}|Any)\b", annotation, re.IGNORECASE):
+        return False
+    names_members = isinstance(value, list) and "[" in annotation
+    return not names_members or all(_fits(member, annotation) for member in value)

@@ -91,6 +91,11 @@ def _is_not_1024(configs: Configs) -> bool:
     return own_size(configs, Family(is_sized=True)) != (1024, 1024)
 
 
+def _is_sdxl_turbo_sized_as_its_teacher(configs: Configs) -> object:
+    """As a single file is, which gets SDXL's configuration."""
+    return _named("^sdxlturbo")(configs) and own_size(configs, Family(is_sized=True)) != (512, 512)
+
+
 def _row(pipelines: str, when: Condition = _always, **differences: Any) -> tuple[str, Condition, Values]:
     """`pipelines` matches the start of a class's name."""
     return pipelines, when, differences
@@ -103,7 +108,7 @@ _TABLE = (
     _row(
         "StableDiffusion", _named("sd(xl)?turbo|largeturbo"), steps=4, guidance=0.0, corrected=f"{_STEPS} {_GUIDANCE}"
     ),
-    _row("StableDiffusionXL", _named("^sdxlturbo"), side=512, corrected=_SIZE),
+    _row("StableDiffusionXL", _is_sdxl_turbo_sized_as_its_teacher, side=512, corrected=_SIZE),
     _row("StableDiffusion", _is_consistency_model, steps=4, has_negative=False, corrected=_STEPS),
     _row("Flux(?!2)", side=1024, cfg_argument="true_cfg_scale", batches_images=True),
     _row("Flux(?!2)", _lacks_embedded_guidance, guidance_argument=None, steps=4, corrected=_STEPS),  # schnell
@@ -123,7 +128,7 @@ _TABLE = (
     _row("Sana|PixArt", _is_not_1024, corrected=_SIZE),
     _row("HunyuanImage", guidance_argument="distilled_guidance_scale"),
     _row("HunyuanImage", _lacks_embedded_guidance, guidance_argument=None),
-    _row("Ideogram4", steps=48, with_guidance={"guidance_schedule": None}),
+    _row("Ideogram4", side=2048, steps=48, with_guidance={"guidance_schedule": None}),
     _row("StableCascadeCombined", guidance_argument="prior_guidance_scale", corrected=EVERY_CASE),
 )
 

@@ -63,7 +63,7 @@ class TaskRunner:
         self._idle_since = time.monotonic()
         self._revisions: dict[str, str] = {}
         self._checked: set[tuple[str, str]] = set()
-        """The jobs and nodes for which it has looked whether the node's files have been edited."""
+        """The jobs and node types for which it has looked whether the node's files have been edited."""
         self._announce(setup.packs)
         # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
         os.setpgid(0, 0)
@@ -144,7 +144,7 @@ class TaskRunner:
         if (definition := registry.definitions.get(task.node_type)) and definition.source:
             if len(self._checked) > _MOST_CHECKED:
                 self._checked.clear()
-            if (job_node := (task.job, task.node)) not in self._checked:
+            if (job_node := (task.job, task.node_type)) not in self._checked:
                 self._checked.add(job_node)
                 if warning := definition.edit_warning("worker"):
                     self._runtime.warn(held, warning)

@@ -1,7 +1,7 @@
 """Puts tasks on their slots' Celery queues."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from kombu.exceptions import KombuError
@@ -25,14 +25,14 @@ class Sender:
         self._app: Any = make_app(bus)
         self._producer: Any = None
 
-    def send(self, tasks: Iterable[tuple[str, Task]]) -> None:
+    def send(self, tasks: Sequence[tuple[str, Task]]) -> None:
         """Raises BusError, after which any of the tasks may or may not have been sent."""
         amqp = self._app.amqp
         try:
             if self._producer is None:
                 connection = self._app.connection_for_write().ensure_connection(max_retries=0)
                 self._producer = amqp.Producer(connection, auto_declare=False)
-            with self._producer.batch():
+            with self._producer.batch() if len(tasks) > 1 else nullcontext():
                 for slot, task in tasks:
                     message = amqp.create_task_message(
                         task.id,

@@ -8,8 +8,8 @@ from flowq.coordinator.core.instructions import Commit, Publish, Trim
 
 _LINGER_SECONDS = 0.02
 _CURSOR_SECONDS = 1.0
-_PUBLISH_SECONDS = 0.02
-_TRIM_SECONDS = 0.05
+_PUBLISH_SECONDS = 0.05
+_TRIM_SECONDS = 0.15
 _MOST_UNPUBLISHED_BYTES = 16 << 20
 _BOUNDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, math.inf)
 

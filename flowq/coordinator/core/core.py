@@ -94,8 +94,10 @@ class Core:
         if not self._stopping:
             self._advance_jobs()
             self._dispatch()
-            self._request_news()
+        # Before the news is asked for, since the shell carries out a turn's first instruction without changing threads.
         self._commit()
+        if not self._stopping:
+            self._request_news()
         instructions, context.instructions = context.instructions, []
         return instructions
 

@@ -24,9 +24,11 @@ from flowq.store.rows import BROKEN, DONE, RETIRED, Attempts, CacheEntry, Outcom
 
 _FIRST_PAGE = 16
 _LARGEST_PAGE = 1024
+_LARGEST_CACHE_PAGE = 256
+"""A hit costs the core several times what an earlier outcome does, and every job waits for a long turn."""
 _PAGE_BYTES = 8 << 20
 _BLOBS_PER_CHECK = 64
-_HITS_PER_COMMIT = 256
+_HITS_PER_COMMIT = 64
 """Hits come faster than SQL takes them, and every job waits for a large commit."""
 
 
@@ -41,8 +43,8 @@ class _Pager:
     allowance: int = 0
     """How many may be looked up although the node is throttled."""
 
-    def resize(self, sizes: list[int]) -> None:
-        self.size = max(min(4 * self.size, _LARGEST_PAGE, _PAGE_BYTES // (max(sizes, default=0) or 1)), 1)
+    def resize(self, sizes: list[int], largest: int = _LARGEST_PAGE) -> None:
+        self.size = max(min(4 * self.size, largest, _PAGE_BYTES // (max(sizes, default=0) or 1)), 1)
 
 
 class _Hit(NamedTuple):
@@ -181,7 +183,7 @@ class Reuse:
     def on_cache(self, found: CacheFound) -> None:
         pager = self.pagers[self._lifecycle.nodes[found.node]]
         page, pager.page = pager.page, []
-        pager.resize(list(map(_size_of, found.entries.values())))
+        pager.resize(list(map(_size_of, found.entries.values())), _LARGEST_CACHE_PAGE)
         for invocation, keys in zip(page, pager.keys, strict=True):
             entries = [
                 (entry, position % 2 == 1)

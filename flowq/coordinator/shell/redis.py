@@ -82,7 +82,7 @@ class LeaderBus:
                 return ReportsRead(page.cursor, page.reports, len(page.reports) < count, page.bytes)
             case SendTasks(tasks):
                 self.claims.offer(self.epoch, {task.id: claim for claim, task in tasks})
-                self.sender.send((claim.slot, task) for claim, task in tasks)
+                self.sender.send([(claim.slot, task) for claim, task in tasks])
                 return None
             case Survey():
                 return self._survey(instruction)

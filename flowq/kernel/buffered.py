@@ -24,7 +24,7 @@ class BufferedActor(Actor):
         # A client may never push again, so an open stream must not keep a full window from growing.
         self._awaits = descriptor.runs_on == "worker"
         self._definition = state.definitions[descriptor.type] if descriptor.runs_on == "coordinator" else None
-        self._in_series = {handle for handles in descriptor.series.values() for handle in handles}
+        self._in_series = dict.fromkeys(handle for handles in descriptor.series.values() for handle in handles)
         self._numbers_on = bool(descriptor.series) and step.shape.repeats_per_key
         self.unanswered: set[Trail] = set()
         self._streams: dict[Trail, CommittedFrames] = {}

@@ -110,7 +110,7 @@ class StreamCall:
 
         if not unread:
             self._conclude(error)
-        for handle in list(unread):
+        for handle in sorted(unread):
             self._readers[handle].drain(lambda message, handle=handle: settle(handle, message))  # type: ignore[misc]
 
     def _conclude(self, error: BaseException | None) -> None:

@@ -65,7 +65,7 @@ def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
 
 def test_it_catches_a_resume_that_keeps_an_outcome_whose_blob_is_lost(monkeypatch):
     monkeypatch.setattr(jobs, "supersede", lambda *_: None)
-    assert "A resume has left" in first_failure(12)
+    assert "A resume has left" in first_failure(11)
 
 
 def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):

@@ -67,6 +67,7 @@ def watching(farm):
         stop=lambda *_: None,
         job=farm.job,
         failures=farm.failures,
+        obstacle=lambda: None,
     )
     return watch_job(scripted, JobWatcher(scripted, farm.job("job"), None, 0), as_json=True)
 

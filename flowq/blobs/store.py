@@ -88,9 +88,13 @@ class BlobStore:
             raise
         self._checked_at = began
 
+    def has_passed_within(self, seconds: float) -> bool:
+        """Whether the last check was that recent, and found nothing wrong."""
+        return time.monotonic() - self._checked_at < seconds
+
     @property
     def _is_fresh(self) -> bool:
-        return time.monotonic() - self._checked_at < _FRESH_SECONDS
+        return self.has_passed_within(_FRESH_SECONDS)
 
     def _beside_check(self, request: Callable[[], T]) -> T:
         """A bucket cannot be swapped for another and back, so its check need not cost a round trip."""

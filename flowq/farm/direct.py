@@ -267,12 +267,14 @@ class DirectFarm:
     def prune(
         self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False, keep_blobs: bool = False
     ) -> Pruned:
+        stored_work.wait_for_labels()
         return self._retrying(
             lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run, keep_blobs)
         )
 
     def close(self) -> None:
         if "database" in vars(self):
+            stored_work.wait_for_labels()
             self.database.close()
         if self._bus:
             self._bus.close()

@@ -1,5 +1,6 @@
 """What a farm asks of its blob store when it starts, when a job is submitted, and when one is resumed."""
 
+import atexit
 import logging
 import math
 import threading
@@ -26,6 +27,10 @@ T = TypeVar("T")
 
 _BUSY_SECONDS = 30.0
 _LABEL_SECONDS = 2.0
+_TRUSTED_SECONDS = 60.0
+"""A job with no files is not kept waiting for a bucket that was right this recently. Its label checks it again."""
+
+_labelling: set[threading.Thread] = set()
 
 
 def _retrying_if_busy(attempt: Callable[[], T]) -> T:
@@ -55,20 +60,37 @@ def check_store_at_start(database: Database, blobs: BlobStore) -> None:
 
 
 def store_files(blobs: BlobStore, files: LocalFiles) -> None:
-    _require_own_store(blobs)
+    if files.pending or blobs.is_local or not blobs.has_passed_within(_TRUSTED_SECONDS):
+        _require_own_store(blobs)
     _retrying_if_busy(lambda: files.upload(blobs))
 
 
 def label_run(database: Database, blobs: BlobStore, job_id: str) -> None:
-    """Tell the store of a run that has just been queued. A slow, failing or read-only store must not stop it."""
+    """Tell the store of a run that has just been queued. A slow, failing or read-only store must not stop it.
+
+    A bucket is told while the job runs, so call `wait_for_labels` before reading labels or closing the database.
+    """
 
     def label() -> None:
-        with suppress(OSError, FlowqError):
-            blobs.check()
-            Ownership(database, blobs.backend).add_run(job_id)
+        try:
+            with suppress(OSError, FlowqError):
+                blobs.check()
+                Ownership(database, blobs.backend).add_run(job_id)
+        finally:
+            _labelling.discard(thread)
 
-    (thread := threading.Thread(target=label, name="label", daemon=True)).start()
-    thread.join(_LABEL_SECONDS)
+    _labelling.add(thread := threading.Thread(target=label, name="label", daemon=True))
+    thread.start()
+    if blobs.is_local:
+        thread.join(_LABEL_SECONDS)
+
+
+@atexit.register
+def wait_for_labels() -> None:
+    deadline = time.monotonic() + _LABEL_SECONDS
+    for thread in _labelling.copy():
+        with suppress(RuntimeError):  # Another thread is only about to start it.
+            thread.join(deadline - time.monotonic())
 
 
 def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned) -> losses.Losses:

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from flowq.blobs import BlobStore
 from flowq.bus.claims import Claims, Fenced
-from flowq.bus.connection import Bus, BusError
+from flowq.bus.connection import Bus, BusError, failure_text
 from flowq.bus.obstacles import Obstacles
 from flowq.coordinator.core.context import Leadership
 from flowq.coordinator.core.core import Core
@@ -109,8 +109,10 @@ class Coordinator:
                 return
 
     def _note_outage(self, error: Exception) -> None:
-        outage = f"{'Redis' if isinstance(error, BusError) else 'The database'} is unavailable ({reason(error)})"
-        if not isinstance(error, BusError):
+        if isinstance(error, BusError):
+            outage = f"Redis is unavailable ({failure_text(error)})"
+        else:
+            outage = f"The database is unavailable ({reason(error)})"
             Obstacles(self._bus).publish(reason(error), leading=False)
         if outage != self._outage:
             self._outage = outage

@@ -6,16 +6,7 @@ from celery import Celery
 
 from flowq.bus import transport
 from flowq.bus.connection import Bus
-
-TASK = "flowq.invoke"
-
-
-def queue_of(slot: str) -> str:
-    return f"slot.{slot}"
-
-
-def broker_prefix(bus: Bus) -> str:
-    return bus.key("celery:")
+from flowq.bus.queues import broker_prefix
 
 
 def make_app(bus: Bus) -> Celery:

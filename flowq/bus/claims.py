@@ -4,7 +4,7 @@ An entry is a state byte followed by the `Claim`, from which a new leader adopts
 running task cancels it. Every change by a coordinator checks its epoch, which fences out one that was only paused.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from flowq.bus.connection import Bus
 from flowq.protocol.tasks import Claim, decode_claim, encode
@@ -20,7 +20,9 @@ _EVEN_IF_FULL = "#!lua flags=allow-oom"
 _OFFER = (
     FENCE
     + """
-for i = 2, #ARGV, 2 do redis.call('HSETNX', KEYS[2], ARGV[i], 'o' .. ARGV[i + 1]) end
+local queues = #KEYS - 2
+for i = 2 + queues, #ARGV, 2 do redis.call('HSETNX', KEYS[2], ARGV[i], 'o' .. ARGV[i + 1]) end
+for i = 1, queues do redis.call('LPUSH', KEYS[2 + i], ARGV[1 + i]) end
 return {}
 """
 )
@@ -81,8 +83,8 @@ class Claims:
             script: bus.redis.register_script(script) for script in (_OFFER, _ESTABLISH, _WITHDRAW, _CLAIM)
         }
 
-    def _as_leader(self, script: str, epoch: int, *arguments: str | bytes) -> list[bytes]:
-        answer: list[bytes] | None = self._scripts[script]([self._epoch, self._claims], [epoch, *arguments])
+    def _as_leader(self, script: str, epoch: int, *arguments: str | bytes, keys: Iterable[str] = ()) -> list[bytes]:
+        answer: list[bytes] | None = self._scripts[script]([self._epoch, self._claims, *keys], [epoch, *arguments])
         if answer is None:
             raise Fenced
         return answer
@@ -101,8 +103,10 @@ class Claims:
         flat = self._as_leader(_ESTABLISH, epoch, *_flat(running))
         return {task.decode(): _readable(entry[1:]) for task, entry in zip(flat[::2], flat[1::2], strict=True)}
 
-    def offer(self, epoch: int, tasks: Mapping[str, Claim]) -> None:
-        self._as_leader(_OFFER, epoch, *_flat(tasks))
+    def offer(self, epoch: int, tasks: Mapping[str, Claim], messages: Sequence[tuple[str, str]] = ()) -> None:
+        """Each of `messages` is the key of a queue and what to put on it, in the same step."""
+        queued = (message for _, message in messages)
+        self._as_leader(_OFFER, epoch, *queued, *_flat(tasks), keys=(key for key, _ in messages))
 
     def take_back(self, epoch: int, tasks: Sequence[str]) -> set[str]:
         """Withdraw those that are not claimed. Returns the others."""

@@ -18,8 +18,9 @@ from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop, PeriodicCallback
 from tornado.web import HTTPError
 
-from flowq.bus.celery_app import broker_prefix, make_app
+from flowq.bus.celery_app import make_app
 from flowq.bus.connection import Bus
+from flowq.bus.queues import broker_prefix
 from flowq.protocol.logs import redacted
 
 log = logging.getLogger("flowq.flower")

@@ -1,14 +1,36 @@
-"""Puts tasks on their slots' Celery queues."""
+"""Puts tasks on their slots' Celery queues.
 
+The message is written here, in version 2 of Celery's documented protocol, so that one fenced script can offer a claim
+and queue its task. Celery's own producer would need a second round trip and several times the CPU, and the coordinator
+would have to import it. A test holds these messages equal to those that it writes.
+"""
+
+import base64
+import json
+import os
+import socket
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext, suppress
-from typing import Any
 
-from kombu.exceptions import KombuError
+import msgpack
 
-from flowq.bus.celery_app import TASK, broker_prefix, make_app, queue_of
-from flowq.bus.connection import Bus, BusError
-from flowq.protocol.tasks import Task, encode
+from flowq.bus.claims import Claims
+from flowq.bus.connection import Bus
+from flowq.bus.queues import TASK, queue_key, queue_of
+from flowq.protocol.tasks import Claim, Task, encode
+
+_NO_CANVAS = dict.fromkeys(("callbacks", "errbacks", "chain", "chord"))
+_UNSET = ("eta", "expires", "group", "group_index", "parent_id", "stamped_headers")
+_HEADERS: dict[str, object] = {
+    **dict.fromkeys(_UNSET),
+    "lang": "py",
+    "task": TASK,
+    "retries": 0,
+    "timelimit": [None, None],
+    "kwargsrepr": "{}",
+    "ignore_result": True,
+    "replaced_task_nesting": 0,
+    "stamps": {},
+}
 
 
 def _summary(task: Task) -> str:
@@ -19,46 +41,42 @@ def _summary(task: Task) -> str:
     return f"job={task.job} node={task.node} key={list(task.invocations[0].trail)}{more}"
 
 
+def celery_message(slot: str, task: Task, origin: str) -> str:
+    own = {"id": task.id, "root_id": task.id, "shadow": task.node_type, "argsrepr": _summary(task), "origin": origin}
+    return json.dumps(
+        {
+            "body": base64.b64encode(msgpack.packb([[encode(task)], {}, _NO_CANVAS])).decode(),
+            "content-encoding": "binary",
+            "content-type": "application/x-msgpack",
+            "headers": _HEADERS | own,
+            "properties": {
+                "correlation_id": task.id,
+                "reply_to": "",
+                "delivery_mode": 2,
+                "delivery_info": {"exchange": "", "routing_key": queue_of(slot)},
+                "priority": 0,
+                "body_encoding": "base64",
+                "delivery_tag": os.urandom(16).hex(),
+            },
+        }
+    )
+
+
 class Sender:
     def __init__(self, bus: Bus) -> None:
-        self._bus = bus
-        self._app: Any = make_app(bus)
-        self._producer: Any = None
+        self._bus, self._claims = bus, Claims(bus)
+        self._origin = f"gen{os.getpid()}@{socket.gethostname()}"
 
-    def send(self, tasks: Sequence[tuple[str, Task]]) -> None:
-        """Raises BusError, after which any of the tasks may or may not have been sent."""
-        amqp = self._app.amqp
-        try:
-            if self._producer is None:
-                connection = self._app.connection_for_write().ensure_connection(max_retries=0)
-                self._producer = amqp.Producer(connection, auto_declare=False)
-            with self._producer.batch() if len(tasks) > 1 else nullcontext():
-                for slot, task in tasks:
-                    message = amqp.create_task_message(
-                        task.id,
-                        TASK,
-                        (encode(task),),
-                        shadow=task.node_type,
-                        argsrepr=_summary(task),
-                        kwargsrepr="{}",
-                        ignore_result=True,
-                    )
-                    amqp.send_task_message(
-                        self._producer, TASK, message, exchange="", routing_key=queue_of(slot), exchange_type=""
-                    )
-        except (BusError, KombuError, OSError) as error:
-            self.close()
-            raise BusError(str(error)) from error
+    def send(self, epoch: int, tasks: Sequence[tuple[Claim, Task]]) -> None:
+        """Raises Fenced, or BusError, after which the tasks may or may not have been sent."""
+        messages = [
+            (queue_key(self._bus, claim.slot), celery_message(claim.slot, task, self._origin)) for claim, task in tasks
+        ]
+        self._claims.offer(epoch, {task.id: claim for claim, task in tasks}, messages)
 
     def sweep(self, live: Iterable[str]) -> None:
         """Remove the queues of slots that are gone. Celery never does."""
-        redis, prefix, queues = self._bus.redis, broker_prefix(self._bus), set(map(queue_of, live))
-        found = redis.scan_iter(match=f"{prefix}{queue_of('*')}", count=1000)
-        if dead := [key for key in found if key.decode().removeprefix(prefix) not in queues]:
+        redis, kept = self._bus.redis, {queue_key(self._bus, slot) for slot in live}
+        found = redis.scan_iter(match=queue_key(self._bus, "*"), count=1000)
+        if dead := [key for key in found if key.decode() not in kept]:
             redis.delete(*dead)
-
-    def close(self) -> None:
-        if self._producer is not None:
-            with suppress(BusError, KombuError, OSError):
-                self._producer.connection.collect()
-            self._producer = None

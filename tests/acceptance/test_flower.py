@@ -7,7 +7,8 @@ import pytest
 import flowq
 from flower_client import FlowerClient
 from flowq.bus.celery_app import make_app
-from flowq.bus.sending import Sender
+from flowq.bus.queues import queue_key
+from flowq.bus.sending import celery_message
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.tasks import Task, TaskInvocation
 from servers import wait_for
@@ -99,14 +100,14 @@ def test_a_task_shows_its_node_type_job_and_key_and_whether_it_failed(farm, flow
 
 
 def test_an_inspected_slot_shows_no_prompt_and_drops_a_revoked_task_that_waits(farm, flower, tmp_path):
-    gate, sender = tmp_path / "gate", Sender(farm.api.bus())
+    gate, bus = tmp_path / "gate", farm.api.bus()
     job, _ = held(farm, flower, gate, "slow")
     # The coordinator lets a task wait only behind one that is about to end, which is too brief to inspect.
     item = TaskInvocation((0,), b"", 1, {"prompt": PRIVATE}, 0, b"")
     names = {"id": "0" * 32, "job": "next", "node": "paint", "node_type": "ops.Paint", "model": ""}
     task = Task(**names, seed=0, roots=None, key_length=1, timeout=None, budget=1, invocations=[item])
-    sender.send([(flower.slot.removeprefix("flowq@"), task)])
-    sender.close()
+    name = flower.slot.removeprefix("flowq@")
+    bus.redis.lpush(queue_key(bus, name), celery_message(name, task, "test"))
 
     def inspected():
         slot = flower.json("/api/workers", refresh=1, workername=flower.slot)[flower.slot]

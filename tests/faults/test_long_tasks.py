@@ -9,7 +9,7 @@ import pytest
 
 import flowq
 from faults.rig import LEASE, Job, doubling
-from flowq.bus.celery_app import TASK
+from flowq.bus.queues import TASK
 from servers import wait_for
 
 

@@ -127,10 +127,10 @@ class Redis:
     def remove_channels(self, _job):
         pass
 
-    def send_tasks(self, tasks):
-        self._grow()
-        for slot, task in tasks:
-            self.on_task(slot, encode(task))
+    def send_tasks(self, epoch, tasks):
+        self.offer(epoch, {task.id: claim for claim, task in tasks})
+        for claim, task in tasks:
+            self.on_task(claim.slot, encode(task))
 
     def sweep_queues(self, live):
         for slot in [slot for slot in self.queues if slot not in live]:

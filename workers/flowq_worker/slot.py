@@ -12,8 +12,9 @@ from celery.worker import state
 from celery.worker.consumer import Consumer
 from kombu import Queue
 
-from flowq.bus.celery_app import make_app, queue_of
+from flowq.bus.celery_app import make_app
 from flowq.bus.connection import Bus
+from flowq.bus.queues import queue_of
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.recycling import POOL_LIMIT

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from celery import shared_task, signals
 
-from flowq.bus.celery_app import TASK
+from flowq.bus.queues import TASK
 
 if TYPE_CHECKING:
     from flowq_worker.runner import TaskRunner

@@ -12,10 +12,10 @@ from collections import deque
 from contextlib import suppress
 from typing import Any, Literal, NoReturn
 
-from flowq.bus.celery_app import broker_prefix, queue_of
 from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus, BusError, failure_text
 from flowq.bus.heartbeats import Heartbeats
+from flowq.bus.queues import queue_key
 from flowq.bus.reports import Reports
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report, SlotSeconds
 from flowq.protocol.workers import WorkerSetup
@@ -52,7 +52,7 @@ class Watchdog:
     def __init__(self, setup: WorkerSetup, bus: Bus, celery_state: Any) -> None:
         self._setup, self._celery = setup, celery_state
         self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
-        self._bus, self._queue = bus, broker_prefix(bus) + queue_of(setup.name)
+        self._bus, self._queue = bus, queue_key(bus, setup.name)
         self._stuck: tuple[int, float] | None = None
         """How many tasks it had taken when it was first seen idle with tasks in its queue, and when that was."""
         self._reconnected_at = -1

@@ -81,8 +81,7 @@ class LeaderBus:
                 page = self.reports.read(cursor, _READ_SECONDS, count)
                 return ReportsRead(page.cursor, page.reports, len(page.reports) < count, page.bytes)
             case SendTasks(tasks):
-                self.claims.offer(self.epoch, {task.id: claim for claim, task in tasks})
-                self.sender.send([(claim.slot, task) for claim, task in tasks])
+                self.sender.send(self.epoch, tasks)
                 return None
             case Survey():
                 return self._survey(instruction)

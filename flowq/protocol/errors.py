@@ -36,13 +36,30 @@ class StorageUnavailable(OSError):
     """The blob store is down or full. That is no item's fault, so the work waits and costs no retry."""
 
 
+class ServerAway(Exception):
+    """The server that a slot fronts is down, restarting or hung. The slot pauses, and the work costs no retry."""
+
+
+class ServerLacks(Exception):
+    """This server has refused an item for want of something, such as a checkpoint, that another may have."""
+
+    def __init__(self, text: str, needs: Iterable[tuple[str, str]]) -> None:
+        """Each need is a kind and a name."""
+        super().__init__(text)
+        self.needs = sorted(set(needs))
+
+
+class ServerOutOfMemory(Exception):
+    """The server's card is too small for an item, so a larger one is tried."""
+
+
 class Cancelled(BaseException):
     """Unwinds a node whose job was cancelled. Not an `Exception`, so that a node's own handlers let it pass."""
 
 
 def describe(error: BaseException) -> str:
     """One line for the failures file."""
-    if isinstance(error, PermanentError | FlowqError):
+    if isinstance(error, PermanentError | FlowqError | ServerAway | ServerLacks | ServerOutOfMemory):
         return str(error)
     return f"{type(error).__name__}: {error}" if str(error) else type(error).__name__
 

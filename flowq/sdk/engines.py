@@ -8,6 +8,7 @@ from flowq.protocol.errors import FlowqError, describe
 from flowq.protocol.models import Fingerprint, model_name
 from flowq.protocol.values import Values
 from flowq.sdk.interfaces import Engine, Files, LoadOptions
+from flowq.sdk.servers import Server, ServerNeeds
 
 ENTRY_POINT = "flowq.engines"
 
@@ -78,6 +79,14 @@ class EnginePlugin:
 
     def expected_bytes(self, model: Any) -> int | None:
         """What it will hold on the device, if that is known without loading it."""
+        return None
+
+    def needs(self, inputs: Values) -> ServerNeeds | None:
+        """Of an engine that sends its work to a server. The coordinator asks for each item: read no file."""
+        return None
+
+    def server(self) -> Server | None:
+        """The one that this slot fronts, not yet contacted. Each slot that has the engine's `tags` asks once."""
         return None
 
 

@@ -11,7 +11,7 @@ import pytest
 import flowq
 import tiny_pipeline
 from editions import as_the_release_left_it, finish, reused, submit
-from flowq.coordinator.identity import cache_key
+from flowq.protocol.identity import cache_key
 from flowq.sdk.registry import definitions
 from servers import wait_for
 

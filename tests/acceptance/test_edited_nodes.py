@@ -11,8 +11,8 @@ import pytest
 import flowq
 from editions import as_the_release_left_it, described, finish, reused, submit
 from farms import url_of
-from flowq.coordinator.identity import cache_key
 from flowq.graph.builder import graph_of
+from flowq.protocol.identity import cache_key
 from flowq.store import tables
 from servers import wait_for
 

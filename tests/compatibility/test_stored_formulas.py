@@ -3,8 +3,8 @@
 import pytest
 
 import flowq
-from flowq.coordinator.identity import cache_key, input_hash
 from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.identity import cache_key, input_hash
 from flowq.sdk.registry import definitions, load_packs
 
 DRAW = Descriptor.model_validate(

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from flowq.coordinator import identity
 from flowq.coordinator.core import invocations
+from flowq.protocol import identity
 from flowq.store import jobs, leadership
 from flowq.store.statements import change
 from simulation.scenario import Scenario

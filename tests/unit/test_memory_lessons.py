@@ -5,9 +5,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowq.coordinator.identity import cache_key
 from flowq.nodes.generation.settings import check_settings
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.identity import cache_key
 from flowq.sdk.registry import definitions
 from flowq_worker.faults import has_lost_context
 from flowq_worker.models import ModelCache

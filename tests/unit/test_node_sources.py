@@ -6,8 +6,8 @@ import pytest
 
 import flowq
 from editions import described
-from flowq.coordinator.identity import cache_key
 from flowq.pinning.code import refuse_edited
+from flowq.protocol.identity import cache_key
 from flowq.sdk.registry import definitions, load_packs
 from flowq.sdk.sources import source_of
 

@@ -5,7 +5,6 @@ from collections import Counter, deque
 from collections.abc import Iterable
 
 from flowq.coordinator.core.states import DEFERRED, LOOKING_UP, NEW, TRANSITIONS, IllegalTransition, State
-from flowq.coordinator.identity import cache_key, cache_keys, input_hash
 from flowq.graph.plan import Step
 from flowq.nodes.generation.engines import engine_tags
 from flowq.nodes.generation.loading import load_options, loaded_as
@@ -15,6 +14,7 @@ from flowq.placement.slots import SlotState
 from flowq.protocol.descriptors import Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
+from flowq.protocol.identity import cache_key, cache_keys, input_hash
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Frame, Key, Trail, pack

@@ -22,6 +22,9 @@ EXECUTION = "__execution__"
 INDEX = "index"
 """In an iteration group, the handle that flowq fills with the item's token."""
 
+LABELS = "labels"
+"""A noted input of this name is a dict, each of whose entries joins the asset's metadata."""
+
 BESIDE = "+"
 """In the digest of a node's source, it parts that of its own file and package from that of the files beside them."""
 

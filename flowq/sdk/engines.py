@@ -58,6 +58,10 @@ class EnginePlugin:
         """A model as typed on the command line, in a form that means the same from any folder."""
         return name
 
+    def file_inputs(self, model: Any, names: Collection[str]) -> Collection[str]:
+        """Those of these engine inputs whose values name image files. `flowq generate` sends the images instead."""
+        return ()
+
     def resolve(self, model: Any, files: Files) -> Any:
         """The model in a form that means the same on every host. Resolving it again must change nothing."""
         return model

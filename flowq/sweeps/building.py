@@ -42,7 +42,7 @@ def build(sweep: Sweep, table: Path | None = None) -> Workflow:
         inputs = {"row": pairs["left"], "variant": pairs["right"]}
     request = workflow.add(REQUEST, id="request", **inputs, **sweep.request_inputs())
     image = workflow.add(TEXT_TO_IMAGE, id="image", **{name: request[handle] for name, handle in _WIRED.items()})
-    image.set(**sweep.fixed, **({} if sweep.remade else {"row": request["row"]}))
+    image.set(**sweep.fixed, **({} if sweep.remade else {"row": request["row"], "labels": request["labels"]}))
     # What is the same for all is saved in the node, where submission can check it and `flowq check` can show it.
     for name, meanings in (("model", sweep.models), ("lora", sweep.loras), ("scheduler", {}), ("syntax", {})):
         if sweep.varies(name):

@@ -43,6 +43,7 @@ def first_items(sweep: Sweep) -> list[Values]:
     for item, other in islice(zip(sweep.items(0), sweep.items(1), strict=True), SHOWN_ITEMS):
         if sweep.options.random_seed and item["seed"] != other["seed"]:
             item["seed"] = f"random+{item['seed']}"
+        del item["labels"]
         item |= item.pop("engine_inputs", {})
         items.append({name: value for name, value in item.items() if value not in (None, "")})
     return items

@@ -25,6 +25,8 @@ _EFFORT_INPUTS = frozenset({"num_inference_steps", "scheduler", "strength", "saf
 """Of a built-in generator: those that change a batch's time, but not its memory."""
 _FREE_INPUTS = frozenset({"lora", "guidance_scale", "format", "timeout_seconds", "entities"})
 """And those whose exact value changes neither."""
+_SIZED = ("target_", "")
+"""How the names of ImageToImage's sides begin, and TextToImage's."""
 
 
 class NodeState:
@@ -131,7 +133,7 @@ def _source_size(inputs: Frame) -> int:
     """Roughly, the pixels of a source image that decides its result's size. Each step is a fifth more."""
     image = inputs.get("image")
     image = image[0] if isinstance(image, list) and image else image
-    if not isinstance(image, dict) or (inputs.get("target_width") and inputs.get("target_height")):
+    if not isinstance(image, dict) or any(inputs.get(f"{it}width") and inputs.get(f"{it}height") for it in _SIZED):
         return 0
     width, height = image.get("width"), image.get("height")
     if isinstance(width, int) and isinstance(height, int) and width * height > 0:

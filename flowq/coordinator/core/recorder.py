@@ -9,6 +9,7 @@ from flowq.coordinator.core.origins import Origins, with_key
 from flowq.coordinator.core.usage import RunUsage
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
 from flowq.protocol.assets import AssetOrigin, AssetRecord
+from flowq.protocol.descriptors import LABELS
 from flowq.protocol.events import (
     DisplayEvent,
     DurableEvent,
@@ -191,6 +192,8 @@ class RunRecorder:
             event = {**event, **invocation.lineage}
         if descriptor.autosave and (images := images_of(outputs)):
             noted = {name: inputs[name] for name in descriptor.noted if inputs.get(name) is not None}
+            if type(labels := noted.pop(LABELS, None)) is dict:
+                noted = labels | noted
             origin: AssetOrigin = {"key": key, "index": node.next_index, "worker": worker}
             if chunk is not None:
                 origin["chunk"] = chunk

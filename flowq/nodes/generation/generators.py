@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from flowq.nodes.generation.loading import LOAD_INPUTS, load_options, recorded
-from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, drawn_size, encode
+from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, WRITTEN, drawn_size, encode
 from flowq.nodes.generation.models import portable_model, read_loras, resolve_lora, resolve_model, resolve_others
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.sizes import size_of
@@ -22,7 +22,7 @@ from flowq.sdk.media import Image
 IMAGE_TO_IMAGE = "nodetool.image.ImageToImage"
 
 _BATCH_SIZE = 8
-_PER_ITEM = ("prompt", "negative_prompt", "seed", "row", "control", "references")
+_PER_ITEM = ("prompt", "negative_prompt", "seed", "row", "control", "references", "image", "mask", "labels", "written")
 # A batched input is annotated as a list, but its default is one invocation's value.
 _NO_TEXT: Any = ""
 _ANY_SEED: Any = -1
@@ -30,6 +30,7 @@ _NO_ROW: Any = None
 _NO_IMAGE: Any = None
 _NO_INPUTS: dict[str, Any] = {}
 _ADDED: Values = LOAD_INPUTS | {"control": None, "references": None, "engine_inputs": {}, "syntax": ""}
+_ADDED |= {"mask": None, "labels": None, "written": None}
 
 
 def _pin(known: Values, files: Files) -> Values:
@@ -45,13 +46,18 @@ _GENERATOR: Values = {
     "autosave": True,
     "cache": True,
     "model": "model",
-    "noted": ("row", "offload"),
+    "noted": ("row", "offload", "labels"),
     "check": check_settings,
     "pin": _pin,
 }
 
 
-@builtin(TEXT_TO_IMAGE, batch=batch(_BATCH_SIZE, over=_PER_ITEM), added=_ADDED, **_GENERATOR)
+@builtin(
+    TEXT_TO_IMAGE,
+    batch=batch(_BATCH_SIZE, over=_PER_ITEM),
+    added=_ADDED | {"image": None, "strength": None},
+    **_GENERATOR,
+)
 def text_to_image(
     ctx: Context,
     model: str | dict[str, Any] = "",
@@ -81,22 +87,24 @@ def text_to_image(
     references: list[Image | list[Image] | None] = _NO_IMAGE,
     engine_inputs: dict[str, Any] = _NO_INPUTS,
     syntax: str = "",
+    image: list[Image | None] = _NO_IMAGE,
+    mask: list[Image | None] = _NO_IMAGE,
+    strength: float | None = None,
+    labels: list[Any] = _NO_ROW,
+    written: list[dict[str, str] | None] = _NO_ROW,
 ) -> list[Image]:
     """Draw an image from a prompt.
 
     A size, step count or guidance that is left out (None) is the model's own. The seed -1 stands for one derived
-    from the job's seed and the item's key. `row` only labels the image in the manifest. `timeout_seconds` and
-    `entities` are NodeTool's, and have no effect. `engine_inputs` are by their whole names, such as `pipeline.eta`.
+    from the job's seed and the item's key. `row` and `labels` only label the image in the manifest, and `written`
+    is recorded: its prompts before their choices were made. `timeout_seconds` and `entities` are NodeTool's, and have
+    no effect. `engine_inputs` are by their whole names, such as `pipeline.eta`. An item that has an `image` is drawn
+    as by ImageToImage, so that one node serves a table in which only some rows have one.
     """
     return _generate(TEXT_TO_IMAGE, **locals())
 
 
-@builtin(
-    IMAGE_TO_IMAGE,
-    batch=batch(_BATCH_SIZE, over=("image", "mask", *_PER_ITEM)),
-    added=_ADDED | {"mask": None},
-    **_GENERATOR,
-)
+@builtin(IMAGE_TO_IMAGE, batch=batch(_BATCH_SIZE, over=_PER_ITEM), added=_ADDED, **_GENERATOR)
 def image_to_image(
     ctx: Context,
     image: list[Image | list[Image]],
@@ -129,6 +137,8 @@ def image_to_image(
     engine_inputs: dict[str, Any] = _NO_INPUTS,
     syntax: str = "",
     mask: list[Image | None] = _NO_IMAGE,
+    labels: list[Any] = _NO_ROW,
+    written: list[dict[str, str] | None] = _NO_ROW,
 ) -> list[Image]:
     """Redraw an image towards a prompt, from not at all (strength 0) to wholly (1).
 
@@ -141,6 +151,7 @@ def image_to_image(
 
 def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
     items = [inputs | _own(inputs, position) for position in range(len(ctx.members))]
+    items = list(map(_as_its_kind, items)) if node_type == TEXT_TO_IMAGE else items
     try:
         for item in items:  # What came over an edge was not known at submission.
             check_settings(item)
@@ -155,8 +166,19 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
         alike = list(group)
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
             drawn = picture if isinstance(picture, Drawn) else Drawn(picture)
-            images.append(_file(node_type, drawn, request, items[len(images)], defaults))
+            item = items[len(images)]
+            images.append(_file(IMAGE_TO_IMAGE if "image" in item else node_type, drawn, request, item, defaults))
     return images
+
+
+def _as_its_kind(item: Values) -> Values:
+    """An item of TextToImage without the input `image`, or else with ImageToImage's inputs."""
+    if item["image"] is not None:
+        return item | {"target_width": item["width"], "target_height": item["height"]}
+    if item["mask"] is not None or item["strength"] is not None:
+        raise PermanentError('"mask" and "strength" need an "image" to redraw. Give one, or leave them out.')
+    del item["image"]
+    return item
 
 
 def _form(request: ImageRequest) -> tuple[Any, ...]:
@@ -171,8 +193,7 @@ def _names(item: Values) -> Values:
 
 
 def _own(inputs: Values, position: int) -> Values:
-    per_item = ("image", "mask", *_PER_ITEM)
-    return {name: inputs[name][position] for name in per_item if isinstance(inputs.get(name), list)}
+    return {name: inputs[name][position] for name in _PER_ITEM if isinstance(inputs.get(name), list)}
 
 
 def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageRequest:
@@ -228,6 +249,7 @@ def _file(node_type: str, drawn: Drawn, request: ImageRequest, item: Values, def
         common |= {name: item[name] for name in ("prompt", "negative_prompt") if getattr(request, name) is not None}
     extras = {
         "syntax": item["syntax"],
+        **{name: text for name, text in (item["written"] or {}).items() if name in WRITTEN},
         "scheduler": request.scheduler,
         "dtype": request.options.dtype,
         "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras or ()],

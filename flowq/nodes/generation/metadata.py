@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 FORMATS = ("png", "jpeg", "webp")
 TEXT_TO_IMAGE = "nodetool.image.TextToImage"
+WRITTEN = ("prompt_template", "negative_template")
+"""The prompt and the negative prompt before their choices and wildcards were resolved."""
 
 _KEYWORD = "flowq"
 _VERSION = 1
@@ -27,7 +29,7 @@ _ENGINES_FILE = "The file that the engine made"
 _INPUTS = (
     "model", "prompt", "negative_prompt", "seed", "width", "height", "num_inference_steps", "guidance_scale",
     "scheduler", "dtype", "lora", "safety_check", "format", "quantize", "compile", "components", "controlnet",
-    "engine_inputs", "syntax",
+    "engine_inputs", "syntax", *WRITTEN,
 )  # fmt: skip
 _QUALITY = 95
 _EXIF_IFD, _USER_COMMENT = 0x8769, 0x9286

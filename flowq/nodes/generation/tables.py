@@ -110,7 +110,7 @@ def rows(
     try:
         for position, row in enumerate(_read(table, converted, _options(locals()))):
             if model:
-                row["settings"]["model"] = model
+                row["settings"]["model"], row["compared"] = model, True
             yield {"output": {**row, "position": position}, "prompt": row.get("prompt", ""), "row": row["row"]}
     except FlowqError as error:
         raise PermanentError(" ".join(error.problems)) from None
@@ -149,6 +149,7 @@ _OUTPUT_TYPES = {
     "cell": Any,
     "engine_inputs": Any,
     "syntax": str,
+    "labels": Any,
 }
 
 
@@ -237,6 +238,9 @@ def settle(
         "lora": loras.get(lora, lora),
         "row": row.get("row", 0),
     }
+    if row.get("compared") and model in models:
+        variant += list(models).index(model) * seeds * math.prod(len(axis["values"]) for axis in axes)
+    frame["labels"] = {"columns": row.get("columns", _NO_ENTRIES), "n": variant}
     if (syntax := settings.get("syntax")) is not None:
         frame["syntax"] = syntax
         frame["lora"] = with_tags(prompt, frame["lora"], loras) if syntax else frame["lora"]

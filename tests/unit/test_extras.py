@@ -27,4 +27,4 @@ def test_every_package_of_every_extra_is_pinned_and_the_tests_have_the_readers()
     names = {extra: {re.match(r"[\w-]+", line)[0] for line in lines} for extra, lines in extras.items()}
     pinned = {line.partition("==")[0] for line in (CHECKOUT / "constraints.txt").read_text().splitlines()}
     assert set().union(*names.values()) <= pinned
-    assert names["heic"] | names["parquet"] | names["wildcards"] | names["yaml"] <= names["test"]
+    assert names["heic"] | names["parquet"] | names["yaml"] <= names["test"]

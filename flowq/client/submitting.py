@@ -79,7 +79,7 @@ def prepare_job(
     graph, plan = prepare(graph, params, nodes, files, model)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
     origin = {**(origin or JobOrigin()), "out": str(out.absolute()) if out else None}
-    submission = Submission(job_id, graph, descriptors, options, frozenset(files.pending), origin)
+    submission = Submission(job_id, graph, descriptors, options, files.held(), origin)
     folder = None if out is None else OutputFolder(out)
     if folder:
         folder.check(job_id, submission.workflow_id)

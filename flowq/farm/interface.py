@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -41,7 +41,7 @@ class Submission:
     """Checked and pinned."""
     descriptors: Mapping[str, Descriptor]
     options: JobOptions
-    blobs: frozenset[str] = frozenset()
+    blobs: Iterable[str] = ()
     """Those that pinning stored, which must be kept as long as the job is."""
     origin: JobOrigin = field(default_factory=JobOrigin)
     known_as: str | None = None

@@ -75,10 +75,11 @@ def _pinned_files(plan: Plan, blobs: BlobStore) -> Iterator[BlobReference]:
     for step in plan.steps.values():
         values = step.node.data | step.node.pinned
         yield from references_in(values)
-        # A folder of images is pinned as a file that lists them. If that is lost too, it is named in their place.
+        # The images of a folder or a table are pinned with a file that lists them. If lost, it is named for them.
         if is_reference(listing := values.get("listing"), "file"):
             with suppress(FileNotFoundError, ValueError), blobs.open(listing["sha256"]) as lines:
-                yield from references_in(list(map(json.loads, lines)))
+                for line in lines:
+                    yield from references_in(json.loads(line))
 
 
 def _name_of(reference: BlobReference) -> str:

@@ -15,6 +15,7 @@ from flowq.farm.remote_blobs import RemoteBlobs
 from flowq.farm.remote_follower import RemoteFollower
 from flowq.pinning.code import refuse_other_code
 from flowq.pinning.files import LocalFiles
+from flowq.pinning.listed import named_blobs
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable
@@ -50,7 +51,7 @@ class RemoteFarm:
             "job_id": submission.job_id,
             "options": submission.options.model_dump(exclude_unset=True),
             "restart": again,
-            "blobs": sorted(submission.blobs),
+            "blobs": named_blobs(submission.blobs),
         }
         job = AcceptedJob.model_validate(self.session.post("/api/jobs", body, timeout=SLOW_TIMEOUT))
         if self._origins and (out := submission.origin.get("out")):

@@ -1,5 +1,6 @@
 """A served farm's blobs. They are streamed both ways, and checked against their hash on arrival."""
 
+import functools
 import hashlib
 import io
 import tempfile
@@ -8,8 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, cast
 
 from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession
-from flowq.pinning.files import LocalFiles
-from flowq.protocol.errors import FlowqError, NotFound
+from flowq.pinning.files import LocalFiles, store
+from flowq.protocol.errors import NotFound
 from flowq.protocol.values import is_sha256
 
 _BLOCK = 1 << 20
@@ -76,13 +77,8 @@ class RemoteBlobs:
 
     def upload(self, files: LocalFiles) -> None:
         """Several at a time, and only those that the farm lacks."""
-
-        def send(sha256: str) -> None:
-            with files.open(sha256) as source:
-                if self.put_stream(source)[0] != sha256:
-                    changed = files.pending[sha256]
-                    raise FlowqError(f"{changed!s:.300} changed while the job was being submitted. Submit it again.")
-
         with ThreadPoolExecutor(4) as threads:
-            for _ in threads.map(send, self._missing(files.pending)):
-                pass
+            for batch in files.batches(_HASHES_PER_REQUEST):
+                missing = self._missing(batch)
+                for _ in threads.map(functools.partial(store, self), missing, map(batch.get, missing)):
+                    pass

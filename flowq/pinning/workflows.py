@@ -13,12 +13,13 @@ from flowq.graph.rewriting import without_editor_nodes
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import model_fault
 from flowq.nodes.generation.paths import located
+from flowq.nodes.generation.tables import ROWS
 from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.values import Values
+from flowq.protocol.values import Values, is_reference
 from flowq.sdk.conversion import to_plain
 from flowq.sdk.definition import Definition
 from flowq.sdk.registry import definitions
@@ -108,6 +109,8 @@ def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) ->
     definition = definitions.get(descriptor.type)
     if definition and definition.pin and not node.pinned:
         known |= definition.pin(dict(known), files)
+    elif descriptor.type == ROWS and is_reference(listing := known.get("listing"), "file"):
+        files.expect(listing)
     node.pinned = node.pinned | {name: v for name, v in known.items() if name not in before or v != before[name]}
     if definition and definition.descriptor.revision.serves(descriptor.revision) and "__control__" not in wired:
         _check(definition, known, files)

@@ -42,8 +42,14 @@ class Files(Protocol):
     def locate(self, path: str) -> Path:
         """An existing file or folder that the job may read: beside the workflow, or else from the working folder."""
 
-    def pin(self, path: Path) -> BlobReference:
-        """The reference to a File with this content. The job will not see later changes."""
+    def pin(self, path: Path, *, listed: bool = False) -> BlobReference:
+        """The reference to a File with this content. The job will not see later changes.
+
+        One that is `listed`, in the `listing` of a Rows node, takes no memory meanwhile, and cannot be opened.
+        """
+
+    def keep_lines(self, lines: Iterable[bytes], name: str) -> BlobReference:
+        """As `keep`, for more data than should be in memory."""
 
     def keep(self, data: bytes, name: str) -> BlobReference:
         """The reference to a File that holds this data."""

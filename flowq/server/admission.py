@@ -76,7 +76,7 @@ def admit(farm: DirectFarm, new_job: NewJob) -> AcceptedJob:
     files.upload(farm.blobs)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
     options = new_job.options.model_copy(update={"roots": roots})
-    submission = Submission(job_id, graph, descriptors, options, held.union(files.pending))
+    submission = Submission(job_id, graph, descriptors, options, files.held(held))
     if new_job.blobs is not None and not (new_job.params or sent.params or new_job.model):
         # The sender's output folder knows the workflow by the hash that it had there.
         submission = replace(submission, known_as=replace(submission, graph=sent).workflow_id)

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import Connection, Row, exc, select, update
@@ -63,7 +64,9 @@ def pinned(connection: Connection, serial: int) -> Pinned:
 
 
 def hold(connection: Connection, serial: int, blobs: Iterable[str]) -> None:
-    insert(connection, tables.holdings, [(serial, bytes.fromhex(blob)) for blob in sorted(blobs)], replace=True)
+    remaining = iter(blobs)
+    while some := sorted(islice(remaining, 20_000)):
+        insert(connection, tables.holdings, [(serial, bytes.fromhex(blob)) for blob in some], replace=True)
 
 
 def create(

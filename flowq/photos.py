@@ -50,7 +50,7 @@ class FolderContents:
         return f"Passed over in {folder}: {'; '.join(parts)}."
 
 
-def _not_a_photo(name: str) -> str | None:
+def why_not_a_photo(name: str) -> str | None:
     if is_photo_name(name):
         return None
     if not (suffix := PurePath(name).suffix.lower()):
@@ -75,7 +75,7 @@ def find_photos(
     recursive: bool = False,
     *,
     besides: Collection[str] = (),
-    objection: Callable[[PurePath], str | None] = lambda name: _not_a_photo(name.name),
+    objection: Callable[[PurePath], str | None] = lambda name: why_not_a_photo(name.name),
 ) -> FolderContents:
     """`besides` are suffixes that the caller reads itself, such as ".txt", and which are so not counted.
 

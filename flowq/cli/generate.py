@@ -37,6 +37,7 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 _TABLE = "CSV, TSV, text, JSON, JSON Lines or xlsx, or - for standard input."
 _MODEL = "procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id. Repeat it to compare models."
 _SET = "Any other argument of a diffusers pipeline: pipeline.eta=0.5. May repeat."
+_MAP = "Take a setting from any column or JSON path: seed=eval_seed, image=photo, strength=meta.denoise. May repeat."
 _SWEEP = "Vary a setting or a word of the template: steps=10,20,50 or guidance=3..9:1.5. May repeat."
 
 
@@ -77,6 +78,8 @@ def generate(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, count and show the first images only.")] = False,
     save_workflow: Annotated[Path | None, _option("FILE", "Save the workflow, for `flowq run`.")] = None,
     column: Annotated[str, _option("NAME", "The column that holds the prompts.")] = "",
+    mapped: Annotated[list[str] | None, _option("SETTING=COLUMN", _MAP, "--map")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Only the first N rows.")] = None,
     ignore_column: Annotated[list[str] | None, _option("NAME", "A column that is not a setting. May repeat.")] = None,
     no_header: Annotated[bool, typer.Option("--no-header", help="The table's first row is a prompt.")] = False,
     input_format: Annotated[InputFormat, typer.Option(help="With txt, each line is a prompt.")] = InputFormat.AUTO,
@@ -145,6 +148,8 @@ def generate(
         header=not no_header,
         keep_quotes=keep_quotes or None,
         skip_bad_rows=skip_bad_rows,
+        map=tuple(mapped or ()),
+        limit=limit or 0,
     )
     with on_disk(table) as path:
         sweep_options = SweepOptions(

@@ -4,11 +4,12 @@ import codecs
 import io
 import re
 from collections.abc import Generator, Iterator
+from contextlib import suppress
 from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError
 from flowq.tables.codepages import likely_readings
-from flowq.tables.source import TableSource, quoted
+from flowq.tables.source import MAX_CELL, TableSource, quoted
 
 _BLOCK = 1 << 18
 _SAMPLE = 1 << 15
@@ -136,6 +137,18 @@ class TextFile:
             f"not UTF-8, so read as {self._encoding}, which gives {_excerpt(reading)}. "
             "If that is wrong, give --encoding."
         )
+
+
+def whole_text(source: TableSource) -> str:
+    """Of a file that is one cell."""
+    with source.open() as file:
+        data = file.read(_SAMPLE)
+        if len(data) == _SAMPLE and file.seek(0, io.SEEK_END) > 4 * MAX_CELL:
+            raise FlowqError(f"{source.name} is too long: a prompt may have {MAX_CELL:,} characters.")
+    if len(data) < _SAMPLE and b"\0" not in data:
+        with suppress(UnicodeError):
+            return data.decode("utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(TextFile(source).blocks()).lstrip("\ufeff")
 
 
 def _unmarked_utf16(head: bytes) -> str:

@@ -40,6 +40,8 @@ class PlainList:
 
 
 class Delimited:
+    has_header = True
+
     def __init__(self, source: TableSource, text: TextFile, sample: "_Sample", separator: str, format: Format) -> None:
         self._source, self._text, self._declared = source, text, bool(sample.declared)
         rows = sample.rows(separator)

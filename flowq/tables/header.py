@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from flowq.tables.mapping import mapped_columns
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
 from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
@@ -27,7 +28,7 @@ def blank(cells: Sequence[str]) -> bool:
 
 def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> Header | None:
     """The row that names the wanted columns, if what is above it can pass for titles."""
-    named = {fold(name) for name in (options.column, *options.variables) if name}
+    named = {fold(name) for name in (options.column, *options.variables, *mapped_columns(options)) if name}
     best: Header | None = None
     for position, cells in enumerate(rows):
         names = {fold(cell) for cell in cells if cell.strip()}

@@ -1,15 +1,16 @@
 """JSON and JSON Lines as a table: the shapes in which programs and people save a list of prompts."""
 
-import json
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
 from flowq.protocol.errors import FlowqError
+from flowq.tables.cells import cell_text
 from flowq.tables.decoding import TextFile
 from flowq.tables.json_values import Value, Values
+from flowq.tables.mapping import read_map
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
-from flowq.tables.source import TableRecord, TableSource, float_text
+from flowq.tables.source import TableRecord, TableSource
 
 
 class JsonTable:
@@ -23,6 +24,7 @@ class JsonTable:
         options = source.options
         self._wanted = {fold(name.partition(".")[0]) for name in (options.column, *options.variables) if name}
         self._paths = tuple(name for name in (options.column, *options.variables) if "." in name)
+        self._mapped = tuple(column for _, column in read_map(options.map) if "." in column)
 
     def records(self) -> Iterator[TableRecord]:
         values = iter(Values(self._text.blocks()))
@@ -40,9 +42,11 @@ class JsonTable:
                     line, (), (), fault or 'it is neither text nor an object such as {"prompt": "a fox"}.'
                 )
             elif isinstance(value, dict):
+                own = value
                 value = value | {path: _at(value, path) for path in self._paths if path not in value}
+                value |= {path: cell for path in self._mapped if (cell := _at(own, path)) is not None}
                 if any(cell not in (None, "") for cell in value.values()):
-                    yield TableRecord(line, tuple(value), list(value.values()))
+                    yield TableRecord(line, tuple(value), list(value.values()), own=own)
             elif value is not None and cell_text(value).strip():
                 yield TableRecord(line, ("prompt",), (value,))
 
@@ -110,14 +114,6 @@ def _at(value: Any, path: str) -> Any:
         else:
             value = value.get(step) if isinstance(value, dict) else None
     return value
-
-
-def cell_text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, float):
-        return float_text(value)
-    return "" if value is None else json.dumps(value, ensure_ascii=False)
 
 
 def looks_like_json(text: TextFile) -> bool:

@@ -13,6 +13,9 @@ from flowq.tables.source import quoted
 MAX_SIDE = 8_192
 MAX_STEPS = 1_000
 MAX_GUIDANCE = 100
+MAX_COUNT = 1_000_000
+PER_ROW_SEED = -1
+"""In a row's settings, this asks for a seed that is made from the row."""
 
 _PROMPT_NAMES = (
     "prompt prompts",
@@ -40,11 +43,24 @@ _SETTING_NAMES = {
 SETTINGS = {name: setting for setting, names in _SETTING_NAMES.items() for name in names.split()}
 """From a folded name to the setting that it means."""
 
-_LIMITS = {"seed": (0, MAX_SEED), "steps": (1, MAX_STEPS), "width": (1, MAX_SIDE), "height": (1, MAX_SIDE)}
-NUMERIC = frozenset({*_LIMITS, "guidance"})
+FILES = ("image", "mask", "control")
+MAPPED_ONLY = (*FILES, "strength", "count")
+"""Tables have columns of these names for other purposes, so a column gives one only when --map says so."""
+
+_LIMITS = {
+    "seed": (0, MAX_SEED),
+    "steps": (1, MAX_STEPS),
+    "width": (1, MAX_SIDE),
+    "height": (1, MAX_SIDE),
+    "count": (0, MAX_COUNT),
+}
+_FRACTIONAL = {"guidance": MAX_GUIDANCE, "strength": 1}
+NUMERIC = frozenset({*_LIMITS, *_FRACTIONAL})
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 _PIPELINE_INPUT = re.compile(r"pipeline\.\w+")
+_MINUS_ONE = re.compile(r"'?[-−]1([.,]0+)?")
+_LIST = re.compile(r"\[.*\]", re.DOTALL)
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
 # From here on, a spreadsheet shows and saves a number as 1.23457E+11.
@@ -72,12 +88,21 @@ def setting_of_column(name: str) -> str | None:
     return name.strip() if _PIPELINE_INPUT.fullmatch(name.strip()) else SETTINGS.get(fold(name))
 
 
+def with_schedule(sampler: str, schedule: str) -> str:
+    """One name for what A1111 and ComfyUI keep apart: "DPM++ 2M" and "Karras"."""
+    sampler, schedule = sampler.strip(), schedule.strip()
+    is_implied = schedule.lower() == "automatic" or fold(sampler).endswith(fold(schedule))
+    return sampler if is_implied else f"{sampler} {schedule}".strip()
+
+
 def read_setting(setting: str, text: str, separator: str = "") -> Values:
     """The values that this text gives: two for a size. `separator` is the table's, which hints at its locale."""
     if setting in _LIMITS:
         return {setting: _whole(setting, text, separator)}
-    if setting == "guidance":
-        return {setting: _guidance(text)}
+    if setting in _FRACTIONAL:
+        return {setting: _fractional(setting, text)}
+    if setting == "image":
+        return {setting: _paths(text.strip())}
     if is_engine_input(setting):
         return {setting: _engine_value(text)}
     if setting == "size":
@@ -87,6 +112,34 @@ def read_setting(setting: str, text: str, separator: str = "") -> Values:
     if setting == "lora" and text.strip().lower() == "none":
         return {setting: ""}
     return {setting: text if setting == "negative_prompt" else text.strip()}
+
+
+def is_per_row_seed(text: str) -> bool:
+    """A1111 writes -1 for a seed that it is to choose."""
+    return _MINUS_ONE.fullmatch(text.strip()) is not None
+
+
+def exact_value(text: str) -> object:
+    """The number, boolean, list or object that is written just so in JSON, or else the text: nothing of it is lost."""
+    try:
+        value = json.loads(text)
+        is_exact = json.dumps(value, allow_nan=False, ensure_ascii=False) == text
+    except (ValueError, RecursionError):
+        return text
+    return value if is_exact and not isinstance(value, str | None) else text
+
+
+def _paths(text: str) -> list[str]:
+    """Several come as the JSON text of a list."""
+    if not _LIST.fullmatch(text):
+        return [text]
+    try:
+        paths = json.loads(text)
+    except (ValueError, RecursionError):
+        paths = None
+    if not isinstance(paths, list) or not all(isinstance(path, str) and path.strip() for path in paths):
+        raise BadValue(f'{quoted(text)} is not a list of files. Write one as ["a.png", "b.png"].')
+    return [path.strip() for path in paths]
 
 
 def _engine_value(text: str) -> object:
@@ -123,10 +176,12 @@ def _decimal(plain: str, text: str) -> Decimal:
     return Decimal(plain)
 
 
-def _guidance(text: str) -> float:
-    value = float(_decimal(_plain(text), text))
-    if not 0 <= value <= MAX_GUIDANCE:
-        raise BadValue(f"{quoted(text)} is out of range: guidance goes from 0 to {MAX_GUIDANCE}.")
+def _fractional(setting: str, text: str) -> float:
+    plain = _plain(text)
+    is_percent = setting == "strength" and plain.endswith("%")
+    value = float(_decimal(plain[:-1].rstrip(), text) / 100 if is_percent else _decimal(plain, text))
+    if not 0 <= value <= _FRACTIONAL[setting]:
+        raise BadValue(f"{quoted(text)} is out of range: {setting} goes from 0 to {_FRACTIONAL[setting]}.")
     return value
 
 

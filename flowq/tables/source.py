@@ -1,10 +1,15 @@
 """What every format's reader takes and gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, Literal, NamedTuple, TypeAlias
 
 Format: TypeAlias = Literal["auto", "csv", "tsv", "txt", "json", "jsonl", "xlsx"]
+
+MAX_CELL = 1_000_000
+"""In characters. A longer prompt or setting is a bad cell."""
+MAX_ROW = 16 * MAX_CELL
+"""A reader stops at a longer row, which it would have to hold whole."""
 
 # A double holds more, but spreadsheets keep 15 digits and fill the rest with zeros.
 _EXACT_BELOW = 1e15
@@ -25,6 +30,12 @@ class TableOptions:
     keep_quotes: bool | None = None
     """Whether quotes are text rather than CSV's quoting. None lets the file decide."""
     skip_bad_rows: bool = False
+    map: tuple[str, ...] = ()
+    """Each as SETTING=COLUMN."""
+    limit: int = 0
+    """How many rows to give, or 0 for all."""
+    prompts: tuple[str, ...] = ()
+    """A row that has no prompt of its own is given once with each of these."""
 
 
 @dataclass(slots=True)
@@ -35,7 +46,16 @@ class TableSource:
     open: Callable[[], BinaryIO]
     """Gives a new seekable reader each time."""
     options: TableOptions
+    first_rules: bool = False
+    """Give the rows that flowq 0.1.0 gave, wrong ones included. The keys of the jobs that it started depend on them."""
+    revised: bool = False
+    """The rows are not those of the first rules."""
     notes: dict[str, None] = field(default_factory=dict)
+
+    def revise(self) -> bool:
+        """Ask before any reading that would change the rows of a file that the first rules accept."""
+        self.revised = not self.first_rules
+        return self.revised
 
     def note(self, message: str) -> None:
         """Tell the user of a choice that was made for them. Reading twice says it once."""
@@ -50,10 +70,26 @@ class TableRecord(NamedTuple):
     cells: Sequence[Any]
     """Text, but for JSON's values. There may be fewer than names."""
     fault: str = ""
+    own: Mapping[str, Any] | None = None
+    """The row as it is written, where `names` and `cells` are more or other than that."""
+    meanings: tuple[tuple[str, str], ...] = ()
+    """Names that the format itself defines, each with its setting, "prompt", or "" for no use."""
+    file: str = ""
+    """In a folder, the file that it stands for."""
+    given: tuple[str, ...] = ()
+    """Names that the reader has added, of which nobody need be told that they are not used."""
 
 
 class ErrorCell(str):
     """A spreadsheet's own error, such as #DIV/0!."""
+
+    @property
+    def fault(self) -> str:
+        return f"it holds the spreadsheet error {self}."
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def float_text(value: float) -> str:

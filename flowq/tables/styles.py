@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError
+from flowq.tables.cells import cell_text
 from flowq.tables.formats import open_reader
-from flowq.tables.json_table import cell_text
 from flowq.tables.settings import SETTINGS, fold
 from flowq.tables.source import TableOptions, TableSource, quoted
 
@@ -31,7 +31,7 @@ class Styles:
         """Names that several styles have. The last one holds, as in A1111."""
         source = TableSource(name, open, TableOptions())
         faults = []
-        for line, names, cells, fault in open_reader(source).records():
+        for line, names, cells, fault, *_ in open_reader(source).records():
             row = {SETTINGS.get(fold(n), fold(n)): cell_text(cell) for n, cell in zip(names, cells, strict=False)}
             title = row.get("name", row.get("style", "")).strip()
             if fault:

@@ -24,6 +24,7 @@ _ERROR_CELL_BYTES = 2200
 class Workbook:
     separator = ""
     streams = False
+    has_header = True
 
     def __init__(self, source: TableSource) -> None:
         import python_calamine

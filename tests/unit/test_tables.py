@@ -122,7 +122,9 @@ SAVED = {
 
 @pytest.mark.parametrize("name", SAVED)
 def test_a_file_as_people_save_it_gives_the_rows_of_a_clean_one(name):
-    assert read(name, SAVED[name]) == EXPECTED
+    rows = read(name, SAVED[name])
+    assert [list(row.pop("columns").values()).count(row["prompt"]) for row in rows] == [1, 1]
+    assert rows == EXPECTED
 
 
 AWKWARD = [

@@ -48,7 +48,7 @@ def _pin_rows(known: Values, files: Files) -> Values:
 
     file: Any = known.get("table")
     if not is_reference(file, "file"):
-        return {}
+        return {"first_rules": False}
     try:
         table = Table(str(file.get("name")), lambda: files.open(file["sha256"]), _options(known))
     except FileNotFoundError:
@@ -66,11 +66,11 @@ def _size(inputs: Values) -> int:
     return whole(inputs.get("count"))
 
 
-def _read(table: File, converted: File | None, options: TableOptions) -> Iterator[Any]:
+def _read(table: File, converted: File | None, options: TableOptions, first_rules: bool) -> Iterator[Any]:
     from flowq.tables.table import Table
 
     if converted is None:
-        yield from Table(table.name, table.open, options)
+        yield from Table(table.name, table.open, options, first_rules=first_rules)
     else:
         with converted.open() as file:
             yield from map(json.loads, io.TextIOWrapper(file, "ascii"))
@@ -85,6 +85,7 @@ def _read(table: File, converted: File | None, options: TableOptions) -> Iterato
     },
     size=_size,
     pin=_pin_rows,
+    added={"map": [], "limit": 0, "prompts": [], "first_rules": True},
 )
 def rows(
     table: File,
@@ -100,15 +101,19 @@ def rows(
     model: str = "",
     count: int | None = None,
     converted: File | None = None,
+    map: list[str] = NO_ITEMS,
+    limit: int = 0,
+    prompts: list[str] = NO_ITEMS,
+    first_rules: bool = True,
 ) -> Iterator[Frame]:
     """Make an item of each row of a prompt table: CSV, TSV, plain text, JSON, JSON Lines or xlsx.
 
     `prompt` is the row's prompt and `row` its number, from 1. `output` is for Request: both of these, with the
     `settings` that the row's columns give and the cells named in `variables`. `model` replaces each row's own.
-    Submission fills in `count` and `converted`. docs/tables.md explains the other inputs.
+    Submission fills in `count`, `converted` and `first_rules`. docs/tables.md explains the other inputs.
     """
     try:
-        for position, row in enumerate(_read(table, converted, _options(locals()))):
+        for position, row in enumerate(_read(table, converted, _options(locals()), first_rules)):
             if model:
                 row["settings"]["model"], row["compared"] = model, True
             yield {"output": {**row, "position": position}, "prompt": row.get("prompt", ""), "row": row["row"]}

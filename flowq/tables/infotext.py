@@ -1,0 +1,170 @@
+"""A1111's "infotext": a prompt, a negative prompt and a line of settings, as in its images and on Civitai.
+
+```
+a heron in reeds
+Negative prompt: blurry
+Steps: 12, Sampler: Euler a, CFG scale: 5, Seed: 9, Size: 768x512
+```
+"""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from flowq.protocol.values import Values
+from flowq.tables.settings import (
+    PER_ROW_SEED,
+    BadValue,
+    fold,
+    is_per_row_seed,
+    read_setting,
+    setting_of_column,
+    with_schedule,
+)
+from flowq.tables.source import TableRecord, TableSource
+
+_NEGATIVE = re.compile(r"negative[ _]prompt: ?", re.IGNORECASE)
+_LABEL = re.compile(r"(positive[ _])?prompt: *", re.IGNORECASE)
+_TEMPLATE = re.compile(r"(Negative )?Template: ")
+_PAIR = re.compile(
+    r' *+(\w[\w ()/+.-]{0,60}+): *+("(?:\\.|[^\\"])*+"|\{.*?\}+(?=,\s|$)|\[.*?\](?=,\s|$)|[^,]*+) *(,|$)'
+)
+_NUMBERED = re.compile(r"(?:^|, *)(Steps|Seed|CFG scale|Size): *-?\d", re.IGNORECASE)
+_SIGN = re.compile(r"negative[ _]prompt:|Steps: \d+, *\w[\w ]*:", re.IGNORECASE)
+_USED = ("negative_prompt", "steps", "guidance", "seed", "size", "width", "height", "scheduler")
+"""`Model` is the name of a file on someone else's machine, and `Denoising strength` may be that of a second pass."""
+_MAX_LINES = 200
+
+
+class Infotext(NamedTuple):
+    prompt: str
+    settings: Values
+    """Under the names that a row has."""
+    ignored: dict[str, str]
+    """The other entries of the line of settings, as they are written."""
+
+
+def read_infotext(text: str) -> Infotext:
+    """Of one image. Raises BadValue for a setting that cannot be read."""
+    ignored = infotext_cells(text)
+    prompt = ignored.pop("prompt")
+    settings: Values = {}
+    for name in list(ignored):
+        if (setting := setting_of_column(name)) not in _USED or not ignored[name]:
+            continue
+        value = ignored.pop(name)
+        if setting == "scheduler":
+            value = with_schedule(settings.get(setting, ""), value) if setting in settings else value
+            value = with_schedule(value, ignored.pop("Schedule type", ""))
+        try:
+            is_open = setting == "seed" and is_per_row_seed(value)
+            settings |= {setting: PER_ROW_SEED} if is_open else read_setting(setting, value)
+        except BadValue as error:
+            raise BadValue(f"{name}: {error}") from None
+    return Infotext(prompt, settings, ignored)
+
+
+def is_infotext_line(line: str) -> bool:
+    """Whether it could hardly be a prompt, or anything else."""
+    return _SIGN.match(line.lstrip()) is not None
+
+
+def infotext_cells(text: str) -> dict[str, str]:
+    return _cells(re.split(r"\r\n|\r|\n", text.strip()))
+
+
+def _cells(lines: Sequence[str]) -> dict[str, str]:
+    parts: dict[str, list[str]] = {"prompt": []}
+    pairs: dict[str, str] = {}
+    part = "prompt"
+    for line in map(str.strip, lines):
+        if found := _settings_in(line):
+            pairs |= found
+        elif label := _NEGATIVE.match(line) or (_TEMPLATE.match(line) if pairs else None):
+            part = "negative_prompt" if label.re is _NEGATIVE else label[0].rstrip(": ")
+            parts.setdefault(part, []).append(line[label.end() :])
+        else:
+            label = None if parts[part] else _LABEL.match(line)
+            parts[part].append(line[label.end() :] if label else line)
+    texts = {name: "\n".join(held).strip() for name, held in parts.items()}
+    return texts | {name: value for name, value in pairs.items() if name not in texts}
+
+
+def _settings_in(line: str) -> dict[str, str]:
+    """Nothing, unless it is a line of settings. Some sites give each its own line."""
+    if not (first := _PAIR.match(line)) or _NEGATIVE.match(line) or _LABEL.match(line) or _TEMPLATE.match(line):
+        return {}
+    is_single = first.end() == len(line) and fold(first[1]) in ("sampler", "scheduletype", "model", "clipskip")
+    if not (is_single or _NUMBERED.search(line)):
+        return {}
+    pairs, at = {}, 0
+    while at < len(line):
+        if not (pair := _PAIR.match(line, at)):
+            at = line.find(",", at) + 1 or len(line)
+            continue
+        value, at = pair[2].strip(), pair.end()
+        if value.startswith('"'):
+            with suppress(ValueError):
+                value = json.loads(value)
+        pairs.setdefault(pair[1].strip(), value)
+    return pairs
+
+
+def infotext_record(line: int, cells: dict[str, str]) -> TableRecord:
+    unused = tuple((name, "") for name in cells if setting_of_column(name) not in (None, *_USED))
+    return TableRecord(line, tuple(cells), list(cells.values()), meanings=unused)
+
+
+def infotext_records(lines: Iterable[tuple[int, str]], source: TableSource) -> Iterator[TableRecord]:
+    """Of a file that holds those of several images, one after another."""
+    has_noted = False
+    for number, block in _blocks(lines):
+        cells = _cells(block)
+        if len(block) > _MAX_LINES:
+            fault = f"over {_MAX_LINES} lines come before its settings. If each is a prompt, give --input-format txt."
+            yield TableRecord(number, (), (), fault)
+        elif len(cells) == 1:  # Nothing follows these lines that could make one prompt of them.
+            prompts = ((at, line.strip()) for at, line in enumerate(block, number))
+            yield from (TableRecord(at, ("prompt",), (prompt,)) for at, prompt in prompts if prompt)
+        else:
+            if "\n" in cells["prompt"] and not has_noted:
+                has_noted, last = True, number + cells["prompt"].count("\n")
+                source.note(f"lines {number}-{last} are one prompt, since no settings come between them.")
+            yield infotext_record(number, cells)
+
+
+def _blocks(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
+    """One image's lines end with its settings, or where it has none, with its negative prompt."""
+    first, negative, has_settings = 0, -1, False
+    block: list[str] = []
+    names: set[str] = set()
+    for number, line in lines:
+        line = line.strip()
+        pairs, is_negative = _settings_in(line), bool(_NEGATIVE.match(line))
+        goes_on = (pairs and names.isdisjoint(pairs)) or _TEMPLATE.match(line) or (is_negative and negative < 0)
+        cut = None
+        if has_settings and not goes_on:
+            cut = len(block)
+        elif is_negative and negative >= 0:
+            # What came since the last negative prompt is the next prompt: all of it, or what follows a blank line.
+            cut = next((at for at in range(negative, len(block) - 1) if not block[at]), negative + 1)
+        if cut is not None:
+            yield first, block[:cut]
+            block, negative, has_settings, names = block[cut:], -1, False, set()
+            while block and not block[0]:
+                del block[0]
+            first = number - len(block)
+        if not block:
+            first = number
+        if (block or line) and len(block) <= _MAX_LINES:
+            negative = len(block) if is_negative else negative
+            block.append(line)
+        has_settings, names = has_settings or bool(pairs), names | pairs.keys()
+    if negative >= 0 and not has_settings and "" in block[negative:]:
+        cut = block.index("", negative)
+        yield first, block[:cut]
+        first, block = first + cut, block[cut:]
+    if any(block):
+        yield first, block

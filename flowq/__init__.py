@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from flowq.sdk.engines import EnginePlugin
     from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, ModelDefaults
     from flowq.sdk.kinds import aggregate, chunk, forward, iteration, single
-    from flowq.sdk.media import Image
+    from flowq.sdk.media import File, Image
     from flowq.sdk.streams import Envelope, Inputs, Outputs
 
 __version__ = "0.1.0"
@@ -33,6 +33,7 @@ __all__ = [
     "Engine",
     "EnginePlugin",
     "Envelope",
+    "File",
     "Fingerprint",
     "FlowqError",
     "FlowqWarning",
@@ -70,7 +71,7 @@ _MODULES = {
     "sdk.context": ("Context",),
     "sdk.decorators": ("batch", "node", "stream_node"),
     "sdk.kinds": ("aggregate", "chunk", "forward", "iteration", "single"),
-    "sdk.media": ("Image",),
+    "sdk.media": ("File", "Image"),
     "sdk.streams": ("Envelope", "Inputs", "Outputs"),
 }
 

@@ -29,13 +29,15 @@ _SHA256 = re.compile(r"[0-9a-f]{64}")
 
 
 class BlobDetails(TypedDict, total=False):
-    """A file has a name. An image has a format, a width and a height, and may have metadata."""
+    """A file has a name. An image has a format, a width and a height. What a generator made has metadata."""
 
     name: str
     format: str
     width: int
     height: int
     metadata: dict[str, Any]
+    others: "list[BlobReference]"
+    """The further files that a generator's call made, beside this one."""
     saved: bool
     """The image is already an asset of the job."""
     file: str | None
@@ -113,6 +115,8 @@ def references_in(value: object) -> Iterator[BlobReference]:
     if isinstance(value, dict):
         if is_reference(value, "image") or is_reference(value, "file"):
             yield value
+            if "others" in value:
+                yield from references_in(value.get("others"))
         else:
             for item in value.values():
                 yield from references_in(item)

@@ -36,6 +36,8 @@ class PendingReference(dict[str, Any]):
         assert self._media is not None
         reference = stored(self._media, blobs)
         self["sha256"], self["size"], self._media = reference["sha256"], reference["size"], None
+        if "others" in reference:
+            self["others"] = to_plain(reference["others"], None)
 
 
 class Deferral:

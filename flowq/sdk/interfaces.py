@@ -119,6 +119,9 @@ class ImageRequest:
     """By their whole names, such as `pipeline.eta`."""
     prompts: "tuple[Prompt, Prompt] | None" = None
     """With a `syntax`: what the prompt and the negative prompt say. Those two fields then hold the words alone."""
+    inputs: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    """The generator's inputs as this item was given them, but with its seed, for an engine that must tell what was
+    left out, or wants the images' own files."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -139,14 +142,30 @@ class ModelDefaults:
 
 
 @dataclass(frozen=True, slots=True)
+class SavedFile:
+    """A file that is to be kept in the format in which it was made: an image, an animation, a video or any other."""
+
+    data: bytes
+    extension: str
+    """Without the dot."""
+
+
+@dataclass(frozen=True, slots=True)
 class Drawn:
     """A picture, with what its record must say beyond the request."""
 
-    picture: "PIL.Image.Image | bytes"
+    picture: "PIL.Image.Image | bytes | SavedFile"
     used: Mapping[str, Any] = field(default_factory=dict)
     """The request's fields for which the engine used another value. None for one that had no effect, or is unknown."""
     notes: Sequence[str] = ()
     """Sentences for the manifest."""
+    others: "Sequence[Drawn]" = ()
+    """Further files that the same request made."""
+    model: str = ""
+    sampler: str = ""
+    """These two name what ran, where the request's model and scheduler do not."""
+    details: Mapping[str, str] = field(default_factory=dict)
+    """Further fields for the manifest."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,13 +5,14 @@ import hashlib
 import io
 import os
 import threading
+from collections.abc import Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Literal, Self, Unpack, cast
 
 from flowq.protocol.descriptors import Schema
-from flowq.protocol.values import BlobDetails, BlobReference, file_name_of
+from flowq.protocol.values import BlobDetails, BlobReference, file_name_of, references_in
 from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.encoding import encode
 from flowq.sdk.interfaces import Blobs
@@ -43,6 +44,8 @@ class Media:
     """Content that is either still in memory or already in the blob store."""
 
     kind: ClassVar[str]
+    _others: "tuple[Image | File, ...]" = ()
+    """Until they are stored. Then the reference names them."""
 
     def __init__(self, reference: BlobReference, content: bytes | Blobs) -> None:
         self._reference = reference
@@ -70,6 +73,22 @@ class Media:
     def sha256(self) -> str:
         self._encode()
         return str(self._reference["sha256"])
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """For what a generator made: its prompt, seed, model and settings."""
+        return dict(self._reference.get("metadata") or {})
+
+    @property
+    def others(self) -> "list[Image | File]":
+        """The further images and files that the same call of a generator made, as a ComfyUI workflow can."""
+        return [
+            *self._others,
+            *(
+                (Image if each["type"] == Image.kind else File)(each, self._content)
+                for each in references_in(self._reference.get("others"))
+            ),
+        ]
 
     def open(self) -> BinaryIO:
         self._encode()
@@ -116,18 +135,32 @@ def stored(media: Media, blobs: Blobs) -> BlobReference:
     elif media._content is not blobs and not blobs.touch(media.sha256):  # One farm's result is another's parameter.
         with media.open() as content:
             blobs.put_stream(content)
-    return media._reference.copy()
+    reference = media._reference.copy()
+    if others := media.others:
+        reference["others"] = [stored(each, blobs) for each in others]
+    return reference
+
+
+def attach(media: Media, others: "Iterable[Image | File]") -> None:
+    """Make these the `others` of an image or a file that has just been made."""
+    media._others = tuple(others)
+
+
+def generated_file(data: bytes, name: str, format: str, metadata: dict[str, Any]) -> "File":
+    """One that becomes an asset, as an image does."""
+    return File._from_content(data, name=name, format=format, metadata=metadata)
 
 
 def memory_of(media: Media) -> int | None:
     """The bytes that it holds in memory until it is stored, or None if it is in a store."""
+    others = sum(memory_of(each) or 0 for each in media._others)
     if unencoded := media._unencoded:
-        return 4 * unencoded.picture.width * unencoded.picture.height
-    return len(media._content) if isinstance(media._content, bytes) else None
+        return others + 4 * unencoded.picture.width * unencoded.picture.height
+    return others + len(media._content) if isinstance(media._content, bytes) else None
 
 
 class File(Media):
-    """A file whose content was pinned when its job was submitted."""
+    """A file that was pinned when its job was submitted, or one that a node has made, such as a video."""
 
     kind = "file"
 
@@ -186,11 +219,6 @@ class Image(Media):
     @property
     def format(self) -> str:
         return str(self._reference["format"])
-
-    @property
-    def metadata(self) -> dict[str, Any]:
-        """For a generated image: its prompt, seed, model and settings."""
-        return dict(self._reference.get("metadata") or {})
 
     def to_pil(self) -> "PIL.Image.Image":
         """Its pixels, turned upright if its EXIF data says so."""

@@ -35,7 +35,8 @@ class TooLarge(Exception):
 
 
 def images_of(value: object) -> list[BlobReference]:
-    return [reference for reference in references_in(value) if reference["type"] == "image"]
+    """With the other files that a generator made, such as videos, which unlike a submitted file have metadata."""
+    return [reference for reference in references_in(value) if reference["type"] == "image" or "metadata" in reference]
 
 
 class RunRecorder:

@@ -1,23 +1,23 @@
-"""TextToImage and ImageToImage: from a node's inputs to an engine's requests, and from its pictures to files."""
+"""TextToImage and ImageToImage: from a node's inputs to an engine's requests, and from its pictures to outputs."""
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
-from flowq.nodes.generation.loading import LOAD_INPUTS, load_options, recorded
-from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, WRITTEN, drawn_size, encode
-from flowq.nodes.generation.models import portable_model, read_loras, resolve_lora, resolve_model, resolve_others
+from flowq.nodes.generation.loading import LOAD_INPUTS, load_options
+from flowq.nodes.generation.metadata import TEXT_TO_IMAGE
+from flowq.nodes.generation.models import read_loras, resolve_lora, resolve_model, resolve_others
+from flowq.nodes.generation.outputs import output_of
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.sizes import size_of
 from flowq.nodes.generation.sources import fitted, listed, mask_for, opaque
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.models import model_name
 from flowq.protocol.prompts import read_prompt
 from flowq.protocol.values import Values
+from flowq.sdk.batches import keep
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
 from flowq.sdk.interfaces import Drawn, Files, ImageRequest, ModelDefaults
-from flowq.sdk.media import Image
+from flowq.sdk.media import File, Image
 
 IMAGE_TO_IMAGE = "nodetool.image.ImageToImage"
 
@@ -149,7 +149,7 @@ def image_to_image(
     return _generate(IMAGE_TO_IMAGE, **locals())
 
 
-def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
+def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Any]:
     items = [inputs | _own(inputs, position) for position in range(len(ctx.members))]
     items = list(map(_as_its_kind, items)) if node_type == TEXT_TO_IMAGE else items
     try:
@@ -161,14 +161,15 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Image]:
     engine = engine_for(ctx, inputs["model"], options)
     defaults = engine.defaults(inputs["model"], options)
     requests = [_request(item, defaults, member) for item, member in zip(items, ctx.members, strict=True)]
-    images: list[Image] = []
+    outputs: list[Image | File] = []
     for _, group in itertools.groupby(requests, key=_form):
         alike = list(group)
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
             drawn = picture if isinstance(picture, Drawn) else Drawn(picture)
-            item = items[len(images)]
-            images.append(_file(IMAGE_TO_IMAGE if "image" in item else node_type, drawn, request, item, defaults))
-    return images
+            output = output_of(IMAGE_TO_IMAGE if "image" in request.inputs else node_type, drawn, request, defaults)
+            keep(ctx.members[len(outputs)], output)
+            outputs.append(output)
+    return outputs
 
 
 def _as_its_kind(item: Values) -> Values:
@@ -184,12 +185,6 @@ def _as_its_kind(item: Values) -> Values:
 def _form(request: ImageRequest) -> tuple[Any, ...]:
     """What the requests of one call to an engine have in common, beyond what those of a batch do."""
     return request.width, request.height, request.mask is None, request.control is None, len(request.references)
-
-
-def _names(item: Values) -> Values:
-    """A redrawn photo keeps its name, so that its file can be told from the others."""
-    origins = listed(item.get("image"))[:1]
-    return {field: value for each in origins for field, value in each.metadata.items() if field in ("name", "source")}
 
 
 def _own(inputs: Values, position: int) -> Values:
@@ -218,10 +213,11 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
     guidance = defaults.guidance if item["guidance_scale"] is None else item["guidance_scale"]
     prompt, negative = item["prompt"], item["negative_prompt"] or defaults.negative_prompt
     prompts = (read_prompt(prompt), read_prompt(negative)) if item["syntax"] else None
+    seed = ctx.seed if item["seed"] == -1 else item["seed"]
     return ImageRequest(
         prompt=prompts[0].text if prompts else prompt,
         negative_prompt=prompts[1].text if prompts else negative,
-        seed=ctx.seed if item["seed"] == -1 else item["seed"],
+        seed=seed,
         width=size[0],
         height=size[1],
         steps=item["num_inference_steps"] or defaults.steps,
@@ -238,50 +234,5 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
         references=(*sources, *map(opaque, listed(item["references"]))),
         engine_inputs=item["engine_inputs"],
         prompts=prompts,
+        inputs=item | {"seed": seed},
     )
-
-
-def _file(node_type: str, drawn: Drawn, request: ImageRequest, item: Values, defaults: ModelDefaults) -> Image:
-    """The record has the size that was asked for and the metadata the size that came, which an upscaler changes."""
-    request = replace(request, **drawn.used) if drawn.used else request
-    common = {"prompt": request.prompt or "", "negative_prompt": request.negative_prompt or "", "seed": request.seed}
-    if request.prompts:  # As they were written.
-        common |= {name: item[name] for name in ("prompt", "negative_prompt") if getattr(request, name) is not None}
-    extras = {
-        "syntax": item["syntax"],
-        **{name: text for name, text in (item["written"] or {}).items() if name in WRITTEN},
-        "scheduler": request.scheduler,
-        "dtype": request.options.dtype,
-        "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras or ()],
-        "strength": request.strength,
-        **recorded(request.options),
-        "mask": item.get("mask") and item["mask"].sha256,
-        "control": item["control"] and item["control"].sha256,
-        "references": [each.sha256 for each in (*listed(item.get("image"))[1:], *listed(item["references"]))],
-    }
-    extras = {name: value for name, value in extras.items() if value not in ("", [], None)}
-    inputs = {
-        "model": portable_model(request.model),
-        **common,
-        "width": request.width,
-        "height": request.height,
-        "num_inference_steps": request.steps,
-        "guidance_scale": request.guidance,
-        **extras,
-        **({"engine_inputs": request.engine_inputs} if request.engine_inputs else {}),
-        **({} if request.safety_check else {"safety_check": False}),
-        "format": item["format"].lower().replace("jpg", "jpeg") or "png",
-    }
-    width, height = drawn_size(drawn.picture)
-    metadata = {
-        **common,
-        "model": model_name(request.model),
-        "width": width,
-        "height": height,
-        "steps": request.steps,
-        "guidance": request.guidance,
-        **extras,
-        **request.engine_inputs,
-        **({"notes": list(drawn.notes)} if drawn.notes else {}),
-    }
-    return encode(drawn.picture, node_type, inputs, request.scheduler or defaults.sampler, metadata | _names(item))

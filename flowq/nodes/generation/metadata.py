@@ -5,14 +5,15 @@ import io
 import json
 import re
 from pathlib import PurePosixPath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from flowq.nodes.generation import png
+from flowq.nodes.generation import png, webp
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sdk.decoding import read_header, read_pixels
-from flowq.sdk.media import Image
+from flowq.sdk.interfaces import SavedFile
+from flowq.sdk.media import File, Image, generated_file
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -23,7 +24,7 @@ TEXT_TO_IMAGE = "nodetool.image.TextToImage"
 WRITTEN = ("prompt_template", "negative_template")
 """The prompt and the negative prompt before their choices and wildcards were resolved."""
 
-_KEYWORD = "flowq"
+_KEYWORD, _PARAMETERS = "flowq", "parameters"
 _VERSION = 1
 _ENGINES_FILE = "The file that the engine made"
 _INPUTS = (
@@ -31,6 +32,8 @@ _INPUTS = (
     "scheduler", "dtype", "lora", "safety_check", "format", "quantize", "compile", "components", "controlnet",
     "engine_inputs", "syntax", *WRITTEN,
 )  # fmt: skip
+_IMAGE_EXTENSIONS = ("png", "apng", "jpg", "jpeg", "webp", "gif")
+_LONGEST_EXTENSION = 16
 _QUALITY = 95
 _EXIF_IFD, _USER_COMMENT = 0x8769, 0x9286
 _JPEG_SEGMENT = 65_000
@@ -44,50 +47,117 @@ _XMP = (
 )
 
 
-def drawn_size(picture: "PIL.Image.Image | bytes") -> tuple[int, int]:
-    return read_header(io.BytesIO(picture), _ENGINES_FILE)[1] if isinstance(picture, bytes) else picture.size
+class FileRecord(NamedTuple):
+    """What is said of one generated file, in it and in the manifest."""
 
+    node_type: str
+    inputs: Values
+    """Those that would make it again, with nothing left open."""
+    sampler: str
+    metadata: Values
+    """But for its size, which is the file's to give."""
 
-def encode(picture: "PIL.Image.Image | bytes", node_type: str, inputs: Values, sampler: str, metadata: Values) -> Image:
-    """The file for a generated picture. `inputs` are those that would make it again, with nothing left open."""
-    import PIL.Image
-    import PIL.PngImagePlugin
+    def exact(self) -> str:
+        return json.dumps({"version": _VERSION, "node": self.node_type, "inputs": self.inputs})
 
-    format = inputs["format"]
-    record = json.dumps({"version": _VERSION, "node": node_type, "inputs": inputs})
-    text = parameters_text(inputs, sampler, _JPEG_PROMPT if format == "jpeg" else None)
-    if format == "png":
+    def parameters(self, limit: int | None = None) -> str:
+        return parameters_text(self.inputs | {"model": self.metadata["model"]}, self.sampler, limit)
+
+    def sized(self, size: tuple[int, int]) -> Values:
+        return self.metadata | {"width": size[0], "height": size[1]}
+
+    def png_texts(self, with_parameters: bool = True) -> "PIL.PngImagePlugin.PngInfo":
+        import PIL.PngImagePlugin
+
         chunks = PIL.PngImagePlugin.PngInfo()
-        chunks.add_text("parameters", text)
-        chunks.add_text(_KEYWORD, record)
-        if isinstance(picture, bytes) and (file := _with_texts(picture, chunks)):
-            return Image.from_bytes(file, metadata=metadata)
-        return Image.from_pil(_pixels(picture), format, metadata=metadata, pnginfo=chunks)
-    exif = PIL.Image.Exif()
+        if with_parameters:
+            chunks.add_text(_PARAMETERS, self.parameters())
+        chunks.add_text(_KEYWORD, self.exact())
+        return chunks
+
+    def xmp(self) -> bytes:
+        return _XMP.format(html.escape(self.exact(), quote=False)).encode()
+
+
+def encode(picture: "PIL.Image.Image | bytes", record: FileRecord) -> Image:
+    """The file for a generated picture, in the format that was asked for."""
+    import PIL.Image
+
+    format = record.inputs["format"]
+    size = read_header(io.BytesIO(picture), _ENGINES_FILE)[1] if isinstance(picture, bytes) else picture.size
+    metadata = record.sized(size)
+    if format == "png":
+        if isinstance(picture, bytes) and picture.startswith(png.SIGNATURE):
+            chunks = png.read_chunks(picture, _ENGINES_FILE)
+            if not any(chunk.kind == b"acTL" for chunk in chunks):
+                return Image.from_bytes(_with_texts(chunks, record.png_texts()), metadata=metadata)
+        return Image.from_pil(_pixels(picture), format, metadata=metadata, pnginfo=record.png_texts())
+    exif, text = PIL.Image.Exif(), record.parameters(_JPEG_PROMPT if format == "jpeg" else None)
     exif.get_ifd(_EXIF_IFD)[_USER_COMMENT] = b"UNICODE\0" + text.encode("utf-16-be")
     options: Values = {"exif": exif.tobytes(), "quality": _QUALITY}
     if format == "jpeg":
-        options |= {"extra": _jpeg_comments(record.encode()), "subsampling": 0}
+        options |= {"extra": _jpeg_comments(record.exact().encode()), "subsampling": 0}
     else:
-        options |= {"xmp": _XMP.format(html.escape(record, quote=False)).encode()}
+        options |= {"xmp": record.xmp()}
     return Image.from_pil(_pixels(picture), format, metadata=metadata, **options)
+
+
+def keep_as_made(saved: SavedFile, record: FileRecord) -> Image | File:
+    """The file itself, with the record added where its format has a place for it.
+
+    Only a still image is ever encoded again, and only as a JPEG or a WebP, since PNG is what nobody need ask for.
+    """
+    import PIL.Image
+
+    file, asked = saved.data, record.inputs["format"]
+    extension = re.sub("[^a-z0-9]", "", saved.extension.lower())[:_LONGEST_EXTENSION] or "bin"
+    if extension not in _IMAGE_EXTENSIONS:
+        return generated_file(file, f"output.{extension}", extension, _unconverted(record, extension).metadata)
+    format, size = read_header(io.BytesIO(file), _ENGINES_FILE)
+    with PIL.Image.open(io.BytesIO(file)) as picture:
+        if asked not in ("png", format) and not getattr(picture, "is_animated", False):
+            return encode(file, record)
+        stored_size = picture.size
+    record = _unconverted(record, format)
+    if format == "png":
+        chunks = png.read_chunks(file, _ENGINES_FILE)
+        # A saver's own text may say more than flowq knows, such as the hashes by which websites find a model.
+        has_parameters = any(chunk.keyword == _PARAMETERS.encode() for chunk in chunks)
+        file = _with_texts(chunks, record.png_texts(not has_parameters))
+    elif format == "jpeg":
+        start = _end_of_jpeg_labels(file)
+        file = file[:start] + _jpeg_comments(record.exact().encode()) + file[start:]
+    elif format == "webp":
+        file = webp.with_xmp(file, stored_size, record.xmp())
+    return Image.from_bytes(file, metadata=record.sized(size))
+
+
+def _unconverted(record: FileRecord, format: str) -> FileRecord:
+    if (asked := record.inputs["format"]) in ("png", format):
+        return record
+    note = f"It is kept as {format}, since only a still image can become a {asked}."
+    return record._replace(metadata=record.metadata | {"notes": [*record.metadata.get("notes", ()), note]})
 
 
 def _pixels(picture: "PIL.Image.Image | bytes") -> "PIL.Image.Image":
     return read_pixels(io.BytesIO(picture), _ENGINES_FILE) if isinstance(picture, bytes) else picture
 
 
-def _with_texts(file: bytes, texts: "PIL.PngImagePlugin.PngInfo") -> bytes | None:
-    """The file with these texts in place of any of the same names, or None unless it is a PNG of one frame."""
-    if not file.startswith(png.SIGNATURE):
-        return None
-    header, *rest = png.read_chunks(file, _ENGINES_FILE)
-    if any(chunk.kind == b"acTL" for chunk in rest):
-        return None
+def _with_texts(chunks: list[png.Chunk], texts: "PIL.PngImagePlugin.PngInfo") -> bytes:
+    """The file with these texts in place of any of the same names."""
+    header, *rest = chunks
     added = [png.Chunk(kind, body) for kind, body, *_ in texts.chunks]
     replaced = {chunk.keyword for chunk in added}
     # Before the pixels, where a reader finds them without decoding.
     return png.write_chunks([header, *added, *(chunk for chunk in rest if chunk.keyword not in replaced)])
+
+
+def _end_of_jpeg_labels(file: bytes) -> int:
+    """JFIF's and EXIF's segments must stay first."""
+    position = 2
+    while b"\xff\xe0" <= file[position : position + 2] <= b"\xff\xef":
+        position += 2 + int.from_bytes(file[position + 2 : position + 4])
+    return position
 
 
 def _jpeg_comments(record: bytes) -> bytes:
@@ -144,7 +214,9 @@ def read_record(data: bytes) -> Values:
         ) from None
     if version != _VERSION:
         raise FlowqError("Its record was written by a newer flowq. Upgrade flowq to read it.")
-    if node_type != TEXT_TO_IMAGE or inputs.keys() & {"control", "references"}:
+    given = inputs["engine_inputs"].values() if isinstance(inputs.get("engine_inputs"), dict) else ()
+    has_files = any(isinstance(value, dict) and "sha256" in value for value in given)
+    if node_type != TEXT_TO_IMAGE or inputs.keys() & {"control", "references"} or has_files:
         raise FlowqError("It was made from another image, which its record does not hold. Run its workflow again.")
     return {name: inputs[name] for name in _INPUTS if inputs.get(name) is not None}
 

@@ -10,7 +10,7 @@ from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
 from flowq.sdk.kinds import iteration
-from flowq.sdk.media import Image
+from flowq.sdk.media import File, Image
 from flowq.sdk.streams import Envelope, Inputs, Outputs
 
 _AXES = ("model", "seed", "steps", "guidance", "scheduler", "lora", "strength", "dtype", "negative_prompt", "size")
@@ -86,7 +86,7 @@ def _cell(given: object, image: Envelope, position: int, columns: int) -> Values
     labels = {name: str(given.get(name, "")) for name in ("row_label", "column_label")}
     shown = image.value if image.status == "value" else None
     if isinstance(shown, dict):  # A sweep over models keeps every page open until its last model, so cells are lean.
-        shown = {name: value for name, value in shown.items() if name != "metadata"}
+        shown = {name: value for name, value in shown.items() if name not in ("metadata", "others")}
     return {"row": row, "column": column, **labels, "image": shown, "failed": image.status == "failed"}
 
 
@@ -126,20 +126,21 @@ async def pages(inputs: Inputs, outputs: Outputs, columns: int = 1, page_rows: i
         await outputs.emit("page", page)
 
 
-def _settings(image: Image | None) -> dict[str, str]:
+def _settings(image: Image | File | None) -> dict[str, str]:
     """A label for each setting that a generated image was made with."""
     if image is None or "prompt" not in (metadata := image.metadata):
         return {}
     metadata["lora"] = " ".join(map(short_name, metadata.get("lora", []))) or "none"
     labels = {name: f"{name.replace('_', ' ')} {metadata.get(name, 'default')}" for name in _AXES}
-    return labels | {"model": short_name(str(metadata.get("model", ""))), "size": f"{image.width}x{image.height}"}
+    size = f"{image.width}x{image.height}" if isinstance(image, Image) else ""
+    return labels | {"model": short_name(str(metadata.get("model", ""))), "size": size}
 
 
-def _subject(image: Image | None) -> str:
+def _subject(image: Image | File | None) -> str:
     return str(image.metadata.get("prompt") or image.metadata.get("source") or "") if image else ""
 
 
-def _arranged(images: list[Image | None], page_rows: int, page_columns: int) -> Iterator[Values]:
+def _arranged(images: list[Image | File | None], page_rows: int, page_columns: int) -> Iterator[Values]:
     """A table where the images form one, of prompts by the settings that vary, and otherwise captioned rows."""
     settings = [_settings(image) for image in images]
     varying = [name for name in _AXES if len({each[name] for each in settings if each}) > 1]
@@ -163,7 +164,7 @@ def _arranged(images: list[Image | None], page_rows: int, page_columns: int) -> 
 
 @builtin("flowq.image.ContactSheet", runs_on="worker", autosave=True, check=_check)
 def contact_sheet(
-    images: list[Image | None] = NO_ITEMS,
+    images: list[Image | File | None] = NO_ITEMS,
     page: dict[str, Any] | None = None,
     title: str = "",
     thumbnail: int = 256,

@@ -8,7 +8,7 @@ import PIL.ImageDraw
 from flowq.nodes.pixels.conversion import decoded
 from flowq.nodes.sheets.fonts import LabelFont
 from flowq.protocol.errors import PermanentError
-from flowq.sdk.media import Image
+from flowq.sdk.media import File, Image
 
 _PAPER, _BLANK, _INK, _FAINT = "#16181d", "#22252c", "#e8eaed", "#9aa0aa"
 _ALARM, _ALARM_GROUND = "#ff8a80", "#3d1e20"
@@ -71,6 +71,8 @@ def _tile(cell: dict[str, Any], size: Size, text: LabelFont) -> PIL.Image.Image 
         return _notice("failed", size, text)
     if cell["image"] is None:
         return PIL.Image.new("RGB", size, _BLANK) if cell["caption"] else None
+    if isinstance(file := cell["image"], File):
+        return _notice(f"{file.name.rpartition('.')[2]:.10} file", size, text, _FAINT, _BLANK)
     if not isinstance(cell["image"], Image):
         return _notice("not an image", size, text)
     try:
@@ -88,9 +90,9 @@ def _thumbnail(image: PIL.Image.Image, size: Size) -> PIL.Image.Image:
     return image.convert("RGBA").resize(fitted, PIL.Image.Resampling.LANCZOS, reducing_gap=3)
 
 
-def _notice(words: str, size: Size, text: LabelFont) -> PIL.Image.Image:
-    tile = PIL.Image.new("RGB", size, _ALARM_GROUND)
+def _notice(words: str, size: Size, text: LabelFont, ink: str = _ALARM, ground: str = _ALARM_GROUND) -> PIL.Image.Image:
+    tile = PIL.Image.new("RGB", size, ground)
     pen = PIL.ImageDraw.Draw(tile)
-    pen.rectangle((0, 0, size[0] - 1, size[1] - 1), outline=_ALARM)
-    text.write(pen, (int(size[0] - text.width(words)) // 2, (size[1] - text.line_height) // 2), [words], _ALARM)
+    pen.rectangle((0, 0, size[0] - 1, size[1] - 1), outline=ink)
+    text.write(pen, (int(size[0] - text.width(words)) // 2, (size[1] - text.line_height) // 2), [words], ink)
     return tile

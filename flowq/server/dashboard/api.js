@@ -39,6 +39,14 @@ export const jobPath = id => `jobs/${encodeURIComponent(id)}`;
 export const blob = sha256 => `/api/blobs/${encodeURIComponent(sha256)}`;
 export const thumbnail = (sha256, size) => `${blob(sha256)}/thumbnail?size=${size}`;
 
+/** The address of a small picture of an asset. One that is no image, such as a video, shows its format. */
+export function pictureOf(asset, size) {
+  if (asset.width !== null) return thumbnail(asset.sha256, size);
+  const label = String(asset.format).replace(/\W/g, "").toUpperCase();
+  const text = `<text x="50" y="55" text-anchor="middle" font-family="sans-serif" font-size="14" fill="#888">${label}</text>`;
+  return `data:image/svg+xml,${encodeURIComponent(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 100 100">${text}</svg>`)}`;
+}
+
 /** Runs `work` now and after each pause, never twice at once and not while the tab is hidden. Returns a nudge. */
 export function poll(work, pause, signal) {
   let timer,

@@ -1,6 +1,6 @@
 // One image, large, with its settings and the chain of calls that made it.
 
-import {blob, jobPath, request, thumbnail} from "./api.js";
+import {blob, jobPath, pictureOf, request, thumbnail} from "./api.js";
 import {facts, h, icon, iconButton, setText} from "./dom.js";
 import {count, counted, entriesOf, keyOf, lastName, valueOf} from "./format.js";
 import {captionOf} from "./gallery.js";
@@ -72,7 +72,8 @@ function callView(call, calls, names) {
 
 function settingsOf(asset) {
   const {prompt, width, height, ...rest} = asset.metadata;
-  const size = `${asset.width} × ${asset.height} · ${String(asset.format).toUpperCase()} · ${count(Math.ceil(asset.size / 1000))} kB`;
+  const sides = asset.width === null ? "" : `${asset.width} × ${asset.height} · `;
+  const size = `${sides}${String(asset.format).toUpperCase()} · ${count(Math.ceil(asset.size / 1000))} kB`;
   return [
     h("p.prompt", {dir: "auto"}, prompt ? valueOf(prompt) : captionOf(asset)),
     facts([...entriesOf(rest), ["file", size]]),
@@ -128,7 +129,7 @@ export function imageDetail(id, link, numbering, closedAt) {
     const path = `${jobPath(id)}/assets/${number}`,
       asset = await request(path);
     if (number !== current) return;
-    const src = SHOWN_AS_THEY_ARE.includes(asset.format) ? blob(asset.sha256) : thumbnail(asset.sha256, 1024);
+    const src = SHOWN_AS_THEY_ARE.includes(asset.format) ? blob(asset.sha256) : pictureOf(asset, 1024);
     stage.replaceChildren(h("img", {src, alt: captionOf(asset)}));
     Object.assign(original, {href: blob(asset.sha256), download: `${id}-${number}.${asset.format}`});
     about.replaceChildren(...settingsOf(asset));

@@ -1,6 +1,6 @@
 // A job's images, the newest first. Only the rows in view exist, so a million cost what a hundred do.
 
-import {thumbnail} from "./api.js";
+import {pictureOf} from "./api.js";
 import {h, icon, keyedList, setText} from "./dom.js";
 import {count, keyOf, shortened, valueOf} from "./format.js";
 import {isActive} from "./pace.js";
@@ -38,7 +38,7 @@ export function gallery(link, numbering, signal) {
     frame = 0;
 
   function imageOf(asset) {
-    const src = thumbnail(asset.sha256, shape.width * devicePixelRatio > 280 ? 512 : 256);
+    const src = pictureOf(asset, shape.width * devicePixelRatio > 280 ? 512 : 256);
     return h("img", {src, alt: "", onload: event => event.target.classList.add("loaded")});
   }
 

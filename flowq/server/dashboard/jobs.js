@@ -1,6 +1,6 @@
 // The list of jobs.
 
-import {request, thumbnail} from "./api.js";
+import {pictureOf, request} from "./api.js";
 import {bar, h, keyedList, prose, setStatus, setText} from "./dom.js";
 import {ago, count, counted, duration, rate} from "./format.js";
 import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
@@ -16,7 +16,7 @@ function covers(id) {
     element,
     asset => asset.number,
     asset => ({
-      element: h("img", {src: thumbnail(asset.sha256, 96), alt: "", loading: "lazy"}),
+      element: h("img", {src: pictureOf(asset, 96), alt: "", loading: "lazy"}),
     }),
   );
   let shown = 0,

@@ -10,6 +10,9 @@ from flowq.placement.timings import Timings
 TASK_SECONDS = 0.25
 """Short invocations share a task of about this length, so that Celery's cost per task is paid once."""
 
+_OWN_TASK_SECONDS = 0.05
+"""An invocation this long hardly notices the cost of a task of its own."""
+
 _LEADS = 2
 """A task lasts this many of its slot's leads: the end of the one before is heard of, and then the next travels."""
 
@@ -38,7 +41,12 @@ def task_size(slot: SlotState, queue: ReadyQueue, pool: Pool, timings: Timings, 
     if idle > warm:
         head_start = timings.load(queue.model) / item if slot.is_warm(queue) and queue.timing.samples else 0
         parts.append(queue.waiting / idle + head_start)
-    if queue.batch > 1 and not any(other is not queue and slot.is_warm(other) for other in queue.share.queued):
-        # The busy holders will have nothing else to do either, and are on average half through what they have.
-        parts.append((queue.waiting + queue.running / 2) / max(len(pool.holders(queue.model)), 1))
+    is_worth_a_task = item >= _OWN_TASK_SECONDS and not slot.lead
+    if (queue.batch > 1 or is_worth_a_task) and not any(
+        other is not queue and slot.is_warm(other) for other in queue.share.queued
+    ):
+        # The busy holders will have nothing else to do either, so the last items are shared out among them. Splitting a
+        # batch has a price, so there it counts that they are on average only half through what they have.
+        unfinished = queue.running / 2 if queue.batch > 1 else 0
+        parts.append((queue.waiting + unfinished) / max(len(pool.holders(queue.model)), 1))
     return math.ceil(min(parts))

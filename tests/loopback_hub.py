@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import os
 import threading
 from collections import Counter
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -19,8 +21,7 @@ class Hub(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def environment(self, home):
-        url = f"http://127.0.0.1:{self.server_port}"
-        return {"HF_ENDPOINT": url, "HF_HOME": str(home), "HF_HUB_OFFLINE": "0", "NO_PROXY": "127.0.0.1"}
+        return _settings(self, home)
 
     def publish(self, repository, folder, *names):
         """A new commit with that folder's files, which those branches or tags then name. Returns its hash."""
@@ -68,3 +69,20 @@ class _Handler(BaseHTTPRequestHandler):
             if self.path.endswith(".safetensors"):
                 self.server.flowing.wait()
             self.wfile.write(content[len(content) // 2 :])
+
+
+@contextmanager
+def answering(handler, home):
+    """A hub that is only this handler. Yields the whole environment for a process that is to use it."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as hub:
+        threading.Thread(target=hub.serve_forever, args=(0.02,), daemon=True).start()
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith(("HF_", "HUGGING"))}
+        try:
+            yield inherited | _settings(hub, home)
+        finally:
+            hub.shutdown()
+
+
+def _settings(server, home):
+    url, switches = f"http://127.0.0.1:{server.server_port}", {"HF_HUB_OFFLINE": "0", "HF_HUB_DISABLE_TELEMETRY": "1"}
+    return {"HF_ENDPOINT": url, "HF_HOME": str(home), "NO_PROXY": "127.0.0.1", **switches}

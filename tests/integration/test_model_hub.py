@@ -1,12 +1,11 @@
 """A hub that says no is final; one that is having a bad minute is not. The hub here is a local server."""
 
 import json
-import os
 import subprocess
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
+from loopback_hub import answering
 from tiny_pipeline import needs_diffusers
 
 # In a process of its own, because the hub's address is read once, on import.
@@ -38,16 +37,8 @@ class Hub(BaseHTTPRequestHandler):
 @needs_diffusers
 def test_only_a_model_that_the_hub_does_not_have_fails_without_retries(tmp_path):
     names = [f"acme/{name}{file}" for name in ("absent", "busy", "hangs-up") for file in ("", "/one.safetensors")]
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as hub:
-        threading.Thread(target=hub.serve_forever, args=(0.02,), daemon=True).start()
-        settings = {name: value for name, value in os.environ.items() if not name.startswith(("HF_", "HUGGING"))} | {
-            "HF_ENDPOINT": f"http://127.0.0.1:{hub.server_port}",
-            "HF_HOME": str(tmp_path),
-            "HF_HUB_DISABLE_TELEMETRY": "1",
-            "NO_PROXY": "127.0.0.1",
-        }
+    with answering(Hub, tmp_path) as settings:
         loads = subprocess.run([sys.executable, "-c", LOAD, *names], env=settings, capture_output=True, text=True)
-        hub.shutdown()
     outcomes = [json.loads(line) for line in loads.stdout.splitlines()]
     assert [permanent for permanent, _ in outcomes] == [True, True, False, False, False, False], (
         outcomes,

@@ -5,13 +5,13 @@ import json
 import os
 import subprocess
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler
 
 import pytest
 
 from flowq_worker.engines import fingerprints, identify
 from flowq_worker.engines.weights import Weights
+from loopback_hub import answering
 from tiny_pipeline import needs_diffusers
 
 COUNTED = [
@@ -81,14 +81,6 @@ def test_a_hub_id_is_the_hubs_latest_commit_or_else_the_one_in_the_cache(tmp_pat
         main.write_text("1" * 40)
         os.utime(main, (7, 7))
     code = "import json, sys, flowq_worker.engines as e; print(json.dumps([e.identify(n)[0] for n in sys.argv[1:]]))"
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as hub:
-        threading.Thread(target=hub.serve_forever, args=(0.02,), daemon=True).start()
-        settings = {name: value for name, value in os.environ.items() if not name.startswith(("HF_", "HUGGING"))} | {
-            "HF_ENDPOINT": f"http://127.0.0.1:{hub.server_port}",
-            "HF_HOME": str(tmp_path),
-            "HF_HUB_DISABLE_TELEMETRY": "1",
-            "NO_PROXY": "127.0.0.1",
-        }
+    with answering(Hub, tmp_path) as settings:
         said = subprocess.check_output([sys.executable, "-c", code, "acme/art", "acme/gone", "acme/new"], env=settings)
-        hub.shutdown()
     assert json.loads(said) == [["2" * 40, 100, 0, ""], ["1" * 40, 7, 0, ""], None]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
+from flowq.sdk.colour import in_eight_bits
 from flowq.sdk.interfaces import Engine, EngineUsage, LoadOptions, Measuring, Runtime
 from flowq.sdk.media import Image
 
@@ -155,7 +156,7 @@ def place_of(ctx: Context) -> tuple[str, str, Key, int | None]:
 
 
 def _thumbnail(image: "Image | PIL.Image.Image") -> dict[str, str]:
-    small = (image.to_pil() if isinstance(image, Image) else image).convert("RGB")
+    small = in_eight_bits(image.to_pil() if isinstance(image, Image) else image).convert("RGB")
     small.thumbnail(_PREVIEW_SIZE)
     encoded = io.BytesIO()
     small.save(encoded, "jpeg")

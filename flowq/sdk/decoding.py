@@ -1,6 +1,7 @@
 """Opens image files that anyone may have sent: in raster formats only, within a size limit, and upright."""
 
 import os
+import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import BlobDescription
+from flowq.sdk import heif
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -20,6 +22,11 @@ MAX_PIXELS = 16_384 * 16_384
 _REFUSED = frozenset({"EPS", "WMF", "BUFR", "GRIB", "HDF5", "MPEG", "IPTC"})
 _REMEDY = "Replace or remove it, and submit a new job."
 _ORIENTATION = 0x0112
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_DAMAGE = (
+    OSError, SyntaxError, ValueError, EOFError, RuntimeError, ArithmeticError, LookupError, TypeError, struct.error,
+)  # fmt: skip
+"""What Pillow and its codecs raise for a file whose numbers make no sense."""
 _LAST_BYTES = {"jpeg": b"\xff\xd9", "png": b"IEND\xaeB`\x82"}
 
 
@@ -40,15 +47,22 @@ def _opened(file: BinaryIO, subject: str) -> Iterator["PIL.Image.Image"]:
         PIL.Image.MAX_IMAGE_PIXELS = max(PIL.Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
     PIL.Image.init()
     try:
+        heif.prepare(file, subject)
         with warnings.catch_warnings(action="ignore"):  # Cameras write odd EXIF, and Pillow remarks on it.
             picture = PIL.Image.open(file, formats=[name for name in PIL.Image.ID if name not in _REFUSED])
             require_size(*picture.size, subject)
             yield picture
     except PIL.UnidentifiedImageError:
+        file.seek(0)
+        if file.read(4) in _TIFF_STARTS:
+            raise PermanentError(
+                f"{subject} is a TIFF that is damaged or of a kind that flowq does not read, such as colour in "
+                "floating point. Save it with 8 or 16 bits a channel, and submit a new job."
+            ) from None
         raise PermanentError(f"{subject} is not an image in a format that flowq reads. {_REMEDY}") from None
     except PIL.Image.DecompressionBombError:
         raise PermanentError(f"{subject} has more than {MAX_PIXELS:,} pixels, the limit. Make it smaller.") from None
-    except (OSError, SyntaxError, ValueError, EOFError) as error:
+    except _DAMAGE as error:
         raise PermanentError(f"{subject} is damaged ({error}). {_REMEDY}") from None
 
 
@@ -58,7 +72,7 @@ def _orientation(picture: "PIL.Image.Image") -> object:
     # Pillow turns a TIFF itself. Its PNG class would decode every pixel in search of a late EXIF chunk.
     try:
         return None if picture.format == "TIFF" else PIL.Image.Image.getexif(picture).get(_ORIENTATION)
-    except (SyntaxError, ValueError, OSError):  # The pixels are good even where their label is not.
+    except _DAMAGE:  # The pixels are good even where their label is not.
         return None
 
 
@@ -72,7 +86,7 @@ def read_header(file: BinaryIO, subject: str) -> tuple[str, tuple[int, int]]:
 
 
 def read_pixels(file: BinaryIO, subject: str) -> "PIL.Image.Image":
-    """The first frame, turned as its EXIF orientation says."""
+    """The first frame, turned as its orientation says, in the mode that the file has."""
     from PIL.Image import Transpose
 
     turns: dict[object, Transpose] = {
@@ -86,6 +100,8 @@ def read_pixels(file: BinaryIO, subject: str) -> "PIL.Image.Image":
     }
     with _opened(file, subject) as picture:
         turn = turns.get(_orientation(picture))
+        if picture.format in ("HEIF", "AVIF"):
+            heif.add_profile(picture, file)
         picture.load()
     if turn is not None:
         picture = picture.transpose(turn)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Literal, Self, Unpack
 
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.values import BlobDetails, BlobReference, file_name_of, references_in
+from flowq.sdk.colour import in_eight_bits
 from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.encoding import encode
 from flowq.sdk.interfaces import Blobs
@@ -23,6 +24,13 @@ if TYPE_CHECKING:
 ENCODING: ContextVar[Literal["now", "later", "as in format 1"]] = ContextVar("encoding", default="now")
 """When `Image.from_pil` encodes. A slot says "later", so that it happens behind the call unless the node looks."""
 
+_DEEP_GREYS = ("F", "I", "I;16", "I;16B", "I;16L")
+_FOREIGN_MODES = {
+    "png": ("CMYK", "LAB", "YCbCr", "HSV", "F", "I"),
+    "jpeg": ("CMYK", "LAB", *_DEEP_GREYS),
+    "webp": ("CMYK", "LAB", *_DEEP_GREYS),
+}
+"""Those that Pillow would refuse, clip, or convert without their profile."""
 _WORTH_DEFERRING = 64 * 64
 """Pixels."""
 _DEFERRABLE_MODES = {"png": ("RGB", "RGBA", "L", "LA"), "jpeg": ("RGB", "L"), "webp": ("RGB", "RGBA")}
@@ -184,7 +192,9 @@ class Image(Media):
     ) -> Self:
         """Encode a Pillow image. `options` go to Pillow's `save`; `metadata` goes to the manifest."""
         format = "jpeg" if format.lower() == "jpg" else format.lower()
-        if (format == "jpeg" and image.mode not in ("RGB", "L")) or (format == "png" and image.mode == "CMYK"):
+        if image.mode in _FOREIGN_MODES.get(format, ()):
+            image = in_eight_bits(image)
+        if format == "jpeg" and image.mode not in ("RGB", "L"):
             image = image.convert("RGB")
         if (when := ENCODING.get()) != "later" or not _is_deferrable(image, format, options):
             return cls._described(

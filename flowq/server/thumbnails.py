@@ -5,6 +5,7 @@ import threading
 from collections import OrderedDict
 
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.sdk.colour import in_eight_bits, in_srgb
 from flowq.sdk.decoding import read_pixels
 from flowq.sdk.interfaces import Blobs
 
@@ -41,10 +42,7 @@ def _shrunk(blobs: Blobs, sha256: str, size: int) -> bytes:
             picture = read_pixels(file, f"The blob {sha256[:12]}")
     except PermanentError as error:
         raise FlowqError(str(error)) from None
-    if picture.mode.startswith("I;16"):  # Pillow would clip these, and not scale them.
-        picture = picture.convert("I").point(lambda value: value / 257)
-    if picture.mode not in ("RGB", "RGBA"):
-        picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
+    picture = in_eight_bits(picture)
     picture.thumbnail((size, size))
-    picture.save(written := io.BytesIO(), "WEBP", quality=80, method=1)
+    in_srgb(picture).save(written := io.BytesIO(), "WEBP", quality=80, method=1)
     return written.getvalue()

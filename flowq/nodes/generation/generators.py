@@ -9,7 +9,7 @@ from flowq.nodes.generation.models import read_loras, resolve_lora, resolve_mode
 from flowq.nodes.generation.outputs import output_of
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.sizes import size_of
-from flowq.nodes.generation.sources import fitted, listed, mask_for, opaque
+from flowq.nodes.generation.sources import control_of, fitted, listed, mask_for, opaque
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.prompts import read_prompt
 from flowq.protocol.values import Values
@@ -196,7 +196,7 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
     edits = defaults.edits and item.get("mask") is None
     if redraws and len(sources) != 1 and not (edits and sources):
         raise PermanentError(f'"image" holds {len(sources)} images, and one is needed. Put a ForEach before this node.')
-    control = None if item["control"] is None else opaque(item["control"], "black")
+    control = None if item["control"] is None else control_of(item["control"])
     model_of_size = sources[0] if sources else control
     size = size_of(
         item["target_width" if redraws else "width"],

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from flowq.nodes.pixels.conversion import decoded
 from flowq.protocol.errors import PermanentError
+from flowq.sdk.colour import in_eight_bits, in_srgb
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -11,6 +12,9 @@ if TYPE_CHECKING:
 
 _SAME_SHAPE = 0.02
 """How far two aspect ratios may differ through rounding."""
+_HALF = 128
+_MOST_MASK_COLOURS = 1024
+"""With more, it is a photo in which a hole was erased."""
 
 
 def listed(given: Image | list[Image] | None) -> list[Image]:
@@ -18,24 +22,57 @@ def listed(given: Image | list[Image] | None) -> list[Image]:
 
 
 def opaque(image: Image, ground: str = "white") -> "PIL.Image.Image":
-    """In RGB."""
+    """In sRGB, which is what models were trained on and what a result is taken to be."""
+    return _flattened(in_srgb(decoded(image)), ground)
+
+
+def control_of(image: Image) -> "PIL.Image.Image":
+    """In RGB. Its values are depths or edges and not colours, so no profile is applied."""
+    return _flattened(decoded(image), "black")
+
+
+def _flattened(picture: "PIL.Image.Image", ground: str) -> "PIL.Image.Image":
     import PIL.Image
 
-    picture = decoded(image)
     if not picture.has_transparency_data or picture.getchannel("A").getextrema() == (255, 255):
-        picture.info = {}  # The source's profile and labels do not describe what is drawn from it.
+        picture.info = {}  # The source's labels do not describe what is drawn from it.
         return picture if picture.mode == "RGB" else picture.convert("RGB")
     picture = picture if picture.mode == "RGBA" else picture.convert("RGBA")
     # Whatever colour lies under transparent pixels was never meant to be seen.
     return PIL.Image.alpha_composite(PIL.Image.new("RGBA", picture.size, ground), picture).convert("RGB")
 
 
+def _mask(image: Image) -> "PIL.Image.Image":
+    """Refuses one that marks its region in another way than by white, since that could mean either side of it."""
+    picture = image.to_pil()
+    if (picture.mode == "L" or picture.mode.startswith("I")) and picture.convert("I").getextrema() == (0, 1):
+        return picture.convert("I").convert("L").point(lambda label: 255 * label)  # As segmentation writes them.
+    picture = in_eight_bits(picture)
+    has_holes = picture.mode.endswith("A") and len(set(picture.getchannel("A").getextrema())) > 1
+    flat = _flattened(picture, "black")
+    mask = flat.convert("L")
+    is_dark = not any(mask.histogram()[_HALF:])
+    if has_holes and (not mask.getbbox() or flat.getcolors(_MOST_MASK_COLOURS) is None):
+        fault = "marks its region by transparency"
+    elif is_dark and any(any(channel.histogram()[_HALF:]) for channel in flat.split()):
+        fault = "marks its region by a colour"
+    else:
+        return mask
+    raise PermanentError(
+        f"The mask{_named(image)} {fault}. Give one that is white where it is to be redrawn, and black elsewhere."
+    )
+
+
+def _named(image: Image) -> str:
+    return f" {source}" if (source := image.metadata.get("source")) else ""
+
+
 def mask_for(source: "PIL.Image.Image", image: Image) -> "PIL.Image.Image":
     """In grey. It must have the source's shape, or the two would be cropped differently."""
-    mask = opaque(image, "black").convert("L")
+    mask = _mask(image)
     if abs(mask.width * source.height / (mask.height * source.width) - 1) > _SAME_SHAPE:
         raise PermanentError(
-            f"The mask is {mask.width}x{mask.height} and its image {source.width}x{source.height}. "
+            f"The mask{_named(image)} is {mask.width}x{mask.height} and its image {source.width}x{source.height}. "
             "Give a mask of the image's shape."
         )
     return mask

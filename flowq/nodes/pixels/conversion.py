@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from flowq.sdk.colour import in_eight_bits, in_srgb
 from flowq.sdk.decorators import builtin
 from flowq.sdk.media import Image
 
@@ -19,21 +20,13 @@ pixel_node = functools.partial(builtin, runs_on="worker")
 
 
 def decoded(image: Image) -> Picture:
-    picture = image.to_pil()
-    if picture.mode.startswith("I"):
-        # Pillow's own conversion clips 16-bit grey at 255, which turns a scan white.
-        return picture.convert("I").point(lambda level: level / 257 + 0.5).convert("L")
-    grey = picture.mode in ("1", "L", "LA", "La", "F")
-    mode = ("L" if grey else "RGB") + ("A" if picture.has_transparency_data else "")
-    if picture.mode == "CMYK":
-        picture.info.pop("icc_profile", None)
-    return picture if picture.mode == mode else picture.convert(mode)
+    return in_eight_bits(image.to_pil())
 
 
 def in_colour(picture: Picture) -> Picture:
     if picture.mode.startswith("RGB"):
         return picture
-    picture.info.pop("icc_profile", None)
+    picture = in_srgb(picture)  # A grey profile cannot stay with it.
     return picture.convert(picture.mode.replace("L", "RGB"))
 
 

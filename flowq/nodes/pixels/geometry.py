@@ -5,6 +5,7 @@ from typing import Annotated, TypeAlias, TypedDict
 from pydantic import Field
 
 from flowq.nodes.pixels.conversion import decoded, encoded, in_colour, pixel_node
+from flowq.sdk.colour import in_profile
 from flowq.sdk.decoding import require_size
 from flowq.sdk.kinds import single
 from flowq.sdk.media import Image
@@ -55,7 +56,8 @@ def paste_over(image: Image, paste: Image, left: int = 0, top: int = 0) -> Image
         return image
     below = in_colour(decoded(image))
     both = below.convert("RGBA")
-    both.alpha_composite(decoded(paste).convert("RGBA"), (max(left, 0), max(top, 0)), (max(-left, 0), max(-top, 0)))
+    above = in_profile(decoded(paste), below.info.get("icc_profile"))
+    both.alpha_composite(above.convert("RGBA"), (max(left, 0), max(top, 0)), (max(-left, 0), max(-top, 0)))
     return encoded(both.convert(below.mode), image)
 
 

@@ -7,8 +7,9 @@ from typing import Annotated, TypeAlias
 from pydantic import Field
 
 from flowq.nodes.arguments import NO_ITEMS
-from flowq.nodes.pixels.conversion import cuts, decoded, encoded, pixel_node
+from flowq.nodes.pixels.conversion import cuts, decoded, encoded, in_colour, pixel_node
 from flowq.protocol.errors import PermanentError
+from flowq.sdk.colour import in_profile
 from flowq.sdk.decoding import require_size
 from flowq.sdk.media import Image
 
@@ -60,13 +61,13 @@ def combine_grid(tiles: list[Image] = NO_ITEMS, columns: Count = 0) -> Image:
     heights = [max(tile.height for tile in tiles[first : first + columns]) for first in range(0, len(tiles), columns)]
     lefts, tops = [0, *accumulate(widths)], [0, *accumulate(heights)]
     sheet = PIL.Image.new("RGBA", require_size(lefts[-1], tops[-1]))
-    profiles = set()
+    profile = None
     for position, tile in enumerate(tiles):
-        picture = decoded(tile)
-        profiles.add(picture.info.get("icc_profile") if picture.mode.startswith("RGB") else None)
-        sheet.paste(picture.convert("RGBA"), (lefts[position % columns], tops[position // columns]))
-    if len(profiles) == 1:
-        sheet.info["icc_profile"] = profiles.pop()
+        picture = in_colour(decoded(tile))
+        profile = profile if position else picture.info.get("icc_profile")
+        place = lefts[position % columns], tops[position // columns]
+        sheet.paste(in_profile(picture, profile).convert("RGBA"), place)
+    sheet.info["icc_profile"] = profile
     notes = [tile.metadata for tile in tiles]
     shared = {
         name: value

@@ -6,21 +6,25 @@ not decoded here: whichever node first reads them gets them upright.
 
 import fnmatch
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any, NotRequired, TypedDict
 
+from flowq.extras import MissingExtra, missing_extra
 from flowq.nodes.arguments import as_list, whole
+from flowq.photos import HEIC_SUFFIXES, PHOTO_SUFFIXES, find_photos, why_not_a_photo
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import BlobReference, Frame, Values
 from flowq.sdk.decoding import describe_file
 from flowq.sdk.decorators import builtin
+from flowq.sdk.heif import installed_heic_reader
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image
 
 _EXTENSIONS = [".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff"]
+"""The default, which saved workflows also spell out. It stands for every kind of photo that flowq reads."""
+_IN_HEIC = "in HEIC"
 
 
 def _pinned_image(path: Path, shown: str, files: Files) -> BlobReference:
@@ -61,36 +65,35 @@ def load_file(path: str = "", content: Image | None = None) -> Image:
     return content
 
 
-def _names_in(root: Path, recursive: bool) -> Iterator[PurePath]:
-    """Hidden names are passed over: macOS leaves a ._ file beside each photo that it copies to a memory card."""
-
-    def refuse(error: OSError) -> None:
-        raise FlowqError(f"The folder {error.filename} cannot be read: {error.strerror}. Check its permissions.")
-
-    for folder, folders, names in os.walk(root, onerror=refuse):
-        folders[:] = [name for name in folders if recursive and not name.startswith(".")]
-        inside = Path(folder).relative_to(root)
-        yield from (inside / name for name in names if not name.startswith("."))
-
-
-def _chosen(root: Path, folder: str, known: Values) -> list[PurePath]:
+def _chosen(root: Path, folder: str, known: Values, files: Files) -> list[PurePath]:
     written = as_list(known.get("extensions") or _EXTENSIONS)
     extensions = tuple(f".{str(extension).strip().lstrip('*.').lower()}" for extension in written)
+    extensions = PHOTO_SUFFIXES if written == _EXTENSIONS else extensions
     pattern = str(known.get("pattern") or "*")
     recursive = known.get("include_subdirectories") in (True, "true")
-    names = [
-        name
-        for name in _names_in(root, recursive)
-        if name.name.lower().endswith(extensions)
-        and fnmatch.fnmatchcase((name.as_posix() if "/" in pattern else name.name).lower(), pattern.lower())
-    ]
-    if not names:
+    # Unless they were asked for, HEIC files do not stop a job on the folder's other photos.
+    skips_heic = written == _EXTENSIONS and not installed_heic_reader()
+
+    def objection(name: PurePath) -> str | None:
+        if not (folded := name.name.lower()).endswith(extensions):
+            return why_not_a_photo(name.name) or 'not among "extensions"'
+        if not fnmatch.fnmatchcase(name.as_posix().lower() if "/" in pattern else folded, pattern.lower()):
+            return 'not matching "pattern"'
+        return _IN_HEIC if skips_heic and folded.endswith(HEIC_SUFFIXES) else None
+
+    found = find_photos(root, recursive, objection=objection)
+    note = found.note(folder) or ""
+    if _IN_HEIC in found.passed_over:
+        note += f" {missing_extra('heic', 'Reading HEIC')}"
+    if not found.photos:
         matching = "" if pattern == "*" else f' that matches "{pattern}"'
         raise FlowqError(
-            f"The folder {folder} has no file ending in {', '.join(extensions)}{matching}. "
-            f"Check the path{'' if recursive else ', or set include_subdirectories'}."
+            f"The folder {folder} has no photo that can be read{matching}. "
+            f"Check the path{'' if recursive else ', or set include_subdirectories'}. {note}".rstrip()
         )
-    return sorted(names, key=lambda name: name.parts)
+    if note:
+        files.note(note)
+    return sorted((path.relative_to(root) for path in found.photos), key=lambda name: name.parts)
 
 
 class _Entry(TypedDict):
@@ -109,6 +112,10 @@ def _entry(path: Path, shown: str, files: Files) -> _Entry:
         return {"path": shown, "error": str(error)}
     try:
         return {"path": shown, "image": _pinned_image(path, shown, files)}
+    except MissingExtra as error:
+        if shown.lower().endswith(HEIC_SUFFIXES):
+            raise
+        return {"path": shown, "error": str(error)}  # Phones also give them the name of a JPEG.
     except PermanentError as error:
         return {"path": shown, "error": str(error)}
 
@@ -123,7 +130,7 @@ def _pin_folder(known: Values, files: Files) -> Values:
         raise FlowqError(_unknown("folder"))
     if not (root := files.locate(folder)).is_dir():
         raise FlowqError(f"{folder} is a file, not a folder. Give the folder that holds it.")
-    entries = (_entry(root / name, (folder / name).as_posix(), files) for name in _chosen(root, folder, known))
+    entries = (_entry(root / name, (folder / name).as_posix(), files) for name in _chosen(root, folder, known, files))
     lines = [json.dumps(entry).encode() + b"\n" for entry in entries]
     return {"listing": files.keep(b"".join(lines), "listing.jsonl"), "count": len(lines)}
 

@@ -8,6 +8,7 @@ import PIL.ImageDraw
 from flowq.nodes.pixels.conversion import decoded
 from flowq.nodes.sheets.fonts import LabelFont
 from flowq.protocol.errors import PermanentError
+from flowq.sdk.colour import in_srgb
 from flowq.sdk.media import File, Image
 
 _PAPER, _BLANK, _INK, _FAINT = "#16181d", "#22252c", "#e8eaed", "#9aa0aa"
@@ -76,7 +77,7 @@ def _tile(cell: dict[str, Any], size: Size, text: LabelFont) -> PIL.Image.Image 
     if not isinstance(cell["image"], Image):
         return _notice("not an image", size, text)
     try:
-        small = _thumbnail(decoded(cell["image"]), size)
+        small = _thumbnail(in_srgb(decoded(cell["image"])), size)
     except PermanentError:
         return _notice("unreadable", size, text)
     tile = PIL.Image.new("RGB", size, _BLANK)

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import OnError
+from flowq.protocol.nesting import is_too_deep, too_deep
 
 CONTROL = "__control__"
 OUTPUT_TYPE = "nodetool.output.Output"
@@ -130,7 +131,7 @@ def _json_of(content: bytes, source: str) -> object:
     if content.startswith((b"PK\3\4", b"\x89PNG", b"\xff\xd8\xff")):
         raise FlowqError(f"{source} is an archive or an image, not a workflow. Give the workflow's JSON file.")
     try:
-        return json.loads(content)
+        document = json.loads(content)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
         raise FlowqError(
@@ -139,8 +140,13 @@ def _json_of(content: bytes, source: str) -> object:
     except UnicodeDecodeError as error:
         line = error.object.count(b"\n", 0, error.start) + 1
         raise FlowqError(f"{source}, line {line}, is not valid {error.encoding.upper()}. Save it as UTF-8.") from None
-    except (RecursionError, ValueError):
-        raise FlowqError(f"{source} nests too deeply or holds too long a number. Give a workflow's JSON.") from None
+    except RecursionError:
+        raise too_deep(source) from None
+    except ValueError:
+        raise FlowqError(f"{source} holds too long a number. Write it as text.") from None
+    if is_too_deep(document):
+        raise too_deep(source)
+    return document
 
 
 def _remedy(error: json.JSONDecodeError) -> str:

@@ -9,6 +9,7 @@ from flowq.graph.compatibility import branches
 from flowq.graph.model import Graph
 from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.errors import suggestion
+from flowq.protocol.nesting import is_too_deep, too_deep
 
 
 class UntypedParam(str):
@@ -26,7 +27,7 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
             if name is not None:
                 value = given[name]
                 if isinstance(value, UntypedParam) and (descriptor := descriptors.get(node.type)):
-                    value = _parsed(str(value), descriptor.inputs["value"].type)
+                    value = _parsed(str(value), descriptor.inputs["value"].type, f"--param {name}")
                 if value != node.data.get("value"):
                     changed.add(node.id)
                 node = node.model_copy(update={"data": node.data | {"value": value}})
@@ -71,15 +72,19 @@ def _reached(graph: Graph, inputs: set[str]) -> set[str]:
     return reached
 
 
-def _parsed(text: str, schema: Schema) -> Any:
+def _parsed(text: str, schema: Schema, flag: str) -> Any:
     """Text stays text wherever text or a path is wanted. Anything else is JSON; a list may be a single value."""
     options = branches(schema)
     if any(option.get("type") == "string" or option.get("format") in ("image", "file") for option in options):
         return text
     try:
         value = json.loads(text)
-    except (ValueError, RecursionError):
+    except ValueError:
         value = text
+    except RecursionError:
+        raise too_deep(flag) from None
+    if is_too_deep(value):
+        raise too_deep(flag)
     if options[0].get("type") == "array" and not isinstance(value, list):
-        return [_parsed(text, options[0].get("items") or {})]
+        return [_parsed(text, options[0].get("items") or {}, flag)]
     return value

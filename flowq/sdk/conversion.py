@@ -11,13 +11,13 @@ from typing import Any
 from pydantic import BaseModel, RootModel
 
 from flowq.protocol.errors import PermanentError
+from flowq.protocol.nesting import MAX_NESTING
 from flowq.protocol.values import is_reference
 from flowq.sdk.imported import imported_classes
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.media import File, Image, Media, memory_of, stored
 
 _SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
-_MAX_DEPTH = 100
 
 
 class PendingReference(dict[str, Any]):
@@ -59,8 +59,8 @@ def to_plain(value: Any, blobs: Blobs | Deferral | None, depth: int = 0) -> Any:
     """A copy of the value as plain data. Images go to `blobs` and leave a reference behind."""
     if type(value) in _SCALARS:
         return value
-    if depth > _MAX_DEPTH:
-        raise PermanentError(f"A value is nested more than {_MAX_DEPTH} levels deep, or contains itself.")
+    if depth > MAX_NESTING:
+        raise PermanentError(f"A value is nested more than {MAX_NESTING} levels deep, or contains itself.")
     if isinstance(value, list | tuple | range):
         return [to_plain(item, blobs, depth + 1) for item in value]
     if isinstance(value, Mapping):

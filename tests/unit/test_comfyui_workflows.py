@@ -4,7 +4,7 @@ import pytest
 
 import flowq
 from comfyui_stand_in import node, text_to_image
-from flowq.nodes.generation.engines import engine_tags
+from flowq.nodes.generation.engines import engine_of, engine_tags
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.models import model_name
@@ -107,8 +107,8 @@ def test_two_different_prompts_need_an_explicit_binding(read):
         "both": node("ConditioningCombine", conditioning_1=["wanted", 0], conditioning_2=["sky", 0]),
     }
     linked(graph, "sample", positive=["both", 0])
-    with pytest.raises(flowq.FlowqError, match=r"several different.*bindings"):
-        read(graph)
+    with pytest.raises(flowq.FlowqError, match=r"several different.*--set 'sky\.text=\{prompt\}'"):
+        engine_of(model := read(graph)).review({"model": model, "prompt": "a fox"}, [])
     found = bound(read({"graph": graph, "bindings": {"prompt": "sky.text", "seed": []}}))
     assert (found["prompt"], "seed" in found, found["steps"]) == (["sky.text"], False, ["sample.steps"])
 

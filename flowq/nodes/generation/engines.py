@@ -3,23 +3,24 @@
 What runs on a slot is named here and not imported, since only a worker may import `flowq_worker`.
 """
 
+import copy
 import os
 import pkgutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from flowq.nodes.generation.comfyui import read_workflow
 from flowq.nodes.generation.loading import LOAD_INPUTS
 from flowq.nodes.generation.lost_syntax import syntax_warnings
 from flowq.nodes.generation.paths import LOCAL, absolute, located, opener, stamp_of
 from flowq.nodes.generation.sizes import SIDES, rounded
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.models import COMFYUI, GPU, PROCEDURAL, Fingerprint, model_name
-from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
+from flowq.protocol.schedulers import SCHEDULERS, comfyui_sampler, scheduler_named
 from flowq.protocol.values import Values
 from flowq.sdk.engines import EnginePlugin, Review, installed_plugins
 from flowq.sdk.interfaces import Engine, Files, LoadOptions
+from flowq.sdk.servers import ServerNeeds
 
 _COMMON = ("negative_prompt", "num_inference_steps", "guidance_scale", "scheduler", "image", "strength")
 OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "engine_inputs", "syntax")
@@ -59,10 +60,12 @@ class ProceduralPlugin(EnginePlugin):
 
 
 class ComfyUIPlugin(EnginePlugin):
+    """The package `comfyui` is imported only by a process that meets such a model."""
+
     name = COMFYUI
     tags = (COMFYUI,)
-    takes = (*_COMMON, "dtype", "lora")
-    """The last two only so that `check` can say where they belong."""
+    takes = (*_COMMON, "mask", "control", "references", "engine_inputs", "dtype", "lora")
+    """The last two only so that `review` and `check` can say where they belong."""
     _PREFIX = f"{COMFYUI}:"
 
     def recognises(self, model: Any) -> bool:
@@ -71,23 +74,59 @@ class ComfyUIPlugin(EnginePlugin):
     def _is_read(self, model: Any) -> bool:
         return isinstance(model, dict) and model.get("provider") == COMFYUI
 
-    def check(self, inputs: Values) -> Iterator[str]:
-        yield from _odd_sides(inputs)
-        for name in ("lora", "dtype"):
-            if inputs.get(name):
-                yield f'"{name}" does not apply to a ComfyUI workflow. Set it in the workflow\'s own nodes.'
-
-    def anchor(self, name: str) -> str:
-        path = Path(name.removeprefix(self._PREFIX)).expanduser()
-        opener(path, "ComfyUI workflow")
-        read_workflow(path)
-        return f"{self._PREFIX}{path.absolute()}"
-
-    def resolve(self, model: Any, files: Files) -> Any:
+    def _read(self, model: Any, locate: Callable[[str], Path] = Path) -> Any:
         """A dict that holds the graph."""
         if self._is_read(model):
             return model
-        return {"provider": COMFYUI, **read_workflow(files.locate(model_name(model).removeprefix(self._PREFIX)))}
+        from flowq.nodes.generation.comfyui.files import read_workflow, split_outputs
+
+        path, outputs = split_outputs(model_name(model).removeprefix(self._PREFIX))
+        return read_workflow(locate(path), outputs)
+
+    def check(self, inputs: Values) -> Iterator[str]:
+        yield from _odd_sides(inputs)
+        for name, example in (("lora", "lora_name"), ("dtype", "weight_dtype")):
+            if inputs.get(name):
+                yield (
+                    f'"{name}" does not apply to a ComfyUI workflow. Set it in the workflow\'s own nodes, '
+                    f"as with --set NODE.{example}=VALUE."
+                )
+        if scheduler := inputs.get("scheduler"):
+            try:
+                comfyui_sampler(str(scheduler))
+            except FlowqError as error:
+                yield from error.problems
+
+    def anchor(self, name: str) -> str:
+        from flowq.nodes.generation.comfyui.files import split_outputs
+
+        file, outputs = split_outputs(name.removeprefix(self._PREFIX))
+        opener(path := Path(file).expanduser(), "ComfyUI workflow")
+        self._read(name, lambda _: path)
+        return f"{self._PREFIX}{path.absolute()}{outputs and '#'}{outputs}"
+
+    def has_input(self, model: Any, name: str) -> bool:
+        from flowq.nodes.generation.comfyui.inputs import is_meant_for
+
+        return is_meant_for(self._read(model)["graph"], name)
+
+    def file_inputs(self, model: Any, names: Collection[str]) -> Collection[str]:
+        from flowq.nodes.generation.comfyui.inputs import files_among
+
+        return files_among(self._read(model)["graph"], names)
+
+    def resolve(self, model: Any, files: Files) -> Any:
+        return model if self._is_read(model) else copy.deepcopy(self._read(model, files.locate))
+
+    def review(self, inputs: Values, varying: Collection[str]) -> Review:
+        from flowq.nodes.generation.comfyui.reviewing import review
+
+        return review(inputs | {"model": self._read(inputs["model"])}, varying)
+
+    def needs(self, inputs: Values) -> ServerNeeds | None:
+        from flowq.nodes.generation.comfyui.needs import needs_of
+
+        return needs_of(inputs) if self._is_read(inputs.get("model")) else ServerNeeds()
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
         if not self._is_read(model):

@@ -1,0 +1,61 @@
+"""What ran, read back from the graph that is sent. What the graph has no input for, or computes, is None."""
+
+from typing import Any, NamedTuple
+
+from flowq.nodes.generation.comfyui.graph import Graph, Place, number_at, value_at
+from flowq.nodes.generation.comfyui.passes import NAMES
+from flowq.nodes.generation.comfyui.plan import Branch, Plan, workflow_of
+from flowq.nodes.generation.comfyui.stored import Model
+from flowq.protocol.values import Values
+from flowq.sdk.interfaces import ModelDefaults
+
+_KINDS = {
+    "prompt": str, "negative_prompt": str, "seed": int, "width": int, "height": int, "steps": int, "guidance": float,
+    "strength": float,
+}  # fmt: skip
+
+
+class Output(NamedTuple):
+    """A node whose files are kept, and what their record may say."""
+
+    node: str
+    used: Values
+    """By the fields of ImageRequest."""
+    model: str
+    sampler: str
+
+
+def _place(plan: Plan, branch: Branch, setting: str) -> Place | None:
+    return next((place for place in plan.targets[setting].places if place.node in branch.nodes), None)
+
+
+def read(plan: Plan, graph: Graph, branch: Branch, setting: str) -> Any:
+    if not (place := _place(plan, branch, setting)):
+        return None
+    kind, names = _KINDS.get(setting, str), NAMES.get(setting, ())
+    if kind is str:
+        return value if isinstance(value := value_at(graph, place, names), str) else None
+    return None if (number := number_at(graph, place, names)) is None else kind(number)
+
+
+def checkpoint_of(model: Model, graph: Graph, branch: Branch) -> str:
+    name = branch.checkpoint and value_at(graph, branch.checkpoint, [branch.checkpoint.input])
+    return name if isinstance(name, str) else model["id"]
+
+
+def output_of(model: Model, plan: Plan, graph: Graph, branch: Branch, known: Values) -> Output:
+    """`known` has what was used in some way that cannot be read back, such as the size of an uploaded image."""
+    used = {setting: read(plan, graph, branch, setting) for setting in _KINDS} | known
+    sampler, schedule = (read(plan, graph, branch, setting) for setting in ("scheduler", "schedule"))
+    words = " ".join(filter(None, (sampler, None if schedule == "normal" else schedule)))
+    return Output(branch.output, used, checkpoint_of(model, graph, branch), words or "ComfyUI")
+
+
+def defaults_of(model: Model) -> ModelDefaults:
+    """The values that the workflow was saved with."""
+    plan = workflow_of(model).plan({})
+    output = output_of(model, plan, plan.graph, plan.branches[0], {})
+    own = {name: value for name, value in output.used.items() if value is not None and name not in ("prompt", "seed")}
+    if not (own.get("width") and own.get("height")):
+        own = {name: value for name, value in own.items() if name not in ("width", "height")}
+    return ModelDefaults(output.sampler, edits=bool(plan.targets["references"].places), **own)

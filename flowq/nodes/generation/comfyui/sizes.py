@@ -1,0 +1,135 @@
+"""Finds what decides the size at which a graph first samples, and the later sizes that must keep in step with it."""
+
+import re
+from typing import NamedTuple
+
+from flowq.nodes.generation.comfyui.graph import (
+    Graph,
+    Place,
+    Target,
+    class_of,
+    inputs_of,
+    label,
+    link_at,
+    number_at,
+    upstream,
+    values_of,
+)
+from flowq.nodes.generation.comfyui.loaders import file_input
+from flowq.nodes.generation.comfyui.passes import Pass
+
+_PREFIXES = ("", "empty_latent_", "latent_", "image_", "target_", "resize_", "custom_", "generation_")
+_CANVAS = (
+    "latent_image", "latent", "optional_latent", "samples", "latents", "image_embeds", "av_latent", "video_latent",
+    "pixels", "image", "images", "image_to_latent", "upscaled_image", "input", "destination", "video", "pipe",
+    "context", "base_ctx",
+)  # fmt: skip
+"""The inputs by which what is drawn on reaches a node, in order of precedence."""
+_PRESETS = ("resolution", "aspect_ratio", "dimensions", "size_preset")
+_RESIZES = re.compile(r"scale|resize", re.I)
+_CUTS = re.compile(r"crop|SetArea$", re.I)
+_FACTORS = ("scale_by", "upscale_by", "upscale_model", "factor", "scale_factor", "multiplier")
+_TOLD_THE_SIZE = re.compile(r"ModelSamplingFlux|.*Scheduler|SolidMask|EmptyImage")
+
+
+class Pair(NamedTuple):
+    width: Place
+    height: Place
+
+    def read(self, graph: Graph) -> tuple[int, int] | None:
+        width, height = number_at(graph, self.width), number_at(graph, self.height)
+        return None if width is None or height is None else (int(width), int(height))
+
+
+class Canvas(NamedTuple):
+    """What a first pass draws on."""
+
+    node: str
+    """The sampler, or the output of a graph that has none."""
+    size: Pair | None
+    loader: str | None
+    """The node whose image it starts from."""
+    doubt: str = ""
+    candidates: tuple[Place, ...] = ()
+
+
+def _pair(graph: Graph, node: str) -> Pair | None:
+    names = inputs_of(graph, node)
+    prefix = next((each for each in _PREFIXES if f"{each}width" in names and f"{each}height" in names), None)
+    return None if prefix is None else Pair(Place(node, f"{prefix}width"), Place(node, f"{prefix}height"))
+
+
+def _has_preset(graph: Graph, node: str) -> bool:
+    """Such a node reads its width and height only when its menu says "custom"."""
+    chosen = [value for name, value in inputs_of(graph, node).items() if name in _PRESETS and isinstance(value, str)]
+    return any("custom" not in value.lower() for value in chosen)
+
+
+def find_canvas(graph: Graph, start: str) -> Canvas:
+    path = [start]
+    while link := next(filter(None, (link_at(graph, Place(path[-1], name)) for name in _CANVAS)), None):
+        if link.node in path or ("batch_size" in inputs_of(graph, path[-1]) and _pair(graph, path[-1])):
+            break
+        path.append(link.node)
+    loader = path[-1] if file_input(graph, path[-1]) else None
+    for node in path[1:] or path:
+        kind, pair = class_of(graph, node), _pair(graph, node)
+        if pair and not _has_preset(graph, node) and (_RESIZES.search(kind) or not _CUTS.search(kind)):
+            return Canvas(start, pair, loader)
+        is_relative = not inputs_of(graph, node).keys().isdisjoint(_FACTORS)
+        is_absolute = (_RESIZES.search(kind) or _CUTS.search(kind)) and not is_relative
+        if pair or is_absolute or (node == path[-1] and not loader):
+            return Canvas(start, None, loader, f"node {label(graph, node)} decides the size", values_of(graph, node))
+    return Canvas(start, None, loader)
+
+
+def find_sides(canvases: list[Canvas]) -> tuple[Target, Target]:
+    doubtful = next((canvas for canvas in canvases if canvas.doubt), None)
+    doubt, candidates = (doubtful.doubt, doubtful.candidates) if doubtful else ("", ())
+    pairs = dict.fromkeys(canvas.size for canvas in canvases if canvas.size)
+    width, height = (Target(tuple(pair[side] for pair in pairs), doubt, candidates) for side in (0, 1))
+    return width, height
+
+
+class LaterSizes(NamedTuple):
+    scaled: tuple[Pair, ...]
+    """Each keeps its ratio to the first size."""
+    fixed: tuple[Pair, ...]
+    """Regions in pixels, which would be others at another size."""
+
+
+def find_later_sizes(graph: Graph, passes: list[Pass], first: list[Place], size: tuple[int, int] | None) -> LaterSizes:
+    """`first` are the inputs that take the size itself, which is `size` in the file."""
+    samplers = {each.node for each in passes}
+    scaled: list[Pair] = []
+    fixed: list[Pair] = []
+    for node in graph:
+        if not (pair := _pair(graph, node)) or pair.width in first or pair.height in first:
+            continue
+        if not any(number_at(graph, side) for side in pair):
+            continue  # The graph computes them, or 0 stands for the image's own.
+        kind, is_later = class_of(graph, node), not samplers.isdisjoint(upstream(graph, node))
+        is_same = size is not None and pair.read(graph) == size
+        is_latent = "batch_size" in inputs_of(graph, node) and _feeds_canvas(graph, passes, node)
+        if (
+            is_latent
+            or (_RESIZES.search(kind) and (is_later or is_same))
+            or (_TOLD_THE_SIZE.fullmatch(kind) and is_same)
+        ):
+            (fixed if _has_preset(graph, node) else scaled).append(pair)
+        elif _CUTS.search(kind) and (is_later or "conditioning" in inputs_of(graph, node)):
+            fixed.append(pair)
+    return LaterSizes(tuple(scaled), tuple(fixed))
+
+
+def _feeds_canvas(graph: Graph, passes: list[Pass], node: str) -> bool:
+    return any((size := find_canvas(graph, each.node).size) and size.width.node == node for each in passes)
+
+
+def in_step(side: float, first: int, wanted: int) -> int:
+    """A later side for another first one. One that suited a latent still does."""
+    multiple = next(each for each in (16, 8, 1) if each == 1 or (side % each == 0 and wanted % each == 0))
+    exact = side * wanted / first
+    if exact % 8 == 0:
+        return int(exact)
+    return max(1, round(exact / multiple)) * multiple

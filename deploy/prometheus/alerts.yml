@@ -56,7 +56,7 @@ groups:
         annotations: {summary: Slots keep vanishing without draining.}
 
       - alert: FlowqSlotsUnusable
-        expr: max(flowq_slots{job="flowq", state=~"refused|set_aside"}) > 0
+        expr: max(flowq_slots{job="flowq", state=~"refused|set_aside|paused"}) > 0
         for: 10m
         labels: {severity: warning}
         annotations: {summary: Some slots are given no work.}

@@ -23,6 +23,10 @@ TIMEOUT = 3.0
 """Blocking reads must wait for less than this."""
 
 
+class NoAnswer(FlowqError):
+    """Redis is down or cannot be reached, which may pass."""
+
+
 class Bus:
     """A pool of connections to a farm's Redis. Nothing is contacted until it is used."""
 
@@ -55,6 +59,7 @@ class Bus:
     def passing_fault(self) -> str | None:
         """Why Redis cannot be used for now. Raises FlowqError if waiting would not help."""
         passing = fault = None
+        kind = FlowqError
         self.primary.replica_was_named = True  # By the caller, if it is one.
         try:
             self.redis.ping()
@@ -68,8 +73,9 @@ class Bus:
             passing = "is still loading its data. Work waits for it."
         except (BusError, TypeError) as error:
             fault = requirements.explain(error, self.address, self.prefix)
+            kind = NoAnswer if requirements.is_absence(error) else FlowqError
         if fault:
-            raise FlowqError(f"Redis at {self.address} {fault}")
+            raise kind(f"Redis at {self.address} {fault}")
         return passing and f"Redis at {self.address} {passing}"
 
     def info(self, *sections: str) -> dict[str, Any]:

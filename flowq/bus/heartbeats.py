@@ -1,5 +1,7 @@
 """Where slots say that they are alive and what they have, and where the leader publishes its view of them."""
 
+from collections.abc import Sequence
+
 from flowq.bus.connection import Bus
 from flowq.protocol.tasks import Heartbeat, encode
 
@@ -11,13 +13,17 @@ class Heartbeats:
         self._redis = bus.redis
         self._slots, self._catalogs, self._view = bus.key("slots"), bus.key("catalogs"), bus.key("view")
 
-    def beat(self, slot: str, heartbeat: Heartbeat, catalog: bytes) -> None:
+    def beat(self, slot: str, heartbeat: Heartbeat, catalog: bytes, inventories: Sequence[bytes] = ()) -> None:
+        """What the heartbeat only names, its catalog and its servers' inventories, is sent if Redis lacks it."""
+        names = heartbeat.catalog, *(server.inventory for server in heartbeat.servers)
         with self._redis.pipeline(transaction=False) as pipe:
-            _, known = (
-                pipe.hset(self._slots, slot, encode(heartbeat)).hexists(self._catalogs, heartbeat.catalog).execute()
-            )
-        if catalog and not known:
-            self._redis.hset(self._catalogs, heartbeat.catalog, catalog)
+            pipe.hset(self._slots, slot, encode(heartbeat))
+            for name in names:
+                pipe.hexists(self._catalogs, name)
+            _, *known = pipe.execute()
+        for name, content, is_known in zip(names, (catalog, *inventories), known, strict=True):
+            if content and not is_known:
+                self._redis.hset(self._catalogs, name, content)
 
     def remove(self, *slots: str) -> None:
         self._redis.hdel(self._slots, *slots)

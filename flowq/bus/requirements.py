@@ -73,6 +73,12 @@ def too_few_rights(denied: list[str], prefix: str) -> str:
     return f"gives this user too few rights: it denies {named}. Give it: ~{prefix}* allchannels +@all -@dangerous +info"
 
 
+def is_absence(error: Exception) -> bool:
+    """Nothing has answered. Whatever refuses a password or fails at TLS will do so tomorrow too."""
+    has_answered = isinstance(error, redis.AuthenticationError) or isinstance(error.__context__, ssl.SSLError)
+    return isinstance(error, NoPrimaryNamed | redis.ConnectionError | redis.TimeoutError) and not has_answered
+
+
 def explain(error: Exception, address: Address, prefix: str) -> str:
     """Why the first command failed, and the next step."""
     if isinstance(error, NoPrimaryNamed):

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from flowq.server.tokens import Tokens
     from flowq.settings import Settings
 
+_REMINDER_SECONDS = 60
+
 Host = Annotated[str, typer.Option(metavar="ADDRESS", help="Where the API listens. 0.0.0.0 lets other machines in.")]
 Port = Annotated[
     int | None,
@@ -55,6 +57,23 @@ def _announce(listener: socket.socket, port: int | None, settings: "Settings", t
     if not ipaddress.ip_address(host).is_loopback:
         lines.append(f"It listens on {host}, without TLS. Outside a private network, put a TLS proxy before it.")
     return lines
+
+
+def _wait_for_redis(url: str, namespace: str) -> None:
+    """A rented host may boot before its farm's Redis is back, and have nothing that would start the worker again."""
+    from flowq.bus.connection import Bus, NoAnswer
+
+    log, said_at = logging.getLogger("flowq.worker"), -math.inf
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    while True:
+        try:
+            with closing(Bus(url, namespace)) as bus:
+                return bus.check()
+        except NoAnswer as error:
+            if time.monotonic() - said_at > _REMINDER_SECONDS:
+                said_at = time.monotonic()
+                log.warning("%s Waiting for it.", error)
+        time.sleep(0.5)
 
 
 def up(
@@ -171,7 +190,6 @@ def worker(
     from flowq.blobs import open_blobs
     from flowq.blobs.interface import StoreBusy
     from flowq.blobs.store import IDENTITY
-    from flowq.bus.connection import Bus
     from flowq.cli.submission import load_nodes
     from flowq.protocol.workers import COMMAND, WorkerSetup
 
@@ -198,11 +216,11 @@ def worker(
         price_per_hour=price_per_hour,
         json_logs=settings.log_format == "json",
     )
-    Bus(setup.redis_url, setup.namespace).check()
     try:
         open_blobs(setup.storage_url).label(IDENTITY)
     except StoreBusy:
         pass  # Its slots wait for that.
     except OSError as error:
         raise FlowqError(f"The blob store cannot be used: {error}. Check FLOWQ_STORAGE_URL.") from None
+    _wait_for_redis(setup.redis_url, setup.namespace)
     os.execve(COMMAND[0], COMMAND, setup.environment())

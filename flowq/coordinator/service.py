@@ -55,8 +55,8 @@ class Coordinator:
         """The last one that was logged, while it lasts."""
         self.stop = threading.Event()
 
-    def serve(self, gather: bool = False) -> None:
-        """With `gather`, no work is sent until a whole worker's slots are ready, so that all of them get some."""
+    def serve(self, gather: bool = False, closed: bool = False) -> None:
+        """Both are as in `Leadership`."""
         tune_process()
         if self._evaluates_packs:
             self._forks.start()  # Now, so that it loads the packs as they were loaded here.
@@ -64,7 +64,7 @@ class Coordinator:
         try:
             while not self._is_told_to_stop(0):
                 if lease := self._acquire(standing_by):
-                    self._lead(lease, gather)
+                    self._lead(lease, gather, closed)
                     standing_by = False
                 elif not standing_by:
                     standing_by = True
@@ -118,11 +118,13 @@ class Coordinator:
             self._outage = outage
             log.warning("%s. Waiting for it.", outage)
 
-    def _lead(self, lease: Lease, gather: bool) -> None:
+    def _lead(self, lease: Lease, gather: bool, closed: bool) -> None:
         log.info("Leading, in epoch %d.", lease.epoch)
         self._liveness.alive_for(self._seconds)
         prefix = secrets.token_hex(8)
-        term = Leadership(self._name, lease.epoch, lease.cursor, lease.seconds, prefix, lease.follows_failure, gather)
+        term = Leadership(
+            self._name, lease.epoch, lease.cursor, lease.seconds, prefix, lease.follows_failure, gather, closed
+        )
         core = Core(term, time.monotonic(), [definition.descriptor for definition in added_definitions()])
         bus = LeaderBus.on(self._bus, lease.epoch)
         try:

@@ -43,7 +43,7 @@ def main() -> None:
         children.append(ChildProcess(COMMAND, replace(worker, embedded=True).environment()))
     status = 0
     try:
-        _coordinate(control, children, worker, setup["name"], setup["folder"])
+        _coordinate(control, children, worker, setup["name"], setup["folder"], bool(setup["valkey"]))
     except FlowqError as error:
         log.error("%s", error)
         status = 2
@@ -58,7 +58,7 @@ def main() -> None:
 
 
 def _coordinate(
-    control: ControlServer, children: list[ChildProcess], worker: WorkerSetup, name: str, folder: str
+    control: ControlServer, children: list[ChildProcess], worker: WorkerSetup, name: str, folder: str, closed: bool
 ) -> None:
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.home import liveness_file
@@ -75,7 +75,7 @@ def _coordinate(
     coordinator = Coordinator(name, farm.settings, worker.packs, farm.database, bus, farm.blobs, liveness)
     supervisor = _Supervisor(control, children, farm, name)
     threading.Thread(target=supervisor.run, args=(coordinator.stop,), daemon=True).start()
-    coordinator.serve(gather=worker.slots != 0)
+    coordinator.serve(gather=worker.slots != 0, closed=closed)
     farm.close()
 
 

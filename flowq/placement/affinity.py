@@ -182,6 +182,8 @@ class AffinityPolicy:
         sample = self._sample(slots, queue)
         if queue.lora_sets:
             sample = sorted(sample, key=lambda slot: not keeps_loras(slot, queue))
+        if (requirements := queue.requirements).server:
+            return min(sample, key=lambda slot: (slot.free, slot.vram_for(requirements)), default=None)
         return min(sample, key=lambda slot: (slot.free, slot.vram_gb, len(slot.tags)), default=None)
 
     def _cheapest(self, queue: ReadyQueue, allowed: Callable[[SlotState], bool] | None) -> SlotState | None:
@@ -192,6 +194,7 @@ class AffinityPolicy:
         def loss(slot: SlotState) -> tuple[object, ...]:
             last_copy = any(len(pool.holders(model)) == 1 for model in slot.models)
             busy = slot.free is Availability.ENDING
-            return (self._is_wanted(slot), busy, bool(slot.models), last_copy, slot.vram_gb, len(slot.tags))
+            vram_gb = slot.vram_for(queue.requirements)
+            return (self._is_wanted(slot), busy, bool(slot.models), last_copy, vram_gb, len(slot.tags))
 
         return min(slots, key=loss, default=None)

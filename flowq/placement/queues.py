@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import NamedTuple, TypeAlias
@@ -18,6 +18,16 @@ TASK_BYTES = 4 << 20
 """A task takes no further item once its inputs, or the outputs that it is expected to give, are this large."""
 
 
+class ServerRequirement(NamedTuple):
+    """Which servers can take an invocation that is sent to one."""
+
+    engine: str
+    inventories: frozenset[str]
+    """The names of those that have all that it needs."""
+    was_met: bool = False
+    """None has that now, but one has had it."""
+
+
 class Requirements(NamedTuple):
     """What a slot must have in order to take an invocation."""
 
@@ -25,6 +35,8 @@ class Requirements(NamedTuple):
     revision: Revision
     tags: frozenset[str]
     vram_gb: float
+    """Of the server, if it needs one."""
+    server: ServerRequirement | None = None
 
 
 Loras: TypeAlias = tuple[tuple[str, str], ...]
@@ -46,7 +58,7 @@ class BatchKind(NamedTuple):
 class QueuedInvocation:
     """One invocation, as placement sees it."""
 
-    __slots__ = ("alone", "avoid", "gave_way_at", "kind", "queue", "since", "size", "stamp", "trail")
+    __slots__ = ("alone", "avoid", "gave_way_at", "kind", "outages", "queue", "since", "size", "stamp", "trail")
 
     def __init__(self, trail: Trail, kind: BatchKind | None = None) -> None:
         self.trail = trail
@@ -55,6 +67,8 @@ class QueuedInvocation:
         """Of its inputs, in bytes."""
         self.alone = False
         """It was in a task that crashed, so it shares no other."""
+        self.outages = 0
+        """How often a server has gone away while it had this."""
         self.gave_way_at = 0
         """If its slot was taken while it waited on a channel: its job's `last_seq` then. It now goes last."""
         self.avoid: frozenset[str] = frozenset()
@@ -284,9 +298,15 @@ class ReadyQueue:
     def has_full_batch(self) -> bool:
         return self.batch == 1 or bool(self.retries) or len(self._kinds[self._lowest().kind]) >= self.batch
 
-    def offers(self, suits: Callable[[QueuedInvocation], bool]) -> bool:
+    def offers_untried(self, barred: Collection[Loras]) -> bool:
+        """Whether it has anything but retries for a slot that cannot apply these LoRAs."""
+        if len(self.retries) >= min(self.waiting, _LOOK_AHEAD):
+            return False
+        return not barred or any(loras not in barred for loras in self.lora_sets)
+
+    def offers(self, suits: Callable[[QueuedInvocation], bool], barred: Collection[Loras] = ()) -> bool:
         """Whether it has anything for a slot that only these retries suit."""
-        if len(self.retries) < min(self.waiting, _LOOK_AHEAD):
+        if self.offers_untried(barred):
             return True
         return any(map(suits, islice(self.retries, _LOOK_AHEAD)))
 

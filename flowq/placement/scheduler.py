@@ -5,17 +5,17 @@ Only the queues in which something waits and the slots that want a task are look
 
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import count, islice
 
 from flowq.placement.affinity import AffinityPolicy, Match, turn_seconds
 from flowq.placement.batches import BatchSizes
-from flowq.placement.exclusions import Exclusions
+from flowq.placement.exclusions import Exclusions, loras_of
 from flowq.placement.loras import keeps_loras, next_loras
 from flowq.placement.pools import Pools
 from flowq.placement.queues import Demand, JobShare, Loras, ReadyQueue, Requirements
 from flowq.placement.sizes import task_size
-from flowq.placement.slots import AppliedLoras, Availability, PlacedTask, SlotState
+from flowq.placement.slots import AppliedLoras, Availability, PlacedTask, ServerState, SlotState
 from flowq.placement.timings import Timings
 from flowq.protocol.tasks import Report
 
@@ -72,7 +72,10 @@ class Scheduler:
         if share.demand is self._demand:
             share.join(Demand())
             self._arriving.pop(share, None)
-            self._pools.keep(queue.requirements for other in self._demand.shares for queue in other.queued)
+            self.forget_unused_pools()
+
+    def forget_unused_pools(self) -> None:
+        self._pools.keep(queue.requirements for share in self._demand.shares for queue in share.queued)
 
     def open(self, slot: SlotState) -> None:
         if slot.name not in self.slots:
@@ -98,12 +101,20 @@ class Scheduler:
             self._pools.set_models(slot, models)
             self._next_look = -math.inf
 
+    def set_servers(self, slot: SlotState, servers: Mapping[str, ServerState]) -> None:
+        if servers != slot.servers:
+            was_open = self.slots.get(slot.name) is slot
+            self.close(slot)
+            slot.servers = servers
+            if was_open:
+                self.open(slot)
+
     def able(self, requirements: Requirements) -> list[SlotState]:
         return list(self._pools[requirements].holders())
 
-    def exclude(self, slot: SlotState, queue: ReadyQueue, now: float) -> bool:
-        """The slot could not load the queue's model. Returns whether another may yet do so."""
-        return self._exclusions.exclude(slot, queue, now)
+    def exclude(self, slot: SlotState, queue: ReadyQueue, now: float, loras: Loras | None = None) -> bool:
+        """The slot could not load the queue's model, or else these LoRAs. Returns whether another may yet do so."""
+        return self._exclusions.exclude(slot, queue, now, loras)
 
     def place(self, now: float, jobs_coming: bool = False) -> list[PlacedTask]:
         """`jobs_coming` says that more are about to be admitted."""
@@ -188,7 +199,8 @@ class Scheduler:
         item, loras, kind = self._timings.item(queue), None, None
         if queue.max_batch > 1:
             if queue.lora_sets:
-                loras = next_loras(slot, queue, pool, self._lora_turn_began(queue, now))
+                barred = self._exclusions.barred_loras(slot, queue, now)
+                loras = next_loras(slot, queue, pool, self._lora_turn_began(queue, now), barred)
             if kind := queue.first(suits, loras).kind:
                 queue.batch, measured = self._batches.choose(slot, queue, kind)
                 item = measured or item
@@ -270,7 +282,7 @@ class Scheduler:
             if report.load_seconds or not is_stray:
                 expected_load = task.displaced is not None
                 self._timings.measure(queue, report.seconds, report.succeeded, report.load_seconds, expected_load)
-            self._exclusions.readmit(task.slot, queue)
+            self._exclusions.readmit(task)
         if queue.max_batch > 1 and (kind := task.invocations[0].kind):
             self._batches.measure(task, kind, report)
 
@@ -320,6 +332,7 @@ class Scheduler:
             and slot.is_warm(queue)
             and slot.can(queue.requirements)
             and not self._exclusions.is_excluded(slot, queue, now)
+            and loras_of(follower.invocations[0]) not in self._exclusions.barred_loras(slot, queue, now)
             and not any(slot.name in invocation.avoid for invocation in follower.invocations)
         )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
-from flowq.placement.queues import JobShare, Loras, QueuedInvocation, ReadyQueue, Requirements
+from flowq.placement.queues import JobShare, Loras, QueuedInvocation, ReadyQueue, Requirements, ServerRequirement
 from flowq.protocol.descriptors import Revision
 from flowq.protocol.models import SLOT_TAG
 
@@ -21,6 +21,14 @@ class Availability(IntEnum):
 class AppliedLoras(NamedTuple):
     loras: Loras
     since: float
+
+
+class ServerState(NamedTuple):
+    """A server that a slot fronts."""
+
+    is_usable: bool
+    inventory: str
+    vram_gb: float
 
 
 @dataclass(eq=False, slots=True)
@@ -51,14 +59,33 @@ class SlotState:
     """It was taken from a channel's subscriber for this queue, and serves no other of that job until this is empty."""
     warmed_up: set[Hashable] = field(default_factory=set)
     """The shapes of batch that it has run since its last load."""
+    servers: Mapping[str, ServerState] = field(default_factory=dict)
+    """By engine. Of an engine that it says nothing about, it is taken to have a server with everything."""
+    outages: int = 0
+    """How often its server has gone away during work since it last finished any."""
 
-    def can(self, requirements: Requirements) -> bool:
+    def can(self, requirements: Requirements, even_if_paused: bool = False) -> bool:
         return (
             (revision := self.revisions.get(requirements.node_type)) is not None
             and revision.serves(requirements.revision)
             and self.has_tags(requirements.tags)
-            and requirements.vram_gb <= self.vram_gb
+            and (
+                requirements.vram_gb <= self.vram_gb
+                if requirements.server is None
+                else self._server_can(requirements, requirements.server, even_if_paused)
+            )
         )
+
+    def _server_can(self, requirements: Requirements, wanted: ServerRequirement, even_if_paused: bool) -> bool:
+        server = self.servers.get(wanted.engine)
+        return requirements.vram_gb <= self.vram_for(requirements) and (
+            server is None or ((server.is_usable or even_if_paused) and server.inventory in wanted.inventories)
+        )
+
+    def vram_for(self, requirements: Requirements) -> float:
+        """Of the card on which such work would run."""
+        server = self.servers.get(requirements.server.engine) if requirements.server else None
+        return server.vram_gb if server else self.vram_gb
 
     def has_tags(self, tags: frozenset[str]) -> bool:
         return tags <= self.tags or tags - self.tags == {SLOT_TAG + self.name}

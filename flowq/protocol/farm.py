@@ -10,7 +10,7 @@ NO_LEADER = "a coordinator. `flowq doctor` says why none is leading."
 
 class SlotView(BaseModel):
     name: str
-    state: Literal["starting", "idle", "busy", "draining", "set aside", "refused"]
+    state: Literal["starting", "idle", "busy", "draining", "set aside", "refused", "paused"]
     tags: list[str] = []
     device: str = ""
     vram_gb: float | None = None

@@ -7,6 +7,7 @@ from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 from flowq.protocol.events import NodeNotice
 from flowq.protocol.models import Fingerprint
+from flowq.protocol.servers import ServerStatus
 from flowq.protocol.values import Trail, Values, pack, unpack
 
 PROTOCOL: Final = 2
@@ -143,6 +144,24 @@ class FailureSignal(NamedTuple):
     traceback: str
 
 
+Involvement: TypeAlias = Literal["", "sent", "running"]
+"""How far an invocation had come when its server went: not to the server, perhaps to it, or into being run."""
+
+
+class ServerSignal(NamedTuple):
+    """The slot hands the invocation back, since its server is away or lacks something."""
+
+    trail: Trail
+    input_hash: bytes
+    engine: str
+    setback: int
+    """Heartbeats that count fewer setbacks are from before this."""
+    error: str
+    involvement: Involvement = ""
+    lacks: list[tuple[str, str]] = []  # noqa: RUF012
+    """The kind and name of each thing for which the server refused it."""
+
+
 class UnstartedSignal(NamedTuple):
     """The slot hands the invocation back."""
 
@@ -173,6 +192,7 @@ Signal: TypeAlias = (
     | ClosedSignal
     | SuccessSignal
     | FailureSignal
+    | ServerSignal
     | UnstartedSignal
     | NoticeSignal
     | SubscribedSignal
@@ -187,6 +207,7 @@ _SIGNALS: dict[str, type[Signal]] = {
     "notice": NoticeSignal,
     "weights": WeightsSignal,
     "subscribed": SubscribedSignal,
+    "server": ServerSignal,
 }
 _KINDS = {signal: kind for kind, signal in _SIGNALS.items()}
 """On the wire, a signal's fields follow its kind."""
@@ -276,6 +297,7 @@ class Heartbeat(NamedTuple):
     price_per_hour: float | None = None
     download: tuple[str, float] | None = None
     """The weights that it waits for from the hub, and the part of them that has come."""
+    servers: tuple[ServerStatus, ...] = ()
 
 
 def encode(message: Task | Claim | Report | Heartbeat) -> bytes:
@@ -316,4 +338,4 @@ def decode_report(data: bytes) -> Report:
 
 def decode_heartbeat(data: bytes) -> Heartbeat:
     beat = Heartbeat(*_fields(data))
-    return beat._replace(seconds=SlotSeconds(*beat.seconds))
+    return beat._replace(seconds=SlotSeconds(*beat.seconds), servers=tuple(ServerStatus(*s) for s in beat.servers))

@@ -70,6 +70,11 @@ def frames_of(
         yield _frame(definition, each, tally, deferral or blobs)
 
 
+def kept_frame(definition: Definition, result: object, deferral: Deferral) -> Frame:
+    """Of a result that a batched call kept before it failed."""
+    return _frame(definition, result, None, deferral)
+
+
 def call_batch(
     definition: Definition,
     inputs: list[Values],

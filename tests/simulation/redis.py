@@ -98,10 +98,13 @@ class Redis:
         self.remove_claims(epoch, tasks)
         self.stream = [entry for entry in self.stream if entry[0] > _place(cursor)]
 
-    def beat(self, slot, heartbeat, catalog):
+    def beat(self, slot, heartbeat, catalog, inventories=()):
         self._grow()
         self.heartbeats[slot] = encode(heartbeat)
         self.catalogs.setdefault(heartbeat.catalog, catalog)
+        for server, content in zip(heartbeat.servers, inventories, strict=True):
+            if content:
+                self.catalogs.setdefault(server.inventory, content)
 
     def all(self):
         return dict(self.heartbeats)

@@ -114,6 +114,9 @@ class Answers:
         log.warning("%s", failure.error, extra={"job": task.job, "node": task.node, "key": list(invocation.trail)})
         self._reporter.add(self._held, tasks.FailureSignal(invocation.trail, invocation.input_hash, *failure), size=1)
 
+    def hand_back(self, invocation: TaskInvocation, signal: tasks.ServerSignal) -> None:
+        self._later(invocation, [], lambda _: self._reporter.add(self._held, signal, size=1))
+
     def succeed(
         self, invocation: TaskInvocation, frame: Frame, references: list[PendingReference], call: CallFacts, named: bool
     ) -> None:

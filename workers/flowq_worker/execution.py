@@ -7,17 +7,19 @@ from typing import Any, Literal
 
 from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
-from flowq.protocol.errors import Cancelled, PermanentError
+from flowq.protocol.errors import Cancelled, PermanentError, ServerOutOfMemory
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.logs import concerning
 from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal, WeightsSignal
 from flowq.protocol.values import Frame, Values, pack
-from flowq.sdk.calling import call_batch, frames_of
+from flowq.sdk.batches import PROGRESS, BatchProgress
+from flowq.sdk.calling import call_batch, frames_of, kept_frame
 from flowq.sdk.context import Context, job_was_read, seed_was_read
 from flowq.sdk.conversion import Deferral
 from flowq.sdk.media import ENCODING
 from flowq.sdk.registry import definitions
 from flowq_worker.answers import Answers, CallFacts, Failure, Frames, began_in_format_1
+from flowq_worker.call_faults import FailedCall, ServerFault, server_fault
 from flowq_worker.deadline import TimedOut
 from flowq_worker.faults import DoesNotFit, NoRoomForWeights, has_lost_context, is_out_of_memory
 from flowq_worker.held import HeldTask
@@ -44,7 +46,7 @@ class Execution:
         """How many invocations' calls have."""
         self.lost_context = False
         """The card is of no more use to this process."""
-        self._ran_out: Literal["", "work", "weights"] = ""
+        self._ran_out: Literal["", "work", "weights", "server"] = ""
         """For what the latest call that failed lacked memory."""
 
     def _batch_kind(self, invocation: TaskInvocation) -> bytes:
@@ -133,31 +135,54 @@ class Execution:
         runtime = self._runtime
         if runtime.cancelled() or self.lost_context:
             raise Cancelled
-        limits, half = runtime.batch_limits, (len(invocations) + 1) // 2
+        limits = runtime.batch_limits
         limit = limits.get(self._batch_kind(invocations[0]), len(invocations)) if limits else len(invocations)
         if len(invocations) > limit:
             self._batch_limit = limit
-        elif (failure := self._call(invocations)) is None:
-            return None
-        else:
-            is_the_batchs = self._ran_out == "work" and len(invocations) > 1
-            if self._ran_out:
-                free_memory()
-                if runtime.models.evict_idle() or (not is_the_batchs and runtime.models.save_memory()):
-                    return self._attempt(invocations)
-            if is_the_batchs:
-                limits[self._batch_kind(invocations[0])] = self._batch_limit = half
-            if failure.cause in ("load", "storage", "device"):
-                self._unstarted.clear()
-            if len(invocations) == 1 or (failure.cause != "node" and not is_the_batchs):
-                self.raised += len(invocations)
-                for invocation in invocations:
-                    self._answers.fail(invocation, failure)
-                return None
-        self._attempt(invocations[:half])
-        return self._attempt(invocations[half:])
+            self._split(invocations)
+        elif failed := self._call(invocations):
+            self._recover(failed)
 
-    def _call(self, invocations: list[TaskInvocation]) -> Failure | None:
+    def _split(self, invocations: list[TaskInvocation]) -> None:
+        half = (len(invocations) + 1) // 2
+        self._attempt(invocations[:half])
+        self._attempt(invocations[half:])
+
+    def _recover(self, failed: FailedCall) -> None:
+        fault, unfinished, blamed = failed
+        if isinstance(fault, ServerFault) and not fault.lacks:
+            for invocation in unfinished:
+                self._answers.hand_back(invocation, fault.signal(invocation, blamed))
+            raise Cancelled  # The rest of the task goes back with its end.
+        suspects = [blamed] if blamed else unfinished
+        if isinstance(fault, ServerFault) and len(suspects) == 1:
+            self._answers.hand_back(suspects[0], fault.signal(suspects[0], blamed))
+        elif isinstance(fault, ServerFault) and suspects:
+            self._split(suspects)
+        elif isinstance(fault, Failure) and suspects:
+            self._on_failure(fault, suspects)
+        if blamed and len(unfinished) > 1:
+            self._attempt([each for each in unfinished if each is not blamed])
+
+    def _on_failure(self, failure: Failure, invocations: list[TaskInvocation]) -> None:
+        runtime = self._runtime
+        is_the_batchs = self._ran_out == "work" and len(invocations) > 1
+        if self._ran_out in ("work", "weights"):
+            free_memory()
+            if runtime.models.evict_idle() or (not is_the_batchs and runtime.models.save_memory()):
+                return self._attempt(invocations)
+        if is_the_batchs:
+            runtime.batch_limits[self._batch_kind(invocations[0])] = self._batch_limit = (len(invocations) + 1) // 2
+        if failure.cause in ("load", "storage", "device"):
+            self._unstarted.clear()
+        if len(invocations) > 1 and (failure.cause == "node" or is_the_batchs or self._ran_out == "server"):
+            return self._split(invocations)
+        self.raised += len(invocations)
+        for invocation in invocations:
+            self._answers.fail(invocation, failure)
+        return None
+
+    def _call(self, invocations: list[TaskInvocation]) -> FailedCall | None:
         task, runtime, depth, clock = self._task, self._runtime, self._task.key_length, self._runtime.clock
         contexts = [
             Context(
@@ -166,11 +191,14 @@ class Execution:
             for trail, _, attempt, *_ in invocations
         ]
         runtime.models.in_use.clear()
-        runtime.loading, runtime.voucher.used = False, {}
+        runtime.loading, runtime.voucher.used, runtime.server = False, {}, None
         runtime.uploader.begin_call()
         started, busy = time.time(), clock.totals[BUSY]
         began = clock.enter(BUSY) - self._apart()
         frames = Frames(self._descriptor) if self._descriptor.generator else None
+        progress = BatchProgress() if self._descriptor.batch else None
+        PROGRESS.set(progress)
+        failed = None
         try:
             try:
                 if task.timeout:
@@ -184,13 +212,27 @@ class Execution:
             finally:
                 runtime.deadline.stop()
                 ended = clock.enter(WAITING)
+                PROGRESS.set(None)
         except Cancelled:
             raise
         except BaseException as error:
+            kept = self._kept(progress)
+            inputs, members = invocations[0].inputs, dict(zip(contexts, invocations, strict=True))
+            invocations, given = [members.pop(member) for member in kept], list(kept.values())
+            if runtime.server and kept:
+                runtime.server.on_success()
             # The signal that drains a host also ends a node's own subprocesses, which is not the item's fault.
-            if runtime.cancelled() or runtime.shared.draining:
+            if runtime.cancelled() or (runtime.shared.draining and not kept):
                 raise Cancelled from None
-            return self._explain(error, invocations[0].inputs)
+            if not runtime.shared.draining:
+                fault = server_fault(error, runtime) or self._explain(error, inputs)
+                blamed = members.get(progress.blamed) if progress and progress.blamed else None
+                failed = FailedCall(fault, list(members.values()), blamed)
+            if not kept:
+                return failed
+        else:
+            if runtime.server:
+                runtime.server.on_success()
         # A node that saw `ctx.cancelled` may have returned unfinished work.
         if runtime.cancelled():
             raise Cancelled
@@ -210,7 +252,15 @@ class Execution:
         self._seconds += ended - self._apart() - began
         self.returned += len(invocations)
         self._batch = max(self._batch, len(invocations))
-        return None
+        return failed
+
+    def _kept(self, progress: BatchProgress | None) -> dict[Context, Frame]:
+        """One that is no valid result is left out. It is run again, and then fails in the usual way."""
+        kept = {}
+        for member, result in progress.kept.items() if progress else ():
+            with suppress(Exception):
+                kept[member] = kept_frame(self._definition, result, self._deferral)
+        return kept
 
     def _run(self, invocations: list[TaskInvocation], contexts: list[Context]) -> list[Frame]:
         definition, blobs = self._definition, self._runtime.blobs
@@ -240,6 +290,9 @@ class Execution:
     def _explain(self, error: BaseException, inputs: Values) -> Failure:
         loading, self._runtime.loading = self._runtime.loading, False
         self._ran_out = ""
+        if isinstance(error, ServerOutOfMemory):
+            self._ran_out = "server"
+            return Failure.of(error, "memory")
         # Asking the card means waiting for it, which after a timeout may never end.
         if not isinstance(error, TimedOut) and has_lost_context(error):
             self.lost_context = True

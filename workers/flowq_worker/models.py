@@ -72,6 +72,13 @@ class ModelCache:
         """The model, if it is loaded. That does not count as using it."""
         return loaded.model if (loaded := self._loaded.get(name)) else None
 
+    def relabel(self, name: str, label: str) -> bool:
+        """Returns whether it is loaded, and was known by another label."""
+        if (loaded := self._loaded.get(name)) is None or label in ("", loaded.label):
+            return False
+        loaded.label = label
+        return True
+
     def expect(self, name: str, size: float) -> None:
         """Otherwise a model that was never loaded is expected to be as large as the largest that was."""
         self._sizes.setdefault(name, size)

@@ -64,13 +64,13 @@ class TaskRunner:
         self._revisions: dict[str, str] = {}
         self._checked: set[tuple[str, str]] = set()
         """The jobs and node types for which it has looked whether the node's files have been edited."""
-        self._announce(setup.packs)
+        self._announce(setup.packs, setup.tags)
         # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
         os.setpgid(0, 0)
         gc.freeze()
         ENCODING.set("later")
 
-    def _announce(self, packs: list[str]) -> None:
+    def _announce(self, packs: list[str], tags: list[str]) -> None:
         descriptors, errors = [], []
         # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
         if kept := self._shared.read_bytes(SOURCES):
@@ -79,6 +79,7 @@ class TaskRunner:
             registry.load_packs(packs)
             if not kept:
                 self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
+            self._runtime.servers.start(tags)
         except FlowqError as error:
             errors.append(str(error))
         for definition in registry.definitions.values():

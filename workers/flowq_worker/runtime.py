@@ -14,6 +14,7 @@ from flowq.bus.reports import Reports
 from flowq.nodes.generation.engines import engine_of, weights_of
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import weights_named
+from flowq.protocol.errors import ServerAway
 from flowq.protocol.events import LogUpdate, NodeNotice
 from flowq.protocol.models import Fingerprint, model_name
 from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
@@ -31,6 +32,7 @@ from flowq_worker.inputs import InputBlobs
 from flowq_worker.loads import LISTENER, SlotListener
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
+from flowq_worker.server_monitor import ServerMonitor, ServerMonitors
 from flowq_worker.shared import LINE, LOADING, SharedState
 from flowq_worker.store_waits import StoreWaits
 from flowq_worker.subscriptions import WatchedChannels
@@ -42,6 +44,12 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _SLOW_SECONDS = 1.0
+_UNSEEN_LOAD_SECONDS = 0.001
+"""Stands for a load that a server does within the call. Placement works the rest out from the items' times."""
+
+
+class Paused(ServerAway):
+    """The server was known to be away, so the call has not reached it."""
 
 
 def _cache_name(model: Any, options: LoadOptions) -> str:
@@ -64,6 +72,9 @@ class SlotRuntime:
         self.loads = SlotListener(shared, self.clock, self.deadline, self.models, self.cancelled)
         self.batch_limits: dict[bytes, int] = {}
         """The largest batch that fits, for each kind of batch that has run out of memory here."""
+        self.servers = ServerMonitors(shared)
+        self.server: ServerMonitor | None = None
+        """That of the engine which the running call has asked for."""
         self._held: HeldTask | None = None
         self._label = ""
         self._plugin = EnginePlugin()
@@ -110,6 +121,8 @@ class SlotRuntime:
         weights = plugin.weights(model)
         name, names = _cache_name(model, options), (weights, *options.replacements.values()) if weights else ()
         self.loading = False
+        if self.servers:
+            self._turn_to_server(plugin.name, name)
         for each in names if self._roots is not None else ():
             require_inside(each, self._roots or ())
         if (size := plugin.expected_bytes(model)) is not None:
@@ -126,6 +139,15 @@ class SlotRuntime:
         engine = self.model(name, load, lambda held: held.unload())
         engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
+
+    def _turn_to_server(self, engine: str, cache_name: str) -> None:
+        self.server = self.servers.get(engine)
+        if self.server and (away := self.server.status.away):
+            raise Paused(away)
+        # One loaded engine serves all the checkpoints that its items vary.
+        if self.server and self.models.relabel(cache_name, self._label):
+            self.load_seconds += _UNSEEN_LOAD_SECONDS
+            self.shared.write("models", self.models.labels)
 
     def usage(self, model: Any, options: LoadOptions) -> EngineUsage:
         own = getattr(self.models.peek(_cache_name(model, options)), "usage", None)

@@ -13,7 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flowq.atomic import replacing
+from flowq.protocol.servers import ServerStatus
 from flowq.protocol.tasks import SlotSeconds
+from flowq.protocol.values import pack, unpack
 
 _RUNNING = struct.Struct("q32sd")
 _DRAINING = 64
@@ -166,6 +168,14 @@ class SharedState:
         if since:
             totals[phase] += max(time.monotonic() - since, 0)
         return SlotSeconds(*totals)
+
+    def set_servers(self, servers: list[tuple[ServerStatus, bytes]]) -> None:
+        self.write_bytes("servers", pack(servers))
+
+    def servers(self) -> list[tuple[ServerStatus, bytes]]:
+        """Those that the slot fronts, each with the content of its inventory."""
+        listed = unpack(content) if (content := self.read_bytes("servers")) else []
+        return [(ServerStatus(*status), inventory) for status, inventory in listed]
 
     def write(self, name: str, content: Any) -> None:
         self.write_bytes(name, json.dumps(content).encode())

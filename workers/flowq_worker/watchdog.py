@@ -180,6 +180,7 @@ class Watchdog:
         setup, state, shared = self._setup, self._state(), self._shared
         self._beats += 1
         trouble = (shared.read("trouble") or "") if state != "starting" else ""
+        servers = shared.servers()
         heartbeat = Heartbeat(
             boot=self._boot,
             beat=self._beats,
@@ -198,9 +199,10 @@ class Watchdog:
             trouble=trouble,
             price_per_hour=setup.price_per_hour,
             download=shared.read("download") if state != "starting" else None,
+            servers=tuple(status for status, _ in servers),
         )
         began = time.monotonic()
-        self._heartbeats.beat(setup.name, heartbeat, self._catalog)
+        self._heartbeats.beat(setup.name, heartbeat, self._catalog, [inventory for _, inventory in servers])
         self._round_trips.append(time.monotonic() - began)
         # The shortest, since a busy host makes any of them long. The first also has to connect.
         shortest = min(self._round_trips) if len(self._round_trips) > 2 else 0

@@ -32,6 +32,8 @@ class Leadership:
     follows_failure: bool = False
     gather: bool = False
     """Send no work until a whole worker's slots are ready, so that all of them get some."""
+    closed: bool = False
+    """It has one worker, and no other can join."""
 
 
 @dataclass(slots=True)

@@ -261,7 +261,8 @@ class Core:
         jobs.request_listing()
         jobs.remove_channels()
         if context.is_due(Survey):
-            context.request(Survey(committer.cursor, self._registry.unknown_catalogs), _SURVEY_SECONDS)
+            unknown = self._registry.unknown_catalogs, self._registry.unknown_inventories
+            context.request(Survey(committer.cursor, *unknown), _SURVEY_SECONDS)
         if not (self._tasks.inherited and jobs.listed):
             return  # The reports that are waiting must find their tasks and their jobs.
         if context.is_due(ReadReports) and not context.commits_lag:

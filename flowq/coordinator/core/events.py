@@ -1,7 +1,7 @@
 """What the shell tells the core. All but `StopRequested` answer one of the `instructions`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from flowq.coordinator.core.instructions import RedisInstruction
@@ -10,6 +10,7 @@ from flowq.graph.plan import Plan
 from flowq.kernel.answers import Supplied
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import Job
+from flowq.protocol.servers import Inventory
 from flowq.protocol.tasks import Claim, Report, Signal, Task
 from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned
 
@@ -134,6 +135,7 @@ class Surveyed:
     catalogs: Mapping[str, list[Descriptor]]
     stream_restarted: bool
     """The stream of reports has begun anew, before the cursor."""
+    inventories: Mapping[str, Inventory] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -144,6 +144,8 @@ class Survey:
     cursor: str
     catalogs: list[str]
     """The names of announced sets of descriptors to fetch."""
+    inventories: tuple[str, ...] = ()
+    """And those of servers' inventories."""
 
 
 @dataclass(frozen=True, slots=True)

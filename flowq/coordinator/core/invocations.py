@@ -4,9 +4,10 @@ import math
 from collections import Counter, deque
 from collections.abc import Iterable
 
+from flowq.coordinator.core.servers import ServerMatches, Wants
 from flowq.coordinator.core.states import DEFERRED, LOOKING_UP, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.graph.plan import Step
-from flowq.nodes.generation.engines import engine_tags
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
@@ -19,6 +20,7 @@ from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Frame, Key, Trail, pack
 from flowq.sdk.context import derive_seed
+from flowq.sdk.servers import ServerNeeds
 from flowq.store.rows import encode_trail
 
 _EFFORT_INPUTS = frozenset({"num_inference_steps", "scheduler", "strength", "safety_check"})
@@ -32,7 +34,8 @@ _SIZED = ("target_", "")
 class NodeState:
     """One node in one run: its policy, its open invocations, and the counters that its events continue from."""
 
-    def __init__(self, step: Step, options: JobOptions) -> None:
+    def __init__(self, step: Step, options: JobOptions, matches: ServerMatches | None = None) -> None:
+        self.matches = matches or ServerMatches()
         self.step, self.descriptor, self.id = step, step.descriptor, step.id
         self.take_options(options)
         self.timeout = step.node.flowq.timeout or step.descriptor.timeout
@@ -91,23 +94,28 @@ class NodeState:
             return  # Any input of a user's node may bear on its memory.
         if self._vram_needs.get(key := (invocation.model, invocation.kind.shape), 0) < vram_gb:
             self._vram_needs[key] = vram_gb
-            for other in self.invocations.values():
-                if (queue := other.queue) is not None and (fitting := self.queue_for(share, other)) is not queue:
-                    queue.remove(other)
-                    fitting.add(other, now)
+            self.requeue(share, now)
+
+    def requeue(self, share: JobShare, now: float) -> None:
+        """Something has changed that decides in which queue its invocations wait."""
+        for each in self.invocations.values():
+            if (queue := each.queue) is not None and (fitting := self.queue_for(share, each)) is not queue:
+                queue.remove(each)
+                fitting.add(each, now)
 
     def queue_for(self, share: JobShare, invocation: "Invocation") -> ReadyQueue:
         descriptor, model = self.descriptor, invocation.model
         if self._vram_needs and invocation.kind:
             invocation.vram_gb = max(invocation.vram_gb, self._vram_needs.get((model, invocation.kind.shape), 0))
-        pool = engine_tags(invocation.inputs.get(descriptor.model or "")) if descriptor.engine else ()
-        key = (self.id, model, pool, invocation.vram_gb)
+        server = self.matches[invocation.wants].requirement if invocation.wants else None
+        key = (self.id, model, invocation.pool, invocation.vram_gb, server)
         if (queue := share.queues.get(key)) is None:
-            tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *pool))
-            requirements = Requirements(descriptor.type, self.revision, tags, invocation.vram_gb)
+            tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *invocation.pool))
+            requirements = Requirements(descriptor.type, self.revision, tags, invocation.vram_gb, server)
             batch = descriptor.batch.size if descriptor.batch else 1
             timing = self._timings.setdefault(model, RunningMean())
-            queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing, descriptor.engine)
+            learns_batch = descriptor.engine and server is None  # A server takes one item at a time, whatever the size.
+            queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing, learns_batch)
             share.queues[key] = queue
         return queue
 
@@ -146,7 +154,7 @@ class Invocation(QueuedInvocation):
 
     __slots__ = (
         "_weights_named", "asks", "crashes", "digest", "encoded_trail", "failures", "frames", "input_hash", "inputs",
-        "lineage", "losses", "model", "model_name", "node", "state", "task", "vram_gb",
+        "lineage", "losses", "model", "model_name", "node", "pool", "state", "suspicion", "task", "vram_gb", "wants",
     )  # fmt: skip
 
     def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
@@ -160,8 +168,15 @@ class Invocation(QueuedInvocation):
         self.input_hash, self.size = input_hash(descriptor, node.seed, inputs)
         model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
         self.model_name: str = model
-        self.model: str = loaded_as(model, load_options(inputs)) if descriptor.engine else model
+        self.model: str = model
         """As placement knows it. A generator's has the way in which it is loaded, which `model_name` leaves out."""
+        self.pool: tuple[str, ...] = ()
+        """The tags that its engine needs."""
+        self.wants: Wants | None = None
+        if descriptor.engine:
+            self._ask_engine()
+        self.suspicion = 0
+        """That it is what makes servers go away. See `retries`."""
         self.vram_gb = descriptor.min_vram_gb
         self.failures = self.crashes = self.losses = 0
         """Each has its own budget: a dead process or host is not proof that the item is bad."""
@@ -171,6 +186,19 @@ class Invocation(QueuedInvocation):
         self.asks = False
         """It goes to a slot only to learn which weights that has: see `vouching`."""
         self._weights_named: tuple[str, ...] | None = None if descriptor.engine else ()
+
+    def _ask_engine(self) -> None:
+        plugin = engine_of(self.inputs.get(self.node.descriptor.model or ""))
+        self.pool = tuple(plugin.tags)
+        try:
+            needs = plugin.needs(self.inputs)
+        except Exception:
+            needs = ServerNeeds()  # The node will say what is wrong with its inputs.
+        if needs is not None:
+            self.wants, self.model = self.node.matches.shared(plugin.name, needs.things), needs.model or self.model
+            if needs.loras and self.kind:
+                self.kind = self.kind._replace(loras=tuple((name, "") for name in needs.loras))
+        self.model = loaded_as(self.model, load_options(self.inputs))
 
     def move(self, state: State, task: str | None = None) -> None:
         """The only place where `state` changes."""

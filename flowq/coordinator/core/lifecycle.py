@@ -8,6 +8,7 @@ from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.fail_fast import FailFast
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.recorder import RunRecorder
+from flowq.coordinator.core.servers import ServerMatches
 from flowq.coordinator.core.states import FAILED, HELD, READY, RETRYING, SUCCEEDED
 from flowq.graph.plan import Plan
 from flowq.kernel.answers import Answer, Finished, Returned, Yielded
@@ -25,7 +26,8 @@ class Lifecycle:
 
     def __init__(self, context: LeaderContext, recorder: RunRecorder, job: Job, plan: Plan) -> None:
         self.context, self.recorder, self.job = context, recorder, job
-        self.nodes = {node: NodeState(step, job.options) for node, step in plan.steps.items()}
+        self.matches = ServerMatches()
+        self.nodes = {node: NodeState(step, job.options, self.matches) for node, step in plan.steps.items()}
         self.share = JobShare(job.options.priority)
         self.answers = Answers(context)
         self.fail_fast = FailFast(job.run)
@@ -129,6 +131,10 @@ class Lifecycle:
         self._fail(invocation, error, traceback, worker)
         if counts:
             self._count_failure(invocation, error)
+
+    def refuse(self, invocation: Invocation, error: str) -> None:
+        """No slot can run it. That says nothing of its node's other items."""
+        self._fail(invocation, error)
 
     def _count_failure(self, invocation: Invocation, error: str) -> None:
         limit, now = self.job.options.fail_fast, self.context.now

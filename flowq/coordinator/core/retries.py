@@ -3,13 +3,23 @@
 from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.slots import Slot
+from flowq.placement.exclusions import loras_of
+from flowq.placement.queues import ReadyQueue, Requirements
 from flowq.protocol.events import LogUpdate
-from flowq.protocol.tasks import FailureSignal
+from flowq.protocol.servers import Need
+from flowq.protocol.tasks import FailureSignal, ServerSignal
 
 _MIN_CRASHES = 3
 _MAX_LOSSES = 10
 _FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 60.0
+
+_GUILTY = 30
+_SUSPICION = {("running", True): 10, ("running", False): 3, ("sent", True): 3, ("sent", False): 1}
+"""What an outage adds, by how far the item had come, and by whether the server had finished work since its last one.
+
+A server that dies of whatever it is given says little about an item.
+"""
 
 
 def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
@@ -21,21 +31,60 @@ def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: Fa
         lifecycle.enqueue(invocation)
     elif cause == "device":
         _context_lost(lifecycle, invocation, slot, failure)
-    elif cause in ("load", "lora") and scheduler.exclude(slot.placement, queue, now):
+    elif cause == "load" and scheduler.exclude(slot.placement, queue, now):
         slot.note(f"It could not load {invocation.model or 'a model'}: {failure.error}")
         lifecycle.enqueue(invocation)
-    elif cause == "lora" and {s.name for s in scheduler.able(queue.requirements)} - invocation.avoid - {slot.name}:
-        invocation.avoid |= {slot.name}  # Exclusions go by the model, and the others' may be for another LoRA.
+    elif cause == "lora" and _another_may_have_lora(invocation, slot, queue):
+        slot.note(f"It could not load a LoRA for {invocation.model}: {failure.error}")
         lifecycle.enqueue(invocation)
     elif cause == "load" and invocation.model:  # A node that names no model may load another for each item.
         _load_failed(lifecycle, invocation, slot, failure)
-    elif cause == "memory" and (
-        larger := [s.vram_gb for s in scheduler.able(queue.requirements) if s.vram_gb > slot.placement.vram_gb > 0]
-    ):
+    elif cause == "memory" and (larger := _larger_cards(slot, queue.requirements)):
         invocation.node.need_vram(invocation, min(larger), lifecycle.share, now)
         lifecycle.enqueue(invocation)
     else:
         _spend_retry(lifecycle, invocation, slot, failure.error, failure.traceback, failure.permanent)
+
+
+def _another_may_have_lora(invocation: Invocation, slot: Slot, queue: ReadyQueue) -> bool:
+    """Keeps the slot from all items with these LoRAs, or from this item alone if placement does not know them."""
+    scheduler = slot.context.scheduler
+    if loras := loras_of(invocation):
+        return scheduler.exclude(slot.placement, queue, slot.context.now, loras)
+    invocation.avoid |= {slot.name}
+    return any(other.name not in invocation.avoid for other in scheduler.able(queue.requirements))
+
+
+def _larger_cards(slot: Slot, needs: Requirements) -> list[float]:
+    """The VRAM of each. A paused slot is worth waiting for."""
+    own = slot.placement.vram_for(needs)
+    able = (other for other in slot.context.scheduler.slots.values() if other.can(needs, even_if_paused=True))
+    return [vram_gb for other in able if (vram_gb := other.vram_for(needs)) > own > 0]
+
+
+def handed_back(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, signal: ServerSignal) -> None:
+    """Its server is away, or lacks something. That costs nothing, unless it is what makes every server go away."""
+    things = invocation.wants.things if invocation.wants else frozenset()
+    invocation.wants = lifecycle.matches.shared(signal.engine, things.union(Need(*each) for each in signal.lacks))
+    if slot.on_setback(signal.engine, signal.setback) and signal.involvement:
+        slot.placement.outages += 1
+    if signal.involvement:
+        invocation.outages += 1
+        invocation.suspicion += _SUSPICION[signal.involvement, slot.placement.outages <= 1]
+        invocation.alone = True
+        if signal.involvement == "running":
+            invocation.avoid |= {slot.name}
+    if invocation.suspicion < _GUILTY:
+        lifecycle.enqueue(invocation)
+        return
+    error = (
+        f"Its server went away each of the {invocation.outages} times that it was sent this item, which may use up "
+        f"the host's memory or crash a node. See the server's log. The last time: {signal.error}"
+    )
+    # They were its own doing after all, so its failure lists them as attempts.
+    invocation.crashes += invocation.outages
+    slot.failed += 1
+    lifecycle.fail(invocation, error, "", slot.name)
 
 
 def _context_lost(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:

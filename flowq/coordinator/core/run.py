@@ -10,6 +10,7 @@ from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.progress import ProgressReporter
 from flowq.coordinator.core.recorder import RunRecorder
 from flowq.coordinator.core.reuse import Reuse
+from flowq.coordinator.core.server_work import ServerWork
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.stepping import Stepper
 from flowq.coordinator.core.tasks import Signals, TaskEnd, TaskTable
@@ -59,7 +60,8 @@ class Run:
         self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over)
         self.progress = ProgressReporter(self.lifecycle, job.progress)
         self.stepper = Stepper(evaluation, self.lifecycle, self.reuse, self.progress, spec.repeated)
-        self._explainer = Explainer(tasks, registry, self.lifecycle, self.stepper, self.reuse)
+        self._server_work = ServerWork(self.lifecycle, registry)
+        self._explainer = Explainer(tasks, registry, self.lifecycle, self.stepper, self.reuse, self._server_work)
         self.catching_up = True
         self.admitted = self.closed = False
         self.stopping: Stopping | None = None
@@ -91,6 +93,8 @@ class Run:
             self._release_if_stalled()
         else:
             self._release_size = 1
+        if not (self.stopping or self.catching_up):
+            self._server_work.advance()
         self.reuse.advance()
         stepper.advance(always_count=self.stopping is not None)
         lifecycle.share.growing = stepper.has_more or self.reuse.is_looking_up

@@ -14,6 +14,7 @@ from flowq.protocol.tasks import (
     FailureSignal,
     FrameSignal,
     NoticeSignal,
+    ServerSignal,
     Signal,
     SubscribedSignal,
     SuccessSignal,
@@ -53,6 +54,8 @@ def accept(lifecycle: Lifecycle, signals: Signals, registry: SlotRegistry) -> No
                 lifecycle.recorder.usage.miss_task()
             if current:
                 current.output_bytes += len(signal.outputs)
+                if invocation.wants:
+                    current.slot.placement.outages = 0
             if invocation.avoid:
                 registry.blame(invocation.avoid - {report.slot})
 
@@ -79,6 +82,8 @@ def _accept_other(lifecycle: Lifecycle, invocation: Invocation, signal: Signal, 
             invocation.end_question()
             # Or fail-fast would take it for a probe that failed, and give up items that the cache is about to serve.
             lifecycle.fail_fast.on_success(invocation.node, invocation.model)
+        case ServerSignal() if current:
+            retries.handed_back(lifecycle, invocation, current.slot, signal)
         case UnstartedSignal() if current:
             lifecycle.enqueue(invocation)
 

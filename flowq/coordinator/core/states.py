@@ -34,12 +34,13 @@ NEW, LOOKING_UP, CACHE_HIT, HELD, READY, SENT, RETRYING, DEFERRED, SUCCEEDED, FA
 # Anything that must run may succeed without being in a task, since a slot that was given up for lost can still report.
 # It goes straight to SENT when an earlier leader's task is adopted.
 # One that was only to ask a slot which weights it has goes back to LOOKING_UP once they are known.
+# One that is READY fails if it needs what no server has, on a farm that no other can join.
 TRANSITIONS: Final[dict[State, frozenset[State]]] = {
     NEW: frozenset({LOOKING_UP, HELD, READY, DEFERRED, FAILED}),
     LOOKING_UP: frozenset({CACHE_HIT, HELD, READY, DEFERRED, SUCCEEDED, FAILED}),
     CACHE_HIT: frozenset({HELD, READY, DEFERRED, SUCCEEDED, FAILED}),
     HELD: frozenset({READY, SENT, DEFERRED, SUCCEEDED}),
-    READY: frozenset({LOOKING_UP, HELD, SENT, DEFERRED, SUCCEEDED}),
+    READY: frozenset({LOOKING_UP, HELD, SENT, DEFERRED, SUCCEEDED, FAILED}),
     SENT: frozenset({LOOKING_UP, HELD, READY, RETRYING, DEFERRED, SUCCEEDED, FAILED}),
     RETRYING: frozenset({READY, DEFERRED, SUCCEEDED}),
     DEFERRED: frozenset({LOOKING_UP, HELD, READY, SENT, SUCCEEDED, FAILED}),

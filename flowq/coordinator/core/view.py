@@ -5,6 +5,7 @@ It travels as JSON, which cannot hold a path that is not UTF-8. So what users ha
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 from flowq.coordinator.core.commits import Committer
 from flowq.coordinator.core.context import LeaderContext
@@ -14,6 +15,7 @@ from flowq.coordinator.core.slots import Slot, SlotRegistry
 from flowq.coordinator.core.tasks import TaskTable
 from flowq.placement.queues import Requirements
 from flowq.protocol.farm import Backlog, FarmView, SlotView
+from flowq.protocol.servers import Need, in_words
 from flowq.protocol.tasks import Claim, SlotSeconds
 from flowq.store.rows import storable
 
@@ -35,18 +37,32 @@ class Viewer:
         needs = {queue.requirements for run in runs for queue in run.lifecycle.share.queued}
         doing = {task.slot: task.claim for task in reversed(self._tasks.by_id.values())}
         slots = [slot for _, slot in sorted(self._registry.slots.items())]
+        lacked: dict[str, dict[Need, None]] = defaultdict(dict)
+        for run in runs:
+            for inventory, things in run.lifecycle.matches.lacked.items():
+                lacked[inventory] |= things
         return FarmView(
             leader=context.leadership.name,
-            slots=[self._slot(slot, doing.get(slot), needs) for slot in slots],
+            slots=[self._slot(slot, doing.get(slot), needs, lacked) for slot in slots],
             backlog=_backlog(runs),
             counters={**context.counters, "commit_seconds": self._committer.seconds},
             commit_seconds=self._committer.histogram(),
         )
 
-    def _slot(self, slot: Slot, doing: Claim | None, needs: set[Requirements]) -> SlotView:
+    def _slot(
+        self, slot: Slot, doing: Claim | None, needs: set[Requirements], lacked: Mapping[str, dict[Need, None]]
+    ) -> SlotView:
+        """`lacked` has, by inventory, what jobs want that it lacks."""
         now, beat, placement = self._context.now, slot.heartbeat, slot.placement
         shares = _recent_shares(slot.recent_seconds, beat.seconds if beat else SlotSeconds())
         notes = [slot.refusal, *((beat.error, beat.trouble) if beat else ())]
+        notes += [f"It is paused until its server is back. {why}" for why in slot.servers.troubles.values()]
+        notes += [
+            f"Its server lacks {in_words(things)}, so it gets no work that needs that."
+            for server in placement.servers.values()
+            if (things := lacked.get(server.inventory))
+        ]
+        vram_gb = placement.vram_gb or max((server.vram_gb for server in placement.servers.values()), default=0)
         if beat and beat.download:
             notes.append(f"It is downloading {beat.download[0]}: {beat.download[1]:.0%}.")
         notes += [note for note, until in slot.notes.items() if until > now]
@@ -60,7 +76,7 @@ class Viewer:
             state="busy" if doing else "set aside" if slot.is_quarantined else "idle",
             tags=sorted(map(storable, placement.tags)),
             device=beat.device if beat else "",
-            vram_gb=placement.vram_gb if 0 < placement.vram_gb < math.inf else None,
+            vram_gb=vram_gb if 0 < vram_gb < math.inf else None,
             models=list(map(storable, placement.models)),
             job=doing.job if doing else None,
             node=doing.node if doing else None,
@@ -77,7 +93,9 @@ class Viewer:
             view.state = "refused"
         elif beat.state != "ready":
             view.state = beat.state
-        elif beat.catalog and not placement.revisions:
+        elif slot.servers.troubles:
+            view.state = "paused"
+        elif (beat.catalog and not placement.revisions) or not all(s.inventory for s in placement.servers.values()):
             view.state = "starting"
         return view
 

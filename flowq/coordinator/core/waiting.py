@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.reuse import Reuse
+from flowq.coordinator.core.server_work import ServerWork
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.stepping import Stepper
 from flowq.coordinator.core.tasks import SentTask, TaskTable
@@ -22,10 +23,16 @@ class Explainer:
     """Names a fault as soon as it is known, and whatever else a run is waiting for once it has stood still a while."""
 
     def __init__(
-        self, tasks: TaskTable, registry: SlotRegistry, lifecycle: Lifecycle, stepper: Stepper, reuse: Reuse
+        self,
+        tasks: TaskTable,
+        registry: SlotRegistry,
+        lifecycle: Lifecycle,
+        stepper: Stepper,
+        reuse: Reuse,
+        server_work: ServerWork,
     ) -> None:
         self._context: LeaderContext = lifecycle.context
-        self._tasks, self._registry = tasks, registry
+        self._tasks, self._registry, self._server_work = tasks, registry, server_work
         self._lifecycle, self._stepper, self._reuse = lifecycle, stepper, reuse
 
     def reasons(self, admitted: bool, catching_up: bool, still_for: float) -> list[str]:
@@ -46,6 +53,7 @@ class Explainer:
         if admitted and not self._registry.is_settling:
             needs = {queue.requirements for queue in lifecycle.share.queued}
             lacking += filter(None, map(self._registry.what_is_lacking, needs))
+            lacking += self._server_work.reasons()
         yield from lacking
         troubled = {beat.trouble: task.slot.name for task in tasks if (beat := task.slot.heartbeat) and beat.trouble}
         for trouble, name in troubled.items():

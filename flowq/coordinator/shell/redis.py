@@ -36,6 +36,7 @@ from flowq.coordinator.core.instructions import (
     Withdraw,
 )
 from flowq.protocol.descriptors import Descriptor
+from flowq.protocol.servers import Inventory, decode_inventory
 
 log = logging.getLogger(__name__)
 
@@ -113,7 +114,17 @@ class LeaderBus:
         announced = {name: self.heartbeats.catalog(name) for name in survey.catalogs}
         catalogs = {name: _descriptors(catalog) for name, catalog in announced.items() if catalog is not None}
         restarted = self.reports.is_behind(survey.cursor)
-        return Surveyed(self.claims.known_epoch(), self.heartbeats.all(), catalogs, restarted)
+        contents = {name: self.heartbeats.catalog(name) for name in survey.inventories}
+        inventories = {name: _inventory(content) for name, content in contents.items() if content is not None}
+        return Surveyed(self.claims.known_epoch(), self.heartbeats.all(), catalogs, restarted, inventories)
+
+
+def _inventory(content: bytes) -> Inventory:
+    try:
+        return decode_inventory(content)
+    except (ValueError, TypeError) as error:
+        log.warning("Ignored a server's inventory: %.200s", error)
+        return Inventory({})
 
 
 def _descriptors(catalog: bytes) -> list[Descriptor]:

@@ -209,6 +209,10 @@ def engine_of(model: Any) -> EnginePlugin:
     return _LAST
 
 
+def all_plugins() -> tuple[EnginePlugin, ...]:
+    return (*_FIRST, *installed_plugins(), _LAST)
+
+
 def engine_tags(model: Any) -> tuple[str, ...]:
     """The tags that a slot needs in order to run one of the built-in generators with this model."""
     return tuple(engine_of(model).tags)

@@ -1,0 +1,132 @@
+"""A run's work for servers: it moves as their inventories change, and says what it waits for, or is refused."""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import PurePosixPath
+from typing import cast
+
+from flowq.coordinator.core.invocations import Invocation
+from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.slots import Slot, SlotRegistry, worker_options
+from flowq.placement.queues import ReadyQueue
+from flowq.protocol.servers import MOST_NAMED, Need, in_words
+
+_REFUSED_PER_TURN = 512
+_MOST_PAUSED_NAMED = 2
+_MOST_HINTS = 5
+"""Each searches thousands of names."""
+
+
+class ServerWork:
+    """Looks after the invocations of one run that need a server. It costs a run with none next to nothing."""
+
+    def __init__(self, lifecycle: Lifecycle, registry: SlotRegistry) -> None:
+        self._lifecycle, self._registry, self._context = lifecycle, registry, lifecycle.context
+        self._matches, self._began = lifecycle.matches, lifecycle.context.wall
+        self._hints: dict[Need, str] = {}
+
+    def advance(self) -> None:
+        if self._matches.inventories is not self._registry.inventories:
+            self._matches.update(self._registry.inventories)
+            self._requeue()
+        if self._context.leadership.closed and self._matches.is_used:
+            for queue in [queue for queue in self._lifecycle.share.queued if self._is_hopeless(queue)]:
+                for _ in range(min(queue.waiting, _REFUSED_PER_TURN)):
+                    invocation = cast(Invocation, queue.head)
+                    self._lifecycle.refuse(invocation, self._refusal(invocation, queue))
+
+    def _requeue(self) -> None:
+        share = self._lifecycle.share
+        for node in dict.fromkeys(queue.node for queue in share.queued if queue.requirements.server):
+            self._lifecycle.nodes[node].requeue(share, self._context.now)
+        if spent := [key for key, q in share.queues.items() if q.requirements.server and not (q.waiting or q.running)]:
+            for key in spent:
+                del share.queues[key]
+            self._context.scheduler.forget_unused_pools()
+
+    def _is_hopeless(self, queue: ReadyQueue) -> bool:
+        """No other slot can join, and each server has been asked since the run began.
+
+        What one of them has had in this run may be back after its next restart, so that is waited for.
+        """
+        if (server := queue.requirements.server) is None or server.inventories or server.was_met:
+            return False
+        slots = [slot for slot in self._registry.slots.values() if slot.placement.has_tags(queue.requirements.tags)]
+        return self._registry.is_complete and all(self._is_fresh(slot, server.engine) for slot in slots)
+
+    def _is_fresh(self, slot: Slot, engine: str) -> bool:
+        if (status := slot.servers.statuses.get(engine)) is None or status.away:
+            return False
+        return status.read_at >= self._began and status.inventory in self._matches.inventories
+
+    def _refusal(self, invocation: Invocation, queue: ReadyQueue) -> str:
+        assert invocation.wants
+        (server, missing, scattered), resume = self._matches[invocation.wants], f"flowq resume {self._lifecycle.job.id}"
+        if not missing:
+            tags = queue.requirements.tags
+            return (
+                f"Not run, since this farm has no slot tagged {', '.join(sorted(tags))}. "
+                f"Run the command again with {worker_options(tags)}, or `{resume}` with that."
+            )
+        return (
+            f"Not run, since no {server.engine} server has {in_words(missing)}{' together' * scattered}."
+            f"{self._hint(missing[0])} Install what is missing, then `{resume}`."
+        )
+
+    def _hint(self, need: Need) -> str:
+        """For a name that is mistyped, or that lacks its folder."""
+        if need not in self._hints and len(self._hints) < _MOST_HINTS:
+            names = {name for each in self._matches.inventories.values() for name in each.has.get(need.kind, ())}
+            stems = {_stem(name): name for name in sorted(names)}
+            near = [] if need.name in names else difflib.get_close_matches(_stem(need.name), stems, 1, 0.8)
+            self._hints[need] = f' The nearest is "{stems[near[0]]:.200}".' if near else ""
+        return self._hints.get(need, "")
+
+    def reasons(self) -> Iterator[str]:
+        """In words that follow "Waiting for"."""
+        queues = [
+            q for q in self._lifecycle.share.queues.values() if q.requirements.server and (q.waiting or q.running)
+        ]
+        if queues:
+            yield from self._paused(queues)
+            yield from self._lacking(queues)
+
+    def _paused(self, queues: list[ReadyQueue]) -> Iterator[str]:
+        """Also while other slots do the work, since a server that stays down costs time and rent."""
+        needs = {(server.engine, queue.requirements.tags) for queue in queues if (server := queue.requirements.server)}
+        paused = {
+            name: trouble
+            for name, slot in sorted(self._registry.slots.items())
+            for engine, trouble in slot.servers.troubles.items()
+            if any(engine == wanted and slot.placement.has_tags(tags) for wanted, tags in needs)
+        }
+        if len(paused) > _MOST_PAUSED_NAMED:
+            [(trouble, _)] = Counter(paused.values()).most_common(1)
+            yield f"the servers of {len(paused)} slots, which are paused. `flowq workers` lists them. {trouble}"
+        else:
+            yield from (
+                f"the server of {name}, which is paused until it is back. {why}" for name, why in paused.items()
+            )
+
+    def _lacking(self, queues: list[ReadyQueue]) -> Iterator[str]:
+        stuck = {queue for queue in queues if (server := queue.requirements.server) and not server.inventories}
+        nodes = (self._lifecycle.nodes[node] for node in dict.fromkeys(q.node for q in queues if q in stuck))
+        waiting = dict.fromkeys(
+            each.wants for node in nodes for each in node.invocations.values() if each.queue in stuck
+        )
+        missing: dict[tuple[str, bool], dict[Need, None]] = {}
+        for server, needs, scattered in (self._matches[wants] for wants in waiting if wants):
+            named = missing.get((server.engine, scattered), {})
+            # What must be together on one server is named for one item only.
+            if needs and len(named) <= (0 if scattered else MOST_NAMED):
+                missing[server.engine, scattered] = named | dict.fromkeys(needs)
+        for (engine, scattered), named in missing.items():
+            yield (
+                f"a {engine} server that has {in_words(named)}{' together' * scattered}."
+                f"{self._hint(next(iter(named)))} Install what is missing on one, and the work goes on by itself."
+            )
+
+
+def _stem(name: str) -> str:
+    return PurePosixPath(name).stem.lower()

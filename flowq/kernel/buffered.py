@@ -5,12 +5,14 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import Actor
+from flowq.kernel.ancestry import ancestors_in
 from flowq.kernel.answers import Answer, Finished, Returned, Supplied, Yielded
 from flowq.kernel.frames import ChunkSequence, CommittedFrames, FrameStream, LocalFrames
 from flowq.kernel.messages import CLOSED, FAILED, Close
 from flowq.kernel.outbox import Ready
 from flowq.kernel.state import EvaluationState
-from flowq.protocol.values import Frame, Trail
+from flowq.kernel.tracing import InvocationTracer
+from flowq.protocol.values import SCALARS, Frame, Trail
 from flowq.sdk.conversion import to_plain
 
 
@@ -26,7 +28,9 @@ class BufferedActor(Actor):
         self._definition = state.definitions[descriptor.type] if descriptor.runs_on == "coordinator" else None
         self._in_series = dict.fromkeys(handle for handles in descriptor.series.values() for handle in handles)
         self._numbers_on = bool(descriptor.series) and step.shape.repeats_per_key
-        self.unanswered: set[Trail] = set()
+        self.unanswered: dict[Trail, Frame] = {}
+        """With their inputs."""
+        self._tracers: dict[Trail, InvocationTracer] = {}
         self._streams: dict[Trail, CommittedFrames] = {}
         self.sequences: dict[Trail, ChunkSequence] = {}
 
@@ -34,10 +38,12 @@ class BufferedActor(Actor):
         super().fire(trail, values)
         inputs = self.inputs(values)
         if self._definition is None:
-            self.unanswered.add(trail)
+            self.unanswered[trail] = inputs
             self.state.awaited += self._awaits
-            self.state.outbox.ready.append(Ready(self.step.id, trail, inputs))
+            ancestors = ancestors_in(self.step.descriptor, inputs) if self.step.descriptor.autosave else ()
+            self.state.outbox.ready.append(Ready(self.step.id, trail, inputs, ancestors))
             if self._streams_frames:
+                self._tracers[trail] = InvocationTracer(self.state, self.step, trail, inputs)
                 self._streams[trail] = CommittedFrames(self, trail, self._conclude)
                 self._begin(self._streams[trail])
         elif self._streams_frames:
@@ -58,24 +64,26 @@ class BufferedActor(Actor):
         trail = answer.trail
         stream = self._streams.get(trail)
         if isinstance(answer, (Returned, Finished)):
-            if trail in self.unanswered:
-                self.unanswered.remove(trail)
+            if (inputs := self.unanswered.pop(trail, None)) is not None:
                 self.state.awaited -= self._awaits
-                self._end(answer, stream)
+                self._end(answer, stream, inputs)
         elif isinstance(answer, Yielded) and stream:
-            stream.add(answer.position, answer.frame)
+            stream.add(answer.position, answer.frame and self._tracers[trail].traced(answer.frame))
         elif isinstance(answer, Supplied) and stream:
-            stream.supply(answer.start, answer.frames)
+            stream.supply(answer.start, list(map(self._tracers[trail].traced, answer.frames)))
 
-    def _end(self, answer: Returned | Finished, stream: CommittedFrames | None) -> None:
+    def _end(self, answer: Returned | Finished, stream: CommittedFrames | None, inputs: Frame) -> None:
         if isinstance(answer, Finished):
             self.failed += answer.failed
             stream.end(answer.frames, answer.failed) if stream else self._fail(answer.trail)
-        elif stream:
-            stream.add(0, answer.frame, asked=True)
+            return
+        if not SCALARS.issuperset(map(type, (frame := answer.frame).values())):
+            frame = InvocationTracer(self.state, self.step, answer.trail, inputs).traced(frame)
+        if stream:
+            stream.add(0, frame, asked=True)
             stream.end(1, failed=False)
         else:
-            self._succeed(answer.trail, answer.frame)
+            self._succeed(answer.trail, frame)
 
     def _arguments(self, trail: Trail, inputs: dict[str, Any]) -> dict[str, Any]:
         assert self._definition
@@ -126,6 +134,7 @@ class BufferedActor(Actor):
         trail, unsound = stream.trail, failed and self.failure_kind == FAILED
         self.state.observer.released(self.step, trail, stream.counts)
         self._streams.pop(trail, None)
+        self._tracers.pop(trail, None)
         self._fail(trail) if failed else self._succeed(trail, stream.singles)
         if self._numbers_on:
             self.sequences[trail[:-1]].leave(unsound)

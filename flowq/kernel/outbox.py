@@ -1,8 +1,10 @@
 """What the kernel leaves for its caller. It is all plain data, so the caller may be in another process."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from flowq.kernel.ancestry import Ancestor
 from flowq.protocol.events import NodeNotice
 from flowq.protocol.values import Frame, Trail
 
@@ -13,6 +15,8 @@ class Ready(NamedTuple):
     node: str
     trail: Trail
     inputs: Frame
+    ancestors: Sequence[Ancestor] = ()
+    """Of the images that it will give, if its node saves them."""
 
 
 class FramesWanted(NamedTuple):

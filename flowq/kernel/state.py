@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from flowq.graph.plan import Plan, Port, Root, Scope, Step
+from flowq.kernel.ancestry import as_result
 from flowq.kernel.loop import SteppedLoop
 from flowq.kernel.messages import CLOSED, VALUE, Receiver
 from flowq.kernel.observer import Observer
@@ -50,6 +51,8 @@ class EvaluationState:
         self.maybe_ended: list[str] = []
         self.loop: SteppedLoop | None = None
         self.called_node = False
+        self.has_ancestry = False
+        """Some image has inherited something. Until then, no result need be searched for one."""
         self.expired: Callable[[], bool] = bool
         """Whether the caller wants this `advance` to end."""
 
@@ -109,7 +112,8 @@ class Outlet:
         if kind == VALUE:
             self.values += 1
             if port.result is not None:
-                state.outbox.results.append(Result(port.node, trail, port.handle, payload))
+                value = as_result(payload, port.result, trail) if state.has_ancestry else payload
+                state.outbox.results.append(Result(port.node, trail, port.handle, value))
             if self.receivers and type(payload) not in FIXED_SIZE:
                 state.large.add(payload, self._windows_behind)
         elif kind == CLOSED:

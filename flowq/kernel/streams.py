@@ -10,13 +10,15 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
+from flowq.kernel.ancestry import images_in
 from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
 from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState
+from flowq.kernel.tracing import StreamTracer
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import PermanentError, suggestion
-from flowq.protocol.values import Frame, Trail
+from flowq.protocol.values import SCALARS, Frame, Trail
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.streams import Envelope
 
@@ -53,9 +55,13 @@ class StreamCall:
     ) -> None:
         self._actor, self._loop, self._trail, self._settings, self._readers = actor, loop, trail, settings, readers
         self._descriptor = actor.step.descriptor
+        # flowq's own stream nodes only pass images on.
+        self._tracer = None if actor.definition.is_built_in else StreamTracer(actor.state, settings)
         self._undecided: dict[str, dict[Trail, None]] = {handle: {} for handle in actor.forwards}
         self._counts = dict.fromkeys(self._descriptor.series, 0)
         self._singles: Frame = {}
+        self._opened: Frame = {}
+        """By input, the plain value of the item that the node is about to get, if that may hold an image."""
         self._tolerant: set[str] = set()
         self._sleepers: list[asyncio.Future[None]] = []
         self._items = self._room = 0
@@ -71,7 +77,8 @@ class StreamCall:
         actor, definition = self._actor, self._actor.definition
         error: BaseException | None = None
         try:
-            arguments = definition.arguments(self._settings, actor.state.runtime.blobs)
+            settings = self._tracer.given(self._settings) if self._tracer else self._settings
+            arguments = definition.arguments(settings, actor.state.runtime.blobs)
             if definition.context_parameter:
                 arguments[definition.context_parameter] = actor.context(self._trail)
             await definition.function(self, self, **arguments)
@@ -184,6 +191,8 @@ class StreamCall:
             for output, source in actor.forwards.items():
                 if source == handle:
                     self._undecided[output][trail] = None
+            if self._tracer and type(payload) not in SCALARS:
+                payload = self._opened[handle] = self._tracer.given(payload)
             value = payload if actor.definition.plain else from_plain(payload, actor.state.runtime.blobs)
             return Envelope(value, *actor.shapes[handle].split(trail))
         self._note(handle, kind, payload)
@@ -194,18 +203,25 @@ class StreamCall:
             return Envelope(None, *actor.shapes[handle].split(trail), "dropped" if kind == DROPPED else "failed")
         return None
 
+    def _hand_over(self, handle: str) -> None:
+        if self._tracer and handle in self._opened:
+            self._tracer.on_read(handle, self._opened.pop(handle))
+
     async def envelopes(self, handle: str, *, gaps: bool = False) -> AsyncIterator[Envelope]:
         while (envelope := await self._next(handle, gaps)) is not None:
+            self._hand_over(handle)
             yield envelope
 
     async def stream(self, handle: str) -> AsyncIterator[Any]:
         while (envelope := await self._next(handle)) is not None:
+            self._hand_over(handle)
             yield envelope.value
 
     async def any(self) -> AsyncIterator[tuple[str, Any]]:
         heads = {handle: await self._next(handle) for handle in self._actor.definition.streams}
         while waiting := [(handle, head) for handle, head in heads.items() if head is not None]:
             handle, head = min(waiting, key=lambda pair: _trail_of(pair[1]))
+            self._hand_over(handle)
             yield handle, head.value
             heads[handle] = await self._next(handle)
 
@@ -222,7 +238,7 @@ class StreamCall:
 
     async def emit(self, handle: str, value: Any) -> None:
         if handle in self._descriptor.singles and handle not in self._singles:
-            self._singles[handle] = self._plain(value)
+            self._singles[handle] = self._tracer.gathered(self._plain(value)) if self._tracer else self._plain(value)
         elif handle in self._singles:
             raise self._misuse(handle, "It takes one value for each parent, and already has one.")
         elif (
@@ -238,7 +254,7 @@ class StreamCall:
         for handle in values:
             if handle not in self._descriptor.series[group] or (handle == INDEX and self._descriptor.fills_index):
                 raise self._misuse(handle, f'Give only the handles of "{group}", and leave "index" to flowq.')
-        frame = self._plain(dict(values))
+        frame = self._tracer.emitted(self._plain(dict(values))) if self._tracer else self._plain(dict(values))
         while not self._room:
             if not self._offered:
                 self._offered = True
@@ -271,6 +287,8 @@ class StreamCall:
 
     async def forward(self, handle: str, envelope: Envelope, value: Any = ...) -> None:
         plain = self._plain(envelope.value if value is ... else value)
+        if self._tracer and value is not ... and any(images_in(plain)):
+            plain = self._tracer.forwarded(plain, self._plain(envelope.value))
         if (trail := self._decide(handle, envelope)) is not None:
             self._actor.outlets[handle].send(VALUE, trail, plain)
 

@@ -16,6 +16,8 @@ class AssetOrigin(Position):
     job_seq: NotRequired[int]
     frame: NotRequired[int | None]
     result: NotRequired[str | None]
+    inherited: NotRequired[list[str]]
+    """Where a node saved it: the fields of its metadata that come from the images which it was made from."""
 
 
 class AssetRecord(AssetOrigin):

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeAlias, TypedDict, TypeGuard
 
 import msgpack
@@ -21,6 +21,8 @@ Key: TypeAlias = tuple[int, ...]
 
 Trail: TypeAlias = tuple[int, ...]
 """A key followed by the chunk position, where there is one."""
+
+SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 
 MSGPACK = "application/msgpack"
 
@@ -56,6 +58,19 @@ class BlobReference(BlobDescription):
 
     sha256: str
     size: int
+
+
+class TracedReference(dict[str, Any]):
+    """An image's reference in the kernel, with its `flowq.kernel.ancestry`. It is compared and packed without that."""
+
+    __slots__ = ("trace",)
+
+    def __init__(self, reference: Mapping[Any, Any], trace: Any) -> None:
+        super().__init__(reference)
+        self.trace = trace
+
+    def copy(self) -> "TracedReference":
+        return TracedReference(self, self.trace)
 
 
 def _extend(value: object) -> Any:
@@ -107,7 +122,9 @@ def is_sha256(value: object) -> bool:
 
 def is_reference(value: object, kind: str) -> TypeGuard[BlobReference]:
     """Whether the value names a blob, as an "image" or a "file"."""
-    return type(value) is dict and value.get("type") == kind and "size" in value and is_sha256(value.get("sha256"))
+    if type(value) is not dict and type(value) is not TracedReference:
+        return False
+    return value.get("type") == kind and "size" in value and is_sha256(value.get("sha256"))
 
 
 def references_in(value: object) -> Iterator[BlobReference]:

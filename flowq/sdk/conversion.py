@@ -12,12 +12,10 @@ from pydantic import BaseModel, RootModel
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.nesting import MAX_NESTING
-from flowq.protocol.values import is_reference
+from flowq.protocol.values import SCALARS, TracedReference, is_reference
 from flowq.sdk.imported import imported_classes
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.media import File, Image, Media, memory_of, stored
-
-_SCALARS = frozenset({str, int, float, bool, bytes, type(None)})
 
 
 class PendingReference(dict[str, Any]):
@@ -52,19 +50,20 @@ class Deferral:
         if isinstance(value, PendingReference):
             return [value]
         parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-        return [found for part in parts if type(part) not in _SCALARS for found in self.pending_in(part)]
+        return [found for part in parts if type(part) not in SCALARS for found in self.pending_in(part)]
 
 
 def to_plain(value: Any, blobs: Blobs | Deferral | None, depth: int = 0) -> Any:
     """A copy of the value as plain data. Images go to `blobs` and leave a reference behind."""
-    if type(value) in _SCALARS:
+    if type(value) in SCALARS:
         return value
     if depth > MAX_NESTING:
         raise PermanentError(f"A value is nested more than {MAX_NESTING} levels deep, or contains itself.")
     if isinstance(value, list | tuple | range):
         return [to_plain(item, blobs, depth + 1) for item in value]
     if isinstance(value, Mapping):
-        return {_plain_key(name): to_plain(item, blobs, depth + 1) for name, item in value.items()}
+        plain = {_plain_key(name): to_plain(item, blobs, depth + 1) for name, item in value.items()}
+        return TracedReference(plain, value.trace) if type(value) is TracedReference else plain
     if isinstance(value, Media):
         if blobs is None:
             raise PermanentError("An image cannot be saved in a workflow. Give the path of its file instead.")
@@ -128,7 +127,7 @@ def from_plain(value: Any, blobs: Blobs) -> Any:
     """A copy of plain data, with each reference replaced by its Image or File."""
     if type(value) is list:
         return [from_plain(item, blobs) for item in value]
-    if type(value) is dict:
+    if type(value) is dict or type(value) is TracedReference:
         for media in (Image, File):
             if is_reference(value, media.kind):
                 return media(value, blobs)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.values import Frame, references_in, unpack
 from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome
 from flowq.store.statements import event_of, execute, execute_among, select_among
@@ -67,12 +68,12 @@ def _packed_frames(connection: Connection, item: ItemKey, positions: range) -> l
 
 def result_assets(
     connection: Connection, job: int, node: str, handle: str, trails: list[bytes]
-) -> dict[bytes, list[str]]:
-    """By trail, the hashes of the images that this result has saved."""
+) -> dict[bytes, list[AssetRecord]]:
+    """By trail, the images that this result has saved, or with no handle the node itself."""
     sql = "SELECT trail, number, record FROM assets WHERE job = ? AND node = ? AND handle = ? AND NOT retired AND trail"
-    saved: dict[bytes, list[str]] = {}
+    saved: dict[bytes, list[AssetRecord]] = {}
     for trail, _, record in sorted(map(tuple, select_among(connection, sql, (job, node, handle), trails))):
-        saved.setdefault(trail, []).append(unpack(record)["sha256"])
+        saved.setdefault(trail, []).append(unpack(record))
     return saved
 
 

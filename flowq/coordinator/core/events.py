@@ -8,6 +8,7 @@ from flowq.coordinator.core.instructions import RedisInstruction
 from flowq.coordinator.evaluation.steps import StepResult
 from flowq.graph.plan import Plan
 from flowq.kernel.answers import Supplied
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import Job
 from flowq.protocol.servers import Inventory
@@ -67,8 +68,8 @@ class FramesFound:
 @dataclass(frozen=True, slots=True)
 class RecordsFound:
     evaluation: int
-    images: Mapping[tuple[str, str, bytes], list[str]]
-    """By node, handle and trail: the hashes of the images that a result has saved."""
+    images: Mapping[tuple[str, str, bytes], list[AssetRecord]]
+    """By node, handle and trail: the images that a result has saved, or with no handle a node."""
     failures: frozenset[tuple[str, str, bytes]]
 
 

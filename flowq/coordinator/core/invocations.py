@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from flowq.coordinator.core.servers import ServerMatches, Wants
 from flowq.coordinator.core.states import DEFERRED, LOOKING_UP, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.graph.plan import Step
+from flowq.kernel.ancestry import Ancestor
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.placement.slots import SlotState
+from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
@@ -153,14 +155,38 @@ class Invocation(QueuedInvocation):
     """One call of a worker node for one trail, from when the kernel asks for it until it succeeds or fails."""
 
     __slots__ = (
-        "_weights_named", "asks", "crashes", "digest", "encoded_trail", "failures", "frames", "input_hash", "inputs",
-        "lineage", "losses", "model", "model_name", "node", "pool", "state", "suspicion", "task", "vram_gb", "wants",
+        "_weights_named",
+        "ancestors",
+        "asks",
+        "crashes",
+        "digest",
+        "earlier_assets",
+        "encoded_trail",
+        "failures",
+        "frames",
+        "input_hash",
+        "inputs",
+        "lineage",
+        "losses",
+        "model",
+        "model_name",
+        "node",
+        "pool",
+        "state",
+        "suspicion",
+        "task",
+        "vram_gb",
+        "wants",
     )  # fmt: skip
 
     def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
         descriptor = node.descriptor
         super().__init__(trail, _batch_kind(descriptor, descriptor.batch, inputs) if descriptor.batch else None)
         self.node, self.inputs = node, inputs
+        self.ancestors: Sequence[Ancestor] = ()
+        """The images from which those that it saves inherit."""
+        self.earlier_assets: Sequence[AssetRecord] = ()
+        """Those that an earlier run saved at its key, if what they inherit may have changed."""
         self.state = NEW
         self.task: str | None = None
         """The id of the task that it is in, while it is SENT."""

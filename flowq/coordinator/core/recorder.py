@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from flowq.coordinator.core import inheritance
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.origins import Origins, with_key
 from flowq.coordinator.core.usage import RunUsage
+from flowq.kernel.ancestry import metadata_of
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
 from flowq.protocol.assets import AssetOrigin, AssetRecord
-from flowq.protocol.descriptors import LABELS
 from flowq.protocol.events import (
     DisplayEvent,
     DurableEvent,
@@ -132,13 +133,12 @@ class RunRecorder:
         place: tuple[str, str, bytes],
         images: Iterable[BlobReference],
         origin: AssetOrigin,
-        noted: Mapping[str, Any],
+        maker: Invocation | None = None,
     ) -> list[int]:
-        """`place` is a node, a handle and a trail. `noted` joins each image's own metadata."""
+        """`place` is a node, a handle and a trail. `maker` is the invocation that saves them, unless a result does."""
         node, handle, trail = place
-        numbers = []
+        records = []
         for position, image in enumerate(images):
-            metadata = image.get("metadata")
             record: AssetRecord = {
                 "sha256": image["sha256"],
                 "size": image["size"],
@@ -146,17 +146,23 @@ class RunRecorder:
                 "width": image.get("width"),
                 "height": image.get("height"),
                 **origin,
-                "metadata": {**(metadata if isinstance(metadata, dict) else {}), **noted},
-                "number": self._assets + 1,
+                "metadata": metadata_of(image),
+                "number": 0,
                 "node": node,
                 "handle": handle,
                 "position": position,
             }
-            row = (self.serial, self._assets + 1, node, handle, trail, self.run, False, pack(record))
-            self._context.pending.changes.assets.append(row)
-            self._assets += 1
-            numbers.append(self._assets)
-        return numbers
+            records.append(record)
+        if maker:
+            inheritance.complete(records, maker)
+        return [self._add_asset(record, trail) for record in records]
+
+    def _add_asset(self, record: AssetRecord, trail: bytes) -> int:
+        record["number"] = self._assets + 1
+        row = (self.serial, record["number"], record["node"], record["handle"], trail, self.run, False, pack(record))
+        self._context.pending.changes.assets.append(row)
+        self._assets += 1
+        return self._assets
 
     def _generation(
         self,
@@ -192,14 +198,11 @@ class RunRecorder:
         elif invocation.lineage:
             event = {**event, **invocation.lineage}
         if descriptor.autosave and (images := images_of(outputs)):
-            noted = {name: inputs[name] for name in descriptor.noted if inputs.get(name) is not None}
-            if type(labels := noted.pop(LABELS, None)) is dict:
-                noted = labels | noted
             origin: AssetOrigin = {"key": key, "index": node.next_index, "worker": worker}
             if chunk is not None:
                 origin["chunk"] = chunk
             origin["job_seq"], origin["frame"], origin["seconds"] = self._seq + 1, frame, event["seconds"]
-            event["assets"] = self._save((node.id, "", invocation.encoded_trail), images, origin, noted)
+            event["assets"] = self._save((node.id, "", invocation.encoded_trail), images, origin, invocation)
             for image in images:
                 image["saved"] = True  # So that a result that holds it does not save it again.
         if _MAY_HOLD_BLOBS in self._log(event):
@@ -249,7 +252,11 @@ class RunRecorder:
         """An earlier run's outcome holds in this one too."""
         changes, node, trail = self._context.pending.changes, invocation.node, invocation.encoded_trail
         changes.reached.append((self.run, self.serial, node.id, trail))
-        if node.descriptor.autosave:
+        if invocation.earlier_assets and (records := inheritance.relabelled(invocation)):
+            changes.retired_assets.append((self.serial, node.id, "", trail))
+            for record in records:
+                self._add_asset(record, trail)
+        elif node.descriptor.autosave:
             changes.reached_assets.append((self.run, self.serial, node.id, "", trail))
 
     def superseded(self, invocation: Invocation) -> None:
@@ -305,8 +312,10 @@ class RunRecorder:
         row = (self.serial, event["node_id"], trail, handle, self.run, event["attempt"], 0, self._seq)
         self._context.pending.changes.failures.append(row)
 
-    def result(self, node: NodeState, result: Result, earlier: Mapping[tuple[str, str, bytes], list[str]]) -> None:
-        """Its images that no node has saved become assets. `earlier` has the hashes of those that it had before."""
+    def result(
+        self, node: NodeState, result: Result, earlier: Mapping[tuple[str, str, bytes], list[AssetRecord]]
+    ) -> None:
+        """Its images that no node has saved become assets. `earlier` has those that it had before."""
         if len(packed := pack(result.value)) > _LARGEST:
             raise TooLarge(
                 f"The result is too large to keep: {len(packed) / 1e6:,.0f} MB, and the limit is "
@@ -320,7 +329,7 @@ class RunRecorder:
         self._hold(result.value)
         place = (node.id, result.handle, trail)
         images = [image for image in images_of(result.value) if not image.get("saved")]
-        if (before := earlier.get(place)) == [image["sha256"] for image in images]:
+        if (before := earlier.get(place)) and inheritance.still_holds(before, images):
             pending.changes.reached_assets.append((self.run, self.serial, *place))
             return
         if before:
@@ -330,7 +339,7 @@ class RunRecorder:
         origin: AssetOrigin = {"key": key, "index": None, "worker": None, "seconds": None, "result": port.result}
         if chunk is not None:
             origin["chunk"] = chunk
-        self._save(place, images, origin, {})
+        self._save(place, images, origin)
 
     def pairing(self, pairing: Pairing) -> None:
         row = (self.serial, pairing.node, encode_trail(pairing.trail), self.run, pack(pairing.sides))

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 
 from flowq.coordinator.core.events import FramesFound, JobsListed, RecordsFound
+from flowq.coordinator.core.inheritance import keeps_a_row
 from flowq.coordinator.core.instructions import Evaluate, ListJobs, LookUpFrames, LookUpRecords
 from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.lifecycle import Lifecycle
@@ -93,6 +94,9 @@ class Stepper:
         for result in outbox.results:
             if any(references_in(result.value)):
                 results[result.node, result.handle].append(encode_trail(result.trail))
+        for ready in outbox.ready:
+            if ready.ancestors and keeps_a_row(ready.ancestors):
+                results[ready.node, ""].append(encode_trail(ready.trail))
         for failure in outbox.failures:
             failures[failure.node].append(encode_trail(failure.trail))
         recorder = self._recorder
@@ -134,7 +138,7 @@ class Stepper:
             self._progress.on_counts(step.counts)
             self._count_at = now + self._progress.interval
         self._throttle(step.throttled)
-        self._admit(outbox.ready)
+        self._admit(outbox.ready, earlier)
         for wanted in outbox.wanted:
             self._frames_wanted += 1
             pushed = nodes[wanted.node].descriptor.runs_on == "client"
@@ -146,14 +150,17 @@ class Stepper:
                 self._lifecycle.throttle(self._lifecycle.nodes[node], node in throttled)
         self.throttled = throttled
 
-    def _admit(self, ready: list[Ready]) -> None:
+    def _admit(self, ready: list[Ready], earlier: RecordsFound) -> None:
         nodes, admit = self._lifecycle.nodes, self._reuse.admit
-        for node_id, trail, inputs in ready:
+        for node_id, trail, inputs, ancestors in ready:
             if (node := nodes[node_id]).descriptor.runs_on == "client":
                 self.streams[node_id] = trail, None
                 self._context.hasten(ListJobs)
             else:
                 invocation = node.invocations[trail] = Invocation(node, trail, inputs)
+                if ancestors:
+                    invocation.ancestors = ancestors
+                    invocation.earlier_assets = earlier.images.get((node_id, "", invocation.encoded_trail), ())
                 admit(invocation)
 
     def on_frames(self, found: FramesFound) -> None:

@@ -6,6 +6,7 @@ from typing import Any, get_args
 
 from flowq.coordinator.evaluation.planning import plan_of
 from flowq.coordinator.evaluation.steps import Counts, EvaluationSpec, StepRequest, StepResult
+from flowq.kernel.ancestry import Ancestor
 from flowq.kernel.answers import Answer
 from flowq.kernel.outbox import Failure, FramesWanted, NodeEnded, Outbox, Pairing, Ready, Result
 from flowq.protocol.errors import FlowqError, StorageUnavailable
@@ -43,7 +44,7 @@ def encode_result(result: StepResult) -> bytes:
     places: dict[int, int] = {}
     shared: list[bytes] = []
     ready = []
-    for node, trail, inputs in result.outbox.ready:
+    for node, trail, inputs, ancestors in result.outbox.ready:
         references = {}
         for name, value in inputs.items():
             if type(value) not in _SCALARS and (type(value) is not str or len(value) > _SHORT):
@@ -51,7 +52,7 @@ def encode_result(result: StepResult) -> bytes:
                     places[id(value)] = len(shared)
                     shared.append(pack(value))
                 references[name] = places[id(value)]
-        ready.append((node, trail, inputs | dict.fromkeys(references), references))
+        ready.append((node, trail, inputs | dict.fromkeys(references), references, ancestors))
     box = result.outbox
     lists = [box.wanted, box.results, box.failures, box.pairings, box.notices, box.started, box.ended]
     counts = ([node.model_dump() for node in result.counts.nodes], result.counts.values) if result.counts else None
@@ -92,8 +93,13 @@ def decode_result(data: bytes, unpack_shared: Callable[[bytes], Any]) -> StepRes
     wanted, results, failures, pairings, notices, started, ended = lists
     outbox = Outbox(
         [
-            Ready(node, tuple(trail), inputs | {name: values[place] for name, place in references.items()})
-            for node, trail, inputs, references in ready
+            Ready(
+                node,
+                tuple(trail),
+                inputs | {name: values[place] for name, place in references.items()},
+                tuple(Ancestor(*each) for each in ancestors),
+            )
+            for node, trail, inputs, references, ancestors in ready
         ],
         [FramesWanted(node, tuple(trail), *rest) for node, trail, *rest in wanted],
         [Result(node, tuple(trail), *rest) for node, trail, *rest in results],

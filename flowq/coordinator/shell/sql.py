@@ -97,9 +97,9 @@ def _load(connection: Connection, job_id: str) -> StoredJob:
 
 def _records(connection: Connection, asked: LookUpRecords) -> RecordsFound:
     images = {
-        (node, handle, trail): hashes
+        (node, handle, trail): assets
         for (node, handle), trails in asked.results.items()
-        for trail, hashes in reuse.result_assets(connection, asked.serial, node, handle, trails).items()
+        for trail, assets in reuse.result_assets(connection, asked.serial, node, handle, trails).items()
     }
     failures = frozenset(
         (node, handle, trail)

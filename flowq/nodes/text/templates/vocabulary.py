@@ -16,6 +16,7 @@ from jinja2.utils import Namespace
 
 from flowq.nodes.text.templates.budget import STEP, require_bits, spend, weighed
 from flowq.protocol.errors import PermanentError
+from flowq.protocol.values import TracedReference
 
 Price = Callable[..., float]
 
@@ -146,6 +147,7 @@ for _name in ("odd", "even", "divisibleby"):  # They use %, which formats when i
 def call_method(value: Any, name: str, /, *arguments: Any, **named: Any) -> Any:
     if isinstance(value, Undefined):
         value._fail_with_undefined_error()
+    value = dict(value) if type(value) is TracedReference else value
     methods = _METHODS.get(type(value), {})
     if name not in methods:
         raise PermanentError(

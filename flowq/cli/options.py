@@ -48,8 +48,19 @@ Workers = Annotated[
 ]
 Tags = Annotated[list[str] | None, typer.Option("--tags", metavar="A,B", help="Tags for the slots.")]
 Nodes = Annotated[list[str] | None, typer.Option("--nodes", metavar="FILE_OR_MODULE", help="A node pack. May repeat.")]
+
+
+def _describing(options: list[str] | None) -> list[str] | None:
+    """These servers also describe the nodes of a workflow that is in the editor's format."""
+    from flowq.nodes.generation.comfyui.editor.servers import describe_with
+
+    describe_with(listed(options))
+    return options
+
+
 Comfyui = Annotated[
-    list[str] | None, typer.Option("--comfyui", metavar="URL", help="A ComfyUI server, as one slot. May repeat.")
+    list[str] | None,
+    typer.Option("--comfyui", metavar="URL", help="A ComfyUI server, as one slot. May repeat.", callback=_describing),
 ]
 Params = Annotated[
     list[str] | None, typer.Option("--param", metavar="NAME=VALUE", help="A workflow input. May repeat.")

@@ -1,4 +1,4 @@
-"""Reads a user's ComfyUI file into the model that a job stores: an API export, a wrapper around one, or a PNG."""
+"""Reads a user's ComfyUI file into the model that a job stores: an API export, the editor's, a wrapper, or an image."""
 
 import functools
 import io
@@ -8,13 +8,16 @@ from typing import Any
 
 from flowq.nodes.generation import png
 from flowq.nodes.generation.comfyui.binding import named_after
-from flowq.nodes.generation.comfyui.graph import Graph, Place
+from flowq.nodes.generation.comfyui.editor.converting import Converted, convert
+from flowq.nodes.generation.comfyui.editor.servers import at_hand, descriptions
+from flowq.nodes.generation.comfyui.editor.widgets import Inexact
+from flowq.nodes.generation.comfyui.graph import Graph, Place, label, upstream
 from flowq.nodes.generation.comfyui.inputs import SETTINGS, place_of
 from flowq.nodes.generation.comfyui.outputs import chosen_outputs, usual_outputs
 from flowq.nodes.generation.comfyui.plan import make_plan
 from flowq.nodes.generation.comfyui.stored import Model, Named, as_model, named_in
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.protocol.values import pack, unpack
+from flowq.protocol.nesting import is_too_deep, too_deep
 
 _WRAPPERS = ("graph", "prompt", "workflow", "workflow_api", "workflow_json", "input", "output", "payload")
 _DEEPEST = 4
@@ -32,33 +35,66 @@ def read_workflow(path: Path, outputs: str = "") -> Model:
     """`outputs` are ids or titles between commas."""
     try:
         status = path.stat()
-        return _read(path.absolute(), outputs, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+        return _read(path.absolute(), outputs, at_hand(), (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
     except OSError as error:
         raise FlowqError(f"{path} cannot be read as a ComfyUI workflow: {error.strerror}. Give a JSON file.") from None
 
 
 @functools.lru_cache(maxsize=256)
-def _read(path: Path, outputs: str, _version: object) -> Model:
+def _read(path: Path, outputs: str, servers: tuple[str, ...], _version: object) -> Model:
     """A table is checked against its workflow row by row, so the file is read once."""
     try:
         document = _document(path.read_bytes())
-        unpack(pack(document))  # A job could not store a number beyond 64 bits.
-    except (ValueError, OverflowError, RecursionError) as error:
+        if is_too_deep(document):
+            raise too_deep(str(path))
+    except (ValueError, RecursionError) as error:
         raise FlowqError(
             f"{path} cannot be read as a ComfyUI workflow: {error}. Give a JSON file, or a PNG that ComfyUI made."
         ) from None
     try:
-        graph, explicit = _unwrapped(document)
+        content, explicit = _unwrapped(document)
+        converted = _converted(content, servers) if isinstance(content.get("nodes"), list) else None
+        graph = converted.graph if converted else _api_graph(content)
         chosen = explicit.pop("output", None)
         names = outputs.split(",") if outputs else chosen if isinstance(chosen, list) else [chosen]
         is_chosen = names != [None]
         kept = chosen_outputs(graph, [str(name) for name in names]) if is_chosen else usual_outputs(graph)
         named = {setting: _places(graph, setting, given) for setting, given in explicit.items()}
+        if converted:
+            graph = _exact_part(converted, tuple(kept), named)
         return _with_named(as_model(path.name, graph, named, kept, is_chosen), named, tuple(kept))
     except FlowqError as error:
         raise named_after(path, error) from None
     except RecursionError:
         raise named_after(path, FlowqError("its nodes are chained too deeply to follow. Simplify it.")) from None
+
+
+def _not_converted(cause: str) -> FlowqError:
+    return FlowqError(
+        f"it is in the editor's format, which ComfyUI's API does not run, and {cause}. "
+        f"Open it in ComfyUI, choose {_EXPORT} in the Workflow or File menu, and give that file."
+    )
+
+
+def _converted(document: dict[str, Any], servers: tuple[str, ...]) -> Converted:
+    if not servers:
+        raise _not_converted("converting it takes a server, given with --comfyui URL or FLOWQ_COMFYUI_URL")
+    try:
+        return convert(document, descriptions(servers))
+    except (Inexact, FlowqError) as error:
+        raise _not_converted(f"it cannot be converted: {error}") from None
+
+
+def _exact_part(converted: Converted, outputs: tuple[str, ...], named: Named) -> Graph:
+    """Without the nodes that were not converted exactly, and what they feed. The outputs must need none of them."""
+    graph, faults = converted.graph, converted.faults
+    if node := next((node for node in upstream(graph, *outputs) if node in faults), None):
+        raise _not_converted(f"it cannot be converted exactly: node {label(graph, node)} {faults[node]}")
+    plan = make_plan("", graph, outputs, named)
+    for place in converted.choices:
+        if place.node in plan.graph and place not in plan.targets["prompt"].places:
+            raise _not_converted(f"it cannot be converted exactly: the editor makes a random choice in {place}")
+    return {node: graph[node] for node in graph if faults.keys().isdisjoint(upstream(graph, node))}
 
 
 def _with_named(model: Model, named: Named, outputs: tuple[str, ...]) -> Model:
@@ -107,23 +143,27 @@ def _inner(outer: dict[str, Any]) -> dict[str, Any] | None:
                 value = json.loads(value)
             except ValueError:
                 continue
+            if is_too_deep(value):
+                raise too_deep(f'its "{name}"')
         if isinstance(value, dict) and "class_type" not in value:
             found.append(value)
     return min(found, key=lambda value: isinstance(value.get("nodes"), list), default=None)
 
 
-def _unwrapped(document: Any) -> tuple[Graph, dict[str, Any]]:
+def _unwrapped(document: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What is inside any wrappers, and their bindings."""
     content = document if isinstance(document, dict) else {}
     explicit: Any = {}
     for _ in range(_DEEPEST):
         if isinstance(content.get("nodes"), list) or (inner := _inner(content)) is None:
             break
         content, explicit = inner, content.get("bindings", explicit)
-    if isinstance(content.get("nodes"), list):
-        raise FlowqError(
-            "it is in the editor's format, which ComfyUI's API does not run. "
-            f"Open it in ComfyUI, choose {_EXPORT} in the Workflow or File menu, and give that file."
-        )
+    if not isinstance(explicit, dict):
+        raise FlowqError('its "bindings" must be an object, as in {"prompt": "6.text"}.')
+    return content, dict(explicit)
+
+
+def _api_graph(content: dict[str, Any]) -> Graph:
     # Some tools keep notes of their own beside the nodes.
     graph = {
         name: node
@@ -136,9 +176,9 @@ def _unwrapped(document: Any) -> tuple[Graph, dict[str, Any]]:
                 f'"{name:.60}" is not a node with a class_type and inputs. '
                 f"Export it again with {_EXPORT}, from a ComfyUI that has all of its custom nodes."
             )
-    if not graph or not isinstance(explicit, dict):
+    if not graph:
         raise FlowqError(f"it is not a graph of nodes. Save one from ComfyUI with {_EXPORT}.")
-    return graph, dict(explicit)
+    return graph
 
 
 def _places(graph: Graph, setting: str, given: object) -> list[Place]:

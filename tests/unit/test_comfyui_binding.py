@@ -1,0 +1,480 @@
+"""What is sent for each kind of workflow, and what its record says."""
+
+import io
+import shlex
+
+import PIL.Image
+import pytest
+
+import flowq
+from comfyui_graphs import Sent, inpainting, model_in, node, plain, redrawing, sampler, saving, switched, two_passes
+from flowq.nodes.generation.engines import engine_of
+from flowq.protocol.schedulers import comfyui_sampler
+from flowq.protocol.servers import Need
+
+CLEAR_RED, BLUE = (255, 0, 0, 0), (0, 0, 255, 255)
+
+
+@pytest.fixture
+def send(tmp_path):
+    return lambda graph, outputs="", **inputs: Sent(model_in(tmp_path, graph, outputs), **inputs)
+
+
+@pytest.fixture
+def review(tmp_path):
+    def reviewed(graph, varying=("prompt",), **inputs):
+        model = model_in(tmp_path, graph)
+        return engine_of(model).review({"model": model} | inputs, varying)
+
+    return reviewed
+
+
+def halves(left, right, mode="RGBA", size=(32, 16)):
+    picture = PIL.Image.new(mode, size, right)
+    picture.paste(left, (0, 0, size[0] // 2, size[1]))
+    return flowq.Image.from_pil(picture)
+
+
+def uploaded(sent, loader):
+    """Its left and right ends."""
+    (upload,) = [each for each in sent.bound.uploads if each.node == loader]
+    assert sent[f"{loader}.image"] == f"flowq/{upload.name}"
+    picture = PIL.Image.open(io.BytesIO(upload.content()))
+    return picture.getpixel((0, 0)), picture.getpixel((picture.width - 1, 0))
+
+
+def advised(error):
+    """The engine inputs that a refusal names."""
+    words = shlex.split(" ".join(part.split(" (now")[0].rstrip(".,") for part in str(error.value).split("--set ")[1:]))
+    return dict(word.split("=", 1) for word in words)
+
+
+def test_each_setting_reaches_its_input_and_the_record(send):
+    given = {"width": 64, "height": 128, "num_inference_steps": 9, "guidance_scale": 2.5, "negative_prompt": "rain"}
+    sent = send(plain(), **given)
+    assert sent["yes.text no.text draw.seed size.width size.height draw.steps draw.cfg"] == [
+        "a fox", "rain", 7, 64, 128, 9, 2.5,
+    ]  # fmt: skip
+    assert sent.used == {
+        "prompt": "a fox", "negative_prompt": "rain", "seed": 7, "width": 64, "height": 128, "steps": 9,
+        "guidance": 2.5, "strength": None, "engine_inputs": {},
+    }  # fmt: skip
+
+
+def test_what_is_left_out_stays_as_the_file_has_it(send):
+    sent = send(plain(), prompt="", seed=5)
+    assert (sent.graph, sent.used["prompt"]) == (plain(), "a grey heron")
+
+
+@pytest.mark.parametrize(("size", "later"), [((64, 128), [96, 192]), ((1000, 520), [1504, 784])])
+def test_a_later_resize_keeps_its_ratio_to_the_first_size(send, size, later):
+    assert send(two_passes(), width=size[0], height=size[1])["larger.width larger.height"] == later
+
+
+def test_a_later_pass_keeps_what_it_had_of_its_own(send):
+    sent = send(two_passes(), num_inference_steps=8, guidance_scale=3, scheduler="DPM++ 2M Karras")
+    assert sent["draw.steps draw.cfg draw.sampler_name draw.scheduler"] == [8, 3, "dpmpp_2m", "karras"]
+    assert sent["fix.steps fix.cfg fix.sampler_name fix.scheduler fix.seed"] == [12, 3, "heun", "normal", 7]
+
+
+def test_a_later_crop_refuses_another_size_with_the_inputs_to_set(send):
+    graph = plain(cut=node("ImageCrop", image="@save_pixels", width=256, height=256, x=0, y=0))
+    graph["save"]["inputs"]["images"] = ["cut", 0]
+    with pytest.raises(flowq.FlowqError, match="node cut") as error:
+        send(graph, width=64, height=512)
+    assert advised(error) == {"size.width": "64", "cut.width": "VALUE"}
+
+
+def test_one_primitive_that_feeds_both_sides_gives_each_its_own_value(send):
+    graph = plain(
+        side=node("PrimitiveInt", value=512),
+        size=node("EmptyLatentImage", width="@side", height="@side", batch_size=1),
+        shift=node("ModelSamplingFlux", model="@load", width="@side", height="@side"),
+        draw=sampler(model="@shift"),
+    )
+    assert send(graph, width=64, height=128)["size.width size.height shift.width shift.height"] == [64, 128, 64, 128]
+
+
+def test_what_is_computed_from_a_primitive_follows_it(send):
+    graph = two_passes(
+        across=node("PrimitiveInt", value=512),
+        twice=node("ComfyMathExpression", **{"expression": "a * 2", "values.a": "@across"}),
+        size=node("EmptyLatentImage", width="@across", height=512, batch_size=1),
+        larger=node("LatentUpscale", samples="@draw", width="@twice:1", height=1024),
+    )
+    sent = send(graph, width=64, height=128)
+    assert sent["across.value larger.width larger.height"] == [64, ["twice", 1], 256]
+    graph["size"]["inputs"]["height"] = ["across", 0]
+    with pytest.raises(flowq.FlowqError, match=r"twice\.values\.a .* would not follow"):
+        send(graph, width=64, height=128)
+
+
+def test_values_behind_switches_are_read_and_set_and_the_other_branch_is_not_sent(send):
+    assert (send(switched()).used["steps"], send(switched(turbo=True)).used["steps"]) == (30, 4)
+    sent = send(switched(), num_inference_steps=2)
+    assert (sent["draw.steps draw.model"], sent.used["steps"], "lora" in sent.graph) == ([2, ["load", 0]], 2, False)
+    thrown = send(switched(), set={"Turbo.value": "true"})
+    assert (thrown["draw.steps draw.model"], thrown.used["steps"]) == ([4, ["lora", 0]], 4)
+
+
+@pytest.mark.parametrize("seed", [1, 2**64 - 1])
+@pytest.mark.parametrize(
+    "source",
+    [
+        node("ComfySwitchNode", switch=True, on_true="@number", on_false="@number"),
+        node("Seed (rgthree)", seed=-1),
+        node("RandomInt", low=0, high=9),
+    ],
+)
+def test_a_seed_reaches_the_sampler_whatever_fed_it(send, source, seed):
+    sent = send(plain(number=node("PrimitiveInt", value=5), source=source, draw=sampler(seed="@source")), seed=seed)
+    reaching = sent["source.seed"] if sent["draw.seed"] == ["source", 0] else sent["draw.seed"]
+    assert (reaching, sent.used["seed"]) == (seed, seed)
+
+
+def test_a_refiner_takes_over_at_the_same_share_also_behind_primitives(send):
+    shared = {"kind": "KSamplerAdvanced", "denoise": None, "steps": "@total"}
+    graph = plain(
+        total=node("PrimitiveInt", value=20),
+        split=node("PrimitiveInt", value=15),
+        other=node("CheckpointLoaderSimple", ckpt_name="refiner.safetensors"),
+        again=node("CLIPTextEncode", text="a grey heron", clip="@other:1"),
+        base=sampler(**shared, start_at_step=0, end_at_step="@split"),
+        draw=sampler(
+            **shared, model="@other", positive="@again", latent_image="@base", start_at_step="@split", end_at_step=10000
+        ),
+    )
+    sent = send(graph, num_inference_steps=8)
+    assert sent["base.end_at_step draw.start_at_step draw.end_at_step draw.steps"] == [6, 6, 10000, 8]
+    assert (sent["again.text"], sent.bound.outputs[0].model) == ("a fox", "ink.safetensors")
+
+
+def test_a_distilled_models_guidance_and_size_reach_its_guider_and_scheduler(send):
+    graph = plain(
+        unet=node("LoaderGGUF", gguf_name="flux.gguf"),
+        push=node("FluxGuidance", guidance=3.5, conditioning="@yes"),
+        guide=node("BasicGuider", model="@unet", conditioning="@push"),
+        noise=node("RandomNoise", noise_seed=1),
+        pick=node("KSamplerSelect", sampler_name="euler"),
+        sigmas=node("Flux2Scheduler", steps=20, width=512, height=512),
+        draw=node(
+            "SamplerCustomAdvanced",
+            noise="@noise",
+            guider="@guide",
+            sampler="@pick",
+            sigmas="@sigmas",
+            latent_image="@size",
+        ),
+    )
+    sent = send(graph, width=64, height=128, guidance_scale=2, num_inference_steps=4, scheduler="Euler a")
+    assert sent["yes.text noise.noise_seed push.guidance pick.sampler_name"] == ["a fox", 7, 2, "euler_ancestral"]
+    assert sent["sigmas.steps sigmas.width sigmas.height"] == [4, 64, 128]
+    assert (sent.bound.outputs[0].model, sent.used["negative_prompt"]) == ("flux.gguf", None)
+    for setting, cause in (({"negative_prompt": "rain"}, "negative_prompt"), ({"scheduler": "Euler Karras"}, "karras")):
+        with pytest.raises(flowq.FlowqError, match=rf'no place.*"{cause}"|"{cause}" has no place'):
+            send(graph, **setting)
+
+
+def test_a_loader_that_holds_texts_and_size_is_bound(send):
+    loader = node(
+        "Efficient Loader", ckpt_name="xl.safetensors", lora_name="None", positive="a heron", negative="smudges",
+        empty_latent_width=768, empty_latent_height=768, batch_size=4,
+    )  # fmt: skip
+    graph = plain(load=loader, draw=sampler(positive="@load:1", negative="@load:2", latent_image="@load:3"))
+    sent = send(graph, negative_prompt="rain", width=64, height=128)
+    assert sent["load.positive load.negative load.empty_latent_width load.empty_latent_height load.batch_size"] == [
+        "a fox", "rain", 64, 128, 1,
+    ]  # fmt: skip
+
+
+def test_a_pipe_is_followed_and_a_sampler_that_saves_is_the_output(send):
+    own = {"kind": "ttN pipeKSampler", "model": None, "positive": None, "negative": None, "latent_image": None}
+    graph = {
+        "yes": node("ttN text", text="a heron"),
+        "no": node("ttN text", text="smudges"),
+        "pipe": node(
+            "ttN pipeLoader", ckpt_name="xl.safetensors", positive="@yes", negative="@no",
+            positive_token_normalization="none", empty_latent_width=768, empty_latent_height=768, batch_size=1,
+        ),
+        "first": sampler(**own, pipe="@pipe", image_output="Hide"),
+        "last": sampler(**own, pipe="@first", image_output="Save", denoise=0.3),
+    }  # fmt: skip
+    sent = send(graph, negative_prompt="rain", width=64, height=64)
+    assert (sent["yes.text no.text pipe.empty_latent_width"], sent.outputs) == (["a fox", "rain", 64], ["last"])
+
+
+def test_a_size_from_a_menu_is_refused_and_recorded_as_empty(send):
+    graph = plain(size=node("Preset Latent", dimensions="1024 x 1024", batch_size=1))
+    assert send(graph).used["width"] is None
+    with pytest.raises(flowq.FlowqError, match=r"--set size\.dimensions=VALUE \(now '1024 x 1024'\)"):
+        send(graph, width=64, height=64)
+
+
+def test_settings_that_a_node_gathers_are_set_there_so_that_a_saver_notes_them(send):
+    graph = plain(
+        config=node("KSampler Config (rgthree)", steps_total=20, cfg=6, sampler_name="euler", scheduler="normal"),
+        draw=sampler(steps="@config", cfg="@config:2", sampler_name="@config:3", scheduler="@config:4"),
+        save=node("Image Saver", images="@save_pixels", filename="%time", steps="@config", seed_value=0, cfg=7.0),
+    )
+    sent = send(graph, num_inference_steps=3, scheduler="DDIM")
+    assert sent["config.steps_total config.sampler_name save.steps save.seed_value"] == [3, "ddim", ["config", 0], 7]
+    assert (sent.outputs, sent.used["guidance"]) == (["save"], 6)
+
+
+def test_wildcards_get_the_prompt_in_both_of_their_texts(send):
+    cards = node("ImpactWildcardProcessor", wildcard_text="a __bird__", populated_text="a heron", mode="fixed", seed=1)
+    sent = send(plain(cards=cards, yes=node("CLIPTextEncode", text="@cards", clip="@load:1")))
+    assert sent["cards.wildcard_text cards.populated_text cards.seed"] == ["a fox", "a fox", 7]
+
+
+def test_a_face_pass_keeps_its_own_text_but_a_variant_of_the_prompt_is_refused(send):
+    def detailed(text):
+        return plain(
+            face=node("CLIPTextEncode", text=text, clip="@load:1"),
+            touch=sampler(kind="FaceDetailer", positive="@face", latent_image=None, image="@save_pixels", denoise=0.4),
+            save=node("SaveImage", filename_prefix="x", images="@touch"),
+        )
+
+    assert send(detailed("sharp eyes"))["yes.text face.text"] == ["a fox", "sharp eyes"]
+    with pytest.raises(flowq.FlowqError, match="later pass touch has another text"):
+        send(detailed("a grey heron, sharp eyes"))
+
+
+AMBIGUOUS = {
+    "regions": plain(
+        sky=node("CLIPTextEncode", text="a red sky", clip="@load:1"),
+        both=node("ConditioningCombine", conditioning_1="@yes", conditioning_2="@sky"),
+        draw=sampler(positive="@both"),
+    ),
+    "joined": plain(
+        join=node("StringConcatenate", string_a="ink style", string_b="a heron", delimiter=", "),
+        yes=node("CLIPTextEncode", text="@join", clip="@load:1"),
+    ),
+    "captioned": redrawing(
+        ask=node("Captioner", image="@photo", prompt="Describe it."),
+        yes=node("CLIPTextEncode", text="@ask", clip="@load:1"),
+    ),
+}
+
+
+@pytest.mark.parametrize("graph", AMBIGUOUS.values(), ids=AMBIGUOUS)
+def test_a_prompt_in_doubt_is_refused_with_a_set_that_places_it(send, review, graph):
+    with pytest.raises(flowq.FlowqError, match='"prompt" has no place') as error:
+        review(graph)
+    place, value = advised(error).popitem()
+    sent = send(graph, set={place: f"{value}, at dusk"})
+    assert (sent[place], sent.used["prompt"]) == ("a fox, at dusk", "a fox")
+    assert f"prompt -> {place}" in review(graph, engine_inputs={place: value}).uses
+
+
+def test_an_upscaler_records_no_steps_and_refuses_them(send, review):
+    graph = {
+        "photo": node("LoadImage", image="example.png"),
+        "weights": node("UpscaleModelLoader", model_name="4x.pth"),
+        "up": node("ImageUpscaleWithModel", upscale_model="@weights", image="@photo"),
+        "save": node("SaveImage", filename_prefix="x", images="@up"),
+    }
+    used = send(graph, image=halves(BLUE, BLUE)).used
+    assert {name for name, value in used.items() if value is not None} == {"width", "height", "engine_inputs"}
+    assert review(graph).warnings == ['flow.json: "prompt" has no effect, since no node takes one.']
+    with pytest.raises(flowq.FlowqError, match='"steps" has no place'):
+        review(graph, num_inference_steps=4)
+
+
+def test_an_image_is_laid_on_white_unless_its_transparency_is_the_mask(send):
+    photo = halves(CLEAR_RED, BLUE)
+    assert uploaded(send(redrawing(), image=photo), "photo") == ((255, 255, 255), BLUE[:3])
+    for size in ({}, {"target_width": 64, "target_height": 32}):
+        assert uploaded(send(inpainting(), image=photo, **size), "photo") == (CLEAR_RED, BLUE)
+
+
+@pytest.mark.parametrize(
+    ("graph", "loader", "ends"),
+    [
+        (inpainting(), "photo", ((0, 0, 255, 0), BLUE)),
+        (inpainting("@flip", flip=node("InvertMask", mask="@photo:1")), "photo", (BLUE, (0, 0, 255, 0))),
+        (inpainting("@m", m=node("LoadImageMask", image="m.png", channel="alpha")), "m", ((0, 0, 255, 0), BLUE)),
+        (inpainting("@m", m=node("LoadImageMask", image="m.png", channel="red")), "m", ((255,) * 3, (0,) * 3)),
+    ],
+)
+def test_what_is_white_in_a_mask_is_redrawn_however_the_graph_reads_it(send, graph, loader, ends):
+    assert uploaded(send(graph, image=halves(BLUE, BLUE), mask=halves(255, 0, "L")), loader) == ends
+
+
+def test_a_mask_is_refused_where_nothing_would_read_it(send):
+    with pytest.raises(flowq.FlowqError, match='"mask" has no place'):
+        send(redrawing(), image=halves(BLUE, BLUE), mask=halves(255, 0, "L"))
+
+
+def test_a_source_and_a_control_image_go_to_their_own_loaders(send):
+    graph = redrawing(
+        edges=node("LoadImage", image="edges.png"),
+        net=node("ControlNetLoader", control_net_name="canny.pth"),
+        apply=node("ControlNetApplyAdvanced", positive="@yes", negative="@no", control_net="@net", image="@edges"),
+        draw=sampler(positive="@apply", negative="@apply:1", denoise=0.6),
+    )
+    sent = send(graph, image=halves(BLUE, BLUE), control=halves(255, 0, "L"), strength=0.3, negative_prompt="rain")
+    assert (uploaded(sent, "photo")[0], uploaded(sent, "edges")[0]) == (BLUE[:3], (255,) * 3)
+    assert sent["draw.denoise yes.text no.text"] == [0.3, "a fox", "rain"]
+
+
+def test_several_images_go_to_an_editors_numbered_inputs_in_order(send):
+    loaders = {"b": node("LoadImage", image="b.png"), "a": node("LoadImage", image="a.png")}
+    graph = plain(**loaders, yes=node("TextEncodeEdit", prompt="x", clip="@load:1", image1="@a", image2="@b"))
+    sent = send(graph, image=halves(1, 1, "L"), references=[halves(2, 2, "L")])
+    assert (uploaded(sent, "a")[0], uploaded(sent, "b")[0], sent["size.width size.height"]) == (
+        (1,) * 3,
+        (2,) * 3,
+        [32, 16],
+    )
+    with pytest.raises(flowq.FlowqError, match="2 further images have no place"):
+        send(graph, image=halves(1, 1, "L"), references=[halves(2, 2, "L")] * 2)
+
+
+def test_a_resize_before_the_first_pass_takes_a_size_only_when_one_is_asked_for(send):
+    fit = node("ImageScale", image="@photo", width=1024, height=1024)
+    graph = redrawing(fit=fit, size=node("VAEEncode", pixels="@fit", vae="@load:2"))
+    photo = halves(BLUE, BLUE)
+    assert send(graph, image=photo)["fit.width fit.height"] == [1024, 1024]
+    assert send(graph, image=photo, target_width=64)["fit.width fit.height"] == [64, 32]
+    graph["fit"] = node("ImageScaleToTotalPixels", image="@photo", megapixels=1.0)
+    with pytest.raises(flowq.FlowqError, match=r"--set fit\.megapixels="):
+        send(graph, image=photo, target_width=64)
+
+
+def test_a_file_for_a_loader_is_sent_as_it_is(send):
+    photo = halves(CLEAR_RED, BLUE)
+    assert send(inpainting(), set={"photo.image": photo}).bound.uploads[0].content() == photo.to_bytes()
+
+
+def test_a_batch_becomes_one_image_unless_it_is_set_or_is_a_videos_frames(send):
+    batch = node("EmptyLatentImage", width=512, height=512, batch_size=16)
+    assert send(plain(size=batch))["size.batch_size"] == 1
+    assert send(plain(size=batch), set={"size.batch_size": "3"})["size.batch_size"] == 3
+    video = {
+        "frames": node("CreateVideo", images="@save_pixels", fps=8),
+        "save": node("SaveVideo", video="@frames", filename_prefix="v"),
+    }
+    sent = send(plain(size=batch, **video))
+    assert (sent["size.batch_size"], sent.outputs) == (16, ["save"])
+
+
+def test_every_save_node_is_kept_with_its_own_record_and_no_side_branch_is_sent(send):
+    unused = {"gone": node("LoadImage", image="gone.png"), "look": node("PreviewImage", images="@gone")}
+    graph = plain(twin=sampler(cfg=9), **saving("second", "twin"), **unused)
+    sent = send(graph)
+    assert [(each.node, each.used["guidance"]) for each in sent.bound.outputs] == [("save", 6), ("second", 9)]
+    assert sent.graph.keys().isdisjoint(unused)
+    assert send(graph, "#second").graph.keys().isdisjoint(["draw", "save"])
+    assert send({"graph": graph, "bindings": {"output": ["second", "save"]}}).outputs == ["second", "save"]
+
+
+def test_a_draft_is_left_out_and_said_to_be_unless_it_is_asked_for(send, review):
+    assert (send(two_passes()).outputs, send(two_passes(), "#all").outputs) == (["final"], ["final", "save"])
+    assert (
+        "It leaves out save (SaveImage). To keep every one, end the model's name with #all."
+        in review(two_passes()).uses
+    )
+    with pytest.raises(flowq.FlowqError, match=r"saves nothing. Its outputs are: save \(SaveImage\), final"):
+        send(two_passes(), "#fix")
+
+
+def test_a_preview_is_saved_where_nothing_else_is(send):
+    assert send(plain(save=node("PreviewImage", images="@save_pixels"))).graph["save"]["class_type"] == "SaveImage"
+
+
+def test_samplers_that_differ_only_in_their_seeds_still_differ(send):
+    graph = plain(twin=sampler(seed=99), **saving("second", "twin"))
+    seeds = [[each.used["seed"] for each in send(graph, seed=seed).bound.outputs] for seed in (7, 8)]
+    assert (seeds[0][0], seeds[1][0], len({*seeds[0], *seeds[1]})) == (7, 8, 4)
+    assert send(graph)["twin.seed"] == seeds[0][1]
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "value"),
+    [
+        ("yes.text", "1.50", "1.50"),
+        ("yes.text", 1984, "1984"),
+        ("yes.text", "{a|b} cat", "{a|b} cat"),
+        ("checkpoint.ckpt_name", "None", "None"),
+        ("Sampler v1.5.cfg", "4.5", 4.5),
+        ("KSampler.steps", "8.0", 8),
+        ("draw.seed", str(2**64 - 1), 2**64 - 1),
+        ("rows.lora_1.on", "FALSE", False),
+        ("rows.lora_1.strength", "0.25", 0.25),
+    ],
+)
+def test_an_engine_input_gets_the_type_of_the_value_that_it_replaces(send, name, given, value):
+    rows = node("Power Lora Loader (rgthree)", model="@load", lora_1={"on": True, "lora": "a.pt", "strength": 1})
+    sent = send(plain(rows=rows, draw=sampler("Sampler v1.5", model="@rows")), set={name: given})
+    inputs = [each["inputs"].get("lora_1", each["inputs"]) for each in sent.graph.values()]
+    assert repr(value) in [repr(each.get(name.rpartition(".")[2])) for each in inputs]
+    assert repr(sent.used["engine_inputs"]) == repr({name: value})
+
+
+@pytest.mark.parametrize(
+    ("given", "reason"),
+    [
+        ({"draw.steps": "2.5"}, "takes a whole number"),
+        ({"draw.cfg": "high"}, "takes a number"),
+        ({"draw.stpes": "2"}, 'Did you mean "steps"'),
+        ({"99.cfg": "2"}, r'no node "99". It has draw\.cfg'),
+        ({"Text.text": "x"}, r"could be no\.text or yes\.text"),
+        ({"draw.model": "x"}, "is a wire"),
+        ({"draw.cfg": "2", "KSampler.cfg": "3"}, "two values"),
+        ({"idle.value": "2"}, "would have no effect"),
+        ({"draw.steps": "{steps}"}, 'no "steps" is given'),
+    ],
+)
+def test_a_wrong_engine_input_is_refused_before_the_job(review, given, reason):
+    with pytest.raises(flowq.FlowqError, match=rf"flow\.json.*{reason}"):
+        review(plain(idle=node("PrimitiveInt", value=1)), engine_inputs=given)
+
+
+def test_an_engine_input_has_its_way_and_the_record_and_a_warning_say_so(send, review):
+    sent = send(switched(), num_inference_steps=2, set={"many.value": "11", "draw.seed": "3"})
+    assert (sent["draw.steps draw.seed"], sent.used["steps"], sent.used["seed"]) == ([11, 3], 11, 3)
+    (warning,) = review(switched(), num_inference_steps=2, engine_inputs={"many.value": "11"}).warnings
+    assert '"steps" has no effect' in warning
+    assert "a switch leaves its node out" in review(switched(), engine_inputs={"few.value": "3"}).warnings[0]
+
+
+def test_a_varied_checkpoint_or_lora_is_what_placement_and_the_record_know(tmp_path):
+    model = model_in(tmp_path, switched())
+    given = {"Checkpoint.ckpt_name": "oil.safetensors", "turbo.value": True, "lora.lora_name": "warm.safetensors"}
+    plain_needs, varied = (engine_of(model).needs({"model": model, "engine_inputs": each}) for each in ({}, given))
+    assert (plain_needs.model, plain_needs.loras) == ("ink.safetensors", ())
+    assert (varied.model, varied.loras) == ("oil.safetensors", ("warm.safetensors",))
+    assert varied.things - plain_needs.things == {
+        Need("checkpoint", "oil.safetensors"), Need("LoRA", "warm.safetensors"), Need("node", "LoraLoaderModelOnly"),
+    }  # fmt: skip
+    assert Sent(model, set=given).bound.outputs[0].model == "oil.safetensors"
+
+
+@pytest.mark.parametrize(
+    ("name", "saved", "meant"),
+    [
+        ("Euler a", "karras", ("euler_ancestral", "")),
+        ("DPM++ 2M Karras", "", ("dpmpp_2m", "karras")),
+        ("DPM++ 2M", "karras", ("dpmpp_2m", "normal")),
+        ("DPM++ 2M", "simple", ("dpmpp_2m", "")),
+        ("dpmpp_2m", "karras", ("dpmpp_2m", "")),
+        ("DPM++ 3M SDE Exponential", "", ("dpmpp_3m_sde", "exponential")),
+        ("DPM++ 2S a Karras", "", ("dpmpp_2s_ancestral", "karras")),
+        ("DPM2 a", "", ("dpm_2_ancestral", "")),
+        ("UniPC", "", ("uni_pc", "")),
+        ("Euler SGM Uniform", "", ("euler", "sgm_uniform")),
+        ("ddim_uniform", "", ("", "ddim_uniform")),
+        ("euler simple", "", ("euler", "simple")),
+        ("karras", "", ("", "karras")),
+        ("res_2s bong_tangent", "", ("res_2s", "bong_tangent")),
+    ],
+)
+def test_a_schedulers_name_is_translated(name, saved, meant):
+    assert comfyui_sampler(name, saved) == meant
+
+
+def test_a_scheduler_that_comfyui_lacks_is_refused_or_warned_of(review):
+    with pytest.raises(flowq.FlowqError, match='no sampler "PNDM"'):
+        review(plain(), scheduler="PNDM")
+    assert 'Did you mean "euler"' in review(plain(), scheduler="eulr").warnings[0]

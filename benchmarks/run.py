@@ -12,6 +12,7 @@ BENCHMARKS = [
     "latency",
     "isolation",
     "busy",
+    "comfyui_busy",
     "pictures",
     "placement",
     "models",

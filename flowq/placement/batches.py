@@ -130,6 +130,8 @@ class BatchSizes:
         """Also returns the seconds for an item in such a batch, if they have been measured."""
         memory = self._memory[key := _key(slot, queue, kind)]
         most = min(queue.max_batch, memory.limit or queue.max_batch)
+        if queue.requirements.server:  # The slot queues the next item there while one runs, so a batch gains nothing.
+            return 1, None
         if not queue.learns_batch:
             return most, None
         throughput = self._throughput[key, kind.effort]

@@ -208,7 +208,7 @@ class ReadyQueue:
         self.share, self.requirements, self.model = share, requirements, model
         self.stage, self.timing = stage, timing
         self.max_batch, self.learns_batch = batch, learns_batch
-        self.batch = 1 if learns_batch else batch
+        self.batch = 1 if learns_batch or requirements.server else batch
         """The size that was chosen for its last task."""
         self.changed_loras = False
         """Its last measured task had to apply other LoRAs."""

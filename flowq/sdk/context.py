@@ -5,13 +5,14 @@ import hashlib
 import io
 import time
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
 from flowq.sdk.colour import in_eight_bits
-from flowq.sdk.interfaces import Engine, EngineUsage, LoadOptions, Measuring, Runtime
+from flowq.sdk.interfaces import Engine, EngineUsage, LoadOptions, Measuring, NextCall, Queueing, Runtime
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -133,6 +134,16 @@ def engine_for(ctx: Context, model: Any, options: LoadOptions) -> Engine:
 def usage_of(ctx: Context, model: Any, options: LoadOptions) -> EngineUsage:
     """Of an engine that `engine_for` has loaded."""
     return cast(Measuring, ctx._runtime).usage(model, options)
+
+
+def next_call(ctx: Context) -> NextCall | None:
+    """The same object for as long as it is the next. Only a slot knows of one."""
+    return ctx._runtime.next_call() if isinstance(ctx._runtime, Queueing) else None
+
+
+def untimed(ctx: Context) -> AbstractContextManager[None]:
+    """For a wait that does not count towards the item's timeout."""
+    return ctx._runtime.untimed() if isinstance(ctx._runtime, Queueing) else nullcontext()
 
 
 def batch_context(batch: list[Context]) -> Context:

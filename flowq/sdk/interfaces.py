@@ -1,9 +1,10 @@
 """What a node may reach outside itself. Workers and the coordinator each supply these."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar, runtime_checkable
 
 from flowq.protocol.events import NodeNotice
 from flowq.protocol.models import Fingerprint
@@ -220,6 +221,25 @@ class Measuring(Protocol):
     """A slot's `Runtime`, as no other is."""
 
     def usage(self, model: Any, options: LoadOptions) -> EngineUsage: ...
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NextCall:
+    """The call of a generator that a slot will make after the one that is running, unless it hands that back."""
+
+    node_type: str
+    arguments: Mapping[str, Any]
+    """One invocation's, with the defaults."""
+    ctx: "Context"
+
+
+@runtime_checkable
+class Queueing(Protocol):
+    """What a slot's `Runtime` offers an engine that queues its work on a server."""
+
+    def next_call(self) -> NextCall | None: ...
+
+    def untimed(self) -> AbstractContextManager[None]: ...
 
 
 class Runtime(Protocol):

@@ -10,8 +10,9 @@ from comfyui_stand_in import comfyui, expected, node, text_to_image
 from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
-from flowq.protocol.errors import Cancelled
-from flowq_worker.engines.comfyui_server import ComfyUIError
+from flowq.protocol.errors import Cancelled, ServerAway, ServerLacks
+from flowq_worker.engines.comfyui_errors import ComfyUIError
+from flowq_worker.engines.comfyui_server import server_at
 from image_bench import Bench, distance
 
 
@@ -20,6 +21,7 @@ def server(monkeypatch, request):
     with comfyui(**getattr(request, "param", {})) as server:
         monkeypatch.setenv("FLOWQ_COMFYUI_URL", server.url)
         yield server
+    server_at.cache_clear()
 
 
 @pytest.fixture
@@ -109,11 +111,13 @@ def test_an_input_image_is_uploaded_and_found_under_the_servers_name_for_it(benc
             == 0
         )
         server.uploads = dict.fromkeys(server.uploads, b"other bytes under that name")
+        server_at.cache_clear()  # Another slot, which uploads the file too.
+        bench.models.clear()
     assert server.ran[0]["sample"]["inputs"]["denoise"] == 0.4
 
 
 def test_a_setting_with_no_place_in_the_workflow_is_refused_not_dropped(bench, model):
-    with pytest.raises(flowq.PermanentError, match=r'flow\.json has no place for "image"'):
+    with pytest.raises(flowq.PermanentError, match=r'flow\.json: "image" has no place'):
         bench.redraw(PIL.Image.new("RGB", (16, 16)), model=model())
 
 
@@ -126,18 +130,21 @@ def test_a_setting_whose_place_is_not_known_is_recorded_as_empty(bench, tmp_path
 
 
 def test_a_wrong_setting_is_final_but_what_one_server_lacks_is_not(bench, model):
-    with pytest.raises(flowq.PermanentError, match=r"node sample \(KSampler\).*sampler_name: 'oiler'"):
+    with pytest.raises(flowq.PermanentError, match=r"node size \(EmptyLatentImage\).*smaller than min"):
+        bench.draw(model=model(), width=8, height=8)
+    with pytest.raises(ServerLacks, match=r"node sample \(KSampler\).*sampler_name: 'oiler'"):
         bench.draw(model=model(), scheduler="oiler")
-    with pytest.raises(ComfyUIError, match=r"absent\.safetensors.*Install what it lacks"):
+    with pytest.raises(ServerLacks, match=r"absent\.safetensors.*Install what it lacks"):
         bench.draw(model=model(text_to_image("absent.safetensors")))
-    with pytest.raises(ComfyUIError, match="node Sharpen does not exist"):
+    with pytest.raises(ServerLacks, match="Node 'Sharpen' not found"):
         bench.draw(model=model(decode=node("Sharpen", samples=["sample", 0])))
 
 
 def test_a_broken_branch_is_a_failure_though_the_server_answers_200(bench, server, model):
     server.allowance = 0
     with pytest.raises(flowq.PermanentError, match="node tiny"):
-        bench.draw(model=model(tiny=node("EmptyLatentImage", width=1), also=node("PreviewImage", images=["tiny", 0])))
+        also = node("SaveImage", filename_prefix="also", images=["tiny", 0])
+        bench.draw(model=model(tiny=node("EmptyLatentImage", width=1), also=also) | {"outputs": ["save", "also"]})
     until(lambda: not (server.running or server.pending))
     assert server.ran == []
 
@@ -157,17 +164,17 @@ def test_cancelling_takes_back_the_running_prompt_and_the_waiting_ones(bench, se
 
 def test_cancelling_leaves_another_clients_prompt_running(bench, server, model):
     server.allowance = 0
-    httpx.post(f"{server.url}/prompt", json={"prompt": text_to_image(), "prompt_id": "theirs"}, trust_env=False)
+    theirs = httpx.post(f"{server.url}/prompt", json={"prompt": text_to_image()}, trust_env=False).json()["prompt_id"]
     bench.cancelled = lambda: bool(server.pending and server.running)
     with pytest.raises(Cancelled):
         bench.draw(model=model())
-    assert ([entry[1] for entry in server.running], server.pending, server.interrupted) == (["theirs"], [], [])
+    assert ([entry[1] for entry in server.running], server.pending, server.interrupted) == ([theirs], [], [])
 
 
 def test_a_prompt_lost_in_a_restart_is_not_waited_for(bench, server, model):
     server.allowance = 0
     bench.cancelled = lambda: server.running and server.restart()
-    with pytest.raises(ComfyUIError, match="lost the prompt"):
+    with pytest.raises(ServerAway, match="lost the prompt"):
         bench.draw(model=model())
 
 
@@ -175,5 +182,5 @@ def test_a_server_that_is_down_is_named_without_its_password(bench, server, mode
     monkeypatch.setenv("FLOWQ_COMFYUI_URL", server.url.replace("//", "//me:secret@"))
     bench.draw(model=model())
     server.stop()
-    with pytest.raises(ComfyUIError, match=f"ComfyUI at {server.url} does not answer"):
+    with pytest.raises(ServerAway, match=f"ComfyUI at {server.url} does not answer"):
         bench.draw(model=model())

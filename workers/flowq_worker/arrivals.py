@@ -1,4 +1,4 @@
-"""Gets the next task ready while the one before it runs: its inputs, and on a distant host its claim."""
+"""Gets the next task ready while the one before it runs: its inputs, and where that pays its claim."""
 
 import logging
 import os
@@ -25,7 +25,7 @@ class Arrivals:
     next one through a file.
 
     A claimed task cannot be taken back by the coordinator. So a slot claims ahead only where the round trip to Redis
-    is worth hiding, and gives the task back by itself if the one before runs late.
+    is worth hiding or it has a server to keep busy, and gives the task back by itself if the one before runs late.
     """
 
     def __init__(self, slot: str, claims: Claims, shared: SharedState, inputs: InputBlobs, reporter: Reporter) -> None:
@@ -37,6 +37,11 @@ class Arrivals:
         self.closed = False
         """The process is about to be replaced."""
         threading.Thread(target=self._look_ahead, args=(shared.open_pipe(),), daemon=True).start()
+
+    @property
+    def ahead(self) -> HeldTask | None:
+        """The task that is claimed, and waits for the running one."""
+        return self._ahead
 
     def take(self, task: Task) -> HeldTask | None:
         """The task is to run now. None if it was taken back."""
@@ -75,7 +80,7 @@ class Arrivals:
     def _prepare(self, task: Task) -> None:
         if task.id not in self._seen:
             self._inputs.fetch_ahead(task)
-        if not self._shared.round_trip:
+        if not self._shared.claims_ahead:
             return
         with self._lock:
             self._ahead = held = self._claim(task, Stage.AHEAD)

@@ -23,6 +23,7 @@ from flowq_worker.call_faults import FailedCall, ServerFault, server_fault
 from flowq_worker.deadline import TimedOut
 from flowq_worker.faults import DoesNotFit, NoRoomForWeights, has_lost_context, is_out_of_memory
 from flowq_worker.held import HeldTask
+from flowq_worker.lookahead import context_of
 from flowq_worker.models import free_memory, peak_memory_share
 from flowq_worker.runtime import SlotRuntime
 from flowq_worker.shared import BUSY, WAITING, Stage
@@ -68,6 +69,7 @@ class Execution:
         """Returns when the calls are over. The slot turned to the task at that time, having waited that long."""
         runtime, held = self._runtime, self._held
         runtime.begin(self._task, held)
+        runtime.lookahead.begin(self._task, self._unstarted)
         busy = runtime.clock.totals[BUSY]
         # Taken first, so that the task does some work however small its budget is.
         invocations = self._take()
@@ -183,13 +185,8 @@ class Execution:
         return None
 
     def _call(self, invocations: list[TaskInvocation]) -> FailedCall | None:
-        task, runtime, depth, clock = self._task, self._runtime, self._task.key_length, self._runtime.clock
-        contexts = [
-            Context(
-                runtime, task.job, task.seed, task.node, trail[:depth], trail[depth] if trail[depth:] else None, attempt
-            )
-            for trail, _, attempt, *_ in invocations
-        ]
+        task, runtime, clock = self._task, self._runtime, self._runtime.clock
+        contexts = [context_of(runtime, task, invocation) for invocation in invocations]
         runtime.models.in_use.clear()
         runtime.loading, runtime.voucher.used, runtime.server = False, {}, None
         runtime.uploader.begin_call()

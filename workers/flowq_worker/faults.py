@@ -44,9 +44,13 @@ def is_out_of_memory(error: BaseException) -> bool:
     return named or (isinstance(error, RuntimeError) and any(each in str(error).lower() for each in words))
 
 
+def is_sticky(message: str) -> bool:
+    return _STICKY.search(message) is not None
+
+
 def has_lost_context(error: BaseException) -> bool:
     """Libraries such as cuDNN report a lost context in their own words, so the card itself is asked too."""
-    if any(isinstance(cause, RuntimeError) and _STICKY.search(str(cause)) for cause in causes(error)):
+    if any(isinstance(cause, RuntimeError) and is_sticky(str(cause)) for cause in causes(error)):
         return True
     try:
         if cuda := used_cuda():

@@ -60,6 +60,7 @@ class TaskRunner:
         self._blobs = open_store(setup.storage_url, self._shared)
         runtime = self._runtime = SlotRuntime(setup, bus, self._blobs, self._shared)
         self._arrivals = Arrivals(setup.name, Claims(bus), self._shared, runtime.inputs, runtime.reporter)
+        runtime.lookahead.claimed = lambda: self._arrivals.ahead
         self._idle_since = time.monotonic()
         self._revisions: dict[str, str] = {}
         self._checked: set[tuple[str, str]] = set()
@@ -80,6 +81,7 @@ class TaskRunner:
             if not kept:
                 self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
             self._runtime.servers.start(tags)
+            self._shared.feeds_server = bool(self._runtime.servers)
         except FlowqError as error:
             errors.append(str(error))
         for definition in registry.definitions.values():

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -22,7 +23,7 @@ from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
 from flowq.sdk.engines import EnginePlugin
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, EngineUsage, LoadOptions
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, EngineUsage, LoadOptions, NextCall
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
@@ -30,6 +31,7 @@ from flowq_worker.engines import load_engine
 from flowq_worker.held import HeldTask
 from flowq_worker.inputs import InputBlobs
 from flowq_worker.loads import LISTENER, SlotListener
+from flowq_worker.lookahead import Lookahead
 from flowq_worker.models import ModelCache
 from flowq_worker.reporter import Reporter
 from flowq_worker.server_monitor import ServerMonitor, ServerMonitors
@@ -75,6 +77,7 @@ class SlotRuntime:
         self.servers = ServerMonitors(shared)
         self.server: ServerMonitor | None = None
         """That of the engine which the running call has asked for."""
+        self.lookahead = Lookahead(self, lambda: shared.draining)
         self._held: HeldTask | None = None
         self._label = ""
         self._plugin = EnginePlugin()
@@ -148,6 +151,12 @@ class SlotRuntime:
         if self.server and self.models.relabel(cache_name, self._label):
             self.load_seconds += _UNSEEN_LOAD_SECONDS
             self.shared.write("models", self.models.labels)
+
+    def next_call(self) -> NextCall | None:
+        return self.lookahead.next_call()
+
+    def untimed(self) -> AbstractContextManager[None]:
+        return self.deadline.suspended(None)
 
     def usage(self, model: Any, options: LoadOptions) -> EngineUsage:
         own = getattr(self.models.peek(_cache_name(model, options)), "usage", None)

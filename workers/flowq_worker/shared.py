@@ -18,13 +18,15 @@ from flowq.protocol.tasks import SlotSeconds
 from flowq.protocol.values import pack, unpack
 
 _RUNNING = struct.Struct("q32sd")
-_DRAINING = 64
+_DRAINING, _FEEDS_SERVER = 64, 65
 _NUMBER = struct.Struct("d")
 _ROUND_TRIP, _FETCH_SECONDS = 72, 80
 _TIMES, _TIMES_AT = struct.Struct("4dqd"), 128
 _HELD, _HELD_AT = struct.Struct("qq32s"), 256
 _TASK, _CANCELLED_AT = struct.Struct("32s"), 2048
 _PLACES = 32
+_SERVER_LEAD = 1.0
+"""Seconds. A task's first item must be queued there before the last one ends, though items differ in length."""
 
 SOURCES = "sources"
 """The file that has the code of the slot's nodes."""
@@ -156,9 +158,21 @@ class SharedState:
         self._memory[_FETCH_SECONDS : _FETCH_SECONDS + 8] = _NUMBER.pack(seconds)
 
     @property
+    def feeds_server(self) -> bool:
+        return bool(self._memory[_FEEDS_SERVER])
+
+    @feeds_server.setter
+    def feeds_server(self, does: bool) -> None:
+        self._memory[_FEEDS_SERVER] = does
+
+    @property
+    def claims_ahead(self) -> bool:
+        return self.feeds_server or self.round_trip > 0
+
+    @property
     def lead(self) -> float:
         """A report's way to the coordinator, a task's way back, its claim and its inputs, with some to spare."""
-        return 3 * self.round_trip + 1.5 * self.fetch_seconds
+        return 3 * self.round_trip + 1.5 * self.fetch_seconds + _SERVER_LEAD * self.feeds_server
 
     def set_times(self, totals: list[float], phase: int, since: float) -> None:
         self._memory[_TIMES_AT : _TIMES_AT + _TIMES.size] = _TIMES.pack(*totals, phase, since)

@@ -90,8 +90,9 @@ class Watchdog:
         self._shared.drain()
 
     def received(self, payload: bytes) -> None:
-        """Celery has the next task. The child can prepare it meanwhile, if it has inputs or Redis is far."""
-        if self._celery.active_requests and (self._shared.round_trip or b"sha256" in payload):
+        """Celery has the next task. The child can prepare it meanwhile, if it has inputs or the slot claims ahead."""
+        is_next = self._celery.active_requests or self._shared.feeds_server  # It may come between two others.
+        if is_next and (self._shared.claims_ahead or b"sha256" in payload):
             with suppress(OSError):
                 self._shared.write_bytes("next", payload)
                 os.write(self._pipe, b".")

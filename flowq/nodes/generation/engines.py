@@ -20,7 +20,7 @@ from flowq.protocol.schedulers import SCHEDULERS, comfyui_sampler, scheduler_nam
 from flowq.protocol.values import Values
 from flowq.sdk.engines import EnginePlugin, Review, installed_plugins
 from flowq.sdk.interfaces import Engine, Files, LoadOptions
-from flowq.sdk.servers import ServerNeeds
+from flowq.sdk.servers import Server, ServerNeeds
 
 _COMMON = ("negative_prompt", "num_inference_steps", "guidance_scale", "scheduler", "image", "strength")
 OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "engine_inputs", "syntax")
@@ -127,6 +127,11 @@ class ComfyUIPlugin(EnginePlugin):
         from flowq.nodes.generation.comfyui.needs import needs_of
 
         return needs_of(inputs) if self._is_read(inputs.get("model")) else ServerNeeds()
+
+    def server(self) -> Server | None:
+        url = os.environ.get("FLOWQ_COMFYUI_URL")
+        server: Server | None = _on_worker("engines.comfyui_server:server_at")(url) if url else None
+        return server
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
         if not self._is_read(model):

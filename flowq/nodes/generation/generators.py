@@ -16,7 +16,7 @@ from flowq.protocol.values import Values
 from flowq.sdk.batches import keep
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
-from flowq.sdk.interfaces import Drawn, Files, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Drawn, Engine, Files, ImageRequest, ModelDefaults, NextCall
 from flowq.sdk.media import File, Image
 
 IMAGE_TO_IMAGE = "nodetool.image.ImageToImage"
@@ -170,6 +170,14 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Any]:
             keep(ctx.members[len(outputs)], output)
             outputs.append(output)
     return outputs
+
+
+def next_request(call: NextCall, engine: Engine) -> ImageRequest:
+    """What that call will ask of its engine, which must be of this one's kind."""
+    item = dict(call.arguments)
+    item = _as_its_kind(item) if call.node_type == TEXT_TO_IMAGE else item
+    check_settings(item)
+    return _request(item, engine.defaults(item["model"], load_options(item)), call.ctx)
 
 
 def _as_its_kind(item: Values) -> Values:

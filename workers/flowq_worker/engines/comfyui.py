@@ -1,103 +1,91 @@
-"""The ComfyUI engine: writes each request into its workflow's graph, and has the slot's server run it."""
+"""The ComfyUI engine: has the slot's server run each request's graph, and keeps all that it saves."""
 
-import copy
-import uuid
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from flowq.protocol.errors import PermanentError
-from flowq.protocol.models import Fingerprint
-from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Drawn, ImageRequest, LoadOptions, ModelDefaults
-from flowq_worker.engines.comfyui_server import ComfyUIClient
+from flowq.nodes.generation.comfyui.binding import Bound, bind, defaults_of
+from flowq.nodes.generation.engines import engine_of
+from flowq.nodes.generation.generators import next_request
+from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.models import COMFYUI
+from flowq.sdk.context import Context, next_call, place_of
+from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults, NextCall, SavedFile
+from flowq_worker.engines.comfyui_prompts import Prompt
+from flowq_worker.engines.comfyui_server import server_at
 
-_STEP_RANGE = ("start_at_step", "end_at_step")
 
-
-class ComfyUI:
-    """The `Engine` of a `comfyui:` model."""
-
-    size_bytes = 0
-    """The server holds the weights, and makes room for them by itself."""
-    loaded: Mapping[str, Fingerprint] = {}
-    """Its API tells nothing of the files behind their names."""
+class ComfyUI(Engine):
+    """The `Engine` of a `comfyui:` model. The server holds the weights, and makes room for them by itself."""
 
     def __init__(self, url: str) -> None:
-        self._server = ComfyUIClient(url)
-        self._server.queue()  # A server that is down fails the load, which counts against the slot and not the item.
-
-    def unload(self) -> None:
-        self._server.close()
+        self._server = server_at(url)
+        self._warned: deque[tuple[str, str]] = deque(maxlen=100)
 
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         """The values that the workflow was saved with."""
-        saved = {
-            name: model["graph"][places[0][0]]["inputs"][places[0][1]] for name, places in model["bindings"].items()
-        }
-        kinds = {
-            "width": int,
-            "height": int,
-            "steps": int,
-            "guidance": float,
-            "strength": float,
-            "negative_prompt": str,
-        }
-        own = {name: kind(saved[name]) for name, kind in kinds.items() if not isinstance(saved.get(name, []), list)}
-        sampler = saved.get("scheduler")
-        return ModelDefaults(sampler if isinstance(sampler, str) else "ComfyUI", **own)
+        return defaults_of(model)
 
-    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> list[Drawn]:
-        graphs = [self._graph(request) for request in requests]
-        model = requests[0].model
-        # Whatever the graph does in place of these is not known.
-        defaulted = ("strength",) if requests[0].image else ("width", "height")
-        unknown = dict.fromkeys(name for name in defaulted if name not in model["bindings"])
-        return [Drawn(file, unknown) for file in self._server.run(graphs, model["output"], ctx)]
+    def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> Iterator[Drawn]:
+        members = ctx.members if len(ctx.members) == len(requests) else [ctx] * len(requests)
+        prompts = [Prompt.of(_bind(request), member) for request, member in zip(requests, members, strict=True)]
+        following = _Following(self, ctx, prompts)
+        for member in members:
+            prompt = prompts.pop(0)
+            files = self._server.run(prompt, following, member)
+            yield _drawn(prompt.bound, files, list(self._doubts(prompt.bound, member)))
 
-    def _graph(self, request: ImageRequest) -> dict[str, Any]:
-        model, defaults = request.model, self.defaults(request.model, request.options)
-        graph: dict[str, Any] = copy.deepcopy(model["graph"])
-        # Each setting, and the value at which it asks for nothing that the workflow must have a place for.
-        settings = {
-            "prompt": (request.prompt, ""),
-            "negative_prompt": (request.negative_prompt, ""),
-            "seed": (request.seed, request.seed),
-            "width": (request.width, request.width if request.image else defaults.width),
-            "height": (request.height, request.height if request.image else defaults.height),
-            "steps": (request.steps, defaults.steps),
-            "guidance": (request.guidance, defaults.guidance),
-            "scheduler": (request.scheduler or None, None),
-            "strength": (request.strength, defaults.strength),
-            "image": (request.image and self._server.upload(request.image), None),
-        }
-        for name, (value, neutral) in settings.items():
-            if value is None:
-                continue
-            if name not in model["bindings"] and value != neutral:
-                raise PermanentError(
-                    f'The ComfyUI workflow {model["name"]} has no place for "{name}". Leave it out, or name one in '
-                    f'the file: {{"graph": {{...}}, "bindings": {{"{name}": "NODE_ID.INPUT"}}}}.'
-                )
-            for node_id, input_name in model["bindings"].get(name, ()):
-                graph[node_id]["inputs"][input_name] = value
-        stepped = [node_id for node_id, _ in model["bindings"].get("steps", ())]
-        for node_id, node in graph.items():
-            steps = node["inputs"].get("steps")
-            follows = (steps[0] if isinstance(steps, list) else node_id) in stepped
-            _adjust(node, request.steps / max(defaults.steps or 1, 1) if follows and request.steps else 1)
-        output = graph[model["output"]]
-        if output["class_type"] == "PreviewImage":
-            output["class_type"] = "SaveImage"
-        if output["class_type"] == "SaveImage" or "filename_prefix" in output["inputs"]:
-            # ComfyUI answers a repeated graph with the name of its earlier file, which may be gone or another's by now.
-            output["inputs"]["filename_prefix"] = f"flowq/{uuid.uuid4().hex[:2]}/{uuid.uuid4().hex}"
-        return graph
+    def _doubts(self, bound: Bound, ctx: Context) -> Iterator[str]:
+        job = place_of(ctx)[0]
+        values = (value for node in bound.graph.values() for value in node["inputs"].values())
+        for name in self._server.weights.replaced(job, values):
+            doubt = f'The server\'s "{name}" was replaced during the job, so its later images may be of either file.'
+            if (job, name) not in self._warned:
+                self._warned.append((job, name))
+                ctx.log(doubt, "warning")
+            yield doubt
 
 
-def _adjust(node: dict[str, Any], step_scale: float) -> None:
-    inputs = node["inputs"]
-    if str(node["class_type"]).startswith("Empty") and "batch_size" in inputs:
-        inputs["batch_size"] = 1  # The later images of a latent batch have no seed of their own.
-    for name in _STEP_RANGE:  # A refiner still takes over at the same share of the steps.
-        if isinstance(inputs.get(name), int) and inputs[name] < 10_000:
-            inputs[name] = min(round(inputs[name] * step_scale), 10_000)
+class _Following:
+    """What to queue behind the running prompt: the rest of the call, and the slot's next call once that is known."""
+
+    def __init__(self, engine: ComfyUI, ctx: Context, rest: list[Prompt]) -> None:
+        self._engine, self._ctx, self._rest = engine, ctx, rest
+        self._call: NextCall | None = None
+        self._next: list[Prompt] = []
+
+    def __call__(self) -> list[Prompt]:
+        if (call := next_call(self._ctx)) is not self._call:
+            self._call, self._next = call, []
+            if call and engine_of(call.arguments["model"]).name == COMFYUI:
+                with suppress(Exception):  # Whatever is wrong with it is for its own call to meet.
+                    self._next = [Prompt.of(_bind(next_request(call, self._engine)), call.ctx)]
+        return [*self._rest, *self._next]
+
+
+def _bind(request: ImageRequest) -> Bound:
+    try:
+        return bind(dict(request.inputs))
+    except FlowqError as error:
+        raise PermanentError(" ".join(error.problems)) from None
+
+
+def _drawn(bound: Bound, files: list[list[SavedFile]], doubts: list[str]) -> Drawn:
+    """A save node may save nothing, as one behind a switch that the server decides."""
+    of_nodes = list(zip(bound.outputs, files, strict=True))
+    notes = [*bound.notes, *doubts, *(f"Node {output.node} saved no file." for output, saved in of_nodes if not saved)]
+    first, *others = (
+        Drawn(
+            file,
+            output.used,
+            notes,
+            model=output.model,
+            sampler=output.sampler,
+            details={"save_node": output.node} if len(files) > 1 else {},
+        )
+        for output, saved in of_nodes
+        for file in saved
+    )
+    return replace(first, others=others)

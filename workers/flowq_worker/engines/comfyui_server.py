@@ -1,195 +1,255 @@
-"""Runs graphs on a ComfyUI server. Its history says what happened; its socket only shows progress and saves waits."""
+"""A slot's prompts on its ComfyUI server: the one that a call waits for, and the next, which keeps the card busy."""
 
-import hashlib
-import io
-import json
+import functools
+import math
+import os
+import threading
 import time
 import uuid
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections import deque
+from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext, suppress
 from typing import Any
 
-import httpx
-import PIL.Image
-from websockets.exceptions import WebSocketException
-from websockets.sync.client import ClientConnection, connect
+from flowq.nodes.generation.comfyui.needs import offered
+from flowq.nodes.generation.comfyui.uploads import FOLDER
+from flowq.protocol.errors import Cancelled, PermanentError, ServerAway
+from flowq.protocol.servers import Inventory
+from flowq.sdk.batches import blame
+from flowq.sdk.context import Context, untimed
+from flowq.sdk.interfaces import SavedFile
+from flowq_worker.engines.comfyui_client import BRIEF_SECONDS, ComfyUIClient, Queue, saved_by
+from flowq_worker.engines.comfyui_errors import CardFailed, ComfyUIError, Interrupted, failure_in
+from flowq_worker.engines.comfyui_health import Health
+from flowq_worker.engines.comfyui_prompts import Prompt, Sender
+from flowq_worker.engines.comfyui_socket import ProgressSocket
+from flowq_worker.engines.comfyui_weights import WeightFiles
 
-from flowq.protocol.errors import Cancelled, PermanentError
-from flowq.sdk.context import Context
+UNCLAIMED_SECONDS = 5.0
+"""How long a prompt stays on a server that answers, when no call comes for it."""
 
-_JSON = {"content-type": "application/json"}
-_POLL_SECONDS = 1.0
-_TICK_SECONDS = 0.1
-_ENDINGS = ("execution_success", "execution_error", "execution_interrupted")
+_TICK_SECONDS, _POLL_SECONDS, _POLL_WITHOUT_SOCKET_SECONDS = 0.02, 1.0, 0.1
+_ENDING_SECONDS = 0.002
+"""A prompt's end is announced just before the history has it."""
+_SETTLING_SECONDS = 1.0
+"""After a cancellation, how long to wait for an interrupted prompt's entry in the history, in order to clear it."""
+_CROWDED_SECONDS = 60.0
+_MOST_SUSPECTS = 64
 
 
-class ComfyUIError(Exception):
-    """A failure that another attempt, or another server, may not have."""
+class ComfyUIServer:
+    """One server, as all the ComfyUI engines of a slot share it.
 
+    A call's prompt may be there before the call: queued ahead by the call before, or left from an attempt that found
+    the server away. It is known by its `key`, and is not sent again. One that no call comes for is withdrawn.
 
-class ComfyUIClient:
-    """Uploads images to one ComfyUI server, queues graphs on it, and fetches their results."""
+    The nodes' thread calls `run`, and the slot's monitor `check` and `inventory`. Whichever holds the lock has the
+    prompts, so `check` tidies up only between calls.
+    """
 
     def __init__(self, url: str) -> None:
-        self._url = httpx.URL(url if "://" in url else f"http://{url}")
-        self._name = f"ComfyUI at {self._url.copy_with(userinfo=b'')}"
-        # It answers slowly while it loads a checkpoint. It is the worker's neighbour, so no proxy applies.
-        self._http = httpx.Client(base_url=self._url, timeout=httpx.Timeout(120, connect=5), trust_env=False)
+        client_id = uuid.uuid4().hex
+        self._client = client = ComfyUIClient(url)
+        self._socket, self._sender = ProgressSocket(client.url, client_id), Sender(client, client_id)
+        self._health, self.weights = Health(client), WeightFiles(client)
+        self._lock = threading.Lock()
+        self._prompts: dict[bytes, Prompt] = {}
+        self._withdrawn: list[Prompt] = []
+        """Until they have left the queue, and their entries the history."""
+        self._suspects: deque[bytes] = deque(maxlen=_MOST_SUSPECTS)
+        """They were on the server when it went. Each runs alone, so that one which kills it takes no other along."""
+        self._wanted_at = self._polled_at = -math.inf
 
-    def close(self) -> None:
-        self._http.close()
+    def inventory(self) -> Inventory:
+        self.weights.refresh()
+        return Inventory(offered(self._client.nodes()), self._client.vram_gb())
 
-    def _ask(self, method: str, path: str, *, also: int = 200, **options: Any) -> httpx.Response:
+    def check(self) -> None:
         try:
-            response = self._http.request(method, path, **options)
-        except httpx.TransportError as error:
-            raise ComfyUIError(f"{self._name} does not answer ({error}). Check that it is running.") from None
-        if response.status_code not in (200, also):
-            raise ComfyUIError(f"{self._name} answered {path} with {response.status_code}. See its log.")
-        return response
+            self._client.queue(BRIEF_SECONDS)
+        except ServerAway:
+            self._wanted_at = time.monotonic()
+            for prompt in list(self._prompts.values()):  # The server's silence is not theirs.
+                prompt.heard_at = self._wanted_at
+            raise
+        self._health.require_mended()
+        if self._lock.acquire(blocking=False):
+            try:
+                self._tidy()
+            finally:
+                self._lock.release()
 
-    def upload(self, picture: PIL.Image.Image) -> str:
-        """The name under which LoadImage finds it, which is the server's to choose."""
-        picture.save(file := io.BytesIO(), "png", compress_level=1)
-        name = f"{hashlib.sha256(file.getvalue()).hexdigest()[:32]}.png"
-        files = {"image": (name, file.getvalue(), "image/png")}
-        stored = self._ask("POST", "/upload/image", files=files, data={"subfolder": "flowq"}).json()
-        return "/".join(filter(None, (stored.get("subfolder"), stored["name"])))
+    def _tidy(self) -> None:
+        if self._health.is_hung:
+            self._wanted_at = time.monotonic()
+        if self._prompts or self._withdrawn or self._health.is_hung:
+            self._hear(0)
+            self._poll()
+        if time.monotonic() > self._wanted_at + UNCLAIMED_SECONDS:
+            self._keep_only(())
+            self._socket.close()  # Or its messages would pile up unread.
 
-    def run(self, graphs: Sequence[dict[str, Any]], output: str, ctx: Context) -> list[bytes]:
-        """The image file of each graph's output node. All are queued at once, to keep the card busy."""
-        client, open_ids, files = uuid.uuid4().hex, [], []
-        feed = _ProgressSocket(self._url, client, ctx)
+    def run(self, prompt: Prompt, following: Callable[[], Sequence[Prompt]], ctx: Context) -> list[list[SavedFile]]:
+        """The files of each of its outputs. `following` gives the prompts to queue behind it, which may change.
+
+        Only the time in which the server runs the prompt counts towards the item's timeout.
+        """
+        with self._lock:
+            prompt = self._prompts.setdefault(prompt.key, prompt)
+            try:
+                entry = self._wait(prompt, following, ctx)
+                with untimed(ctx):
+                    return self._collect(prompt, entry)
+            except ServerAway as error:
+                self._on_away(prompt, error, ctx)
+                raise
+            except Cancelled:
+                self._give_up(list(self._prompts.values()), _SETTLING_SECONDS)
+                raise
+            except BaseException:
+                self._give_up([prompt], 0)
+                raise
+            finally:
+                self._wanted_at = time.monotonic()
+
+    def _wait(self, prompt: Prompt, following: Callable[[], Sequence[Prompt]], ctx: Context) -> dict[str, Any]:
+        """Its entry in the history."""
+        with untimed(ctx):
+            self._socket.open()
+            if prompt.is_in_doubt and not self._poll().holds(prompt.id):
+                if entry := self._client.history(prompt.id):
+                    return entry
+                prompt.forget_sending()
+        prompt.is_in_doubt, warn_at = False, time.monotonic() + _CROWDED_SECONDS
+        while not ctx.cancelled:
+            with untimed(ctx):
+                self._fill_queue(prompt, following)
+                prompt.show(ctx)
+                if entry := self._outcome(prompt):
+                    return entry
+            with nullcontext() if prompt.is_running else untimed(ctx):
+                self._hear(_ENDING_SECONDS if prompt.has_ended else _TICK_SECONDS)
+            if prompt.is_behind_others and time.monotonic() > warn_at:
+                warn_at = math.inf
+                ctx.log(f"It waits behind another client's prompts on {self._client.name}.", "warning")
+        raise Cancelled
+
+    def _outcome(self, prompt: Prompt) -> dict[str, Any] | None:
+        pause = _POLL_SECONDS if self._socket.is_open else _POLL_WITHOUT_SOCKET_SECONDS
+        # The queue first, since a prompt enters the history as it leaves the queue.
+        is_gone = time.monotonic() > max(self._polled_at, prompt.heard_at) + pause and not self._poll().holds(prompt.id)
+        entry = self._client.history(prompt.id) if is_gone or prompt.has_ended else None
+        if is_gone and not entry:
+            raise ServerAway(f"{self._client.name} lost the prompt: it restarted, or its queue was cleared.")
+        return entry
+
+    def _fill_queue(self, prompt: Prompt, following: Callable[[], Sequence[Prompt]]) -> None:
+        if not prompt.id:  # Whatever else is there is not wanted before it.
+            self._keep_only([prompt.key])
+            self._send(prompt)
+        if prompt.refusal:
+            raise prompt.refusal
+        wanted = (
+            [] if prompt.key in self._suspects else [each for each in following() if each.key not in self._suspects]
+        )
+        self._keep_only([prompt.key, *(each.key for each in wanted)])
+        for each in wanted:
+            if self._prompts.setdefault(each.key, each) is each and not each.id and not each.refusal:
+                self._send(each)
+
+    def _send(self, prompt: Prompt) -> None:
+        """A refusal is kept for the prompt's own call."""
         try:
-            for graph in graphs:
-                open_ids.append(str(uuid.uuid4()))  # Noted first, since a request that times out may yet be queued.
-                body = {"prompt": graph, "client_id": client, "prompt_id": open_ids[-1]}
-                answer = self._ask("POST", "/prompt", also=400, content=json.dumps(body), headers=_JSON).json()
-                open_ids[-1] = answer.get("prompt_id", open_ids[-1])
-                # With one broken branch and one sound, it answers 200 and runs the sound one.
-                if answer.get("error") or answer.get("node_errors"):
-                    raise self._refusal(answer)
-            while open_ids:
-                entry = self._outcome(open_ids[0], feed, ctx)
-                del open_ids[0]
-                files.append(self._image(entry, output))
-        finally:
-            feed.close()
-            if open_ids:
-                self._withdraw(open_ids)
+            prompt.refusal = None
+            self._sender.send(prompt)
+        except (ServerAway, Cancelled):
+            raise
+        except Exception as error:
+            prompt.refusal = error
+
+    def _hear(self, seconds: float) -> None:
+        """Takes in the socket's messages, having waited that long for the first."""
+        while notice := self._socket.receive(seconds):
+            seconds = 0
+            for each in (*self._prompts.values(), *self._withdrawn):
+                if each.id == notice.prompt_id:
+                    each.on_notice(notice)
+
+    def _poll(self) -> Queue:
+        queue, ours = self._client.queue(), [*self._prompts.values(), *self._withdrawn]
+        self._polled_at = time.monotonic()
+        for each in ours:
+            each.is_behind_others = each.id in queue.pending and bool(queue.running - {other.id for other in ours})
+            if each.id in queue.running and not each.is_running:
+                each.on_sign_of_life()
+        if gone := [each for each in self._withdrawn if not queue.holds(each.id)]:
+            self._client.forget([each.id for each in gone])
+            self._withdrawn = [each for each in self._withdrawn if each not in gone]
+        self._health.on_queue(queue, ours)
+        return queue
+
+    def _collect(self, prompt: Prompt, entry: dict[str, Any]) -> list[list[SavedFile]]:
+        if not prompt.has_ended:
+            prompt.on_sign_of_life(has_ended=True)
+        if failure := failure_in(self._client.name, entry):
+            self._health.on_failure(failure)
+            self._sender.doubt_uploads(prompt)
+            self._client.forget([self._prompts.pop(prompt.key).id])
+            raise failure
+        self._health.on_finished(prompt)
+        places = [list(dict.fromkeys(saved_by(entry, output.node))) for output in prompt.bound.outputs]
+        files = [[self._client.download(place) for place in of_node] for of_node in places]
+        if not any(files):
+            nodes = " and ".join(output.node for output in prompt.bound.outputs)
+            raise PermanentError(f"Node {nodes} of the ComfyUI workflow saved no file. Give it a Save Image node.")
+        del self._prompts[prompt.key]
+        # The files are here, so nothing that goes wrong from now on may cost them.
+        self._withdrawn.append(prompt)
+        with suppress(ServerAway):
+            self._client.forget([prompt.id])
+            self._withdrawn.remove(prompt)
+            for place in (place for of_node in places for place in of_node) if _empties_outputs() else ():
+                if place.subfolder.replace("\\", "/").startswith(f"{FOLDER}/"):
+                    self._client.empty(place)
         return files
 
-    def _refusal(self, answer: dict[str, Any]) -> Exception:
-        overall = answer.get("error") or {}
-        overall = overall if isinstance(overall, dict) else {"message": overall}
-        faults = [
-            (f"node {node_id} ({node.get('class_type')}): ", fault)
-            for node_id, node in (answer.get("node_errors") or {}).items()
-            for fault in node.get("errors", ())
-        ] or [("", overall)]
-        told = "; ".join(
-            f"{place}{fault.get('message')} {fault.get('details', '')!s:.200}".strip() for place, fault in faults
-        )
-        lacking = all(map(_is_about_this_server, (fault for _, fault in faults)))
-        remedy = "Install what it lacks on every server." if lacking else "Correct the workflow or the setting."
-        return (ComfyUIError if lacking else PermanentError)(f"{self._name} refused the workflow: {told}. {remedy}")
+    def _on_away(self, prompt: Prompt, error: ServerAway, ctx: Context) -> None:
+        """Its prompts stay, since a server that was only slow will have gone on with them."""
+        stuck = self._health.stuck
+        # Its turn had come, though a server that dies at once may not have said so.
+        had_its_turn = prompt.is_accepted and not (stuck or prompt.has_ended or prompt.is_behind_others)
+        if had_its_turn or stuck is prompt or isinstance(error, CardFailed | Interrupted):
+            blame(ctx)
+        for each in (prompt, *self._prompts.values()):
+            each.is_in_doubt = bool(each.id)
+            if each.id and each.key not in self._suspects:
+                self._suspects.append(each.key)
+        self._socket.close()  # A server that was cut off leaves it open and silent.
 
-    def queue(self) -> tuple[set[str], set[str]]:
-        """The ids of the running prompts, and of the waiting ones."""
-        queue = self._ask("GET", "/queue").json()
-        return {entry[1] for entry in queue["queue_running"]}, {entry[1] for entry in queue["queue_pending"]}
+    def _keep_only(self, keys: Collection[bytes]) -> None:
+        self._withdraw([each for key, each in self._prompts.items() if key not in keys])
 
-    def _outcome(self, prompt_id: str, feed: "_ProgressSocket", ctx: Context) -> dict[str, Any]:
-        while True:
-            feed.wait_for(prompt_id)
-            if ctx.cancelled:
-                raise Cancelled
-            # History is as empty for a running prompt as for a lost one. One that leaves the queue enters history.
-            queued = any(prompt_id in ids for ids in self.queue())
-            entry: dict[str, Any] | None = self._ask("GET", f"/history/{prompt_id}").json().get(prompt_id)
-            if entry:
-                return entry
-            if not queued:
-                raise ComfyUIError(f"{self._name} lost the prompt: it restarted, or its queue was cleared.")
+    def _withdraw(self, prompts: Sequence[Prompt]) -> None:
+        if sent := [each for each in prompts if each.id and each.key in self._prompts]:
+            self._client.withdraw([each.id for each in sent])
+        for each in prompts:
+            self._prompts.pop(each.key, None)
+        self._withdrawn += sent
 
-    def _image(self, entry: dict[str, Any], output: str) -> bytes:
-        for kind, details in (entry.get("status") or {}).get("messages", ()):
-            if kind == "execution_interrupted":
-                raise ComfyUIError(f"Someone interrupted {self._name}.")
-            if kind == "execution_error":
-                raise ComfyUIError(
-                    f"{self._name} failed in node {details.get('node_id')} ({details.get('node_type')}): "
-                    f"{details.get('exception_type')}: {str(details.get('exception_message')).strip():.500}"
-                )
-        if not (images := entry.get("outputs", {}).get(output, {}).get("images")):
-            raise PermanentError(f'Node {output} of the ComfyUI workflow gave no image. Bind "output" to a Save Image.')
-        place = {name: images[0].get(name, "") for name in ("filename", "subfolder", "type")}
-        return self._ask("GET", "/view", params=place).content
-
-    def _withdraw(self, prompt_ids: list[str]) -> None:
-        """Waiting ones first, so that none starts after the interrupt. Older servers interrupt whoever is running."""
-        with suppress(ComfyUIError):
-            self._ask("POST", "/queue", json={"delete": prompt_ids}, timeout=5)
-            for running in self.queue()[0].intersection(prompt_ids):
-                self._ask("POST", "/interrupt", json={"prompt_id": running}, timeout=5)
+    def _give_up(self, prompts: Sequence[Prompt], seconds: float) -> None:
+        """It waits that long for them to leave the queue. Otherwise a later poll clears up after them."""
+        with suppress(ServerAway, ComfyUIError):
+            self._withdraw(prompts)
+            until = time.monotonic() + seconds
+            while self._withdrawn and time.monotonic() < until:
+                time.sleep(_TICK_SECONDS)
+                self._poll()
 
 
-def _is_about_this_server(fault: dict[str, Any]) -> bool:
-    """A model file or a custom node that it does not have."""
-    input_name = (fault.get("extra_info") or {}).get("input_name")
-    unlisted = fault.get("type") == "value_not_in_list" and input_name not in ("sampler_name", "scheduler")
-    return unlisted or fault.get("type") in ("invalid_prompt", "missing_node_type")
+def _empties_outputs() -> bool:
+    return os.environ.get("FLOWQ_COMFYUI_EMPTY_OUTPUTS", "").lower() in ("1", "true", "yes", "on")
 
 
-class _ProgressSocket:
-    """The server's socket. Without it, as behind a proxy that passes none, the work goes on by polling."""
-
-    def __init__(self, url: httpx.URL, client: str, ctx: Context) -> None:
-        self._ctx = ctx
-        self._ended: set[str] = set()
-        self._stack = ExitStack()
-        self._socket: ClientConnection | None = None
-        address = url.copy_with(
-            scheme=url.scheme.replace("http", "ws"), path=f"{url.path.rstrip('/')}/ws", params={"clientId": client}
-        )
-        with suppress(OSError, WebSocketException):
-            # No pings, because a server that is loading a checkpoint answers them too late.
-            opening = connect(
-                str(address), proxy=None, max_size=None, max_queue=None, ping_interval=None, close_timeout=1
-            )
-            self._socket = self._stack.enter_context(opening)
-
-    def close(self) -> None:
-        self._stack.close()
-        self._socket = None
-
-    def wait_for(self, prompt_id: str) -> None:
-        """Returns when it is worth asking the history."""
-        if prompt_id in self._ended or not self._socket:
-            time.sleep(0.01 if self._socket else _TICK_SECONDS)  # Its end is announced before the history has it.
-            return
-        deadline = time.monotonic() + _POLL_SECONDS
-        while prompt_id not in self._ended and time.monotonic() < deadline and not self._ctx.cancelled:
-            try:
-                message = self._socket.recv(_TICK_SECONDS)
-            except TimeoutError:
-                continue
-            except (OSError, WebSocketException):
-                self.close()
-                return
-            # Custom nodes send messages of their own, in any shape.
-            with suppress(ValueError, KeyError, TypeError, OSError):
-                self._read(message)
-
-    def _read(self, message: str | bytes) -> None:
-        if isinstance(message, bytes):
-            kind, length = int.from_bytes(message[:4]), int.from_bytes(message[4:8])
-            if kind in (1, 4):  # The second has metadata before its image.
-                file = io.BytesIO(message[8 if kind == 1 else 8 + length :])
-                self._ctx.preview(PIL.Image.open(file, formats=("JPEG", "PNG")))
-            return
-        event = json.loads(message)
-        if event["type"] == "progress":
-            self._ctx.progress(event["data"]["value"], event["data"]["max"])
-        elif event["type"] in _ENDINGS:
-            self._ended.add(event["data"]["prompt_id"])
+@functools.cache
+def server_at(url: str) -> ComfyUIServer:
+    return ComfyUIServer(url)

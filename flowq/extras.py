@@ -1,6 +1,6 @@
 """Optional dependencies, and what a user is told who lacks one."""
 
-import importlib
+import importlib.util
 from types import ModuleType
 
 from flowq.protocol.errors import FlowqError
@@ -14,6 +14,11 @@ def missing_extra(extra: str, purpose: str) -> str:
     """`purpose` begins the sentence, as in "Reading a Parquet file"."""
     # Not `pip install flowq[...]`: on the package index, that name belongs to another project.
     return f"{purpose} needs flowq's {extra} extra. In flowq's folder, run: pip install '.[{extra}]'"
+
+
+def installed_heic_reader() -> str | None:
+    """The extra's module, or pillow-heif's, which is the same with an encoder and which many environments have."""
+    return next((name for name in ("pi_heif", "pillow_heif") if importlib.util.find_spec(name)), None)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

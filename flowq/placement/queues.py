@@ -37,6 +37,8 @@ class Requirements(NamedTuple):
     vram_gb: float
     """Of the server, if it needs one."""
     server: ServerRequirement | None = None
+    heic: bool = False
+    """It has a HEIC photo among its inputs, which only a slot with that extra can read."""
 
 
 Loras: TypeAlias = tuple[tuple[str, str], ...]

@@ -63,12 +63,14 @@ class SlotState:
     """By engine. Of an engine that it says nothing about, it is taken to have a server with everything."""
     outages: int = 0
     """How often its server has gone away during work since it last finished any."""
+    reads_heic: bool = False
 
     def can(self, requirements: Requirements, even_if_paused: bool = False) -> bool:
         return (
             (revision := self.revisions.get(requirements.node_type)) is not None
             and revision.serves(requirements.revision)
             and self.has_tags(requirements.tags)
+            and (self.reads_heic or not requirements.heic)
             and (
                 requirements.vram_gb <= self.vram_gb
                 if requirements.server is None

@@ -9,10 +9,10 @@ from flowq.protocol.values import pack
 HASH_VERSION = 1
 
 
-def input_hash(descriptor: Descriptor, job_seed: int, inputs: dict[str, Any]) -> tuple[bytes, int]:
-    """With the inputs' size in bytes, which hashing has found anyway."""
+def input_hash(descriptor: Descriptor, job_seed: int, inputs: dict[str, Any]) -> tuple[bytes, bytes]:
+    """With the packed inputs, which hashing has made anyway."""
     content = pack((HASH_VERSION, descriptor.type, descriptor.version, job_seed, sorted(inputs.items())))
-    return blake2b(content, digest_size=16).digest(), len(content)
+    return blake2b(content, digest_size=16).digest(), content
 
 
 def cache_key(descriptor: Descriptor, inputs: dict[str, Any], seed: int | None) -> bytes:

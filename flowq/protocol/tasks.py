@@ -298,6 +298,7 @@ class Heartbeat(NamedTuple):
     download: tuple[str, float] | None = None
     """The weights that it waits for from the hub, and the part of them that has come."""
     servers: tuple[ServerStatus, ...] = ()
+    reads_heic: bool = False
 
 
 def encode(message: Task | Claim | Report | Heartbeat) -> bytes:

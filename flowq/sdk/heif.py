@@ -1,18 +1,15 @@
 """What Pillow does not do for HEIC and AVIF, which share a container: a file of boxes, each led by its size."""
 
-import importlib.util
 import os
 import struct
 from typing import TYPE_CHECKING, BinaryIO
 
-from flowq.extras import require
+from flowq.extras import installed_heic_reader, require
 from flowq.sdk.profiles import profile_for
 
 if TYPE_CHECKING:
     import PIL.Image
 
-_READERS = ("pi_heif", "pillow_heif")
-"""The first is the extra's. The second is the same with an encoder, and many environments have it."""
 _HEIC_BRANDS = frozenset({b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx"})
 _AVIF_BRANDS = frozenset({b"avif", b"avis"})
 _HEAD_BYTES = 1 << 16
@@ -31,15 +28,11 @@ def prepare(file: BinaryIO, subject: str) -> None:
     file.seek(0)
 
 
-def installed_heic_reader() -> str | None:
-    return next((name for name in _READERS if importlib.util.find_spec(name)), None)
-
-
 def _register_heic_reader(purpose: str) -> None:
     import PIL.Image
 
     if "HEIF" not in PIL.Image.OPEN:
-        require(installed_heic_reader() or _READERS[0], "heic", purpose).register_heif_opener()
+        require(installed_heic_reader() or "pi_heif", "heic", purpose).register_heif_opener()
 
 
 def _require_whole(file: BinaryIO) -> None:

@@ -17,6 +17,7 @@ from flowq.bus.connection import Bus, BusError, failure_text
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.queues import queue_key
 from flowq.bus.reports import Reports
+from flowq.extras import installed_heic_reader
 from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report, SlotSeconds
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.shared import WAITING, Held, Running, SharedState, Stage, clean_up_slot, kill_child
@@ -71,6 +72,7 @@ class Watchdog:
         self._cancelled = ("", 0.0)
         """The running task that was cancelled, and since when it has been both."""
         self._round_trips: deque[float] = deque(maxlen=10)
+        self._reads_heic = installed_heic_reader() is not None
         self._pipe = self._shared.open_pipe()
         os.set_blocking(self._pipe, False)
         self._drain_deadline: float | None = None
@@ -201,6 +203,7 @@ class Watchdog:
             price_per_hour=setup.price_per_hour,
             download=shared.read("download") if state != "starting" else None,
             servers=tuple(status for status, _ in servers),
+            reads_heic=self._reads_heic,
         )
         began = time.monotonic()
         self._heartbeats.beat(setup.name, heartbeat, self._catalog, [inventory for _, inventory in servers])

@@ -25,6 +25,8 @@ from flowq.sdk.context import derive_seed
 from flowq.sdk.servers import ServerNeeds
 from flowq.store.rows import encode_trail
 
+_HEIC = pack("format") + pack("heif")
+"""In the packed reference to a HEIC photo. Searching for it costs far less than going through the inputs."""
 _EFFORT_INPUTS = frozenset({"num_inference_steps", "scheduler", "strength", "safety_check"})
 """Of a built-in generator: those that change a batch's time, but not its memory."""
 _FREE_INPUTS = frozenset({"lora", "guidance_scale", "format", "timeout_seconds", "entities"})
@@ -110,10 +112,12 @@ class NodeState:
         if self._vram_needs and invocation.kind:
             invocation.vram_gb = max(invocation.vram_gb, self._vram_needs.get((model, invocation.kind.shape), 0))
         server = self.matches[invocation.wants].requirement if invocation.wants else None
-        key = (self.id, model, invocation.pool, invocation.vram_gb, server)
+        key = (self.id, model, invocation.pool, invocation.vram_gb, server, invocation.has_heic)
         if (queue := share.queues.get(key)) is None:
             tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *invocation.pool))
-            requirements = Requirements(descriptor.type, self.revision, tags, invocation.vram_gb, server)
+            requirements = Requirements(
+                descriptor.type, self.revision, tags, invocation.vram_gb, server, invocation.has_heic
+            )
             batch = descriptor.batch.size if descriptor.batch else 1
             timing = self._timings.setdefault(model, RunningMean())
             learns_batch = descriptor.engine and server is None  # A server takes one item at a time, whatever the size.
@@ -155,28 +159,9 @@ class Invocation(QueuedInvocation):
     """One call of a worker node for one trail, from when the kernel asks for it until it succeeds or fails."""
 
     __slots__ = (
-        "_weights_named",
-        "ancestors",
-        "asks",
-        "crashes",
-        "digest",
-        "earlier_assets",
-        "encoded_trail",
-        "failures",
-        "frames",
-        "input_hash",
-        "inputs",
-        "lineage",
-        "losses",
-        "model",
-        "model_name",
-        "node",
-        "pool",
-        "state",
-        "suspicion",
-        "task",
-        "vram_gb",
-        "wants",
+        "_weights_named", "ancestors", "asks", "crashes", "digest", "earlier_assets", "encoded_trail", "failures",
+        "frames", "has_heic", "input_hash", "inputs", "lineage", "losses", "model", "model_name", "node", "pool",
+        "state", "suspicion", "task", "vram_gb", "wants",
     )  # fmt: skip
 
     def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
@@ -191,7 +176,8 @@ class Invocation(QueuedInvocation):
         self.task: str | None = None
         """The id of the task that it is in, while it is SENT."""
         self.encoded_trail = encode_trail(trail)
-        self.input_hash, self.size = input_hash(descriptor, node.seed, inputs)
+        self.input_hash, packed = input_hash(descriptor, node.seed, inputs)
+        self.size, self.has_heic = len(packed), _HEIC in packed
         model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
         self.model_name: str = model
         self.model: str = model

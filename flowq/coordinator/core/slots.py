@@ -8,6 +8,7 @@ from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.events import Surveyed
 from flowq.coordinator.core.instructions import IdentifyStore, Survey, Sweep
 from flowq.coordinator.core.servers import SlotServers
+from flowq.extras import missing_extra
 from flowq.placement.queues import Requirements
 from flowq.placement.slots import ServerState, SlotState
 from flowq.protocol.descriptors import Revision
@@ -187,9 +188,10 @@ class SlotRegistry:
         if beat.servers:
             self._note_servers(slot, beat)
         self._check_store(slot)
-        if (placement.tags, placement.vram_gb) != (frozenset(beat.tags), beat.vram_gb):
+        has = frozenset(beat.tags), beat.vram_gb, beat.reads_heic
+        if (placement.tags, placement.vram_gb, placement.reads_heic) != has:
             context.scheduler.close(placement)
-            placement.tags, placement.vram_gb = frozenset(beat.tags), beat.vram_gb
+            placement.tags, placement.vram_gb, placement.reads_heic = has
         # A heartbeat can be older than a task's last report.
         if not placement.tasks and (earlier is None or slot.idle_beats > 1 or beat.state != "ready"):
             context.scheduler.set_models(placement, tuple(beat.models))
@@ -324,6 +326,8 @@ class SlotRegistry:
         working = [slot for slot in tagged if not slot.refusal]
         if not working:
             return f"a slot{wanted}. {tagged[0].name}: {tagged[0].refusal}"
+        if needs.heic and not (working := [slot for slot in working if slot.placement.reads_heic]):
+            return f"a slot{wanted} that reads HEIC photos. {missing_extra('heic', 'Its worker')}, and restart it."
         if needs.server and needs.vram_gb:
             working = [slot for slot in working if slot.placement.can(needs._replace(vram_gb=0), True)] or working
         large = [slot for slot in working if needs.vram_gb <= slot.placement.vram_for(needs)]

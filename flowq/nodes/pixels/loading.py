@@ -10,14 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any, NotRequired, TypedDict
 
-from flowq.extras import MissingExtra, missing_extra
+from flowq.extras import MissingExtra, installed_heic_reader, missing_extra
 from flowq.nodes.arguments import as_list, whole
 from flowq.photos import HEIC_SUFFIXES, PHOTO_SUFFIXES, find_photos, why_not_a_photo
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import BlobReference, Frame, Values
 from flowq.sdk.decoding import describe_file
 from flowq.sdk.decorators import builtin
-from flowq.sdk.heif import installed_heic_reader
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image

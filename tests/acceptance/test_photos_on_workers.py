@@ -1,0 +1,31 @@
+import flowq
+from photo_files import PHOTOS, looks_like
+from servers import wait_for
+
+
+def test_heic_photos_wait_for_a_worker_with_the_extra_and_cost_no_retry(make_farm, tmp_path):
+    for name in ("alpha.heic", "turned.heic", "turned.jpg"):
+        (tmp_path / name).write_bytes(PHOTOS[name].content)
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/sitecustomize.py").write_text("import sys; sys.modules.update(pi_heif=None, pillow_heif=None)")
+    farm, flow = make_farm(), flowq.Workflow()
+    photo = flow.add("nodetool.image.LoadImageFolder", folder=str(tmp_path))["image"]
+    flow.output("same", flow.add("nodetool.image.ImageToImage", model="procedural", image=photo, strength=0))
+    farm.coordinator()
+    farm.worker("--name", "plain", env={"PYTHONPATH": f"{tmp_path / 'site'}:{farm.env.get('PYTHONPATH', '')}"})
+    job_id = farm.submit(flow)
+
+    def reasons():
+        return (job := farm.api.job(job_id)).assets == 1 and job.progress.waiting_for
+
+    assert wait_for(reasons, 120, farm.logs) == [
+        "a slot that reads HEIC photos. Its worker needs flowq's heic extra. "
+        "In flowq's folder, run: pip install '.[heic]', and restart it."
+    ]
+    farm.worker("--name", "complete")
+    assert farm.wait(job_id).status == "completed"
+    for event in farm.events(job_id, "generation_complete"):
+        made = flowq.Image(event["outputs"]["output"], farm.api.blobs)
+        name = made.metadata["source"].rpartition("/")[2]
+        assert event["attempt"] == 1 and event["worker"].startswith("complete" if "heic" in name else "plain")
+        assert looks_like(made.to_pil(), PHOTOS[name])

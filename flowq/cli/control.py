@@ -35,7 +35,7 @@ def output_folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder"
         out = after_move(Path(recorded), load_settings().home, job.id)
     path = out or Path("out", job_id)
     folder = OutputFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    folder.check(job.id, job.workflow_id)
+    folder.check(job.id, job.workflow_id, job.created_at)
     return folder
 
 

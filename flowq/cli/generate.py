@@ -90,6 +90,7 @@ def generate(
     out: o.Out = None,
     as_json: o.Json = False,
     job_id: o.JobId = None,
+    update: o.Update = False,
     on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
     fail_fast: o.FailFast = FAIL_FAST,
@@ -178,6 +179,13 @@ def generate(
         if save_workflow:
             save(checked, save_workflow)
             echo_err(f"Saved the workflow as {save_workflow}.")
+        if dry_run and update:
+            from flowq.cli.submission import preview_update
+
+            say = echo_err if as_json else echo
+            counts = preview_update(build(checked), options, out=out, job_id=job_id, say=say)
+            _preview(checked, as_json, update=counts and counts.model_dump(exclude={"cached"}))
+            return
         if dry_run:
             _preview(checked, as_json)
             return
@@ -191,6 +199,7 @@ def generate(
             embedded_options,
             out=out,
             job_id=job_id,
+            update=update,
             as_json=as_json,
             detach=detach,
             surveyed=True,
@@ -214,12 +223,12 @@ def read_components(flags: list[str]) -> dict[str, str]:
     return components
 
 
-def _preview(sweep: "Sweep", as_json: bool) -> None:
+def _preview(sweep: "Sweep", as_json: bool, **more: object) -> None:
     from flowq.sweeps.describing import first_items, item_line
 
     items = first_items(sweep)
     if as_json:
-        print(json.dumps({"count": sweep.count, "rows": sweep.survey.rows, "items": items}))
+        print(json.dumps({"count": sweep.count, "rows": sweep.survey.rows, "items": items, **more}))
         return
     for item in items:
         echo(item_line(item))

@@ -22,6 +22,10 @@ Out = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, one object a line.")]
 JobId = Annotated[str | None, typer.Option(metavar="ID", help="Name the job. The same command again resumes it.")]
+Update = Annotated[
+    bool,
+    typer.Option("--update", help="Take edits as a new run of the job in --job-id or --out. Only changes are redone."),
+]
 OnError = Annotated[
     OnErrorChoice,
     typer.Option(help="After an item fails: abort only what depends on it, count it as dropped, or stop the job."),

@@ -21,6 +21,7 @@ def run(
     out: o.Out = None,
     as_json: o.Json = False,
     job_id: o.JobId = None,
+    update: o.Update = False,
     on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
     fail_fast: o.FailFast = FAIL_FAST,
@@ -59,6 +60,7 @@ def run(
         model=model,
         out=out,
         job_id=job_id,
+        update=update,
         as_json=as_json,
         detach=detach,
     )

@@ -1,7 +1,7 @@
 """What `run` and `generate` do with a workflow: check it, submit it, and watch it."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NoReturn
@@ -9,9 +9,10 @@ from typing import Any, NoReturn
 import typer
 
 from flowq.cli.options import listed, read_servers
-from flowq.cli.terminal import echo_err, echo_warnings
+from flowq.cli.terminal import counted, echo, echo_err, echo_warnings
 from flowq.cli.watching import report_detached, watch_job
 from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.client.updating import job_to_update, send_update
 from flowq.client.watcher import JobWatcher
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
@@ -19,8 +20,11 @@ from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.parameters import UntypedParam
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import AcceptedJob, Job, JobOptions
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, UpdateCounts
 from flowq.sdk.registry import added_definitions, load_packs
+
+_INTERRUPTED = 130
+_NOTHING_TO_UPDATE = "There is no earlier job to update, so this is a new one."
 
 
 def read_params(options: list[str] | None) -> dict[str, UntypedParam]:
@@ -62,9 +66,10 @@ def submit_and_watch(
     as_json: bool,
     detach: bool,
     surveyed: bool = False,
+    update: bool = False,
 ) -> NoReturn:
     """`surveyed` says that the notes on the workflow's files have been shown."""
-    job_id = checked_job_id(job_id)
+    job_id = checked_job_id(job_to_update(job_id, out) if update else job_id)
     with FarmConnection(embedded_options, detach=detach) as connection:
         prepared = prepare_job(
             graph_of(workflow),
@@ -82,14 +87,49 @@ def submit_and_watch(
         connection.start()
         echo_warnings(connection.unused(embedded_options))
         farm = connection.farm
-        earlier, job = prepared.earlier(farm), prepared.send(farm)
+        updated = send_update(farm, prepared, echo_err, counted=not detach) if update else None
+        earlier, job = (updated.earlier, updated.job) if updated else (prepared.earlier(farm), prepared.send(farm))
+        if updated and not earlier:
+            echo_err(_NOTHING_TO_UPDATE)
         report_accepted(job, earlier)
         if detach:
             status = report_detached(job, as_json)
         else:
             watcher = JobWatcher(farm, job, prepared.folder, earlier.last_seq if earlier else 0)
             status = watch_job(farm, watcher, as_json)
+            if updated and updated.tally and status != _INTERRUPTED:
+                (echo_err if as_json else echo)(_update_line(updated.counts(farm)))
     raise typer.Exit(status)
+
+
+def _update_line(counts: UpdateCounts | None) -> str:
+    if counts is None:
+        return "The update is not finished. Until it is, the manifest also lists the images that it has not come to."
+    cached = f", took {counts.cached:,} from the cache" if counts.cached else ""
+    return f"Kept {counted(counts.kept, 'image')}, drew {counts.drawn:,}{cached} and removed {counts.removed:,}."
+
+
+def preview_update(
+    workflow: Workflow, options: JobOptions, *, out: Path | None, job_id: str | None, say: Callable[[str], None]
+) -> UpdateCounts | None:
+    """Say what an update would cost. It starts no farm, and leaves the job as it is. None if there is no such job."""
+    job_id = checked_job_id(job_to_update(job_id, out))
+    with FarmConnection() as connection:
+        prepared = prepare_job(
+            graph_of(workflow),
+            {},
+            KnownNodes(connection.descriptors),
+            job_id=job_id,
+            options=options,
+            out=out or Path("out", job_id),
+        )
+        counts = prepared.preview_update(connection.farm)
+    if counts is None:
+        say(_NOTHING_TO_UPDATE)
+    else:
+        kept = counted(counts.kept, "image")
+        say(f"The update would keep {kept}, draw {counts.drawn:,} and remove {counts.removed:,}.")
+    return counts
 
 
 def report_accepted(job: AcceptedJob, earlier: Job | None) -> None:

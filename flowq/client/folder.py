@@ -9,8 +9,9 @@ import sqlite3
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO, cast
+from typing import Any, BinaryIO, NamedTuple, TextIO, cast
 
 from flowq.atomic import replacing
 from flowq.client.file_names import file_name
@@ -32,6 +33,14 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
 _NOTE_FILE = "INSERT OR IGNORE INTO files VALUES (:sha256, :key, :file), (:sha256, '', :file)"
 _FIND_FILE = "SELECT (SELECT file FROM files WHERE sha256 = :sha256 AND key IN (:key, '') ORDER BY key DESC)"
 """Of several files with the same pixels, the one under the same key, or else the first."""
+
+
+class Owner(NamedTuple):
+    """The job whose results a folder holds, as it was when they were written."""
+
+    id: str
+    workflow_id: str
+    created_at: str | None
 
 
 class ImagesLost(FileNotFoundError):
@@ -125,13 +134,22 @@ class OutputFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.updating = False
+        """The submitter has made sure that the job may go on here with another workflow."""
         self.images = 0
         self._copied = self._already_written = 0
         self._replaced: set[str] = set()
         self._missing: set[int] = set()
 
-    def check(self, job_id: str, workflow_id: str) -> None:
-        """Raise unless this job may write here. Nothing is written."""
+    def owner(self) -> Owner | None:
+        """None also for a marker that cannot be read, which `check` explains."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            marker = json.loads((self.path / _MARKER).read_bytes())
+            return Owner(str(marker["id"]), marker["workflow_id"], marker.get("created_at"))
+        return None
+
+    def check(self, job_id: str, workflow_id: str, created_at: datetime | None = None) -> None:
+        """Raise unless this job may write here. With `created_at`, it may have been updated. Nothing is written."""
         path, remedy = self.path, "Choose another --out"
         try:
             nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
@@ -146,18 +164,20 @@ class OutputFolder:
         except (OSError, ValueError, KeyError, TypeError) as error:
             cause = error.strerror if isinstance(error, OSError) else f"its {_MARKER} is damaged"
             raise FlowqError(f"{path} cannot be the output folder: {cause}. {remedy}.") from None
-        if (owner, its_workflow) != (job_id, workflow_id):
-            hint = f", or add --job-id {owner} to continue that job" if its_workflow == workflow_id else ""
+        is_updated = self.updating or (created_at is not None and marker.get("created_at") == created_at.isoformat())
+        if owner != job_id or not (its_workflow == workflow_id or is_updated):
+            hint = f", or add --job-id {owner} to continue that job, with --update if anything has changed"
             different = " of a different workflow" if owner == job_id else ""
             raise FlowqError(f'{path} holds the results of the job "{owner}"{different}. {remedy}{hint}.')
 
     def open(self, farm: Farm, job: Job) -> None:
-        self.check(job.id, job.workflow_id)
+        self.check(job.id, job.workflow_id, job.created_at)
         (self.path / "images").mkdir(parents=True, exist_ok=True)
-        marker = self.path / _MARKER
         identity = {"id": job.id, "workflow_id": job.workflow_id, "created_at": job.created_at.isoformat()}
         # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
-        self._already_written = job.assets if marker.exists() and json.loads(marker.read_bytes()) == identity else 0
+        self._already_written = (
+            job.assets if (owner := self.owner()) and owner.created_at == identity["created_at"] else 0
+        )
         self._replaced = set(map(file_name, self._retired(farm, job)))
         with self._writing(_MARKER) as file:
             json.dump(identity, file)

@@ -104,9 +104,9 @@ class EmbeddedFarm(DirectFarm):
             self.attach().send(detach=job.id)
         return job
 
-    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
-        self._hold(submission.job_id, submission.descriptors, again)
-        return self._detach_if_asked(super().submit(submission, again=again))
+    def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
+        self._hold(submission.job_id, submission.descriptors, again or update)
+        return self._detach_if_asked(super().submit(submission, again=again, update=update))
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         types = self.ask(jobs.pinned, self.serial(self.job(job_id).id)).descriptors

@@ -10,6 +10,7 @@ from typing import Any
 
 from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.client.updating import job_to_update, send_update
 from flowq.client.warning import Notices, shortfall, warn
 from flowq.client.watcher import JobWatcher
 from flowq.embedded.attachment import EmbeddedOptions
@@ -45,6 +46,7 @@ def run(
     max_pending_keys: int = MAX_PENDING,
     max_pending_messages_per_key: int = MAX_PENDING,
     on_event: Callable[[PublicEvent], None] | None = None,
+    update: bool = False,
 ) -> Result:
     """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
 
@@ -71,7 +73,7 @@ def run(
     )
     packs = absolute_packs([os.fspath(pack) for pack in ([nodes] if isinstance(nodes, str | os.PathLike) else nodes)])
     registry.load_packs(packs)
-    graph = graph_of(workflow)
+    graph, folder = graph_of(workflow), None if out is None else Path(out)
     embedded_options = EmbeddedOptions(workers, [tags] if isinstance(tags, str) else list(tags), packs)
     with FarmConnection(embedded_options) as connection:
         if connection.is_embedded:
@@ -81,10 +83,10 @@ def run(
             graph,
             params or {},
             KnownNodes(connection.descriptors),
-            job_id=checked_job_id(job_id),
+            job_id=checked_job_id(job_to_update(job_id, folder) if update else job_id),
             options=options,
             beside=folder_of(workflow),
-            out=None if out is None else Path(out),
+            out=folder,
             model=model,
             origin=embedded_options.origin,
         )
@@ -92,7 +94,10 @@ def run(
         connection.start()
         warn(connection.unused(embedded_options))
         farm, notices = connection.farm, Notices(ObstacleWatch(connection.farm.obstacle))
-        earlier, accepted = prepared.earlier(farm), prepared.send(farm)
+        if update:
+            accepted, earlier, _ = send_update(farm, prepared, lambda _text: None, counted=False)
+        else:
+            earlier, accepted = prepared.earlier(farm), prepared.send(farm)
         watcher = JobWatcher(farm, accepted, prepared.folder, earlier.last_seq if earlier else 0)
 
         def listen(events: list[Event]) -> None:

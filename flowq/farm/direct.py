@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
@@ -17,10 +18,11 @@ from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
-from flowq.farm import diagnostics, pruning, results, stored_work
+from flowq.farm import diagnostics, pruning, resubmitting, results, stored_work
 from flowq.farm.follower import Follower
 from flowq.farm.interface import Submission
 from flowq.farm.ownership import Ownership
+from flowq.farm.resubmitting import with_seed
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
@@ -31,12 +33,12 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.farm import NO_LEADER, FarmView, Finding, Pruned
-from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, job_options
+from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, JobOptions, JobOrigin, Request, UpdateCounts, job_options
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
 from flowq.sdk.registry import added_definitions, definitions
 from flowq.settings import Settings
-from flowq.store import catalog, jobs, pushes, reading
+from flowq.store import catalog, jobs, kept, pushes, reading
 from flowq.store.database import Database, reason, retrying
 from flowq.store.rows import Pinned
 
@@ -46,6 +48,10 @@ _QUIET_FAILURES = 8
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
+
+
+def _pinned(submission: Submission) -> Pinned:
+    return Pinned(submission.graph, submission.descriptors, submission.origin)
 
 
 class DirectFarm:
@@ -128,29 +134,60 @@ class DirectFarm:
         if not self._may_lack_store:
             stored_work.label_run(self.database, self.blobs, job_id)
 
-    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
+    def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
         job_id, options = submission.job_id, submission.options
         self._check_stream_nodes(submission.descriptors)
-        pinned = Pinned(submission.graph, submission.descriptors, submission.origin)
+        pinned = _pinned(submission)
         drawn = options if options.seed is not None else options.model_copy(update={"seed": secrets.randbits(32)})
-        if not self._change(jobs.create, job_id, submission.workflow_id, pinned, drawn, submission.blobs, self.owner):
+        if self._change(jobs.create, job_id, submission.workflow_id, pinned, drawn, submission.blobs, self.owner):
             job = self.job(job_id)
-            if job.workflow_id != submission.workflow_id or options.seed not in (None, job.options.seed):
-                what = (
-                    "workflow or other inputs"
-                    if job.workflow_id != submission.workflow_id
-                    else f"seed ({job.options.seed})"
-                )
-                raise Conflict(
-                    f'The job "{job_id}" exists with a different {what}. '
-                    f"Choose another --job-id, or continue that job as it was with `flowq resume {job_id}`."
-                )
-            if again:
-                return self._restart(job_id, pinned, options.model_copy(update={"seed": job.options.seed}))
-            return self._amend(job, options)
+            self._label_run(job_id)
+            return AcceptedJob.of(job)
         job = self.job(job_id)
-        self._label_run(job_id)
-        return AcceptedJob.of(job)
+        while update and (job.workflow_id != submission.workflow_id or options.seed not in (None, job.options.seed)):
+            if accepted := self._update(job, submission):
+                return accepted
+            job = self.job(job_id)
+        return self._continue(job, submission, again or update)
+
+    def _continue(self, job: Job, submission: Submission, again: bool) -> AcceptedJob:
+        pinned, options, notes = _pinned(submission), submission.options, []
+        if job.workflow_id != submission.workflow_id:
+            stored = self.ask(jobs.pinned, self.serial(job.id)).graph
+            if not resubmitting.is_earlier_build(stored, submission.graph):
+                raise resubmitting.refusal(job.id, "workflow or other inputs")
+            pinned, notes = replace(pinned, graph=stored), [resubmitting.EARLIER_BUILD]
+        if options.seed not in (None, job.options.seed):
+            raise resubmitting.refusal(job.id, f"seed ({job.options.seed})")
+        accepted = self._restart(job, pinned, with_seed(options, job)) if again else self._amend(job, options)
+        return AcceptedJob.of(accepted, [*notes, *accepted.warnings])
+
+    def _update(self, job: Job, submission: Submission) -> AcceptedJob | None:
+        """None if the job has run again meanwhile."""
+        from flowq.farm.updating import StoredRun, keep_results  # It imports the kernel.
+
+        if job.status in ACTIVE:
+            with suppress(Conflict):
+                self.stop(job.id, "pause")
+            raise Conflict(f'The job "{job.id}" is under way, and is now pausing. Update it once it has stopped.')
+        run, pinned = StoredRun(self.ask, self.serial(job.id), job, self.blobs), _pinned(submission)
+        options = with_seed(submission.options, job)
+        lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, job.id, pinned, updated=True))
+        warnings = keep_results(run, lambda some: self._retrying(lambda: kept.add(self.database, job, some)))
+        what = submission.workflow_id, pinned, options, submission.blobs, self.owner, lost.outcomes
+        if not self._change(jobs.replace_workflow, job, *what):
+            return None
+        self._label_run(job.id)
+        warnings += [*resubmitting.about_new_seed(job, options), *lost.warnings(job.id)]
+        return AcceptedJob.of(self.job(job.id), warnings)
+
+    def preview_update(self, submission: Submission, files: LocalFiles) -> UpdateCounts:
+        from flowq.farm.updating import StoredRun, preview
+
+        job = self.job(submission.job_id)
+        old = StoredRun(self.ask, self.serial(job.id), job, self.blobs)
+        new = replace(old, job=job.model_copy(update={"options": with_seed(submission.options, job)}), blobs=files)
+        return preview(old, new, _pinned(submission), self.manifest(job.id))
 
     def _amend(self, job: Job, options: JobOptions) -> AcceptedJob:
         named = sorted(options.model_fields_set - {"seed", "roots"})
@@ -181,30 +218,23 @@ class DirectFarm:
         }
         analyze(pinned.graph, latest)
         changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
-        return self._restart(job_id, Pinned(pinned.graph, latest, pinned.origin), changed)
+        return self._restart(job, Pinned(pinned.graph, latest, pinned.origin), changed)
 
-    def _restart(self, job_id: str, pinned: Pinned, options: JobOptions) -> AcceptedJob:
+    def _restart(self, earlier: Job, pinned: Pinned, options: JobOptions) -> AcceptedJob:
         """An interrupt or a cancel takes a moment, which the next command should not have to know."""
+        job_id = earlier.id
         for _ in range(100):
             if self.job(job_id).request in (None, "pause"):
                 break
             time.sleep(0.1)
         lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, job_id, pinned))
-        is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner, lost.outcomes)
+        is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner, lost.outcomes, earlier.workflow_id)
         job = self.job(job_id)
         if is_new_run:
             self._label_run(job_id)
-        return AcceptedJob.of(job, lost.warnings(job_id) if is_new_run else self._left_for_next_run(job, pinned))
-
-    def _left_for_next_run(self, job: Job, wanted: Pinned) -> Iterator[str]:
-        remedy = f"Resume it once it has ended, or now after `flowq pause {job.id}`."
-        if job.failures:
-            yield f'The job "{job.id}" is under way, and this run does not retry the items that have failed. {remedy}'
-        running = self.ask(jobs.pinned, self.serial(job.id)).descriptors
-        for name, descriptor in wanted.descriptors.items():
-            is_built_in = name in definitions and definitions[name].is_built_in
-            if not is_built_in and descriptor.signature != running.get(name, descriptor).signature:
-                yield f'The job "{job.id}" is under way, and this run keeps its earlier version of {name}. {remedy}'
+            return AcceptedJob.of(job, lost.warnings(job_id))
+        running = self.ask(jobs.pinned, self.serial(job_id)).descriptors
+        return AcceptedJob.of(job, resubmitting.left_for_next_run(job, running, pinned.descriptors))
 
     def stop(self, job_id: str, request: Request) -> Job:
         self._change(jobs.ask, job_id, request)

@@ -14,7 +14,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, is_job_id
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, UpdateCounts, is_job_id
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import pack
 from flowq.sdk.interfaces import Blobs
@@ -30,6 +30,13 @@ def checked_job_id(job_id: str | None) -> str:
             "Use up to 100 letters, digits, dots, dashes and underscores, starting with a letter or a digit."
         )
     return job_id
+
+
+def workflow_id_of(graph: Graph) -> str:
+    """It leaves out how nodes are drawn and how they are retried, which change no result."""
+    nodes = sorted((n.id, n.type, n.label, pack(sorted((n.data | n.pinned).items()))) for n in graph.nodes)
+    edges = [(e.source, e.source_handle, e.target, e.target_handle, e.edge_type) for e in graph.edges]
+    return hashlib.sha256(pack([nodes, edges])).hexdigest()[:16]
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,10 +56,7 @@ class Submission:
 
     @property
     def workflow_id(self) -> str:
-        """It leaves out how nodes are drawn and how they are retried, which change no result."""
-        nodes = sorted((n.id, n.type, n.label, pack(sorted((n.data | n.pinned).items()))) for n in self.graph.nodes)
-        edges = [(e.source, e.source_handle, e.target, e.target_handle, e.edge_type) for e in self.graph.edges]
-        return self.known_as or hashlib.sha256(pack([nodes, edges])).hexdigest()[:16]
+        return self.known_as or workflow_id_of(self.graph)
 
 
 class Farm(Protocol):
@@ -70,12 +74,18 @@ class Farm(Protocol):
     def store_files(self, files: LocalFiles) -> None:
         """Store those of the pinned files that it lacks. Raises OSError when one cannot be read or written."""
 
-    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
+    def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
         """The same workflow under the same id is that job.
 
         With `again` the job gets these options whole, and a new run if it has stopped. Without, a job that is under
         way gets those that were set, and one that has stopped stays as it is.
+
+        With `update`, which implies `again`, another workflow or seed becomes the job's in a new run. If the job is
+        under way, it is asked to pause and Conflict is raised: submit again once it has stopped.
         """
+
+    def preview_update(self, submission: Submission, files: LocalFiles) -> UpdateCounts:
+        """What an update would do to the job's images. The job stays as it is."""
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         """Change those of the job's options, and start a new run unless one is under way."""

@@ -15,12 +15,20 @@ from sqlalchemy import Connection
 from flowq.blobs import BlobStore
 from flowq.blobs.interface import is_whole
 from flowq.graph.plan import Plan, Step
+from flowq.output.scratch import scratch
 from flowq.protocol.values import BlobReference, file_name_of, is_reference, references_in
 from flowq.store import references
 from flowq.store.database import Database
-from flowq.store.rows import ItemKey
+from flowq.store.rows import ItemKey, storable
 
 _NAMES_SHOWN = 5
+_BLOBS_PER_CHECK = 20_000
+_ADD_INPUT = "REPLACE INTO inputs VALUES (?, ?, ?)"
+_IS_INPUT = "SELECT 1 FROM inputs WHERE sha256 = ?"
+_ALL_NEEDED = (
+    "SELECT sha256, max(size), max(name) FROM (SELECT * FROM inputs UNION ALL SELECT *, NULL FROM made) "
+    "GROUP BY sha256 ORDER BY sha256"
+)
 
 
 @dataclass(slots=True)
@@ -53,22 +61,42 @@ class Losses:
 
 def find(database: Database, job: int, plan: Plan, blobs: BlobStore, same_nodes: bool = True) -> Losses:
     """Raises OSError if the store is failing. Without `same_nodes`, any finished work may run again."""
-    inputs = {found["sha256"]: found for found in _pinned_files(plan, blobs)}
-    # No connection is held while the store is asked, since behind a pooler that would be an idle transaction.
-    with database.read() as connection:
-        inputs |= {found["sha256"]: found for found in references.of_pushes(connection, job)}
-        sizes = {sha256: found["size"] for sha256, found in inputs.items()}
-        if references.some_held(connection, job, len(inputs) + 1) - inputs.keys():
-            sizes |= references.of_results(connection, job)
-            for _, held in _outcomes(connection, job, plan):
-                sizes |= {found["sha256"]: found["size"] for found in held.references}
-    stored = blobs.sizes(sizes) if sizes else {}
-    lost = {sha256 for sha256, size in sizes.items() if not is_whole(blobs, sha256, stored.get(sha256), size)}
-    losses = Losses(inputs={sha256: _name_of(inputs[sha256]) for sha256 in sorted(lost & inputs.keys())})
-    if lost := lost - inputs.keys():
+    losses, lost = Losses(), set()
+    with scratch() as needed:
+        needed.execute("CREATE TABLE inputs (sha256 PRIMARY KEY, size, name) WITHOUT ROWID")
+        needed.execute("CREATE TABLE made (sha256, size)")
+        needed.executemany(_ADD_INPUT, map(_as_input, _pinned_files(plan, blobs)))
+        # No connection is held while the store is asked, since behind a pooler that would be an idle transaction.
+        with database.read() as connection:
+            needed.executemany(_ADD_INPUT, map(_as_input, references.of_pushes(connection, job)))
+            if not all(needed.execute(_IS_INPUT, (each,)).fetchone() for each in references.held(connection, job)):
+                needed.executemany("INSERT INTO made VALUES (?, ?)", _made(connection, job, plan))
+        # In order, since a bucket answers for a stretch of its listing at once.
+        rows = needed.execute(_ALL_NEEDED)
+        while page := rows.fetchmany(_BLOBS_PER_CHECK):
+            stored = blobs.sizes({sha256 for sha256, _, _ in page})
+            for sha256, size, name in page:
+                if not is_whole(blobs, sha256, stored.get(sha256), size):
+                    losses.inputs.update({sha256: name}) if name else lost.add(sha256)
+    if lost:
         with database.read() as connection:
             _choose_outcomes(connection, job, plan, lost, same_nodes, losses)
     return losses
+
+
+def _storable_size(size: object) -> int:
+    """A node can write anything there. With a wrong size, the hash decides."""
+    return size if isinstance(size, int) and 0 <= size < 2**63 else -1
+
+
+def _as_input(reference: BlobReference) -> tuple[str, int, str]:
+    return reference["sha256"], _storable_size(reference["size"]), storable(_name_of(reference))
+
+
+def _made(connection: Connection, job: int, plan: Plan) -> Iterator[tuple[str, int]]:
+    yield from ((sha256, _storable_size(size)) for sha256, size in references.of_results(connection, job))
+    for _, held in _outcomes(connection, job, plan):
+        yield from ((found["sha256"], _storable_size(found["size"])) for found in held.references)
 
 
 def _pinned_files(plan: Plan, blobs: BlobStore) -> Iterator[BlobReference]:

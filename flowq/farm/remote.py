@@ -21,8 +21,9 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.farm import FarmView, Finding, Pruned
-from flowq.protocol.jobs import AcceptedJob, Job, JobOrigin, Request, is_job_id
+from flowq.protocol.jobs import AcceptedJob, Job, JobOrigin, Request, UpdateCounts, is_job_id
 from flowq.protocol.results import FailureLine, ResultLine
+from flowq.protocol.values import Values
 
 
 class RemoteFarm:
@@ -44,15 +45,23 @@ class RemoteFarm:
     def store_files(self, files: LocalFiles) -> None:
         self.blobs.upload(files)
 
-    def submit(self, submission: Submission, *, again: bool = False) -> AcceptedJob:
+    def _body(self, submission: Submission) -> Values:
         refuse_other_code(submission.descriptors, self.descriptors)
-        body = {
+        return {
             "graph": submission.graph.document(),
             "job_id": submission.job_id,
             "options": submission.options.model_dump(exclude_unset=True),
-            "restart": again,
             "blobs": named_blobs(submission.blobs),
         }
+
+    def preview_update(self, submission: Submission, files: LocalFiles) -> UpdateCounts:
+        self.store_files(files)
+        body = self._body(submission)
+        return UpdateCounts.model_validate(self.session.post("/api/preview-update", body, timeout=SLOW_TIMEOUT))
+
+    def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
+        # An earlier server refuses a field that it does not know.
+        body = self._body(submission) | {"restart": again} | ({"update": True} if update else {})
         job = AcceptedJob.model_validate(self.session.post("/api/jobs", body, timeout=SLOW_TIMEOUT))
         if self._origins and (out := submission.origin.get("out")):
             with suppress(OSError):

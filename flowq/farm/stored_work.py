@@ -93,7 +93,7 @@ def wait_for_labels() -> None:
             thread.join(deadline - time.monotonic())
 
 
-def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned) -> losses.Losses:
+def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned, updated: bool = False) -> losses.Losses:
     """What the job's next run, which is to run `what`, must make again. Nothing while it is active."""
     with database.read() as connection:
         if (row := jobs.find(connection, job_id)).status in ACTIVE:
@@ -102,7 +102,7 @@ def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned) -
     plan = analyze(what.graph, what.descriptors)
     same = all(name in earlier and earlier[name].signature == d.signature for name, d in what.descriptors.items())
     try:
-        lost = _retrying_if_busy(lambda: losses.find(database, row.serial, plan, blobs, same))
+        lost = _retrying_if_busy(lambda: losses.find(database, row.serial, plan, blobs, same and not updated))
     except WrongStore as error:
         raise FlowqError(f"{error}.") from None
     except OSError as error:

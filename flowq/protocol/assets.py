@@ -18,6 +18,8 @@ class AssetOrigin(Position):
     result: NotRequired[str | None]
     inherited: NotRequired[list[str]]
     """Where a node saved it: the fields of its metadata that come from the images which it was made from."""
+    kept_from: NotRequired[int]
+    """Where an update has moved or relabelled the image: the number that it had first. This is each image's own."""
 
 
 class AssetRecord(AssetOrigin):

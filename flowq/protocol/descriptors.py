@@ -149,6 +149,11 @@ class Descriptor(_Frozen):
         """Its version and its handles, but for the inputs that it has gained. The cache's keys depend on this."""
         return f"{self.version}:{_digest(sorted(self.inputs.keys() - self.added.keys()), *self._shape)}"
 
+    @property
+    def is_kept_by_content(self) -> bool:
+        """Whether an update finds its results by their inputs, wherever their items have moved."""
+        return self.cache and self.runs_on == "worker" and not self.generator
+
     @cached_property
     def defaults(self) -> Values:
         return {name: spec.default for name, spec in self.inputs.items() if not spec.required}

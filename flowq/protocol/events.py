@@ -86,6 +86,8 @@ class GenerationComplete(_Durable, _NodeNames, Position, Lineage):
     properties: Values
     frame: NotRequired[int]
     assets: NotRequired[list[int]]
+    kept_from: NotRequired[int]
+    """Where an update has moved or relabelled a result: the `job_seq` at which the job first had it."""
 
 
 class ItemFailed(_Durable, _NodeNames, Position):

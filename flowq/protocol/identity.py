@@ -7,6 +7,8 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.values import pack
 
 HASH_VERSION = 1
+KEY_PREFIX_BYTES = 6
+"""A cached outcome's `digest` begins with this much of its key."""
 
 
 def input_hash(descriptor: Descriptor, job_seed: int, inputs: dict[str, Any]) -> tuple[bytes, bytes]:
@@ -31,3 +33,17 @@ def cache_keys(descriptor: Descriptor, inputs: dict[str, Any], *seeds: int | Non
     content = pack(sorted(counted.items()))
     heads = (pack((HASH_VERSION, descriptor.type, descriptor.signature, seed, None))[:-1] for seed in seeds)
     return [blake2b(head + content, digest_size=20).digest() for head in heads]
+
+
+def kept_keys(descriptor: Descriptor, inputs: dict[str, Any], *seeds: int | None) -> list[bytes]:
+    """As `cache_keys`, for the results that an update keeps.
+
+    To a generator an empty list is as good as nothing, so an image without a LoRA stays when a sweep of LoRAs begins.
+    """
+    given = {name: value for name, value in inputs.items() if value != []} if descriptor.engine else inputs
+    return cache_keys(descriptor, given, *seeds)
+
+
+def is_digest_of(digest: bytes, key: bytes) -> bool:
+    """Whether an outcome with that digest was cached under this key."""
+    return digest.startswith(key[:KEY_PREFIX_BYTES])

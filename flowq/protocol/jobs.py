@@ -152,6 +152,21 @@ class Job(BaseModel):
     """It has runs from before that was counted."""
 
 
+def items_failed(count: int) -> str:
+    """The `error` of a job whose run has reached its end, with failures on the way."""
+    return f"{count:,} item{'s' * (count > 1)} failed."
+
+
+class UpdateCounts(BaseModel):
+    """What an update does to a job's images. One whose row was edited is removed, and another is drawn."""
+
+    kept: int
+    drawn: int
+    cached: int
+    """New to the job, and taken from the cache. A preview counts these as drawn."""
+    removed: int
+
+
 class AcceptedJob(Job):
     """The answer to a submission or a resume."""
 

@@ -5,24 +5,20 @@ Only one node's ancestors are evaluated, only as far as the question needs, and 
 """
 
 import sqlite3
-import time
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from flowq.graph.plan import Plan, Step
-from flowq.kernel.answers import Answer, Finished, Returned, Supplied
-from flowq.kernel.evaluation import Evaluation
+from flowq.farm.reevaluation import Reevaluation, missing_node, with_ancestors
+from flowq.graph.plan import Step
 from flowq.kernel.matching import ABSENT
 from flowq.kernel.observer import Observer
-from flowq.kernel.outbox import FramesWanted
-from flowq.kernel.runtime import CoordinatorRuntime
-from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.kernel.outbox import Ready
+from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
 from flowq.provenance.call_log import CallLog, CallRef
-from flowq.sdk.registry import definitions
-from flowq.store import pushes, reuse, rows
-from flowq.store.rows import encode_trail
+from flowq.store import reuse
+from flowq.store.rows import RETIRED, Outcome, encode_trail
 
 Read = tuple[str, Trail]
 """A stream input, and the trail of an item on it."""
@@ -36,21 +32,17 @@ class Replay:
 
     def __init__(self, record: CallLog, step: Step) -> None:
         self._record = record
-        plan = _ancestry(record.plan, step)
-        for other in plan.steps.values():
-            if other.descriptor.runs_on == "coordinator" and other.node.type not in definitions:
-                raise FlowqError(
-                    f'To tell which items the node "{step.id}" used, "{other.node.type}" must be evaluated again, and '
-                    "this process does not have it. Give its pack with --nodes."
-                )
+        plan = with_ancestors(record.plan, [step.id])
+        if missing := missing_node(plan):
+            raise FlowqError(
+                f'To tell which items the node "{step.id}" used, "{missing}" must be evaluated again, and '
+                "this process does not have it. Give its pack with --nodes."
+            )
         # On disk, so that a million items need no more memory than ten.
         self._facts = sqlite3.connect("", check_same_thread=False)
         self._facts.execute("CREATE TABLE facts (ref PRIMARY KEY, fact) WITHOUT ROWID")
-        job = record.job
-        quiet = CoordinatorRuntime(record.farm.blobs, _NoChannels(), lambda _event: None)
-        self._evaluation = Evaluation(
-            plan, job.id, job.options, definitions, quiet, observer=_FactCollector(step, self._note)
-        )
+        farm, facts = record.farm, _FactCollector(step, self._note)
+        self._evaluation = Reevaluation(farm.ask, record.serial, record.job, plan, farm.blobs, self._current, facts)
 
     def _note(self, kind: int, ref: CallRef, fact: object) -> None:
         self._facts.execute("REPLACE INTO facts VALUES (?, ?)", (pack([kind, ref]), pack(fact)))
@@ -60,60 +52,17 @@ class Replay:
         sql, key = "SELECT fact FROM facts WHERE ref = ?", (pack([kind, ref]),)
         more = True
         while not (row := self._facts.execute(sql, key).fetchone()) and more:
-            more = self._advance()
+            more = self._evaluation.advance()
         return unpack(row[0]) if row else None
 
-    def _advance(self) -> bool:
-        more = self._evaluation.advance()
-        outbox = self._evaluation.take()
-        by_node: dict[str, list[Trail]] = defaultdict(list)
-        for ready in outbox.ready:
-            by_node[ready.node].append(ready.trail)
-        for node, trails in by_node.items():
-            self._evaluation.answer(self._answers(node, trails))
-        self._evaluation.answer(map(self._supply, outbox.wanted))
-        if more or outbox.ready or outbox.wanted:
-            return True
-        if polling := self._evaluation.polling:
-            time.sleep(0.002)
-        return polling
-
-    def _answers(self, node: str, trails: list[Trail]) -> Iterator[Answer]:
-        """What has no outcome yet counts as failed: nothing that is committed can have needed it."""
-        descriptor = self._record.plan.steps[node].descriptor
-        if descriptor.runs_on == "client":
-            length, ended = self._record.ask(pushes.extent, node)
-            yield from (Finished(node, trail, length, failed=not ended) for trail in trails)
-            return
-        places = list(map(encode_trail, trails))
-        outcomes = self._record.ask(reuse.outcomes, node, places)
-        for trail, place in zip(trails, places, strict=True):
-            outcome = found if (found := outcomes.get(place)) and found.run != rows.RETIRED else None
-            done = outcome is not None and outcome.state == rows.DONE
-            if outcome and done and not descriptor.generator:
-                yield Returned(node, trail, outcome.outputs)
-            else:
-                yield Finished(node, trail, outcome.frames if outcome else 0, failed=not done)
-
-    def _supply(self, wanted: FramesWanted) -> Supplied:
-        record, (node, trail, start, stop) = self._record, wanted
-        if record.plan.steps[node].descriptor.runs_on == "client":
-            frames = record.farm.ask(pushes.frames, record.serial, node, range(start, stop))
-        else:
-            frames = record.farm.ask(reuse.frames, (record.serial, node, encode_trail(trail)), range(start, stop))
-        return Supplied(node, trail, start, frames)
+    def _current(self, step: Step, calls: list[Ready]) -> list[Outcome | None]:
+        places = [encode_trail(call.trail) for call in calls]
+        outcomes = self._record.ask(reuse.outcomes, step.id, places)
+        return [found if found and found.run != RETIRED else None for found in map(outcomes.get, places)]
 
     def close(self) -> None:
         self._evaluation.close()
         self._facts.close()
-
-
-def _ancestry(plan: Plan, step: Step) -> Plan:
-    wanted = {step.id}
-    for other in reversed(plan.steps.values()):
-        if other.id in wanted:
-            wanted.update(link.source.node for link in other.links)
-    return Plan({node: other for node, other in plan.steps.items() if node in wanted}, [])
 
 
 def _images(value: object) -> list[str]:
@@ -174,11 +123,3 @@ class _FactCollector(Observer):
                 for token in range(self._numbered[key, series], count):
                     self._note(INVOCATION, CallRef(step.id, (*key, token), series), trail)
                 self._numbered[key, series] = count
-
-
-class _NoChannels:
-    def append(self, job: str, channel: str, message: bytes) -> None:
-        pass
-
-    def read(self, job: str, channel: str, after: int, wait: float) -> list[tuple[int, bytes]]:
-        raise PermanentError("A job's channels are not kept.")

@@ -18,7 +18,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import JOB_ID, AcceptedJob, JobOptions
+from flowq.protocol.jobs import JOB_ID, AcceptedJob, JobOptions, UpdateCounts
 from flowq.protocol.roots import outside_roots
 from flowq.protocol.values import BlobReference, references_in
 from flowq.sdk.registry import definitions
@@ -42,13 +42,16 @@ class NewJob(BaseModel):
     """A workflow file's content, or only its nodes and edges."""
     params: dict[str, Any] | None = None
     job_id: str | None = Field(default=None, json_schema_extra={"pattern": f"^{JOB_ID}$"})
-    """The same workflow under the same id is that job. A different one is refused."""
+    """The same workflow under the same id is that job. A different one is refused, unless `update` is set."""
     name: str | None = None
     model: str | None = None
     """For the generators that have none."""
     options: JobOptions = JobOptions()
     restart: bool = False
     """If the job exists, give it these options whole, and start a new run of it if it has stopped."""
+    update: bool = False
+    """If the job exists with another workflow or seed, start a new run of it with these, which keeps what it can.
+    A job that is under way is asked to pause, and the answer is 409: send this again once it has stopped."""
     blobs: list[Hash] | None = None
     """From a sender that has pinned the workflow itself: the uploads that the job needs."""
 
@@ -61,6 +64,20 @@ class NewJob(BaseModel):
 
 
 def admit(farm: DirectFarm, new_job: NewJob) -> AcceptedJob:
+    submission, plan, files = _pinned(farm, new_job)
+    files.upload(farm.blobs)
+    job = farm.submit(submission, again=new_job.restart, update=new_job.update)
+    return AcceptedJob.of(job, [*plan.warnings, *job.warnings])
+
+
+def preview_update(farm: DirectFarm, new_job: NewJob) -> UpdateCounts:
+    if new_job.job_id is None:
+        raise FlowqError('Name the job to update in "job_id".')
+    submission, _, files = _pinned(farm, new_job)
+    return farm.preview_update(submission, files)
+
+
+def _pinned(farm: DirectFarm, new_job: NewJob) -> tuple[Submission, Plan, LocalFiles]:
     job_id = checked_job_id(new_job.job_id)
     limits.check_size(new_job.graph)
     sent, known = Graph.from_document(new_job.graph), node_types(farm)
@@ -73,15 +90,13 @@ def admit(farm: DirectFarm, new_job: NewJob) -> AcceptedJob:
     roots = tuple(str(root.resolve()) for root in farm.settings.roots)
     if problems := list(_refusals(plan, roots)):
         raise FlowqError(*problems)
-    files.upload(farm.blobs)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
     options = new_job.options.model_copy(update={"roots": roots})
     submission = Submission(job_id, graph, descriptors, options, files.held(held))
     if new_job.blobs is not None and not (new_job.params or sent.params or new_job.model):
         # The sender's output folder knows the workflow by the hash that it had there.
         submission = replace(submission, known_as=replace(submission, graph=sent).workflow_id)
-    job = farm.submit(submission, again=new_job.restart)
-    return AcceptedJob.of(job, [*plan.warnings, *job.warnings])
+    return submission, plan, files
 
 
 def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from flowq.protocol.farm import Pruned
 from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
-from flowq.protocol.jobs import AcceptedJob, Job, OnError
+from flowq.protocol.jobs import AcceptedJob, Job, OnError, UpdateCounts
 from flowq.server import admission
 from flowq.server.paging import Number
 from flowq.server.wire import Farm, JobId, api_router, reply
@@ -23,6 +23,12 @@ class _Body(BaseModel):
 def submit_job(request: Request, farm: Farm, body: admission.NewJob) -> Response:
     """Check a workflow, pin its files and queue it. A refusal lists every problem."""
     return reply(request, admission.admit(farm, body))
+
+
+@router.post("/preview-update", response_model=UpdateCounts)
+def preview_update(request: Request, farm: Farm, body: admission.NewJob) -> Response:
+    """Count the images that this submission would keep, draw and remove with `update`. The job stays as it is."""
+    return reply(request, admission.preview_update(farm, body))
 
 
 class Push(_Body):

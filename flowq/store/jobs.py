@@ -29,6 +29,7 @@ from flowq.store.rows import ActiveJob, ItemKey, Pinned, storable
 from flowq.store.statements import change, execute, insert
 
 _jobs = tables.jobs
+_HOLDINGS_PER_STATEMENT = 20_000
 DELETING = "deleting"
 """The status of a job that is being pruned. To everything else it is already gone."""
 
@@ -65,8 +66,12 @@ def pinned(connection: Connection, serial: int) -> Pinned:
 
 def hold(connection: Connection, serial: int, blobs: Iterable[str]) -> None:
     remaining = iter(blobs)
-    while some := sorted(islice(remaining, 20_000)):
+    while some := sorted(islice(remaining, _HOLDINGS_PER_STATEMENT)):
         insert(connection, tables.holdings, [(serial, bytes.fromhex(blob)) for blob in some], replace=True)
+
+
+def _name_of(what: Pinned) -> str:
+    return storable(what.graph.name)[:200]
 
 
 def create(
@@ -81,7 +86,7 @@ def create(
     """Returns False if the id is taken."""
     values = {
         "id": job_id,
-        "name": storable(what.graph.name)[:200],
+        "name": _name_of(what),
         "workflow_id": workflow_id,
         "status": "queued",
         "run": 1,
@@ -141,22 +146,61 @@ def _locked(connection: Connection, serial: int) -> Row[Any]:
     return connection.execute(select(_jobs).where(_jobs.c.serial == serial).with_for_update()).one()
 
 
+def _queue_run(
+    connection: Connection, row: Row[Any], what: Pinned, options: JobOptions, owner: str | None, lost: Sequence[ItemKey]
+) -> None:
+    cleared = {"error": None, "failures": 0, "ended_at": None, "progress": Progress().model_dump_json()}
+    _move(connection, row, "queued", row.run + 1, options=options.model_dump_json(), owner=owner, **cleared)
+    insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
+    supersede(connection, lost)
+
+
 def restart(
-    database: Database, job_id: str, what: Pinned, options: JobOptions, owner: str | None, lost: Sequence[ItemKey] = ()
+    database: Database,
+    job_id: str,
+    what: Pinned,
+    options: JobOptions,
+    owner: str | None,
+    lost: Sequence[ItemKey] = (),
+    workflow_id: str | None = None,
 ) -> bool:
-    """Start a new run without the `lost` outcomes. If one is under way, that gets the options, and this is False."""
+    """Start a new run without the `lost` outcomes. If one is under way, that gets the options, and this is False.
+
+    `workflow_id` is the job's as the caller has read it, so that no update is undone which has come since.
+    """
     with database.write() as connection:
         row = find(connection, job_id, lock=True)
+        if workflow_id and (row.workflow_id, as_job(row).options.seed) != (workflow_id, options.seed):
+            raise Conflict(f'The job "{job_id}" has just been updated. Go on with `flowq resume {job_id}`.')
         if row.status not in ACTIVE:
-            cleared = {"error": None, "failures": 0, "ended_at": None, "progress": Progress().model_dump_json()}
-            _move(connection, row, "queued", row.run + 1, options=options.model_dump_json(), owner=owner, **cleared)
-            insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
-            supersede(connection, lost)
+            _queue_run(connection, row, what, options, owner, lost)
         elif row.request is not None:
             raise Conflict(f'The job "{job_id}" is still stopping. Try again once its running work has ended.')
         else:
             _set_options(connection, row, dict(options))
         return row.status not in ACTIVE
+
+
+def replace_workflow(
+    database: Database,
+    stopped: Job,
+    workflow_id: str,
+    what: Pinned,
+    options: JobOptions,
+    blobs: Iterable[str],
+    owner: str | None,
+    lost: Sequence[ItemKey],
+) -> bool:
+    """Start a new run with another workflow or seed. Returns False if the job has run since it was `stopped`."""
+    with database.write() as connection:
+        row = find(connection, stopped.id, lock=True)
+        if (row.run, as_job(row).created_at) != (stopped.run, stopped.created_at):
+            return False
+        renamed = {"workflow_id": workflow_id, "name": _name_of(what)}
+        connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), renamed)
+        _queue_run(connection, _locked(connection, row.serial), what, options, owner, lost)
+        hold(connection, row.serial, blobs)
+    return True
 
 
 def amend(database: Database, job_id: str, changes: Mapping[str, Any]) -> bool:

@@ -64,9 +64,11 @@ def of_pushes(connection: Connection, job: int) -> Iterator[BlobReference]:
         yield from references_in(value)
 
 
-def some_held(connection: Connection, job: int, limit: int) -> set[str]:
-    rows = execute(connection, "SELECT sha256 FROM holdings WHERE job = ? LIMIT ?", (job, limit))
-    return {sha256.hex() for sha256 in rows.scalars()}
+def held(connection: Connection, job: int) -> Iterator[str]:
+    sql, after = f"SELECT sha256 FROM holdings WHERE job = ? AND sha256 > ? ORDER BY sha256 LIMIT {_PAGE}", b""
+    while page := execute(connection, sql, (job, after)).scalars().all():
+        yield from (sha256.hex() for sha256 in page)
+        after = page[-1]
 
 
 def done(connection: Connection, job: int, node: str, trails: list[bytes]) -> set[bytes]:

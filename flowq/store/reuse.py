@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sqlalchemy import Connection
 
 from flowq.protocol.assets import AssetRecord
-from flowq.protocol.values import Frame, references_in, unpack
+from flowq.protocol.values import Frame, unpack
 from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome
 from flowq.store.statements import event_of, execute, execute_among, select_among
 
@@ -31,9 +31,7 @@ def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, CacheEntry]
         if (outcome := Outcome(*columns)).frames <= _MOST_CACHED_FRAMES:
             packed = _packed_frames(connection, outcome[:3], range(outcome.frames)) if outcome.frames else []
             if len(packed) == outcome.frames:
-                values = list(map(unpack, packed)) or outcome.outputs
-                blobs = {found["sha256"]: found["size"] for found in references_in(values)}
-                entries[key] = CacheEntry(outcome, packed, blobs)
+                entries[key] = CacheEntry.of(outcome, packed)
     return entries
 
 

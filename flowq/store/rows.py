@@ -112,6 +112,11 @@ class CacheEntry(NamedTuple):
     blobs: dict[str, int]
     """The sizes of those that its values refer to. It is a hit only if they are all there, and whole."""
 
+    @classmethod
+    def of(cls, outcome: Outcome, frames: list[bytes]) -> "CacheEntry":
+        values = list(map(unpack, frames)) or outcome.outputs
+        return cls(outcome, frames, {found["sha256"]: found["size"] for found in references_in(values)})
+
 
 class Attempts(NamedTuple):
     """What an invocation has spent in one run."""

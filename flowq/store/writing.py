@@ -45,7 +45,9 @@ def write(connection: Connection, changes: Changes) -> None:
 
 def _retire(connection: Connection, job: int, run: int) -> None:
     # Outcomes are kept, since one failure near the source is enough for a run to reach none of a night's work.
-    execute(connection, "UPDATE outcomes SET run = ? WHERE job = ? AND run < ?", (RETIRED, job, run))
+    execute(
+        connection, f"UPDATE outcomes SET run = {RETIRED} WHERE job = ? AND run < ? AND run > {RETIRED}", (job, run)
+    )
     for table in ("results", "pairings", "failures"):
         execute(connection, f"DELETE FROM {table} WHERE job = ? AND run < ?", (job, run))
     execute(connection, "UPDATE assets SET retired = true WHERE job = ? AND run < ? AND NOT retired", (job, run))

@@ -35,6 +35,8 @@ class StoredJob:
     nodes: list[NodeRow]
     workflow: tuple[Pinned, Plan] | Exception
     """Or why it cannot be evaluated."""
+    has_kept: bool = False
+    """An update has filed results of it by their inputs."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -60,6 +60,8 @@ class LookUpCache:
     evaluation: int
     node: str
     keys: list[bytes]
+    kept_by: int | None = None
+    """The job among whose kept results to look, in place of the cache."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,7 +17,7 @@ from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
-from flowq.protocol.identity import cache_key, cache_keys, input_hash
+from flowq.protocol.identity import cache_key, cache_keys, input_hash, kept_keys
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Frame, Key, Trail, pack
@@ -255,6 +255,10 @@ class Invocation(QueuedInvocation):
         """The one under which its result is kept."""
         inputs = without_stamps(self.inputs) if self.weights_named else self.inputs
         return cache_key(self.node.descriptor, inputs, self._seed() if seeded else None)
+
+    def kept_keys(self) -> list[bytes]:
+        """Those under which an update may have filed its result: without the context's seed, and with it."""
+        return kept_keys(self.node.descriptor, self.inputs, None, self._seed())
 
     def cache_keys(self) -> list[bytes]:
         """All under which its result may be, in pairs: without the context's seed, and with it."""

@@ -130,7 +130,7 @@ class ActiveJobs:
         else:
             repeated = job.status == "running" or job.run > 1
             spec = EvaluationSpec(job.id, job.options, *stored.workflow, repeated, job.id in self._suspects)
-            run = Run(context, self._tasks, self._registry, next(self._evaluations), recorder, job, spec, stored.nodes)
+            run = Run(context, self._tasks, self._registry, next(self._evaluations), recorder, stored, spec)
             self.runs[job.id] = self._by_evaluation[run.evaluation] = run
             self.owners[run.lifecycle.share] = run.lifecycle
             if job.status == "queued":

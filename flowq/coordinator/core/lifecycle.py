@@ -16,6 +16,7 @@ from flowq.placement.queues import JobShare
 from flowq.protocol.jobs import Job
 from flowq.protocol.tasks import SuccessSignal
 from flowq.protocol.values import Frame, Trail
+from flowq.store.rows import Outcome
 
 _MAX_INPUTS = 256 << 20
 """Celery sends a task in base64, and Redis takes no value above 512 MB."""
@@ -112,6 +113,11 @@ class Lifecycle:
         self.answers.add_after_commit(self._end_with(invocation, outputs), size)
         if self.fail_fast.is_watching:
             self.fail_fast.on_success(invocation.node, invocation.model)
+
+    def keep(self, invocation: Invocation, earlier: Outcome) -> None:
+        """A result that the job had before an update answers it, from another key or with other noted inputs."""
+        outputs = self.recorder.kept(invocation, earlier)
+        self.answers.add_after_commit(self._end_with(invocation, outputs), len(earlier.event or b""))
 
     def succeed_again(self, invocation: Invocation, outputs: Frame, size: int) -> None:
         """This job's committed outcome answers it, so there is nothing to record."""

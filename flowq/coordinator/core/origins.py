@@ -10,13 +10,13 @@ from typing import NamedTuple
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.protocol.descriptors import Revision
 from flowq.protocol.events import LogUpdate
+from flowq.protocol.identity import KEY_PREFIX_BYTES, is_digest_of
 from flowq.protocol.models import Fingerprint
 from flowq.protocol.tasks import SuccessSignal, Vouched
 from flowq.protocol.values import pack, unpack
 from flowq.store.rows import Outcome
 
 _MARK = b"made:"
-_KEY_BYTES = 6
 
 
 class Origin(NamedTuple):
@@ -43,17 +43,18 @@ def _decode(encoded: bytes) -> Origin:
 
 def _origin_of(outcome: Outcome) -> Origin | None:
     """None for an outcome of flowq 0.1.0."""
-    return _decode(outcome.digest[_KEY_BYTES:]) if outcome.digest.startswith(_MARK, _KEY_BYTES) else None
+    encoded = outcome.digest[KEY_PREFIX_BYTES:]
+    return _decode(encoded) if encoded.startswith(_MARK) else None
 
 
 def with_key(origin: bytes, key: bytes) -> bytes:
     """`key` is empty for a result that is not cached."""
-    return key[:_KEY_BYTES].ljust(_KEY_BYTES) + origin
+    return key[:KEY_PREFIX_BYTES].ljust(KEY_PREFIX_BYTES) + origin
 
 
 def is_kept_under(outcome: Outcome, key: bytes) -> bool:
     """A key names its outcome by place and inputs, so it may also find one of other defaults that has replaced that."""
-    return outcome.digest.startswith(key[:_KEY_BYTES]) or _origin_of(outcome) is None
+    return is_digest_of(outcome.digest, key) or _origin_of(outcome) is None
 
 
 def read_its_place(invocation: Invocation, outcome: Outcome) -> bool:
@@ -133,7 +134,7 @@ class Origins:
         """The origin goes with the result into this job, and so into every later one."""
         if origin := _origin_of(outcome):
             self._check_source(invocation.node, origin)
-            return outcome.digest[_KEY_BYTES:]
+            return outcome.digest[KEY_PREFIX_BYTES:]
         return _encode("", tuple(self._weights[name] for name in invocation.weights_named))
 
     def on_replay(self, invocation: Invocation, outcome: Outcome) -> None:

@@ -1,6 +1,6 @@
 """Writes one run's history into the pending commit, stamping `job_seq`, `index` and asset numbers without gaps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from flowq.coordinator.core import inheritance
@@ -22,8 +22,8 @@ from flowq.protocol.events import (
 )
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.tasks import SuccessSignal
-from flowq.protocol.values import BlobReference, Frame, pack, references_in
-from flowq.store.rows import BROKEN, DONE, PARTIAL, encode_trail, storable
+from flowq.protocol.values import BlobReference, Frame, pack, references_in, unpack
+from flowq.store.rows import BROKEN, DONE, PARTIAL, Outcome, encode_trail, storable
 
 _SCALARS = frozenset({str, int, float, bool})
 _MAY_HOLD_BLOBS = b"sha256"
@@ -134,6 +134,7 @@ class RunRecorder:
         images: Iterable[BlobReference],
         origin: AssetOrigin,
         maker: Invocation | None = None,
+        kept_from: Sequence[int] = (),
     ) -> list[int]:
         """`place` is a node, a handle and a trail. `maker` is the invocation that saves them, unless a result does."""
         node, handle, trail = place
@@ -152,6 +153,8 @@ class RunRecorder:
                 "handle": handle,
                 "position": position,
             }
+            if position < len(kept_from):
+                record["kept_from"] = kept_from[position]
             records.append(record)
         if maker:
             inheritance.complete(records, maker)
@@ -171,7 +174,9 @@ class RunRecorder:
         worker: str | None,
         signal: SuccessSignal | None,
         frame: int | None = None,
+        first: GenerationComplete | None = None,
     ) -> int:
+        """`first` is the event in which the job first had a result that it keeps."""
         node, inputs, descriptor = invocation.node, invocation.inputs, invocation.node.descriptor
         key, chunk = node.split(invocation.trail)
         properties = {name: value for name, value in inputs.items() if type(value) in _SCALARS}
@@ -193,6 +198,8 @@ class RunRecorder:
         }
         if chunk is not None:
             event["chunk"] = chunk
+        if first:
+            event["kept_from"] = first["job_seq"]
         if frame is not None:
             event["frame"] = frame
         elif invocation.lineage:
@@ -202,7 +209,10 @@ class RunRecorder:
             if chunk is not None:
                 origin["chunk"] = chunk
             origin["job_seq"], origin["frame"], origin["seconds"] = self._seq + 1, frame, event["seconds"]
-            event["assets"] = self._save((node.id, "", invocation.encoded_trail), images, origin, invocation)
+            if first:
+                origin["worker"], origin["seconds"] = first["worker"], first.get("seconds")
+            place = node.id, "", invocation.encoded_trail
+            event["assets"] = self._save(place, images, origin, invocation, first.get("assets", ()) if first else ())
             for image in images:
                 image["saved"] = True  # So that a result that holds it does not save it again.
         if _MAY_HOLD_BLOBS in self._log(event):
@@ -248,6 +258,13 @@ class RunRecorder:
             row = (key, self.serial, node.id, invocation.encoded_trail, invocation.input_hash)
             self._context.pending.changes.cache.append(row)
 
+    def kept(self, invocation: Invocation, earlier: Outcome) -> Frame:
+        """Returns its outputs. The cache needs no entry for it: that leads to `earlier`."""
+        first: GenerationComplete = unpack(earlier.event or b"")
+        invocation.digest = earlier.digest
+        self._outcome(invocation, DONE, self._generation(invocation, first["outputs"], None, None, first=first))
+        return first["outputs"]
+
     def reached(self, invocation: Invocation) -> None:
         """An earlier run's outcome holds in this one too."""
         changes, node, trail = self._context.pending.changes, invocation.node, invocation.encoded_trail
@@ -255,6 +272,7 @@ class RunRecorder:
         if invocation.earlier_assets and (records := inheritance.relabelled(invocation)):
             changes.retired_assets.append((self.serial, node.id, "", trail))
             for record in records:
+                record.setdefault("kept_from", record["number"])
                 self._add_asset(record, trail)
         elif node.descriptor.autosave:
             changes.reached_assets.append((self.run, self.serial, node.id, "", trail))

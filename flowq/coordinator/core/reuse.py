@@ -2,10 +2,13 @@
 
 This is all that resuming is. An outcome answers only an invocation with the very same inputs. Each question is an
 instruction, and only the invocations that it concerns wait for the answer.
+
+They are asked in this order: the outcome at the invocation's key, the results that an update has kept, the cache.
 """
 
 import math
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -40,6 +43,8 @@ class _Pager:
     page: list[Invocation] = field(default_factory=list)
     keys: list[list[bytes]] = field(default_factory=list)
     """The cache keys of each invocation of the page."""
+    asks_kept: bool = False
+    """Those keys are looked up among the job's kept results, and not in the cache."""
     allowance: int = 0
     """How many may be looked up although the node is throttled."""
 
@@ -52,6 +57,7 @@ class _Hit(NamedTuple):
     entry: CacheEntry
     seeded: bool
     size: int
+    is_kept: bool = False
 
 
 def _size_of(entry: CacheEntry) -> int:
@@ -61,9 +67,9 @@ def _size_of(entry: CacheEntry) -> int:
 class Reuse:
     """Takes one run's NEW invocations through LOOKING_UP and CACHE_HIT, and enqueues those that nothing answers."""
 
-    def __init__(self, evaluation: int, lifecycle: Lifecycle, repeated: bool, taken_over: bool) -> None:
+    def __init__(self, evaluation: int, lifecycle: Lifecycle, repeated: bool, taken_over: bool, has_kept: bool) -> None:
         self._evaluation, self._lifecycle, self._context = evaluation, lifecycle, lifecycle.context
-        self._repeated, self._taken_over = repeated, taken_over
+        self._repeated, self._taken_over, self._has_kept = repeated, taken_over, has_kept
         self.pagers: dict[NodeState, _Pager] = {}
         self.hits: deque[_Hit] = deque()
         self._origins = lifecycle.recorder.origins
@@ -135,17 +141,18 @@ class Reuse:
         node = self._lifecycle.nodes[found.node]
         pager = self.pagers[node]
         page, pager.page = pager.page, []
+        may_be_kept = self._has_kept and node.descriptor.is_kept_by_content
         for invocation in page:
             if (outcome := found.outcomes.get(invocation.encoded_trail)) and self._replay(invocation, outcome):
                 continue
             if (spent := found.attempts.get((invocation.encoded_trail, ""))) and self._spend(invocation, spent):
                 continue
-            if node.caches and not invocation.frames:
+            if may_be_kept or (node.caches and not invocation.frames):
                 pager.page.append(invocation)
             else:
                 self._miss(invocation)
         if pager.page:
-            self._look_up_cache(node, pager)
+            self._look_up_kept(node, pager) if may_be_kept else self._look_up_cache(node, pager)
         else:
             pager.resize([len(outcome.event or b"") for outcome in found.outcomes.values()])
 
@@ -175,15 +182,37 @@ class Reuse:
             self._lifecycle.fail_again(invocation)
         return spent.final
 
+    def _look_up_kept(self, node: NodeState, pager: _Pager) -> None:
+        pager.keys, pager.asks_kept = [invocation.kept_keys() for invocation in pager.page], True
+        keys, serial = [key for own in pager.keys for key in own], self._lifecycle.recorder.serial
+        self._context.instructions.append(LookUpCache(self._evaluation, node.id, keys, serial))
+
+    def _on_kept(self, node: NodeState, page: list[Invocation], entries: Mapping[bytes, CacheEntry]) -> None:
+        """They are the job's own, so they stand as on a resume, and no slot is asked about their weights."""
+        pager = self.pagers[node]
+        pager.asks_kept = False
+        for invocation, keys in zip(page, pager.keys, strict=True):
+            if entry := next(filter(None, map(entries.get, keys)), None):
+                self._take(_Hit(invocation, entry, False, _size_of(entry), is_kept=True))
+            elif node.caches:
+                pager.page.append(invocation)
+            else:
+                self._miss(invocation)
+        if pager.page:
+            self._look_up_cache(node, pager)
+
     def _look_up_cache(self, node: NodeState, pager: _Pager) -> None:
         pager.keys = [invocation.cache_keys() for invocation in pager.page]
         keys = [key for own in pager.keys for key in own]
         self._context.instructions.append(LookUpCache(self._evaluation, node.id, keys))
 
     def on_cache(self, found: CacheFound) -> None:
-        pager = self.pagers[self._lifecycle.nodes[found.node]]
+        pager = self.pagers[node := self._lifecycle.nodes[found.node]]
         page, pager.page = pager.page, []
         pager.resize(list(map(_size_of, found.entries.values())), _LARGEST_CACHE_PAGE)
+        if pager.asks_kept:
+            self._on_kept(node, page, found.entries)
+            return
         for invocation, keys in zip(page, pager.keys, strict=True):
             entries = [
                 (entry, position % 2 == 1)
@@ -203,9 +232,11 @@ class Reuse:
         else:
             self._miss(invocation)
             return
-        hit = _Hit(invocation, entry, seeded or read_its_place(invocation, entry.outcome), _size_of(entry))
-        if entry.blobs:
-            invocation.move(CACHE_HIT)
+        self._take(_Hit(invocation, entry, seeded or read_its_place(invocation, entry.outcome), _size_of(entry)))
+
+    def _take(self, hit: _Hit) -> None:
+        if hit.entry.blobs:
+            hit.invocation.move(CACHE_HIT)
             self.hits.append(hit)
             self._hit_bytes += hit.size
         else:
@@ -245,12 +276,16 @@ class Reuse:
         invocation, entry = hit.invocation, hit.entry
         self._used = self._context.pending.number, self._pending_hits + 1
         self._supersede(invocation)
+        invocation.node.reused += 1
+        if hit.is_kept:
+            self._origins.on_replay(invocation, entry.outcome)
+            self._lifecycle.keep(invocation, entry.outcome)
+            return
         outputs: Frame = {} if entry.frames else entry.outcome.outputs
         for packed in entry.frames:
             self._lifecycle.add_frame(invocation, frame := unpack(packed), len(packed), b"", None)
             outputs |= frame
         invocation.digest = self._origins.of_hit(invocation, entry.outcome)
-        invocation.node.reused += 1
         self._lifecycle.succeed(invocation, outputs, len(entry.outcome.event or b""), None, hit.seeded)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from flowq.coordinator.core import signals
 from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.events import StoredJob
 from flowq.coordinator.core.instructions import CloseEvaluation, StartEvaluation
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.progress import ProgressReporter
@@ -16,8 +17,7 @@ from flowq.coordinator.core.stepping import Stepper
 from flowq.coordinator.core.tasks import Signals, TaskEnd, TaskTable
 from flowq.coordinator.core.waiting import Explainer
 from flowq.coordinator.evaluation.steps import EvaluationSpec
-from flowq.protocol.jobs import Job, JobStatus
-from flowq.store.rows import NodeRow
+from flowq.protocol.jobs import JobStatus, items_failed
 
 _WIND_DOWN_SECONDS = 1.0
 """How long a job that is stopped waits for the results that its slots already have, and for its kernel."""
@@ -44,20 +44,20 @@ class Run:
         registry: SlotRegistry,
         evaluation: int,
         recorder: RunRecorder,
-        job: Job,
+        stored: StoredJob,
         spec: EvaluationSpec,
-        stored_nodes: list[NodeRow],
     ) -> None:
+        job = stored.job
         self._context, self._tasks, self._registry = context, tasks, registry
         self.evaluation, self.recorder, self.job = evaluation, recorder, job
         self._taken_over = job.status == "running"
         self._started_at = job.started_at.timestamp() if job.started_at else None
         self.lifecycle = Lifecycle(context, recorder, job, spec.plan)
-        for row in stored_nodes:
+        for row in stored.nodes:
             if node := self.lifecycle.nodes.get(row.node):
                 node.status = row.status if row.run == job.run else ""
                 node.next_index, node.proven = row.next_index, set(row.proven)
-        self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over)
+        self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over, stored.has_kept)
         self.progress = ProgressReporter(self.lifecycle, job.progress)
         self.stepper = Stepper(evaluation, self.lifecycle, self.reuse, self.progress, spec.repeated)
         self._server_work = ServerWork(self.lifecycle, registry)
@@ -188,8 +188,7 @@ class Run:
                 return True
             self.recorder.finished()
             failures = self.recorder.failures
-            error = f"{failures:,} item{'s' * (failures > 1)} failed." if failures else None
-            self.end("failed" if failures else "completed", error)
+            self.end("failed" if failures else "completed", items_failed(failures) if failures else None)
         elif stopping:
             drained = not self._tasks.has_work_of(self.job.id)
             self._drained_at = min(self._drained_at, now) if drained else math.inf

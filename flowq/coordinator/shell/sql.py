@@ -29,7 +29,7 @@ from flowq.coordinator.core.instructions import (
 from flowq.coordinator.evaluation.planning import plan_of
 from flowq.kernel.answers import Supplied
 from flowq.protocol.errors import NotFound
-from flowq.store import catalog, jobs, pushes, reuse
+from flowq.store import catalog, jobs, kept, pushes, reuse
 from flowq.store.database import Database, Unavailable
 from flowq.store.leadership import Lease
 from flowq.store.rows import encode_trail
@@ -68,8 +68,10 @@ def _look_up(connection: Connection, instruction: LookUpInstruction) -> CoreEven
         case LookUpOutcomes(evaluation, serial, node, trails, run):
             attempts = {} if run is None else reuse.attempts(connection, serial, run, node, trails)
             return OutcomesFound(evaluation, node, reuse.outcomes(connection, serial, node, trails), attempts)
-        case LookUpCache(evaluation, node, keys):
+        case LookUpCache(evaluation, node, keys, None):
             return CacheFound(evaluation, node, reuse.cached(connection, keys))
+        case LookUpCache(evaluation, node, keys, int(serial)):
+            return CacheFound(evaluation, node, kept.entries(connection, serial, keys))
         case LookUpFrames(evaluation, serial, (node, trail, start, stop), pushed):
             if pushed:
                 frames = pushes.frames(connection, serial, node, range(start, stop))
@@ -86,9 +88,10 @@ def _look_up(connection: Connection, instruction: LookUpInstruction) -> CoreEven
 def _load(connection: Connection, job_id: str) -> StoredJob:
     row = jobs.find(connection, job_id)
     job, nodes = jobs.as_job(row), reuse.nodes(connection, row.serial)
+    has_kept = job.run > 1 and kept.has_any(connection, row.serial)
     try:
         pinned = catalog.with_history(connection, jobs.pinned(connection, row.serial))
-        return StoredJob(row.serial, job, nodes, (pinned, plan_of(pinned)))
+        return StoredJob(row.serial, job, nodes, (pinned, plan_of(pinned)), has_kept)
     except Unavailable:
         raise
     except Exception as error:

@@ -1,0 +1,87 @@
+"""A submission under the id of a job that exists: whether it is that job, and what its submitter must be told."""
+
+from collections.abc import Iterator, Mapping
+
+from flowq.farm.interface import workflow_id_of
+from flowq.graph.model import Edge, Graph, Node
+from flowq.nodes.generation.tables import REQUEST, ROWS
+from flowq.protocol.descriptors import LABELS, Descriptor
+from flowq.protocol.errors import Conflict
+from flowq.protocol.jobs import Job, JobOptions
+from flowq.sdk.registry import definitions
+
+_FROM_READING = frozenset({"converted", "count", "keep_quotes"})
+"""What Rows is given at submission that follows from its table and its options alone."""
+
+EARLIER_BUILD = (
+    "An earlier flowq started this job, and it goes on with its table as that read it. For today's reading, and the "
+    "rows' columns in the manifest, add --update: only rows that are read otherwise now are drawn again."
+)
+
+
+def refusal(job_id: str, what: str) -> Conflict:
+    return Conflict(
+        f'The job "{job_id}" exists with a different {what}. Add --update to take the change as a new run of it, '
+        "which redoes only what is new or changed. Or choose another --job-id, or continue that job as it was with "
+        f"`flowq resume {job_id}`."
+    )
+
+
+def with_seed(options: JobOptions, job: Job) -> JobOptions:
+    """A seed that is to be drawn at random has been, when the job was first submitted."""
+    return options if options.seed is not None else options.model_copy(update={"seed": job.options.seed})
+
+
+def about_new_seed(job: Job, options: JobOptions) -> Iterator[str]:
+    if options.seed != (earlier := job.options.seed):
+        yield (
+            f"The job's seed changes from {earlier} to {options.seed}, so whatever took it is drawn anew. "
+            f"To have those images back, update the job with --seed {earlier}."
+        )
+
+
+def _without_labels(graph: Graph) -> Graph:
+    """As flowq 0.1.0 built it, whose requests gave a generator nothing of their rows but the number."""
+    requests = {node.id for node in graph.nodes if node.type == REQUEST}
+
+    def carries_labels(edge: Edge) -> bool:
+        return edge.source in requests and edge.source_handle == edge.target_handle == LABELS
+
+    return graph.model_copy(update={"edges": [edge for edge in graph.edges if not carries_labels(edge)]})
+
+
+def released_id(graph: Graph) -> str:
+    """The id that flowq 0.1.0 gave it, if its table is one that the coordinator reads as it is."""
+    return workflow_id_of(_without_labels(graph))
+
+
+def _as_given(node: Node) -> Node:
+    if node.type != ROWS:
+        return node
+    return node.model_copy(update={"pinned": {name: v for name, v in node.pinned.items() if name not in _FROM_READING}})
+
+
+def _id_as_given(graph: Graph) -> str:
+    return workflow_id_of(graph.model_copy(update={"nodes": list(map(_as_given, graph.nodes))}))
+
+
+def is_earlier_build(stored: Graph, wanted: Graph) -> bool:
+    """Whether an earlier flowq built `stored` from the command and the files from which this one builds `wanted`."""
+    return _id_as_given(stored) in (_id_as_given(wanted), _id_as_given(_without_labels(wanted)))
+
+
+def _is_edited(running: Descriptor, wanted: Descriptor) -> bool:
+    """A descriptor that an earlier flowq stored has no digest of its source."""
+    has_sources = bool(running.source and wanted.source)
+    return running.signature != wanted.signature or (has_sources and running.source != wanted.source)
+
+
+def left_for_next_run(job: Job, running: Mapping[str, Descriptor], wanted: Mapping[str, Descriptor]) -> Iterator[str]:
+    """What a new run would have done, and the one that is under way does not."""
+    remedy = f"Resume it once it has ended, or now after `flowq pause {job.id}`."
+    if job.failures:
+        yield f'The job "{job.id}" is under way, and this run does not retry the items that have failed. {remedy}'
+    for name, descriptor in wanted.items():
+        is_built_in = name in definitions and definitions[name].is_built_in
+        if not is_built_in and _is_edited(running.get(name, descriptor), descriptor):
+            yield f'The job "{job.id}" is under way, and this run keeps its earlier version of {name}. {remedy}'

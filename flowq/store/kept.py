@@ -1,0 +1,62 @@
+"""The results that an updated job has filed by their inputs.
+
+They are rows of `outcomes` under the empty node id, which no node can have, with a key of their inputs for a trail. So
+they are never current, no run replaces them, and they go when their job is pruned.
+"""
+
+from collections.abc import Sequence
+from typing import Final, NamedTuple
+
+from sqlalchemy import Connection
+
+from flowq.protocol.errors import NotFound
+from flowq.protocol.jobs import Job
+from flowq.store import jobs, reuse, tables
+from flowq.store.database import Database
+from flowq.store.rows import DONE, RETIRED, CacheEntry, Outcome
+from flowq.store.statements import execute, insert, select_among
+
+NODE: Final = ""
+
+
+class KeptResult(NamedTuple):
+    key: bytes
+    """As a cache key, but with the stamps of the submitter's weights: no slot is asked about a job's own images."""
+    seq: int
+    """The generation_complete in which the job first had it."""
+    digest: bytes
+    cached_as: Sequence[bytes]
+    """The keys under which the cache may have it."""
+
+
+def add(database: Database, job: Job, results: Sequence[KeptResult]) -> None:
+    """The cache is led to these rows too, since the update will replace the outcomes that it names now."""
+    trails = {key: each.key for each in results for key in each.cached_as}
+    with database.write() as connection:
+        row = jobs.find(connection, job.id, lock=True)
+        if jobs.as_job(row).created_at != job.created_at:
+            raise NotFound(f'The job "{job.id}" was pruned while it was being updated. Submit it anew.')
+        serial = row.serial
+        rows = [(serial, NODE, each.key, b"", RETIRED, DONE, each.seq, 0, each.digest) for each in results]
+        insert(connection, tables.outcomes, rows, replace=True)
+        own = select_among(connection, "SELECT key FROM cache WHERE job = ? AND key", (serial,), list(trails))
+        insert(connection, tables.cache, [(key, serial, NODE, trails[key], b"") for (key,) in own], replace=True)
+
+
+def has_any(connection: Connection, job: int) -> bool:
+    sql = "SELECT 1 FROM outcomes WHERE job = ? AND node = ? LIMIT 1"
+    return execute(connection, sql, (job, NODE)).first() is not None
+
+
+def outcomes(connection: Connection, job: int, keys: list[bytes]) -> dict[bytes, Outcome]:
+    return reuse.outcomes(connection, job, NODE, keys)
+
+
+def entries(connection: Connection, job: int, keys: list[bytes]) -> dict[bytes, CacheEntry]:
+    return {key: CacheEntry.of(outcome, []) for key, outcome in outcomes(connection, job, keys).items()}
+
+
+def count_done(connection: Connection, job: int, node: str, run: int) -> int:
+    """The node's successes that this run has made or reached."""
+    sql = f"SELECT count(*) FROM outcomes WHERE job = ? AND node = ? AND run = ? AND state = {DONE}"
+    return int(execute(connection, sql, (job, node, run)).scalar_one())

@@ -16,6 +16,7 @@ BENCHMARKS = [
     "pictures",
     "placement",
     "models",
+    "output_folder",
     "checking",
     "starting",
 ]

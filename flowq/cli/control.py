@@ -15,6 +15,7 @@ from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
     from flowq.farm.interface import Farm
+    from flowq.output.layouts import Layouts
     from flowq.protocol.jobs import Request
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -26,15 +27,17 @@ OwnOut = Annotated[
 ]
 
 
-def output_folder(farm: "Farm", job_id: str, out: Path | None) -> "OutputFolder":
-    from flowq.client.folder import OutputFolder, after_move
+def output_folder(farm: "Farm", job_id: str, out: Path | None, layouts: "Layouts | None" = None) -> "OutputFolder":
+    from flowq.client.folder import OutputFolder
+    from flowq.client.writing.marker import after_move
     from flowq.settings import load_settings
 
-    job = farm.job(job_id)
-    if not out and (recorded := farm.origin(job_id).get("out")):
+    job, origin = farm.job(job_id), farm.origin(job_id)
+    if not out and (recorded := origin.get("out")):
         out = after_move(Path(recorded), load_settings().home, job.id)
     path = out or Path("out", job_id)
-    folder = OutputFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    folder = OutputFolder(path, layouts, origin.get("layouts", ()))
     folder.check(job.id, job.workflow_id, job.created_at)
     return folder
 

@@ -13,7 +13,7 @@ import typer
 from flowq.atomic import replacing
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
-from flowq.cli.terminal import counted, echo, echo_err, echo_json, table
+from flowq.cli.terminal import counted, echo, echo_err, echo_json, echo_warnings, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ _MOST_NEEDS = 4
 def export(
     job_id: Annotated[str | None, typer.Argument(metavar="[JOB]", help="The job's id.", show_default=False)] = None,
     out: OwnOut = None,
+    layout: o.Layouts = None,
     call_graph: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the job's call graph instead, as graphology JSON.")
     ] = None,
@@ -38,8 +39,10 @@ def export(
     from flowq.cli.submission import load_nodes
     from flowq.client.submitting import KnownNodes
     from flowq.embedded.connection import FarmConnection
+    from flowq.output.layouts import read_layouts
 
-    if job_id is None and (out or call_graph or not operations):
+    layouts = read_layouts(o.listed(layout)) if layout else None
+    if job_id is None and (out or layout or call_graph or not operations):
         raise FlowqError("Name the job to export. `flowq jobs` lists them.")
     if call_graph and call_graph == operations:
         raise FlowqError(f"--call-graph and --operations both name {call_graph}. Give each its own file.")
@@ -53,12 +56,17 @@ def export(
             _write(operations, operation_graph(KnownNodes(farm.descriptors)), "the operation graph")
         if job and call_graph:
             _write(call_graph, _call_graph(farm, job.id), f"the call graph of {job.id}")
-        if job and (out or not (call_graph or operations)):
+        if job and (out or layout or not (call_graph or operations)):
+            from flowq.cli.watching import folder_notes
             from flowq.client.watcher import JobWatcher
 
-            folder = output_folder(farm, job.id, out)
-            JobWatcher(farm, job, folder, 0).finish()
+            folder = output_folder(farm, job.id, out, layouts)
+            watcher = JobWatcher(farm, job, folder, 0)
+            watcher.warn = echo_warnings
+            watcher.finish()
             echo(f"Wrote the results of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
+            for line in folder_notes(folder, job.id):
+                echo_err(line)
             if job.status != "completed":
                 echo_err(f"The job is {job.status}, so they are not complete.")
 
@@ -122,15 +130,26 @@ def _call_log(farm: "Farm", job_id: str) -> "CallLog":
 
 
 def _number_of(farm: "Farm", job_id: str, image: str) -> int:
-    from flowq.client.file_names import file_name
+    """`image` is a number, a manifest's `file`, any path that ends in one, or a file's name alone."""
+    from flowq.output.layouts import Layouts, path_of
 
     if re.fullmatch("[1-9][0-9]{0,14}", image):
         return int(image)
-    wanted, after = f"images/{Path(image).name}", 0
+    given, after, found = f"/{Path(image).as_posix()}", 0, dict[str, int]()
+    layouts: Layouts = ("geneval",) if re.search(r"/[0-9]{5,}/samples/[0-9]{4,}\.\w+$", given) else ()
     while page := farm.assets(job_id, after):
-        if found := [asset["number"] for asset in page if file_name(asset) == wanted]:
-            return found[-1]
+        paths = {f"/{path_of(asset, ())}": asset["number"] for asset in page}
+        paths |= {f"/{path_of(asset, layouts)}": asset["number"] for asset in page if layouts and not asset["position"]}
+        if whole := [number for path, number in paths.items() if given.endswith(path.removeprefix("/images"))]:
+            return whole[-1]
+        found |= {path: number for path, number in paths.items() if path.endswith(given) and len(found) < 2}
         after = page[-1]["number"]
+    if len(found) > 1:
+        raise FlowqError(
+            f'"{image:.200}" could be {" or ".join(path[1:] for path in [*found][:2])}. Give its folder too.'
+        )
+    if found:
+        return next(iter(found.values()))
     raise NotFound(
         f'The job "{job_id}" has no image "{image:.200}". Name a file of its images/ folder, or give a number from 1.'
     )

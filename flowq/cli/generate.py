@@ -88,6 +88,7 @@ def generate(
     keep_quotes: Annotated[bool, typer.Option("--keep-quotes", help="All quotes in the table are text.")] = False,
     skip_bad_rows: Annotated[bool, typer.Option("--skip-bad-rows", help="Leave out rows that cannot be read.")] = False,
     out: o.Out = None,
+    layout: o.Layouts = None,
     as_json: o.Json = False,
     job_id: o.JobId = None,
     update: o.Update = False,
@@ -106,6 +107,7 @@ def generate(
 
     A column named like a setting (negative, seed, steps, guidance, size, model...) overrides its flag for that row.
     """
+    from flowq.output.layouts import check_generated, read_layouts
     from flowq.protocol.jobs import job_options
     from flowq.sweeps.building import build
     from flowq.sweeps.describing import summary
@@ -119,6 +121,7 @@ def generate(
         raise FlowqError("Name a prompt table, as in `flowq generate prompts.csv --model procedural`.")
     if table and remake:
         raise FlowqError("--from takes the prompt from the image. Leave out the table, or leave out --from.")
+    layouts = read_layouts(o.listed(layout)) if layout else None
     job_seed = o.read_seed("0" if seed is None else seed)
     options = job_options(
         on_error=on_error.value,
@@ -174,6 +177,7 @@ def generate(
             sheet=sheet,
         )
         checked = Sweep(sweep_options)
+        check_generated(layouts or (), is_named=False, format=format, models=len(checked.compared))
         for line in summary(checked):
             (echo if dry_run and not as_json else echo_err)(line)
         if save_workflow:
@@ -198,6 +202,7 @@ def generate(
             options,
             embedded_options,
             out=out,
+            layouts=layouts,
             job_id=job_id,
             update=update,
             as_json=as_json,

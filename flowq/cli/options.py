@@ -75,6 +75,8 @@ Model = Annotated[
 Seed = Annotated[
     str, typer.Option(metavar="S", help="The job's seed: a number, or `random` to draw one and record it.")
 ]
+_LAYOUT = "Arrange the output folder: captions, imagefolder, geneval, webdataset, parquet or none. May repeat."
+Layouts = Annotated[list[str] | None, typer.Option("--layout", metavar="L", help=_LAYOUT, show_default=False)]
 
 
 def _bound(what: str) -> Any:

@@ -19,6 +19,7 @@ from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.parameters import UntypedParam
+from flowq.output.layouts import Layouts
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, UpdateCounts
 from flowq.sdk.registry import added_definitions, load_packs
@@ -62,6 +63,7 @@ def submit_and_watch(
     params: Mapping[str, Any] | None = None,
     model: str | None = None,
     out: Path | None,
+    layouts: Layouts | None = None,
     job_id: str | None,
     as_json: bool,
     detach: bool,
@@ -79,6 +81,7 @@ def submit_and_watch(
             options=options,
             beside=folder_of(workflow),
             out=out or Path("out", job_id),
+            layouts=layouts,
             model=model,
             origin=embedded_options.origin,
         )
@@ -93,6 +96,8 @@ def submit_and_watch(
             echo_err(_NOTHING_TO_UPDATE)
         report_accepted(job, earlier)
         if detach:
+            if prepared.folder and prepared.folder.owner():  # So that `watch` finds the layouts of this command there.
+                JobWatcher(farm, job, prepared.folder, 0)
             status = report_detached(job, as_json)
         else:
             watcher = JobWatcher(farm, job, prepared.folder, earlier.last_seq if earlier else 0)

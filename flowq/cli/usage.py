@@ -2,6 +2,7 @@
 
 from flowq.cli.terminal import duration
 from flowq.protocol.jobs import Job
+from flowq.protocol.values import size_in_words
 
 
 def time_taken(job: Job) -> str:
@@ -43,11 +44,4 @@ def _cost(job: Job) -> str:
 def _stored(job: Job) -> str:
     if job.stored_bytes is None:
         return "Stored: unknown."
-    return f"Stored: {'at least ' if job.stored_bytes_partial else ''}{_size(job.stored_bytes)}."
-
-
-def _size(count: int) -> str:
-    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if count >= scale:
-            return f"{count / scale:,.1f} {unit}"
-    return f"{count} B"
+    return f"Stored: {'at least ' if job.stored_bytes_partial else ''}{size_in_words(job.stored_bytes)}."

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from itertools import islice
 
 from flowq.cli.progress import display_for
-from flowq.cli.terminal import counted, discard_stdout, echo, echo_err, echo_json, one_line
+from flowq.cli.terminal import counted, discard_stdout, echo, echo_err, echo_json, echo_warnings, one_line
 from flowq.cli.usage import time_taken, usage_line
+from flowq.client.folder import OutputFolder
 from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import Farm
 from flowq.protocol.errors import Conflict, FarmUnavailable
@@ -17,10 +18,17 @@ from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 from flowq.protocol.results import FailureLine
 from flowq.protocol.tracebacks import place_in
-from flowq.protocol.values import json_line
+from flowq.protocol.values import json_line, size_in_words
 
 _FAILURES_SHOWN = 10
 _FAILURES_READ = 2000
+_LAYOUT_PLACES = {
+    "captions": "captions, beside the images",
+    "imagefolder": "imagefolder, in {}/images",
+    "geneval": "geneval, in {}/images",
+    "webdataset": "webdataset, in {}/webdataset",
+    "parquet": "parquet, in {}/parquet",
+}
 
 
 def report_detached(job: Job, as_json: bool) -> int:
@@ -54,7 +62,7 @@ def _deferring_interrupt() -> Iterator[None]:
 def watch_job(farm: Farm, watcher: JobWatcher, as_json: bool, *, owns: bool = True) -> int:
     """Returns the exit status. A command that does not own the job leaves it running when interrupted."""
     report = echo_err if as_json else echo
-    job, interrupted = watcher.job, False
+    job, interrupted, watcher.warn = watcher.job, False, echo_warnings
     next_step = f"Go on with `flowq {'resume' if owns else 'watch'} {job.id}`."
 
     def show(events: list[Event]) -> None:
@@ -90,6 +98,8 @@ def watch_job(farm: Farm, watcher: JobWatcher, as_json: bool, *, owns: bool = Tr
             else ""
         )
         report(f"{images}Results are listed in {shlex.quote(str(folder.path))}.")
+        for line in folder_notes(folder, job.id):
+            report(line)
     if collector := _aborted_collector(job):
         report(
             f'"{collector}" lacks results, since some of its items failed. To go on without those, add --on-error skip.'
@@ -97,6 +107,20 @@ def watch_job(farm: Farm, watcher: JobWatcher, as_json: bool, *, owns: bool = Tr
     if job.status != "completed":
         report(f"{'Retry the failed items' if job.failures else 'Go on'} with `flowq resume {job.id}`.")
     return 0 if job.status == "completed" else 130 if interrupted else 1
+
+
+def folder_notes(folder: OutputFolder, job_id: str) -> Iterator[str]:
+    """What has been done to the folder that a user might not expect."""
+    if places := [_LAYOUT_PLACES[layout].format(shlex.quote(str(folder.path))) for layout in folder.layouts]:
+        yield f"Layout{'s' if places[1:] else ''}: {'; '.join(places)}."
+    if folder.removed:
+        yield f"Removed {counted(folder.removed, 'file')} that flowq had written and that the folder no longer needs."
+    if folder.copied_bytes:
+        why = ", since they cannot be cloned here" if folder.is_store_local else ""
+        yield (
+            f"{size_in_words(folder.copied_bytes)} of images are stored twice, in the folder and in the store{why}. "
+            f"Once you are done with the job, `flowq prune {job_id}` frees the store's copy."
+        )
 
 
 def _aborted_collector(job: Job) -> str | None:

@@ -1,151 +1,76 @@
 """A job's output folder. Each file appears whole, and a folder that holds another job is never written to."""
 
-import csv
-import hashlib
-import json
 import os
-import shutil
-import sqlite3
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TextIO, cast
+from typing import TypeAlias
 
-from flowq.atomic import replacing
-from flowq.client.file_names import file_name
+from flowq.client.writing.adoption import LISTS, adopt
+from flowq.client.writing.copying import Copier, Copy
+from flowq.client.writing.disk import Disk, partial_name
+from flowq.client.writing.kinds import Images, Lists, Sidecars
+from flowq.client.writing.marker import Marker, require_marker
+from flowq.client.writing.record import PAGE, Record, Rename, Written, short
+from flowq.client.writing.report import Report
+from flowq.client.writing.space import SpaceWatch
+from flowq.client.writing.sync import Sync
 from flowq.farm.interface import Farm
+from flowq.output.layouts import SHARDED, Layouts, caption_path, path_of, read_layouts
+from flowq.output.listing import Listing, json_lines, row_identity
+from flowq.output.scratch import as_disk_errors, scratch
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import Job
-from flowq.protocol.results import ManifestLine
-from flowq.protocol.values import json_line, references_in
 
-_MARKER = ".flowq-job"
-_LISTS = ("outputs.jsonl", "failures.jsonl", "manifest.jsonl", "manifest.csv")
-_COLUMNS = (
-    "file", "node", "key", "index", "sha256", "worker",
-    "prompt", "negative_prompt", "seed", "model", "width", "height", "steps", "guidance", "row",
-    "seconds", "notes", "lora", "syntax",
-)  # fmt: skip
-_FORMULA = ("=", "+", "-", "@", "\t", "\r", "＝", "＋", "－", "＠")
-_NOTE_FILE = "INSERT OR IGNORE INTO files VALUES (:sha256, :key, :file), (:sha256, '', :file)"
-_FIND_FILE = "SELECT (SELECT file FROM files WHERE sha256 = :sha256 AND key IN (:key, '') ORDER BY key DESC)"
-"""Of several files with the same pixels, the one under the same key, or else the first."""
-
-
-class Owner(NamedTuple):
-    """The job whose results a folder holds, as it was when they were written."""
-
-    id: str
-    workflow_id: str
-    created_at: str | None
+Warn: TypeAlias = Callable[[Iterable[str]], object]
 
 
 class ImagesLost(FileNotFoundError):
     """The blob store works, and lacks some of a job's images. All else has been written."""
 
 
-def manifest_line(asset: AssetRecord) -> ManifestLine:
-    line: ManifestLine = {
-        "file": file_name(asset),
-        "node": asset["node"],
-        "key": asset["key"],
-        "index": asset["index"],
-        "sha256": asset["sha256"],
-        "worker": asset["worker"],
-    }
-    for name in ("chunk", "result", "width", "height"):
-        if name in asset:
-            line[name] = asset[name]
-    # A TypedDict cannot declare the metadata's names, which are the user's.
-    line = cast(ManifestLine, line | {name: value for name, value in asset["metadata"].items() if name not in line})
-    line.setdefault("seconds", asset.get("seconds"))
-    return line
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, list | dict):
-        return json_line(value)
-    if isinstance(value, str) and (value.startswith(_FORMULA) or value.lstrip().startswith(_FORMULA)):
-        return f"'{value}"
-    return value
-
-
-@contextmanager
-def _file_table() -> Iterator[sqlite3.Connection]:
-    """On disk, so that a million images need no more memory than ten."""
-    try:
-        with closing(sqlite3.connect("")) as files:
-            files.execute("CREATE TABLE files (sha256, key, file, PRIMARY KEY (sha256, key)) WITHOUT ROWID")
-            yield files
-    except sqlite3.OperationalError as error:
-        raise OSError(f"{error}, in the folder for temporary files") from None
-
-
-def _has_hash(file: BinaryIO, asset: AssetRecord) -> bool:
-    return hashlib.file_digest(cast(Any, file), "sha256").hexdigest() == asset["sha256"]
-
-
-def _holds(path: Path, asset: AssetRecord) -> bool:
-    with suppress(FileNotFoundError), path.open("rb") as file:
-        return _has_hash(file, asset)
-    return False
-
-
-def _open_whole(farm: Farm, asset: AssetRecord) -> BinaryIO:
-    """A blob that has been cut short is as good as missing."""
-    with ExitStack() as on_failure:
-        file = on_failure.enter_context(farm.blobs.open(asset["sha256"]))
-        size = file.seek(0, os.SEEK_END)
-        file.seek(0)
-        if size != asset["size"] and not _has_hash(file, asset):
-            raise FileNotFoundError(asset["sha256"])
-        file.seek(0)
-        on_failure.pop_all()
-    return file
-
-
-def _is_stored(farm: Farm, asset: AssetRecord) -> bool:
-    with suppress(FileNotFoundError), _open_whole(farm, asset):
-        return True
-    return False
-
-
-def after_move(recorded: Path, home: Path, job_id: str) -> Path:
-    """Where a job's output folder is now, if it was moved or copied together with the folder that has `home`."""
-    project = home.absolute().parent
-    for earlier in () if recorded.is_relative_to(project) else reversed(recorded.parents):
-        here = project / recorded.relative_to(earlier)
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            is_the_jobs = json.loads((here / _MARKER).read_bytes())["id"] == job_id
-            if is_the_jobs and ((earlier / home.name).is_dir() or not (recorded / _MARKER).exists()):
-                return here
-    return recorded
-
-
 class OutputFolder:
-    """Writes a job's images, manifest, outputs and failures to a folder on the submitter's machine.
+    """Writes a job's images, manifests, outputs and failures to a folder on the submitter's machine.
 
     Call `check` before submitting, `open` once the job exists, `copy_images` while it runs and `finish` when it has
-    stopped. A marker file records which job owns the folder.
+    stopped. `copy_images` only adds new images under free names. `finish` brings the whole folder into line with the
+    job's current assets, and keeps whatever someone else has changed or put there.
+
+    Its layouts are `layouts` if those are given, or else the ones that the folder had, or else `usual_layouts`.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, layouts: Layouts | None = None, usual_layouts: Iterable[str] = ()) -> None:
+        self.path, self._given, self._usual = path, layouts, tuple(usual_layouts)
         self.updating = False
         """The submitter has made sure that the job may go on here with another workflow."""
-        self.images = 0
-        self._copied = self._already_written = 0
-        self._replaced: set[str] = set()
-        self._missing: set[int] = set()
+        self.layouts: Layouts = ()
+        self.images = self.removed = 0
+        self._disk = Disk(path)
+        self._copier = Copier(self._disk)
+        self._space = SpaceWatch(path, self._copier)
+        self._copied = 0
+        self._is_same_job = False
 
-    def owner(self) -> Owner | None:
+    @cached_property
+    def _record(self) -> Record:
+        return Record(self._disk)
+
+    @property
+    def copied_bytes(self) -> int:
+        """Of the images that this has written and could not clone, and that are therefore stored twice."""
+        return self._copier.copied_bytes
+
+    @property
+    def is_store_local(self) -> bool:
+        return self._copier.store is not None
+
+    def owner(self) -> Marker | None:
         """None also for a marker that cannot be read, which `check` explains."""
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            marker = json.loads((self.path / _MARKER).read_bytes())
-            return Owner(str(marker["id"]), marker["workflow_id"], marker.get("created_at"))
+        with suppress(OSError, ValueError):
+            return Marker.read(self.path)
         return None
 
     def check(self, job_id: str, workflow_id: str, created_at: datetime | None = None) -> None:
@@ -155,122 +80,101 @@ class OutputFolder:
             nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
             if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
                 raise FlowqError(f"{path} cannot be the output folder: {nearest} is not a writable folder. {remedy}.")
-            if not (path / _MARKER).exists():
-                if found := [name for name in _LISTS if (path / name).exists()]:
-                    raise FlowqError(f"{path} already has a {found[0]}, which would be overwritten. {remedy}.")
-                return
-            marker = json.loads((path / _MARKER).read_bytes())
-            owner, its_workflow = marker["id"], marker["workflow_id"]
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            cause = error.strerror if isinstance(error, OSError) else f"its {_MARKER} is damaged"
+            marker = Marker.read(path)
+            if marker is None and (found := [name for name in sorted(LISTS) if (path / name).exists()]):
+                raise FlowqError(f"{path} already has a {found[0]}, which would be overwritten. {remedy}.")
+        except (OSError, ValueError) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
             raise FlowqError(f"{path} cannot be the output folder: {cause}. {remedy}.") from None
-        is_updated = self.updating or (created_at is not None and marker.get("created_at") == created_at.isoformat())
-        if owner != job_id or not (its_workflow == workflow_id or is_updated):
-            hint = f", or add --job-id {owner} to continue that job, with --update if anything has changed"
-            different = " of a different workflow" if owner == job_id else ""
-            raise FlowqError(f'{path} holds the results of the job "{owner}"{different}. {remedy}{hint}.')
+        if marker:
+            is_updated = self.updating or (created_at is not None and marker.created_at == created_at.isoformat())
+            if marker.id != job_id or not (marker.workflow_id == workflow_id or is_updated):
+                hint = f", or add --job-id {marker.id} to continue that job, with --update if anything has changed"
+                different = " of a different workflow" if marker.id == job_id else ""
+                raise FlowqError(f'{path} holds the results of the job "{marker.id}"{different}. {remedy}{hint}.')
+        read_layouts(self._chosen(marker) or ())
+
+    def _chosen(self, marker: Marker | None) -> tuple[str, ...] | None:
+        if self._given is not None:
+            return self._given
+        return marker.layouts if marker and marker.layouts is not None else self._usual or None
 
     def open(self, farm: Farm, job: Job) -> None:
         self.check(job.id, job.workflow_id, job.created_at)
         (self.path / "images").mkdir(parents=True, exist_ok=True)
-        identity = {"id": job.id, "workflow_id": job.workflow_id, "created_at": job.created_at.isoformat()}
+        earlier = self.owner()
+        marker = Marker(job.id, job.workflow_id, job.created_at.isoformat(), self._chosen(earlier))
         # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
-        self._already_written = (
-            job.assets if (owner := self.owner()) and owner.created_at == identity["created_at"] else 0
-        )
-        self._replaced = set(map(file_name, self._retired(farm, job)))
-        with self._writing(_MARKER) as file:
-            json.dump(identity, file)
-
-    def _retired(self, farm: Farm, job: Job) -> Iterator[AssetRecord]:
-        after = 0
-        while job.run > 1 and (page := farm.assets(job.id, after, retired=True)):
-            yield from page
-            after = page[-1]["number"]
-
-    def copy_images(self, farm: Farm, job_id: str) -> bool:
-        """Write some of the images that are not yet here. Returns whether there were any."""
-        if page := farm.assets(job_id, self._copied, 256):
-            self._require_marker()
-            (self.path / "images").mkdir(exist_ok=True)
-            with ThreadPoolExecutor(8) as threads:
-                list(threads.map(lambda asset: self._copy(farm, asset), {file_name(a): a for a in page}.values()))
-            self._require_marker()
-            self._copied = page[-1]["number"]
-        return bool(page)
-
-    def _require_marker(self) -> None:
-        """What is written to an empty mount point is hidden once the disk is back."""
-        if not (self.path / _MARKER).exists():
-            raise OSError(f"{self.path} has lost its {_MARKER}, as when it is unmounted or deleted")
-
-    def _copy(self, farm: Farm, asset: AssetRecord) -> bool:
-        """Returns False if the store lacks it, which must not keep the others from being written."""
-        name = file_name(asset)
-        target = self.path / name
-        old = asset["number"] <= self._already_written and name not in self._replaced
-        if not (old and target.exists() and target.stat().st_size == asset["size"]):
-            try:
-                source = _open_whole(farm, asset)
-            except FileNotFoundError:
-                if _holds(target, asset):
-                    return True
-                self._missing.add(asset["number"])
-                return False
-            # A copy and not a link, so that editing a result cannot change the store.
-            with source, self._replacing(target) as partial, partial.open("wb") as file:
-                shutil.copyfileobj(source, file)
-        return True
-
-    def _replacing(self, target: Path) -> AbstractContextManager[Path]:
-        return replacing(target, self.path / f".partial-{os.urandom(8).hex()}")
+        self._is_same_job = earlier is not None and earlier.created_at == marker.created_at
+        if marker != earlier:
+            marker.write(self.path)
 
     @contextmanager
-    def _writing(self, name: str, encoding: str = "utf-8") -> Iterator[TextIO]:
-        with (
-            self._replacing(self.path / name) as partial,
-            partial.open("w", encoding=encoding, errors="replace", newline="") as file,
-        ):
-            yield file
+    def _turn(self, farm: Farm, job_id: str, *, wait: bool) -> Iterator[Record]:
+        """Another command may be writing the folder too, and may have chosen other layouts for it."""
+        with as_disk_errors(), self._record.locked(wait=wait):
+            marker = self.owner()
+            self.layouts = read_layouts((marker.layouts if marker else self._chosen(None)) or ())
+            if not self._record.exists:
+                adopt(self._record, farm, job_id, self.layouts, is_same_job=self._is_same_job)
+                self._record.save()
+            yield self._record
+        require_marker(self.path)
 
-    def finish(self, farm: Farm, job: Job) -> None:
-        while self._copied < job.assets and self.copy_images(farm, job.id):
-            pass
-        self._require_marker()
-        stale, lost = {file_name(asset): asset for asset in self._retired(farm, job)}, []
-        with _file_table() as files:
-            self.images = 0
-            # With a byte order mark, without which Excel misreads UTF-8.
-            with self._writing("manifest.jsonl") as lines, self._writing("manifest.csv", "utf-8-sig") as table:
-                sheet = csv.writer(table)
-                sheet.writerow(_COLUMNS)
-                for asset in farm.manifest(job.id):
-                    line, number = manifest_line(asset), asset["number"]
-                    # A job that is still running has made more meanwhile.
-                    if (number > self._copied or number in self._missing) and not self._copy(farm, asset):
-                        lost.append(line["file"])
-                    lines.write(json_line(line) + "\n")
-                    sheet.writerow([_cell(line.get(column)) for column in _COLUMNS])
-                    files.execute(_NOTE_FILE, line | {"key": str(line["key"])})
-                    stale.pop(line["file"], None)
-                    self.images += 1
-            with self._writing("outputs.jsonl") as lines:
-                for record in farm.outputs(job.id):
-                    for image in references_in(record["value"]) if self.images else ():
-                        image.pop("saved", None)
-                        (image["file"],) = files.execute(_FIND_FILE, image | {"key": str(record["key"])}).fetchone()
-                    lines.write(json_line(record) + "\n")
-        with self._writing("failures.jsonl") as lines:
-            lines.writelines(json_line(record) + "\n" for record in farm.failures(job.id))
-        for name, asset in stale.items():
-            # One that was retired because its blob is lost, and has not been made again, is the only copy.
-            if (self.path / name).exists() and (job.status == "completed" or _is_stored(farm, asset)):
-                (self.path / name).unlink(missing_ok=True)
-        for path in self.path.glob(".partial-*"):
-            path.unlink(missing_ok=True)
-        self._require_marker()
-        if lost:
+    def copy_images(self, farm: Farm, job_id: str, warn: Warn = list) -> bool:
+        """Write some of the images that are not yet here. Returns whether the job had any that this has not seen."""
+        if page := farm.assets(job_id, self._copied, PAGE):
+            with self._turn(farm, job_id, wait=False) as record:
+                self._add(record, farm, page)
+            self._copied = page[-1]["number"]
+            self._space.count(page)
+        shardings = sum(layout in self.layouts for layout in SHARDED)
+        warn(self._space.while_running(lambda: farm.job(job_id), shardings))
+        return bool(page)
+
+    def _add(self, record: Record, farm: Farm, assets: list[AssetRecord]) -> None:
+        """An image that the folder had under any name may have been retouched, and is left for `finish` to move."""
+        new: dict[str, AssetRecord] = {}
+        for asset in assets:
+            path = path_of(asset, self.layouts)
+            if not (record.had(asset["sha256"]) or record.find(caption_path(path))) and self._disk.is_free(path):
+                new.setdefault(path, asset)
+        copies = [Copy(asset["sha256"], asset["size"], partial_name()) for asset in new.values()]
+        renames = []
+        for (path, asset), copy, is_made in zip(
+            new.items(), copies, self._copier.copy(farm.blobs, copies), strict=True
+        ):
+            if is_made:
+                file = Written(path, "image", short(copy.sha256), "", row_identity(asset), copy.sha256)
+                renames.append(Rename(copy.path, file.stamped(self._disk.stamp(copy.path))))
+        record.rename(renames)
+
+    def finish(self, farm: Farm, job: Job, warn: Warn = list) -> None:
+        report, space = Report(), self._space
+        with self._turn(farm, job.id, wait=True) as record, scratch() as tables:
+            listing = Listing(tables, farm.manifest(job.id), self.layouts)
+            images = Images(
+                listing,
+                record,
+                farm.blobs,
+                self._copier,
+                is_complete=job.status == "completed",
+                check_space=lambda size: warn(space.before_writing(images=size)),
+            )
+            Sync(record, images, report).run()
+            Sync(record, Sidecars(listing, record), report).run()
+            texts = [
+                *listing.lists(),
+                ("outputs.jsonl", json_lines(listing.with_files(farm.outputs(job.id)))),
+                ("failures.jsonl", json_lines(farm.failures(job.id))),
+            ]
+            lists = Lists(listing, record, texts, lambda size: warn(space.before_writing(shards=size)))
+            Sync(record, lists, report).run()
+            record.save()
+        self.images, self.removed = listing.count, report.removed
+        warn([*report.warnings(self.path, job.id), *listing.notes])
+        if images.lost:
             raise ImagesLost(
-                f"The blob store lacks {len(lost):,} of the images, such as {lost[0]}. The other "
-                f"{self.images - len(lost):,} are in {self.path}. `flowq resume {job.id}` makes the lost ones again."
+                f"The blob store lacks {images.lost:,} of the images, such as {images.first_lost}. The other "
+                f"{self.images - images.lost:,} are in {self.path}. `flowq resume {job.id}` makes the lost ones again."
             )

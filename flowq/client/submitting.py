@@ -12,6 +12,7 @@ from flowq.farm.interface import Farm, Submission
 from flowq.farm.resubmitting import released_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
+from flowq.output.layouts import Layouts
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
@@ -102,6 +103,7 @@ def prepare_job(
     options: JobOptions,
     beside: Path | None = None,
     out: Path | None = None,
+    layouts: Layouts | None = None,
     model: str | None = None,
     origin: JobOrigin | None = None,
 ) -> PreparedJob:
@@ -110,8 +112,10 @@ def prepare_job(
     graph, plan = prepare(graph, params, nodes, files, model)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
     origin = {**(origin or JobOrigin()), "out": str(out.absolute()) if out else None}
+    if layouts:
+        origin["layouts"] = list(layouts)
     submission = Submission(job_id, graph, descriptors, options, files.held(), origin)
-    folder = None if out is None else OutputFolder(out)
+    folder = None if out is None else OutputFolder(out, layouts)
     if folder and not ((owner := folder.owner()) and owner.id == job_id):
         folder.check(job_id, submission.workflow_id)
     return PreparedJob(submission, plan, files, folder)

@@ -2,10 +2,12 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
-from flowq.client.folder import ImagesLost, OutputFolder
+from flowq.client.folder import ImagesLost, OutputFolder, Warn
+from flowq.client.warning import warn
 from flowq.farm.interface import Farm
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.events import Event, last_seq
@@ -24,6 +26,9 @@ class JobWatcher:
 
     def __init__(self, farm: Farm, job: Job, folder: OutputFolder | None, after: int) -> None:
         self._farm, self.job, self.folder, self._seq = farm, job, folder, after
+        self.warn: Warn = warn
+        """Takes what the folder has to say, on the caller's thread."""
+        self._unsaid: deque[str] = deque()
         self._recent = True
         self._stop_copying = threading.Event()
         try:
@@ -42,11 +47,16 @@ class JobWatcher:
             for events in self._farm.follow(self.job.id, self._seq, recent=recent):
                 self._seq = last_seq(events, self._seq)
                 listener(events)
+                self._pass_on_warnings()
         finally:
             self._stop_copying.set()
             copier.join()
         self.job = self._farm.job(self.job.id)
         return self.job
+
+    def _pass_on_warnings(self) -> None:
+        while self._unsaid:
+            self.warn([self._unsaid.popleft()])
 
     def _copy_in_background(self) -> None:
         """A full disk or a failing store must not stop the job. What could not be written is tried again."""
@@ -54,14 +64,15 @@ class JobWatcher:
         while self.folder and not self._stop_copying.wait(0 if copied else _COPY_SECONDS):
             copied = False
             with suppress(OSError, FlowqError):
-                copied = self.folder.copy_images(self._farm, self.job.id)
+                copied = self.folder.copy_images(self._farm, self.job.id, self._unsaid.extend)
 
     def finish(self) -> None:
         """Complete the output folder. A store that fails for a moment is waited for."""
+        self._pass_on_warnings()
         for tries_left in reversed(range(_FINISH_ATTEMPTS)):
             try:
                 if self.folder:
-                    self.folder.finish(self._farm, self.job)
+                    self.folder.finish(self._farm, self.job, self.warn)
                 return
             except ImagesLost as error:
                 raise FarmUnavailable(str(error)) from None

@@ -64,9 +64,10 @@ class RemoteFarm:
         body = self._body(submission) | {"restart": again} | ({"update": True} if update else {})
         job = AcceptedJob.model_validate(self.session.post("/api/jobs", body, timeout=SLOW_TIMEOUT))
         if self._origins and (out := submission.origin.get("out")):
+            noted = {"out": out, "layouts": submission.origin.get("layouts", [])}
             with suppress(OSError):
                 self._origins.mkdir(parents=True, exist_ok=True)
-                (self._origins / f"{job.id}.json").write_text(json.dumps({"out": out}))
+                (self._origins / f"{job.id}.json").write_text(json.dumps(noted))
         return job
 
     def origin(self, job_id: str) -> JobOrigin:

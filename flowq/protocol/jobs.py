@@ -85,6 +85,7 @@ class JobOrigin(TypedDict, total=False):
     """The submitting command's output folder and options for the embedded farm, so that `resume` needs neither."""
 
     out: str | None
+    layouts: list[str]
     workers: int | None
     tags: list[str]
     packs: list[str]

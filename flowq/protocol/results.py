@@ -32,5 +32,10 @@ class ManifestLine(Position):
     result: NotRequired[str | None]
     width: NotRequired[int | None]
     height: NotRequired[int | None]
+    position: NotRequired[int]
+    """Among the outputs of its item. The first has none."""
     seconds: NotRequired[float | None]
     """In the node, unless the image's metadata has a value of that name."""
+    columns: NotRequired[Values]
+    """The cells of its table's row."""
+    mark: NotRequired[str | None]

@@ -173,3 +173,10 @@ def json_line(value: object) -> str:
     except (TypeError, ValueError):
         text = json.dumps(_jsonable(value), ensure_ascii=False)
     return text if text.isascii() else text.translate(_ESCAPES)
+
+
+def size_in_words(count: int) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= scale:
+            return f"{count / scale:,.1f} {unit}"
+    return f"{count} B"

@@ -13,8 +13,8 @@ from farms import Shell
 from flowq import FlowqError
 from flowq.blobs import BlobStore, open_blobs
 from flowq.cli.doctor import _change_ownership
-from flowq.client.folder import after_move
 from flowq.client.submitting import KnownNodes, prepare_job
+from flowq.client.writing.marker import after_move
 from flowq.farm import losses, stored_work
 from flowq.farm.direct import DirectFarm
 from flowq.graph.builder import graph_of

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowq.client.file_names import file_name
 from flowq.client.folder import OutputFolder
+from flowq.output.names import file_name
 from flowq.protocol.errors import FlowqError
 from simulator import MemoryBlobs
 
@@ -62,7 +62,9 @@ def test_a_name_that_a_node_gave_its_image_is_kept_as_far_as_it_is_safe():
     )
 
 
-JOB = SimpleNamespace(id="job", workflow_id="w", run=1, assets=0, created_at=datetime(2026, 1, 1, tzinfo=UTC))
+JOB = SimpleNamespace(
+    id="job", workflow_id="w", run=1, status="completed", assets=0, created_at=datetime(2026, 1, 1, tzinfo=UTC)
+)
 
 
 def write(path, committed, **answers):
@@ -143,7 +145,7 @@ def test_results_with_the_same_pixels_each_name_their_own_file(tmp_path):
 def test_no_room_for_the_scratch_table_counts_as_a_folder_that_cannot_be_written(tmp_path, monkeypatch):
     full = sqlite3.connect("")
     full.execute("PRAGMA max_page_count = 1")
-    monkeypatch.setattr(sqlite3, "connect", lambda _: full)
+    monkeypatch.setattr(sqlite3, "connect", lambda *_, **__: full)
     with pytest.raises(OSError, match="disk is full"):
         write(tmp_path, [asset()])
 

@@ -44,7 +44,7 @@ def text_at(record: TableRecord, at: int, problems: list[Problem], source: Table
     cell = record.cells[at] if at < len(record.cells) else ""
     if type(cell) is str and cell.isascii() and len(cell) <= MAX_CELL:
         return cell.replace("\0", "")
-    if listed and isinstance(cell, list) and all(isinstance(each, str) for each in cell):
+    if listed and isinstance(cell, list) and all(isinstance(each, str) for each in cell) and source.revise():
         cell = cell_text(cell) if cell else ""
     if isinstance(cell, ErrorCell):
         fault = cell.fault

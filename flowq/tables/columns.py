@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.tables.mapping import PROMPT, read_map
-from flowq.tables.settings import PROMPT_RANKS, fold, is_engine_input, setting_of_column
+from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold, is_engine_input, setting_of_column
 from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
 HasInput = Callable[[str], bool]
@@ -66,7 +66,9 @@ def bind(record: TableRecord, source: TableSource, has_input: HasInput | None = 
     candidates: dict[str, list[int]] = {}
     for at in free:
         meaning = defined[names[at]] if names[at] in defined else _meaning(names[at], has_input)
-        if meaning and meaning not in settled and at not in columns.used:
+        if not meaning or meaning in settled or at in columns.used:
+            continue
+        if meaning in SETTINGS.values() or source.revise():
             candidates.setdefault(meaning, []).append(at)
     for setting, found in candidates.items():
         if setting == "scheduler":
@@ -90,6 +92,7 @@ def _without_schedule(
     """Beside a sampler, ComfyUI's `scheduler` and A1111's `Schedule type` are the second half of its name."""
     samplers = [at for at in found if "sampler" in folded[at]]
     schedules = [at for at in found if at not in samplers]
+    samplers = samplers or [at for at in free if folded[at] == "samplingmethod" and at not in columns.used]
     schedules += [at for at in free if folded[at].endswith("scheduletype") and at not in columns.used]
     if len(samplers) == len(schedules) == 1 and source.revise():
         columns.schedule = schedules[0]

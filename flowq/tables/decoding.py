@@ -3,13 +3,13 @@
 import codecs
 import io
 import re
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import suppress
 from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError
 from flowq.tables.codepages import likely_readings
-from flowq.tables.source import MAX_CELL, TableSource, quoted
+from flowq.tables.source import MAX_CELL, MAX_ROW, TableSource, quoted
 
 _BLOCK = 1 << 18
 _SAMPLE = 1 << 15
@@ -21,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _STRAYS = re.compile("[\udc80-\udcff]+")
+_NOT_ASCII = re.compile("[^\0-\x7f]")
 _STRAYS_AS_WESTERN = "flowq.cp1252"
 _FENCE = re.compile(r"```[\w-]*\s*")
 
@@ -39,21 +40,27 @@ class TextFile:
     def __init__(self, source: TableSource) -> None:
         self._source = source
         self._errors = "strict"
+        self._longest = 0
         with source.open() as file:
             head = file.read(4096)
         marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), "")
         self._encoding = marked or source.options.encoding or _unmarked_utf16(head)
-        if self._encoding:
+        if self._encoding and (marked or not self._is_utf8_after_all()):
             self._verify()
             return
         if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) * 20 > len(head):
-            raise FlowqError(f"{source.name} is not text. Give a CSV, TSV, text, JSON, JSON Lines or xlsx file.")
+            raise FlowqError(f"{source.name} is not text. Give a CSV, text, JSON, YAML, Parquet or xlsx file.")
         self._encoding = "utf-8"
         if self._first_undecodable():
             self._guess()
 
     def lines(self) -> Generator[tuple[int, str], None, None]:
         """Numbered from 1, without their ends. Only CR and LF end a line."""
+        if self._longest > MAX_ROW and not self._source.first_rules:
+            raise FlowqError(
+                f"{self._source.name} has a line of over {MAX_ROW:,} characters, and a cell may have {MAX_CELL:,}. "
+                "Check that it is the right file."
+            )
         with self._open(self._errors) as text:
             for number, line in enumerate(text, 1):
                 # Files that were joined keep their byte-order marks, and fixed-width exports pad with NUL.
@@ -66,16 +73,48 @@ class TextFile:
             while block := text.read(_BLOCK):
                 yield block
 
+    def holds(self, pattern: re.Pattern[str]) -> bool:
+        """Whether a pattern of a few letters occurs anywhere. This is far quicker than reading the lines."""
+        tail = "\n"
+        for block in self.blocks():
+            if pattern.search(tail + block):
+                return True
+            tail = block[-64:]
+        return False
+
+    def _is_utf8_after_all(self) -> bool:
+        """--encoding also serves the style file, and may have been given for that alone."""
+        named = self._encoding
+        try:
+            b"a".decode(named, "ignore")
+        except (LookupError, ValueError):
+            return False
+        if not self._source.options.encoding or codecs.lookup(named).name.startswith("utf"):
+            return False
+        if self._source.first_rules and not self._first_undecodable():
+            return False
+        fits, self._encoding = not self._first_undecodable(), "utf-8"
+        is_utf8 = not self._first_undecodable() and self.holds(_NOT_ASCII)
+        self._encoding = named
+        if is_utf8 and fits:
+            self._source.note(f"read as {named}, though it is valid UTF-8. If letters look wrong, drop --encoding.")
+        elif is_utf8:
+            self._source.note(f"read as UTF-8, since it is not valid {named}.")
+        return is_utf8 and not fits
+
     def _open(self, errors: str) -> io.TextIOWrapper:
         return io.TextIOWrapper(self._source.open(), self._encoding, errors)
 
     def _first_undecodable(self) -> int:
         """The number of the first line that does not decode, or 0."""
         decoder, line = codecs.getincrementaldecoder(self._encoding)(self._errors), 1
+        unbroken = 0
         with self._source.open() as file:
             try:
                 while block := file.read(_BLOCK):
-                    line += decoder.decode(block).count("\n")
+                    ends = (text := decoder.decode(block)).count("\n")
+                    line, unbroken = line + ends, 0 if ends or "\r" in text else unbroken + len(text)
+                    self._longest = max(self._longest, unbroken)
                 decoder.decode(b"", final=True)
             except UnicodeError as error:
                 return line + block[: getattr(error, "start", 0)].count(b"\n")
@@ -124,6 +163,11 @@ class TextFile:
                 "Retype that line, or give --encoding if the whole file has another."
             )
         readings = likely_readings(sample)
+        # Western is what a file is taken for when nothing speaks against it.
+        if (told := self._source.fallback_encoding) and (len(readings) != 1 or "cp1252" in readings):
+            self._encoding = told
+            self._verify()
+            return
         if len(readings) != 1:
             choices = "".join(f" With --encoding {page} it reads {_excerpt(text)}." for page, text in readings.items())
             raise FlowqError(
@@ -166,12 +210,9 @@ def _excerpt(text: str) -> str:
 
 def holds(file: BinaryIO, needle: bytes) -> bool:
     """Whether these bytes occur anywhere in the rest of the file."""
-    return any(needle in window for window in windows(file, len(needle)))
-
-
-def windows(file: BinaryIO, overlap: int) -> Iterator[bytes]:
-    """The file in pieces, each beginning with the end of the one before."""
     tail = b""
     while block := file.read(_BLOCK):
-        yield tail + block
-        tail = block[-overlap:]
+        if needle in tail + block:
+            return True
+        tail = block[-len(needle) :]
+    return False

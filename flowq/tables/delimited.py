@@ -1,4 +1,4 @@
-"""CSV, TSV and plain lists: which of them a text is, with which separator and which quoting."""
+"""CSV and TSV: whether a text is one of them or a plain list, with which separator and which quoting."""
 
 import re
 from collections import deque
@@ -8,35 +8,15 @@ from itertools import islice
 
 from flowq.tables.decoding import TextFile, holds
 from flowq.tables.header import SEARCHED_ROWS, Header, blank, find_header, named, presumed_header, split_sentence
+from flowq.tables.lists import PlainList
 from flowq.tables.settings import PROMPT_RANKS, fold
-from flowq.tables.source import Format, TableRecord, TableSource, quoted
+from flowq.tables.source import Format, TableRecord, TableSource
 from flowq.tables.splitting import NO_SEPARATOR, Numbered, Splitter, split_literally
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar"}
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _BARE_NAME = re.compile(r'"?[^\W\d][\w-]*"?')
 _SAMPLE_LINES = 300
-
-
-class PlainList:
-    """One prompt a line, without the blanks at its ends."""
-
-    separator = ""
-    kind = "a list with one prompt a line"
-
-    def __init__(self, source: TableSource, text: TextFile) -> None:
-        self._source, self._text = source, text
-
-    def records(self) -> Iterator[TableRecord]:
-        may_be_header = self._source.options.header
-        for number, line in self._text.lines():
-            if not (prompt := line.strip()):
-                continue
-            if may_be_header and PROMPT_RANKS.get(prompt.lower()) == 0:
-                self._source.note(f"skipped {quoted(prompt)} on line {number} as a header. --no-header keeps it.")
-            else:
-                yield TableRecord(number, ("prompt",), (prompt,))
-            may_be_header = False
 
 
 class Delimited:

@@ -7,9 +7,11 @@ from typing import Protocol
 from flowq.protocol.errors import FlowqError
 from flowq.tables.decoding import TextFile
 from flowq.tables.delimited import open_delimited
-from flowq.tables.json_table import JsonTable, looks_like_json
+from flowq.tables.json_table import JsonTable
+from flowq.tables.parquet import ParquetTable
 from flowq.tables.source import Format, TableRecord, TableSource
 from flowq.tables.workbook import Workbook
+from flowq.tables.yaml_table import YamlTable, looks_like_yaml, may_be_yaml
 
 _EXTENSIONS: dict[str, Format] = {
     ".csv": "csv",
@@ -21,6 +23,8 @@ _EXTENSIONS: dict[str, Format] = {
     ".ndjson": "jsonl",
     ".xlsx": "xlsx",
 }
+_DOCUMENTS: dict[str, Format] = {".yaml": "yaml", ".yml": "yaml", ".toml": "toml"}
+_CODE = frozenset({".py", ".js", ".mjs", ".ts", ".sh", ".bat", ".ini", ".cfg", ".sql", ".html", ".xml", ".tex"})
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NOT_TABLES = {
     (b"\x89PNG", b"\xff\xd8\xff", b"RIFF\x00"): "an image. To make it again, give it to --from.",
@@ -29,7 +33,8 @@ _NOT_TABLES = {
         b"\x28\xb5\x2f\xfd",
         b"\xfd7zXZ",
     ): "compressed. Unpack it, or pipe it in: `zcat FILE | flowq generate -`.",
-    (b"PAR1\x15",): "a Parquet file. Export it as CSV or JSON Lines.",
+    (b"ARROW1\0", b"\xff\xff\xff\xff"): "an Arrow file. Export it as Parquet or JSON Lines.",
+    (b"SQLite format 3",): "a database. Export the rows as CSV.",
     (b"%PDF-", b"{\\rtf"): "a formatted document. Save it as plain text.",
     (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML. Download or export the table itself, as CSV.",
     (b"version https://git-lfs",): "a Git LFS pointer. Fetch the file itself with `git lfs pull`.",
@@ -62,10 +67,33 @@ def open_reader(source: TableSource) -> TableReader:
             raise FlowqError(f"{source.name} is not a prompt table but {what}")
     if source.options.worksheet:
         raise FlowqError(f"{source.name} is not a workbook, so it has no sheets. Leave out --worksheet.")
-    text, format = TextFile(source), source.options.format
-    if format == "auto":
-        format = _EXTENSIONS.get(PurePath(source.name).suffix.lower(), "auto")
-    guessing = source.options.format == "auto" and format not in ("csv", "tsv")
-    if format in ("json", "jsonl") or (guessing and looks_like_json(text)):
-        return JsonTable(source, text)
+    if head.startswith((b"PAR1\x15", b"PAR1\x19")) or source.options.format == "parquet":
+        return ParquetTable(source)
+    return _text_reader(source, TextFile(source))
+
+
+def _suffix(source: TableSource) -> str:
+    """Unless the flag names a format."""
+    return PurePath(source.name).suffix.lower() if source.options.format == "auto" else ""
+
+
+def _text_reader(source: TableSource, text: TextFile) -> TableReader:
+    told, suffix = source.options.format, _suffix(source)
+    format = _EXTENSIONS.get(suffix, told)
+    guessing = told == "auto" and format not in ("csv", "tsv")
+    as_json = JsonTable(source, text)
+    if format in ("json", "jsonl") or (guessing and as_json.is_json()):
+        return as_json
+    if told == "toml" or (_DOCUMENTS.get(suffix) == "toml" and source.revise()):
+        from flowq.tables.toml_table import TomlTable
+
+        return TomlTable(source, text)
+    is_yaml = may_be_yaml(text) if suffix in _DOCUMENTS else format == "auto" and looks_like_yaml(text)
+    if told == "yaml" or (is_yaml and source.revise()):
+        return YamlTable(source, text)
+    if suffix in _CODE and source.revise():
+        raise FlowqError(
+            f"{source.name} is named like source code, which flowq does not read. Save its prompts as text, CSV or "
+            "JSON, or give --input-format txt if each line is a prompt."
+        )
     return open_delimited(source, text, "csv" if format == "xlsx" else format)

@@ -1,5 +1,6 @@
 """Finds the header among the first rows of a grid, and names the cells of the rows below it."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
 from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
 SEARCHED_ROWS = 30
+_MARKDOWN_RULE = re.compile(r"\s*(:?-{2,}:?)?\s*")
 
 Line = tuple[int, Sequence[str], str]
 """A row of a grid: the number of its first line, its cells, and what is wrong with it."""
@@ -92,9 +94,13 @@ def named(lines: Iterable[Line], position: int, source: TableSource, *, ragged: 
     names = tuple(" ".join(name.split()) for name in header)
     width, spaced = len(names), any(name.startswith(" ") for name in header)
     labelled = max((at for at, name in enumerate(names, 1) if name), default=1) if ragged else width
+    is_first = True
     for line, cells, fault in rows:
         if not fault and (blank(cells) or (width > 1 and cells == header)):
             continue
+        if is_first and width > 1 and all(map(_MARKDOWN_RULE.fullmatch, cells)) and source.revise():
+            continue
+        is_first = False
         # Under a column with no name there may be remarks, but not the rest of a sentence.
         if len(cells) > labelled and (not blank(cells[width:]) or (not spaced and _spills(cells, labelled, width))):
             fault = fault or f"it has {len(cells)} cells and the header has {labelled}. {ragged}"

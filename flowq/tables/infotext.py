@@ -25,14 +25,15 @@ from flowq.tables.settings import (
 )
 from flowq.tables.source import TableRecord, TableSource
 
-_NEGATIVE = re.compile(r"negative[ _]prompt: ?", re.IGNORECASE)
-_LABEL = re.compile(r"(positive[ _])?prompt: *", re.IGNORECASE)
+_NEGATIVE = re.compile(r"negative([ _]prompt)?: ?", re.IGNORECASE)
+_LABEL = re.compile(r"(positive|(positive[ _])?prompt) ?\d*: *", re.IGNORECASE)
+_HEADING = re.compile(r"(parameters|settings|generation data):", re.IGNORECASE)
 _TEMPLATE = re.compile(r"(Negative )?Template: ")
 _PAIR = re.compile(
     r' *+(\w[\w ()/+.-]{0,60}+): *+("(?:\\.|[^\\"])*+"|\{.*?\}+(?=,\s|$)|\[.*?\](?=,\s|$)|[^,]*+) *(,|$)'
 )
 _NUMBERED = re.compile(r"(?:^|, *)(Steps|Seed|CFG scale|Size): *-?\d", re.IGNORECASE)
-_SIGN = re.compile(r"negative[ _]prompt:|Steps: \d+, *\w[\w ]*:", re.IGNORECASE)
+_SIGN = re.compile(r"negative([ _]prompt)?:|Steps: \d+, *\w[\w ]*:", re.IGNORECASE)
 _USED = ("negative_prompt", "steps", "guidance", "seed", "size", "width", "height", "scheduler")
 """`Model` is the name of a file on someone else's machine, and `Denoising strength` may be that of a second pass."""
 _MAX_LINES = 200
@@ -82,11 +83,13 @@ def _cells(lines: Sequence[str]) -> dict[str, str]:
     for line in map(str.strip, lines):
         if found := _settings_in(line):
             pairs |= found
+        elif _HEADING.fullmatch(line):
+            continue
         elif label := _NEGATIVE.match(line) or (_TEMPLATE.match(line) if pairs else None):
             part = "negative_prompt" if label.re is _NEGATIVE else label[0].rstrip(": ")
             parts.setdefault(part, []).append(line[label.end() :])
         else:
-            label = None if parts[part] else _LABEL.match(line)
+            label = None if any(parts[part]) else _LABEL.match(line)
             parts[part].append(line[label.end() :] if label else line)
     texts = {name: "\n".join(held).strip() for name, held in parts.items()}
     return texts | {name: value for name, value in pairs.items() if name not in texts}
@@ -99,7 +102,8 @@ def _settings_in(line: str) -> dict[str, str]:
     is_single = first.end() == len(line) and fold(first[1]) in ("sampler", "scheduletype", "model", "clipskip")
     if not (is_single or _NUMBERED.search(line)):
         return {}
-    pairs, at = {}, 0
+    pairs: dict[str, str] = {}
+    at, line = 0, line.removesuffix(".")
     while at < len(line):
         if not (pair := _PAIR.match(line, at)):
             at = line.find(",", at) + 1 or len(line)
@@ -119,13 +123,16 @@ def infotext_record(line: int, cells: dict[str, str]) -> TableRecord:
 
 def infotext_records(lines: Iterable[tuple[int, str]], source: TableSource) -> Iterator[TableRecord]:
     """Of a file that holds those of several images, one after another."""
-    has_noted = False
+    has_noted, loose = False, 0
     for number, block in _blocks(lines):
         cells = _cells(block)
         if len(block) > _MAX_LINES:
             fault = f"over {_MAX_LINES} lines come before its settings. If each is a prompt, give --input-format txt."
             yield TableRecord(number, (), (), fault)
         elif len(cells) == 1:  # Nothing follows these lines that could make one prompt of them.
+            if not loose:
+                loose = number + next(at for at, line in enumerate(block) if line)
+                source.note(f"from line {loose} on no settings follow, so each line is a prompt of its own.")
             prompts = ((at, line.strip()) for at, line in enumerate(block, number))
             yield from (TableRecord(at, ("prompt",), (prompt,)) for at, prompt in prompts if prompt)
         else:
@@ -145,7 +152,7 @@ def _blocks(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]
         pairs, is_negative = _settings_in(line), bool(_NEGATIVE.match(line))
         goes_on = (pairs and names.isdisjoint(pairs)) or _TEMPLATE.match(line) or (is_negative and negative < 0)
         cut = None
-        if has_settings and not goes_on:
+        if (has_settings and not goes_on) or (negative >= 0 and _LABEL.match(line)):
             cut = len(block)
         elif is_negative and negative >= 0:
             # What came since the last negative prompt is the next prompt: all of it, or what follows a blank line.

@@ -3,6 +3,7 @@
 import json
 import re
 import unicodedata
+from collections.abc import Sequence
 from decimal import Decimal
 
 from flowq.protocol.jobs import MAX_SEED
@@ -26,6 +27,8 @@ _PROMPT_NAMES = (
 )
 PROMPT_RANKS = {name: rank for rank, names in enumerate(_PROMPT_NAMES) for name in names.split()}
 """Where a table has several of these columns, the lowest rank is the prompt."""
+STRONG_RANK = 1
+"""Up to this rank, a name can mean nothing but the prompt."""
 
 _SETTING_NAMES = {
     "negative_prompt": "negativeprompt negativeprompts negative negatives neg negprompt negativetext",
@@ -60,6 +63,7 @@ NUMERIC = frozenset({*_LIMITS, *_FRACTIONAL})
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 _PIPELINE_INPUT = re.compile(r"pipeline\.\w+")
 _MINUS_ONE = re.compile(r"'?[-−]1([.,]0+)?")
+_PROSE = re.compile(r"\S\s+\S+\s+\S|[\u3040-\u9fff]{5}")
 _LIST = re.compile(r"\[.*\]", re.DOTALL)
 _WORDS = {"true": True, "false": False, "null": None, "none": None}
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([,.' ])[0-9]{3}(\1[0-9]{3})*")
@@ -74,6 +78,11 @@ class BadValue(ValueError):
 def fold(name: str) -> str:
     """A name without its case, spaces and punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold())) or name.strip()
+
+
+def is_prose(texts: Sequence[str]) -> bool:
+    """Whether at least half of them have several words, as prompts have and tags, ids and labels have not."""
+    return 2 * sum(bool(_PROSE.search(text[:500])) for text in texts) >= len(texts) > 0
 
 
 def is_engine_input(name: str) -> bool:

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, Literal, NamedTuple, TypeAlias
 
-Format: TypeAlias = Literal["auto", "csv", "tsv", "txt", "json", "jsonl", "xlsx"]
+Format: TypeAlias = Literal["auto", "csv", "tsv", "txt", "json", "jsonl", "xlsx", "yaml", "toml", "parquet"]
 
 MAX_CELL = 1_000_000
 """In characters. A longer prompt or setting is a bad cell."""
-MAX_ROW = 16 * MAX_CELL
+MAX_ROW = 64 * MAX_CELL
 """A reader stops at a longer row, which it would have to hold whole."""
 
 # A double holds more, but spreadsheets keep 15 digits and fill the rest with zeros.
@@ -50,6 +50,10 @@ class TableSource:
     """Give the rows that flowq 0.1.0 gave, wrong ones included. The keys of the jobs that it started depend on them."""
     revised: bool = False
     """The rows are not those of the first rules."""
+    fallback_encoding: str = ""
+    """For a file that is not UTF-8, unless it is clearly in another."""
+    fixed: dict[str, Any] | None = None
+    """Only of a manifest: the generator's inputs that cannot vary by row."""
     notes: dict[str, None] = field(default_factory=dict)
 
     def revise(self) -> bool:
@@ -86,6 +90,14 @@ class ErrorCell(str):
     @property
     def fault(self) -> str:
         return f"it holds the spreadsheet error {self}."
+
+
+class UnsavedCell(ErrorCell):
+    """A formula whose result is not in the file."""
+
+    @property
+    def fault(self) -> str:
+        return "it holds a formula with no saved result. Open the workbook in a spreadsheet, and save it."
 
 
 def counted(count: int, noun: str) -> str:

@@ -10,11 +10,13 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.tables.cells import Problem, cell_text, own_cells, settings_of, text_at
 from flowq.tables.columns import Columns, HasInput, bind, needs_prompt
+from flowq.tables.doubts import Doubts
 from flowq.tables.formats import TableReader, open_reader
+from flowq.tables.manifest import with_manifest
 from flowq.tables.mapping import PROMPT, read_map, with_prompt_column
 from flowq.tables.problems import BadRows, describe
 from flowq.tables.settings import fold, is_engine_input, setting_of_column
-from flowq.tables.source import TableOptions, TableRecord, TableSource, counted, quoted
+from flowq.tables.source import TableOptions, TableRecord, TableSource, UnsavedCell, counted, quoted
 from flowq.tables.survey import ColumnUses, Survey
 
 __all__ = ["Problem", "Row", "Survey", "Table"]
@@ -94,6 +96,11 @@ class Table:
         return dataclasses.replace(self._options, map=(*self._options.map, *found))
 
     @property
+    def fixed(self) -> Values:
+        """Of a manifest: the generator's inputs that cannot vary by row. Known once the first row has been read."""
+        return self._source.fixed or {}
+
+    @property
     def keeps_quotes(self) -> bool | None:
         """As an option, this spares the next reader a pass over the file."""
         return getattr(self._reader, "keeps_quotes", None)
@@ -115,10 +122,12 @@ class Table:
         """Read it all, and raise every problem at once. `inspect` sees each good row and may find more."""
         source, survey = self._source, Survey(self._reader.kind)
         uses, bad = ColumnUses(source, survey), BadRows(source.name)
+        doubts = Doubts(source, self._reader.separator, self.folder)
         bound, last, refused = None, None, False
         for record, columns, row, problems in self._read():
             if columns is not bound:
                 uses.add(record, bound := columns)
+            doubts.see(record, columns, row["row"])
             if inspect and not problems:
                 problems = inspect(row)
                 refused = refused or bool(problems)
@@ -144,6 +153,9 @@ class Table:
             inputs = (name for name in survey.settings if is_engine_input(name) and name not in mapped)
             self._found_inputs = [name for name in inputs if setting_of_column(name) != name and self._has_input(name)]
         survey.unused = [name for name, used in uses.is_used.items() if name and not used]
+        survey.kind = self._reader.kind if source.fixed is None else "a manifest"
+        survey.fixed = self.fixed
+        doubts.voice(survey)
         survey.notes = list(source.notes)
         return survey
 
@@ -151,15 +163,14 @@ class Table:
         options = self._options
         bound: dict[object, Columns] = {}
         number = given = 0
-        for record in self._reader.records():
+        for record in with_manifest(self._reader.records(), self._source, hasattr(self._reader, "has_header")):
             if (columns := bound.get(header := (record.names, record.meanings))) is None:
                 if len(bound) > _MAX_HEADERS:
                     bound.clear()
                 columns = bound[header] = bind(record, self._source, self._has_input)
             row: Row = {"row": number + 1, "settings": {}}
             problems = [("", record.fault)] if record.fault else self._fill(row, record, columns)
-            # A row of dashes under the header is a rule or stands for units.
-            if problems and not record.fault and all(_RULE.fullmatch(cell_text(cell)) for cell in record.cells):
+            if problems and not record.fault and _holds_nothing(record, columns):
                 continue
             for each in self._with_prompts(row) if options.prompts and not problems else (row,):
                 number = each["row"]
@@ -220,3 +231,11 @@ class Table:
                 if file.read(64).strip(b" \t\r\n\xef\xbb\xbf\xff\xfe\0"):
                     return f"{name} has no rows below its header. Add one, or give --no-header if that is a prompt."
         return " ".join([f"{name} is empty. Put at least one prompt in it.", *self._source.notes])
+
+
+def _holds_nothing(record: TableRecord, columns: Columns) -> bool:
+    """A row of dashes is a rule or stands for units, and formulas are often filled down beyond the last row."""
+    return all(
+        at != columns.prompt if isinstance(cell, UnsavedCell) else _RULE.fullmatch(cell_text(cell))
+        for at, cell in enumerate(record.cells)
+    )

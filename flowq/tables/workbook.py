@@ -1,24 +1,26 @@
 """One sheet of an Excel or OpenDocument workbook as a table."""
 
 import datetime
-import re
 import zipfile
+import zlib
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import islice
-from typing import TYPE_CHECKING, BinaryIO, cast
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.tables.decoding import windows
-from flowq.tables.header import SEARCHED_ROWS, Line, find_header, named, presumed_header
-from flowq.tables.source import ErrorCell, TableRecord, TableSource, float_text, quoted
+from flowq.tables.header import SEARCHED_ROWS, Line, blank, find_header, named, presumed_header
+from flowq.tables.problems import Spans
+from flowq.tables.sheet_xml import SheetFacts, sheet_facts
+from flowq.tables.source import TableRecord, TableSource, counted, float_text, quoted
 
 if TYPE_CHECKING:
-    from python_calamine import CalamineSheet
+    from python_calamine import CalamineSheet, CalamineWorkbook
 
-_ERROR_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"[^>]*? t="e"[^>]*>.{0,2000}?<(?:\w+:)?v>([^<]*)<', re.DOTALL)
-_ERROR_CELL_BYTES = 2200
+_LARGE_AREA = 30_000_000
+"""In cells, for which calamine takes a gigabyte."""
+_SPARSE = 20
 
 
 class Workbook:
@@ -30,12 +32,12 @@ class Workbook:
         import python_calamine
 
         self._source = source
+        self._facts: dict[str, SheetFacts] = {}
         try:
             self._sheet, self._position = self._choose()
-            self._errors = _error_cells(source, self._sheet.name)
         except python_calamine.PasswordError:
             raise FlowqError(f"{source.name} has a password. Save a copy without one.") from None
-        except (python_calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError) as error:
+        except (python_calamine.CalamineError, zipfile.BadZipFile, zlib.error, ElementTree.ParseError) as error:
             raise FlowqError(
                 f"{source.name} is damaged or is not a workbook ({error}). Save it again as xlsx or CSV."
             ) from None
@@ -59,7 +61,7 @@ class Workbook:
             names = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
         with_prompts, others = [], []
         for name in names:
-            sheet = book.get_sheet_by_name(name)
+            sheet = self._loaded(book, name)
             if sheet.start is not None:
                 rows = [cells for _, cells, _ in islice(_lines(sheet), SEARCHED_ROWS)]
                 if header := find_header(rows, source.options):
@@ -73,15 +75,68 @@ class Workbook:
             raise FlowqError(f"{source.name} has several sheets that may be meant ({listed}). Choose with --worksheet.")
         return found[0]
 
+    def _loaded(self, book: "CalamineWorkbook", name: str) -> "CalamineSheet":
+        """calamine allocates the whole rectangle around a sheet's cells, and aborts the process if it cannot."""
+        facts = self._facts[name] = sheet_facts(self._source, name)
+        if facts.area > max(_LARGE_AREA, _SPARSE * facts.filled):
+            cells = " and ".join(dict.fromkeys((facts.lowest[1], facts.rightmost[1])))
+            raise FlowqError(
+                f"{self._source.name}: the sheet {quoted(name)} is nearly empty, but reaches as far as {cells}. "
+                "Clear whatever lies outside the table, or choose another sheet with --worksheet."
+            )
+        return book.get_sheet_by_name(name)
+
     def records(self) -> Iterator[TableRecord]:
-        return named(self._marked(), self._position, self._source)
+        hidden = Spans(most=8)
+        try:
+            for record in named(self._marked(), self._position, self._source):
+                if record.line in self._facts[self._sheet.name].hidden:
+                    hidden.add(record.line)
+                yield record
+        finally:  # Also when --limit ends the reading.
+            if hidden.count:
+                self._source.note(
+                    f"{counted(hidden.count, 'row')} that the sheet hides or filters out will run too ({hidden}). "
+                    "To leave them out, copy the visible rows to a new sheet."
+                )
 
     def _marked(self) -> Iterator[Line]:
-        left = (self._sheet.start or (0, 0))[1]
-        for number, cells, _ in _lines(self._sheet):
-            if errors := self._errors.get(number):
-                cells = [errors.get(left + position, cell) for position, cell in enumerate(cells)]
+        source, facts = self._source, self._facts[self._sheet.name]
+        top, left = self._sheet.start or (0, 0)
+        merged = _Merged(self._sheet, left, below=top + self._position + 1 if source.options.header else 0)
+        # To calamine, the sheet ends above the last rows if they hold only formulas with no results.
+        end, width = (self._sheet.end or (0, 0))[0] + 1, self._sheet.width
+        beyond = ((number, [""] * width, "") for number in sorted(facts.unsaved) if number > end)
+        for number, cells, _ in chain(_lines(self._sheet), beyond):
+            marks = facts.errors.get(number, {})
+            if number in facts.unsaved and source.revise():
+                marks = marks | facts.unsaved[number]
+            if marks:
+                cells = [marks.get(left + position, cell) for position, cell in enumerate(cells)]
+            # A row that is empty but for merged cells only makes the one above it taller.
+            if (above := merged.above(number, cells)) and not blank(cells) and source.revise():
+                cells = [above.get(position, cell) for position, cell in enumerate(cells)]
             yield number, cells, ""
+
+
+class _Merged:
+    """A cell that is merged over several rows has its value in the first, and means it for each."""
+
+    def __init__(self, sheet: "CalamineSheet", left: int, below: int) -> None:
+        self._starts: dict[int, list[tuple[int, int]]] = defaultdict(list)
+        self._open: dict[int, tuple[int, str]] = {}
+        for (first, column), (last, _) in sheet.merged_cell_ranges or ():
+            if last > first >= below and column >= left:
+                self._starts[first + 1].append((column - left, last + 1))
+
+    def above(self, number: int, cells: Sequence[str]) -> dict[int, str]:
+        """By position, the cells that reach down into this row. It must be asked of each row in turn."""
+        if not self._starts:
+            return {}
+        self._open = {at: held for at, held in self._open.items() if held[0] >= number}
+        found = {at: cell for at, (_, cell) in self._open.items() if not cells[at]}
+        self._open |= {at: (last, cells[at]) for at, last in self._starts.get(number, ()) if at < len(cells)}
+        return found
 
 
 def _lines(sheet: "CalamineSheet") -> Iterator[Line]:
@@ -99,33 +154,3 @@ def _text(value: object) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
-
-
-def _error_cells(source: TableSource, sheet: str) -> dict[int, dict[int, str]]:
-    """By row and column. calamine gives #DIV/0! as an empty cell, which would quietly take the default."""
-    errors: dict[int, dict[int, str]] = defaultdict(dict)
-    with source.open() as file:
-        if not zipfile.is_zipfile(file):
-            return {}
-        with zipfile.ZipFile(file) as archive:
-            if not (part := _part_of(archive, sheet)):
-                return {}
-            with archive.open(part) as xml:
-                for window in windows(cast(BinaryIO, xml), _ERROR_CELL_BYTES):
-                    for letters, row, text in _ERROR_CELL.findall(window) if b't="e"' in window else ():
-                        column = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
-                        errors[int(row)][column] = ErrorCell(text.decode(errors="replace"))
-    return errors
-
-
-def _part_of(archive: zipfile.ZipFile, sheet: str) -> str | None:
-    parts = set(archive.namelist())
-    if not {"xl/workbook.xml", "xl/_rels/workbook.xml.rels"} <= parts:
-        return None
-    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-    ids = [value for s in sheets if s.get("name") == sheet for key, value in s.items() if key.endswith("}id")]
-    for link in ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels")):
-        part = "xl/" + link.get("Target", "").removeprefix("/").removeprefix("xl/")
-        if link.get("Id") in ids and part in parts:
-            return part
-    return None

@@ -1,0 +1,105 @@
+"""flowq's own manifest.jsonl or manifest.csv as a table, which makes the same images again."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import PurePosixPath
+from typing import Any
+
+from flowq.tables.mapping import read_map
+from flowq.tables.settings import FILES, is_engine_input
+from flowq.tables.source import TableRecord, TableSource, counted
+
+_SIGNATURE = frozenset({"file", "node", "sha256"})
+_ESCAPED = re.compile(r"'+(\s*[-=+@＝＋－＠]|[\t\r\n])")
+_FORMATS = {".jpg": "jpeg", ".jpeg": "jpeg", ".webp": "webp"}
+_FIXED = ("dtype", "controlnet", "quantize", "compile", "components")
+_STRUCTURED = ("columns", "files", "components", "references")
+_FROM_A_FILE = ("strength", "mask", "control", "references")
+
+
+def with_manifest(records: Iterator[TableRecord], source: TableSource, is_grid: bool) -> Iterator[TableRecord]:
+    """The records of any other table are left as they are."""
+    first = list(islice(records, 1))
+    if first and _SIGNATURE.issubset(first[0].names) and source.revise():
+        return _Manifest(source, is_grid).records(chain(first, records))
+    return chain(first, records)
+
+
+class _Manifest:
+    def __init__(self, source: TableSource, is_grid: bool) -> None:
+        self._source, self._is_grid = source, is_grid
+        self._has_files = any(setting in FILES for setting, _ in read_map(source.options.map))
+        source.fixed = None
+
+    def records(self, lines: Iterator[TableRecord]) -> Iterator[TableRecord]:
+        derived = 0
+        try:
+            for line in lines:
+                if line.fault:
+                    yield line
+                elif self._is_generated(cells := self._cells(line)):
+                    self._fix(cells)
+                    yield self._record(line, cells)
+                else:
+                    derived += 1
+        finally:  # Also when --limit ends the reading.
+            if derived:
+                self._source.note(
+                    f"passed over {counted(derived, 'line')} that no prompt made by itself: contact sheets, "
+                    "further outputs, and images that were made from others."
+                )
+
+    def _cells(self, line: TableRecord) -> dict[str, Any]:
+        cells = dict(zip(line.names, line.cells, strict=False))
+        if self._is_grid:
+            # The apostrophe that keeps a spreadsheet from taking the text for a formula.
+            cells = {name: text[1:] if _ESCAPED.match(text) else text for name, text in cells.items()}
+            for name in _STRUCTURED:
+                cells |= {name: _parsed(cells[name])} if name in cells else {}
+        return cells
+
+    def _is_generated(self, cells: dict[str, Any]) -> bool:
+        is_further = cells.get("position") not in (None, "", 0, "0")
+        return bool(cells.get("prompt") or cells.get("model")) and not is_further and not cells.get("made_from")
+
+    def _fix(self, cells: dict[str, Any]) -> None:
+        fixed = {name: cells[name] for name in _FIXED if cells.get(name)}
+        if "compile" in fixed:
+            fixed["compile"] = str(fixed["compile"]).lower() == "true"
+        if format := _FORMATS.get(PurePosixPath(str(cells.get("file"))).suffix):
+            fixed["format"] = format
+        if self._source.fixed is None:
+            self._source.fixed = fixed
+        elif fixed != self._source.fixed:
+            names = sorted(
+                name for name in {*fixed, *self._source.fixed} if fixed.get(name) != self._source.fixed.get(name)
+            )
+            self._source.note(
+                f"its images differ in {names[0]}, which holds for a whole job. That of the first is used."
+            )
+
+    def _record(self, line: TableRecord, cells: dict[str, Any]) -> TableRecord:
+        own, files = cells.get("columns"), cells.get("files")
+        files = files if isinstance(files, dict) else {}
+        if not (files or self._has_files) and any(cells.get(name) for name in _FROM_A_FILE):
+            fault = "it was made from an image whose path is not recorded. Add a column, and give --map image=COLUMN."
+            return TableRecord(line.line, (), (), fault)
+        cells |= files
+        meanings = {name: name for name in cells if is_engine_input(name) and not name.startswith("columns.")}
+        meanings |= {name: name for name in (*files, "strength") if name in cells}
+        own = own if isinstance(own, dict) else {"prompt": cells.get("prompt", "")}
+        # Its other fields describe the file that was made, and the row's own cells are there for --template.
+        cells |= {
+            name: cell for name, cell in own.items() if name in self._source.options.variables and name not in cells
+        }
+        names = tuple(cells)
+        return TableRecord(line.line, names, list(cells.values()), "", own, tuple(meanings.items()), given=names)
+
+
+def _parsed(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return text

@@ -240,6 +240,46 @@ def test_a_face_pass_keeps_its_own_text_but_a_variant_of_the_prompt_is_refused(s
         send(detailed("a grey heron, sharp eyes"))
 
 
+def test_the_sides_stay_apart_through_a_node_that_gives_the_model_first(send):
+    face = node("ApplyInstantID", model="@load", control_net="@load", positive="@yes", negative="@no")
+    graph = plain(face=face, draw=sampler(model="@face", positive="@face:1", negative="@face:2"))
+    assert send(graph, negative_prompt="rain")["yes.text no.text"] == ["a fox", "rain"]
+
+
+def test_a_sampler_that_only_estimates_depth_takes_no_setting(send):
+    graph = plain(
+        blank=node("LotusConditioning"),
+        lotus=node("UNETLoader", unet_name="depth.safetensors"),
+        photo=node("LoadImage", image="example.png"),
+        encoded=node("VAEEncode", pixels="@photo"),
+        depth=sampler(model="@lotus", positive="@blank", negative="@blank", latent_image="@encoded", steps=1),
+        apply=node("ControlNetApply", conditioning="@yes", control_net="@load", image="@depth"),
+        draw=sampler(positive="@apply"),
+    )
+    sent = send(graph, num_inference_steps=8, width=64, height=64)
+    assert (sent["draw.steps depth.steps size.width"], sent.bound.outputs[0].model) == ([8, 1, 64], "ink.safetensors")
+
+
+def test_a_video_made_from_the_still_follows_its_size(send):
+    graph = plain(
+        frames=node("ImageToVideo", image="@save_pixels", width=256, height=256, length=9),
+        move=sampler(latent_image="@frames"),
+        film=node("SaveWEBM", images="@move", filename_prefix="v"),
+    )
+    sent = send(graph, width=128, height=256)
+    assert (sent["frames.width frames.height"], sent.outputs) == ([64, 128], ["save", "film"])
+
+
+def test_an_image_that_two_loaders_could_take_is_refused_until_one_is_named(send):
+    both = node("ImageCompositeMasked", destination="@ground", source="@photo")
+    graph = redrawing(ground=node("LoadImage", image="g.png"), both=both, size=node("VAEEncode", pixels="@both"))
+    with pytest.raises(flowq.FlowqError, match="several loaders") as error:
+        send(graph, image=halves(BLUE, BLUE))
+    assert advised(error) == {"photo.image": "{image}", "ground.image": "{image}"}
+    sent = send(graph, image=halves(BLUE, BLUE), set={"photo.image": "{image}"})
+    assert (uploaded(sent, "photo")[0], sent["ground.image"]) == (BLUE[:3], "g.png")
+
+
 AMBIGUOUS = {
     "regions": plain(
         sky=node("CLIPTextEncode", text="a red sky", clip="@load:1"),

@@ -90,7 +90,7 @@ def nodes(others=()):
         lambda graph: {"input": {"workflow": graph, "images": []}},
         lambda graph: {"input": {"workflow_json": json.dumps(graph)}},
         lambda graph: {"workflow": {"nodes": []}, "output": graph},
-        lambda graph: graph | {"_comment": "mine"},
+        lambda graph: graph | {"_comment": "mine", "tool": {"inputs": ["yes"]}},
     ],
 )
 def test_a_wrapper_is_read_as_its_graph(tmp_path, wrap):

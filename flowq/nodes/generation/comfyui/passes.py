@@ -33,6 +33,7 @@ _DISTILLED = ("guidance", "embedded_guidance_scale")
 _HELPERS = re.compile(r"noise|guider|sampler|sigmas(_?\d)?")
 _CONDITIONING = re.compile(r"guider|positive|negative|(neg_)?cond.*")
 _MODEL = re.compile(r"guider|(base_|opt_)?model\d?|unet|transformer|.*pipe(line)?|.*tuple|context|base_ctx")
+_TEXT = re.compile(r"text|prompt|positive")
 _CHECKPOINTS = ("ckpt_name", "base_ckpt_name", "unet_name", "gguf_name")
 _OTHER_WEIGHTS = ("model", "model_name", "model_path", "checkpoint")
 
@@ -58,10 +59,17 @@ def is_sampler(graph: Graph, node: str) -> bool:
     return draws and (has_seed or "noise" in wired) and (has_steps or "sigmas" in wired)
 
 
+def _has_text(graph: Graph, node: str) -> bool:
+    inputs = (entry for other in upstream(graph, node) for entry in inputs_of(graph, other).items())
+    return any(name == "clip" or (isinstance(value, str) and _TEXT.search(name)) for name, value in inputs)
+
+
 def find_passes(graph: Graph, outputs: Collection[str]) -> list[Pass]:
     """The first passes first, in the order of the outputs that they lead to."""
     nodes = dict.fromkeys(node for output in outputs for node in reversed(upstream(graph, output)))
     samplers = [node for node in nodes if is_sampler(graph, node)]
+    # One that has no text, beside one that has, estimates depth or the like: the settings are not meant for it.
+    samplers = [node for node in samplers if _has_text(graph, node)] or samplers
     passes = [
         Pass(node, tuple(upstream(graph, node, through=_HELPERS)), set(samplers).isdisjoint(upstream(graph, node)[1:]))
         for node in samplers

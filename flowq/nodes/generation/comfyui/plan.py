@@ -108,13 +108,13 @@ def make_plan(name: str, whole: Graph, outputs: tuple[str, ...], named: Named) -
     starts = [each.node for each in passes if each.is_first]
     canvases = [find_canvas(graph, node) for node in starts or outputs]
     targets = {setting: find_setting(graph, passes, setting) for setting in NAMES if setting != "seed"}
-    if not any(canvas.loader for canvas in canvases):
+    if not any(canvas.pictures for canvas in canvases):
         targets["strength"] = Target(candidates=targets["strength"].places)
     targets["seed"] = find_seeds(graph, passes)
     targets["width"], targets["height"] = find_sides(canvases)
     targets["prompt"] = prompt = find_texts(graph, passes, "positive")
     targets["negative_prompt"] = find_texts(graph, passes, "negative", prompt.candidates)
-    targets |= find_images(graph, outputs, {canvas.loader for canvas in canvases if canvas.loader})
+    targets |= find_images(graph, outputs, {node for canvas in canvases for node in canvas.pictures})
     for setting, places in named.items():
         targets[setting] = Target(tuple(place for place in places if place.node in graph))
     plan = Plan(name, graph, passes, canvases, [_branch(graph, output, starts) for output in outputs], targets)

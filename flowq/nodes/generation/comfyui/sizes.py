@@ -19,17 +19,16 @@ from flowq.nodes.generation.comfyui.loaders import file_input
 from flowq.nodes.generation.comfyui.passes import Pass
 
 _PREFIXES = ("", "empty_latent_", "latent_", "image_", "target_", "resize_", "custom_", "generation_")
+_PIXELS = ("pixels", "image", "images", "image_to_latent", "upscaled_image")
 _CANVAS = (
     "latent_image", "latent", "optional_latent", "samples", "latents", "image_embeds", "av_latent", "video_latent",
-    "pixels", "image", "images", "image_to_latent", "upscaled_image", "input", "destination", "video", "pipe",
-    "context", "base_ctx",
+    *_PIXELS, "input", "destination", "video", "pipe", "context", "base_ctx",
 )  # fmt: skip
 """The inputs by which what is drawn on reaches a node, in order of precedence."""
 _PRESETS = ("resolution", "aspect_ratio", "dimensions", "size_preset")
 _RESIZES = re.compile(r"scale|resize", re.I)
 _CUTS = re.compile(r"crop|SetArea$", re.I)
 _FACTORS = ("scale_by", "upscale_by", "upscale_model", "factor", "scale_factor", "multiplier")
-_TOLD_THE_SIZE = re.compile(r"ModelSamplingFlux|.*Scheduler|SolidMask|EmptyImage")
 
 
 class Pair(NamedTuple):
@@ -48,7 +47,9 @@ class Canvas(NamedTuple):
     """The sampler, or the output of a graph that has none."""
     size: Pair | None
     loader: str | None
-    """The node whose image it starts from."""
+    """The node whose image it starts from, at that image's size unless `size` says otherwise."""
+    pictures: frozenset[str]
+    """All loaders that go into what it starts from."""
     doubt: str = ""
     candidates: tuple[Place, ...] = ()
 
@@ -66,21 +67,25 @@ def _has_preset(graph: Graph, node: str) -> bool:
 
 
 def find_canvas(graph: Graph, start: str) -> Canvas:
-    path = [start]
-    while link := next(filter(None, (link_at(graph, Place(path[-1], name)) for name in _CANVAS)), None):
+    path, pictures = [start], frozenset[str]()
+    while wires := [(name, link) for name in _CANVAS if (link := link_at(graph, Place(path[-1], name)))]:
+        name, link = wires[0]
         if link.node in path or ("batch_size" in inputs_of(graph, path[-1]) and _pair(graph, path[-1])):
             break
+        if name in _PIXELS and not pictures:
+            pictures = frozenset(node for node in upstream(graph, link.node) if file_input(graph, node))
         path.append(link.node)
     loader = path[-1] if file_input(graph, path[-1]) else None
     for node in path[1:] or path:
         kind, pair = class_of(graph, node), _pair(graph, node)
         if pair and not _has_preset(graph, node) and (_RESIZES.search(kind) or not _CUTS.search(kind)):
-            return Canvas(start, pair, loader)
+            return Canvas(start, pair, loader, pictures)
         is_relative = not inputs_of(graph, node).keys().isdisjoint(_FACTORS)
         is_absolute = (_RESIZES.search(kind) or _CUTS.search(kind)) and not is_relative
         if pair or is_absolute or (node == path[-1] and not loader):
-            return Canvas(start, None, loader, f"node {label(graph, node)} decides the size", values_of(graph, node))
-    return Canvas(start, None, loader)
+            doubt = f"node {label(graph, node)} decides the size"
+            return Canvas(start, None, loader, pictures, doubt, values_of(graph, node))
+    return Canvas(start, None, loader, pictures)
 
 
 def find_sides(canvases: list[Canvas]) -> tuple[Target, Target]:
@@ -101,6 +106,7 @@ class LaterSizes(NamedTuple):
 def find_later_sizes(graph: Graph, passes: list[Pass], first: list[Place], size: tuple[int, int] | None) -> LaterSizes:
     """`first` are the inputs that take the size itself, which is `size` in the file."""
     samplers = {each.node for each in passes}
+    drawn_at = {find_canvas(graph, node).size for node in samplers}
     scaled: list[Pair] = []
     fixed: list[Pair] = []
     for node in graph:
@@ -109,21 +115,15 @@ def find_later_sizes(graph: Graph, passes: list[Pass], first: list[Place], size:
         if not any(number_at(graph, side) for side in pair):
             continue  # The graph computes them, or 0 stands for the image's own.
         kind, is_later = class_of(graph, node), not samplers.isdisjoint(upstream(graph, node))
-        is_same = size is not None and pair.read(graph) == size
-        is_latent = "batch_size" in inputs_of(graph, node) and _feeds_canvas(graph, passes, node)
-        if (
-            is_latent
-            or (_RESIZES.search(kind) and (is_later or is_same))
-            or (_TOLD_THE_SIZE.fullmatch(kind) and is_same)
-        ):
-            (fixed if _has_preset(graph, node) else scaled).append(pair)
-        elif _CUTS.search(kind) and (is_later or "conditioning" in inputs_of(graph, node)):
+        names = inputs_of(graph, node)
+        # The editor can tie inputs together, which an export shows only by their equal values. A text encoder's size
+        # is a hint of style.
+        is_tied = size is not None and pair.read(graph) == size and "clip" not in names
+        if _CUTS.search(kind) and not _RESIZES.search(kind) and (is_later or "conditioning" in names):
             fixed.append(pair)
+        elif pair in drawn_at or is_tied or (_RESIZES.search(kind) and is_later):
+            (fixed if _has_preset(graph, node) else scaled).append(pair)
     return LaterSizes(tuple(scaled), tuple(fixed))
-
-
-def _feeds_canvas(graph: Graph, passes: list[Pass], node: str) -> bool:
-    return any((size := find_canvas(graph, each.node).size) and size.width.node == node for each in passes)
 
 
 def in_step(side: float, first: int, wanted: int) -> int:

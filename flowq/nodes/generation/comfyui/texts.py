@@ -21,7 +21,7 @@ from flowq.nodes.generation.comfyui.passes import Pass
 Side: TypeAlias = Literal["positive", "negative"]
 
 _SIDED = {
-    "positive": re.compile(r"(?!.*neg)((.*_)?(positive|pos)(_(prompt|text|[gl]|cond\w*))?|cond[12]|cond)", re.I),
+    "positive": re.compile(r"(?!.*neg)((.*_)?(positive|pos)(_(prompt|text|[gl]|cond\w*))?|cond1?)", re.I),
     "negative": re.compile(r"(.*_)?(negative|neg|n)_(prompt|text|[gl]|cond\w*)|(.*_)?negative|uncond", re.I),
 }
 _TEXT = re.compile(
@@ -30,9 +30,11 @@ _TEXT = re.compile(
 _CARRIER = re.compile(r"guider|.*cond.*|.*pipe|.*tuple|context|base_ctx|ctx_\d+|text_embeds|on_(true|false)|any_\d+")
 _PART = re.compile(r"text|string|prompt|value|^replace|prefix|suffix|pend|^str|^input|^source|^any", re.I)
 _NO_PART = re.compile(r"delimit|separat|file|path|mode|style|_type|normaliz|interpret|^select|^log|clean", re.I)
+_POSITIVE_FIRST = ("ControlNetApplyAdvanced", "ControlNetApplySD3", "InpaintModelConditioning", "LTXVConditioning")
+"""Of any other node that passes both sides through, the order of the outputs is not known, and each keeps its side."""
 _PICTURES = ("image", "images", "video")
 _SHOWS = re.compile(r"Show|Display|Preview")
-_CALLED_PROMPT = re.compile(r"((user|main|positive|negative)[ _])?prompt", re.I)
+_CALLED_PROMPT = re.compile(r"((main|positive|negative)[ _])?prompt|.*user[ _]prompt\)?", re.I)
 _TOUCHES_UP = re.compile(r"Detailer|Upscale")
 
 
@@ -78,8 +80,8 @@ class _Search:
             return
         self._seen.add((link, side))
         wired = {name for name, _ in links_of(self._graph, link.node)}
-        if {"positive", "negative"} <= wired and wired & {"control_net", "pixels"} and link.output < 2:
-            side = "negative" if link.output else "positive"  # These pass both sides through, in this order.
+        if {"positive", "negative"} <= wired and class_of(self._graph, link.node) in _POSITIVE_FIRST:
+            side = "negative" if link.output else "positive"
         yield from self._in_node(link.node, side, is_guider)
 
     def _text(self, place: Place, side: Side, seen: set[Place]) -> list[Place]:

@@ -9,6 +9,7 @@ import typer
 
 import flowq
 from flowq.cli import checking, control, doctor, exporting, flower, generate, listing, run, serving
+from flowq.cli.repeats import StrictCommand
 from flowq.cli.terminal import echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
@@ -43,7 +44,8 @@ for command in (
     doctor.doctor,
 ):
     # Click would cut a summary at the width of a narrow terminal.
-    app.command(short_help=(command.__doc__ or "").partition(". ")[0].strip().rstrip(".") + ".")(command)
+    summary = (command.__doc__ or "").partition(". ")[0].strip().rstrip(".") + "."
+    app.command(short_help=summary, cls=StrictCommand if command is generate.generate else None)(command)
 
 
 def _show_version(asked: bool) -> None:

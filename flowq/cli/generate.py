@@ -30,37 +30,56 @@ class Syntax(StrEnum):
     A1111 = "a1111"
 
 
+class SeedMode(StrEnum):
+    SHARED = "shared"
+    PER_ROW = "per-row"
+
+
+class Expand(StrEnum):
+    RANDOM = "random"
+    ALL = "all"
+
+
 def _option(metavar: str, help: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help, show_default=False)
 
 
-_TABLE = "CSV, TSV, text, JSON, JSON Lines or xlsx, or - for standard input."
+_TABLE = "CSV, TSV, text, JSON, YAML, xlsx or Parquet, a folder of photos or of texts, or - for standard input."
 _MODEL = "procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id. Repeat it to compare models."
 _SET = "Any other argument of a diffusers pipeline: pipeline.eta=0.5. May repeat."
+_PROMPT = "In place of a table, or for the photos that have no caption. May repeat."
+_NAME = "Each file's path under images/, from columns, settings, row, n and stem: '{sku}/{n:04}'."
+_SYNTAX = "Read {a|b}, __name__, (word:1.3), [word], BREAK, <lora:name:0.8> and long prompts."
 _MAP = "Take a setting from any column or JSON path: seed=eval_seed, image=photo, strength=meta.denoise. May repeat."
 _SWEEP = "Vary a setting or a word of the template: steps=10,20,50 or guidance=3..9:1.5. May repeat."
 
 
 def generate(
     table: Annotated[Path | None, typer.Argument(metavar="TABLE", help=_TABLE, show_default=False)] = None,
+    prompt: Annotated[list[str] | None, _option("TEXT", _PROMPT)] = None,
     model: Annotated[list[str] | None, _option("M", _MODEL)] = None,
     size: Annotated[str | None, _option("WxH", "In pixels.  [default: the model's]")] = None,
     steps: Annotated[str | None, _option("N", "Sampling steps.  [default: the model's]")] = None,
     guidance: Annotated[str | None, _option("X", "CFG scale.  [default: the model's]", "--guidance", "--cfg")] = None,
-    negative: Annotated[str | None, _option("TEXT", "The negative prompt.", "--negative", "--negative-prompt")] = None,
+    negative: Annotated[
+        list[str] | None, _option("TEXT", "The negative prompt. Several are joined.", "--negative", "--negative-prompt")
+    ] = None,
+    strength: Annotated[str | None, _option("X", "How much of a source image is redrawn, from 0 to 1.")] = None,
     seed: Annotated[
         str | None, _option("S", "The first seed, or `random` to draw and record one.  [default: 0]")
     ] = None,
     seeds: Annotated[int, typer.Option(min=1, max=1_000_000, metavar="N", help="Images per prompt, from S up.")] = 1,
+    seed_mode: Annotated[SeedMode, typer.Option(help="Whether each row has seeds of its own.")] = SeedMode.SHARED,
     sweep: Annotated[list[str] | None, _option("NAME=V1,V2", _SWEEP)] = None,
     template: Annotated[str, _option("TEXT", "Build each prompt from columns: 'a {colour} {animal}'.")] = "",
     styles: Annotated[Path | None, _option("FILE", "An A1111 style file.")] = None,
     style: Annotated[list[str] | None, _option("NAME", "A style from that file. Repeat it to apply several.")] = None,
     scheduler: Annotated[str | None, _option("NAME", "Such as 'Euler a' or 'DPM++ 2M'.")] = None,
     lora: Annotated[list[str] | None, _option("FILE[:WEIGHT]", "A LoRA for a diffusers model. May repeat.")] = None,
-    syntax: Annotated[
-        Syntax | None,
-        _option("a1111", "Read (word:1.3), [word], BREAK, <lora:name:0.8> and long prompts."),
+    syntax: Annotated[Syntax | None, _option("a1111", _SYNTAX)] = None,
+    wildcards: Annotated[Path | None, _option("DIR", "Where the wildcards are that prompts name.")] = None,
+    expand: Annotated[
+        Expand | None, _option("random|all", "One choice for each image, or every one.  [default: random]")
     ] = None,
     lora_dir: Annotated[Path | None, _option("DIR", "Where the LoRAs are that prompts name.")] = None,
     engine_inputs: Annotated[list[str] | None, _option("NAME=VALUE", _SET, "--set")] = None,
@@ -73,8 +92,11 @@ def generate(
     ] = None,
     controlnet: Annotated[str, _option("MODEL", "A ControlNet, for the rows' control images.")] = "",
     format: Annotated[str, _option("png|jpeg|webp", "Of the images.  [default: png]")] = "",
+    name: Annotated[str, _option("PATTERN", _NAME)] = "",
     sheet: Annotated[bool, typer.Option("--sheet", help="Also draw labelled contact sheets.")] = False,
-    remake: Annotated[Path | None, _option("IMAGE", "Make an image again, in place of a table.", "--from")] = None,
+    remake: Annotated[
+        list[Path] | None, _option("IMAGE", "Make images again, in place of a table. Files or folders.", "--from")
+    ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, count and show the first images only.")] = False,
     save_workflow: Annotated[Path | None, _option("FILE", "Save the workflow, for `flowq run`.")] = None,
     column: Annotated[str, _option("NAME", "The column that holds the prompts.")] = "",
@@ -94,6 +116,8 @@ def generate(
     update: o.Update = False,
     on_error: o.OnError = o.OnErrorChoice.CONTINUE,
     retries: o.Retries = None,
+    timeout: Annotated[float | None, _option("S", "Fail an image that takes longer than this.")] = None,
+    batch: Annotated[int | None, _option("N", "The most images in one call of a model.  [default: 8]")] = None,
     fail_fast: o.FailFast = FAIL_FAST,
     priority: o.Priority = 0,
     no_cache: o.NoCache = False,
@@ -117,10 +141,6 @@ def generate(
     from flowq.sweeps.sweep import Sweep
     from flowq.tables.source import TableOptions
 
-    if table is None and remake is None:
-        raise FlowqError("Name a prompt table, as in `flowq generate prompts.csv --model procedural`.")
-    if table and remake:
-        raise FlowqError("--from takes the prompt from the image. Leave out the table, or leave out --from.")
     layouts = read_layouts(o.listed(layout)) if layout else None
     job_seed = o.read_seed("0" if seed is None else seed)
     options = job_options(
@@ -135,10 +155,11 @@ def generate(
         "size": size,
         "steps": steps,
         "guidance": guidance,
-        "negative_prompt": negative,
+        "negative_prompt": ", ".join(filter(None, dict.fromkeys(negative))) if negative else None,
         "seed": None if job_seed is None else seed,
         "scheduler": scheduler,
         "lora": _stacked(lora) if lora else None,
+        "strength": strength,
         "syntax": syntax and syntax.value,
     }
     loading = {"offload": offload, "quantize": quantize, "compile": compile, "controlnet": controlnet}
@@ -154,30 +175,37 @@ def generate(
         skip_bad_rows=skip_bad_rows,
         map=tuple(mapped or ()),
         limit=limit or 0,
+        prompts=tuple(prompt or ()),
     )
     with on_disk(table) as path:
         sweep_options = SweepOptions(
             table=path,
             piped=path != table,
             reading=reading,
-            remake=remake,
+            remake=tuple(remake or ()),
             models=tuple(model or ()),
-            settings={name: value for name, value in settings.items() if value is not None},
+            settings={setting: text for setting, text in settings.items() if text is not None},
             engine_inputs=tuple(engine_inputs or ()),
             random_seed=job_seed is None,
             seeds=seeds,
+            seed_mode=seed_mode.value,
             sweeps=tuple(sweep or ()),
             template=template,
             styles=styles,
             style_names=tuple(style or ()),
             lora_dir=lora_dir,
+            wildcards=wildcards,
+            expand=expand.value if expand else None,
             format=format,
             dtype=dtype,
-            loading={name: value for name, value in loading.items() if value},
+            loading={option: value for option, value in loading.items() if value},
             sheet=sheet,
+            name=name,
+            timeout=timeout,
+            batch=batch,
         )
         checked = Sweep(sweep_options)
-        check_generated(layouts or (), is_named=False, format=format, models=len(checked.compared))
+        check_generated(layouts or (), is_named=bool(name), format=format, models=len(checked.flags.compared))
         for line in summary(checked):
             (echo if dry_run and not as_json else echo_err)(line)
         if save_workflow:

@@ -55,11 +55,12 @@ class Source:
         retries: int | None = None,
         timeout: float | None = None,
         on_error: OnError | None = None,
+        batch: int | None = None,
     ) -> Self:
         """Set how this node runs, over the job's options and its type's own."""
         try:
             listed = [tags] if isinstance(tags, str) else list(tags)
-            policy = Policy(tags=listed, retries=retries, timeout=timeout, on_error=on_error)
+            policy = Policy(tags=listed, retries=retries, timeout=timeout, on_error=on_error, batch=batch)
         except ValidationError as error:
             raise FlowqError(*(f'Node "{self.id}": {e["loc"][0]}: {e["msg"]}.' for e in error.errors())) from None
         node = self._workflow._nodes[self.id]

@@ -28,6 +28,8 @@ class Policy(BaseModel):
     retries: int | None = Field(default=None, ge=0)
     timeout: float | None = Field(default=None, gt=0)
     on_error: OnError | None = None
+    batch: int | None = Field(default=None, ge=1, le=256)
+    """The most items in one call. Only a built-in generator goes beyond its type's own size."""
 
 
 class Node(BaseModel):

@@ -13,6 +13,7 @@ SYNTAXES = (A1111,)
 
 _EMPHASIS = 1.1
 _HEAVIEST = 100
+_RESOLVED = "Only flowq generate resolves it, as it builds a workflow."
 _NUMBER = r"[+-]?[.\d]+"
 _TOKEN = re.compile(
     rf"""\\(?P<escaped>[][(){{}}<>|_\\]|AND\b|BREAK\b)
@@ -126,9 +127,9 @@ class _Reader:
             name, weight = _lora(found)
             self._loras[name] = self._loras.get(name, 0) + weight
         elif kind == "choice":
-            raise _unsupported("A choice in braces", found, "Write one text, or \\{ for a brace.")
+            raise _unsupported("A choice in braces", found, f"{_RESOLVED} Write one text, or \\{{ for a brace.")
         elif kind == "wildcard":
-            raise _unsupported("A wildcard", found, "Write its text, or \\_ for an underscore.")
+            raise _unsupported("A wildcard", found, f"{_RESOLVED} Write its text, or \\_ for an underscore.")
         elif found == "AND":
             raise FlowqError("Composing prompts with AND is not supported. Write a comma, or \\AND for the word.")
         elif kind == "step" and self._square:

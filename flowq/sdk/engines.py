@@ -58,6 +58,10 @@ class EnginePlugin:
         """A model as typed on the command line, in a form that means the same from any folder."""
         return name
 
+    def has_input(self, model: Any, name: str) -> bool:
+        """Whether a table's column of this name, which has a point in it, is meant as an engine input."""
+        return False
+
     def file_inputs(self, model: Any, names: Collection[str]) -> Collection[str]:
         """Those of these engine inputs whose values name image files. `flowq generate` sends the images instead."""
         return ()

@@ -14,9 +14,14 @@ from flowq.tables.source import quoted
 
 MAX_VALUES = 100_000
 
-_N = r"(\d{1,20}(?:\.\d{1,20})?|\.\d{1,20})"
+_N = r"(?:\d{1,20}(?:\.\d{1,20})?|\.\d{1,20})"
+_STEP = rf"(?::\s*({_N})|\(\s*[+-]?({_N})\s*\)|\[\s*(\d{{1,9}})\s*\])?"
 # Ours is 10..50:10. A1111's are 10-50 (+10) and 10-50 [5].
-_RANGE = re.compile(rf"{_N}\s*(?:\.\.|-|:)\s*{_N}\s*(?::\s*{_N}|\(\s*[+-]?{_N}\s*\)|\[\s*(\d{{1,9}})\s*\])?")
+_RANGE = re.compile(rf"({_N})\s*(?:\.\.|-|:)\s*({_N})\s*{_STEP}")
+_SIGNED_RANGE = re.compile(rf"(-?{_N})\s*\.\.\s*(-?{_N})\s*{_STEP}")
+_WEIGHTS = re.compile(rf"(.+?):\s*(-?{_N}\s*\.\..*)")
+_SWEEPABLE = SETTINGS | dict.fromkeys(("strength", "denoise", "denoisingstrength"), "strength")
+_FRACTIONAL = ("guidance", "strength", "weight")
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +61,9 @@ def _axis(option: str, variables: Collection[str]) -> Axis:
     texts = _split(listed)
     if variable := next((known for known in variables if fold(known) == fold(name)), None):
         axis = Axis(variable, [{variable: text} for text in texts], variable=True)
-    elif setting := SETTINGS.get(fold(name)):
+    elif setting := _SWEEPABLE.get(fold(name)):
+        if setting == "lora":
+            texts = [lora for text in texts for lora in _at_each_weight(text)]
         if setting in NUMERIC:
             texts = [number for text in texts for number in _expanded(text, setting)]
         axis = Axis(setting, [read_setting(setting, text) for text in texts])
@@ -64,11 +71,11 @@ def _axis(option: str, variables: Collection[str]) -> Axis:
         texts = [number for text in texts for number in (_expanded(text, name) if ".." in text else [text])]
         axis = Axis(name, [read_setting(name, text) for text in texts])
     else:
-        known = [*dict.fromkeys(SETTINGS.values())]
-        raise BadValue(
-            f"{quoted(name)} is not a setting, nor a name in --template."
-            + (suggestion(name, [*known, *variables]) or f" The settings are: {', '.join(known)}.")
-        )
+        known = [*dict.fromkeys(_SWEEPABLE.values())]
+        hint = suggestion(name, [*known, *variables]) or f" The settings are: {', '.join(known)}."
+        if fold(name) in ("loraweight", "lorastrength", "lorascale"):
+            hint = " For a LoRA's weights, write them after its file: lora=ink.safetensors:0.2..1:0.2."
+        raise BadValue(f"{quoted(name)} is not a setting, nor a name in --template.{hint}")
     values, count = Counter(tuple(map(str, value.values())) for value in axis.values).most_common(1)[0]
     if count > 1:
         raise BadValue(f"{quoted('x'.join(values))} comes {count} times. Give each value once.")
@@ -82,9 +89,17 @@ def _split(listed: str) -> list[str]:
         raise BadValue('separate the values with commas, and put one that holds a comma in "quotes".') from None
 
 
-def _expanded(text: str, setting: str) -> list[str]:
+def _at_each_weight(lora: str) -> list[str]:
+    if not (found := _WEIGHTS.fullmatch(lora)):
+        return [lora]
+    if len(weights := _expanded(found[2], "weight", _SIGNED_RANGE)) == 1:
+        raise BadValue(f"{quoted(found[2])} gives no range of weights. Write one with its step, as in 0.2..1:0.2.")
+    return [f"{found[1]}:{float(weight):g}" for weight in weights]
+
+
+def _expanded(text: str, setting: str, form: re.Pattern[str] = _RANGE) -> list[str]:
     """Both ends are included. Decimals, so that 0.1..0.3:0.1 ends on 0.3."""
-    if not (found := _RANGE.fullmatch(text)):
+    if not (found := form.fullmatch(text)):
         return [text]
     first, last = Decimal(found[1]), Decimal(found[2])
     if found[5]:
@@ -95,6 +110,8 @@ def _expanded(text: str, setting: str) -> list[str]:
         count = int(abs(last - first) / step) + 1 if step else 0
     if not 1 <= count <= MAX_VALUES:
         raise BadValue(f"{quoted(text)} must give from 1 to {MAX_VALUES:,} values. Change its step.")
+    if setting == "strength" and count == 1 and first != last:
+        raise BadValue(f"{quoted(text)} needs a step, as in 0.2..0.8:0.2.")
     step = step.copy_sign(last - first)
-    places = 4 if setting == "guidance" or (is_engine_input(setting) and (first % 1 or step % 1)) else 0
+    places = 4 if setting in _FRACTIONAL or (is_engine_input(setting) and (first % 1 or step % 1)) else 0
     return [f"{first + step * n:.{places}f}" if found[5] else f"{first + step * n:f}" for n in range(count)]

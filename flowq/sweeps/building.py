@@ -1,6 +1,9 @@
 """The workflow of a sweep. Every node costs the coordinator time for each image, so it has only those it needs.
 
 [models] -> rows -> [cross with variants] -> request -> image -> [pages -> sheet]
+
+A job goes on under its id only while the same command builds the same workflow. So whatever is added here must be
+left out for the commands that do not use it.
 """
 
 import dataclasses
@@ -10,8 +13,11 @@ from pathlib import Path
 from flowq.graph.builder import Source, Workflow
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, short_name
 from flowq.nodes.generation.tables import REQUEST, ROWS
+from flowq.nodes.generation.tables.request import VARIED
 from flowq.protocol.values import Values
+from flowq.sweeps.sources import TableRows
 from flowq.sweeps.sweep import Sweep
+from flowq.tables.settings import FILES
 from flowq.tables.source import TableOptions
 
 _WIRED = {
@@ -28,63 +34,79 @@ _PAGE_ROWS, _PAGE_COLUMNS, _WIDEST_PAGE = 6, 8, 12
 
 
 def build(sweep: Sweep, table: Path | None = None) -> Workflow:
-    """`table` is a copy of the sweep's own, for the workflow to read instead."""
-    options = sweep.options
-    workflow = Workflow(options.origin.stem)
-    rows = _rows(workflow, sweep, table or options.table)
+    """`table` is a copy of the sweep's own, for the workflow to read instead. Submit it while the sweep lives."""
+    options, flags, catalog = sweep.options, sweep.flags, sweep.catalog
+    workflow = Workflow(Path(sweep.source.name).stem)
+    rows = _rows(workflow, sweep, table or sweep.source.path)
     inputs: Values = {"row": rows}
+    repeats = 1 if sweep.counts_by_row else sweep.variants
     # Pages reads the items of one parent, so a sheet that compares models needs them in one iteration.
-    if sweep.variants > 1 or (options.sheet and "model" in sweep.swept):
-        variants = workflow.add("nodetool.control.RepeatCount", id="variants", count=sweep.variants)
+    if repeats > 1 or (options.sheet and "model" in flags.swept):
+        variants = workflow.add("nodetool.control.RepeatCount", id="variants", count=repeats)
         pairs = workflow.add("nodetool.control.Cross", id="pairs", left=rows, right=variants)
         if sweep.count > _CROSS_LIMIT:
             pairs.set(max_output_count=sweep.count)
         inputs = {"row": pairs["left"], "variant": pairs["right"]}
     request = workflow.add(REQUEST, id="request", **inputs, **sweep.request_inputs())
     image = workflow.add(TEXT_TO_IMAGE, id="image", **{name: request[handle] for name, handle in _WIRED.items()})
-    image.set(**sweep.fixed, **({} if sweep.remade else {"row": request["row"], "labels": request["labels"]}))
+    image.configure(timeout=options.timeout, batch=options.batch)
+    image.set(**{name: value for name, value in flags.fixed.items() if not sweep.varies(name)})
+    image.set(**{name: request[name] for name in ([] if is_inline(sweep) else ["row", "labels"])})
     # What is the same for all is saved in the node, where submission can check it and `flowq check` can show it.
-    for name, meanings in (("model", sweep.models), ("lora", sweep.loras), ("scheduler", {}), ("syntax", {})):
+    for name, meanings in (("model", catalog.models), ("lora", catalog.loras), ("scheduler", {}), ("syntax", {})):
         if sweep.varies(name):
             image.set(**{name: request[name]})
-        elif value := sweep.defaults.get(name):
+        elif value := flags.defaults.get(name):
             image.set(**{name: meanings.get(value, value)})
     if any(map(sweep.varies, sweep.engine_inputs)):
         image.set(engine_inputs=request["engine_inputs"])
     elif sweep.engine_inputs:
-        image.set(engine_inputs={name: sweep.defaults[name] for name in sweep.engine_inputs})
+        image.set(engine_inputs={name: flags.defaults[name] for name in sweep.engine_inputs})
+    by_row = (*FILES, "references", "strength") if sweep.files else ()
+    image.set(**{name: request[name] for name in (*by_row, *VARIED) if sweep.varies(name)})
     if options.sheet:
         _add_sheet(workflow, sweep, request, image)
         workflow.output("image", image)
     return workflow
 
 
-def _rows(workflow: Workflow, sweep: Sweep, table: Path | None) -> Source:
+def is_inline(sweep: Sweep) -> bool:
+    """Whether its row is written in the workflow, as that of one image that is made again is."""
+    return bool(sweep.options.remake) and sweep.survey.rows == 1 and not (sweep.rows_inputs() or sweep.options.name)
+
+
+def _rows(workflow: Workflow, sweep: Sweep, table: Path) -> Source:
     """Model by model, so that a slot loads each model once."""
-    several = "model" in sweep.swept
-    if sweep.remade:
-        rows = [{**sweep.remade, "settings": {"model": model}} for model in sweep.compared]
+    compared = sweep.flags.compared
+    if is_inline(sweep):
+        (row,) = sweep.source
+        rows = [{"row": 1, "prompt": row["prompt"], "settings": {"model": model}} for model in compared]
         return workflow.add("nodetool.control.ForEach", id="rows", input_list=rows)
-    assert table is not None
-    usual = dataclasses.asdict(TableOptions())
-    reading = {name: value for name, value in dataclasses.asdict(sweep.reading).items() if value != usual[name]}
-    if several:
-        reading["model"] = workflow.add("nodetool.control.ForEach", id="models", input_list=sweep.compared)
-    return workflow.add(ROWS, id="rows", table=table.absolute(), **reading)
+    inputs = sweep.rows_inputs()
+    if isinstance(sweep.source, TableRows):
+        usual, reading = dataclasses.asdict(TableOptions()), dataclasses.asdict(sweep.source.table.options)
+        inputs |= {name: value for name, value in reading.items() if value != usual[name]}
+        inputs |= {"folder": str(table.absolute())} if table.is_dir() else {"table": table.absolute()}
+    else:
+        inputs["converted"] = table.absolute()
+    if "model" in sweep.flags.swept:
+        inputs["model"] = workflow.add("nodetool.control.ForEach", id="models", input_list=compared)
+    return workflow.add(ROWS, id="rows", **inputs)
 
 
 def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source) -> None:
     """Prompts run down and the axes across. Of several axes the first runs down too, which gives a grid per prompt."""
-    lengths = [len(axis.values) for axis in sweep.axes]
-    layout: Values = {}
-    if sweep.options.seeds > 1:
+    flags, is_uneven = sweep.flags, sweep.tally.is_uneven
+    lengths = [] if is_uneven else [len(axis.values) for axis in flags.axes]
+    layout: Values = {"uneven": True} if is_uneven else {}
+    if sweep.options.seeds > 1 and not is_uneven:
         lengths.append(sweep.options.seeds)
-        layout["own_seeds"] = sweep.varies("seed")
-    if "model" in sweep.swept:
-        lengths.append(len(sweep.compared))
-        short = {name: short_name(name) for name in sweep.compared}
+        layout["own_seeds"] = sweep.has_own_seeds
+    if "model" in flags.swept:
+        lengths.append(len(flags.compared))
+        short = {name: short_name(name) for name in flags.compared}
         layout["models"] = short if len(set(short.values())) == len(short) else {name: name for name in short}
-    one_long_row = sweep.survey.rows == 1 and sweep.count > _PAGE_COLUMNS
+    one_long_row = sweep.tally.prompts == 1 and sweep.count > _PAGE_COLUMNS and not is_uneven
     down = layout["down"] = int(len(lengths) > 1 or (one_long_row and bool(lengths)))
     request.set(sheet=layout)
     columns, grid = math.prod(lengths[down:]), math.prod(lengths[:down])
@@ -93,7 +115,7 @@ def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source)
     else:
         page = {"page_rows": _fitted(grid, _PAGE_ROWS), "page_columns": _fitted(columns, _PAGE_COLUMNS, lengths[-1])}
     pages = workflow.add("flowq.image.Pages", id="pages", image=image, cell=request["cell"], columns=columns, **page)
-    workflow.add("flowq.image.ContactSheet", id="sheet", page=pages["page"], title=sweep.options.origin.name)
+    workflow.add("flowq.image.ContactSheet", id="sheet", page=pages["page"], title=sweep.source.name)
 
 
 def _fitted(group: int, usual: int, part: int = 1) -> int:

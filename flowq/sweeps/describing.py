@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from itertools import islice
 
+from flowq.nodes.generation.metadata import WRITTEN
+from flowq.output.patterns import OUTPUT_NAME
 from flowq.protocol.values import Values
 from flowq.sweeps.sweep import Sweep
-from flowq.tables.source import quoted
+from flowq.tables.source import counted, quoted
 
 SHOWN_ITEMS = 5
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _listed(names: list[str]) -> str:
@@ -20,13 +18,17 @@ def _listed(names: list[str]) -> str:
 
 def summary(sweep: Sweep) -> Iterator[str]:
     """The count and how the table was understood, so that a wrong column shows before the first image."""
-    survey, options = sweep.survey, sweep.options
-    factors = [_counted(len(sweep.compared), "model")] if "model" in sweep.swept else []
-    factors.append(_counted(survey.rows, "prompt"))
-    factors += [_counted(len(axis.values), f"{axis.name} value") for axis in sweep.axes]
-    factors += [_counted(options.seeds, "seed")] if options.seeds > 1 else []
-    origin = options.origin
-    yield f"{_counted(sweep.count, 'image')}: {' x '.join(factors)} from {origin}, read as {survey.kind}."
+    survey, options, flags = sweep.survey, sweep.options, sweep.flags
+    factors = [counted(len(flags.compared), "model")] if "model" in flags.swept else []
+    expanded = f" (the choices of {counted(survey.rows, 'row')})" if sweep.expands else ""
+    factors.append(counted(sweep.tally.prompts, "prompt") + expanded)
+    factors += [counted(len(axis.values), f"{axis.name} value") for axis in flags.axes]
+    if "count" in survey.settings:
+        factors.append("each row's count")
+    elif options.seeds > 1:
+        factors.append(counted(options.seeds, "seed"))
+    kind = f", read as {survey.kind}" if options.table or options.remake else ""
+    yield f"{counted(sweep.count, 'image')}: {' x '.join(factors)} from {sweep.source.title}{kind}."
     plain = survey.prompt_column == "prompt" and not survey.unused
     uses = [f"Prompts from {quoted(survey.prompt_column, 30)}."] if survey.prompt_column and not plain else []
     uses += [f"Settings by row from {_listed(list(survey.settings.values()))}."] if survey.settings else []
@@ -38,18 +40,32 @@ def summary(sweep: Sweep) -> Iterator[str]:
 
 
 def first_items(sweep: Sweep) -> list[Values]:
-    """Without the settings that are left to the model. A seed that is yet to be drawn is "random+N"."""
+    """Without the settings that are left to the model. A seed that is yet to be drawn is "random+N".
+
+    The choices and a row's own seed follow from that one, so the prompt is then as written, and the seed "random".
+    """
     items = []
     for item, other in islice(zip(sweep.items(0), sweep.items(1), strict=True), SHOWN_ITEMS):
-        if sweep.options.random_seed and item["seed"] != other["seed"]:
-            item["seed"] = f"random+{item['seed']}"
-        del item["labels"]
-        item |= item.pop("engine_inputs", {})
+        labels, written = item.pop("labels"), item.pop("written", None) or {}
+        is_open = sweep.options.random_seed and item["seed"] != other["seed"]
+        if is_open:
+            item["seed"] = f"random+{item['seed']}" if other["seed"] == item["seed"] + 1 else "random"
+        if is_open and not sweep.expands:
+            texts = zip(("prompt", "negative_prompt"), WRITTEN, strict=True)
+            item |= {name: written[template] for name, template in texts if template in written}
+        item.pop("references", None)
+        item |= item.pop("engine_inputs", {}) | labels.get("files", {}) | written
+        item["name"] = labels.get(OUTPUT_NAME)
         items.append({name: value for name, value in item.items() if value not in (None, "")})
     return items
 
 
 def item_line(item: Values) -> str:
-    rest = {name: value for name, value in item.items() if name not in ("row", "prompt")}
-    settings = (f"{name}={quoted(v, 40) if name == 'negative_prompt' else v}" for name, v in rest.items())
+    rest = {name: value for name, value in item.items() if name not in ("row", "prompt", *WRITTEN)}
+    settings = (f"{name}={_shown(name, value)}" for name, value in rest.items())
     return f"  row {item['row']}: {quoted(item.get('prompt', ''), 200)}  {' '.join(settings)}"
+
+
+def _shown(name: str, value: object) -> str:
+    text = ",".join(map(str, value)) if name == "image" and isinstance(value, list) else str(value)
+    return quoted(text, 40) if name == "negative_prompt" or not text.isprintable() else text

@@ -4,30 +4,17 @@ import json
 import shutil
 import sys
 import tempfile
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 from flowq.nodes.generation.loading import with_paths
-from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.models import read_loras
-from flowq.nodes.generation.paths import absolute, opener
+from flowq.nodes.generation.paths import absolute
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
-
-_RECORD_TYPES: dict[str, type | tuple[type, ...]] = {
-    "model": (str, dict),
-    "seed": int,
-    "width": int,
-    "height": int,
-    "num_inference_steps": int,
-    "guidance_scale": (int, float),
-    "lora": (str, list),
-    "compile": bool,
-    "components": dict,
-    "engine_inputs": dict,
-}
 
 
 @contextmanager
@@ -44,6 +31,13 @@ def on_disk(table: Path | None) -> Iterator[Path | None]:
         with nullcontext(sys.stdin.buffer) if standard else table.open("rb") as source, copy.open("wb") as target:
             shutil.copyfileobj(source, target)
         yield copy
+
+
+def temporary_file(owner: object, name: str) -> Path:
+    """A path to write to, in a folder that goes when `owner` does."""
+    folder = tempfile.mkdtemp(prefix="flowq-table-")
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder, name)
 
 
 def _is_pipe(path: Path) -> bool:
@@ -65,17 +59,3 @@ def absolute_loras(value: Any) -> list[str]:
 
 def absolute_loading(inputs: Values) -> Values:
     return inputs | with_paths(inputs, absolute)
-
-
-def record_of(image: Path) -> Values:
-    """The inputs that made an image."""
-    with opener(image, "image")() as file:
-        try:
-            record = read_record(file.read())
-        except FlowqError as error:
-            raise FlowqError(f"{image} cannot be made again. {error}") from None
-    if not {"prompt", "model"} <= record.keys() or not all(
-        isinstance(value, _RECORD_TYPES.get(name, str)) for name, value in record.items()
-    ):
-        raise FlowqError(f"{image} cannot be made again. Its record is damaged. Give the file as flowq wrote it.")
-    return record

@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from flowq.tables.source import TableOptions
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SweepOptions:
-    """The flags of `flowq generate` that decide which images are made, before any is checked."""
+    """The flags of `flowq generate` that go into its workflow, before any is checked."""
 
     table: Path | None = None
+    """A file or a folder. Without it or `remake`, the rows are `reading.prompts`."""
     piped: bool = False
     """The table is a temporary copy of a stream."""
     reading: TableOptions = field(default_factory=TableOptions)
-    remake: Path | None = None
-    """An image whose record stands in for the table and for the settings that are not given."""
+    remake: Path | tuple[Path, ...] = ()
+    """Images, or folders of them, whose records stand in for the table and for the settings that are not given."""
     models: tuple[str, ...] = ()
     settings: dict[str, str] = field(default_factory=dict)
     """By the name of the setting."""
@@ -23,19 +25,24 @@ class SweepOptions:
     """Each as NAME=VALUE."""
     random_seed: bool = False
     seeds: int = 1
+    seed_mode: Literal["shared", "per-row"] = "shared"
     sweeps: tuple[str, ...] = ()
     template: str = ""
     styles: Path | None = None
     style_names: tuple[str, ...] = ()
     lora_dir: Path | None = None
+    wildcards: Path | None = None
+    expand: Literal["random", "all"] | None = None
+    """Left out, it is random."""
     format: str = ""
     dtype: str = ""
     loading: dict[str, object] = field(default_factory=dict)
     """The generator's other inputs that decide how its model is loaded."""
     sheet: bool = False
+    name: str = ""
+    timeout: float | None = None
+    batch: int | None = None
 
     @property
-    def origin(self) -> Path:
-        """What messages call the source of the prompts."""
-        path = self.remake or self.table or Path()
-        return Path(path.name) if self.piped else path
+    def remade(self) -> tuple[Path, ...]:
+        return (self.remake,) if isinstance(self.remake, Path) else self.remake

@@ -11,11 +11,11 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis
-from flowq.tables.settings import is_engine_input
+from flowq.tables.settings import FILES, is_engine_input
 
 _INPUTS = {"steps": "num_inference_steps", "guidance": "guidance_scale"}
 _SIZES = {"size": "width", "height": "width"}
-NEVER_MATTER = frozenset({"seed", "style", "width", "height", "steps"})
+NEVER_MATTER = frozenset({"seed", "count", "style", "width", "height", "steps"})
 """The settings that are not passed on to a review."""
 _MOST_COMBINATIONS = 1_000
 """Of swept values. A slot still refuses and notes what is not looked at here."""
@@ -58,6 +58,8 @@ class Reviews:
 
     def uses(self, models: Iterable[Any], settings: Values, varying: Collection[str]) -> list[str]:
         lines, varied = [], {(_INPUTS | _SIZES).get(name, name) for name in varying}
+        settings = settings | {name: [name] if name == "image" else name for name in FILES if name in varied}
+        varied |= {"width"} if varied & {"image", "control"} and not settings.get("width") else set()
         for model in itertools.islice(models, _MOST_MODELS):
             with suppress(FlowqError):  # Every row has its own value for whatever is wrong with these.
                 lines.append(engine_of(model).review(_inputs(model, settings), varied).uses)
@@ -65,6 +67,14 @@ class Reviews:
 
 
 def _inputs(model: Any, settings: Values) -> Values:
-    """A sweep's settings under the generator's names."""
+    """A sweep's settings under the generator's names, without those that Request keeps from it."""
     inputs = {_INPUTS.get(name, name): value for name, value in settings.items() if not is_engine_input(name)}
+    if images := inputs.pop("image", None):
+        inputs |= {"image": images[0]} | ({"references": images[1:]} if images[1:] else {})
+    left_out = {
+        "strength": not images,
+        "controlnet": not inputs.get("control"),
+        "syntax": "syntax" not in engine_of(model).takes,
+    }
+    inputs = {name: value for name, value in inputs.items() if not left_out.get(name)}
     return inputs | {"model": model, "engine_inputs": {n: v for n, v in settings.items() if is_engine_input(n)}}

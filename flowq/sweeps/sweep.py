@@ -1,38 +1,31 @@
 """Checks a whole `flowq generate` before anything runs: its flags, its table, and what they mean together."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import cast
 
 from flowq.nodes.generation.engines import engine_of
-from flowq.nodes.generation.loading import LOAD_INPUTS
-from flowq.nodes.generation.paths import opener
-from flowq.nodes.generation.settings import check_settings
-from flowq.nodes.generation.tables import settle
+from flowq.nodes.generation.tables.preparing import Preparation, each_image
+from flowq.nodes.generation.tables.recipe import Recipe
+from flowq.nodes.generation.tables.request import VARIED, recipe_of
+from flowq.output.collisions import check_names
+from flowq.output.patterns import read_pattern
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import model_name
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
-from flowq.sweeps.axes import Axis, read_axes
-from flowq.sweeps.files import absolute_loading, absolute_loras, record_of
+from flowq.sweeps.catalog import Catalog
+from flowq.sweeps.counting import Tally
+from flowq.sweeps.flags import Flags
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.prompts import PromptSurvey
-from flowq.sweeps.reviewing import NEVER_MATTER, Reviews
-from flowq.sweeps.template import names_in
-from flowq.tables.settings import BadValue, fold, is_engine_input, read_setting
-from flowq.tables.source import quoted
-from flowq.tables.styles import Style, Styles
-from flowq.tables.table import Problem, Row, Survey, Table
+from flowq.sweeps.row_checks import FileChecks, SettingChecks
+from flowq.sweeps.sources import RowSource, TableRows
+from flowq.tables.settings import FILES, is_engine_input
+from flowq.tables.source import counted, quoted
+from flowq.tables.table import Problem, Row
 
-_NO_MODEL = (
-    "Choose a model with --model: procedural (to try things out), comfyui:WORKFLOW.json, "
-    "or a diffusers folder, checkpoint file or hub id."
-)
-_RECORDED = {"num_inference_steps": "steps", "guidance_scale": "guidance"}
-# Whether these are right depends on the model. The others have the same limits everywhere.
-_BY_MODEL = ("width", "height", "scheduler", "lora")
-_MAX_MODELS = 200
+_NO_ROWS = "Name a prompt table, as in `flowq generate prompts.csv --model procedural`, or give --prompt."
 
 
 class Sweep:
@@ -42,267 +35,208 @@ class Sweep:
     """
 
     def __init__(self, options: SweepOptions) -> None:
+        if not (options.table or options.remake or options.reading.prompts):
+            raise FlowqError(_NO_ROWS)
         self.options = options
-        self.notes: list[str] = []
-        self.defaults: Values = {}
-        self.fixed: Values = {name: value for name in ("format", "dtype") if (value := getattr(options, name))}
-        """Inputs of the generator that nothing can vary."""
-        self.fixed |= absolute_loading(options.loading)
-        self.models: Values = {}
-        self.loras: Values = {}
-        self.styles: dict[str, Style] = {}
-        """These three say what each name that is in use stands for."""
-        self._known_problems: dict[tuple[Any, ...], list[str]] = {}
-        self._reviews, self._has_plain_row = Reviews(), False
-        self._style_file = Styles(str(path), opener(path, "style file")) if (path := options.styles) else None
+        self.catalog = catalog = Catalog(options)
+        self.flags = flags = Flags(options, catalog)
+        self.source = self._source()
+        self._prompts = PromptSurvey(options, flags, catalog)
+        self._files = FileChecks(flags, catalog, self.source.folder)
+        self._settings = SettingChecks(flags, catalog, self._files.names, bool(options.reading.map))
+        self._recipe = recipe_of(self._inputs_of_prompts() | {"seed_per_row": options.seed_mode == "per-row"})
+        self._recipe.enumerates = options.expand == "all"
+        self.tally = Tally(options, flags, self._recipe, self._files.names)
+        self._skipped, self._first_skipped = 0, ""
+        self.survey = self.source.survey(self._inspect)
+        self.survey.rows -= self._skipped
+        self.notes = [*self.survey.notes, *self._finish()]
+        if options.name:
+            self.notes += check_names(read_pattern(options.name), self._named())
 
-        names = names_in(options.template)
-        axes = read_axes(options.sweeps, names)
-        listed = [value["model"] for axis in axes if "model" in axis.sets for value in axis.values]
-        self.compared = [*options.models, *listed]
-        """The models of the command line. Each of several makes every image."""
-        self.axes = [self._with_all_styles(axis) for axis in axes if "model" not in axis.sets]
-        self.swept = {name for axis in self.axes for name in axis.sets} | ({"model"} if self.compared[1:] else set())
-        variables = [name for name in names if not any(axis.variable and axis.name == name for axis in axes)]
-        self.reading = dataclasses.replace(options.reading, variables=tuple(variables))
-        if options.template and not variables:
-            raise FlowqError(
-                "--template names no column, so all rows would be alike. Write {prompt} or {COLUMN} in it."
-            )
-        if any(name != "prompt" and fold(name) == "prompt" for name in variables):
-            raise FlowqError(
-                "--template: write {prompt} in lower case. It stands for the prompt column, however named."
-            )
+    def _source(self) -> RowSource:
+        """Reads the flags too, since those of --from are laid over its records."""
+        options, flags, catalog = self.options, self.flags, self.catalog
+        reading = dataclasses.replace(options.reading, variables=flags.variables)
+        if not options.remake:
+            flags.read()
+            return TableRows(options, reading, catalog.has_input)
+        from flowq.sweeps.remaking import Remade
 
-        self.remade = self._row_from_image()
-        self._read_flags()
-        settled = {"defaults": self.defaults, "styles": self.styles, "loras": self.loras}
-        self._prompts = PromptSurvey(options.lora_dir, self.axes, options.template, settled)
-        self.rows: Iterable[Row]
-        if self.remade:
-            self.rows, self.survey = [self.remade], Survey("a record", rows=1)
-            self._inspect(self.remade)
-            if problems := self._prompts.problems(self.remade):
-                raise FlowqError(*problems)
-        else:
-            assert options.table is not None
-            self.rows = table = Table(str(options.origin), opener(options.table, "table"), self.reading)
-            self.survey = table.survey(
-                lambda row: self._inspect(row) or [("", problem) for problem in self._prompts.problems(row)]
-            )
-        self._finish()
-
-    @property
-    def variants(self) -> int:
-        """How many images each row gives with each model."""
-        return self.options.seeds * math.prod(len(axis.values) for axis in self.axes)
-
-    @property
-    def count(self) -> int:
-        return self.survey.rows * self.variants * max(len(self.compared), 1)
-
-    def varies(self, setting: str) -> bool:
-        by_prompt = setting == "lora" and self._prompts.has_tags
-        return by_prompt or setting in self.swept or setting in self.survey.settings
-
-    @property
-    def engine_inputs(self) -> list[str]:
-        """The names of those that anything sets."""
-        return sorted(filter(is_engine_input, {*self.defaults, *self.swept, *self.survey.settings}))
-
-    @property
-    def uses(self) -> list[str]:
-        """For each model whose engine can tell, the settings that all of its images have."""
-        varying = {*self.swept, *self.survey.settings}
-        return self._reviews.uses(self.models.values(), self.fixed | self.defaults, varying)
-
-    def request_inputs(self) -> Values:
-        """The inputs of the Request node, but for those that only say what is the default anyway."""
-        inputs = {
-            "defaults": self.defaults,
-            "seeds": self.options.seeds if self.options.seeds > 1 else None,
-            "axes": [{name: v for name, v in dataclasses.asdict(axis).items() if v} for axis in self.axes],
-            "template": self.options.template,
-            "styles": self.styles,
-            "engine_inputs": self.engine_inputs if any(map(self.varies, self.engine_inputs)) else None,
-            "models": self.models if self.varies("model") else None,
-            "loras": self.loras if self.varies("lora") else None,
-        }
-        return {name: value for name, value in inputs.items() if value}
-
-    def items(self, job_seed: int) -> Iterator[Values]:
-        """Each image's settings, in the order of the manifest."""
-        inputs = self.request_inputs() | {"models": {}, "loras": {}, "engine_inputs": self.engine_inputs}
-        for model in self.compared if "model" in self.swept else [None]:
-            for row in self.rows:
-                own: Values = {**row, "settings": row["settings"] | ({"model": model} if model else {})}
-                yield from (settle(job_seed, own, variant, **inputs) for variant in range(self.variants))
-
-    def _row_from_image(self) -> Row | None:
-        options = self.options
-        if options.remake is None:
-            return None
-        if set(self.reading.variables) - {"prompt"}:
-            raise FlowqError("With --from there are no columns. --template can name only {prompt} and swept names.")
-        record = record_of(options.remake)
-        self.fixed = {
-            name: record.pop(name) for name in ("format", "dtype", *LOAD_INPUTS) if name in record
-        } | self.fixed
-        model, prompt = record.pop("model"), record.pop("prompt")
-        if not self.compared:
-            self.compared = [model_name(model)]
-            self.models[model_name(model)] = model
-        if lora := record.pop("lora", None):
-            self.defaults["lora"] = " + ".join(loras := absolute_loras(lora))
-            self.loras[self.defaults["lora"]] = loras
-        record |= record.pop("engine_inputs", {})
-        if options.random_seed:
-            record.pop("seed", None)
-        self.defaults |= {_RECORDED.get(name, name): value for name, value in record.items()}
-        return {"row": 1, "prompt": prompt, "settings": {}}
-
-    def _read_flags(self) -> None:
-        options, problems = self.options, []
-        flags = {setting: (f"--{setting.removesuffix('_prompt')}", text) for setting, text in options.settings.items()}
-        for option in options.engine_inputs:
-            name, equals, text = option.partition("=")
-            if not equals or not is_engine_input(name := name.strip()):
-                problems.append(f"--set {option:.60}: write an engine input and its value, as in pipeline.eta=0.5.")
-            elif name in flags:
-                problems.append(f"--set gives {name} twice. Give it once, or compare its values with --sweep.")
-            else:
-                flags[name] = f"--set {name}", text
-        for setting, (flag, text) in flags.items():
-            try:
-                self.defaults |= (given := read_setting(setting, text))
-            except BadValue as error:
-                problems.append(f"{flag}: {error}")
-            else:
-                if given.keys() <= self.swept:
-                    problems.append(f"{flag} has no effect, since that setting is swept. Leave one of them out.")
-        if "seed" in self.swept and (options.seeds > 1 or options.random_seed):
-            problems.append("--sweep seed=... lists every seed. Leave out --seeds and --seed.")
-        if repeated := [name for at, name in enumerate(self.compared) if name in self.compared[:at]]:
-            problems.append(f"The model {quoted(repeated[0])} is given twice. Give each once.")
-        if len(self.compared) == 1:
-            self.defaults["model"] = self.compared[0]
-        if options.style_names:
-            self.defaults["style"] = list(options.style_names)
-        if options.style_names and "style" in self.swept:
-            problems.append("--style has no effect, since the style is swept. Leave one of them out.")
-        if (options.style_names or "style" in self.swept) and not self._style_file:
-            problems.append("A style comes from a style file. Name one with --styles FILE.")
-        everything = [self.defaults, *(value for axis in self.axes if axis.sets for value in axis.values)]
-        for settings in [*everything, *({"model": name} for name in self.compared)]:
-            problems += [problem for _, problem in self._register(settings)]
-        problems += _faults(check_settings, self.fixed)
-        for model, settings in itertools.product([] if problems else self.compared, everything):
-            problems += [fault for _, fault in self._model_problems(model, settings)]
-        for model in [] if problems else self.compared:
-            problems += self._review(model, {})
-        if problems:
-            raise FlowqError(*dict.fromkeys(problems))
-
-    def _with_all_styles(self, axis: Axis) -> Axis:
-        if self._style_file and axis.sets and axis.values == [{"style": "*"}]:
-            return Axis("style", [{"style": name} for name in self._style_file.by_name])
-        return axis
-
-    def _register(self, settings: Values) -> list[Problem]:
-        """Look up each model, LoRA and style that is named for the first time."""
-        problems: list[Problem] = []
-        finders: dict[str, Callable[[str], Any]] = {"model": _anchored, "lora": absolute_loras}
-        for setting, known in (("model", self.models), ("lora", self.loras)):
-            if (name := settings.get(setting)) is not None and name not in known:
-                try:
-                    known[name] = finders[setting](name)
-                except FlowqError as error:
-                    problems.append((setting, str(error)))
-        names = settings.get("style", [])
-        for name in [names] if isinstance(names, str) else names:
-            if self._style_file and name and name not in self.styles:
-                if (found := self._style_file.find(name)) is None:
-                    problems.append(("style", self._style_file.unknown(name)))
-                    continue
-                self.styles[name] = self._style_file.by_name[found]
-                if found in self._style_file.repeated:
-                    self.notes.append(
-                        f"{self._style_file.name} has {quoted(found)} twice; using the last, as A1111 does."
-                    )
-        return problems
-
-    def _model_problems(self, model: str, settings: Values) -> Iterator[Problem]:
-        for name in ("model", *_BY_MODEL, "dtype", *LOAD_INPUTS):
-            if name == "model" or (value := settings.get(name, self.fixed.get(name))):
-                known = {"model": self.models[model]} | ({} if name == "model" else {name: value})
-                key = (model, name, name == "model" or str(value))
-                if key not in self._known_problems:
-                    self._known_problems[key] = _faults(check_settings, known)
-                yield from ((name, fault) for fault in self._known_problems[key])
-
-    def _review(self, model: str, own: Values, note: bool = False) -> list[str]:
-        """What the model's engine has against a row's settings, with each swept value."""
-        return self._reviews.problems(self.models[model], self.fixed | self.defaults | own, self.axes, note)
+        remade = Remade(options, reading)
+        remade.lay_under(flags, catalog)
+        return remade
 
     def _inspect(self, row: Row) -> list[Problem]:
-        if not row["settings"] and self.compared and self._has_plain_row:
+        if "model" in row["settings"] and (problems := self._settings.of_model(row)):
+            return problems
+        try:
+            self._files.check(row)
+        except FlowqError as error:
+            if not self.options.reading.skip_bad_rows:
+                return [("", problem) for problem in error.problems]
+            self._skipped += 1
+            self._first_skipped = self._first_skipped or f"The first is row {row['row']}: {error.problems[0]}"
             return []
-        own = {name: value for name, value in row["settings"].items() if name not in self.swept}
-        is_plain = own.keys() <= NEVER_MATTER
-        if (problems := self._check_row(own)) or (is_plain and self._has_plain_row):
+        if problems := self._settings.problems(row) or [("", problem) for problem in self._prompts.problems(row)]:
             return problems
-        self._has_plain_row |= is_plain
-        models = [own["model"]] if "model" in own else self.compared
-        return [("", fault) for model in models for fault in self._review(model, own, note=True)]
+        if self._prompts.row_has_choices:
+            self._recipe.resolver = self._prompts.resolver
+        self.tally.add(cast(Values, row), self._prompts.row_has_choices)
+        return []
 
-    def _check_row(self, own: Values) -> list[Problem]:
-        if "model" not in own and not self.compared:
-            raise FlowqError(_NO_MODEL)
-        if problems := self._register(own):
-            return problems
-        if len(self.models) > _MAX_MODELS:
-            raise FlowqError(
-                f"The table names more than {_MAX_MODELS} models. If that column means something else, "
-                "leave it out with --ignore-column."
-            )
-        if "model" not in own:
-            return list(
-                dict.fromkeys(problem for model in self.compared for problem in self._model_problems(model, own))
-            )
-        sized = [value for axis in self.axes if not axis.sets.isdisjoint(_BY_MODEL) for value in axis.values]
-        everything = [self.defaults | own, *sized]
-        return list(
-            dict.fromkeys(fault for settings in everything for fault in self._model_problems(own["model"], settings))
-        )
-
-    def _finish(self) -> None:
-        survey, file = self.survey, self._style_file
+    def _finish(self) -> Iterator[str]:
+        """Settles which columns are used, and gives the notes."""
+        survey, flags, catalog, file = self.survey, self.flags, self.catalog, self.catalog.style_file
+        if self._skipped and not survey.rows:
+            raise FlowqError(f"{self.source.title} has no row whose files can be used. {self._first_skipped}")
+        if self._skipped:
+            yield f"{self.source.title}: skipped {counted(self._skipped, 'row')} for a file. {self._first_skipped}"
         if file is None and "style" in survey.settings:
             survey.unused.append(survey.settings.pop("style"))
         if "syntax" in survey.settings and not self._prompts.has_column:
             survey.unused.append(survey.settings.pop("syntax"))
         elif "syntax" in survey.settings:
-            self.defaults.setdefault("syntax", "")
-        self.notes += self._prompts.notes(all("syntax" in engine_of(model).takes for model in self.models.values()))
-        if file and not self.styles:
+            flags.defaults.setdefault("syntax", "")
+        flags.fixed = survey.fixed | flags.fixed
+        yield from [*(file.notes if file else ()), *catalog.notes, *self._prompts.notes()]
+        if file and not catalog.styles:
             raise FlowqError(
                 f"--styles {file.name} is given, but no style is chosen. Give --style NAME, --sweep style=A,B "
                 "or --sweep 'style=*', or add a style column."
             )
+        if "count" in survey.settings and "seed" in flags.swept:
+            raise FlowqError("--sweep seed=... lists every seed, so rows can have no count. Leave one of them out.")
         for setting, column in list(survey.settings.items()):
-            if setting in self.swept or (setting == "size" and {"width", "height"} <= self.swept):
-                self.notes.append(f"The column {quoted(column)} is not used, because that setting is swept.")
+            if setting in flags.swept or (setting == "size" and {"width", "height"} <= flags.swept):
+                yield f"The column {quoted(column)} is not used, because that setting is swept."
                 del survey.settings[setting]
-        self.notes = [*survey.notes, *(file.notes if file else ()), *self.notes, *self._reviews.warnings]
+        yield from [*self._files.notes(), *self.tally.notes(), *self._settings.reviews.warnings]
+        if self.options.batch and any(engine_of(model).name == COMFYUI for model in catalog.models.values()):
+            yield "--batch has no effect on a ComfyUI workflow, which gets one image at a time."
 
+    @property
+    def variants(self) -> int:
+        """How many images a row gives with each model, unless it has a count or is expanded."""
+        return self.options.seeds * math.prod(len(axis.values) for axis in self.flags.axes)
 
-def _anchored(model: str) -> str:
-    return engine_of(model).anchor(model)
+    @property
+    def count(self) -> int:
+        return self.tally.images * max(len(self.flags.compared), 1)
 
+    @property
+    def expands(self) -> bool:
+        return self.options.expand == "all" and self._prompts.has_choices
 
-def _faults(check: Callable[[Values], None], known: Values) -> list[str]:
-    try:
-        check(known)
-    except FlowqError as error:
-        return error.problems
-    return []
+    @property
+    def counts_by_row(self) -> bool:
+        return self.expands or "count" in self.survey.settings
+
+    @property
+    def has_own_seeds(self) -> bool:
+        return self.options.seed_mode == "per-row" or self.varies("seed")
+
+    @property
+    def needs_repeats(self) -> bool:
+        return self.options.seed_mode == "per-row" or self.tally.has_own_seeds or self._prompts.has_choices
+
+    def varies(self, setting: str) -> bool:
+        """Whether the generator must have it from Request."""
+        if setting in self.flags.swept or setting in self.survey.settings:
+            return True
+        return {
+            "lora": self._prompts.has_tags,
+            "syntax": bool(self._plain_models),
+            "written": self._prompts.has_choices or "written" in self.flags.defaults,
+            "strength": "strength" in self.flags.defaults,
+            "references": self._files.has_references,
+            "controlnet": bool(self.flags.fixed.get("controlnet")) and self._files.with_control < self._files.rows,
+        }.get(setting, setting in self.flags.files)
+
+    @property
+    def engine_inputs(self) -> list[str]:
+        """The names of those that anything sets."""
+        return sorted(filter(is_engine_input, {*self.flags.defaults, *self.flags.swept, *self.survey.settings}))
+
+    @property
+    def files(self) -> list[str]:
+        """The settings whose cells are paths."""
+        return [name for name in self._files.names if name in self.survey.settings]
+
+    @property
+    def _plain_models(self) -> list[str]:
+        models = self.catalog.models if self._prompts.has_syntax else ()
+        return [model for model in models if not self.catalog.reads_syntax(model)]
+
+    @property
+    def uses(self) -> list[str]:
+        """For each model whose engine can tell, the settings that all of its images have."""
+        flags, varying = self.flags, {*self.flags.swept, *self.survey.settings}
+        return self._settings.reviews.uses(self.catalog.models.values(), flags.fixed | flags.defaults, varying)
+
+    def _inputs_of_prompts(self) -> Values:
+        return {
+            "defaults": self.flags.defaults,
+            "seeds": self.options.seeds,
+            "axes": [{name: v for name, v in dataclasses.asdict(axis).items() if v} for axis in self.flags.axes],
+            "template": self.options.template,
+            "styles": self.catalog.styles,
+        }
+
+    def request_inputs(self) -> Values:
+        """The inputs of the Request node, but for those that only say what is the default anyway."""
+        options, catalog, fixed = self.options, self.catalog, self.flags.fixed
+        inputs = self._inputs_of_prompts() | {
+            "seeds": options.seeds if options.seeds > 1 else None,
+            "engine_inputs": self.engine_inputs if options.name or any(map(self.varies, self.engine_inputs)) else None,
+            "models": catalog.models if self.varies("model") else None,
+            "loras": catalog.loras if self.varies("lora") or options.name else None,
+            "name": options.name,
+            "seed_per_row": options.seed_mode == "per-row",
+            "files": list(dict.fromkeys([*self.files, *self.flags.files])),
+            "varied": {name: fixed.get(name, usual) for name, usual in VARIED.items() if self.varies(name)},
+            "plain_models": self._plain_models,
+            "expand": (options.expand or "random") if self._prompts.has_choices else None,
+            "wildcards": self._prompts.wildcards.used,
+        }
+        return {name: value for name, value in inputs.items() if value}
+
+    def rows_inputs(self) -> Values:
+        """Those of the Rows node that say what it is to add to the rows."""
+        request = self.request_inputs()
+        lengths = ("defaults", "axes", "template", "styles", "expand", "wildcards") if self.expands else ("axes",)
+        each = {name: request[name] for name in lengths if name in request} | {"seeds": self.options.seeds}
+        inputs = {
+            "folder": str(self.source.folder) if self.files else None,
+            "files": [name for name in self.files if name not in FILES],
+            "repeats": self.needs_repeats,
+            "each": each if self.counts_by_row else None,
+        }
+        return {name: value for name, value in inputs.items() if value}
+
+    def _images(self, recipe: Recipe) -> Iterator[tuple[Values, int]]:
+        """Each as the `row` and the `variant` that Request will get, in the order of the manifest."""
+        finder = self._files.finder if self._skipped else None
+        lengths = recipe if self.counts_by_row else None
+        preparation = Preparation(self.files, finder, repeats=self.needs_repeats, recipe=lengths)
+        for model in self.flags.compared if "model" in self.flags.swept else [None]:
+            rows = preparation.rows(self.source)
+            for row in each_image(rows) if lengths else rows:
+                row = row | {"settings": row["settings"] | {"model": model}, "compared": True} if model else row
+                row = row | {"folder": str(self.source.folder)} if recipe.files else row
+                yield from ((row, variant) for variant in ([row["variant"]] if lengths else range(self.variants)))
+
+    def items(self, job_seed: int) -> Iterator[Values]:
+        """Each image's settings, with its models and LoRAs as they were named."""
+        named = {"models": {name: name for name in self.catalog.models}, "engine_inputs": self.engine_inputs}
+        recipe = recipe_of(self.request_inputs() | named | ({} if self.options.name else {"loras": {}}))
+        return (recipe.settle(job_seed, row, variant) for row, variant in self._images(recipe))
+
+    def _named(self) -> Iterator[tuple[Values, Values]]:
+        recipe = recipe_of(self.request_inputs() | {"name": ""})
+        for row, variant in self._images(recipe):
+            frame = recipe.settle(0, row, variant)
+            draft = recipe.draft(row, variant // row.get("seeds", recipe.seeds))
+            if self.options.random_seed and not self.expands:  # What chance will choose cannot tell two images apart.
+                frame |= {"prompt": draft.prompt, "negative_prompt": draft.negative}
+            yield recipe.fields(row, draft, frame), frame["labels"]["columns"]

@@ -2,7 +2,7 @@
 
 import re
 
-from flowq.nodes.generation.tables import LITERAL_BRACE
+from flowq.nodes.generation.tables.recipe import LITERAL_BRACE
 from flowq.nodes.text.placeholders import fill
 from flowq.protocol.errors import FlowqError, PermanentError
 

@@ -170,8 +170,8 @@ def test_what_comes_over_an_edge_and_cannot_work_fails_for_good(bench, model, fa
 
 
 def test_another_engine_refuses_what_only_diffusers_takes(bench):
-    with pytest.raises(flowq.PermanentError, match='"mask" does not apply to the procedural engine'):
-        bench.redraw(picture(1), model="procedural", mask=picture(2))
+    with pytest.raises(flowq.PermanentError, match='"engine_inputs" does not apply to the procedural engine'):
+        bench.redraw(picture(1), model="procedural", engine_inputs={"pipeline.eta": 0.5})
 
 
 @pytest.mark.parametrize("scheduler", ["DEIS", "DPM++ 2M SDE", "UniPC"])

@@ -62,7 +62,7 @@ class Execution:
         kinds: dict[bytes, list[TaskInvocation]] = {}
         for invocation in self._task.invocations:
             kinds.setdefault(self._batch_kind(invocation), []).append(invocation)
-        size = min(batch.size, self._task.batch or batch.size)
+        size = self._task.batch or batch.size
         return [alike[start : start + size] for alike in kinds.values() for start in range(0, len(alike), size)]
 
     def run(self, turned_at: float, waited: float) -> None:

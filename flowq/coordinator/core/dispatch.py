@@ -78,7 +78,7 @@ class Dispatcher:
             model=placed.queue.model,
             timeout=node.timeout,
             budget=task_budget(placed.slot),
-            batch=placed.batch,
+            batch=placed.batch or node.stated_batch,
             revision=revision.digest,
             weights=owner.recorder.origins.required(invocations) if node.descriptor.engine else None,
             invocations=[

@@ -43,6 +43,10 @@ class NodeState:
         self.step, self.descriptor, self.id = step, step.descriptor, step.id
         self.take_options(options)
         self.timeout = step.node.flowq.timeout or step.descriptor.timeout
+        own, asked = step.descriptor.batch.size if step.descriptor.batch else 1, step.node.flowq.batch
+        self.batch = own if asked is None else asked if step.descriptor.engine else min(asked, own)
+        self.stated_batch = 0 if self.batch == own else self.batch
+        """For its tasks, where 0 stands for the type's own size."""
         self.last_failure: tuple[Trail, str] | None = None
         self.revision = step.descriptor.revision
         """What it needs of a slot."""
@@ -118,10 +122,9 @@ class NodeState:
             requirements = Requirements(
                 descriptor.type, self.revision, tags, invocation.vram_gb, server, invocation.has_heic
             )
-            batch = descriptor.batch.size if descriptor.batch else 1
             timing = self._timings.setdefault(model, RunningMean())
             learns_batch = descriptor.engine and server is None  # A server takes one item at a time, whatever the size.
-            queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, batch, timing, learns_batch)
+            queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, self.batch, timing, learns_batch)
             share.queues[key] = queue
         return queue
 

@@ -41,7 +41,7 @@ class ProceduralPlugin(EnginePlugin):
     name = PROCEDURAL
     _IGNORED = ("scheduler", "dtype", "lora")
     """So that a command which is meant for a real model can be tried out."""
-    takes = (*_COMMON, *_IGNORED, "syntax")
+    takes = (*_COMMON, *_IGNORED, "syntax", "mask", "control", "references")
 
     def recognises(self, model: Any) -> bool:
         return model_name(model) == PROCEDURAL

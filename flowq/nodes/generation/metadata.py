@@ -79,6 +79,10 @@ class FileRecord(NamedTuple):
         return _XMP.format(html.escape(self.exact(), quote=False)).encode()
 
 
+class NoRecord(FlowqError):
+    """The file is an image that flowq did not write."""
+
+
 def encode(picture: "PIL.Image.Image | bytes", record: FileRecord) -> Image:
     """The file for a generated picture, in the format that was asked for."""
     import PIL.Image
@@ -209,7 +213,7 @@ def read_record(data: bytes) -> Values:
         record = json.loads(text)
         version, node_type, inputs = record["version"], record["node"], dict(record["inputs"])
     except (ValueError, TypeError, KeyError, RecursionError):
-        raise FlowqError(
+        raise NoRecord(
             "It holds no flowq record. Give the file as flowq wrote it: editors and websites strip metadata."
         ) from None
     if version != _VERSION:

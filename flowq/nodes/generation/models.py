@@ -8,7 +8,7 @@ from flowq.nodes.generation.engines import engine_of, weights_of
 from flowq.nodes.generation.loading import load_options, with_paths
 from flowq.nodes.generation.paths import LOCAL, located, stamp_of
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import PROCEDURAL, model_name
+from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
 from flowq.protocol.values import Values
 from flowq.sdk.interfaces import Files, Lora
 
@@ -31,7 +31,15 @@ def model_fault(value: object) -> str | None:
 
 def resolve_model(value: Any, files: Files) -> Any:
     """The model in a form that means the same on every host, of which `model_name` still gives the name."""
+    if isinstance(value, str) and respelled(value) != value and not located(value, files):
+        value = respelled(value)
     return value if model_fault(value) else engine_of(value).resolve(value, files)
+
+
+def respelled(name: str) -> str:
+    """With a built-in engine's name in lower case. Otherwise it would be taken for a hub id, and wait for a GPU."""
+    engine, colon, rest = name.strip().partition(":")
+    return f"{engine.lower()}{colon}{rest}" if f"{engine.lower()}{colon}" in (PROCEDURAL, f"{COMFYUI}:") else name
 
 
 def portable_model(value: Any) -> Any:

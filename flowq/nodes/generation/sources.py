@@ -70,12 +70,16 @@ def _named(image: Image) -> str:
 def mask_for(source: "PIL.Image.Image", image: Image) -> "PIL.Image.Image":
     """In grey. It must have the source's shape, or the two would be cropped differently."""
     mask = _mask(image)
-    if abs(mask.width * source.height / (mask.height * source.width) - 1) > _SAME_SHAPE:
-        raise PermanentError(
-            f"The mask{_named(image)} is {mask.width}x{mask.height} and its image {source.width}x{source.height}. "
-            "Give a mask of the image's shape."
-        )
+    if fault := shape_fault(mask.size, source.size, _named(image)):
+        raise PermanentError(fault)
     return mask
+
+
+def shape_fault(mask: tuple[int, int], source: tuple[int, int], name: str = "") -> str | None:
+    if abs(mask[0] * source[1] / (mask[1] * source[0]) - 1) <= _SAME_SHAPE:
+        return None
+    sizes = f"{mask[0]}x{mask[1]} and its image {source[0]}x{source[1]}"
+    return f"The mask{name} is {sizes}. Give a mask of the image's shape."
 
 
 def fitted(source: "PIL.Image.Image", size: tuple[int, int]) -> "PIL.Image.Image":

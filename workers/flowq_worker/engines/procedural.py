@@ -2,7 +2,8 @@
 
 A picture depends on its request and on nothing else. The prompt chooses style and palette, and the seed the
 composition. Steps add detail, guidance saturates, and the negative prompt rules out what it names and shifts the hues.
-Given an image to start from, it lays its picture over that image, as opaquely as the strength says.
+Given an image to start from, it lays its picture over that image, as opaquely as the strength says, and with a
+mask only where that is white. A control image shades the picture, and references lie in a strip along its foot.
 """
 
 import re
@@ -10,6 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import PIL.Image
+import PIL.ImageChops
+import PIL.ImageOps
 
 from flowq.nodes.generation.lost_syntax import lost_syntax
 from flowq.protocol.errors import Cancelled
@@ -78,9 +81,16 @@ def draw(request: ImageRequest) -> PIL.Image.Image:
     steps = request.steps or _USUAL_STEPS
     detail = steps / (steps + _USUAL_STEPS / 2)
     STYLES[style](canvas, colours, Dice(request.prompt, request.seed), detail)
+    picture = canvas.finished()
+    if request.control is not None:
+        picture = PIL.ImageChops.soft_light(picture, request.control)
+    side = max(min(request.height // 4, request.width // max(len(request.references), 1)), 1)
+    for at, reference in enumerate(request.references):
+        picture.paste(PIL.ImageOps.fit(reference, (side, side)), (at * side, request.height - side))
     if request.image is None or request.strength is None:
-        return canvas.finished()
-    return PIL.Image.blend(request.image, canvas.finished(), request.strength)
+        return picture
+    picture = PIL.Image.blend(request.image, picture, request.strength)
+    return picture if request.mask is None else PIL.Image.composite(picture, request.image, request.mask)
 
 
 def choose(prompt: str, negative_prompt: str = "") -> tuple[str, str]:

@@ -170,7 +170,7 @@ class Model:
             raise PermanentError(f'The model {self.title} cannot follow "control". Name a ControlNet in "controlnet".')
         if is_controlled and not asked.control:
             raise PermanentError(
-                f'The model {self.title} needs a control image here. Give one as "control", in a workflow or in Python.'
+                f'The model {self.title} needs a control image here. Give one as "control", or --map control=COLUMN.'
             )
         if is_controlled:
             images["control"] = "control_image" if "control_image" in parameters else "image"

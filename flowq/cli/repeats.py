@@ -1,0 +1,47 @@
+"""A command that drops no flag: Click would keep the last of an option that is given twice."""
+
+import copy
+from typing import Any
+
+from typer.core import TyperCommand, TyperOption
+
+from flowq.photos import is_photo_name
+from flowq.protocol.errors import FlowqError
+
+_FROM = "--from"
+_SWEPT = ("--size", "--steps", "--guidance", "--seed", "--scheduler", "--strength")
+
+
+class StrictCommand(TyperCommand):
+    """Refuses two values for an option that takes one, and lets `--from` take all the images of a shell's `*.png`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        args = _with_each_image(args)
+        singles = [it for it in self.params if isinstance(it, TyperOption) and not (it.multiple or it.is_flag)]
+        gathering = copy.copy(self)
+        gathering.params = [_repeatable(param) if param in singles else param for param in self.params]
+        given = gathering.make_parser(ctx).parse_args(list(args))[0]
+        problems = []
+        for option in singles:
+            values = given.get(option.name or "")
+            if isinstance(values, list) and len(different := list(dict.fromkeys(values))) > 1:
+                flag, listed = option.opts[0], " and ".join(f"{value!r:.60}" for value in different[:2])
+                remedy = f", or compare them with --sweep {flag[2:]}=A,B" if flag in _SWEPT else ""
+                problems.append(f"{flag} is given as both {listed}. Give it once{remedy}.")
+        if problems:
+            raise FlowqError(*problems)
+        return super().parse_args(ctx, args)
+
+
+def _repeatable(option: Any) -> Any:
+    option = copy.copy(option)
+    option.multiple = True
+    return option
+
+
+def _with_each_image(args: list[str]) -> list[str]:
+    spelled: list[str] = []
+    for arg in args:
+        follows = spelled[-2:-1] == [_FROM] or (spelled and spelled[-1].startswith(f"{_FROM}="))
+        spelled += [_FROM, arg] if follows and is_photo_name(arg) and not arg.startswith("-") else [arg]
+    return spelled

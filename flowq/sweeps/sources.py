@@ -1,0 +1,79 @@
+"""Where a sweep's rows come from: a table or a folder, `--prompt`, or the records of `--from`."""
+
+import dataclasses
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Protocol
+
+from flowq.nodes.generation.paths import opener
+from flowq.protocol.errors import FlowqError
+from flowq.sweeps.files import temporary_file
+from flowq.sweeps.options import SweepOptions
+from flowq.tables.columns import HasInput
+from flowq.tables.source import TableOptions
+from flowq.tables.table import Problem, Row, Survey, Table
+
+Inspect = Callable[[Row], list[Problem]]
+
+
+class RowSource(Protocol):
+    """Its rows can be read any number of times, and are never all in memory."""
+
+    title: str
+    """What messages call it."""
+    name: str
+    """What the job and its sheets are called."""
+    folder: Path
+    """Where the paths in its cells start."""
+    path: Path
+    """What the workflow reads."""
+    is_temporary: bool
+
+    def __iter__(self) -> Iterator[Row]: ...
+
+    def survey(self, inspect: Inspect) -> Survey:
+        """Raises FlowqError with every problem that it or `inspect` finds."""
+
+
+class TableRows:
+    """A table or a folder. The prompts of `--prompt` alone are written to a table, and are then read as any other."""
+
+    def __init__(self, options: SweepOptions, reading: TableOptions, has_input: HasInput) -> None:
+        self.is_temporary = options.piped or options.table is None
+        if options.table is None:
+            refuse_table_options(reading, "--prompt")
+            if not all(map(str.strip, reading.prompts)):
+                raise FlowqError("A --prompt is empty. Write a prompt after each, in quotes.")
+            self.title, self.name, self.path = "--prompt", "prompts", temporary_file(self, "prompts.jsonl")
+            with self.path.open("w", encoding="ascii") as file:
+                file.writelines(json.dumps({"prompt": prompt}) + "\n" for prompt in reading.prompts)
+            reading = dataclasses.replace(reading, prompts=(), format="jsonl")
+        else:
+            self.path, self.name = options.table, options.table.absolute().name
+            self.title = self.name if options.piped else str(self.path)
+        if not _is_folder(self.path):
+            opener(self.path, "table")
+        self.table = Table.at(self.path, reading, name=self.title, has_input=has_input)
+        self.folder = Path.cwd() if self.is_temporary else (self.table.folder or Path()).absolute()
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.table)
+
+    def survey(self, inspect: Inspect) -> Survey:
+        return self.table.survey(inspect)
+
+
+def _is_folder(path: Path) -> bool:
+    try:
+        return path.is_dir()
+    except OSError:
+        return False
+
+
+def refuse_table_options(reading: TableOptions, flag: str) -> None:
+    """For rows that come from `flag`, and so have no columns."""
+    if set(reading.variables) - {"prompt"}:
+        raise FlowqError(f"With {flag} there are no columns. --template can name only {{prompt}} and swept names.")
+    if reading.map or reading.column:
+        raise FlowqError(f"With {flag} there are no columns. Give a table, or leave out --map and --column.")

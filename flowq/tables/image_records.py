@@ -103,12 +103,14 @@ def _record(texts: Mapping[str, str]) -> ImageRecord | None:
         return _invokeai(_object(texts["invokeai_metadata"]))
     if "Comment" in texts and "NovelAI" in texts.get("Software", "") + texts.get("Source", ""):
         return _novelai(_object(texts["Comment"]), texts)
-    if not (text := texts.get("parameters", texts.get(COMMENT, "")).strip()):
+    if not (text := texts.get("parameters", texts.get(COMMENT, "")).lstrip("\ufeff").strip()):
         return None
     if not re.match(r'\{\s*"', text):  # A prompt may start with a choice, as in {a|b}.
-        record = _infotext(text)
-        # Cameras and editors also write comments.
-        return record if record.settings or "parameters" in texts else None
+        if (record := _infotext(text)).settings:
+            return record
+        if "parameters" in texts:
+            raise BadValue(f"{quoted(text)} has no line of settings. If it is a prompt, give it with --prompt.")
+        return None  # Cameras and editors also write comments.
     entries = _object(text)
     if isinstance(parameters := entries.get("sui_image_params"), dict):
         return _swarmui(parameters)

@@ -54,6 +54,7 @@ A1111 = {
     "png": png(parameters=INFOTEXT),
     "png with UTF-8 for Latin-1": png(parameters=INFOTEXT.encode()),
     "png with Windows' line ends": png(parameters=INFOTEXT.replace("\n", "\r\n")),
+    "png with a byte-order mark": png(parameters=INFOTEXT.encode("utf-8-sig")),
     "png with its text last": after_the_pixels(png(parameters=INFOTEXT)),
     **{kind: commented(b"UNICODE\0" + INFOTEXT.encode("utf-16-be"), kind) for kind in ("jpeg", "webp", "avif")},
     "little-endian": commented(b"UNICODE\0" + INFOTEXT.encode("utf-16-le")),
@@ -177,10 +178,11 @@ def test_a_prompt_that_starts_with_a_choice_is_not_taken_for_json():
         (png(parameters=INFOTEXT.replace("Steps: 12", "Steps: 12000")), "Steps: .* is out of range"),
         (png(parameters='{"sui_image_params": {"prompt": "a'), "damaged or cut short"),
         (png(parameters='{"sui_image_params": ' + "[" * 500 + "]" * 500 + "}"), "damaged or cut short"),
+        (png(parameters=INFOTEXT.encode("utf-16")), "has no line of settings"),
         (png(parameters={"maker": "unknown"}), "a tool that flowq does not know"),
         (png(invokeai_metadata={"seed": [1]}), "seed: .* is not a number"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_record_that_cannot_be_read_says_why(file, fault):
     with pytest.raises(FlowqError, match=fault):

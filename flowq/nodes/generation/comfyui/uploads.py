@@ -56,7 +56,7 @@ class Upload:
         return f"{hashlib.sha256(repr(parts).encode()).hexdigest()[:32]}.png"
 
     def content(self) -> bytes:
-        if self.form == "as it is" and _is_plain_png(data := self.image.to_bytes()):
+        if self.form == "as it is" and self.image.format == "png" and _is_plain_png(data := self.image.to_bytes()):
             return bytes(data)
         picture = self._picture()
         picture.info = {}

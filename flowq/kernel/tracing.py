@@ -5,6 +5,7 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.ancestry import (
+    NO_ANCESTRY,
     NO_TRACE,
     Ancestor,
     Ancestors,
@@ -29,14 +30,16 @@ class InvocationTracer:
         self._ancestors: Ancestors | None = None
 
     def traced(self, frame: Frame) -> Frame:
-        traced: Frame = map_images(frame, self._traced)
-        return traced
+        return {handle: map_images(value, self._traced) for handle, value in frame.items()}
 
     def _traced(self, image: BlobReference) -> BlobReference | TracedReference:
         step, descriptor = self._step, self._step.descriptor
+        noted = noted_inputs(descriptor, self._inputs) if descriptor.noted else {}
         if self._ancestors is None:
-            self._ancestors = Ancestors(ancestors_in(descriptor, self._inputs))
-        noted = noted_inputs(descriptor, self._inputs)
+            if not (given := ancestors_in(descriptor, self._inputs)):
+                is_drawn = descriptor.engine
+                return TracedReference(image, Trace(NO_ANCESTRY, noted, step.id, self._trail)) if is_drawn else image
+            self._ancestors = Ancestors(given)
         ancestry = self._ancestors.ancestry_of(image["sha256"], metadata_of(image), noted, descriptor.engine)
         if ancestry.inherited:
             self._state.has_ancestry = True

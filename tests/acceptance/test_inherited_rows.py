@@ -6,6 +6,7 @@ import pytest
 
 import ancestry_nodes as kin
 import flowq
+from commands import Terminal
 
 
 @pytest.fixture(scope="module")
@@ -55,3 +56,22 @@ def test_a_cached_image_takes_the_row_of_the_job_that_uses_it(farm):
         suffixes = ["", "-cached", "-redrawn", "-small", "-turns", "-turns", *["-saved"] * (job is first)]
         wanted = sorted(name + suffix for name in names for suffix in suffixes)
         assert sorted(asset["metadata"]["output_name"] for asset in assets) == wanted
+
+
+def test_an_edited_column_reaches_every_descendant_and_runs_no_node(farm, tmp_path):
+    terminal, prompts = Terminal(tmp_path, farm), ["a snail", "a moth"]
+
+    def run(labels, *options):
+        pipeline(prompts, labels, stream=True).save(tmp_path / "flow.json")
+        terminal.flowq("run", "flow.json", "--job-id", "edited", "--out", "out", "--no-cache", *options)
+        ran = [event for event in farm.events("edited", "generation_complete") if event["worker"]]
+        return len(ran), {asset["number"]: asset["metadata"] for asset in farm.api.manifest("edited")}
+
+    ran, before = run(skus("E", "F"))
+    files = terminal.files("out")
+    ran_in_all, after = run(skus("E", "G"), "--update")
+    assert ran_in_all == ran
+    assert {number: metadata for number, metadata in before.items() if metadata["row"] == 0}.items() <= after.items()
+    assert sorted(line["columns"]["sku"] for line in terminal.manifest("out")) == ["E"] * 7 + ["G"] * 7
+    assert terminal.files("out") == {name.replace("/F", "/G"): content for name, content in files.items()}
+    assert run(skus("E", "G"), "--update") == (ran, after)

@@ -1,4 +1,7 @@
+import PIL.Image
+
 import flowq
+from commands import Terminal
 from photo_files import PHOTOS, looks_like
 from servers import wait_for
 
@@ -29,3 +32,16 @@ def test_heic_photos_wait_for_a_worker_with_the_extra_and_cost_no_retry(make_far
         name = made.metadata["source"].rpartition("/")[2]
         assert event["attempt"] == 1 and event["worker"].startswith("complete" if "heic" in name else "plain")
         assert looks_like(made.to_pil(), PHOTOS[name])
+
+
+def test_every_kind_of_photo_is_redrawn_from_a_folder_on_a_remote_farm(served, tmp_path):
+    (tmp_path / "photos").mkdir()
+    for name, photo in PHOTOS.items():
+        (tmp_path / "photos" / name).write_bytes(photo.content)
+    terminal = Terminal(tmp_path, served, remote=True)
+    terminal.flowq("generate", "photos", "--prompt", "ink", "--model", "procedural", "--strength", 0, "--out", "out")
+    lines = {line["source"]: line for line in terminal.manifest("out")}
+    assert lines.keys() == PHOTOS.keys() and lines["फ़ोटो दिल्ली.jpg"]["file"].endswith("--फ़ोटो_दिल्ली.png")
+    for name, line in lines.items():
+        with PIL.Image.open(tmp_path / "out" / line["file"]) as made:
+            assert made.size == PHOTOS[name].size and looks_like(made, PHOTOS[name]), name

@@ -9,6 +9,7 @@ import pytest
 
 import flowq
 from flowq.graph.builder import graph_of
+from flowq.nodes.generation.comfyui.uploads import Upload
 from flowq.nodes.generation.sources import control_of, mask_for, opaque
 from flowq.nodes.pixels.geometry import paste_over
 from flowq.nodes.pixels.grids import combine_grid
@@ -50,6 +51,13 @@ def test_an_engine_and_a_thumbnail_get_what_a_viewer_shows(name):
 @pytest.mark.parametrize("name", PHOTOS)
 def test_a_node_can_return_the_picture_that_it_was_given(name):
     assert looks_like(opaque(flowq.Image.from_pil(image_of(name).to_pil())), PHOTOS[name])
+
+
+@pytest.mark.parametrize("form", ["as it is", "opaque"])
+def test_comfyui_which_applies_no_profile_is_sent_what_a_viewer_shows(form):
+    for name, photo in PHOTOS.items():
+        sent = PIL.Image.open(io.BytesIO(Upload("1", "image", form, image_of(name)).content()))
+        assert (sent.format, sent.size) == ("PNG", photo.size) and looks_like(sent, photo), name
 
 
 def test_a_folder_gives_every_kind_to_the_pixel_nodes_and_counts_the_rest(tmp_path):

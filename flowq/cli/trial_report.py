@@ -81,6 +81,7 @@ def _figures(measured: Measurement) -> str:
     parts.append("already loaded" if load is None else f"loaded in {duration(load)}")
     parts += [] if compiling is None else [f"compiled in {duration(compiling)}"]
     steps = f" and {counted(measured['steps'], 'step')}" if measured["steps"] else ""
-    parts.append(f"{measured['image_seconds']:.2f} s an image at {measured['width']}x{measured['height']}{steps}")
+    size = f" at {measured['width']}x{measured['height']}" if measured["width"] else ""  # A video's is not known.
+    parts.append(f"{measured['image_seconds']:.2f} s an image{size}{steps}")
     parts += [] if peak is None else [f"peak memory {peak / 2**30:.1f} GB"]
     return f"{', '.join(parts)}." + (f" Plan: {measured['plan']}." if measured["plan"] else "")

@@ -17,6 +17,10 @@ from flowq.protocol.values import pack, unpack
 from flowq.store.rows import Outcome
 
 _MARK = b"made:"
+_BY_NAME_ALONE = (
+    "Some images come from the cache, which knows a server's checkpoints and LoRAs only by name. "
+    "If you have replaced one under the same name, start a new job with --no-cache."
+)
 
 
 class Origin(NamedTuple):
@@ -132,6 +136,8 @@ class Origins:
 
     def of_hit(self, invocation: Invocation, outcome: Outcome) -> bytes:
         """The origin goes with the result into this job, and so into every later one."""
+        if invocation.wants and not invocation.weights_named:
+            self._warn(invocation.node, _BY_NAME_ALONE)
         if origin := _origin_of(outcome):
             self._check_source(invocation.node, origin)
             return outcome.digest[KEY_PREFIX_BYTES:]

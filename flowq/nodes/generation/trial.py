@@ -26,8 +26,8 @@ _NO_SETTINGS: dict[str, Any] = {}
 
 
 class Measurement(TypedDict):
-    width: int
-    height: int
+    width: int | None
+    height: int | None
     steps: int | None
     load_seconds: float | None
     """None if the slot had the model."""

@@ -35,9 +35,11 @@ class Health:
         self._failed_at = 0.0
 
     def on_finished(self, prompt: Prompt) -> None:
+        self._standstill_since = math.inf  # Two polls may each fall between two prompts.
         self._silences[prompt.model] = max(self._silences.get(prompt.model, 0), prompt.longest_silence)
 
     def on_failure(self, error: Exception) -> None:
+        self._standstill_since = math.inf
         if isinstance(error, CardFailed | DiskFull):
             self._failure, self._failed_at = type(error)(str(error)), time.monotonic()
 

@@ -149,9 +149,8 @@ class ComfyUIServer:
             self._send(prompt)
         if prompt.refusal:
             raise prompt.refusal
-        wanted = (
-            [] if prompt.key in self._suspects else [each for each in following() if each.key not in self._suspects]
-        )
+        is_alone = prompt.key in self._suspects
+        wanted = [] if is_alone else [each for each in following() if each.key not in self._suspects]
         self._keep_only([prompt.key, *(each.key for each in wanted)])
         for each in wanted:
             if self._prompts.setdefault(each.key, each) is each and not each.id and not each.refusal:
@@ -160,7 +159,6 @@ class ComfyUIServer:
     def _send(self, prompt: Prompt) -> None:
         """A refusal is kept for the prompt's own call."""
         try:
-            prompt.refusal = None
             self._sender.send(prompt)
         except (ServerAway, Cancelled):
             raise

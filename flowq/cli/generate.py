@@ -259,7 +259,7 @@ def read_components(flags: list[str]) -> dict[str, str]:
 def _preview(sweep: "Sweep", as_json: bool, **more: object) -> None:
     from flowq.sweeps.describing import first_items, item_line
 
-    items = first_items(sweep)
+    items = first_items(sweep, in_full=as_json)
     if as_json:
         print(json.dumps({"count": sweep.count, "rows": sweep.survey.rows, "items": items, **more}))
         return

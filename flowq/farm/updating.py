@@ -19,6 +19,7 @@ from flowq.farm.tally import Tally
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan, Step
 from flowq.kernel.outbox import Ready
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import without_stamps
 from flowq.output.scratch import scratch
 from flowq.protocol.assets import AssetRecord
@@ -99,6 +100,8 @@ def _filed(run: StoredRun, step: Step, call: Ready, outcome: Outcome) -> KeptRes
     cached_as = [cache_key(descriptor, inputs, seed)]
     if descriptor.engine and (portable := without_stamps(inputs)) is not inputs:
         cached_as.append(cache_key(descriptor, portable, seed))
+    if descriptor.engine and (corrected := engine_of(inputs.get("model")).cached_as(inputs)) is not inputs:
+        cached_as.append(cache_key(descriptor, corrected, seed))
     return KeptResult(key, event.get("kept_from", event["job_seq"]), outcome.digest, cached_as)
 
 

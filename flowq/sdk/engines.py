@@ -77,6 +77,18 @@ class EnginePlugin:
         """
         return Review()
 
+    def reviewed(self, model: Any, settings: Values) -> Values:
+        """Of a row's settings, what `review` must see. Rows for which this is the same are reviewed once."""
+        return {name: value for name, value in settings.items() if name not in ("width", "height", "steps")}
+
+    def preview(self, inputs: Values) -> Values:
+        """What `--dry-run --json` adds to an item with these inputs of a generator."""
+        return {}
+
+    def cached_as(self, inputs: Values) -> Values:
+        """The inputs under which an item is cached. Others keep it from a wrong result of an earlier flowq."""
+        return inputs
+
     def find(self, name: str) -> tuple[Fingerprint | None, bool]:
         """As `identify`, and whether earlier weights of that name can be loaded too."""
         return self.identify(name), False

@@ -2,11 +2,16 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.metadata import WRITTEN
 from flowq.output.patterns import OUTPUT_NAME
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
+from flowq.sdk.media import Image
 from flowq.sweeps.sweep import Sweep
+from flowq.tables.settings import FILES
 from flowq.tables.source import counted, quoted
 
 SHOWN_ITEMS = 5
@@ -39,13 +44,15 @@ def summary(sweep: Sweep) -> Iterator[str]:
     yield from sweep.notes
 
 
-def first_items(sweep: Sweep) -> list[Values]:
+def first_items(sweep: Sweep, in_full: bool = False) -> list[Values]:
     """Without the settings that are left to the model. A seed that is yet to be drawn is "random+N".
 
     The choices and a row's own seed follow from that one, so the prompt is then as written, and the seed "random".
+    `in_full` adds what its engine would send.
     """
     items = []
     for item, other in islice(zip(sweep.items(0), sweep.items(1), strict=True), SHOWN_ITEMS):
+        sent = _sent(sweep, item) if in_full else {}
         labels, written = item.pop("labels"), item.pop("written", None) or {}
         is_open = sweep.options.random_seed and item["seed"] != other["seed"]
         if is_open:
@@ -56,8 +63,19 @@ def first_items(sweep: Sweep) -> list[Values]:
         item.pop("references", None)
         item |= item.pop("engine_inputs", {}) | labels.get("files", {}) | written
         item["name"] = labels.get(OUTPUT_NAME)
-        items.append({name: value for name, value in item.items() if value not in (None, "")})
+        items.append({name: value for name, value in item.items() if value not in (None, "")} | sent)
     return items
+
+
+def _sent(sweep: Sweep, item: Values) -> Values:
+    if (engine := engine_of(model := sweep.catalog.models[item["model"]])).name != COMFYUI:
+        return {}
+    inputs = item | {"model": model, "num_inference_steps": item["steps"], "guidance_scale": item["guidance"]}
+    inputs |= {"references": None, "engine_inputs": dict(item.get("engine_inputs", {}))}
+    for name, paths in item["labels"].get("files", {}).items():
+        images = [Image.from_file(Path(path).expanduser()) for path in (paths if name == "image" else [paths])]
+        (inputs if name in FILES else inputs["engine_inputs"])[name] = images if name == "image" else images[0]
+    return engine.preview(inputs)
 
 
 def item_line(item: Values) -> str:

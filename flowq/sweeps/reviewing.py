@@ -15,7 +15,7 @@ from flowq.tables.settings import FILES, is_engine_input
 
 _INPUTS = {"steps": "num_inference_steps", "guidance": "guidance_scale"}
 _SIZES = {"size": "width", "height": "width"}
-NEVER_MATTER = frozenset({"seed", "count", "style", "width", "height", "steps"})
+_NEVER_MATTER = ("seed", "count", "style")
 """The settings that are not passed on to a review."""
 _MOST_COMBINATIONS = 1_000
 """Of swept values. A slot still refuses and notes what is not looked at here."""
@@ -28,29 +28,29 @@ class Reviews:
         self.warnings: dict[str, None] = {}
         self._problems: dict[str, list[str]] = {}
 
-    def problems(self, model: Any, settings: Values, axes: Sequence[Axis], note: bool) -> list[str]:
+    def problems(self, model: Any, settings: Values, axes: Sequence[Axis], note: bool, has_prompt: bool) -> list[str]:
         """With `note`, these are the settings of some image, so what has no effect is added to `warnings`."""
-        # Of a text, only that there is one can matter.
-        settings = {
-            name: "given" if name in ("negative_prompt", "lora") and value else value
-            for name, value in settings.items()
-            if name not in NEVER_MATTER
-        }
-        if (known := self._problems.get(key := repr((model_name(model), settings, note)))) is None:
+        settings = reviewed(model, settings)
+        if (known := self._problems.get(key := repr((model_name(model), settings, note, has_prompt)))) is None:
             if len(self._problems) > _MOST_KEPT:
                 self._problems.clear()
-            swept = itertools.product(*(axis.values for axis in axes if axis.sets - NEVER_MATTER))
+            values = (
+                {repr(each): each for each in (reviewed(model, value) for value in axis.values)}
+                for axis in axes
+                if axis.sets
+            )
             found: list[str] = []
-            for chosen in itertools.islice(swept, _MOST_COMBINATIONS):
-                found += self._review(model, settings | {n: v for each in chosen for n, v in each.items()}, note)
+            for chosen in itertools.islice(itertools.product(*(each.values() for each in values)), _MOST_COMBINATIONS):
+                swept = {name: value for each in chosen for name, value in each.items()}
+                found += self._review(model, settings | swept, note, has_prompt)
             known = self._problems[key] = list(dict.fromkeys(found))
         return known
 
-    def _review(self, model: Any, settings: Values, note: bool) -> list[str]:
+    def _review(self, model: Any, settings: Values, note: bool, has_prompt: bool) -> list[str]:
         inputs = _inputs(model, settings)
         try:
             check_settings(inputs)
-            warnings = engine_of(model).review(inputs, ["prompt"]).warnings
+            warnings = engine_of(model).review(inputs, ["prompt"] if has_prompt else []).warnings
         except FlowqError as error:
             return error.problems
         self.warnings |= dict.fromkeys(warnings if note else ())
@@ -64,6 +64,16 @@ class Reviews:
             with suppress(FlowqError):  # Every row has its own value for whatever is wrong with these.
                 lines.append(engine_of(model).review(_inputs(model, settings), varied).uses)
         return list(filter(None, lines))
+
+
+def reviewed(model: Any, settings: Values) -> Values:
+    """What of these can matter to that model's review. Of a text, only that there is one can."""
+    own = {
+        name: "given" if name in ("negative_prompt", "lora") and value else value
+        for name, value in settings.items()
+        if name not in _NEVER_MATTER
+    }
+    return own and engine_of(model).reviewed(model, own)
 
 
 def _inputs(model: Any, settings: Values) -> Values:

@@ -4,13 +4,15 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.tables.files import RowFiles, is_path
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import BY_MODEL, Catalog
 from flowq.sweeps.flags import Flags
-from flowq.sweeps.reviewing import NEVER_MATTER, Reviews
+from flowq.sweeps.reviewing import Reviews, reviewed
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import counted
 from flowq.tables.table import Problem, Row
@@ -37,8 +39,12 @@ class SettingChecks:
         faults = (problem for model in flags.compared for problem in self._review(model, {}))
         self._without_files = list(dict.fromkeys(faults))
         """What is wrong with a row that has no image, as for a model that edits."""
+        self._of_flags: list[str] = []
+        """What is wrong unless a row puts it right, as one can that sets a ComfyUI workflow's own inputs."""
         if self._without_files and not self._would_take_files():
-            raise FlowqError(*self._without_files)
+            if all(engine_of(model).name != COMFYUI for model in catalog.models.values()):
+                raise FlowqError(*self._without_files)
+            self._of_flags, self._without_files = self._without_files, []
 
     def _would_take_files(self) -> bool:
         sets = (names for size in (1, 2, 3) for names in itertools.combinations(FILES, size) if names != ("mask",))
@@ -58,21 +64,26 @@ class SettingChecks:
         if not row["settings"] and flags.compared and self._has_plain_row and not self._without_files:
             return []
         own = {name: value for name, value in row["settings"].items() if name not in flags.swept}
-        is_plain = own.keys() <= NEVER_MATTER and not self._without_files
+        known = self._catalog.models
+        is_plain = not (self._without_files or "model" in own or any(reviewed(known[m], own) for m in flags.compared))
         if (problems := self._check(own)) or (is_plain and self._has_plain_row):
             return problems
         self._has_plain_row |= is_plain
         models = [own["model"]] if "model" in own else flags.compared
-        return [("", fault) for model in models for fault in self._review(model, own, note=True)]
+        has_prompt = bool(row.get("prompt") or flags.variables)
+        faults = [fault for model in models for fault in self._review(model, own, note=True, has_prompt=has_prompt)]
+        if of_flags := [fault for fault in faults if fault in self._of_flags]:
+            raise FlowqError(*of_flags)
+        return [("", fault) for fault in faults]
 
-    def _review(self, model: str, own: Values, note: bool = False) -> list[str]:
+    def _review(self, model: str, own: Values, note: bool = False, has_prompt: bool = True) -> list[str]:
         """What the model's engine has against a row's settings, with each swept value."""
         flags = self._flags
         # Of a file, only that there is one can matter.
         files: Values = {name: _A_FILE for name in self._files if is_path(own.get(name))}
         files |= {"image": [_A_FILE] * len(own["image"])} if "image" in files else {}
         settings = flags.fixed | flags.defaults | own | files
-        return self.reviews.problems(self._catalog.models[model], settings, flags.axes, note)
+        return self.reviews.problems(self._catalog.models[model], settings, flags.axes, note, has_prompt)
 
     def _check(self, own: Values) -> list[Problem]:
         flags, catalog = self._flags, self._catalog

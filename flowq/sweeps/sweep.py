@@ -172,6 +172,9 @@ class Sweep:
     def uses(self) -> list[str]:
         """For each model whose engine can tell, the settings that all of its images have."""
         flags, varying = self.flags, {*self.flags.swept, *self.survey.settings}
+        varying |= (
+            {"prompt"} if self.survey.prompt_column or not any(map(is_engine_input, self.survey.settings)) else set()
+        )
         return self._settings.reviews.uses(self.catalog.models.values(), flags.fixed | flags.defaults, varying)
 
     def _inputs_of_prompts(self) -> Values:

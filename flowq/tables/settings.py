@@ -113,7 +113,7 @@ def read_setting(setting: str, text: str, separator: str = "") -> Values:
     if setting == "image":
         return {setting: _paths(text.strip())}
     if is_engine_input(setting):
-        return {setting: _engine_value(text)}
+        return {setting: _engine_value(text) if setting.startswith("pipeline.") else _without_loss(text)}
     if setting == "size":
         return _size(text)
     if setting == "syntax":  # A column of that name with other values means something else.
@@ -149,6 +149,12 @@ def _paths(text: str) -> list[str]:
     if not isinstance(paths, list) or not all(isinstance(path, str) and path.strip() for path in paths):
         raise BadValue(f'{quoted(text)} is not a list of files. Write one as ["a.png", "b.png"].')
     return [path.strip() for path in paths]
+
+
+def _without_loss(text: str) -> object:
+    """Only its engine knows such an input's type, so "1.50" and "007" must reach it as they are."""
+    is_plain = text in ("true", "false") or (len(text) < 30 and _NUMBER.fullmatch(text))
+    return value if is_plain and json.dumps(value := _engine_value(text)) == text else text
 
 
 def _engine_value(text: str) -> object:

@@ -82,7 +82,7 @@ def test_a_later_crop_refuses_another_size_with_the_inputs_to_set(send):
     graph["save"]["inputs"]["images"] = ["cut", 0]
     with pytest.raises(flowq.FlowqError, match="node cut") as error:
         send(graph, width=64, height=512)
-    assert advised(error) == {"size.width": "64", "cut.width": "VALUE"}
+    assert advised(error) == {"size.width": "64", "cut.width": "VALUE", "size.height": "512", "cut.height": "VALUE"}
 
 
 def test_one_primitive_that_feeds_both_sides_gives_each_its_own_value(send):

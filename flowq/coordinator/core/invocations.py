@@ -256,8 +256,12 @@ class Invocation(QueuedInvocation):
 
     def cache_key(self, seeded: bool) -> bytes:
         """The one under which its result is kept."""
-        inputs = without_stamps(self.inputs) if self.weights_named else self.inputs
+        inputs = without_stamps(self.inputs) if self.weights_named else self._cached_as()
         return cache_key(self.node.descriptor, inputs, self._seed() if seeded else None)
+
+    def _cached_as(self) -> Frame:
+        """Only an engine that uses a server has no weights whose fingerprint would tell of a correction."""
+        return self.inputs if self.wants is None else engine_of(self.inputs.get("model")).cached_as(self.inputs)
 
     def kept_keys(self) -> list[bytes]:
         """Those under which an update may have filed its result: without the context's seed, and with it."""
@@ -266,7 +270,7 @@ class Invocation(QueuedInvocation):
     def cache_keys(self) -> list[bytes]:
         """All under which its result may be, in pairs: without the context's seed, and with it."""
         descriptor, seed = self.node.descriptor, self._seed()
-        keys = cache_keys(descriptor, self.inputs, None, seed)
+        keys = cache_keys(descriptor, self.inputs if self.weights_named else self._cached_as(), None, seed)
         if self.weights_named and (inputs := without_stamps(self.inputs)) is not self.inputs:
             return cache_keys(descriptor, inputs, None, seed) + keys  # flowq 0.1.0 kept the stamps in.
         return keys

@@ -123,6 +123,21 @@ class ComfyUIPlugin(EnginePlugin):
 
         return review(inputs | {"model": self._read(inputs["model"])}, varying)
 
+    def reviewed(self, model: Any, settings: Values) -> Values:
+        from flowq.nodes.generation.comfyui.reviewing import reviewed
+
+        return reviewed(self._read(model), settings)
+
+    def preview(self, inputs: Values) -> Values:
+        from flowq.nodes.generation.comfyui.binding import bind
+
+        return {"graph": bind(inputs | {"model": self._read(inputs["model"])}).graph}
+
+    def cached_as(self, inputs: Values) -> Values:
+        from flowq.nodes.generation.comfyui.corrections import cached_as
+
+        return cached_as(inputs) if self._is_read(inputs.get("model")) else inputs
+
     def needs(self, inputs: Values) -> ServerNeeds | None:
         from flowq.nodes.generation.comfyui.needs import needs_of
 

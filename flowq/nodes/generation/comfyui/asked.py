@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from flowq.nodes.generation.comfyui.graph import Place, Target, get, value_at
-from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, set_flag, setting_in
+from flowq.nodes.generation.comfyui.graph import Place, Target, value_at
+from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, TEXTS, set_flag, setting_in, shown
 from flowq.nodes.generation.comfyui.passes import NAMES
 from flowq.nodes.generation.comfyui.plan import SIDES, Plan
 from flowq.protocol.errors import FlowqError
@@ -59,78 +59,79 @@ def has_no_use(plan: Plan, setting: str) -> bool:
     return is_absent and (setting == "seed" or (setting == "prompt" and not plan.passes))
 
 
-def refusals(plan: Plan, settings: Values, values: Mapping[Place, Any]) -> Iterator[str]:
+def refusals(plan: Plan, settings: Values, values: Mapping[Place, Any], possible: Values) -> Iterator[str]:
+    """`possible` are the settings, with those of which it is not known yet whether they are given."""
     taken = taken_by(values)
     for setting, places in taken.items():
-        if (
-            setting not in settings
-            and setting not in ("seed", "negative_prompt")
-            and not _is_implied(setting, settings)
-        ):
+        if setting not in (*possible, "seed", "negative_prompt") and not _is_implied(setting, possible):
             yield f'{places[0]} is to take {{{setting}}}, but no "{setting}" is given. Give one, or set it to a value.'
     for setting, value in settings.items():
-        if setting in taken or (setting == "shape" and set(SIDES) <= taken.keys()):
+        if setting in (*taken, *SIDES, "shape"):
             continue
         if setting == "references":
             yield from _too_many(plan, len(value))
-        elif setting == "scheduler" and value != VARIES:
+        elif setting == "scheduler":
             yield from _scheduler_refusals(plan, str(value))
-        elif not _has_place(plan, name := "width" if setting == "shape" else setting, value, settings, values):
-            yield _refusal(plan, name, VARIES if setting == "shape" else value)
+        elif not _has_place(plan, setting, value, values):
+            target = plan.targets[setting]
+            yield _refusal(f'"{setting}"', target, _remedy(plan, {setting: value}))
+    yield from _size_refusals(plan, settings, taken, possible)
 
 
 def _is_implied(setting: str, settings: Values) -> bool:
     return setting in SIDES and not settings.keys().isdisjoint(("image", "control", "shape"))
 
 
-def _has_place(plan: Plan, setting: str, value: Any, settings: Values, values: Mapping[Place, Any]) -> bool:
+def _has_place(plan: Plan, setting: str, value: Any, values: Mapping[Place, Any]) -> bool:
     target = plan.targets[setting]
     if has_no_use(plan, setting) or (setting == "prompt" and is_overridden(plan, setting, values)):
         return True
-    if target.doubt:  # The file's own value needs no writing.
-        return bool(target.places) and all(
-            value_at(plan.graph, p, NAMES.get(setting, ())) == value for p in target.places
-        )
-    if setting in SIDES and (loaders := {canvas.loader for canvas in plan.canvases if not canvas.size}):
-        # Such a pass has the size of its image, so the image is scaled.
-        takers = (*plan.targets["image"].places, *taken_by(values).get("image", ()))
-        fitted = {place.node for place in takers} if "image" in settings else set()
-        return loaders <= fitted or (bool(target.places) and not any(canvas.size for canvas in plan.canvases))
-    return bool(target.places)
+    # The file's own value needs no writing.
+    is_own = all(value_at(plan.graph, place, NAMES.get(setting, ())) == value for place in target.places)
+    return bool(target.places) and (is_own or not target.doubt)
 
 
-def _refusal(plan: Plan, setting: str, value: Any) -> str:
-    target = plan.targets[setting]
-    because = f": {target.doubt}" if target.doubt else ""
-    if setting in SIDES and not target.doubt and any(canvas.loader for canvas in plan.canvases):
-        return f'"{setting}" has no place: it draws at the size of its image. Give that as "image", and it is scaled.'
-    return f'"{setting}" has no place{because}. {_remedy(plan, setting, target, value)}'
+def _size_refusals(plan: Plan, settings: Values, taken: dict[str, list[Place]], possible: Values) -> Iterator[str]:
+    asked = {side: settings.get(side, VARIES) for side in SIDES if {side, "shape"} & settings.keys()}
+    if not (asked := {side: value for side, value in asked.items() if side not in taken}):
+        return
+    # A pass that has the size of its image gets another by that image being scaled.
+    scaled = {place.node for place in (*plan.targets["image"].places, *taken.get("image", ())) if "image" in possible}
+    by_image = {canvas.loader for canvas in plan.canvases if not (canvas.size or canvas.doubt)}
+    is_named = plan.targets["width"].places and not any(canvas.size for canvas in plan.canvases)
+    lacking = [side for side, value in asked.items() if not _has_place(plan, side, value, {})]
+    if by_image - scaled and not is_named:
+        yield 'The size has no place: it draws at the size of its image. Give that as "image", and it is scaled.'
+    elif lacking and (plan.targets[lacking[0]].doubt or not by_image):
+        yield _refusal("The size", plan.targets[lacking[0]], _remedy(plan, asked))
+    elif len(asked) == 1 and not (plan.saved_size() or possible.keys() >= set(SIDES) or _is_implied("width", possible)):
+        yield "Its own size is computed, so one side does not give the other. Give a width and a height."
 
 
-def _remedy(plan: Plan, setting: str, target: Target, value: Any) -> str:
-    field = f"{{{setting}}}"
-    if not target.candidates:
-        return f"Leave it out, or say which input takes it, as in {set_flag(Place('NODE', 'INPUT'), field)}."
-    if setting in ("prompt", "negative_prompt", *IMAGES):
-        options = [f"{set_flag(place, field)}{_now(plan, place)}" for place in target.candidates[:_MOST_SHOWN]]
-        return f"Say where it goes, with one or more of: {', '.join(options)}."
-    is_alike = setting in NAMES and not target.doubt
-    options = [
-        set_flag(place, value if is_alike or place in target.places else VARIES) + _now(plan, place)
-        for place in target.candidates[:_MOST_SHOWN]
-    ]
-    return f"Leave it out, and set the workflow's own inputs: {', '.join(options)}."
+def _refusal(subject: str, target: Target, remedy: str) -> str:
+    return f"{subject} has no place{target.doubt and ': '}{target.doubt}. {remedy}"
+
+
+def _remedy(plan: Plan, asked: Values) -> str:
+    """For one setting, or for the two sides."""
+    options: dict[Place, object] = {}
+    is_placed = not asked.keys().isdisjoint((*TEXTS, *IMAGES))
+    for setting, value in asked.items():
+        target = plan.targets[setting]
+        for place in target.candidates[:_MOST_SHOWN]:
+            is_alike = place in target.places or (setting in NAMES and not target.doubt)
+            options[place] = f"{{{setting}}}" if is_placed else value if is_alike else VARIES
+    if not options:
+        example = " ".join(set_flag(Place("NODE", "INPUT"), f"{{{setting}}}") for setting in asked)
+        return f"Leave it out, or say which input takes it, as in {example}."
+    flags = ", ".join(set_flag(place, value) + _now(plan, place) for place, value in options.items())
+    if is_placed:
+        return f"Say where it goes, with one or more of: {flags}."
+    return f"Leave it out, and set the workflow's own inputs: {flags}."
 
 
 def _now(plan: Plan, place: Place) -> str:
-    value = value_at(plan.graph, place)
-    return (
-        ""
-        if value is None
-        else f" (now {' '.join(value.split())[:30]!r})"
-        if isinstance(value, str)
-        else f" (now {value})"
-    )
+    return "" if (value := value_at(plan.graph, place)) is None else f" (now {shown(value)})"
 
 
 def _too_many(plan: Plan, count: int) -> Iterator[str]:
@@ -151,8 +152,6 @@ def _scheduler_refusals(plan: Plan, name: str) -> Iterator[str]:
         target = plan.targets[setting]
         if value and (target.doubt or not target.places):
             what = "sampler" if setting == "scheduler" else "schedule"
-            options = ", ".join(set_flag(place, value) for place in target.candidates if get(plan.graph, place))
-            remedy = (
-                f"Leave it out, and give {options}." if options else f"Name no {what}, or set its nodes with --set."
-            )
+            options = ", ".join(set_flag(place, value) for place in target.candidates)
+            remedy = f"Leave it out, and give {options}." if options else f"Name no {what}."
             yield f'"scheduler" is "{name:.60}", but it has no place for the {what} "{value}". {remedy}'

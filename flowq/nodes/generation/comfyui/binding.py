@@ -9,7 +9,7 @@ from flowq.nodes.generation.comfyui.graph import Graph, Place, chain, changed, c
 from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, TEXTS, setting_in
 from flowq.nodes.generation.comfyui.loaders import inverts_mask, reads_alpha
 from flowq.nodes.generation.comfyui.outputs import SHOWN_ONLY
-from flowq.nodes.generation.comfyui.passes import NAMES, STEP_RANGE
+from flowq.nodes.generation.comfyui.passes import NAMES, STEP_RANGE, TO_THE_END
 from flowq.nodes.generation.comfyui.plan import SIDES, Plan, Write, workflow_of
 from flowq.nodes.generation.comfyui.records import Output, defaults_of, output_of, read
 from flowq.nodes.generation.comfyui.seeds import seeds_apart
@@ -22,7 +22,6 @@ from flowq.protocol.values import Values
 
 __all__ = ["Bound", "bind", "defaults_of", "named_after"]
 
-_TO_THE_END = 10_000
 _SAFE_SEED = 2**31
 """A node that only hands a seed on may take no larger one, though every sampler does."""
 
@@ -65,7 +64,7 @@ class _Binding:
 
     def bound(self) -> Bound:
         plan, settings = self._plan, self._settings
-        if problems := list(refusals(plan, settings, self._values)):
+        if problems := list(refusals(plan, settings, self._values, settings)):
             raise FlowqError(*problems)
         for setting in (*TEXTS, "seed", "steps", "guidance", "strength"):
             if setting in settings and self._write(setting, settings[setting]) and setting == "steps":
@@ -104,8 +103,8 @@ class _Binding:
         plan = self._plan
         saved = number_at(plan.graph, plan.targets["steps"].places[0], NAMES["steps"])
         for write in plan.step_ranges:
-            if saved and 0 < (step := number_at(plan.graph, write.at, STEP_RANGE) or 0) < _TO_THE_END:
-                self._put([write], min(max(round(step * (steps / saved)), 1), _TO_THE_END))
+            if saved and 0 < (step := number_at(plan.graph, write.at, STEP_RANGE) or 0) < TO_THE_END:
+                self._put([write], min(max(round(step * (steps / saved)), 1), TO_THE_END))
 
     def _write_sampler(self, name: str) -> None:
         saved = read(self._plan, self._plan.graph, self._plan.branches[0], "schedule")
@@ -120,13 +119,9 @@ class _Binding:
         is_asked = not settings.keys().isdisjoint((*SIDES, "shape"))
         if picture is None and not is_asked:
             return None
-        usual = size_in(picture) if picture is not None else saved if saved and all(saved) else None
-        if usual is None and not (set(SIDES) <= settings.keys() or inputs.get("resolution")):
-            raise FlowqError(
-                "its own size is computed, so one side does not give the other. Give a width and a height."
-            )
+        usual = size_in(picture) if picture is not None else saved if saved and all(saved) else (1, 1)
         shape = inputs.get("aspect_ratio") or "", inputs.get("resolution") or ""
-        size = size_of(settings.get("width"), settings.get("height"), *shape, usual or (1, 1), 8)
+        size = size_of(settings.get("width"), settings.get("height"), *shape, usual, 8)
         settings |= dict(zip(SIDES, size, strict=True))
         # An image lends its size to a blank latent, but not to a node that is there to scale it.
         places = plan.targets["width"].places

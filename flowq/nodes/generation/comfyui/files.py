@@ -166,7 +166,9 @@ def _unwrapped(document: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 def _api_graph(content: dict[str, Any]) -> Graph:
     # Some tools keep notes of their own beside the nodes.
     entries = {name: entry for name, entry in content.items() if isinstance(entry, dict)}
-    graph = {name: entry for name, entry in entries.items() if "class_type" in entry or isinstance(entry.get("inputs"), dict)}
+    graph = {
+        name: entry for name, entry in entries.items() if "class_type" in entry or isinstance(entry.get("inputs"), dict)
+    }
     for name, node in graph.items():
         if not (isinstance(node.get("class_type"), str) and isinstance(node.get("inputs"), dict)):
             raise FlowqError(

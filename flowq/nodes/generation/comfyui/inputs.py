@@ -156,3 +156,10 @@ def _json(text: str) -> object:
 def set_flag(place: Place, value: object) -> str:
     """As it would be typed in a shell."""
     return f"--set {shlex.quote(f'{place}={value}')}"
+
+
+def shown(value: object) -> str:
+    """On one short line."""
+    if isinstance(value, str):
+        return repr(" ".join(value.split())[:40])
+    return f"{value:g}" if isinstance(value, float) else json.dumps(value, default=str)[:80]

@@ -28,6 +28,8 @@ NAMES = {
 }
 """What nodes call each setting. flowq's scheduler is ComfyUI's sampler, and `schedule` is ComfyUI's scheduler."""
 STEP_RANGE = ("start_at_step", "end_at_step", "start_step", "end_step", "step", "refiner_step", "refine_at_step")
+TO_THE_END = 10_000
+"""As the last step of a range."""
 
 _DISTILLED = ("guidance", "embedded_guidance_scale")
 _HELPERS = re.compile(r"noise|guider|sampler|sigmas(_?\d)?")

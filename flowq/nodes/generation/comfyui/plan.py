@@ -27,6 +27,7 @@ from flowq.nodes.generation.comfyui.loaders import find_images
 from flowq.nodes.generation.comfyui.passes import (
     NAMES,
     STEP_RANGE,
+    TO_THE_END,
     Pass,
     find_checkpoint,
     find_passes,
@@ -182,7 +183,7 @@ def _follow_steps(plan: Plan) -> None:
             doubt = f"{place} is computed, and would not keep its share of them"
             plan.targets["steps"] = Target(steps.places, doubt, (*steps.places, place))
     saved = number_at(graph, steps.places[0], NAMES["steps"]) if steps.places else None
-    if not saved and any(0 < (number_at(graph, write.at, STEP_RANGE) or 0) < 10_000 for write in writes):
+    if not saved and any(0 < (number_at(graph, write.at, STEP_RANGE) or 0) < TO_THE_END for write in writes):
         doubt = "their number is computed, so the share at which its passes change over is not known"
         plan.targets["steps"] = Target(steps.places, doubt, (*steps.places, *(write.at for write in writes)))
     plan.step_ranges = tuple(writes)

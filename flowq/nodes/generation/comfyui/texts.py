@@ -44,7 +44,8 @@ class _Search:
     def __init__(self, graph: Graph, side: Side, node: str) -> None:
         self._graph = graph
         self._seen: set[tuple[Link, Side]] = set()
-        self.doubt = ""
+        self.doubt = self.writer = ""
+        """`writer` says what computes a text, which matters only if no other can be edited."""
         self.computed: list[Place] = []
         """Inputs that take a text which no one editable text stands for."""
         self.texts = list(dict.fromkeys(self._in_node(node, side, is_start=True)))
@@ -100,7 +101,7 @@ class _Search:
         groups = [found for name in parts if (found := self._text(Place(link.node, name), side, seen | {place}))]
         texts = [text for group in groups for text in group]
         if not groups or any(name in _PICTURES for name, _ in links_of(graph, link.node)):
-            self.doubt = f"node {link.node} ({class_of(graph, link.node)}) writes the text"
+            self.writer = f"node {link.node} ({class_of(graph, link.node)}) writes the text"
             self.computed.append(place)
             return []
         if "populated_text" in parts:  # Impact's wildcards: which of the two it reads depends on its mode.
@@ -130,7 +131,7 @@ def find_texts(graph: Graph, passes: list[Pass], side: Side, taken: tuple[Place,
         return Target((), doubt, candidates)
     first = [text for text in first if _says(graph, first, text.node)] or first
     if not first:
-        return Target(candidates=candidates)
+        return Target((), next((search.writer for *_, search in searches if search.writer), ""), candidates)
     if not (common := set.intersection(*(_says(graph, first, text.node) or {""} for text in first))):
         return Target((), "it has several different texts there", candidates)
     places = list(first)

@@ -91,10 +91,8 @@ def read_image_record(data: bytes, name: str = "FILE.png") -> ImageRecord | None
         raise FlowqError(f"Its record cannot be read: {error}") from None
     if record and is_comfyui:  # Some of ComfyUI's save nodes add an infotext, which tells only a part.
         return record._replace(ignored={_COMFYUI: "embedded", **record.ignored})
-    if is_comfyui and data.startswith(b"\x89PNG"):
-        raise FlowqError(f"It holds a ComfyUI workflow. In place of --from, give {_as_model(name)}")
     if is_comfyui:
-        raise FlowqError("It holds a ComfyUI workflow. Export that in ComfyUI, and give --model comfyui:FILE.json")
+        raise FlowqError(f"It holds a ComfyUI workflow. In place of --from, give {_as_model(name)}")
     return record
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 
 from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.nesting import TOO_DEEP, is_too_deep
 from flowq.protocol.prompts import SYNTAXES
 from flowq.protocol.values import Values
 from flowq.tables.source import quoted
@@ -135,7 +136,7 @@ def exact_value(text: str) -> object:
         is_exact = json.dumps(value, allow_nan=False, ensure_ascii=False) == text
     except (ValueError, RecursionError):
         return text
-    return value if is_exact and not isinstance(value, str | None) else text
+    return value if is_exact and not isinstance(value, str | None) and not is_too_deep(value) else text
 
 
 def _paths(text: str) -> list[str]:
@@ -166,10 +167,14 @@ def _engine_value(text: str) -> object:
     try:
         value = json.loads(text)
         json.dumps(value, allow_nan=False)
-    except (ValueError, RecursionError):
+    except RecursionError:
+        raise BadValue(f"{quoted(text)} {TOO_DEEP}") from None
+    except ValueError:
         if text.lstrip().startswith(("[", "{")):
             raise BadValue(f'{quoted(text)} is not JSON. Correct it, or put it in "quotes" if it is text.') from None
         return text
+    if is_too_deep(value):
+        raise BadValue(f"{quoted(text)} {TOO_DEEP}")
     return value
 
 

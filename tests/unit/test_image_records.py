@@ -153,8 +153,8 @@ def test_a_comfyui_image_is_pointed_to_the_model_flag():
         read_image_record(png(prompt=COMFYUI), "my art.png")
     exif = PIL.Image.Exif()
     exif[0x0110] = f"prompt:{COMFYUI}"
-    with pytest.raises(FlowqError, match="Export that in ComfyUI"):
-        read_image_record(saved(PICTURE, "webp", exif=exif.tobytes()))
+    with pytest.raises(FlowqError, match=r"give --model comfyui:a\.webp"):
+        read_image_record(saved(PICTURE, "webp", exif=exif.tobytes()), "a.webp")
     both = read_image_record(png(prompt=COMFYUI, parameters=INFOTEXT), "a.png")
     assert both.prompt == PROMPT and "--model comfyui:a.png" in both.note("a.png")
 

@@ -47,7 +47,9 @@ def _read(path: Path, outputs: str, servers: tuple[str, ...], _version: object) 
         document = _document(path.read_bytes())
         if is_too_deep(document):
             raise too_deep(str(path))
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise too_deep(str(path)) from None
+    except ValueError as error:
         raise FlowqError(
             f"{path} cannot be read as a ComfyUI workflow: {error}. Give a JSON file, or a PNG that ComfyUI made."
         ) from None

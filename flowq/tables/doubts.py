@@ -53,7 +53,7 @@ class Doubts:
         if record.fault:
             self._has_long_rows = self._has_long_rows or len(record.cells) > len(record.names)
             return
-        if self._separator and len(record.cells) > 1:
+        if self._separator and len(record.cells) > 1 and record.own is None:  # A manifest's cells are not all text.
             self._look_for_spill(record, columns, row)
         if self._seen < _SAMPLE_ROWS:
             self._seen += 1

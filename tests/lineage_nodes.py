@@ -8,6 +8,7 @@ from typing import Any
 import PIL.Image
 
 import flowq
+from flowq.sdk.media import generated_file
 
 
 def marks_in(value: Any) -> set[str]:
@@ -64,3 +65,9 @@ def slow(ctx: flowq.Context, prompt: str, gate: str) -> flowq.Image:
         ctx.preview(picture)
         time.sleep(0.05)
     return flowq.Image.from_pil(picture, metadata={"prompt": prompt, "seed": 2**64 - 1 - ctx.key[0]})
+
+
+@flowq.node("lineage.Film", autosave=True)
+def film():
+    """As a ComfyUI workflow that saves a video gives it."""
+    return generated_file(b"frames", "output.mp4", "mp4", {"prompt": "a heron lands", "seed": 7})

@@ -109,6 +109,17 @@ def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(fa
     assert page.locator("img[src=x]").count() == 0
 
 
+def test_a_video_has_a_labelled_tile_and_can_be_downloaded(farm, visit):
+    w = flowq.Workflow()
+    w.add(lineage_nodes.film)
+    page = visit(f"jobs/{farm.run(w).id}")
+    expect(page.locator(".tile img.loaded")).to_have_attribute("src", re.compile("MP4"))
+    page.locator(".tile").click()
+    expect(page.locator(".detail")).to_contain_text("fileMP4 · 1 kB")
+    expect(page.get_by_label("Download")).to_have_attribute("download", re.compile(r"\.mp4$"))
+    expect(page.locator(".chain li")).to_have_count(1)
+
+
 def test_failures_show_their_errors_and_only_the_full_token_can_retry_them(farm, visit):
     (refusal := farm.folder / "refuse").touch()
     w = flowq.Workflow()

@@ -15,7 +15,8 @@ from flowq.protocol.values import SCALARS, BlobReference, Frame, TracedReference
 MADE_FROM = "made_from"
 """In the metadata of an image that keeps another's row: the generator node that drew that one."""
 
-_CONTACT_SHEET = "flowq.image.ContactSheet"
+_ANCESTOR_INPUTS = {"flowq.image.ContactSheet": (), "nodetool.image.Paste": ("image",)}
+"""Of the built-in nodes whose images do not descend from all that they are given."""
 _OF_ONE_FILE = frozenset({"width", "height", "grid", "name", "notes", "save_node", OUTPUT_NAME})
 """Fields that are never inherited. `name` is part of a file's name, which a node decides for itself."""
 _OF_THE_ROW = ("row", "columns", "n", "stem", "files", MADE_FROM)
@@ -112,7 +113,8 @@ def _ancestor(image: BlobReference) -> Ancestor:
 def ancestors_in(descriptor: Descriptor, inputs: Frame) -> tuple[Ancestor, ...]:
     """Of a generator, only the images that it redraws, or else the drawn ones that guide it."""
     if not descriptor.engine:
-        return () if descriptor.type == _CONTACT_SHEET else ancestors_of(inputs)
+        names = _ANCESTOR_INPUTS.get(descriptor.type)
+        return ancestors_of(inputs if names is None else [inputs.get(name) for name in names])
     if sources := inputs.get("image"):
         return ancestors_of(sources)
     if any(guides := [inputs.get("control"), inputs.get("references")]):

@@ -7,7 +7,7 @@ import json
 import re
 import shlex
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from flowq.protocol.errors import FlowqError
@@ -19,13 +19,14 @@ from flowq.tables.settings import PER_ROW_SEED, BadValue, is_per_row_seed, read_
 from flowq.tables.source import quoted
 
 _BOOKKEEPING = re.compile(
-    r"(\w+[ _])*(hash(es)?|version)|(negative )?template|user|created.by|metadata.?scheme|date|\w*_time|images"
+    r"(.*[ _])?(hash(es)?|version)|(negative )?template|user|created.by|metadata.?scheme|date|\w*_time|images"
     r"|batch.?size|batch pos|n_samples|aspectratio|sidelength|automaticvae|civitai.*|raw .*prompt|stream",
     re.IGNORECASE,
 )
 """Entries that have no bearing on the picture."""
 _NEUTRAL = {"clip skip": 1, "clip_skip": 0, "clipstopatlayer": -1, "uncond_scale": 1, "vae": "Default (model)"}
 """Beside nothing and zero, the values at which an entry changes nothing."""
+_ALIKE = {name: name for name in ("seed", "steps", "width", "height")}
 _COMFYUI = "ComfyUI workflow"
 _MOST_SHOWN = 12
 
@@ -154,8 +155,9 @@ def _made(tool: str, prompt: object, given: Values, model: object, rest: Values)
     return ImageRecord(tool, _text(prompt), settings, _text(model), ignored)
 
 
-def _taker(entries: Values) -> Callable[..., Values]:
-    return lambda **names: {setting: entries.pop(name, None) for setting, name in names.items()}
+def _take(entries: Values, **names: str) -> Values:
+    """Removes the entries of these names, and gives each under its setting."""
+    return {setting: entries.pop(name, None) for setting, name in names.items()}
 
 
 def _infotext(text: str) -> ImageRecord:
@@ -169,14 +171,7 @@ def _infotext(text: str) -> ImageRecord:
 
 
 def _swarmui(entries: Values) -> ImageRecord:
-    given = _taker(entries)(
-        negative_prompt="negativeprompt",
-        seed="seed",
-        steps="steps",
-        guidance="cfgscale",
-        width="width",
-        height="height",
-    )
+    given = _take(entries, negative_prompt="negativeprompt", guidance="cfgscale", **_ALIKE)
     if "fluxguidancescale" in entries and _text(given["guidance"]) in ("1", "1.0"):
         given["guidance"] = entries.pop("fluxguidancescale")
     if "sampler" in entries:
@@ -188,7 +183,7 @@ def _swarmui(entries: Values) -> ImageRecord:
 
 
 def _fooocus(entries: Values) -> ImageRecord:
-    given = _taker(entries)(negative_prompt="negative_prompt", seed="seed", steps="steps", guidance="guidance_scale")
+    given = _take(entries, negative_prompt="negative_prompt", seed="seed", steps="steps", guidance="guidance_scale")
     given["size"] = _text(entries.pop("resolution", "")).strip("()[]").replace(",", "x")
     given["scheduler"] = with_schedule(_text(entries.pop("sampler", "")), _text(entries.pop("scheduler", "")))
     prompt = entries.pop("prompt")
@@ -205,9 +200,7 @@ def _fooocus(entries: Values) -> ImageRecord:
 
 
 def _invokeai(entries: Values) -> ImageRecord:
-    given = _taker(entries)(
-        negative_prompt="negative_prompt", seed="seed", steps="steps", width="width", height="height"
-    )
+    given = _take(entries, negative_prompt="negative_prompt", **_ALIKE)
     given["guidance"] = entries.pop("guidance" if "guidance" in entries else "cfg_scale", None)
     sampler = (scheduler := _text(entries.pop("scheduler", ""))).removesuffix("_k")
     given["scheduler"] = with_schedule(_INVOKEAI_SAMPLERS.get(sampler, sampler), "Karras" * (sampler != scheduler))
@@ -219,19 +212,12 @@ def _invokeai(entries: Values) -> ImageRecord:
         rest = {key: value for key, value in rest.items() if key not in ("generation_mode", "canvas_v2_metadata")}
     if weights := _INVOKEAI_WEIGHTS.search(_text(prompt)):
         rest["weights in the prompt"] = weights[0]
-    return _made(
-        "InvokeAI",
-        prompt,
-        given,
-        model.get("name", model.get("model_name")) if isinstance(model, dict) else model,
-        rest,
-    )
+    name = model.get("name", model.get("model_name")) if isinstance(model, dict) else model
+    return _made("InvokeAI", prompt, given, name, rest)
 
 
 def _novelai(entries: Values, texts: Mapping[str, object]) -> ImageRecord:
-    given = _taker(entries)(
-        negative_prompt="uc", seed="seed", steps="steps", guidance="scale", width="width", height="height"
-    )
+    given = _take(entries, negative_prompt="uc", guidance="scale", **_ALIKE)
     sampler, schedule = _text(entries.get("sampler")).removeprefix("k_"), _text(entries.get("noise_schedule"))
     given["scheduler"] = with_schedule(sampler, "" if schedule == "native" else schedule)
     prompt = entries.get("prompt", texts.get("Description"))

@@ -114,7 +114,10 @@ def test_a_logo_from_a_file_has_no_say_and_a_pasted_image_none_against_the_one_b
     flow, image = drawn()
     flow.output("blend", flow.add(kin.blend, images=[image], logo=str(logo)))
     flow.output("paste", flow.add("nodetool.image.Paste", image=str(logo), paste=image))
+    stamp = flow.add("nodetool.image.TextToImage", model="procedural", prompt="a stamp", width=16, height=16)
+    flow.output("stamped", flow.add("nodetool.image.Paste", image=flow.add(kin.invert, image=image), paste=stamp))
     job = simulate(flow)
+    assert row_in(job.values("stamped")[2].metadata) == expected(2, "stamped")
     blended = job.values("blend")[2]["blended"].metadata
     assert row_in(blended) == expected(2, "blend") and "source" not in blended
     assert job.values("paste")[2].metadata == {"name": "logo", "source": "logo.png"}

@@ -16,6 +16,7 @@ BENCHMARKS = [
     "pictures",
     "placement",
     "models",
+    "tables",
     "output_folder",
     "checking",
     "starting",

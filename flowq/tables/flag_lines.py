@@ -18,7 +18,7 @@ _A1111 = frozenset({
     "width", "height", "restore_faces", "tiling", "do_not_save_samples", "do_not_save_grid", "sd_model",
     "outpath_samples", "outpath_grids", "prompt_for_display",
 })  # fmt: skip
-_FIRST_FLAG = re.compile(r"--(\w+)[ =]")
+_FIRST_FLAG = re.compile(r"--(\w+)[\s=]")
 _WORD = re.compile(r""""(?:[^"\\]|\\.)*+"(?!\S)|'[^']*+'(?!\S)|\S+""")
 _FLAG = re.compile(r"--([A-Za-z]\w*)(?:=|$)")
 _IN_QUOTES = re.compile(r'"((?:[^"\\]|\\.)*+)"|\'([^\']*+)\'')
@@ -37,7 +37,7 @@ _KOHYA = {
     "cn": "control",
     "i": "image",
 }
-_SHORT_FLAG = re.compile(r" --([A-Za-z]\w*)(?= |$)")
+_SHORT_FLAG = re.compile(r"\s--([A-Za-z]\w*)(?=\s|$)")
 _KOHYA_SIGN = re.compile(r" --(?:n \S|ss \S|cn \S|[dlg] -?\d|w \d+ .*--h \d|h \d+ .*--w \d)", re.IGNORECASE)
 _MIDJOURNEY_SIGN = re.compile(r" --(?:ar|aspect|v|version|niji|stylize|chaos|q|quality|no|sref|iw)(?: |$)")
 
@@ -74,7 +74,8 @@ def are_kohya_lines(lines: Iterable[str]) -> bool:
     """Midjourney has --s, --w and --h too, with other meanings, so the whole file has to show which it is."""
     found = False
     for line in lines:
-        if " --" in line:
+        if "--" in line:
+            line = " ".join(line.split())
             if _KOHYA_SIGN.search(line[-2_000:]):
                 found = True
             if _MIDJOURNEY_SIGN.search(line):

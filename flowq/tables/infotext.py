@@ -25,15 +25,15 @@ from flowq.tables.settings import (
 )
 from flowq.tables.source import TableRecord, TableSource
 
-_NEGATIVE = re.compile(r"negative([ _]prompt)?: ?", re.IGNORECASE)
-_LABEL = re.compile(r"(positive|(positive[ _])?prompt) ?\d*: *", re.IGNORECASE)
+_NEGATIVE = re.compile(r"negative([\s_]prompt)?: ?", re.IGNORECASE)
+_LABEL = re.compile(r"(positive|(positive[\s_])?prompt) ?\d*: *", re.IGNORECASE)
 _HEADING = re.compile(r"(parameters|settings|generation data):", re.IGNORECASE)
 _TEMPLATE = re.compile(r"(Negative )?Template: ")
 _PAIR = re.compile(
     r' *+(\w[\w ()/+.-]{0,60}+): *+("(?:\\.|[^\\"])*+"|\{.*?\}+(?=,\s|$)|\[.*?\](?=,\s|$)|[^,]*+) *(,|$)'
 )
 _NUMBERED = re.compile(r"(?:^|, *)(Steps|Seed|CFG scale|Size): *-?\d", re.IGNORECASE)
-_SIGN = re.compile(r"negative([ _]prompt)?:|Steps: \d+, *\w[\w ]*:", re.IGNORECASE)
+_SIGN = re.compile(r"negative([\s_]prompt)?:|Steps:\s\d+,\s*\w[\w ]*:", re.IGNORECASE)
 _USED = ("negative_prompt", "steps", "guidance", "seed", "size", "width", "height", "scheduler")
 """`Model` is the name of a file on someone else's machine, and `Denoising strength` may be that of a second pass."""
 _MAX_LINES = 200
@@ -97,6 +97,7 @@ def _cells(lines: Sequence[str]) -> dict[str, str]:
 
 def _settings_in(line: str) -> dict[str, str]:
     """Nothing, unless it is a line of settings. Some sites give each its own line."""
+    line = line.replace("\xa0", " ")
     if not (first := _PAIR.match(line)) or _NEGATIVE.match(line) or _LABEL.match(line) or _TEMPLATE.match(line):
         return {}
     is_single = first.end() == len(line) and fold(first[1]) in ("sampler", "scheduletype", "model", "clipskip")

@@ -12,14 +12,14 @@ from flowq.tables.settings import PROMPT_RANKS
 from flowq.tables.source import TableRecord, TableSource, counted, quoted
 
 _COMMENT = re.compile(r"#+(\s|$)")
-_INFOTEXT = re.compile(r"egative([ _][Pp]rompt)?:|EGATIVE([ _]PROMPT)?:|Steps: \d")
-_FLAGS = re.compile(r" --[A-Za-z]")
+_INFOTEXT = re.compile(r"egative(.[Pp]rompt)?:|EGATIVE(.PROMPT)?:|Steps:\s\d")
+_FLAGS = re.compile(r"--[A-Za-z]")
 _MARKS = {
     "numbers or bullets": re.compile(r"(\d+[.)]|[-*•]) +\S"),
     "quotes": re.compile(r"""(["']).*\1,?$"""),
     "labels": re.compile(r"prompt ?\d*:", re.IGNORECASE),
 }
-_NO_PROMPT = re.compile(r"[-=_*~]{3,}|[\[\]{}],?|//.*|[\w ]{1,40}:|\[[\w. ]+\]")
+_NO_PROMPT = re.compile(r"[-=_*~]{3,}|[,;]+|[\[\]{}],?|//.*|[\w ]{1,40}:|\[[\w. ]+\]")
 _LOOKED_AT = 300
 
 
@@ -37,10 +37,10 @@ class PlainList:
             return
         if text.holds(_INFOTEXT) and any(is_infotext_line(line) for _, line in text.lines()):
             self._is_infotext, self.kind = source.revise(), "A1111's infotext"
-        elif text.holds(_FLAGS) and are_kohya_lines(line for _, line in text.lines() if not _COMMENT.match(line)):
+            return
+        if text.holds(_FLAGS) and are_kohya_lines(line for _, line in text.lines() if not _COMMENT.match(line)):
             self._is_kohya, self.kind = source.revise(), "a list with kohya's flags"
-        else:
-            self._note_marks()
+        self._note_marks()
 
     def records(self) -> Iterator[TableRecord]:
         lines = self._text.lines() if self._is_literal else self._without_comments()

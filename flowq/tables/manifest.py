@@ -11,7 +11,8 @@ from flowq.tables.mapping import read_map
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import TableRecord, TableSource, counted
 
-_SIGNATURE = frozenset({"file", "node", "sha256"})
+_SIGNATURE = frozenset({"file", "node", "key", "index", "sha256", "worker"})
+"""Someone may have deleted two of these."""
 _ESCAPED = re.compile(r"'+(\s*[-=+@＝＋－＠]|[\t\r\n])")
 _FORMATS = {".jpg": "jpeg", ".jpeg": "jpeg", ".webp": "webp"}
 _FIXED = ("dtype", "controlnet", "quantize", "compile", "components")
@@ -22,7 +23,7 @@ _FROM_A_FILE = ("strength", "mask", "control", "references")
 def with_manifest(records: Iterator[TableRecord], source: TableSource, is_grid: bool) -> Iterator[TableRecord]:
     """The records of any other table are left as they are."""
     first = list(islice(records, 1))
-    if first and _SIGNATURE.issubset(first[0].names) and source.revise():
+    if first and len(_SIGNATURE.intersection(map(str.lower, first[0].names))) >= 4 and source.revise():
         return _Manifest(source, is_grid).records(chain(first, records))
     return chain(first, records)
 
@@ -31,7 +32,6 @@ class _Manifest:
     def __init__(self, source: TableSource, is_grid: bool) -> None:
         self._source, self._is_grid = source, is_grid
         self._has_files = any(setting in FILES for setting, _ in read_map(source.options.map))
-        source.fixed = None
 
     def records(self, lines: Iterator[TableRecord]) -> Iterator[TableRecord]:
         derived = 0
@@ -52,7 +52,9 @@ class _Manifest:
                 )
 
     def _cells(self, line: TableRecord) -> dict[str, Any]:
-        cells = dict(zip(line.names, line.cells, strict=False))
+        cells = {
+            name if "." in name else name.lower(): cell for name, cell in zip(line.names, line.cells, strict=False)
+        }
         if self._is_grid:
             # The apostrophe that keeps a spreadsheet from taking the text for a formula.
             cells = {name: text[1:] if _ESCAPED.match(text) else text for name, text in cells.items()}

@@ -29,6 +29,7 @@ _OPENING = re.compile(r"(---|%YAML.*|[\w-]+:|- +prompt:.*)\s*")
 _HASH = re.compile(r" #\w")
 _CUT_BY_HASH = re.compile(r"""\s*(?:- +|[\w-]+: +)+[^\s"'#|>][^#]*? (#\w+)""")
 _QUOTE = "Put quotes around a prompt that holds a colon, or starts with a bracket or a sign such as * or !."
+_ADVICE = f"Indent with spaces. {_QUOTE}"
 _MOST_EXPANSION = 200
 """Aliases may stand for this many times the length of the file: a long negative prompt on each short row."""
 _MERGE, _NO_KEY = object(), object()
@@ -79,12 +80,12 @@ class YamlTable:
         yaml, name = self._yaml, self._source.name
         self._note_cut_line()
         try:
-            with closing(self._text.blocks()) as blocks:
-                events = yaml.parse(_Stream(blocks), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
+            with closing(self._text.lines()) as lines:
+                events = yaml.parse(_Stream(lines), getattr(yaml, "CBaseLoader", yaml.BaseLoader))
                 return _Builder(self._source).documents(events)
         except yaml.MarkedYAMLError as error:
             line = (error.problem_mark or error.context_mark).line + 1
-            raise FlowqError(f"{name}, line {line}: it is not valid YAML ({error.problem}). {_QUOTE}") from None
+            raise FlowqError(f"{name}, line {line}: it is not valid YAML ({error.problem}). {_ADVICE}") from None
         except (yaml.YAMLError, UnicodeError) as error:
             cause = str(error).partition("\n")[0]
             raise FlowqError(f"{name} is not valid YAML ({cause}). Remove that character.") from None
@@ -102,11 +103,13 @@ class YamlTable:
 
 
 class _Stream:
-    def __init__(self, blocks: Iterator[str]) -> None:
-        self._blocks = blocks
+    """The decoded lines, which lack the fence of a code block, as the file that the parser wants."""
+
+    def __init__(self, lines: Iterator[tuple[int, str]]) -> None:
+        self._lines = lines
 
     def read(self, _size: int = -1) -> str:
-        return next(self._blocks, "")
+        return "".join(f"{line}\n" for _, line in islice(self._lines, 16))
 
 
 class _Builder:

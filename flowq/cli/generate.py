@@ -24,6 +24,9 @@ class InputFormat(StrEnum):
     JSON = "json"
     JSONL = "jsonl"
     XLSX = "xlsx"
+    YAML = "yaml"
+    TOML = "toml"
+    PARQUET = "parquet"
 
 
 class Syntax(StrEnum):
@@ -105,7 +108,7 @@ def generate(
     ignore_column: Annotated[list[str] | None, _option("NAME", "A column that is not a setting. May repeat.")] = None,
     no_header: Annotated[bool, typer.Option("--no-header", help="The table's first row is a prompt.")] = False,
     input_format: Annotated[InputFormat, typer.Option(help="With txt, each line is a prompt.")] = InputFormat.AUTO,
-    encoding: Annotated[str, _option("NAME", "The table's, such as cp1252, if it is not clear.")] = "",
+    encoding: Annotated[str, _option("NAME", "Of the table or style file, such as cp1252, if not clear.")] = "",
     worksheet: Annotated[str, _option("NAME", "The sheet of a workbook.")] = "",
     keep_quotes: Annotated[bool, typer.Option("--keep-quotes", help="All quotes in the table are text.")] = False,
     skip_bad_rows: Annotated[bool, typer.Option("--skip-bad-rows", help="Leave out rows that cannot be read.")] = False,

@@ -30,7 +30,8 @@ class Catalog:
         self.loras: Values = {}
         self.styles: dict[str, Style] = {}
         self.notes: list[str] = []
-        self.style_file = Styles(str(path), opener(path, "style file")) if (path := options.styles) else None
+        path, encoding = options.styles, options.reading.encoding
+        self.style_file = Styles(str(path), opener(path, "style file"), encoding) if path else None
         self._known_problems: dict[tuple[Any, ...], list[str]] = {}
 
     def with_all_styles(self, axis: Axis) -> Axis:

@@ -68,6 +68,8 @@ class Sweep:
         return remade
 
     def _inspect(self, row: Row) -> list[Problem]:
+        if isinstance(self.source, TableRows) and (recorded := self.source.table.fixed):
+            self.flags.fixed = recorded | self.flags.fixed  # A manifest's control images need its ControlNet.
         if "model" in row["settings"] and (problems := self._settings.of_model(row)):
             return problems
         try:
@@ -98,7 +100,6 @@ class Sweep:
             survey.unused.append(survey.settings.pop("syntax"))
         elif "syntax" in survey.settings:
             flags.defaults.setdefault("syntax", "")
-        flags.fixed = survey.fixed | flags.fixed
         yield from [*(file.notes if file else ()), *catalog.notes, *self._prompts.notes()]
         if file and not catalog.styles:
             raise FlowqError(

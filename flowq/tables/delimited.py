@@ -20,7 +20,7 @@ _SAMPLE_LINES = 300
 
 
 class Delimited:
-    has_header = True
+    is_grid = True
 
     def __init__(self, source: TableSource, text: TextFile, sample: "_Sample", separator: str, format: Format) -> None:
         self._source, self._text, self._declared = source, text, bool(sample.declared)

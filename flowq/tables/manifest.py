@@ -16,7 +16,8 @@ _SIGNATURE = frozenset({"file", "node", "key", "index", "sha256", "worker"})
 _ESCAPED = re.compile(r"'+(\s*[-=+@＝＋－＠]|[\t\r\n])")
 _FORMATS = {".jpg": "jpeg", ".jpeg": "jpeg", ".webp": "webp"}
 _FIXED = ("dtype", "controlnet", "quantize", "compile", "components")
-_STRUCTURED = ("columns", "files", "components", "references")
+_STRUCTURED = ("columns", "files", "asked", "components", "references")
+_OF_A_WORKFLOW = ("negative_prompt", "steps", "guidance", "scheduler", "strength")
 _FROM_A_FILE = ("strength", "mask", "control", "references")
 
 
@@ -84,6 +85,13 @@ class _Manifest:
 
     def _record(self, line: TableRecord, cells: dict[str, Any]) -> TableRecord:
         own, files = cells.get("columns"), cells.get("files")
+        if isinstance(asked := cells.get("asked"), dict):
+            self._source.note(
+                'a ComfyUI workflow\'s name and size come from the field "asked". '
+                "Of its other settings, those that are not listed there stay the workflow's own."
+            )
+            cells |= {name: None for name in _OF_A_WORKFLOW if name not in asked}
+            cells |= {name: asked.get(name) for name in ("model", "width", "height")}
         files = files if isinstance(files, dict) else {}
         if not (files or self._has_files) and any(cells.get(name) for name in _FROM_A_FILE):
             fault = "it was made from an image whose path is not recorded. Add a column, and give --map image=COLUMN."

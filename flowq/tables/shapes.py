@@ -17,6 +17,7 @@ _LISTS, _OBJECTS = (list, LongList), (dict, LongObject)
 _LIST_NAMES = frozenset({"items", "data", "list", "examples", "samples", "entries", "rows"})
 _ABOUT_PROMPTS = re.compile("prompt|prefix|suffix|template")
 _LIKE_A_SETTING = re.compile("(seed|steps|sampler|guidance|cfg)$")
+_MOST_NAMED = 6
 _ID = re.compile(r"\d|\.\w{3,4}$")
 
 
@@ -34,7 +35,7 @@ class Shapes:
         self._refuse_workflow(top)
         around = Surroundings().within(top, self._source)
         if isinstance(document, LongObject):
-            is_grouped = any(self._holds_rows(*member) for member in top.items()) and not self._is_by_name(top)
+            is_grouped = not self._is_by_name(top) and any(self._holds_rows(*member) for member in top.items())
             return self._grouped(document, top, []) if is_grouped else _by_name(document)
         if chosen := self._chosen_list(top, around):
             return chosen
@@ -49,7 +50,7 @@ class Shapes:
         if self._is_grouped(top, keys, lists) and self._source.revise():
             return self._grouped(document, top, keys)
         if columns := [key for key in keys if key in lists]:
-            return self._from_columns(top, lists, columns[0], around)
+            return self._from_columns(top, lists, self._best(columns), around)
         if keys and top[keys[0]] == []:
             return iter(())
         if keys and all(isinstance(column, _OBJECTS) for column in top.values()) and self._is_column(top[keys[0]]):
@@ -93,6 +94,11 @@ class Shapes:
     def _table(self, lists: dict[str, Any]) -> str | None:
         """The one list of objects that hold prompts."""
         tables = [key for key, rows in lists.items() if self._has_prompt(next(iter(rows)))]
+        # Beside a list that is called "prompts", one of things that have a description is no rival.
+        weak = [key for key in tables if rank_of(key) > STRONG_RANK and not _is_row(next(iter(lists[key])))]
+        has_better = any(rank_of(key) <= STRONG_RANK for key in lists) or len(weak) < len(tables)
+        if weak and has_better and self._wanted <= {"prompt"} and self._source.revise():
+            tables = [key for key in tables if key not in weak]
         if len(tables) > 1:
             first = next(key for key in next(iter(lists[tables[0]])) if self._has_prompt({key: ""}))
             raise FlowqError(
@@ -125,7 +131,8 @@ class Shapes:
             first = list(islice(value, 20))
             if first and all(isinstance(each, str) for each in first):
                 return fold(key) in PROMPT_RANKS or fold(key) in _LIST_NAMES or is_prose(first)
-            return any(isinstance(row, dict) and not PROMPT_RANKS.keys().isdisjoint(map(fold, row)) for row in first)
+            rows = [row for row in first if isinstance(row, dict)]
+            return any(fold(key) in _LIST_NAMES or not PROMPT_RANKS.keys().isdisjoint(map(fold, row)) for row in rows)
         if not isinstance(value, _OBJECTS) or is_shared_settings(key, value):
             return False
         members = _first_members(value)
@@ -157,11 +164,13 @@ class Shapes:
             if has_texts or (isinstance(value, dict) and (has_rows or _is_row(value))):
                 yield Entry(0, value, around._replace(given={"key": key}))
             elif not self._holds_rows(key, value):
-                self._left_out += [name] * (len(self._left_out) < 10 and _may_matter(key, value, lists=True))
+                if len(self._left_out) <= _MOST_NAMED and _may_matter(key, value, lists=True):
+                    self._left_out.append(name)
             elif isinstance(value, _OBJECTS):
                 yield from self._walk(value, (*path, key), around)
             else:
-                self._lists += [name] * (len(self._lists) < 10)
+                if len(self._lists) <= _MOST_NAMED:
+                    self._lists.append(name)
                 category = path[-1] if path and fold(key) in {*PROMPT_RANKS, *_LIST_NAMES} else key
                 yield from _listed(value, around._replace(given={"category": category}))
 
@@ -184,6 +193,11 @@ class Shapes:
             return True
         return False
 
+    def _best(self, columns: list[str]) -> str:
+        """The list that says how many rows there are."""
+        best = min(columns, key=rank_of) if self._wanted <= {"prompt"} else columns[0]
+        return best if best == columns[0] or self._source.revise() else columns[0]
+
     def _from_columns(
         self, top: dict[str, Any], lists: dict[str, Any], prompts: str, around: Surroundings
     ) -> Iterator[Entry]:
@@ -199,6 +213,12 @@ class Shapes:
             return _listed(lists[prompts], around)
         columns = {key: column for key, column in lists.items() if len(column) == length}
         self._note_unread(top, list(columns))
+        rivals = [key for key, column in columns.items() if key != prompts and self._holds_rows(key, column)]
+        if rivals and rank_of(prompts) > STRONG_RANK and not self._wanted:
+            self._source.note(
+                f"its lists are equally long, so they are taken for columns, and {_some(rivals)} for no prompts. "
+                "--column takes another list."
+            )
         return _listed((dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)), around)
 
     def _from_indexed_columns(self, top: dict[str, Any], prompts: str) -> Iterator[Entry]:
@@ -255,4 +275,4 @@ def _may_matter(key: str, value: Any, lists: bool = False) -> bool:
 
 
 def _some(names: list[str]) -> str:
-    return ", ".join(quoted(name, 40) for name in names[:6]) + " and others" * (len(names) > 6)
+    return ", ".join(quoted(name, 40) for name in names[:_MOST_NAMED]) + " and others" * (len(names) > _MOST_NAMED)

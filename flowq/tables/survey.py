@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.values import Values
 from flowq.tables.columns import Columns, needs_prompt, no_such_column
 from flowq.tables.mapping import PROMPT, read_map
 from flowq.tables.settings import fold
@@ -23,8 +22,6 @@ class Survey:
     """The name of the column that gives each setting."""
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    fixed: Values = field(default_factory=dict)
-    """Of a manifest: the generator's inputs that cannot vary by row, such as `dtype`."""
 
 
 class ColumnUses:

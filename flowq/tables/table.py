@@ -60,6 +60,7 @@ class Table:
             raise FlowqError(f"The limit is {self._options.limit}. Give the number of rows to read, or 0 for all.")
         self._source = TableSource(name, open, with_prompt_column(self._options), first_rules)
         self._reader = reader(self._source)
+        self._is_grid: bool = getattr(self._reader, "is_grid", False)
         self._needs_prompt = needs_prompt(self._options)
         self._used_prompts = False
         self._found_inputs: list[str] = []
@@ -154,7 +155,6 @@ class Table:
             self._found_inputs = [name for name in inputs if setting_of_column(name) != name and self._has_input(name)]
         survey.unused = [name for name, used in uses.is_used.items() if name and not used]
         survey.kind = self._reader.kind if source.fixed is None else "a manifest"
-        survey.fixed = self.fixed
         doubts.voice(survey)
         survey.notes = list(source.notes)
         return survey
@@ -163,7 +163,7 @@ class Table:
         options = self._options
         bound: dict[object, Columns] = {}
         number = given = 0
-        for record in with_manifest(self._reader.records(), self._source, hasattr(self._reader, "has_header")):
+        for record in with_manifest(self._reader.records(), self._source, self._is_grid):
             if (columns := bound.get(header := (record.names, record.meanings))) is None:
                 if len(bound) > _MAX_HEADERS:
                     bound.clear()
@@ -207,7 +207,7 @@ class Table:
 
     def _prompt_advice(self) -> str:
         options, kind = self._source.options, self._reader.kind
-        if options.header and not options.column and hasattr(self._reader, "has_header"):
+        if options.header and not options.column and self._is_grid:
             return (
                 "Choose one with --column. "
                 "If the first row is already a prompt, give --no-header, or --input-format txt for a list."
@@ -226,7 +226,7 @@ class Table:
 
     def _empty(self) -> str:
         name = self._source.name
-        if hasattr(self._reader, "has_header"):
+        if self._is_grid:
             with self._source.open() as file:
                 if file.read(64).strip(b" \t\r\n\xef\xbb\xbf\xff\xfe\0"):
                     return f"{name} has no rows below its header. Add one, or give --no-header if that is a prompt."

@@ -26,7 +26,7 @@ _SPARSE = 20
 class Workbook:
     separator = ""
     streams = False
-    has_header = True
+    is_grid = True
 
     def __init__(self, source: TableSource) -> None:
         import python_calamine

@@ -199,7 +199,7 @@ def _first_lines(text: TextFile) -> list[str]:
 
 def may_be_yaml(text: TextFile) -> bool:
     """To YAML, lines of bare prompts are one long text."""
-    return any(map(_STRUCTURE.match, _first_lines(text)[:1]))
+    return any(map(_STRUCTURE.match, _first_lines(text)))
 
 
 def looks_like_yaml(text: TextFile) -> bool:

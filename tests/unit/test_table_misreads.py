@@ -169,6 +169,11 @@ def test_each_tools_form_gives_the_prompt_and_its_settings(name, content, option
         ("a.json", [{"seed": 1, "prompts": ["a", {"text": "b"}]}], [("a", {"seed": 1}), ("b", {"seed": 1})], ""),
         ("a.json", {"a.png": {"p": "a", "se": 7, "c": 9.0, "st": 12, "sa": "k_euler"}},
          [("a", {"seed": 7, "guidance": 9, "steps": 12, "scheduler": "Euler"})], ""),
+        ("a.json", {"birds": [HERON], "text": ["OPEN"]}, ["OPEN"], 'and "birds" for no prompts'),
+        ("a.json", {"models": [{"description": CANOE}], "prompts": ["a", "b"]}, ["a", "b"], ""),
+        ("a.json", {"captions": ["x"], "prompts": ["a", "b"]}, ["a", "b"], ""),
+        ("a.json", {"description": "May", "items": [{"meta": {"prompt": "a"}}]}, ["a"], "taken for a title"),
+        ("a.yaml", "%YAML 1.1\n---\n- a", ["a"], ""),
         ("a.json", {"a.png": "a cat", "b.png": "a dog"}, ["a cat", "a dog"], "each value"),
         ("a.json", {"parameters": {"model": "gpt", "temperature": 1}, "prompts": ["a"]}, ["a"], '"parameters"'),
         ("a.json", [{"prompt": "a", "source": {"seed": 4}}], ["a"], "--map seed=source.seed"),
@@ -203,7 +208,7 @@ def test_a_file_gives_its_rows_and_a_note_on_whatever_was_open(name, content, ro
         ("a.txt", "a cat -- at dusk\nsteps: a stone staircase\nnegative space, a vase,\nmasterpiece,"),
         ("a.json", {"description": HERON, "tags": ["bird", "water"]}),
         ("a.json", {"name": "birds", "captions": [HERON], "labels": ["a", "b"]}),
-        ("a.json", {"text": [HERON], "translation": [WREN]}),
+        ("a.json", {"prompt": [HERON], "translation": [WREN]}),
     ],
 )
 def test_a_file_that_only_resembles_those_is_read_as_ever_and_without_a_word(name, content):
@@ -298,6 +303,26 @@ def test_a_job_of_the_first_release_keeps_the_rows_that_it_had(name, content, op
     assert brief(table(name, content, first_rules=True, **options)) == rows
     today = table(name, content, **options)
     assert brief(today) != rows and not today.streams
+
+
+def test_a_manifest_gives_what_was_asked_for_each_generated_image():
+    made = {"file": "images/a.jpg", "node": "image", "key": [0], "sha256": "0", "prompt": "a", "dtype": "float16"}
+    lines = [
+        made | {"model": "m", "control": "0" * 64, "files": {"control": "/c.png"}, "pipeline.eta": 0.5, "row": 7},
+        made
+        | {"model": "ink.safetensors", "width": 128, "steps": 4, "asked": {"model": "comfyui:f.json", "width": 64}},
+        made | {"position": 1},
+        made | {"made_from": "image"},
+        made | {"strength": 0.5},
+    ]
+    opened = table("manifest.jsonl", "\n".join(map(json.dumps, lines)), skip_bad_rows=True)
+    notes = " ".join(opened.survey().notes)
+    assert brief(opened) == [
+        ("a", {"model": "m", "control": "/c.png", "pipeline.eta": 0.5}),
+        ("a", {"model": "comfyui:f.json", "width": 64}),
+    ]
+    assert opened.fixed == {"dtype": "float16", "format": "jpeg"}
+    assert "passed over 2 lines" in notes and "whose path is not recorded" in notes
 
 
 INK = {"Ink": {"prompt": "{prompt}, ink", "negative_prompt": "colour"}}

@@ -17,6 +17,7 @@ from flowq.nodes.text.placeholders import fill
 from flowq.output.patterns import OUTPUT_NAME, read_pattern
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Frame, Values
 from flowq.tables.settings import PER_ROW_SEED
 
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 LITERAL_BRACE = "\\{"
 
 _NOTHING: Values = {}
+_WORKFLOW = f"{COMFYUI}:"
+_ASKED = ("model", "width", "height", "negative_prompt", "steps", "guidance", "scheduler", "strength")
 _NAMED = ("prompt", "negative_prompt", "seed", "width", "height", "steps", "guidance", "scheduler", "strength", "row")
 
 
@@ -133,6 +136,9 @@ class Recipe:
             "row": row.get("row", 0),
             "labels": {"columns": row.get("columns") or {}, "n": n},
         }
+        if str(model).startswith(_WORKFLOW):
+            # Its image will name the checkpoint, and have the size after any upscaling. The manifest needs these too.
+            frame["labels"]["asked"] = {name: settings[name] for name in _ASKED if settings.get(name) is not None}
         if self.varied:
             frame |= {name: settings.get(name, usual) for name, usual in self.varied.items()}
         if "syntax" in settings:

@@ -1,14 +1,15 @@
 """The files that a table's rows name. There may be millions, so their hashes and paths wait in a temporary file."""
 
 import os
-import sqlite3
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from flowq.output.scratch import open_scratch
+if TYPE_CHECKING:
+    import sqlite3
 
 
 class ListedFiles:
@@ -18,7 +19,9 @@ class ListedFiles:
         self._is_empty = True
 
     @cached_property
-    def _table(self) -> sqlite3.Connection:
+    def _table(self) -> "sqlite3.Connection":
+        from flowq.output.scratch import open_scratch
+
         table = open_scratch()
         weakref.finalize(self, table.close)
         table.execute("CREATE TABLE files (sha256 BLOB PRIMARY KEY, path BLOB) WITHOUT ROWID")

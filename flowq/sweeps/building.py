@@ -1,6 +1,6 @@
 """The workflow of a sweep. Every node costs the coordinator time for each image, so it has only those it needs.
 
-[models] -> rows -> [cross with variants] -> request -> image -> [pages -> sheet]
+[models] -> rows -> [cross with variants] -> request -> [extras] -> image -> [pages -> sheet]
 
 A job goes on under its id only while the same command builds the same workflow. So whatever is added here must be
 left out for the commands that do not use it.
@@ -13,11 +13,10 @@ from pathlib import Path
 from flowq.graph.builder import Source, Workflow
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, short_name
 from flowq.nodes.generation.tables import REQUEST, ROWS
-from flowq.nodes.generation.tables.request import VARIED
+from flowq.nodes.generation.tables.request import EXTRA_OUTPUTS, EXTRAS
 from flowq.protocol.values import Values
 from flowq.sweeps.sources import TableRows
 from flowq.sweeps.sweep import Sweep
-from flowq.tables.settings import FILES
 from flowq.tables.source import TableOptions
 
 _WIRED = {
@@ -62,8 +61,9 @@ def build(sweep: Sweep, table: Path | None = None) -> Workflow:
         image.set(engine_inputs=request["engine_inputs"])
     elif sweep.engine_inputs:
         image.set(engine_inputs={name: flags.defaults[name] for name in sweep.engine_inputs})
-    by_row = (*FILES, "references", "strength") if sweep.files else ()
-    image.set(**{name: request[name] for name in (*by_row, *VARIED) if sweep.varies(name)})
+    if by_row := list(filter(sweep.varies, EXTRA_OUTPUTS)):
+        extras = workflow.add(EXTRAS, id="extras", extras=request["extras"])
+        image.set(**{name: extras[name] for name in by_row})
     if options.sheet:
         _add_sheet(workflow, sweep, request, image)
         workflow.output("image", image)

@@ -31,6 +31,7 @@ _OF_PROMPTS = frozenset({"negative_prompt", "style", "lora"})
 _MOST_LOOKED_AT = 1000
 """Of a row's variants, for the sake of a suggestion."""
 _MOST_REMEMBERED = 10_000
+_UNREAD = f"Row {{}} has {{}}, which the model will read as text. For {{}}, give --syntax {A1111}."
 _LONE_OPTION = re.compile(r"(?<![\\$%])\{[^{}|$_]+\}")
 
 
@@ -63,7 +64,7 @@ class PromptSurvey:
     def problems(self, row: Row) -> list[str]:
         self.row_has_choices = False
         if not (row["settings"].get("syntax") or self._flags.defaults.get("syntax")):
-            if not (self._suggestion or self._choice):
+            if not self._choice:
                 self._look_for_syntax(row)
             return []
         self.has_syntax, self.has_column = True, self.has_column or "syntax" in row["settings"]
@@ -145,11 +146,10 @@ class PromptSurvey:
         if not self._has_read_flags or (self._catalog.styles and "style" in settings):
             self._has_read_flags = True
             texts += [text for it in islice(self._drafts(row), _MOST_LOOKED_AT) for text in (it.prompt, it.negative)]
-        said = f"Row {row['row']} has {{}}, which the model will read as text. For {{}}, give --syntax {A1111}."
         if sign := next(filter(None, map(sign_of_choices, texts)), None):
-            self._choice = said.format(quoted(sign), "choices and wildcards")
-        elif sign := next(filter(None, map(sign_of_syntax, texts)), None):
-            self._suggestion = said.format(quoted(sign), "weights, BREAK and LoRA tags")
+            self._choice = _UNREAD.format(row["row"], quoted(sign), "choices and wildcards")
+        elif not self._suggestion and (sign := next(filter(None, map(sign_of_syntax, texts)), None)):
+            self._suggestion = _UNREAD.format(row["row"], quoted(sign), "weights, BREAK and LoRA tags")
 
     def notes(self) -> Iterator[str]:
         """Once every row has been read. Raises FlowqError for a flag that cannot be meant."""
@@ -175,8 +175,10 @@ class PromptSurvey:
             )
         if self._unread:
             yield self._unread
-        if self._choice or (self._suggestion and all(map(catalog.reads_syntax, catalog.models))):
-            yield self._choice or self._suggestion
+        if self._suggestion and all(map(catalog.reads_syntax, catalog.models)):
+            yield self._suggestion
+        if self._choice:
+            yield self._choice
         if self._doubt:
             more = self._doubtful_rows - 1
             yield self._doubt + (f" {more:,} more {'row has' if more == 1 else 'rows have'} such a slip." * bool(more))

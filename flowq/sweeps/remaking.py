@@ -181,8 +181,8 @@ class Remade:
 
     def _of_another_tool(self, record: ImageRecord, path: Path) -> Values:
         if not (self._options.models or any(sweep.startswith("model=") for sweep in self._options.sweeps)):
-            named = f" with {quoted(record.model)}" if record.model else ""
-            raise FlowqError(f"{record.tool} made it{named}, and its record does not say where that is. Give --model.")
+            named = quoted(record.model) if record.model else "a model that it does not name"
+            raise FlowqError(f"{record.tool} made it with {named}. Give that model's file or hub id as --model.")
         if record.ignored:
             self._foreign.append((str(path), record._replace(prompt="", settings={})))
         return {"prompt": record.prompt, **record.settings}

@@ -151,11 +151,13 @@ class FileChecks:
             raise FlowqError("--controlnet needs a control image for each row. Give --map control=COLUMN.")
         if self.with_image and without:
             same = ", alike at every strength" * ("strength" in flags.swept)
-            yield f"No source image in {counted(without, 'row')}: drawn from the prompt alone{same}."
+            has_own = any(engine_of(model).name == COMFYUI for model in self._catalog.models.values())
+            instead = "a ComfyUI workflow keeps its own there" if has_own else "drawn from the prompt alone"
+            yield f"No source image in {counted(without, 'row')}: {instead}{same}."
         if self._lost_strengths:
             yield f"The strength has no effect in {counted(self._lost_strengths, 'row')} with no source image."
         if self.with_control and self.rows > self.with_control:
-            yield f"No control image in {counted(self.rows - self.with_control, 'row')}: drawn without control."
+            yield f"No control image in {counted(self.rows - self.with_control, 'row')}: drawn without one."
         if self._large and _SIDES.isdisjoint({*flags.defaults, *flags.swept}):
             yield (
                 f"Without --size an image has the size of its source, which in {counted(self._large, 'row')} is more "

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import cast
 
 from flowq.nodes.generation.engines import engine_of
-from flowq.nodes.generation.tables.preparing import Preparation, each_image
+from flowq.nodes.generation.tables.preparing import Preparation, each_image, temporary_space
 from flowq.nodes.generation.tables.recipe import Recipe
 from flowq.nodes.generation.tables.request import VARIED, recipe_of
 from flowq.output.collisions import check_names
@@ -48,9 +48,10 @@ class Sweep:
         self._recipe.enumerates = options.expand == "all"
         self.tally = Tally(options, flags, self._recipe, self._files.names)
         self._skipped, self._first_skipped = 0, ""
-        self.survey = self.source.survey(self._inspect)
-        self.survey.rows -= self._skipped
-        self.notes = [*self.survey.notes, *self._finish()]
+        with temporary_space():
+            self.survey = self.source.survey(self._inspect)
+            self.survey.rows -= self._skipped
+            self.notes = [*self.survey.notes, *self._finish()]
         if options.name:
             self.notes += check_names(read_pattern(options.name), self._named())
 
@@ -143,6 +144,8 @@ class Sweep:
 
     def varies(self, setting: str) -> bool:
         """Whether the generator must have it from Request."""
+        if setting == "strength" and "image" not in self.files:
+            return False
         if setting in self.flags.swept or setting in self.survey.settings:
             return True
         return {

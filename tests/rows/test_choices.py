@@ -215,3 +215,14 @@ def test_a_fault_in_any_option_is_refused_before_the_job(generate, write, prompt
 def test_the_flags_need_each_other(generate, flags, reason):
     with pytest.raises(FlowqError, match=reason):
         generate(f"--prompt __town__ {flags}")
+
+
+def test_a_template_can_hold_choices_variables_and_literal_braces(generate):
+    template = r"${c=!{a {prompt}|b}}$\{c} $\{c} \{d}"
+    command = generate(f"--prompt fox --template '{template}' --syntax a1111 --expand all")
+    assert command.each("prompt") == [r"a fox a fox \{d}", r"b b \{d}"]
+
+
+def test_weights_and_choices_each_get_their_note(generate):
+    said = generate("", 'prompt\n"a heron <lora:ink:0.8>, (reeds:1.3)"\na {red|blue} kite over __places__\n').said
+    assert 'Row 1 has "<lora:ink:0.8>"' in said and 'Row 2 has "{red|blue}"' in said

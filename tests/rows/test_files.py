@@ -154,8 +154,22 @@ def test_another_tools_image_needs_a_model_and_says_what_is_lost(generate):
     settings = "Steps: 12, CFG scale: 5, Seed: 9, Size: 24x8, Model: dream, Hires upscale: 2"
     text.add_text("parameters", f"a snail\nNegative prompt: blurry\n{settings}")
     PIL.Image.new("RGB", (8, 8)).save("a.png", pnginfo=text)
-    with pytest.raises(FlowqError, match=r'with "dream".*Give --model'):
+    with pytest.raises(FlowqError, match=r'with "dream".*as --model'):
         generate("--from a.png", model=None)
     command = generate("--from a.png", size=None)
     expected = {"prompt": "a snail", "negative_prompt": "blurry", "steps": 12, "guidance": 5, "seed": 9, "width": 24}
     assert command.images()[0].metadata.items() >= expected.items() and "Hires upscale" in command.said
+
+
+@pytest.mark.parametrize("changed", ["in/a.txt", "in/a.png"])
+def test_a_folder_with_an_edited_caption_or_photo_is_another_workflow(generate, write, changed):
+    def decisive():
+        """A job is continued although `converted` differs, which an earlier flowq wrote in another way."""
+        rows = pinned(build(generate("in").sweep), LocalFiles()).nodes[0].pinned
+        return {name: value for name, value in rows.items() if name != "converted"}
+
+    write("in/a.png", RED), write("in/a.txt", "a fox")
+    before = decisive()
+    assert decisive() == before
+    write(changed, "a heron" if changed.endswith("txt") else BLUE)
+    assert decisive() != before

@@ -1,7 +1,12 @@
 import pytest
 
+from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.graph.builder import graph_of
+from flowq.pinning.files import LocalFiles
+from flowq.pinning.workflows import prepare
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.jobs import JobOptions
+from flowq.sdk.registry import LocalDescriptors
 from flowq.sweeps import duplicates
 from flowq.sweeps.building import build
 
@@ -132,9 +137,20 @@ def test_an_engines_name_is_understood_in_any_case(generate, model):
     assert generate("--prompt a", model=model).images() == generate("--prompt a").images()
 
 
-def test_a_timeout_and_a_batch_are_the_generators_own(generate):
-    *_, image = graph_of(build(generate("--prompt a --timeout 2.5 --batch 3").sweep)).nodes
-    assert (image.flowq.timeout, image.flowq.batch) == (2.5, 3)
+def generator_of(command):
+    _, plan = prepare(graph_of(build(command.sweep)), {}, LocalDescriptors(), LocalFiles())
+    return NodeState(plan.steps["image"], JobOptions())
+
+
+@pytest.mark.parametrize(("flag", "largest", "stated"), [("", 8, 0), ("--batch 3", 3, 3), ("--batch 32", 32, 32)])
+def test_the_largest_batch_holds_for_the_queue_and_is_told_to_the_slot(generate, flag, largest, stated):
+    node = generator_of(generate(f"--prompt a {flag}"))
+    assert (node.batch, node.stated_batch) == (largest, stated)
+
+
+def test_a_rows_cells_do_not_travel_to_the_slot(generate):
+    (inputs,) = (command := generate("", "prompt,secret\na,x\n")).inputs()
+    assert inputs.keys() - Invocation(generator_of(command), (0,), inputs).for_slot.keys() == {"labels"}
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from flowq.store import pruning
 
 @pytest.fixture
 def remote(served, shell):
-    return lambda *arguments: shell.flowq(*arguments, env=served.remote)
+    return lambda *arguments, **options: shell.flowq(*arguments, env=served.remote, **options)
 
 
 def test_a_job_holds_its_rows_files_and_cache_hits_get_their_own_labels(served, shell, remote):
@@ -24,3 +24,9 @@ def test_a_job_holds_its_rows_files_and_cache_hits_get_their_own_labels(served, 
     assert (hit["file"], hit["row"], hit["n"], hit["stem"], hit["columns"]["sku"]) == ("images/C.png", 2, 0, "one", "C")
     holders = served.api.ask(pruning.holders, [sha256])[sha256]
     assert holders == {served.api.serial(job) for job in ("rows-first", "rows-second")}
+
+
+def test_an_image_that_takes_longer_than_the_timeout_fails(shell, remote):
+    flags = ("--size", 4096, "--steps", 1000, "--timeout", 0.001, "--retries", 0, "--out", "out")
+    remote("generate", "--prompt", "a slow sea", "--model", "procedural", *flags, status=1)
+    assert [line["error"] for line in read_lines(shell.folder / "out/failures.jsonl")] == ["Timed out after 0.001 s."]

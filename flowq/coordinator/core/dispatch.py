@@ -83,7 +83,7 @@ class Dispatcher:
             weights=owner.recorder.origins.required(invocations) if node.descriptor.engine else None,
             invocations=[
                 TaskInvocation(
-                    each.trail, each.input_hash, each.attempt, each.inputs, each.frames, each.digest, each.asks
+                    each.trail, each.input_hash, each.attempt, each.for_slot, each.frames, each.digest, each.asks
                 )
                 for each in invocations
             ],

@@ -14,7 +14,7 @@ from flowq.nodes.generation.models import read_loras, weights_named, without_sta
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.placement.slots import SlotState
 from flowq.protocol.assets import AssetRecord
-from flowq.protocol.descriptors import Batch, Descriptor
+from flowq.protocol.descriptors import LABELS, Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
 from flowq.protocol.identity import cache_key, cache_keys, input_hash, kept_keys
@@ -236,6 +236,14 @@ class Invocation(QueuedInvocation):
     def end_question(self) -> None:
         self.asks, self.alone = False, self.crashes > 0
         self.move(LOOKING_UP)
+
+    @property
+    def for_slot(self) -> Frame:
+        """Its inputs without a generator's labels, which hold a whole row and are needed only at the commit."""
+        if LABELS not in self.inputs or not self.node.descriptor.engine:
+            return self.inputs
+        del (inputs := self.inputs.copy())[LABELS]
+        return inputs
 
     @property
     def attempt(self) -> int:

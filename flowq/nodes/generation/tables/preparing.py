@@ -1,7 +1,7 @@
 """Adds to a table's rows what no row tells by itself, and makes an item of each image where their numbers differ."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,20 @@ from flowq.protocol.values import Values
 
 MOST_EXPANDED = 10_000_000
 """Of a job's images, under `--expand all`."""
+
+
+@contextmanager
+def temporary_space() -> Iterator[None]:
+    """Around a pass over the rows, which keeps what it learns in temporary files."""
+    from flowq.output.scratch import as_disk_errors
+
+    try:
+        with as_disk_errors():
+            yield
+    except FileNotFoundError:
+        raise
+    except OSError as error:
+        raise FlowqError(f"The rows could not be checked: {error}. Free some space, or set TMPDIR.") from None
 
 
 @dataclass(frozen=True, slots=True)

@@ -92,7 +92,9 @@ class Recipe:
         prompt = subject = row.get("prompt", "")
         if self.template:
             named = {"prompt": subject} | variables
-            prompt = "{".join(fill(part, named) for part in self.template.split(LITERAL_BRACE))
+            parts = [fill(part, named) for part in self.template.split(LITERAL_BRACE)]
+            # Under a syntax the brace must stay escaped, unless it begins a variable such as ${colour}.
+            prompt = LITERAL_BRACE.join(parts).replace("$\\{", "${") if settings.get("syntax") else "{".join(parts)
             subject = prompt if variables is own else subject or ", ".join(filter(None, own.values()))
         return Draft(settings, variables, chosen, subject, *_with_styles(prompt, settings, self.styles))
 
@@ -190,7 +192,7 @@ class Recipe:
         fields = {name: stem_of(value) if name in self.files else value for name, value in _inputs(frame).items()}
         fields |= {name: frame.get(name) for name in _NAMED}
         fields |= {name: settings.get(name) for name in ("model", "style")}
-        fields["lora"] = [f"{lora.name}:{lora.weight:g}" for lora in read_loras(frame["lora"])]
+        fields["lora"] = [f"{lora.name}:{lora.weight:g}" for lora in read_loras(frame["lora"])] or None
         # A column that is no setting, such as a car's `model`, means its cell.
         swept = (name for axis in self.axes for name in axis["values"][0])
         settled = {"prompt", "row", *row.get("settings", ()), *swept}

@@ -1,4 +1,4 @@
-"""The Request node, which follows a recipe for each image."""
+"""The Request node, which follows a recipe for each image, and Extras, which hands on its rarer results."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from flowq.nodes.generation.choices.resolving import Line, Resolver
 
 REQUEST = "flowq.table.Request"
+EXTRAS = "flowq.table.Extras"
 VARIED: Values = {
     "format": "png", "dtype": "", "safety_check": True, "quantize": "", "compile": False, "components": None,
     "controlnet": "", "written": None,
@@ -46,9 +47,11 @@ _OUTPUT_TYPES = {
     "cell": Any,
     "engine_inputs": Any,
     "syntax": str,
-    "strength": float | None,
-    **dict.fromkeys(("labels", "image", "references", "mask", "control", *VARIED), Any),
+    "labels": Any,
+    "extras": Any,
 }
+EXTRA_OUTPUTS = ("image", "references", "mask", "control", "strength", *VARIED)
+"""They are not Request's own, since each output costs the coordinator time for every image, connected or not."""
 _MOST_RESOLVERS = 32
 _resolvers: dict[tuple[int, str], tuple[Values, "Resolver"]] = {}
 """By the identity of a job's wildcards, which stay alive here so that no others can take it."""
@@ -141,10 +144,19 @@ def request(
     `row` comes from Rows. `variant` counts through every combination of `axes` and then `seeds`, the last varying
     fastest. Seeds run upward from the row's, the default, or else the job's. `styles`, `models`, `loras` and
     `wildcards` say what each name stands for. With `sheet`, `cell` is the image's place for Pages. The settings that
-    are named in `engine_inputs` come out together under that name.
+    are named in `engine_inputs` come out together under that name, and a row's images under `extras`.
     """
     recipe = Recipe(
         defaults, seeds, axes, template, styles, models, loras, sheet, engine_inputs, name, seed_per_row, files, varied,
         plain_models, expand == "all", _resolver(wildcards, expand) if expand else None,
     )  # fmt: skip
-    return recipe.settle(ctx.job_seed, row, variant)
+    frame = recipe.settle(ctx.job_seed, row, variant)
+    if files or varied:
+        frame["extras"] = {handle: frame.pop(handle) for handle in EXTRA_OUTPUTS if handle in frame}
+    return frame
+
+
+@builtin(EXTRAS, outputs={handle: single(type=Any) for handle in EXTRA_OUTPUTS}, plain=True)
+def extras(extras: Entries) -> Frame:
+    """Give each of Request's `extras` an output: a row's images, its strength, and how its model is loaded."""
+    return extras

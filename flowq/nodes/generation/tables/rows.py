@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from flowq.nodes.arguments import NO_ITEMS, as_list, whole
 from flowq.nodes.generation.tables.files import RowFiles
-from flowq.nodes.generation.tables.preparing import MOST_EXPANDED, Preparation, each_image
+from flowq.nodes.generation.tables.preparing import MOST_EXPANDED, Preparation, each_image, temporary_space
 from flowq.nodes.generation.tables.request import NO_ENTRIES, Entries, recipe_of
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Values, is_reference
@@ -93,7 +93,7 @@ def _stored(rows: Iterable[Any], known: Values, files: Files, names: list[str]) 
                 raise FlowqError(f"The table's choices come to over {MOST_EXPANDED:,} images. Use fewer.")
             yield json.dumps(row).encode() + b"\n"
 
-    with tempfile.TemporaryFile() as listing:
+    with temporary_space(), tempfile.TemporaryFile() as listing:
         finder = RowFiles(files, folder, names, listing) if names else None
         preparation = Preparation(names, finder, on_bad_files, bool(known.get("repeats")), recipe)
         pinned: Values = {"converted": files.keep_lines(lines(preparation), "rows")}
@@ -102,6 +102,8 @@ def _stored(rows: Iterable[Any], known: Values, files: Files, names: list[str]) 
             pinned |= {"listing": files.keep_lines(listing, "listing.jsonl"), "folder": folder}
     if skipped:
         files.note(f"Skipped {counted(skipped, 'row')} with a file that cannot be used.")
+    if not known.get("table"):  # Nothing else in the workflow would change with a caption, and its id must.
+        pinned["digest"] = pinned["converted"]["sha256"]
     return pinned | {"count": items}
 
 
@@ -132,7 +134,7 @@ def _read(table: File | None, converted: File | None, options: TableOptions, fir
     pin=_pin,
     added={
         "map": [], "limit": 0, "prompts": [], "first_rules": True,
-        "folder": "", "files": [], "repeats": False, "each": {}, "listing": None,
+        "folder": "", "files": [], "repeats": False, "each": {}, "listing": None, "digest": "",
     },
 )  # fmt: skip
 def rows(
@@ -158,6 +160,7 @@ def rows(
     repeats: bool = False,
     each: Entries = NO_ENTRIES,
     listing: File | None = None,
+    digest: str = "",
 ) -> Iterator[Frame]:
     """Make an item of each row of a prompt table, or of each prompt or photo in a folder.
 
@@ -165,8 +168,8 @@ def rows(
     `settings` that the row's columns give and the cells named in `variables`. `model` replaces each row's own.
     Paths in cells start at `folder`, which without a `table` is itself read as one. `files` are the engine inputs
     whose cells are paths. `repeats` counts equal rows, for seeds and choices. With `each`, which has some of Request's
-    inputs, there is an item for each image. Submission fills in `count`, `converted`, `listing` and `first_rules`.
-    docs/tables.md explains the other inputs.
+    inputs, there is an item for each image. Submission fills in `count`, `converted`, `listing`, `digest` and
+    `first_rules`. docs/tables.md explains the other inputs.
     """
     try:
         read = _read(table, converted, _options(locals()), first_rules)

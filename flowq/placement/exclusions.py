@@ -118,7 +118,7 @@ class Exclusions:
         return suits
 
     def fits(self, slot: SlotState, queue: ReadyQueue, now: float) -> bool:
-        if self.is_excluded(slot, queue, now):
+        if self._failed and self.is_excluded(slot, queue, now):
             return False
         if (reserved := slot.reserved_for) and reserved is not queue and reserved.share is queue.share:
             if reserved.waiting and slot.can(reserved.requirements) and not self.is_excluded(slot, reserved, now):

@@ -3,6 +3,7 @@
 These are plain tuples: both ends are flowq, the version is checked, and they are the hot path.
 """
 
+from itertools import starmap
 from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 from flowq.protocol.events import NodeNotice
@@ -19,6 +20,10 @@ SPILL_BYTES: Final = 1 << 20
 
 NO_STORE: Final = "none"
 """In a heartbeat, in place of the identity of a blob store that the slot has not found."""
+
+
+NEVER_BEGUN: Final = "never begun"
+"""The `detail` of a task that its slot gives back whole."""
 
 
 class TaskInvocation(NamedTuple):
@@ -60,6 +65,8 @@ class Task(NamedTuple):
     """Of the node, as the slot announced it. A process that has another by now hands the task back."""
     weights: dict[str, str] | None = None
     """By name, the fingerprints of the weights with which its job has drawn. It must use no others."""
+    suspect: bool = False
+    """A server has gone away while it had its item, so the server gets nothing beside it."""
 
 
 class Claim(NamedTuple):
@@ -339,4 +346,5 @@ def decode_report(data: bytes) -> Report:
 
 def decode_heartbeat(data: bytes) -> Heartbeat:
     beat = Heartbeat(*_fields(data))
-    return beat._replace(seconds=SlotSeconds(*beat.seconds), servers=tuple(ServerStatus(*s) for s in beat.servers))
+    servers = tuple(starmap(ServerStatus, beat.servers)) if beat.servers else ()
+    return beat._replace(seconds=SlotSeconds(*beat.seconds), servers=servers)

@@ -16,10 +16,11 @@ def main():
     parser.add_argument("--faults", type=int, default=10_000, help="Stop after this many. 0 runs one seed.")
     parser.add_argument("--lines", type=int, default=200, help="How much of a story to print, from its end.")
     parser.add_argument("--keep-going", action="store_true", help="List the seeds that fail, without their stories.")
+    parser.add_argument("--servers", action="store_true", help="Concentrate on the servers that slots front.")
     options = parser.parse_args()
     faults, failed, simulated, began = Counter(), 0, 0.0, time.monotonic()
     for seed in count(options.seed):
-        scenario = Scenario(seed)
+        scenario = Scenario(seed, options.servers)
         try:
             scenario.run()
         except Exception as error:
@@ -27,7 +28,7 @@ def main():
             if not options.keep_going:
                 print(*scenario.world.story()[-options.lines :], sep="\n")
                 traceback.print_exc()
-                sys.exit(f"Seed {seed} fails. Replay it with --seed {seed} --faults 0.")
+                sys.exit(f"Seed {seed} fails. Replay it with --seed {seed} --faults 0{' --servers' * options.servers}.")
             print(f"Seed {seed} fails: {error!r:.300}", flush=True)
         faults += scenario.world.faults
         simulated += scenario.world.now

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from flowq.coordinator.core import instructions as do
 from flowq.kernel.answers import Returned
-from flowq.protocol.tasks import FailureSignal, SuccessSignal
+from flowq.protocol.tasks import FailureSignal, ServerSignal, SuccessSignal
 from flowq.protocol.values import references_in, unpack
 from flowq.store.rows import DONE, RETIRED, decode_trail, encode_trail
 from flowq.store.statements import execute
@@ -14,10 +14,15 @@ from simulation.workloads import FAILED_LOAD
 _HARMLESS = {"pause", "resume", "task repeated", "report repeated", "invocation handed back", "SQL answer lost"}
 _HARMLESS |= {"SQL call fails", "node blocks", "store fails", "SQL down", "blob lost", "blob cut short"}
 _HARMLESS |= {"options changed", "model cannot be loaded"}
+_HARMLESS |= {"server down", "server loses a file", "server dies under an item", "server check late"}
+
+_MODELS = {"draw": 2, "render": 3}
+_MOST_RETURNS = 8
+"""How often an item may come back from one server in one state."""
 
 
 def _node_and_model(event):
-    return event["node_id"], event["key"][0] % 2 if event["node_id"] == "draw" else None
+    return event["node_id"], event["key"][0] % _MODELS[event["node_id"]] if event["node_id"] in _MODELS else None
 
 
 class Audit:
@@ -28,6 +33,7 @@ class Audit:
         """By job, node and trail: the hash of the inputs with which it has a committed success."""
         self._published = defaultdict(dict)
         self._sent, self._own_faults, self._crashes = Counter(), Counter(), Counter()
+        self._outages, self._returns = Counter(), Counter()
         self._succeeded_in, self.wasted_tasks = {}, set()
 
     def _query(self, sql, *parameters):
@@ -124,11 +130,15 @@ class Audit:
         """Whichever invocation is then the only one without an answer is rightly charged."""
         self._crashes.update((task.job, task.node, invocation.trail) for invocation in task.invocations)
 
-    def on_signals(self, task, signals):
+    def on_signals(self, slot, task, signals):
         for signal in signals:
             place = task.job, task.node, signal.trail
             if isinstance(signal, FailureSignal) and signal.cause != "storage":
                 self._own_faults[place] += 1
+            elif isinstance(signal, ServerSignal):
+                self._outages[place] += bool(signal.involvement)
+                self._returns[again := (*place, slot, signal.setback)] += 1
+                assert self._returns[again] <= _MOST_RETURNS, f"{place} keeps going to a server that cannot run it."
             elif isinstance(signal, SuccessSignal):
                 if earlier := self._succeeded_in.get((*place, signal.input_hash)):
                     self.wasted_tasks.add(earlier)
@@ -173,6 +183,9 @@ class Audit:
         place, error = self._place(job_id, event), event["error"]
         if "was lost" in error:
             assert self._sent[place] >= 10, f"Guarantee 7: {event} was given up too soon."
+            return
+        if "went away" in error:
+            assert self._outages[place] >= 2, f"Guarantee 7: {event} is blamed for its server too soon."
             return
         self._check_attempts(job_id, event, event["attempt"])
         # A probe of a model that no slot can load is charged only for its last load.

@@ -88,7 +88,15 @@ class Term:
         self.world.tell(self.who, "leads, as", process.name)
         self.farm.audit.on_new_leader(lease)
         prefix = f"{lease.epoch:016}"
-        leadership = Leadership(process.name, lease.epoch, lease.cursor, lease.seconds, prefix, lease.follows_failure)
+        leadership = Leadership(
+            process.name,
+            lease.epoch,
+            lease.cursor,
+            lease.seconds,
+            prefix,
+            lease.follows_failure,
+            closed=self.farm.closed,
+        )
         self.core = Core(leadership, self.world.now)
 
         def client(**renamed):

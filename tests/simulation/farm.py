@@ -17,20 +17,23 @@ from flowq.sdk import registry
 from flowq.settings import Settings
 from flowq.store import jobs, pushes, reading
 from flowq.store.rows import Pinned
+from simulation import fronted
 from simulation.audit import Audit
 from simulation.coordinators import Coordinator
 from simulation.redis import Redis
 from simulation.servers import MemoryDatabase, Store
 from simulation.slots import Slot
-from simulation.workloads import VERSIONED
+from simulation.workloads import SERVED, VERSIONED
 from simulation.world import World
 
 
 class Farm:
     """Nothing goes wrong in it by itself. `scenario.py` sees to that."""
 
-    def __init__(self, seed=0, *, slots=2, coordinators=1, database=None, packs=("simulated.", "random.")):
-        """`packs` are the beginnings of the node types that its slots have."""
+    def __init__(
+        self, seed=0, *, slots=2, coordinators=1, database=None, packs=("simulated.", "random."), closed=False
+    ):
+        """`packs` are the beginnings of the node types that its slots have. An embedded farm is `closed`."""
         registry.load_packs()
         self.world, self.redis, self.store = World(seed), Redis(), Store()
         self.database = database or MemoryDatabase(self.world)
@@ -47,7 +50,8 @@ class Farm:
         """Of the jobs that use the node which gets upgraded."""
         self._packs, self._names, self._versions = packs, count(), {}
         self.redis.on_task, self.redis.on_report, self.redis.on_events = self._deliver, self._wake, self.audit.on_events
-        self.slots, self.coordinators = {}, []
+        self.slots, self.coordinators, self.servers = {}, [], {}
+        self.closed = closed
         for number in range(slots):
             self.start_slot(f"slot-{number}")
         for _ in range(coordinators):
@@ -56,6 +60,7 @@ class Farm:
     def start_slot(self, name):
         if name in self.slots:
             self.slots[name].alive = False
+        self.servers.setdefault(name, fronted.Server(self.world, len(self.servers)))
         self.slots[name] = Slot(self, name, f"boot-{next(self._names)}")
 
     def start_coordinator(self):
@@ -80,6 +85,8 @@ class Farm:
             self.world.after(self.world.latency("task late"), arrive)
 
     def _installed(self, descriptor):
+        if descriptor.type == SERVED:
+            return descriptor.model_copy(update={"engine": True})
         if descriptor.type != VERSIONED:
             return descriptor
         if self.version not in self._versions:

@@ -5,8 +5,9 @@ from contextlib import ExitStack
 from unittest import mock
 
 from flowq.coordinator.core import answers, context, fail_fast, reuse
+from flowq.sdk import engines
 from flowq.store import jobs
-from simulation import workloads
+from simulation import fronted, workloads
 from simulation.farm import Farm
 
 _MESSAGE_FAULTS = {
@@ -27,6 +28,8 @@ _MESSAGE_FAULTS = {
     "SQL answer lost": 0.3,
     "invocation handed back": 0.3,
     "model fails to load": 0.1,
+    "server dies under an item": 0.2,
+    "server check late": 0.7,
     "node blocks": 0.02,
     "evaluator dies": 0.01,
     "node meets a failing store": 0.5,
@@ -34,7 +37,7 @@ _MESSAGE_FAULTS = {
 """The most likely that each can be."""
 
 _MOST_JOBS = 8
-_CUT_SHORT = re.compile("died|was lost|Not run|policy is abort")
+_CUT_SHORT = re.compile("died|was lost|Not run|policy is abort|went away|out of memory")
 
 _LIMITS = [
     (reuse, "_FIRST_PAGE", 1),
@@ -53,8 +56,10 @@ _LIMITS = [
 class Scenario:
     """Each seed has its own mix: from no kind of fault to all of them. That finds more than any one mix does."""
 
-    def __init__(self, seed):
-        self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2)
+    def __init__(self, seed, servers=False):
+        """With `servers`, all its jobs need the slots' servers, which come to much more harm than anything else."""
+        self._of_servers = servers
+        self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2, closed=seed % 3 == 2)
         self.world, self.dice = self.farm.world, self.farm.world.dice
         self.jobs, self._rates, self._mishaps = {}, {}, []
         self._quiet_at = 0
@@ -65,6 +70,7 @@ class Scenario:
         farm.window_bytes = dice.choice([None, 100, 400])
         farm.node_seconds = dice.choice([[0.002], [0.002, 0.05], [0.01, 0.1, 0.6]])
         with ExitStack() as stack:
+            stack.enter_context(mock.patch.object(engines, "_installed", [fronted.Plugin()]))
             stack.callback(farm.close)
             for module, name, value in _LIMITS:
                 if dice.random() < 0.25:
@@ -86,8 +92,12 @@ class Scenario:
     def _make_trouble(self):
         dice, world = self.dice, self.world
         share, seconds = dice.choice([(0, 2), (0.1, 5), (0.3, 10), (0.6, 20), (0.9, 30), (1, 40)])
+        share, seconds = (share / 4, 15) if self._of_servers else (share, seconds)
         rates = {kind: most * dice.uniform(0.3, 1) for kind, most in _MESSAGE_FAULTS.items() if dice.random() < share}
         mishaps = [kind for kind in sorted(_MISHAPS) if dice.random() < share]
+        if self._of_servers:
+            rates["server dies under an item"] = dice.uniform(0, 0.4)
+            mishaps += ["server down", "server loses a file"] * 4
         self._rates, self._mishaps = rates, mishaps
         world.rates, at_once, end = rates, dice.randint(1, 3), world.now + seconds
         for _ in range(int(seconds * dice.choice([0.2, 0.5, 1.5])) if mishaps else 0):
@@ -99,7 +109,7 @@ class Scenario:
             world.run(min(dice.uniform(0.1, 1), end - world.now))
 
     def _submit(self, job_id):
-        workload = self.jobs[job_id] = workloads.any_workload(self.dice)
+        workload = self.jobs[job_id] = (workloads.renders if self._of_servers else workloads.any_workload)(self.dice)
         self.farm.submit(job_id, workload.workflow, priority=self.dice.choice([0, 0, 1]), **workload.options)
         if "model cannot be loaded" in self._mishaps and self.dice.random() < 0.5:
             self._strike("model cannot be loaded")
@@ -274,6 +284,15 @@ class Scenario:
         self.farm.unloadable_until[model, slot] = self.world.now + self._note_end(self.dice.choice([1, 4, 12]))
         return f"{model} on {slot or 'all'}"
 
+    def _server(self):
+        return self.dice.choice(list(self.farm.servers.values()))
+
+    def _hide_file(self):
+        server, need = self._server(), self.dice.choice(fronted.THINGS)
+        server.missing_until[need] = max(server.missing_until.get(need, 0), self.world.now + self._duration())
+        self._note_end(self._quiet_at - self.world.now + fronted.REFUSAL_SECONDS + 2)
+        return f"{need.name} on {server.name}"
+
     def _upgrade(self):
         """A node gets a new version, which draws other pictures."""
         self.farm.version += 1
@@ -310,5 +329,7 @@ _MISHAPS = {
     "resume": Scenario._resume,
     "options changed": Scenario._change_options,
     "model cannot be loaded": Scenario._hide_model,
+    "server down": lambda self: self._hold(self._server(), "away_until"),
+    "server loses a file": Scenario._hide_file,
     "node upgraded": Scenario._upgrade,
 }

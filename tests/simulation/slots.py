@@ -15,8 +15,9 @@ from flowq.sdk.context import Context, seed_was_read
 from flowq.sdk.frames import FrameTally
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs
+from simulation.fronted import Monitor
 from simulation.redis import Connection
-from simulation.workloads import FAILED_LOAD
+from simulation.workloads import FAILED_LOAD, SERVED
 from simulator import MemoryRuntime
 
 _catalogs = {}
@@ -47,6 +48,7 @@ class Slot:
         self._redis = Connection(self.world, farm.redis, self._is_cut)
         self._beats, self._model, self._unsent = 0, "", deque()
         self.price_per_hour, self._began, self._ended, self._waited = None, 0, self.world.now, 0
+        self._monitor = Monitor(self.world, farm.servers[name])
         self._beat()
 
     def _is_cut(self):
@@ -66,11 +68,14 @@ class Slot:
         state, running = "draining" if self.draining else "ready", self._held()
         models = [self._model] if self._model else []
         beat = Heartbeat(self.boot, self._beats, state, [], 0, "cpu", self._catalog[0], models, running, "store", 1, "")
-        beat = beat._replace(price_per_hour=self.price_per_hour)
+        if not self.world.strikes("server check late"):
+            self._monitor.look()
+        servers = (self._monitor.status,)
+        beat = beat._replace(price_per_hour=self.price_per_hour, peers=len(self.farm.servers), servers=servers)
         with suppress(BusError):
             self._cancelled |= bool(self.running and self._redis.withdrawn([self.running.id]))
             if not self.world.strikes("heartbeat lost"):
-                self._redis.beat(self.name, beat, self._catalog[1])
+                self._redis.beat(self.name, beat, self._catalog[1], [self._monitor.content])
             if self._beats == 1:
                 self._redis.send_report(WAKE)
         self._take_task()
@@ -124,7 +129,7 @@ class Slot:
             self._work(task, signals, ending)
 
     def _report(self, task, group):
-        self.farm.audit.on_signals(task, group)
+        self.farm.audit.on_signals(self.boot, task, group)
         report = Report(self.name, task.id, task.job, task.node, group)
         with suppress(OSError):
             if self.world.strikes("report spilled"):
@@ -157,6 +162,11 @@ class Slot:
             if task.model and (self._lacks(task.model) or self.world.strikes("model fails to load")):
                 yield [tasks.FailureSignal(*place, "load", False, FAILED_LOAD, "")]
                 return
+            if task.node_type == SERVED and (signal := self._monitor.obstacle(invocation.inputs["number"], place)):
+                yield [signal]
+                if self._monitor.status.away:
+                    return
+                continue
             try:
                 yield from self._call(task, invocation, place)
             except Exception as error:

@@ -52,7 +52,7 @@ def test_it_catches_a_commit_that_does_not_check_its_epoch(monkeypatch):
         return change(connection, sql.replace("WHERE epoch = ? AND commits", "WHERE ? > 0 AND commits"), parameters)
 
     monkeypatch.setattr(leadership, "change", unfenced)
-    assert "commits after it was replaced" in first_failure(4)
+    assert "commits after it was replaced" in first_failure(3)
 
 
 def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
@@ -65,7 +65,7 @@ def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
 
 def test_it_catches_a_resume_that_keeps_an_outcome_whose_blob_is_lost(monkeypatch):
     monkeypatch.setattr(jobs, "supersede", lambda *_: None)
-    assert "A resume has left" in first_failure(11)
+    assert "A resume has left" in first_failure(19)
 
 
 def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
@@ -74,4 +74,4 @@ def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
         change(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
 
     monkeypatch.setattr(jobs, "set_as_leader", unconditional)
-    assert "A cancel was accepted, and the job is paused" in first_failure(9)
+    assert "A cancel was accepted, and the job is paused" in first_failure(53)

@@ -6,9 +6,11 @@ from typing import Any
 
 import flowq
 from random_graphs import RandomGraph
+from simulation import fronted
 
 CONTROL = "nodetool.control."
 VERSIONED = "simulated.Draw"
+SERVED = "simulated.Render"
 MODELS = ("model-0", "model-1")
 FAILED_LOAD = "The load died."
 FAIL_FAST = (0, 1, 1, 2, 6)
@@ -50,6 +52,12 @@ def pages(count: int, ctx: flowq.Context):
 def sketch(number: int, ctx: flowq.Context):
     content = _content(0, number, "sketch")
     return {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
+
+
+@flowq.node(SERVED, model="model", batch=flowq.batch(3, over=["number"]))
+def render(number: list[int], model: str, large: bool) -> list[int]:
+    """The farm takes it for a built-in generator."""
+    return [-each for each in number]
 
 
 @flowq.node("simulated.Double")
@@ -116,6 +124,17 @@ def sketches(dice):
     return Workload(flow, {}, lambda _: ({}, [], hashes))
 
 
+def renders(dice, count=None):
+    """For servers that differ. Some items kill every one, and some need the largest."""
+    flow, numbers = flowq.Workflow(), list(range(count or dice.randint(1, 20)))
+    number, large = flow.zip(numbers, list(map(fronted.is_large, numbers)))
+    flow.output("renders", flow.add(render, id="render", number=number, model=fronted.ENGINE, large=large))
+    results = {"renders": [((n,), -n) for n in numbers if not fronted.kills_servers(n)]}
+    failures = [("render", (n,)) for n in numbers if fronted.kills_servers(n)]
+    options = {"window": dice.choice([2, 1000]), "fail_fast": dice.choice(FAIL_FAST)}
+    return Workload(flow, options, lambda _: (results, failures, []))
+
+
 def pushed(dice):
     flow, numbers = flowq.Workflow(), [dice.randrange(100) for _ in range(dice.randint(0, 8))]
     flow.output("all", flow.collect(flow.add(double, number=flow.add("flowq.input.Stream", id="in", name="in"))))
@@ -124,4 +143,4 @@ def pushed(dice):
 
 
 def any_workload(dice):
-    return dice.choice([random_graph, random_graph, random_graph, pictures, pictures, booklet, sketches, pushed])(dice)
+    return dice.choice([*[random_graph] * 3, *[pictures, renders] * 2, booklet, sketches, pushed])(dice)

@@ -8,7 +8,7 @@ from collections import deque
 
 from flowq.bus.claims import Claims
 from flowq.bus.connection import BusError
-from flowq.protocol.tasks import Task, decode_task
+from flowq.protocol.tasks import NEVER_BEGUN, Task, decode_task
 from flowq_worker.held import HeldTask
 from flowq_worker.inputs import InputBlobs
 from flowq_worker.reporter import Reporter
@@ -88,6 +88,6 @@ class Arrivals:
             while held and self._ahead is held:
                 if time.monotonic() > until or self._shared.draining or self.closed or held.is_cancelled():
                     self._ahead = None
-                    self._reporter.announce(held, ending="done")
+                    self._reporter.announce(held, ending="done", detail=NEVER_BEGUN)
                 else:
                     self._lock.wait(0.05)

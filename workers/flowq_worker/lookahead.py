@@ -43,7 +43,7 @@ class Lookahead:
         except IndexError:
             held = self.claimed()
             task, invocations = (held.task, held.task.invocations) if held else (None, [])
-        if not (task and invocations) or self._is_draining():
+        if not (task and invocations) or task.suspect or (self._task and self._task.suspect) or self._is_draining():
             return None
         if invocations[0] is not self._invocation:
             self._invocation, self._call = invocations[0], self._prepare(task, invocations[0])

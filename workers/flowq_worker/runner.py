@@ -14,7 +14,7 @@ from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus
 from flowq.protocol.errors import Cancelled, FlowqError
 from flowq.protocol.logs import configure_logs
-from flowq.protocol.tasks import OtherProtocol, Task, decode_task
+from flowq.protocol.tasks import NEVER_BEGUN, OtherProtocol, Task, decode_task
 from flowq.protocol.values import pack, unpack
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk import registry, sources
@@ -120,7 +120,7 @@ class TaskRunner:
         if held is None:
             return TaskSummary("taken back")
         if not self._has_code_for(held):
-            runtime.reporter.announce(held, ending="done")
+            runtime.reporter.announce(held, ending="done", detail=NEVER_BEGUN)
             return TaskSummary("handed back: its node has changed")
         self._shared.set_running(task.id)
         execution = None

@@ -261,7 +261,7 @@ class Core:
         jobs.request_listing()
         jobs.remove_channels()
         if context.is_due(Survey):
-            unknown = self._registry.unknown_catalogs, self._registry.unknown_inventories
+            unknown = self._registry.unknown_catalogs, self._registry.servers.unknown
             context.request(Survey(committer.cursor, *unknown), _SURVEY_SECONDS)
         if not (self._tasks.inherited and jobs.listed):
             return  # The reports that are waiting must find their tasks and their jobs.

@@ -81,6 +81,7 @@ class Dispatcher:
             batch=placed.batch or node.stated_batch,
             revision=revision.digest,
             weights=owner.recorder.origins.required(invocations) if node.descriptor.engine else None,
+            suspect=invocations[0].outages > 0,
             invocations=[
                 TaskInvocation(
                     each.trail, each.input_hash, each.attempt, each.for_slot, each.frames, each.digest, each.asks

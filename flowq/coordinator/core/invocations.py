@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 
-from flowq.coordinator.core.servers import ServerMatches, Wants
+from flowq.coordinator.core.server_matches import ServerMatches, Wants
 from flowq.coordinator.core.states import DEFERRED, LOOKING_UP, NEW, TRANSITIONS, IllegalTransition, State
 from flowq.graph.plan import Step
 from flowq.kernel.ancestry import Ancestor
@@ -61,6 +61,8 @@ class NodeState:
         """As its last `node_update` in this run said."""
         self.told_of_cpu = False
         self.next_index = self.reused = 0
+        self.killer_found_at = -math.inf
+        """Its `next_index` when an item last failed for making servers go away."""
         self.proven: set[str] = set()
         """The models with which it has succeeded in this job."""
         self.failures: Counter[str] = Counter()
@@ -113,9 +115,11 @@ class NodeState:
 
     def queue_for(self, share: JobShare, invocation: "Invocation") -> ReadyQueue:
         descriptor, model = self.descriptor, invocation.model
-        if self._vram_needs and invocation.kind:
-            invocation.vram_gb = max(invocation.vram_gb, self._vram_needs.get((model, invocation.kind.shape), 0))
         server = self.matches[invocation.wants].requirement if invocation.wants else None
+        if self._vram_needs and invocation.kind:
+            needed = self._vram_needs.get((model, invocation.kind.shape), 0)
+            if needed > invocation.vram_gb and not (server and self.matches.rules_out(server, needed)):
+                invocation.vram_gb = needed
         key = (self.id, model, invocation.pool, invocation.vram_gb, server, invocation.has_heic)
         if (queue := share.queues.get(key)) is None:
             tags = frozenset((*descriptor.tags, *self.step.node.flowq.tags, *invocation.pool))

@@ -8,7 +8,7 @@ from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.fail_fast import FailFast
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.recorder import RunRecorder
-from flowq.coordinator.core.servers import ServerMatches
+from flowq.coordinator.core.server_matches import ServerMatches
 from flowq.coordinator.core.states import FAILED, HELD, READY, RETRYING, SUCCEEDED
 from flowq.graph.plan import Plan
 from flowq.kernel.answers import Answer, Finished, Returned, Yielded

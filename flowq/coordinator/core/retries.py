@@ -15,11 +15,13 @@ _FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 60.0
 
 _GUILTY = 30
-_SUSPICION = {("running", True): 10, ("running", False): 3, ("sent", True): 3, ("sent", False): 1}
+_SUSPICION = {("running", True): 6, ("running", False): 3, ("sent", True): 2, ("sent", False): 1}
 """What an outage adds, by how far the item had come, and by whether the server had finished work since its last one.
 
 A server that dies of whatever it is given says little about an item.
 """
+_NEIGHBOURS = 100
+"""Such items come in runs, as the seeds of one row do. Within this many successes of one, two outages are enough."""
 
 
 def failed(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, failure: FailureSignal) -> None:
@@ -66,7 +68,7 @@ def handed_back(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, signal
     """Its server is away, or lacks something. That costs nothing, unless it is what makes every server go away."""
     things = invocation.wants.things if invocation.wants else frozenset()
     invocation.wants = lifecycle.matches.shared(signal.engine, things.union(Need(*each) for each in signal.lacks))
-    if slot.on_setback(signal.engine, signal.setback) and signal.involvement:
+    if slot.servers and slot.servers.on_setback(signal.engine, signal.setback) and signal.involvement:
         slot.placement.outages += 1
     if signal.involvement:
         invocation.outages += 1
@@ -74,9 +76,14 @@ def handed_back(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, signal
         invocation.alone = True
         if signal.involvement == "running":
             invocation.avoid |= {slot.name}
-    if invocation.suspicion < _GUILTY:
+    node = invocation.node
+    follows_another = node.next_index - node.killer_found_at < _NEIGHBOURS
+    if invocation.suspicion < _GUILTY and not (
+        follows_another and signal.involvement == "running" and invocation.outages > 1
+    ):
         lifecycle.enqueue(invocation)
         return
+    node.killer_found_at = node.next_index
     error = (
         f"Its server went away each of the {invocation.outages} times that it was sent this item, which may use up "
         f"the host's memory or crash a node. See the server's log. The last time: {signal.error}"

@@ -93,7 +93,7 @@ class Run:
             self._release_if_stalled()
         else:
             self._release_size = 1
-        if not (self.stopping or self.catching_up):
+        if lifecycle.matches.is_used and not (self.stopping or self.catching_up):
             self._server_work.advance()
         self.reuse.advance()
         stepper.advance(always_count=self.stopping is not None)
@@ -101,6 +101,7 @@ class Run:
         self._set_admitted(not (self.stopping or self.catching_up or lifecycle.answers.overflowing))
         if self._context.now >= self._report_at:
             self._report_at = self._context.now + self.progress.interval
+            stepper.widen(self._server_work.extra_window())
             self.progress.report(self._explainer.reasons(self.admitted, self.catching_up, self.progress.still_for))
 
     @property

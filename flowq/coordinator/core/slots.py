@@ -7,13 +7,9 @@ from dataclasses import dataclass, field
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.events import Surveyed
 from flowq.coordinator.core.instructions import IdentifyStore, Survey, Sweep
-from flowq.coordinator.core.servers import SlotServers
-from flowq.extras import missing_extra
-from flowq.placement.queues import Requirements
-from flowq.placement.slots import ServerState, SlotState
+from flowq.coordinator.core.servers import ServerRegistry, SlotServers
+from flowq.placement.slots import SlotState
 from flowq.protocol.descriptors import Revision
-from flowq.protocol.models import COMFYUI
-from flowq.protocol.servers import Inventory
 from flowq.protocol.tasks import NO_STORE, Heartbeat, OtherProtocol, SlotSeconds, decode_heartbeat
 
 _STRIKES = 5
@@ -23,12 +19,6 @@ _IDENTIFY_SECONDS = 5.0
 _STORE_WAIT_SECONDS = 3.0
 """A new leader sends nothing for this long, unless the blob store has said which it is."""
 _GATHER_SECONDS = 60.0
-
-
-def worker_options(tags: frozenset[str]) -> str:
-    """Those that give a slot these tags."""
-    others = ",".join(sorted(tags - {COMFYUI}))
-    return " ".join(["--comfyui URL"] * (COMFYUI in tags) + [f"--tags {others}"] * bool(others))
 
 
 @dataclass(eq=False)
@@ -65,7 +55,8 @@ class Slot:
     """Its heartbeat's totals over about the last minute, the oldest first."""
     last_run: tuple[int, int] | None = None
     """The job's serial and the run that its latest task was counted for."""
-    servers: SlotServers = field(default_factory=SlotServers)
+    servers: SlotServers | None = None
+    """If it fronts any."""
 
     def note(self, text: str) -> None:
         now = self.context.now
@@ -81,14 +72,6 @@ class Slot:
             self.quarantines = min(self.quarantines + 1, 10)
             self.context.scheduler.close(self.placement)
             self.note(why)
-
-    def on_setback(self, engine: str, number: int) -> bool:
-        """A call has found its server away or lacking. Returns whether that is news."""
-        is_new, states = self.servers.on_setback(engine, number), dict(self.placement.servers)
-        if (status := self.servers.statuses.get(engine)) and not self.servers.is_usable(status):
-            states[engine] = states[engine]._replace(is_usable=False)
-            self.context.scheduler.set_servers(self.placement, states)
-        return is_new
 
     @property
     def is_quarantined(self) -> bool:
@@ -109,9 +92,7 @@ class SlotRegistry:
         self._catalogs: dict[str, Mapping[str, Revision]] = {"": {}}
         """The revisions of each announced set of nodes."""
         self.unknown_catalogs: list[str] = []
-        self.inventories: Mapping[str, Inventory] = {}
-        """Those of the slots' servers, by name. It is replaced when it changes."""
-        self.unknown_inventories: tuple[str, ...] = ()
+        self.servers = ServerRegistry(context)
         self._departed: set[str] = set()
         self._dead_heartbeats: list[str] = []
         self._surveyed = -math.inf
@@ -142,7 +123,7 @@ class SlotRegistry:
                 if not self._update(slot, raw):
                     gone.append(slot)
         self._match_catalogs()
-        self._match_inventories(survey.inventories)
+        self.servers.on_survey(survey.inventories)
         return gone + [slot for slot in self.slots.values() if self._has_expired(slot) and slot not in gone]
 
     def _has_expired(self, slot: Slot) -> bool:
@@ -186,7 +167,7 @@ class SlotRegistry:
             slot.quarantined_until = max(slot.quarantined_until, context.now + 1)
             slot.note(beat.trouble)
         if beat.servers:
-            self._note_servers(slot, beat)
+            slot.servers = self.servers.on_heartbeat(placement, beat.servers)
         self._check_store(slot)
         has = frozenset(beat.tags), beat.vram_gb, beat.reads_heic
         if (placement.tags, placement.vram_gb, placement.reads_heic) != has:
@@ -209,38 +190,6 @@ class SlotRegistry:
         if unknown.keys() - self.unknown_catalogs:
             self._context.hasten(Survey)
         self.unknown_catalogs = list(unknown)
-
-    def _note_servers(self, slot: Slot, beat: Heartbeat) -> None:
-        earlier = slot.servers.troubles
-        slot.servers.on_heartbeat(beat.servers)
-        for status in beat.servers:
-            if status.away and status.engine not in earlier:
-                self._context.warn(f"Paused until its server is back. {status.away}", slot=slot.name)
-            elif status.engine in earlier and not status.away:
-                self._context.log("Its server is back.", slot=slot.name)
-
-    def _match_inventories(self, fetched: Mapping[str, Inventory]) -> None:
-        """While a server's new inventory is being fetched, its last one stands."""
-        known, used = {**self.inventories, **fetched}, {}
-        unknown: dict[str, None] = {}
-        for slot in self.slots.values():
-            states = {}
-            for engine, status in slot.servers.statuses.items():
-                name, is_usable = status.inventory, slot.servers.is_usable(status)
-                earlier = slot.placement.servers.get(engine, ServerState(False, "", 0))
-                if name and name not in known:
-                    unknown[name] = None
-                    name, is_usable = earlier.inventory, is_usable and earlier.is_usable
-                if name:
-                    used[name] = known[name]
-                states[engine] = ServerState(is_usable and bool(name), name, known[name].vram_gb if name else 0)
-            if states:
-                self._context.scheduler.set_servers(slot.placement, states)
-        if used.keys() != self.inventories.keys():
-            self.inventories = used
-        if unknown.keys() - self.unknown_inventories:
-            self._context.hasten(Survey)
-        self.unknown_inventories = tuple(unknown)
 
     def _check_store(self, slot: Slot) -> None:
         """A slot with a store of its own would succeed all night, and leave no image that anyone could fetch."""
@@ -290,6 +239,7 @@ class SlotRegistry:
     def remove(self, slot: Slot, said_goodbye: bool) -> None:
         self._context.scheduler.close(slot.placement)
         del self.slots[slot.name]
+        self.servers.slots.pop(slot.name, None)
         self._context.hasten(Sweep)
         if said_goodbye and slot.heartbeat:
             self._departed.add(slot.heartbeat.boot)
@@ -304,7 +254,7 @@ class SlotRegistry:
         """`tasks` are the open ones. An offer that was slow can bring back a claim after it was trimmed."""
         if self._context.is_due(Sweep):
             catalogs = sorted({slot.heartbeat.catalog for slot in self.slots.values() if slot.heartbeat})
-            catalogs += [*self.inventories, *self.unknown_inventories]
+            catalogs += [*self.servers.inventories, *self.servers.unknown]
             self._context.request(Sweep(self._dead_heartbeats, list(tasks), list(self.slots), catalogs), _SWEEP_SECONDS)
             self._dead_heartbeats = []
 
@@ -314,36 +264,3 @@ class SlotRegistry:
             slot.strikes += 1
             if slot.strikes >= _STRIKES:
                 slot.quarantine("It is set aside for a while, since it fails work that other slots complete.", 15, 900)
-
-    def what_is_lacking(self, needs: Requirements) -> str | None:
-        """Why no slot can take such work, if none can. What is amiss with servers is for `ServerWork` to say."""
-        if self._context.scheduler.able(needs):
-            return None
-        wanted = f" tagged {', '.join(sorted(needs.tags))}" if needs.tags else ""
-        tagged = [slot for slot in self.slots.values() if slot.placement.has_tags(needs.tags) or slot.refusal]
-        if not tagged:
-            return f"a slot{wanted}. Start one with `{f'flowq worker {worker_options(needs.tags)}'.strip()}`."
-        working = [slot for slot in tagged if not slot.refusal]
-        if not working:
-            return f"a slot{wanted}. {tagged[0].name}: {tagged[0].refusal}"
-        if needs.heic and not (working := [slot for slot in working if slot.placement.reads_heic]):
-            return f"a slot{wanted} that reads HEIC photos. {missing_extra('heic', 'Its worker')}, and restart it."
-        if needs.server and needs.vram_gb:
-            working = [slot for slot in working if slot.placement.can(needs._replace(vram_gb=0), True)] or working
-        large = [slot for slot in working if needs.vram_gb <= slot.placement.vram_for(needs)]
-        if not large:
-            largest = max(slot.placement.vram_for(needs) for slot in working)
-            return f"a slot{wanted} with {needs.vram_gb:g} GB of VRAM. The largest has {largest:g}."
-        plain = needs._replace(vram_gb=0, server=None)
-        able = [slot for slot in large if slot.placement.can(plain) or not slot.placement.revisions]
-        if able:
-            notes = [note for slot in able if slot.is_quarantined for note in slot.notes]
-            return f"a slot{wanted} to recover. {notes[-1]}" if notes else None
-        revisions = filter(None, (slot.placement.revisions.get(needs.node_type) for slot in large))
-        if others := sorted({revision.difference(needs.revision) or "" for revision in revisions}):
-            return (
-                f"a slot with version {needs.revision.signature} of {needs.node_type}, as the job was given it. The "
-                f"slots have {', '.join(others)}. Restart the workers with the job's code, or pause the job and "
-                "resume it with theirs."
-            )
-        return f"a slot{wanted} that has {needs.node_type}. Start one with its pack in --nodes."

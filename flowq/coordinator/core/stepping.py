@@ -32,7 +32,7 @@ class Stepper:
         """From asking for a step until its result is recorded."""
         self._unrecorded: StepResult | None = None
         self._more = True
-        self._narrowing = 1
+        self._narrowing, self._extra_window = 1, 0
         self._new_options: str | None = None
         self.poll_at = math.inf
         self._count_at, self._counted = -math.inf, False
@@ -44,9 +44,18 @@ class Stepper:
     def narrow(self, divisor: int) -> None:
         if divisor != self._narrowing:
             self._narrowing, self._more = divisor, True
+            if self._extra_window:
+                self.change_options(self._lifecycle.job.options)
+
+    def widen(self, keys: int) -> None:
+        """The window is to hold this many beyond what the job's options say."""
+        if keys != self._extra_window:
+            self._extra_window = keys
+            self.change_options(self._lifecycle.job.options)
 
     def change_options(self, options: JobOptions) -> None:
-        self._new_options, self._more = options.model_dump_json(), True
+        window = options.window + self._extra_window * self._narrowing
+        self._new_options, self._more = options.model_copy(update={"window": window}).model_dump_json(), True
 
     @property
     def has_more(self) -> bool:

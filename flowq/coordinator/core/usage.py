@@ -9,7 +9,7 @@ from typing import Any
 from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.slots import Slot
 from flowq.protocol.jobs import Job
-from flowq.protocol.tasks import Report
+from flowq.protocol.tasks import NEVER_BEGUN, Report
 from flowq.protocol.values import BlobReference, Trail, references_in
 
 _LARGEST_BLOB = 1 << 40
@@ -33,8 +33,8 @@ class RunUsage:
         """`report` is the task's last. A gap between two tasks of this run is paid for too, so it counts."""
         follows_own, slot.last_run = slot.last_run == self._run, self._run
         if not report.slot_seconds:
-            # A revoked task never began. Any other is from an earlier flowq, or its process took the figure with it.
-            if report.ending != "revoked":
+            # One that began is from an earlier flowq, or its process took the figure with it.
+            if report.ending != "revoked" and report.detail != NEVER_BEGUN:
                 self.miss_task()
             return
         seconds = report.slot_seconds + (report.waited if follows_own else 0)

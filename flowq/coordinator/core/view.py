@@ -5,12 +5,13 @@ It travels as JSON, which cannot hold a path that is not UTF-8. So what users ha
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from flowq.coordinator.core.commits import Committer
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.jobs import ActiveJobs
 from flowq.coordinator.core.run import Run
+from flowq.coordinator.core.servers import SlotServers
 from flowq.coordinator.core.slots import Slot, SlotRegistry
 from flowq.coordinator.core.tasks import TaskTable
 from flowq.placement.queues import Requirements
@@ -56,13 +57,10 @@ class Viewer:
         now, beat, placement = self._context.now, slot.heartbeat, slot.placement
         shares = _recent_shares(slot.recent_seconds, beat.seconds if beat else SlotSeconds())
         notes = [slot.refusal, *((beat.error, beat.trouble) if beat else ())]
-        notes += [f"It is paused until its server is back. {why}" for why in slot.servers.troubles.values()]
-        notes += [
-            f"Its server lacks {in_words(things)}, so it gets no work that needs that."
-            for server in placement.servers.values()
-            if (things := lacked.get(server.inventory))
-        ]
-        vram_gb = placement.vram_gb or max((server.vram_gb for server in placement.servers.values()), default=0)
+        vram_gb = placement.vram_gb
+        if slot.servers:
+            notes += _server_notes(slot.servers, lacked)
+            vram_gb = vram_gb or max(server.vram_gb for server in placement.servers.values())
         if beat and beat.download:
             notes.append(f"It is downloading {beat.download[0]}: {beat.download[1]:.0%}.")
         notes += [note for note, until in slot.notes.items() if until > now]
@@ -93,11 +91,19 @@ class Viewer:
             view.state = "refused"
         elif beat.state != "ready":
             view.state = beat.state
-        elif slot.servers.troubles:
+        elif slot.servers and slot.servers.troubles:
             view.state = "paused"
-        elif (beat.catalog and not placement.revisions) or not all(s.inventory for s in placement.servers.values()):
+        elif (beat.catalog and not placement.revisions) or (slot.servers and not slot.servers.is_known):
             view.state = "starting"
         return view
+
+
+def _server_notes(servers: SlotServers, lacked: Mapping[str, dict[Need, None]]) -> Iterator[str]:
+    for why in servers.troubles.values():
+        yield f"It is paused until its server is back. {why}"
+    for server in servers.placement.servers.values():
+        if things := lacked.get(server.inventory):
+            yield f"Its server lacks {in_words(things)}, so it gets no work that needs that."
 
 
 def _recent_shares(samples: list[SlotSeconds], latest: SlotSeconds) -> SlotSeconds:

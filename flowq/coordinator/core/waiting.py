@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.lacking import what_is_lacking
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.core.reuse import Reuse
 from flowq.coordinator.core.server_work import ServerWork
@@ -52,7 +53,8 @@ class Explainer:
         lacking: list[str] = []
         if admitted and not self._registry.is_settling:
             needs = {queue.requirements for queue in lifecycle.share.queued}
-            lacking += filter(None, map(self._registry.what_is_lacking, needs))
+            unmet = (each for each in needs if not context.scheduler.able(each))
+            lacking += filter(None, (what_is_lacking(self._registry.slots.values(), each) for each in unmet))
             lacking += self._server_work.reasons()
         yield from lacking
         troubled = {beat.trouble: task.slot.name for task in tasks if (beat := task.slot.heartbeat) and beat.trouble}

@@ -5,7 +5,7 @@ import json
 import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, cast
 
 from flowq.output import layouts as rules
 from flowq.output.dataset import Dataset
@@ -50,7 +50,7 @@ class Entry(NamedTuple):
 
     @property
     def line(self) -> Line:
-        return dict(json.loads(self.text))
+        return cast(Line, json.loads(self.text))
 
 
 class Sidecar(NamedTuple):

@@ -60,10 +60,14 @@ def is_like_formula(text: str) -> bool:
 
 
 def _cell(value: object) -> object:
+    if value is None or type(value) is int:
+        return value
     if isinstance(value, str):
+        if value[:1].isalnum():
+            return value
         # Text that looks escaped already is escaped too, so that a reader can always take one apostrophe off.
         return f"'{value}" if is_like_formula(value.lstrip("'")) else value
-    return json_line(value) if isinstance(value, list | dict) else value
+    return json_line(value) if isinstance(value, (list, dict)) else value
 
 
 def encoded(text: str) -> bytes:

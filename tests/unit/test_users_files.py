@@ -98,6 +98,15 @@ def test_a_retouched_image_and_an_edited_caption_follow_their_rows(job):
     }  # fmt: skip
 
 
+def test_a_retouched_image_follows_its_row_also_through_an_update_that_was_paused(job):
+    job.write("captions")
+    for extension in ("png", "txt"):
+        (job.path / f"images/{THIRD}.{extension}").write_bytes(MINE)
+    job.update("c", "b", "c").write()
+    job.update("c", "b", "a").write()
+    assert list(job.files().values()) == [MINE, MINE, pixels("b"), b"b", pixels("a"), b"a"]
+
+
 def test_of_two_equal_images_the_retouched_one_stays_with_its_own_row(tmp_path):
     red, blue = ({"prompt": "a shoe", "columns": {"sku": sku}} for sku in ("red", "blue"))
     (job := EditedJob(tmp_path, red, blue)).write()

@@ -160,8 +160,8 @@ class Record:
         if not renames:
             return []
         require_marker(self.disk.root)
-        self._append({"renames": [(source, *file) for source, file, _ in renames]})
         self._unsettled = list(renames)
+        self._append({"renames": [(source, *file) for source, file, _ in renames]})
         self.disk.look_afresh()
         done: set[int] = set()
         try:

@@ -11,7 +11,7 @@ from flowq.protocol.assets import AssetRecord
 from flowq.protocol.jobs import Job
 from flowq.protocol.values import size_in_words
 
-_RECHECK_SECONDS = 60
+_RECHECK_SECONDS, _RETRY_SECONDS = 60, 2
 _RECHECK_GROWTH = 4
 
 
@@ -44,9 +44,9 @@ class SpaceWatch:
         if self._has_warned or not files or (files < self._due_at_files and time.monotonic() < self._due):
             return []
         nodes = [node for node in job_now().progress.nodes if self._items[node.node_id] and node.total]
-        if not nodes:  # Its progress is stored a moment after its first images.
-            return []
-        self._due, self._due_at_files = time.monotonic() + _RECHECK_SECONDS, files * _RECHECK_GROWTH
+        # Its progress is stored a moment after its first images, and a stream has no total until it ends.
+        self._due = time.monotonic() + (_RECHECK_SECONDS if nodes else _RETRY_SECONDS)
+        self._due_at_files = files * _RECHECK_GROWTH
         whole = unmade = 0
         for node in nodes:
             each = self._bytes[node.node_id] // self._items[node.node_id]

@@ -128,16 +128,32 @@ class Sync:
             f"AND NOT EXISTS (SELECT 1 FROM wanted w WHERE {_SAME})"
         )
         self._sql("CREATE UNIQUE INDEX spare_by_path ON spare (path)")
-        self._sql("CREATE INDEX spare_by_source ON spare (source, owner, row)")
+        self._sql("CREATE INDEX spare_by_source ON spare (source, owner, row, is_changed DESC)")
         self._sql("CREATE UNIQUE INDEX missing_by_id ON missing (id)")
+        self._prefer_changed()
         for fields in _LIKENESSES:
             if not self._sql("SELECT 1 FROM spare LIMIT 1").fetchone():
                 break
-            alike = f"SELECT path FROM spare WHERE {' AND '.join(f'{name} = ?' for name in fields)} LIMIT 1"
+            equal = " AND ".join(f"{name} = ?" for name in fields)
+            index = "spare_by_path" if "path" in fields else "spare_by_source"
+            alike = f"SELECT path FROM spare INDEXED BY {index} WHERE {equal} ORDER BY row, is_changed DESC LIMIT 1"
             for file in (Wanted._make(row[:-2]) for row in self._rows("missing", "found IS NULL")):
                 if found := self._sql(alike, [getattr(file, name) for name in fields]).fetchone():
                     self._sql("DELETE FROM spare WHERE path = ?", found)
                     self._sql("UPDATE missing SET found = ?1, was = ?1 WHERE id = ?2", (found[0], file.id))
+
+    def _prefer_changed(self) -> None:
+        """An update that is paused has a row both where it was and where it is, and the latter gets a plain copy.
+
+        Once the former has gone, that copy gives way to the file that the user changed.
+        """
+        if self._sql("SELECT 1 FROM spare WHERE is_changed").fetchone():
+            copies = (
+                f"FROM wanted w JOIN files f ON {_SAME} WHERE NOT f.is_changed AND EXISTS (SELECT 1 FROM spare s "
+                "WHERE s.source = f.source AND s.owner = f.owner AND s.row = f.row AND s.is_changed = 1)"
+            )
+            self._sql(f"INSERT INTO missing SELECT w.*, NULL, NULL {copies}")
+            self._sql(f"INSERT OR IGNORE INTO spare SELECT f.* {copies}")
 
     def _is_intact(self, file: Written) -> bool:
         """Some editors keep a file's time, so the stamp is not enough to destroy a file by."""

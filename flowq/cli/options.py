@@ -56,9 +56,10 @@ Nodes = Annotated[list[str] | None, typer.Option("--nodes", metavar="FILE_OR_MOD
 
 def _describing(options: list[str] | None) -> list[str] | None:
     """These servers also describe the nodes of a workflow that is in the editor's format."""
-    from flowq.nodes.generation.comfyui.editor.servers import describe_with
+    if options:
+        from flowq.nodes.generation.comfyui.editor.servers import describe_with
 
-    describe_with(listed(options))
+        describe_with(listed(options))
     return options
 
 

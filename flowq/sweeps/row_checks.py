@@ -65,7 +65,8 @@ class SettingChecks:
             return []
         own = {name: value for name, value in row["settings"].items() if name not in flags.swept}
         known = self._catalog.models
-        is_plain = not (self._without_files or "model" in own or any(reviewed(known[m], own) for m in flags.compared))
+        may_be_plain = not (self._without_files or "model" in own or any(map(is_engine_input, own)))
+        is_plain = may_be_plain and not any(reviewed(known[model], own) for model in flags.compared)
         if (problems := self._check(own)) or (is_plain and self._has_plain_row):
             return problems
         self._has_plain_row |= is_plain

@@ -175,6 +175,32 @@ def test_a_distilled_models_guidance_and_size_reach_its_guider_and_scheduler(sen
             send(graph, **setting)
 
 
+def test_guidance_is_the_positive_sides_and_strength_the_first_passes(send):
+    graph = redrawing(
+        weak=node("FluxGuidance", guidance=1.5, conditioning="@no"),
+        strong=node("FluxGuidance", guidance=3.5, conditioning="@yes"),
+        first=node(
+            "KSampler",
+            negative="@weak",
+            positive="@strong",
+            model="@load",
+            latent_image="@size",
+            seed=1,
+            steps=4,
+            denoise=0.6,
+        ),
+        draw=sampler(latent_image="@first", denoise=0.6),
+    )
+    sent = send(graph, image=halves(BLUE, BLUE), guidance_scale=2, strength=0.9)
+    assert sent["strong.guidance weak.guidance first.denoise draw.denoise"] == [2, 1.5, 0.9, 0.6]
+
+
+@pytest.mark.parametrize("odd", [float("nan"), 10**400, 0, "%width%", None])
+def test_a_value_that_is_no_size_is_replaced_without_a_crash(send, odd):
+    graph = plain(size=node("EmptyLatentImage", width=odd, height=odd) | {"_meta": 3})
+    assert send(graph, width=64, height=128)["size.width size.height"] == [64, 128]
+
+
 def test_a_loader_that_holds_texts_and_size_is_bound(send):
     loader = node(
         "Efficient Loader", ckpt_name="xl.safetensors", lora_name="None", positive="a heron", negative="smudges",

@@ -62,6 +62,15 @@ def test_a_loaders_file_is_found_beside_the_table(sweep, tmp_path):
         sweep(inpainting(), "prompt,photo.image\na,green.png\n")
 
 
+def test_a_generators_own_engine_input_names_a_file_beside_its_workflow(tmp_path):
+    PIL.Image.new("RGB", (16, 8)).save(tmp_path / "photo.png")
+    files, pin = LocalFiles(tmp_path), definitions["nodetool.image.TextToImage"].pin
+    given = {"photo.image": "photo.png", "no.text": "photo.png"}
+    pinned = pin({"model": model_in(tmp_path, inpainting()), "engine_inputs": given}, files)["engine_inputs"]
+    assert (pinned["photo.image"]["width"], pinned["no.text"]) == (16, "photo.png")
+    assert files.touch(pinned["photo.image"]["sha256"])
+
+
 def test_the_command_says_where_each_setting_goes(sweep):
     lines = "\n".join(summary(sweep(two_passes(), "prompt,draw.cfg\na,2\n", settings={"size": "64x128"}))).splitlines()
     assert {
@@ -132,6 +141,11 @@ def test_a_stored_model_keeps_its_wrappers_bindings_and_its_one_output(tmp_path)
 def test_a_binding_that_the_old_rules_would_also_give_is_still_obeyed(tmp_path):
     graph = plain(source=node("RandomInt", low=0, high=9), draw=sampler(seed="@source"))
     assert Sent(model_in(tmp_path, {"graph": graph, "bindings": {"seed": []}}))["draw.seed"] == ["source", 0]
+
+
+def test_a_binding_may_name_a_switchs_own_input(tmp_path):
+    model = model_in(tmp_path, {"graph": switched(), "bindings": {"steps": "steps.on_false"}})
+    assert Sent(model, num_inference_steps=3)["steps.on_false draw.steps"] == [3, ["steps", 0]]
 
 
 SIDE = node("PrimitiveInt", value=512)

@@ -126,7 +126,7 @@ class ComfyUIPlugin(EnginePlugin):
     def reviewed(self, model: Any, settings: Values) -> Values:
         from flowq.nodes.generation.comfyui.reviewing import reviewed
 
-        return reviewed(self._read(model), settings)
+        return reviewed(self._read(model), settings) if any("." in name for name in settings) else settings
 
     def preview(self, inputs: Values) -> Values:
         from flowq.nodes.generation.comfyui.binding import bind

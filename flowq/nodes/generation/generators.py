@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.loading import LOAD_INPUTS, load_options
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE
 from flowq.nodes.generation.models import read_loras, resolve_lora, resolve_model, resolve_others
@@ -10,6 +11,7 @@ from flowq.nodes.generation.outputs import output_of
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.sizes import size_of
 from flowq.nodes.generation.sources import control_of, fitted, listed, mask_for, opaque
+from flowq.nodes.generation.tables.files import pinned_flags
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.prompts import read_prompt
 from flowq.protocol.values import Values
@@ -37,6 +39,9 @@ def _pin(known: Values, files: Files) -> Values:
     resolvers = {"model": resolve_model, "lora": resolve_lora}
     resolved = {name: resolve(known[name], files) for name, resolve in resolvers.items() if name in known}
     resolved |= resolve_others(known, files)
+    if "model" in resolved and isinstance(given := known.get("engine_inputs"), dict) and given:
+        names = engine_of(resolved["model"]).file_inputs(resolved["model"], list(given))
+        resolved["engine_inputs"] = pinned_flags(given, names, files)
     return {name: value for name, value in resolved.items() if value != known[name]}
 
 

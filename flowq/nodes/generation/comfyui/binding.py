@@ -119,7 +119,7 @@ class _Binding:
         is_asked = not settings.keys().isdisjoint((*SIDES, "shape"))
         if picture is None and not is_asked:
             return None
-        usual = size_in(picture) if picture is not None else saved if saved and all(saved) else (1, 1)
+        usual = size_in(picture) if picture is not None else saved if saved and min(saved) > 0 else (1, 1)
         shape = inputs.get("aspect_ratio") or "", inputs.get("resolution") or ""
         size = size_of(settings.get("width"), settings.get("height"), *shape, usual, 8)
         settings |= dict(zip(SIDES, size, strict=True))
@@ -127,7 +127,7 @@ class _Binding:
         places = plan.targets["width"].places
         is_blank = bool(saved) and class_of(plan.graph, places[0].node).startswith("Empty")
         for index, side in enumerate(SIDES if is_asked or is_blank else ()):
-            if self._write(side, size[index]) and saved and saved[index] not in (0, size[index]):
+            if self._write(side, size[index]) and saved and 0 < saved[index] != size[index]:
                 for later in (pair[index] for pair in plan.later_sizes):
                     if own := number_at(plan.graph, later):
                         write = Write(later, tuple(chain(plan.graph, later)))

@@ -49,6 +49,8 @@ def _read(path: Path, outputs: str, servers: tuple[str, ...], _version: object) 
             raise too_deep(str(path))
     except RecursionError:
         raise too_deep(str(path)) from None
+    except UnicodeDecodeError:
+        raise FlowqError(f"{path} cannot be read as a ComfyUI workflow. Save it as JSON in UTF-8.") from None
     except ValueError as error:
         raise FlowqError(
             f"{path} cannot be read as a ComfyUI workflow: {error}. Give a JSON file, or a PNG that ComfyUI made."

@@ -57,7 +57,7 @@ def class_of(graph: Graph, node: str) -> str:
 
 def title_of(graph: Graph, node: str) -> str:
     meta = graph[node].get("_meta")
-    return str(isinstance(meta, dict) and meta.get("title")) if meta and "title" in meta else class_of(graph, node)
+    return str(meta["title"]) if isinstance(meta, dict) and "title" in meta else class_of(graph, node)
 
 
 def label(graph: Graph, node: str) -> str:
@@ -160,4 +160,4 @@ def number_at(graph: Graph, place: Place, names: Collection[str] = ()) -> float 
     value = value_at(graph, place, names)
     if isinstance(value, str) and re.fullmatch(r"-?\d{1,20}(\.\d{1,20})?", value):  # ComfyUI takes "20" for 20.
         return float(value) if "." in value else int(value)
-    return value if isinstance(value, int | float) and not isinstance(value, bool) else None
+    return value if type(value) in (int, float) and abs(value) <= 2**64 else None

@@ -33,7 +33,8 @@ TO_THE_END = 10_000
 
 _DISTILLED = ("guidance", "embedded_guidance_scale")
 _HELPERS = re.compile(r"noise|guider|sampler|sigmas(_?\d)?")
-_CONDITIONING = re.compile(r"guider|positive|negative|(neg_)?cond.*")
+_CONDITIONING = (re.compile(r"guider|positive|cond.*"), re.compile(r"guider|positive|negative|(neg_)?cond.*"))
+"""The positive side first."""
 _MODEL = re.compile(r"guider|(base_|opt_)?model\d?|unet|transformer|.*pipe(line)?|.*tuple|context|base_ctx")
 _TEXT = re.compile(r"text|prompt|positive")
 _CHECKPOINTS = ("ckpt_name", "base_ckpt_name", "unet_name", "gguf_name")
@@ -81,7 +82,7 @@ def find_passes(graph: Graph, outputs: Collection[str]) -> list[Pass]:
 
 def places_in(graph: Graph, each: Pass, setting: str) -> list[Place]:
     if setting == "guidance":  # A distilled model has a guidance of its own, and its sampler's cfg stays at 1.
-        nodes = upstream(graph, each.node, through=_CONDITIONING)
+        nodes = dict.fromkeys(node for way in _CONDITIONING for node in upstream(graph, each.node, through=way))
         if distilled := places_named(graph, nodes, _DISTILLED):
             return distilled
     found = places_named(graph, each.parts, NAMES[setting])
@@ -101,6 +102,8 @@ def find_setting(graph: Graph, passes: list[Pass], setting: str) -> Target:
     if lacking := [each.node for each, places in by_pass if each.is_first and not places]:
         others = tuple(place for _, places in by_pass for place in places)
         return Target(tuple(first), f"its sampler {lacking[0]} has no such input" if others else "", others)
+    if setting == "strength":
+        return Target(tuple(dict.fromkeys(first)))
     values = [value for place in first if (value := value_at(graph, place, names)) is not None]
     later = [place for _, places in by_pass for place in places if value_at(graph, place, names) in values]
     if setting == "schedule" and (samplers := set(find_setting(graph, passes, "scheduler").places)):

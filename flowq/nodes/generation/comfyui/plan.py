@@ -97,7 +97,7 @@ class Plan:
 
 
 def make_plan(name: str, whole: Graph, outputs: tuple[str, ...], named: Named) -> Plan:
-    graph = pruned(without_switches(whole), outputs)
+    graph = pruned(without_switches(whole, {place.node for places in named.values() for place in places}), outputs)
     for node in graph:
         for input_name, value in inputs_of(graph, node).items():
             if (link := as_link(value)) and link.node not in graph:

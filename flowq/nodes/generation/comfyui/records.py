@@ -56,6 +56,6 @@ def defaults_of(model: Model) -> ModelDefaults:
     plan = workflow_of(model).plan({})
     output = output_of(model, plan, plan.graph, plan.branches[0], {})
     own = {name: value for name, value in output.used.items() if value is not None and name not in ("prompt", "seed")}
-    if not (own.get("width") and own.get("height")):
+    if min(own.get("width", 0), own.get("height", 0)) <= 0:
         own = {name: value for name, value in own.items() if name not in ("width", "height")}
     return ModelDefaults(output.sampler, edits=bool(plan.targets["references"].places), **own)

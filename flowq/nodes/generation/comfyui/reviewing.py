@@ -47,10 +47,8 @@ def _review(inputs: Values, varying: Collection[str]) -> Review:
 
 def reviewed(model: Model, settings: Values) -> Values:
     """With one value for all that a text or a number of an engine input may be, unless it is wrong or sets a switch."""
-    if not (names := [name for name in settings if "." in name]):
-        return settings
     workflow, alike = workflow_of(model), {}
-    for name in names:
+    for name in [name for name in settings if "." in name]:
         with suppress(FlowqError):
             for place, value in workflow.values({name: settings[name]}).items():
                 if place not in workflow.steering and not setting_in(value) and value != 1:

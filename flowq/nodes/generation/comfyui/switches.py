@@ -4,6 +4,7 @@ ComfyUI does not run the other branch, but it does refuse a graph for a file tha
 """
 
 import re
+from collections.abc import Collection
 
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
@@ -60,10 +61,10 @@ def steering(graph: Graph) -> set[Place]:
     return own.union(*(chain(graph, selector) for selector in selectors))
 
 
-def without_switches(graph: Graph) -> Graph:
-    """What a switch fed is fed by its chosen branch. The switch itself stays, with nothing that needs it."""
+def without_switches(graph: Graph, kept: Collection[str] = ()) -> Graph:
+    """What a switch fed is fed by its chosen branch, unless it is to be `kept`. Nothing then needs the switch."""
     for _ in graph:  # One switch may feed another, or set its position.
-        chosen = {node: place for node in graph if (place := _chosen(graph, node))}
+        chosen = {node: place for node in graph if node not in kept and (place := _chosen(graph, node))}
         rewired = {
             Place(node, name): get(graph, chosen[link.node])
             for node in graph

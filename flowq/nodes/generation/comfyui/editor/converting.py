@@ -107,7 +107,7 @@ class _Converter:
         self.result.graph[name] = {"inputs": inputs, "class_type": kind, "_meta": {"title": title}}
         try:
             brought = {
-                each["name"]: found
+                str(each["name"]): found
                 for each in node.get("inputs") or ()
                 if (found := self._brought(scope, each.get("link"), each.get("type"))) is not None
             }

@@ -156,6 +156,7 @@ class DirectFarm:
             stored = self.ask(jobs.pinned, self.serial(job.id)).graph
             if not resubmitting.is_earlier_build(stored, submission.graph):
                 raise resubmitting.refusal(job.id, "workflow or other inputs")
+            stored = resubmitting.with_policies(stored, submission.graph)
             pinned, notes = replace(pinned, graph=stored), [resubmitting.EARLIER_BUILD]
         if options.seed not in (None, job.options.seed):
             raise resubmitting.refusal(job.id, f"seed ({job.options.seed})")

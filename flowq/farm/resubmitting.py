@@ -70,6 +70,13 @@ def is_earlier_build(stored: Graph, wanted: Graph) -> bool:
     return _id_as_given(stored) in (_id_as_given(wanted), _id_as_given(_without_labels(wanted)))
 
 
+def with_policies(stored: Graph, wanted: Graph) -> Graph:
+    """A timeout or a batch size is no part of a workflow's id, and holds for the next run of an earlier build too."""
+    policies = {node.id: node.flowq for node in wanted.nodes}
+    nodes = [node.model_copy(update={"flowq": policies[node.id]}) for node in stored.nodes]
+    return stored.model_copy(update={"nodes": nodes})
+
+
 def _is_edited(running: Descriptor, wanted: Descriptor) -> bool:
     """A descriptor that an earlier flowq stored has no digest of its source."""
     has_sources = bool(running.source and wanted.source)

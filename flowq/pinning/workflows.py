@@ -13,7 +13,7 @@ from flowq.graph.rewriting import without_editor_nodes
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import model_fault
 from flowq.nodes.generation.paths import located
-from flowq.nodes.generation.tables import ROWS
+from flowq.nodes.generation.tables.rows import NO_SOURCE, ROWS, SOURCES
 from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
@@ -106,6 +106,8 @@ def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) ->
                 raise FlowqError(f'input "{name}" names no file. Give one with {remedy}.')
             else:
                 known[name] = spec.default
+    if descriptor.type == ROWS and not any(name in varying or known.get(name) for name in SOURCES):
+        raise FlowqError(NO_SOURCE)
     definition = definitions.get(descriptor.type)
     if definition and definition.pin and not node.pinned:
         known |= definition.pin(dict(known), files)

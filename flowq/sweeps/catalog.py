@@ -10,6 +10,7 @@ from flowq.nodes.generation.models import respelled
 from flowq.nodes.generation.paths import opener
 from flowq.nodes.generation.settings import check_settings
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis
 from flowq.sweeps.files import absolute_loras
@@ -68,6 +69,10 @@ class Catalog:
                 if key not in self._known_problems:
                     self._known_problems[key] = faults_of(known)
                 yield from ((name, fault) for fault in self._known_problems[key])
+
+    @property
+    def has_comfyui(self) -> bool:
+        return any(engine_of(model).name == COMFYUI for model in self.models.values())
 
     def reads_syntax(self, model: str) -> bool:
         return "syntax" in engine_of(self.models[model]).takes

@@ -80,7 +80,6 @@ class PromptSurvey:
                     if len(plain) < len(models) and not problems and not (problems := self._check(item)):
                         doubt = doubt or read_prompt(item["prompt"]).doubt or read_prompt(item["negative_prompt"]).doubt
                     if problems:
-                        self._covered.clear()
                         return list(dict.fromkeys(problems))
             except FlowqError as error:
                 return error.problems

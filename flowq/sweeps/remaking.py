@@ -66,8 +66,11 @@ class Remade:
 
     def lay_under(self, flags: Flags, catalog: Catalog) -> None:
         """Then read the flags. Where a column overrides a flag, a flag overrides a record."""
-        if self._options.random_seed or self._options.seed_mode == "per-row":
+        options = self._options
+        if options.random_seed or options.seed_mode == "per-row":
             self._dropped.add("seed")
+        if options.template or options.styles or "negative_prompt" in {*options.settings, *flags.swept}:
+            self._dropped.add("written")  # The prompts are no longer what those made.
         if flags.compared:
             self._dropped.add("model")
         else:

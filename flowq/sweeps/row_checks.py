@@ -4,11 +4,9 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.tables.files import RowFiles, is_path
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import BY_MODEL, Catalog
 from flowq.sweeps.flags import Flags
@@ -42,7 +40,7 @@ class SettingChecks:
         self._of_flags: list[str] = []
         """What is wrong unless a row puts it right, as one can that sets a ComfyUI workflow's own inputs."""
         if self._without_files and not self._would_take_files():
-            if all(engine_of(model).name != COMFYUI for model in catalog.models.values()):
+            if not catalog.has_comfyui:
                 raise FlowqError(*self._without_files)
             self._of_flags, self._without_files = self._without_files, []
 
@@ -146,14 +144,16 @@ class FileChecks:
         if not self.with_image and ("strength" in flags.swept or "strength" in flags.defaults):
             raise FlowqError(
                 "The strength says how much of a source image is redrawn, and no row has one. "
-                "Give a folder of photos or --map image=COLUMN, or leave the strength out."
+                "Give a folder of photos or --map image=COLUMN, or leave the strength out. "
+                "For an image that a ComfyUI workflow loads itself, set its sampler's input, as in 3.denoise."
             )
         if flags.fixed.get("controlnet") and not self.with_control:
             raise FlowqError("--controlnet needs a control image for each row. Give --map control=COLUMN.")
         if self.with_image and without:
             same = ", alike at every strength" * ("strength" in flags.swept)
-            has_own = any(engine_of(model).name == COMFYUI for model in self._catalog.models.values())
-            instead = "a ComfyUI workflow keeps its own there" if has_own else "drawn from the prompt alone"
+            instead = (
+                "a ComfyUI workflow keeps its own there" if self._catalog.has_comfyui else "drawn from the prompt alone"
+            )
             yield f"No source image in {counted(without, 'row')}: {instead}{same}."
         if self._lost_strengths:
             yield f"The strength has no effect in {counted(self._lost_strengths, 'row')} with no source image."

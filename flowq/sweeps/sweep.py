@@ -5,14 +5,12 @@ import math
 from collections.abc import Iterator
 from typing import cast
 
-from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.tables.preparing import Preparation, each_image, temporary_space
 from flowq.nodes.generation.tables.recipe import Recipe
 from flowq.nodes.generation.tables.request import VARIED, recipe_of
 from flowq.output.collisions import check_names
 from flowq.output.patterns import read_pattern
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import Catalog
 from flowq.sweeps.counting import Tally
@@ -114,7 +112,7 @@ class Sweep:
                 yield f"The column {quoted(column)} is not used, because that setting is swept."
                 del survey.settings[setting]
         yield from [*self._files.notes(), *self.tally.notes(), *self._settings.reviews.warnings]
-        if self.options.batch and any(engine_of(model).name == COMFYUI for model in catalog.models.values()):
+        if self.options.batch and catalog.has_comfyui:
             yield "--batch has no effect on a ComfyUI workflow, which gets one image at a time."
 
     @property

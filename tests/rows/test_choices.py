@@ -102,6 +102,7 @@ def test_an_image_records_both_prompts_and_is_made_again_without_the_wildcards(g
         assert record["prompt"] in ("(a:1.2) Oslo", "(a:1.2) Rome") and record.items() >= expected.items()
     write("made.png", image.to_bytes())
     assert generate("--from made.png", model=None, size=None).images() == [image]
+    assert generate("--from made.png --negative rain").each("written") == [None]
 
 
 def test_all_expands_the_template_the_style_and_the_negative(generate, write):
@@ -226,3 +227,17 @@ def test_a_template_can_hold_choices_variables_and_literal_braces(generate):
 def test_weights_and_choices_each_get_their_note(generate):
     said = generate("", 'prompt\n"a heron <lora:ink:0.8>, (reeds:1.3)"\na {red|blue} kite over __places__\n').said
     assert 'Row 1 has "<lora:ink:0.8>"' in said and 'Row 2 has "{red|blue}"' in said
+
+
+def test_a_bad_wildcard_is_read_once_however_many_rows_name_it():
+    asked = []
+
+    def lines_of(name):
+        asked.append(name)
+        raise FlowqError("It is missing.")
+
+    resolver = Resolver(lines_of, False)
+    for row in range(3):
+        with pytest.raises(FlowqError, match="It is missing"):
+            resolver.tree(f"row {row} __x__")
+    assert asked == ["x"]

@@ -173,3 +173,9 @@ def test_a_folder_with_an_edited_caption_or_photo_is_another_workflow(generate, 
     assert decisive() == before
     write(changed, "a heron" if changed.endswith("txt") else BLUE)
     assert decisive() != before
+
+
+def test_rows_with_nothing_to_read_are_refused_at_submission():
+    (workflow := flowq.Workflow()).add("flowq.table.Rows")
+    with pytest.raises(FlowqError, match='Give a file as "table"'):
+        pinned(workflow, LocalFiles())

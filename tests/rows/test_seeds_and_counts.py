@@ -1,6 +1,7 @@
 import pytest
 
 from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.farm.resubmitting import is_earlier_build, with_policies
 from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -176,3 +177,9 @@ def test_a_rows_cells_do_not_travel_to_the_slot(generate):
 def test_flags_that_cannot_be_meant_are_refused(generate, flags, reason):
     with pytest.raises(FlowqError, match=reason):
         generate(flags)
+
+
+def test_a_job_of_an_earlier_build_takes_a_new_timeout(generate):
+    stored, wanted = (graph_of(build(generate(flags, "prompt\na\n").sweep)) for flags in ("", "--timeout 9"))
+    assert is_earlier_build(stored, wanted)
+    assert [node.flowq.timeout for node in with_policies(stored, wanted).nodes] == [None, None, 9]

@@ -25,6 +25,8 @@ _Part: TypeAlias = tuple[str, Command | None]
 
 _LONGEST = 100_000
 _MOST_AT_ONCE = 100
+_MOST_COUNTS = 2_000_000
+"""Counting a choice keeps a number for each of its options and each that it takes."""
 _MOST_NAMES = 10_000
 
 
@@ -43,7 +45,7 @@ class Resolver:
         self._lines_of, self._enumerates = lines_of, enumerates
         self._within: list[str] = []
         self._wildcard = functools.lru_cache(maxsize=4096)(self._read_wildcard)
-        self._piece = functools.lru_cache(maxsize=4096)(self._read_piece)
+        self._pieces = functools.lru_cache(maxsize=4096)(self._read_piece)
         self.tree = functools.lru_cache(maxsize=1024)(self._tree)
 
     def _tree(self, text: str) -> Tree:
@@ -62,9 +64,17 @@ class Resolver:
             return self._sequence(parts, scope)
         return _joined(written if command is None else self._piece(written, scope) for written, command in parts)
 
-    def _read_piece(self, written: str, scope: _Scope) -> Tree:
-        """Rows that differ in their words mostly share these."""
-        return self._command(parsed(written), written, scope)
+    def _piece(self, written: str, scope: _Scope) -> Tree:
+        if isinstance(found := self._pieces(written, scope), FlowqError):
+            raise FlowqError(*found.problems)
+        return found
+
+    def _read_piece(self, written: str, scope: _Scope) -> "Tree | FlowqError":
+        """Rows that differ in their words mostly share these, and so share their faults, which are as slow to find."""
+        try:
+            return self._command(parsed(written), written, scope)
+        except FlowqError as error:
+            return FlowqError(*error.problems)
 
     def _sequence(self, parts: Sequence[_Part], scope: _Scope) -> Tree:
         """An assignment holds for the whole sequence, wherever it stands."""
@@ -112,8 +122,9 @@ class Resolver:
         is_random = self._is_random(command, written)
 
         def bounded(choice: Choice) -> Choice:
-            if (most := min(command.max_bound, len(choice.options))) > _MOST_AT_ONCE:
-                raise FlowqError(f"{written[:60]!r} takes more than {_MOST_AT_ONCE} options at once. Take fewer.")
+            most = min(command.max_bound, len(choice.options))
+            if most > (limit := max(min(_MOST_AT_ONCE, _MOST_COUNTS // len(choice.options)), 1)):
+                raise FlowqError(f"{written[:60]!r} takes more than {limit} options at once. Take fewer.")
             least, separator = min(command.min_bound, most), restored(command.separator)
             drawn = is_random or choice.is_random
             return Choice(written, choice.options, choice.weights, least, most, separator, drawn)

@@ -7,6 +7,7 @@ import json
 from hashlib import blake2b
 from typing import Self
 
+from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import Values
 
 _SEEDS = 2**32
@@ -48,6 +49,8 @@ class EqualRows:
 
 
 def first_seed(seed: int, row: Values) -> int:
+    if "identity" not in row:
+        raise PermanentError('A row\'s own seed needs a table that is read at submission. Give Rows a path as "table".')
     start = blake2b(f"seed {seed} {row['identity']}".encode(), digest_size=4).digest()
     return (int.from_bytes(start) + int(row["repeat"]) * _STRIDE) % _SEEDS
 

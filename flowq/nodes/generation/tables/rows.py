@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 ROWS = "flowq.table.Rows"
 
 _READING = tuple(TableOptions.__dataclass_fields__)
-_NO_SOURCE = 'Give a file as "table", or a folder of prompts or photos as "folder".'
+SOURCES = ("table", "folder", "converted")
+"""The inputs that can give its rows."""
+NO_SOURCE = 'Give a file as "table", or a folder of prompts or photos as "folder".'
 
 
 def _options(inputs: Values) -> TableOptions:
@@ -56,7 +58,7 @@ def _table(known: Values, files: Files) -> "Table":
     if is_reference(file := known.get("table"), "file"):
         return Table(str(file.get("name")), lambda: files.open(file["sha256"]), _options(known))
     if not (folder := files.locate(str(known["folder"]))).is_dir():
-        raise FlowqError(f"{folder} is a file. {_NO_SOURCE}")
+        raise FlowqError(f"{folder} is a file. {NO_SOURCE}")
     return Table.at(folder.absolute(), _options(known), check=files.locate)
 
 
@@ -120,7 +122,7 @@ def _read(table: File | None, converted: File | None, options: TableOptions, fir
     elif table is not None:
         yield from Table(table.name, table.open, options, first_rules=first_rules)
     else:
-        raise FlowqError(_NO_SOURCE)
+        raise FlowqError(NO_SOURCE)
 
 
 @builtin(

@@ -8,14 +8,18 @@ from flowq.nodes.generation.tables import REQUEST, ROWS
 from flowq.protocol.descriptors import LABELS, Descriptor
 from flowq.protocol.errors import Conflict
 from flowq.protocol.jobs import Job, JobOptions
+from flowq.protocol.models import COMFYUI
 from flowq.sdk.registry import definitions
 
 _FROM_READING = frozenset({"converted", "count", "keep_quotes"})
-"""What Rows is given at submission that follows from its table and its options alone."""
+"""What Rows is given at submission. It follows from the table and its options, unless there is a folder or no table."""
+_OTHER_SOURCES = frozenset({"folder", "listing", "each"})
+_NEW_IN_COMFYUI = frozenset({"outputs", "named"})
+"""Of a pinned ComfyUI workflow. flowq 0.1.0 kept only one of its save nodes."""
 
 EARLIER_BUILD = (
-    "An earlier flowq started this job, and it goes on with its table as that read it. For today's reading, and the "
-    "rows' columns in the manifest, add --update: only rows that are read otherwise now are drawn again."
+    "An earlier flowq started this job, and it goes on with its files as that read them. For today's reading, and the "
+    "rows' columns in the manifest, add --update. With --dry-run too, it says whether anything would be drawn again."
 )
 
 
@@ -40,23 +44,44 @@ def about_new_seed(job: Job, options: JobOptions) -> Iterator[str]:
         )
 
 
-def _without_labels(graph: Graph) -> Graph:
+def _released_model(model: object) -> object:
+    if isinstance(model, dict) and model.get("provider") == COMFYUI:
+        return {name: value for name, value in model.items() if name not in _NEW_IN_COMFYUI}
+    return model
+
+
+def _with_released_models(node: Node) -> Node:
+    """Unless the command names a workflow's outputs, with a #, which that release could not."""
+    pinned = dict(node.pinned)
+    if "#" not in str([node.data.get("model"), node.data.get("models")]):
+        if "model" in pinned:
+            pinned["model"] = _released_model(pinned["model"])
+        if node.type == REQUEST and "models" in pinned:
+            pinned["models"] = {name: _released_model(model) for name, model in pinned["models"].items()}
+    return node.model_copy(update={"pinned": pinned})
+
+
+def _as_released(graph: Graph) -> Graph:
     """As flowq 0.1.0 built it, whose requests gave a generator nothing of their rows but the number."""
     requests = {node.id for node in graph.nodes if node.type == REQUEST}
 
     def carries_labels(edge: Edge) -> bool:
         return edge.source in requests and edge.source_handle == edge.target_handle == LABELS
 
-    return graph.model_copy(update={"edges": [edge for edge in graph.edges if not carries_labels(edge)]})
+    if not any(map(carries_labels, graph.edges)):
+        return graph
+    edges = [edge for edge in graph.edges if not carries_labels(edge)]
+    return graph.model_copy(update={"edges": edges, "nodes": list(map(_with_released_models, graph.nodes))})
 
 
 def released_id(graph: Graph) -> str:
     """The id that flowq 0.1.0 gave it, if its table is one that the coordinator reads as it is."""
-    return workflow_id_of(_without_labels(graph))
+    return workflow_id_of(_as_released(graph))
 
 
 def _as_given(node: Node) -> Node:
-    if node.type != ROWS:
+    given = node.data | node.pinned
+    if node.type != ROWS or not given.get("table") or any(map(given.get, _OTHER_SOURCES)):
         return node
     return node.model_copy(update={"pinned": {name: v for name, v in node.pinned.items() if name not in _FROM_READING}})
 
@@ -67,7 +92,7 @@ def _id_as_given(graph: Graph) -> str:
 
 def is_earlier_build(stored: Graph, wanted: Graph) -> bool:
     """Whether an earlier flowq built `stored` from the command and the files from which this one builds `wanted`."""
-    return _id_as_given(stored) in (_id_as_given(wanted), _id_as_given(_without_labels(wanted)))
+    return _id_as_given(stored) in (_id_as_given(wanted), _id_as_given(_as_released(wanted)))
 
 
 def with_policies(stored: Graph, wanted: Graph) -> Graph:

@@ -16,6 +16,22 @@ from comfyui_stand_in import comfyui, text_to_image
 from farms import LiveFarm
 from unit.test_tables import workbook
 
+
+def _two_pictures():
+    """Its second sampler has a save node of its own."""
+    graph = text_to_image()
+    chain = [
+        key for kind in ("KSampler", "VAEDecode", "SaveImage") for key in graph if graph[key]["class_type"] == kind
+    ]
+    for key in chain:
+        inputs = {
+            name: [f"10{value[0]}", value[1]] if isinstance(value, list) and value[0] in chain else value
+            for name, value in graph[key]["inputs"].items()
+        }
+        graph[f"10{key}"] = graph[key] | {"inputs": inputs}
+    return graph
+
+
 TABLES = {
     "shop.csv": "prompt,sku,seed\na harbour,A1,\na hill,B2,7\na heron,C3,\n",
     "lines.txt": "a harbour\na hill\n",
@@ -23,6 +39,7 @@ TABLES = {
     "nested.json": '{"prompts": [{"prompt": "a tower", "steps": 4, "tag": 1}, {"prompt": "a boat", "tag": 2}]}',
     "styles.csv": "name,prompt,negative_prompt\nink,{prompt} in ink,colour\nnight,at night,\n",
     "flow.json": json.dumps(text_to_image()),
+    "twin.json": json.dumps(_two_pictures()),
 }
 SMALL = "--model procedural --size 16"
 COMMANDS = {
@@ -34,6 +51,7 @@ COMMANDS = {
     "workbook": f"book.xlsx {SMALL}",
     "again": "--from out/csv/images/image-000000.png --seeds 2",
     "comfyui": "lines.txt --model comfyui:flow.json --steps 6",
+    "twin": "lines.txt --model comfyui:twin.json",
 }
 
 

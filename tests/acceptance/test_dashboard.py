@@ -8,6 +8,7 @@ from sqlalchemy import update
 
 import flowq
 import lineage_nodes
+from commands import Terminal
 from farms import url_of
 from flowq.protocol.values import pack
 from flowq.store import tables
@@ -73,6 +74,19 @@ def visit(browser, farm):
 
 def button(page, name):
     return page.get_by_role("button", name=name, exact=True)
+
+
+def test_an_open_page_follows_an_update_to_another_graph_and_other_images(farm, visit):
+    terminal, command = Terminal(farm.folder, farm), ["generate", "--model", "procedural", "--size", 16]
+    command += ["--job-id", "updated", "--update"]
+    terminal.flowq(*command, "--prompt", "an owl", "--prompt", "a fox")
+    page = visit("jobs/updated")
+    expect(page.locator("[data-node=image]")).to_be_visible()
+    expect(page.locator(".tile")).to_have_count(2)
+    terminal.flowq(*command, "--prompt", "a fox", "--seeds", 3)
+    expect(page.locator("[data-node=pairs]")).to_be_visible()
+    expect(page.locator(".tile")).to_have_count(3)
+    expect(page.locator(".tile")).to_contain_text(["a fox"] * 3)
 
 
 def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(farm, visit):

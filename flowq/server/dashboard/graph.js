@@ -130,5 +130,5 @@ export function graphView() {
     for (const {target, path} of wires) path.classList.toggle("flowing", statuses[target] === "running");
   }
 
-  return {element, draw, update, isDrawn: () => views !== null};
+  return {element, draw, update};
 }

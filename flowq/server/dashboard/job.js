@@ -20,6 +20,7 @@ export function jobPage(farm, id, signal) {
     refusal = "",
     missing = "",
     tab = "images",
+    drawnWorkflow = null,
     drawnAt = null;
 
   const [title, status, when, alerts] = [
@@ -140,7 +141,10 @@ export function jobPage(farm, id, signal) {
       if (signal.aborted) return;
       [job, missing] = [latest, ""];
       showAll();
-      if (!graph.isDrawn()) graph.draw(await request(`${path}/graph`));
+      if (latest.workflow_id !== drawnWorkflow) {
+        graph.draw(await request(`${path}/graph`));
+        drawnWorkflow = latest.workflow_id;
+      }
       const moment = JSON.stringify([job.last_seq, job.progress]);
       if (moment !== drawnAt) graph.update(job, await request(`${path}/node-statuses`));
       drawnAt = moment;

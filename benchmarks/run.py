@@ -9,6 +9,7 @@ BENCHMARKS = [
     "throughput",
     "scale",
     "resuming",
+    "updating",
     "latency",
     "isolation",
     "busy",

@@ -1,0 +1,23 @@
+"""A few seeds of updates among faults, and proof that they can fail."""
+
+import pytest
+
+from flowq.store import kept
+from simulation.updates import UpdateScenario
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_update_gives_what_a_new_job_would_and_draws_nothing_twice(seed):
+    scenario = UpdateScenario(seed)
+    try:
+        scenario.run()
+    except Exception:
+        print(*scenario.world.story()[-200:], sep="\n")
+        raise
+
+
+def test_it_catches_an_update_that_relies_on_the_cache(monkeypatch):
+    monkeypatch.setattr(kept, "add", lambda *_: None)
+    with pytest.raises(AssertionError, match="again"):
+        for seed in range(20):
+            UpdateScenario(seed).run()

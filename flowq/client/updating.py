@@ -14,6 +14,8 @@ from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, UpdateCounts, items_failed
 
 _POLL_SECONDS = 0.1
+_TAKES_A_WHILE = 20_000
+"""Assets."""
 
 
 def job_to_update(job_id: str | None, out: Path | None) -> str | None:
@@ -42,6 +44,8 @@ def send_update(farm: Farm, prepared: PreparedJob, say: Callable[[str], None], *
     """A job that is under way is paused first, by the farm, and only once that has accepted the new workflow."""
     while True:
         earlier = prepared.earlier(farm)
+        if earlier and earlier.assets > _TAKES_A_WHILE:
+            say(f"Going through the images that {earlier.id} has, to see which can be kept.")
         tally = Tally(farm.manifest(earlier.id)) if earlier and counted else None
         try:
             return Update(prepared.send(farm, update=True), earlier, tally)
@@ -51,7 +55,11 @@ def send_update(farm: Farm, prepared: PreparedJob, say: Callable[[str], None], *
                 raise
         if tally:
             tally.close()
-        _wait_until_stopped(farm, job, say)
+        try:
+            _wait_until_stopped(farm, job, say)
+        except KeyboardInterrupt:
+            say(f"The job is pausing, and is not updated. Repeat the command, or `flowq resume {job.id}` as it was.")
+            raise
 
 
 def _wait_until_stopped(farm: Farm, job: Job, say: Callable[[str], None]) -> None:

@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterable
 
+from flowq.output.layouts import role_of
 from flowq.output.scratch import open_scratch
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError
@@ -10,10 +11,6 @@ from flowq.protocol.jobs import UpdateCounts
 
 _ADD = "INSERT INTO earlier VALUES (?, 1) ON CONFLICT DO UPDATE SET copies = copies + 1"
 _TAKE = "UPDATE earlier SET copies = copies - 1 WHERE sha256 = ? AND copies > 0"
-
-
-def _is_sheet(asset: AssetRecord) -> bool:
-    return "page" in asset["metadata"] and asset["metadata"].keys() <= {"page", "name"}
 
 
 class Tally:
@@ -26,7 +23,7 @@ class Tally:
         self._execute("CREATE TABLE earlier (sha256 PRIMARY KEY, copies) WITHOUT ROWID")
         for asset in earlier:
             self._last_number = max(self._last_number, asset["number"])
-            if not _is_sheet(asset):
+            if role_of(asset) != "sheet":
                 self._execute(_ADD, bytes.fromhex(asset["sha256"]))
 
     def _execute(self, sql: str, *parameters: bytes) -> sqlite3.Cursor:
@@ -45,7 +42,7 @@ class Tally:
     def compare(self, later: Iterable[AssetRecord]) -> UpdateCounts:
         """With the manifest after the update."""
         for asset in later:
-            if _is_sheet(asset):
+            if role_of(asset) == "sheet":
                 continue
             if asset["number"] <= self._last_number or "kept_from" in asset:
                 self.keep(asset["sha256"])

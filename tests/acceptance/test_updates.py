@@ -3,9 +3,11 @@
 import json
 import uuid
 
+import PIL.Image
 import pytest
 
 import flowq
+from comfyui_stand_in import comfyui, text_to_image
 from commands import Terminal
 from flowq.farm.resubmitting import left_for_next_run
 from flowq.protocol.errors import Conflict
@@ -69,13 +71,13 @@ def on_postgresql(make_shared_farm, postgres):
 @pytest.mark.parametrize("farm", ["SQLite", "PostgreSQL", "HTTP"])
 def test_rows_may_be_inserted_removed_edited_and_reordered(farm, request, tmp_path):
     live = request.getfixturevalue("on_postgresql" if farm == "PostgreSQL" else "served")
-    project, names = Project(tmp_path, live, remote=farm == "HTTP"), list(range(40))
+    project, names = Project(tmp_path, live, remote=farm == "HTTP"), list(range(24))
     project.write(names)
     project.generate("--no-cache")
     project.write(["new", *reversed(names[2:]), "edited"])
-    project.update(kept=38, drawn=2, removed=2)
-    project.write(names[:20])
-    project.update(kept=20, drawn=0, removed=22)  # Two of them were the first table's.
+    project.update(kept=22, drawn=2, removed=2)
+    project.write(names[:12])
+    project.update(kept=12, drawn=0, removed=14)  # Two that it keeps were only in the first table.
 
     events = live.events(project.id)
     assert [event["job_seq"] for event in events] == list(range(1, len(events) + 1))
@@ -117,6 +119,66 @@ def test_an_untouched_row_keeps_its_asset_and_its_file(project):
     project.update(kept=3, drawn=1, removed=1)
     assert [asset["number"] for asset in project.farm.api.manifest(project.id)] == [*numbers[:2], 5, numbers[3]]
     assert file.stat().st_mtime_ns == written
+
+
+def test_another_name_pattern_draws_nothing_and_the_files_follow(project):
+    project.generate("--no-cache")
+    for pattern in ("{sku}/{n}", "{note}-{sku}"):
+        project.update("--name", pattern, "--layout", "captions", kept=4, drawn=0, removed=0)
+    assert sorted(path.name for path in (project.folder / "out/images").iterdir())[:2] == ["x-a.png", "x-a.txt"]
+
+
+def test_a_retouched_image_follows_its_row_and_outlives_it(project):
+    project.generate("--no-cache")
+    for number in (1, 3):
+        (project.folder / f"out/images/image-00000{number}.png").write_bytes(b"retouched %d" % number)
+    project.write("bc")
+    said = project.generate("--no-cache", "--update")
+    files = project.files("out")
+    assert files[project.manifest("out")[0]["file"]] == b"retouched 1"
+    assert files["images/image-000003.png"] == b"retouched 3"
+    assert len(files) == 3
+    assert "image-000003.png" in said
+
+
+def test_seeds_by_row_and_random_choices_stay_with_their_rows(project):
+    project.prompt = lambda name: f"a {{red|green|blue}} hill {name}"
+    options = ("--seed-mode", "per-row", "--syntax", "a1111", "--seeds", 2)
+    project.write("abc")
+    project.generate("--no-cache", *options)
+    project.write("xca")
+    project.update(*options, kept=4, drawn=2, removed=2)
+
+
+def test_an_edit_in_a_folder_of_photos_is_refused_and_then_costs_its_photo(project):
+    (photos := project.folder / "photos").mkdir()
+    for name, colour in {"b": "red", "c": "green", "d": "blue"}.items():
+        PIL.Image.new("RGB", (16, 16), colour).save(photos / f"{name}.png")
+        (photos / f"{name}.txt").write_text(colour)
+    command = ("generate", "photos", "--model", "procedural", "--no-cache", "--job-id", project.id, "--out", "out")
+    project.flowq(*command)
+    (photos / "c.txt").write_text("a lawn")
+    assert "Add --update" in project.flowq(*command, status=2)
+    PIL.Image.new("RGB", (16, 16), "white").save(photos / "d.png")
+    (photos / "b.png").unlink()
+    (photos / "b.txt").unlink()
+    assert "Kept 0 images, drew 2 and removed 3." in project.flowq(*command, "--update")
+    PIL.Image.new("RGB", (16, 16), "black").save(photos / "a.png")
+    (photos / "a.txt").write_text("night")
+    assert "Kept 2 images, drew 1 and removed 0." in project.flowq(*command, "--update")
+
+
+def test_a_comfyui_server_is_sent_only_the_new_rows(on_postgresql, tmp_path):
+    project = Project(tmp_path, on_postgresql)
+    (tmp_path / "flow.json").write_text(json.dumps(text_to_image()))
+    command = ("generate", "table.csv", "--model", "comfyui:flow.json", "--no-cache", "--out", "out", "--update")
+    with comfyui() as server:
+        on_postgresql.worker("--name", "front", "--comfyui", server.url, slots=0)
+        for names in ("abc", "xcb"):
+            project.write(names)
+            said = project.flowq(*command)
+    assert "Kept 2 images, drew 1 and removed 1." in said
+    assert len(server.ran) == 4
 
 
 def test_a_random_seed_stays_and_a_given_one_is_taken_with_the_way_back(project):
@@ -244,6 +306,19 @@ def test_a_running_job_is_paused_and_then_updated(served, tmp_path, remote):
     assert "is under way" in said
     assert "Kept 2 images, drew 1 and removed 0." in said
     assert [line["prompt"] for line in project.manifest("out")] == list("cba")
+
+
+def test_a_paused_job_is_updated_and_a_faulty_edit_leaves_a_running_one_alone(served, tmp_path):
+    project = Project(tmp_path, served, remote=True)
+    run(project, drawing(None), "--detach")
+    served.api.push(project.id, "in", ["a", "b"])
+    wait_for(lambda: served.api.job(project.id).assets == 2)
+    faulty = {"nodes": [{"id": "image", "type": "no.Such"}]}
+    assert "no.Such" in served.send(faulty, 422, job_id=project.id, update=True)
+    assert served.api.job(project.id).request is None
+    assert "is now pausing" in served.send(drawing(["b"], [16]), 409, job_id=project.id, update=True)
+    assert served.wait(project.id).status == "paused"
+    assert "Kept 1 image, drew 0 and removed 1." in run(project, drawing(["b"], [16]), "--update")
 
 
 def test_an_image_whose_seed_came_from_its_key_is_drawn_again_when_it_moves(project):

@@ -41,7 +41,8 @@ _BY_PREDICTION = {
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", name.lower().replace("++", "pp").replace("ancestral", "a"))
+    name = name.lower().removeprefix("k_").replace("plms", "pndm")  # As DiffusionDB and kohya name them.
+    return re.sub(r"[^a-z0-9]", "", name.replace("++", "pp").replace("ancestral", "a"))
 
 
 def scheduler_named(name: str) -> str | None:

@@ -51,7 +51,7 @@ def bind(record: TableRecord, source: TableSource, has_input: HasInput | None = 
             columns.settings.append((setting, at))
     free = [at for at, name in enumerate(folded) if name not in ignored and at not in columns.used]
     if needs_prompt(options):
-        if options.column or (not options.header and "1" in names and 0 in free):
+        if options.column or (not options.header and "1" in names and 0 not in columns.used):
             columns.prompt = _position(options.column or "1", names, folded, source)
         else:
             ranks = {at: PROMPT_RANKS[folded[at]] for at in free if folded[at] in PROMPT_RANKS}

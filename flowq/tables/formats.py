@@ -1,17 +1,18 @@
-"""Chooses a file's reader: by its first bytes, then by the flag or the extension, then by its content."""
+"""Chooses a file's reader: by its first bytes, then by the flag or the extension, then by its content.
+
+Most readers are imported only when they are chosen, since every `flowq generate` pays for the imports.
+"""
 
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import PurePath
 from typing import Protocol
 
 from flowq.protocol.errors import FlowqError
 from flowq.tables.decoding import TextFile
 from flowq.tables.delimited import open_delimited
-from flowq.tables.json_table import JsonTable
-from flowq.tables.parquet import ParquetTable
+from flowq.tables.json_values import Scanner
 from flowq.tables.source import Format, TableRecord, TableSource
-from flowq.tables.workbook import Workbook
-from flowq.tables.yaml_table import YamlTable, looks_like_yaml, may_be_yaml
 
 _EXTENSIONS: dict[str, Format] = {
     ".csv": "csv",
@@ -23,7 +24,6 @@ _EXTENSIONS: dict[str, Format] = {
     ".ndjson": "jsonl",
     ".xlsx": "xlsx",
 }
-_DOCUMENTS: dict[str, Format] = {".yaml": "yaml", ".yml": "yaml", ".toml": "toml"}
 _CODE = frozenset({".py", ".js", ".mjs", ".ts", ".sh", ".bat", ".ini", ".cfg", ".sql", ".html", ".xml", ".tex"})
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NOT_TABLES = {
@@ -59,6 +59,8 @@ def open_reader(source: TableSource) -> TableReader:
     with source.open() as file:
         head = file.read(64)
     if head.startswith(_WORKBOOKS):
+        from flowq.tables.workbook import Workbook
+
         return Workbook(source)
     if head[8:12] == b"WEBP":
         head = b"RIFF\x00"
@@ -68,6 +70,8 @@ def open_reader(source: TableSource) -> TableReader:
     if source.options.worksheet:
         raise FlowqError(f"{source.name} is not a workbook, so it has no sheets. Leave out --worksheet.")
     if head.startswith((b"PAR1\x15", b"PAR1\x19")) or source.options.format == "parquet":
+        from flowq.tables.parquet import ParquetTable
+
         return ParquetTable(source)
     return _text_reader(source, TextFile(source))
 
@@ -77,20 +81,31 @@ def _suffix(source: TableSource) -> str:
     return PurePath(source.name).suffix.lower() if source.options.format == "auto" else ""
 
 
+def _opens_with_bracket(text: TextFile) -> bool:
+    with closing(text.blocks()) as blocks:
+        return Scanner(blocks).peek() in ("[", "{")
+
+
 def _text_reader(source: TableSource, text: TextFile) -> TableReader:
     told, suffix = source.options.format, _suffix(source)
     format = _EXTENSIONS.get(suffix, told)
     guessing = told == "auto" and format not in ("csv", "tsv")
-    as_json = JsonTable(source, text)
-    if format in ("json", "jsonl") or (guessing and as_json.is_json()):
-        return as_json
-    if told == "toml" or (_DOCUMENTS.get(suffix) == "toml" and source.revise()):
+    if format in ("json", "jsonl") or (guessing and _opens_with_bracket(text)):
+        from flowq.tables.json_table import JsonTable
+
+        as_json = JsonTable(source, text)
+        if format in ("json", "jsonl") or as_json.is_json():
+            return as_json
+    if told == "toml" or (suffix == ".toml" and source.revise()):
         from flowq.tables.toml_table import TomlTable
 
         return TomlTable(source, text)
-    is_yaml = may_be_yaml(text) if suffix in _DOCUMENTS else format == "auto" and looks_like_yaml(text)
-    if told == "yaml" or (is_yaml and source.revise()):
-        return YamlTable(source, text)
+    if format in ("auto", "yaml"):
+        from flowq.tables.yaml_table import YamlTable, looks_like_yaml, may_be_yaml
+
+        fits = may_be_yaml if suffix in (".yaml", ".yml") else looks_like_yaml
+        if told == "yaml" or (fits(text) and source.revise()):
+            return YamlTable(source, text)
     if suffix in _CODE and source.revise():
         raise FlowqError(
             f"{source.name} is named like source code, which flowq does not read. Save its prompts as text, CSV or "

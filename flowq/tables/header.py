@@ -9,6 +9,7 @@ from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
 from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
 SEARCHED_ROWS = 30
+_LONGEST_NAME = 1_000
 _MARKDOWN_RULE = re.compile(r"\s*(:?-{2,}:?)?\s*")
 
 Line = tuple[int, Sequence[str], str]
@@ -33,7 +34,7 @@ def find_header(rows: Sequence[Sequence[str]], options: TableOptions) -> Header 
     named = {fold(name) for name in (options.column, *options.variables, *mapped_columns(options)) if name}
     best: Header | None = None
     for position, cells in enumerate(rows):
-        names = {fold(cell) for cell in cells if cell.strip()}
+        names = {fold(cell) for cell in cells if len(cell) <= _LONGEST_NAME and cell.strip()}
         if not (names & named or names & PROMPT_RANKS.keys()):
             continue
         known = sum(name in named or name in PROMPT_RANKS or name in SETTINGS for name in names)

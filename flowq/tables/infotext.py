@@ -139,7 +139,10 @@ def infotext_records(lines: Iterable[tuple[int, str]], source: TableSource) -> I
         else:
             if "\n" in cells["prompt"] and not has_noted:
                 has_noted, last = True, number + cells["prompt"].count("\n")
-                source.note(f"lines {number}-{last} are one prompt, since no settings come between them.")
+                source.note(
+                    f"lines {number}-{last} are one prompt, since no settings come between them. "
+                    "If each is a prompt, delete the settings and give them as flags, such as --negative."
+                )
             yield infotext_record(number, cells)
 
 

@@ -23,7 +23,6 @@ _OF_A_RUN = frozenset({"seed", "steps", "guidance", "negative_prompt", "schedule
 _SIZES = frozenset({"size", "width", "height"})
 KOHYA = {"sample_steps": "steps", "scale": "guidance", "sample_sampler": "scheduler", "controlnet_image": "control"}
 _DIFFUSIONDB = {"p": PROMPT, "se": "seed", "c": "guidance", "st": "steps", "sa": "scheduler"}
-_K_SAMPLERS = {"plms": "PNDM", "k_euler": "Euler", "k_euler_ancestral": "Euler a", "k_heun": "Heun", "k_lms": "LMS"}
 
 _folded = lru_cache(maxsize=4096)(fold)
 
@@ -164,8 +163,6 @@ class ObjectRows:
         meanings = {name: setting for name, setting in self._dialect.items() if name in cells}
         if "se" in own and own.keys() >= {"p", "st"} and self._source.revise():
             meanings |= {name: setting for name, setting in _DIFFUSIONDB.items() if name in own}
-            if isinstance(sampler := own.get("sa"), str):
-                cells["sa"] = _K_SAMPLERS.get(sampler, sampler)
         if not (inner := {key: value for key, value in own.items() if isinstance(value, dict)}):
             return meanings
         for key, value in inner.items():

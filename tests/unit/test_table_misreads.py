@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import sys
 import tracemalloc
 import zipfile
 
@@ -11,6 +12,7 @@ import pyarrow.parquet
 import pytest
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.schedulers import scheduler_named
 from flowq.tables.source import MAX_CELL, TableOptions
 from flowq.tables.styles import Styles
 from flowq.tables.table import Table
@@ -168,7 +170,7 @@ def test_each_tools_form_gives_the_prompt_and_its_settings(name, content, option
          [(HERON, {"seed": 1}), CANOE], 'not read as prompts or settings: "sets.tags"'),
         ("a.json", [{"seed": 1, "prompts": ["a", {"text": "b"}]}], [("a", {"seed": 1}), ("b", {"seed": 1})], ""),
         ("a.json", {"a.png": {"p": "a", "se": 7, "c": 9.0, "st": 12, "sa": "k_euler"}},
-         [("a", {"seed": 7, "guidance": 9, "steps": 12, "scheduler": "Euler"})], ""),
+         [("a", {"seed": 7, "guidance": 9, "steps": 12, "scheduler": "k_euler"})], ""),
         ("a.json", {"birds": [HERON], "text": ["OPEN"]}, ["OPEN"], 'and "birds" for no prompts'),
         ("a.json", {"models": [{"description": CANOE}], "prompts": ["a", "b"]}, ["a", "b"], ""),
         ("a.json", {"captions": ["x"], "prompts": ["a", "b"]}, ["a", "b"], ""),
@@ -254,6 +256,21 @@ STRAY = '<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>'
 def test_what_cannot_be_read_rightly_is_refused_with_the_cause(name, content, cause):
     with pytest.raises(FlowqError, match=re.escape(cause)):
         read(name, content)
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "content"),
+    [("yaml", "yaml", "- a"), ("pyarrow", "parquet", parquet(FLAT))],
+    ids=["yaml", "parquet"],
+)
+def test_a_missing_extra_is_refused_with_the_command_that_installs_it(monkeypatch, module, extra, content):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(FlowqError, match=re.escape(f"pip install '.[{extra}]'")):
+        read(f"a.{extra}", content)
+
+
+def test_the_samplers_of_diffusiondb_and_kohya_are_known():
+    assert list(map(scheduler_named, ["k_euler_ancestral", "k_euler_a", "plms"])) == ["Euler a", "Euler a", "PNDM"]
 
 
 def test_flags_choose_the_other_reading():

@@ -180,6 +180,9 @@ class File(Media):
     def name(self) -> str:
         return str(self._reference["name"])
 
+    def __repr__(self) -> str:
+        return f"<File {self.name} {self.sha256[:12]}>"
+
 
 class Image(Media):
     """An encoded image. Make one with `from_pil`, `from_bytes` or `from_file`."""

@@ -22,8 +22,12 @@ from websockets.sync.client import connect
 
 from comfyui_stand_in import comfyui, text_to_image
 from farms import LiveFarm
+from flowq.nodes.generation.comfyui.binding import bind
+from flowq.nodes.generation.models import resolve_model
+from flowq.pinning.files import LocalFiles
 
-SIZE = "1024x1024"
+MODEL = "comfyui:workflow.json"
+SIDE = 1024
 TARGET = 0.97
 
 
@@ -48,13 +52,16 @@ def busy_and_whole(lengths):
     return sum(ended - began for began, ended in spans), spans[-1][1] - spans[0][0]
 
 
-def write_table(path, images, steps, differing):
-    with path.open("w", newline="") as file:
-        table = csv.writer(file)
-        table.writerow(["prompt", "steps", "guidance"])
-        for number in range(images):
-            own = (round(steps * (0.5 + number * 3 % 5 / 4)), 2 + number / 20) if differing else (steps, 6)
-            table.writerow([f"heron {uuid.uuid4().hex}", *own])
+def rows_of(images, steps, differing):
+    """Each is a prompt, its steps and its guidance."""
+    for number in range(images):
+        own = (round(steps * (0.5 + number * 3 % 5 / 4)), 2 + number / 20) if differing else (steps, 6)
+        yield f"heron {uuid.uuid4().hex}", *own
+
+
+def graph_of(model, prompt, steps, guidance):
+    settings = {"prompt": prompt, "seed": 0, "num_inference_steps": steps, "guidance_scale": guidance}
+    return bind({"model": model, "width": SIDE, "height": SIDE, **settings}).graph
 
 
 def all_at_once(url, graphs):
@@ -71,26 +78,23 @@ def all_at_once(url, graphs):
 
 def compare(farm, url, images, steps, differing):
     name = "differing" if differing else "equal"
-    write_table(farm.folder / f"{name}.csv", images, steps, differing)
-    command = ["generate", f"{name}.csv", "--model", "comfyui:workflow.json", "--size", SIZE]
-    graphs = [item["graph"] for item in planned(farm.flowq(*command, "--dry-run", "--json").stdout)]
+    rows = list(rows_of(images, steps, differing))
+    with (farm.folder / f"{name}.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([("prompt", "steps", "guidance"), *rows])
+    graphs = [graph_of(resolve_model(MODEL, LocalFiles(farm.folder)), *row) for row in rows]
     all_at_once(url, graphs[-1:])  # So that neither pays for loading the checkpoint.
     peer = all_at_once(url, graphs)
     with queue_lengths(url) as lengths:
-        farm.flowq(*command, "--out", name)
+        farm.flowq("generate", f"{name}.csv", "--model", MODEL, "--size", f"{SIDE}x{SIDE}", "--out", name)
     busy, whole = busy_and_whole(lengths)
     return rig.row(
-        f"ComfyUI at {SIZE}, {images} {name} rows",
+        f"ComfyUI at {SIDE}x{SIDE}, {images} {name} rows",
         f"{whole:.1f} s, {busy / whole:.1%} busy",
         f"{peer:.1f} s with all queued at once",
         f"{whole / peer:.2f}x",
         f"at least {TARGET:.0%} busy",
         busy / whole >= TARGET,
     )
-
-
-def planned(printed):
-    return map(json.loads, printed.splitlines())
 
 
 def measure(url=None, workflow=None, images=40, steps=8):

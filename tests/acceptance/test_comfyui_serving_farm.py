@@ -23,6 +23,7 @@ def farm(make_shared_farm, stand_in):
     farm.coordinator()
     farm.worker("--comfyui", stand_in.url, slots=0)
     farm.wait_for_slots(1)
+    farm.run(differing_rows(farm, "a first image, which is expected to take a checkpoint's load", 1))
     return farm
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -193,9 +194,8 @@ class Execution:
         started, busy = time.time(), clock.totals[BUSY]
         began = clock.enter(BUSY) - self._apart()
         frames = Frames(self._descriptor) if self._descriptor.generator else None
-        progress = BatchProgress() if self._descriptor.batch else None
-        PROGRESS.set(progress)
-        failed = None
+        PROGRESS.set(progress := BatchProgress() if self._descriptor.batch else None)
+        failed, ended = None, began
         try:
             try:
                 if task.timeout:
@@ -213,43 +213,36 @@ class Execution:
         except Cancelled:
             raise
         except BaseException as error:
+            members = dict(zip(contexts, invocations, strict=True))
             kept = self._kept(progress)
-            inputs, members = invocations[0].inputs, dict(zip(contexts, invocations, strict=True))
-            invocations, given = [members.pop(member) for member in kept], list(kept.values())
-            if runtime.server and kept:
-                runtime.server.on_success()
-            # The signal that drains a host also ends a node's own subprocesses, which is not the item's fault.
-            if runtime.cancelled() or (runtime.shared.draining and not kept):
-                raise Cancelled from None
-            if not runtime.shared.draining:
-                fault = server_fault(error, runtime) or self._explain(error, inputs)
-                blamed = members.get(progress.blamed) if progress and progress.blamed else None
-                failed = FailedCall(fault, list(members.values()), blamed)
-            if not kept:
-                return failed
-        else:
-            if runtime.server:
-                runtime.server.on_success()
+            failed = self._failed_call(error, members, kept, progress.blamed if progress else None)
+            invocations, given = [members[member] for member in kept], list(kept.values())
         # A node that saw `ctx.cancelled` may have returned unfinished work.
-        if runtime.cancelled():
+        if runtime.cancelled() or not (invocations or failed):
             raise Cancelled
-        seconds = (clock.totals[BUSY] - busy) / len(invocations)
-        if self._descriptor.cache:
-            seeded, of_job = any(map(seed_was_read, contexts)), any(map(job_was_read, contexts))
-            call = CallFacts(
-                seeded, started, seconds, of_job, self._descriptor.revision.digest, runtime.voucher.used or None
-            )
-        else:
-            call = CallFacts(False, started, seconds, False, "", None)
-        if frames:
-            self._answers.exhausted(invocations[0], frames, call)
+        if invocations:
+            call = self._facts(contexts, started, (clock.totals[BUSY] - busy) / len(invocations))
+            if frames:
+                self._answers.exhausted(invocations[0], frames, call)
+            self._succeed(invocations, given, call)
+            self._seconds += max(ended - self._apart() - began, 0)
+        return failed
+
+    def _facts(self, contexts: list[Context], started: float, seconds: float) -> CallFacts:
+        if not self._descriptor.cache:
+            return CallFacts(False, started, seconds, False, "", None)
+        seeded, of_job = any(map(seed_was_read, contexts)), any(map(job_was_read, contexts))
+        weights = self._runtime.voucher.used or None
+        return CallFacts(seeded, started, seconds, of_job, self._descriptor.revision.digest, weights)
+
+    def _succeed(self, invocations: list[TaskInvocation], given: list[Frame], call: CallFacts) -> None:
         named = self._definition.outputs is not None
         for invocation, frame in zip(invocations, given, strict=False):
             self._answers.succeed(invocation, frame, self._deferral.pending_in(frame), call, named)
-        self._seconds += ended - self._apart() - began
         self.returned += len(invocations)
         self._batch = max(self._batch, len(invocations))
-        return failed
+        if self._runtime.server:
+            self._runtime.server.on_success()
 
     def _kept(self, progress: BatchProgress | None) -> dict[Context, Frame]:
         """One that is no valid result is left out. It is run again, and then fails in the usual way."""
@@ -258,6 +251,22 @@ class Execution:
             with suppress(Exception):
                 kept[member] = kept_frame(self._definition, result, self._deferral)
         return kept
+
+    def _failed_call(
+        self,
+        error: BaseException,
+        members: dict[Context, TaskInvocation],
+        kept: Collection[Context],
+        blamed: Context | None,
+    ) -> FailedCall | None:
+        """None if nothing is to be made of the error. What is unfinished then goes back with the task's end."""
+        runtime = self._runtime
+        # The signal that drains a host also ends a node's own subprocesses, which is not the item's fault.
+        if runtime.cancelled() or runtime.shared.draining:
+            return None
+        fault = server_fault(error, runtime) or self._explain(error, next(iter(members.values())).inputs)
+        unfinished = {member: invocation for member, invocation in members.items() if member not in kept}
+        return FailedCall(fault, list(unfinished.values()), unfinished.get(blamed) if blamed else None)
 
     def _run(self, invocations: list[TaskInvocation], contexts: list[Context]) -> list[Frame]:
         definition, blobs = self._definition, self._runtime.blobs

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import signal
 import time
+from contextlib import suppress
 from multiprocessing.process import AuthenticationString  # type: ignore[attr-defined]
 from pathlib import Path
 from typing import NamedTuple
@@ -80,10 +81,11 @@ class TaskRunner:
             registry.load_packs(packs)
             if not kept:
                 self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
-            self._runtime.servers.start(tags)
-            self._shared.feeds_server = bool(self._runtime.servers)
         except FlowqError as error:
             errors.append(str(error))
+        with suppress(FlowqError):  # An engine that cannot be loaded has just been named.
+            self._runtime.servers.start(tags)
+        self._shared.feeds_server = bool(self._runtime.servers)
         for definition in registry.definitions.values():
             if definition.options.get("runs_on", "worker") == "worker":
                 try:

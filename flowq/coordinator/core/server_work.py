@@ -75,17 +75,20 @@ class ServerWork:
             )
         return (
             f"Not run, since no {server.engine} server has {in_words(missing)}{' together' * scattered}."
-            f"{self._hint(missing[0])} Install what is missing, then `{resume}`."
+            f"{self._hint(missing)} Install what is missing, then `{resume}`."
         )
 
-    def _hint(self, need: Need) -> str:
+    def _hint(self, missing: Collection[Need]) -> str:
         """For a name that is mistyped, or that lacks its folder."""
+        need = next(iter(missing))
         if need not in self._hints and len(self._hints) < _MOST_HINTS:
             names = {name for each in self._matches.inventories.values() for name in each.has.get(need.kind, ())}
             stems = {_stem(name): name for name in sorted(names)}
             near = [] if need.name in names else difflib.get_close_matches(_stem(need.name), stems, 1, 0.7)
-            self._hints[need] = f' The nearest is "{stems[near[0]]:.200}".' if near else ""
-        return self._hints.get(need, "")
+            self._hints[need] = stems[near[0]] if near else ""
+        if not (nearest := self._hints.get(need)):
+            return ""
+        return f' The nearest{" to the first" * (len(missing) > 1)} is "{nearest:.200}".'
 
     def extra_window(self) -> int:
         """Room for the items that no server can take, so that later ones reach the servers that could take those."""
@@ -152,7 +155,7 @@ class ServerWork:
         for (engine, scattered), named in missing.items():
             yield (
                 f"a {engine} server that has {in_words(named)}{' together' * scattered}."
-                f"{self._hint(next(iter(named)))} Install what is missing on one, and the work goes on by itself."
+                f"{self._hint(named)} Install what is missing on one, and the work goes on by itself."
             )
 
 

@@ -8,6 +8,7 @@ from collections import Counter
 from itertools import count
 
 from simulation.scenario import Scenario
+from simulation.updates import UpdateScenario
 
 
 def main():
@@ -17,10 +18,12 @@ def main():
     parser.add_argument("--lines", type=int, default=200, help="How much of a story to print, from its end.")
     parser.add_argument("--keep-going", action="store_true", help="List the seeds that fail, without their stories.")
     parser.add_argument("--servers", action="store_true", help="Concentrate on the servers that slots front.")
+    parser.add_argument("--updates", action="store_true", help="Jobs whose tables are edited as they run.")
     options = parser.parse_args()
+    kind = " --servers" * options.servers + " --updates" * options.updates
     faults, failed, simulated, began = Counter(), 0, 0.0, time.monotonic()
     for seed in count(options.seed):
-        scenario = Scenario(seed, options.servers)
+        scenario = UpdateScenario(seed) if options.updates else Scenario(seed, options.servers)
         try:
             scenario.run()
         except Exception as error:
@@ -28,7 +31,7 @@ def main():
             if not options.keep_going:
                 print(*scenario.world.story()[-options.lines :], sep="\n")
                 traceback.print_exc()
-                sys.exit(f"Seed {seed} fails. Replay it with --seed {seed} --faults 0{' --servers' * options.servers}.")
+                sys.exit(f"Seed {seed} fails. Replay it with --seed {seed} --faults 0{kind}.")
             print(f"Seed {seed} fails: {error!r:.300}", flush=True)
         faults += scenario.world.faults
         simulated += scenario.world.now

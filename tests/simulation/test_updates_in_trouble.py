@@ -1,4 +1,4 @@
-"""A few seeds of updates among faults, and proof that they can fail."""
+"""A few seeds of updates among faults, and proof that they can fail. `python -m simulation --updates` runs more."""
 
 import pytest
 

@@ -157,7 +157,7 @@ class DirectFarm:
             if not resubmitting.is_earlier_build(stored, submission.graph):
                 raise resubmitting.refusal(job.id, "workflow or other inputs")
             stored = resubmitting.with_policies(stored, submission.graph)
-            pinned, notes = replace(pinned, graph=stored), [resubmitting.EARLIER_BUILD]
+            pinned, notes = replace(pinned, graph=stored), [resubmitting.about_earlier_build(stored, submission.graph)]
         if options.seed not in (None, job.options.seed):
             raise resubmitting.refusal(job.id, f"seed ({job.options.seed})")
         accepted = self._restart(job, pinned, with_seed(options, job)) if again else self._amend(job, options)

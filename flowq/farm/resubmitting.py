@@ -17,11 +17,6 @@ _OTHER_SOURCES = frozenset({"folder", "listing", "each"})
 _NEW_IN_COMFYUI = frozenset({"outputs", "named"})
 """Of a pinned ComfyUI workflow. flowq 0.1.0 kept only one of its save nodes."""
 
-EARLIER_BUILD = (
-    "An earlier flowq started this job, and it goes on with its files as that read them. For today's reading, and the "
-    "rows' columns in the manifest, add --update. With --dry-run too, it says whether anything would be drawn again."
-)
-
 
 def refusal(job_id: str, what: str) -> Conflict:
     return Conflict(
@@ -100,6 +95,19 @@ def with_policies(stored: Graph, wanted: Graph) -> Graph:
     policies = {node.id: node.flowq for node in wanted.nodes}
     nodes = [node.model_copy(update={"flowq": policies[node.id]}) for node in stored.nodes]
     return stored.model_copy(update={"nodes": nodes})
+
+
+def _row_counts(graph: Graph) -> list[object]:
+    return [node.pinned.get("count") for node in graph.nodes if node.type == ROWS]
+
+
+def about_earlier_build(stored: Graph, wanted: Graph) -> str:
+    pairs = zip(_row_counts(stored), _row_counts(wanted), strict=True)
+    rows = next((f": {then} rows, where this one reads {now}" for then, now in pairs if then != now), "")
+    return (
+        f"An earlier flowq started this job, and it goes on with its files as that read them{rows}. For today's "
+        "reading, and the rows' columns in the manifest, add --update. With --dry-run too, it says what that costs."
+    )
 
 
 def _is_edited(running: Descriptor, wanted: Descriptor) -> bool:

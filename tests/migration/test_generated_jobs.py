@@ -37,7 +37,8 @@ def test_a_releases_command_continues_its_job_and_an_update_gives_it_columns(ter
     listed = [(line["file"], line["sha256"]) for line in terminal.manifest(out)]
 
     for run in (2, 3):
-        terminal.flowq(*command)
+        said = terminal.flowq(*command)
+        assert ("An earlier flowq started" in said) == (job_id != "again")  # That one is built as it was.
         job = api.job(job_id)
         assert (job.run, job.workflow_id, job.assets) == (run, before.workflow_id, before.assets)
     assert stamps(terminal, out) == files

@@ -9,7 +9,7 @@ import typer
 
 import flowq
 from flowq.cli import checking, control, doctor, exporting, flower, generate, listing, run, serving
-from flowq.cli.repeats import StrictCommand
+from flowq.cli.repeats import StrictCommand, WarningCommand
 from flowq.cli.terminal import echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
@@ -45,7 +45,7 @@ for command in (
 ):
     # Click would cut a summary at the width of a narrow terminal.
     summary = (command.__doc__ or "").partition(". ")[0].strip().rstrip(".") + "."
-    app.command(short_help=summary, cls=StrictCommand if command is generate.generate else None)(command)
+    app.command(short_help=summary, cls=StrictCommand if command is generate.generate else WarningCommand)(command)
 
 
 def _show_version(asked: bool) -> None:

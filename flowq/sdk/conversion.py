@@ -59,6 +59,13 @@ def to_plain(value: Any, blobs: Blobs | Deferral | None, depth: int = 0) -> Any:
         return value
     if depth > MAX_NESTING:
         raise PermanentError(f"A value is nested more than {MAX_NESTING} levels deep, or contains itself.")
+    if type(value) is dict:  # Most are, and a table's row has several. This spares them two calls for each entry.
+        return {
+            name if type(name) is str else _plain_key(name): (
+                item if type(item) in SCALARS else to_plain(item, blobs, depth + 1)
+            )
+            for name, item in value.items()
+        }
     if isinstance(value, list | tuple | range):
         return [to_plain(item, blobs, depth + 1) for item in value]
     if isinstance(value, Mapping):

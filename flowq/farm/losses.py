@@ -105,7 +105,7 @@ def _pinned_files(plan: Plan, blobs: BlobStore) -> Iterator[BlobReference]:
         yield from references_in(values)
         # The images of a folder or a table are pinned with a file that lists them. If lost, it is named for them.
         if is_reference(listing := values.get("listing"), "file"):
-            with suppress(FileNotFoundError, ValueError), blobs.open(listing["sha256"]) as lines:
+            with suppress(FileNotFoundError, ValueError, RecursionError), blobs.open(listing["sha256"]) as lines:
                 for line in lines:
                     yield from references_in(json.loads(line))
 

@@ -15,6 +15,8 @@ from flowq.tables.settings import FILES
 from flowq.tables.source import counted, quoted
 
 SHOWN_ITEMS = 5
+_TRIED_SEEDS = range(64)
+"""For a job whose seed is yet to be drawn, to see what follows from it."""
 
 
 def _listed(names: list[str]) -> str:
@@ -47,24 +49,32 @@ def summary(sweep: Sweep) -> Iterator[str]:
 def first_items(sweep: Sweep, in_full: bool = False) -> list[Values]:
     """Without the settings that are left to the model. A seed that is yet to be drawn is "random+N".
 
-    The choices and a row's own seed follow from that one, so the prompt is then as written, and the seed "random".
-    `in_full` adds what its engine would send.
+    Whatever else follows from that seed is left open: a row's own seed and a chosen LoRA are "random", and prompts
+    and names are as written. `in_full` adds what its engine would send.
     """
     items = []
-    for item, other in islice(zip(sweep.items(0), sweep.items(1), strict=True), SHOWN_ITEMS):
-        sent = _sent(sweep, item) if in_full else {}
-        labels, written = item.pop("labels"), item.pop("written", None) or {}
-        is_open = sweep.options.random_seed and item["seed"] != other["seed"]
-        if is_open:
-            item["seed"] = f"random+{item['seed']}" if other["seed"] == item["seed"] + 1 else "random"
-        if is_open and not sweep.expands:
-            texts = zip(("prompt", "negative_prompt"), WRITTEN, strict=True)
-            item |= {name: written[template] for name, template in texts if template in written}
+    for tried in islice(sweep.items_by_seed(_TRIED_SEEDS if sweep.options.random_seed else [0]), SHOWN_ITEMS):
+        sent = _sent(sweep, tried[0]) if in_full else {}
+        item = tried[0] | {"name": tried[0]["labels"].get(OUTPUT_NAME)} | _left_open(sweep, tried)
+        labels, written, name = item.pop("labels"), item.pop("written", None) or {}, item.pop("name")
         item.pop("references", None)
-        item |= item.pop("engine_inputs", {}) | labels.get("files", {}) | written
-        item["name"] = labels.get(OUTPUT_NAME)
+        item |= item.pop("engine_inputs", {}) | labels.get("files", {}) | written | {"name": name}
         items.append({name: value for name, value in item.items() if value not in (None, "")} | sent)
     return items
+
+
+def _left_open(sweep: Sweep, tried: list[Values]) -> Values:
+    """In place of what differs among one image's settings under the job's seeds 0, 1 and so on."""
+    first = tried[0]
+    varying = {name for item in tried for name in first if item[name] != first[name]}
+    if "seed" not in varying:
+        return {}
+    shown = {"seed": f"random+{first['seed']}" if tried[1]["seed"] == first["seed"] + 1 else "random"}
+    for name, template in zip(("prompt", "negative_prompt"), WRITTEN, strict=True):
+        if template in (first.get("written") or ()) and (name in varying or not sweep.expands):
+            shown[name] = first["written"][template]
+    shown |= {"lora": "random"} if "lora" in varying else {}
+    return shown | ({"name": sweep.options.name} if "labels" in varying else {})
 
 
 def _sent(sweep: Sweep, item: Values) -> Values:

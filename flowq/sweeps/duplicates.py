@@ -1,14 +1,45 @@
 """Finds the rows that would draw the very same image as an earlier one."""
 
+import hashlib
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
+from pathlib import Path
 
 from flowq.output.scratch import open_scratch
 
 _IN_MEMORY = 20_000
 _SIGNED = 2**63
 """SQLite's integers have a sign, and seeds have none."""
+
+
+class FileContents:
+    """Tells copies of a file from other files. It reads only those that have the size of an earlier one."""
+
+    def __init__(self) -> None:
+        self._firsts = open_scratch()
+        self._firsts.execute("CREATE TABLE firsts (size INTEGER PRIMARY KEY, path, digest)")
+
+    def close(self) -> None:
+        self._firsts.close()
+
+    def key(self, path: Path) -> tuple[int, bytes]:
+        """The same for two files exactly if their bytes are."""
+        size, name = path.stat().st_size, os.fsencode(path)
+        self._firsts.execute("INSERT OR IGNORE INTO firsts VALUES (?, ?, NULL)", (size, name))
+        first, digest = self._firsts.execute("SELECT path, digest FROM firsts WHERE size = ?", (size,)).fetchone()
+        if first == name:
+            return size, b""
+        if digest is None:
+            digest = _digest(Path(os.fsdecode(first)))
+            self._firsts.execute("UPDATE firsts SET digest = ? WHERE size = ?", (digest, size))
+        return size, b"" if (own := _digest(path)) == digest else own
+
+
+def _digest(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
 
 
 class Duplicates:

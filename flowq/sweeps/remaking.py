@@ -16,7 +16,7 @@ from flowq.sweeps.catalog import Catalog
 from flowq.sweeps.files import absolute_loras, temporary_file
 from flowq.sweeps.flags import Flags
 from flowq.sweeps.options import SweepOptions
-from flowq.sweeps.sources import Inspect, refuse_table_options
+from flowq.sweeps.sources import Inspect, is_folder, refuse_table_options
 from flowq.tables.image_records import ImageRecord, ignored_note, read_image_record
 from flowq.tables.settings import PER_ROW_SEED
 from flowq.tables.source import TableOptions, counted, quoted
@@ -131,7 +131,7 @@ class Remade:
     def _paths(self) -> Iterator[tuple[Path, bool]]:
         """Each with whether it was named itself."""
         for path in self._options.remade:
-            if not path.is_dir():
+            if not is_folder(path):
                 yield path, True
                 continue
             found = find_photos(path, recursive=True, besides={".txt", ".json", ".jsonl", ".csv"})

@@ -52,7 +52,7 @@ class TableRows:
         else:
             self.path, self.name = options.table, options.table.absolute().name
             self.title = self.name if options.piped else str(self.path)
-        if not _is_folder(self.path):
+        if not is_folder(self.path):
             opener(self.path, "table")
         self.table = Table.at(self.path, reading, name=self.title, has_input=has_input)
         self.folder = Path.cwd() if self.is_temporary else (self.table.folder or Path()).absolute()
@@ -64,7 +64,7 @@ class TableRows:
         return self.table.survey(inspect)
 
 
-def _is_folder(path: Path) -> bool:
+def is_folder(path: Path) -> bool:
     try:
         return path.is_dir()
     except OSError:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 from flowq.nodes.generation.tables.preparing import Preparation, each_image, temporary_space
@@ -44,7 +44,7 @@ class Sweep:
         self._settings = SettingChecks(flags, catalog, self._files.names, bool(options.reading.map))
         self._recipe = recipe_of(self._inputs_of_prompts() | {"seed_per_row": options.seed_mode == "per-row"})
         self._recipe.enumerates = options.expand == "all"
-        self.tally = Tally(options, flags, self._recipe, self._files.names)
+        self.tally = Tally(options, flags, self._recipe, self._files.finder)
         self._skipped, self._first_skipped = 0, ""
         with temporary_space():
             self.survey = self.source.survey(self._inspect)
@@ -233,9 +233,13 @@ class Sweep:
 
     def items(self, job_seed: int) -> Iterator[Values]:
         """Each image's settings, with its models and LoRAs as they were named."""
+        return (item for (item,) in self.items_by_seed([job_seed]))
+
+    def items_by_seed(self, job_seeds: Sequence[int]) -> Iterator[list[Values]]:
+        """Each image as it would be with each of these seeds for the job."""
         named = {"models": {name: name for name in self.catalog.models}, "engine_inputs": self.engine_inputs}
         recipe = recipe_of(self.request_inputs() | named | ({} if self.options.name else {"loras": {}}))
-        return (recipe.settle(job_seed, row, variant) for row, variant in self._images(recipe))
+        return ([recipe.settle(seed, row, variant) for seed in job_seeds] for row, variant in self._images(recipe))
 
     def _named(self) -> Iterator[tuple[Values, Values]]:
         recipe = recipe_of(self.request_inputs() | {"name": ""})

@@ -65,6 +65,7 @@ def settings_of(
     record: TableRecord, columns: Columns, problems: list[Problem], source: TableSource, separator: str
 ) -> Values:
     settings: Values = {}
+    empty_image: int | None = None
     for setting, at in columns.settings:
         cell = record.cells[at] if at < len(record.cells) else ""
         try:
@@ -75,7 +76,11 @@ def settings_of(
             if setting == "scheduler" and columns.schedule is not None:
                 text = with_schedule(text, text_at(record, columns.schedule, problems, source))
             if not text.strip():
+                empty_image = at if setting == "image" else empty_image
                 continue
+            if setting == "image" and empty_image is not None:
+                empty, later = quoted(record.names[empty_image]), quoted(record.names[at])
+                source.note(f"where {empty} is empty, the image of {later} takes its place. If it must not, fill it.")
             if setting == "seed" and not text.isdecimal() and is_per_row_seed(text) and source.revise():
                 settings[setting] = PER_ROW_SEED
             elif setting == "image":

@@ -4,6 +4,7 @@ Stored jobs depend on these formulas.
 """
 
 import json
+from collections.abc import Sequence
 from hashlib import blake2b
 from typing import Self
 
@@ -19,7 +20,7 @@ _STRIDE = 2_654_435_769
 class EqualRows:
     """Gives each row its `identity`, and as `repeat` the number of rows before it that have the same."""
 
-    def __init__(self, file_settings: list[str]) -> None:
+    def __init__(self, file_settings: Sequence[str]) -> None:
         from flowq.output.scratch import open_scratch
 
         self._file_settings = file_settings

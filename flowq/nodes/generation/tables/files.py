@@ -22,14 +22,14 @@ class RowFiles:
 
     def __init__(self, files: Files, folder: str, names: Sequence[str], listing: BinaryIO | None = None) -> None:
         """Relative paths start at `folder`. `names` are the settings whose values are paths."""
-        self._files, self._folder, self._names, self._listing = files, folder, names, listing
+        self._files, self._folder, self.names, self._listing = files, folder, names, listing
         self._image = functools.lru_cache(maxsize=256)(self._read)  # Many rows may share a mask.
 
     def images(self, settings: Values) -> Values:
         """Only those of the settings that are files. Raises FlowqError with a sentence for each that is wrong."""
         found: Values = {}
         problems = []
-        for name in self._names:
+        for name in self.names:
             try:
                 if isinstance(value := settings.get(name), list):
                     found[name] = [self._image(str(path)) for path in value]
@@ -46,7 +46,7 @@ class RowFiles:
         return found
 
     def _read(self, written: str) -> Values:
-        path = self._locate(written)
+        path = self.locate(written)
         image = described(path, written)
         if self._listing is None:
             return image
@@ -55,7 +55,7 @@ class RowFiles:
         self._listing.write(json_line(image).encode() + b"\n")
         return image
 
-    def _locate(self, written: str) -> Path:
+    def locate(self, written: str) -> Path:
         if "://" in written or written.startswith("data:"):
             raise FlowqError(f"{written!r:.80} is an address, and flowq fetches nothing. Save it and give its path.")
         try:

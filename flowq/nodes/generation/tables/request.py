@@ -1,6 +1,8 @@
 """The Request node, which follows a recipe for each image, and Extras, which hands on its rarer results."""
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
 from pydantic import SkipValidation
@@ -80,6 +82,19 @@ def recipe_of(inputs: Values) -> Recipe:
     return Recipe(**fields | {"enumerates": expand == "all", "resolver": resolver})
 
 
+@contextmanager
+def written_by_generate(known: Values, *names: str) -> Iterator[None]:
+    """Around the use of inputs whose inner form no type states, and which a workflow from elsewhere may get wrong."""
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        if not (given := " or ".join(f'"{name}"' for name in names if known.get(name))):
+            raise
+        raise FlowqError(
+            f"its {given} is not as flowq generate writes it ({error!r:.100}). Build the workflow again."
+        ) from None
+
+
 def _pin(known: Values, files: Files) -> Values:
     pinned: Values = {
         name: {key: resolve(value, files) for key, value in known[name].items()}
@@ -88,11 +103,12 @@ def _pin(known: Values, files: Files) -> Values:
     }
     if names := as_list(known.get("files", [])):
         _check(known)
-        pinned["defaults"] = pinned_flags(known.get("defaults", {}), names, files)
-        pinned["axes"] = [
-            axis | {"values": [pinned_flags(value, names, files) for value in axis["values"]]}
-            for axis in known.get("axes", [])
-        ]
+        with written_by_generate(known, "files", "defaults", "axes"):
+            pinned["defaults"] = pinned_flags(known.get("defaults", {}), names, files)
+            pinned["axes"] = [
+                axis | {"values": [pinned_flags(value, names, files) for value in axis["values"]]}
+                for axis in known.get("axes", [])
+            ]
     return pinned
 
 

@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 from flowq.nodes.arguments import NO_ITEMS, as_list, whole
 from flowq.nodes.generation.tables.files import RowFiles
 from flowq.nodes.generation.tables.preparing import MOST_EXPANDED, Preparation, each_image, temporary_space
-from flowq.nodes.generation.tables.request import NO_ENTRIES, Entries, recipe_of
+from flowq.nodes.generation.tables.request import NO_ENTRIES, Entries, recipe_of, written_by_generate
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Values, is_reference
 from flowq.sdk.decorators import builtin
@@ -42,12 +42,13 @@ def _options(inputs: Values) -> TableOptions:
 def _pin(known: Values, files: Files) -> Values:
     """Check every cell, and settle whatever takes a pass over the whole file: the coordinator has no time for one."""
     try:
-        if is_reference(known.get("table"), "file") or known.get("folder"):
-            return _pin_table(known, files)
-        if not is_reference(ready := known.get("converted"), "file"):
-            return {"first_rules": False}
-        with files.open(ready["sha256"]) as lines:
-            return _stored(map(json.loads, lines), known, files, [])
+        with written_by_generate(known, "converted", "each", "files"):
+            if is_reference(known.get("table"), "file") or known.get("folder"):
+                return _pin_table(known, files)
+            if not is_reference(ready := known.get("converted"), "file"):
+                return {"first_rules": False}
+            with files.open(ready["sha256"]) as lines:
+                return _stored(map(json.loads, lines), known, files, [])
     except FileNotFoundError:
         raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None
 

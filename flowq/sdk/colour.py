@@ -46,6 +46,8 @@ def _grey(picture: Picture) -> Picture:
         white = max(4095 if has_twelve_bits else 65_535, levels.getextrema()[1])
     grey: Picture = levels.point(lambda level: level * (255 / white) + 0.5).convert("L")
     grey.info = picture.info.copy()
+    if (clear := grey.info.pop("transparency", None)) is not None:  # It names a level of the file's own depth.
+        grey.putalpha(PIL.ImageMath.lambda_eval(lambda a: a["notequal"](a["v"], clear) * 255, v=levels).convert("L"))
     return grey
 
 

@@ -1,6 +1,6 @@
 """The images that a generator is given, as the pictures that an engine takes."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from flowq.nodes.pixels.conversion import decoded
 from flowq.protocol.errors import PermanentError
@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 _SAME_SHAPE = 0.02
 """How far two aspect ratios may differ through rounding."""
-_HALF = 128
+_HALF, _WHITE = 128, 255
+_FAINT = 32
+"""A mask that stays below this level holds the numbers of a segmentation's classes."""
 _MOST_MASK_COLOURS = 1024
 """With more, it is a photo in which a hole was erased."""
 
@@ -45,17 +47,21 @@ def _flattened(picture: "PIL.Image.Image", ground: str) -> "PIL.Image.Image":
 def _mask(image: Image) -> "PIL.Image.Image":
     """Refuses one that marks its region in another way than by white, since that could mean either side of it."""
     picture = image.to_pil()
-    if (picture.mode == "L" or picture.mode.startswith("I")) and picture.convert("I").getextrema() == (0, 1):
-        return picture.convert("I").convert("L").point(lambda label: 255 * label)  # As segmentation writes them.
+    if picture.mode.startswith("I") and cast(int, (levels := picture.convert("I")).getextrema()[1]) <= _WHITE:
+        picture = levels.convert("L")  # An array of 8-bit levels that was saved with wider integers.
     picture = in_eight_bits(picture)
     has_holes = picture.mode.endswith("A") and len(set(picture.getchannel("A").getextrema())) > 1
     flat = _flattened(picture, "black")
     mask = flat.convert("L")
-    is_dark = not any(mask.histogram()[_HALF:])
+    brightest = max(level for channel in flat.split() for level, count in enumerate(channel.histogram()) if count)
+    if brightest == 1 and mask.getbbox() and not has_holes:
+        return mask.point(lambda label: 255 * label)  # As segmentation writes them.
     if has_holes and (not mask.getbbox() or flat.getcolors(_MOST_MASK_COLOURS) is None):
         fault = "marks its region by transparency"
-    elif is_dark and any(any(channel.histogram()[_HALF:]) for channel in flat.split()):
+    elif brightest >= _HALF and not any(mask.histogram()[_HALF:]):
         fault = "marks its region by a colour"
+    elif 0 < brightest < _FAINT:
+        fault = f"is nearly black, with {brightest} of 255 as its brightest level"
     else:
         return mask
     raise PermanentError(

@@ -74,8 +74,12 @@ class Coordinator:
             self._forks.close()
 
     def _is_told_to_stop(self, wait: float) -> bool:
+        """It polls, since `stop.wait` holds a lock that a signal's handler would need on this same thread."""
         self._liveness.alive_for(_STANDBY_SECONDS)
-        return self.stop.wait(wait)
+        until = time.monotonic() + wait
+        while not self.stop.is_set() and time.monotonic() < until:
+            time.sleep(0.05)
+        return self.stop.is_set()
 
     def _acquire(self, standing_by: bool) -> Lease | None:
         try:
@@ -105,7 +109,7 @@ class Coordinator:
             except (BusError, *Unavailable) as later:
                 self._note_outage(later)
             else:
-                self.stop.wait(_HEAD_START)
+                self._is_told_to_stop(_HEAD_START)
                 return
 
     def _note_outage(self, error: Exception) -> None:
@@ -136,7 +140,7 @@ class Coordinator:
         except Exception:
             # The lease is kept, and taken anew: so the next term knows that this one failed.
             log.exception("The coordinator failed, and starts again from what is committed.")
-            self.stop.wait(1)
+            self._is_told_to_stop(1)
             return
         with suppress(*Unavailable):
             lease.release()

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any, TypeVar, get_args
 
 from flowq.blobs import BlobStore
@@ -65,8 +65,9 @@ class LeaderLoop:
     ) -> None:
         self._core, self._lease, self._bus, self._liveness, self._stop = core, lease, bus, liveness, stop
         self._lock, self._ended, threads = threading.Lock(), threading.Event(), Threads(self._post)
-        self._alarms: SimpleQueue[BaseException | None] = SimpleQueue()
-        """Wakes the main thread, with an error if the term must end."""
+        self._alarms: Queue[BaseException | None] = Queue()
+        """Wakes the main thread, with an error if the term must end. Not a SimpleQueue, whose `get` waits for ever in
+        Python 3.11 if its time runs out while a signal is handled."""
         self._sleeps_until = 0.0
         self._turned_at = self._renewed_at = time.monotonic()
         self._renewing = False

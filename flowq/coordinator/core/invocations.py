@@ -20,13 +20,13 @@ from flowq.protocol.events import Lineage
 from flowq.protocol.identity import cache_key, cache_keys, input_hash, kept_keys
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import model_name
-from flowq.protocol.values import Frame, Key, Trail, pack
+from flowq.protocol.values import Frame, Key, Trail, pack, references_in
 from flowq.sdk.context import derive_seed
 from flowq.sdk.servers import ServerNeeds
 from flowq.store.rows import encode_trail
 
 _HEIC = pack("format") + pack("heif")
-"""In the packed reference to a HEIC photo. Searching for it costs far less than going through the inputs."""
+"""In the packed reference to a HEIC photo. Searching for it spares most invocations a walk through their inputs."""
 _EFFORT_INPUTS = frozenset({"num_inference_steps", "scheduler", "strength", "safety_check"})
 """Of a built-in generator: those that change a batch's time, but not its memory."""
 _FREE_INPUTS = frozenset({"lora", "guidance_scale", "format", "timeout_seconds", "entities"})
@@ -184,7 +184,8 @@ class Invocation(QueuedInvocation):
         """The id of the task that it is in, while it is SENT."""
         self.encoded_trail = encode_trail(trail)
         self.input_hash, packed = input_hash(descriptor, node.seed, inputs)
-        self.size, self.has_heic = len(packed), _HEIC in packed
+        self.size = len(packed)
+        self.has_heic = _HEIC in packed and any(each.get("format") == "heif" for each in references_in(inputs))
         model = model_name(inputs.get(name, descriptor.inputs[name].default)) if (name := descriptor.model) else ""
         self.model_name: str = model
         self.model: str = model

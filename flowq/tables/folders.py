@@ -12,11 +12,13 @@ from flowq.photos import FolderContents, is_photo_name, why_not_a_photo
 from flowq.protocol.errors import FlowqError
 from flowq.tables.columns import needs_prompt
 from flowq.tables.decoding import whole_text
-from flowq.tables.infotext import infotext_cells, infotext_record, is_infotext_line
+from flowq.tables.infotext import infotext_cells, infotext_record, is_infotext
 from flowq.tables.source import TableOptions, TableRecord, TableSource, counted, quoted
 
 _CAPTIONS = (".txt", ".caption")
 _TABLES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")
+_OUTPUT_MARKER = ".flowq-job"
+_DEEPEST = 20
 _NUMBER = re.compile(r"0*([0-9]{1,99})")
 _MASK = re.compile(r"[-_. ]mask(label)?\.\w+$", re.IGNORECASE)
 # Names are bytes, since one that is not UTF-8 is no text to SQLite. A key is a name as it is paired.
@@ -48,11 +50,18 @@ class Folder:
             raise FlowqError(
                 f"{source.name} is a folder. Leave out --worksheet, --no-header and --input-format, or name a file."
             )
-        with os.scandir(path) as entries:
-            photos = (entry for entry in entries if is_photo_name(entry.name) and not entry.name.startswith("."))
-            self._has_images = options.format != "txt" and any(not entry.is_dir() for entry in photos)
+        takes_images = options.format != "txt"
+        self._has_images = takes_images and _holds(path, is_photo_name)
+        self._is_nested = (
+            takes_images
+            and not (self._has_images or _holds(path, lambda name: name.lower().endswith(_CAPTIONS + _TABLES)))
+            and _holds(path, is_photo_name, nested=True)
+        )
+        """Subfolders are read only where the folder has nothing else to give, as a dataset with one for each class."""
+        self._has_images |= self._is_nested
         self.kind = "a folder of images" if self._has_images else "a folder of text files, with one prompt each"
-        self._first_recoded = ""
+        self.kind += " in subfolders" * self._is_nested
+        self._first_recoded = self._table_advice = ""
 
     def records(self) -> Iterator[TableRecord]:
         try:
@@ -70,23 +79,22 @@ class Folder:
     def _list(self, listing: sqlite3.Connection) -> None:
         source, others = self._source, FolderContents()
         table = mask = ""
-        with os.scandir(self._path) as entries:
-            for entry in entries:
-                name = entry.name
-                if reason := self._objection(entry):
-                    others.pass_over(PurePath(name), reason)
-                    table = max(table, name) if name.lower().endswith(_TABLES) and reason != "hidden" else table
-                    continue
-                row = os.fsencode(name), _place(name), _key(name.rpartition(".")[0])
-                if is_photo_name(name):
-                    listing.execute("INSERT INTO images VALUES (?, ?, ?, ?)", (*row, _key(name)))
-                    mask = max(mask, name) if _MASK.search(name) else mask
-                else:
-                    listing.execute("INSERT INTO texts VALUES (?, ?, ?)", row)
+        for name, entry in _entries(self._path, self._is_nested):
+            if reason := self._objection(entry):
+                others.pass_over(PurePath(name), reason)
+                table = max(table, name) if name.lower().endswith(_TABLES) and reason != "hidden" else table
+                continue
+            row = os.fsencode(name), _place(name), _key(name.rpartition(".")[0])
+            if is_photo_name(name):
+                listing.execute("INSERT INTO images VALUES (?, ?, ?, ?)", (*row, _key(name)))
+                mask = max(mask, name) if _MASK.search(name) else mask
+            else:
+                listing.execute("INSERT INTO texts VALUES (?, ?, ?)", row)
         passed_over = others.note(source.name) or ""
         if table:
-            flags = " --map image=COLUMN" * self._has_images
-            passed_over += f" To read that table instead, give {quoted(str(Path(source.name, table)), 200)}{flags}."
+            path, flags = quoted(str(Path(source.name, table)), 200), " --map image=COLUMN" * self._has_images
+            self._table_advice = f" To read its table instead, give {path}{flags}."
+            passed_over += self._table_advice
         if not (self._has_images or listing.execute("SELECT 1 FROM texts LIMIT 1").fetchone()):
             raise FlowqError(f"{source.name} holds no images and no .txt files. {passed_over or 'Check the path.'}")
         if passed_over:
@@ -98,7 +106,7 @@ class Folder:
         if entry.name.startswith("."):
             return "hidden"
         if entry.is_dir():
-            return "subfolder(s)"
+            return "linked, output or very deep folder(s)" if self._is_nested else "subfolder(s)"
         if is_photo_name(entry.name) and not self._has_images:
             return "image(s)"
         if not entry.name.lower().endswith(_CAPTIONS) and (reason := why_not_a_photo(entry.name)):
@@ -129,7 +137,7 @@ class Folder:
             others = f" To draw its {counted(texts, 'text file')} alone, give --input-format txt." if texts else ""
             raise FlowqError(
                 f"{source.name} holds {counted(images, 'image')}, and none has a caption. Give --prompt TEXT, "
-                f"or put each prompt in a .txt file with its image's name.{others}"
+                f"or put each prompt in a .txt file with its image's name.{others}{self._table_advice}"
             )
         if unpaired:
             source.note(f"passed over {counted(unpaired, 'text file')} with no image ({quoted(os.fsdecode(example))}).")
@@ -172,11 +180,12 @@ class Folder:
             text = self._text(path, text_file) if text_file else ""
         except FlowqError as error:
             return TableRecord(0, (), (), str(error), file=name)
-        cells = infotext_cells(text) if any(map(is_infotext_line, text.split("\n"))) else {"prompt": text}
-        own = cells | {"file": name, "stem": name.rpartition(".")[0]}
+        cells = infotext_cells(text) if is_infotext(text.split("\n")) else {"prompt": text}
+        folder, _, last = name.rpartition("/")
+        own = cells | {"file": name, "stem": last.rpartition(".")[0]} | ({"folder": folder} if self._is_nested else {})
         # As a path, a name loses the blanks at its start, and a tilde there means a home folder.
         record = infotext_record(0, own if name[0].isalnum() else own | {"file": f"./{name}"})
-        return record._replace(own=own, file=name, given=("file", "stem"))
+        return record._replace(own=own, file=name, given=("file", "stem", "folder"))
 
     def _text(self, path: str, name: str) -> str:
         encoding = self._source.options.encoding
@@ -191,6 +200,23 @@ class Folder:
         return text.strip()
 
 
+def _entries(folder: Path | str, nested: bool, inside: str = "") -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """Each with its path in the folder. With `nested`, a subfolder that can be read is replaced by what it holds."""
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            is_open = nested and entry.is_dir(follow_symlinks=False) and not entry.name.startswith(".")
+            # A job's own images must not become its sources when it is run again.
+            if is_open and inside.count("/") < _DEEPEST and not Path(entry.path, _OUTPUT_MARKER).exists():
+                yield from _entries(entry.path, nested, f"{inside}{entry.name}/")
+            else:
+                yield inside + entry.name, entry
+
+
+def _holds(folder: Path, is_wanted: Callable[[str], bool], nested: bool = False) -> bool:
+    names = (entry.name for _, entry in _entries(folder, nested) if is_wanted(entry.name) and not entry.is_dir())
+    return any(not name.startswith(".") for name in names)
+
+
 def _key(name: str) -> bytes:
     """macOS writes accents apart from their letters, and a camera writes capitals."""
     return os.fsencode(unicodedata.normalize("NFC", name).casefold())
@@ -198,4 +224,5 @@ def _key(name: str) -> bytes:
 
 def _place(name: str) -> bytes:
     """Sorts 2.jpg before 10.jpg: each number is led by its length."""
-    return os.fsencode(_NUMBER.sub(lambda number: f"\0{len(number[1]):02}{number[1]}", name.casefold()))
+    name = name.casefold().replace("/", "\0\0")  # A subfolder's files stay together.
+    return os.fsencode(_NUMBER.sub(lambda number: f"\0{len(number[1]):02}{number[1]}", name))

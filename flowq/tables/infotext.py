@@ -14,6 +14,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from flowq.protocol.values import Values
+from flowq.tables.columns import needs_prompt
 from flowq.tables.settings import (
     PER_ROW_SEED,
     BadValue,
@@ -33,7 +34,10 @@ _PAIR = re.compile(
     r' *+(\w[\w ()/+.-]{0,60}+): *+("(?:\\.|[^\\"])*+"|\{.*?\}+(?=,\s|$)|\[.*?\](?=,\s|$)|[^,]*+) *(,|$)'
 )
 _NUMBERED = re.compile(r"(?:^|, *)(Steps|Seed|CFG scale|Size): *-?\d", re.IGNORECASE)
-_SIGN = re.compile(r"negative([\s_]prompt)?:|Steps:\s\d+,\s*\w[\w ]*:", re.IGNORECASE)
+_SIGN = re.compile(
+    r"negative([\s_]prompt)?:|Steps:\s\d+,.*\b(Sampler|Seed|CFG|Guidance|Size|Model|Width)\b[\w ]{0,20}:", re.IGNORECASE
+)
+_BARE_NEGATIVE = re.compile(r"negative:", re.IGNORECASE)
 _USED = ("negative_prompt", "steps", "guidance", "seed", "size", "width", "height", "scheduler")
 """`Model` is the name of a file on someone else's machine, and `Denoising strength` may be that of a second pass."""
 _MAX_LINES = 200
@@ -72,6 +76,19 @@ def is_infotext_line(line: str) -> bool:
     return _SIGN.match(line.lstrip()) is not None
 
 
+def is_infotext(lines: Iterable[str]) -> bool:
+    """Of a whole file. Among plain prompts, one that starts with "Negative:" may be about a strip of film."""
+    has_bare, others = False, 0
+    for line in filter(None, map(str.strip, lines)):
+        if _BARE_NEGATIVE.match(line) and not has_bare:
+            has_bare = True
+        elif is_infotext_line(line):
+            return True
+        elif not (_LABEL.match(line) or line.startswith("#") or _settings_in(line)):
+            others += 1
+    return has_bare and others <= 1
+
+
 def infotext_cells(text: str) -> dict[str, str]:
     return _cells(re.split(r"\r\n|\r|\n", text.strip()))
 
@@ -101,7 +118,9 @@ def _settings_in(line: str) -> dict[str, str]:
     if not (first := _PAIR.match(line)) or _NEGATIVE.match(line) or _LABEL.match(line) or _TEMPLATE.match(line):
         return {}
     is_single = first.end() == len(line) and fold(first[1]) in ("sampler", "scheduletype", "model", "clipskip")
-    if not (is_single or _NUMBERED.search(line)):
+    # "poster: a shoe, size: 42" is a prompt.
+    enough = 1 if setting_of_column(first[1]) in (*_USED, "model") else 2
+    if not (is_single or len(_NUMBERED.findall(line)) >= enough):
         return {}
     pairs: dict[str, str] = {}
     at, line = 0, line.removesuffix(".")
@@ -124,7 +143,7 @@ def infotext_record(line: int, cells: dict[str, str]) -> TableRecord:
 
 def infotext_records(lines: Iterable[tuple[int, str]], source: TableSource) -> Iterator[TableRecord]:
     """Of a file that holds those of several images, one after another."""
-    has_noted, loose = False, 0
+    has_noted, has_noted_negative, loose = False, False, 0
     for number, block in _blocks(lines):
         cells = _cells(block)
         if len(block) > _MAX_LINES:
@@ -136,7 +155,18 @@ def infotext_records(lines: Iterable[tuple[int, str]], source: TableSource) -> I
                 source.note(f"from line {loose} on no settings follow, so each line is a prompt of its own.")
             prompts = ((at, line.strip()) for at, line in enumerate(block, number))
             yield from (TableRecord(at, ("prompt",), (prompt,)) for at, prompt in prompts if prompt)
+        elif not cells["prompt"] and needs_prompt(source.options) and not source.options.prompts:
+            fault = (
+                "no prompt comes before these settings. If they are for all, give them as flags, such as --negative."
+            )
+            yield TableRecord(number, (), (), fault)
         else:
+            if len(cells) == 2 and "\n" in cells.get("negative_prompt", "") and not has_noted_negative:
+                has_noted_negative, first = True, next(at for at, line in enumerate(block) if _NEGATIVE.match(line))
+                source.note(
+                    f"lines {number + first}-{number + len(block) - 1} are one negative prompt. "
+                    "If only the first is, put a blank line after it."
+                )
             if "\n" in cells["prompt"] and not has_noted:
                 has_noted, last = True, number + cells["prompt"].count("\n")
                 source.note(

@@ -50,6 +50,8 @@ class TableSource:
     """Give the rows that flowq 0.1.0 gave, wrong ones included. The keys of the jobs that it started depend on them."""
     revised: bool = False
     """The rows are not those of the first rules."""
+    locate: Callable[[str], object] | None = None
+    """Raises for a path that the job may not read. Without it, a reader makes no files for its rows to name."""
     fallback_encoding: str = ""
     """For a file that is not UTF-8, unless it is clearly in another."""
     fixed: dict[str, Any] | None = None
@@ -57,7 +59,10 @@ class TableSource:
     notes: dict[str, None] = field(default_factory=dict)
 
     def revise(self) -> bool:
-        """Ask before any reading that would change the rows of a file that the first rules accept."""
+        """Whether a reading that 0.1.0 lacked may be used. If so, it is recorded that the rows now depend on it.
+
+        So ask last, once the reading is known to apply: `if is_comment(line) and source.revise()`.
+        """
         self.revised = not self.first_rules
         return self.revised
 

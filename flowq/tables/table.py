@@ -54,11 +54,12 @@ class Table:
         first_rules: bool = False,
         has_input: HasInput | None = None,
         reader: Callable[[TableSource], TableReader] = open_reader,
+        locate: Callable[[str], object] | None = None,
     ) -> None:
         self._options, self._has_input = options or TableOptions(), has_input
         if self._options.limit < 0:
             raise FlowqError(f"The limit is {self._options.limit}. Give the number of rows to read, or 0 for all.")
-        self._source = TableSource(name, open, with_prompt_column(self._options), first_rules)
+        self._source = TableSource(name, open, with_prompt_column(self._options), first_rules, locate=locate)
         self._reader = reader(self._source)
         self._is_grid: bool = getattr(self._reader, "is_grid", False)
         self._needs_prompt = needs_prompt(self._options)
@@ -84,7 +85,9 @@ class Table:
         try:
             is_folder = path.is_dir()
             reader = (lambda source: Folder(source, path, check)) if is_folder else open_reader
-            table = cls(name, lambda: path.open("rb"), options, has_input=has_input, reader=reader)
+            table = cls(
+                name, lambda: path.open("rb"), options, has_input=has_input, reader=reader, locate=check or Path
+            )
         except OSError as error:
             raise FlowqError(f"The table {name} cannot be read: {error.strerror}. Check the path.") from None
         table.folder = path if is_folder else path.parent

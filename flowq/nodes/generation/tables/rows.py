@@ -57,7 +57,7 @@ def _table(known: Values, files: Files) -> "Table":
     from flowq.tables.table import Table
 
     if is_reference(file := known.get("table"), "file"):
-        return Table(str(file.get("name")), lambda: files.open(file["sha256"]), _options(known))
+        return Table(str(file.get("name")), lambda: files.open(file["sha256"]), _options(known), locate=files.locate)
     if not (folder := files.locate(str(known["folder"]))).is_dir():
         raise FlowqError(f"{folder} is a file. {NO_SOURCE}")
     return Table.at(folder.absolute(), _options(known), check=files.locate)

@@ -38,6 +38,7 @@ _BY_PREDICTION = {
     "flow": ("Flow Euler",),
 }
 """Those that suit a model, by what it predicts."""
+_OWN_SCHEDULE = re.compile(r" (normal|uniform|automatic)\s*$", re.IGNORECASE)
 
 
 def _folded(name: str) -> str:
@@ -46,7 +47,14 @@ def _folded(name: str) -> str:
 
 
 def scheduler_named(name: str) -> str | None:
-    """The key of `SCHEDULERS` for any usual spelling: "Euler a", "euler_ancestral", or the name of the class."""
+    """The key of `SCHEDULERS` for any usual spelling: "Euler a", "euler_ancestral", or the name of the class.
+
+    A schedule that leaves the model's own as it is may follow, as in ComfyUI's "euler normal".
+    """
+    return _scheduler_key(name) or _scheduler_key(_OWN_SCHEDULE.sub("", name))
+
+
+def _scheduler_key(name: str) -> str | None:
     wanted = _folded(name)
     return next((key for key, (cls, _) in SCHEDULERS.items() if wanted in (_folded(key), _folded(cls))), None)
 
@@ -90,7 +98,7 @@ def comfyui_sampler(name: str, saved_schedule: str = "") -> tuple[str, str]:
     """
     if name in COMFYUI_SAMPLERS:
         return name, ""
-    known = scheduler_named(name)
+    known = _scheduler_key(name)
     folded = _folded(known or name)
     if sampler := _SAMPLERS_BY_FOLD.get(folded):
         return sampler, "normal" if saved_schedule == "karras" and f"{known} Karras" in SCHEDULERS else ""

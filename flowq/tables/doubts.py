@@ -29,7 +29,11 @@ _BY_WORD = {
 }  # fmt: skip
 _COUNTS = "count copies repeats numimages nimages nsamples numsamples niter batchsize numoutputs numimagesperprompt"
 _BY_NAME = {"scale": "guidance", "step": "steps", "w": "width", "h": "height"} | dict.fromkeys(_COUNTS.split(), "count")
-_NOT_A_PROMPT = frozenset({"negative", "neg", "id", "idx", "index", "type", "category", "source", "system", "template"})
+_NOT_A_PROMPT = frozenset({
+    "negative", "neg", "id", "idx", "index", "type", "category", "source", "system", "template", "style", "prefix",
+    "suffix", "llm",
+})  # fmt: skip
+_LIST_MARK = re.compile(r"(\d+[.)]|[-*•]) +\S")
 _MODEL = re.compile(r"procedural|.*[/\\:].*|.*\.(safetensors|ckpt|gguf|pt|bin|json)", re.IGNORECASE)
 _FLAG = re.compile(r"(?:^|\s)(--[a-z]{1,20}[a-z_]*)(?:\s|$)")
 _JSON = re.compile(r'[\[{\s]+"[^"]*"\s*[:,\]]')
@@ -68,6 +72,8 @@ class Doubts:
         cells = record.cells
         for at in range(1, len(cells)):
             if cells[at].startswith(" ") and any(map(str.isalpha, cells[at])) and cells[at - 1].strip():
+                if self._separator in cells[at - 1]:  # That cell was in quotes, and so is whole.
+                    continue
                 negatives = (place for setting, place in columns.settings if setting == "negative_prompt")
                 if at - 1 in (columns.prompt, *negatives, *columns.variables.values()):
                     self._spills.add(row)
@@ -106,11 +112,13 @@ class Doubts:
         rank = PROMPT_RANKS.get(fold(chosen), 0)
         if rank <= STRONG_RANK or self._source.options.column:
             return
+        own = self._samples.get(chosen, [])
         for name in unused:
-            words = _words(name)
-            if {"prompt", "prompts"} & words and not words & _NOT_A_PROMPT and is_prose(self._samples[name]):
+            words, texts = _words(name), self._samples[name]
+            is_named = bool({"prompt", "prompts"} & words) and not words & _NOT_A_PROMPT
+            if (is_named or (fold(chosen) == "description" and _is_fuller(texts, own))) and is_prose(texts):
                 both = f"{quoted(chosen)} and {quoted(name)} could both be the prompt"
-                if rank > PROMPT_RANKS["caption"]:
+                if is_named and rank > PROMPT_RANKS["caption"] and not is_prose(own):
                     raise FlowqError(f"{self._source.name}: the columns {both}. Choose one with --column.")
                 self._source.note(f"{both}. The first is used, and --column chooses the other.")
                 return
@@ -173,6 +181,11 @@ class Doubts:
         source = self._source
         if source.options.format == "txt":
             return
+        if len(marked := list(filter(_LIST_MARK.match, prompts))) > 1 and 3 * len(marked) >= len(prompts):
+            source.note(
+                f"its prompts have numbers or bullets, as in {quoted(marked[0], 40)}, and these stay in them. "
+                "Remove them if they are not meant."
+            )
         if flag := next(filter(None, map(_FLAG.search, prompts)), None):
             source.note(f"flags such as {flag[1]} stay in the prompts, and the model will read them as text.")
         if line := next((line for text in prompts for line in text.split("\n") if is_infotext_line(line)), None):
@@ -190,6 +203,12 @@ def _flattened(record: TableRecord) -> Iterator[tuple[str, Any]]:
             yield from ((f"{name}.{key}", each) for key, each in cell.items() if not isinstance(each, list | dict))
         elif not isinstance(cell, list):
             yield name, cell
+
+
+def _is_fuller(texts: list[str], descriptions: list[str]) -> bool:
+    """A short description beside a long string of phrases may be only its title."""
+    has_phrases = sum(text.count(",") for text in texts) >= 4 * len(texts)
+    return has_phrases and sum(map(len, texts)) > 2 * sum(map(len, descriptions))
 
 
 def _shortened(text: str) -> str:

@@ -39,7 +39,11 @@ _KOHYA = {
 }
 _SHORT_FLAG = re.compile(r"\s--([A-Za-z]\w*)(?=\s|$)")
 _KOHYA_SIGN = re.compile(r" --(?:n \S|ss \S|cn \S|[dlg] -?\d|w \d+ .*--h \d|h \d+ .*--w \d)", re.IGNORECASE)
-_MIDJOURNEY_SIGN = re.compile(r" --(?:ar|aspect|v|version|niji|stylize|chaos|q|quality|no|sref|iw)(?: |$)")
+_MIDJOURNEY_SIGN = re.compile(
+    r" --(?:ar|aspect|v|version|niji|stylize|style|raw|chaos|weird|q|quality|no|[sco]ref|iw|tile|stop|repeat|sameseed"
+    r"|hd|testp?|creative|beta|uplight|upbeta|video)(?: |$)"
+)
+_QUOTATION = re.compile(r'"[^"]*"|“[^“”]*”|`[^`]*`')
 
 
 def is_a1111_line(line: str) -> bool:
@@ -75,7 +79,7 @@ def are_kohya_lines(lines: Iterable[str]) -> bool:
     found = False
     for line in lines:
         if "--" in line:
-            line = " ".join(line.split())
+            line = " ".join(_QUOTATION.sub("text", line).split())  # A flag in quotes is something to draw.
             if _KOHYA_SIGN.search(line[-2_000:]):
                 found = True
             if _MIDJOURNEY_SIGN.search(line):

@@ -7,19 +7,19 @@ from itertools import islice, pairwise
 
 from flowq.tables.decoding import TextFile
 from flowq.tables.flag_lines import a1111_record, are_kohya_lines, is_a1111_line, kohya_record
-from flowq.tables.infotext import infotext_records, is_infotext_line
-from flowq.tables.settings import PROMPT_RANKS
+from flowq.tables.infotext import infotext_records, is_infotext
+from flowq.tables.settings import PROMPT_RANKS, is_prose
 from flowq.tables.source import TableRecord, TableSource, counted, quoted
 
 _COMMENT = re.compile(r"#+(\s|$)")
 _INFOTEXT = re.compile(r"egative(.[Pp]rompt)?:|EGATIVE(.PROMPT)?:|Steps:\s\d")
 _FLAGS = re.compile(r"--[A-Za-z]")
 _MARKS = {
-    "numbers or bullets": re.compile(r"(\d+[.)]|[-*•]) +\S"),
-    "quotes": re.compile(r"""(["']).*\1,?$"""),
+    "quotes": re.compile(r"""("([^"\\]|\\.|"")*+"|'.*'),?$"""),
     "labels": re.compile(r"prompt ?\d*:", re.IGNORECASE),
 }
 _NO_PROMPT = re.compile(r"[-=_*~]{3,}|[,;]+|[\[\]{}],?|//.*|[\w ]{1,40}:|\[[\w. ]+\]")
+_NEXT_SENTENCE = re.compile(r"; *(?=[A-Z]|an? )")
 _LOOKED_AT = 300
 
 
@@ -35,7 +35,7 @@ class PlainList:
         self.kind = "a list with one prompt a line"
         if self._is_literal:
             return
-        if text.holds(_INFOTEXT) and any(is_infotext_line(line) for _, line in text.lines()):
+        if text.holds(_INFOTEXT) and is_infotext(line for _, line in text.lines()):
             self._is_infotext, self.kind = source.revise(), "A1111's infotext"
             return
         if text.holds(_FLAGS) and are_kohya_lines(line for _, line in text.lines() if not _COMMENT.match(line)):
@@ -92,6 +92,11 @@ class PlainList:
                     f"its lines have {marks}, as in {quoted(marked[0], 40)}, and these stay in the prompts. "
                     "Remove them if they are not meant."
                 )
+        if len(lines) == 1 and len(parts := _NEXT_SENTENCE.split(lines[0][1])) > 2 and is_prose(parts):
+            self._source.note(
+                f"its one line is one prompt. If the {len(parts)} parts between semicolons are prompts, "
+                "put each on a line of its own."
+            )
         wrapped = [
             first for (first, line), (second, _) in pairwise(lines) if second == first + 1 and line.endswith(",")
         ]

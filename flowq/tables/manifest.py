@@ -12,7 +12,6 @@ from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import TableRecord, TableSource, counted
 
 _SIGNATURE = frozenset({"file", "node", "key", "index", "sha256", "worker"})
-"""Someone may have deleted two of these."""
 _ESCAPED = re.compile(r"'+(\s*[-=+@＝＋－＠]|[\t\r\n])")
 _FORMATS = {".jpg": "jpeg", ".jpeg": "jpeg", ".webp": "webp"}
 _FIXED = ("dtype", "controlnet", "quantize", "compile", "components")
@@ -24,9 +23,15 @@ _FROM_A_FILE = ("strength", "mask", "control", "references")
 def with_manifest(records: Iterator[TableRecord], source: TableSource, is_grid: bool) -> Iterator[TableRecord]:
     """The records of any other table are left as they are."""
     first = list(islice(records, 1))
-    if first and len(_SIGNATURE.intersection(map(str.lower, first[0].names))) >= 4 and source.revise():
+    if first and _is_manifest({name.lower() for name in first[0].names}) and source.revise():
         return _Manifest(source, is_grid).records(chain(first, records))
     return chain(first, records)
+
+
+def _is_manifest(names: set[str]) -> bool:
+    """Someone may have deleted two of its fields. But any list of files may have four such names."""
+    missing = len(_SIGNATURE - names)
+    return missing <= 1 or (missing == 2 and ({"node", "sha256"} <= names or {"prompt", "seed"} <= names))
 
 
 class _Manifest:

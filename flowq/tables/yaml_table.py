@@ -29,7 +29,7 @@ _OPENING = re.compile(r"(---|%YAML.*|[\w-]+:|- +prompt:.*)\s*")
 _HASH = re.compile(r" #\w")
 _CUT_BY_HASH = re.compile(r"""\s*(?:- +|[\w-]+: +)+[^\s"'#|>][^#]*? (#\w+)""")
 _QUOTE = "Put quotes around a prompt that holds a colon, or starts with a bracket or a sign such as * or !."
-_ADVICE = f"Indent with spaces. {_QUOTE}"
+_ADVICE = f"Indent with spaces. {_QUOTE} If each line is a prompt, give --input-format txt."
 _MOST_EXPANSION = 200
 """Aliases may stand for this many times the length of the file: a long negative prompt on each short row."""
 _MERGE, _NO_KEY = object(), object()

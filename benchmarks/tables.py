@@ -1,10 +1,12 @@
-"""Checking a table of 1,000,000 rows in each format that streams, beside one of 50,000.
+"""Checking a long table in each format that streams, beside a short one.
 
-Give two other sizes as arguments to try less, and then the names of some formats. The folders take 4 GB each.
+`make bench` compares 50,000 rows with 10,000. With `--large`, the four main formats have 1,000,000 rows and 50,000.
 """
 
+import argparse
 import json
 import multiprocessing
+import os
 import resource
 import sys
 import tempfile
@@ -15,6 +17,9 @@ from pathlib import Path
 import rig
 
 from flowq.tables.table import Table
+
+DISTINCT_FILES = 1_000
+MAIN_FORMATS = ("table.csv", "object.json", "one_group.parquet", "text_files")
 
 
 def prompt(n):
@@ -45,10 +50,14 @@ def parquet(path, count):
 
 def folder(*suffixes):
     def write(path, count):
+        """Most files are hard links, since 1,000,000 real ones take 4 GB and minutes to write and to remove."""
         path.mkdir()
         for n in range(count):
             for suffix in suffixes:
-                (path / f"{n}{suffix}").write_text(prompt(n) if suffix == ".txt" else "")
+                if n < DISTINCT_FILES:
+                    (path / f"{n}{suffix}").write_text(prompt(n) if suffix == ".txt" else "")
+                else:
+                    os.link(f"{path}/{n % DISTINCT_FILES}{suffix}", f"{path}/{n}{suffix}")
 
     return write
 
@@ -81,7 +90,7 @@ def figures(path, count):
     return (time.process_time() - start) / count * 1e6, peak
 
 
-def measure(few=50_000, many=1_000_000, *names):
+def measure(few=10_000, many=50_000, names=()):
     rows = []
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
 
@@ -91,12 +100,12 @@ def measure(few=50_000, many=1_000_000, *names):
                 return fresh.submit(figures, Path(scratch, name), count).result()
 
         for name in names or FORMATS:
-            (small, small_mb), (large, large_mb) = of(name, int(few)), of(name, int(many))
+            (small, small_mb), (large, large_mb) = of(name, few), of(name, many)
             rows.append(
                 rig.row(
-                    f"{name} with {int(many):,} rows: CPU for each, peak memory",
+                    f"{name} with {many:,} rows: CPU for each, peak memory",
                     f"{large:.0f} µs, {large_mb:.0f} MB",
-                    f"{small:.0f} µs, {small_mb:.0f} MB at {int(few):,}",
+                    f"{small:.0f} µs, {small_mb:.0f} MB at {few:,}",
                     f"{large / small:.2f}, {large_mb / small_mb:.2f}",
                     "at most 1.5, 1.25",
                     large / small <= 1.5 and large_mb / small_mb <= 1.25,
@@ -106,4 +115,10 @@ def measure(few=50_000, many=1_000_000, *names):
 
 
 if __name__ == "__main__":
-    rig.show(measure(*sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--large", action="store_true")
+    parser.add_argument("names", nargs="*", metavar="FORMAT", help=f"only these, of: {', '.join(FORMATS)}")
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(FORMATS):
+        parser.error(f"there is no format {unknown.pop()}")
+    rig.show(measure(50_000, 1_000_000, given.names or MAIN_FORMATS) if given.large else measure(names=given.names))

@@ -7,6 +7,7 @@ from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.graph.analysis import analyze
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import JobOptions
+from flowq.sdk.registry import definitions
 
 
 @flowq.node("test.Convert")
@@ -24,6 +25,6 @@ def photo(format):
 def test_a_setting_that_names_the_format_is_no_photo(inputs, needed):
     workflow = flowq.Workflow()
     workflow.add(convert, id="convert")
-    plan = analyze(graph_of(workflow), {"test.Convert": convert.descriptor})
+    plan = analyze(graph_of(workflow), {"test.Convert": definitions["test.Convert"].descriptor})
 
     assert Invocation(NodeState(plan.steps["convert"], JobOptions()), (0,), inputs).has_heic == needed

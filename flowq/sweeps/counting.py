@@ -63,7 +63,8 @@ class Tally:
 
     def _remember(self, row: Values, seed: int | None, seeds: int, is_drawn: bool) -> None:
         """The first combination of the swept values stands for all."""
-        others = self._own_settings(row["settings"]), seed is None and self._options.random_seed
+        own = self._own_settings(row["settings"]) if row["settings"] else []
+        others = own, seed is None and self._options.random_seed
         start = self._flags.defaults.get("seed", 0) if seed is None else seed
         if not is_drawn:
             draft = self._recipe.draft(row, 0)

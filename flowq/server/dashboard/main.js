@@ -39,7 +39,7 @@ const showRecentJobs = keyedList(
       element,
       update(job) {
         const pace = paceOf(job),
-          status = reasonsToWait(job, farm).length ? "stalled" : job.status;
+          status = reasonsToWait(job, farm).length && !pace.isAdvancing ? "stalled" : job.status;
         dot.dataset.status = status;
         setText(
           share,

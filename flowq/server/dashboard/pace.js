@@ -3,7 +3,8 @@
 import {now} from "./api.js";
 import {counted} from "./format.js";
 
-const MEMORY = 60_000;
+const MEMORY = 60_000,
+  LULL = 5000;
 const samplesByJob = new Map();
 
 export const isActive = job => job.status === "queued" || job.status === "running";
@@ -33,17 +34,32 @@ export function paceOf(job) {
   // Reused results come at once, and would promise an end that is far too near.
   const made = pace.done - pace.reused + pace.failed;
   pace.rate = (job.status === "running" ? recentRate(job, made) : null) ?? (pace.elapsed > 0 ? made / pace.elapsed : 0);
+  // A job may wait for one paused server, and go on with the others.
+  pace.isAdvancing = job.status === "running" && hasJustAdvanced(job);
   const predictable = job.status === "running" && pace.rate > 0 && pace.total > pace.settled;
-  pace.left = predictable && !job.progress.waiting_for.length ? (pace.total - pace.settled) / pace.rate : null;
+  const isHeldUp = job.progress.waiting_for.length > 0 && !pace.isAdvancing;
+  pace.left = predictable && !isHeldUp ? (pace.total - pace.settled) / pace.rate : null;
   return pace;
+}
+
+function samplesOf(job) {
+  const key = `${job.id} ${job.run}`;
+  if (!samplesByJob.has(key)) samplesByJob.set(key, []);
+  return samplesByJob.get(key);
+}
+
+/** This page has seen a result come, and the next is not long overdue. */
+function hasJustAdvanced(job) {
+  const samples = samplesOf(job);
+  if (samples.length < 2) return false;
+  const usualGap = (samples.at(-1).time - samples[0].time) / (samples.length - 1);
+  return now() - samples.at(-1).time < Math.max(LULL, 3 * usualGap);
 }
 
 /** Null until this page has watched for long enough. It keeps falling while nothing is made. */
 function recentRate(job, made) {
-  const key = `${job.id} ${job.run}`,
+  const samples = samplesOf(job),
     time = now();
-  if (!samplesByJob.has(key)) samplesByJob.set(key, []);
-  const samples = samplesByJob.get(key);
   if (!samples.length || made > samples.at(-1).made) samples.push({time, made});
   while (samples.length > 8 && time - samples[0].time > MEMORY) samples.shift();
   if (samples.length < 4 || time - samples[0].time < 5000) return null;

@@ -1,6 +1,8 @@
 """ComfyUI's HTTP API, a method for each request. A server that does not answer as ComfyUI would is away."""
 
 import json
+import math
+import time
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
@@ -18,7 +20,9 @@ BRIEF_SECONDS = 10.0
 
 _INVENTORY_SECONDS = 120.0
 """Custom nodes may search their folders as they describe themselves."""
-_FROM_A_PROXY = (502, 503, 504, *range(520, 531))
+_FROM_A_PROXY = (408, 429, 502, 503, 504, *range(520, 531))
+_PROXY_PAUSES = (0.25, 1.0)
+"""Before asking again. A proxy drops a request now and then, while the server goes on drawing."""
 _TOO_LARGE = 413
 
 
@@ -47,7 +51,16 @@ class ComfyUIClient:
         self._http = httpx.Client(base_url=self.url, trust_env=False)
 
     def _request(self, method: str, path: str, seconds: float | None = None, **options: Any) -> httpx.Response:
-        seconds = seconds or ANSWER_SECONDS
+        pauses = [] if path == "/prompt" else list(_PROXY_PAUSES)  # It may have been queued.
+        while (response := self._send(method, path, seconds or ANSWER_SECONDS, options)).status_code in _FROM_A_PROXY:
+            if not pauses:
+                raise ServerAway(
+                    f"{self.name} does not answer (its proxy says {response.status_code}). Check that it runs."
+                )
+            time.sleep(pauses.pop(0))
+        return response
+
+    def _send(self, method: str, path: str, seconds: float, options: dict[str, Any]) -> httpx.Response:
         options["timeout"] = httpx.Timeout(seconds, connect=min(seconds, 5))
         try:
             try:
@@ -61,10 +74,6 @@ class ComfyUIClient:
             raise ServerAway(f"{self.name} takes requests and does not answer. Restart it if it is hung.") from None
         except httpx.RequestError as error:
             raise ServerAway(f"{self.name} does not answer ({error}). Check that it is running.") from None
-        if response.status_code in _FROM_A_PROXY:
-            raise ServerAway(
-                f"{self.name} does not answer (its proxy says {response.status_code}). Check that it runs."
-            )
         return response
 
     def _ask(self, method: str, path: str, seconds: float | None = None, **options: Any) -> dict[str, Any]:
@@ -95,9 +104,13 @@ class ComfyUIClient:
         return self._ask("GET", "/object_info", _INVENTORY_SECONDS)
 
     def vram_gb(self) -> float:
-        """Of the card on which it draws. To tell, it asks the card, so this fails once the card has."""
+        """Of the card on which it draws. To tell, it asks the card, so this fails once the card has.
+
+        It is rounded up, since cards of one kind report a few hundred MB less than they have, each by its driver.
+        """
         devices = self._ask("GET", "/system_stats").get("devices") or [{"type": "cpu"}]
-        return 0.0 if devices[0].get("type") == "cpu" else round(float(devices[0].get("vram_total", 0)) / 2**30, 1)
+        total = 0.0 if devices[0].get("type") == "cpu" else float(devices[0].get("vram_total", 0))
+        return float(math.ceil(round(total / 2**30, 1)))
 
     def model_files(self, folder: str) -> dict[str, FileStamp]:
         """Empty from a server that does not tell, since the route is experimental."""
@@ -112,7 +125,8 @@ class ComfyUIClient:
         response = self._request("POST", "/upload/image", files={"image": (name, content)}, data={"subfolder": folder})
         if response.status_code == _TOO_LARGE:
             raise PermanentError(
-                f"{self.name} refused a file of {len(content) / 1e6:,.0f} MB. Raise its --max-upload-size."
+                f"{self.name} refused a file of {len(content) / 1e6:,.0f} MB. "
+                "Raise its --max-upload-size, or the limit of any proxy before it."
             )
         stored = self._content(response, "/upload/image")
         return "/".join(filter(None, (stored.get("subfolder"), stored["name"])))

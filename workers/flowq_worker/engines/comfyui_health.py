@@ -14,7 +14,7 @@ FIRST_SILENCE_SECONDS = 900.0
 SILENCE_SECONDS, _SILENCE_FACTOR = 120.0, 10
 """After that: this long, or this many times the longest silence of those that finished."""
 STANDSTILL_SECONDS = 30.0
-"""How long prompts may wait while none runs."""
+"""How long prompts may wait while none runs, or one may stay in the queue after its end was announced."""
 FULL_DISK_SECONDS = 30.0
 
 
@@ -52,7 +52,7 @@ class Health:
                 self.on_finished(self.stuck)
             self.stuck = None
         for prompt in prompts:
-            if prompt.is_running and prompt.id in queue.running and now - prompt.heard_at > self._patience(prompt):
+            if prompt.has_begun and prompt.id in queue.running and now - prompt.heard_at > self._patience(prompt):
                 self.stuck = prompt
         if self.stuck:
             raise ServerAway(f"{name} has long shown no progress on the prompt that it runs. Restart it if it is hung.")
@@ -66,6 +66,8 @@ class Health:
         return self.stuck is not None or time.monotonic() - self._standstill_since > STANDSTILL_SECONDS
 
     def _patience(self, prompt: Prompt) -> float:
+        if prompt.has_ended:  # A failed card can kill the thread that runs prompts, as that clears up after one.
+            return STANDSTILL_SECONDS
         longest = self._silences.get(prompt.model)
         return FIRST_SILENCE_SECONDS if longest is None else max(SILENCE_SECONDS, _SILENCE_FACTOR * longest)
 

@@ -30,6 +30,7 @@ class Prompt:
     bound: Bound
     key: bytes
     """The same whenever this item asks for this graph, so that its call finds what was queued ahead for it."""
+    job: str
     id: str = ""
     """Set before it is sent, since a request that times out may yet be queued."""
     is_accepted: bool = False
@@ -48,7 +49,12 @@ class Prompt:
 
     @classmethod
     def of(cls, bound: Bound, ctx: Context) -> "Prompt":
-        return cls(bound, blake2b(json.dumps([place_of(ctx), bound.graph]).encode(), digest_size=16).digest())
+        place = place_of(ctx)
+        return cls(bound, blake2b(json.dumps([place, bound.graph]).encode(), digest_size=16).digest(), place[0])
+
+    @property
+    def has_begun(self) -> bool:
+        return self.is_running or self.has_ended
 
     @property
     def model(self) -> str:
@@ -128,8 +134,15 @@ class Sender:
                 self._uploaded.popitem(last=False)
         for output in bound.outputs:
             node = graph[output.node]
-            if node["class_type"] == "SaveImage" or "filename_prefix" in node["inputs"]:
-                # ComfyUI answers a repeated graph with the name of its earlier file, which may be gone or another's by
-                # now. It also lists a folder for each file that it saves there, so the files are spread over many.
+            # ComfyUI answers a repeated graph with the name of its earlier file, which may be gone or another's by now.
+            if takes_prefix(node):
+                # It lists a folder for each file that it saves there, so the files are spread over many.
                 node["inputs"]["filename_prefix"] = f"{FOLDER}/{uuid.uuid4().hex[:2]}/{uuid.uuid4().hex}"
+            else:  # An input that the node does not declare reaches only ComfyUI's cache.
+                node["inputs"]["flowq_run"] = uuid.uuid4().hex
         return graph
+
+
+def takes_prefix(node: dict[str, Any]) -> bool:
+    """Whether flowq can choose the names of this save node's files."""
+    return node["class_type"] == "SaveImage" or "filename_prefix" in node["inputs"]

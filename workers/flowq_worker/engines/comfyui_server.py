@@ -21,6 +21,7 @@ from flowq.sdk.interfaces import SavedFile
 from flowq_worker.engines.comfyui_client import BRIEF_SECONDS, ComfyUIClient, Queue, saved_by
 from flowq_worker.engines.comfyui_errors import CardFailed, ComfyUIError, Interrupted, failure_in
 from flowq_worker.engines.comfyui_health import Health
+from flowq_worker.engines.comfyui_names import FileNames
 from flowq_worker.engines.comfyui_prompts import Prompt, Sender
 from flowq_worker.engines.comfyui_socket import ProgressSocket
 from flowq_worker.engines.comfyui_weights import WeightFiles
@@ -52,7 +53,7 @@ class ComfyUIServer:
         self._client = client = ComfyUIClient(url)
         self._socket, self._sender = ProgressSocket(client.url, client_id), Sender(client, client_id)
         self._health, self.weights = Health(client), WeightFiles(client)
-        self._lock = threading.Lock()
+        self._names, self._lock = FileNames(), threading.Lock()
         self._prompts: dict[bytes, Prompt] = {}
         self._withdrawn: list[Prompt] = []
         """Until they have left the queue, and their entries the history."""
@@ -149,7 +150,7 @@ class ComfyUIServer:
             self._send(prompt)
         if prompt.refusal:
             raise prompt.refusal
-        is_alone = prompt.key in self._suspects
+        is_alone = prompt.key in self._suspects or self._names.may_be_reused(prompt)
         wanted = [] if is_alone else [each for each in following() if each.key not in self._suspects]
         self._keep_only([prompt.key, *(each.key for each in wanted)])
         for each in wanted:
@@ -160,6 +161,7 @@ class ComfyUIServer:
         """A refusal is kept for the prompt's own call."""
         try:
             self._sender.send(prompt)
+            self._socket.expect_message()
         except (ServerAway, Cancelled):
             raise
         except Exception as error:
@@ -178,7 +180,7 @@ class ComfyUIServer:
         self._polled_at = time.monotonic()
         for each in ours:
             each.is_behind_others = each.id in queue.pending and bool(queue.running - {other.id for other in ours})
-            if each.id in queue.running and not each.is_running:
+            if each.id in queue.running and not each.has_begun:
                 each.on_sign_of_life()
         if gone := [each for each in self._withdrawn if not queue.holds(each.id)]:
             self._client.forget([each.id for each in gone])
@@ -200,6 +202,7 @@ class ComfyUIServer:
         if not any(files):
             nodes = " and ".join(output.node for output in prompt.bound.outputs)
             raise PermanentError(f"Node {nodes} of the ComfyUI workflow saved no file. Give it a Save Image node.")
+        self._names.note(prompt, places)
         del self._prompts[prompt.key]
         # The files are here, so nothing that goes wrong from now on may cost them.
         self._withdrawn.append(prompt)
@@ -219,7 +222,7 @@ class ComfyUIServer:
         if had_its_turn or stuck is prompt or isinstance(error, CardFailed | Interrupted):
             blame(ctx)
         for each in (prompt, *self._prompts.values()):
-            each.is_in_doubt = bool(each.id)
+            each.is_in_doubt, each.refusal = bool(each.id), None  # A server that is going refuses anything.
             if each.id and each.key not in self._suspects:
                 self._suspects.append(each.key)
         self._socket.close()  # A server that was cut off leaves it open and silent.

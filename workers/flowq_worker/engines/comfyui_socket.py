@@ -10,7 +10,7 @@ import httpx
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
-_RETRY_SECONDS = 30.0
+_RETRY_SECONDS, _ANSWER_SECONDS = 30.0, 10.0
 _ENDINGS = ("execution_success", "execution_error", "execution_interrupted")
 _PREVIEW, _PREVIEW_WITH_METADATA = 1, 4
 
@@ -32,7 +32,7 @@ class ProgressSocket:
         self._address = str(url.copy_with(scheme=scheme, path=path, params={"clientId": client_id}))
         self._stack = ExitStack()
         self._socket: ClientConnection | None = None
-        self._tried_at = -math.inf
+        self._tried_at, self._due_at = -math.inf, math.inf
         self._running = ""
         """A preview names no prompt, but comes after a message that does."""
 
@@ -59,8 +59,16 @@ class ProgressSocket:
 
     def close(self) -> None:
         """The next `open` tries at once."""
-        self._socket, self._tried_at = None, -math.inf
+        self._socket, self._tried_at, self._due_at = None, -math.inf, math.inf
         self._stack.close()
+
+    def expect_message(self) -> None:
+        """The server announces each prompt that it queues. A socket that stays silent after that is replaced.
+
+        A proxy can drop a connection unnoticed. And when ComfyUI notices late that a client's earlier socket has
+        closed, it forgets the present one.
+        """
+        self._due_at = min(self._due_at, time.monotonic() + _ANSWER_SECONDS)
 
     def receive(self, seconds: float) -> Notice | None:
         """None if there was none in that time."""
@@ -69,10 +77,14 @@ class ProgressSocket:
             try:
                 message = self._socket.recv(max(until - time.monotonic(), 0))
             except TimeoutError:
+                if time.monotonic() > self._due_at:
+                    self.close()
+                    self.open()
                 return None
             except (OSError, WebSocketException):
                 self.close()
                 return None
+            self._due_at = math.inf
             # Custom nodes send messages of their own, in any shape.
             with suppress(ValueError, LookupError, TypeError):
                 return self._read(message)

@@ -43,4 +43,4 @@ def last_seqs(connection: Connection) -> dict[str, int]:
 
 
 def jobs_by_status(connection: Connection) -> dict[str, int]:
-    return dict(execute(connection, "SELECT status, count(*) FROM jobs GROUP BY status").tuples().all())
+    return dict(execute(connection, "SELECT status, count(*) FROM jobs GROUP BY status").all())

@@ -64,7 +64,7 @@ def pairing(connection: Connection, job: int, node: str, trail: Trail) -> dict[s
 
 def node_updates(connection: Connection, job: int, run: int) -> dict[str, str]:
     sql = "SELECT node, status FROM nodes WHERE job = ? AND run = ? AND status <> ''"
-    return dict(execute(connection, sql, (job, run)).tuples().all())
+    return dict(execute(connection, sql, (job, run)).all())
 
 
 def asset(connection: Connection, job: int, number: int) -> tuple[Trail, bool, AssetRecord] | None:

@@ -138,7 +138,11 @@ def _number_of(farm: "Farm", job_id: str, image: str) -> int:
     given, after, found = f"/{Path(image).as_posix()}", 0, dict[str, int]()
     layouts: Layouts = ("geneval",) if re.search(r"/[0-9]{5,}/samples/[0-9]{4,}\.\w+$", given) else ()
     while page := farm.assets(job_id, after):
-        paths = {f"/{path_of(asset, ())}": asset["number"] for asset in page}
+        paths = {
+            f"/{path_of(asset, (), keeps_marks=keeps_marks)}": asset["number"]
+            for keeps_marks in (False, True)
+            for asset in page
+        }
         paths |= {f"/{path_of(asset, layouts)}": asset["number"] for asset in page if layouts and not asset["position"]}
         if whole := [number for path, number in paths.items() if given.endswith(path.removeprefix("/images"))]:
             return whole[-1]

@@ -1,12 +1,13 @@
 """`flowq jobs`, `status` and `workers`: what the farm is doing. They change nothing and start nothing."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, duration, echo, echo_err, echo_json, table
-from flowq.protocol.errors import FarmUnavailable, NotFound
+from flowq.cli.terminal import counted, duration, echo, echo_err, echo_json, echo_warnings, table
+from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
 
 if TYPE_CHECKING:
     from flowq.protocol.jobs import Job
@@ -56,6 +57,7 @@ def status(
     as_json: o.Json = False,
 ) -> None:
     """Show a job's progress, node by node, and its failures."""
+    from flowq.cli.control import output_folder
     from flowq.cli.watching import summarise
     from flowq.embedded.connection import FarmConnection
     from flowq.farm.obstacle import with_obstacle
@@ -83,6 +85,9 @@ def status(
         for reason in job.progress.waiting_for:
             echo(f"Waiting for {reason}")
         summarise(farm, job, echo)
+        if job.assets and job.status in ("running", "paused"):
+            with suppress(FlowqError, OSError):  # Whoever writes the folder is told what is wrong with it.
+                echo_warnings(output_folder(farm, job.id, None).space_warnings(farm, job))
 
 
 def workers(as_json: o.Json = False) -> None:

@@ -34,6 +34,7 @@ _LAYOUT_PLACES = {
 def report_detached(job: Job, as_json: bool) -> int:
     echo_json(job.model_dump_json()) if as_json else echo(job.id)
     echo_err(f"It runs on. Follow it and collect its results with `flowq watch {job.id}`.")
+    echo_err(f"Once it has its first images, `flowq status {job.id}` warns if they will not all fit on the disk.")
     return 0
 
 

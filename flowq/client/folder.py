@@ -9,17 +9,18 @@ from pathlib import Path
 from typing import TypeAlias
 
 from flowq.client.writing.adoption import LISTS, adopt
+from flowq.client.writing.companions import Companions, companion_paths
 from flowq.client.writing.copying import Copier, Copy
 from flowq.client.writing.disk import Disk, partial_name
-from flowq.client.writing.kinds import Images, Lists, Sidecars
+from flowq.client.writing.kinds import Images, Lists, Sidecars, wanted_sidecar
 from flowq.client.writing.marker import Marker, require_marker
 from flowq.client.writing.record import PAGE, Record, Rename, Written, short
 from flowq.client.writing.report import Report
-from flowq.client.writing.space import SpaceWatch
+from flowq.client.writing.space import SpaceWatch, forecast, nearest_existing
 from flowq.client.writing.sync import Sync
 from flowq.farm.interface import Farm
-from flowq.output.layouts import SHARDED, Layouts, caption_path, path_of, read_layouts
-from flowq.output.listing import Listing, json_lines, row_identity
+from flowq.output.layouts import SHARDED, Layouts, caption_of, caption_path, path_of, read_layouts, role_of
+from flowq.output.listing import Listing, Sidecar, json_lines, row_identity
 from flowq.output.scratch import as_disk_errors, scratch
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError
@@ -32,12 +33,16 @@ class ImagesLost(FileNotFoundError):
     """The blob store works, and lacks some of a job's images. All else has been written."""
 
 
+def _shardings(layouts: Iterable[str]) -> int:
+    return sum(layout in SHARDED for layout in layouts)
+
+
 class OutputFolder:
     """Writes a job's images, manifests, outputs and failures to a folder on the submitter's machine.
 
     Call `check` before submitting, `open` once the job exists, `copy_images` while it runs and `finish` when it has
-    stopped. `copy_images` only adds new images under free names. `finish` brings the whole folder into line with the
-    job's current assets, and keeps whatever someone else has changed or put there.
+    stopped. `copy_images` only adds new images and their captions under free names. `finish` brings the whole
+    folder into line with the job's current assets, and keeps whatever someone else has changed or put there.
 
     Its layouts are `layouts` if those are given, or else the ones that the folder had, or else `usual_layouts`.
     """
@@ -52,7 +57,7 @@ class OutputFolder:
         self._copier = Copier(self._disk)
         self._space = SpaceWatch(path, self._copier)
         self._copied = 0
-        self._is_same_job = False
+        self._is_same_job, self._keeps_marks = False, True
 
     @cached_property
     def _record(self) -> Record:
@@ -77,7 +82,7 @@ class OutputFolder:
         """Raise unless this job may write here. With `created_at`, it may have been updated. Nothing is written."""
         path, remedy = self.path, "Choose another --out"
         try:
-            nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if folder.exists())
+            nearest = nearest_existing(path)
             if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
                 raise FlowqError(f"{path} cannot be the output folder: {nearest} is not a writable folder. {remedy}.")
             marker = Marker.read(path)
@@ -103,7 +108,8 @@ class OutputFolder:
         self.check(job.id, job.workflow_id, job.created_at)
         (self.path / "images").mkdir(parents=True, exist_ok=True)
         earlier = self.owner()
-        marker = Marker(job.id, job.workflow_id, job.created_at.isoformat(), self._chosen(earlier))
+        self._keeps_marks = earlier is None or earlier.keeps_marks
+        marker = Marker(job.id, job.workflow_id, job.created_at.isoformat(), self._chosen(earlier), self._keeps_marks)
         # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
         self._is_same_job = earlier is not None and earlier.created_at == marker.created_at
         if marker != earlier:
@@ -113,7 +119,8 @@ class OutputFolder:
     def _turn(self, farm: Farm, job_id: str, *, wait: bool) -> Iterator[Record]:
         """Another command may be writing the folder too, and may have chosen other layouts for it."""
         with as_disk_errors(), self._record.locked(wait=wait):
-            marker = self.owner()
+            if (marker := self.owner()) and marker.id != job_id:
+                raise OSError(f'{self.path} now holds the results of the job "{marker.id}"')
             self.layouts = read_layouts((marker.layouts if marker else self._chosen(None)) or ())
             if not self._record.exists:
                 adopt(self._record, farm, job_id, self.layouts, is_same_job=self._is_same_job)
@@ -128,16 +135,21 @@ class OutputFolder:
                 self._add(record, farm, page)
             self._copied = page[-1]["number"]
             self._space.count(page)
-        shardings = sum(layout in self.layouts for layout in SHARDED)
-        warn(self._space.while_running(lambda: farm.job(job_id), shardings))
+        warn(self._space.while_running(lambda: farm.job(job_id), _shardings(self.layouts)))
         return bool(page)
+
+    def space_warnings(self, farm: Farm, job: Job) -> list[str]:
+        """For a command that only looks at the job. The folder is not opened."""
+        written = sum(not name.endswith(".txt") for _, _, names in os.walk(self.path / "images") for name in names)
+        return forecast(farm, job, self.path, _shardings(self._chosen(self.owner()) or ()), written)
 
     def _add(self, record: Record, farm: Farm, assets: list[AssetRecord]) -> None:
         """An image that the folder had under any name may have been retouched, and is left for `finish` to move."""
         new: dict[str, AssetRecord] = {}
         for asset in assets:
-            path = path_of(asset, self.layouts)
-            if not (record.had(asset["sha256"]) or record.find(caption_path(path))) and self._disk.is_free(path):
+            path = path_of(asset, self.layouts, keeps_marks=self._keeps_marks)
+            is_known = record.had(asset["sha256"]) or record.find_all([path, *companion_paths(path)])
+            if not is_known and self._disk.is_free(path):
                 new.setdefault(path, asset)
         copies = [Copy(asset["sha256"], asset["size"], partial_name()) for asset in new.values()]
         renames = []
@@ -147,22 +159,36 @@ class OutputFolder:
             if is_made:
                 file = Written(path, "image", short(copy.sha256), "", row_identity(asset), copy.sha256)
                 renames.append(Rename(copy.path, file.stamped(self._disk.stamp(copy.path))))
+                if "captions" in self.layouts and role_of(asset) != "sheet":
+                    renames += self._caption(file, asset)
         record.rename(renames)
+
+    def _caption(self, image: Written, asset: AssetRecord) -> list[Rename]:
+        """It comes with its image, so that a trainer can read the folder of a job that is still running."""
+        text = caption_of(asset["metadata"])
+        file = wanted_sidecar(Sidecar(caption_path(image.path), text, image.sha256, image.row))
+        if file.path == image.path:
+            return []
+        self._disk.write(partial := partial_name(), [text])
+        written = Written(file.path, "sidecar", file.source, file.owner, file.row, file.sha256)
+        return [Rename(partial, written.stamped(self._disk.stamp(partial)))]
 
     def finish(self, farm: Farm, job: Job, warn: Warn = list) -> None:
         report, space = Report(), self._space
         with self._turn(farm, job.id, wait=True) as record, scratch() as tables:
-            listing = Listing(tables, farm.manifest(job.id), self.layouts)
+            listing = Listing(tables, farm.manifest(job.id), self.layouts, self._keeps_marks)
+            companions = Companions(tables, listing, record)
             images = Images(
                 listing,
                 record,
                 farm.blobs,
                 self._copier,
+                companions,
                 is_complete=job.status == "completed",
                 check_space=lambda size: warn(space.before_writing(images=size)),
             )
             Sync(record, images, report).run()
-            Sync(record, Sidecars(listing, record), report).run()
+            Sync(record, Sidecars(listing, record, companions), report).run()
             texts = [
                 *listing.lists(),
                 ("outputs.jsonl", json_lines(listing.with_files(farm.outputs(job.id)))),

@@ -19,6 +19,8 @@ _RESERVED = re.compile(r"image|text|(.*_)?file_names?", re.DOTALL)
 _MOST_FIELDS = 300
 _SAMPLES_READ_FIRST = 500
 """`datasets` takes a JSON field's type from the start of the file, and fails if it has only nulls there."""
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d){0,2}(Z|[+-][\d:]+)?)?")
+"""Text that Arrow's JSON reader takes for a time."""
 
 
 @dataclass(slots=True)
@@ -29,6 +31,8 @@ class _Seen:
     """It has an integer that a float cannot hold."""
     differs: bool = False
     """For a cell: it says something that the field of its name does not."""
+    dates: int = 0
+    """How many samples in a row, from the first, have a date in it."""
 
 
 class Column(NamedTuple):
@@ -59,9 +63,12 @@ class Dataset:
         self._samples += 1
 
     def _see(self, is_cell: bool, name: str, value: object) -> _Seen | None:
+        seen = self._seen.get((is_cell, name))
+        if seen and seen.type == "string" and seen.dates < self._samples:  # No value can change it any more.
+            return seen
         kind, size = _TYPES.get(type(value), "string"), abs(value) if isinstance(value, int) else 0
         kind = "string" if size >= 2**63 else kind
-        if (seen := self._seen.get((is_cell, name))) is None:
+        if seen is None:
             if len(self._seen) >= _MOST_FIELDS:
                 self.is_cut = True
                 return None
@@ -69,7 +76,18 @@ class Dataset:
         if kind != seen.type:
             seen.type = "float64" if {kind, seen.type} == {"int64", "float64"} else "string"
         seen.is_inexact |= size > 2**53
+        if seen.dates == self._samples and isinstance(value, str) and _DATE.fullmatch(value):
+            seen.dates += 1
         return seen
+
+    @property
+    def dates_at_first(self) -> list[str]:
+        """The columns that `datasets` may take for times, from the start of a JSON file, and then fail on."""
+        return [
+            column.name
+            for column in self.columns
+            if _SAMPLES_READ_FIRST <= self._seen[column.is_cell, column.field].dates < self._samples
+        ]
 
     @functools.cached_property
     def columns(self) -> list[Column]:
@@ -97,6 +115,9 @@ class Dataset:
                 value = float(value)
             record[name] = None if kind != "string" and isinstance(value, str) else value
         return record
+
+    def imagefolder_record(self, line: Line) -> dict[str, object]:
+        return {"file_name": str(line["file"]).removeprefix("images/")} | self.record(line)
 
 
 def _text(value: object) -> str:

@@ -62,12 +62,14 @@ def geneval_place(asset: AssetRecord) -> tuple[int, int]:
     return prompt, n if isinstance(n, int) and 0 <= n < 10**15 else 0
 
 
-def path_of(asset: AssetRecord, layouts: Collection[Layout], sample: int | None = None) -> str:
+def path_of(
+    asset: AssetRecord, layouts: Collection[Layout], sample: int | None = None, *, keeps_marks: bool = True
+) -> str:
     """`sample` is its number under geneval, where that is not its `n`: an item may have several outputs."""
     if layouts and role_of(asset) == "sheet":
-        return f"sheets/{file_name(asset).removeprefix('images/')}"
+        return f"sheets/{file_name(asset, keeps_marks).removeprefix('images/')}"
     if "geneval" not in layouts:
-        return file_name(asset)
+        return file_name(asset, keeps_marks)
     prompt, n = geneval_place(asset)
     return f"images/{prompt:05d}/samples/{n if sample is None else sample:04d}.{extension_of(asset)}"
 

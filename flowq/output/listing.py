@@ -35,6 +35,13 @@ _NOTES = {
 }
 
 
+_DECODER = json.JSONDecoder()
+
+
+def _parsed(text: str) -> Line:
+    return cast(Line, _DECODER.raw_decode(text)[0])
+
+
 class Entry(NamedTuple):
     """An asset and its file."""
 
@@ -50,7 +57,7 @@ class Entry(NamedTuple):
 
     @property
     def line(self) -> Line:
-        return cast(Line, json.loads(self.text))
+        return _parsed(self.text)
 
 
 class Sidecar(NamedTuple):
@@ -84,8 +91,10 @@ class Listing:
     an image elsewhere says so with `move`, or with `lose` if it has none, before it asks for the other files.
     """
 
-    def __init__(self, tables: sqlite3.Connection, assets: Iterable[AssetRecord], layouts: Layouts = ()) -> None:
-        self._tables, self.layouts = tables, layouts
+    def __init__(
+        self, tables: sqlite3.Connection, assets: Iterable[AssetRecord], layouts: Layouts = (), keeps_marks: bool = True
+    ) -> None:
+        self._tables, self.layouts, self._keeps_marks = tables, layouts, keeps_marks
         self._table, self._dataset = ManifestTable(), Dataset()
         self._noted: Counter[str] = Counter()
         self._has_hashes = False
@@ -98,7 +107,7 @@ class Listing:
     def _read(self, asset: AssetRecord) -> tuple[object, ...]:
         role, layouts = rules.role_of(asset), self.layouts
         sample = self._next_sample(asset) if "geneval" in layouts and role != "sheet" else None
-        line = manifest_line(asset, path := rules.path_of(asset, layouts, sample))
+        line = manifest_line(asset, path := rules.path_of(asset, layouts, sample, keeps_marks=self._keeps_marks))
         self._table.learn(line)
         if sample is not None and OUTPUT_NAME in asset["metadata"]:
             self._noted["renamed"] += 1
@@ -152,6 +161,11 @@ class Listing:
         notes = [f"{count:,} of the files {_NOTES[kind]}" for kind, count in self._noted.items() if count]
         if self._dataset.is_cut:
             notes.append("The samples have too many different fields for a dataset. Only the manifests have them all.")
+        for name in self._dataset.dates_at_first if "imagefolder" in self.layouts else ():
+            notes.append(
+                f'"{name:.60}" has only dates at first, and later other text or none, on which `datasets` fails in a '
+                "large imagefolder. Load it from --layout parquet."
+            )
         return notes
 
     def move(self, id: int, path: str) -> None:
@@ -165,8 +179,9 @@ class Listing:
     def entry(self, id: int) -> Entry:
         return next(self._entries("rowid = ?", id))
 
-    def entries(self) -> Iterator[Entry]:
-        return self._entries("1")
+    def files(self) -> Iterator[tuple[int, str, str, int, str]]:
+        """The first five fields of each entry."""
+        return self._tables.execute("SELECT rowid, path, sha256, size, row FROM entries ORDER BY rowid")
 
     def _entries(self, where: str, *values: object) -> Iterator[Entry]:
         rows = self._tables.execute(f"SELECT {_ENTRY} FROM entries WHERE {where} ORDER BY rowid", values)
@@ -184,14 +199,14 @@ class Listing:
 
     def lists(self) -> Iterator[tuple[str, Iterator[bytes]]]:
         """The path and the content of each file that lists the images."""
-        yield "manifest.jsonl", (f"{entry.text}\n".encode() for entry in self.entries())
-        yield "manifest.csv", csv_file(self._table.rows(entry.line for entry in self.entries()))
+        yield "manifest.jsonl", (f"{text}\n".encode() for text in self._texts())
+        yield "manifest.csv", csv_file(self._table.rows(map(_parsed, self._texts())))
         if "imagefolder" in self.layouts:
-            records = (
-                {"file_name": entry.path.removeprefix("images/")} | self._dataset.record(entry.line)
-                for entry in self._entries(f"{_SAMPLES['imagefolder']} AND NOT is_lost")
-            )
-            yield f"images/{IMAGEFOLDER_LIST}", json_lines(records)
+            lines = (entry.line for entry in self._entries(f"{_SAMPLES['imagefolder']} AND NOT is_lost"))
+            yield f"images/{IMAGEFOLDER_LIST}", json_lines(map(self._dataset.imagefolder_record, lines))
+
+    def _texts(self) -> Iterator[str]:
+        return (text for (text,) in self._tables.execute("SELECT line FROM entries ORDER BY rowid"))
 
     def with_files(self, outputs: Iterable[ResultLine]) -> Iterator[ResultLine]:
         """Each image in them names its file: of several with the same pixels, that under its key, or else the first."""
@@ -203,15 +218,20 @@ class Listing:
                 (image["file"],) = self._tables.execute(_FIND_FILE, place).fetchone()
             yield record
 
-    def has_image(self, sha256: str) -> bool:
+    def with_pixels(self, sha256: str, row: str | None, stem: str) -> Iterator[Entry]:
+        """The images with that hash, of that row if one is given. Any that has that stem comes first."""
         self._index_hashes()
-        return bool(self._tables.execute("SELECT 1 FROM entries WHERE sha256 = ?", (sha256,)).fetchone())
+        where, values = ("sha256 = ?", [sha256]) if row is None else ("sha256 = ? AND row = ?", [sha256, row])
+        named = f"SELECT {_ENTRY} FROM entries INDEXED BY by_stem WHERE {where} AND stem = ?"
+        yield from map(Entry._make, self._tables.execute(named, [*values, folded(stem)]))
+        yield from map(Entry._make, self._tables.execute(f"SELECT {_ENTRY} FROM entries WHERE {where}", values))
 
     def _index_hashes(self) -> None:
         """Most jobs never need it."""
         if not self._has_hashes:
             self._tables.execute("CREATE INDEX by_key ON entries (sha256, key)")
             self._tables.execute("CREATE INDEX by_hash ON entries (sha256)")
+            self._tables.execute("CREATE INDEX by_row ON entries (sha256, row)")
             self._has_hashes = True
 
     def shards(self) -> Iterator[Shard]:
@@ -232,7 +252,10 @@ class Listing:
     def write_shard(self, shard: Shard, read: Callable[[Entry], bytes], file: BinaryIO) -> None:
         from flowq.output.shards import Sample, write_parquet, write_tar
 
-        samples = (Sample(entry.path.removeprefix("images/"), entry.line, read(entry)) for entry in self.samples(shard))
+        samples = (
+            Sample(entry.path.removeprefix("images/"), entry.line, entry.text, read(entry))
+            for entry in self.samples(shard)
+        )
         if shard.layout == "parquet":
             write_parquet(samples, self._dataset, file)
         else:

@@ -1,5 +1,6 @@
 """An asset's file name: what `--name` gave it, or else its node, key and position, which no other asset has."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable
@@ -28,28 +29,35 @@ def _title(text: str, length: int) -> str:
 
 
 def extension_of(asset: AssetRecord) -> str:
-    extension = _word(str(asset["format"]), 8).lower() or "bin"
+    return _extension(str(asset["format"]))
+
+
+@functools.lru_cache(maxsize=64)
+def _extension(format: str) -> str:
+    extension = _word(format, 8).lower() or "bin"
     return _EXTENSIONS.get(extension, extension)
 
 
-def file_name(asset: AssetRecord) -> str:
-    """Relative to the output folder. Any node can write metadata, so a given name is made safe here once more."""
-    name = asset["metadata"].get(OUTPUT_NAME)
-    stem = "-".join([safe_path(name), *_within_item(asset)]) if isinstance(name, str) and name else _own_stem(asset)
+def file_name(asset: AssetRecord, keeps_marks: bool = True) -> str:
+    """Relative to the output folder. Without `keeps_marks` it is as flowq 0.1.0 had it, with no combining marks.
+
+    Any node can write metadata, so a given name is made safe here once more.
+    """
+    if isinstance(name := asset["metadata"].get(OUTPUT_NAME), str) and name:
+        stem = "-".join([safe_path(name), *_within_item(asset)])
+    else:
+        stem = _own_stem(asset, _title if keeps_marks else _word)
     return f"images/{stem}.{extension_of(asset)}"
 
 
-def first_file_name(asset: AssetRecord) -> str:
-    """As flowq 0.1.0 had it, which dropped combining marks."""
-    return f"images/{_own_stem(asset, _word)}.{extension_of(asset)}"
-
-
 def _within_item(asset: AssetRecord) -> list[str]:
+    if not asset["position"] and asset.get("chunk") is None and asset.get("frame") is None:
+        return []
     numbers = {"c": asset.get("chunk"), "f": asset.get("frame"), "p": asset["position"] or None}
     return [f"{letter}{number:03d}" for letter, number in numbers.items() if number is not None]
 
 
-def _own_stem(asset: AssetRecord, title: Callable[[str, int], str] = _title) -> str:
+def _own_stem(asset: AssetRecord, title: Callable[[str, int], str]) -> str:
     source = asset["node"] + ("" if asset["handle"] in ("", "output") else f"\0{asset['handle']}")
     # Two ids that differ only in case or punctuation must not meet in one name.
     plain = _PLAIN.fullmatch(source) and not _DEVICES.fullmatch(source)

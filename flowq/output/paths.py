@@ -12,6 +12,8 @@ _LONGEST_FILE, _LONGEST_FOLDER = 180, 100
 
 UNSAFE = re.compile('[\x00-\x1f\x7f-\x9f/\\\\:*?"<>|\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]')
 _DEVICE = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\..*)?", re.IGNORECASE)
+_PLAIN_PART = r"(?!(?:con|prn|aux|nul|(?:com|lpt)\d)(?:/|$))[\w-]+"
+_PLAINLY_SAFE = re.compile(rf"(?:{_PLAIN_PART}/){{0,{DEEPEST - 1}}}{_PLAIN_PART}", re.IGNORECASE | re.ASCII)
 
 
 def digest(text: str) -> str:
@@ -31,6 +33,8 @@ def _safe_part(text: str, longest: int) -> str:
 
 def safe_path(text: str) -> str:
     """A path that stays below its folder, whatever the text. One that is safe already is unchanged."""
+    if len(text) <= _LONGEST_FOLDER and _PLAINLY_SAFE.fullmatch(text):
+        return text
     *folders, file = text.split("/", DEEPEST - 1)
     return "/".join([*(_safe_part(folder, _LONGEST_FOLDER) for folder in folders), _safe_part(file, _LONGEST_FILE)])
 

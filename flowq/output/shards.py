@@ -1,6 +1,5 @@
 """Packs samples into WebDataset's tar files and into Parquet files. The same samples give the same bytes."""
 
-import io
 import json
 import tarfile
 from collections.abc import Iterable
@@ -11,9 +10,8 @@ from flowq.output.dataset import Dataset
 from flowq.output.layouts import caption_of
 from flowq.output.manifest import Line
 from flowq.output.paths import split_extension
-from flowq.protocol.values import json_line
 
-_GROUP_ROWS, _GROUP_BYTES = 100, 32_000_000
+_GROUP_ROWS, _GROUP_BYTES = 1000, 32_000_000
 """A Parquet reader loads a whole group of rows to get one of them."""
 
 
@@ -21,6 +19,8 @@ class Sample(NamedTuple):
     path: str
     """Under images/."""
     line: Line
+    text: str
+    """The line as JSON."""
     content: bytes
 
 
@@ -30,16 +30,35 @@ def _key(stem: str) -> str:
     return f"%5F{key[1:]}" if key.startswith("__") else key
 
 
+def _tarfile_header(name: str, size: int) -> bytes:
+    member = tarfile.TarInfo(name)
+    member.size = size
+    return member.tobuf(tarfile.PAX_FORMAT, "utf-8")
+
+
+_BLANK = _tarfile_header("", 0)
+_OWNER, _TIME, _REST = _BLANK[100:124], _BLANK[135:148], _BLANK[156:]
+_CHECKSUM = sum(_OWNER + _TIME + b" " * 8 + _REST)
+
+
+def _header(name: str, size: int) -> bytes:
+    """What tarfile gives. A usual name and size are filled into a blank header, which is ten times as fast."""
+    if len(name) > 100 or not name.isascii() or size >= 8**11:
+        return _tarfile_header(name, size)
+    text, octal = name.encode(), b"%011o" % size
+    checksum = b"%06o\0 " % (_CHECKSUM + sum(text) + sum(octal))
+    return b"".join((text.ljust(100, b"\0"), _OWNER, octal, _TIME, checksum, _REST))
+
+
 def write_tar(samples: Iterable[Sample], file: BinaryIO) -> None:
     """Each sample is its image, its prompt as .txt and its line of the manifest as .json."""
-    with tarfile.open(fileobj=file, mode="w", format=tarfile.PAX_FORMAT, encoding="utf-8") as archive:
-        for path, line, content in samples:
-            stem, extension = split_extension(path)
-            extension = f".file{extension}" if extension in (".txt", ".json") else extension
-            for suffix, data in ((extension, content), (".txt", caption_of(line)), (".json", json_line(line).encode())):
-                member = tarfile.TarInfo(_key(stem) + suffix)
-                member.size = len(data)
-                archive.addfile(member, io.BytesIO(data))
+    for path, line, text, content in samples:
+        stem, extension = split_extension(path)
+        key, extension = _key(stem), f".file{extension}" if extension in (".txt", ".json") else extension
+        for suffix, data in ((extension, content), (".txt", caption_of(line)), (".json", text.encode())):
+            file.writelines((_header(key + suffix, len(data)), data, bytes(-len(data) % tarfile.BLOCKSIZE)))
+    file.write(bytes(2 * tarfile.BLOCKSIZE))
+    file.write(bytes(-file.tell() % tarfile.RECORDSIZE))
 
 
 def write_parquet(samples: Iterable[Sample], dataset: Dataset, file: BinaryIO) -> None:
@@ -60,7 +79,7 @@ def write_parquet(samples: Iterable[Sample], dataset: Dataset, file: BinaryIO) -
         file, schema, compression=compression, use_dictionary=plain, write_statistics=plain
     ) as writer:
         rows, size = [], 0
-        for path, line, content in samples:
+        for path, line, _, content in samples:
             rows.append({"image": {"bytes": content, "path": path}} | dataset.record(line))
             size += len(content)
             if len(rows) >= _GROUP_ROWS or size >= _GROUP_BYTES:

@@ -164,12 +164,13 @@ def _jsonable(value: object) -> object:
 
 # Line readers split on these, though JSON allows them bare; UTF-8 cannot hold a lone surrogate.
 _ESCAPES = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029, *range(0xD800, 0xE000))}
+_strict_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
 def json_line(value: object) -> str:
     """Strict JSON on one line. Bytes become base64, and NaN and the infinities become strings."""
     try:
-        text = json.dumps(value, ensure_ascii=False, allow_nan=False)
+        text = _strict_json(value)
     except (TypeError, ValueError):
         text = json.dumps(_jsonable(value), ensure_ascii=False)
     return text if text.isascii() else text.translate(_ESCAPES)

@@ -12,6 +12,7 @@ from typing import BinaryIO, NamedTuple
 from flowq.output.paths import folders_of
 
 _PARTIAL = re.compile(r"\.partial-[0-9a-f]{16}")
+_OUTSIDE = re.compile(r"[\0\\:\ud800-\udfff]|/\.{0,2}/")
 
 
 class Stamp(NamedTuple):
@@ -27,7 +28,7 @@ def partial_name() -> str:
 
 def is_inside(path: object) -> bool:
     """For a path that was read from a file."""
-    return isinstance(path, str) and not re.search(r"[\0\\:\ud800-\udfff]|(^|/)\.{0,2}(/|$)", path)
+    return isinstance(path, str) and not _OUTSIDE.search(f"/{path}/")
 
 
 def sha256_of(file: BinaryIO) -> str:

@@ -1,20 +1,30 @@
 """A listing's files as `Sync` wants them: its images, then the sidecars beside those, and then lists and shards."""
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 
+from flowq.client.writing.companions import Companions, companion_paths
 from flowq.client.writing.copying import Copier, Copy, open_whole
 from flowq.client.writing.disk import partial_name
 from flowq.client.writing.record import Record, Written, short
+from flowq.client.writing.report import Finding
 from flowq.client.writing.sync import Files, Wanted
-from flowq.output.layouts import caption_of, caption_path
-from flowq.output.listing import Entry, Listing, Shard
+from flowq.output.layouts import caption_of
+from flowq.output.listing import Entry, Listing, Shard, Sidecar
+from flowq.output.paths import split_extension
 from flowq.sdk.interfaces import Blobs
 
 
 def _sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def wanted_sidecar(sidecar: Sidecar, id: int = 0) -> Wanted:
+    path, content, image, row = sidecar
+    return Wanted(id, path, short(sha256 := _sha256(content)), image, row, sha256, len(content), content)
 
 
 class Images(Files):
@@ -26,17 +36,19 @@ class Images(Files):
         record: Record,
         blobs: Blobs,
         copier: Copier,
+        companions: Companions,
         *,
         is_complete: bool,
         check_space: Callable[[int], object],
     ) -> None:
         self._listing, self._record, self._blobs, self._copier = listing, record, blobs, copier
         self._is_complete, self._check_space, self._unwritten = is_complete, check_space, 0
+        self._companions = companions
         self.lost, self.first_lost = 0, ""
 
     def wanted(self) -> Iterator[Wanted]:
-        for entry in self._listing.entries():
-            yield Wanted(entry.id, entry.path, short(entry.sha256), "", entry.row, entry.sha256, entry.size)
+        for id, path, sha256, size, row in self._listing.files():
+            yield Wanted(id, path, short(sha256), "", row, sha256, size)
 
     def expect(self, size: int) -> None:
         self._unwritten = size
@@ -58,14 +70,28 @@ class Images(Files):
 
     def is_reserved(self, file: Wanted, path: str) -> bool:
         """By a caption that the user wrote for another image, and that will stay: a trainer would pair the two."""
-        if "captions" not in self._listing.layouts or not (caption := self._record.find(caption_path(path))):
-            return False
+        return any(self._stays(caption, file) for caption in self._record.find_all(companion_paths(path)))
+
+    def _stays(self, caption: Written, file: Wanted) -> bool:
         disk = self._record.disk
         is_as_written = not caption.is_changed and disk.stamp(caption.path) == caption.stamp
         if is_as_written or disk.sha256(caption.path) in (None, caption.sha256):
             return False
         is_same_text = caption.sha256 == _sha256(caption_of(self._listing.entry(file.id).line))
-        return not is_same_text and not self._listing.has_image(caption.owner)
+        return not is_same_text and not self._has_own_image(caption)
+
+    def _has_own_image(self, caption: Written) -> bool:
+        """An equal image of another row will not take it, if that has such a file already."""
+        stem, extension = split_extension(caption.path)
+        if any(self._listing.with_pixels(caption.owner, caption.row, stem)):
+            return True
+        return any(
+            not any(path.endswith(extension) for path in self._record.sidecars_of(image.sha256, image.row))
+            for image in self._listing.with_pixels(caption.owner, None, stem)
+        )
+
+    def may_leave(self, file: Written) -> bool:
+        return self._companions.claim(file)
 
     def displaced(self, file: Wanted, path: str) -> None:
         self._listing.move(file.id, path)
@@ -83,12 +109,21 @@ class Sidecars(Files):
     kind = "sidecar"
     goes_beside = False
 
-    def __init__(self, listing: Listing, record: Record) -> None:
-        self._listing, self._disk = listing, record.disk
+    def __init__(self, listing: Listing, record: Record, companions: Companions) -> None:
+        self._listing, self._record, self._disk, self._companions = listing, record, record.disk, companions
 
     def wanted(self) -> Iterator[Wanted]:
-        for id, (path, content, image, row) in enumerate(self._listing.sidecars()):
-            yield Wanted(id, path, short(sha256 := _sha256(content)), image, row, sha256, len(content), content)
+        ids = itertools.count()
+        for file in self._companions.places():
+            yield Wanted(next(ids), file.path, file.source, file.owner, file.row, "", 0)
+        for sidecar in self._listing.sidecars():
+            if not self._companions.has(sidecar.path):
+                yield wanted_sidecar(sidecar, next(ids))
+
+    def finding(self, path: str) -> Finding | None:
+        if (file := self._record.find(path)) and file.sha256 and not self._companions.has(path):
+            return "changed"
+        return "foreign" if "captions" in self._listing.layouts and path.endswith(".txt") else None
 
     def make(self, files: Sequence[tuple[Wanted, str]]) -> Iterator[str]:
         return (self._disk.write(path, [file.content]) for file, path in files)
@@ -111,6 +146,10 @@ class Lists(Files):
         self._texts, self._check_space = texts, check_space
         self._made_from: list[str | Shard] = []
 
+    @cached_property
+    def _has_retouched(self) -> bool:
+        return bool(self._record.tables.execute("SELECT 1 FROM files WHERE kind = 'image' AND is_changed").fetchone())
+
     def wanted(self) -> Iterator[Wanted]:
         for path, pieces in self._texts:
             sha256 = self._disk.write(partial := partial_name(), pieces)
@@ -125,7 +164,7 @@ class Lists(Files):
         digest = hashlib.sha256(self._listing.recipe(shard))
         for entry in self._listing.samples(shard):
             digest.update(entry.text.encode())
-            if (image := self._record.find(entry.path)) and image.is_changed:
+            if self._has_retouched and (image := self._record.find(entry.path)) and image.is_changed:
                 digest.update(ascii(image.stamp).encode())
         return short(digest.hexdigest())
 

@@ -18,6 +18,8 @@ class Marker(NamedTuple):
     """An update changes a job's `workflow_id` and keeps this. Pruning it and submitting it anew changes this."""
     layouts: tuple[str, ...] | None = None
     """None if none was ever chosen."""
+    keeps_marks: bool = False
+    """flowq 0.1.0 dropped combining marks from a photo's name, and a folder that it began keeps those names."""
 
     @classmethod
     def read(cls, folder: Path) -> Self | None:
@@ -25,7 +27,9 @@ class Marker(NamedTuple):
         try:
             fields = json.loads((folder / MARKER).read_bytes())
             layouts = tuple(map(str, fields["layouts"])) if "layouts" in fields else None
-            return cls(fields["id"], fields["workflow_id"], fields.get("created_at"), layouts)
+            return cls(
+                fields["id"], fields["workflow_id"], fields.get("created_at"), layouts, bool(fields.get("keeps_marks"))
+            )
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (KeyError, TypeError, ValueError):

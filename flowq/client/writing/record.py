@@ -15,6 +15,7 @@ from flowq.output.scratch import open_scratch
 
 RECORD, _LOCK = ".flowq-files", ".flowq-lock"
 _VERSION = 1
+_SHORT = 24
 PAGE = 256
 
 Kind: TypeAlias = Literal["image", "sidecar", "list"]
@@ -45,7 +46,7 @@ class Written(NamedTuple):
 
     def stamped(self, stamp: Stamp | None) -> "Written":
         size, mtime = stamp or UNKNOWN
-        return self._replace(size=size, mtime=mtime)
+        return Written(*self[:6], size, mtime, self.is_changed)
 
 
 class Rename(NamedTuple):
@@ -56,7 +57,7 @@ class Rename(NamedTuple):
 
 
 def short(sha256: str) -> str:
-    return sha256[:24]
+    return sha256[:_SHORT]
 
 
 COLUMNS = ", ".join(Written._fields)
@@ -178,12 +179,24 @@ class Record:
         row = self.tables.execute("SELECT * FROM files WHERE path = ?", (path,)).fetchone()
         return row and Written._make(row)
 
+    def find_all(self, paths: Sequence[str]) -> list[Written]:
+        query = f"SELECT * FROM files WHERE path IN ({', '.join('?' * len(paths))})"
+        return list(map(Written._make, self.tables.execute(query, paths)))
+
+    def sidecars_of(self, sha256: str, row: str) -> list[str]:
+        """The paths of those of that image in that row."""
+        self.tables.execute("CREATE INDEX IF NOT EXISTS by_owner ON files (owner, row)")
+        found = self.tables.execute("SELECT path FROM files WHERE owner = ? AND row = ?", (sha256, row))
+        return [path for (path,) in found]
+
     def had(self, sha256: str) -> bool:
-        """Whether the folder had that image, under any name, when this was first asked."""
+        """Whether the folder had that image or a caption of it, under any name, when this was first asked."""
         if not self._has_earlier:
             self.tables.execute("CREATE TABLE earlier (source PRIMARY KEY) WITHOUT ROWID")
             self.tables.execute(
-                "INSERT OR IGNORE INTO earlier SELECT source FROM files WHERE kind = 'image' ORDER BY 1"
+                "INSERT OR IGNORE INTO earlier SELECT CASE kind WHEN 'image' THEN source ELSE substr(owner, 1, ?) END "
+                "FROM files WHERE kind != 'list' ORDER BY 1",
+                (_SHORT,),
             )
             self._has_earlier = True
         return bool(self.tables.execute("SELECT 1 FROM earlier WHERE source = ?", (short(sha256),)).fetchone())
@@ -232,7 +245,7 @@ def _checked(fields: Iterable[object]) -> Written:
     file = Written._make(fields)
     if not is_inside(file.path) or tuple(map(type, file[1:8])) != (str, str, str, str, str, int, int):
         raise ValueError(file)
-    return file._replace(is_changed=bool(file.is_changed))
+    return file._replace(is_changed=True) if file.is_changed not in (0, 1) else file
 
 
 def _lock(file: BinaryIO, wait: bool) -> None:

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-Finding: TypeAlias = Literal["changed", "moved", "left", "foreign", "displaced"]
+Finding: TypeAlias = Literal["changed", "moved", "left", "foreign", "displaced", "outdated"]
 
 _EXAMPLES = 5
 _SENTENCES: dict[Finding, str] = {
@@ -16,6 +16,8 @@ _SENTENCES: dict[Finding, str] = {
     "foreign": "kept {files} put there by someone else, and wrote nothing in {their} place: {examples}.",
     "displaced": "found {names} taken by what it must keep, so {examples}. "
     "Move what is in the way, and `flowq export {job}` puts that right.",
+    "outdated": "left {examples} as {they}, and so out of date. A program that reads {them} may pair an image with "
+    "another row's text.",
 }
 
 
@@ -38,7 +40,8 @@ class Report:
     def _sentence(self, finding: Finding, job_id: str) -> str:
         count = self._counts[finding]
         more = f" and {count - _EXAMPLES:,} more" if count > _EXAMPLES else ""
-        one = {"files": "1 file that was", "names": "1 name", "them": "it", "their": "its"}
+        one = {"files": "1 file that was", "names": "1 name", "them": "it", "their": "its", "they": "it was"}
         many = {"files": f"{count:,} files that were", "names": f"{count:,} names", "them": "them", "their": "their"}
+        many["they"] = "they were"
         examples = ", ".join(self._examples[finding]) + more
         return _SENTENCES[finding].format(examples=examples, job=job_id, **(one if count == 1 else many))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from flowq.client.writing.disk import Stamp, partial_name
 from flowq.client.writing.record import COLUMNS, PAGE, Kind, Record, Rename, Written
-from flowq.client.writing.report import Report
+from flowq.client.writing.report import Finding, Report
 from flowq.output.paths import split_extension
 
 _SAME = "f.path = w.path AND f.source = w.source AND f.owner = w.owner AND f.row = w.row"
@@ -57,6 +57,14 @@ class Files:
     def may_remove(self, file: Written) -> bool:
         return True
 
+    def may_leave(self, file: Written) -> bool:
+        """It is gone from its path, or may be soon. Returns whether that has added to the record."""
+        return False
+
+    def finding(self, path: str) -> Finding | None:
+        """What to tell the user of a changed file that is in its place."""
+        return "changed"
+
 
 class Sync:
     """Makes the folder hold what is wanted, and never overwrites or removes what flowq did not write as it is now.
@@ -73,10 +81,13 @@ class Sync:
     def __init__(self, record: Record, files: Files, report: Report) -> None:
         self._record, self._files, self._report = record, files, report
         self._disk, self._sql = record.disk, record.tables.execute
+        self._must_save = False
 
     def run(self) -> None:
         self._survey()
         self._match()
+        if self._must_save:  # It cannot be found out again once files have moved.
+            self._record.save()
         self._remove_spare("path NOT IN (SELECT path FROM wanted)")
         self._set_aside()
         self._files.expect(int(self._sql("SELECT total(size) FROM missing WHERE found IS NULL").fetchone()[0]))
@@ -85,31 +96,36 @@ class Sync:
         self._remove_spare("1")
         changed = "SELECT path, path IN (SELECT path FROM spare) FROM files WHERE kind = ? AND is_changed ORDER BY path"
         for path, is_spare in self._sql(changed, (self._files.kind,)):
-            self._report.add("left" if is_spare else "changed", path)
+            if finding := "left" if is_spare else self._files.finding(path):
+                self._report.add(finding, path)
 
-    def _pages(self, table: str, where: str, size: int = PAGE) -> Iterator[list[Any]]:
+    def _pages(self, table: str, where: str, size: int = PAGE, columns: str = "*") -> Iterator[list[Any]]:
         """The table may change between them."""
         after, (last,) = 0, self._sql(f"SELECT max(rowid) FROM {table}").fetchone()
-        query = f"SELECT rowid, * FROM {table} WHERE rowid > ? AND rowid <= ? AND {where} ORDER BY rowid LIMIT ?"
+        query = (
+            f"SELECT rowid, {columns} FROM {table} WHERE rowid > ? AND rowid <= ? AND {where} ORDER BY rowid LIMIT ?"
+        )
         while page := self._sql(query, (after, last, size)).fetchall():
             after = page[-1][0]
             self._disk.look_afresh()
             yield [row[1:] for row in page]
 
-    def _rows(self, table: str, where: str) -> Iterator[Any]:
-        return itertools.chain.from_iterable(self._pages(table, where))
+    def _rows(self, table: str, where: str, columns: str = "*") -> Iterator[Any]:
+        return itertools.chain.from_iterable(self._pages(table, where, PAGE, columns))
 
     def _survey(self) -> None:
-        for file in map(Written._make, self._rows("files", f"kind = '{self._files.kind}'")):
-            stamp = None if self._disk.obstacle(file.path) else self._disk.stamp(file.path)
-            if stamp == file.stamp:
+        for path, size, mtime in self._rows("files", f"kind = '{self._files.kind}'", "path, size, mtime"):
+            stamp = None if self._disk.obstacle(path) else self._disk.stamp(path)
+            if stamp == (size, mtime):
                 continue
+            file = self._recorded(path)
             if stamp and stamp.size == 0 and file.kind == "image":  # As after a power cut. It holds nobody's work.
                 self._disk.remove(file.path)
                 stamp = None
             if stamp:
                 self._record.put(file.stamped(stamp)._replace(is_changed=self._disk.sha256(file.path) != file.sha256))
             else:
+                self._must_save |= self._files.may_leave(file)
                 self._record.forget(file.path)
 
     def _match(self) -> None:
@@ -131,6 +147,8 @@ class Sync:
         self._sql("CREATE INDEX spare_by_source ON spare (source, owner, row, is_changed DESC)")
         self._sql("CREATE UNIQUE INDEX missing_by_id ON missing (id)")
         self._prefer_changed()
+        for spare in map(Written._make, self._rows("spare", "1")):
+            self._must_save |= self._files.may_leave(spare)
         for fields in _LIKENESSES:
             if not self._sql("SELECT 1 FROM spare LIMIT 1").fetchone():
                 break
@@ -235,7 +253,7 @@ class Sync:
         if (replaces or self._disk.is_free(file.path)) and not self._files.is_reserved(file, file.path):
             self._sql("DELETE FROM spare WHERE path = ?", (file.path,))
             return Rename(now.path, now._replace(path=file.path), replaces)
-        if not (self._files.goes_beside or now.is_changed):
+        if not self._files.goes_beside and self._is_intact(now):
             if not ((known := self._record.find(file.path)) and known.is_changed):
                 self._report.add("foreign", file.path)
             self._disk.remove(now.path)
@@ -244,7 +262,9 @@ class Sync:
         beside = next(path for path in self._names_beside(file.path) if not self._files.is_reserved(file, path))
         self._files.displaced(file, beside)
         self._report.add("displaced", f"{file.path} is written as {beside}")
-        return Rename(now.path, now._replace(path=beside))
+        if self._files.kind == "list":
+            self._report.add("outdated", file.path)
+        return Rename(now.path, now._replace(path=beside, is_changed=now.is_changed or not self._files.goes_beside))
 
     def _replaceable(self, path: str) -> Stamp | None:
         row = self._sql("SELECT * FROM spare WHERE path = ?", (path,)).fetchone()

@@ -1,11 +1,12 @@
-"""An output folder of 1,000,000 named images, with captions and both kinds of shard, beside one of 50,000.
+"""An output folder of 50,000 named images with four layouts, beside one of 10,000: written, exported and updated.
 
-The job is made up as it is read, so this times the folder alone. Give two other sizes as arguments to try less.
+With --million it only writes, with both kinds of shard, 1,000,000 beside 50,000. That needs 10 GB in TMPDIR.
+The job is made up as it is read, so this times the folder alone.
 """
 
+import argparse
 import hashlib
 import io
-import itertools
 import json
 import multiprocessing
 import resource
@@ -25,7 +26,7 @@ from flowq.output.patterns import read_pattern
 
 PATTERN = read_pattern("{shelf}/{row:07}-{sku}")
 LAYOUTS = ("captions", "imagefolder", "webdataset", "parquet")
-STEPS = ("checking the names", "writing", "an export that changes nothing", "an update that renames every file")
+SHARDS = ("webdataset", "parquet")
 
 
 class MadeUpJob:
@@ -73,8 +74,8 @@ class MadeUpJob:
 
     failures = outputs
 
-    def write(self, path, watching):
-        (folder := OutputFolder(path, LAYOUTS)).open(self, self)
+    def write(self, path, layouts, watching=True):
+        (folder := OutputFolder(path, layouts)).open(self, self)
         while watching and folder.copy_images(self, self.id):
             pass
         folder.finish(self, self)
@@ -92,53 +93,56 @@ def plain_script(job, path):
             lines.write(json.dumps(asset) + "\n")
 
 
-def figures(rows):
-    """Microseconds of CPU for each row, in each step and then in the plain script, and the peak of memory in MB."""
-    job, marks = MadeUpJob(rows), [time.process_time()]
+def figures(rows, only_writes):
+    """Microseconds of CPU for each row in each step, and the peak of memory in MB."""
+    job, layouts, spent = MadeUpJob(rows), SHARDS if only_writes else LAYOUTS, {}
+
+    def step(name, work, *arguments):
+        start = time.process_time()
+        work(*arguments)
+        spent[name] = (time.process_time() - start) / rows * 1e6
+
     with tempfile.TemporaryDirectory(prefix="flowq-bench-") as folder:
-        check_names(PATTERN, map(job.fields, range(rows)))
-        marks.append(time.process_time())
-        for first, watching in ((1, True), (1, False), (0, True)):
-            job.products = range(first, rows + 1)
-            job.write(Path(folder, "out"), watching)
-            marks.append(time.process_time())
-        plain_script(job, Path(folder))
-        marks.append(time.process_time())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    return [(end - start) / rows * 1e6 for start, end in itertools.pairwise(marks)], peak
+        MadeUpJob(1).write(Path(folder, "imports"), layouts)
+        out = Path(folder, "out")
+        step("checking the names", check_names, PATTERN, map(job.fields, range(rows)))
+        step("writing", job.write, out, layouts)
+        if not only_writes:
+            step("an export that changes nothing", job.write, out, layouts, False)
+            job.products = range(rows + 1)
+            step("an update that renames every file", job.write, out, layouts)
+            step("script", plain_script, job, Path(folder))
+    return spent, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def measure(few=50_000, many=1_000_000):
+def measure(few=10_000, many=50_000, only_writes=False):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
-        (small, small_mb), (large, large_mb) = fresh.map(figures, (few, many))
+        (small, small_mb), (large, large_mb) = fresh.map(figures, (few, many), [only_writes] * 2)
+    script, layouts = large.pop("script", None), "shards" if only_writes else "four layouts"
     rows = [
         rig.row(
-            f"Output folder of {many:,} rows, CPU for each: {step}",
+            f"Output folder of {many:,} rows with {layouts}, CPU for each: {step}",
             f"{spent:.0f} µs",
-            f"{beside:.0f} µs at {few:,}",
-            f"{spent / beside:.2f}",
+            f"{small[step]:.0f} µs at {few:,}",
+            f"{spent / small[step]:.2f}",
             "at most 1.5",
-            spent / beside <= 1.5,
+            spent / small[step] <= 1.5,
         )
-        for step, spent, beside in zip(STEPS, large, small, strict=False)
+        for step, spent in large.items()
     ]
-    script = f"{large[-1]:.0f} µs for a script that makes no shards"
-    memory = large_mb / small_mb
+    if script:
+        ours, peer = large["writing"], f"{script:.0f} µs for a script that makes no shards"
+        rows.append(
+            rig.row("Writing it, beside a plain script", f"{ours:.0f} µs", peer, f"{ours / script:.1f}", "", None)
+        )
+    memory, peer = large_mb / small_mb, f"{small_mb:.0f} MB at {few:,}"
     return [
         *rows,
-        rig.row(
-            "Writing it, beside a plain script", f"{large[1]:.0f} µs", script, f"{large[1] / large[-1]:.1f}", "", None
-        ),
-        rig.row(
-            "Its peak memory",
-            f"{large_mb:.0f} MB",
-            f"{small_mb:.0f} MB at {few:,}",
-            f"{memory:.2f}",
-            "at most 1.25",
-            memory <= 1.25,
-        ),
+        rig.row("Its peak memory", f"{large_mb:.0f} MB", peer, f"{memory:.2f}", "at most 1.25", memory <= 1.25),
     ]
 
 
 if __name__ == "__main__":
-    rig.show(measure(*map(int, sys.argv[1:])))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--million", action="store_true")
+    rig.show(measure(50_000, 1_000_000, only_writes=True) if parser.parse_args().million else measure())

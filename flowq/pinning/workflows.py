@@ -13,6 +13,7 @@ from flowq.graph.rewriting import without_editor_nodes
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import model_fault
 from flowq.nodes.generation.paths import located
+from flowq.nodes.generation.tables import REQUEST
 from flowq.nodes.generation.tables.rows import NO_SOURCE, ROWS, SOURCES
 from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
@@ -43,13 +44,16 @@ def prepare(
     refused = bool(problems)
     constants: Values = {}
     broken: set[str] = set()
+    of_rows: set[str] = set()
     for step in plan.steps.values():
+        if step.descriptor.type == REQUEST or any(link.source.node in of_rows for link in step.links):
+            of_rows.add(step.id)
         # A typo must be reported at once, not after a folder of 100,000 photos has been hashed.
         reads_files = (definition := definitions.get(step.descriptor.type)) and definition.pin
         if (refused and reads_files) or any(link.source.node in broken for link in step.links):
             continue
         try:
-            _pin(step, constants, files, model)
+            _pin(step, constants, files, model, of_rows)
         except (FlowqError, PermanentError) as error:
             broken.add(step.id)
             faults = error.problems if isinstance(error, FlowqError) else [str(error)]
@@ -80,7 +84,8 @@ def _plain(name: str, value: Any, files: LocalFiles) -> Any:
         raise FlowqError(f'The parameter "{name}": {error}') from None
 
 
-def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) -> None:
+def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None, of_rows: set[str]) -> None:
+    """`of_rows` are the nodes behind a Request, whose edges also carry the settings that no row has."""
     node, descriptor = step.node, step.descriptor
     wired = {link.handle for link in step.links if link.role != "order"}
     known = {name: value for name, value in step.settings.items() if name not in wired}
@@ -117,16 +122,17 @@ def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None) ->
     if definition and definition.descriptor.revision.serves(descriptor.revision) and "__control__" not in wired:
         _check(definition, known, files)
         if descriptor.engine and "model" in known:
-            _review(step, known, varying, files)
+            given = {link.handle for link in step.links if link.source.node not in of_rows}
+            _review(step, known, varying, varying & given, files)
     if not varying and "value" in known and _passes_value_on(node, descriptor):
         constants[node.id] = known["value"]
 
 
-def _review(step: Step, known: Values, varying: set[str], files: LocalFiles) -> None:
+def _review(step: Step, known: Values, varying: set[str], wired: set[str], files: LocalFiles) -> None:
     engine = engine_of(known["model"])
     if (weights := engine.weights(known["model"])) and weights.startswith("/") and not located(weights, files):
         return  # Only the workers have it, or this job may not read it.
-    for warning in engine.review(known, varying).warnings:
+    for warning in engine.review_wired(known, varying, wired).warnings:
         files.note(f'Node "{step.id}": {warning}')
 
 

@@ -1,7 +1,7 @@
 """How an engine is plugged in: the object that speaks for it in every process, and the finding of installed ones."""
 
 import importlib.metadata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from flowq.protocol.errors import FlowqError, describe
@@ -77,9 +77,13 @@ class EnginePlugin:
         """
         return Review()
 
-    def reviewed(self, model: Any, settings: Values) -> Values:
-        """Of a row's settings, what `review` must see. Rows for which this is the same are reviewed once."""
-        return {name: value for name, value in settings.items() if name not in ("width", "height", "steps")}
+    def review_wired(self, inputs: Values, varying: Collection[str], wired: Collection[str]) -> Review:
+        """As `review`, for a workflow's node. Of `varying`, the `wired` are there to bring a value."""
+        return self.review(inputs, varying)
+
+    def reducer(self, model: Any) -> Callable[[Values], Values]:
+        """From a row's settings to what `review` must see. Rows for which that is the same are reviewed once."""
+        return lambda settings: {name: v for name, v in settings.items() if name not in ("width", "height", "steps")}
 
     def preview(self, inputs: Values) -> Values:
         """What `--dry-run --json` adds to an item with these inputs of a generator."""

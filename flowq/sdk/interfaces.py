@@ -165,7 +165,7 @@ class Drawn:
     model: str = ""
     sampler: str = ""
     """These two name what ran, where the request's model and scheduler do not."""
-    details: Mapping[str, str] = field(default_factory=dict)
+    details: Mapping[str, Any] = field(default_factory=dict)
     """Further fields for the manifest."""
 
 

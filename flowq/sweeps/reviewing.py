@@ -1,14 +1,13 @@
 """Asks each model's engine about a sweep's settings, once for each combination that could matter to it."""
 
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.settings import check_settings
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sweeps.axes import Axis
 from flowq.tables.settings import FILES, is_engine_input
@@ -27,15 +26,27 @@ class Reviews:
     def __init__(self) -> None:
         self.warnings: dict[str, None] = {}
         self._problems: dict[str, list[str]] = {}
+        self._reducers: dict[object, Callable[[Values], Values]] = {}
+
+    def reviewed(self, model: Any, settings: Values) -> Values:
+        """What of these can matter to that model's review. Of a text, only that there is one can."""
+        own = {
+            name: "given" if name in ("negative_prompt", "lora") and value else value
+            for name, value in settings.items()
+            if name not in _NEVER_MATTER
+        }
+        if own and (key := _key(model)) not in self._reducers:
+            self._reducers[key] = engine_of(model).reducer(model)
+        return own and self._reducers[key](own)
 
     def problems(self, model: Any, settings: Values, axes: Sequence[Axis], note: bool, has_prompt: bool) -> list[str]:
         """With `note`, these are the settings of some image, so what has no effect is added to `warnings`."""
-        settings = reviewed(model, settings)
-        if (known := self._problems.get(key := repr((model_name(model), settings, note, has_prompt)))) is None:
+        settings = self.reviewed(model, settings)
+        if (known := self._problems.get(key := repr((_key(model), settings, note, has_prompt)))) is None:
             if len(self._problems) > _MOST_KEPT:
                 self._problems.clear()
             values = (
-                {repr(each): each for each in (reviewed(model, value) for value in axis.values)}
+                {repr(each): each for each in (self.reviewed(model, value) for value in axis.values)}
                 for axis in axes
                 if axis.sets
             )
@@ -63,17 +74,12 @@ class Reviews:
         for model in itertools.islice(models, _MOST_MODELS):
             with suppress(FlowqError):  # Every row has its own value for whatever is wrong with these.
                 lines.append(engine_of(model).review(_inputs(model, settings), varied).uses)
-        return list(filter(None, lines))
+        return list(dict.fromkeys(filter(None, lines)))
 
 
-def reviewed(model: Any, settings: Values) -> Values:
-    """What of these can matter to that model's review. Of a text, only that there is one can."""
-    own = {
-        name: "given" if name in ("negative_prompt", "lora") and value else value
-        for name, value in settings.items()
-        if name not in _NEVER_MATTER
-    }
-    return own and engine_of(model).reviewed(model, own)
+def _key(model: Any) -> object:
+    """Two ComfyUI workflows out of records may have one name. The catalog keeps each for as long as the sweep."""
+    return model if isinstance(model, str) else id(model)
 
 
 def _inputs(model: Any, settings: Values) -> Values:

@@ -10,7 +10,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import BY_MODEL, Catalog
 from flowq.sweeps.flags import Flags
-from flowq.sweeps.reviewing import Reviews, reviewed
+from flowq.sweeps.reviewing import Reviews
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import counted
 from flowq.tables.table import Problem, Row
@@ -64,7 +64,7 @@ class SettingChecks:
         own = {name: value for name, value in row["settings"].items() if name not in flags.swept}
         known = self._catalog.models
         may_be_plain = not (self._without_files or "model" in own or any(map(is_engine_input, own)))
-        is_plain = may_be_plain and not any(reviewed(known[model], own) for model in flags.compared)
+        is_plain = may_be_plain and not any(self.reviews.reviewed(known[model], own) for model in flags.compared)
         if (problems := self._check(own)) or (is_plain and self._has_plain_row):
             return problems
         self._has_plain_row |= is_plain

@@ -15,6 +15,7 @@ from flowq.protocol.values import Values
 from flowq.sweeps.catalog import Catalog
 from flowq.sweeps.counting import Tally
 from flowq.sweeps.flags import Flags
+from flowq.sweeps.manifests import find_workflow, workflow_notes
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.prompts import PromptSurvey
 from flowq.sweeps.row_checks import FileChecks, SettingChecks
@@ -39,6 +40,7 @@ class Sweep:
         self.catalog = catalog = Catalog(options)
         self.flags = flags = Flags(options, catalog)
         self.source = self._source()
+        self._recorded_models = self.source.table.models if isinstance(self.source, TableRows) else {}
         self._prompts = PromptSurvey(options, flags, catalog)
         self._files = FileChecks(flags, catalog, self.source.folder)
         self._settings = SettingChecks(flags, catalog, self._files.names, bool(options.reading.map))
@@ -69,6 +71,8 @@ class Sweep:
     def _inspect(self, row: Row) -> list[Problem]:
         if isinstance(self.source, TableRows) and (recorded := self.source.table.fixed):
             self.flags.fixed = recorded | self.flags.fixed  # A manifest's control images need its ControlNet.
+        if (name := row["settings"].get("model")) in self._recorded_models and name not in self.catalog.models:
+            find_workflow(name, self._recorded_models[name], self.flags, self.catalog)
         if "model" in row["settings"] and (problems := self._settings.of_model(row)):
             return problems
         try:
@@ -112,6 +116,7 @@ class Sweep:
                 yield f"The column {quoted(column)} is not used, because that setting is swept."
                 del survey.settings[setting]
         yield from [*self._files.notes(), *self.tally.notes(), *self._settings.reviews.warnings]
+        yield from workflow_notes(self._recorded_models, catalog)
         if self.options.batch and catalog.has_comfyui:
             yield "--batch has no effect on a ComfyUI workflow, which gets one image at a time."
 

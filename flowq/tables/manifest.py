@@ -7,6 +7,7 @@ from itertools import chain, islice
 from pathlib import PurePosixPath
 from typing import Any
 
+from flowq.protocol.models import COMFYUI
 from flowq.tables.mapping import read_map
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import TableRecord, TableSource, counted
@@ -16,7 +17,7 @@ _ESCAPED = re.compile(r"'+(\s*[-=+@＝＋－＠]|[\t\r\n])")
 _FORMATS = {".jpg": "jpeg", ".jpeg": "jpeg", ".webp": "webp"}
 _FIXED = ("dtype", "controlnet", "quantize", "compile", "components")
 _STRUCTURED = ("columns", "files", "asked", "components", "references")
-_OF_A_WORKFLOW = ("negative_prompt", "steps", "guidance", "scheduler", "strength")
+_OF_A_WORKFLOW = ("model", "width", "height", "negative_prompt", "steps", "guidance", "scheduler", "strength")
 _FROM_A_FILE = ("strength", "mask", "control", "references")
 
 
@@ -90,13 +91,16 @@ class _Manifest:
 
     def _record(self, line: TableRecord, cells: dict[str, Any]) -> TableRecord:
         own, files = cells.get("columns"), cells.get("files")
-        if isinstance(asked := cells.get("asked"), dict):
+        asked = cells["asked"] if isinstance(cells.get("asked"), dict) else {}
+        if asked:
             self._source.note(
-                'a ComfyUI workflow\'s name and size come from the field "asked". '
-                "Of its other settings, those that are not listed there stay the workflow's own."
+                'a ComfyUI workflow\'s settings come from the field "asked". '
+                "Those that are not listed there stay the workflow's own."
             )
-            cells |= {name: None for name in _OF_A_WORKFLOW if name not in asked}
-            cells |= {name: asked.get(name) for name in ("model", "width", "height")}
+            cells |= _as_asked(cells, asked)
+        if str(cells.get("workflow")).startswith(f"{COMFYUI}:"):
+            cells["model"] = cells["workflow"]
+        self._source.models.setdefault(str(cells.get("model")), set()).add(str(asked.get("hash", "")))
         files = files if isinstance(files, dict) else {}
         if not (files or self._has_files) and any(cells.get(name) for name in _FROM_A_FILE):
             fault = "it was made from an image whose path is not recorded. Add a column, and give --map image=COLUMN."
@@ -111,6 +115,16 @@ class _Manifest:
         }
         names = tuple(cells)
         return TableRecord(line.line, names, list(cells.values()), "", own, tuple(meanings.items()), given=names)
+
+
+def _as_asked(cells: dict[str, Any], asked: dict[str, Any]) -> dict[str, Any]:
+    """The line itself tells what ran: the checkpoint, the size after any upscaling, and what engine inputs set."""
+    settings = {name: asked.get(name) for name in _OF_A_WORKFLOW}
+    settings |= {name: asked[name] for name in ("prompt", "seed") if name in asked}
+    has_inputs = any(is_engine_input(name) and cell not in (None, "") for name, cell in cells.items())
+    if settings.get("prompt") == "" and not (cells.get("files") or has_inputs):
+        del settings["prompt"]  # A row needs one, and this one ran.
+    return settings
 
 
 def _parsed(text: str) -> Any:

@@ -56,6 +56,8 @@ class TableSource:
     """For a file that is not UTF-8, unless it is clearly in another."""
     fixed: dict[str, Any] | None = None
     """Only of a manifest: the generator's inputs that cannot vary by row."""
+    models: dict[str, set[str]] = field(default_factory=dict)
+    """Only of a manifest: its models, each with its lines' hashes of a ComfyUI workflow, which may be empty."""
     notes: dict[str, None] = field(default_factory=dict)
 
     def revise(self) -> bool:

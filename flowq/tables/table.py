@@ -105,6 +105,11 @@ class Table:
         return self._source.fixed or {}
 
     @property
+    def models(self) -> dict[str, set[str]]:
+        """Of a manifest: the models of the rows that have been read, with their hashes of a ComfyUI workflow."""
+        return self._source.models
+
+    @property
     def keeps_quotes(self) -> bool | None:
         """As an option, this spares the next reader a pass over the file."""
         return getattr(self._reader, "keeps_quotes", None)

@@ -1,5 +1,6 @@
 import json
 import time
+from unittest import mock
 
 import httpx
 import PIL.Image
@@ -70,6 +71,7 @@ def test_what_is_not_given_stays_as_the_workflow_has_it_whatever_ran_before(benc
     ]
     assert seen == [("rain", 64, 16, 1, 9, 2.5, "dpmpp_2m"), ("smudges", 48, 32, 1, 4, 6, "euler")]
     assert image.metadata == {
+        "asked": {"model": "comfyui:flow.json", "hash": mock.ANY},
         "prompt": "a fox", "negative_prompt": "smudges", "seed": 3, "model": "ink.safetensors",
         "width": 48, "height": 32, "steps": 4, "guidance": 6,
     }  # fmt: skip

@@ -119,14 +119,17 @@ class ComfyUIPlugin(EnginePlugin):
         return model if self._is_read(model) else copy.deepcopy(self._read(model, files.locate))
 
     def review(self, inputs: Values, varying: Collection[str]) -> Review:
+        return self.review_wired(inputs, varying, ())
+
+    def review_wired(self, inputs: Values, varying: Collection[str], wired: Collection[str]) -> Review:
         from flowq.nodes.generation.comfyui.reviewing import review
 
-        return review(inputs | {"model": self._read(inputs["model"])}, varying)
+        return review(inputs | {"model": self._read(inputs["model"])}, varying, wired)
 
-    def reviewed(self, model: Any, settings: Values) -> Values:
-        from flowq.nodes.generation.comfyui.reviewing import reviewed
+    def reducer(self, model: Any) -> Callable[[Values], Values]:
+        from flowq.nodes.generation.comfyui.reviewing import Reducer
 
-        return reviewed(self._read(model), settings) if any("." in name for name in settings) else settings
+        return Reducer(self._read(model))
 
     def preview(self, inputs: Values) -> Values:
         from flowq.nodes.generation.comfyui.binding import bind

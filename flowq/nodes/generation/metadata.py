@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flowq.nodes.generation import png, webp
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import model_name
+from flowq.protocol.models import COMFYUI, model_name
 from flowq.protocol.values import Values
 from flowq.sdk.decoding import read_header, read_pixels
 from flowq.sdk.interfaces import SavedFile
@@ -222,6 +222,10 @@ def read_record(data: bytes) -> Values:
     has_files = any(isinstance(value, dict) and "sha256" in value for value in given)
     if node_type != TEXT_TO_IMAGE or inputs.keys() & {"control", "references"} or has_files:
         raise FlowqError("It was made from another image, which its record does not hold. Run its workflow again.")
+    if isinstance(model := inputs.get("model"), dict) and model.get("provider") == COMFYUI:
+        from flowq.nodes.generation.comfyui.remaking import as_asked
+
+        inputs = as_asked(inputs)
     return {name: inputs[name] for name in _INPUTS if inputs.get(name) is not None}
 
 

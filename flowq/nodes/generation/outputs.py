@@ -60,6 +60,7 @@ def _file(node_type: str, drawn: Drawn, request: ImageRequest, defaults: ModelDe
         **extras,
         **({"engine_inputs": {name: _by_hash(value) for name, value in given.items()}} if given else {}),
         **({} if request.safety_check else {"safety_check": False}),
+        **({"asked": drawn.details["asked"]} if "asked" in drawn.details else {}),
         "format": item["format"].lower().replace("jpg", "jpeg") or "png",
     }
     metadata = {

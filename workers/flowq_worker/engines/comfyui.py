@@ -83,7 +83,7 @@ def _drawn(bound: Bound, files: list[list[SavedFile]], doubts: list[str]) -> Dra
             notes,
             model=output.model,
             sampler=output.sampler,
-            details={"save_node": output.node} if len(files) > 1 else {},
+            details={"asked": output.asked} | ({"save_node": output.node} if len(files) > 1 else {}),
         )
         for output, saved in of_nodes
         for file in saved

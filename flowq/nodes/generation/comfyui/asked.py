@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from flowq.nodes.generation.comfyui.graph import Place, Target, value_at
+from flowq.nodes.generation.comfyui.graph import Place, Target, consumers, inputs_of, value_at
 from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, TEXTS, set_flag, setting_in, shown
+from flowq.nodes.generation.comfyui.loaders import reads_alpha
 from flowq.nodes.generation.comfyui.passes import NAMES
 from flowq.nodes.generation.comfyui.plan import SIDES, Plan
 from flowq.protocol.errors import FlowqError
@@ -76,6 +77,16 @@ def refusals(plan: Plan, settings: Values, values: Mapping[Place, Any], possible
             target = plan.targets[setting]
             yield _refusal(f'"{setting}"', target, _remedy(plan, {setting: value}))
     yield from _size_refusals(plan, settings, taken, possible)
+    yield from _shared_loaders(plan, settings, values)
+
+
+def _shared_loaders(plan: Plan, settings: Values, values: Mapping[Place, Any]) -> Iterator[str]:
+    """A loader takes one file. Only a mask can go with a picture, as its transparency."""
+    for place in plan.targets["image"].places if "image" in settings else ():
+        has_both = reads_alpha(plan.graph, place.node) and any(not at for _, at in consumers(plan.graph, place.node))
+        for other in ("control",) if has_both and "channel" not in inputs_of(plan.graph, place.node) else IMAGES[1:]:
+            if other in settings and place in plan.targets[other].places and place not in values:
+                yield f'"image" and "{other}" would both go to {place}, which takes one file. Leave one of them out.'
 
 
 def _is_implied(setting: str, settings: Values) -> bool:
@@ -143,6 +154,10 @@ def _too_many(plan: Plan, count: int) -> Iterator[str]:
 
 
 def _scheduler_refusals(plan: Plan, name: str) -> Iterator[str]:
+    if name == VARIES:
+        if not any(_has_place(plan, setting, name, {}) for setting in ("scheduler", "schedule")):
+            yield _refusal('"scheduler"', plan.targets["scheduler"], _remedy(plan, {"scheduler": name}))
+        return
     try:
         sampler, schedule = comfyui_sampler(name)
     except FlowqError as error:

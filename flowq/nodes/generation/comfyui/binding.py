@@ -14,9 +14,10 @@ from flowq.nodes.generation.comfyui.plan import SIDES, Plan, Write, workflow_of
 from flowq.nodes.generation.comfyui.records import Output, defaults_of, output_of, read
 from flowq.nodes.generation.comfyui.seeds import seeds_apart
 from flowq.nodes.generation.comfyui.sizes import in_step
-from flowq.nodes.generation.comfyui.uploads import FOLDER, Upload, is_picture, size_in
+from flowq.nodes.generation.comfyui.uploads import FOLDER, Form, Upload, is_picture, size_in
 from flowq.nodes.generation.sizes import size_of
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.schedulers import comfyui_sampler
 from flowq.protocol.values import Values
 
@@ -58,6 +59,7 @@ class _Binding:
         self._values = self._workflow.values(inputs.get("engine_inputs"))
         self._plan: Plan = self._workflow.plan(self._values)
         self._settings = settings_of(inputs)
+        self._is_sized = not self._settings.keys().isdisjoint((*SIDES, "shape"))
         self._taken = taken_by(self._values)
         self._changes: dict[Place, Any] = {}
         self._known: Values = {}
@@ -116,8 +118,7 @@ class _Binding:
         """Gives the size to which the item's images are scaled."""
         plan, settings, inputs = self._plan, self._settings, self._inputs
         picture, saved = settings.get("image", settings.get("control")), plan.saved_size()
-        is_asked = not settings.keys().isdisjoint((*SIDES, "shape"))
-        if picture is None and not is_asked:
+        if picture is None and not self._is_sized:
             return None
         usual = size_in(picture) if picture is not None else saved if saved and min(saved) > 0 else (1, 1)
         shape = inputs.get("aspect_ratio") or "", inputs.get("resolution") or ""
@@ -126,7 +127,7 @@ class _Binding:
         # An image lends its size to a blank latent, but not to a node that is there to scale it.
         places = plan.targets["width"].places
         is_blank = bool(saved) and class_of(plan.graph, places[0].node).startswith("Empty")
-        for index, side in enumerate(SIDES if is_asked or is_blank else ()):
+        for index, side in enumerate(SIDES if self._is_sized or is_blank else ()):
             if self._write(side, size[index]) and saved and 0 < saved[index] != size[index]:
                 for later in (pair[index] for pair in plan.later_sizes):
                     if own := number_at(plan.graph, later):
@@ -149,7 +150,10 @@ class _Binding:
             if is_picture(value) and place.node in graph:
                 yield Upload(*place, "as it is", value)
         for place in sources:
-            yield Upload(*place, "with alpha" if reads_alpha(graph, place.node) else "opaque", image, size=size)
+            # Cropping it to the item's shape could cut off the very face that it is there to show.
+            is_whole = place.node in self._plan.references and self._is_sized
+            form: Form = "with alpha" if reads_alpha(graph, place.node) else "opaque"
+            yield Upload(*place, form, image, size=None if is_whole else size)
         for place in self._places("control"):
             yield Upload(*place, "control", settings["control"], size=size)
         for place, reference in zip(self._places("references"), settings.get("references", ()), strict=False):
@@ -182,7 +186,12 @@ class _Binding:
             own = [seed for place, seed in apart.items() if place.node in branch.nodes]
             if own and len(self._plan.branches) > 1:
                 known["seed"] = own[-1]
-            yield output_of(self._workflow.model, self._plan, graph, branch, known)
+            yield output_of(self._workflow.model, self._plan, graph, branch, known, self._asked())
+
+    def _asked(self) -> Values:
+        names = ("negative_prompt", "seed", "steps", "guidance", "scheduler", "strength", *SIDES * self._is_sized)
+        own = {"model": f"{COMFYUI}:{self._plan.name}", "hash": self._workflow.hash, "prompt": ""}
+        return own | {name: self._settings[name] for name in ("prompt", *names) if name in self._settings}
 
     def _notes(self) -> Iterator[str]:
         is_unused = has_no_use(self._plan, "prompt") or is_overridden(self._plan, "prompt", self._values)

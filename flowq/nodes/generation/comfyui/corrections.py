@@ -70,7 +70,7 @@ def _was_right(model: Model, inputs: Values) -> bool:
     except FlowqError:
         return False
     output = bound.outputs[0]
-    if any(each.form != "opaque" for each in bound.uploads) or output.model != model["id"]:
+    if any(each.form != "opaque" or not each.size for each in bound.uploads) or output.model != model["id"]:
         return False
     if any(_SEVERAL_FILES.search(class_of(bound.graph, node)) for node in bound.graph):
         return False  # It kept only the first file, or the first frame.

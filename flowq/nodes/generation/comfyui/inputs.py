@@ -146,6 +146,11 @@ def _is_whole(graph: Graph, place: Place, saved: object) -> bool:
     return bool(is_named) and (not isinstance(saved, float) or saved.is_integer())
 
 
+def is_fraction(graph: Graph, place: Place) -> bool:
+    """Whether it takes any number."""
+    return type(saved := value_at(graph, place)) in (int, float) and not _is_whole(graph, place, saved)
+
+
 def _json(text: str) -> object:
     try:
         return json.loads(text)

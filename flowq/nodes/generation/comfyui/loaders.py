@@ -1,6 +1,7 @@
 """Finds the nodes that load a file from the server's input folder, and what each one's picture is used as."""
 
 import re
+from collections.abc import Collection
 
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
@@ -17,6 +18,8 @@ _LOADS = re.compile(
     r"(?!.*(url|base64|path|dir|folder|batch|list|output|ETN_))(.*load.*(image|mask)|.*image.*load)", re.I
 )
 _CONTROL_WIRES = {"control_net", "controlnet", "model_patch"}
+_REFERENCE_WIRES = {"ipadapter", "ipadapter_flux", "clip_vision", "insightface", "face_analysis", "photomaker"}
+"""A node with one of these takes a style or a face from its picture, and nothing of its layout."""
 
 
 def file_input(graph: Graph, node: str) -> Place | None:
@@ -36,26 +39,36 @@ def _gives_only_a_mask(graph: Graph, node: str) -> bool:
     return "channel" in inputs_of(graph, node) or all(uses)
 
 
-def _gives_only_control(graph: Graph, node: str, outputs: tuple[str, ...]) -> bool:
-    """Whether its picture reaches the outputs through a ControlNet and in no other way, but for its size."""
-    appliers = {
-        other
-        for other in graph
-        if _CONTROL_WIRES & inputs_of(graph, other).keys() or "ImageSize" in class_of(graph, other)
-    }
+def _having(graph: Graph, wires: set[str]) -> set[str]:
+    return {node for node in graph if wires & inputs_of(graph, node).keys()}
+
+
+def _only_through(graph: Graph, takers: set[str], outputs: Collection[str]) -> set[str]:
+    """The nodes that reach the outputs as the `image` of these takers, and in no other way."""
     cut = {
-        other: content
-        | {"inputs": {n: v for n, v in content["inputs"].items() if n != "image" or other not in appliers}}
-        for other, content in graph.items()
+        node: content | {"inputs": {n: v for n, v in content["inputs"].items() if n != "image" or node not in takers}}
+        for node, content in graph.items()
     }
-    return node not in upstream(cut, *outputs)
+    return graph.keys() - upstream(cut, *outputs)
+
+
+def find_references(graph: Graph, outputs: Collection[str]) -> set[str]:
+    """The nodes whose picture only lends a style or a face, and so has nothing to do with the size that is drawn."""
+    return _only_through(graph, _having(graph, _REFERENCE_WIRES), outputs)
+
+
+def _find_controls(graph: Graph, outputs: Collection[str]) -> set[str]:
+    """The nodes whose picture only steers a ControlNet, or gives its size."""
+    appliers = _having(graph, _CONTROL_WIRES) - _having(graph, _REFERENCE_WIRES)
+    return _only_through(graph, appliers | {node for node in graph if "ImageSize" in class_of(graph, node)}, outputs)
 
 
 def find_images(graph: Graph, outputs: tuple[str, ...], started_from: set[str]) -> dict[str, Target]:
     """The targets of `image`, `references`, `mask` and `control`. `started_from` are the first passes' loaders."""
     loaders = [place for node in graph if (place := file_input(graph, node))]
     masks = [place for place in loaders if _gives_only_a_mask(graph, place.node)]
-    controls = [place for place in loaders if place not in masks and _gives_only_control(graph, place.node, outputs)]
+    steering = _find_controls(graph, outputs)
+    controls = [place for place in loaders if place not in masks and place.node in steering]
     pictures = [place for place in loaders if place not in masks and place not in controls]
     ordered = _in_order(graph, pictures, started_from)
     sources = ordered[:1] if pictures else controls or masks

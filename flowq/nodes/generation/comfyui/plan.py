@@ -23,7 +23,7 @@ from flowq.nodes.generation.comfyui.graph import (
     pruned,
     upstream,
 )
-from flowq.nodes.generation.comfyui.loaders import find_images
+from flowq.nodes.generation.comfyui.loaders import find_images, find_references
 from flowq.nodes.generation.comfyui.passes import (
     NAMES,
     STEP_RANGE,
@@ -36,7 +36,7 @@ from flowq.nodes.generation.comfyui.passes import (
     find_step_ranges,
 )
 from flowq.nodes.generation.comfyui.sizes import Canvas, Pair, find_canvas, find_later_sizes, find_sides
-from flowq.nodes.generation.comfyui.stored import Model, Named, named_in, outputs_of
+from flowq.nodes.generation.comfyui.stored import Model, Named, hash_of, named_in, outputs_of
 from flowq.nodes.generation.comfyui.switches import steering, without_switches
 from flowq.nodes.generation.comfyui.texts import find_texts
 from flowq.protocol.errors import FlowqError
@@ -83,6 +83,8 @@ class Plan:
     canvases: list[Canvas]
     branches: list[Branch]
     targets: dict[str, Target]
+    references: set[str]
+    """The nodes whose picture only lends a style or a face."""
     writes: dict[str, tuple[Write, ...]] = field(default_factory=dict)
     step_ranges: tuple[Write, ...] = ()
     later_sizes: tuple[Pair, ...] = ()
@@ -109,16 +111,21 @@ def make_plan(name: str, whole: Graph, outputs: tuple[str, ...], named: Named) -
     starts = [each.node for each in passes if each.is_first]
     canvases = [find_canvas(graph, node) for node in starts or outputs]
     targets = {setting: find_setting(graph, passes, setting) for setting in NAMES if setting != "seed"}
-    if not any(canvas.pictures for canvas in canvases):
+    # A pass that starts from an empty latent has nothing to keep.
+    redrawn = {canvas.node for canvas in canvases if canvas.pictures}
+    if not redrawn:
         targets["strength"] = Target(candidates=targets["strength"].places)
+    else:
+        targets["strength"] = find_setting(graph, [each for each in passes if each.node in redrawn], "strength")
     targets["seed"] = find_seeds(graph, passes)
-    targets["width"], targets["height"] = find_sides(canvases)
+    targets["width"], targets["height"] = find_sides(graph, canvases, outputs)
     targets["prompt"] = prompt = find_texts(graph, passes, "positive")
     targets["negative_prompt"] = find_texts(graph, passes, "negative", prompt.candidates)
     targets |= find_images(graph, outputs, {node for canvas in canvases for node in canvas.pictures})
     for setting, places in named.items():
         targets[setting] = Target(tuple(place for place in places if place.node in graph))
-    plan = Plan(name, graph, passes, canvases, [_branch(graph, output, starts) for output in outputs], targets)
+    branches = [_branch(graph, output, starts) for output in outputs]
+    plan = Plan(name, graph, passes, canvases, branches, targets, find_references(graph, outputs))
     _route(plan, named)
     _follow_steps(plan)
     _follow_size(plan, is_named="width" in named)
@@ -194,13 +201,12 @@ def _follow_size(plan: Plan, is_named: bool) -> None:
     first = [place for side in SIDES for write in plan.writes[side] for place in write.chain]
     if not first:
         return
-    plan.later_sizes, fixed = find_later_sizes(graph, plan.passes, first, size)
+    plan.later_sizes, fixed = find_later_sizes(graph, plan.passes, first, size, plan.references)
     stuck = fixed if size and all(size) else (*fixed, *plan.later_sizes)
     for index, side in enumerate(SIDES):
         if stuck and not is_named and not (target := plan.targets[side]).doubt:
-            doubt = (
-                f"node {stuck[0].width.node} ({class_of(graph, stuck[0].width.node)}) has a size that would not follow"
-            )
+            node = stuck[0].width.node
+            doubt = f"node {node} ({class_of(graph, node)}) has a size or a position that would not follow"
             plan.targets[side] = Target(target.places, doubt, (*target.places, stuck[0][index]))
 
 
@@ -210,6 +216,7 @@ class Workflow:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.graph = model["graph"]
+        self.hash = hash_of(model)
         self.steering = steering(self.graph)
         self._named = named_in(model)
         self._places: dict[str, Place] = {}

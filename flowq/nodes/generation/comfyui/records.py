@@ -23,6 +23,8 @@ class Output(NamedTuple):
     """By the fields of ImageRequest."""
     model: str
     sampler: str
+    asked: Values
+    """What makes it again: the settings as they were given. One that was left out may differ from node to node."""
 
 
 def _place(plan: Plan, branch: Branch, setting: str) -> Place | None:
@@ -43,18 +45,20 @@ def checkpoint_of(model: Model, graph: Graph, branch: Branch) -> str:
     return name if isinstance(name, str) else model["id"]
 
 
-def output_of(model: Model, plan: Plan, graph: Graph, branch: Branch, known: Values) -> Output:
+def output_of(model: Model, plan: Plan, graph: Graph, branch: Branch, known: Values, asked: Values) -> Output:
     """`known` has what was used in some way that cannot be read back, such as the size of an uploaded image."""
     used = {setting: read(plan, graph, branch, setting) for setting in _KINDS} | known
     sampler, schedule = (read(plan, graph, branch, setting) for setting in ("scheduler", "schedule"))
     words = " ".join(filter(None, (sampler, None if schedule == "normal" else schedule)))
-    return Output(branch.output, used, checkpoint_of(model, graph, branch), words or "ComfyUI")
+    # An item always has these two, so they are worth noting only where something else ran.
+    asked = {name: value for name, value in asked.items() if name not in ("prompt", "seed") or value != used[name]}
+    return Output(branch.output, used, checkpoint_of(model, graph, branch), words or "ComfyUI", asked)
 
 
 def defaults_of(model: Model) -> ModelDefaults:
     """The values that the workflow was saved with."""
     plan = workflow_of(model).plan({})
-    output = output_of(model, plan, plan.graph, plan.branches[0], {})
+    output = output_of(model, plan, plan.graph, plan.branches[0], {}, {})
     own = {name: value for name, value in output.used.items() if value is not None and name not in ("prompt", "seed")}
     if min(own.get("width", 0), own.get("height", 0)) <= 0:
         own = {name: value for name, value in own.items() if name not in ("width", "height")}

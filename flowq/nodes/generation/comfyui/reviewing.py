@@ -1,5 +1,6 @@
 """Before a job starts: refuses what has no place, and warns of what has no effect."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -7,8 +8,18 @@ from typing import Any
 from flowq.nodes.generation.comfyui.asked import VARIES, has_no_use, is_overridden, refusals, settings_of, taken_by
 from flowq.nodes.generation.comfyui.binding import named_after
 from flowq.nodes.generation.comfyui.describing import describe
-from flowq.nodes.generation.comfyui.graph import Graph, Place, changed, label, number_at, places_named, upstream
-from flowq.nodes.generation.comfyui.inputs import SETTINGS, is_file, setting_in
+from flowq.nodes.generation.comfyui.graph import (
+    Graph,
+    Place,
+    changed,
+    label,
+    number_at,
+    places_named,
+    upstream,
+    value_at,
+    values_of,
+)
+from flowq.nodes.generation.comfyui.inputs import SETTINGS, is_file, is_fraction, set_flag, setting_in
 from flowq.nodes.generation.comfyui.plan import Plan, Workflow, workflow_of
 from flowq.nodes.generation.comfyui.stored import Model, outputs_of
 from flowq.nodes.generation.comfyui.uploads import is_picture
@@ -17,24 +28,26 @@ from flowq.protocol.schedulers import COMFYUI_SAMPLERS, comfyui_sampler
 from flowq.protocol.values import Values
 from flowq.sdk.engines import Review
 
+_MOST_KEPT = 1024
 
-def review(inputs: Values, varying: Collection[str]) -> Review:
-    """`varying` may also name engine inputs."""
+
+def review(inputs: Values, varying: Collection[str], wired: Collection[str] = ()) -> Review:
+    """`varying` may also name engine inputs. `wired` are those of it that are there to bring a value."""
     try:
-        return _review(inputs, varying)
+        return _review(inputs, varying, wired)
     except FlowqError as error:
         raise named_after(inputs["model"]["name"], error) from None
 
 
-def _review(inputs: Values, varying: Collection[str]) -> Review:
+def _review(inputs: Values, varying: Collection[str], wired: Collection[str]) -> Review:
     workflow = workflow_of(inputs["model"])
     values = workflow.values(inputs.get("engine_inputs"))
     plan = workflow.plan(values)
     varied = [workflow.place_of(name) for name in varying if "." in name]
     possible = settings_of(inputs | {name: VARIES for name in varying if "." not in name})
     possible |= {"height": VARIES} if "width" in varying else {}
-    # What comes over an edge may yet be left out, as a Request's settings mostly are.
-    settings = settings_of(inputs | {name: VARIES for name in ("prompt", "image") if name in varying})
+    # The others may yet be left out, as a Request's settings mostly are.
+    settings = settings_of(inputs | {name: VARIES for name in ("prompt", "image", *wired) if name in varying})
     problems = list(_unusable(workflow, values, varied))
     if not (varied or "engine_inputs" in varying):  # Otherwise they may yet say where a setting goes.
         problems += refusals(plan, settings, values, possible)
@@ -45,16 +58,47 @@ def _review(inputs: Values, varying: Collection[str]) -> Review:
     return Review(describe(workflow, plan, possible, values, varied), warnings)
 
 
-def reviewed(model: Model, settings: Values) -> Values:
-    """With one value for all that a text or a number of an engine input may be, unless it is wrong or sets a switch."""
-    workflow, alike = workflow_of(model), {}
-    for name in [name for name in settings if "." in name]:
-        with suppress(FlowqError):
-            for place, value in workflow.values({name: settings[name]}).items():
-                if place not in workflow.steering and not setting_in(value) and value != 1:
-                    alike[name] = "given" if isinstance(value, str) else 2 if type(value) in (int, float) else value
-    places = [workflow.place_of(name) for name in alike]
-    return settings | alike if len(set(places)) == len(places) else settings
+class Reducer:
+    """Gives a row's settings with one value for all that a text or a number of an engine input may be.
+
+    A value that is wrong, sets a switch or takes a setting stays as it is, for the review to see.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._workflow = workflow_of(model)
+        self._inputs: dict[tuple[str, ...], list[tuple[str, Place, type | None]]] = {}
+
+    def __call__(self, settings: Values) -> Values:
+        if (names := tuple(settings)) not in self._inputs:
+            if len(self._inputs) >= _MOST_KEPT:
+                self._inputs.clear()
+            self._inputs[names] = self._reducible(names)
+        alike = dict(settings)
+        for name, place, kind in self._inputs[names]:
+            value: Any = settings[name]
+            if not (type(value) is kind and (not isinstance(value, float) or math.isfinite(value))):
+                try:
+                    value = self._workflow.values({name: value}).get(place)
+                except FlowqError:
+                    continue
+            if value is not None and value != 1 and not setting_in(value):
+                alike[name] = "given" if isinstance(value, str) else 2 if type(value) in (int, float) else value
+        return alike
+
+    def _reducible(self, names: tuple[str, ...]) -> list[tuple[str, Place, type | None]]:
+        """Each with the type of which it takes every value as it is, if it has one."""
+        workflow, places = self._workflow, {}
+        for name in [name for name in names if "." in name]:
+            with suppress(FlowqError):
+                places[name] = workflow.place_of(name)
+        if len(set(places.values())) < len(places):
+            return []
+        graph = workflow.graph
+        return [
+            (name, at, str if isinstance(value_at(graph, at), str) else float if is_fraction(graph, at) else None)
+            for name, at in places.items()
+            if at not in workflow.steering
+        ]
 
 
 def _unusable(workflow: Workflow, values: Mapping[Place, Any], varied: list[Place]) -> Iterator[str]:
@@ -68,6 +112,11 @@ def _unusable(workflow: Workflow, values: Mapping[Place, Any], varied: list[Plac
             yield f"{place} is given an image, but its node loads none. Give it to a Load Image node."
 
 
+def _other_seeds(plan: Plan, values: Mapping[Place, Any]) -> list[Place]:
+    places = (place for node in plan.graph for place in values_of(plan.graph, node) if place not in values)
+    return [place for place in places if "seed" in place.input.lower() and number_at(plan.graph, place) is not None]
+
+
 def _warnings(
     workflow: Workflow, plan: Plan, graph: Graph, settings: Values, values: Mapping[Place, Any]
 ) -> Iterator[str]:
@@ -79,7 +128,9 @@ def _warnings(
         if setting not in taken and (setting in settings or setting == "seed"):
             if has_no_use(plan, setting):
                 same = ", so every seed gives the same image" if setting == "seed" and plan.passes else ""
-                if same or setting == "prompt":
+                if setting == "seed" and (unknown := _other_seeds(plan, values)):
+                    yield f"No input is known to take the seed. If this does, give {set_flag(unknown[0], '{seed}')}."
+                elif same or setting == "prompt":
                     yield f'"{setting}" has no effect, since no node takes one{same}.'
             elif is_overridden(plan, setting, values):
                 yield f'"{setting}" has no effect, since --set or a column gives its inputs their values.'

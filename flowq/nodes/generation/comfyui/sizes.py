@@ -1,12 +1,14 @@
 """Finds what decides the size at which a graph first samples, and the later sizes that must keep in step with it."""
 
 import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
     Place,
     Target,
+    chain,
     class_of,
     inputs_of,
     label,
@@ -29,6 +31,7 @@ _PRESETS = ("resolution", "aspect_ratio", "dimensions", "size_preset")
 _RESIZES = re.compile(r"scale|resize", re.I)
 _CUTS = re.compile(r"crop|SetArea$", re.I)
 _FACTORS = ("scale_by", "upscale_by", "upscale_model", "factor", "scale_factor", "multiplier")
+_OFFSETS = ("x", "y", "x_offset", "y_offset", "offset_x", "offset_y")
 
 
 class Pair(NamedTuple):
@@ -88,10 +91,29 @@ def find_canvas(graph: Graph, start: str) -> Canvas:
     return Canvas(start, None, loader, pictures)
 
 
-def find_sides(canvases: list[Canvas]) -> tuple[Target, Target]:
+def _measured(graph: Graph, pair: Pair) -> Pair | None:
+    """The size of the resize node from whose picture this pair is taken as it is. The two must stay the same."""
+    links = [link_at(graph, chain(graph, side)[-1]) for side in pair]
+    if not (links[0] and links[1] and links[0].node == links[1].node):
+        return None
+    node = links[0].node
+    if not _pair(graph, node) and "ImageSize" in class_of(graph, node):
+        node = link.node if (link := link_at(graph, Place(node, "image"))) else node
+    own = _pair(graph, node)
+    is_resize = own and _RESIZES.search(class_of(graph, node)) and not _has_preset(graph, node)
+    return own if is_resize else None
+
+
+def find_sides(graph: Graph, canvases: list[Canvas], outputs: Collection[str]) -> tuple[Target, Target]:
     doubtful = next((canvas for canvas in canvases if canvas.doubt), None)
     doubt, candidates = (doubtful.doubt, doubtful.candidates) if doubtful else ("", ())
     pairs = dict.fromkeys(canvas.size for canvas in canvases if canvas.size)
+    for nodes in (upstream(graph, output) for output in outputs):
+        parts = [canvas.size for canvas in canvases if canvas.size and canvas.node in nodes]
+        if not doubt and len({pair.read(graph) for pair in parts} - {None}) > 1:
+            doubt = "it draws the parts of one image at different sizes"
+            candidates = tuple(side for pair in dict.fromkeys(parts) for side in pair)
+    pairs |= dict.fromkeys(filter(None, [_measured(graph, pair) for pair in pairs]))
     width, height = (Target(tuple(pair[side] for pair in pairs), doubt, candidates) for side in (0, 1))
     return width, height
 
@@ -100,16 +122,34 @@ class LaterSizes(NamedTuple):
     scaled: tuple[Pair, ...]
     """Each keeps its ratio to the first size."""
     fixed: tuple[Pair, ...]
-    """Regions in pixels, which would be others at another size."""
+    """Regions and positions in pixels, which would be others at another size."""
 
 
-def find_later_sizes(graph: Graph, passes: list[Pass], first: list[Place], size: tuple[int, int] | None) -> LaterSizes:
-    """`first` are the inputs that take the size itself, which is `size` in the file."""
+def _offset(graph: Graph, node: str) -> Pair | None:
+    """Where this node puts one picture on another, unless that is the corner."""
+    places = [Place(node, name) for name in _OFFSETS if name in inputs_of(graph, node)]
+    is_moved = len(places) == 2 and any(number_at(graph, place) for place in places)
+    return Pair(*places) if is_moved else None
+
+
+def _has_shape(size: tuple[int, int] | None, other: tuple[int, int] | None) -> bool:
+    return bool(size and other and all(size) and size[0] * other[1] == size[1] * other[0])
+
+
+def find_later_sizes(
+    graph: Graph, passes: list[Pass], first: list[Place], size: tuple[int, int] | None, references: Collection[str]
+) -> LaterSizes:
+    """`first` are the inputs that take the size itself, which is `size` in the file. `references` keep their own."""
     samplers = {each.node for each in passes}
     drawn_at = {find_canvas(graph, node).size for node in samplers}
     scaled: list[Pair] = []
     fixed: list[Pair] = []
-    for node in graph:
+    sized = {place.node for place in first}
+    # What a first size is computed from. If that holds a size of its own, it would be left behind.
+    sources = {node for place in first if (link := link_at(graph, place)) for node in upstream(graph, link.node)}
+    for node in (node for node in graph if node not in references):
+        if (offset := _offset(graph, node)) and not sized.isdisjoint(upstream(graph, node)[1:]):
+            fixed.append(offset)
         if not (pair := _pair(graph, node)) or pair.width in first or pair.height in first:
             continue
         if not any(number_at(graph, side) for side in pair):
@@ -121,7 +161,11 @@ def find_later_sizes(graph: Graph, passes: list[Pass], first: list[Place], size:
         is_tied = size is not None and pair.read(graph) == size and "clip" not in names
         if _CUTS.search(kind) and not _RESIZES.search(kind) and (is_later or "conditioning" in names):
             fixed.append(pair)
-        elif pair in drawn_at or is_tied or (_RESIZES.search(kind) and is_later):
+        elif (
+            pair in drawn_at
+            or is_tied
+            or (_RESIZES.search(kind) and (is_later or node in sources or _has_shape(size, pair.read(graph))))
+        ):
             (fixed if _has_preset(graph, node) else scaled).append(pair)
     return LaterSizes(tuple(scaled), tuple(fixed))
 

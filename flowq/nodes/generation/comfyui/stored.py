@@ -5,10 +5,21 @@ Those rules are here, and must not change. They decide nothing any more: the gra
 `bindings` differs from them is what a wrapper named, and with them `corrections` knows what that release sent.
 """
 
+import hashlib
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NotRequired, TypeAlias, TypedDict
 
-from flowq.nodes.generation.comfyui.graph import Graph, Place, as_link, class_of, get, inputs_of, link_at, upstream
+from flowq.nodes.generation.comfyui.graph import (
+    Graph,
+    Place,
+    as_link,
+    class_of,
+    get,
+    inputs_of,
+    link_at,
+    upstream,
+)
 from flowq.protocol.models import COMFYUI
 
 Named: TypeAlias = Mapping[str, Sequence[Place]]
@@ -54,6 +65,12 @@ def as_model(name: str, graph: Graph, named: Named, outputs: list[str], is_chose
 
 def outputs_of(model: Model) -> tuple[str, ...]:
     return tuple(model.get("outputs") or [model["output"]])
+
+
+def hash_of(model: Model) -> str:
+    """The same for two files that draw the same, whatever they are called."""
+    parts = model["graph"], model["bindings"], model.get("named"), outputs_of(model)
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def named_in(model: Model) -> Named:

@@ -3,7 +3,7 @@
 import hashlib
 import io
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from flowq.nodes.generation.sources import control_of, fitted, mask_for, opaque
 from flowq.nodes.pixels.conversion import decoded
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 FOLDER = "flowq"
 """Under the server's input folder."""
+
+Form: TypeAlias = Literal["as it is", "opaque", "control", "with alpha", "mask"]
 
 _ORIENTATION = 0x0112
 
@@ -42,7 +44,7 @@ class Upload:
 
     node: str
     input: str
-    form: Literal["as it is", "opaque", "control", "with alpha", "mask"]
+    form: Form
     """To ComfyUI a file's transparency is its mask, and what is transparent is redrawn."""
     image: Any
     mask: Any = None

@@ -28,7 +28,6 @@ LITERAL_BRACE = "\\{"
 
 _NOTHING: Values = {}
 _WORKFLOW = f"{COMFYUI}:"
-_ASKED = ("model", "width", "height", "negative_prompt", "steps", "guidance", "scheduler", "strength")
 _NAMED = ("prompt", "negative_prompt", "seed", "width", "height", "steps", "guidance", "scheduler", "strength", "row")
 
 
@@ -139,8 +138,7 @@ class Recipe:
             "labels": {"columns": row.get("columns") or {}, "n": n},
         }
         if str(model).startswith(_WORKFLOW):
-            # Its image will name the checkpoint, and have the size after any upscaling. The manifest needs these too.
-            frame["labels"]["asked"] = {name: settings[name] for name in _ASKED if settings.get(name) is not None}
+            frame["labels"]["workflow"] = model  # A slot knows the file's name, but not where it is.
         if self.varied:
             frame |= {name: settings.get(name, usual) for name, usual in self.varied.items()}
         if "syntax" in settings:

@@ -196,7 +196,8 @@ def test_an_image_that_the_safety_checker_blacks_out_fails_unless_it_is_off(benc
     checker.concept_embeds_weights.data.fill_(-2)  # Every image is above this threshold.
     pipeline.register_modules(safety_checker=checker, feature_extractor=transformers.CLIPImageProcessor())
     pipeline.save_pretrained(tmp_path)
-    assert distance(bench.draw(model=str(tmp_path), safety_check=False, **FOX), fox) == 0
+    unchecked = bench.draw(model=str(tmp_path), safety_check=False, **FOX)
+    assert (distance(unchecked, fox), unchecked.metadata["safety_check"]) == (0, False)
     with pytest.raises(flowq.PermanentError, match="safety checker"):
         bench.draw(model=str(tmp_path), **FOX)
 

@@ -44,6 +44,7 @@ def _file(node_type: str, drawn: Drawn, request: ImageRequest, defaults: ModelDe
         "dtype": request.options.dtype,
         "lora": [f"{lora.name}:{lora.weight}" for lora in request.loras or ()],
         "strength": request.strength,
+        **({} if request.safety_check else {"safety_check": False}),
         **recorded(request.options),
         "mask": item.get("mask") and item["mask"].sha256,
         "control": item["control"] and item["control"].sha256,
@@ -59,7 +60,6 @@ def _file(node_type: str, drawn: Drawn, request: ImageRequest, defaults: ModelDe
         "guidance_scale": request.guidance,
         **extras,
         **({"engine_inputs": {name: _by_hash(value) for name, value in given.items()}} if given else {}),
-        **({} if request.safety_check else {"safety_check": False}),
         **({"asked": drawn.details["asked"]} if "asked" in drawn.details else {}),
         "format": item["format"].lower().replace("jpg", "jpeg") or "png",
     }

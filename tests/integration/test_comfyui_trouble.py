@@ -9,9 +9,10 @@ from fastapi.responses import Response
 from comfyui_stand_in import StandIn, expected, node, text_to_image
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
-from flowq.protocol.errors import ServerAway
+from flowq.protocol.errors import PermanentError, ServerAway
 from flowq_worker.engines import comfyui_client, comfyui_health, comfyui_server, comfyui_socket
 from image_bench import Bench
+from servers import wait_for
 
 
 class Troubled(StandIn):
@@ -113,6 +114,28 @@ def test_what_was_refused_as_the_server_went_is_sent_again(draw, server):
         draw("a fox", "an owl")
     draw("a fox", "an owl")
     assert len(server.ran) == 2
+
+
+def test_half_of_a_refused_prompt_is_not_taken_for_its_result_after_an_absence(draw, server, monkeypatch):
+    """ComfyUI runs the sound branch of a graph whose other branch it refuses."""
+    branches = {
+        "second": node("ImageInvert", image=["decode", 0]),
+        "keep": node("SaveImage", filename_prefix="second", images=["second", 0]),
+    }
+    sound = server._node_errors
+
+    def faults(node, described):
+        if ("queued", "a fox") in server.log and node["inputs"].get("images") == ["second", 0]:
+            return [{"type": "value_bigger_than_max", "message": "Too large"}]
+        return sound(node, described)
+
+    monkeypatch.setattr(server, "_node_errors", faults)
+    server.hiccups = {"/view": [502] * 3}
+    with pytest.raises(ServerAway):
+        draw("a fox", "an owl", **branches)
+    wait_for(lambda: len(server.history) == 2)
+    with pytest.raises(PermanentError, match="Too large"):
+        draw("a fox", "an owl", **branches)
 
 
 def test_a_socket_that_is_open_and_gets_nothing_is_replaced(draw, server, monkeypatch):

@@ -222,7 +222,9 @@ class ComfyUIServer:
         if had_its_turn or stuck is prompt or isinstance(error, CardFailed | Interrupted):
             blame(ctx)
         for each in (prompt, *self._prompts.values()):
-            each.is_in_doubt, each.refusal = bool(each.id), None  # A server that is going refuses anything.
+            if isinstance(each.refusal, ComfyUIError):  # A server that is going may answer anything.
+                each.refusal = None
+            each.is_in_doubt = bool(each.id) and not each.refusal  # A refused one may have run in part.
             if each.id and each.key not in self._suspects:
                 self._suspects.append(each.key)
         self._socket.close()  # A server that was cut off leaves it open and silent.

@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 
 from flowq.store.database import Database
-from flowq.store.rows import Changes
+from flowq.store.rows import Changes, Retirement
 from flowq.store.statements import change, execute
 from flowq.store.writing import write
 
@@ -33,20 +33,25 @@ class Lease:
     follows_failure: bool
     """The last leader did not step down. It died or was stuck, perhaps because of a job."""
 
-    def commit(self, changes: Changes, cursor: str) -> None:
-        """Write the changes and renew the lease. Safe to repeat after an error: the count shows if it went through."""
+    def commit(self, changes: Changes, cursor: str) -> list[Retirement]:
+        """Write the changes and renew the lease. Safe to repeat after an error: the count shows if it went through.
+
+        Returns where its retirements go on. After such a repeat that is where they were, which does no harm.
+        """
+        retirements = changes.retirements
         with self.database.write() as connection:
             renewal = f"UPDATE leader SET commits = commits + 1, cursor = ?, expires = {self.database.now} + ?"
             values = (cursor, self.seconds, self.epoch, self.commits)
             if change(connection, f"{renewal} WHERE epoch = ? AND commits = ?", values):
                 began = time.monotonic()
-                write(connection, changes)
+                retirements = write(connection, changes)
                 if time.monotonic() - began > self.seconds / 4:
                     execute(connection, f"UPDATE leader SET expires = {self.database.now} + ?", (self.seconds,))
             elif execute(connection, "SELECT epoch, commits FROM leader").one() != (self.epoch, self.commits + 1):
                 raise Deposed
         self.commits += 1
         self.cursor = cursor
+        return retirements
 
     def release(self) -> None:
         with self.database.write() as connection:

@@ -126,6 +126,17 @@ class Attempts(NamedTuple):
     final: bool
 
 
+class Retirement(NamedTuple):
+    """How far a run that has reached everything that still holds has come with retiring the rest."""
+
+    job: int
+    run: int
+    table: int = 0
+    start: tuple[Any, ...] = ()
+    """The key of that table's next row."""
+    is_done: bool = False
+
+
 @dataclass(slots=True)
 class Changes:
     """Everything that one commit writes. A list that is named after a table has its rows, in column order."""
@@ -149,8 +160,7 @@ class Changes:
     reached_assets: list[tuple[int, int, str, str, bytes]] = field(default_factory=list)
     """A run, and the job, node, handle and trail of assets that it keeps."""
     retired_assets: list[tuple[int, str, str, bytes]] = field(default_factory=list)
-    finished: list[tuple[int, int]] = field(default_factory=list)
-    """A job, and its run that has reached everything that still holds."""
+    retirements: list[Retirement] = field(default_factory=list)
     jobs: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By serial, the columns to set."""
 

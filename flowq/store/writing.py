@@ -3,9 +3,10 @@
 from sqlalchemy import Connection
 
 from flowq.store import catalog, jobs, tables
+from flowq.store.retiring import retire_page
 from flowq.store.reuse import supersede
-from flowq.store.rows import RETIRED, Changes
-from flowq.store.statements import execute, execute_among, insert
+from flowq.store.rows import Changes, Retirement
+from flowq.store.statements import execute_among, insert
 
 _APPENDED = (tables.events, tables.assets)
 _REPLACED = (
@@ -20,7 +21,8 @@ _REPLACED = (
 )
 
 
-def write(connection: Connection, changes: Changes) -> None:
+def write(connection: Connection, changes: Changes) -> list[Retirement]:
+    """Returns how far each of its retirements has come."""
     supersede(connection, changes.superseded)
     for sql, rows in (
         (
@@ -37,17 +39,6 @@ def write(connection: Connection, changes: Changes) -> None:
             insert(connection, table, added, replace=table not in _APPENDED)
     if changes.descriptors:
         catalog.remember(connection, changes.descriptors)
-    for job, run in changes.finished:
-        _retire(connection, job, run)
     for serial, columns in changes.jobs.items():
         jobs.set_as_leader(connection, serial, columns)
-
-
-def _retire(connection: Connection, job: int, run: int) -> None:
-    # Outcomes are kept, since one failure near the source is enough for a run to reach none of a night's work.
-    execute(
-        connection, f"UPDATE outcomes SET run = {RETIRED} WHERE job = ? AND run < ? AND run > {RETIRED}", (job, run)
-    )
-    for table in ("results", "pairings", "failures"):
-        execute(connection, f"DELETE FROM {table} WHERE job = ? AND run < ?", (job, run))
-    execute(connection, "UPDATE assets SET retired = true WHERE job = ? AND run < ? AND NOT retired", (job, run))
+    return [retire_page(connection, place) for place in changes.retirements]

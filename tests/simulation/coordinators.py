@@ -245,7 +245,10 @@ class Term:
         changes = Changes() if work is _RENEW else work.changes
         with self.farm.audit.committing(self.lease, changes):
             self.farm.database.loses_answer = self.world.strikes("SQL answer lost")
-            return self.lease.commit(changes, self.lease.cursor) if work is _RENEW else sql.write(self.lease, work)
+            if work is not _RENEW:
+                return sql.write(self.lease, work)
+            self.lease.commit(changes, self.lease.cursor)
+            return None
 
     def _start_evaluation(self, start):
         """Each look at its clock takes a while, so that steps end at all sorts of places."""

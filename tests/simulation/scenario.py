@@ -6,7 +6,7 @@ from unittest import mock
 
 from flowq.coordinator.core import answers, context, fail_fast, reuse
 from flowq.sdk import engines
-from flowq.store import jobs
+from flowq.store import jobs, retiring
 from simulation import fronted, workloads
 from simulation.farm import Farm
 
@@ -58,7 +58,7 @@ class Scenario:
 
     def __init__(self, seed, servers=False):
         """With `servers`, all its jobs need the slots' servers, which come to much more harm than anything else."""
-        self._of_servers = servers
+        self._of_servers, self._retired_per_commit = servers, 3 if seed % 3 == 0 else 1000
         self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2, closed=seed % 3 == 2)
         self.world, self.dice = self.farm.world, self.farm.world.dice
         self.jobs, self._rates, self._mishaps = {}, {}, []
@@ -71,6 +71,7 @@ class Scenario:
         farm.node_seconds = dice.choice([[0.002], [0.002, 0.05], [0.01, 0.1, 0.6]])
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(engines, "_installed", [fronted.Plugin()]))
+            stack.enter_context(mock.patch.object(retiring, "_ROWS_PER_COMMIT", self._retired_per_commit))
             stack.callback(farm.close)
             for module, name, value in _LIMITS:
                 if dice.random() < 0.25:

@@ -116,7 +116,9 @@ class Core:
             case ReportsRead():
                 context.answered(ReadReports)
                 self._on_reports(event)
-            case Committed():
+            case Committed(retirements):
+                if retirements:
+                    self._jobs.on_retired(retirements)
                 self._committer.on_committed()
                 self._dispatcher.on_committed()
                 context.changed_jobs |= self._awaiting_commit

@@ -1,6 +1,6 @@
 """What the shell tells the core. All but `StopRequested` answer one of the `instructions`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
@@ -13,12 +13,13 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import Job
 from flowq.protocol.servers import Inventory
 from flowq.protocol.tasks import Claim, Report, Signal, Task
-from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned
+from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned, Retirement
 
 
 @dataclass(frozen=True, slots=True)
 class Committed:
-    pass
+    retirements: Sequence[Retirement] = ()
+    """Where those that it had go on."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ import logging
 import math
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import count
 from typing import TypeVar
@@ -34,6 +34,7 @@ from flowq.coordinator.evaluation.steps import EvaluationSpec, EvaluatorDied, un
 from flowq.placement.queues import JobShare
 from flowq.protocol.errors import FlowqError, StorageUnavailable
 from flowq.protocol.jobs import JobOptions, Request
+from flowq.store.rows import Retirement
 
 T = TypeVar("T")
 
@@ -160,6 +161,13 @@ class ActiveJobs:
         for run in self.runs.values():
             rivals = len(priorities) - bisect_left(priorities, run.job.options.priority)
             run.stepper.narrow(min(math.ceil(rivals / _FULL_WINDOWS), _NARROWEST))
+
+    def on_retired(self, retirements: Iterable[Retirement]) -> None:
+        places = {(place.job, place.run): place for place in retirements}
+        for job, run in self.runs.items():
+            if place := places.get((run.recorder.serial, run.recorder.run)):
+                run.recorder.retirement = place
+                self._context.changed_jobs[job] = None
 
     def on_run_event(self, event: RunEvent) -> None:
         if (run := self._by_evaluation.get(event.evaluation)) is None:

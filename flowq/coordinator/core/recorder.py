@@ -23,7 +23,7 @@ from flowq.protocol.events import (
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.tasks import SuccessSignal
 from flowq.protocol.values import BlobReference, Frame, pack, references_in, unpack
-from flowq.store.rows import BROKEN, DONE, PARTIAL, Outcome, encode_trail, storable
+from flowq.store.rows import BROKEN, DONE, PARTIAL, Outcome, Retirement, encode_trail, storable
 
 _SCALARS = frozenset({str, int, float, bool})
 _MAY_HOLD_BLOBS = b"sha256"
@@ -50,6 +50,8 @@ class RunRecorder:
         self._sealed = job.last_seq, job.assets
         self.usage = RunUsage(serial, job)
         self.origins = Origins(self.show)
+        self.retirement: Retirement | None = Retirement(serial, job.run, is_done=job.run == 1)
+        """None while a commit is busy with it."""
 
     @property
     def last_seq(self) -> int:
@@ -363,7 +365,13 @@ class RunRecorder:
         row = (self.serial, pairing.node, encode_trail(pairing.trail), self.run, pack(pairing.sides))
         self._context.pending.changes.pairings.append(row)
 
-    def finished(self) -> None:
-        """The run has reached all that still holds, so whatever else earlier runs left is retired."""
-        if self.run > 1:
-            self._context.pending.changes.finished.append((self.serial, self.run))
+    def retire_unreached(self) -> bool:
+        """The run has reached all that still holds, so whatever else earlier runs left is retired, over some commits.
+
+        Returns whether that is done.
+        """
+        if (place := self.retirement) and not place.is_done:
+            self._context.pending.changes.retirements.append(place)
+            self._context.await_commit()
+            self.retirement = None
+        return bool(place and place.is_done)

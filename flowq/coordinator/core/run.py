@@ -187,10 +187,13 @@ class Run:
             self._finished_at = min(self._finished_at, now)
             if self._tasks.of_job(self.job.id) and not stopping and now < self._finished_at + _WIND_DOWN_SECONDS:
                 return True
-            self.recorder.finished()
-            failures = self.recorder.failures
-            self.end("failed" if failures else "completed", items_failed(failures) if failures else None)
-        elif stopping:
+            if self.recorder.retire_unreached():
+                failures = self.recorder.failures
+                self.end("failed" if failures else "completed", items_failed(failures) if failures else None)
+            elif stopping and now > (stopping.deadline or math.inf):
+                self.end(stopping.status, stopping.error)
+            return True
+        if stopping:
             drained = not self._tasks.has_work_of(self.job.id)
             self._drained_at = min(self._drained_at, now) if drained else math.inf
             settled = stepper.is_quiet and stepper.is_counted and not (self.catching_up or self.reuse.is_busy)

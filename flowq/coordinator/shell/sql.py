@@ -40,8 +40,7 @@ log = logging.getLogger(__name__)
 def write(lease: Lease, instruction: WriterInstruction) -> CoreEvent:
     """Raises Deposed when another coordinator leads."""
     if isinstance(instruction, Commit):
-        lease.commit(instruction.changes, instruction.cursor)
-        return Committed()
+        return Committed(lease.commit(instruction.changes, instruction.cursor))
     with lease.database.read() as connection:
         streams = {stream: pushes.extent(connection, *stream) for stream in instruction.streams}
         return JobsListed(jobs.active(connection), streams)

@@ -43,6 +43,7 @@ class Slot:
         self._behind = {}
         """By id, the tasks whose results are being stored: the signals that wait for that."""
         self._catalog = _catalog(farm.worker_nodes())
+        self._revisions = {descriptor.type: descriptor.revision.digest for descriptor in farm.worker_nodes()}
         self._runtime = MemoryRuntime()
         self._runtime.blobs, self._runtime.models = GuardedBlobs(farm.store), {"version": farm.version}
         self._redis = Connection(self.world, farm.redis, self._is_cut)
@@ -97,6 +98,10 @@ class Slot:
                     self._begin(task)
 
     def _begin(self, task):
+        if task.revision and task.revision != self._revisions.get(task.node_type):
+            # As a real slot does: it was placed by what an earlier start announced, before an upgrade.
+            self._send(Report(self.name, task.id, task.job, task.node, ending="done", detail=tasks.NEVER_BEGUN))
+            return
         self.world.tell(self.name, "begins", task)
         self.running, self._cancelled = task, False
         self._began, self._waited = self.world.now, self.world.now - self._ended

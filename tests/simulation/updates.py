@@ -47,13 +47,11 @@ class UpdateScenario(Scenario):
     """At the end each job must be what a new job of its last table would be, and have drawn nothing twice."""
 
     def _make_trouble(self):
-        self._first_versions = {}
         with mock.patch.object(workloads, "any_workload", table):
             super()._make_trouble()
 
     def _submit(self, job_id):
         super()._submit(job_id)
-        self._first_versions[job_id] = self.farm.version
         for _ in range(self.dice.randint(1, 3)):
             delay = self.dice.choice([0.1, 1, 4]) * self.dice.random()
             self._note_end(delay + _TRIES)
@@ -80,8 +78,8 @@ class UpdateScenario(Scenario):
             farm._changed("updates", job_id)
 
     def _lose_blobs(self):
-        # A node's new version rightly draws everything again.
-        for job_id in (job_id for job_id, version in self._first_versions.items() if version == self.farm.version):
+        # A node's new version draws other pictures, so even across an upgrade no output comes twice.
+        for job_id in self.jobs:
             events = [event for event in self.farm.events(job_id) if event["type"] == "generation_complete"]
             drawn = Counter(str(event["outputs"]) for event in events if event["worker"])
             assert max(drawn.values(), default=1) == 1, f"An update has had {drawn.most_common(1)} made again."

@@ -198,6 +198,23 @@ def add_images(farm, job, first, last):
         connection.execute(update(tables.jobs).where(tables.jobs.c.serial == serial), {"assets": last})
 
 
+def test_a_long_stretch_of_retired_images_is_not_downloaded(farm, visit):
+    w = flowq.Workflow()
+    w.add(lineage_nodes.draw, id="draw")
+    job = farm.run(w).id
+    add_images(farm, job, 2, 10_000)
+    serial, assets = farm.api.serial(job), tables.assets.c
+    with farm.api.database.write() as connection:
+        retired = (assets.job == serial) & assets.number.not_in([3, 4, 5000, 8000])
+        connection.execute(update(tables.assets).where(retired), {"retired": True})
+        connection.execute(update(tables.jobs).where(tables.jobs.c.serial == serial), {"run": 2})
+    page, pages = visit("jobs"), []
+    page.on("request", lambda sent: "retired=true" in sent.url and pages.append(sent.url))
+    page.goto(f"{farm.url}/#/jobs/{job}")
+    expect(page.locator(".tile .caption > .clip")).to_have_text([f"image {n}" for n in (8000, 5000, 4, 3)])
+    assert len(pages) == 4
+
+
 def test_a_hundred_thousand_images_cost_only_those_in_view(farm, visit):
     w = flowq.Workflow()
     w.add(lineage_nodes.draw, id="draw")

@@ -56,8 +56,8 @@ class RemoteFarm:
 
     def preview_update(self, submission: Submission, files: LocalFiles) -> UpdateCounts:
         self.store_files(files)
-        body = self._body(submission)
-        return UpdateCounts.model_validate(self.session.post("/api/preview-update", body, timeout=SLOW_TIMEOUT))
+        counts = self.session.post("/api/internal/preview-update", self._body(submission), timeout=SLOW_TIMEOUT)
+        return UpdateCounts.model_validate(counts)
 
     def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
         # An earlier server refuses a field that it does not know.

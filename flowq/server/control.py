@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from flowq.protocol.farm import Pruned
 from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
-from flowq.protocol.jobs import AcceptedJob, Job, OnError, UpdateCounts
+from flowq.protocol.jobs import AcceptedJob, Job, OnError
 from flowq.server import admission
 from flowq.server.paging import Number
 from flowq.server.wire import Farm, JobId, api_router, reply
@@ -25,9 +25,9 @@ def submit_job(request: Request, farm: Farm, body: admission.NewJob) -> Response
     return reply(request, admission.admit(farm, body))
 
 
-@router.post("/preview-update", response_model=UpdateCounts)
+@router.post("/internal/preview-update", include_in_schema=False)
 def preview_update(request: Request, farm: Farm, body: admission.NewJob) -> Response:
-    """Count the images that this submission would keep, draw and remove with `update`. The job stays as it is."""
+    """For `generate --update --dry-run`. In other workflows it would miss the images that follow from new ones."""
     return reply(request, admission.preview_update(farm, body))
 
 

@@ -318,6 +318,8 @@ def describe_http(app):
     document = app.openapi()
     schemas = _Schemas(document)
     for route in iter_route_contexts(app.routes):
+        if route.path.startswith("/api/internal/"):
+            continue
         schemas.facts |= {_route(method, route.path): {} for method in sorted(route.methods or ["WEBSOCKET"])}
 
     def add_content(path, message, sent, **traits):

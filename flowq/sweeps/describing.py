@@ -6,7 +6,7 @@ from pathlib import Path
 
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.metadata import WRITTEN
-from flowq.output.patterns import OUTPUT_NAME
+from flowq.output.patterns import OUTPUT_NAME, read_pattern
 from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
 from flowq.sdk.media import Image
@@ -36,10 +36,13 @@ def summary(sweep: Sweep) -> Iterator[str]:
         factors.append(counted(options.seeds, "seed"))
     kind = f", read as {survey.kind}" if options.table or options.remake else ""
     yield f"{counted(sweep.count, 'image')}: {' x '.join(factors)} from {sweep.source.title}{kind}."
-    plain = survey.prompt_column == "prompt" and not survey.unused
+    fields = [field.removeprefix("columns.") for field in read_pattern(options.name).fields] if options.name else []
+    named = {*fields, *(field.partition(".")[0] for field in fields)}
+    unused = [column for column in survey.unused if column not in named]
+    plain = survey.prompt_column == "prompt" and not unused
     uses = [f"Prompts from {quoted(survey.prompt_column, 30)}."] if survey.prompt_column and not plain else []
     uses += [f"Settings by row from {_listed(list(survey.settings.values()))}."] if survey.settings else []
-    uses += [f"Not used: {_listed(survey.unused)}."] if survey.unused else []
+    uses += [f"Not used: {_listed(unused)}."] if unused else []
     if uses:
         yield " ".join(uses)
     yield from sweep.uses

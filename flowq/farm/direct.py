@@ -3,12 +3,14 @@
 import functools
 import logging
 import secrets
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
+from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
@@ -45,6 +47,7 @@ from flowq.store.rows import Pinned
 log = logging.getLogger(__name__)
 
 _QUIET_FAILURES = 8
+_updates_lock = threading.Lock()
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
@@ -66,6 +69,7 @@ class DirectFarm:
         """`retry_seconds` is how long to wait for a database that has gone away. Following a job waits for ever."""
         self.settings, self._retry_seconds = settings, retry_seconds
         self._bus = bus or (Bus(settings.redis_url, settings.namespace) if settings.redis_url else None)
+        self._updates: WeakValueDictionary[str, threading.Lock] = WeakValueDictionary()
 
     @functools.cached_property
     def database(self) -> Database:
@@ -143,12 +147,21 @@ class DirectFarm:
             job = self.job(job_id)
             self._label_run(job_id)
             return AcceptedJob.of(job)
-        job = self.job(job_id)
-        while update and (job.workflow_id != submission.workflow_id or options.seed not in (None, job.options.seed)):
-            if accepted := self._update(job, submission):
-                return accepted
-            job = self.job(job_id)
-        return self._continue(job, submission, again or update)
+        if update and (accepted := self._update_if_changed(submission)):
+            return accepted
+        return self._continue(self.job(job_id), submission, again or update)
+
+    def _update_if_changed(self, submission: Submission) -> AcceptedJob | None:
+        """A client repeats a request that a proxy has given up on. The repeat waits here, and finds the work done."""
+        with _updates_lock:
+            turn = self._updates.setdefault(submission.job_id, threading.Lock())
+        with turn:
+            while True:
+                job, seed = self.job(submission.job_id), submission.options.seed
+                if job.workflow_id == submission.workflow_id and seed in (None, job.options.seed):
+                    return None
+                if accepted := self._update(job, submission):
+                    return accepted
 
     def _continue(self, job: Job, submission: Submission, again: bool) -> AcceptedJob:
         pinned, options, notes = _pinned(submission), submission.options, []

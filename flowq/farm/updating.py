@@ -91,8 +91,8 @@ def _keepers(plan: Plan) -> list[str]:
 def _filed(run: StoredRun, step: Step, call: Ready, outcome: Outcome) -> KeptResult:
     """One that may have read its context's seed holds only where that seed is the same."""
     descriptor, inputs, event = step.descriptor, call.inputs, unpack(outcome.event or b"")
-    if descriptor.engine:
-        is_seeded = (descriptor.defaults | inputs).get("seed") == -1
+    if descriptor.engine and isinstance(given := inputs.get("seed", descriptor.defaults.get("seed")), int | float):
+        is_seeded = given == -1
     else:
         is_seeded = not is_digest_of(outcome.digest, cache_key(descriptor, inputs, None))
     seed = run.context_seed(step, call) if is_seeded else None

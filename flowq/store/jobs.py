@@ -192,14 +192,24 @@ def replace_workflow(
     lost: Sequence[ItemKey],
 ) -> bool:
     """Start a new run with another workflow or seed. Returns False if the job has run since it was `stopped`."""
-    with database.write() as connection:
+
+    def unchanged(connection: Connection) -> Row[Any] | None:
         row = find(connection, stopped.id, lock=True)
-        if (row.run, as_job(row).created_at) != (stopped.run, stopped.created_at):
+        return row if (row.run, as_job(row).created_at) == (stopped.run, stopped.created_at) else None
+
+    # In short transactions, since SQLite has one writer. A blob that is held in vain only stays until a prune.
+    remaining = iter(blobs)
+    while some := list(islice(remaining, _HOLDINGS_PER_STATEMENT)):
+        with database.write() as connection:
+            if (row := unchanged(connection)) is None:
+                return False
+            hold(connection, row.serial, some)
+    with database.write() as connection:
+        if (row := unchanged(connection)) is None:
             return False
         renamed = {"workflow_id": workflow_id, "name": _name_of(what)}
         connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), renamed)
         _queue_run(connection, _locked(connection, row.serial), what, options, owner, lost)
-        hold(connection, row.serial, blobs)
     return True
 
 

@@ -39,8 +39,10 @@ def add(database: Database, job: Job, results: Sequence[KeptResult]) -> None:
         serial = row.serial
         rows = [(serial, NODE, each.key, b"", RETIRED, DONE, each.seq, 0, each.digest) for each in results]
         insert(connection, tables.outcomes, rows, replace=True)
-        own = select_among(connection, "SELECT key FROM cache WHERE job = ? AND key", (serial,), list(trails))
-        insert(connection, tables.cache, [(key, serial, NODE, trails[key], b"") for (key,) in own], replace=True)
+        # Given the job too, PostgreSQL reads all of its entries for each key whenever its statistics are older than it.
+        cached = select_among(connection, "SELECT key, job FROM cache WHERE key", (), list(trails))
+        own = [(key, serial, NODE, trails[key], b"") for key, owner in cached if owner == serial]
+        insert(connection, tables.cache, own, replace=True)
 
 
 def has_any(connection: Connection, job: int) -> bool:

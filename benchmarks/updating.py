@@ -1,7 +1,8 @@
-"""`generate --update` of a finished job, at two sizes: `python benchmarks/updating.py 20000 1000000` names others.
+"""`generate --update` of a finished job, at two sizes: `python benchmarks/updating.py 10000 200000` names others.
 
 Three rows are edited in place. Then one is inserted at the top, which is the worst case: every image gets another key,
-another asset and another file name. Times are the CPU's, of the command and the coordinator together.
+another asset and another file name. Times are the CPU's, of the command and the coordinator together. The
+images are really drawn and written, so a million rows take about an hour of it.
 """
 
 import os
@@ -13,7 +14,8 @@ from typing import NamedTuple
 import psutil
 import rig
 
-SIZES = (20_000, 200_000)
+SIZES = (10_000, 30_000)
+"""Below the first, the processes' page caches and windows are still filling."""
 COMMAND = ("generate", "table.csv", "--model", "procedural", "--size", 8, "--steps", 1, "--no-cache", "--out", "out")
 
 

@@ -6,7 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from flowq.nodes.generation.comfyui.binding import Bound, bind, defaults_of
+from flowq.nodes.generation.comfyui.binding import Bound, defaults_of
+from flowq.nodes.generation.comfyui.corrections import bind_or_as_before
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.generators import next_request
 from flowq.protocol.errors import FlowqError, PermanentError
@@ -39,6 +40,9 @@ class ComfyUI(Engine):
 
     def _doubts(self, bound: Bound, ctx: Context) -> Iterator[str]:
         job = place_of(ctx)[0]
+        if bound.warning and (job, "") not in self._warned:
+            self._warned.append((job, ""))
+            ctx.log(bound.warning, "warning")
         values = (value for node in bound.graph.values() for value in node["inputs"].values())
         for name in self._server.weights.replaced(job, values):
             doubt = f'The server\'s "{name}" was replaced during the job, so its later images may be of either file.'
@@ -67,7 +71,7 @@ class _Following:
 
 def _bind(request: ImageRequest) -> Bound:
     try:
-        return bind(dict(request.inputs))
+        return bind_or_as_before(dict(request.inputs))
     except FlowqError as error:
         raise PermanentError(" ".join(error.problems)) from None
 

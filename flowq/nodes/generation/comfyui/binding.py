@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from flowq.nodes.generation.comfyui.asked import has_no_use, is_overridden, refusals, settings_of, taken_by
+from flowq.nodes.generation.comfyui.checks import size_doubt
 from flowq.nodes.generation.comfyui.graph import Graph, Place, chain, changed, class_of, number_at, pruned
 from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, TEXTS, setting_in
 from flowq.nodes.generation.comfyui.loaders import inverts_mask, reads_alpha
 from flowq.nodes.generation.comfyui.outputs import SHOWN_ONLY
 from flowq.nodes.generation.comfyui.passes import NAMES, STEP_RANGE, TO_THE_END
-from flowq.nodes.generation.comfyui.plan import SIDES, Plan, Write, workflow_of
+from flowq.nodes.generation.comfyui.plan import SIDES, Branch, Plan, Write, workflow_of
 from flowq.nodes.generation.comfyui.records import Output, defaults_of, output_of, read
 from flowq.nodes.generation.comfyui.seeds import seeds_apart
 from flowq.nodes.generation.comfyui.sizes import in_step
@@ -21,7 +22,7 @@ from flowq.protocol.models import COMFYUI
 from flowq.protocol.schedulers import comfyui_sampler
 from flowq.protocol.values import Values
 
-__all__ = ["Bound", "bind", "defaults_of", "named_after"]
+__all__ = ["Bound", "as_sent", "bind", "defaults_of", "named_after"]
 
 _SAFE_SEED = 2**31
 """A node that only hands a seed on may take no larger one, though every sampler does."""
@@ -36,6 +37,8 @@ class Bound(NamedTuple):
     outputs: tuple[Output, ...]
     """The main one first."""
     notes: tuple[str, ...]
+    warning: str = ""
+    """For the job's log, since no review has given it."""
 
 
 def bind(inputs: Values) -> Bound:
@@ -84,7 +87,7 @@ class _Binding:
         apart = seeds_apart(plan, graph, settings["seed"], self._values) if "seed" in settings else {}
         graph = changed(graph, apart)
         outputs = tuple(self._outputs(graph, apart))
-        return Bound(_as_sent(graph, [each.node for each in outputs]), uploads, outputs, tuple(self._notes()))
+        return Bound(as_sent(graph, [each.node for each in outputs]), uploads, outputs, tuple(self._notes()))
 
     def _put(self, writes: Iterable[Write], value: Any, directly: bool = False) -> bool:
         free = [write for write in writes if not any(place in self._values for place in write.chain)]
@@ -181,12 +184,21 @@ class _Binding:
             for setting, places in self._taken.items():
                 if setting not in (*IMAGES, "scheduler") and any(place.node in branch.nodes for place in places):
                     known[setting] = self._settings.get(setting)
+            if self._taken.keys().isdisjoint(SIDES) and not self._is_size_known(graph, branch):
+                known |= dict.fromkeys(SIDES)
             if "scheduler" not in self._taken and is_overridden(self._plan, "scheduler", self._values):
                 known["scheduler"] = ""
             own = [seed for place, seed in apart.items() if place.node in branch.nodes]
             if own and len(self._plan.branches) > 1:
                 known["seed"] = own[-1]
             yield output_of(self._workflow.model, self._plan, graph, branch, known, self._asked())
+
+    def _is_size_known(self, graph: Graph, branch: Branch) -> bool:
+        scaled = [place.node for place in self._places("image") if self._is_sized]
+        canvas = next((each for each in self._plan.canvases if each.node in branch.nodes), None)
+        if canvas and canvas.size and 0 in (canvas.size.read(graph) or ()):  # That side keeps the proportion.
+            return False
+        return not (canvas and size_doubt(self._plan, graph, canvas, scaled))
 
     def _asked(self) -> Values:
         names = ("negative_prompt", "seed", "steps", "guidance", "scheduler", "strength", *SIDES * self._is_sized)
@@ -199,7 +211,7 @@ class _Binding:
             yield "The row's prompt was not used."
 
 
-def _as_sent(graph: Graph, outputs: list[str]) -> Graph:
+def as_sent(graph: Graph, outputs: list[str]) -> Graph:
     """Without what a PNG's copy of a graph has gained in running."""
     sent: Graph = {
         node: {name: copy.deepcopy(content[name]) for name in ("class_type", "inputs", "_meta") if name in content}

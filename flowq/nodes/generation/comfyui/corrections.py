@@ -1,13 +1,14 @@
 """Which items flowq 0.1.0 drew or recorded wrongly. Its results for those must not be served from the cache.
 
 An item was right if the graph that it sent then comes to the same as today's, and its record was true.
+An item that it drew and that today's rules refuse is still drawn in its way, so that its unfinished jobs go on.
 """
 
 import re
 from typing import Any
 
 from flowq.nodes.generation.comfyui.asked import settings_of
-from flowq.nodes.generation.comfyui.binding import bind
+from flowq.nodes.generation.comfyui.binding import Bound, as_sent, bind
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
     Place,
@@ -22,11 +23,13 @@ from flowq.nodes.generation.comfyui.graph import (
 )
 from flowq.nodes.generation.comfyui.outputs import SHOWN_ONLY
 from flowq.nodes.generation.comfyui.plan import SIDES, workflow_of
+from flowq.nodes.generation.comfyui.records import output_of
 from flowq.nodes.generation.comfyui.stored import Model
 from flowq.nodes.generation.comfyui.switches import without_switches
-from flowq.nodes.generation.comfyui.uploads import FOLDER, size_in
+from flowq.nodes.generation.comfyui.uploads import FOLDER, Upload, size_in
 from flowq.nodes.generation.sizes import size_of
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values, pack
 
 _SINCE = ("engine_inputs", "mask", "control", "references")
@@ -40,8 +43,8 @@ _MOST_KEPT = 1024
 def cached_as(inputs: Values) -> Values:
     """The inputs under which this item is cached: its own, unless that release may have left a wrong result there."""
     model = inputs["model"]
-    if "outputs" in model or "named" in model or any(inputs.get(name) for name in _SINCE):
-        return inputs  # It had no such item.
+    if _is_newer(inputs):
+        return inputs
     settings = settings_of(inputs)
     alike = {name: value for name, value in _STAND_INS.items() if name in settings or name == "seed"}
     known = workflow_of(model).corrected
@@ -62,6 +65,46 @@ def cached_as(inputs: Values) -> Values:
     ):  # The slot will say what is wrong with it.
         is_corrected = True
     return inputs | {"model": model | {"edition": 1}} if is_corrected else inputs
+
+
+def bind_or_as_before(inputs: Values) -> Bound:
+    """For a slot, which cannot tell which release began a job. A new one has mostly been refused by its review."""
+    try:
+        return bind(inputs)
+    except FlowqError as error:
+        if not was_accepted(inputs):
+            raise
+        return _as_before(inputs, f"Drawn as flowq 0.1.0 drew it, which may be wrong. {' '.join(error.problems)}")
+
+
+def _is_newer(inputs: Values) -> bool:
+    """Whether that release had no such item."""
+    return "outputs" in inputs["model"] or "named" in inputs["model"] or any(inputs.get(name) for name in _SINCE)
+
+
+def was_accepted(inputs: Values) -> bool:
+    """Whether that release would have drawn this item."""
+    settings, bindings = settings_of(inputs), inputs["model"]["bindings"]
+    if _is_newer(inputs) or bindings.keys().isdisjoint(("prompt", "image")) or "references" in settings:
+        return False
+    if not re.fullmatch(r"[a-z0-9_]*", settings.get("scheduler", "")):  # It translated no name.
+        return False
+    usual = _ASSUMED | dict.fromkeys(SIDES, 512)
+    free = ["seed", *(("shape", *SIDES) if "image" in settings or "width" in bindings else ())]
+    return all(name in (*bindings, *free) or value == usual.get(name) for name, value in settings.items())
+
+
+def _as_before(inputs: Values, warning: str) -> Bound:
+    model, workflow = inputs["model"], workflow_of(inputs["model"])
+    values, plan = _values(model, inputs), workflow.plan({})
+    places, size = model["bindings"].get("image", ()) if "image" in values else (), (values["width"], values["height"])
+    uploads = tuple(Upload(node, name, "opaque", values["image"], size=size) for node, name in places)
+    graph = _sent(model, values | ({"image": f"{FOLDER}/{uploads[0].name}"} if uploads else {}))
+    known = {name: values[name] for name in _STAND_INS if name in values and name in model["bindings"]}
+    given = {name: values[name] for name in settings_of(inputs) if name not in ("image", "shape")}
+    asked = {"model": f"{COMFYUI}:{model['name']}", "hash": workflow.hash} | given
+    output = output_of(model, plan, graph, plan.branches[0], known, asked)
+    return Bound(as_sent(graph, [output.node]), uploads, (output,), (warning,), warning)
 
 
 def _was_right(model: Model, inputs: Values) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 
 from flowq.nodes.generation.comfyui.asked import VARIES, has_no_use, is_overridden, refusals, settings_of, taken_by
 from flowq.nodes.generation.comfyui.binding import named_after
+from flowq.nodes.generation.comfyui.checks import doubts
+from flowq.nodes.generation.comfyui.corrections import was_accepted
 from flowq.nodes.generation.comfyui.describing import describe
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
@@ -51,6 +53,8 @@ def _review(inputs: Values, varying: Collection[str], wired: Collection[str]) ->
     problems = list(_unusable(workflow, values, varied))
     if not (varied or "engine_inputs" in varying):  # Otherwise they may yet say where a setting goes.
         problems += refusals(plan, settings, values, possible)
+        if problems and was_accepted(inputs | {name: VARIES for name in ("prompt", "image") if name in varying}):
+            problems[-1] += " A job that flowq 0.1.0 began with this goes on with `flowq resume`."
     if problems:
         raise FlowqError(*problems)
     graph = changed(plan.graph, {place: value for place, value in values.items() if place.node in plan.graph})
@@ -134,6 +138,7 @@ def _warnings(
                     yield f'"{setting}" has no effect, since no node takes one{same}.'
             elif is_overridden(plan, setting, values):
                 yield f'"{setting}" has no effect, since --set or a column gives its inputs their values.'
+    yield from doubts(plan, graph, settings, values)
     scales = places_named(graph, (node for each in plan.passes for node in each.parts), ["cfg"])
     given = settings.get("guidance")
     used = {

@@ -28,7 +28,7 @@ _CANVAS = (
 )  # fmt: skip
 """The inputs by which what is drawn on reaches a node, in order of precedence."""
 _PRESETS = ("resolution", "aspect_ratio", "dimensions", "size_preset")
-_RESIZES = re.compile(r"scale|resize", re.I)
+RESIZES = re.compile(r"scale|resize", re.I)
 _CUTS = re.compile(r"crop|SetArea$", re.I)
 _FACTORS = ("scale_by", "upscale_by", "upscale_model", "factor", "scale_factor", "multiplier")
 _OFFSETS = ("x", "y", "x_offset", "y_offset", "offset_x", "offset_y")
@@ -53,11 +53,13 @@ class Canvas(NamedTuple):
     """The node whose image it starts from, at that image's size unless `size` says otherwise."""
     pictures: frozenset[str]
     """All loaders that go into what it starts from."""
+    path: tuple[str, ...]
+    """From `node` back to where what it draws on begins."""
     doubt: str = ""
     candidates: tuple[Place, ...] = ()
 
 
-def _pair(graph: Graph, node: str) -> Pair | None:
+def pair_of(graph: Graph, node: str) -> Pair | None:
     names = inputs_of(graph, node)
     prefix = next((each for each in _PREFIXES if f"{each}width" in names and f"{each}height" in names), None)
     return None if prefix is None else Pair(Place(node, f"{prefix}width"), Place(node, f"{prefix}height"))
@@ -73,22 +75,22 @@ def find_canvas(graph: Graph, start: str) -> Canvas:
     path, pictures = [start], frozenset[str]()
     while wires := [(name, link) for name in _CANVAS if (link := link_at(graph, Place(path[-1], name)))]:
         name, link = wires[0]
-        if link.node in path or ("batch_size" in inputs_of(graph, path[-1]) and _pair(graph, path[-1])):
+        if link.node in path or ("batch_size" in inputs_of(graph, path[-1]) and pair_of(graph, path[-1])):
             break
         if name in _PIXELS and not pictures:
             pictures = frozenset(node for node in upstream(graph, link.node) if file_input(graph, node))
         path.append(link.node)
     loader = path[-1] if file_input(graph, path[-1]) else None
     for node in path[1:] or path:
-        kind, pair = class_of(graph, node), _pair(graph, node)
-        if pair and not _has_preset(graph, node) and (_RESIZES.search(kind) or not _CUTS.search(kind)):
-            return Canvas(start, pair, loader, pictures)
+        kind, pair = class_of(graph, node), pair_of(graph, node)
+        if pair and not _has_preset(graph, node) and (RESIZES.search(kind) or not _CUTS.search(kind)):
+            return Canvas(start, pair, loader, pictures, tuple(path))
         is_relative = not inputs_of(graph, node).keys().isdisjoint(_FACTORS)
-        is_absolute = (_RESIZES.search(kind) or _CUTS.search(kind)) and not is_relative
+        is_absolute = (RESIZES.search(kind) or _CUTS.search(kind)) and not is_relative
         if pair or is_absolute or (node == path[-1] and not loader):
             doubt = f"node {label(graph, node)} decides the size"
-            return Canvas(start, None, loader, pictures, doubt, values_of(graph, node))
-    return Canvas(start, None, loader, pictures)
+            return Canvas(start, None, loader, pictures, tuple(path), doubt, values_of(graph, node))
+    return Canvas(start, None, loader, pictures, tuple(path))
 
 
 def _measured(graph: Graph, pair: Pair) -> Pair | None:
@@ -97,10 +99,10 @@ def _measured(graph: Graph, pair: Pair) -> Pair | None:
     if not (links[0] and links[1] and links[0].node == links[1].node):
         return None
     node = links[0].node
-    if not _pair(graph, node) and "ImageSize" in class_of(graph, node):
+    if not pair_of(graph, node) and "ImageSize" in class_of(graph, node):
         node = link.node if (link := link_at(graph, Place(node, "image"))) else node
-    own = _pair(graph, node)
-    is_resize = own and _RESIZES.search(class_of(graph, node)) and not _has_preset(graph, node)
+    own = pair_of(graph, node)
+    is_resize = own and RESIZES.search(class_of(graph, node)) and not _has_preset(graph, node)
     return own if is_resize else None
 
 
@@ -150,7 +152,7 @@ def find_later_sizes(
     for node in (node for node in graph if node not in references):
         if (offset := _offset(graph, node)) and not sized.isdisjoint(upstream(graph, node)[1:]):
             fixed.append(offset)
-        if not (pair := _pair(graph, node)) or pair.width in first or pair.height in first:
+        if not (pair := pair_of(graph, node)) or pair.width in first or pair.height in first:
             continue
         if not any(number_at(graph, side) for side in pair):
             continue  # The graph computes them, or 0 stands for the image's own.
@@ -159,12 +161,12 @@ def find_later_sizes(
         # The editor can tie inputs together, which an export shows only by their equal values. A text encoder's size
         # is a hint of style.
         is_tied = size is not None and pair.read(graph) == size and "clip" not in names
-        if _CUTS.search(kind) and not _RESIZES.search(kind) and (is_later or "conditioning" in names):
+        if _CUTS.search(kind) and not RESIZES.search(kind) and (is_later or "conditioning" in names):
             fixed.append(pair)
         elif (
             pair in drawn_at
             or is_tied
-            or (_RESIZES.search(kind) and (is_later or node in sources or _has_shape(size, pair.read(graph))))
+            or (RESIZES.search(kind) and (is_later or node in sources or _has_shape(size, pair.read(graph))))
         ):
             (fixed if _has_preset(graph, node) else scaled).append(pair)
     return LaterSizes(tuple(scaled), tuple(fixed))

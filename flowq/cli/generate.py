@@ -49,7 +49,7 @@ def _option(metavar: str, help: str, *names: str) -> Any:
 
 _TABLE = "CSV, TSV, text, JSON, YAML, xlsx or Parquet, a folder of photos or of texts, or - for standard input."
 _MODEL = "procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id. Repeat it to compare models."
-_SET = "Any other argument of a diffusers pipeline: pipeline.eta=0.5. May repeat."
+_SET = "Any other input: pipeline.eta=0.5 for diffusers, or NODE.INPUT as in 3.cfg=4 for ComfyUI. May repeat."
 _PROMPT = "In place of a table, or for the photos that have no caption. May repeat."
 _NAME = "Each file's path under images/, from columns, settings, row, n and stem: '{sku}/{n:04}'."
 _SYNTAX = "Read {a|b}, __name__, (word:1.3), [word], BREAK, <lora:name:0.8> and long prompts."

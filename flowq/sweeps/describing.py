@@ -29,7 +29,7 @@ def summary(sweep: Sweep) -> Iterator[str]:
     factors = [counted(len(flags.compared), "model")] if "model" in flags.swept else []
     expanded = f" (the choices of {counted(survey.rows, 'row')})" if sweep.expands else ""
     factors.append(counted(sweep.tally.prompts, "prompt") + expanded)
-    factors += [counted(len(axis.values), f"{axis.name} value") for axis in flags.axes]
+    factors += [_values_of(axis.name, len(axis.values)) for axis in flags.axes]
     if "count" in survey.settings:
         factors.append("each row's count")
     elif options.seeds > 1:
@@ -100,3 +100,8 @@ def item_line(item: Values) -> str:
 def _shown(name: str, value: object) -> str:
     text = ",".join(map(str, value)) if name == "image" and isinstance(value, list) else str(value)
     return quoted(text, 40) if name == "negative_prompt" or not text.isprintable() else text
+
+
+def _values_of(name: str, count: int) -> str:
+    """A ComfyUI input's name may begin with a number, which must not run into the count."""
+    return f"{counted(count, 'value')} of {name}" if name[:1].isdigit() else counted(count, f"{name} value")

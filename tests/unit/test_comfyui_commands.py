@@ -174,3 +174,8 @@ PHOTO = {"type": "image", "sha256": "0" * 64, "size": 1, "format": "png", "width
 def test_only_what_the_first_release_drew_rightly_is_found_in_the_cache(tmp_path, graph, inputs, was_right):
     inputs = {"model": model_in(tmp_path, graph), "prompt": "a fox", "seed": 3} | inputs
     assert (engine_of(inputs["model"]).cached_as(inputs) == inputs) == was_right
+
+
+def test_the_summary_keeps_a_nodes_number_apart_from_the_count(sweep):
+    checked = sweep(plain(**{"3": sampler(), **saving("save", "3")}), sweeps=("3.cfg=2,4",))
+    assert "1 prompt x 2 values of 3.cfg" in next(summary(checked))

@@ -15,7 +15,6 @@ import psutil
 import rig
 
 SIZES = (10_000, 30_000)
-"""Below the first, the processes' page caches and windows are still filling."""
 COMMAND = ("generate", "table.csv", "--model", "procedural", "--size", 8, "--steps", 1, "--no-cache", "--out", "out")
 
 

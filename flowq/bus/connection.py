@@ -1,7 +1,10 @@
 """The one place where Redis clients are made, and the names of a farm's keys."""
 
 import logging
+import math
 import re
+import time
+from contextlib import closing
 from typing import Any
 
 import redis
@@ -22,9 +25,15 @@ BusError = redis.RedisError
 TIMEOUT = 3.0
 """Blocking reads must wait for less than this."""
 
+_REMINDER_SECONDS = 60
+
 
 class NoAnswer(FlowqError):
     """Redis is down or cannot be reached, which may pass."""
+
+
+class NoAnswerInTime(NoAnswer):
+    """It has not refused the connection either. Its host may only be busy."""
 
 
 class Bus:
@@ -73,7 +82,8 @@ class Bus:
             passing = "is still loading its data. Work waits for it."
         except (BusError, TypeError) as error:
             fault = requirements.explain(error, self.address, self.prefix)
-            kind = NoAnswer if requirements.is_absence(error) else FlowqError
+            if requirements.is_absence(error):
+                kind = NoAnswerInTime if isinstance(error, redis.TimeoutError) else NoAnswer
         if fault:
             raise kind(f"Redis at {self.address} {fault}")
         return passing and f"Redis at {self.address} {passing}"
@@ -96,6 +106,20 @@ class Bus:
 
     def close(self) -> None:
         self.redis.close()
+
+
+def wait_for_redis(url: str, namespace: str, passing: type[NoAnswer] = NoAnswerInTime) -> None:
+    """`Bus.check` for a service that is starting, repeated for as long as it raises `passing`."""
+    said_at = -math.inf
+    while True:
+        try:
+            with closing(Bus(url, namespace)) as bus:
+                return bus.check()
+        except passing as error:
+            if time.monotonic() - said_at > _REMINDER_SECONDS:
+                said_at = time.monotonic()
+                log.warning("%s Waiting for it.", error)
+        time.sleep(0.5)
 
 
 def failure_text(error: BaseException) -> str:

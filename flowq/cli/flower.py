@@ -38,7 +38,7 @@ def flower(
     read_only: Annotated[bool, typer.Option("--read-only", help="Let nobody revoke tasks or restart slots.")] = False,
 ) -> None:
     """Run Flower on FLOWQ_REDIS_URL or the running embedded farm. Log in as flowq, with the farm's token."""
-    from flowq.bus.connection import Bus
+    from flowq.bus.connection import Bus, wait_for_redis
     from flowq.bus.flower_site import USER, serve
     from flowq.embedded.api import listen, url_of
     from flowq.protocol.logs import configure_logs
@@ -49,7 +49,7 @@ def flower(
     configure_logs(settings.log_format == "json")
     url, folder = _redis_of(settings)
     bus = Bus(url, settings.namespace)
-    bus.check()
+    wait_for_redis(url, settings.namespace)
     listener, password, stop = listen(host, port), Tokens.of(settings).write, threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from flowq.server.tokens import Tokens
     from flowq.settings import Settings
 
-_REMINDER_SECONDS = 60
 
 Host = Annotated[str, typer.Option(metavar="ADDRESS", help="Where the API listens. 0.0.0.0 lets other machines in.")]
 Port = Annotated[
@@ -57,23 +56,6 @@ def _announce(listener: socket.socket, port: int | None, settings: "Settings", t
     if not ipaddress.ip_address(host).is_loopback:
         lines.append(f"It listens on {host}, without TLS. Outside a private network, put a TLS proxy before it.")
     return lines
-
-
-def _wait_for_redis(url: str, namespace: str) -> None:
-    """A rented host may boot before its farm's Redis is back, and have nothing that would start the worker again."""
-    from flowq.bus.connection import Bus, NoAnswer
-
-    log, said_at = logging.getLogger("flowq.worker"), -math.inf
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    while True:
-        try:
-            with closing(Bus(url, namespace)) as bus:
-                return bus.check()
-        except NoAnswer as error:
-            if time.monotonic() - said_at > _REMINDER_SECONDS:
-                said_at = time.monotonic()
-                log.warning("%s Waiting for it.", error)
-        time.sleep(0.5)
 
 
 def up(
@@ -122,7 +104,7 @@ def coordinator(
     no_api: Annotated[bool, typer.Option("--no-api", help="Serve no API, dashboard or metrics.")] = False,
 ) -> None:
     """Run a coordinator and its API on FLOWQ_REDIS_URL and FLOWQ_DATABASE_URL. A second one stands by."""
-    from flowq.bus.connection import Bus
+    from flowq.bus.connection import Bus, wait_for_redis
     from flowq.cli.submission import load_nodes
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.api import ApiServer, listen
@@ -134,7 +116,7 @@ def coordinator(
     settings = _settings_and_logs()
     bus = Bus(settings.needed_redis(), settings.namespace)
     packs = load_nodes(nodes)
-    bus.check()
+    wait_for_redis(bus.url, settings.namespace)
     if fault := bus.eviction_fault():
         echo_err(f"Warning: {fault}")
     farm = DirectFarm(settings)
@@ -190,6 +172,7 @@ def worker(
     from flowq.blobs import open_blobs
     from flowq.blobs.interface import StoreBusy
     from flowq.blobs.store import IDENTITY
+    from flowq.bus.connection import NoAnswer, wait_for_redis
     from flowq.cli.submission import load_nodes
     from flowq.protocol.workers import COMMAND, WorkerSetup
 
@@ -222,5 +205,7 @@ def worker(
         pass  # Its slots wait for that.
     except OSError as error:
         raise FlowqError(f"The blob store cannot be used: {error}. Check FLOWQ_STORAGE_URL.") from None
-    _wait_for_redis(setup.redis_url, setup.namespace)
+    # A rented host may boot before its farm's Redis is back, and have nothing that would start the worker again.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    wait_for_redis(setup.redis_url, setup.namespace, NoAnswer)
     os.execve(COMMAND[0], COMMAND, setup.environment())

@@ -1,5 +1,6 @@
 """A Redis that cannot work is refused at start and by `doctor`. One that stops being the primary is left."""
 
+import signal
 import socketserver
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -40,6 +41,18 @@ def test_no_service_starts_on_a_cluster(cluster, shell, command):
     refused = shell.flowq(*command.split(), status=2, env={"FLOWQ_REDIS_URL": cluster.url})
 
     assert "is in cluster mode" in refused.stderr
+
+
+def test_a_coordinator_that_starts_while_redis_is_silent_waits_for_it(make_farm):
+    farm = make_farm()
+    farm.valkey.process.send_signal(signal.SIGSTOP)
+    try:
+        coordinator = farm.coordinator()
+        wait_for(lambda: "Waiting for it." in coordinator.log.read_text(), what=farm.logs)
+    finally:
+        farm.valkey.process.send_signal(signal.SIGCONT)
+
+    wait_for(lambda: "Leading" in coordinator.log.read_text(), what=farm.logs)
 
 
 @pytest.mark.parametrize("database", ["/0", "/2"])

@@ -167,7 +167,7 @@ def test_work_says_why_it_waits_and_can_be_paused_resumed_and_cancelled_on_a_pho
     def fits():
         return page.evaluate("() => document.documentElement.scrollWidth <= innerWidth")
 
-    expect(page.locator(".slot .chip")).to_have_text(["a100", "gpu"])
+    expect(page.locator(".slot .chips").first.locator(".chip")).to_have_text(["a100", "gpu"])
     expect(page.locator("tbody td")).to_have_text(["h100", "none", "7", "7 s"])
     assert fits()
     page.get_by_role("link", name="Jobs").click()

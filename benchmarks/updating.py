@@ -1,8 +1,8 @@
-"""`generate --update` of a finished job, at two sizes: `python benchmarks/updating.py 10000 200000` names others.
+"""`generate --update` of a finished job, at two sizes: `python benchmarks/updating.py 30000 200000` names others.
 
 Three rows are edited in place. Then one is inserted at the top, which is the worst case: every image gets another key,
 another asset and another file name. Times are the CPU's, of the command and the coordinator together. The
-images are really drawn and written, so a million rows take about an hour of it.
+images are really drawn and written, so a million rows take an hour or two of it.
 """
 
 import os
@@ -14,7 +14,8 @@ from typing import NamedTuple
 import psutil
 import rig
 
-SIZES = (10_000, 30_000)
+SIZES = (20_000, 60_000)
+"""The smaller must fill the window of 16,384 keys, or memory would seem to grow with the job."""
 COMMAND = ("generate", "table.csv", "--model", "procedural", "--size", 8, "--steps", 1, "--no-cache", "--out", "out")
 
 

@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import IO, Any
 
-from flowq.embedded.children import has_valkey
+from flowq.embedded.children import valkey_binary
 from flowq.embedded.control_server import ControlAnswer
 from flowq.embedded.home import SETUP, FarmInfo, farm_file, farm_name, servers_digest
 from flowq.gpus.driver import check_local_torch
@@ -91,7 +91,7 @@ class Attachment:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 return False
-            if settings.redis_url is None and not has_valkey():
+            if settings.redis_url is None and valkey_binary() is None:
                 raise FlowqError("flowq brings no Valkey for this platform. Start a Redis and set FLOWQ_REDIS_URL.")
             if settings.redis_url:
                 from flowq.bus.connection import Bus

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from celery import shared_task, signals
 
 from flowq.bus.queues import TASK
+from flowq.garbage import collecting_seldom
 
 if TYPE_CHECKING:
     from flowq_worker.runner import TaskRunner
@@ -20,9 +21,10 @@ class ItemsFailed(Exception):
 
 @functools.cache
 def _runner() -> "TaskRunner":
-    from flowq_worker.runner import TaskRunner
+    with collecting_seldom():
+        from flowq_worker.runner import TaskRunner
 
-    return TaskRunner()
+        return TaskRunner()
 
 
 @signals.worker_process_init.connect

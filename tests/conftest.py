@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from farms import LiveFarm, Shell
+from farms import LiveFarm, Shell, url_of
 from servers import Postgres, Valkey
 
 
@@ -76,5 +76,23 @@ def served(tmp_path_factory):
     farm = ServedFarm(tmp_path_factory.mktemp("served"))
     try:
         yield farm.serve(slots=2)
+    finally:
+        farm.close()
+
+
+@pytest.fixture(scope="session")
+def dashboard_farm(tmp_path_factory):
+    """The farm that the tests with a browser share. It has one slot, and its address is `url`."""
+    import lineage_nodes
+    from browsers import FULL, READ
+
+    packs = [lineage_nodes.__file__]
+    farm = LiveFarm(tmp_path_factory.mktemp("dashboard"), None, packs, FLOWQ_TOKEN=FULL, FLOWQ_READ_TOKEN=READ)
+    try:
+        coordinator = farm.coordinator("--port", 0)
+        farm.worker("--name", "one", "--tags", "gpu,a100")
+        farm.wait_for_slots(1)
+        farm.url = url_of(coordinator)
+        yield farm
     finally:
         farm.close()

@@ -1,5 +1,7 @@
 // Talks to the server.
 
+import {queryOf} from "./address.js";
+
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
 const TIMEOUT = 15_000;
 
@@ -16,14 +18,21 @@ export function now() {
   return Date.now() + clockError;
 }
 
-export async function request(path, {method = "GET", timeout = TIMEOUT, ...query} = {}) {
-  const search = new URLSearchParams(Object.entries(query).filter(([, value]) => value != null)).toString();
-  const options = {method, headers: {"X-Requested-With": "flowq"}, signal: AbortSignal.timeout(timeout)};
+/** `body` is sent as JSON, unless it is a file. The other options are the query. */
+export async function request(path, {method = "GET", body, signal, timeout = TIMEOUT, ...query} = {}) {
+  const isDocument = body !== undefined && !(body instanceof Blob);
+  const options = {
+    method,
+    headers: {"X-Requested-With": "flowq", "Content-Type": `application/${isDocument ? "json" : "octet-stream"}`},
+    body: isDocument ? JSON.stringify(body) : body,
+    signal: AbortSignal.any([AbortSignal.timeout(timeout), signal ?? []].flat()),
+  };
   let answer, text;
   try {
-    answer = await fetch(`/api/${path}${search && "?"}${search}`, options);
+    answer = await fetch(`/api/${path}${queryOf(query)}`, options);
     text = await answer.text();
   } catch {
+    signal?.throwIfAborted();
     throw new Error("The server does not answer.");
   }
   if (answer.status === 401) location.reload(); // Which shows the sign-in page at this address.
@@ -31,8 +40,9 @@ export async function request(path, {method = "GET", timeout = TIMEOUT, ...query
   clockError = Math.abs(error) > 5000 ? error : 0;
   const isJson = answer.headers.get("content-type")?.includes("json");
   if (answer.ok) return isJson ? parse(text) : null;
-  const message = isJson ? parse(text).error : `The server answers with status ${answer.status}.`;
-  throw Object.assign(new Error(message), {status: answer.status});
+  const {error: message, code, problems} = isJson ? parse(text) : {};
+  const fault = new Error(message ?? `The server answers with status ${answer.status}.`);
+  throw Object.assign(fault, {status: answer.status, code, problems: problems ?? [fault.message]});
 }
 
 export const jobPath = id => `jobs/${encodeURIComponent(id)}`;

@@ -1,22 +1,8 @@
 // Builds elements. A string only ever becomes a text node or an attribute's value.
 
-const ICONS = {
-  jobs: "M4 6h16M4 12h16M4 18h10",
-  slots: "M7 7h10v10H7zM10 3v4M14 3v4M10 17v4M14 17v4M3 10h4M3 14h4M17 10h4M17 14h4",
-  pause: "M9 5v14M15 5v14",
-  play: "M7 5l12 7-12 7z",
-  stop: "M6.5 6.5h11v11h-11z",
-  retry: "M20 12a8 8 0 1 1-2.6-5.9L20 8.5M20 4v4.5h-4.5",
-  close: "M6 6l12 12M18 6L6 18",
-  left: "M15 5l-7 7 7 7",
-  right: "M9 5l7 7-7 7",
-  up: "M12 19V5M6 11l6-6 6 6",
-  download: "M12 4v11M7 11l5 5 5-5M5 20h14",
-  theme: "M20 14.5A8.5 8.5 0 0 1 9.5 4 8.5 8.5 0 1 0 20 14.5z",
-  leave: "M10 4H5v16h5M15 8l4 4-4 4M19 12H9",
-  wait: "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 7.5V12l3 2",
-  alert: "M12 4l9 16H3zM12 10v4M12 17v.01",
-};
+import {ICONS} from "./icons.js";
+
+const NOTICE_ICONS = {bad: "alert", warn: "clock", good: "check", info: "info"};
 
 function filled(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
@@ -43,8 +29,13 @@ export function icon(name) {
   return svg("svg", {class: "icon", viewBox: "0 0 24 24", "aria-hidden": "true"}, svg("path", {d: ICONS[name]}));
 }
 
+/** `kind` is primary, danger or small, or several of them with points between. */
+export function button(label, onclick, {icon: name, kind} = {}) {
+  return h(`button.button${kind ? `.${kind}` : ""}`, {type: "button", onclick}, name && icon(name), label);
+}
+
 export function iconButton(name, label, onclick) {
-  return h("button.button.bare", {"aria-label": label, title: label, onclick}, icon(name));
+  return h("button.button.bare", {type: "button", "aria-label": label, title: label, onclick}, icon(name));
 }
 
 /** Writing the same text again would clear the reader's selection. */
@@ -108,13 +99,13 @@ export function prose(text) {
   );
 }
 
-/** Shows `{kind, text}` notices in a container. */
+/** Shows `{kind, text}` notices in a container. The kinds are bad, warn, good and info. */
 export function notices(container) {
   return keyedList(
     container,
     notice => notice.text,
     ({kind, text}) => ({
-      element: h(`.notice.${kind}`, icon(kind === "bad" ? "alert" : "wait"), prose(text)),
+      element: h(`.notice.${kind}`, icon(NOTICE_ICONS[kind]), prose(text)),
     }),
   );
 }

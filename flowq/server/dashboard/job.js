@@ -1,5 +1,6 @@
 // One job: its progress and controls, its graph, and below them its images or its failures.
 
+import {jobLink} from "./address.js";
 import {jobPath, poll, request} from "./api.js";
 import {imageDetail} from "./detail.js";
 import {bar, h, icon, notices, setStatus, setText, stat} from "./dom.js";
@@ -7,12 +8,11 @@ import {failureList} from "./failures.js";
 import {ago, count, duration, percent, rate} from "./format.js";
 import {gallery} from "./gallery.js";
 import {graphView} from "./graph.js";
-import {jobLink} from "./jobs.js";
 import {Numbering} from "./numbering.js";
 import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
 import {previews} from "./previews.js";
 
-export function jobPage(farm, id, signal) {
+export function jobPage(farm, signal, {parts: [, id]}) {
   const path = jobPath(id),
     link = jobLink(id),
     numbering = new Numbering(id);
@@ -154,7 +154,7 @@ export function jobPage(farm, id, signal) {
     }
   }
 
-  function go(section, number) {
+  function go({parts: [, , section, number]}) {
     tab = section === "failures" ? "failures" : "images";
     showAll();
     detail.show(section === "images" && /^[1-9]\d{0,14}$/.test(number) ? Number(number) : null);

@@ -1,5 +1,6 @@
 // The list of jobs.
 
+import {jobLink} from "./address.js";
 import {pictureOf, request} from "./api.js";
 import {bar, h, keyedList, prose, setStatus, setText} from "./dom.js";
 import {ago, count, counted, duration, rate} from "./format.js";
@@ -7,8 +8,6 @@ import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
 
 const COVERS = 4;
 const COVER_PAUSE = 5000;
-
-export const jobLink = id => `#/jobs/${encodeURIComponent(id)}`;
 
 function covers(id) {
   const element = h("span.covers");

@@ -1,25 +1,28 @@
 // The frame around every page: the address, the farm's state, the side bar and the theme.
 
+import {jobLink, place} from "./address.js";
 import {poll, request} from "./api.js";
+import {toast} from "./controls.js";
 import {bar, h, icon, iconButton, keyedList, notices, setText} from "./dom.js";
 import {percent} from "./format.js";
-import {jobPage} from "./job.js";
-import {jobLink, jobsPage} from "./jobs.js";
 import {paceOf, reasonsToWait} from "./pace.js";
-import {slotsPage} from "./slots.js";
+import {PAGES, pageAt} from "./pages.js";
 
 const JOBS_AT_A_GLANCE = 6;
 const SLOTS_AT_A_GLANCE = 8;
 
 const byId = id => document.getElementById(id);
+const reload = () => location.reload();
 const farm = {jobs: [], older: null, workers: null, mayWrite: false, loaded: false, refresh: null};
 const showTrouble = notices(byId("trouble"));
 let current = null;
 
-const links = {
-  jobs: h("a", {href: "#/"}, icon("jobs"), "Jobs"),
-  slots: h("a", {href: "#/slots"}, icon("slots"), "Slots"),
-};
+const links = new Map(
+  PAGES.filter(page => page.label).map(page => [
+    page,
+    h("a", {href: `#/${page.path}`, hidden: page.writes}, icon(page.icon), page.label),
+  ]),
+);
 const readOnly = h("span.chip", {hidden: true}, "read-only");
 const recentJobs = h(".minis"),
   someSlots = h(".minis"),
@@ -75,6 +78,7 @@ function showFarm() {
   showSomeSlots(slots.slice(0, SLOTS_AT_A_GLANCE));
   setText(moreSlots, `and ${slots.length - SLOTS_AT_A_GLANCE} more`);
   moreSlots.hidden = slots.length <= SLOTS_AT_A_GLANCE;
+  for (const [page, link] of links) link.hidden = Boolean(page.writes) && !farm.mayWrite;
   jobsHeading.hidden = !farm.jobs.length;
   slotsHeading.hidden = !slots.length;
   if (farm.loaded) current?.page.update();
@@ -96,23 +100,28 @@ async function readFarm() {
   showFarm();
 }
 
-function route() {
-  const [section, id, ...rest] = location.hash.slice(2).split("/");
-  const key = section === "jobs" && id ? `jobs/${id}` : section === "slots" ? "slots" : "jobs";
+async function route() {
+  const {key, load} = pageAt(place());
   if (current?.key !== key) {
-    const first = !current,
-      leaving = new AbortController();
-    current?.leaving.abort();
-    const page =
-      key === "slots" ? slotsPage(farm) : key === "jobs" ? jobsPage(farm) : jobPage(farm, id, leaving.signal);
-    current = {key, page, leaving};
-    byId("main").replaceChildren(page.element);
-    for (const [name, link] of Object.entries(links)) link.ariaCurrent = name === key ? "page" : null;
-    if (!first) byId("main").focus({preventScroll: true});
-    scrollTo(0, 0);
-    showFarm();
+    const make = await load().catch(() => null);
+    if (pageAt(place()).key !== key) return;
+    // A browser does not ask again for a module that it once failed to get.
+    if (!make) return toast("The page could not be loaded.", {kind: "bad", action: {label: "Reload", run: reload}});
+    if (current?.key !== key) open(key, make);
   }
-  current.page.go?.(...rest);
+  current.page.go?.(place());
+}
+
+function open(key, make) {
+  const first = !current,
+    leaving = new AbortController();
+  current?.leaving.abort();
+  current = {key, page: make(farm, leaving.signal, place()), leaving};
+  byId("main").replaceChildren(current.page.element);
+  for (const [page, link] of links) link.ariaCurrent = page.path === key ? "page" : null;
+  if (!first) byId("main").focus({preventScroll: true});
+  scrollTo(0, 0);
+  showFarm();
 }
 
 function switchTheme() {
@@ -123,11 +132,11 @@ function switchTheme() {
 
 async function signOut() {
   await request("session", {method: "DELETE"});
-  location.reload();
+  reload();
 }
 
 document.documentElement.dataset.theme = localStorage.theme ?? "";
-byId("nav").append(...Object.values(links));
+byId("nav").append(...links.values());
 byId("glance").append(jobsHeading, recentJobs, slotsHeading, someSlots, moreSlots);
 byId("tools").append(
   iconButton("theme", "Switch between light and dark", switchTheme),

@@ -1,8 +1,8 @@
 // The farm's slots, and the work that waits for each pool.
 
+import {jobLink} from "./address.js";
 import {bar, h, keyedList, notices, prose, setStatus, setText, stat} from "./dom.js";
 import {count, duration, percent} from "./format.js";
-import {jobLink} from "./jobs.js";
 import {reasonsToWait} from "./pace.js";
 
 function chips(container) {

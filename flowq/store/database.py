@@ -16,7 +16,7 @@ from flowq.store.statements import change
 
 T = TypeVar("T")
 
-REVISIONS = ("0001", "0002", "0003")
+REVISIONS = ("0001", "0002", "0003", "0004")
 _SQLITE_OPTIONS = {"timeout": 20, "cached_statements": 32}
 """A statement for many rows takes some 100 kB, and there is one for each number of rows."""
 

@@ -6,7 +6,20 @@ Users' values and texts rest in msgpack, so that no character or number is beyon
 
 from typing import Any
 
-from sqlalchemy import BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text, false
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    false,
+    text,
+)
 
 metadata = MetaData()
 
@@ -74,6 +87,7 @@ jobs = Table(
     Column("unpriced_seconds", Double, nullable=False, server_default="0"),
     Column("stored_bytes", BigInteger, server_default="0"),
     Column("stored_bytes_partial", Boolean, nullable=False, server_default=false()),
+    Column("mark_changes", Integer, nullable=False, server_default="0"),  # Its rows in `marks`.
     Index("jobs_by_status", "status"),
     sqlite_autoincrement=True,
 )
@@ -149,6 +163,29 @@ assets = Table(
     _column("retired", Boolean),
     _column("record", LargeBinary),
     Index("assets_by_key", "job", "trail", "node", "number"),
+)
+
+# No asset is in it when it is saved, so it costs a commit nothing.
+Index("retired_assets", assets.c.job, assets.c.number, sqlite_where=text("retired"), postgresql_where=text("retired"))
+
+image_index = Table(
+    "image_index",
+    metadata,
+    _key("job", Integer),
+    _key("field", LargeBinary),
+    _key("block", Integer),
+    _column("data", LargeBinary),  # That field's values for a block of assets. It can be made again from them.
+)
+
+marks = Table(
+    "marks",
+    metadata,
+    _key("job", Integer),
+    _key("change", Integer),
+    Column("mark", Text),  # A change either gives a mark or undoes an earlier change.
+    Column("undoes", Integer),
+    _column("assets", BigInteger),  # How many the job had then.
+    _column("numbers", LargeBinary),
 )
 
 pairings = Table("pairings", metadata, *_item(), _column("run", Integer), _column("sides", LargeBinary))

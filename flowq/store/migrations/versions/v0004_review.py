@@ -1,0 +1,37 @@
+"""What reviewing a job needs. No stored row is rewritten: an earlier job is indexed when it is first searched."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0004"
+down_revision = "0003"
+
+
+def upgrade() -> None:
+    _add_image_index()
+    _add_marks()
+
+
+def _add_image_index() -> None:
+    op.create_table(
+        "image_index",
+        sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("field", sa.LargeBinary, primary_key=True),
+        sa.Column("block", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("data", sa.LargeBinary, nullable=False),
+    )
+    retired = sa.text("retired")
+    op.create_index("retired_assets", "assets", ["job", "number"], sqlite_where=retired, postgresql_where=retired)
+
+
+def _add_marks() -> None:
+    op.add_column("jobs", sa.Column("mark_changes", sa.Integer, nullable=False, server_default="0"))
+    op.create_table(
+        "marks",
+        sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("change", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("mark", sa.Text),
+        sa.Column("undoes", sa.Integer),
+        sa.Column("assets", sa.BigInteger, nullable=False),
+        sa.Column("numbers", sa.LargeBinary, nullable=False),
+    )

@@ -7,13 +7,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flowq.client.asynchronous import AsyncClient
-    from flowq.client.handles import Client
+    from flowq.client.asynchronous import AsyncClient, AsyncJobHandle
+    from flowq.client.handles import Client, JobHandle
     from flowq.client.result import Result
     from flowq.client.view import View
     from flowq.embedded.run import run
     from flowq.graph.builder import Workflow
-    from flowq.protocol.errors import FlowqError, FlowqWarning, PermanentError
+    from flowq.protocol.errors import (
+        Conflict,
+        FarmUnavailable,
+        FlowqError,
+        FlowqWarning,
+        Forbidden,
+        NotFound,
+        PermanentError,
+        RateLimited,
+        RequestTooLarge,
+        Unauthorized,
+    )
+    from flowq.protocol.jobs import Job
     from flowq.protocol.models import Fingerprint
     from flowq.sdk.context import Context
     from flowq.sdk.decorators import batch, node, stream_node
@@ -27,23 +39,33 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AsyncClient",
+    "AsyncJobHandle",
     "Client",
+    "Conflict",
     "Context",
     "Drawn",
     "Engine",
     "EnginePlugin",
     "Envelope",
+    "FarmUnavailable",
     "File",
     "Fingerprint",
     "FlowqError",
     "FlowqWarning",
+    "Forbidden",
     "Image",
     "ImageRequest",
     "Inputs",
+    "Job",
+    "JobHandle",
     "ModelDefaults",
+    "NotFound",
     "Outputs",
     "PermanentError",
+    "RateLimited",
+    "RequestTooLarge",
     "Result",
+    "Unauthorized",
     "View",
     "Workflow",
     "aggregate",
@@ -58,13 +80,25 @@ __all__ = [
 ]
 
 _MODULES = {
-    "client.asynchronous": ("AsyncClient",),
-    "client.handles": ("Client",),
+    "client.asynchronous": ("AsyncClient", "AsyncJobHandle"),
+    "client.handles": ("Client", "JobHandle"),
     "client.result": ("Result",),
     "client.view": ("View",),
     "embedded.run": ("run",),
     "graph.builder": ("Workflow",),
-    "protocol.errors": ("FlowqError", "FlowqWarning", "PermanentError"),
+    "protocol.errors": (
+        "Conflict",
+        "FarmUnavailable",
+        "FlowqError",
+        "FlowqWarning",
+        "Forbidden",
+        "NotFound",
+        "PermanentError",
+        "RateLimited",
+        "RequestTooLarge",
+        "Unauthorized",
+    ),
+    "protocol.jobs": ("Job",),
     "protocol.models": ("Fingerprint",),
     "sdk.engines": ("EnginePlugin",),
     "sdk.interfaces": ("Drawn", "Engine", "ImageRequest", "ModelDefaults"),

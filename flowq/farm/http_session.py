@@ -2,6 +2,7 @@
 
 import logging
 import re
+import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +10,16 @@ from typing import Any, TypeVar
 
 import httpx
 
-from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.errors import (
+    HTTP_STATUSES,
+    INTERNAL,
+    FarmUnavailable,
+    FlowqError,
+    NotFound,
+    RateLimited,
+    Unauthorized,
+    error_of,
+)
 from flowq.protocol.jobs import is_job_id
 from flowq.protocol.logs import redacted
 from flowq.protocol.values import MSGPACK, pack, unpack
@@ -18,6 +28,8 @@ log = logging.getLogger("flowq.client")
 
 T = TypeVar("T")
 
+CLIENT_HEADER = "X-Flowq-Client"
+"""A random id. A client that has been let in with it is not held up by others' wrong tokens from its address."""
 RETRY_SECONDS = 300.0
 SLOW_TIMEOUT = httpx.Timeout(1800, connect=10)
 """For requests that go through a whole folder or store."""
@@ -25,7 +37,8 @@ SLOW_TIMEOUT = httpx.Timeout(1800, connect=10)
 _TIMEOUT = httpx.Timeout(60, connect=10)
 _MAX_DELAY = 2.0
 _TRANSIENT_STATUSES = (429, 502, 503, 504)
-_ERRORS: dict[int, type[FlowqError]] = {404: NotFound, 409: Conflict, 500: FarmUnavailable}
+_CODES = {status: kind.code for kind, status in HTTP_STATUSES.items()} | {500: INTERNAL}
+"""For a server of flowq 0.1.0, which sends none."""
 
 
 class TransientError(Exception):
@@ -95,7 +108,7 @@ class HttpSession:
                 f"FLOWQ_TOKEN is {'not a token' if token else 'not set'}. Set it to the server's own FLOWQ_TOKEN, "
                 "or to what the file `token` in the server's home folder holds."
             )
-        headers = {"Authorization": f"Bearer {token}", "Accept": MSGPACK}
+        headers = {"Authorization": f"Bearer {token}", "Accept": MSGPACK, CLIENT_HEADER: secrets.token_hex(16)}
         # A proxy that is meant for the internet cannot reach this machine, and should not see the token.
         local = parsed.host in ("localhost", "::1") or parsed.host.startswith("127.")
         direct = {"mounts": {f"all://{parsed.netloc.decode()}": None}} if local else {}
@@ -119,17 +132,21 @@ class HttpSession:
             self.reached = True
             return
         try:
-            problems = list(map(str, response.json()["problems"]))
+            answer = response.json()
+            problems = list(map(str, answer["problems"]))
+            code = str(answer.get("code") or _CODES.get(status, FlowqError.code))
         except (ValueError, KeyError, TypeError):
-            problems = []
+            problems, code = [], ""
+        if code == RateLimited.code and not self.reached:
+            raise RateLimited(*problems)
         if status in _TRANSIENT_STATUSES:
             raise TransientError(" ".join(problems) or f"HTTP {status}")
         if status == 401:
-            raise FlowqError(f"The farm at {self.display_url} refuses the token. Correct FLOWQ_TOKEN.")
+            raise Unauthorized(f"The farm at {self.display_url} refuses the token. Correct FLOWQ_TOKEN.")
         if not problems:
             raise self._not_flowq(f"HTTP {status}")
         self.reached = True
-        raise _ERRORS.get(status, FlowqError)(*problems)
+        raise error_of(code, problems)
 
     def _not_flowq(self, answer: str) -> FlowqError:
         return FlowqError(f"{self.display_url} answers with {answer}, and not as flowq. Check FLOWQ_URL and any proxy.")

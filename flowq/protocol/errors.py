@@ -5,7 +5,12 @@ from collections.abc import Iterable
 
 
 class FlowqError(Exception):
-    """Bad input or a bad setting, found before anything ran. `problems` lists every one that was found."""
+    """Bad input or a bad setting, found before anything ran. `problems` lists every one that was found.
+
+    `code` names the kind of error for a program, as the API's answers do. Messages may be reworded, and codes never.
+    """
+
+    code = "invalid"
 
     def __init__(self, *problems: str) -> None:
         super().__init__("\n".join(problems))
@@ -15,13 +20,66 @@ class FlowqError(Exception):
 class NotFound(FlowqError):
     """There is no such job, asset or node."""
 
+    code = "not_found"
+
 
 class Conflict(FlowqError):
     """The request is well formed, but does not fit what is there."""
 
+    code = "conflict"
+
 
 class FarmUnavailable(FlowqError):
     """The input was fine, but the farm cannot be reached."""
+
+    code = "unavailable"
+
+
+class Unauthorized(FlowqError):
+    """The token is missing or wrong."""
+
+    code = "unauthorized"
+
+
+class Forbidden(FlowqError):
+    """The token may only read."""
+
+    code = "forbidden"
+
+
+class RequestTooLarge(FlowqError):
+    """The request is over one of the server's limits."""
+
+    code = "too_large"
+
+
+class RateLimited(FlowqError):
+    """Too many wrong tokens have come from this address. Within a minute of the last, it may try again."""
+
+    code = "rate_limited"
+
+
+INTERNAL = "internal"
+"""The code of a server's own failure. Clients raise it as FarmUnavailable."""
+
+HTTP_STATUSES: dict[type[FlowqError], int] = {
+    Unauthorized: 401,
+    Forbidden: 403,
+    NotFound: 404,
+    Conflict: 409,
+    RequestTooLarge: 413,
+    FlowqError: 422,
+    RateLimited: 429,
+    FarmUnavailable: 503,
+}
+
+
+def error_of(code: str, problems: Iterable[str]) -> FlowqError:
+    """From an answer of the API. A code that has no class of its own is kept all the same."""
+    kinds = {kind.code: kind for kind in HTTP_STATUSES} | {INTERNAL: FarmUnavailable}
+    error = kinds.get(code, FlowqError)(*problems)
+    error.code = code
+    return error
 
 
 class FlowqWarning(UserWarning):

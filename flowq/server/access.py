@@ -5,9 +5,12 @@ from starlette.requests import HTTPConnection
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from flowq.farm.http_session import CLIENT_HEADER
+from flowq.protocol.errors import Forbidden, RateLimited, Unauthorized
 from flowq.server.sessions import login_page
-from flowq.server.tokens import Role, Tokens
-from flowq.server.wire import problem
+from flowq.server.throttle import GUESSES, Throttle
+from flowq.server.tokens import COOKIE_PREFIX, Role, Tokens, is_unexpired
+from flowq.server.wire import READ_ONLY, refusal
 
 CSRF_HEADER = "X-Requested-With"
 """A page of another origin cannot send it, since the server answers no CORS preflight."""
@@ -20,6 +23,12 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
+_SHORTEST_CLIENT_ID = 32
+
+
+class _Throttled(Exception):
+    def __init__(self, seconds: int) -> None:
+        self.seconds = seconds
 
 
 class AccessMiddleware:
@@ -27,6 +36,9 @@ class AccessMiddleware:
 
     def __init__(self, app: ASGIApp, tokens: Tokens) -> None:
         self._app, self._tokens = app, tokens
+        # Whoever guesses a token can sign a cookie or a link with it, so those are guesses too. They are counted
+        # apart, so that wrong tokens cost no browser its session, even on a server that has not seen it yet.
+        self._of_tokens, self._of_signatures = Throttle(), Throttle()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def with_headers(message: Message) -> None:
@@ -36,40 +48,90 @@ class AccessMiddleware:
                     headers.setdefault(name, value)
             await send(message)
 
-        refusal = None if scope["type"] == "lifespan" else self._refusal(HTTPConnection(scope))
-        if refusal and scope["type"] == "websocket":
+        refused = None if scope["type"] == "lifespan" else self._refusal(HTTPConnection(scope))
+        if refused and scope["type"] == "websocket":
             await send({"type": "websocket.close", "code": 1008})
         else:
-            await (refusal or self._app)(scope, receive, with_headers)
+            await (refused or self._app)(scope, receive, with_headers)
 
     def _role(self, connection: HTTPConnection) -> tuple[Role | None, bool]:
         """Also whether it comes from a cookie, which a browser sends without being asked."""
         scheme, _, token = connection.headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer":
-            return self._tokens.role_of(token.strip()), False
+            return self._role_of_token(connection, token.strip()), False
         # Any page may open a WebSocket, so a cookie counts for nothing there.
         if connection.scope["type"] == "websocket":
-            return self._tokens.role_of(connection.query_params.get("api_key", "")), False
-        if self._tokens.opens(connection.query_params.get("signature", ""), connection.scope["path"]):
+            return self._role_of_token(connection, connection.query_params.get("api_key", "")), False
+        if self._is_signed_link(connection):
             return "read", False
-        return self._tokens.role_of_session(connection.cookies.get(self._tokens.cookie, "")), True
+        return self._role_of_cookies(connection), True
+
+    def _role_of_token(self, connection: HTTPConnection, token: str) -> Role | None:
+        if not token:
+            return None
+        throttle, client = self._of_tokens, connection.headers.get(CLIENT_HEADER, "")
+        if (wait := throttle.wait(_address(connection))) and not throttle.trusts(f"{token}\n{client}"):
+            raise _Throttled(wait)
+        if (role := self._tokens.role_of(token)) is None:
+            throttle.count(_address(connection), [token])
+        elif len(client) >= _SHORTEST_CLIENT_ID:
+            throttle.trust(f"{token}\n{client}")
+        return role
+
+    def _is_signed_link(self, connection: HTTPConnection) -> bool:
+        if not is_unexpired(signature := connection.query_params.get("signature", "")):
+            return False
+        if wait := self._of_signatures.wait(_address(connection)):
+            raise _Throttled(wait)
+        if not (opens := self._tokens.opens(signature, path := connection.scope["path"])):
+            self._of_signatures.count(_address(connection), [f"{path}\n{signature}"])
+        return opens
+
+    def _role_of_cookies(self, connection: HTTPConnection) -> Role | None:
+        """Every farm's cookie counts alike, or the count would give away ours, whose name follows from the token."""
+        throttle, session = self._of_signatures, connection.cookies.get(self._tokens.cookie, "")
+        sent = [
+            f"{name}={value}"
+            for name, value in connection.cookies.items()
+            if name.startswith(COOKIE_PREFIX) and is_unexpired(value)
+        ]
+        if not throttle.trusts(session):
+            if sent and (wait := throttle.wait(_address(connection))):
+                raise _Throttled(wait)
+            if len(sent) > GUESSES:
+                session = ""
+        if (role := self._tokens.role_of_session(session)) is None:
+            throttle.count(_address(connection), sent)
+        elif self._tokens.is_unguessable(session):
+            throttle.trust(session)
+        return role
 
     def _refusal(self, connection: HTTPConnection) -> Response | None:
         path, method = connection.scope["path"], connection.scope.get("method", "GET")
         if path in _OPEN:
             return None
-        role, by_cookie = self._role(connection)
+        try:
+            role, by_cookie = self._role(connection)
+        except _Throttled as throttled:
+            cause = "Too many wrong tokens have come from this address, so this one was not checked."
+            error = RateLimited(f"{cause} Try again in {throttled.seconds} s.")
+            return refusal(error, {"Retry-After": str(throttled.seconds)})
         connection.state.role = role
         if role is None:
             challenge = {"WWW-Authenticate": "Bearer"}
             if method == "GET" and not path.startswith("/api/") and "text/html" in connection.headers.get("accept", ""):
                 return login_page(401, challenge)
             remedy = "Send `Authorization: Bearer TOKEN`, or for flowq's own commands set FLOWQ_TOKEN."
-            return problem(401, [f"The request has no valid token. {remedy}"], challenge)
+            return refusal(Unauthorized(f"The request has no valid token. {remedy}"), challenge)
         if method in ("GET", "HEAD"):
             return None
         if by_cookie and CSRF_HEADER not in connection.headers:
-            return problem(403, [f"A session's request that changes something needs an {CSRF_HEADER} header."])
+            return refusal(Forbidden(f"A session's request that changes something needs an {CSRF_HEADER} header."))
         if role == "read" and path != "/api/session":
-            return problem(403, ["This token may only read. Use the farm's full token."])
+            return refusal(Forbidden(READ_ONLY))
         return None
+
+
+def _address(connection: HTTPConnection) -> str:
+    """uvicorn takes it from X-Forwarded-For, if the peer is a proxy that it trusts."""
+    return connection.client.host if connection.client else ""

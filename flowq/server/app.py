@@ -11,7 +11,7 @@ from starlette.requests import ClientDisconnect
 
 import flowq
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.errors import INTERNAL, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import redacted
 from flowq.server import (
@@ -28,11 +28,10 @@ from flowq.server import (
     websocket,
 )
 from flowq.server.access import AccessMiddleware
-from flowq.server.limits import RequestTooLarge
 from flowq.server.notifier import EventNotifier
 from flowq.server.thumbnails import ThumbnailCache
 from flowq.server.tokens import Tokens
-from flowq.server.wire import problem
+from flowq.server.wire import problem, refusal
 
 log = logging.getLogger(__name__)
 
@@ -51,28 +50,30 @@ _ROUTERS = (
     sessions.pages,
     websocket.router,
 )
-_STATUSES = {NotFound: 404, Conflict: 409, RequestTooLarge: 413, FarmUnavailable: 503}
-_MOST_PROBLEMS = 200
+_CODES = {404: NotFound.code, 405: "method_not_allowed"}
 
 
 async def _explain(request: Request, error: Exception) -> Response:
     if isinstance(error, FlowqError):
-        return problem(_STATUSES.get(type(error), 422), error.problems[:_MOST_PROBLEMS])
+        return refusal(error)
     if isinstance(error, RequestValidationError):
-        faults = error.errors()[:_MOST_PROBLEMS]
-        return problem(422, (f"{'.'.join(map(str, fault['loc'])):.200}: {fault['msg']}." for fault in faults))
+        faults = (f"{'.'.join(map(str, fault['loc'])):.200}: {fault['msg']}." for fault in error.errors())
+        return refusal(FlowqError(*faults))
     if isinstance(error, HTTPException):
         headers = dict(error.headers or {})
         # Starlette names only the methods of the first route with that path.
         if methods := request.app.openapi()["paths"].get(getattr(request.scope.get("route"), "path", None)):
             headers["Allow"] = ", ".join(map(str.upper, methods))
-        return problem(error.status_code, [f"{error.detail}. /openapi.json lists the routes."], headers)
+        code = _CODES.get(error.status_code, FlowqError.code)
+        return problem(error.status_code, code, [f"{error.detail}. /openapi.json lists the routes."], headers)
     if isinstance(error, ClientDisconnect):
-        return problem(400, ["The request was cut short. Send it again."])
+        return problem(400, FlowqError.code, ["The request was cut short. Send it again."])
     if isinstance(error, OSError):
         log.warning("Storage is failing: %s", error)
-        return problem(503, [f"The farm's storage is failing: {redacted(str(error))}. Try again once it works."])
-    return problem(500, ["The server failed. Its log says why."], {"Connection": "close"})
+        return refusal(
+            FarmUnavailable(f"The farm's storage is failing: {redacted(str(error))}. Try again once it works.")
+        )
+    return problem(500, INTERNAL, ["The server failed. Its log says why."], {"Connection": "close"})
 
 
 class _Api(FastAPI):

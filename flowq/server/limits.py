@@ -3,7 +3,7 @@
 from itertools import chain
 from typing import Any
 
-from flowq.protocol.errors import FlowqError
+from flowq.protocol.errors import FlowqError, RequestTooLarge
 
 BODY_BYTES = 64 << 20
 """A pinned folder of 200,000 photos fits."""
@@ -16,10 +16,6 @@ INTEGER_BITS = 8192
 PAGE = 1000
 
 _PLAIN = frozenset({str, int, float, bool, bytes, type(None), list, dict})
-
-
-class RequestTooLarge(FlowqError):
-    """The request is over one of the limits."""
 
 
 def too_deep() -> FlowqError:

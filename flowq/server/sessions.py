@@ -21,6 +21,7 @@ async function signIn(token) {
   const answer = await fetch("/api/session", {method: "POST", headers: {Authorization: "Bearer " + token}})
     .catch(() => null);
   if (answer && answer.ok) enter();
+  else if (answer && answer.status === 429) form.elements.note.value = (await answer.json()).error;
   else form.elements.note.value = answer ? "That is not this farm's token." : "The token could not be sent.";
 }
 form.onsubmit = event => { event.preventDefault(); signIn(form.elements.token.value.trim()); };

@@ -17,6 +17,7 @@ from flowq.settings import Settings
 
 Role: TypeAlias = Literal["write", "read"]
 
+COOKIE_PREFIX = "flowq-"
 SESSION_SECONDS = 30 * 86400
 _LINK_SECONDS = 3600
 
@@ -46,10 +47,13 @@ def _signed(token: str, purpose: str, expires: int) -> str:
     return f"{expires}.{hmac.new(token.encode(), ascii([purpose, expires]).encode(), 'sha256').hexdigest()}"
 
 
+def is_unexpired(signature: str) -> bool:
+    """Anyone can tell this much, without the token."""
+    return bool(re.fullmatch(r"[0-9]{1,12}", expires := signature.partition(".")[0])) and int(expires) >= time.time()
+
+
 def _is_valid(signature: str, token: str, purpose: str) -> bool:
-    if not re.fullmatch(r"[0-9]{1,12}", expires := signature.partition(".")[0]) or int(expires) < time.time():
-        return False
-    return _same(signature, _signed(token, purpose, int(expires)))
+    return is_unexpired(signature) and _same(signature, _signed(token, purpose, int(signature.partition(".")[0])))
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,17 +86,25 @@ class Tokens:
     @property
     def cookie(self) -> str:
         """Cookies know no ports, so two farms on one host need two names."""
-        return f"flowq-{hashlib.sha256(self.write.encode()).hexdigest()[:4]}"
+        return f"{COOKIE_PREFIX}{hashlib.sha256(self.write.encode()).hexdigest()[:4]}"
 
     def role_of(self, token: str) -> Role | None:
         return next((role for role, known in self._by_role.items() if _same(token, known)), None)
 
     def session(self, role: Role) -> str:
         """It does not reveal its token, and ends when that is changed."""
-        return _signed(self._by_role[role], "session", int(time.time()) + SESSION_SECONDS)
+        salt = f"~{secrets.token_hex(16)}"
+        return _signed(self._by_role[role], f"session{salt}", int(time.time()) + SESSION_SECONDS) + salt
+
+    @staticmethod
+    def is_unguessable(session: str) -> bool:
+        """Whether even the token would not give it. flowq 0.1.0's have no random part."""
+        return "~" in session
 
     def role_of_session(self, session: str) -> Role | None:
-        return next((role for role, known in self._by_role.items() if _is_valid(session, known, "session")), None)
+        signature, mark, salt = session.partition("~")
+        purpose = f"session{mark}{salt}"
+        return next((role for role, known in self._by_role.items() if _is_valid(signature, known, purpose)), None)
 
     def link(self, path: str) -> str:
         """It lets anyone read that one path for a while."""

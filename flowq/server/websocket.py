@@ -14,15 +14,16 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, suggestion
+from flowq.protocol.errors import INTERNAL, Conflict, FarmUnavailable, FlowqError, Forbidden, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE, JobOptions
+from flowq.protocol.logs import redacted
 from flowq.protocol.values import json_line, pack
 from flowq.server import admission
 from flowq.server.events import stream
 from flowq.server.nodetool import Detail, Framer
 from flowq.server.paging import Number
-from flowq.server.wire import decode
+from flowq.server.wire import READ_ONLY, decode
 from flowq.store import jobs
 
 log = logging.getLogger(__name__)
@@ -125,12 +126,14 @@ class _Connection:
             faults = (
                 f"{'.'.join(map(str, ('data', *fault['loc']))):.200}: {fault['msg']}." for fault in error.errors()
             )
-            return {"error": "\n".join(faults), **echo}
-        except (FlowqError, OSError) as error:
-            return {"error": str(error), **echo}
+            return {"error": "\n".join(faults), "code": FlowqError.code, **echo}
+        except FlowqError as error:
+            return {"error": str(error), "code": error.code, **echo}
+        except OSError as error:
+            return {"error": redacted(str(error)), "code": FarmUnavailable.code, **echo}
         except Exception:
             log.exception("A WebSocket command failed.")
-            return {"error": "The server failed. Its log says why.", **echo}
+            return {"error": "The server failed. Its log says why.", "code": INTERNAL, **echo}
 
     def _execute(self, message: dict[str, Any]) -> Answer:
         command, given = f"{message.get('command')!s:.100}", message.get("data") or {}
@@ -138,7 +141,7 @@ class _Connection:
             hint = suggestion(command, self._commands) or f" flowq has: {', '.join(self._commands)}."
             raise FlowqError(f'There is no command "{command}".{hint}')
         if command not in _READ_ONLY_COMMANDS and self._socket.state.role != "write":
-            raise FlowqError("This token may only read. Use the farm's full token.")
+            raise Forbidden(READ_ONLY)
         given = {name: value for name, value in given.items() if value is not None} if type(given) is dict else given
         data = _Data.model_validate(given)
         if not data.job_id and command not in ("run_job", "get_status", "set_mode"):
@@ -219,7 +222,7 @@ class _Connection:
                 # 1013 is "try again later". Its client then asks for what it has missed.
                 await self._socket.close(1013)
             except FlowqError as error:
-                await self._send({"type": "error", "job_id": job_id, "message": str(error)})
+                await self._send({"type": "error", "job_id": job_id, "message": str(error), "code": error.code})
 
     async def _send_events(self, events: list[Event], framer: Framer) -> None:
         def frames(some: list[Event]) -> list[str | bytes]:

@@ -1,31 +1,42 @@
 """Requests and answers in JSON or in msgpack, which alone keeps every value exactly, and errors in one form."""
 
 import json
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterable, Mapping
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
 from typing import Annotated, Any
 
 import msgpack
 from fastapi import APIRouter, Depends, Path, Request, Response
 from fastapi.routing import APIRoute
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import HTTPConnection
 
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.errors import FlowqError
+from flowq.protocol.errors import HTTP_STATUSES, FlowqError, RequestTooLarge
 from flowq.protocol.values import MSGPACK, json_line, pack, unpack
 from flowq.server import limits
 
+READ_ONLY = "This token may only read. Use the farm's full token."
+_MOST_PROBLEMS = 200
+
 
 class Problem(BaseModel):
+    code: str = Field(examples=[kind.code for kind in HTTP_STATUSES])
+    """The kind of error, for a program. Unlike the texts, it is the same in every release."""
     error: str
     problems: list[str]
     """Each fault by itself. `error` is all of them."""
 
 
-def problem(status: int, problems: Iterable[str], headers: Mapping[str, str] | None = None) -> Response:
-    listed = list(problems)
-    return Response(json_line({"error": "\n".join(listed), "problems": listed}), status, headers, "application/json")
+def problem(status: int, code: str, problems: list[str], headers: Mapping[str, str] | None = None) -> Response:
+    listed = problems[:_MOST_PROBLEMS]
+    body = json_line({"code": code, "error": "\n".join(listed), "problems": listed})
+    return Response(body, status, headers, "application/json")
+
+
+def refusal(error: FlowqError, headers: Mapping[str, str] | None = None) -> Response:
+    status = next(HTTP_STATUSES[kind] for kind in type(error).__mro__ if kind in HTTP_STATUSES)
+    return problem(status, error.code, error.problems, headers)
 
 
 def wants_msgpack(request: HTTPConnection) -> bool:
@@ -52,13 +63,13 @@ def decode(content: bytes | str, *, packed: bool) -> Any:
 
 
 async def blocks_of(request: Request, most: int, remedy: str) -> AsyncIterator[bytes]:
-    refusal = limits.RequestTooLarge(f"The request is larger than {most >> 20:,} MiB, the limit. {remedy}")
+    too_large = RequestTooLarge(f"The request is larger than {most >> 20:,} MiB, the limit. {remedy}")
     declared, size = request.headers.get("content-length", ""), 0
     if declared.isdecimal() and int(declared) > most:
-        raise refusal
+        raise too_large
     async for block in request.stream():
         if (size := size + len(block)) > most:
-            raise refusal
+            raise too_large
         yield block
 
 
@@ -98,6 +109,7 @@ _FAULTS = {
     409: "It does not fit what is there.",
     413: "It is over a limit.",
     422: "The request is not valid. Nothing was changed.",
+    429: "Too many wrong tokens have come from this address. `Retry-After` says when to try again.",
     503: "The database or the blob store is unavailable. The same request may be sent again.",
 }
 

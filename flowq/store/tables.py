@@ -145,7 +145,7 @@ failures = Table(
     metadata,
     *_item(),
     _key("handle", Text),
-    _key("run", Integer),
+    _key("run", Integer),  # Negative for an earlier failure that is to stand in that run.
     _column("attempts", Integer),
     _column("crashes", Integer),
     Column("seq", BigInteger),  # Its item_failed, once it is final.
@@ -186,6 +186,16 @@ marks = Table(
     Column("undoes", Integer),
     _column("assets", BigInteger),  # How many the job had then.
     _column("numbers", LargeBinary),
+)
+
+redraws = Table(
+    "redraws",
+    metadata,
+    _key("job", Integer),
+    _key("run", Integer),  # The redo that gave it. A later one under the same key replaces it.
+    _key("node", Text),
+    _key("key", LargeBinary),  # One of `RedrawKeys`.
+    Column("seed", BigInteger),  # Null only takes the earlier one back.
 )
 
 pairings = Table("pairings", metadata, *_item(), _column("run", Integer), _column("sides", LargeBinary))

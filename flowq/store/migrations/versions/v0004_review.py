@@ -10,6 +10,7 @@ down_revision = "0003"
 def upgrade() -> None:
     _add_image_index()
     _add_marks()
+    _add_redraws()
 
 
 def _add_image_index() -> None:
@@ -34,4 +35,15 @@ def _add_marks() -> None:
         sa.Column("undoes", sa.Integer),
         sa.Column("assets", sa.BigInteger, nullable=False),
         sa.Column("numbers", sa.LargeBinary, nullable=False),
+    )
+
+
+def _add_redraws() -> None:
+    op.create_table(
+        "redraws",
+        sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("run", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("node", sa.Text, primary_key=True),
+        sa.Column("key", sa.LargeBinary, primary_key=True),
+        sa.Column("seed", sa.BigInteger),
     )

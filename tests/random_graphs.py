@@ -57,19 +57,25 @@ class RandomGraph:
         """Each seed adds a node or two, so that dropping seeds shrinks the graph."""
         self.workflow, self.reference, self.on_error = flowq.Workflow(), Reference(), on_error
         self.taps, self.expected, self.results = [], {}, {}
-        growth = [self.source] * 2 + [self.spread] * 4 + [self.map] * 6 + [self.zip] * 3 + [self.cross] * 3
-        growth += [self.once, self.branch, self.controlled, self.aggregate, self.aggregate, self.collect_chunks]
-        growth += [self.take, self.sieve, self.sieve, self.batches, self.merge]
         for number, seed in enumerate(seeds):
-            self.dice, self.id = random.Random(seed), f"n{number}"
-            self.policy = self.dice.choice([None, None, None, "skip", "continue"])
-            self.skip = (self.policy or on_error) == "skip"
-            self.chance = {"salt": self.dice.randrange(1000), "risk": self.dice.choice([0, 0, 0, 0.1, 0.3])}
-            self.dice.choice(growth if self.taps else [self.source, self.spread])()
+            self.grow(seed, f"n{number}", self.growth() if self.taps else [self.source, self.spread])
             if self.dice.random() < 0.3:
                 tap = self.dice.choice(self.taps)
                 self.workflow.output(f"result{number}", tap.source)
                 self.results[f"result{number}"] = tap.flow.values()
+
+    def growth(self):
+        """Tests name seeds of the simulator that depend on this list. A new kind of node goes in a subclass."""
+        growth = [self.source] * 2 + [self.spread] * 4 + [self.map] * 6 + [self.zip] * 3 + [self.cross] * 3
+        growth += [self.once, self.branch, self.controlled, self.aggregate, self.aggregate, self.collect_chunks]
+        return [*growth, self.take, self.sieve, self.sieve, self.batches, self.merge]
+
+    def grow(self, seed, node_id, growth):
+        self.dice, self.id = random.Random(seed), node_id
+        self.policy = self.dice.choice([None, None, None, "skip", "continue"])
+        self.skip = (self.policy or self.on_error) == "skip"
+        self.chance = {"salt": self.dice.randrange(1000), "risk": self.dice.choice([0, 0, 0, 0.1, 0.3])}
+        return self.dice.choice(growth)()
 
     def pick(self, fits=lambda flow: True):
         """Mostly outputs that still carry several values, or the graph would soon run dry."""
@@ -116,9 +122,9 @@ class RandomGraph:
             self.workflow.control(control.source, node)
             inputs["control"] = Input([control.flow])
 
-        def frames_of(arguments):
+        def frames_of(arguments, chance=self.chance):
             given = {name: value for name, value in arguments.items() if name not in ("order", "control")}
-            made = function(**self.chance, **given | arguments.get("control", {}))
+            made = function(**chance, **given | arguments.get("control", {}))
             return made if inspect.isgenerator(made) else [made]
 
         self.offer(feature, node, self.reference.buffered(self.id, inputs, frames_of, kinds, self.skip), ["piece"])

@@ -70,6 +70,14 @@ def event(salt, risk, a=None):
     return dice.choice([run, run, run, run, run, {"a": 1}, {"event_type": "stop"}, "nonsense"])
 
 
+@flowq.node("random.Again", outputs={"output": flowq.single()})
+def again(salt, risk, a=None, b=None):
+    """A Loop's condition, which is sometimes missing and sometimes no condition at all."""
+    dice, gamble = _dice(risk / 2, salt, a, b)
+    gamble()
+    return dice.choice([{"output": True}] * 14 + [{"output": False}] * 4 + [{"output": "nonsense"}, {}])
+
+
 def sieve_verdict(salt, risk, so_far):
     dice = random.Random(digest(salt, so_far))
     if dice.random() < risk:

@@ -163,6 +163,50 @@ class Reference:
         outputs["done"] = Flow(scope, driven, rebuild(fired, len(scope) + driven, lambda _, made: made["done"]))
         return outputs
 
+    def loop(self, node, inputs, limit, body, skip):
+        """`body(value, index)` gives the flows of `next` and, if it is wired, `condition`.
+
+        The whole body is worked out for all the passes known so far, again and again, until no loop needs another.
+        """
+        scope = max((flow.scope for given in inputs.values() for flow in given.flows), key=len, default=())
+        passes, endings, earlier, refused = {}, {}, len(self.failures), []
+
+        def so_far(key, given):
+            return Parent(list(passes.setdefault(key, [given.get("initial")])), endings.get(key) is FAILED)
+
+        def judge(key, result, again=True):
+            if result is FAILED or again is FAILED:
+                self.seen["loop failed by its body"] += 1
+                endings[key] = FAILED
+            elif result is DROPPED or again is DROPPED:
+                self.seen["loop dropped by its body"] += 1
+                endings[key] = DROPPED
+            elif again not in (True, False):
+                refused.append(key)
+                endings[key] = DROPPED if skip else FAILED
+            elif again and len(passes[key]) < limit:
+                self.seen["third pass"] += len(passes[key]) == 2
+                passes[key].append(result)
+            else:
+                self.seen["loop ended by its limit" if again else "loop ended by its condition"] += 1
+                endings[key] = result
+
+        while True:
+            del self.failures[earlier:]
+            tree = match(inputs, len(scope), so_far)
+            value = Flow((*scope, f"{node}:loop"), False, tree)
+            index = Flow(value.scope, False, rebuild(tree, len(scope), lambda _, parent: indexed(parent)))
+            back = body(value, index)
+            if not (under_way := passes.keys() - endings.keys()):
+                break
+            for key in under_way:
+                self.seen["loop ended from outside"] += any(not isinstance(flow.at(key), Parent) for flow in back)
+                judge(key, *(flow.at((*key, len(passes[key]) - 1)) for flow in back))
+        for key in refused:
+            self.seen["condition that is none"] += 1
+            self.fail(node, key, skip)
+        return Flow(scope, False, rebuild(tree, len(scope), lambda key, _: endings[key]))
+
     def per_parent(self, flow, settings, level, run):
         """The tree of `run(trail, subtree, settings)` for each parent, `level` down."""
         inputs = {"items": Input([flow])} | settings

@@ -4,16 +4,20 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from difflib import SequenceMatcher
 from graphlib import CycleError, TopologicalSorter
+from typing import TYPE_CHECKING
 
 from flowq.graph.dialect import differences, out_of_range, with_derived_outputs
 from flowq.graph.ignored import ignored_settings
-from flowq.graph.model import OUTPUT_TYPE, Edge, Graph
+from flowq.graph.model import LOOP_TYPE, OUTPUT_TYPE, Edge, Graph
 from flowq.graph.plan import DONE, Plan, Step
 from flowq.graph.rewriting import with_gates, without_editor_nodes
 from flowq.graph.scopes import resolve
 from flowq.graph.wiring import wire
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, suggestion
+
+if TYPE_CHECKING:
+    from flowq.graph.loops import Vertex
 
 
 def analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Plan:
@@ -41,10 +45,25 @@ def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Pl
         else:
             incoming[edge.target].append(edge)
 
+    loops = None
+    if _is_built_in(usable.get(LOOP_TYPE)):
+        from flowq.graph.loops import Loops
+
+        loops = Loops(nodes, incoming)
+    sources: dict[Vertex, list[Vertex]] = (
+        loops.predecessors() if loops else {node: [edge.source for edge in edges] for node, edges in incoming.items()}
+    )
+
     steps: dict[str, Step] = {}
     sound: dict[str, Step] = {}
     warnings: list[str] = []
-    for node_id in _in_order(incoming, problems):
+    for node_id in _in_order(sources, problems):
+        if not isinstance(node_id, str):
+            assert loops
+            if faults := loops.close(steps[node_id.loop], steps):
+                problems += [f'Node "{node_id.loop}": {fault}' for fault in faults]
+                sound.pop(node_id.loop, None)
+            continue
         if (node := nodes[node_id]).type not in usable:
             continue
         step = Step(node, usable[node.type])
@@ -54,7 +73,7 @@ def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Pl
         if linked and all(link.source.shape is not None for link in step.links):
             unwired = step.descriptor.input_mode == "stream" and faults
             faults += [] if unwired else resolve(step)
-        step.stage = 1 + max((steps[link.source.node].stage for link in step.links), default=-1)
+        step.stage = 1 + max((steps[link.source.node].stage_of(link.source) for link in step.links), default=-1)
         steps[node_id] = step
         if linked and not faults and all(link.source.node in sound for link in step.links):
             sound[node_id] = step
@@ -62,7 +81,17 @@ def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Pl
         notes += differences(step) + out_of_range(step) + ignored_settings(step)
         warnings += [f'Node "{node_id}": {note}' for note in notes]
     _name_results(sound)
-    return Plan(sound, warnings), list(dict.fromkeys(problems))
+    plan = Plan(sound, warnings)
+    if loops:
+        faults, notes = loops.review(steps)
+        problems += faults
+        warnings += notes if plan.results else [*notes, 'The workflow has no result. Wire "done" to an Output.']
+    return plan, list(dict.fromkeys(problems))
+
+
+def _is_built_in(loop: Descriptor | None) -> bool:
+    """A pack may have a node of its own under that name, and none of those is buffered in the coordinator."""
+    return loop is not None and (loop.runs_on, loop.input_mode) == ("coordinator", "buffered")
 
 
 def _usable_types(graph: Graph, descriptors: Mapping[str, Descriptor], problems: list[str]) -> dict[str, Descriptor]:
@@ -98,22 +127,25 @@ def _likely_type(node_type: str, known: Iterable[str]) -> str:
     return suggestion(node_type, alike)
 
 
-def _in_order(incoming: dict[str, list[Edge]], problems: list[str]) -> list[str]:
+def _in_order(sources: "Mapping[Vertex, list[Vertex]]", problems: list[str]) -> "list[Vertex]":
     """Sources first. Nodes in or below a cycle come last, in the order in which they were saved."""
-    sorter = TopologicalSorter({node: [edge.source for edge in edges] for node, edges in incoming.items()})
+    sorter = TopologicalSorter(sources)
     try:
         sorter.prepare()
     except CycleError as error:
-        problems.append(f"The workflow has a cycle: {' -> '.join(error.args[1])}. Remove one of these edges.")
-    order: list[str] = []
+        problems.append(
+            f"The workflow has a cycle: {' -> '.join(map(str, error.args[1]))}. Remove one of these edges. "
+            f'Only an edge from a pass of a {LOOP_TYPE} to its "next" or "condition" may lead back.'
+        )
+    order: list[Vertex] = []
     while ready := sorter.get_ready():
         order += ready
         sorter.done(*ready)
-    return list(dict.fromkeys([*order, *incoming]))
+    return list(dict.fromkeys([*order, *sources]))
 
 
 def _name_results(steps: dict[str, Step]) -> None:
-    links = [link for step in steps.values() for link in step.links]
+    links = [link for step in steps.values() for link in step.all_links]
     feeding = {link.source.node for link in links}
     read = {link.source for link in links if link.role != "order"}
     for step in steps.values():

@@ -11,7 +11,7 @@ from typing import Any, Self
 from pydantic import ValidationError
 
 from flowq.graph.aliases import ALIASES
-from flowq.graph.model import ANY_INPUT_TYPE, CONTROL, OUTPUT_TYPE, Edge, Graph, Node, Policy
+from flowq.graph.model import ANY_INPUT_TYPE, CONTROL, LOOP_TYPE, OUTPUT_TYPE, Edge, Graph, Node, Policy
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.jobs import OnError
 from flowq.sdk.conversion import to_plain
@@ -139,6 +139,13 @@ class Workflow:
         """Every combination, the last source varying fastest. All but the first are held in memory."""
         return self._join("nodetool.control.Cross", sources)
 
+    def loop(self, initial: Any = None, *, max_iterations: int = 10, id: str | None = None) -> Source:
+        """A loop for each key of `initial`. Gives each pass's value, and `loop["index"]` is the pass's number.
+
+        Close it with `loop.set(next=result, condition=again)`. Then `loop["done"]` is the last pass's result.
+        """
+        return self.add(LOOP_TYPE, id=id, initial=initial, max_iterations=max_iterations)["value"]
+
     def order(self, before: Source, after: Source) -> None:
         """Make each key of `after` wait for `before`, and fail if that failed. No data flows."""
         self._edge(before, after.id, "", "order")
@@ -158,7 +165,8 @@ class Workflow:
             raise FlowqError(f'A workflow is already nested as "{prefix[:-1]}". Give this one another id.')
         values = inner.params | inputs
         ends = {node.id: node.label for node in inner.nodes if node.type == OUTPUT_TYPE}
-        fed = {edge.target for edge in inner.edges}
+        loops = {node.id for node in inner.nodes if node.type == LOOP_TYPE}
+        fed = {edge.target for edge in inner.edges if not (edge.leads_back and edge.target in loops)}
         wired = [value for value in inputs.values() if isinstance(value, Source)]
         used = {edge.source for edge in inner.edges}
         outputs: dict[str, Source] = {}

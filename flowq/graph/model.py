@@ -14,6 +14,7 @@ CONTROL = "__control__"
 OUTPUT_TYPE = "nodetool.output.Output"
 STREAM_TYPE = "flowq.input.Stream"
 ANY_INPUT_TYPE = "flowq.input.Value"
+LOOP_TYPE = "nodetool.control.Loop"
 
 # NodeTool has moved these nodes twice. Those that flowq lacks keep their saved names, for errors and for packs.
 _MOVED = re.compile(r"^(?:nodetool\.lib\.pillow|lib\.image)(?=\.enhance\.|\.draw\.(?:RenderText|Background)$)")
@@ -92,6 +93,11 @@ class Edge(BaseModel):
     @property
     def name(self) -> str:
         return self.id or f"{self.source}:{self.source_handle}->{self.target}:{self.target_handle}"
+
+    @property
+    def leads_back(self) -> bool:
+        """Whether it is a back edge, given that it ends at a Loop."""
+        return self.edge_type == "data" and self.target_handle in ("next", "condition")
 
 
 class Graph(BaseModel):

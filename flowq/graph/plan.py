@@ -10,6 +10,11 @@ from flowq.protocol.values import Key, Trail, Values
 DONE = "__done__"
 """An output that every node has, for order edges: it settles when the invocation ends."""
 
+PASSES = "loop"
+"""The name of a Loop's iteration group."""
+PASS_OUTPUTS = ("value", "index")
+"""Those of a Loop that are in that group."""
+
 
 class Root(NamedTuple):
     """One source of tokens: a node's iteration group, chunk stream or join."""
@@ -95,15 +100,28 @@ class Step:
     settings: Values = field(default_factory=dict)
     """The saved values of its inputs."""
     links: list[Link] = field(default_factory=list)
+    """Its edges from earlier steps. Following these always ends."""
+    feedback: list[Link] = field(default_factory=list)
+    """Only a Loop has these: its back edges, from later steps. `next` is the first."""
     ports: dict[str, Port] = field(default_factory=dict)
     shape: Shape = field(default_factory=Shape)
     """It is invoked once for each key of this shape. For a stream node that is the parent of the items it reads."""
     stage: int = 0
     """The length of the longest path that leads here."""
+    end_stage: int = 0
+    """Of a Loop: the last stage of its body."""
 
     @property
     def id(self) -> str:
         return self.node.id
+
+    @property
+    def all_links(self) -> list[Link]:
+        """All that it depends on. Following these may lead round a loop."""
+        return self.links + self.feedback if self.feedback else self.links
+
+    def stage_of(self, port: Port) -> int:
+        return self.end_stage if self.feedback and port.handle not in PASS_OUTPUTS else self.stage
 
     def contributors(self, level: int = 0) -> list[Link]:
         """The edges that must each close a parent of this many tokens before the node closes it."""
@@ -115,7 +133,7 @@ class Plan:
     """What the kernel evaluates. It is never stored: a job's pinned graph and descriptors give it again."""
 
     steps: dict[str, Step]
-    """Each after all that feed it."""
+    """Each after all that feed it, but for a Loop's back edges. What reads a Loop's `done` comes after its body."""
     warnings: list[str]
 
     @property

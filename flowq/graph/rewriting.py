@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from flowq.graph.compatibility import list_items, mismatches
-from flowq.graph.model import CONTROL, Edge, Graph, Node
+from flowq.graph.model import CONTROL, LOOP_TYPE, Edge, Graph, Node
 from flowq.protocol.descriptors import Descriptor, Schema
 
 GATE_TYPE = "flowq.control.Gate"
 _EDITOR_TYPES = {"nodetool.workflows.base_node.Comment", "nodetool.workflows.base_node.Group"}
+_THROUGH_A_LOOP = {"value": "initial", "done": "next"}
+"""The body of a Loop that is bypassed runs once."""
 
 
 def without_editor_nodes(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:
@@ -41,6 +43,9 @@ def _around(
         element = list_items(wanted)
         return not mismatches(given, wanted) or (element is not None and not mismatches(given, element))
 
+    def is_loop(node: str) -> bool:
+        return node in nodes and nodes[node].type == LOOP_TYPE
+
     edges = [edge.model_copy() for edge in edges]
     incoming, outgoing = defaultdict(list), defaultdict(list)
     for edge in edges:
@@ -54,6 +59,8 @@ def _around(
     for node in filter(bypassed.__contains__, order):
         for edge in outgoing[node]:
             candidates = [feed for feed in incoming[node] if feed.source not in bypassed and fits(gives(feed), edge)]
+            if is_loop(node):
+                candidates = [c for c in candidates if c.target_handle == _THROUGH_A_LOOP.get(edge.source_handle)]
             if candidates:
                 ranks = [
                     (bool(mismatches(gives(c), gives(edge))), c.target_handle != edge.source_handle) for c in candidates

@@ -1,9 +1,9 @@
 """Correlation analysis: from the shapes of a node's inputs, the shape of its invocations and of its outputs."""
 
-from flowq.graph.plan import Link, Root, Scope, Shape, Step
+from flowq.graph.plan import PASSES, Link, Root, Scope, Shape, Step
 
 MAX_DEPTH = 32
-_GATHER = "Gather its chunks first with flowq.control.CollectChunks, Collect or Last, or use a stream node."
+GATHER = "Gather its chunks first with flowq.control.CollectChunks, Collect or Last, or use a stream node."
 
 
 def resolve(step: Step) -> list[str]:
@@ -37,16 +37,17 @@ def _independent(links: list[Link]) -> list[str]:
             deepest = next(other for other in links if other.shape.scope == scope)
             same = link.handle == deepest.handle
             which = f'the edges into "{link.handle}"' if same else f'inputs "{deepest.handle}" and "{link.handle}"'
-            problems.append(
-                f"{which} come from independent iterations ({scope[depth]}, {link.shape.scope[depth]}). "
-                "Join them with Zip or Cross."
-            )
+            roots = scope[depth], link.shape.scope[depth]
+            remedy = "Join them with Zip or Cross."
+            if len(loops := [root.node for root in roots if root.name == PASSES]) == 1:
+                remedy += f' For a loop under each item, wire the item to "initial" of "{loops[0]}" instead.'
+            problems.append(f"{which} come from independent iterations ({roots[0]}, {roots[1]}). {remedy}")
     return problems
 
 
 def _coarse_chunks(links: list[Link], scope: Scope) -> list[str]:
     return [
-        f'input "{link.handle}" carries chunks, which cannot serve each item of {scope[-1]}. {_GATHER}'
+        f'input "{link.handle}" carries chunks, which cannot serve each item of {scope[-1]}. {GATHER}'
         for link in links
         if link.shape.repeats_per_key and len(link.shape.scope) < len(scope)
     ]
@@ -59,9 +60,9 @@ def _buffered(step: Step) -> list[str]:
     handles = list(dict.fromkeys(link.handle for link in drivers))
     if len(handles) > 1:
         named = " and ".join(f'"{handle}"' for handle in handles)
-        problems.append(f"inputs {named} each carry chunks, and only one chunk stream can drive a node. {_GATHER}")
+        problems.append(f"inputs {named} each carry chunks, and only one chunk stream can drive a node. {GATHER}")
     problems += [
-        f'input "{handle}" has several edges and one of them carries chunks. {_GATHER}'
+        f'input "{handle}" has several edges and one of them carries chunks. {GATHER}'
         for handle in handles
         if sum(link.handle == handle for link in step.links) > 1
     ]
@@ -107,7 +108,7 @@ def _join(step: Step) -> list[str]:
     for side in sides:
         below = side.shape.scope[len(parent) :]
         if side.shape.repeats_per_key:
-            problems.append(f'input "{side.handle}" carries chunks, which Zip and Cross cannot pair. {_GATHER}')
+            problems.append(f'input "{side.handle}" carries chunks, which Zip and Cross cannot pair. {GATHER}')
         elif step.descriptor.join == "zip" and len(below) > 1:
             problems.append(
                 f'Zip pairs the items of one iteration on each side, but "{side.handle}" is {len(below)} deep '

@@ -1,6 +1,7 @@
 """What every node does in a running job: match its inputs, pass on drops and closes, and keep its counts."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 from flowq.graph.aliases import event_without_aliases
@@ -54,6 +55,13 @@ class Actor:
         self.matcher = Matcher(
             self, depths, list(required.values()), windows, state.large, state.options.max_pending_keys
         )
+        self.matchers = [self.matcher]
+
+    def connect(self, actors: Mapping[str, "Actor"]) -> None:
+        """Every actor exists now, also those of later steps."""
+
+    def on_ended(self) -> None:
+        """It has settled every key."""
 
     def receiver(self, link: int) -> Receiver:
         return self.matcher.receive

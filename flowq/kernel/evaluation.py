@@ -20,6 +20,10 @@ from flowq.sdk.interfaces import Runtime
 
 
 def _actor(state: EvaluationState, step: Step) -> Actor:
+    if step.feedback:
+        from flowq.kernel.passes import LoopActor
+
+        return LoopActor(state, step)
     if step.descriptor.join:
         return JoinActor(state, step)
     return StreamActor(state, step) if step.descriptor.input_mode == "stream" else BufferedActor(state, step)
@@ -60,6 +64,8 @@ class Evaluation:
                     outlet.receivers.append((self._displays[-1].receive, 0))
             if not step.links:
                 state.queue.append(([(lambda *_, actor=actor: actor.fire((), []), 0)], VALUE, (), None))
+        for actor in self.actors.values():
+            actor.connect(self.actors)
         self._buffered = {node: actor for node, actor in self.actors.items() if isinstance(actor, BufferedActor)}
         self._streaming = [actor for actor in self.actors.values() if isinstance(actor, StreamActor)]
         self._unended = len(self.actors)
@@ -106,6 +112,7 @@ class Evaluation:
         for node in self._state.maybe_ended:
             if not (actor := self.actors[node]).ended and actor.finished:
                 actor.ended = True
+                actor.on_ended()
                 self._unended -= 1
                 counts = actor.done, actor.failed, actor.dropped, actor.aborted
                 self._state.outbox.ended.append(NodeEnded(node, *counts, actor.values_sent()))
@@ -123,7 +130,8 @@ class Evaluation:
             for window in state.node_windows.values():
                 window.limit, window.byte_limit = options.window, state.byte_limit
         for actor in self.actors.values():
-            actor.matcher.limit = options.max_pending_keys
+            for matcher in actor.matchers:
+                matcher.limit = options.max_pending_keys
         state.options = options
 
     def take(self) -> Outbox:
@@ -176,7 +184,7 @@ class Evaluation:
         found += ["a display" for display in self._displays if display.open_readers]
         for name, actor in self.actors.items():
             held = {
-                "cells": len(actor.matcher.cells),
+                "cells": sum(len(matcher.cells) for matcher in actor.matchers),
                 "invocations": actor.running,
                 "load": actor.window.load,
                 "readers": sum(map(len, actor.open_readers.values())) if isinstance(actor, ReadingActor) else 0,

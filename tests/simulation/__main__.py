@@ -9,6 +9,7 @@ from itertools import count
 
 from simulation.scenario import Scenario
 from simulation.updates import UpdateScenario
+from simulation.workloads import any_workload, looping
 
 
 def main():
@@ -19,11 +20,13 @@ def main():
     parser.add_argument("--keep-going", action="store_true", help="List the seeds that fail, without their stories.")
     parser.add_argument("--servers", action="store_true", help="Concentrate on the servers that slots front.")
     parser.add_argument("--updates", action="store_true", help="Jobs whose tables are edited as they run.")
+    parser.add_argument("--loops", action="store_true", help="Jobs that have Loops.")
     options = parser.parse_args()
-    kind = " --servers" * options.servers + " --updates" * options.updates
+    kind = " --servers" * options.servers + " --updates" * options.updates + " --loops" * options.loops
+    workload = looping if options.loops else any_workload
     faults, failed, simulated, began = Counter(), 0, 0.0, time.monotonic()
     for seed in count(options.seed):
-        scenario = UpdateScenario(seed) if options.updates else Scenario(seed, options.servers)
+        scenario = UpdateScenario(seed) if options.updates else Scenario(seed, options.servers, workload)
         try:
             scenario.run()
         except Exception as error:

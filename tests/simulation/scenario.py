@@ -56,8 +56,9 @@ _LIMITS = [
 class Scenario:
     """Each seed has its own mix: from no kind of fault to all of them. That finds more than any one mix does."""
 
-    def __init__(self, seed, servers=False):
+    def __init__(self, seed, servers=False, workload=workloads.any_workload):
         """With `servers`, all its jobs need the slots' servers, which come to much more harm than anything else."""
+        self._workload = workloads.renders if servers else workload
         self._of_servers, self._retired_per_commit = servers, 3 if seed % 3 == 0 else 1000
         self.farm = Farm(seed, slots=1 + seed % 4, coordinators=2, closed=seed % 3 == 2)
         self.world, self.dice = self.farm.world, self.farm.world.dice
@@ -110,7 +111,7 @@ class Scenario:
             world.run(min(dice.uniform(0.1, 1), end - world.now))
 
     def _submit(self, job_id):
-        workload = self.jobs[job_id] = (workloads.renders if self._of_servers else workloads.any_workload)(self.dice)
+        workload = self.jobs[job_id] = self._workload(self.dice)
         self.farm.submit(job_id, workload.workflow, priority=self.dice.choice([0, 0, 1]), **workload.options)
         if "model cannot be loaded" in self._mishaps and self.dice.random() < 0.5:
             self._strike("model cannot be loaded")

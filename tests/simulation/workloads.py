@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import flowq
+from flowq.sdk.context import derive_seed
 from random_graphs import RandomGraph
+from random_loops import LoopingGraph
 from simulation import fronted
 
 CONTROL = "nodetool.control."
@@ -60,6 +62,22 @@ def render(number: list[int], model: str, large: bool) -> list[int]:
     return [-each for each in number]
 
 
+@flowq.node("simulated.Redraw", cache=True, autosave=True)
+def redraw(number: int, ctx: flowq.Context):
+    """Its inputs are the same in each pass, so only its seed keeps the cache from giving it the first pass's image."""
+    content = _content(ctx.seed, number, "redraw")
+    return {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
+
+
+def _is_flawed(sha256):
+    return int(sha256[-1], 16) < 10
+
+
+@flowq.node("simulated.Inspect", cache=True)
+def inspect(image: Any) -> bool:
+    return _is_flawed(image.sha256)
+
+
 @flowq.node("simulated.Double")
 def double(number: int):
     return 2 * number
@@ -79,9 +97,9 @@ class Workload:
         return self.options.get("on_error", "continue").replace("abort", "continue")
 
 
-def random_graph(dice):
+def random_graph(dice, kind=RandomGraph):
     on_error = dice.choice(["continue", "skip"])
-    graph = RandomGraph([dice.getrandbits(32) for _ in range(dice.randint(4, 10))], on_error)
+    graph = kind([dice.getrandbits(32) for _ in range(dice.randint(4, 10))], on_error)
     options = {"on_error": on_error, "window": dice.choice([1, 3, 8, 1000]), "fail_fast": dice.choice(FAIL_FAST)}
     return Workload(graph.workflow, options, lambda _: (graph.results, sorted(graph.reference.failures), []))
 
@@ -140,6 +158,29 @@ def pushed(dice):
     flow.output("all", flow.collect(flow.add(double, number=flow.add("flowq.input.Stream", id="in", name="in"))))
     results = {"all": [((), [2 * number for number in numbers])]}
     return Workload(flow, {}, lambda _: (results, [], []), [*([number] for number in numbers), None])
+
+
+def redrawn(dice):
+    """Each picture is drawn until it passes, or the limit is reached."""
+    flow, numbers, limit = flowq.Workflow(), range(dice.randint(1, 10)), dice.randint(2, 5)
+    loop = flow.loop(number := flow.each(numbers), max_iterations=limit)
+    flow.order(loop, image := flow.add(redraw, id="redraw", number=number))
+    loop.set(next=image, condition=flow.add(inspect, image=image))
+    flow.output("captions", flow.add(caption, image=loop["done"]))
+    hashes, captions = [], []
+    for number in numbers:
+        for attempt in range(limit):
+            content = _content(derive_seed(0, "redraw", (number, attempt), None), number, "redraw")
+            hashes.append(hashlib.sha256(content).hexdigest())
+            if not _is_flawed(hashes[-1]):
+                break
+        captions.append(((number,), f"{hashes[-1]} of 0"))
+    options = {"window": dice.choice([1, 3, 1000]), "cache": dice.random() < 0.8}
+    return Workload(flow, options, lambda _: ({"captions": captions}, [], hashes))
+
+
+def looping(dice):
+    return redrawn(dice) if dice.random() < 0.4 else random_graph(dice, LoopingGraph)
 
 
 def any_workload(dice):

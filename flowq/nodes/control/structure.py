@@ -1,4 +1,4 @@
-"""The nodes that give a workflow its form: joins, results, parameters and the gate on a control edge."""
+"""The nodes that give a workflow its form: joins, loops, results, parameters and the gate on a control edge."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Frame
 from flowq.sdk.decorators import builtin
-from flowq.sdk.kinds import forward, iteration
+from flowq.sdk.kinds import forward, iteration, single
 from flowq.sdk.streams import Inputs, Outputs
 
 
@@ -29,6 +29,16 @@ async def zip_join(inputs: Inputs, outputs: Outputs, max_unmatched_pairs: int = 
 )
 async def cross_join(inputs: Inputs, outputs: Outputs, max_output_count: int = 10_000_000, **sides: Any) -> None:
     """Pairs each left item with each right item. Any further input is one more side."""
+
+
+# The kernel also runs a loop's passes itself.
+@builtin(
+    "nodetool.control.Loop",
+    outputs={"value": iteration("loop"), INDEX: iteration("loop"), "done": single()},
+    plain=True,
+)
+def loop(initial: Any = None, next: Any = None, condition: bool = True, max_iterations: int = 10) -> None:
+    """Repeats the nodes between `value` and `next` while `condition` is true, and gives the last `next` on `done`."""
 
 
 @builtin("nodetool.output.Output", plain=True)

@@ -168,7 +168,7 @@ def _item_by_item_readers(plan: Plan, maker: Step) -> list[Step]:
 
 
 def _sources(step: Step) -> Iterable[str]:
-    return (link.source.node for link in step.links if link.role != "order")
+    return (link.source.node for link in step.all_links if link.role != "order")
 
 
 def _with_ancestors(plan: Plan) -> dict[str, set[str]]:

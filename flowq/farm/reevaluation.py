@@ -30,10 +30,10 @@ _LONGEST_SILENCE = 30.0
 
 def with_ancestors(plan: Plan, nodes: Iterable[str]) -> Plan:
     """Only those nodes, and what they depend on."""
-    wanted = set(nodes)
-    for step in reversed(plan.steps.values()):
-        if step.id in wanted:
-            wanted.update(link.source.node for link in step.links)
+    pending = list(wanted := set(nodes))
+    while pending:
+        pending += (sources := {link.source.node for link in plan.steps[pending.pop()].all_links} - wanted)
+        wanted |= sources
     return Plan({node: step for node, step in plan.steps.items() if node in wanted}, [])
 
 

@@ -59,7 +59,7 @@ class Ancestry:
         if descriptor.join:
             return CallRef(step.id, trail, descriptor.join)
         series = descriptor.outputs[port.handle].group or port.handle
-        if descriptor.input_mode == "stream":
+        if descriptor.input_mode == "stream" or step.feedback:
             return CallRef(step.id, trail, series)
         return self._iterator(CallRef(step.id, trail, series))
 
@@ -71,7 +71,7 @@ class Ancestry:
 
     def needs(self, ref: CallRef) -> Iterator[tuple[CallRef, Need]]:
         step = self._steps[ref.node]
-        if ref.part and step.descriptor.input_mode == "buffered":
+        if ref.part and step.descriptor.input_mode == "buffered" and not step.feedback:
             # One item of a source, which has a call of its own only because it failed.
             ref = self._iterator(ref)
         for link, trail in self._values(step, ref):
@@ -80,6 +80,9 @@ class Ancestry:
             yield other, Need(other.id, link.handle, output, list(trail))
 
     def _values(self, step: Step, ref: CallRef) -> Iterator[tuple[Link, Trail]]:
+        if step.feedback and (earlier := self._pass_before(ref)):
+            yield from ((link, earlier) for link in step.feedback)
+            return
         invocation = CallRef(step.id, ref.trail[: len(step.shape.levels)])
         for number, link in enumerate(step.links):
             trail = invocation.trail[: len(link.shape.levels)]
@@ -88,6 +91,13 @@ class Ancestry:
         streams = {link.handle: link for link in step.links if link.role == "stream"}
         if streams:
             yield from ((streams[handle], tuple(trail)) for handle, trail in self._items(step, ref, streams))
+
+    def _pass_before(self, ref: CallRef) -> Trail | None:
+        """Each pass of a Loop is a call, and so is its end. All but the first pass take what came back from another."""
+        if ref.part:
+            return (*ref.trail[:-1], ref.trail[-1] - 1) if ref.trail[-1] else None
+        reads = self._fact(replay.READS, ref)
+        return tuple(reads[-1][1]) if reads else None
 
     def _is_logged(self, port: Port) -> bool:
         """Whether an outcome alone says if the port had a value."""

@@ -157,7 +157,7 @@ class CallLog:
             is_source = step.descriptor.series and not ref.trail
             unfinished = is_source and self.statuses[step.id] in ("running", "aborted")
             history = ["running"] if unfinished else ["running", "completed"]
-            wired = {link.handle for link in step.links}
+            wired = {link.handle for link in step.all_links}
             call.inputs = {name: value for name, value in step.settings.items() if name not in wired and _small(value)}
         call.status = call_status(self.job, *history)
         return call

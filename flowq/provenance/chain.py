@@ -1,7 +1,8 @@
 """The chain of calls that made one image."""
 
-from collections import deque
-from collections.abc import Mapping
+import heapq
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,8 +48,20 @@ def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain
                 seen.add(other)
                 queue.append(other)
             call.needs.append(need)
-    order = sorted(calls, key=lambda ref: (-log.plan.steps[ref.node].stage, ref))
-    return Chain(asset, [calls[ref] for ref in order], truncated)
+    return Chain(asset, list(_latest_first(log, calls)), truncated)
+
+
+def _latest_first(log: CallLog, calls: Mapping[CallRef, Call]) -> Iterator[Call]:
+    """By stage, except that a call waits for all that needed it: a loop's pass needs later stages of the one before."""
+    ranks = {ref.id: (-log.plan.steps[ref.node].stage, ref) for ref in calls}
+    needed = Counter(need.call for call in calls.values() for need in call.needs)
+    ready = sorted(rank for call, rank in ranks.items() if not needed[call])
+    while ready:
+        yield (call := calls[heapq.heappop(ready)[1]])
+        for need in call.needs:
+            needed[need.call] -= 1
+            if not needed[need.call] and need.call in ranks:
+                heapq.heappush(ready, ranks[need.call])
 
 
 def _find(log: CallLog, number: int) -> tuple[Trail, AssetRecord]:

@@ -60,12 +60,14 @@ class PlannedEdge(BaseModel):
     target: str
     target_handle: str
     role: str
+    back: bool
+    """It leads back to a Loop, from a later node."""
 
 
 class PlannedGraph(BaseModel):
     name: str
     nodes: list[PlannedNode]
-    """Each after all that feed it."""
+    """Each after all that feed it, but for the edges that lead `back`."""
     edges: list[PlannedEdge]
     warnings: list[str]
 
@@ -84,9 +86,9 @@ def get_graph(request: Request, farm: Farm, id: JobId) -> Response:
     plan = analyze(pinned.graph, pinned.descriptors)
     edges = [
         {"id": link.id, "source": link.source.node, "source_handle": link.source.handle}
-        | {"target": step.id, "target_handle": link.handle, "role": link.role}
+        | {"target": step.id, "target_handle": link.handle, "role": link.role, "back": link in step.feedback}
         for step in plan.steps.values()
-        for link in step.links
+        for link in step.all_links
     ]
     nodes = list(map(_node, plan.steps.values()))
     return reply(request, {"name": pinned.graph.name, "nodes": nodes, "edges": edges, "warnings": plan.warnings})

@@ -27,7 +27,7 @@ class ProgressReporter:
         self._open: dict[str, dict[Link, int]] = defaultdict(dict)
         """By source node, each edge's last reported count."""
         for node in self._nodes.values():
-            for link in node.step.links:
+            for link in node.step.all_links:
                 self._open[link.source.node][link] = 0
 
     def on_counts(self, counts: Counts) -> None:

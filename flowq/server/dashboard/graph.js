@@ -13,7 +13,9 @@ const MOST_DRAWN = 200;
 /** Columns of cells. An edge that spans columns gets a thin cell in each, so that it passes behind no node. */
 function layOut({nodes, edges}) {
   const cells = new Map(nodes.map(node => [node.id, {node, column: node.stage, height: HEIGHT, feeds: []}]));
-  const pairs = [...new Map(edges.map(edge => [JSON.stringify([edge.source, edge.target]), edge])).values()];
+  const distinct = [...new Map(edges.map(edge => [JSON.stringify([edge.source, edge.target]), edge])).values()];
+  const [pairs, back] = [distinct.filter(edge => !edge.back), distinct.filter(edge => edge.back)];
+  const margin = back.length ? COLUMN_GAP / 2 : 0;
   for (const {id} of [...nodes].reverse()) {
     const consumers = pairs.filter(edge => edge.source === id).map(edge => cells.get(edge.target).column);
     if (consumers.length) cells.get(id).column = Math.min(...consumers) - 1;
@@ -37,11 +39,29 @@ function layOut({nodes, edges}) {
   columns.forEach((column, number) => {
     let top = (height - heightOf(column)) / 2;
     for (const cell of column.sort((a, b) => level(a) - level(b))) {
-      Object.assign(cell, {x: number * (WIDTH + COLUMN_GAP), y: top + cell.height / 2});
+      Object.assign(cell, {x: margin + number * (WIDTH + COLUMN_GAP), y: top + cell.height / 2});
       top += cell.height + ROW_GAP;
     }
   });
-  return {cells, routes, height, width: columns.length * (WIDTH + COLUMN_GAP) - COLUMN_GAP};
+  // Each loop has a lane of its own below all nodes, the inner ones nearest.
+  const loops = [...new Set(back.map(edge => cells.get(edge.target)))].sort((a, b) => b.column - a.column);
+  const returns = back.map(edge => {
+    const [source, loop] = [cells.get(edge.source), cells.get(edge.target)];
+    return {edge, d: wayBack(source, loop, height + ROW_GAP * (1 + loops.indexOf(loop)))};
+  });
+  return {
+    cells,
+    paths: [...routes.map(({edge, route}) => ({edge, d: curve(route)})), ...returns],
+    height: height + (loops.length ? ROW_GAP * loops.length + 2 : 0),
+    width: columns.length * (WIDTH + COLUMN_GAP) - COLUMN_GAP + 2 * margin,
+  };
+}
+
+/** Down the gap after the source, along the lane at `y`, and up the gap before the Loop, to an arrowhead. */
+function wayBack(source, loop, y) {
+  const [r, start, end] = [8, source.y + HEIGHT / 4, loop.y + HEIGHT / 4];
+  const down = `M${source.x + WIDTH} ${start}h${r}q${r} 0 ${r} ${r}V${y - r}q0 ${r} ${-r} ${r}`;
+  return `${down}H${loop.x - r}q${-r} 0 ${-r} ${-r}V${end + r}q0 ${-r} ${r} ${-r}h${r}m-6 -4l6 4l-6 4`;
 }
 
 function curve(route) {
@@ -101,12 +121,12 @@ export function graphView() {
       const note = `${count(graph.nodes.length)} nodes are too many to draw. These are ${count(shown.length)} of them.`;
       return element.replaceChildren(h("p.muted", note), list);
     }
-    const {cells, routes, width, height} = layOut(graph);
+    const {cells, paths, width, height} = layOut(graph);
     for (const [id, {x, y}] of cells)
       Object.assign(views.get(id).element.style, {left: `${x}px`, top: `${y - HEIGHT / 2}px`});
-    wires = routes.map(({edge, route}) => ({
+    wires = paths.map(({edge, d}) => ({
       target: edge.target,
-      path: svg("path", {d: curve(route), class: `wire ${edge.role}`}),
+      path: svg("path", {d, class: `wire ${edge.role}${edge.back ? " back" : ""}`}),
     }));
     const canvas = h(
       ".canvas",

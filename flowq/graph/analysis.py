@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from flowq.graph.dialect import differences, out_of_range, with_derived_outputs
 from flowq.graph.ignored import ignored_settings
-from flowq.graph.model import LOOP_TYPE, OUTPUT_TYPE, Edge, Graph
-from flowq.graph.plan import DONE, Plan, Step
+from flowq.graph.model import ENTRY_TYPE, LOOP_TYPE, OUTPUT_TYPE, Edge, Graph
+from flowq.graph.plan import DONE, Plan, Scope, Step
 from flowq.graph.rewriting import with_gates, without_editor_nodes
 from flowq.graph.scopes import resolve
 from flowq.graph.wiring import wire
@@ -67,6 +67,8 @@ def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Pl
         if (node := nodes[node_id]).type not in usable:
             continue
         step = Step(node, usable[node.type])
+        if ENTRY_TYPE in usable and step.descriptor.input_mode == "stream":
+            step.top = _subgraph_scope(node_id, steps)
         faults, notes = wire(step, incoming[node_id], steps)
         # A node below a broken one is still checked for what it shows by itself.
         linked = len(step.links) == len(incoming[node_id])
@@ -87,6 +89,14 @@ def try_analyze(graph: Graph, descriptors: Mapping[str, Descriptor]) -> tuple[Pl
         problems += faults
         warnings += notes if plan.results else [*notes, 'The workflow has no result. Wire "done" to an Output.']
     return plan, list(dict.fromkeys(problems))
+
+
+def _subgraph_scope(path: str, steps: dict[str, Step]) -> Scope:
+    """That of the nearest entry node around a node, whose id is its path."""
+    while path := path.rpartition("/")[0]:
+        if path in steps and steps[path].node.type == ENTRY_TYPE:
+            return steps[path].shape.scope
+    return ()
 
 
 def _is_built_in(loop: Descriptor | None) -> bool:

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from flowq.graph.aliases import ALIASES
 from flowq.graph.model import ANY_INPUT_TYPE, CONTROL, LOOP_TYPE, OUTPUT_TYPE, Edge, Graph, Node, Policy
+from flowq.graph.rewriting import without_subgraphs
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.jobs import OnError
 from flowq.sdk.conversion import to_plain
@@ -192,7 +193,7 @@ class Workflow:
         return outputs
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        document = graph_of(self).document()
+        document = _as_built(self).document()
         if self._params:
             document = {"name": document.pop("name", ""), "params": document.pop("params"), "graph": document}
         try:
@@ -258,6 +259,10 @@ def _holds_source(value: Any, levels: int = 8) -> bool:
 
 
 def graph_of(workflow: Workflow) -> Graph:
+    return without_subgraphs(_as_built(workflow))
+
+
+def _as_built(workflow: Workflow) -> Graph:
     nodes = list(workflow._nodes.values())
     return Graph(name=workflow.name, nodes=nodes, edges=workflow._edges, params=workflow._params)
 

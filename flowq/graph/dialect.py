@@ -60,7 +60,7 @@ def out_of_range(step: Step) -> list[str]:
 
 def differences(step: Step) -> list[str]:
     """Warnings for a node that flowq runs once for each parent, and NodeTool once for the whole job."""
-    if not (scope := step.shape.scope):
+    if (scope := step.shape.scope) == step.top:
         return []
     if step.node.type == _COLLECT:
         return [

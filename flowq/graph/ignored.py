@@ -1,6 +1,6 @@
 """Warnings for what a workflow sets and nothing reads."""
 
-from flowq.graph.model import Graph
+from flowq.graph.model import ENTRY_TYPE, Graph
 from flowq.graph.parameters import spellings_of
 from flowq.graph.plan import Step
 from flowq.protocol.errors import suggestion
@@ -16,6 +16,8 @@ def ignored_settings(step: Step) -> list[str]:
     if step.descriptor.runs_on != "worker":
         given = [name for name in ("tags", "retries") if getattr(policy, name)]
         notes += [f'its "{name}" have no effect, since it does not run on workers.' for name in given]
+    if step.node.type == ENTRY_TYPE:
+        notes += [f'"{name}" is ignored, since no Input node in this subgraph has that name.' for name in step.settings]
     if step.descriptor.engine:
         used = {link.handle for link in step.links} | {name for name, value in step.settings.items() if value}
         notes += [

@@ -15,6 +15,13 @@ OUTPUT_TYPE = "nodetool.output.Output"
 STREAM_TYPE = "flowq.input.Stream"
 ANY_INPUT_TYPE = "flowq.input.Value"
 LOOP_TYPE = "nodetool.control.Loop"
+ENTRY_TYPE, ENTERED = "flowq.control.Enter", "__entered__"
+"""The node that starts a subgraph for each key, and its output."""
+SUBGRAPH_FIELDS = {
+    "nodetool.workflows.subgraph.Subgraph": "graph",
+    "nodetool.workflows.workflow_node.Workflow": "workflow_json",
+}
+"""The types that hold a workflow, with the input that has it."""
 
 # NodeTool has moved these nodes twice. Those that flowq lacks keep their saved names, for errors and for packs.
 _MOVED = re.compile(r"^(?:nodetool\.lib\.pillow|lib\.image)(?=\.enhance\.|\.draw\.(?:RenderText|Background)$)")
@@ -69,10 +76,17 @@ class Node(BaseModel):
         return self.type.startswith("nodetool.constant.")
 
     @property
+    def holds_workflow(self) -> bool:
+        return self.type in SUBGRAPH_FIELDS and not self.ui_properties.get("bypassed")
+
+    @property
+    def names_itself(self) -> bool:
+        return self.is_input or self.type in (OUTPUT_TYPE, STREAM_TYPE, "nodetool.workflows.base_node.Preview")
+
+    @property
     def label(self) -> str:
         """What a parameter or a result calls this node."""
-        names_itself = self.is_input or self.type in (OUTPUT_TYPE, STREAM_TYPE, "nodetool.workflows.base_node.Preview")
-        return str((names_itself and self.data.get("name")) or self.name or self.id)
+        return str((self.names_itself and self.data.get("name")) or self.name or self.id)
 
 
 class Edge(BaseModel):

@@ -106,6 +106,8 @@ class Step:
     ports: dict[str, Port] = field(default_factory=dict)
     shape: Shape = field(default_factory=Shape)
     """It is invoked once for each key of this shape. For a stream node that is the parent of the items it reads."""
+    top: Scope = ()
+    """Of a stream node in a subgraph: the scope at which that is entered. It reads no further out."""
     stage: int = 0
     """The length of the longest path that leads here."""
     end_stage: int = 0
@@ -119,6 +121,10 @@ class Step:
     def all_links(self) -> list[Link]:
         """All that it depends on. Following these may lead round a loop."""
         return self.links + self.feedback if self.feedback else self.links
+
+    def parent_of(self, scope: Scope) -> Scope:
+        """That under which it reads a stream of this scope. At the top, a value is a stream of one."""
+        return scope[:-1] if len(scope) > len(self.top) else scope
 
     def stage_of(self, port: Port) -> int:
         return self.end_stage if self.feedback and port.handle not in PASS_OUTPUTS else self.stage

@@ -1,4 +1,4 @@
-"""What a saved workflow means: without its editor-only nodes, and with a gate on each control edge."""
+"""What a saved workflow means: without its subgraphs and editor-only nodes, and with a gate on each control edge."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -12,6 +12,15 @@ GATE_TYPE = "flowq.control.Gate"
 _EDITOR_TYPES = {"nodetool.workflows.base_node.Comment", "nodetool.workflows.base_node.Group"}
 _THROUGH_A_LOOP = {"value": "initial", "done": "next"}
 """The body of a Loop that is bypassed runs once."""
+
+
+def without_subgraphs(graph: Graph) -> Graph:
+    """With their nodes in their place. A job is stored so, and so this comes before all else."""
+    if not any(node.holds_workflow for node in graph.nodes):
+        return graph
+    from flowq.graph.subgraphs import flattened
+
+    return flattened(graph)
 
 
 def without_editor_nodes(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:

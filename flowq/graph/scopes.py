@@ -85,7 +85,7 @@ def _stream(step: Step) -> list[str]:
     outputs = step.descriptor.outputs
     streams = {link.handle: link for link in step.links if link.role == "stream"}
     scope = _deepest(list(streams.values()))
-    step.shape = Shape(scope if any(out.collapse == "chunks" for out in outputs.values()) else scope[:-1])
+    step.shape = Shape(scope if any(out.collapse == "chunks" for out in outputs.values()) else step.parent_of(scope))
     problems = _settings_vary(step) + _coarse_chunks(list(streams.values()), step.shape.scope)
     problems += [
         f'output "{handle}" forwards "{out.source}", which must be connected and as deep as {step.shape}.'
@@ -102,7 +102,7 @@ def _join(step: Step) -> list[str]:
     for side in sides:
         parent = _shared(parent, side.shape.scope)
     if all(side.shape.scope == parent for side in sides):
-        parent = parent[:-1]
+        parent = step.parent_of(parent)
     step.shape = Shape(parent)
     problems = _settings_vary(step)
     for side in sides:

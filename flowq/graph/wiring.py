@@ -3,7 +3,7 @@
 from collections import Counter
 
 from flowq.graph.compatibility import branches, list_items, mismatches, type_name
-from flowq.graph.model import CONTROL, Edge
+from flowq.graph.model import CONTROL, ENTERED, Edge
 from flowq.graph.plan import DONE, Link, Port, Role, Step
 from flowq.protocol.descriptors import InputSpec, Schema
 from flowq.protocol.errors import suggestion
@@ -94,7 +94,8 @@ def _source_port(edge: Edge, source: Step, problems: list[str]) -> Port | None:
 def _link(step: Step, edge: Edge, port: Port, fan_in: int) -> list[str]:
     descriptor, handle = step.descriptor, edge.target_handle
     if edge.edge_type == "order" or (edge.edge_type == "data" and handle in step.node.pinned):
-        step.links.append(Link(edge.name, port, handle or "(order)", "order", optional=True))
+        # No part of a subgraph runs for a key that its entry has dropped.
+        step.links.append(Link(edge.name, port, handle or "(order)", "order", optional=port.handle != ENTERED))
         return []
     if edge.edge_type == "control":
         if handle not in (CONTROL, "") or descriptor.input_mode == "stream":

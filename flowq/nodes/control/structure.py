@@ -1,4 +1,4 @@
-"""The nodes that give a workflow its form: joins, loops, results, parameters and the gate on a control edge."""
+"""The nodes that give a workflow its form: joins, loops, results, parameters, gates and the entries of subgraphs."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -57,6 +57,12 @@ def any_input(value: Any = None, name: str = "", description: str = "") -> Any:
 def pushed(name: str = "", description: str = "") -> Iterator[Frame]:
     """An item for each value that a client pushes into the running job, until the client ends the stream."""
     yield from ()
+
+
+@builtin("flowq.control.Enter", outputs={"__entered__": single()}, plain=True)
+def enter(**inputs: Any) -> Frame:
+    """Starts a subgraph for each key that has all its inputs. flowq puts one in the place of a Subgraph node."""
+    return {"__entered__": None}
 
 
 @builtin("flowq.control.Gate", streams=["event"], outputs={"output": forward("event")}, plain=True)

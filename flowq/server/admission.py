@@ -11,6 +11,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission, checked_job_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
+from flowq.graph.rewriting import without_subgraphs
 from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
 from flowq.nodes.generation.models import read_loras
@@ -80,7 +81,7 @@ def preview_update(farm: DirectFarm, new_job: NewJob) -> UpdateCounts:
 def _pinned(farm: DirectFarm, new_job: NewJob) -> tuple[Submission, Plan, LocalFiles]:
     job_id = checked_job_id(new_job.job_id)
     limits.check_size(new_job.graph)
-    sent, known = Graph.from_document(new_job.graph), node_types(farm)
+    sent, known = without_subgraphs(Graph.from_document(new_job.graph)), node_types(farm)
     sent.name = new_job.name or sent.name
     _check_names(sent, known)
     # Before pinning, which would take a reference to a missing blob for an ordinary value.

@@ -37,10 +37,20 @@ class LocalDescriptors(Mapping[str, Descriptor]):
         return len(definitions)
 
 
+_NEWLY_BUILT_IN = (
+    "nodetool.agents.", "nodetool.generators.", "nodetool.control.Loop", "lib.image.", "huggingface.",
+    *(f"nodetool.image.{name}" for name in ("Blur", "Channels", "RemoveBackground", "Upscale")),
+)  # fmt: skip
+"""How the names begin that flowq 0.1.0 left for packs to define. Such a pack's node still counts, and not flowq's."""
+
+
 def register(definition: Definition) -> None:
     """Defining a type again in the same file replaces it, as a notebook or a reload does."""
     known = definitions.get(definition.type)
-    if known and (first := file_of(known)) != (second := file_of(definition)) and first and second:
+    if known and known.is_built_in != definition.is_built_in and definition.type.startswith(_NEWLY_BUILT_IN):
+        if definition.is_built_in:
+            return
+    elif known and (first := file_of(known)) != (second := file_of(definition)) and first and second:
         raise FlowqError(f'The node type "{definition.type}" is defined in both {first} and {second}. Rename one.')
     if not definition.is_built_in and (file := file_of(definition)):
         definition.source = sources.source_of(*_where_written(definition, file))

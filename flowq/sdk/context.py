@@ -4,6 +4,8 @@ import base64
 import hashlib
 import io
 import time
+import weakref
+from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
@@ -12,7 +14,17 @@ from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
 from flowq.sdk.colour import in_eight_bits
-from flowq.sdk.interfaces import Engine, EngineUsage, LoadOptions, Measuring, NextCall, Queueing, Runtime
+from flowq.sdk.interfaces import (
+    Engine,
+    EngineUsage,
+    LoadOptions,
+    Measuring,
+    NextCall,
+    Processing,
+    Processor,
+    Queueing,
+    Runtime,
+)
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -126,9 +138,25 @@ class Context:
         self._runtime.notify(self, {"type": "log_update", "content": str(message), "severity": severity})
 
 
+_warned: "weakref.WeakKeyDictionary[Runtime, deque[tuple[str, str]]]" = weakref.WeakKeyDictionary()
+
+
+def warn_once(ctx: Context, message: str) -> None:
+    """For what a built-in node would otherwise say of every item. A slot says it once for each job."""
+    said = _warned.setdefault(ctx._runtime, deque(maxlen=100))
+    if (ctx._job, message) not in said:
+        said.append((ctx._job, message))
+        ctx.log(message, "warning")
+
+
 def engine_for(ctx: Context, model: Any, options: LoadOptions) -> Engine:
     """The loaded engine of a model, for the built-in generator nodes."""
     return ctx._runtime.engine(model, options)
+
+
+def processor_for(ctx: Context, kind: str, weights: str) -> Processor:
+    """The loaded model of that path or hub id, for the built-in processor nodes."""
+    return cast(Processing, ctx._runtime).processor(kind, weights)
 
 
 def usage_of(ctx: Context, model: Any, options: LoadOptions) -> EngineUsage:

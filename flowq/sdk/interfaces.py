@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from flowq.protocol.events import NodeNotice
 from flowq.protocol.models import Fingerprint
@@ -206,6 +206,27 @@ class Engine(Protocol):
     def unload(self) -> None:
         """Give the memory back. The engine is not used again."""
         return
+
+
+class Processed(NamedTuple):
+    picture: "PIL.Image.Image"
+    notes: Sequence[str] = ()
+    """Sentences for the manifest."""
+
+
+class Processor(Protocol):
+    """A loaded upscaler, background remover or depth estimator."""
+
+    size_bytes: int
+
+    def process(self, picture: "PIL.Image.Image", ctx: "Context", scale: float | None = None) -> Processed:
+        """Only an upscaler takes a `scale`."""
+
+
+class Processing(Protocol):
+    """A slot's `Runtime`, which alone loads processors."""
+
+    def processor(self, kind: str, weights: str) -> Processor: ...
 
 
 class ChannelLog(Protocol):

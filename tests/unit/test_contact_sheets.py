@@ -139,7 +139,7 @@ def test_any_label_fits_its_space(label):
 
 
 def test_a_script_that_the_first_font_lacks_is_drawn_in_one_that_has_it(monkeypatch):
-    if not fonts._installed_with("ж"):
+    if not fonts.installed_with("ж"):
         pytest.skip("fontconfig knows no font with Cyrillic")
     monkeypatch.setattr(fonts, "_USUAL_FONTS", ())
 

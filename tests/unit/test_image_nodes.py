@@ -1,5 +1,4 @@
 import random
-from types import SimpleNamespace
 
 import PIL.Image
 import PIL.ImageChops
@@ -11,7 +10,7 @@ import PIL.ImageOps
 import pytest
 
 from flowq import FlowqError, Image, PermanentError, Workflow
-from flowq.nodes.pixels import drawing, enhance, geometry, grids, saving
+from flowq.nodes.pixels import drawing, enhance, fonts, geometry, grids, saving
 from simulator import simulate
 
 RED, BLUE = (255, 0, 0), (0, 0, 255)
@@ -188,17 +187,10 @@ def test_a_font_file_travels_with_the_job(tmp_path):
 
 def test_a_font_name_cannot_be_a_path_on_the_worker_or_a_url(tmp_path):
     (path := tmp_path / "private.ttf").write_bytes(PIL.ImageFont.load_default(10).font_bytes)
-    with pytest.raises(PermanentError, match="not installed"):
-        drawing.render_text(flat(RED), "HI", {"name": str(path)})
+    assert fonts.installed(str(path), 10) is None
+    assert fonts.font_for("HI", str(path), 10).font.path != str(path)
     with pytest.raises(FlowqError, match="fetches none"):
         drawing.render_text(flat(RED), "HI", {"name": "Mine", "url": "https://fonts.invalid/mine.ttf"})
-
-
-def test_a_worker_without_the_default_font_uses_pillows_and_says_so():
-    logged = []
-    ctx = SimpleNamespace(log=lambda message, severity: logged.append(severity))
-    assert ink_box(drawing.render_text(flat(RED, (200, 80)), "HI", "DejaVuSans-Absent", ctx=ctx))
-    assert logged == ["warning"]
 
 
 @pytest.mark.parametrize(

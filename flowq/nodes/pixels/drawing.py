@@ -1,22 +1,17 @@
 """The `lib.pillow.draw` nodes. A font is a pinned file or the name of an installed one, never a URL."""
 
-import functools
 import io
-import re
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import Field
 
 from flowq.nodes.pixels.conversion import decoded, encoded, in_colour, pixel_node
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Values
-from flowq.sdk.context import Context
+from flowq.sdk.context import Context, warn_once
 from flowq.sdk.decoding import require_size
 from flowq.sdk.interfaces import Files
 from flowq.sdk.media import File, Image
-
-if TYPE_CHECKING:
-    import PIL.ImageFont
 
 Colour: TypeAlias = str | dict[str, Any]
 """A CSS colour, alone or under "value" as NodeTool saves it."""
@@ -25,7 +20,6 @@ Position: TypeAlias = Annotated[int, Field(ge=-(2**24), le=2**24)]
 
 _DEFAULT_FONT = "DejaVuSans"
 _FONT_SUFFIXES = (".ttf", ".otf", ".ttc")
-_FONT_NAME = re.compile(r"\w[\w .,\[\]-]{0,199}")
 
 
 def _rgba(color: Colour, unset: str) -> tuple[int, ...]:
@@ -56,40 +50,21 @@ def _check(known: Values) -> None:
     _font_name(known.get("font"))
 
 
-@functools.lru_cache(maxsize=32)
-def _installed(name: str, size: int) -> "PIL.ImageFont.FreeTypeFont | None":
+def _loaded(font: str | dict[str, Any] | File, text: str, size: int, ctx: Context | None) -> Any:
     import PIL.ImageFont
 
-    # Pillow opens any path that it is given, and a workflow may not read a worker's files.
-    stem = name[:-4] if name.lower().endswith(_FONT_SUFFIXES) else name
-    for suffix in _FONT_SUFFIXES if _FONT_NAME.fullmatch(name) else ():
-        try:
-            return PIL.ImageFont.truetype(stem + suffix, size)
-        except OSError:
-            continue
-    return None
-
-
-def _loaded(font: str | dict[str, Any] | File, size: int, ctx: Context | None) -> Any:
-    import PIL.ImageFont
+    from flowq.nodes.pixels.fonts import font_for
 
     if isinstance(font, File):
         try:
             return PIL.ImageFont.truetype(io.BytesIO(font.to_bytes()), size)
         except OSError:
             raise PermanentError(f"{font.name} is not a font. Give a TrueType or OpenType file.") from None
-    name = _font_name(font)
-    if found := _installed(name, size):
-        return found
-    if not name.startswith(_DEFAULT_FONT):
-        raise PermanentError(
-            f'The font "{name:.80}" is not installed on this worker. '
-            'Set "font" to the path of a .ttf or .otf file, which then travels with the job.'
-        )
-    # NodeTool saves this name when nobody chose a font, and macOS and slim containers lack it.
-    if ctx:
-        ctx.log(f'The font "{name}" is not installed on this worker, so Pillow\'s own is used.', "warning")
-    return PIL.ImageFont.load_default(size)
+    weight = str(font.get("weight") or "") if isinstance(font, dict) else ""
+    chosen = font_for(text, _font_name(font), size, weight)
+    if chosen.warning and ctx:
+        warn_once(ctx, chosen.warning)
+    return chosen.font
 
 
 @pixel_node("lib.pillow.draw.RenderText", pin=_pin_font, check=_check)
@@ -116,7 +91,7 @@ def render_text(
     picture = in_colour(decoded(image))
     coverage = PIL.Image.new("L", picture.size)
     pen = PIL.ImageDraw.Draw(coverage)
-    face = _loaded(font_file or font, size, ctx)
+    face = _loaded(font_file or font, text, size, ctx)
     layout = {"xy": (x, y), "text": text.replace("\r\n", "\n"), "font": face, "align": align}
     left, top, right, bottom = pen.textbbox(**layout)
     require_size(int(right - left), int(bottom - top), "The text")

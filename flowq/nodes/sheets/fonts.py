@@ -35,12 +35,12 @@ def _shape(font: Font, character: str) -> tuple[tuple[int, int], bytes]:
     return mask.size, bytes(mask)
 
 
-def _has(font: Font, character: str) -> bool:
+def has_character(font: Font, character: str) -> bool:
     return _shape(font, character) != _shape(font, _IN_NO_FONT)
 
 
 @functools.cache
-def _installed_with(character: str) -> list[str]:
+def installed_with(character: str) -> list[str]:
     if not (program := shutil.which("fc-list")):
         return []
     command = [program, "--format=%{file}\n", f":charset={ord(character):x}"]
@@ -64,10 +64,10 @@ class LabelFont:
 
     def _font_for(self, character: str) -> Font:
         if character not in self._chosen:
-            font = next((font for font in self._fonts if _has(font, character)), None)
+            font = next((font for font in self._fonts if has_character(font, character)), None)
             if font is None:
-                others = (_load(file, self._size) for file in _installed_with(character))
-                if font := next((other for other in others if other and _has(other, character)), None):
+                others = (_load(file, self._size) for file in installed_with(character))
+                if font := next((other for other in others if other and has_character(other, character)), None):
                     self._fonts.append(font)  # It will have the rest of that script too.
             self._chosen[character] = font or self._fonts[0]
         return self._chosen[character]

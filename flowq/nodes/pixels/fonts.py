@@ -1,0 +1,117 @@
+"""Finds an installed font by its name, or else the one that is most like it and has the text's characters."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import PIL.ImageFont
+
+from flowq.nodes.sheets.fonts import Font, has_character, installed_with
+
+_SUFFIXES = (".ttf", ".otf", ".ttc")
+_NAME = re.compile(r"\w[\w .,\[\]-]{0,199}")
+_KINDS = {
+    "mono": r"mono(?!type)|courier|consol|menlo|monaco|\bcode\b|typewriter",
+    "sans": r"sans|grotes|gothic",
+    "serif": r"serif|times|roman|georgia|garamond|baskerville|bodoni|didot|palatino|cambria|caslon|playfair|lora\b"
+    r"|merriweather|cormorant|cinzel|crimson|slab|rockwell|bookman|antiqua|century|mincho|simsun",
+}
+"""By the words of a font's name. The first that matches counts, and any other font is taken to be a sans."""
+_BOLD = r"bold|black|heavy|impact|anton\b|bebas|(arial|times|cour)b[di]\b|\b[6-9]00\b"
+_ITALIC = r"italic|oblique|(arial|times|cour)b?i\b"
+
+_USUAL_STYLES = ("-Regular", "-Bold", "-Italic", "-BoldItalic")
+_OBLIQUE_STYLES = ("", "-Bold", "-Oblique", "-BoldOblique")
+_MAC_STYLES = ("", " Bold", " Italic", " Bold Italic")
+_FAMILIES = {
+    "sans": {
+        "LiberationSans": _USUAL_STYLES, "Arial": _MAC_STYLES, "DejaVuSans": _OBLIQUE_STYLES, "NotoSans": _USUAL_STYLES,
+    },
+    "serif": {
+        "LiberationSerif": _USUAL_STYLES, "Times New Roman": _MAC_STYLES,
+        "DejaVuSerif": ("", *_USUAL_STYLES[1:]), "NotoSerif": _USUAL_STYLES,
+    },
+    "mono": {
+        "LiberationMono": _USUAL_STYLES, "Courier New": _MAC_STYLES,
+        "DejaVuSansMono": _OBLIQUE_STYLES, "NotoSansMono": _USUAL_STYLES,
+    },
+}  # fmt: skip
+"""With the endings of their files. Liberation has the widths of Arial, Times and Courier, so a layout holds."""
+_MOST_CHARACTERS = 200
+"""Of a text's different characters, the most that are looked for."""
+_MOST_OTHERS = 20
+
+
+class ChosenFont(NamedTuple):
+    font: Font
+    warning: str = ""
+
+
+def _opened(file: str, size: int) -> Font | None:
+    try:
+        return PIL.ImageFont.truetype(file, size)
+    except OSError:
+        return None
+
+
+@functools.lru_cache(maxsize=128)
+def installed(name: str, size: int) -> Font | None:
+    """By the name of its file, which may be written with spaces and without "-Regular"."""
+    if not _NAME.fullmatch(name):  # Pillow opens any path, and a workflow may not read a worker's files.
+        return None
+    stem = name[:-4] if name.lower().endswith(_SUFFIXES) else name
+    stems = dict.fromkeys([stem, joined := stem.replace(" ", ""), f"{joined}-Regular"])
+    return next((font for each in stems for suffix in _SUFFIXES if (font := _opened(each + suffix, size))), None)
+
+
+@functools.lru_cache(maxsize=32)
+def _other(file: str, size: int) -> Font | None:
+    """An installed file, or without one Pillow's own font."""
+    font = _opened(file, size) if file else PIL.ImageFont.load_default(size)
+    return font if isinstance(font, Font) else None
+
+
+def _alike(description: str, size: int, characters: list[str]) -> Iterator[Font | None]:
+    """The most like first: of its kind and style, then with less of its style, then any that has the script."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", description).lower()
+    kind = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, words)), "sans")
+    bold, italic = bool(re.search(_BOLD, words)), bool(re.search(_ITALIC, words))
+    for families in (_FAMILIES[kind], _FAMILIES["sans"]):
+        for style in dict.fromkeys([bold + 2 * italic, int(bold), 0]):
+            yield from (installed(family + styles[style], size) for family, styles in families.items())
+    yield (bundled := _other("", size))
+    if rare := [each for each in characters if not (bundled and has_character(bundled, each))]:
+        files = sorted(installed_with(max(rare)), key=lambda file: ("Bold" in file) != bold)
+        yield from (_other(file, size) for file in files[:_MOST_OTHERS])
+
+
+def _lacking(font: Font, characters: list[str]) -> int:
+    return sum(not has_character(font, character) for character in characters)
+
+
+def _shown(font: Font) -> str:
+    family, style = font.getname()
+    name = f"{family} {style}" if style not in (None, "Regular", "Book") else str(family)
+    return name if isinstance(font.path, str) else f"Pillow's own ({name})"
+
+
+def font_for(text: str, name: str, size: int, weight: str = "") -> ChosenFont:
+    """The named font if it is here and can write the text. Otherwise the nearest, with a warning that names it."""
+    characters = sorted({each for each in text if unicodedata.category(each)[0] not in "ZMC"})[-_MOST_CHARACTERS:]
+    chosen = named = installed(name, size)
+    lacking = _lacking(named, characters) if named else len(characters) + 1
+    if named and not lacking:
+        return ChosenFont(named)
+    for font in filter(None, _alike(f"{name} {weight}", size, characters)):
+        if (count := _lacking(font, characters)) < lacking:
+            chosen, lacking = font, count
+        if not lacking:
+            break
+    assert chosen, "Pillow was built without FreeType."
+    fault = "lacks some characters of the text" if named else "is not installed on this worker"
+    instead = "" if chosen is named else f", so {_shown(chosen)} is used"
+    boxes = " No font here has all of the text's characters, and the others come out as boxes." if lacking else ""
+    remedy = 'To choose one, set "font" to the path of a .ttf or .otf file, which travels with the job.'
+    return ChosenFont(chosen, f'The font "{name:.80}" {fault}{instead}.{boxes} {remedy}')

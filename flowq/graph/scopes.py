@@ -87,6 +87,9 @@ def _stream(step: Step) -> list[str]:
     scope = _deepest(list(streams.values()))
     step.shape = Shape(scope if any(out.collapse == "chunks" for out in outputs.values()) else step.parent_of(scope))
     problems = _settings_vary(step) + _coarse_chunks(list(streams.values()), step.shape.scope)
+    if step.descriptor.paired and len({link.shape for link in streams.values()}) > 1:
+        shapes = " and ".join(f'"{handle}" has one value for {link.shape}' for handle, link in streams.items())
+        problems.append(f"its streams must be of the same items, but {shapes}. Work one out from the other.")
     problems += [
         f'output "{handle}" forwards "{out.source}", which must be connected and as deep as {step.shape}.'
         for handle, out in outputs.items()

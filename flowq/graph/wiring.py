@@ -34,7 +34,7 @@ def wire(step: Step, edges: list[Edge], steps: dict[str, Step]) -> tuple[list[st
     if controllers > 1:
         problems.append(f"{controllers} control edges end here, and their events could share a key. Keep one.")
     streams = [handle for handle, spec in descriptor.inputs.items() if spec.stream]
-    needed = streams if descriptor.join else [] if fan_in.keys() & streams else streams[:1]
+    needed = streams if descriptor.join or descriptor.paired else [] if fan_in.keys() & streams else streams[:1]
     problems += [
         f'input "{handle}" reads a stream. Connect an edge to it.' for handle in needed if handle not in fan_in
     ]

@@ -15,6 +15,9 @@ from flowq.protocol.values import SCALARS, BlobReference, Frame, TracedReference
 MADE_FROM = "made_from"
 """In the metadata of an image that keeps another's row: the generator node that drew that one."""
 
+SCORE = "score"
+"""In the metadata of an image that Best has chosen, and of those made from it."""
+
 _ANCESTOR_INPUTS = {"flowq.image.ContactSheet": (), "nodetool.image.Paste": ("image",)}
 """Of the built-in nodes whose images do not descend from all that they are given."""
 _OF_ONE_FILE = frozenset({"width", "height", "grid", "name", "notes", "save_node", OUTPUT_NAME})
@@ -54,6 +57,8 @@ class Trace(NamedTuple):
     noted: Values
     generator: str = ""
     trail: Trail = ()
+    is_winner: bool = False
+    """Best has given it a score, which any asset that was saved of it before lacks."""
 
 
 NO_TRACE = Trace(NO_ANCESTRY, {})
@@ -213,11 +218,25 @@ def map_images(value: Any, change: Callable[[BlobReference], Any]) -> Any:
     return dict(zip(value, changed, strict=True)) if isinstance(value, dict) else changed
 
 
+def with_score(value: Any, score: float) -> Any:
+    """The value with a score on each of its images. Like all of a trace, it is in no hash."""
+
+    def scored(image: BlobReference) -> TracedReference:
+        known = _ancestor(image)
+        return TracedReference(image, Trace(Ancestry(known.fields, known.named), {SCORE: score}, is_winner=True))
+
+    return map_images(value, scored)
+
+
 def as_result(value: Any, name: str, trail: Trail) -> Any:
     """The value with what its images inherit in their metadata. One that a node has saved is named there."""
 
     def completed(image: BlobReference) -> BlobReference:
-        if (ancestry := _trace_of(image).ancestry) == NO_ANCESTRY:
+        if (trace := _trace_of(image)).is_winner:  # It becomes an asset of this result, so that a line has its score.
+            unsaved = image.copy()
+            unsaved.pop("saved", None)
+            return {**unsaved, "metadata": trace.ancestry.completed(metadata_of(image), name, trail) | trace.noted}
+        if (ancestry := trace.ancestry) == NO_ANCESTRY:
             return image
         metadata = ancestry.completed(metadata_of(image), None if image.get("saved") else name, trail)
         return {**image, "metadata": metadata}

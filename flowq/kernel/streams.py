@@ -10,7 +10,7 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
-from flowq.kernel.ancestry import images_in
+from flowq.kernel.ancestry import images_in, with_score
 from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
 from flowq.kernel.readers import Reader
@@ -291,6 +291,16 @@ class StreamCall:
             plain = self._tracer.forwarded(plain, self._plain(envelope.value))
         if (trail := self._decide(handle, envelope)) is not None:
             self._actor.outlets[handle].send(VALUE, trail, plain)
+
+    async def forward_scored(self, handle: str, envelope: Envelope, score: float) -> None:
+        """For Best: the item's images get the score in their manifest lines, and so do those made from them."""
+        self._actor.state.has_ancestry = True
+        await self.forward(handle, envelope, with_score(envelope.value, score))
+
+    async def abort(self, handle: str, envelope: Envelope) -> None:
+        """For built-in nodes: the item depends on one whose failure is already recorded."""
+        if (trail := self._decide(handle, envelope)) is not None:
+            self._actor.outlets[handle].send(FAILED, trail)
 
     async def drop(self, handle: str, envelope: Envelope) -> None:
         if (trail := self._decide(handle, envelope)) is not None:

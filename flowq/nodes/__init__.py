@@ -5,6 +5,7 @@ public description. A module that defines nodes must be imported below.
 """
 
 from flowq.nodes.control import aggregates as aggregates
+from flowq.nodes.control import best as best
 from flowq.nodes.control import booleans as booleans
 from flowq.nodes.control import filters as filters
 from flowq.nodes.control import flow as flow

@@ -113,6 +113,8 @@ class Descriptor(_Frozen):
     input_mode: Literal["buffered", "stream"] = "buffered"
     runs_on: Literal["worker", "coordinator", "client"] = "worker"
     join: Literal["zip", "cross"] | None = None
+    paired: bool = False
+    """Its streams all say something of the same items, so each must be connected and they must have one shape."""
     inputs: dict[str, InputSpec] = {}
     dynamic_inputs: bool = False
     outputs: dict[str, OutputSpec] = {}
@@ -122,6 +124,8 @@ class Descriptor(_Frozen):
     model: str | None = None
     engine: bool = False
     """It is a built-in generator, whose model decides which pool runs it."""
+    processor: str = ""
+    """Of a built-in node that puts an image through another kind of model: that kind. Slots vouch for its weights."""
     batch: Batch | None = None
     autosave: bool = False
     noted: tuple[str, ...] = ()
@@ -148,6 +152,11 @@ class Descriptor(_Frozen):
     def signature(self) -> str:
         """Its version and its handles, but for the inputs that it has gained. The cache's keys depend on this."""
         return f"{self.version}:{_digest(sorted(self.inputs.keys() - self.added.keys()), *self._shape)}"
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether slots vouch for the weights of its model."""
+        return self.engine or bool(self.processor)
 
     @property
     def is_kept_by_content(self) -> bool:

@@ -3,14 +3,18 @@
 from collections.abc import Iterable, Sequence
 
 from flowq.coordinator.core.invocations import Invocation
-from flowq.kernel.ancestry import MADE_FROM, Ancestor, Ancestors, noted_inputs
+from flowq.kernel.ancestry import MADE_FROM, SCORE, Ancestor, Ancestors, noted_inputs
 from flowq.protocol.assets import AssetRecord
-from flowq.protocol.values import BlobReference
+from flowq.protocol.values import BlobReference, Values
+
+
+def _may_change(fields: Values) -> bool:
+    return MADE_FROM in fields or SCORE in fields
 
 
 def keeps_a_row(ancestors: Iterable[Ancestor]) -> bool:
     """Whether what they pass on may change while their images do not, as when a table's column is edited."""
-    return any(MADE_FROM in ancestor.fields for ancestor in ancestors)
+    return any(_may_change(ancestor.fields) for ancestor in ancestors)
 
 
 def complete(records: Iterable[AssetRecord], invocation: Invocation) -> None:
@@ -29,11 +33,11 @@ def complete(records: Iterable[AssetRecord], invocation: Invocation) -> None:
 
 
 def relabelled(invocation: Invocation) -> list[AssetRecord] | None:
-    """Its earlier assets as they should be now, if their ancestors have moved to another row or have other columns.
+    """Its earlier assets as they should be now, if their ancestors have moved to another row or have other fields.
 
     Those that an earlier flowq saved have inherited nothing, and stay as they are.
     """
-    if not any(MADE_FROM in record["metadata"] for record in invocation.earlier_assets):
+    if not any(_may_change(record["metadata"]) for record in invocation.earlier_assets):
         return None
     records = []
     for earlier in invocation.earlier_assets:
@@ -49,6 +53,6 @@ def still_holds(earlier: Sequence[AssetRecord], images: Sequence[BlobReference])
     """Whether the assets that a result has saved are those that it would save now."""
     return len(earlier) == len(images) and all(
         record["sha256"] == image["sha256"]
-        and (MADE_FROM not in record["metadata"] or record["metadata"] == image.get("metadata"))
+        and (not _may_change(record["metadata"]) or record["metadata"] == image.get("metadata"))
         for record, image in zip(earlier, images, strict=True)
     )

@@ -1,0 +1,79 @@
+"""Best: of each parent's items, those with the highest scores."""
+
+import heapq
+from typing import NamedTuple, Protocol, cast
+
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.values import Key, Values
+from flowq.sdk.decorators import builtin
+from flowq.sdk.kinds import forward
+from flowq.sdk.streams import Envelope, Inputs, Outputs
+
+
+class _ScoringOutputs(Outputs, Protocol):
+    """What the kernel offers a built-in node, beyond the public `Outputs`."""
+
+    async def forward_scored(self, handle: str, envelope: Envelope, score: float) -> None: ...
+
+    async def abort(self, handle: str, envelope: Envelope) -> None: ...
+
+
+class _Candidate(NamedTuple):
+    """Ordered from worst to best: of two with one score, the later is the worse."""
+
+    score: float
+    earliness: int
+    envelope: Envelope
+
+
+def _check_count(known: Values) -> None:
+    if isinstance(count := known.get("count"), int | float) and count < 1:
+        raise FlowqError(f'"count" is {count}, so nothing would be kept. Set it to 1 or more.')
+
+
+def _place(envelope: Envelope) -> Key:
+    return envelope.key if envelope.chunk is None else (*envelope.key, envelope.chunk)
+
+
+def _is_number(value: object) -> bool:
+    """NaN is the one number that differs from itself."""
+    return type(value) in (int, float) and value == value
+
+
+@builtin(
+    "flowq.control.Best",
+    streams=["item", "score"],
+    outputs={"output": forward("item")},
+    plain=True,
+    check=_check_count,
+    paired=True,
+)
+async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
+    """Pass on the `count` items of each parent with the highest `score`. Of equal ones, the first wins.
+
+    It holds only the best so far, and drops each other item as soon as that is beaten.
+    """
+    _check_count({"count": count})  # A wired count was not known at submission.
+    outputs = cast(_ScoringOutputs, outputs)
+    scores = inputs.envelopes("score", gaps=True)
+    score = await anext(scores, None)
+    leaders: list[_Candidate] = []
+    seen = 0
+    async for item in inputs.envelopes("item"):
+        place, seen = _place(item), seen + 1
+        # An item without a value may have a score, and one gap may cover several items.
+        while score is not None and _place(score) < place[: len(_place(score))]:
+            score = await anext(scores, None)
+        own = score if score is not None and _place(score) == place[: len(_place(score))] else None
+        if own is None or own.status == "dropped":
+            await outputs.drop("output", item)
+        elif own.status == "failed":
+            await outputs.abort("output", item)
+        elif not _is_number(own.value):
+            await outputs.fail("output", item, f"Its score is {own.value!r:.60}. Give a number for each item.")
+        elif len(leaders) < count:
+            heapq.heappush(leaders, _Candidate(own.value, -seen, item))
+        else:
+            await outputs.drop("output", heapq.heappushpop(leaders, _Candidate(own.value, -seen, item)).envelope)
+    for winner in sorted(leaders, key=lambda each: -each.earliness):
+        await outputs.forward_scored("output", winner.envelope, winner.score)

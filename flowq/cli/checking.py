@@ -16,14 +16,17 @@ if TYPE_CHECKING:
 
 def _runs_on(step: "Step") -> str:
     from flowq.nodes.generation.engines import engine_tags
+    from flowq.nodes.processors.models import KINDS, tags_for
 
     descriptor = step.descriptor
     if descriptor.runs_on != "worker":
         return descriptor.runs_on
     by_model = engine_tags(step.settings["model"]) if descriptor.engine and "model" in step.settings else ()
+    if descriptor.processor:
+        by_model = tags_for(KINDS[descriptor.processor], step.settings.get("model"))
     needs = sorted({*descriptor.tags, *step.node.flowq.tags, *by_model})
     needs += [f"{descriptor.min_vram_gb:g} GB"] if descriptor.min_vram_gb else []
-    needs += ["by its model"] if descriptor.engine and "model" not in step.settings else []
+    needs += ["by its model"] if descriptor.has_weights and "model" not in step.settings else []
     return f"workers ({', '.join(needs)})" if needs else "workers"
 
 

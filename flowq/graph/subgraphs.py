@@ -165,9 +165,9 @@ class _Subgraph:
         handle = edge.source_handle
         if handle in self._outputs:
             outputs = [self._outputs[handle]]
-        elif self._outputs and edge.edge_type == "order" and (not handle or handle.startswith("__")):
-            outputs = list(self._outputs.values())
-        elif len(self._outputs) == 1 and edge.edge_type == "control" and handle in ("", CONTROL):
+        elif (self._outputs and edge.edge_type == "order" and (not handle or handle.startswith("__"))) or (
+            len(self._outputs) == 1 and edge.edge_type == "control" and handle in ("", CONTROL)
+        ):
             outputs = list(self._outputs.values())
         else:
             self._refuse_handle(

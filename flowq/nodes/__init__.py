@@ -4,6 +4,7 @@ A node's type name is public and has nothing to do with its module, and the firs
 public description. A module that defines nodes must be imported below.
 """
 
+from flowq.nodes import processors as processors
 from flowq.nodes.control import aggregates as aggregates
 from flowq.nodes.control import best as best
 from flowq.nodes.control import booleans as booleans
@@ -13,6 +14,7 @@ from flowq.nodes.control import structure as structure
 from flowq.nodes.generation import generators as generators
 from flowq.nodes.generation import tables as tables
 from flowq.nodes.generation import trial as trial
+from flowq.nodes.pixels import adjusting as adjusting
 from flowq.nodes.pixels import drawing as drawing
 from flowq.nodes.pixels import enhance as enhance
 from flowq.nodes.pixels import geometry as geometry

@@ -18,6 +18,7 @@ from flowq.nodes.generation.tables.rows import NO_SOURCE, ROWS, SOURCES
 from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
+from flowq.pinning.processors import ProcessorModels
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Values, is_reference
@@ -36,12 +37,20 @@ def prepare(
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
     ignored = ignored_params(graph)
     refuse_edited({node.type for node in graph.nodes})
+    params = (processors := ProcessorModels(graph, params, files, model)).other_params
     graph, problems = bind(graph, {name: _plain(name, value, files) for name, value in params.items()}, descriptors)
     files.typed |= _given_texts(graph, params) | {model or ""}
-    graph, conflicts = without_aliases(without_editor_nodes(graph, descriptors).model_copy(deep=True))
+    graph = without_editor_nodes(graph, descriptors)
+    if any(node.type not in definitions for node in graph.nodes):
+        from flowq.graph.substitutes import with_substitutes
+
+        graph, substituted = with_substitutes(graph, descriptors, model)
+        ignored += substituted
+    graph, conflicts = without_aliases(graph.model_copy(deep=True))
     plan, faults = try_analyze(graph, descriptors)
     problems += conflicts + faults
     refused = bool(problems)
+    processors.has_generator = any(step.descriptor.engine for step in plan.steps.values())
     constants: Values = {}
     broken: set[str] = set()
     of_rows: set[str] = set()
@@ -53,14 +62,15 @@ def prepare(
         if (refused and reads_files) or any(link.source.node in broken for link in step.links):
             continue
         try:
-            _pin(step, constants, files, model, of_rows)
+            _pin(step, constants, files, model, of_rows, processors)
         except (FlowqError, PermanentError) as error:
             broken.add(step.id)
             faults = error.problems if isinstance(error, FlowqError) else [str(error)]
             problems += [f'Node "{step.id}": {fault}' for fault in faults]
     if problems:
         raise FlowqError(*problems)
-    if model and not any(map(_took_model, plan.steps.values())):
+    ignored += processors.unused()
+    if model and not processors.took_model and not any(map(_took_model, plan.steps.values())):
         ignored.append(f'The model "{model:.200}" is not used: it serves only generators that have none of their own.')
     plan = analyze(graph, descriptors) if any(node.pinned for node in graph.nodes) else plan
     plan.warnings.extend([*ignored, *files.notes])
@@ -84,7 +94,9 @@ def _plain(name: str, value: Any, files: LocalFiles) -> Any:
         raise FlowqError(f'The parameter "{name}": {error}') from None
 
 
-def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None, of_rows: set[str]) -> None:
+def _pin(
+    step: Step, constants: Values, files: LocalFiles, model: str | None, of_rows: set[str], processors: ProcessorModels
+) -> None:
     """`of_rows` are the nodes behind a Request, whose edges also carry the settings that no row has."""
     node, descriptor = step.node, step.descriptor
     wired = {link.handle for link in step.links if link.role != "order"}
@@ -98,6 +110,8 @@ def _pin(step: Step, constants: Values, files: LocalFiles, model: str | None, of
     varying = wired - known.keys()
     if descriptor.engine and "model" not in varying and model_fault(known.get("model")):
         known["model"] = model or known.get("model", "")
+    if descriptor.processor:
+        processors.settle(step, known, varying)
     for name, spec in descriptor.inputs.items():
         if name in known and wants_media(spec.type):
             if not is_unset(known[name]):

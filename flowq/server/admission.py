@@ -15,6 +15,7 @@ from flowq.graph.rewriting import without_subgraphs
 from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
 from flowq.nodes.generation.models import read_loras
+from flowq.nodes.processors.models import KINDS, weights_for
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
@@ -141,6 +142,8 @@ def _refusals(plan: Plan, roots: tuple[str, ...]) -> Iterator[str]:
         fixed = step.settings.keys() - {link.handle for link in step.links if link.role != "order"}
         if descriptor.engine and "model" in fixed:
             weights.append(weights_of(step.settings["model"]))
+        if descriptor.processor and "model" in fixed:
+            weights.append(weights_for(KINDS[descriptor.processor], step.settings["model"]))
         if descriptor.engine:
             weights += load_options({name: step.settings[name] for name in fixed}).replacements.values()
         if descriptor.engine and "lora" in fixed:

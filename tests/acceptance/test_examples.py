@@ -54,9 +54,9 @@ def test_best_of_keeps_each_prompts_highest_scoring_image(farm):
     drawn = {tuple(line["key"]): line for line in farm.lines("out/best/manifest.jsonl") if line["node"] == "draw"}
     scores = {key: PIL.ImageStat.Stat(opened(farm, "out/best", drawn[key]).convert("L")).stddev[0] for key in drawn}
     assert len(scores) == 9 and values(farm, "out/best", "scores") == scores
-    winners = {(prompt,): max((key for key in scores if key[0] == prompt), key=scores.get) for prompt in range(3)}
+    winners = [max((key for key in scores if key[0] == prompt), key=scores.get) for prompt in range(3)]
     kept = {key: image["sha256"] for key, image in values(farm, "out/best", "best").items()}
-    assert kept == {key: drawn[winner]["sha256"] for key, winner in winners.items()}
+    assert kept == {key: drawn[key]["sha256"] for key in winners}
 
 
 def test_the_folder_pipeline_gives_a_small_jpeg_named_after_each_photo(farm):

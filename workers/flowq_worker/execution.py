@@ -128,7 +128,7 @@ class Execution:
     def _vouch(self, invocations: list[TaskInvocation]) -> bool:
         """Returns whether it has said which weights it has. Whatever hinders that, the call will meet and report."""
         with suppress(PermanentError):
-            if weights := self._runtime.vouch(invocations[0].inputs):
+            if weights := self._runtime.vouch(invocations[0].inputs, self._descriptor.processor):
                 self._runtime.reporter.add(self._held, WeightsSignal(*invocations[0][:2], weights))
                 return True
         return False
@@ -308,7 +308,7 @@ class Execution:
             self._runtime.warn(self._held, LogUpdate(type="log_update", content=content, severity="warning"))
             # Another LoRA is no reason to give up the model's other items.
             of_model = weights_of(inputs.get("model")), *load_options(inputs).replacements.values()
-            return Failure.of(error, "load" if error.name in of_model else "lora")
+            return Failure.of(error, "load" if error.name in of_model or self._descriptor.processor else "lora")
         loading = loading or isinstance(error, DoesNotFit)
         if is_out_of_memory(error) or isinstance(error, DoesNotFit):
             self._ran_out = "weights" if loading or isinstance(error, NoRoomForWeights) else "work"

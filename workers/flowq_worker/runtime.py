@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from flowq.blobs import BlobStore
 from flowq.bus.channels import RedisChannels
@@ -15,6 +15,7 @@ from flowq.bus.reports import Reports
 from flowq.nodes.generation.engines import engine_of, weights_of
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import weights_named
+from flowq.nodes.processors.models import KINDS, weights_for
 from flowq.protocol.errors import ServerAway
 from flowq.protocol.events import LogUpdate, NodeNotice
 from flowq.protocol.models import Fingerprint, model_name
@@ -23,7 +24,7 @@ from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
 from flowq.sdk.engines import EnginePlugin
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, EngineUsage, LoadOptions, NextCall
+from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, EngineUsage, LoadOptions, NextCall, Processor
 from flowq_worker.clock import SlotClock
 from flowq_worker.confinement import ConfinedEngine, require_inside
 from flowq_worker.deadline import Deadline
@@ -40,6 +41,9 @@ from flowq_worker.store_waits import StoreWaits
 from flowq_worker.subscriptions import WatchedChannels
 from flowq_worker.uploads import Uploader
 from flowq_worker.vouching import VouchedEngine, Voucher
+
+if TYPE_CHECKING:
+    from flowq_worker.engines.processors import ProcessorWeights
 
 log = logging.getLogger(__name__)
 
@@ -143,6 +147,27 @@ class SlotRuntime:
         engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
         return engine if self._roots is None else ConfinedEngine(engine, self._roots)
 
+    def processor(self, kind: str, weights: str) -> Processor:
+        self.loading = False
+        plugin, name, chosen = self._choose_processor(kind, weights)
+        if (held := self.models.peek(name)) and chosen and held.loaded.get(weights, ("",))[0] != chosen.digest:
+            self.models.evict(name)
+        del held
+        # Its size is known only once it is loaded, and is small: no generator is evicted for it on a guess.
+        self.models.expect(name, 0)
+        loaded = self.model(name, lambda: plugin.load_processor(weights, self.device, chosen.digest if chosen else ""))
+        self.voucher.note(weights, loaded.loaded.get(weights))
+        return loaded.processor
+
+    def _choose_processor(self, kind: str, weights: str) -> "tuple[ProcessorWeights, str, Fingerprint | None]":
+        """Its loader, its name in the cache, and the weights that this task must have."""
+        from flowq_worker.engines.processors import ProcessorWeights
+
+        if self._roots is not None:
+            require_inside(weights, self._roots)
+        self._plugin = plugin = ProcessorWeights(KINDS[kind])
+        return plugin, (name := f"{kind}:{weights}"), self.voucher.choose(weights, self.models.peek(name))
+
     def _turn_to_server(self, engine: str, cache_name: str) -> None:
         self.server = self.servers.get(engine)
         if self.server and (away := self.server.status.away):
@@ -163,8 +188,11 @@ class SlotRuntime:
         usage = own(options) if own else EngineUsage()
         return replace(usage, load_seconds=self.load_seconds, download_seconds=self.loads.download_seconds)
 
-    def vouch(self, inputs: Values) -> Vouched | None:
-        """The weights with which a generator would draw these inputs, if that can be told without loading them."""
+    def vouch(self, inputs: Values, processor: str = "") -> Vouched | None:
+        """The weights that a generator or a processor would use on these inputs, if that can be told without a load."""
+        if processor:
+            weights = str(weights_for(KINDS[processor], inputs.get("model")))
+            return {weights: found} if (found := self._choose_processor(processor, weights)[2]) else None
         names, self._plugin = weights_named(inputs), engine_of(inputs.get("model"))
         for name in names if self._roots is not None else ():
             require_inside(name, self._roots or ())

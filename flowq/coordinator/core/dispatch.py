@@ -80,7 +80,7 @@ class Dispatcher:
             budget=task_budget(placed.slot),
             batch=placed.batch or node.stated_batch,
             revision=revision.digest,
-            weights=owner.recorder.origins.required(invocations) if node.descriptor.engine else None,
+            weights=owner.recorder.origins.required(invocations) if node.descriptor.has_weights else None,
             suspect=invocations[0].outages > 0,
             invocations=[
                 TaskInvocation(

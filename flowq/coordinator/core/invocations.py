@@ -11,6 +11,7 @@ from flowq.kernel.ancestry import Ancestor
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.loading import load_options, loaded_as
 from flowq.nodes.generation.models import read_loras, weights_named, without_stamps
+from flowq.nodes.processors.models import KINDS, Kind, tags_for, weights_for
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.placement.slots import SlotState
 from flowq.protocol.assets import AssetRecord
@@ -206,6 +207,13 @@ class Invocation(QueuedInvocation):
         self.asks = False
         """It goes to a slot only to learn which weights that has: see `vouching`."""
         self._weights_named: tuple[str, ...] | None = None if descriptor.engine else ()
+        if descriptor.processor:
+            self._ask_processor(KINDS[descriptor.processor], inputs.get("model"))
+
+    def _ask_processor(self, kind: Kind, model: object) -> None:
+        weights = weights_for(kind, model)
+        self._weights_named, self.pool = (weights,) if weights else (), tags_for(kind, model)
+        self.model = weights or ""  # A plain method loads nothing, so placement has nothing to group by.
 
     def _ask_engine(self) -> None:
         plugin = engine_of(self.inputs.get(self.node.descriptor.model or ""))

@@ -7,6 +7,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from flowq.protocol.values import Values
 from flowq.sdk.colour import in_eight_bits, in_srgb
 from flowq.sdk.decorators import builtin
 from flowq.sdk.media import Image
@@ -30,11 +31,14 @@ def in_colour(picture: Picture) -> Picture:
     return picture.convert(picture.mode.replace("L", "RGB"))
 
 
-def encoded(picture: Picture, origin: Image | None = None, /, **notes: Any) -> Image:
-    """A PNG, so that a chain of nodes loses nothing. It keeps its origin's prompt, seed and name."""
+def encoded(picture: Picture, origin: Image | None = None, options: Values | None = None, /, **notes: Any) -> Image:
+    """A PNG, so that a chain of nodes loses nothing. It keeps its origin's prompt, seed and name.
+
+    `options` go to Pillow's encoder, and `notes` into the metadata.
+    """
     metadata = origin.metadata if origin else {}
     metadata |= {side: getattr(picture, side) for side in ("width", "height") if side in metadata}
-    return Image.from_pil(picture, metadata=metadata | notes)
+    return Image.from_pil(picture, metadata=metadata | notes, **options or {})
 
 
 def recoloured(image: Image, change: Callable[[Picture], Picture]) -> Image:

@@ -13,7 +13,7 @@ PICKLES = (".ckpt", ".bin", ".pt", ".pth")
 PICKLE_REMEDY = "Use safetensors, or set FLOWQ_ALLOW_PICKLE=1 on the worker if you trust all its models."
 
 _FILES = (".safetensors", ".gguf", *PICKLES)
-_HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/([^/].*?\.(?:safetensors|gguf|ckpt|bin|pth?)))?(?:@(\w[\w./+-]*))?")
+_HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/([^/].*?\.(?:safetensors|gguf|onnx|ckpt|bin|pth?)))?(?:@(\w[\w./+-]*))?")
 
 
 def allowed(what: str) -> bool:
@@ -47,20 +47,23 @@ class Weights:
         return cls.named(name, "model")
 
     @classmethod
-    def named(cls, name: str, kind: str) -> Self:
+    def named(cls, name: str, kind: str, safe: tuple[str, ...] = ()) -> Self:
+        """`safe` are the extensions of files that the caller reads without running any code of theirs."""
         path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib's raises for a user who does not exist)
         hub = _HUB.fullmatch(name)
         if os.path.isdir(path):  # noqa: PTH112 (pathlib's raises for a name that is too long)
             weights = cls(name, str(path), None, True)
         elif os.path.isfile(path):  # noqa: PTH113
             weights = cls(name, str(path.parent), path.name, True)
-        elif hub and not hub[1].endswith(_FILES) and ".." not in re.split("[/@]", name):
+        elif hub and not hub[1].endswith(_FILES + safe) and ".." not in re.split("[/@]", name):
             weights = cls(name, hub[1], hub[2], False, hub[3])
         else:
             raise PermanentError(
                 f'The {kind} "{name}" is not a file or folder on this worker, nor a hub id such as owner/name.'
                 + (suggestion(name, [PROCEDURAL]) or " Check the path, which must be the same on every worker.")
             )
+        if weights.file and weights.file.endswith(safe):
+            return weights
         if weights.file and not weights.file.endswith(_FILES):
             hint = f" For a ComfyUI workflow, write comfyui:{name}." if name.endswith(".json") else ""
             raise PermanentError(f'The {kind} "{name}" is not a file of weights. Give a .safetensors file.{hint}')

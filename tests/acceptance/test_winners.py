@@ -1,0 +1,115 @@
+"""Draw, score, pick and upscale on a real farm, by the real command."""
+
+import json
+from pathlib import Path
+
+import PIL.Image
+import PIL.ImageStat
+import pytest
+
+from commands import Terminal
+from image_bench import distance
+from loopback_hub import Hub
+from trained_weights import needs_processors, save_repeating_upscaler
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture(scope="module")
+def hub():
+    yield (hub := Hub())
+    hub.close()
+
+
+@pytest.fixture(scope="module")
+def farm(make_shared_farm, hub, tmp_path_factory):
+    farm = make_shared_farm(packs=[EXAMPLES / "scoring.py"])
+    farm.coordinator()
+    farm.worker("--tags", "gpu", env=hub.environment(tmp_path_factory.mktemp("hub")))
+    return farm
+
+
+@pytest.fixture
+def terminal(farm, tmp_path):
+    return Terminal(tmp_path, farm)
+
+
+def edge(source, target, handle, output="output"):
+    return {"source": source, "sourceHandle": output, "target": target, "targetHandle": handle}
+
+
+def run(terminal, job, *options, upscaled=True, score=None):
+    """The example, with an Upscale that has no model behind its Best. `score` is what every image gets instead."""
+    graph = json.loads((EXAMPLES / "best_of.json").read_text())
+    if upscaled:
+        graph["nodes"].append({"id": "large", "type": "nodetool.image.Upscale"})
+        graph["edges"] = [each for each in graph["edges"] if each["source"] != "pick"]
+        graph["edges"] += [edge("pick", "large", "image"), edge("large", "best", "value")]
+    if score is not None:
+        graph["nodes"].append({"id": "same", "type": "nodetool.control.Reroute", "data": {"input_value": score}})
+        graph["edges"] = [each for each in graph["edges"] if each["targetHandle"] != "score"]
+        graph["edges"] += [edge("draw", "same", "") | {"edge_type": "order"}, edge("same", "pick", "score")]
+    (terminal.folder / "flow.json").write_text(json.dumps(graph))
+    arguments = ["--model=procedural", "--param=size=32", "--param=tries=2", f"--job-id={job}", f"--out={job}"]
+    return terminal.flowq("run", "flow.json", *arguments, *options)
+
+
+def scored(terminal, out):
+    return [line for line in terminal.manifest(out) if "score" in line]
+
+
+def slots_of(terminal, job):
+    """None for each of Upscale's results that came from the cache."""
+    return [each["worker"] for each in terminal.farm.events(job, "generation_complete") if each["node_id"] == "large"]
+
+
+def picture(terminal, out, line):
+    return PIL.Image.open(terminal.folder / out / line["file"])
+
+
+@pytest.mark.parametrize("upscaled", [False, True])
+def test_the_winners_have_their_scores_and_are_exported_alone(terminal, upscaled):
+    said = run(terminal, job := f"winners-{upscaled}", upscaled=upscaled)
+    assert ("plain Lanczos resampling" in said) == upscaled
+    drawn = [line for line in terminal.manifest(job) if line["node"] == "draw"]
+    for line in drawn:
+        line["score"] = PIL.ImageStat.Stat(picture(terminal, job, line).convert("L")).stddev[0]
+    best = [max(drawn[first : first + 2], key=lambda line: line["score"]) for first in (0, 2, 4)]
+    fields = ("key", "score", "prompt", "seed", "model")
+    winners = scored(terminal, job)
+    assert [list(map(line.get, fields)) for line in winners] == [list(map(line.get, fields)) for line in best]
+    assert {(line["width"], line.get("upscaler")) for line in winners} == {(64, "lanczos") if upscaled else (32, None)}
+
+
+@pytest.mark.parametrize("upscaled", [False, True])
+def test_a_changed_score_relabels_the_winners_and_redoes_nothing(terminal, upscaled):
+    run(terminal, job := f"rescored-{upscaled}", upscaled=upscaled, score=1)
+    run(terminal, job, "--update", upscaled=upscaled, score=2)
+    assert [(line["key"], line["score"]) for line in scored(terminal, job)] == [([row, 0], 2) for row in range(3)]
+    run(terminal, f"{job}-again", upscaled=upscaled, score=3)
+    assert [line["score"] for line in scored(terminal, f"{job}-again")] == [3] * 3
+    assert slots_of(terminal, f"{job}-again") == [None] * 3 * upscaled
+
+
+@needs_processors
+def test_an_upscaler_stays_loaded_and_the_cache_follows_its_weights(terminal, farm):
+    model = save_repeating_upscaler(terminal.folder / "x2.pth")
+    for job in ("first", "second"):
+        run(terminal, job, "--param=upscaler=x2.pth")
+    assert all(slots_of(terminal, "first")) and slots_of(terminal, "second") == [None] * 3
+    assert farm.logs().count(f"Loaded {model}") == 1 and model in farm.slots()[0].models
+    save_repeating_upscaler(model, brighter=20 / 255)
+    run(terminal, "third", "--param=upscaler=x2.pth")
+    before, after = (picture(terminal, job, scored(terminal, job)[0]) for job in ("first", "third"))
+    assert all(slots_of(terminal, "third")) and distance(before.point(lambda level: level + 20), after) == 0
+
+
+@needs_processors
+def test_an_upscaler_on_the_hub_is_downloaded_once(terminal, hub):
+    (repository := terminal.folder / "repository").mkdir()
+    for scale in (2, 4):
+        save_repeating_upscaler(repository / f"x{scale}.safetensors", scale)
+    hub.publish("me/esrgan", repository, "main")
+    run(terminal, "hub", "--param=upscaler=me/esrgan/x2.safetensors")
+    assert {line["upscaler"] for line in scored(terminal, "hub")} == {"me/esrgan/x2.safetensors"}
+    assert list(hub.fetched.values()) == [1]

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from flowq.sdk.kinds import aggregate, chunk, forward, iteration, single
     from flowq.sdk.media import File, Image
     from flowq.sdk.streams import Envelope, Inputs, Outputs
+    from flowq.sweeps.dry_run import DryRun
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "Conflict",
     "Context",
     "Drawn",
+    "DryRun",
     "Engine",
     "EnginePlugin",
     "Envelope",
@@ -107,6 +109,7 @@ _MODULES = {
     "sdk.kinds": ("aggregate", "chunk", "forward", "iteration", "single"),
     "sdk.media": ("File", "Image"),
     "sdk.streams": ("Envelope", "Inputs", "Outputs"),
+    "sweeps.dry_run": ("DryRun",),
 }
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.roots import leads_outside
 
 HEIC_SUFFIXES = (".heic", ".heif", ".hif")
 PHOTO_SUFFIXES = (
@@ -76,16 +77,22 @@ def find_photos(
     *,
     besides: Collection[str] = (),
     objection: Callable[[PurePath], str | None] = lambda name: why_not_a_photo(name.name),
+    locate: Callable[[str], object] | None = None,
 ) -> FolderContents:
     """`besides` are suffixes that the caller reads itself, such as ".txt", and which are so not counted.
 
     `objection` chooses other files than the usual: given a path inside the folder, it says why to pass it over.
     Hidden names always are, since macOS leaves a ._ file beside each photo that it copies to a memory card.
+    A link that `locate` finds to lead out of the roots is judged by its name alone, like any file.
     """
     found = FolderContents()
     for parent, folders, names in os.walk(folder, onerror=_refuse):
         inside = Path(parent).relative_to(folder)
         for name in list(folders):
+            if Path(parent, name).is_symlink() and leads_outside(Path(parent, name), locate):
+                folders.remove(name)
+                names.append(name)
+                continue
             if name.startswith("."):
                 reason: str | None = "hidden"
             elif not recursive:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from flowq.cli.generate import read_components
 from flowq.cli.options import read_servers
 from flowq.protocol.errors import FlowqError
 
@@ -60,6 +59,8 @@ def read_trial(flags: dict[str, Any]) -> TrialOptions | None:
     if "steps" in given:
         given["num_inference_steps"] = given.pop("steps")
     if "component" in given:
+        from flowq.sweeps.request import read_components
+
         given["components"] = read_components(given.pop("component"))
     if "lora" in given:
         given["lora"] = absolute_loras(given["lora"])

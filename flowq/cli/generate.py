@@ -1,6 +1,7 @@
 """`flowq generate`."""
 
 import json
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,11 +10,14 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.terminal import echo, echo_err
-from flowq.protocol.errors import FlowqError
 from flowq.protocol.job_defaults import FAIL_FAST
 
 if TYPE_CHECKING:
+    from flowq.sweeps.request import GenerateOptions
     from flowq.sweeps.sweep import Sweep
+
+FIELDS = {"prompt": "prompts", "engine_inputs": "set", "remake": "from_", "mapped": "map"}
+"""The parameters that GenerateOptions has under another name."""
 
 
 class InputFormat(StrEnum):
@@ -134,80 +138,20 @@ def generate(
 
     A column named like a setting (negative, seed, steps, guidance, size, model...) overrides its flag for that row.
     """
+    flags = dict(locals())
+
     from flowq.output.layouts import check_generated, read_layouts
-    from flowq.protocol.jobs import job_options
     from flowq.sweeps.building import build
     from flowq.sweeps.describing import summary
     from flowq.sweeps.files import on_disk
-    from flowq.sweeps.options import SweepOptions
     from flowq.sweeps.saving import save
     from flowq.sweeps.sweep import Sweep
-    from flowq.tables.source import TableOptions
 
     layouts = read_layouts(o.listed(layout)) if layout else None
-    job_seed = o.read_seed("0" if seed is None else seed)
-    options = job_options(
-        on_error=on_error.value,
-        retries=retries,
-        fail_fast=fail_fast,
-        priority=priority,
-        cache=not no_cache,
-        seed=job_seed,
-    )
-    settings = {
-        "size": size,
-        "steps": steps,
-        "guidance": guidance,
-        "negative_prompt": ", ".join(filter(None, dict.fromkeys(negative))) if negative else None,
-        "seed": None if job_seed is None else seed,
-        "scheduler": scheduler,
-        "lora": _stacked(lora) if lora else None,
-        "strength": strength,
-        "syntax": syntax and syntax.value,
-    }
-    loading = {"offload": offload, "quantize": quantize, "compile": compile, "controlnet": controlnet}
-    loading["components"] = read_components(component or [])
-    reading = TableOptions(
-        column=column,
-        ignore=tuple(ignore_column or ()),
-        format=input_format.value,
-        encoding=encoding,
-        worksheet=worksheet,
-        header=not no_header,
-        keep_quotes=keep_quotes or None,
-        skip_bad_rows=skip_bad_rows,
-        map=tuple(mapped or ()),
-        limit=limit or 0,
-        prompts=tuple(prompt or ()),
-    )
+    asked = _generate_options(flags)
+    options = asked.job_options()
     with on_disk(table) as path:
-        sweep_options = SweepOptions(
-            table=path,
-            piped=path != table,
-            reading=reading,
-            remake=tuple(remake or ()),
-            models=tuple(model or ()),
-            settings={setting: text for setting, text in settings.items() if text is not None},
-            engine_inputs=tuple(engine_inputs or ()),
-            random_seed=job_seed is None,
-            seeds=seeds,
-            seed_mode=seed_mode.value,
-            sweeps=tuple(sweep or ()),
-            template=template,
-            styles=styles,
-            style_names=tuple(style or ()),
-            lora_dir=lora_dir,
-            wildcards=wildcards,
-            expand=expand.value if expand else None,
-            format=format,
-            dtype=dtype,
-            loading={option: value for option, value in loading.items() if value},
-            sheet=sheet,
-            name=name,
-            timeout=timeout,
-            batch=batch,
-        )
-        checked = Sweep(sweep_options)
+        checked = Sweep(replace(asked.sweep_options(path), piped=path != table))
         check_generated(layouts or (), is_named=bool(name), format=format, models=len(checked.flags.compared))
         for line in summary(checked):
             (echo if dry_run and not as_json else echo_err)(line)
@@ -242,21 +186,20 @@ def generate(
         )
 
 
-def _stacked(loras: list[str]) -> str:
-    """As a cell of the `lora` column would have them."""
-    if loras[1:] and any(lora.strip().lower() in ("", "none") for lora in loras):
-        raise FlowqError("--lora is given both a file and none. Leave one out, or compare them with --sweep lora=...")
-    return json.dumps(loras, ensure_ascii=False) if loras[1:] else loras[0]
+def _plain(value: object) -> Any:
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path | StrEnum) else value
 
 
-def read_components(flags: list[str]) -> dict[str, str]:
-    components: dict[str, str] = {}
-    for name, equals, model in (flag.partition("=") for flag in flags):
-        if not (equals and model):
-            raise FlowqError(f'--component is "{name}{equals}". Write NAME=MODEL, as in vae=madebyollin/taesd.')
-        if components.setdefault(name, model) != model:
-            raise FlowqError(f"--component gives two models for {name}. Leave one out.")
-    return components
+def _generate_options(flags: dict[str, Any]) -> "GenerateOptions":
+    """From the command's parameters, of which the others say where the job runs and where its results go."""
+    from flowq.sweeps.request import GenerateOptions
+
+    given = {FIELDS.get(name, name): _plain(value) for name, value in flags.items() if value is not None}
+    return GenerateOptions.model_construct(
+        **{name: given[name] for name in given.keys() & GenerateOptions.model_fields}
+    )
 
 
 def _preview(sweep: "Sweep", as_json: bool, **more: object) -> None:

@@ -98,14 +98,6 @@ def listed(options: list[str] | None) -> list[str]:
     return [word.strip() for option in options or () for word in option.split(",") if word.strip()]
 
 
-def read_seed(text: str) -> int | None:
-    if text.strip().lower() == "random":
-        return None
-    if not (text.isascii() and text.isdigit() and len(text) <= 20 and int(text) < 2**64):
-        raise FlowqError(f"--seed is {text!r:.40}. Give a whole number from 0 to 2**64-1, or `random`.")
-    return int(text)
-
-
 def read_servers(options: list[str] | None) -> list[str]:
     for url in (urls := listed(options)):
         if not url.startswith(("http://", "https://")):

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.protocol.job_defaults import FAIL_FAST
+from flowq.protocol.job_defaults import FAIL_FAST, read_seed
 
 WorkflowArgument = Annotated[
     Path, typer.Argument(metavar="WORKFLOW", help="A flowq or NodeTool workflow file.", show_default=False)
@@ -47,7 +47,7 @@ def run(
         fail_fast=fail_fast,
         priority=priority,
         cache=not no_cache,
-        seed=o.read_seed(seed),
+        seed=read_seed(seed),
         **o.given(
             window=window, max_pending_keys=max_pending_keys, max_pending_messages_per_key=max_pending_messages_per_key
         ),

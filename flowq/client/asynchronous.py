@@ -5,7 +5,7 @@ import os
 from collections.abc import AsyncIterator, Mapping
 from contextlib import aclosing
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import httpx
 
@@ -16,6 +16,9 @@ from flowq.client.warning import warn
 from flowq.graph.builder import Workflow
 from flowq.protocol.events import PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job
+
+if TYPE_CHECKING:
+    from flowq.sweeps.dry_run import DryRun
 
 
 class AsyncJobHandle:
@@ -106,6 +109,28 @@ class AsyncClient:
         job = await asyncio.to_thread(prepared.send, self._client._farm, again=False)
         warn(job.warnings)
         return AsyncJobHandle(JobHandle(self._client._farm, job.id), self._http)
+
+    async def generate(
+        self,
+        table: str | os.PathLike[str] | None = None,
+        *,
+        job_id: str | None = None,
+        update: bool = False,
+        **options: Any,
+    ) -> AsyncJobHandle:
+        job = await asyncio.to_thread(lambda: self._client._generation(table, job_id, update, options).start())
+        warn(job.warnings)
+        return AsyncJobHandle(JobHandle(self._client._farm, job.id), self._http)
+
+    async def dry_run(
+        self,
+        table: str | os.PathLike[str] | None = None,
+        *,
+        job_id: str | None = None,
+        update: bool = False,
+        **options: Any,
+    ) -> "DryRun":
+        return await asyncio.to_thread(self._client.dry_run, table, job_id=job_id, update=update, **options)
 
     async def job(self, job_id: str) -> AsyncJobHandle:
         return AsyncJobHandle(await asyncio.to_thread(self._client.job, job_id), self._http)

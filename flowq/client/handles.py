@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from flowq.client.folder import OutputFolder
 from flowq.client.result import Result, result_of
@@ -24,6 +24,10 @@ from flowq.protocol.jobs import ACTIVE, Job, job_options
 from flowq.sdk import registry
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.settings import load_settings
+
+if TYPE_CHECKING:
+    from flowq.client.generating import Generation
+    from flowq.sweeps.dry_run import DryRun
 
 
 def still_running(job_id: str, timeout: float | None) -> TimeoutError:
@@ -181,6 +185,41 @@ class Client:
             beside=folder_of(workflow),
             model=model,
         )
+
+    def generate(
+        self,
+        table: str | os.PathLike[str] | None = None,
+        *,
+        job_id: str | None = None,
+        update: bool = False,
+        **options: Any,
+    ) -> JobHandle:
+        """Start what `flowq generate` would, from a table or a folder on this machine, or from `prompts=[...]`.
+
+        `options` are its flags, with underscores and `from_` for --from. One that may repeat takes a list.
+        """
+        job = self._generation(table, job_id, update, options).start()
+        warn(job.warnings)
+        return JobHandle(self._farm, job.id)
+
+    def dry_run(
+        self,
+        table: str | os.PathLike[str] | None = None,
+        *,
+        job_id: str | None = None,
+        update: bool = False,
+        **options: Any,
+    ) -> "DryRun":
+        """How `generate` would understand the same arguments, and how many images it would make."""
+        return self._generation(table, job_id, update, options).dry_run()
+
+    def _generation(
+        self, table: str | os.PathLike[str] | None, job_id: str | None, update: bool, options: Mapping[str, Any]
+    ) -> "Generation":
+        from flowq.client.generating import Generation
+
+        registry.load_packs()
+        return Generation(self._farm, table, job_id, update, options)
 
     def job(self, job_id: str) -> JobHandle:
         return JobHandle(self._farm, self._farm.job(job_id).id)

@@ -12,11 +12,18 @@ from typing import BinaryIO
 
 from flowq.pinning.listed import HeldBlobs, ListedFiles
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.roots import OutsideRoots, is_inside
 from flowq.protocol.values import BlobReference, is_reference
 from flowq.sdk.interfaces import Blobs
 
 _MOST_SUGGESTIONS = 20
 """Each takes a look through a folder, and every row of a long table may name a file that is not there."""
+
+
+def outside(path: str) -> OutsideRoots:
+    return OutsideRoots(
+        f"{path:.300} is not in a folder that this farm may read. Upload the file, or add its folder to FLOWQ_ROOTS."
+    )
 
 
 class LocalFiles:
@@ -42,13 +49,11 @@ class LocalFiles:
     def note(self, text: str) -> None:
         self.notes.append(text)
 
-    def _allowed(self, path: Path) -> bool:
-        return self._roots is None or any(path.resolve().is_relative_to(root) for root in self._roots)
-
-    def _outside(self, path: object) -> FlowqError:
-        return FlowqError(
-            f"{path} is not in a folder that this farm may read. Upload the file, or add its folder to FLOWQ_ROOTS."
-        )
+    def allows(self, path: Path) -> bool:
+        try:
+            return self._roots is None or is_inside(path, self._roots)
+        except ValueError:  # No file can have such a name.
+            return False
 
     def locate(self, path: str) -> Path:
         if not path or "\0" in path:
@@ -56,22 +61,22 @@ class LocalFiles:
         try:
             wanted = Path(path).expanduser() if self._roots is None else Path(path)
             starts = self._starts[::-1] if path in self.typed and self._roots is None else self._starts
-            candidates = [candidate for start in starts if self._allowed(candidate := start / wanted)]
+            candidates = [candidate for start in starts if self.allows(candidate := start / wanted)]
             found = next((candidate for candidate in candidates if candidate.exists()), None)
         except (OSError, RuntimeError, ValueError) as error:
             raise FlowqError(f"{path:.200} cannot be read: {getattr(error, 'strerror', error)}.") from None
         if found:
             return found
-        if not candidates:
-            raise self._outside(path)
+        if not candidates or len(candidates) < len(starts):
+            raise outside(path)
         self._misses += 1
-        looked_at = 1000 if self._misses <= _MOST_SUGGESTIONS else 0
+        looked_at = 1000 if self._misses <= _MOST_SUGGESTIONS and self.allows(candidates[0].parent) else 0
         neighbours = [file.name for file in islice(candidates[0].parent.glob("*"), looked_at)]
         raise FlowqError(f"{path} does not exist.{suggestion(wanted.name, neighbours) or ' Check the path.'}")
 
     def pin(self, path: Path, *, listed: bool = False) -> BlobReference:
-        if not self._allowed(path):
-            raise self._outside(path.name)
+        if not self.allows(path):
+            raise outside(path.name)
         try:
             if not path.is_file():  # A pipe can be read only once.
                 return self.keep(path.read_bytes(), path.name)

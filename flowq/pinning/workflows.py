@@ -21,6 +21,7 @@ from flowq.pinning.media import is_unset, pinned, wants_media
 from flowq.pinning.processors import ProcessorModels
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values, is_reference
 from flowq.sdk.conversion import to_plain
 from flowq.sdk.definition import Definition
@@ -146,6 +147,8 @@ def _review(step: Step, known: Values, varying: set[str], wired: set[str], files
     engine = engine_of(known["model"])
     if (weights := engine.weights(known["model"])) and weights.startswith("/") and not located(weights, files):
         return  # Only the workers have it, or this job may not read it.
+    if engine.name == COMFYUI:  # A node that came pinned may still name its file, which only `files` may find.
+        known = known | {"model": engine.resolve(known["model"], files)}
     for warning in engine.review_wired(known, varying, wired).warnings:
         files.note(f'Node "{step.id}": {warning}')
 

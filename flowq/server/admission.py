@@ -88,17 +88,31 @@ def _pinned(farm: DirectFarm, new_job: NewJob) -> tuple[Submission, Plan, LocalF
     # Before pinning, which would take a reference to a missing blob for an ordinary value.
     held = require_blobs(farm, [new_job.graph, new_job.params], new_job.blobs or [])
     files = LocalFiles(roots=farm.settings.roots, stored=farm.blobs)
-    graph, plan = prepare(sent, new_job.params or {}, known, files, new_job.model)
-    roots = tuple(str(root.resolve()) for root in farm.settings.roots)
-    if problems := list(_refusals(plan, roots)):
-        raise FlowqError(*problems)
-    descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
-    options = new_job.options.model_copy(update={"roots": roots})
-    submission = Submission(job_id, graph, descriptors, options, files.held(held))
+    submission, plan = pin(farm, job_id, sent, new_job.options, files, new_job.params, new_job.model, known)
+    submission = replace(submission, blobs=files.held(held))
     if new_job.blobs is not None and not (new_job.params or sent.params or new_job.model):
         # The sender's output folder knows the workflow by the hash that it had there.
         submission = replace(submission, known_as=replace(submission, graph=sent).workflow_id)
     return submission, plan, files
+
+
+def pin(
+    farm: DirectFarm,
+    job_id: str,
+    sent: Graph,
+    options: JobOptions,
+    files: LocalFiles,
+    params: Mapping[str, Any] | None = None,
+    model: str | None = None,
+    known: Mapping[str, Descriptor] | None = None,
+) -> tuple[Submission, Plan]:
+    """`files` must be held to the farm's roots, and the job's weights then are."""
+    graph, plan = prepare(sent, params or {}, known or node_types(farm), files, model)
+    roots = tuple(str(root.resolve()) for root in farm.settings.roots)
+    if problems := list(_refusals(plan, roots)):
+        raise FlowqError(*problems)
+    descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
+    return Submission(job_id, graph, descriptors, options.model_copy(update={"roots": roots}), files.held()), plan
 
 
 def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:

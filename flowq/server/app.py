@@ -28,6 +28,7 @@ from flowq.server import (
     websocket,
 )
 from flowq.server.access import AccessMiddleware
+from flowq.server.generating import routes as generating
 from flowq.server.notifier import EventNotifier
 from flowq.server.thumbnails import ThumbnailCache
 from flowq.server.tokens import Tokens
@@ -37,6 +38,7 @@ log = logging.getLogger(__name__)
 
 _ROUTERS = (
     control.router,
+    generating.router,
     jobs.router,
     events.router,
     assets.router,
@@ -97,7 +99,7 @@ def create_app(farm: DirectFarm, tokens: Tokens, liveness: Liveness | None = Non
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.farm, app.state.tokens, app.state.notifier = farm, tokens, EventNotifier(farm)
-    app.state.liveness = liveness
+    app.state.liveness, app.state.generating = liveness, generating.GenerateProcesses(farm)
     # A decoded image can take a gigabyte, and a gallery asks for a hundred at once.
     app.state.thumbnails, app.state.decoders = ThumbnailCache(), CapacityLimiter(2)
     app.add_middleware(AccessMiddleware, tokens=tokens)

@@ -15,6 +15,15 @@ INTEGER_BITS = 8192
 """Python refuses to print one of over 4,300 digits."""
 PAGE = 1000
 
+GENERATING = 2
+"""How many requests to /api/generate are worked on at a time. Each has the next two limits."""
+GENERATE_SECONDS = 600
+GENERATE_BYTES = 4 << 30
+WAITING_TO_GENERATE = 16
+_ELSEWHERE = "Split the job, or run `flowq generate` with FLOWQ_URL, which checks it on your own machine."
+TOO_SLOW = f"Checking this job takes more than the server's {GENERATE_SECONDS // 60} minutes. {_ELSEWHERE}"
+TOO_MUCH_MEMORY = f"Checking this job takes more memory than the server gives it. {_ELSEWHERE}"
+
 _PLAIN = frozenset({str, int, float, bool, bytes, type(None), list, dict})
 
 

@@ -78,7 +78,8 @@ class _Decoded(Request):
 
     def __init__(self, request: Request, document: Any) -> None:
         headers = [header for header in request.scope["headers"] if header[0] != b"content-type"]
-        super().__init__({**request.scope, "headers": [*headers, (b"content-type", b"application/json")]})
+        scope = {**request.scope, "headers": [*headers, (b"content-type", b"application/json")]}
+        super().__init__(scope, request.receive)
         self._document = document
 
     async def body(self) -> bytes:

@@ -27,6 +27,7 @@ class Catalog:
     """Says what each name that is in use stands for."""
 
     def __init__(self, options: SweepOptions) -> None:
+        self.paths = options.paths
         self.models: Values = {}
         self.loras: Values = {}
         self.styles: dict[str, Style] = {}
@@ -43,7 +44,10 @@ class Catalog:
     def register(self, settings: Values) -> list[Problem]:
         """Look up each model, LoRA and style that is named for the first time."""
         problems: list[Problem] = []
-        finders: dict[str, Callable[[str], Any]] = {"model": _anchored, "lora": absolute_loras}
+        finders: dict[str, Callable[[str], Any]] = {
+            "model": lambda name: _anchored(self.paths.model(name)),
+            "lora": lambda name: absolute_loras(name, self.paths),
+        }
         for setting, known in (("model", self.models), ("lora", self.loras)):
             if (name := settings.get(setting)) is not None and name not in known:
                 try:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.metadata import WRITTEN
+from flowq.nodes.generation.tables.files import RowFiles
 from flowq.output.patterns import OUTPUT_NAME, read_pattern
 from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
@@ -24,6 +24,11 @@ def _listed(names: list[str]) -> str:
 
 
 def summary(sweep: Sweep) -> Iterator[str]:
+    yield from understanding(sweep)
+    yield from sweep.notes
+
+
+def understanding(sweep: Sweep) -> Iterator[str]:
     """The count and how the table was understood, so that a wrong column shows before the first image."""
     survey, options, flags = sweep.survey, sweep.options, sweep.flags
     factors = [counted(len(flags.compared), "model")] if "model" in flags.swept else []
@@ -46,7 +51,6 @@ def summary(sweep: Sweep) -> Iterator[str]:
     if uses:
         yield " ".join(uses)
     yield from sweep.uses
-    yield from sweep.notes
 
 
 def first_items(sweep: Sweep, in_full: bool = False) -> list[Values]:
@@ -85,8 +89,9 @@ def _sent(sweep: Sweep, item: Values) -> Values:
         return {}
     inputs = item | {"model": model, "num_inference_steps": item["steps"], "guidance_scale": item["guidance"]}
     inputs |= {"references": None, "engine_inputs": dict(item.get("engine_inputs", {}))}
+    locate = RowFiles(sweep.options.paths.files(), "", ()).locate
     for name, paths in item["labels"].get("files", {}).items():
-        images = [Image.from_file(Path(path).expanduser()) for path in (paths if name == "image" else [paths])]
+        images = [Image.from_file(locate(path)) for path in (paths if name == "image" else [paths])]
         (inputs if name in FILES else inputs["engine_inputs"])[name] = images if name == "image" else images[0]
     return engine.preview(inputs)
 

@@ -12,9 +12,9 @@ from typing import Any
 
 from flowq.nodes.generation.loading import with_paths
 from flowq.nodes.generation.models import read_loras
-from flowq.nodes.generation.paths import absolute
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
+from flowq.sweeps.paths import ANYWHERE, Paths
 
 
 @contextmanager
@@ -47,15 +47,15 @@ def _is_pipe(path: Path) -> bool:
         return False
 
 
-def absolute_loras(value: Any) -> list[str]:
+def absolute_loras(value: Any, paths: Paths = ANYWHERE) -> list[str]:
     """Several may come as the JSON text of a list, as in a manifest."""
     if isinstance(value, str) and value.startswith('["'):
         try:
             value = json.loads(value)
         except (ValueError, RecursionError):
             raise FlowqError(f'{value!r:.80} is not a list of LoRAs. Write one as ["FILE:0.8", "FILE"].') from None
-    return [f"{absolute(lora.name)}:{lora.weight}" for lora in read_loras(value)]
+    return [f"{paths.weights(lora.name)}:{lora.weight}" for lora in read_loras(value)]
 
 
-def absolute_loading(inputs: Values) -> Values:
-    return inputs | with_paths(inputs, absolute)
+def absolute_loading(inputs: Values, paths: Paths = ANYWHERE) -> Values:
+    return inputs | with_paths(inputs, paths.weights)

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 from flowq.nodes.generation.tables.files import described, is_path
 from flowq.output.patterns import read_pattern
-from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.sweeps.axes import read_axes
@@ -28,7 +27,7 @@ class Flags:
         self.defaults: Values = {}
         self.fixed: Values = {name: value for name in ("format", "dtype") if (value := getattr(options, name))}
         """Inputs of the generator that no column or sweep can vary."""
-        self.fixed |= absolute_loading(options.loading)
+        self.fixed |= absolute_loading(options.loading, options.paths)
         names = names_in(options.template)
         axes = read_axes(options.sweeps, names)
         listed = [value["model"] for axis in axes if "model" in axis.sets for value in axis.values]
@@ -111,7 +110,7 @@ class Flags:
     def _find_files(self, everything: list[Values]) -> Iterator[str]:
         """A flag's path starts at the working folder, and is saved whole."""
         names = sorted({name for settings in everything for name in settings if is_engine_input(name)})
-        self.files, files = self._catalog.file_inputs(names), LocalFiles()
+        self.files, files = self._catalog.file_inputs(names), self._options.paths.files()
         for settings, name in itertools.product(everything, self.files):
             if is_path(settings.get(name)):
                 try:

@@ -24,7 +24,8 @@ class LoraFolder:
     def _by_stem(self) -> dict[str, list[str]]:
         """Paths within the folder."""
         files = defaultdict(list)
-        for folder, _, names in os.walk(self.path):
+        for folder, folders, names in os.walk(self.path):
+            names += [name for name in folders if Path(folder, name).is_symlink()]  # Whatever it leads to, `find` says.
             for file in (Path(folder, name) for name in names if name.endswith(LORA_ENDINGS)):
                 files[file.stem].append(file.relative_to(self.path).as_posix())
         return files

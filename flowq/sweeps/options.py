@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from flowq.sweeps.paths import ANYWHERE, Paths
 from flowq.tables.source import TableOptions
 
 
@@ -11,10 +12,14 @@ from flowq.tables.source import TableOptions
 class SweepOptions:
     """The flags of `flowq generate` that go into its workflow, before any is checked."""
 
+    paths: Paths = ANYWHERE
+    """What cells, records and the names of models may lead to. The paths in these options have passed it."""
     table: Path | None = None
     """A file or a folder. Without it or `remake`, the rows are `reading.prompts`."""
     piped: bool = False
     """The table is a temporary copy of a stream."""
+    prompts_title: str = "--prompt"
+    """What messages call `reading.prompts`, when they are all the rows."""
     reading: TableOptions = field(default_factory=TableOptions)
     remake: Path | tuple[Path, ...] = ()
     """Images, or folders of them, whose records stand in for the table and for the settings that are not given."""

@@ -45,7 +45,7 @@ class PromptSurvey:
     def __init__(self, options: SweepOptions, flags: Flags, catalog: Catalog) -> None:
         self._options, self._flags, self._catalog = options, flags, catalog
         self._folder = LoraFolder(options.lora_dir) if options.lora_dir else None
-        self.wildcards = WildcardFolder(options.wildcards)
+        self.wildcards = WildcardFolder(options.wildcards, options.paths)
         axes = [dataclasses.asdict(axis) for axis in flags.axes if axis.variable or axis.sets & _OF_PROMPTS]
         self._recipe = Recipe(flags.defaults, axes=axes, template=options.template, styles=catalog.styles)
         self.has_syntax = self.has_column = self.has_tags = self.has_choices = self._has_read_flags = False

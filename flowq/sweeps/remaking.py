@@ -134,7 +134,8 @@ class Remade:
             if not is_folder(path):
                 yield path, True
                 continue
-            found = find_photos(path, recursive=True, besides={".txt", ".json", ".jsonl", ".csv"})
+            besides = {".txt", ".json", ".jsonl", ".csv"}
+            found = find_photos(path, recursive=True, besides=besides, locate=self._options.paths.check)
             self._notes += filter(None, [found.note(str(path))])
             yield from ((photo, False) for photo in found.photos)
 
@@ -149,6 +150,7 @@ class Remade:
         return {"row": self.count, "prompt": prompt, "settings": settings, "columns": columns}
 
     def _settings(self, path: Path) -> Values:
+        self._options.paths.check(str(path))
         with opener(path, "image")() as file:
             data = file.read()
         try:
@@ -166,14 +168,20 @@ class Remade:
             isinstance(value, _RECORD_TYPES.get(name, str)) for name, value in record.items()
         ):
             raise FlowqError("Its record is damaged. Give the file as flowq wrote it.")
-        settings = {"model": self._name_of(record.pop("model"))}
+        paths, model = self._options.paths, record.pop("model")
+        settings = {"model": self._name_of(model if self._is_replaced else paths.recorded_model(model))}
         if lora := record.pop("lora", None):
-            settings["lora"] = " + ".join(loras := absolute_loras(lora))
+            settings["lora"] = " + ".join(loras := absolute_loras(lora, paths))
             self.loras[settings["lora"]] = loras
         record |= record.pop("engine_inputs", {})
         if written := {name: record.pop(name) for name in WRITTEN if name in record}:
             record["written"] = written
         return settings | {_SETTINGS.get(name, name): value for name, value in record.items()}
+
+    @property
+    def _is_replaced(self) -> bool:
+        """Whether a flag gives the model."""
+        return bool(self._options.models or any(sweep.startswith("model=") for sweep in self._options.sweeps))
 
     def _name_of(self, model: Any) -> str:
         """Two ComfyUI workflows may have been saved under one name."""
@@ -183,7 +191,7 @@ class Remade:
         return name
 
     def _of_another_tool(self, record: ImageRecord, path: Path) -> Values:
-        if not (self._options.models or any(sweep.startswith("model=") for sweep in self._options.sweeps)):
+        if not self._is_replaced:
             named = quoted(record.model) if record.model else "a model that it does not name"
             raise FlowqError(f"{record.tool} made it with {named}. Give that model's file or hub id as --model.")
         if record.ignored:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from flowq.nodes.generation.tables.files import RowFiles, is_path
-from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import BY_MODEL, Catalog
@@ -112,7 +111,7 @@ class FileChecks:
         self.names = list(FILES)
         """The settings whose cells are paths, as far as the rows have shown."""
         self._asked: set[tuple[str, int]] = set()
-        self.finder = RowFiles(LocalFiles(), self._folder, self.names)
+        self.finder = RowFiles(catalog.paths.files(), self._folder, self.names)
         self.rows = self.with_image = self.with_control = self._lost_strengths = self._large = 0
         self.has_references, self._first_large = False, ""
 

@@ -42,10 +42,10 @@ class TableRows:
     def __init__(self, options: SweepOptions, reading: TableOptions, has_input: HasInput) -> None:
         self.is_temporary = options.piped or options.table is None
         if options.table is None:
-            refuse_table_options(reading, "--prompt")
+            refuse_table_options(reading, options.prompts_title)
             if not all(map(str.strip, reading.prompts)):
                 raise FlowqError("A --prompt is empty. Write a prompt after each, in quotes.")
-            self.title, self.name, self.path = "--prompt", "prompts", temporary_file(self, "prompts.jsonl")
+            self.title, self.name, self.path = options.prompts_title, "prompts", temporary_file(self, "prompts.jsonl")
             with self.path.open("w", encoding="ascii") as file:
                 file.writelines(json.dumps({"prompt": prompt}) + "\n" for prompt in reading.prompts)
             reading = dataclasses.replace(reading, prompts=(), format="jsonl")
@@ -54,7 +54,7 @@ class TableRows:
             self.title = self.name if options.piped else str(self.path)
         if not is_folder(self.path):
             opener(self.path, "table")
-        self.table = Table.at(self.path, reading, name=self.title, has_input=has_input)
+        self.table = Table.at(self.path, reading, name=self.title, has_input=has_input, check=options.paths.check)
         self.folder = Path.cwd() if self.is_temporary else (self.table.folder or Path()).absolute()
 
     def __iter__(self) -> Iterator[Row]:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 from flowq.extras import require
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.roots import leads_outside
+from flowq.sweeps.paths import ANYWHERE, Paths
 
 if TYPE_CHECKING:
     from flowq.nodes.generation.choices.resolving import Line
@@ -23,7 +25,8 @@ _MOST_LISTS = 100_000
 class WildcardFolder:
     """Names are found as Dynamic Prompts finds them. `used` gains each one that is asked for, for the workflow."""
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, paths: Paths = ANYWHERE) -> None:
+        self._check = paths.check
         self._path = path and Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib's raises for an unknown user)
         self.used: dict[str, list[Line]] = {}
         self._unreadable: list[str] = []
@@ -65,6 +68,8 @@ class WildcardFolder:
         for folder, folders, names in os.walk(self._path, followlinks=True):
             real, inside = os.path.realpath(folder), Path(folder).relative_to(self._path)
             is_new = real not in seen
+            for listed in (folders, names):
+                listed[:] = [name for name in listed if not leads_outside(Path(folder, name), self._check)]
             seen.add(real)
             folders[:] = sorted(name for name in folders if is_new and not name.startswith("."))
             for file in (Path(folder, name) for name in sorted(names) if is_new and not name.startswith(".")):

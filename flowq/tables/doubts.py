@@ -9,6 +9,7 @@ from typing import Any
 
 from flowq.photos import is_photo_name
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.roots import leads_outside
 from flowq.tables.cells import cell_text
 from flowq.tables.columns import Columns
 from flowq.tables.infotext import is_infotext_line
@@ -156,11 +157,15 @@ class Doubts:
         """A column of names such as "001.png" often says how to name the results, so the files have to exist."""
         first = self._samples[name][0]
         with suppress(OSError, ValueError):
-            if self._folder and name.isprintable() and is_photo_name(first) and (self._folder / first).is_file():
+            if self._folder and name.isprintable() and is_photo_name(first) and self._has(self._folder / first):
                 words = _words(name)
                 is_control = words & {"control", "conditioning", "pose", "depth", "canny"}
                 return "mask" if "mask" in words else "control" if is_control else "image"
         return None
+
+    def _has(self, path: Path) -> bool:
+        """A server must not tell which files exist outside its roots."""
+        return not leads_outside(path, self._source.locate) and path.exists()
 
     def _doubt_setting(self, setting: str, column: str) -> None:
         is_odd = self._is_odd_model if setting == "model" else _is_odd_side
@@ -172,9 +177,8 @@ class Doubts:
             )
 
     def _is_odd_model(self, text: str) -> bool:
-        """A server, which is given no folder, must not tell which of its files exist."""
         with suppress(OSError, ValueError):
-            return not (_MODEL.fullmatch(text) or (self._folder and Path(text).exists()))
+            return not (_MODEL.fullmatch(text) or (self._folder and self._has(Path(text))))
         return True
 
     def _doubt_prompts(self, prompts: list[str]) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path, PurePath
 
 from flowq.photos import FolderContents, is_photo_name, why_not_a_photo
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.roots import leads_outside
 from flowq.tables.columns import needs_prompt
 from flowq.tables.decoding import whole_text
 from flowq.tables.infotext import infotext_cells, infotext_record, is_infotext
@@ -105,13 +106,14 @@ class Folder:
     def _objection(self, entry: os.DirEntry[str]) -> str | None:
         if entry.name.startswith("."):
             return "hidden"
-        if entry.is_dir():
+        is_outside = entry.is_symlink() and leads_outside(entry.path, self._check)  # It is refused when it is read.
+        if not is_outside and entry.is_dir():
             return "linked, output or very deep folder(s)" if self._is_nested else "subfolder(s)"
         if is_photo_name(entry.name) and not self._has_images:
             return "image(s)"
         if not entry.name.lower().endswith(_CAPTIONS) and (reason := why_not_a_photo(entry.name)):
             return reason
-        return None if entry.is_file() else "broken link(s) or special file(s)"
+        return None if is_outside or entry.is_file() else "broken link(s) or special file(s)"
 
     def _texts(self, listing: sqlite3.Connection) -> Iterator[TableRecord]:
         has_noted = False
@@ -213,7 +215,8 @@ def _entries(folder: Path | str, nested: bool, inside: str = "") -> Iterator[tup
 
 
 def _holds(folder: Path, is_wanted: Callable[[str], bool], nested: bool = False) -> bool:
-    names = (entry.name for _, entry in _entries(folder, nested) if is_wanted(entry.name) and not entry.is_dir())
+    entries = (entry for _, entry in _entries(folder, nested) if is_wanted(entry.name))
+    names = (entry.name for entry in entries if not entry.is_dir(follow_symlinks=False))
     return any(not name.startswith(".") for name in names)
 
 

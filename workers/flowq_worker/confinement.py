@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def require_inside(name: str | None, roots: Sequence[str]) -> None:
-    if fault := outside_roots(name, roots):
+    if fault := outside_roots(name, roots, loading=True):
         raise PermanentError(fault)
 
 

@@ -80,7 +80,7 @@ def _chosen(root: Path, folder: str, known: Values, files: Files) -> list[PurePa
             return 'not matching "pattern"'
         return _IN_HEIC if skips_heic and folded.endswith(HEIC_SUFFIXES) else None
 
-    found = find_photos(root, recursive, objection=objection)
+    found = find_photos(root, recursive, objection=objection, locate=files.locate)
     note = found.note(folder) or ""
     if _IN_HEIC in found.passed_over:
         note += f" {missing_extra('heic', 'Reading HEIC')}"

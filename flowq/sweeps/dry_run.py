@@ -1,0 +1,36 @@
+"""What a sweep would make, as data."""
+
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict
+
+from flowq.protocol.jobs import UpdateCounts
+from flowq.sweeps.describing import first_items, understanding
+from flowq.sweeps.sweep import Sweep
+
+LISTED_PROMPTS = "the list of prompts"
+"""What messages call prompts that came from no flag."""
+
+
+class DryRun(BaseModel):
+    """How a table and its options were understood. Nothing was started."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+    count: int
+    """How many images it makes, without contact sheets."""
+    rows: int
+    summary: list[str]
+    """In sentences: what the count is made of, which columns are used, and the settings that each model gets."""
+    warnings: list[str]
+    items: list[dict[str, Any]]
+    """The first images' settings, as `flowq generate --dry-run --json` gives them."""
+    update: UpdateCounts | None = None
+    """What `update` would do to the job, if that exists."""
+
+    @classmethod
+    def of(cls, sweep: Sweep, update: UpdateCounts | None = None) -> Self:
+        said, items = list(understanding(sweep)), first_items(sweep, in_full=True)
+        return cls(
+            count=sweep.count, rows=sweep.survey.rows, summary=said, warnings=sweep.notes, items=items, update=update
+        )

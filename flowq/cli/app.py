@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import flowq
-from flowq.cli import checking, control, doctor, exporting, flower, generate, listing, run, serving
+from flowq.cli import checking, control, doctor, exporting, flower, generate, images, listing, marking, run, serving
 from flowq.cli.repeats import StrictCommand, WarningCommand
 from flowq.cli.terminal import echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
@@ -32,6 +32,8 @@ for command in (
     control.pause,
     control.resume,
     control.cancel,
+    images.images,
+    marking.mark,
     exporting.export,
     exporting.chain,
     control.prune,

@@ -11,6 +11,7 @@ import httpx
 
 from flowq.client.handles import Client, JobHandle, still_running
 from flowq.client.result import Result
+from flowq.client.reviewing import AsyncReviewing
 from flowq.client.view import View
 from flowq.client.warning import warn
 from flowq.graph.builder import Workflow
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from flowq.sweeps.dry_run import DryRun
 
 
-class AsyncJobHandle:
+class AsyncJobHandle(AsyncReviewing):
     """As JobHandle."""
 
     def __init__(self, handle: JobHandle, http: httpx.AsyncClient) -> None:

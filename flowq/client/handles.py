@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from flowq.client.folder import OutputFolder
 from flowq.client.result import Result, result_of
+from flowq.client.reviewing import Reviewing
 from flowq.client.submitting import KnownNodes, PreparedJob, prepare_job
 from flowq.client.view import View
 from flowq.client.warning import Notices, shortfall, warn
@@ -34,7 +35,7 @@ def still_running(job_id: str, timeout: float | None) -> TimeoutError:
     return TimeoutError(f'The job "{job_id}" has not stopped after {timeout} s. It runs on.')
 
 
-class JobHandle:
+class JobHandle(Reviewing):
     """A job on a served farm. It runs on whether or not anybody holds its handle."""
 
     def __init__(self, farm: RemoteFarm, job_id: str) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar, TypeVarTuple
+from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple
 from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
@@ -43,6 +43,10 @@ from flowq.settings import Settings
 from flowq.store import catalog, jobs, kept, pushes, reading
 from flowq.store.database import Database, reason, retrying
 from flowq.store.rows import Pinned
+
+if TYPE_CHECKING:
+    from flowq.farm.review.direct import DirectReview
+    from flowq.protocol.review import ImageFilter
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +83,12 @@ class DirectFarm:
     def blobs(self) -> BlobStore:
         backend = open_blobs(self.settings.storage)
         return BlobStore(backend, lambda join: Ownership(self.database, backend).identity(join))
+
+    @functools.cached_property
+    def review(self) -> "DirectReview":
+        from flowq.farm.review.direct import DirectReview
+
+        return DirectReview(self.ask, self.database, self._retrying)
 
     def bus(self) -> Bus | None:
         return self._bus
@@ -282,10 +292,19 @@ class DirectFarm:
         return Follower(ask, lambda: Events(bus) if (bus := self.bus()) else None, job_id, after, recent)
 
     def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[AssetRecord]:
-        return self.ask(reading.assets, self.serial(job_id), after, limit, retired)
+        job = self.ask(jobs.find, job_id)
+        assets = self.ask(reading.assets, job.serial, after, limit, retired)
+        return list(self.review.with_marks(job_id, assets)) if job.mark_changes else assets
 
-    def manifest(self, job_id: str) -> Iterator[AssetRecord]:
-        serial, after = self.serial(job_id), 0
+    def manifest(self, job_id: str, only: "ImageFilter | None" = None) -> Iterator[AssetRecord]:
+        if only:
+            return self.review.manifest(job_id, only)
+        job = self.ask(jobs.find, job_id)
+        assets = self._in_key_order(job.serial)
+        return self.review.with_marks(job_id, assets) if job.mark_changes else assets
+
+    def _in_key_order(self, serial: int) -> Iterator[AssetRecord]:
+        after = 0
         while page := self.ask(reading.manifest, serial, after, results.PAGE):
             yield from page
             after = page[-1]["number"]

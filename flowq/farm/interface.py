@@ -5,7 +5,7 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from flowq.graph.model import Graph
 from flowq.pinning.files import LocalFiles
@@ -18,6 +18,10 @@ from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import pack
 from flowq.sdk.interfaces import Blobs
+
+if TYPE_CHECKING:
+    from flowq.farm.review.interface import Review
+    from flowq.protocol.review import ImageFilter
 
 
 def checked_job_id(job_id: str | None) -> str:
@@ -68,6 +72,9 @@ class Farm(Protocol):
     @property
     def blobs(self) -> Blobs: ...
 
+    @property
+    def review(self) -> "Review": ...
+
     def descriptors(self) -> Mapping[str, Descriptor]:
         """The node types that its coordinator and workers have announced."""
 
@@ -108,8 +115,8 @@ class Farm(Protocol):
     def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[AssetRecord]:
         """In commit order, after that number."""
 
-    def manifest(self, job_id: str) -> Iterator[AssetRecord]:
-        """The current assets, in key order."""
+    def manifest(self, job_id: str, only: "ImageFilter | None" = None) -> Iterator[AssetRecord]:
+        """The current assets, or those that the filter means, in key order and with their marks."""
 
     def outputs(self, job_id: str) -> Iterator[ResultLine]: ...
 

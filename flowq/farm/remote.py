@@ -1,12 +1,13 @@
 """A farm reached through its HTTP API."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from flowq.farm.http_session import RETRYABLE, SLOW_TIMEOUT, HttpSession, job_path, packed
 from flowq.farm.interface import Submission
@@ -25,6 +26,10 @@ from flowq.protocol.jobs import AcceptedJob, Job, JobOrigin, Request, UpdateCoun
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import Values
 
+if TYPE_CHECKING:
+    from flowq.farm.review.interface import Review
+    from flowq.protocol.review import ImageFilter
+
 
 class RemoteFarm:
     """The `Farm` of a process that has only FLOWQ_URL and a token. Each method calls the API, retrying in an outage."""
@@ -38,6 +43,12 @@ class RemoteFarm:
         self._origins = (
             home and home / "remote" / hashlib.sha256(ascii(self.session.display_url).encode()).hexdigest()[:12]
         )
+
+    @functools.cached_property
+    def review(self) -> "Review":
+        from flowq.farm.review.remote import RemoteReview
+
+        return RemoteReview(self.session)
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         return {fields["type"]: Descriptor.model_validate(fields) for fields in self.session.items("/api/nodes")}
@@ -108,11 +119,13 @@ class RemoteFarm:
         return RemoteFollower(self.session, job_id, after, recent).batches()
 
     def assets(self, job_id: str, after: int = 0, limit: int = 1000, *, retired: bool = False) -> list[AssetRecord]:
-        found = self.session.items("/api/assets", limit, job_id=job_id, order="oldest", after=after, retired=retired)
-        return list(islice(found, limit))
+        query = {"job_id": job_id, "order": "oldest", "after": after, "retired": retired, "files": False}
+        return list(islice(self.session.items("/api/assets", limit, **query), limit))
 
-    def manifest(self, job_id: str) -> Iterator[AssetRecord]:
-        return self.session.items("/api/assets", job_id=job_id, order="key")
+    def manifest(self, job_id: str, only: "ImageFilter | None" = None) -> Iterator[AssetRecord]:
+        if only:
+            return self.review.images(job_id, only).images
+        return self.session.items("/api/assets", job_id=job_id, order="key", files=False)
 
     def outputs(self, job_id: str) -> Iterator[ResultLine]:
         return self.session.items(job_path(job_id, "/outputs"))

@@ -46,7 +46,7 @@ def manifest_line(asset: AssetRecord, file: str | None = None) -> ManifestLine:
         line.setdefault("position", asset["position"])
     line.setdefault("seconds", asset.get("seconds"))
     line.setdefault("columns", {})
-    line.setdefault("mark", None)
+    line.setdefault("mark", asset.get("mark"))
     return line
 
 

@@ -1,6 +1,6 @@
 """An image that a job has saved, as SQL keeps it and as the API lists it."""
 
-from typing import Any, NotRequired
+from typing import Any, Literal, NotRequired
 
 from flowq.protocol.events import Position
 
@@ -36,6 +36,18 @@ class AssetRecord(AssetOrigin):
     width: int | None
     height: int | None
     metadata: dict[str, Any]
+    mark: NotRequired[Literal["picked", "rejected"] | None]
+    """It is kept apart from the record, and added when a farm lists the asset."""
+
+
+class ListedAsset(AssetRecord):
+    """An asset as it is reviewed."""
+
+    job_id: str
+    file: str
+    """As in the manifest."""
+    values: NotRequired[dict[str, str]]
+    """Of the fields that were asked for, as conditions take them."""
 
 
 class AssetWithStatus(AssetRecord):

@@ -24,6 +24,7 @@ from flowq.server import (
     jobs,
     metrics,
     overview,
+    review,
     sessions,
     websocket,
 )
@@ -42,6 +43,7 @@ _ROUTERS = (
     jobs.router,
     events.router,
     assets.router,
+    review.router,
     blobs.router,
     overview.router,
     overview.probes,

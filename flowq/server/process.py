@@ -19,6 +19,7 @@ from flowq.protocol.logs import configure_logs
 from flowq.sdk.registry import load_packs
 from flowq.server import limits
 from flowq.server.app import create_app
+from flowq.server.indexing import keep_indexed
 from flowq.server.preloading import preload
 from flowq.server.tokens import Tokens
 from flowq.settings import load_settings
@@ -63,6 +64,7 @@ def main() -> None:
         os._exit(0)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
+    threading.Thread(target=keep_indexed, args=(farm,), daemon=True).start()
     server.run([socket.socket(fileno=setup["listener"])])
     os._exit(0)
 

@@ -1,0 +1,70 @@
+"""What a process has worked out about its jobs, within a bound on memory."""
+
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar, cast
+from weakref import WeakValueDictionary
+
+T = TypeVar("T")
+
+_BYTES = 256 << 20
+_ENTRY_BYTES = 2000
+_LAG = 10
+
+
+class _Entry(NamedTuple):
+    version: Hashable
+    value: Any
+    size: int
+    fresh_until: float
+
+
+class Cache:
+    """Holds one version of each thing, and drops what was used longest ago. Threads may share it, and its values."""
+
+    def __init__(self, most_bytes: int = _BYTES) -> None:
+        self._most_bytes, self._bytes = most_bytes, 0
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._lock = threading.Lock()
+        self._turns: WeakValueDictionary[Hashable, threading.Lock] = WeakValueDictionary()
+
+    def get(
+        self,
+        name: Hashable,
+        version: Hashable,
+        make: Callable[[T | None], T],
+        size: Callable[[T], int],
+        *,
+        may_lag: bool = False,
+    ) -> T:
+        """`make` is given any other version, which it must not change. Those who want the same meanwhile wait for it.
+
+        A `version` of None is never up to date. With `may_lag`, another version does for ten times as long as it took
+        to make, so that polling a large job which keeps changing takes a small share of a core.
+        """
+        with self._lock:
+            turn = self._turns.setdefault(name, threading.Lock())
+        with turn:
+            with self._lock:
+                if entry := self._entries.get(name):
+                    self._entries.move_to_end(name)
+            began = time.monotonic()
+            if entry and (
+                (version is not None and entry.version == version) or (may_lag and began < entry.fresh_until)
+            ):
+                return cast(T, entry.value)
+            value = make(entry.value if entry else None)
+            ended = time.monotonic()
+            self._put(name, _Entry(version, value, size(value) + _ENTRY_BYTES, ended + _LAG * (ended - began)))
+            return value
+
+    def _put(self, name: Hashable, entry: _Entry) -> None:
+        with self._lock:
+            if replaced := self._entries.pop(name, None):
+                self._bytes -= replaced.size
+            self._entries[name] = entry
+            self._bytes += entry.size
+            while self._bytes > self._most_bytes and len(self._entries) > 1:
+                self._bytes -= self._entries.popitem(last=False)[1].size

@@ -1,0 +1,191 @@
+"""A job's images at one moment: which of them a filter means, in which order, and with which marks."""
+
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from itertools import compress
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+from flowq.farm.queries import QueryRunner
+from flowq.farm.review import masks
+from flowq.farm.review.cache import Cache
+from flowq.farm.review.conditions import containing, read_condition, tests_of
+from flowq.farm.review.fields import Field, Fields
+from flowq.farm.review.index import ImageIndex
+from flowq.farm.review.marks import CODES, MarkLog, having, predecessors
+from flowq.farm.review.masks import Mask
+from flowq.farm.review.values import Value, folded, number_of
+from flowq.protocol.assets import AssetRecord
+from flowq.protocol.jobs import ACTIVE
+from flowq.protocol.review import ImageFilter, MarkCounts
+from flowq.protocol.values import unpack
+from flowq.store import image_index, marks
+from flowq.store.database import Database
+
+T = TypeVar("T")
+
+Order: TypeAlias = Literal["newest", "oldest", "key"]
+
+_SHOWN_MARKS: dict[int, Literal["picked", "rejected"]] = {CODES["picked"]: "picked", CODES["rejected"]: "rejected"}
+
+
+class Sort(NamedTuple):
+    field: Field
+    is_descending: bool
+
+
+def _sorted(numbers: Sequence[int], values: Sequence[Value], is_descending: bool) -> list[int]:
+    """Numbers come before texts, and images with no value last, in both directions. Ties keep their order."""
+    figures = {value: figure for value in set(values) if (figure := number_of(value)) is not None}
+    texts = {value: folded(value) for value in set(values) - figures.keys() - {None}}
+    ordered: list[int] = []
+    for keys in filter(None, (figures, texts)):
+        own = compress(numbers, map(keys.__contains__, map(values.__getitem__, numbers)))
+        by_number: list[Any] = list(map(keys.get, values))
+        ordered += sorted(own, key=by_number.__getitem__, reverse=is_descending)
+    return ordered + [number for number in numbers if values[number] is None]
+
+
+class Snapshot:
+    """Answers questions about the assets that a job had when this was made. It reads only what each one needs."""
+
+    def __init__(self, ask: QueryRunner, database: Database, cache: Cache, job_id: str) -> None:
+        self.ask, self._cache = ask, cache
+        self.job = job = ask(image_index.job_state, job_id)
+        self.index = ImageIndex(ask, database, cache, job)
+        self.fields = Fields(ask, cache, job, self.index)
+        self.is_active = job.status in ACTIVE
+        self.version = f"{job.serial}.{job.last_seq}.{job.assets}.{job.retired}.{job.mark_changes}"
+
+    def cached(
+        self,
+        name: Hashable,
+        make: Callable[[], T],
+        size: Callable[[T], int],
+        fields: Iterable[Field] = (),
+        *,
+        by_marks: bool = False,
+        may_lag: bool = False,
+    ) -> T:
+        """For what depends on the current assets, on those of their `fields`, and perhaps on their marks."""
+        job, by_results = self.job, any(field.ports for field in fields)
+        version = job.assets, job.retired, job.run, self.is_active, by_marks and job.mark_changes
+        return self._cache.get(
+            (job.serial, name),
+            None if by_results and self.is_active else version,
+            lambda _: make(),
+            size,
+            may_lag=may_lag and self.is_active,
+        )
+
+    @cached_property
+    def retired(self) -> Mask:
+        def read(_: object) -> list[int]:
+            return self.ask(image_index.retired_numbers, self.job.serial) if self.job.retired else []
+
+        def make() -> Mask:
+            numbers = self._cache.get(("retired", self.job.serial), self.job.retired, read, lambda n: 36 * len(n))
+            return masks.of_numbers(numbers, self.job.assets)
+
+        return self.cached("retired mask", make, len)
+
+    @cached_property
+    def current(self) -> Mask:
+        return masks.without(b"\0" + b"\1" * self.job.assets, self.retired)
+
+    @cached_property
+    def mark_log(self) -> MarkLog:
+        length = self.job.mark_changes
+
+        def extend(known: MarkLog | None) -> MarkLog:
+            start = known if known and known.length <= length else MarkLog()
+            return start.extended(self.ask(marks.since, self.job.serial, start.length, length) if length else [])
+
+        return self._cache.get(("mark log", self.job.serial), length, extend, lambda log: log.size)
+
+    @cached_property
+    def mark_codes(self) -> bytes:
+        log, count = self.mark_log, self.job.assets
+        if self.job.run == 1 or all(change.assets >= count for change in log.standing.values()):
+            return log.own_codes(count)
+
+        def make() -> bytes:
+            pairs = self.cached("predecessors", lambda: predecessors(self.index, self.retired), lambda p: 120 * len(p))
+            return log.with_inherited(count, pairs)
+
+        return self.cached("marks", make, len, by_marks=True)
+
+    def mark_counts(self) -> MarkCounts:
+        picked, rejected = (
+            masks.both(having(self.mark_codes, [m]), self.current).count(1) for m in _SHOWN_MARKS.values()
+        )
+        return {
+            "picked": picked,
+            "rejected": rejected,
+            "none": self.current.count(1) - picked - rejected,
+            "last_change": next(reversed(self.mark_log.standing), None),
+            "version": self.version,
+        }
+
+    def marked(self, asset: AssetRecord) -> AssetRecord:
+        codes, number = self.mark_codes, asset["number"]
+        if number < len(codes) and (mark := _SHOWN_MARKS.get(codes[number])):
+            asset["mark"] = mark
+        return asset
+
+    def assets(self, numbers: Sequence[int]) -> list[AssetRecord]:
+        return [self.marked(unpack(stored.record)) for stored in self.index.stored_assets(numbers)]
+
+    def fields_of(self, only: ImageFilter) -> list[Field]:
+        return [self.fields.find(read_condition(written, self.fields).name) for written in only.where]
+
+    def matching(self, only: ImageFilter) -> Mask:
+        mask = self.current
+        if only.numbers:
+            mask = masks.both(mask, masks.of_ranges(only.ranges(), self.job.assets))
+        if only.mark:
+            mask = masks.both(mask, having(self.mark_codes, only.mark))
+        if only.search or only.where:
+            name = "passing", only.search, only.where
+            mask = masks.both(mask, self.cached(name, lambda: self._passing(only), len, self.fields_of(only)))
+        return mask
+
+    def _passing(self, only: ImageFilter) -> Mask:
+        conditions = [read_condition(written, self.fields) for written in only.where]
+        tests = tests_of(each._replace(name=self.fields.find(each.name).name) for each in conditions)
+        mask = self.current
+        for test in tests:
+            columns = self.fields.columns(self.fields.find(test.name), fold=test.is_folded)
+            mask = masks.both(mask, masks.passing(columns, test.passes))
+        if only.search:
+            prompts = self.index.columns("prompt", fold=True)
+            mask = masks.both(mask, masks.passing(prompts, containing("prompt", only.search).passes))
+        return mask
+
+    def read_sort(self, written: str) -> Sort:
+        is_descending = written.startswith("-") and written not in self.fields
+        return Sort(self.fields.find(written[is_descending:]), is_descending)
+
+    def ordered(self, order: Order | Sort) -> Sequence[int]:
+        """Every number, whether or not its asset is current, so that a page can go on from one that no longer is."""
+        if not isinstance(order, Sort):
+            numbers = range(1, self.job.assets + 1)
+            return self.index.key_order if order == "key" else numbers if order == "oldest" else numbers[::-1]
+
+        def make() -> Sequence[int]:
+            return array("I", _sorted(self.index.key_order, self.fields.values(order.field), order.is_descending))
+
+        return self.cached(order, make, lambda numbers: 4 * len(numbers), [order.field])
+
+    def selected(self, only: ImageFilter, order: Order | Sort = "key", within: range | None = None) -> Sequence[int]:
+        """The numbers of the current assets that match."""
+
+        def make() -> Sequence[int]:
+            mask, numbers = self.matching(only), self.ordered(order)
+            if within is not None:
+                mask = masks.both(mask, masks.of_ranges([within], self.job.assets))
+            return array("I", compress(numbers, map(mask.__getitem__, numbers)) if 1 in mask else ())
+
+        fields = [*self.fields_of(only), *([order.field] if isinstance(order, Sort) else [])]
+        name = "selected", only, order, within
+        return self.cached(name, make, lambda numbers: 4 * len(numbers), fields, by_marks=bool(only.mark))

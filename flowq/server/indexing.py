@@ -1,0 +1,37 @@
+"""Indexes large jobs as they grow, so that the morning's first search finds that done."""
+
+import logging
+import time
+
+from flowq.farm.direct import DirectFarm
+from flowq.protocol.errors import FlowqError
+
+log = logging.getLogger("flowq.server")
+
+_SECONDS = 60
+LEAST_ASSETS = 10_000
+"""A smaller job is indexed in a fraction of a second, when it is first searched."""
+_NEWEST_JOBS = 10
+
+
+def index_large_jobs(farm: DirectFarm, indexed: dict[int, int]) -> None:
+    """`indexed` has, by serial, how many assets each job had when this last saw to it."""
+    from flowq.store import image_index
+
+    for serial, job_id, assets in farm.ask(image_index.large_jobs, LEAST_ASSETS, _NEWEST_JOBS):
+        if indexed.get(serial) != assets:
+            indexed[serial] = assets  # One that cannot be indexed must not hold up the others for ever.
+            _ = farm.review.snapshot(job_id).index.contents
+
+
+def keep_indexed(farm: DirectFarm) -> None:
+    """It never returns. Whatever it leaves undone, a search does."""
+    indexed: dict[int, int] = {}
+    while True:
+        time.sleep(_SECONDS)
+        try:
+            index_large_jobs(farm, indexed)
+        except FlowqError as error:
+            log.debug("Indexing waits: %s", error)
+        except Exception:
+            log.exception("A job could not be indexed.")

@@ -19,6 +19,7 @@ BENCHMARKS = [
     "models",
     "tables",
     "output_folder",
+    "reviewing",
     "checking",
     "starting",
 ]

@@ -24,6 +24,7 @@ from flowq.protocol.review import (
 )
 
 if TYPE_CHECKING:
+    from flowq.client.handles import JobHandle
     from flowq.farm.remote import RemoteFarm
 
 Texts: TypeAlias = str | Iterable[str] | None
@@ -137,7 +138,7 @@ class Reviewing:
 class AsyncReviewing:
     """Part of `AsyncJobHandle`. As `Reviewing`."""
 
-    _handle: Reviewing
+    _handle: "JobHandle"
 
     async def images(
         self,

@@ -20,6 +20,8 @@ class AssetOrigin(Position):
     """Where a node saved it: the fields of its metadata that come from the images which it was made from."""
     kept_from: NotRequired[int]
     """Where an update has moved or relabelled the image: the number that it had first. This is each image's own."""
+    mark: NotRequired[Literal["picked", "rejected"] | None]
+    """Each image's own too. It is stored apart from the record, and added when a farm lists the asset."""
 
 
 class AssetRecord(AssetOrigin):
@@ -36,8 +38,6 @@ class AssetRecord(AssetOrigin):
     width: int | None
     height: int | None
     metadata: dict[str, Any]
-    mark: NotRequired[Literal["picked", "rejected"] | None]
-    """It is kept apart from the record, and added when a farm lists the asset."""
 
 
 class ListedAsset(AssetRecord):

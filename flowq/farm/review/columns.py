@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
 from flowq.farm.review.values import Value, value_of
-from flowq.output.layouts import path_of
+from flowq.output.layouts import Layouts, path_of
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.values import pack, unpack
 from flowq.store.image_index import StoredAsset
@@ -23,6 +23,9 @@ FILE = "file"
 _OF_RECORD = ("node", "worker", "chunk", "result", "width", "height")
 _UNLESS_IN_METADATA = ("seconds", "format", "position")
 ABOUT_FILE = frozenset({FILE, *_OF_RECORD, *_UNLESS_IN_METADATA}) - {"width", "height"}
+
+_ANY_LAYOUT: Layouts = ("captions",)
+"""Under a layout, a file's path tells a contact sheet from an image."""
 
 MOST_FIELDS = 1000
 _DEEPEST = 4
@@ -109,8 +112,7 @@ def columns_of(assets: Sequence[StoredAsset]) -> dict[str, Column]:
         if cells.count(None) < len(cells):
             columns[name] = _column(cells)
     return columns | {
-        # As under a layout, which tells contact sheets from images.
-        FILE: Column.of([path_of(record, ("captions",)) for record in records]),
+        FILE: Column.of([path_of(record, _ANY_LAYOUT) for record in records]),
         TRAIL: Column.of([asset.trail for asset in assets]),
         PICTURE: Column.of(list(map(_picture, records))),
         CELLS: Column.of([zlib.crc32(pack(own.get("columns"))) for own in metadata]),

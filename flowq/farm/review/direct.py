@@ -8,7 +8,6 @@ from flowq.farm.review.cache import Cache
 from flowq.farm.review.grid import grid_of
 from flowq.farm.review.interface import Found, nothing_to_undo
 from flowq.farm.review.marks import having
-from flowq.farm.review.names import Names
 from flowq.farm.review.snapshot import Snapshot
 from flowq.farm.review.summary import summarize, values_of
 from flowq.protocol.assets import AssetRecord, ListedAsset
@@ -49,12 +48,12 @@ class DirectReview:
 
     def listed(self, job_id: str, assets: Iterable[AssetRecord]) -> list[ListedAsset]:
         snapshot = self.snapshot(job_id)
-        return Names(snapshot).listed(map(snapshot.marked, assets))
+        return snapshot.names.listed(map(snapshot.marked, assets))
 
     def described(self, job_id: str, asset: AssetRecord) -> ListedAsset:
         """With every value that it has."""
         snapshot = self.snapshot(job_id)
-        (listed,) = Names(snapshot).listed([snapshot.marked(asset)], [field.name for field in snapshot.fields.all()])
+        (listed,) = snapshot.names.listed([snapshot.marked(asset)], [field.name for field in snapshot.fields.all()])
         return {**listed, "values": {name: text for name, text in listed["values"].items() if text}}
 
     def manifest(self, job_id: str, only: ImageFilter) -> Iterator[AssetRecord]:
@@ -72,7 +71,7 @@ class DirectReview:
         limit: int | None = None,
     ) -> Found:
         snapshot = self.snapshot(job_id)
-        numbers, names = snapshot.selected(only, snapshot.read_sort(sort) if sort else "key"), Names(snapshot)
+        numbers, names = snapshot.selected(only, snapshot.read_sort(sort) if sort else "key"), snapshot.names
         names.listed([], show)
         pages = _pages(snapshot, numbers[offset:][:limit])
         return Found(len(numbers), (asset for page in pages for asset in names.listed(page, show)))
@@ -112,7 +111,7 @@ class DirectReview:
             snapshot = self.snapshot(job_id)
             count = snapshot.job.assets
             if only is None:
-                matched = masks.of_numbers(Names(snapshot).numbers_of(images), count)
+                matched = masks.of_numbers(snapshot.names.numbers_of(images), count)
             else:
                 seen = range(1, (count if up_to is None else up_to) + 1)
                 matched = masks.both(snapshot.matching(only), masks.of_ranges([seen], count))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from flowq.farm.queries import QueryRunner
 from flowq.farm.review.cache import Cache
-from flowq.farm.review.columns import ABOUT_FILE, OWN, TRAIL, Column
+from flowq.farm.review.columns import ABOUT_FILE, FILE, OWN, TRAIL, Column
 from flowq.farm.review.index import ImageIndex, by_number
 from flowq.farm.review.values import Value, folded, value_of
 from flowq.graph.analysis import analyze
@@ -47,8 +47,10 @@ class Fields:
     `columns.NAME` and `results.NAME` always mean the cell and the result.
     """
 
-    def __init__(self, ask: QueryRunner, cache: Cache, job: JobState, index: ImageIndex) -> None:
-        self._ask, self._cache, self._job, self._index = ask, cache, job, index
+    def __init__(
+        self, ask: QueryRunner, cache: Cache, job: JobState, index: ImageIndex, files: Callable[[], list[Value]]
+    ) -> None:
+        self._ask, self._cache, self._job, self._index, self._files = ask, cache, job, index, files
         self._is_active = job.status in ACTIVE
         # A result is committed without an event, so nothing tells that those of a running job have changed.
         self._results_version = None if self._is_active else (job.run, job.last_seq)
@@ -112,9 +114,14 @@ class Fields:
         raise FlowqError(f'No image of "{self._job.id}" has "{name:.100}"{yet}.{hint} Its fields are {listed}{more}.')
 
     def columns(self, field: Field, *, fold: bool = False) -> Sequence[Column]:
-        if field.column is not None and not field.ports:
+        if field.column == FILE:
+            values = self._files()
+        elif field.ports:
+            values = self._with_results(field)
+        elif field.column is None:
+            values = self._places_in_rows()
+        else:
             return self._index.columns(field.column, fold=fold)
-        values = self._with_results(field) if field.ports else self._places_in_rows()
         column = Column(values, range(len(values)))
         return [column.mapped(folded) if fold else column]
 

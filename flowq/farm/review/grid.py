@@ -5,7 +5,6 @@ from itertools import compress
 from typing import NamedTuple
 
 from flowq.farm.review.fields import Field
-from flowq.farm.review.names import Names
 from flowq.farm.review.snapshot import Snapshot
 from flowq.farm.review.summary import sweep_of
 from flowq.farm.review.values import Value, in_order, text_of
@@ -131,7 +130,7 @@ def grid_of(snapshot: Snapshot, only: ImageFilter, request: GridRequest) -> Grid
         if column in across:
             cells[row - down.start][column - across.start].append(number)
     shown = [number for row in cells for cell in row for number in cell[: request.per_cell]]
-    assets = dict(zip(shown, Names(snapshot).listed(snapshot.assets(shown)), strict=True))
+    assets = dict(zip(shown, snapshot.names.listed(snapshot.assets(shown)), strict=True))
     return {
         "rows": _page_of(snapshot, layout.rows, down, _firsts(layout, layout.rows, down)),
         "columns": _page_of(snapshot, layout.columns, across, _firsts(layout, layout.columns, across)),

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
+from typing import TYPE_CHECKING, cast
 
 from flowq.farm.review.columns import FILE
-from flowq.farm.review.snapshot import Snapshot
-from flowq.farm.review.values import text_of
+from flowq.farm.review.values import Value, text_of
 from flowq.output.layouts import LAYOUTS, Layouts, path_of
 from flowq.output.paths import folded, split_extension
 from flowq.output.patterns import OUTPUT_NAME
@@ -16,6 +16,9 @@ from flowq.protocol.assets import AssetRecord, ListedAsset
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.review import ImageFilter
 from flowq.store import image_index
+
+if TYPE_CHECKING:
+    from flowq.farm.review.snapshot import Snapshot
 
 _NUMBER = re.compile(r"[0-9]{1,15}")
 _GENEVAL = re.compile(r"[0-9]{5,}/samples/[0-9]{4,}\.\w+$")
@@ -32,7 +35,7 @@ def _in_images(path: str) -> str:
 class Names:
     """Names a snapshot's assets as the job's own output folder does."""
 
-    def __init__(self, snapshot: Snapshot) -> None:
+    def __init__(self, snapshot: "Snapshot") -> None:
         self._snapshot, self._job = snapshot, snapshot.job
 
     @cached_property
@@ -78,10 +81,23 @@ class Names:
             return self._renamed(self._layouts).get(asset["number"], path)
         return path
 
+    def files(self) -> list[Value]:
+        """Of every asset, from the first."""
+
+        def make() -> list[Value]:
+            files, layouts = self._snapshot.index.values(FILE), self._layouts
+            if not layouts:
+                files = [_in_images(str(file)) for file in files]
+            for number, path in self._renamed(layouts).items():
+                files[number : number + 1] = [path]
+            return files[1 : self._job.assets + 1]
+
+        return self._snapshot.cached("files", make, lambda files: 8 * len(files))
+
     def listed(self, assets: Iterable[AssetRecord], show: Iterable[str] | None = None) -> list[ListedAsset]:
         """With the values of the fields in `show`."""
-        listed: list[ListedAsset] = [
-            {**asset, "job_id": self._job.id, "file": self.file_of(asset), "mark": asset.get("mark")}
+        listed = [
+            cast(ListedAsset, {**asset, "job_id": self._job.id, "file": self.file_of(asset), "mark": asset.get("mark")})
             for asset in assets
         ]
         if show is not None:
@@ -89,8 +105,6 @@ class Names:
             shown = {name: fields.values_at(fields.find(name), numbers) for name in show}
             for place, asset in enumerate(listed):
                 asset["values"] = {name: text_of(values[place]) for name, values in shown.items()}
-                if FILE in shown:
-                    asset["values"][FILE] = asset["file"]
         return listed
 
     def _paths(self, layouts: Layouts) -> dict[str, int]:

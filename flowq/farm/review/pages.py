@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from flowq.farm.review import masks
-from flowq.farm.review.names import Names
 from flowq.farm.review.snapshot import Order, Snapshot, Sort
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError, NotFound
@@ -47,7 +46,7 @@ def _at_row(snapshot: Snapshot, numbers: Sequence[int], wanted: int) -> int:
 
 
 def _at_image(snapshot: Snapshot, numbers: Sequence[int], image: str) -> int:
-    number = Names(snapshot).number_of(image)
+    number = snapshot.names.number_of(image)
     with suppress(ValueError):
         return numbers.index(number)
     raise NotFound(f'The image "{image:.200}" is not among those that match. Widen the filter.')
@@ -72,4 +71,4 @@ def page_of(
     elif start.image:
         offset = _at_image(snapshot, numbers, start.image)
     assets = snapshot.assets(numbers[offset : offset + limit])
-    return ImagePage(Names(snapshot).listed(assets, show), offset, len(numbers))
+    return ImagePage(snapshot.names.listed(assets, show), offset, len(numbers))

@@ -49,7 +49,12 @@ class RemoteReview:
         limit: int | None = None,
     ) -> Found:
         job_path(job_id)
-        query = {"job_id": job_id, "sort": sort, "order": None if sort else "key", "show": tuple(show)}
+        query: dict[str, object] = {
+            "job_id": job_id,
+            "sort": sort,
+            "order": None if sort else "key",
+            "show": tuple(show),
+        }
         query |= {**only.parameters(), "limit": _PAGE if limit is None else max(min(limit, _PAGE), 1)}
         first = self._get("/api/assets", **query, offset=offset)
         if "total" not in first:  # It has passed over the filter.

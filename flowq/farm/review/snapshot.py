@@ -1,7 +1,7 @@
 """A job's images at one moment: which of them a filter means, in which order, and with which marks."""
 
 from array import array
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
@@ -14,6 +14,7 @@ from flowq.farm.review.fields import Field, Fields
 from flowq.farm.review.index import ImageIndex
 from flowq.farm.review.marks import CODES, MarkLog, having, predecessors
 from flowq.farm.review.masks import Mask
+from flowq.farm.review.names import Names
 from flowq.farm.review.values import Value, folded, number_of
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.jobs import ACTIVE
@@ -39,7 +40,8 @@ def _sorted(numbers: Sequence[int], values: Sequence[Value], is_descending: bool
     figures = {value: figure for value in set(values) if (figure := number_of(value)) is not None}
     texts = {value: folded(value) for value in set(values) - figures.keys() - {None}}
     ordered: list[int] = []
-    for keys in filter(None, (figures, texts)):
+    kinds: list[Mapping[Value, Any]] = [figures, texts]
+    for keys in filter(None, kinds):
         own = compress(numbers, map(keys.__contains__, map(values.__getitem__, numbers)))
         by_number: list[Any] = list(map(keys.get, values))
         ordered += sorted(own, key=by_number.__getitem__, reverse=is_descending)
@@ -53,7 +55,8 @@ class Snapshot:
         self.ask, self._cache = ask, cache
         self.job = job = ask(image_index.job_state, job_id)
         self.index = ImageIndex(ask, database, cache, job)
-        self.fields = Fields(ask, cache, job, self.index)
+        self.names = Names(self)
+        self.fields = Fields(ask, cache, job, self.index, self.names.files)
         self.is_active = job.status in ACTIVE
         self.version = f"{job.serial}.{job.last_seq}.{job.assets}.{job.retired}.{job.mark_changes}"
 

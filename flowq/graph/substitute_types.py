@@ -54,12 +54,22 @@ SUBSTITUTES = {
     "huggingface.image_to_image.RealESRGAN": Substitute(UPSCALE, defaults=(("scale", None),)),
 }
 
+_AT_FAL = "fal.text_to_image."
+"""Over a hundred types, one for each model, whose settings have the same names."""
+
+
+def substitute_for(node_type: str) -> Substitute | None:
+    return Substitute(TEXT_TO_IMAGE, "fal") if node_type.startswith(_AT_FAL) else SUBSTITUTES.get(node_type)
+
+
 _OF_GENERATORS = {
     "control_image": "control",
+    "enable_safety_checker": "safety_check",
     "image_size": "aspect_ratio",
     "init_image": "image",
     "loras": "lora",
     "mask_image": "mask",
+    "output_format": "format",
     "reference_images": "references",
     "size": "aspect_ratio",
     "true_cfg_scale": "guidance_scale",

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from flowq.graph.model import Edge, Graph, Node
-from flowq.graph.substitute_types import RATIOS, RENAMES, SUBSTITUTES
+from flowq.graph.substitute_types import RATIOS, RENAMES, Substitute, substitute_for
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import PROCEDURAL, model_name
@@ -42,16 +42,15 @@ def _lora(saved: Any) -> Any:
 class _Substitution:
     """One node's. `model` is the job's `--model`, which serves such a generator even if it has a model of its own."""
 
-    def __init__(self, node: Node, descriptors: Mapping[str, Descriptor], model: str | None) -> None:
-        self._node, self._substitute = node, SUBSTITUTES[node.type]
-        self._descriptor = descriptors[self._substitute.type]
+    def __init__(self, node: Node, substitute: Substitute, descriptor: Descriptor, model: str | None) -> None:
+        self._node, self._substitute, self._descriptor = node, substitute, descriptor
         self._renames = RENAMES[self._substitute.type]
         self._model = model if self._descriptor.engine else None
         self._ignored: dict[str, None] = {}
 
     def _input_for(self, saved: str) -> str | None:
         name = self._renames.get(saved, saved)
-        is_the_hosts = name == "model" and self._substitute.host
+        is_the_hosts = name in ("model", "lora", "controlnet") and self._substitute.host
         # A scheduler is saved whether or not anyone chose it, and may not suit another model.
         is_the_models = (name == "scheduler" and self._model) or (name == "controlnet" and self._model == PROCEDURAL)
         return name if name in self._descriptor.inputs and not (is_the_hosts or is_the_models) else None
@@ -59,13 +58,16 @@ class _Substitution:
     def _setting(self, saved: str, value: Any) -> Values:
         """Empty for one that has no effect."""
         name = self._input_for(saved)
-        if saved == _CONDITIONING and not self._model:
+        if saved == _CONDITIONING and not (self._model or self._substitute.host):
             return {"engine_inputs": {f"pipeline.{saved}": value}}
         if name == "aspect_ratio" and (sides := re.fullmatch(r"(\d{1,5})x(\d{1,5})", str(value))):
             names = [self._renames.get(side, side) for side in ("width", "height")]
             return dict(zip(names, map(int, sides.groups()), strict=True))
         if name == "aspect_ratio":
             value = RATIOS.get(str(value), value)
+        elif name == "seed" and isinstance(value, str):
+            with suppress(ValueError):
+                value = int(value)
         elif name == "scale" and isinstance(value, str):
             with suppress(ValueError):
                 value = float(value.strip("x"))
@@ -113,9 +115,9 @@ def with_substitutes(graph: Graph, descriptors: Mapping[str, Descriptor], model:
             "flowq generate TABLE --model comfyui:FILE --comfyui URL"
         )
     found = {
-        node.id: _Substitution(node, descriptors, model)
+        node.id: _Substitution(node, substitute, descriptors[substitute.type], model)
         for node in graph.nodes
-        if node.type in SUBSTITUTES and node.type not in descriptors
+        if (substitute := substitute_for(node.type)) and node.type not in descriptors
     }
     wired: dict[str, set[str]] = {node: set() for node in found}
     edges = []
@@ -126,8 +128,5 @@ def with_substitutes(graph: Graph, descriptors: Mapping[str, Descriptor], model:
             wired[edge.target].add(edge.target_handle)
             edge = found[edge.target].into(edge)
         edges.append(edge)
-    nodes = [
-        found[node.id].node(wired[node.id]) if node.id in found and node.type in SUBSTITUTES else node
-        for node in graph.nodes
-    ]
+    nodes = [found[node.id].node(wired[node.id]) if node.id in found else node for node in graph.nodes]
     return graph.model_copy(update={"nodes": nodes, "edges": edges}), [each.warning() for each in found.values()]

@@ -8,8 +8,10 @@ import PIL.ImageStat
 import pytest
 
 from commands import Terminal
+from flowq import Workflow
 from image_bench import distance
 from loopback_hub import Hub
+from servers import wait_for
 from trained_weights import needs_processors, save_repeating_upscaler
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -102,6 +104,31 @@ def test_an_upscaler_stays_loaded_and_the_cache_follows_its_weights(terminal, fa
     run(terminal, "third", "--param=upscaler=x2.pth")
     before, after = (picture(terminal, job, scored(terminal, job)[0]) for job in ("first", "third"))
     assert all(slots_of(terminal, "third")) and distance(before.point(lambda level: level + 20), after) == 0
+
+
+@needs_processors
+def test_a_job_is_not_finished_with_other_weights_than_it_began_with(terminal, farm):
+    workflow, model = Workflow(), save_repeating_upscaler(terminal.folder / "x2.pth")
+    canvas = workflow.add("lib.pillow.draw.Background", width=workflow.add("flowq.input.Stream", name="sides"))
+    workflow.add("nodetool.image.Upscale", id="large", image=canvas, model=model)
+    job = farm.submit(workflow)
+    farm.api.push(job, "sides", [4], end=False)
+    wait_for(lambda: farm.values(job), 120, farm.logs)
+    save_repeating_upscaler(model, brighter=0.1)
+    other = Workflow()
+    other.add("nodetool.image.Upscale", image=other.add("lib.pillow.draw.Background", width=2, height=2), model=model)
+    assert farm.run(other).status == "completed"  # The slot now holds only the new weights.
+    farm.api.push(job, "sides", [5], end=True)
+    assert farm.wait(job).status == "failed"
+    assert "not the one with which the job began" in farm.events(job, "item_failed")[0]["error"]
+
+
+def test_a_slot_loads_no_upscaler_from_outside_a_served_jobs_roots(terminal, farm):
+    workflow, canvas = Workflow(), {"width": 4, "height": 4}
+    model = workflow.each([str(terminal.folder / "x2.pth")])
+    workflow.add("nodetool.image.Upscale", image=workflow.add("lib.pillow.draw.Background", **canvas), model=model)
+    job = farm.run(workflow, roots=[str(terminal.folder / "models")])
+    assert "FLOWQ_ROOTS" in farm.events(job.id, "item_failed")[0]["error"]
 
 
 @needs_processors

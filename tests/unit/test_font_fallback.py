@@ -12,11 +12,9 @@ from simulator import simulate
 def only(monkeypatch):
     """Makes it seem that only the fonts whose names start so are installed."""
     real = fonts.installed
-    if not real("DejaVuSerif-Bold", 10):
+    if not real("DejaVuSerif-Bold"):
         pytest.skip("the DejaVu fonts are not installed")
-    return lambda start: monkeypatch.setattr(
-        fonts, "installed", lambda n, s: real(n, s) if n.startswith(start) else None
-    )
+    return lambda start: monkeypatch.setattr(fonts, "installed", lambda n: real(n) if n.startswith(start) else None)
 
 
 @pytest.mark.parametrize(
@@ -41,15 +39,14 @@ def test_a_missing_font_becomes_one_of_its_kind_and_weight(only, name, weight, u
 
 def test_an_italic_stays_italic_where_there_is_one(monkeypatch):
     font, asked = PIL.ImageFont.load_default(10), []
-    monkeypatch.setattr(
-        fonts, "installed", lambda name, _: asked.append(name) or (font if "Liberation" in name else None)
-    )
+    monkeypatch.setattr(fonts, "installed", lambda name: asked.append(name) or (font if "Liberation" in name else None))
     fonts.font_for("Sale", "Georgia Bold Italic", 10)
     assert asked == ["Georgia Bold Italic", "LiberationSerif-BoldItalic"]
 
 
 def test_an_installed_font_is_found_by_its_family_name_with_no_warning(only):
-    assert fonts.font_for("Sale", "DejaVu Serif", 20) == (fonts.installed("DejaVu Serif", 20), "")
+    font, warning = fonts.font_for("Sale", "DejaVu Serif", 20)
+    assert (font.getname()[0], font.size, warning) == ("DejaVu Serif", 20, "")
 
 
 @pytest.mark.skipif(not shutil.which("fc-list"), reason="fontconfig is not installed")
@@ -62,7 +59,7 @@ def test_a_script_is_written_in_a_font_that_has_it(only):
 
 def test_characters_that_no_font_has_are_warned_of(only):
     chosen = fonts.font_for("Sale \U00016a70", "DejaVuSans", 20)
-    assert chosen.font is fonts.installed("DejaVuSans", 20) and "come out as boxes" in chosen.warning
+    assert chosen.font.path == fonts.installed("DejaVuSans").path and "come out as boxes" in chosen.warning
 
 
 def test_a_job_is_warned_once_however_many_images_it_writes_on():

@@ -187,7 +187,7 @@ def test_a_font_file_travels_with_the_job(tmp_path):
 
 def test_a_font_name_cannot_be_a_path_on_the_worker_or_a_url(tmp_path):
     (path := tmp_path / "private.ttf").write_bytes(PIL.ImageFont.load_default(10).font_bytes)
-    assert fonts.installed(str(path), 10) is None
+    assert fonts.installed(str(path)) is None
     assert fonts.font_for("HI", str(path), 10).font.path != str(path)
     with pytest.raises(FlowqError, match="fetches none"):
         drawing.render_text(flat(RED), "HI", {"name": "Mine", "url": "https://fonts.invalid/mine.ttf"})

@@ -4,7 +4,7 @@ import pytest
 import flowq
 from flowq import FlowqError
 from flowq.graph.model import Graph
-from flowq.graph.substitute_types import IMAGE_TO_IMAGE, SUBSTITUTES, TEXT_TO_IMAGE, UPSCALE
+from flowq.graph.substitute_types import IMAGE_TO_IMAGE, SUBSTITUTES, TEXT_TO_IMAGE, UPSCALE, substitute_for
 from flowq.nodes.processors.flood_fill import subject_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -54,11 +54,12 @@ def test_a_hosted_generator_needs_a_model_and_its_record_names_the_one_that_ran(
         ("kie.image.NanoBanana", {"image_size": "auto"}, {"aspect_ratio": ""}),
         ("huggingface.text_to_image.QwenImage", {"true_cfg_scale": 4.0}, {"guidance_scale": 4.0}),
         ("kie.image.TopazImageUpscale", {"upscale_factor": "4"}, {"scale": 4}),
+        ("fal.text_to_image.Any", {"seed": "7", "output_format": "jpeg"}, {"seed": 7, "format": "jpeg"}),
         (SD, {}, {"strength": 0.8}),
     ],
 )
 def test_saved_settings_become_flowqs(type, saved, expected):
-    fed = None if SUBSTITUTES[type].type == TEXT_TO_IMAGE else "image"
+    fed = None if substitute_for(type).type == TEXT_TO_IMAGE else "image"
     assert settings(prepared(type, saved, fed, "procedural")[0]).items() >= expected.items()
 
 

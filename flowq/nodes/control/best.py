@@ -59,12 +59,15 @@ async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
     score = await anext(scores, None)
     leaders: list[_Candidate] = []
     seen = 0
-    async for item in inputs.envelopes("item"):
+    # With the gaps, so that the scores of a long run of dropped items do not pile up.
+    async for item in inputs.envelopes("item", gaps=True):
         place, seen = _place(item), seen + 1
-        # An item without a value may have a score, and one gap may cover several items.
+        # A key whose chunks have failed as a whole has one gap for all of them, at a shorter place.
         while score is not None and _place(score) < place[: len(_place(score))]:
             score = await anext(scores, None)
         own = score if score is not None and _place(score) == place[: len(_place(score))] else None
+        if item.status != "value":
+            continue
         if own is None or own.status == "dropped":
             await outputs.drop("output", item)
         elif own.status == "failed":

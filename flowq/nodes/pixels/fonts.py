@@ -1,6 +1,7 @@
 """Finds an installed font by its name, or else the one that is most like it and has the text's characters."""
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -42,6 +43,8 @@ _FAMILIES = {
 _MOST_CHARACTERS = 200
 """Of a text's different characters, the most that are looked for."""
 _MOST_OTHERS = 20
+_PROBE_SIZE = 16
+"""Fonts are compared at this size, since finding out whether one has a character means drawing it."""
 
 
 class ChosenFont(NamedTuple):
@@ -49,42 +52,50 @@ class ChosenFont(NamedTuple):
     warning: str = ""
 
 
-def _opened(file: str, size: int) -> Font | None:
+def _opened(file: str) -> Font | None:
     try:
-        return PIL.ImageFont.truetype(file, size)
+        return PIL.ImageFont.truetype(file, _PROBE_SIZE)
     except OSError:
         return None
 
 
 @functools.lru_cache(maxsize=128)
-def installed(name: str, size: int) -> Font | None:
+def installed(name: str) -> Font | None:
     """By the name of its file, which may be written with spaces and without "-Regular"."""
     if not _NAME.fullmatch(name):  # Pillow opens any path, and a workflow may not read a worker's files.
         return None
     stem = name[:-4] if name.lower().endswith(_SUFFIXES) else name
     stems = dict.fromkeys([stem, joined := stem.replace(" ", ""), f"{joined}-Regular"])
-    return next((font for each in stems for suffix in _SUFFIXES if (font := _opened(each + suffix, size))), None)
+    return next((font for each in stems for suffix in _SUFFIXES if (font := _opened(each + suffix))), None)
 
 
 @functools.lru_cache(maxsize=32)
-def _other(file: str, size: int) -> Font | None:
+def _other(file: str) -> Font | None:
     """An installed file, or without one Pillow's own font."""
-    font = _opened(file, size) if file else PIL.ImageFont.load_default(size)
+    font = _opened(file) if file else PIL.ImageFont.load_default(_PROBE_SIZE)
     return font if isinstance(font, Font) else None
 
 
-def _alike(description: str, size: int, characters: list[str]) -> Iterator[Font | None]:
+@functools.lru_cache(maxsize=32)
+def _sized(font: Font, size: int) -> Font | None:
+    try:
+        return font.font_variant(size=size)
+    except OSError:  # A bitmap font has only some sizes.
+        return None
+
+
+def _alike(description: str, characters: list[str]) -> Iterator[Font | None]:
     """The most like first: of its kind and style, then with less of its style, then any that has the script."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", description).lower()
     kind = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, words)), "sans")
     bold, italic = bool(re.search(_BOLD, words)), bool(re.search(_ITALIC, words))
     for families in (_FAMILIES[kind], _FAMILIES["sans"]):
         for style in dict.fromkeys([bold + 2 * italic, int(bold), 0]):
-            yield from (installed(family + styles[style], size) for family, styles in families.items())
-    yield (bundled := _other("", size))
+            yield from (installed(family + styles[style]) for family, styles in families.items())
+    yield (bundled := _other(""))
     if rare := [each for each in characters if not (bundled and has_character(bundled, each))]:
         files = sorted(installed_with(max(rare)), key=lambda file: ("Bold" in file) != bold)
-        yield from (_other(file, size) for file in files[:_MOST_OTHERS])
+        yield from (_other(file) for file in files[:_MOST_OTHERS])
 
 
 def _lacking(font: Font, characters: list[str]) -> int:
@@ -100,18 +111,18 @@ def _shown(font: Font) -> str:
 def font_for(text: str, name: str, size: int, weight: str = "") -> ChosenFont:
     """The named font if it is here and can write the text. Otherwise the nearest, with a warning that names it."""
     characters = sorted({each for each in text if unicodedata.category(each)[0] not in "ZMC"})[-_MOST_CHARACTERS:]
-    chosen = named = installed(name, size)
-    lacking = _lacking(named, characters) if named else len(characters) + 1
-    if named and not lacking:
-        return ChosenFont(named)
-    for font in filter(None, _alike(f"{name} {weight}", size, characters)):
-        if (count := _lacking(font, characters)) < lacking:
-            chosen, lacking = font, count
+    named = installed(name)
+    chosen, lacking = None, len(characters) + 1
+    for font in filter(None, itertools.chain([named], _alike(f"{name} {weight}", characters))):
+        if (count := _lacking(font, characters)) < lacking and (sized := _sized(font, size)):
+            chosen, is_named, lacking = sized, font is named, count
         if not lacking:
             break
     assert chosen, "Pillow was built without FreeType."
+    if is_named and not lacking:
+        return ChosenFont(chosen)
     fault = "lacks some characters of the text" if named else "is not installed on this worker"
-    instead = "" if chosen is named else f", so {_shown(chosen)} is used"
+    instead = "" if is_named else f", so {_shown(chosen)} is used"
     boxes = " No font here has all of the text's characters, and the others come out as boxes." if lacking else ""
     remedy = 'To choose one, set "font" to the path of a .ttf or .otf file, which travels with the job.'
     return ChosenFont(chosen, f'The font "{name:.80}" {fault}{instead}.{boxes} {remedy}')

@@ -71,3 +71,27 @@ def slow(ctx: flowq.Context, prompt: str, gate: str) -> flowq.Image:
 def film():
     """As a ComfyUI workflow that saves a video gives it."""
     return generated_file(b"frames", "output.mp4", "mp4", {"prompt": "a heron lands", "seed": 7})
+
+
+@flowq.stream_node("lineage.Twos", inputs=["item"], outputs={"two": flowq.iteration()})
+async def twos(inputs: flowq.Inputs, outputs: flowq.Outputs, runs: str) -> None:
+    """It adds a line to the file `runs` each time that it is evaluated."""
+    with Path(runs).open("a") as file:
+        file.write("run\n")
+    held = []
+    async for item in inputs.stream("item"):
+        if len(held := [*held, item]) == 2:
+            await outputs.emit("two", held)
+            held = []
+
+
+@flowq.node("lineage.Tell")
+def tell(ctx: flowq.Context, channel: str, gate: str = "", close: bool = False) -> int:
+    ctx.channels.publish(channel, {"step": 2**70})
+    while gate and not Path(gate).exists() and not ctx.cancelled:
+        time.sleep(0.02)
+    ctx.channels.publish(channel, flowq.Image.from_pil(PIL.Image.new("RGB", (3, 2))))
+    if close:
+        ctx.channels.close(channel)
+        ctx.channels.publish(channel, "too late")
+    return 1

@@ -1,6 +1,7 @@
 """The stream on which slots answer. It is never capped: it is trimmed only behind what SQL has committed."""
 
 import logging
+import secrets
 from typing import NamedTuple
 
 from flowq.bus.claims import FENCE, Fenced
@@ -8,6 +9,8 @@ from flowq.bus.connection import Bus
 from flowq.protocol.tasks import Report, decode_report, encode
 
 log = logging.getLogger(__name__)
+
+_ANSWER_SECONDS = 3
 
 _TRIM = (
     FENCE
@@ -35,7 +38,7 @@ class Reports:
     """Slots `send`, and the leader reads and trims."""
 
     def __init__(self, bus: Bus) -> None:
-        self._redis = bus.redis
+        self._redis, self._answers = bus.redis, bus.key("answer")
         self._keys = [bus.key("epoch"), bus.key("reports"), bus.key("claims")]
         self._stream = self._keys[1]
         self._trim = bus.redis.register_script(_TRIM)
@@ -66,6 +69,18 @@ class Reports:
                 log.warning("Ignored a report: %s.", error)
         size = sum(len(fields.get(b"m", b"")) for _, fields in entries)
         return ReportPage(entries[-1][0].decode() if entries else cursor, reports, size)
+
+    def ask_for_open_calls(self, job: str) -> bytes | None:
+        """A client's question, as a report of no slot. None if no leader answers in time."""
+        token = secrets.token_hex(8)
+        self.send(Report("", "", job, detail=token))
+        # A second at a time, since a longer silence would count as a dead connection.
+        answers = (self._redis.blpop([f"{self._answers}:{token}"], 1) for _ in range(_ANSWER_SECONDS))
+        return next((bytes(answer[1]) for answer in answers if answer), None)
+
+    def answer(self, token: str, content: bytes) -> None:
+        with self._redis.pipeline(transaction=True) as pipe:
+            pipe.rpush(key := f"{self._answers}:{token}", content).expire(key, _ANSWER_SECONDS).execute()
 
     def is_behind(self, cursor: str) -> bool:
         """Whether the stream began anew at an earlier time, as on a replacement server with a slower clock."""

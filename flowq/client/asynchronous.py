@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import httpx
 
+from flowq.client.channels import ChannelReader
 from flowq.client.handles import Client, JobHandle, still_running
 from flowq.client.result import Result
 from flowq.client.reviewing import AsyncReviewing
@@ -39,6 +40,9 @@ class AsyncJobHandle(AsyncReviewing):
             async for batch in batches:
                 for event in batch:
                     yield as_public(event)
+
+    def subscribe(self, channel: str) -> AsyncIterator[Any]:
+        return ChannelReader(self._handle._farm, self.id, channel).async_messages(self._http)
 
     async def watch(self) -> AsyncIterator[View]:
         view = View(latest_only=(await self.state()).options.latest_only)

@@ -8,6 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from flowq.client.channels import ChannelReader
 from flowq.client.folder import OutputFolder
 from flowq.client.result import Result, result_of
 from flowq.client.reviewing import Reviewing
@@ -59,6 +60,10 @@ class JobHandle(Reviewing):
         """Those after that `job_seq`, with no gap or repeat, until the job stops."""
         for batch in self._follower(after).batches():
             yield from map(as_public, batch)
+
+    def subscribe(self, channel: str) -> Iterator[Any]:
+        """What its nodes publish on that channel, from the first message, until it is closed or the run is over."""
+        return ChannelReader(self._farm, self.id, channel).messages()
 
     def _fold(self, view: View, batch: list[Event]) -> View:
         for event in batch:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 from flowq.graph.model import Node
+from flowq.protocol.calls import small_values
 from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.values import Key, Trail, Values
 
@@ -128,6 +129,11 @@ class Step:
 
     def stage_of(self, port: Port) -> int:
         return self.end_stage if self.feedback and port.handle not in PASS_OUTPUTS else self.stage
+
+    def small_settings(self) -> Values:
+        """Those that no edge replaces, as far as events and the call graph show them."""
+        wired = {link.handle for link in self.all_links}
+        return small_values(pair for pair in self.settings.items() if pair[0] not in wired)
 
     def contributors(self, level: int = 0) -> list[Link]:
         """The edges that must each close a parent of this many tokens before the node closes it."""

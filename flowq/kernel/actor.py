@@ -12,11 +12,14 @@ from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Receive
 from flowq.kernel.outbox import Failure
 from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState, Outlet, overflow
+from flowq.kernel.windows import is_small
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import StorageUnavailable, describe
 from flowq.protocol.tracebacks import traceback_text
 from flowq.protocol.values import Frame, Trail
 from flowq.sdk.context import Context
+
+_CONSTANTS = "nodetool.constant."
 
 
 class Actor:
@@ -187,6 +190,15 @@ class Actor:
 
     def values_sent(self) -> dict[str, int]:
         return {handle: outlet.values for handle, outlet in self.outlets.items()}
+
+    def take_result(self) -> Frame | None:
+        """For the `node_update` that ends it."""
+        result = {}
+        for handle, outlet in self.outlets.items():
+            value, outlet.last_value = outlet.last_value, ABSENT
+            if value is not ABSENT and handle != DONE and is_small(value):
+                result[handle] = value
+        return None if self.step.node.is_input or self.step.node.type.startswith(_CONSTANTS) else result
 
     @property
     def finished(self) -> bool:

@@ -115,7 +115,7 @@ class Evaluation:
                 actor.on_ended()
                 self._unended -= 1
                 counts = actor.done, actor.failed, actor.dropped, actor.aborted
-                self._state.outbox.ended.append(NodeEnded(node, *counts, actor.values_sent()))
+                self._state.outbox.ended.append(NodeEnded(node, *counts, actor.values_sent(), actor.take_result()))
         self._state.maybe_ended.clear()
 
     def narrow(self, divisor: int) -> None:

@@ -49,7 +49,11 @@ class Failure(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """What a Cross joined. Under a parent: its held sides' trails. Under a pair: the left trail from there on."""
+    """What a Cross joined, or a stream node put into an item, for the call graph.
+
+    Under a Cross's parent: its held sides' trails. Under a pair: the left trail from there on. Under a stream node's
+    item: what it read for that, by the name of its series. Under a Loop's key: its last pass.
+    """
 
     node: str
     trail: Trail
@@ -66,6 +70,8 @@ class NodeEnded(NamedTuple):
     aborted: int
     values: dict[str, int]
     """How many each output has sent."""
+    result: Frame | None = None
+    """Each output's value at its highest key, if that is small. Inputs and constants have none."""
 
 
 @dataclass(slots=True)

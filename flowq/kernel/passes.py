@@ -8,6 +8,7 @@ from flowq.graph.plan import PASSES, Root, Step
 from flowq.kernel.actor import Actor
 from flowq.kernel.matching import ABSENT, Matcher
 from flowq.kernel.messages import DROPPED, FAILED, VALUE, Close
+from flowq.kernel.outbox import Pairing
 from flowq.kernel.state import EvaluationState
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import PermanentError
@@ -19,7 +20,7 @@ class LoopActor(Actor):
     """Starts a loop when its own `matcher` fires, and takes each further step when a pass has come back.
 
     A pass is an item below the loop's key, so to the rest of the kernel it is one more iteration. Nothing of a loop is
-    stored: in a job that is evaluated again, the committed outcomes lead it through the same passes.
+    read back: in a job that is evaluated again, the committed outcomes lead it through the same passes.
     """
 
     def __init__(self, state: EvaluationState, step: Step) -> None:
@@ -47,9 +48,7 @@ class LoopActor(Actor):
         self.state.producers.offer(self.window, trail, _Pass(self, trail, value))
 
     def begin(self, trail: Trail, value: Any) -> None:
-        frame = {"value": value}
-        self.state.observer.emitted(self.step, PASSES, trail, frame)
-        self.send_item(PASSES, trail, frame)
+        self.send_item(PASSES, trail, {"value": value})
 
     def on_feedback(self, trail: Trail, values: list[Any]) -> None:
         """`values` has `next`, and then `condition` if that is wired."""
@@ -57,8 +56,6 @@ class LoopActor(Actor):
             self.give_up(trail, DROPPED)
             return
         key, result = trail[:-1], values[0]
-        for link, value in zip(self.step.feedback, values, strict=True):
-            self.state.observer.read(self.step, key, link.handle, trail, value)
         try:
             again = self._as_condition(values[1]) if self._has_condition else True
         except PermanentError as error:
@@ -92,8 +89,8 @@ class LoopActor(Actor):
     def _end(self, last: Trail, kind: int, result: Any = None) -> None:
         key = last[:-1]
         self._closed += 1
+        self.state.outbox.pairings.append(Pairing(self.step.id, key, {"last": last}))
         self._estimate()
-        self.state.observer.returned(self.step, key)
         self.send_singles(key, {"done": result}, kind)
         self.close_series(key, {PASSES: last[-1] + 1}, kind == FAILED, sized=True)
         self.leave(key)

@@ -7,6 +7,7 @@ from typing import Any
 from flowq.graph.plan import Plan, Port, Root, Scope, Step
 from flowq.kernel.ancestry import as_result
 from flowq.kernel.loop import SteppedLoop
+from flowq.kernel.matching import ABSENT
 from flowq.kernel.messages import CLOSED, VALUE, Receiver
 from flowq.kernel.observer import Observer
 from flowq.kernel.outbox import Outbox, Result
@@ -92,7 +93,7 @@ def overflow(step: Step, limit: str, amount: int) -> FlowqError:
 class Outlet:
     """An output port at work. It counts what it sends, and so knows when it has sent everything."""
 
-    __slots__ = ("_behind", "_owed", "_state", "port", "receivers", "values")
+    __slots__ = ("_behind", "_owed", "_state", "last_trail", "last_value", "port", "receivers", "values")
 
     def __init__(self, state: EvaluationState, port: Port) -> None:
         self._state, self.port = state, port
@@ -100,6 +101,9 @@ class Outlet:
         self._behind: Windows | None = None
         self.receivers: list[tuple[Receiver, int]] = []
         self.values = 0
+        self.last_trail: Trail = ()
+        self.last_value: Any = ABSENT
+        """At the highest trail so far, whichever came last. A large one is not kept."""
 
     def _windows_behind(self) -> Windows:
         if self._behind is None:
@@ -116,6 +120,8 @@ class Outlet:
                 state.outbox.results.append(Result(port.node, trail, port.handle, value))
             if self.receivers and type(payload) not in FIXED_SIZE:
                 state.large.add(payload, self._windows_behind)
+            if trail >= self.last_trail:
+                self.last_trail, self.last_value = trail, ABSENT if id(payload) in state.large.held else payload
         elif kind == CLOSED:
             owed[len(trail) + 1] += payload.children
         if self.receivers:

@@ -11,8 +11,10 @@ from typing import Any
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
 from flowq.kernel.ancestry import images_in, with_score
+from flowq.kernel.item_sources import ItemSources
 from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
+from flowq.kernel.outbox import Pairing
 from flowq.kernel.readers import Reader
 from flowq.kernel.state import EvaluationState
 from flowq.kernel.tracing import StreamTracer
@@ -23,6 +25,8 @@ from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.streams import Envelope
 
 _ITEMS_PER_TURN = 512
+_MOST_UNUSED = 100_000
+"""Of the items that a call has read and put in none of its own. With more, the call graph must evaluate it again."""
 
 
 class _Abandoned(BaseException):
@@ -38,6 +42,9 @@ class StreamActor(ReadingActor):
         self.definition = state.definitions[descriptor.type]
         self.shapes = {link.handle: link.shape for link in step.links if link.role == "stream"}
         self.forwards = {handle: out.source for handle, out in descriptor.outputs.items() if out.kind == "forward"}
+        kinds = [descriptor.outputs[handles[0]].kind for handles in descriptor.series.values()]
+        self.regroups = bool(self.shapes) and kinds == ["iteration"]
+        """Keys do not tell what went into its items, so that is recorded."""
         self.awake: dict[StreamCall, float] = {}
         """The calls that do not wait for the kernel, with the seconds since each last took or gave an item."""
 
@@ -59,6 +66,7 @@ class StreamCall:
         self._tracer = None if actor.definition.is_built_in else StreamTracer(actor.state, settings)
         self._undecided: dict[str, dict[Trail, None]] = {handle: {} for handle in actor.forwards}
         self._counts = dict.fromkeys(self._descriptor.series, 0)
+        self._sources = ItemSources() if actor.regroups else None
         self._singles: Frame = {}
         self._opened: Frame = {}
         """By input, the plain value of the item that the node is about to get, if that may hold an image."""
@@ -188,6 +196,9 @@ class StreamCall:
         self._note_progress()
         if kind == VALUE:
             actor.state.observer.read(actor.step, self._trail, handle, trail, payload)
+            if self._sources is not None:
+                self._sources.on_read(handle, trail, payload)
+                self._sources = self._sources if len(self._sources) <= _MOST_UNUSED else None
             for output, source in actor.forwards.items():
                 if source == handle:
                     self._undecided[output][trail] = None
@@ -263,6 +274,10 @@ class StreamCall:
         self._room -= 1
         trail = (*self._trail, self._counts[group])
         self._actor.state.observer.emitted(self._actor.step, group, trail, frame)
+        if self._sources is not None:
+            self._actor.state.outbox.pairings.append(
+                Pairing(self._actor.step.id, trail, {group: self._sources.take(frame)})
+            )
         self._actor.send_item(group, trail, frame)
         self._counts[group] += 1
         self._note_progress()

@@ -21,6 +21,13 @@ def size_of(value: object) -> int:
     return len(value) if type(value) is str or type(value) is bytes else len(pack(value))
 
 
+def is_small(value: object) -> bool:
+    """A long list is not packed to find out."""
+    if isinstance(value, list | dict) and len(value) >= _BYTES_PER_KEY:
+        return False
+    return type(value) in FIXED_SIZE or size_of(value) < _BYTES_PER_KEY
+
+
 def byte_limit(window: int) -> int:
     """64 MB, and more in proportion for a window that is wider than the default."""
     return max(window, WINDOW) * _BYTES_PER_KEY

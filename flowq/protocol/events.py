@@ -55,7 +55,7 @@ class JobUpdate(_Durable):
 
 
 class NodeUpdate(_Durable, _NodeNames):
-    """Only a node that has settled every key gives the counts."""
+    """Only a node that has settled every key gives the counts and `result`."""
 
     type: Literal["node_update"]
     status: NodeStatus
@@ -65,6 +65,11 @@ class NodeUpdate(_Durable, _NodeNames):
     failed: NotRequired[int]
     dropped: NotRequired[int]
     aborted: NotRequired[int]
+    result: NotRequired[Frame | None]
+    properties: NotRequired[Values]
+    duration: NotRequired[float | None]
+    seconds: NotRequired[float | None]
+    cost: NotRequired[float | None]
 
 
 class Lineage(TypedDict, total=False):
@@ -79,9 +84,10 @@ class GenerationComplete(_Durable, _NodeNames, Position, Lineage):
     index: int
     attempt: int
     worker: str | None
+    requested: NotRequired[float]
     started: NotRequired[float | None]
     seconds: NotRequired[float | None]
-    """In the node. An event that an earlier flowq stored has neither."""
+    """In the node. An event that an earlier flowq stored has none of these three."""
     outputs: Frame
     properties: Values
     frame: NotRequired[int]
@@ -98,6 +104,8 @@ class ItemFailed(_Durable, _NodeNames, Position):
     run: int
     traceback: NotRequired[str]
     worker: NotRequired[str | None]
+    requested: NotRequired[float]
+    started: NotRequired[float | None]
 
 
 class _OfNode(_Display, total=False):
@@ -114,7 +122,9 @@ class _OfNode(_Display, total=False):
 class OutputUpdate(_OfNode):
     type: Literal["output_update"]
     output_name: str
+    output_type: str
     value: Any
+    metadata: Values
     disposition: Literal["replace", "append"]
     done: NotRequired[bool]
 

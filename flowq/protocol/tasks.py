@@ -221,7 +221,7 @@ _KINDS = {signal: kind for kind, signal in _SIGNALS.items()}
 
 
 class Report(NamedTuple):
-    """One entry on the stream of reports: some of a task's signals, its end, or a slot's goodbye."""
+    """One entry on the stream of reports: some of a task's signals, its end, a slot's goodbye or a client's word."""
 
     slot: str
     task: str

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from flowq.graph.plan import DONE, Link, Port, Step
+from flowq.kernel.item_sources import Read
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.values import Trail
 from flowq.provenance import replay
@@ -69,6 +70,14 @@ class Ancestry:
             return CallRef(item.node, tuple(trail))
         return CallRef(item.node, item.trail[:-1])
 
+    def known(self, node: str, under: Trail) -> Iterator[CallRef]:
+        """A node's calls at or below a trail that are in the log, are open, or have given a result."""
+        step = self._steps[node]
+        yield from (ref for ref, _ in self.log.logged(node, under=under))
+        for port in step.ports.values() if step.descriptor.runs_on != "worker" else ():
+            for trail in self.log.result_trails(port, under) if port.result is not None else ():
+                yield self.maker(port, trail)
+
     def needs(self, ref: CallRef) -> Iterator[tuple[CallRef, Need]]:
         step = self._steps[ref.node]
         if ref.part and step.descriptor.input_mode == "buffered" and not step.feedback:
@@ -96,8 +105,7 @@ class Ancestry:
         """Each pass of a Loop is a call, and so is its end. All but the first pass take what came back from another."""
         if ref.part:
             return (*ref.trail[:-1], ref.trail[-1] - 1) if ref.trail[-1] else None
-        reads = self._fact(replay.READS, ref)
-        return tuple(reads[-1][1]) if reads else None
+        return tuple(self._pairing(ref.node, ref.trail).get("last", ())) or None
 
     def _is_logged(self, port: Port) -> bool:
         """Whether an outcome alone says if the port had a value."""
@@ -112,7 +120,7 @@ class Ancestry:
             return _gave(self.log.outcome(link.source.node, trail), link.source)
         return number not in (self._fact(replay.ABSENT_LINKS, invocation) or ())
 
-    def _items(self, step: Step, ref: CallRef, streams: dict[str, Link]) -> Iterator[replay.Read]:
+    def _items(self, step: Step, ref: CallRef, streams: dict[str, Link]) -> Iterator[Read]:
         descriptor = step.descriptor
         output = descriptor.outputs.get(ref.part)
         if descriptor.join and not ref.part:
@@ -130,10 +138,12 @@ class Ancestry:
             for handle, link in streams.items():
                 outcomes = self.log.outcomes(link.source.node, ref.trail[: len(link.shape.levels)])
                 yield from ((handle, outcome.trail) for outcome in outcomes if _gave(outcome, link.source))
+        elif ref.part in (recorded := self._pairing(ref.node, ref.trail)):
+            yield from recorded[ref.part]
         else:
             yield from self._fact(replay.READS, ref) or ()
 
-    def _crossed(self, pair: CallRef) -> Iterator[replay.Read]:
+    def _crossed(self, pair: CallRef) -> Iterator[Read]:
         """Each left item starts a block of pairs, in which the last side varies fastest."""
         parent, number = pair.trail[:-1], pair.trail[-1]
         held = self._pairing(pair.node, parent)

@@ -8,11 +8,10 @@ from typing import Any
 
 from flowq.graph.compatibility import Mismatch, list_items, mismatches
 from flowq.protocol.descriptors import Descriptor, Schema
-from flowq.protocol.values import Trail, json_line
+from flowq.protocol.values import json_line
 from flowq.provenance.ancestry import Ancestry
 from flowq.provenance.call_log import Call, CallLog, CallRef
 from flowq.provenance.statuses import CallStatus, call_status
-from flowq.store import reading
 
 _OPTIONS = {"type": "directed", "multi": False, "allowSelfLoops": False}
 _PAGE = 500
@@ -80,17 +79,9 @@ def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str
         for ref, call in log.logged(step.id):
             if is_new(ref):
                 yield from with_coordinator_calls(ref, call)
-        for port in step.ports.values() if step.descriptor.runs_on != "worker" else ():
-            for trail in _result_trails(log, step.id, port.handle) if port.result is not None else ():
-                if is_new(ref := ancestry.maker(port, trail)):
-                    yield from with_coordinator_calls(ref, log.call(ref))
-
-
-def _result_trails(log: CallLog, node: str, handle: str) -> Iterator[Trail]:
-    trail = None
-    while page := log.ask(reading.results, node, handle, trail, _PAGE):
-        yield from (trail for trail, _ in page)
-        trail = page[-1][0]
+        for ref in ancestry.known(step.id, ()) if step.descriptor.runs_on != "worker" else ():
+            if is_new(ref):
+                yield from with_coordinator_calls(ref, log.call(ref))
 
 
 def _job_node(log: CallLog) -> str:
@@ -106,7 +97,9 @@ def _job_node(log: CallLog) -> str:
         "error": job.error and {"code": "job_failed", "message": job.error},
         "startedAt": job.started_at and job.started_at.isoformat(timespec="milliseconds"),
         "completedAt": job.ended_at and job.ended_at.isoformat(timespec="milliseconds"),
+        "identity": log.identity(),
         "nodeStatuses": log.statuses,
+        "omittedCalls": log.omitted or None,
     }
     return _node(job.id, attributes)
 
@@ -120,6 +113,8 @@ def _call_node(job_id: str, call: Call) -> str:
         "input": call.inputs,
         "output": call.outputs,
         "error": None if call.error is None else {"code": "item_failed", "message": call.error},
+        "identity": call.identity,
+        "requestedAt": call.requested_at,
         "startedAt": call.started_at,
         "completedAt": call.ended_at,
         "seconds": call.seconds,

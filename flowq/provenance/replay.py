@@ -11,17 +11,15 @@ from typing import Any
 
 from flowq.farm.reevaluation import Reevaluation, missing_node, with_ancestors
 from flowq.graph.plan import Step
+from flowq.kernel.item_sources import ItemSources, Read
 from flowq.kernel.matching import ABSENT
 from flowq.kernel.observer import Observer
 from flowq.kernel.outbox import Ready
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
+from flowq.protocol.values import Frame, Trail, pack, unpack
 from flowq.provenance.call_log import CallLog, CallRef
 from flowq.store import reuse
 from flowq.store.rows import RETIRED, Outcome, encode_trail
-
-Read = tuple[str, Trail]
-"""A stream input, and the trail of an item on it."""
 
 ABSENT_LINKS, READS, INVOCATION = range(3)
 """The facts: the links that a call went without, the items that it read, and the chunk's call that made an item."""
@@ -65,19 +63,13 @@ class Replay:
         self._facts.close()
 
 
-def _images(value: object) -> list[str]:
-    return [reference["sha256"] for reference in references_in(value)]
-
-
 class _FactCollector(Observer):
     """Notes, for one node, which links and items went into each of its invocations."""
 
     def __init__(self, step: Step, note: Callable[[int, CallRef, object], None]) -> None:
         self._step, self._note = step, note
         self._all: dict[Trail, list[Read]] = defaultdict(list)
-        self._unused: dict[tuple[Trail, str], dict[Read, list[str]]] = defaultdict(dict)
-        """By parent and series, what has been read and is in no item yet, with the images that it holds."""
-        self._last: dict[tuple[Trail, str], list[Read]] = {}
+        self._sources: dict[tuple[Trail, str], ItemSources] = defaultdict(ItemSources)
         self._numbered: Counter[tuple[Trail, str]] = Counter()
 
     def fired(self, step: Step, trail: Trail, values: list[Any]) -> None:
@@ -89,32 +81,17 @@ class _FactCollector(Observer):
             if step.descriptor.singles or not step.descriptor.series:
                 self._all[parent].append((handle, trail))
             for series in step.descriptor.series:
-                self._unused[parent, series][handle, trail] = _images(value)
+                self._sources[parent, series].on_read(handle, trail, value)
 
     def emitted(self, step: Step, series: str, trail: Trail, frame: Frame) -> None:
-        """An item is made of what was read since the last one, less the images that it does not hold."""
-        if step is not self._step:
-            return
-        call = (trail[:-1], series)
-        unused, held = self._unused[call], Counter(_images(frame))
-        later = set()
-        for (_, item), images in unused.items() if held else ():
-            if all(held[image] > 0 for image in images):
-                held.subtract(images)
-            else:
-                later.add(item)
-        reads = [read for read in unused if read[1] not in later] or list(unused) or self._last.get(call, [])
-        for read in reads:
-            unused.pop(read, None)
-        self._last[call] = reads
-        self._note(READS, CallRef(step.id, trail, series), reads)
+        if step is self._step:
+            self._note(READS, CallRef(step.id, trail, series), self._sources[trail[:-1], series].take(frame))
 
     def returned(self, step: Step, parent: Trail) -> None:
         if step is self._step:
             self._note(READS, CallRef(step.id, parent), self._all.pop(parent, []))
             for series in step.descriptor.series:
-                self._unused.pop((parent, series), None)
-                self._last.pop((parent, series), None)
+                self._sources.pop((parent, series), None)
 
     def released(self, step: Step, trail: Trail, counts: Mapping[str, int]) -> None:
         if step is self._step and step.shape.repeats_per_key:

@@ -12,7 +12,7 @@ from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.interfaces import Runtime
 from flowq.sdk.schemas import converter_for
 
-_CLOSED = b""
+CLOSED = b""
 _POLL_SECONDS = 0.25
 
 
@@ -44,7 +44,7 @@ class Subscription:
             self._unread.append(message)
 
     def _take(self, end: type[Exception]) -> Any:
-        if self._unread[0] == _CLOSED:
+        if self._unread[0] == CLOSED:
             raise end
         value = from_plain(unpack(self._unread.popleft()), self._runtime.blobs)
         return self._convert(value) if self._convert else value
@@ -80,7 +80,7 @@ class Channels:
 
     def close(self, channel: str) -> _Done:
         """End the subscriptions, once they have read what came before."""
-        self._runtime.channels.append(self._job, channel, _CLOSED)
+        self._runtime.channels.append(self._job, channel, CLOSED)
         return _Done()
 
     def subscribe(self, channel: str, *, type: Any = Any, timeout: float | None = None) -> Subscription:

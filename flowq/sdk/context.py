@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 from flowq.protocol.descriptors import ContextScope
+from flowq.protocol.events import OutputUpdate
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
 from flowq.sdk.colour import in_eight_bits
@@ -130,9 +131,15 @@ class Context:
         if (now := time.monotonic()) >= self._next_preview:
             self._next_preview = now + _PREVIEW_INTERVAL
             shown = value if isinstance(value, str) else _thumbnail(value)
-            self._runtime.notify(
-                self, {"type": "output_update", "output_name": "preview", "value": shown, "disposition": "replace"}
-            )
+            event: OutputUpdate = {
+                "type": "output_update",
+                "output_name": "preview",
+                "output_type": "str" if isinstance(value, str) else "image",
+                "value": shown,
+                "metadata": {},
+                "disposition": "replace",
+            }
+            self._runtime.notify(self, event)
 
     def log(self, message: object, severity: Literal["info", "warning", "error"] = "info") -> None:
         self._runtime.notify(self, {"type": "log_update", "content": str(message), "severity": severity})

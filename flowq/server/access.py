@@ -6,6 +6,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from flowq.farm.http_session import CLIENT_HEADER
+from flowq.protocol.calls import CALLER
 from flowq.protocol.errors import Forbidden, RateLimited, Unauthorized
 from flowq.server.sessions import login_page
 from flowq.server.throttle import GUESSES, Throttle
@@ -49,6 +50,8 @@ class AccessMiddleware:
             await send(message)
 
         refused = None if scope["type"] == "lifespan" else self._refusal(HTTPConnection(scope))
+        if role := scope.get("state", {}).get("role"):
+            CALLER.set({"id": f"token@{(scope.get('client') or ['unknown'])[0]}", "scopes": [role]})
         if refused and scope["type"] == "websocket":
             await send({"type": "websocket.close", "code": 1008})
         else:

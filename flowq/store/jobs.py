@@ -23,6 +23,7 @@ from flowq.protocol.jobs import (
 )
 from flowq.protocol.values import pack
 from flowq.store import tables
+from flowq.store.calls import note_requester
 from flowq.store.database import Database
 from flowq.store.reuse import supersede
 from flowq.store.rows import ActiveJob, ItemKey, Pinned, storable
@@ -130,6 +131,8 @@ def _announce(
         "error": None,
     }
     insert(connection, tables.events, [(serial, seq, "job_update", pack(event))])
+    if status == "queued":
+        note_requester(connection, serial, seq)
 
 
 def set_as_leader(connection: Connection, serial: int, columns: Mapping[str, Any]) -> None:

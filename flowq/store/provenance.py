@@ -56,6 +56,18 @@ def failures(
     ]
 
 
+def result_trails(
+    connection: Connection, job: int, node: str, handle: str, under: Trail, start: Trail, limit: int
+) -> list[Trail]:
+    """Like `outcomes`."""
+    sql = (
+        "SELECT trail FROM results WHERE job = ? AND node = ? AND trail >= ? AND trail < ? AND handle = ? "
+        "ORDER BY trail LIMIT ?"
+    )
+    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, handle, limit))
+    return list(map(decode_trail, rows.scalars()))
+
+
 def pairing(connection: Connection, job: int, node: str, trail: Trail) -> dict[str, Any]:
     sql = "SELECT sides FROM pairings WHERE job = ? AND node = ? AND trail = ?"
     sides = execute(connection, sql, (job, node, encode_trail(trail))).scalar()

@@ -76,5 +76,8 @@ def result_assets(
 
 
 def nodes(connection: Connection, job: int) -> list[NodeRow]:
-    rows = execute(connection, "SELECT node, run, status, next_index, proven FROM nodes WHERE job = ?", (job,))
-    return [NodeRow(node, run, status, index, unpack(proven)) for node, run, status, index, proven in rows]
+    sql = "SELECT node, run, status, next_index, proven, started, seconds, cost FROM nodes WHERE job = ?"
+    rows = execute(connection, sql, (job,))
+    return [
+        NodeRow(node, run, status, index, unpack(proven), *used) for node, run, status, index, proven, *used in rows
+    ]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Final, NamedTuple, TypeAlias
 
 from flowq.graph.model import Graph
+from flowq.protocol.calls import OpenCalls
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import JobOrigin, Request
 from flowq.protocol.values import Frame, Trail, pack, references_in, unpack
@@ -85,6 +86,9 @@ class NodeRow(NamedTuple):
     next_index: int
     proven: list[str]
     """The models with which it has succeeded."""
+    started: float | None = None
+    seconds: float | None = None
+    cost: float | None = None
 
 
 class Outcome(NamedTuple):
@@ -148,7 +152,9 @@ class Changes:
     failures: list[tuple[int, str, bytes, str, int, int, int, int | None]] = field(default_factory=list)
     assets: list[tuple[int, int, str, str, bytes, int, bool, bytes]] = field(default_factory=list)
     pairings: list[tuple[int, str, bytes, int, bytes]] = field(default_factory=list)
-    nodes: list[tuple[int, str, int, str, int, bytes]] = field(default_factory=list)
+    nodes: list[tuple[int, str, int, str, int, bytes, float | None, float | None, float | None]] = field(
+        default_factory=list
+    )
     cache: list[tuple[bytes, int, str, bytes, bytes]] = field(default_factory=list)
     holdings: list[tuple[int, bytes]] = field(default_factory=list)
     descriptors: list[tuple[str, str]] = field(default_factory=list)
@@ -161,6 +167,8 @@ class Changes:
     """A run, and the job, node, handle and trail of assets that it keeps."""
     retired_assets: list[tuple[int, str, str, bytes]] = field(default_factory=list)
     retirements: list[Retirement] = field(default_factory=list)
+    aborted: list[tuple[int, int, OpenCalls]] = field(default_factory=list)
+    """A job, a run that has stopped, and the calls that it leaves unfinished."""
     jobs: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By serial, the columns to set."""
 

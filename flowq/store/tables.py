@@ -119,6 +119,18 @@ nodes = Table(
     _column("status", Text),
     _column("next_index", BigInteger),
     _column("proven", LargeBinary),  # The models with which it has succeeded.
+    # In that run, for the `node_update` that ends it.
+    Column("started", Double),
+    Column("seconds", Double),
+    Column("cost", Double),
+)
+
+requesters = Table(
+    "requesters", metadata, _key("job", Integer), _key("seq", BigInteger), _column("identity", LargeBinary)
+)
+
+aborted_calls = Table(
+    "aborted_calls", metadata, _key("job", Integer), _column("run", Integer), _column("calls", LargeBinary)
 )
 
 outcomes = Table(

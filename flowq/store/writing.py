@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection
 
-from flowq.store import catalog, jobs, tables
+from flowq.store import calls, catalog, jobs, tables
 from flowq.store.retiring import retire_page
 from flowq.store.reuse import supersede
 from flowq.store.rows import Changes, Retirement
@@ -37,6 +37,8 @@ def write(connection: Connection, changes: Changes) -> list[Retirement]:
     for table in (*_APPENDED, *_REPLACED):
         if added := getattr(changes, table.name):
             insert(connection, table, added, replace=table not in _APPENDED)
+    for job, run, unfinished in changes.aborted:
+        calls.note_aborted(connection, job, run, unfinished)
     if changes.descriptors:
         catalog.remember(connection, changes.descriptors)
     for serial, columns in changes.jobs.items():

@@ -1,5 +1,6 @@
 import json
 from graphlib import TopologicalSorter
+from urllib.parse import quote
 
 import httpx
 import pytest
@@ -105,6 +106,13 @@ def saved_only_as_a_result(w):
     return 2
 
 
+def looped(w):
+    loop = w.loop(marked(w, range(2), "a"), max_iterations=3)
+    loop.set(next=w.add(mark, id="again", value=loop["value"]))
+    w.add(draw, value=loop["done"])
+    return 2
+
+
 def reachable(graph, start):
     needs = {node["key"]: set() for node in graph["nodes"]}
     for edge in graph["edges"]:
@@ -140,6 +148,7 @@ def check_form(graph):
         numbered_on_from_chunk_to_chunk,
         with_chunks_gathered,
         saved_only_as_a_result,
+        looped,
     ],
 )
 def test_a_chain_has_exactly_the_invocations_whose_values_are_in_the_image(farm, build):
@@ -154,6 +163,12 @@ def test_a_chain_has_exactly_the_invocations_whose_values_are_in_the_image(farm,
         assert {call["status"] for call in calls} == {"completed"}
         assert all(need["call"] in ids[n + 1 :] for n, call in enumerate(calls) for need in call["needs"])
         assert reachable(graph, ids[0]) == set(ids)
+    every = [node["key"] for node in graph["nodes"] if node["key"] != job.id]
+    below = {call: reachable(graph, call) for call in every}
+    for call in every[:: 1 + len(every) // 8]:
+        found = get(farm, f"{job.id}/descendants/{quote(call)}")
+        assert sorted(each["id"] for each in found["calls"]) == sorted(c for c in every if call in below[c] - {c})
+        assert {call}.union(*(below[need["call"]] for need in found["call"]["needs"])) == below[call]
 
 
 def test_a_skipped_item_joins_the_chain_only_once_a_retry_has_recovered_it(farm):

@@ -100,7 +100,8 @@ def test_a_resume_adds_to_the_totals(farm):
     farm.resume("job")
     farm.wait("job")
     job = farm.api.job("job")
-    durations = [event["duration"] for event in farm.events("job") if "duration" in event]
+    updates = [event for event in farm.events("job") if event["type"] == "job_update"]
+    durations = [event["duration"] for event in updates if "duration" in event]
     assert durations[1] == pytest.approx((job.ended_at - job.started_at).total_seconds(), abs=1e-3)
     assert job.run_seconds == pytest.approx(sum(durations))
     assert first.slot_seconds < job.slot_seconds < first.slot_seconds + 30

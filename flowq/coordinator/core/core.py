@@ -39,6 +39,7 @@ from flowq.coordinator.core.instructions import (
     Withdraw,
 )
 from flowq.coordinator.core.jobs import ActiveJobs
+from flowq.coordinator.core.open_calls import OpenCallAnswers
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.tasks import TaskTable, Withdrawal
 from flowq.coordinator.core.view import Viewer
@@ -70,6 +71,7 @@ class Core:
         self._dispatcher = Dispatcher(context, self._tasks, self._registry, self._jobs)
         self._claims = ClaimKeeper(context, self._tasks, self._registry, self._jobs, self._dispatcher)
         self._viewer = Viewer(context, self._tasks, self._registry, self._jobs, self._committer)
+        self._open_calls = OpenCallAnswers(context, self._tasks)
         self.wake_at = self._tick_at = now
         self._stopping = self._connected = self._rewind = False
         self._drained_at = self._warned_at = -math.inf
@@ -121,6 +123,7 @@ class Core:
                     self._jobs.on_retired(retirements)
                 self._committer.on_committed()
                 self._dispatcher.on_committed()
+                self._open_calls.on_committed()
                 context.changed_jobs |= self._awaiting_commit
             case RedisDone(instruction):
                 context.answered(type(instruction))
@@ -169,6 +172,10 @@ class Core:
         for report in read.reports:
             if report.task:
                 self._dispatcher.on_report(report)
+                continue
+            if report.job and not report.slot:
+                run = self._jobs.runs.get(report.job)
+                self._open_calls.on_question(report.detail, run.lifecycle if run else None)
                 continue
             context.hasten(ListJobs)
             context.hasten(Survey)

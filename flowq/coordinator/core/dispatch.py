@@ -60,6 +60,7 @@ class Dispatcher:
         slot.idle_beats = 0
         for invocation in invocations:
             invocation.move(SENT, task_id)
+            invocation.sent = self._context.wall
         if slot.stands_in_for_gpu and GPU in placed.queue.requirements.tags and not node.told_of_cpu:
             node.told_of_cpu = True
             content = "This machine has no GPU, so this node's work runs on the CPU, which may be slow."

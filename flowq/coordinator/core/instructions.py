@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 from flowq.coordinator.evaluation.steps import EvaluationSpec, StepRequest
 from flowq.kernel.outbox import FramesWanted
+from flowq.protocol.calls import OpenCalls
 from flowq.protocol.farm import FarmView
 from flowq.protocol.tasks import Claim, Task
 from flowq.store.rows import Changes
@@ -212,7 +213,14 @@ class PublishView:
     view: FarmView
 
 
-UpkeepInstruction: TypeAlias = Publish | Trim | PublishView
+@dataclass(frozen=True, slots=True)
+class AnswerOpenCalls:
+    token: str
+    """Its reader's."""
+    calls: OpenCalls
+
+
+UpkeepInstruction: TypeAlias = Publish | Trim | PublishView | AnswerOpenCalls
 RedisInstruction: TypeAlias = ReadReports | TaskInstruction | UpkeepInstruction
 """Tried once. A failure gives `RedisFailed`, and a success with nothing to say gives `RedisDone`."""
 

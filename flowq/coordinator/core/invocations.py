@@ -60,6 +60,10 @@ class NodeState:
         """Its large values have filled the window, so its invocations are held and not placed."""
         self.status = ""
         """As its last `node_update` in this run said."""
+        self.started: float | None = None
+        self.seconds: float | None = None
+        self.cost: float | None = None
+        """In this run: when it began, its successes' time in the node, and that time at their slots' prices."""
         self.told_of_cpu = False
         self.next_index = self.reused = 0
         self.killer_found_at = -math.inf
@@ -78,6 +82,11 @@ class NodeState:
     def is_idle(self) -> bool:
         """None of its invocations is being looked up, placed, run or retried."""
         return len(self.invocations) == len(self.held) + len(self.new) + sum(map(len, self.deferred.values()))
+
+    def add_time(self, seconds: float, price_per_hour: float | None) -> None:
+        self.seconds = (self.seconds or 0) + seconds
+        if price_per_hour is not None:
+            self.cost = (self.cost or 0) + seconds / 3600 * price_per_hour
 
     def refuse_older(self, slots: Iterable[SlotState]) -> None:
         """As a run starts. A slot that comes later with further inputs has an upgrade, and these have old code."""
@@ -169,13 +178,15 @@ class Invocation(QueuedInvocation):
     __slots__ = (
         "_weights_named", "ancestors", "asks", "crashes", "digest", "earlier_assets", "encoded_trail", "failures",
         "frames", "has_heic", "input_hash", "inputs", "lineage", "losses", "model", "model_name", "node", "pool",
-        "state", "suspicion", "task", "vram_gb", "wants",
+        "requested", "sent", "state", "suspicion", "task", "vram_gb", "wants",
     )  # fmt: skip
 
-    def __init__(self, node: NodeState, trail: Trail, inputs: Frame) -> None:
+    def __init__(self, node: NodeState, trail: Trail, inputs: Frame, requested: float = 0) -> None:
         descriptor = node.descriptor
         super().__init__(trail, _batch_kind(descriptor, descriptor.batch, inputs) if descriptor.batch else None)
-        self.node, self.inputs = node, inputs
+        self.node, self.inputs, self.requested = node, inputs, requested
+        self.sent: float | None = None
+        """When it last went to a slot. Both times are in seconds since 1970."""
         self.ancestors: Sequence[Ancestor] = ()
         """The images from which those that it saves inherit."""
         self.earlier_assets: Sequence[AssetRecord] = ()

@@ -87,7 +87,7 @@ class RunRecorder:
             self.set_columns(**used)
         for node in self._touched:
             row = (self.serial, node.id, self.run, node.status, node.next_index, pack(sorted(node.proven)))
-            self._context.pending.changes.nodes.append(row)
+            self._context.pending.changes.nodes.append((*row, node.started, node.seconds, node.cost))
         self._touched.clear()
 
     def job_started(self) -> None:
@@ -117,7 +117,13 @@ class RunRecorder:
                 "status": status,
                 "run": self.run,
             }
+            if status == "running":
+                node.started, event["properties"] = self._context.wall, node.step.small_settings()
+            else:
+                event["duration"] = None if node.started is None else max(self._context.wall - node.started, 0)
+                event["seconds"], event["cost"] = node.seconds, node.cost
             if counts:
+                event["result"] = counts.result
                 event["error"] = f"{counts.failed:,} of its items failed." if counts.failed else None
                 event["done"], event["failed"] = counts.done, counts.failed
                 event["dropped"], event["aborted"] = counts.dropped, counts.aborted
@@ -193,6 +199,7 @@ class RunRecorder:
             "index": node.next_index,
             "attempt": invocation.attempt,
             "worker": worker,
+            "requested": invocation.requested,
             "started": signal.started if signal else None,
             "seconds": signal.seconds if signal else None,
             "outputs": outputs,
@@ -297,6 +304,7 @@ class RunRecorder:
             inputs = inputs | {node.descriptor.model: invocation.model_name}  # A ComfyUI model is a whole graph.
         event = self._item_failed(node, Failure(node.id, invocation.trail, inputs, error), invocation.attempt - 1)
         event["traceback"], event["worker"] = traceback, worker
+        event["requested"], event["started"] = invocation.requested, invocation.sent
         self._log_failure(event, invocation.encoded_trail, "")
 
     def failure(self, node: NodeState, failure: Failure) -> None:

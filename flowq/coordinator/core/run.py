@@ -7,7 +7,9 @@ from flowq.coordinator.core import signals
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.events import StoredJob
 from flowq.coordinator.core.instructions import CloseEvaluation, StartEvaluation
+from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.lifecycle import Lifecycle
+from flowq.coordinator.core.open_calls import on_slots, open_calls
 from flowq.coordinator.core.progress import ProgressReporter
 from flowq.coordinator.core.recorder import RunRecorder
 from flowq.coordinator.core.reuse import Reuse
@@ -55,7 +57,8 @@ class Run:
         self.lifecycle = Lifecycle(context, recorder, job, spec.plan)
         for row in stored.nodes:
             if node := self.lifecycle.nodes.get(row.node):
-                node.status = row.status if row.run == job.run else ""
+                if row.run == job.run:
+                    node.status, node.started, node.seconds, node.cost = row.status, row.started, row.seconds, row.cost
                 node.next_index, node.proven = row.next_index, set(row.proven)
         self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over, stored.has_kept)
         self.progress = ProgressReporter(self.lifecycle, job.progress)
@@ -65,6 +68,8 @@ class Run:
         self.catching_up = True
         self.admitted = self.closed = False
         self.stopping: Stopping | None = None
+        self._cut_off: dict[Invocation, str] = {}
+        """What was on which slot when a stop took it back."""
         self._drained_at = self._finished_at = math.inf
         self._report_at = context.now + self.progress.interval
         self._release_size = 1
@@ -174,6 +179,8 @@ class Run:
             deadline = earlier.deadline or deadline
             status, error = earlier[:2] if rank(earlier.status) >= rank(status) else (status, error)
         self.stopping = Stopping(status, error, deadline)
+        if deadline is not None:
+            self._cut_off |= on_slots(self.lifecycle, self._tasks)
         self._set_admitted(False)
 
     def _conclude(self) -> bool:
@@ -209,6 +216,8 @@ class Run:
         for task in self._tasks.of_job(self.job.id):
             # No run will hear of its end.
             self._count_usage(TaskEnd(task, task.ending, lost=task.ending is None))
+        if (unfinished := open_calls(self.lifecycle, self._cut_off | on_slots(self.lifecycle, self._tasks))).total:
+            context.pending.changes.aborted.append((self.recorder.serial, self.job.run, unfinished))
         self.progress.report([], final=True)
         self.recorder.job_stopped(status, error, context.wall - self._started_at if self._started_at else 0)
         context.log(f"The job is {status}. {error or ''}", job=self.job.id)

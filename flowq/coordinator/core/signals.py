@@ -49,6 +49,9 @@ def accept(lifecycle: Lifecycle, signals: Signals, registry: SlotRegistry) -> No
         # Fewer frames than it counted means that Redis lost some. The task's end sends it again.
         elif not node.descriptor.generator or (current and signal.frames == invocation.frames):
             outputs = unpack(signal.outputs)
+            if signal.seconds is not None:
+                beat = task.slot.heartbeat if task else None
+                node.add_time(signal.seconds, beat.price_per_hour if beat else None)
             lifecycle.succeed(invocation, outputs, len(signal.outputs), report.slot, signal.seeded, signal)
             if task is None:
                 lifecycle.recorder.usage.miss_task()

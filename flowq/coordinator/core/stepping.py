@@ -166,7 +166,7 @@ class Stepper:
                 self.streams[node_id] = trail, None
                 self._context.hasten(ListJobs)
             else:
-                invocation = node.invocations[trail] = Invocation(node, trail, inputs)
+                invocation = node.invocations[trail] = Invocation(node, trail, inputs, self._context.wall)
                 if ancestors:
                     invocation.ancestors = ancestors
                     invocation.earlier_assets = earlier.images.get((node_id, "", invocation.encoded_trail), ())

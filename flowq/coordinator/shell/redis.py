@@ -23,6 +23,7 @@ from flowq.coordinator.core.events import (
     Withdrawn,
 )
 from flowq.coordinator.core.instructions import (
+    AnswerOpenCalls,
     Establish,
     Publish,
     PublishView,
@@ -35,6 +36,7 @@ from flowq.coordinator.core.instructions import (
     Trim,
     Withdraw,
 )
+from flowq.protocol.calls import encode_open_calls
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.servers import Inventory, decode_inventory
 
@@ -98,6 +100,8 @@ class LeaderBus:
                 self.reports.trim(self.epoch, cursor, spent)
             case PublishView(view):
                 self.heartbeats.publish_view(view.model_dump_json())
+            case AnswerOpenCalls(token, calls):
+                self.reports.answer(token, encode_open_calls(calls))
             case RemoveChannels(jobs):
                 for job in jobs:
                     self.channels.remove(job)

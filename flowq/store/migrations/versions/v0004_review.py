@@ -10,6 +10,7 @@ down_revision = "0003"
 def upgrade() -> None:
     _add_image_index()
     _add_marks()
+    _add_calls()
     _add_redraws()
 
 
@@ -46,4 +47,21 @@ def _add_redraws() -> None:
         sa.Column("node", sa.Text, primary_key=True),
         sa.Column("key", sa.LargeBinary, primary_key=True),
         sa.Column("seed", sa.BigInteger),
+    )
+
+
+def _add_calls() -> None:
+    for column in ("started", "seconds", "cost"):
+        op.add_column("nodes", sa.Column(column, sa.Double))
+    op.create_table(
+        "requesters",
+        sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("seq", sa.BigInteger, primary_key=True, autoincrement=False),
+        sa.Column("identity", sa.LargeBinary, nullable=False),
+    )
+    op.create_table(
+        "aborted_calls",
+        sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("run", sa.Integer, nullable=False),
+        sa.Column("calls", sa.LargeBinary, nullable=False),
     )

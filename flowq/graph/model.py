@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
+from flowq.protocol.descriptors import DYNAMIC_OUTPUTS
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import OnError
 from flowq.protocol.nesting import is_too_deep, too_deep
@@ -22,6 +23,9 @@ SUBGRAPH_FIELDS = {
     "nodetool.workflows.workflow_node.Workflow": "workflow_json",
 }
 """The types that hold a workflow, with the input that has it."""
+
+_DECLARING = ("nodetool.agents.Agent", "nodetool.agents.Extractor", "nodetool.generators.StructuredOutputGenerator")
+"""Their declared outputs decide what they ask, so those are read as an input, which is in every hash."""
 
 # NodeTool has moved these nodes twice. Those that flowq lacks keep their saved names, for errors and for packs.
 _MOVED = re.compile(r"^(?:nodetool\.lib\.pillow|lib\.image)(?=\.enhance\.|\.draw\.(?:RenderText|Background)$)")
@@ -60,6 +64,8 @@ class Node(BaseModel):
         node = {field: value for field, value in saved.items() if value is not None}
         data = node["properties"] if isinstance(node.get("properties"), dict) else node.get("data", {})
         dynamic = node.get("dynamic_properties")
+        if node.get(DYNAMIC_OUTPUTS) and node.get("type") in _DECLARING and isinstance(data, dict):
+            data = data | {DYNAMIC_OUTPUTS: node[DYNAMIC_OUTPUTS]}
         return node | {"data": data | dynamic if isinstance(data, dict) and isinstance(dynamic, dict) else data}
 
     @field_validator("type")

@@ -7,13 +7,18 @@ from flowq.graph.model import CONTROL, ENTERED, Edge
 from flowq.graph.plan import DONE, Link, Port, Role, Step
 from flowq.protocol.descriptors import InputSpec, Schema
 from flowq.protocol.errors import suggestion
+from flowq.protocol.models import LLM
 
 
 def wire(step: Step, edges: list[Edge], steps: dict[str, Step]) -> tuple[list[str], list[str]]:
     """Fill in the step's settings, links and ports from the edges that end at it. Returns (problems, warnings)."""
+    problems: list[str] = []
+    if step.descriptor.dynamic_outputs:
+        from flowq.graph.declared_outputs import add_declared_outputs
+
+        problems += add_declared_outputs(step, edges)
     descriptor = step.descriptor
     warnings = _take_settings(step)
-    problems: list[str] = []
     fan_in = Counter(edge.target_handle for edge in edges if edge.edge_type == "data")
     for edge in edges:
         if edge.source in steps and (port := _source_port(edge, steps[edge.source], problems)):
@@ -83,6 +88,9 @@ def _source_port(edge: Edge, source: Step, problems: list[str]) -> Port | None:
             return source.ports.setdefault(DONE, Port(source.id, DONE, {}, source.shape if known else None))
     if port is None or port.handle == DONE:
         outputs = [handle for handle in source.ports if handle != DONE]
+        if edge.source_handle == CONTROL and LLM in source.descriptor.tags:
+            problems.append(f'"{source.id}" would call it as a tool, and flowq\'s Agent calls none. Remove that edge.')
+            return None
         problems.append(
             f'its edge from "{source.id}" starts at "{edge.source_handle}", which is not an output of '
             f"{source.descriptor.type} (it has: {', '.join(outputs)}).{suggestion(edge.source_handle, outputs)}"

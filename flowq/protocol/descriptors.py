@@ -25,6 +25,9 @@ INDEX = "index"
 LABELS = "labels"
 """A noted input of this name is a dict, each of whose entries joins the asset's metadata."""
 
+DYNAMIC_OUTPUTS = "dynamic_outputs"
+"""Of a type that has that option: the input in which each of its nodes declares further outputs."""
+
 BESIDE = "+"
 """In the digest of a node's source, it parts that of its own file and package from that of the files beside them."""
 
@@ -49,6 +52,8 @@ class OutputSpec(_Frozen):
     group: str | None = None
     collapse: Collapse | None = None
     type: Schema = {}
+    declared: bool = False
+    """One node has it, by its user's wish, and not the type."""
 
 
 class Batch(_Frozen):
@@ -118,6 +123,7 @@ class Descriptor(_Frozen):
     inputs: dict[str, InputSpec] = {}
     dynamic_inputs: bool = False
     outputs: dict[str, OutputSpec] = {}
+    dynamic_outputs: bool = False
     generator: bool = False
     tags: tuple[str, ...] = ()
     min_vram_gb: float = 0
@@ -145,8 +151,19 @@ class Descriptor(_Frozen):
 
     @property
     def _shape(self) -> tuple[Any, ...]:
-        outputs = {name: (out.kind, out.source, out.group, out.collapse) for name, out in self.outputs.items()}
+        outputs = {name: (out.kind, out.source, out.group, out.collapse) for name, out in self._own_outputs.items()}
         return outputs, self.input_mode, self.generator, self.autosave
+
+    @property
+    def _own_outputs(self) -> dict[str, OutputSpec]:
+        return {name: output for name, output in self.outputs.items() if not output.declared}
+
+    def with_outputs(self, declared: dict[str, Schema]) -> "Descriptor":
+        """For one node. Its revision is still the type's, so the same slots serve it."""
+        added = {
+            name: OutputSpec(kind="single", source=EXECUTION, type=t, declared=True) for name, t in declared.items()
+        }
+        return Descriptor.model_validate(self.model_dump() | {"outputs": self._own_outputs | added})
 
     @cached_property
     def signature(self) -> str:

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
 from flowq.protocol.job_defaults import JobStatus as JobStatus
+from flowq.protocol.workers import LlmSetup
 
 OnError: TypeAlias = Literal["continue", "skip", "abort"]
 Request: TypeAlias = Literal["pause", "interrupt", "cancel"]
@@ -90,6 +91,7 @@ class JobOrigin(TypedDict, total=False):
     tags: list[str]
     packs: list[str]
     comfyui: list[str]
+    llm: LlmSetup
 
 
 class NodeProgress(BaseModel):

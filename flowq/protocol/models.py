@@ -6,6 +6,8 @@ from typing import NamedTuple
 PROCEDURAL = "procedural"
 COMFYUI = "comfyui"
 GPU = "gpu"
+LLM = "llm-server"
+"""The tag of the slots that front a language-model server, and that server's name among a slot's servers."""
 EVERY_CASE = "*"
 SLOT_TAG = "slot:"
 """With a slot's name after it, a tag that this slot alone has."""

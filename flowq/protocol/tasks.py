@@ -131,6 +131,8 @@ class SuccessSignal(NamedTuple):
     """Of a cached node, as it ran."""
     weights: Vouched | None = None
     """Those with which a built-in generator drew it."""
+    properties: Values | None = None
+    """What only the slot knows of the call, such as which language model answered. They join its event's."""
 
 
 class WeightsSignal(NamedTuple):

@@ -4,11 +4,24 @@ import json
 import os
 import sys
 from dataclasses import asdict, dataclass, field
-from typing import Self
+from typing import Self, TypedDict
 
 _VARIABLE = "FLOWQ_WORKER_SETUP"
 
 COMMAND = [sys.executable, "-P", "-m", "flowq_worker"]
+
+LLM_KEY = "FLOWQ_LLM_KEY"
+"""The key stays in this variable, and is in no setup, since those are stored and shown."""
+LLM_REQUESTS, MAX_LLM_REQUESTS = 8, 64
+
+
+class LlmSetup(TypedDict):
+    """The language-model servers that a worker fronts."""
+
+    urls: list[str]
+    model: str
+    requests: int
+    """How many run at once on each."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,7 @@ class WorkerSetup:
     gpus_per_slot: int = 1
     slots: int | None = None
     comfyui: list[str] = field(default_factory=list)
+    llm: LlmSetup | None = None
     embedded: bool = False
     """It ends when its standard input does, and without a GPU it takes GPU work on the CPU."""
     max_tasks: int | None = None
@@ -41,6 +55,8 @@ class WorkerSetup:
     vram_gb: float = 0
     folder: str = ""
     peers: int = 1
+    thread_slots: list[str] = field(default_factory=list)
+    """The names of a language-model server's slots, which are threads of one process."""
 
     def environment(self) -> dict[str, str]:
         return {**os.environ, _VARIABLE: json.dumps(asdict(self))}

@@ -25,7 +25,7 @@ class FrameTally:
                 f"{', '.join(descriptor.outputs)}; it gave a {type(frame).__name__}."
             )
         for handle in frame:
-            if handle not in descriptor.outputs:
+            if handle not in descriptor.outputs and not descriptor.dynamic_outputs:
                 raise PermanentError(
                     f'{descriptor.type} has no output "{handle}" (it has: {", ".join(descriptor.outputs)}).'
                     + suggestion(str(handle), descriptor.outputs)

@@ -12,7 +12,7 @@ from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable,
 from flowq.protocol.logs import redacted
 from flowq.protocol.tasks import Cause, Signal, TaskInvocation, Vouched
 from flowq.protocol.tracebacks import traceback_text
-from flowq.protocol.values import Frame, pack
+from flowq.protocol.values import Frame, Values, pack
 from flowq.sdk.conversion import PendingReference
 from flowq.sdk.frames import FrameTally
 from flowq_worker.held import HeldTask
@@ -53,6 +53,7 @@ class CallFacts(NamedTuple):
     of_job: bool
     revision: str
     weights: Vouched | None
+    properties: Values | None = None
 
 
 def began_in_format_1(invocation: TaskInvocation) -> bool:

@@ -190,6 +190,8 @@ class RunRecorder:
         properties = {name: value for name, value in inputs.items() if type(value) in _SCALARS}
         if invocation.model and descriptor.model:
             properties[descriptor.model] = invocation.model_name
+        if signal and signal.properties:
+            properties |= signal.properties
         event: GenerationComplete = {
             "type": "generation_complete",
             "node_id": node.id,

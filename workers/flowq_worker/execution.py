@@ -10,7 +10,6 @@ from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
 from flowq.protocol.errors import Cancelled, PermanentError, ServerOutOfMemory
 from flowq.protocol.events import LogUpdate
-from flowq.protocol.logs import concerning
 from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal, WeightsSignal
 from flowq.protocol.values import Frame, Values, pack
 from flowq.sdk.batches import PROGRESS, BatchProgress
@@ -189,7 +188,7 @@ class Execution:
         task, runtime, clock = self._task, self._runtime, self._runtime.clock
         contexts = [context_of(runtime, task, invocation) for invocation in invocations]
         runtime.models.in_use.clear()
-        runtime.loading, runtime.voucher.used, runtime.server = False, {}, None
+        runtime.loading, runtime.voucher.used, runtime.server, runtime.properties = False, {}, None, None
         runtime.uploader.begin_call()
         started, busy = time.time(), clock.totals[BUSY]
         began = clock.enter(BUSY) - self._apart()
@@ -200,7 +199,7 @@ class Execution:
             try:
                 if task.timeout:
                     runtime.deadline.start(task.id, task.timeout * len(invocations))
-                with concerning(job=task.job, node=task.node, key=list(invocations[0].trail)):
+                with runtime.concerning(job=task.job, node=task.node, key=list(invocations[0].trail)):
                     given = (
                         self._generate(invocations[0], contexts[0], frames)
                         if frames
@@ -230,7 +229,7 @@ class Execution:
 
     def _facts(self, contexts: list[Context], started: float, seconds: float) -> CallFacts:
         if not self._descriptor.cache:
-            return CallFacts(False, started, seconds, False, "", None)
+            return CallFacts(False, started, seconds, False, "", None, self._runtime.properties)
         seeded, of_job = any(map(seed_was_read, contexts)), any(map(job_was_read, contexts))
         weights = self._runtime.voucher.used or None
         return CallFacts(seeded, started, seconds, of_job, self._descriptor.revision.digest, weights)

@@ -1,4 +1,4 @@
-"""The process in which a slot's nodes run: it announces its packs, and claims each task before it starts."""
+"""Where a slot's nodes run: it announces them, and claims each task before it starts."""
 
 import gc
 import logging
@@ -6,19 +6,23 @@ import multiprocessing
 import os
 import signal
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from multiprocessing.process import AuthenticationString  # type: ignore[attr-defined]
 from pathlib import Path
 from typing import NamedTuple
 
+from flowq.blobs import BlobStore
 from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus
 from flowq.protocol.errors import Cancelled, FlowqError
 from flowq.protocol.logs import configure_logs
+from flowq.protocol.models import LLM
 from flowq.protocol.tasks import NEVER_BEGUN, OtherProtocol, Task, decode_task
 from flowq.protocol.values import pack, unpack
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk import registry, sources
+from flowq.sdk.definition import Definition
 from flowq.sdk.media import ENCODING
 from flowq_worker.arrivals import Arrivals
 from flowq_worker.execution import Execution
@@ -42,57 +46,27 @@ class TaskSummary(NamedTuple):
 
 
 class TaskRunner:
-    """Runs the tasks that Celery hands to a slot's child process. It is made once, and holds what outlives a task."""
+    """Runs the tasks that Celery hands to a slot. It is made once, and holds what outlives a task."""
 
-    def __init__(self) -> None:
-        setup = WorkerSetup.inherited()
-        configure_logs(setup.json_logs, slot=setup.name)
-        # Pillow then reuses a few pictures' memory. Fresh pages would make each copy of a result take milliseconds.
-        os.environ.setdefault("PILLOW_BLOCKS_MAX", "6")
-        # Celery's children are daemons, which may have no children of their own, as data loaders need.
-        process = multiprocessing.current_process()
-        process._config["daemon"] = False  # type: ignore[attr-defined]
-        # Celery's key is of a class that multiprocessing cannot hand to a spawned process, the kind that CUDA needs.
-        process._config["authkey"] = AuthenticationString(process.authkey)  # type: ignore[attr-defined]
-        self._shielded, self._recycler = False, Recycler(setup)
-        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
-        bus = Bus(setup.redis_url, setup.namespace)
-        self._shared = SharedState(setup.folder)
-        self._blobs = open_store(setup.storage_url, self._shared)
-        runtime = self._runtime = SlotRuntime(setup, bus, self._blobs, self._shared)
+    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: BlobStore, runtime: SlotRuntime) -> None:
+        self._shared, self._blobs, self._runtime = runtime.shared, blobs, runtime
+        self._recycler = Recycler(setup)
         self._arrivals = Arrivals(setup.name, Claims(bus), self._shared, runtime.inputs, runtime.reporter)
         runtime.lookahead.claimed = lambda: self._arrivals.ahead
         self._idle_since = time.monotonic()
         self._revisions: dict[str, str] = {}
         self._checked: set[tuple[str, str]] = set()
         """The jobs and node types for which it has looked whether the node's files have been edited."""
-        self._announce(setup.packs, setup.tags)
-        # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
-        os.setpgid(0, 0)
-        gc.freeze()
-        ENCODING.set("later")
 
-    def _announce(self, packs: list[str], tags: list[str]) -> None:
-        descriptors, errors = [], []
-        # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
-        if kept := self._shared.read_bytes(SOURCES):
-            registry.keep_sources({Path(file): content for file, content in unpack(kept).items()})
-        try:
-            registry.load_packs(packs)
-            if not kept:
-                self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
-        except FlowqError as error:
-            errors.append(str(error))
-        with suppress(FlowqError):  # An engine that cannot be loaded has just been named.
-            self._runtime.servers.start(tags)
-        self._shared.feeds_server = bool(self._runtime.servers)
-        for definition in registry.definitions.values():
-            if definition.options.get("runs_on", "worker") == "worker":
-                try:
-                    descriptors.append(definition.descriptor.model_dump(exclude_defaults=True))
-                    self._revisions[definition.type] = definition.descriptor.revision.digest
-                except FlowqError as error:
-                    errors.append(str(error))
+    def _announce(self, definitions: Iterable[Definition], errors: list[str]) -> None:
+        """The slot is ready, and runs these nodes."""
+        descriptors = []
+        for definition in definitions:
+            try:
+                descriptors.append(definition.descriptor.model_dump(exclude_defaults=True))
+                self._revisions[definition.type] = definition.descriptor.revision.digest
+            except FlowqError as error:
+                errors.append(str(error))
         for text in errors:
             log.error("%s", text)
         self._shared.write("announcement", {"descriptors": descriptors, "error": " ".join(errors)})
@@ -102,11 +76,6 @@ class TaskRunner:
         self._shared.set_running("")
 
     def run(self, payload: bytes) -> TaskSummary:
-        if not self._shielded:
-            # A SIGTERM to the whole group must not cost the running item: the main process decides when to stop.
-            # Only now, because the pool installs its own handler after this process has been initialised.
-            self._shielded = True
-            signal.signal(signal.SIGTERM, lambda *_: None)
         try:
             task = decode_task(payload)
         except OtherProtocol as error:
@@ -176,3 +145,59 @@ class TaskRunner:
         self._arrivals.closed = True
         while not self._runtime.reporter.is_empty:
             time.sleep(0.01)
+
+
+class ChildRunner(TaskRunner):
+    """In a slot's child process, which it has to itself, and in which users' nodes run."""
+
+    def __init__(self) -> None:
+        setup = WorkerSetup.inherited()
+        configure_logs(setup.json_logs, slot=setup.name)
+        # Pillow then reuses a few pictures' memory. Fresh pages would make each copy of a result take milliseconds.
+        os.environ.setdefault("PILLOW_BLOCKS_MAX", "6")
+        # Celery's children are daemons, which may have no children of their own, as data loaders need.
+        process = multiprocessing.current_process()
+        process._config["daemon"] = False  # type: ignore[attr-defined]
+        # Celery's key is of a class that multiprocessing cannot hand to a spawned process, the kind that CUDA needs.
+        process._config["authkey"] = AuthenticationString(process.authkey)  # type: ignore[attr-defined]
+        self._shielded = False
+        os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+        bus, shared = Bus(setup.redis_url, setup.namespace), SharedState(setup.folder)
+        blobs = open_store(setup.storage_url, shared)
+        super().__init__(setup, bus, blobs, SlotRuntime(setup, bus, blobs, shared))
+        errors = self._load(setup.packs, setup.tags)
+        self._announce(filter(_runs_in_child, registry.definitions.values()), errors)
+        # A group of its own, so that a node's subprocesses, which may hold the GPU, can be ended along with it.
+        os.setpgid(0, 0)
+        gc.freeze()
+        ENCODING.set("later")
+
+    def _load(self, packs: list[str], tags: list[str]) -> list[str]:
+        """Returns what went wrong."""
+        errors = []
+        # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
+        if kept := self._shared.read_bytes(SOURCES):
+            registry.keep_sources({Path(file): content for file, content in unpack(kept).items()})
+        try:
+            registry.load_packs(packs)
+            if not kept:
+                self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
+        except FlowqError as error:
+            errors.append(str(error))
+        with suppress(FlowqError):  # An engine that cannot be loaded has just been named.
+            self._runtime.servers.start(tags)
+        self._shared.feeds_server = bool(self._runtime.servers)
+        return errors
+
+    def run(self, payload: bytes) -> TaskSummary:
+        if not self._shielded:
+            # A SIGTERM to the whole group must not cost the running item: the main process decides when to stop.
+            # Only now, because the pool installs its own handler after this process has been initialised.
+            self._shielded = True
+            signal.signal(signal.SIGTERM, lambda *_: None)
+        return super().run(payload)
+
+
+def _runs_in_child(definition: Definition) -> bool:
+    options = definition.options
+    return options.get("runs_on", "worker") == "worker" and LLM not in options.get("tags", ())

@@ -18,6 +18,7 @@ from flowq.nodes.generation.models import weights_named
 from flowq.nodes.processors.models import KINDS, weights_for
 from flowq.protocol.errors import ServerAway
 from flowq.protocol.events import LogUpdate, NodeNotice
+from flowq.protocol.logs import concerning
 from flowq.protocol.models import Fingerprint, model_name
 from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
 from flowq.protocol.values import Values
@@ -66,7 +67,9 @@ def _cache_name(model: Any, options: LoadOptions) -> str:
 class SlotRuntime:
     """The SDK's `Runtime` on a worker: the slot's device, loaded models, and the stages before and behind a call."""
 
-    def __init__(self, setup: WorkerSetup, bus: Bus, blobs: BlobStore, shared: SharedState) -> None:
+    def __init__(
+        self, setup: WorkerSetup, bus: Bus, blobs: BlobStore, shared: SharedState, deadline: Deadline | None = None
+    ) -> None:
         self.device, self.shared, self.clock = setup.device, shared, SlotClock(shared)
         self.store_waits = StoreWaits(self.clock, blobs.is_local)
         self.inputs = InputBlobs(blobs, self.store_waits, shared, self.cancelled)
@@ -74,13 +77,15 @@ class SlotRuntime:
         self.channels: ChannelLog = WatchedChannels(RedisChannels(bus), self._on_subscribed)
         self.uploader, self.reporter = Uploader(self.blobs, shared), Reporter(Reports(bus), blobs, shared)
         self.models = ModelCache((setup.model_budget_gb or 0) * 2**30, setup.max_models)
-        self.deadline = Deadline(shared)
+        self.deadline = deadline or Deadline(shared)
         self.loads = SlotListener(shared, self.clock, self.deadline, self.models, self.cancelled)
         self.batch_limits: dict[bytes, int] = {}
         """The largest batch that fits, for each kind of batch that has run out of memory here."""
         self.servers = ServerMonitors(shared)
         self.server: ServerMonitor | None = None
         """That of the engine which the running call has asked for."""
+        self.properties: Values | None = None
+        """What the running call's event is to say beyond its inputs."""
         self.lookahead = Lookahead(self, lambda: shared.draining)
         self._held: HeldTask | None = None
         self._label = ""
@@ -98,6 +103,10 @@ class SlotRuntime:
         self.loads.download_seconds = 0.0
         LISTENER.set(self.loads)
         self.voucher = Voucher(task.weights or {}, self._identify)
+
+    def concerning(self, **subjects: object) -> AbstractContextManager[None]:
+        """Around a call, whose log lines then name its job, node and key."""
+        return concerning(**subjects)
 
     def wait_for_room(self, held: HeldTask | None = None) -> None:
         """Until the stage behind the call can take more, or the task is cancelled."""

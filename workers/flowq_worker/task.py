@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from celery import shared_task, signals
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+THREADS_RUNNER: "ContextVar[TaskRunner | None]" = ContextVar("runner", default=None)
+"""Set by a slot that is a thread, and so has no child."""
+
 
 class ItemsFailed(Exception):
     """Marks the task as failed in Flower. The coordinator has already been told which items, and why."""
@@ -22,9 +26,9 @@ class ItemsFailed(Exception):
 @functools.cache
 def _runner() -> "TaskRunner":
     with collecting_seldom():
-        from flowq_worker.runner import TaskRunner
+        from flowq_worker.runner import ChildRunner
 
-        return TaskRunner()
+        return ChildRunner()
 
 
 @signals.worker_process_init.connect
@@ -35,7 +39,7 @@ def _start(**_: Any) -> None:
 @shared_task(name=TASK, throws=(ItemsFailed,), typing=False)
 def invoke(payload: bytes) -> str:
     try:
-        summary = _runner().run(payload)
+        summary = (THREADS_RUNNER.get() or _runner()).run(payload)
     except Exception as error:
         log.exception("The task failed outside its node.")
         # Flower shows what is raised here, and an error's text may quote a prompt.

@@ -9,6 +9,7 @@ import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal, NoReturn
 
@@ -50,8 +51,10 @@ class Watchdog:
     timeout or a cancellation, and ends the slot once it has drained. One ends the slot if the supervisor dies.
     """
 
-    def __init__(self, setup: WorkerSetup, bus: Bus, celery_state: Any) -> None:
-        self._setup, self._celery = setup, celery_state
+    def __init__(
+        self, setup: WorkerSetup, bus: Bus, celery_state: Any, before_exit: Callable[[], None] = lambda: None
+    ) -> None:
+        self._setup, self._celery, self._before_exit = setup, celery_state, before_exit
         self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
         self._bus, self._queue = bus, queue_key(bus, setup.name)
         self._stuck: tuple[int, float] | None = None
@@ -294,6 +297,7 @@ class Watchdog:
         thread = threading.Thread(target=deregister, daemon=True)
         thread.start()
         thread.join(0.5)
+        self._before_exit()
         clean_up_slot(self._setup.folder)
         os.killpg(0, signal.SIGKILL)
         os._exit(1)

@@ -103,6 +103,9 @@ def resume(
     tags: o.Tags = None,
     nodes: o.Nodes = None,
     comfyui: o.Comfyui = None,
+    llm: o.Llm = None,
+    llm_model: o.LlmModel = None,
+    llm_requests: o.LlmRequests = None,
 ) -> None:
     """Go on with a job, running only its failed and unfinished items and what depends on them.
 
@@ -123,6 +126,7 @@ def resume(
         tags or origin.get("tags"),
         nodes or origin.get("packs"),
         comfyui or origin.get("comfyui"),
+        o.read_llm(llm, llm_model, llm_requests, origin.get("llm")),
     )
     changes = o.given(
         on_error=on_error and on_error.value,
@@ -135,7 +139,10 @@ def resume(
     )
     with FarmConnection(embedded_options, detach=detach) as connection:
         connection.start()
-        unused = connection.unused(EmbeddedOptions(workers, o.listed(tags), comfyui=o.read_servers(comfyui)))
+        servers = embedded_options.llm if llm or llm_model or llm_requests else None
+        unused = connection.unused(
+            EmbeddedOptions(workers, o.listed(tags), comfyui=o.read_servers(comfyui), llm=servers)
+        )
         if unused and before.status in ACTIVE:
             raise FlowqError(f'The job "{job_id}" is under way, and nothing was changed. {unused[0]}')
         echo_warnings(unused)

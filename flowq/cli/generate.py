@@ -133,6 +133,9 @@ def generate(
     tags: o.Tags = None,
     nodes: o.Nodes = None,
     comfyui: o.Comfyui = None,
+    llm: o.Llm = None,
+    llm_model: o.LlmModel = None,
+    llm_requests: o.LlmRequests = None,
 ) -> None:
     """Make images from a table of prompts.
 
@@ -171,7 +174,9 @@ def generate(
 
         from flowq.cli.submission import read_embedded_options, submit_and_watch
 
-        embedded_options = read_embedded_options(workers, tags, nodes, comfyui)
+        embedded_options = read_embedded_options(
+            workers, tags, nodes, comfyui, o.read_llm(llm, llm_model, llm_requests)
+        )
         submit_and_watch(
             build(checked),
             options,

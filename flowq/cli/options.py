@@ -8,6 +8,7 @@ import typer
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.job_defaults import MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
+from flowq.protocol.workers import LLM_REQUESTS, LlmSetup
 
 
 class OnErrorChoice(StrEnum):
@@ -67,6 +68,22 @@ Comfyui = Annotated[
     list[str] | None,
     typer.Option("--comfyui", metavar="URL", help="A ComfyUI server, as one slot. May repeat.", callback=_describing),
 ]
+Llm = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--llm",
+        metavar="URL",
+        help="An OpenAI-compatible server for the language-model nodes, as in http://127.0.0.1:8080/v1. "
+        "Its key goes in FLOWQ_LLM_KEY. May repeat.",
+    ),
+]
+LlmModel = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Its model, for nodes that have none or a provider's.  [default: its only one]"),
+]
+LlmRequests = Annotated[
+    int | None, typer.Option(metavar="N", help=f"How many requests run at once on it.  [default: {LLM_REQUESTS}]")
+]
 Params = Annotated[
     list[str] | None, typer.Option("--param", metavar="NAME=VALUE", help="A workflow input. May repeat.")
 ]
@@ -96,6 +113,16 @@ def given(**options: object) -> dict[str, object]:
 def listed(options: list[str] | None) -> list[str]:
     """From an option that may repeat and may hold commas."""
     return [word.strip() for option in options or () for word in option.split(",") if word.strip()]
+
+
+def read_llm(
+    urls: list[str] | None, model: str | None, requests: int | None, earlier: LlmSetup | None = None
+) -> LlmSetup | None:
+    if not urls and model is None and requests is None and earlier is None:
+        return None
+    from flowq.embedded import language
+
+    return language.read_llm(urls or (), model, requests, earlier)
 
 
 def read_servers(options: list[str] | None) -> list[str]:

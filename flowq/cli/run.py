@@ -35,6 +35,9 @@ def run(
     tags: o.Tags = None,
     nodes: o.Nodes = None,
     comfyui: o.Comfyui = None,
+    llm: o.Llm = None,
+    llm_model: o.LlmModel = None,
+    llm_requests: o.LlmRequests = None,
 ) -> None:
     """Run a workflow file."""
     from flowq.cli.submission import read_embedded_options, read_params, submit_and_watch
@@ -55,7 +58,7 @@ def run(
     submit_and_watch(
         Workflow.load(workflow),
         options,
-        read_embedded_options(workers, tags, nodes, comfyui),
+        read_embedded_options(workers, tags, nodes, comfyui, o.read_llm(llm, llm_model, llm_requests)),
         params=read_params(param),
         model=model,
         out=out,

@@ -63,6 +63,9 @@ def up(
     tags: o.Tags = None,
     nodes: o.Nodes = None,
     comfyui: o.Comfyui = None,
+    llm: o.Llm = None,
+    llm_model: o.LlmModel = None,
+    llm_requests: o.LlmRequests = None,
     host: Host = "127.0.0.1",
     port: Port = None,
 ) -> None:
@@ -77,7 +80,10 @@ def up(
 
     settings, embedded_options = (
         _settings_and_logs(),
-        replace(read_embedded_options(workers, tags, nodes, comfyui), foreground=True),
+        replace(
+            read_embedded_options(workers, tags, nodes, comfyui, o.read_llm(llm, llm_model, llm_requests)),
+            foreground=True,
+        ),
     )
     listener, tokens = listen(host, port), Tokens.of(settings)
     with closing(DirectFarm(settings)) as farm:
@@ -147,6 +153,9 @@ def worker(
     ] = 1,
     slots: Annotated[int | None, typer.Option(min=1, max=1024, metavar="N", help="Run N slots on the CPU.")] = None,
     comfyui: o.Comfyui = None,
+    llm: o.Llm = None,
+    llm_model: o.LlmModel = None,
+    llm_requests: o.LlmRequests = None,
     nodes: o.Nodes = None,
     name: Annotated[str, typer.Option(help="What its slots' names start with.  [default: the host's name]")] = "",
     max_tasks: Annotated[
@@ -191,6 +200,7 @@ def worker(
         gpus_per_slot=gpus_per_slot,
         slots=slots,
         comfyui=o.read_servers(comfyui),
+        llm=o.read_llm(llm, llm_model, llm_requests),
         max_tasks=max_tasks,
         max_memory_gb=max_memory_gb,
         max_models=max_models,

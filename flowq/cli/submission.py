@@ -22,6 +22,7 @@ from flowq.graph.parameters import UntypedParam
 from flowq.output.layouts import Layouts
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, UpdateCounts
+from flowq.protocol.workers import LlmSetup
 from flowq.sdk.registry import added_definitions, load_packs
 
 _INTERRUPTED = 130
@@ -50,9 +51,13 @@ def load_nodes(nodes: list[str] | None) -> list[str]:
 
 
 def read_embedded_options(
-    workers: int | None, tags: list[str] | None, nodes: list[str] | None, comfyui: list[str] | None
+    workers: int | None,
+    tags: list[str] | None,
+    nodes: list[str] | None,
+    comfyui: list[str] | None,
+    llm: LlmSetup | None = None,
 ) -> EmbeddedOptions:
-    return EmbeddedOptions(workers, listed(tags), load_nodes(nodes), read_servers(comfyui))
+    return EmbeddedOptions(workers, listed(tags), load_nodes(nodes), read_servers(comfyui), llm=llm)
 
 
 def submit_and_watch(
@@ -88,7 +93,9 @@ def submit_and_watch(
         said = prepared.files.notes if surveyed else []
         echo_warnings(warning for warning in prepared.plan.warnings if warning not in said)
         connection.start()
-        echo_warnings(connection.unused(embedded_options))
+        echo_warnings(
+            connection.unused(embedded_options) or embedded_options.unused_by(prepared.submission.descriptors.values())
+        )
         farm = connection.farm
         updated = send_update(farm, prepared, echo_err, counted=not detach) if update else None
         earlier, job = (updated.earlier, updated.job) if updated else (prepared.earlier(farm), prepared.send(farm))

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from typing import IO, Any
@@ -17,9 +18,11 @@ from flowq.embedded.children import valkey_binary
 from flowq.embedded.control_server import ControlAnswer
 from flowq.embedded.home import SETUP, FarmInfo, farm_file, farm_name, servers_digest
 from flowq.gpus.driver import check_local_torch
+from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.jobs import JobOrigin
-from flowq.protocol.workers import WorkerSetup
+from flowq.protocol.models import LLM
+from flowq.protocol.workers import LlmSetup, WorkerSetup
 from flowq.sdk.registry import added_definitions
 from flowq.settings import Settings
 
@@ -39,11 +42,19 @@ class EmbeddedOptions:
     """Its log goes to this terminal, and it stops with this command."""
     coordinator_only: bool = False
     """It is only wanted for its coordinator, for a moment."""
+    llm: LlmSetup | None = None
 
     @property
     def origin(self) -> JobOrigin:
         """What a job stores of these, so that `flowq resume` starts the same farm."""
-        return {"workers": self.workers, "tags": self.tags, "packs": self.packs, "comfyui": self.comfyui}
+        origin = JobOrigin(workers=self.workers, tags=self.tags, packs=self.packs, comfyui=self.comfyui)
+        return origin | {"llm": self.llm} if self.llm else origin
+
+    def unused_by(self, descriptors: Iterable[Descriptor]) -> list[str]:
+        """Why those of the options have no effect that a job with these nodes does not need."""
+        if self.llm and not any(LLM in descriptor.tags for descriptor in descriptors):
+            return ["--llm has no effect on this job, which has no language-model node."]
+        return []
 
 
 def _socket_folder() -> str:
@@ -99,8 +110,9 @@ class Attachment:
                 Bus(settings.redis_url, settings.namespace).check()
             nodes = {each.type: each.descriptor.signature for each in added_definitions()}
             sources = {each.type: list(each.source[:3]) for each in added_definitions() if each.source}
+            joinable = not options.coordinator_only
             info = FarmInfo(
-                _socket_folder(), servers_digest(settings), nodes, options.tags, not options.coordinator_only, sources
+                _socket_folder(), servers_digest(settings), nodes, options.tags, joinable, sources, options.llm
             )
             with socket.create_server(info.control_socket, family=socket.AF_UNIX) as listener:
                 self._connect(info)
@@ -127,6 +139,7 @@ class Attachment:
             tags=options.tags,
             slots=0 if options.coordinator_only else options.workers,
             comfyui=options.comfyui,
+            llm=options.llm,
             json_logs=settings.log_format == "json",
         )
         setup = {"worker": asdict(worker), "folder": info.folder, "listener": listener.fileno()}

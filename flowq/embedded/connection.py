@@ -9,7 +9,7 @@ from typing import Self
 from flowq.embedded.attachment import Attachment, EmbeddedOptions
 from flowq.farm.interface import Farm
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.models import COMFYUI
+from flowq.protocol.models import COMFYUI, LLM
 from flowq.sdk.registry import is_file
 from flowq.settings import load_settings
 
@@ -43,7 +43,7 @@ class FarmConnection:
 
     def unused(self, given: EmbeddedOptions) -> list[str]:
         """Why those of the options have no effect that are for slots which this command does not start."""
-        flags = {"--workers": given.workers, "--tags": given.tags, "--comfyui": given.comfyui}
+        flags = {"--workers": given.workers, "--tags": given.tags, "--comfyui": given.comfyui, "--llm": given.llm}
         if not any(flags.values()):
             return []
         if not self.is_embedded:
@@ -53,11 +53,12 @@ class FarmConnection:
             farm = f"the farm that is already running in {self.settings.home}"
             remedy = "Pause its jobs and stop any `flowq up`, or set FLOWQ_HOME to another folder."
             # A tag that it lacks is refused with the job. What it has already is no news.
-            slots = view.slots if (view := self.farm.view()) else []
+            slots = [slot for slot in view.slots if LLM not in slot.tags] if (view := self.farm.view()) else []
             servers = sum(COMFYUI in slot.tags for slot in slots)
             flags["--tags"] = None
             flags["--workers"] = given.workers if given.workers != len(slots) - servers else None
             flags["--comfyui"] = given.comfyui if len(given.comfyui) != servers else None
+            flags["--llm"] = given.llm if given.llm != self._attachment.info.llm else None
         else:
             return []
         named = ", ".join(flag for flag, value in flags.items() if value)

@@ -15,7 +15,8 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, Request
-from flowq.sdk.registry import added_definitions
+from flowq.protocol.models import LLM
+from flowq.sdk.registry import added_definitions, definitions
 from flowq.sdk.sources import Source
 from flowq.settings import Settings
 from flowq.store import jobs
@@ -68,6 +69,7 @@ class EmbeddedFarm(DirectFarm):
         attachment = self.attach()
         info = attachment.info
         self._refuse_old_code(info, types)
+        self._require_language_server(attachment, types)
         lacking = [d.type for d in added_definitions() if d.type in types and d.type not in info.nodes]
         lacking += [f"the tag {tag}" for tag in self._options.tags if tag not in info.tags]
         if lacking:
@@ -81,6 +83,15 @@ class EmbeddedFarm(DirectFarm):
             # Its command was killed. Ending that run lets this one retry the failed items, with its own options.
             if again and row.status in ACTIVE and row.owner == self.owner and answer and not answer["wanted"]:
                 super().stop(job_id, "interrupt")
+
+    def _require_language_server(self, attachment: Attachment, types: Mapping[str, Any]) -> None:
+        """At once, and not when the job has come to such a node. With a shared Redis, another worker may have one."""
+        if attachment.info.llm is None and self.settings.redis_url is None:
+            for name in types:
+                if name in definitions and LLM in definitions[name].options.get("tags", ()):
+                    from flowq.embedded.language import no_server
+
+                    raise no_server(name, self.settings.home if attachment.joined else None)
 
     def _refuse_old_code(self, info: FarmInfo, types: Mapping[str, Any]) -> None:
         """A farm runs its packs as they were when it started. This command need not have loaded them."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from flowq.atomic import replacing
+from flowq.protocol.workers import LlmSetup
 from flowq.settings import Settings
 
 SETUP = "FLOWQ_HOST_SETUP"
@@ -58,6 +59,7 @@ class FarmInfo:
     joinable: bool
     sources: dict[str, list[str]] = field(default_factory=dict)
     """Of those types: the file, name and digest of their `Source`."""
+    llm: LlmSetup | None = None
 
     @property
     def control_socket(self) -> str:

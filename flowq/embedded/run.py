@@ -5,6 +5,7 @@ import os
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,9 @@ def run(
     max_pending_messages_per_key: int = MAX_PENDING,
     on_event: Callable[[PublicEvent], None] | None = None,
     update: bool = False,
+    llm: str | Iterable[str] = (),
+    llm_model: str | None = None,
+    llm_requests: int | None = None,
 ) -> Result:
     """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
 
@@ -75,6 +79,11 @@ def run(
     registry.load_packs(packs)
     graph, folder = graph_of(workflow), None if out is None else Path(out)
     embedded_options = EmbeddedOptions(workers, [tags] if isinstance(tags, str) else list(tags), packs)
+    if llm or llm_model is not None or llm_requests is not None:
+        from flowq.embedded.language import read_llm
+
+        servers = read_llm([llm] if isinstance(llm, str) else llm, llm_model, llm_requests)
+        embedded_options = replace(embedded_options, llm=servers)
     with FarmConnection(embedded_options) as connection:
         if connection.is_embedded:
             # In place, since `embedded_options` holds this list.
@@ -92,7 +101,9 @@ def run(
         )
         warn(prepared.plan.warnings)
         connection.start()
-        warn(connection.unused(embedded_options))
+        warn(
+            connection.unused(embedded_options) or embedded_options.unused_by(prepared.submission.descriptors.values())
+        )
         farm, notices = connection.farm, Notices(ObstacleWatch(connection.farm.obstacle))
         if update:
             accepted, earlier, _ = send_update(farm, prepared, lambda _text: None, counted=False)

@@ -14,6 +14,7 @@ from flowq.nodes.control import structure as structure
 from flowq.nodes.generation import generators as generators
 from flowq.nodes.generation import tables as tables
 from flowq.nodes.generation import trial as trial
+from flowq.nodes.language import nodes as language_nodes  # noqa: F401
 from flowq.nodes.pixels import adjusting as adjusting
 from flowq.nodes.pixels import drawing as drawing
 from flowq.nodes.pixels import enhance as enhance

@@ -120,13 +120,13 @@ def test_both_generations_of_text_to_image_load_without_a_warning(settings, size
 
 
 def test_unknown_types_come_in_one_list_with_no_far_fetched_guess():
-    nodes = [node("a", "agents.Agent"), node("b", "agents.Agent"), node("c", "image.Resise"), result("out")]
+    nodes = [node("a", "video.Trim"), node("b", "video.Trim"), node("c", "image.Resise"), result("out")]
     with pytest.raises(FlowqError) as refusal:
         simulate(graph(nodes, "a.text out.value"))
     [problem] = refusal.value.problems
     assert problem.splitlines()[:3] == [
         "The workflow has 2 unknown node types:",
-        '  "nodetool.agents.Agent" (node "a" and 1 more).',
+        '  "nodetool.video.Trim" (node "a" and 1 more).',
         '  "nodetool.image.Resise" (node "c"). Did you mean "nodetool.image.Resize"?',
     ]
 

@@ -1,17 +1,21 @@
-"""Which slots a worker runs: one for each GPU or group of them, one for each ComfyUI server, and any on the CPU."""
+"""Which slots a worker runs: one for each GPU or group of them, one for each ComfyUI server, and any on the CPU.
+
+A language-model server gets one for each request that may run at once, and those share a plan and a process.
+"""
 
 import os
 import re
 import secrets
 import socket
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 from flowq.gpus.cards import find_gpus, ram_gb
 from flowq.gpus.devices import Device, find_device
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.models import COMFYUI, GPU
-from flowq.protocol.workers import WorkerSetup
+from flowq.protocol.models import COMFYUI, GPU, LLM
+from flowq.protocol.workers import LLM_KEY, WorkerSetup
 
 _MODELS_SHARE = 0.6
 """Of a device's memory. The rest is for the work itself."""
@@ -56,7 +60,7 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
         wanted = (len(gpus) or min(cores, _EMBEDDED_SLOTS)) if automatic else on_cpu
         gpus = gpus[:wanted]
         on_cpu = wanted - len(gpus)
-    elif automatic and not gpus:
+    elif automatic and not gpus and not worker.llm:
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
         allowed = "" if visible is None else f' and that CUDA_VISIBLE_DEVICES="{visible}" allows'
         raise FlowqError(
@@ -77,9 +81,11 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
             name=f"{stem}-{len(plans)}",
             tags=sorted({*tags, *worker.tags}),
             model_budget_gb=worker.model_budget_gb or memory_gb * _MODELS_SHARE,
+            llm=None,
             **fields,  # type: ignore[arg-type]
         )
-        plans.append(SlotPlan(setup, environment))
+        # Users' nodes have no use for the key, and might print their environment.
+        plans.append(SlotPlan(setup, environment | ({LLM_KEY: ""} if worker.llm else {})))
 
     for card in _grouped(cards, worker.gpus_per_slot):
         add([GPU, *card.tags], card.vram_gb, card.environment, device=card.torch_name, vram_gb=card.vram_gb)
@@ -90,4 +96,26 @@ def plan_slots(worker: WorkerSetup) -> list[SlotPlan]:
         # Standing in for a GPU, a slot takes work of any size rather than leave it waiting for ever.
         stands_in = worker.embedded and not gpus
         add([GPU] if stands_in else [], ram_gb() / on_cpu, threads, vram_gb=float("inf") if stands_in else 0)
-    return [SlotPlan(replace(setup, peers=len(plans)), environment) for setup, environment in plans]
+    plans += _language_plans(worker, stem, len(plans))
+    peers = sum(len(setup.thread_slots) or 1 for setup, _ in plans)
+    return [SlotPlan(replace(setup, peers=peers), environment) for setup, environment in plans]
+
+
+def _language_plans(worker: WorkerSetup, stem: str, others: int) -> Iterator[SlotPlan]:
+    """A price is that of the `others`. With none, each server counts as one slot, whose price its requests share."""
+    if not (llm := worker.llm):
+        return
+    price = worker.price_per_hour and (0.0 if others else worker.price_per_hour / llm["requests"])
+    for number, url in enumerate(llm["urls"]):
+        names = [f"{stem}-{others + number * llm['requests'] + each}" for each in range(llm["requests"])]
+        setup = replace(
+            worker,
+            name=names[0],
+            thread_slots=names,
+            tags=sorted({LLM, *worker.tags}),
+            llm=llm | {"urls": [url]},
+            price_per_hour=price,
+            max_tasks=None,  # Recycling is for users' nodes, which may leak.
+            max_memory_gb=None,
+        )
+        yield SlotPlan(setup, {})

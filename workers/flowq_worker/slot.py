@@ -3,7 +3,7 @@
 import logging
 import signal
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from billiard import current_process
 from celery import signals
@@ -22,6 +22,9 @@ from flowq_worker.remote_control import restrict_remote_control
 from flowq_worker.shared import semaphore_prefix
 from flowq_worker.task import ItemsFailed
 from flowq_worker.watchdog import Watchdog
+
+if TYPE_CHECKING:
+    from flowq_worker.language.slots import Watchdogs
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +45,12 @@ class _PromptConsumer(Consumer):
 def main() -> None:
     setup = WorkerSetup.inherited()
     configure_logs(setup.json_logs, slot=setup.name)
+    bus = Bus(setup.redis_url, setup.namespace)
+    serve(setup, bus, Watchdog(setup, bus, state), pool_cls="prefork", concurrency=1)
+
+
+def serve(setup: WorkerSetup, bus: Bus, watchdog: "Watchdog | Watchdogs", **pool: object) -> None:
+    """Run the Celery worker, with these options for its pool."""
     # Rented hosts run everything as root, and the risk that Celery warns of is pickle, which is never accepted.
     warnings.simplefilter("ignore", SecurityWarning)
     # At every lost connection, about a setting that is already made. Celery overrides any warnings filter for it.
@@ -49,13 +58,11 @@ def main() -> None:
     # It logs a dead child with a traceback of the pool's own code. `on_failure` says it in a line.
     logging.getLogger("celery.worker.request").addFilter(lambda record: "WorkerLostError" not in record.getMessage())
     current_process()._config["semprefix"] = f"/{semaphore_prefix(setup.folder)}"  # type: ignore[attr-defined]
-    bus = Bus(setup.redis_url, setup.namespace)
-    watchdog = Watchdog(setup, bus, state)
     app = make_app(bus)
     app.events.dispatcher_cls = "flowq_worker.events:BackgroundDispatcher"
     app.conf.update(
         imports=["flowq_worker.task"],
-        task_queues=[Queue(queue_of(setup.name), no_declare=True)],
+        task_queues=[Queue(queue_of(name), no_declare=True) for name in setup.thread_slots or [setup.name]],
         worker_max_memory_per_child=POOL_LIMIT,
     )
 
@@ -79,12 +86,11 @@ def main() -> None:
     app.set_default()
     worker: Any = app.Worker(
         hostname=f"flowq@{setup.name}",
-        concurrency=1,
-        pool_cls="prefork",
         consumer_cls=_PromptConsumer,
         loglevel="WARNING",
         quiet=True,
         without_mingle=True,
         without_gossip=True,
+        **pool,
     )
     worker.start()

@@ -20,7 +20,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
 from flowq.protocol.identity import cache_key, cache_keys, input_hash, kept_keys
 from flowq.protocol.jobs import JobOptions
-from flowq.protocol.models import model_name
+from flowq.protocol.models import LLM, model_name
 from flowq.protocol.values import Frame, Key, Trail, pack, references_in
 from flowq.sdk.context import derive_seed
 from flowq.sdk.servers import ServerNeeds
@@ -207,6 +207,8 @@ class Invocation(QueuedInvocation):
         self.wants: Wants | None = None
         if descriptor.engine:
             self._ask_engine()
+        elif LLM in descriptor.tags:
+            self.wants = node.matches.shared(LLM, ())
         self.suspicion = 0
         """That it is what makes servers go away. See `retries`."""
         self.vram_gb = descriptor.min_vram_gb

@@ -5,13 +5,14 @@ from collections.abc import Collection
 from flowq.coordinator.core.slots import Slot
 from flowq.extras import missing_extra
 from flowq.placement.queues import Requirements
-from flowq.protocol.models import COMFYUI
+from flowq.protocol.models import COMFYUI, LLM
 
 
 def worker_options(tags: frozenset[str]) -> str:
     """Those that give a slot these tags."""
-    others = ",".join(sorted(tags - {COMFYUI}))
-    return " ".join(["--comfyui URL"] * (COMFYUI in tags) + [f"--tags {others}"] * bool(others))
+    others = ",".join(sorted(tags - {COMFYUI, LLM}))
+    servers = ["--comfyui URL"] * (COMFYUI in tags) + ["--llm URL"] * (LLM in tags)
+    return " ".join(servers + [f"--tags {others}"] * bool(others))
 
 
 def what_is_lacking(slots: Collection[Slot], needs: Requirements) -> str | None:

@@ -1,0 +1,60 @@
+"""What a built-in node asks of a language model and gets back. A slot that fronts a server carries it out."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
+
+from flowq.protocol.descriptors import Schema
+from flowq.protocol.errors import PermanentError
+from flowq.sdk.context import Context
+
+
+class Message(NamedTuple):
+    role: Literal["system", "user", "assistant"]
+    text: str
+    images: tuple[str, ...] = ()
+    """As data: URLs."""
+
+
+class ModelChoice(NamedTuple):
+    """The model that a node names, if any."""
+
+    name: str = ""
+    provider: str = ""
+    """With a provider, the name is that provider's, and the slot's own model goes before it."""
+
+
+class Question(NamedTuple):
+    model: ModelChoice
+    messages: Sequence[Message]
+    max_tokens: int
+    seed: int
+    schema: Schema | None = None
+    """Of the JSON object that the answer is to be. Not every server holds its model to it."""
+
+
+class Reply(NamedTuple):
+    """A whole answer, in the pieces in which it came."""
+
+    pieces: Sequence[str]
+    thinking: Sequence[str] = ()
+
+    @property
+    def text(self) -> str:
+        return "".join(self.pieces)
+
+
+class BadAnswer(Exception):
+    """The answer is cut off, or is not what was asked for. None of it is used, and the item is tried again."""
+
+
+@runtime_checkable
+class Asking(Protocol):
+    """A runtime that has a language-model server."""
+
+    def ask(self, ctx: Context, question: Question) -> Reply: ...
+
+
+def ask(ctx: Context, question: Question) -> Reply:
+    if not isinstance(ctx._runtime, Asking):
+        raise PermanentError("This slot fronts no language-model server. Start one with `flowq worker --llm URL`.")
+    return ctx._runtime.ask(ctx, question)

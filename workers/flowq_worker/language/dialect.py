@@ -1,0 +1,113 @@
+"""The body of a request, as far as one model on one server takes it. What it refuses is found out by asking."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+from flowq.protocol.descriptors import Schema
+from flowq.sdk.language import Message, Question
+from flowq_worker.language.refusals import Refusal
+
+
+class Concession(Enum):
+    """A way to ask for less. Its value matches the errors that call for it. Those that lose least come first."""
+
+    NO_USAGE = r"stream_options|include_usage"
+    NEWER_LIMIT = r"(use|instead).{0,40}max_completion_tokens"
+    NO_SCHEMA = r"response.format|json.schema|structured output|grammar|guided"
+    NO_JSON_MODE = r"response.format|json.object|json mode|structured output|grammar|guided"
+    NO_SEED = r"\bseed\b"
+    NO_LIMIT = r"max_(completion_|new_|output_)?tokens|max(imum)? ?(output )?tokens"
+    NO_SYSTEM = r"system.{0,40}(role|message|not support)|(role|support).{0,40}system|developer instruction"
+    NO_STREAM = r"\bstream(ing)?\b"
+
+
+_GUESSES = (Concession.NO_USAGE, Concession.NO_SCHEMA, Concession.NO_JSON_MODE, Concession.NO_SEED, Concession.NO_LIMIT)
+_WARNINGS = {
+    Concession.NO_SEED: "The language-model server takes no seed, so the same job would get other answers.",
+    Concession.NO_LIMIT: 'The language-model server refuses this "max_tokens", so its own limit applies.',
+}
+
+
+@dataclass(slots=True)
+class Dialect:
+    """What is known of one model on one server."""
+
+    _needed: set[Concession] = field(default_factory=set)
+    _refused_limit: float = math.inf
+    """The least `max_tokens` that it has refused. A smaller one may well do."""
+    _accepted: set[tuple[bool, int]] = field(default_factory=set)
+    """The kinds of request that it has answered."""
+
+    def concessions(self, question: Question) -> set[Concession]:
+        """Those with which to ask first."""
+        return self._needed | ({Concession.NO_LIMIT} if question.max_tokens >= self._refused_limit else set())
+
+    def next_concession(self, question: Question, made: set[Concession], refusal: Refusal) -> Concession | None:
+        """The one that the refusal calls for. If it names none, and no such request has worked yet, a guess."""
+        body = body_of(question, "", made)
+        useful = [each for each in Concession if body_of(question, "", made | {each}) != body]
+        if refusal.is_too_large:
+            return Concession.NO_LIMIT if Concession.NO_LIMIT in useful else None
+        if not refusal.is_about_request:
+            return None
+        if named := next((each for each in useful if refusal.says(each.value)), None):
+            return named
+        if _kind(question) in self._accepted or refusal.says(r"image|vision|multimodal|content.(filter|policy)"):
+            return None
+        return next((each for each in _GUESSES if each in useful), None)
+
+    def on_answer(self, question: Question, last: Concession | None) -> None:
+        """Only the last concession is sure to have been needed. A later request finds out about the others."""
+        self._accepted.add(_kind(question))
+        if last is Concession.NO_LIMIT:
+            self._refused_limit = min(self._refused_limit, question.max_tokens)
+        elif last:
+            self._needed = self._needed | {last}  # Replaced, since other threads read it.
+
+
+def _kind(question: Question) -> tuple[bool, int]:
+    return question.schema is not None, question.max_tokens
+
+
+def warnings_for(made: set[Concession]) -> Iterator[str]:
+    return (text for concession, text in _WARNINGS.items() if concession in made)
+
+
+def body_of(question: Question, model: str, made: set[Concession]) -> dict[str, Any]:
+    messages = list(question.messages)
+    if Concession.NO_SYSTEM in made and len(messages) > 1 and messages[0].role == "system":
+        messages[:2] = [messages[1]._replace(text=f"{messages[0].text}\n\n{messages[1].text}")]
+    body: dict[str, Any] = {"model": model, "messages": list(map(_message, messages))}
+    if Concession.NO_STREAM not in made:
+        body["stream"] = True
+        if Concession.NO_USAGE not in made:
+            body["stream_options"] = {"include_usage": True}
+    if Concession.NO_SEED not in made:
+        body["seed"] = question.seed
+    if Concession.NO_LIMIT not in made:
+        body["max_completion_tokens" if Concession.NEWER_LIMIT in made else "max_tokens"] = question.max_tokens
+    if question.schema and Concession.NO_JSON_MODE not in made:
+        form = {"name": "answer", "strict": _is_closed(question.schema), "schema": question.schema}
+        is_loose = Concession.NO_SCHEMA in made
+        body["response_format"] = {"type": "json_object"} if is_loose else {"type": "json_schema", "json_schema": form}
+    return body
+
+
+def _message(message: Message) -> dict[str, Any]:
+    if not message.images:
+        return {"role": message.role, "content": message.text}
+    parts: list[dict[str, Any]] = [{"type": "text", "text": message.text}] if message.text else []
+    parts += [{"type": "image_url", "image_url": {"url": url}} for url in message.images]
+    return {"role": message.role, "content": parts}
+
+
+def _is_closed(schema: Schema) -> bool:
+    """OpenAI's strict mode refuses a value of any type, and an object with any keys."""
+    if "anyOf" in schema:
+        return all(map(_is_closed, schema["anyOf"]))
+    if schema.get("type") == "object":
+        return "properties" in schema and all(map(_is_closed, schema["properties"].values()))
+    return _is_closed(schema["items"]) if schema.get("type") == "array" else "type" in schema

@@ -1,7 +1,8 @@
 """Writing a file so that readers see all of it or none."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -17,3 +18,16 @@ def replacing(target: Path, partial: Path) -> Iterator[Path]:
     except BaseException:
         partial.unlink(missing_ok=True)
         raise
+
+
+def read_or_create(path: Path, new: Callable[[], str]) -> str:
+    """A secret, in a private file. A link cannot replace a file, so two processes that start together agree."""
+    import tempfile
+
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.NamedTemporaryFile("w", dir=path.parent) as file, suppress(FileExistsError):
+            print(new(), file=file, flush=True)
+            os.fsync(file.fileno())
+            os.link(file.name, path)
+    return path.read_text(errors="replace").strip()

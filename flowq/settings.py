@@ -1,6 +1,7 @@
 """The FLOWQ_* environment variables. What is not set falls back to files in FLOWQ_HOME."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -26,6 +27,9 @@ class Settings(BaseSettings):
     log_format: Literal["text", "json"] = "text"
     roots: Annotated[list[Path], NoDecode] = []
     """The folders that a workflow sent over HTTP may read."""
+    notify_urls: Annotated[list[str], NoDecode] = Field(default=[], repr=False)
+    """The addresses that a job sent over HTTP may notify."""
+    notify_secret: str | None = Field(default=None, repr=False)
 
     @field_validator("home")
     @classmethod
@@ -36,6 +40,24 @@ class Settings(BaseSettings):
     @classmethod
     def _split(cls, roots: Any) -> Any:
         return [root for root in roots.split(os.pathsep) if root] if isinstance(roots, str) else roots
+
+    @field_validator("notify_urls", mode="before")
+    @classmethod
+    def _addresses(cls, urls: Any) -> Any:
+        if urls := [url for url in re.split(r"\s+|,\s*(?=https?://)", urls) if url] if isinstance(urls, str) else urls:
+            from flowq.protocol.webhooks import read_address
+
+            list(map(read_address, urls))
+        return urls
+
+    @field_validator("notify_secret")
+    @classmethod
+    def _usable(cls, secret: str | None) -> str | None:
+        if secret:
+            from flowq.protocol.webhooks import key_of
+
+            key_of(secret)
+        return secret
 
     @property
     def database(self) -> str | Path:
@@ -66,6 +88,7 @@ def load_settings(**overrides: Any) -> Settings:
         return Settings(**overrides)
     except ValidationError as error:
         faults = (
-            f"FLOWQ_{str(fault['loc'][0]).upper()}: {fault['msg']}. Correct or unset it." for fault in error.errors()
+            f"FLOWQ_{str(fault['loc'][0]).upper()}: {fault['msg'].removeprefix('Value error, ')}. Correct or unset it."
+            for fault in error.errors()
         )
         raise FlowqError(*faults) from None

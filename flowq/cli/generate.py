@@ -128,6 +128,7 @@ def generate(
     fail_fast: o.FailFast = FAIL_FAST,
     priority: o.Priority = 0,
     no_cache: o.NoCache = False,
+    notify: o.Notify = None,
     detach: o.Detach = False,
     workers: o.Workers = None,
     tags: o.Tags = None,

@@ -58,6 +58,7 @@ def status(
 ) -> None:
     """Show a job's progress, node by node, and its failures."""
     from flowq.cli.control import output_folder
+    from flowq.cli.notifications import notification_lines
     from flowq.cli.watching import summarise
     from flowq.embedded.connection import FarmConnection
     from flowq.farm.obstacle import with_obstacle
@@ -85,6 +86,8 @@ def status(
         for reason in job.progress.waiting_for:
             echo(f"Waiting for {reason}")
         summarise(farm, job, echo)
+        for line in notification_lines(job):
+            echo(line)
         if job.assets and job.status in ("running", "paused"):
             with suppress(FlowqError, OSError):  # Whoever writes the folder is told what is wrong with it.
                 echo_warnings(output_folder(farm, job.id, None).space_warnings(farm, job))

@@ -41,6 +41,9 @@ Priority = Annotated[
     int, typer.Option(min=MIN_PRIORITY, max=MAX_PRIORITY, metavar="N", help="A higher job gets the slots first.")
 ]
 Detach = Annotated[bool, typer.Option("--detach", help="Submit the job, print its id, and leave it running.")]
+Notify = Annotated[
+    str | None, typer.Option(metavar="URL", help="POST to this address whenever the job stops. `none` ends that.")
+]
 NoCache = Annotated[bool, typer.Option("--no-cache", help="Do not reuse other jobs' results.")]
 Workers = Annotated[
     int | None,

@@ -30,6 +30,7 @@ def run(
     window: o.Window = None,
     max_pending_keys: o.MaxKeys = None,
     max_pending_messages_per_key: o.MaxMessages = None,
+    notify: o.Notify = None,
     detach: o.Detach = False,
     workers: o.Workers = None,
     tags: o.Tags = None,
@@ -52,7 +53,10 @@ def run(
         cache=not no_cache,
         seed=read_seed(seed),
         **o.given(
-            window=window, max_pending_keys=max_pending_keys, max_pending_messages_per_key=max_pending_messages_per_key
+            notify=notify,
+            window=window,
+            max_pending_keys=max_pending_keys,
+            max_pending_messages_per_key=max_pending_messages_per_key,
         ),
     )
     submit_and_watch(

@@ -164,7 +164,8 @@ class Client:
         """Check a workflow or a workflow file, upload the files that it names, and start it.
 
         The same workflow under the same `job_id` is the same job, and does not run again. If it is under way, it takes
-        the `options` that are given: `on_error`, `retries`, `fail_fast`, `priority`, `cache`, `seed`, `latest_only`.
+        the `options` that are given: `on_error`, `retries`, `fail_fast`, `priority`, `cache`, `seed`, `latest_only`,
+        and `notify`, an address to post to when it stops.
         """
         prepared = self._prepare(workflow, params, job_id, model, options)
         warn(prepared.plan.warnings)

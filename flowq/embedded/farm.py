@@ -125,7 +125,8 @@ class EmbeddedFarm(DirectFarm):
         return self._detach_if_asked(super().resume(job_id, options))
 
     def stop(self, job_id: str, request: Request) -> Job:
-        if self.job(job_id).status in ACTIVE:
+        job = self.job(job_id)
+        if job.status in ACTIVE or (job.notify and (job.status, request) == ("paused", "cancel")):
             self.attach()
         return super().stop(job_id, request)
 

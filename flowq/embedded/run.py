@@ -51,6 +51,7 @@ def run(
     llm: str | Iterable[str] = (),
     llm_model: str | None = None,
     llm_requests: int | None = None,
+    notify: str | None = None,
 ) -> Result:
     """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
 
@@ -71,6 +72,7 @@ def run(
         priority=priority,
         cache=cache,
         seed=seed,
+        notify=notify,
         window=window,
         max_pending_keys=max_pending_keys,
         max_pending_messages_per_key=max_pending_messages_per_key,

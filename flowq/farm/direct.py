@@ -35,7 +35,17 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.farm import NO_LEADER, FarmView, Finding, Pruned
-from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, JobOptions, JobOrigin, Request, UpdateCounts, job_options
+from flowq.protocol.jobs import (
+    ACTIVE,
+    NOBODY,
+    AcceptedJob,
+    Job,
+    JobOptions,
+    JobOrigin,
+    Request,
+    UpdateCounts,
+    job_options,
+)
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
 from flowq.sdk.registry import added_definitions, definitions
@@ -216,9 +226,12 @@ class DirectFarm:
     def _amend(self, job: Job, options: JobOptions) -> AcceptedJob:
         named = sorted(options.model_fields_set - {"seed", "roots"})
         changes = {name: value for name in named if (value := getattr(options, name)) != getattr(job.options, name)}
+        if options.notify and options.notify == (self.ask(jobs.notify_url, job.id) or NOBODY):
+            del changes["notify"]
         if not changes or self._change(jobs.amend, job.id, changes):
             return AcceptedJob.of(self.job(job.id))
-        kept = ", ".join(f"{name}={getattr(job.options, name)!r}" for name in changes)
+        current = dict(job.options) | {"notify": job.notify}
+        kept = ", ".join(f"{name}={current[name]!r}" for name in changes)
         warning = f'The job "{job.id}" has stopped, and keeps {kept}. To run it again with other options, resume it.'
         return AcceptedJob.of(self.job(job.id), [warning])
 

@@ -58,10 +58,11 @@ class RemoteFarm:
 
     def _body(self, submission: Submission) -> Values:
         refuse_other_code(submission.descriptors, self.descriptors)
+        notify = {"notify": url} if (url := submission.options.notify) else {}
         return {
             "graph": submission.graph.document(),
             "job_id": submission.job_id,
-            "options": submission.options.model_dump(exclude_unset=True),
+            "options": submission.options.model_dump(exclude_unset=True) | notify,
             "blobs": named_blobs(submission.blobs),
         }
 

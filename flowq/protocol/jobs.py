@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Literal, Self, TypeAlias, TypedDict
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
@@ -30,6 +30,8 @@ ENDED: frozenset[JobStatus] = frozenset({"completed", "failed", "cancelled"})
 
 JOB_ID = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
 MAX_SEED = 2**64 - 1
+NOBODY = "none"
+"""In place of an address to notify, it takes a job's own away."""
 
 
 def is_job_id(text: str) -> bool:
@@ -55,6 +57,20 @@ class JobOptions(BaseModel):
     max_pending_messages_per_key: int = Field(default=MAX_PENDING, ge=1)
     roots: tuple[str, ...] | None = Field(default=None, json_schema_extra={"readOnly": True})
     """Set by the server, for a job that came over HTTP: the only folders whose weights its slots may load."""
+    notify: str | None = Field(default=None, exclude=True, repr=False, json_schema_extra={"writeOnly": True})
+    """The address to post to whenever the job stops. `none` takes it away, and None leaves it as it is.
+
+    It may hold a secret, so it is stored apart, and a job's own options never have it.
+    """
+
+    @field_validator("notify")
+    @classmethod
+    def _is_address(cls, url: str | None) -> str | None:
+        if url is not None and url != NOBODY:
+            from flowq.protocol.webhooks import read_address
+
+            read_address(url)
+        return url
 
 
 def job_options(**values: object) -> JobOptions:
@@ -62,7 +78,10 @@ def job_options(**values: object) -> JobOptions:
         return JobOptions.model_validate(values)
     except ValidationError as error:
         faults = (
-            f"The option {fault['loc'][0]} is {fault['input']!r:.80}: {fault['msg']}." for fault in error.errors()
+            f"The address to notify cannot be used: {fault['msg'].removeprefix('Value error, ')}."
+            if fault["loc"][0] == "notify"
+            else f"The option {fault['loc'][0]} is {fault['input']!r:.80}: {fault['msg']}."
+            for fault in error.errors()
         )
         raise FlowqError(*faults) from None
 
@@ -117,6 +136,21 @@ class Progress(BaseModel):
     """Why it makes no progress, in words that follow "Waiting for"."""
 
 
+class Notification(BaseModel):
+    """What has become of the POST for one time that a job stopped."""
+
+    id: str
+    """Its `webhook-id`."""
+    to: str
+    """Only the scheme and the host, since the rest of an address may be a secret."""
+    run: int
+    status: JobStatus
+    state: Literal["pending", "delivered", "given_up"] = "pending"
+    attempts: int = 0
+    error: str | None = None
+    """Why the last attempt failed."""
+
+
 class Job(BaseModel):
     id: str
     name: str
@@ -153,6 +187,10 @@ class Job(BaseModel):
     """Of the images and files that its invocations made on slots."""
     stored_bytes_partial: bool = False
     """It has runs from before that was counted."""
+    notify: str | None = None
+    """The scheme and the host of the address that is told when it stops."""
+    notifications: list[Notification] = []
+    """The latest 20, oldest first."""
 
 
 def items_failed(count: int) -> str:

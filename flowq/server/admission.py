@@ -20,9 +20,10 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import JOB_ID, AcceptedJob, JobOptions, UpdateCounts
+from flowq.protocol.jobs import JOB_ID, NOBODY, AcceptedJob, JobOptions, UpdateCounts, job_options
 from flowq.protocol.roots import outside_roots
 from flowq.protocol.values import BlobReference, references_in
+from flowq.protocol.webhooks import is_listed, shown
 from flowq.sdk.registry import definitions
 from flowq.server import limits
 from flowq.server.blobs import Hash, missing_blobs
@@ -81,6 +82,7 @@ def preview_update(farm: DirectFarm, new_job: NewJob) -> UpdateCounts:
 
 def _pinned(farm: DirectFarm, new_job: NewJob) -> tuple[Submission, Plan, LocalFiles]:
     job_id = checked_job_id(new_job.job_id)
+    check_notify(farm, new_job.options.notify)
     limits.check_size(new_job.graph)
     sent, known = without_subgraphs(Graph.from_document(new_job.graph)), node_types(farm)
     sent.name = new_job.name or sent.name
@@ -113,6 +115,15 @@ def pin(
         raise FlowqError(*problems)
     descriptors = {step.descriptor.type: step.descriptor for step in plan.steps.values()}
     return Submission(job_id, graph, descriptors, options.model_copy(update={"roots": roots}), files.held()), plan
+
+
+def check_notify(farm: DirectFarm, url: str | None) -> None:
+    """A caller could otherwise have the coordinator post to anything on its network."""
+    job_options(notify=url)
+    if url and url != NOBODY and not is_listed(url, farm.settings.notify_urls):
+        raise FlowqError(
+            f"This farm may not notify that address at {shown(url)}. Add it to the coordinator's FLOWQ_NOTIFY_URLS."
+        )
 
 
 def require_blobs(farm: DirectFarm, value: Any, named: list[str]) -> frozenset[str]:

@@ -72,11 +72,14 @@ class Changes(_Body):
     window: int | None = Field(default=None, ge=1)
     max_pending_keys: int | None = Field(default=None, ge=1)
     max_pending_messages_per_key: int | None = Field(default=None, ge=1)
+    notify: str | None = None
+    """An address that FLOWQ_NOTIFY_URLS lists, or `none`."""
 
 
 @router.post("/jobs/{id}/resume", response_model=AcceptedJob)
 def resume_job(request: Request, farm: Farm, id: JobId, changes: Changes | None = None) -> Response:
     """Start a new run, for the failed and unfinished items. A job that is under way only takes the changes."""
+    admission.check_notify(farm, changes.notify if changes else None)
     return reply(request, farm.resume(id, changes.model_dump(exclude_none=True) if changes else None))
 
 

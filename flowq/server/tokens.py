@@ -2,16 +2,13 @@
 
 import hashlib
 import hmac
-import os
 import re
 import secrets
-import tempfile
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal, Self, TypeAlias
 
+from flowq.atomic import read_or_create
 from flowq.protocol.errors import FlowqError
 from flowq.settings import Settings
 
@@ -22,15 +19,8 @@ SESSION_SECONDS = 30 * 86400
 _LINK_SECONDS = 3600
 
 
-def _read_or_create(path: Path) -> str:
-    """Made if it is not there. A link cannot replace a file, so two servers that start together agree."""
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.NamedTemporaryFile("w", dir=path.parent) as file, suppress(FileExistsError):
-            print(secrets.token_hex(24), file=file, flush=True)
-            os.fsync(file.fileno())
-            os.link(file.name, path)
-    return path.read_text(errors="replace").strip()
+def _new_token() -> str:
+    return secrets.token_hex(24)
 
 
 def _checked(token: str, source: object) -> str:
@@ -72,7 +62,10 @@ class Tokens:
             if settings.token:
                 tokens = cls(_checked(settings.token.strip(), "FLOWQ_TOKEN"), reading)
             else:
-                tokens = cls(_checked(_read_or_create(write), write), reading or _checked(_read_or_create(read), read))
+                tokens = cls(
+                    _checked(read_or_create(write, _new_token), write),
+                    reading or _checked(read_or_create(read, _new_token), read),
+                )
         except OSError as error:
             raise FlowqError(f"No token can be kept in {settings.home}: {error.strerror}. Set FLOWQ_TOKEN.") from None
         if tokens.read == tokens.write:

@@ -12,6 +12,7 @@ from flowq.protocol.errors import Conflict, NotFound, suggestion
 from flowq.protocol.events import JobUpdate
 from flowq.protocol.jobs import (
     ACTIVE,
+    NOBODY,
     TRANSITIONS,
     Job,
     JobOptions,
@@ -37,6 +38,11 @@ DELETING = "deleting"
 
 def as_job(row: Row[Any]) -> Job:
     fields = dict(row._mapping)
+    fields["notifications"] = json.loads(row.notifications or "[]")
+    if row.notify_url:
+        from flowq.protocol.webhooks import shown
+
+        fields["notify"] = shown(row.notify_url)
     return Job.model_validate(fields | {name: json.loads(fields[name]) for name in ("options", "progress")})
 
 
@@ -56,8 +62,37 @@ def recent(connection: Connection, limit: int, before: str | None) -> list[Row[A
 
 
 def active(connection: Connection) -> list[ActiveJob]:
-    sql = "SELECT serial, id, request, owner, options FROM jobs WHERE status IN (?, ?) ORDER BY serial"
+    sql = (
+        "SELECT serial, id, request, owner, options, notify_url IS NOT NULL FROM jobs WHERE status IN (?, ?) "
+        "ORDER BY serial"
+    )
     return list(map(ActiveJob._make, execute(connection, sql, tuple(ACTIVE))))
+
+
+def any_notifies(connection: Connection) -> bool:
+    """Whether a notification is waiting, or may come from a job that has not ended."""
+    sql = (
+        "SELECT 1 FROM outbox UNION ALL SELECT 1 FROM jobs WHERE status IN (?, ?, ?) AND notify_url IS NOT NULL LIMIT 1"
+    )
+    return execute(connection, sql, (*ACTIVE, "paused")).first() is not None
+
+
+def notify_url(connection: Connection, job_id: str) -> str | None:
+    url: str | None = find(connection, job_id).notify_url
+    return url
+
+
+def _address(options: JobOptions) -> dict[str, str | None]:
+    """The column to set, if the options say anything about it."""
+    return {} if options.notify is None else {"notify_url": None if options.notify == NOBODY else options.notify}
+
+
+def _notify(connection: Connection, serial: int) -> None:
+    """The job has an address, and has just stopped."""
+    from flowq.store import outbox
+
+    row = _locked(connection, serial)
+    outbox.add(connection, serial, as_job(row), row.notify_url)
 
 
 def pinned(connection: Connection, serial: int) -> Pinned:
@@ -98,6 +133,7 @@ def create(
         "last_seq": 1,
         "created_at": time.time(),
         "owner": owner,
+        **_address(options),
     }
     try:
         with database.write() as connection:
@@ -115,6 +151,8 @@ def _move(connection: Connection, row: Row[Any], status: JobStatus, run: int, **
     values |= {"status": status, "run": run, "last_seq": row.last_seq + 1, "request": None}
     connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), values)
     _announce(connection, row.serial, row.id, row.workflow_id, row.last_seq + 1, status, run)
+    if row.notify_url and status not in ACTIVE:
+        _notify(connection, row.serial)
 
 
 def _announce(
@@ -135,14 +173,24 @@ def _announce(
         note_requester(connection, serial, seq)
 
 
-def set_as_leader(connection: Connection, serial: int, columns: Mapping[str, Any]) -> None:
-    """Ending a run clears the job's request. A cancel that came while a pause was being committed takes effect here."""
+def set_as_leader(connection: Connection, serial: int, columns: Mapping[str, Any]) -> bool:
+    """Returns whether that has added a notification.
+
+    Ending a run clears the job's request. A cancel that came while a pause was being committed takes effect here.
+    """
     cancelled = columns.get("status") == "paused" and _locked(connection, serial).request == "cancel"
     assignments = ", ".join(f"{column} = ?" for column in columns)
-    change(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
+    sql, values = f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial)
+    if columns.get("status", "running") in ACTIVE:
+        change(connection, sql, values)
+        return False
+    notifies = bool(execute(connection, f"{sql} RETURNING notify_url", values).scalar())
     if cancelled:
         row = _locked(connection, serial)
         _move(connection, row, "cancelled", row.run, ended_at=time.time())
+    elif notifies:
+        _notify(connection, serial)
+    return notifies
 
 
 def _locked(connection: Connection, serial: int) -> Row[Any]:
@@ -153,7 +201,16 @@ def _queue_run(
     connection: Connection, row: Row[Any], what: Pinned, options: JobOptions, owner: str | None, lost: Sequence[ItemKey]
 ) -> None:
     cleared = {"error": None, "failures": 0, "ended_at": None, "progress": Progress().model_dump_json()}
-    _move(connection, row, "queued", row.run + 1, options=options.model_dump_json(), owner=owner, **cleared)
+    _move(
+        connection,
+        row,
+        "queued",
+        row.run + 1,
+        options=options.model_dump_json(),
+        owner=owner,
+        **cleared,
+        **_address(options),
+    )
     insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
     supersede(connection, lost)
 
@@ -229,7 +286,8 @@ def _set_options(connection: Connection, row: Row[Any], changes: Mapping[str, An
     current = JobOptions.model_validate_json(row.options)
     options = changed_in_flight(row.id, current, current.model_copy(update=changes))
     if options != current:
-        connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), {"options": options.model_dump_json()})
+        columns = {"options": options.model_dump_json(), **_address(options)}
+        connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), columns)
 
 
 def ask(database: Database, job_id: str, request: Request) -> None:

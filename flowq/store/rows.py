@@ -77,6 +77,7 @@ class ActiveJob(NamedTuple):
     owner: str | None
     options: str = ""
     """As JSON, which is read only when it has changed."""
+    notifies: bool = False
 
 
 class NodeRow(NamedTuple):
@@ -171,6 +172,8 @@ class Changes:
     """A job, a run that has stopped, and the calls that it leaves unfinished."""
     jobs: dict[int, dict[str, Any]] = field(default_factory=dict)
     """By serial, the columns to set."""
+    notifies: bool = False
+    """Set as it is written, if it stops a job that has an address to notify."""
 
     def remember(self, descriptor: Descriptor) -> None:
         """Add a node type to those that the farm has ever had."""
@@ -180,4 +183,4 @@ class Changes:
         return sum(map(len, map(self.__getattribute__, _CHANGE_LISTS)))
 
 
-_CHANGE_LISTS = [each.name for each in fields(Changes)]
+_CHANGE_LISTS = [each.name for each in fields(Changes) if each.name != "notifies"]

@@ -88,6 +88,8 @@ jobs = Table(
     Column("stored_bytes", BigInteger, server_default="0"),
     Column("stored_bytes_partial", Boolean, nullable=False, server_default=false()),
     Column("mark_changes", Integer, nullable=False, server_default="0"),  # Its rows in `marks`.
+    Column("notify_url", Text),  # It may hold a secret.
+    Column("notifications", Text),
     Index("jobs_by_status", "status"),
     sqlite_autoincrement=True,
 )
@@ -208,6 +210,17 @@ redraws = Table(
     _key("node", Text),
     _key("key", LargeBinary),  # One of `RedrawKeys`.
     Column("seed", BigInteger),  # Null only takes the earlier one back.
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    _key("job", Integer),
+    _key("id", Text),
+    _column("url", Text),
+    _column("body", Text),
+    _column("attempts", Integer),
+    _column("due", Double),
 )
 
 pairings = Table("pairings", metadata, *_item(), _column("run", Integer), _column("sides", LargeBinary))

@@ -42,5 +42,5 @@ def write(connection: Connection, changes: Changes) -> list[Retirement]:
     if changes.descriptors:
         catalog.remember(connection, changes.descriptors)
     for serial, columns in changes.jobs.items():
-        jobs.set_as_leader(connection, serial, columns)
+        changes.notifies |= jobs.set_as_leader(connection, serial, columns)
     return [retire_page(connection, place) for place in changes.retirements]

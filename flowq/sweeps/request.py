@@ -82,6 +82,7 @@ class GenerateOptions(BaseModel):
     fail_fast: int = Field(FAIL_FAST, ge=0)
     priority: int = Field(0, ge=MIN_PRIORITY, le=MAX_PRIORITY)
     no_cache: bool = False
+    notify: str | None = Field(None, repr=False, description="An address to post to when the job stops.")
 
     @property
     def _job_seed(self) -> int | None:

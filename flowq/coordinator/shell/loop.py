@@ -62,7 +62,10 @@ class LeaderLoop:
         forks: ForkServer,
         liveness: Liveness,
         stop: threading.Event,
+        on_sql: Callable[[bool], None] = lambda notifies: None,
     ) -> None:
+        """`on_sql` is told after each commit and listing whether a job in it has an address to notify."""
+        self._on_sql = on_sql
         self._core, self._lease, self._bus, self._liveness, self._stop = core, lease, bus, liveness, stop
         self._lock, self._ended, threads = threading.Lock(), threading.Event(), Threads(self._post)
         self._alarms: Queue[BaseException | None] = Queue()
@@ -141,7 +144,9 @@ class LeaderLoop:
     def _write(self, work: WriterInstruction | _Renew) -> CoreEvent | None:
         self._sql_error = ""
         if not isinstance(work, _Renew):
-            return self._retrying(lambda: sql.write(self._lease, work))
+            answer = self._retrying(lambda: sql.write(self._lease, work))
+            self._on_sql(sql.notifies(work, answer))
+            return answer
         self._retrying(lambda: self._lease.commit(Changes(), self._lease.cursor) if self._is_turning() else None)
         self._renewing = False
         return None

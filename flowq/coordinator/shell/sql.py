@@ -46,6 +46,12 @@ def write(lease: Lease, instruction: WriterInstruction) -> CoreEvent:
         return JobsListed(jobs.active(connection), streams)
 
 
+def notifies(instruction: WriterInstruction, answer: CoreEvent) -> bool:
+    if isinstance(instruction, Commit):
+        return instruction.changes.notifies
+    return isinstance(answer, JobsListed) and any(job.notifies for job in answer.jobs)
+
+
 def look_up(database: Database, instruction: LookUpInstruction) -> CoreEvent:
     try:
         with database.read() as connection:

@@ -17,6 +17,7 @@ from flowq.protocol.errors import FarmUnavailable, FlowqError, RequestTooLarge, 
 from flowq.protocol.jobs import AcceptedJob
 from flowq.protocol.values import pack, unpack
 from flowq.server import limits
+from flowq.server.admission import check_notify
 from flowq.server.generating.body import NewGeneration
 from flowq.server.wire import Farm, api_router, reply
 from flowq.sweeps.dry_run import DryRun
@@ -52,7 +53,7 @@ class GenerateProcesses:
         return outcome["answer"]
 
     def _message(self, request: NewGeneration, folder: Path) -> bytes:
-        settings = self._farm.settings.model_dump(mode="json", exclude={"token", "read_token"})
+        settings = self._farm.settings.model_dump(mode="json", exclude={"token", "read_token", "notify_secret"})
         settings |= {"redis_url": bus.url} if (bus := self._farm.bus()) else {}
         return pack({"folder": str(folder), "settings": settings, "request": request.model_dump(exclude_unset=True)})
 
@@ -102,5 +103,6 @@ async def generate(request: Request, farm: Farm, body: NewGeneration) -> Respons
         raise FlowqError('Name the job to update in "job_id".')
     if not (body.prompts or body.from_ or body.table):
         raise FlowqError('Give "prompts", a list of texts, or "table", a file that was sent to /api/blobs.')
+    check_notify(farm, body.notify)
     work = request.app.state.generating.answer(body)
     return reply(request, await (_unless_abandoned(request, asyncio.create_task(work)) if body.dry_run else work))

@@ -11,6 +11,7 @@ def upgrade() -> None:
     _add_image_index()
     _add_marks()
     _add_calls()
+    _add_notifications()
     _add_redraws()
 
 
@@ -24,6 +25,20 @@ def _add_image_index() -> None:
     )
     retired = sa.text("retired")
     op.create_index("retired_assets", "assets", ["job", "number"], sqlite_where=retired, postgresql_where=retired)
+
+
+def _add_notifications() -> None:
+    op.add_column("jobs", sa.Column("notify_url", sa.Text))
+    op.add_column("jobs", sa.Column("notifications", sa.Text))
+    op.create_table(
+        "outbox",
+        sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("url", sa.Text, nullable=False),
+        sa.Column("body", sa.Text, nullable=False),
+        sa.Column("attempts", sa.Integer, nullable=False),
+        sa.Column("due", sa.Double, nullable=False),
+    )
 
 
 def _add_marks() -> None:

@@ -1,5 +1,6 @@
 """flowq writes Celery's messages itself, so they are held to those that Celery writes."""
 
+import base64
 import json
 import subprocess
 import sys
@@ -13,6 +14,8 @@ from flowq.bus.connection import Bus
 from flowq.bus.queues import TASK, queue_key, queue_of
 from flowq.bus.sending import Sender
 from flowq.protocol.tasks import Claim, Task, TaskInvocation, encode
+from flowq_worker.events import BackgroundDispatcher
+from servers import wait_for
 
 
 @pytest.fixture
@@ -67,3 +70,22 @@ def test_a_deposed_leader_queues_nothing(bus):
 def test_the_coordinator_does_not_import_celery():
     code = "import sys, flowq.coordinator.service; print(sorted({'celery', 'kombu'} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_the_events_of_quick_tasks_share_messages_and_all_arrive_in_order(bus):
+    app, batches = make_app(bus), []
+    with bus.redis.pubsub(ignore_subscribe_messages=True) as listener, app.connection_for_write() as connection:
+        listener.psubscribe("*task.multi")
+        listener.get_message(timeout=60)
+        dispatcher = BackgroundDispatcher(connection, app=app, hostname="slot")
+        for number in range(300):
+            dispatcher.send("task-started", uuid=number)
+
+        def all_have_come():
+            while message := listener.get_message():
+                batches.append(json.loads(base64.b64decode(json.loads(message["data"])["body"])))
+            return sum(map(len, batches)) >= 300
+
+        wait_for(all_have_come, 60)
+    assert [event["uuid"] for batch in batches for event in batch] == list(range(300))
+    assert len(batches) < 100

@@ -2,7 +2,10 @@
 
 import functools
 import logging
+import math
+import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from queue import Full, Queue
@@ -13,20 +16,43 @@ from celery.events.event import group_from
 
 log = logging.getLogger(__name__)
 
-_unsent: Queue[Callable[[], object]] = Queue(1000)
+_TASKS = "task"
+_FLUSH_SECONDS = 0.2
+_MOST_UNSENT = 1000
+
+_unsent: Queue[Callable[[], object]] = Queue(_MOST_UNSENT)
+_counting = threading.Lock()
 
 
 class BackgroundDispatcher(EventDispatcher):
-    """Sends from a thread. Celery sends from the loop that hands tasks to the child, a round trip at a time."""
+    """Sends from a thread, and gathers the events of tasks that follow each other closely into one message.
+
+    Celery sends from the loop that hands tasks to the child, a round trip at a time. A task has three events, which
+    sent singly cost more CPU than all the rest of a short task.
+    """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options | {"buffer_group": None, "on_send_buffered": None})
+        buffering = {"buffer_group": [_TASKS], "buffer_limit": sys.maxsize, "on_send_buffered": None}
+        super().__init__(*arguments, **options | buffering)
+        self._gathered, self._flushed_at = 0, -math.inf
         _start_thread()
 
     def send(self, type: str, *arguments: Any, **fields: Any) -> None:
-        if not self.groups or group_from(type) in self.groups:
-            with suppress(Full):
+        with suppress(Full):
+            if group_from(type) != _TASKS:
                 _unsent.put_nowait(functools.partial(super().send, type, *arguments, **fields))
+            elif self._gathered < _MOST_UNSENT:
+                super().send(type, *arguments, **fields)
+                with _counting:
+                    if not self._gathered:
+                        _unsent.put_nowait(self._flush_in_turn)
+                    self._gathered += 1
+
+    def _flush_in_turn(self) -> None:
+        time.sleep(max(self._flushed_at + _FLUSH_SECONDS - time.monotonic(), 0))
+        with _counting:
+            self._gathered, self._flushed_at = 0, time.monotonic()
+        self.flush(errors=False)
 
 
 @functools.cache

@@ -15,13 +15,13 @@ _NEWEST_JOBS = 10
 
 
 def index_large_jobs(farm: DirectFarm, indexed: dict[int, int]) -> None:
-    """`indexed` has, by serial, how many assets each job had when this last saw to it."""
+    """`indexed` has, by serial, each job's last event when this last saw to it."""
     from flowq.store import image_index
 
-    for serial, job_id, assets in farm.ask(image_index.large_jobs, LEAST_ASSETS, _NEWEST_JOBS):
-        if indexed.get(serial) != assets:
-            indexed[serial] = assets  # One that cannot be indexed must not hold up the others for ever.
-            _ = farm.review.snapshot(job_id).index.contents
+    for serial, job_id, last_seq in farm.ask(image_index.large_jobs, LEAST_ASSETS, _NEWEST_JOBS):
+        if indexed.get(serial) != last_seq:
+            indexed[serial] = last_seq  # One that cannot be indexed must not hold up the others for ever.
+            farm.review.prepare(job_id)
 
 
 def keep_indexed(farm: DirectFarm) -> None:

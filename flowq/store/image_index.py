@@ -82,7 +82,8 @@ def first_results(connection: Connection, job: int, node: str, handle: str, limi
 def small_results(connection: Connection, job: int, node: str, handle: str) -> dict[bytes, bytes]:
     """By trail, and still packed."""
     sql = "SELECT trail, value FROM results WHERE job = ? AND node = ? AND handle = ? AND length(value) <= ?"
-    return dict(execute(connection, sql, (job, node, handle, _LARGEST_RESULT)).all())
+    with execute(connection, sql, (job, node, handle, _LARGEST_RESULT)) as rows:
+        return dict(rows.cursor)  # SQLAlchemy's own rows would take as long again.
 
 
 def read(connection: Connection, job: int, field: bytes, first_block: int) -> dict[int, bytes]:
@@ -103,6 +104,6 @@ def add(database: Database, job: int, rows: Sequence[tuple[bytes, int, bytes]]) 
 
 
 def large_jobs(connection: Connection, least_assets: int, limit: int) -> list[tuple[int, str, int]]:
-    """The serial, the id and the number of assets of each, the newest first."""
-    sql = "SELECT serial, id, assets FROM jobs WHERE assets >= ? AND status != ? ORDER BY serial DESC LIMIT ?"
+    """The serial, the id and the last event of each, the newest first."""
+    sql = "SELECT serial, id, last_seq FROM jobs WHERE assets >= ? AND status != ? ORDER BY serial DESC LIMIT ?"
     return list(execute(connection, sql, (least_assets, jobs.DELETING, limit)).all())

@@ -3,8 +3,8 @@
 import hashlib
 import zlib
 from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from itertools import chain, count, islice, repeat
 from typing import Any, NamedTuple, TypeVar
 
 from flowq.farm.review.values import Value, value_of
@@ -31,7 +31,7 @@ MOST_FIELDS = 1000
 _DEEPEST = 4
 _HASHABLE = frozenset({str, int, float, type(None)})
 """Without bool, since True is 1 to a dict."""
-_NOTHING: Mapping[Any, Any] = {}
+_NOTHING: dict[Any, Any] = {}
 
 
 class Column(NamedTuple):
@@ -43,8 +43,16 @@ class Column(NamedTuple):
 
     @classmethod
     def of(cls, cells: Sequence[Any]) -> "Column":
-        places = {cell: place for place, cell in enumerate(dict.fromkeys(cells))}
+        if cells.count(cells[0]) == len(cells):
+            return cls(cells[:1], bytes(len(cells)))
+        if len(distinct := dict.fromkeys(cells)) == len(cells):
+            return cls.plain(cells)
+        places = dict(zip(distinct, count()))
         return cls(list(places), array("H", map(places.__getitem__, cells)))
+
+    @classmethod
+    def plain(cls, cells: Sequence[Value]) -> "Column":
+        return cls(cells, range(len(cells)))
 
     @classmethod
     def empty(cls, length: int) -> "Column":
@@ -53,13 +61,19 @@ class Column(NamedTuple):
     @classmethod
     def decode(cls, data: bytes) -> "Column":
         values, codes = unpack(zlib.decompress(data))
-        return cls(values, array("H", codes))
+        return cls.plain(values) if codes is None else cls(values, array("H", codes))
 
     def encode(self) -> bytes:
-        return zlib.compress(pack([self.values, list(self.codes)]), 1)
+        return zlib.compress(pack([self.values, None if self._is_plain else list(self.codes)]), 1)
+
+    @property
+    def _is_plain(self) -> bool:
+        return isinstance(self.codes, range)
 
     def spread(self, each: Sequence[T]) -> Iterable[T]:
         """From something for each distinct value, the same for each asset."""
+        if self._is_plain:
+            return each
         return [each[0]] * len(self.codes) if len(each) == 1 else map(each.__getitem__, self.codes)
 
     def mapped(self, change: Callable[[Any], Value]) -> "Column":
@@ -73,23 +87,34 @@ class Column(NamedTuple):
         return 2 * len(self.codes) + (60 + length) * len(self.values)
 
 
-def _column(cells: Sequence[Any]) -> Column:
-    if _HASHABLE.issuperset(map(type, cells)):
-        return Column.of(cells).mapped(value_of)
-    return Column.of(list(map(value_of, cells)))
+def unpack_all(packed: Collection[bytes]) -> list[Any]:
+    """In one call, as the items of a msgpack array."""
+    values: list[Any] = unpack(b"".join([b"\xdd", len(packed).to_bytes(4), *packed]))
+    return values
 
 
-def _fields(objects: Sequence[Mapping[Any, Any]], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Column]]:
+def _column(cells: Sequence[Any], types: set[type]) -> Column:
+    if not _HASHABLE.issuperset(types):
+        return Column.of(list(map(value_of, cells)))
+    column = Column.of(cells)
+    return column if types == {str} and "" not in column.values else column.mapped(value_of)
+
+
+def _cells(objects: Iterable[dict[Any, Any]], name: object) -> list[Any]:
+    return list(map(dict.get, objects, repeat(name)))
+
+
+def _fields(objects: Sequence[dict[Any, Any]], prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Column]]:
     """The entries of an inner object are fields too, such as `columns.meta.tag`."""
     for name in dict.fromkeys(chain.from_iterable(objects)):
-        cells = [each.get(name) for each in objects]
-        if depth < _DEEPEST and dict in set(map(type, cells)):
+        types = set(map(type, cells := _cells(objects, name)))
+        if depth < _DEEPEST and dict in types:
             inner = [cell if type(cell) is dict else _NOTHING for cell in cells]
             yield from _fields(inner, f"{prefix}{name}.", depth + 1)
-            cells = [None if type(cell) is dict else cell for cell in cells]
-            if cells.count(None) == len(cells):
+            if types <= {dict, type(None)}:
                 continue
-        yield f"{prefix}{name}", _column(cells)
+            cells = [None if type(cell) is dict else cell for cell in cells]
+        yield f"{prefix}{name}", _column(cells, types)
 
 
 def _picture(record: AssetRecord) -> bytes:
@@ -100,21 +125,21 @@ def _picture(record: AssetRecord) -> bytes:
 
 def columns_of(assets: Sequence[StoredAsset]) -> dict[str, Column]:
     """The fields have the names and values of the manifest's."""
-    records = [unpack(asset.record) for asset in assets]
+    records = unpack_all([asset.record for asset in assets])
     metadata = [record["metadata"] for record in records]
     columns = {name: column for name, column in islice(_fields(metadata), MOST_FIELDS) if not name.startswith(OWN)}
     for name in (*_OF_RECORD, *_UNLESS_IN_METADATA):
-        cells = [record.get(name) for record in records]
-        if name in columns:
+        cells = _cells(records, name)
+        if name in columns and (name in _UNLESS_IN_METADATA or None in cells):
             pairs = zip(records, metadata, strict=True)
             ranked = pairs if name in _OF_RECORD else ((own, record) for record, own in pairs)
             cells = [first[name] if name in first else second.get(name) for first, second in ranked]
         if cells.count(None) < len(cells):
-            columns[name] = _column(cells)
+            columns[name] = _column(cells, set(map(type, cells)))
     return columns | {
         FILE: Column.of([path_of(record, _ANY_LAYOUT) for record in records]),
         TRAIL: Column.of([asset.trail for asset in assets]),
         PICTURE: Column.of(list(map(_picture, records))),
         CELLS: Column.of([zlib.crc32(pack(own.get("columns"))) for own in metadata]),
-        KEPT_FROM: Column.of([record.get("kept_from") for record in records]),
+        KEPT_FROM: Column.of(_cells(records, "kept_from")),
     }

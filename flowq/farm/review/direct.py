@@ -43,6 +43,13 @@ class DirectReview:
     def snapshot(self, job_id: str) -> Snapshot:
         return Snapshot(self._ask, self._database, self._cache, job_id)
 
+    def prepare(self, job_id: str) -> None:
+        """Bring the job's stored index up to date, so that no question has to."""
+        snapshot = self.snapshot(job_id)
+        for field in snapshot.fields.all():
+            if field.ports and not snapshot.is_active:
+                snapshot.fields.columns(field)
+
     def with_marks(self, job_id: str, assets: Iterable[AssetRecord]) -> Iterator[AssetRecord]:
         return map(self.snapshot(job_id).marked, assets)
 

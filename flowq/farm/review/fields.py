@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from flowq.farm.queries import QueryRunner
 from flowq.farm.review.cache import Cache
-from flowq.farm.review.columns import ABOUT_FILE, FILE, OWN, TRAIL, Column
+from flowq.farm.review.columns import ABOUT_FILE, FILE, OWN, TRAIL, Column, unpack_all
 from flowq.farm.review.index import ImageIndex, by_number
 from flowq.farm.review.values import Value, folded, value_of
 from flowq.graph.analysis import analyze
@@ -15,7 +15,6 @@ from flowq.output.patterns import OUTPUT_NAME
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.review import FieldKind
-from flowq.protocol.values import unpack
 from flowq.store import image_index, jobs
 from flowq.store.image_index import JobState
 
@@ -37,8 +36,8 @@ class Field(NamedTuple):
     """Where the job has results of its name. They count for the images that have no such value themselves."""
 
 
-def _result_value(packed: bytes) -> Value:
-    return None if isinstance(plain := unpack(packed), (dict, list)) else value_of(plain)
+def _result_value(plain: object) -> Value:
+    return None if isinstance(plain, (dict, list)) else value_of(plain)
 
 
 class Fields:
@@ -53,7 +52,7 @@ class Fields:
         self._ask, self._cache, self._job, self._index, self._files = ask, cache, job, index, files
         self._is_active = job.status in ACTIVE
         # A result is committed without an event, so nothing tells that those of a running job have changed.
-        self._results_version = None if self._is_active else (job.run, job.last_seq)
+        self._results_version = None if self._is_active else f"{job.run}.{job.last_seq}.{job.assets}"
 
     def _result_ports(self) -> list[tuple[str, _Port]]:
         def read(_: object) -> list[tuple[str, _Port]]:
@@ -122,7 +121,7 @@ class Fields:
             values = self._places_in_rows()
         else:
             return self._index.columns(field.column, fold=fold)
-        column = Column(values, range(len(values)))
+        column = Column.plain(values)
         return [column.mapped(folded) if fold else column]
 
     def values(self, field: Field) -> list[Value]:
@@ -140,13 +139,18 @@ class Fields:
         values = self._cache.get(key, version, lambda _: make(), lambda made: 40 * len(made), may_lag=self._is_active)
         return values if len(values) == count else [*values[:count], *[None] * (count - len(values))]
 
+    def _read_results(self, ports: Sequence[_Port]) -> list[Value]:
+        by_trail: dict[Value, Value] = {}
+        for port in reversed(ports):
+            packed = self._ask(image_index.small_results, self._job.serial, *port)
+            by_trail.update(zip(packed, map(_result_value, unpack_all(packed.values())), strict=True))
+        return list(map(by_trail.get, self._index.values(TRAIL)[1:]))
+
     def _with_results(self, field: Field) -> list[Value]:
         def make() -> list[Value]:
-            packed: dict[Value, bytes] = {}
-            for port in reversed(field.ports):
-                packed.update(self._ask(image_index.small_results, self._job.serial, *port).items())
-            read: dict[bytes | None, Value] = {each: _result_value(each) for each in set(packed.values())}
-            results = list(map(read.get, map(packed.get, self._index.values(TRAIL)[1:])))
+            read = partial(self._read_results, field.ports)
+            version = self._results_version
+            results = read() if version is None else self._index.derived(ascii(field.ports), version, read)
             if field.column is None:
                 return results
             own = self._index.values(field.column)[1:]

@@ -3,14 +3,14 @@
 import hashlib
 import logging
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
 from flowq.farm.queries import QueryRunner
 from flowq.farm.review.cache import Cache
-from flowq.farm.review.columns import TRAIL, Column, columns_of
+from flowq.farm.review.columns import OWN, TRAIL, Column, columns_of
 from flowq.farm.review.values import Value, folded
 from flowq.protocol.errors import NotFound
 from flowq.protocol.values import pack, unpack
@@ -24,6 +24,7 @@ BLOCK = 1024
 """Assets. Those after the last full block are read as they are, so a small job has no stored index at all."""
 _EDITION = 1
 """Raise it when the columns or `BLOCK` change. Jobs are then indexed anew."""
+_DERIVED_BLOCK = 32 * BLOCK
 _BYTES_PER_COMMIT = 500_000
 
 _Names = tuple[str, ...]
@@ -32,6 +33,12 @@ _Names = tuple[str, ...]
 def _key(name: str | None) -> bytes:
     """A name may be too long for a database's key. None stands for the list of a block's names."""
     return hashlib.blake2b(pack([_EDITION, name]), digest_size=8).digest()
+
+
+def is_constant(columns: Sequence[Column]) -> bool:
+    """As most settings are, which then need no pass over the assets."""
+    filled = [column for column in columns if column.codes]
+    return all(len(column.values) == 1 and column.values == filled[0].values for column in filled)
 
 
 def size_of(columns: Sequence[Column]) -> int:
@@ -126,6 +133,20 @@ class ImageIndex:
         full = self._cache.get(("columns", self._job.serial, name, fold), self._blocks, extend, size_of)
         return [*full[: self._blocks], prepared(self._tail.get(name) or Column.empty(self._job.assets % BLOCK))]
 
+    def derived(self, name: str, version: str, make: Callable[[], list[Value]]) -> list[Value]:
+        """A value for each asset that comes from elsewhere, stored until its `version` changes."""
+        if not self._blocks:
+            return make()
+        key, stamp, starts = _key(f"{OWN}{name}"), f"{version}\n".encode(), range(0, self._job.assets, _DERIVED_BLOCK)
+        stored = self._ask(image_index.read, self._job.serial, key, 0)
+        parts = [stored.get(block, b"") for block in range(len(starts))]
+        if all(part.startswith(stamp) for part in parts):
+            return list(chain.from_iterable(Column.decode(part[len(stamp) :]).values for part in parts))
+        values = make()
+        for block, start in enumerate(starts):
+            self._store([(key, block, stamp + Column.plain(values[start : start + _DERIVED_BLOCK]).encode())])
+        return values
+
     def values(self, name: str) -> list[Value]:
         return by_number(self.columns(name))
 
@@ -135,7 +156,7 @@ class ImageIndex:
 
         def make(_: object) -> Sequence[int]:
             numbers = list(range(1, self._job.assets + 1))
-            for name in ("node", TRAIL):
+            for name in (TRAIL,) if is_constant(self.columns("node")) else ("node", TRAIL):
                 keys: Sequence[Any] = self.values(name)
                 numbers.sort(key=keys.__getitem__)
             return array("I", numbers)

@@ -35,8 +35,18 @@ class Sort(NamedTuple):
     is_descending: bool
 
 
+def _lacking(numbers: Sequence[int], values: Sequence[Value]) -> list[int]:
+    return [number for number in numbers if values[number] is None]
+
+
 def _sorted(numbers: Sequence[int], values: Sequence[Value], is_descending: bool) -> list[int]:
     """Numbers come before texts, and images with no value last, in both directions. Ties keep their order."""
+    if {int, float, type(None)}.issuperset(map(type, values)):
+        figure_of: Callable[[int], Any] = values.__getitem__
+        if values.count(None) == 1:  # That of the number 0.
+            return sorted(numbers, key=figure_of, reverse=is_descending)
+        present = [number for number in numbers if values[number] is not None]
+        return sorted(present, key=figure_of, reverse=is_descending) + _lacking(numbers, values)
     figures = {value: figure for value in set(values) if (figure := number_of(value)) is not None}
     texts = {value: folded(value) for value in set(values) - figures.keys() - {None}}
     ordered: list[int] = []
@@ -45,7 +55,7 @@ def _sorted(numbers: Sequence[int], values: Sequence[Value], is_descending: bool
         own = compress(numbers, map(keys.__contains__, map(values.__getitem__, numbers)))
         by_number: list[Any] = list(map(keys.get, values))
         ordered += sorted(own, key=by_number.__getitem__, reverse=is_descending)
-    return ordered + [number for number in numbers if values[number] is None]
+    return ordered + _lacking(numbers, values)
 
 
 class Snapshot:
@@ -187,7 +197,9 @@ class Snapshot:
             mask, numbers = self.matching(only), self.ordered(order)
             if within is not None:
                 mask = masks.both(mask, masks.of_ranges([within], self.job.assets))
-            return array("I", compress(numbers, map(mask.__getitem__, numbers)) if 1 in mask else ())
+            if (count := mask.count(1)) in (0, len(numbers)):
+                return numbers[:count]
+            return array("I", compress(numbers, map(mask.__getitem__, numbers)))
 
         fields = [*self.fields_of(only), *([order.field] if isinstance(order, Sort) else [])]
         name = "selected", only, order, within

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from flowq.farm.review.conditions import containing
 from flowq.farm.review.fields import Field
+from flowq.farm.review.index import is_constant
 from flowq.farm.review.snapshot import Snapshot
 from flowq.farm.review.values import Value, folded, in_order, is_numeric, text_of
 from flowq.protocol.review import FieldSummary, FieldValues, ImageFilter, JobFields, ValueCount
@@ -16,15 +17,9 @@ _NOT_CHOSEN = ("prompt", "seed", "n", "row", "notes", "score", "made_from", "fil
 """Whether or not they differ within a row, they are not what a sweep has set."""
 
 
-def _is_constant(snapshot: Snapshot, field: Field) -> bool:
-    """As most settings are, which then need no pass over the assets."""
-    columns = [column for column in snapshot.fields.columns(field) if column.codes]
-    return all(len(column.values) == 1 and column.values == columns[0].values for column in columns)
-
-
 def _counts(snapshot: Snapshot, field: Field, numbers: Sequence[int]) -> Counter[Value]:
     """In the order of `numbers`."""
-    if numbers and _is_constant(snapshot, field):
+    if numbers and is_constant(snapshot.fields.columns(field)):
         return Counter({snapshot.fields.values_at(field, numbers[:1])[0]: len(numbers)})
     return Counter(map(snapshot.fields.values(field).__getitem__, numbers))
 
@@ -67,7 +62,7 @@ def sweep_of(snapshot: Snapshot, numbers: Sequence[int]) -> Sweep:
 
     def splits(field: Field) -> bool:
         nonlocal groups
-        if len(numbers) == (before := len(set(groups))) or _is_constant(snapshot, field):
+        if len(numbers) == (before := len(set(groups))) or is_constant(snapshot.fields.columns(field)):
             return False
         places: dict[object, int] = {}
         pairs = zip(groups, fields.values_at(field, numbers), strict=True)

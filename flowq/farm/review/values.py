@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from flowq.protocol.values import json_line
 
@@ -13,6 +13,7 @@ Value: TypeAlias = str | int | float | bytes | None
 Number: TypeAlias = int | float
 
 _NUMBER = re.compile(r"[-+]?(?:([0-9]{1,400})|(?:[0-9]{1,400}\.[0-9]*|\.?[0-9]{1,400})(?:[eE][-+]?[0-9]{1,3})?)")
+_NUMBERS = frozenset({int, float})
 _LONGEST_INTEGER = 1000
 """Bits."""
 
@@ -36,7 +37,7 @@ def text_of(value: Value) -> str:
 
 def number_of(value: Value) -> Number | None:
     """A CSV file's cells are all text, so text that is a number counts as one."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return value
     if isinstance(value, str) and (found := _NUMBER.fullmatch(value)):
         return int(value) if found[1] else float(value)
@@ -51,13 +52,15 @@ def folded(value: Value) -> str:
 
 
 def is_numeric(values: Iterable[Value]) -> bool:
-    return all(value is None or type(value) in (int, float) or number_of(value) is not None for value in values)
+    return all(type(value) in _NUMBERS or value is None or number_of(value) is not None for value in values)
 
 
 def in_order(distinct: Iterable[Value]) -> list[Value]:
     """For a menu or an axis: no value first, and then numbers from the lowest. Texts keep their order."""
     values = list(distinct)
-    present: list[Value] = [value for value in values if value is not None]
-    if is_numeric(present):
+    present: list[Any] = [value for value in values if value is not None]
+    if _NUMBERS.issuperset(map(type, present)):
+        present.sort()
+    elif is_numeric(present):
         present.sort(key=lambda value: number_of(value) or 0)
     return [*[None] * (len(values) - len(present)), *present]

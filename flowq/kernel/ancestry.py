@@ -22,7 +22,7 @@ _ANCESTOR_INPUTS = {"flowq.image.ContactSheet": (), "nodetool.image.Paste": ("im
 """Of the built-in nodes whose images do not descend from all that they are given."""
 _OF_ONE_FILE = frozenset({"width", "height", "grid", "name", "notes", "save_node", OUTPUT_NAME})
 """Fields that are never inherited. `name` is part of a file's name, which a node decides for itself."""
-_OF_THE_ROW = ("row", "columns", "n", "stem", "files", MADE_FROM)
+_OF_THE_ROW = ("row", "columns", "n", "stem", "files", "swept", MADE_FROM)
 _OF_THE_DRAWING = ("prompt", "seed")
 _MOST_REMEMBERED = 10_000
 

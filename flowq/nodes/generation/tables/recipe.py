@@ -137,6 +137,8 @@ class Recipe:
             "row": row.get("row", 0),
             "labels": {"columns": row.get("columns") or {}, "n": n},
         }
+        if self.axes and (self.template or self.styles) and (swept := self._swept_words(draft)):
+            frame["labels"]["swept"] = swept
         if str(model).startswith(_WORKFLOW):
             frame["labels"]["workflow"] = model  # A slot knows the file's name, but not where it is.
         if self.varied:
@@ -153,6 +155,15 @@ class Recipe:
         if self.sheet:
             frame["cell"] = self._cell(row, draft, frame, offset, seeds)
         return frame
+
+    def _swept_words(self, draft: Draft) -> Values:
+        """Its swept style and variables, which would otherwise show only inside its prompt."""
+        return {
+            name: value
+            for axis, index in zip(self.axes, draft.chosen, strict=True)
+            for name, value in axis["values"][index].items()
+            if axis.get("variable") or name == "style"
+        }
 
     def _texts(self, row: Values, draft: Draft, frame: Frame) -> Frame:
         prompt, negative, syntax = draft.prompt, draft.negative, draft.settings["syntax"]

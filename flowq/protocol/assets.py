@@ -20,8 +20,10 @@ class AssetOrigin(Position):
     """Where a node saved it: the fields of its metadata that come from the images which it was made from."""
     kept_from: NotRequired[int]
     """Where an update has moved or relabelled the image: the number that it had first. This is each image's own."""
+    run: NotRequired[int]
+    """The one that saved it, unless that was the job's first."""
     mark: NotRequired[Literal["picked", "rejected"] | None]
-    """Each image's own too. It is stored apart from the record, and added when a farm lists the asset."""
+    """It is stored apart from the record, and added when a farm lists the asset."""
 
 
 class AssetRecord(AssetOrigin):

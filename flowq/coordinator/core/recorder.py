@@ -170,6 +170,8 @@ class RunRecorder:
 
     def _add_asset(self, record: AssetRecord, trail: bytes) -> int:
         record["number"] = self._assets + 1
+        if self.run > 1:
+            record["run"] = self.run
         row = (self.serial, record["number"], record["node"], record["handle"], trail, self.run, False, pack(record))
         self._context.pending.changes.assets.append(row)
         self._assets += 1

@@ -1,7 +1,8 @@
 """A gallery's first page of a job of 100,000 images, with and without a filter, from a real server.
 
-The job is written straight into SQL. PostgreSQL runs with no autovacuum, so it has no statistics of it. Each filter is
-asked once, so none of them is answered from the server's memory of the same question. Give a number for another size.
+The job is written straight into SQL, and PostgreSQL runs with no autovacuum, so it has no statistics of it. Another
+process indexes it, as a first search or the server's own thread would. Each filter is then asked once, of a new
+server, so none is answered from its memory of the same question. Give a number for another size.
 """
 
 import statistics
@@ -40,12 +41,17 @@ def _timed(send, path, **options):
     return seconds, answer.json()
 
 
+def _command(farm, *arguments):
+    began = time.perf_counter()
+    farm.flowq(*arguments)
+    return time.perf_counter() - began
+
+
 def _measure(name, database, images):
     with tempfile.TemporaryDirectory(prefix="flowq-bench-") as folder:
         farm = ServedFarm(folder, database)
         try:
             add_job(farm.api, "large", images)
-            farm.serve(slots=0)
             return list(_rows(farm, f"{images:,} images on {name}", images))
         finally:
             farm.close()
@@ -58,10 +64,11 @@ def _rows(farm, job, images):
     def figure(what, seconds):
         return rig.row(f"{job}: {what}", f"{seconds * 1000:,.0f} ms", "", "", "", None)
 
+    for what, options in (("search, which builds the index", "--search=fox"), ("sort by a result", "--sort=quality")):
+        first, again = (_command(farm, "images", "large", options, "--limit=1", "--json") for _ in range(2))
+        yield rig.row(f"{job}: the command's first {what}", f"{first:.1f} s", f"{again:.1f} s after that", "", "", None)
+    farm.serve(slots=0)
     plain = statistics.median(page()[0] for _ in range(9))
-    seconds, found = page(where="steps=30")
-    assert found["total"] == images
-    yield figure("the first search ever, which builds the index", seconds)
     for what, query in FILTERS.items():
         seconds, found = page(**query)
         assert len(found["items"]) == min(found["total"], 100)

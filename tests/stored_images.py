@@ -52,7 +52,7 @@ def add_assets(farm, job_id, assets):
                 "sha256": hashlib.sha256(b"%d" % number).hexdigest(), "size": 1, "format": "png", "width": 1024,
                 "height": 1024, "key": key, "index": number - 1, "worker": f"gpu-{number % 8}", "job_seq": number,
                 "frame": None, "seconds": 2 + number % 997 / 997, "metadata": metadata, "number": number,
-                "node": "image", "handle": "", "position": 0, **dict(*others),
+                "node": "image", "handle": "", "position": 0, "run": job.run, **dict(*others),
             }  # fmt: skip
             place = record["node"], record["handle"], encode_trail(tuple(key))
             rows.append((serial, number, *place, job.run, False, pack(record)))

@@ -80,7 +80,7 @@ def list_assets(
     farm: Farm,
     only: Filter,
     job_id: Annotated[str | None, Query(description="Without it, every job's, the newest job first.")] = None,
-    order: Annotated[Literal["newest", "oldest", "key"] | None, Query(description="By default, newest.")] = None,
+    order: Literal["newest", "oldest", "key"] = "newest",
     sort: Annotated[str, Query(description="A field in place of `order`. `-score` is the highest first.")] = "",
     after: Annotated[int, Query(ge=0, le=MAX_NUMBER, description="Only higher numbers.")] = 0,
     before: Annotated[int, Query(ge=0, le=MAX_NUMBER, description="Only lower numbers.")] = MAX_NUMBER,
@@ -96,7 +96,7 @@ def list_assets(
     place, ranged = place_of(cursor, _PLACE), (after, before) != (0, MAX_NUMBER)
     is_view = bool(only or sort or as_texts(show) or image) or (offset, row) != (None, None)
     if job_id is None:
-        if ranged or is_view or order not in (None, "newest"):
+        if ranged or is_view or order != "newest":
             raise FlowqError("Filters, orders and starting places are about one job's assets. Add `job_id`.")
         return reply(request, page(_of_all_jobs(farm, place, limit + 1, retired, files), limit))
     if is_view:
@@ -104,10 +104,10 @@ def list_assets(
 
         if retired:
             raise FlowqError("Only current assets can be filtered, sorted or counted. Leave out `retired`.")
-        if sort and order:
+        if sort and order != "newest":
             raise FlowqError("`sort` takes the place of `order`. Give one of them.")
         snapshot = farm.review.snapshot(job_id)
-        ordered = snapshot.read_sort(sort) if sort else order or "newest"
+        ordered = snapshot.read_sort(sort) if sort else order
         start = Start(offset or 0, row, image, place[1] if place else None)
         found = page_of(snapshot, only, ordered, range(after + 1, before), start, limit + 1, as_texts(show))
         listed = page((((snapshot.job.serial, asset["number"]), asset) for asset in found.assets), limit)

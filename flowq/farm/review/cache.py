@@ -4,7 +4,7 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 from weakref import WeakValueDictionary
 
 T = TypeVar("T")
@@ -19,6 +19,20 @@ class _Entry(NamedTuple):
     value: Any
     size: int
     fresh_until: float
+
+
+class lazy(Generic[T]):
+    """As `functools.cached_property`, which before Python 3.12 has one lock for all instances of a class.
+
+    With that, every job's readers would wait while one large job is indexed.
+    """
+
+    def __init__(self, make: Callable[[Any], T]) -> None:
+        self._make = make
+
+    def __get__(self, instance: object, _owner: type) -> T:
+        value = vars(instance)[self._make.__name__] = self._make(instance)
+        return value
 
 
 class Cache:
@@ -57,7 +71,8 @@ class Cache:
                 return cast(T, entry.value)
             value = make(entry.value if entry else None)
             ended = time.monotonic()
-            self._put(name, _Entry(version, value, size(value) + _ENTRY_BYTES, ended + _LAG * (ended - began)))
+            weight = size(value) + len(repr(name)) + _ENTRY_BYTES
+            self._put(name, _Entry(version, value, weight, ended + _LAG * (ended - began)))
             return value
 
     def _put(self, name: Hashable, entry: _Entry) -> None:

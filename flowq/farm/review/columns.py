@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 OWN = "\0"
 """Starts the names of the columns that are no field."""
-TRAIL, PICTURE, CELLS, KEPT_FROM = (f"{OWN}{name}" for name in ("trail", "picture", "cells", "kept from"))
+TRAIL, PICTURE, CELLS, KEPT_FROM, RUN = (OWN + name for name in ("trail", "picture", "cells", "kept from", "run"))
 FILE = "file"
 
 _OF_RECORD = ("node", "worker", "chunk", "result", "width", "height")
@@ -141,5 +141,6 @@ def columns_of(assets: Sequence[StoredAsset]) -> dict[str, Column]:
         TRAIL: Column.of([asset.trail for asset in assets]),
         PICTURE: Column.of(list(map(_picture, records))),
         CELLS: Column.of([zlib.crc32(pack(own.get("columns"))) for own in metadata]),
+        RUN: Column.of([record.get("run", 1) for record in records]),
         KEPT_FROM: Column.of(_cells(records, "kept_from")),
     }

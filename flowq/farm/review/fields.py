@@ -2,11 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 from flowq.farm.queries import QueryRunner
-from flowq.farm.review.cache import Cache
+from flowq.farm.review.cache import Cache, lazy
 from flowq.farm.review.columns import ABOUT_FILE, FILE, OWN, TRAIL, Column, unpack_all
 from flowq.farm.review.index import ImageIndex, by_number
 from flowq.farm.review.values import Value, folded, value_of
@@ -18,7 +18,7 @@ from flowq.protocol.review import FieldKind
 from flowq.store import image_index, jobs
 from flowq.store.image_index import JobState
 
-_CELL, _RESULT = "columns.", "results."
+_CELL, _RESULT, _SWEPT = "columns.", "results.", "swept."
 _ALIASES = {"cfg": "guidance", "negative": "negative_prompt"}
 _SAMPLE = 20
 _MOST_LISTED = 30
@@ -40,8 +40,15 @@ def _result_value(plain: object) -> Value:
     return None if isinstance(plain, (dict, list)) else value_of(plain)
 
 
+def _add_short_names(fields: dict[str, Field], stored: Iterable[str], prefix: str, kind: FieldKind) -> None:
+    for whole in (name for name in stored if name.startswith(prefix)):
+        short = whole.removeprefix(prefix)
+        fields[whole] = Field(whole if short in fields or not short else short, kind, whole)
+        fields.setdefault(fields[whole].name, fields[whole])
+
+
 class Fields:
-    """A job's fields by name. A setting keeps its own name, and a result or a cell takes the name if it is free.
+    """A job's fields by name. Of those that share one, a setting has it, then a swept word, a result and a cell.
 
     `columns.NAME` and `results.NAME` always mean the cell and the result.
     """
@@ -71,14 +78,15 @@ class Fields:
                 found[name] = (*found.get(name, ()), port)
         return found
 
-    @cached_property
+    @lazy
     def _by_name(self) -> dict[str, Field]:
         stored = [name for name in self._index.names if not name.startswith(OWN) and name != OUTPUT_NAME]
         fields = {
             name: Field(name, "file" if name in ABOUT_FILE else "setting", name)
             for name in stored
-            if not name.startswith(_CELL)
+            if not name.startswith((_CELL, _SWEPT))
         }
+        _add_short_names(fields, stored, _SWEPT, "setting")
         if "row" in fields:
             fields.setdefault("n", Field("n", "setting"))
         results = self._cache.get(("results", self._job.serial), self._results_version, self._plain_results, len)
@@ -87,10 +95,7 @@ class Fields:
             fields[name] = own._replace(ports=ports) if own else Field(name, "result", None, ports)
             whole = _RESULT + name
             fields.setdefault(whole, Field(whole, "result", None, ports) if own else fields[name])
-        for whole in (name for name in stored if name.startswith(_CELL)):
-            name = whole.removeprefix(_CELL)
-            fields[whole] = Field(whole if name in fields or not name else name, "column", whole)
-            fields.setdefault(fields[whole].name, fields[whole])
+        _add_short_names(fields, stored, _CELL, "column")
         return fields
 
     def __contains__(self, name: object) -> bool:

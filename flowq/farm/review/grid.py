@@ -33,15 +33,15 @@ def _usual_axes(snapshot: Snapshot, numbers: Sequence[int]) -> tuple[list[Field]
     """A table's rows go down, and its models and sweeps across. Its seeds go wherever a cell then has one image."""
     fields, sweep = snapshot.fields, sweep_of(snapshot, numbers)
     down = [sweep.by] if sweep.by else []
-    if sweep.settings and all(field.name == "seed" for field in sweep.repeats):
+    if sweep.settings:
         return [*down, *sweep.repeats], sweep.settings
     if [field.name for field in sweep.repeats] == ["seed"]:
         seeds = set(map(fields.values(sweep.repeats[0]).__getitem__, numbers)) - {None}
-        if len(seeds) <= sweep.images or "n" not in fields:
+        if len(seeds) <= sweep.images:  # The rows share them.
             return down, sweep.repeats
-    if sweep.settings or "n" not in fields:
-        return [*down, *sweep.repeats], sweep.settings
-    return down, [fields.find("n")] if sweep.images > 1 else []
+    if sweep.repeats and "n" in fields:
+        return down, [fields.find("n")]
+    return [*down, *sweep.repeats], []
 
 
 def _fields(snapshot: Snapshot, names: Sequence[str]) -> list[Field]:
@@ -92,11 +92,12 @@ def _layout(snapshot: Snapshot, numbers: Sequence[int], rows: list[Field], colum
 
 def _page_of(snapshot: Snapshot, axis: _Axis, wanted: range, firsts: dict[int, int]) -> Axis:
     prompts: dict[int, Value] = {}
-    if "prompt" in snapshot.fields and any(field.name == "row" for field in axis.fields):
+    names = [field.name for field in axis.fields]
+    if "row" in names and "prompt" not in names and "prompt" in snapshot.fields:
         found = snapshot.fields.values_at(snapshot.fields.find("prompt"), firsts.values())
         prompts = dict(zip(firsts, found, strict=True))
     return {
-        "fields": [field.name for field in axis.fields],
+        "fields": names,
         "total": len(axis.headings),
         "offset": wanted.start,
         "headings": [

@@ -4,12 +4,11 @@ import hashlib
 import logging
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
 from flowq.farm.queries import QueryRunner
-from flowq.farm.review.cache import Cache
+from flowq.farm.review.cache import Cache, lazy
 from flowq.farm.review.columns import OWN, TRAIL, Column, columns_of
 from flowq.farm.review.values import Value, folded
 from flowq.protocol.errors import NotFound
@@ -89,7 +88,7 @@ class ImageIndex:
         if rows:
             self._store(rows)
 
-    @cached_property
+    @lazy
     def contents(self) -> Sequence[_Names]:
         """The names in each full block, all of which are indexed by asking for this."""
 
@@ -100,14 +99,14 @@ class ImageIndex:
         name = "contents", self._job.serial
         return self._cache.get(name, self._blocks, extend, lambda blocks: 100 * len(blocks))[: self._blocks]
 
-    @cached_property
+    @lazy
     def _tail(self) -> dict[str, Column]:
         if not self._job.assets % BLOCK:
             return {}
         name, version = ("tail", self._job.serial), self._job.assets
         return self._cache.get(name, version, lambda _: self._build(self._blocks), lambda t: size_of([*t.values()]))
 
-    @cached_property
+    @lazy
     def names(self) -> dict[str, None]:
         """In the order in which they first came."""
         return dict.fromkeys(chain(*dict.fromkeys(self.contents), self._tail))
@@ -150,7 +149,7 @@ class ImageIndex:
     def values(self, name: str) -> list[Value]:
         return by_number(self.columns(name))
 
-    @cached_property
+    @lazy
     def key_order(self) -> Sequence[int]:
         """The numbers as the manifest has them: by trail, then by node."""
 

@@ -4,9 +4,10 @@ from array import array
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import compress, count, pairwise
+from typing import NamedTuple
 
-from flowq.farm.review.columns import CELLS, KEPT_FROM, PICTURE
+from flowq.farm.review.columns import CELLS, KEPT_FROM, PICTURE, RUN
 from flowq.farm.review.index import ImageIndex
 from flowq.farm.review.masks import Mask
 from flowq.protocol.review import Mark
@@ -53,16 +54,24 @@ class MarkLog:
     def size(self) -> int:
         return 5 * len(self.codes) + sum(300 + 36 * len(change.bounds) for change in self.standing.values())
 
-    def own_codes(self, count: int) -> bytes:
-        return self.codes[: count + 1].ljust(count + 1, b"\0")
+    def own_codes(self, assets: int) -> bytes:
+        return self.codes[: assets + 1].ljust(assets + 1, b"\0")
 
-    def with_inherited(self, count: int, predecessors: Iterable[tuple[int, int]]) -> bytes:
+    def with_inherited(self, assets: int, predecessors: Iterable[tuple[int, int]]) -> bytes:
         """A mark passes only to an asset that was saved after it was given, and has none of its own."""
-        codes, given_at = bytearray(self.own_codes(count)), self.given_at + array("I", [0]) * count
+        codes, given_at = bytearray(self.own_codes(assets)), self.given_at + array("I", [0]) * assets
         for heir, earlier in predecessors:
             if codes[earlier] and not codes[heir] and heir > given_at[earlier]:
                 codes[heir], given_at[heir] = codes[earlier], given_at[earlier]
         return bytes(codes)
+
+
+class _Saved(NamedTuple):
+    number: int
+    run: Hashable
+    cells: Hashable
+    is_kept: bool
+    is_retired: bool
 
 
 def predecessors(index: ImageIndex, retired: Mask) -> list[tuple[int, int]]:
@@ -71,37 +80,31 @@ def predecessors(index: ImageIndex, retired: Mask) -> list[tuple[int, int]]:
     An update that moves or relabels an image, and a run that brings one back, make a new asset and retire the old.
     `kept_from` is not enough to pair them: a result's images lack it, and equal rows' images all name the same one.
     """
-    pictures, cells, kept_from = map(index.values, (PICTURE, CELLS, KEPT_FROM))
-    numbers = range(len(pictures))
+    pictures, cells, kept_from, runs = map(index.values, (PICTURE, CELLS, KEPT_FROM, RUN))
     repeated = {*compress(pictures, retired), *compress(pictures, kept_from)}
-    alike: dict[Hashable, list[int]] = defaultdict(list)
-    for number in compress(numbers, map(repeated.__contains__, pictures)):
-        alike[pictures[number]].append(number)
-    found: dict[int, int] = {}
-    for group in alike.values():
-        if len(group) > 2:
-            found |= _paired(group, retired, cells, kept_from)
-        elif len(group) == 2 and (retired[group[0]] or kept_from[group[1]]):
-            found[group[1]] = group[0]
-    return sorted(found.items())
+    alike: dict[Hashable, list[_Saved]] = defaultdict(list)
+    for number in compress(count(), map(repeated.__contains__, pictures)):
+        saved = _Saved(number, runs[number], cells[number], bool(kept_from[number]), bool(retired[number]))
+        alike[pictures[number]].append(saved)
+    return sorted(pair for group in alike.values() if len(group) > 1 for pair in _paired(group).items())
 
 
-def _paired(group: list[int], retired: Mask, cells: Sequence[Hashable], kept: Sequence[object]) -> dict[int, int]:
-    """Of assets with equal images, each retired one has one heir at most. The likeliest heirs choose first."""
+def _paired(group: Sequence[_Saved]) -> dict[int, int]:
+    """Of assets with equal images, each retired one has one heir at most: one of its own row, if there is any."""
     found: dict[int, int] = {}
-    for needs_kept, needs_cells in ((True, True), (True, False), (False, True), (False, False)):
+    for by_cells in (True, False) if len(group) > 2 else (False,):
         taken = set(found.values())
-        waiting: dict[Hashable, deque[int]] = defaultdict(deque)
-        for number in group:
-            queue = waiting[cells[number] if needs_cells else None]
-            if queue and number not in found and (kept[number] or not needs_kept):
-                found[number] = queue.popleft()
-            if retired[number] and number not in taken:
-                queue.append(number)
+        waiting: dict[Hashable, deque[_Saved]] = defaultdict(deque)
+        for saved in group:
+            queue = waiting[saved.cells if by_cells else None]
+            if queue and saved.number not in found and (saved.is_kept or saved.run != queue[0].run):
+                found[saved.number] = queue.popleft().number
+            if saved.is_retired and saved.number not in taken:
+                queue.append(saved)
     # Until an update ends, the asset that an image has left is not yet retired.
     latest: dict[Hashable, int] = {}
-    for before, number in zip([0, *group], group, strict=False):
-        if before and kept[number] and number not in found:
-            found[number] = latest.get(cells[number], before)
-        latest[cells[number]] = number
+    for before, saved in pairwise(group):
+        latest[before.cells] = before.number
+        if saved.is_kept:
+            found.setdefault(saved.number, latest.get(saved.cells, before.number))
     return found

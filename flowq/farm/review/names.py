@@ -3,10 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, cast
 
+from flowq.farm.review.cache import lazy
 from flowq.farm.review.columns import FILE
 from flowq.farm.review.values import Value, text_of
 from flowq.output.layouts import LAYOUTS, Layouts, path_of
@@ -38,7 +38,7 @@ class Names:
     def __init__(self, snapshot: "Snapshot") -> None:
         self._snapshot, self._job = snapshot, snapshot.job
 
-    @cached_property
+    @lazy
     def _layouts(self) -> Layouts:
         def read() -> Layouts:
             given = self._snapshot.ask(image_index.origin, self._job.serial).get("layouts") or ()
@@ -115,21 +115,21 @@ class Names:
         files = compress(enumerate(self._snapshot.index.values(FILE)), self._snapshot.current)
         return {_in_images(renamed.get(number) or str(file)): number for number, file in files}
 
-    @cached_property
+    @lazy
     def _plain_paths(self) -> dict[str, int]:
         return self._paths(())
 
-    @cached_property
+    @lazy
     def _geneval_paths(self) -> dict[str, int]:
         return self._paths(("geneval",))
 
-    @cached_property
+    @lazy
     def _old_paths(self) -> dict[str, int]:
         """A folder that flowq 0.1.0 began has no combining marks in its names."""
         numbers = [number for path, number in self._plain_paths.items() if not path.isascii()]
         return {path_of(asset, (), keeps_marks=False): asset["number"] for asset in self._records(numbers)}
 
-    @cached_property
+    @lazy
     def _by_last_part(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for path in self._plain_paths:

@@ -2,13 +2,12 @@
 
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
 from itertools import compress
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 from flowq.farm.queries import QueryRunner
 from flowq.farm.review import masks
-from flowq.farm.review.cache import Cache
+from flowq.farm.review.cache import Cache, lazy
 from flowq.farm.review.conditions import containing, read_condition, tests_of
 from flowq.farm.review.fields import Field, Fields
 from flowq.farm.review.index import ImageIndex
@@ -91,7 +90,7 @@ class Snapshot:
             may_lag=may_lag and self.is_active,
         )
 
-    @cached_property
+    @lazy
     def retired(self) -> Mask:
         def read(_: object) -> list[int]:
             return self.ask(image_index.retired_numbers, self.job.serial) if self.job.retired else []
@@ -102,11 +101,11 @@ class Snapshot:
 
         return self.cached("retired mask", make, len)
 
-    @cached_property
+    @lazy
     def current(self) -> Mask:
         return masks.without(b"\0" + b"\1" * self.job.assets, self.retired)
 
-    @cached_property
+    @lazy
     def mark_log(self) -> MarkLog:
         length = self.job.mark_changes
 
@@ -116,7 +115,7 @@ class Snapshot:
 
         return self._cache.get(("mark log", self.job.serial), length, extend, lambda log: log.size)
 
-    @cached_property
+    @lazy
     def mark_codes(self) -> bytes:
         log, count = self.mark_log, self.job.assets
         if self.job.run == 1 or all(change.assets >= count for change in log.standing.values()):

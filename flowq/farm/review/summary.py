@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flowq.farm.review.conditions import containing
-from flowq.farm.review.fields import Field
+from flowq.farm.review.fields import Field, Fields
 from flowq.farm.review.index import is_constant
 from flowq.farm.review.snapshot import Snapshot
 from flowq.farm.review.values import Value, folded, in_order, is_numeric, text_of
@@ -13,7 +13,7 @@ from flowq.protocol.review import FieldSummary, FieldValues, ImageFilter, JobFie
 
 _FIRST_VALUES = 50
 _MOST_SHOWN, _LONGEST_SHOWN = 6, 80
-_NOT_CHOSEN = ("prompt", "seed", "n", "row", "notes", "score", "made_from", "files", "written", "template", "name")
+_NOT_CHOSEN = ("prompt", "seed", "n", "row", "notes", "score", "made_from", "files", "written", "name", "workflow")
 """Whether or not they differ within a row, they are not what a sweep has set."""
 
 
@@ -50,6 +50,10 @@ class Sweep(NamedTuple):
     """In the first row."""
 
 
+def _may_be_swept(field: Field) -> bool:
+    return field.kind == "setting" and (field.column or field.name).partition(".")[0] not in _NOT_CHOSEN
+
+
 def sweep_of(snapshot: Snapshot, numbers: Sequence[int]) -> Sweep:
     """As the first row among those images shows it."""
     fields = snapshot.fields
@@ -72,11 +76,11 @@ def sweep_of(snapshot: Snapshot, numbers: Sequence[int]) -> Sweep:
     def named(*names: str) -> list[Field]:
         return [fields.find(name) for name in names if name in fields]
 
-    settings = [f for f in fields.all() if f.kind == "setting" and f.name.partition(".")[0] not in _NOT_CHOSEN]
-    # A style also changes the negative prompt, and is the better name for that.
-    candidates = [*named("node", "model"), *sorted(settings, key=lambda field: field.name == "negative_prompt")]
-    swept = list(filter(splits, candidates))
-    return Sweep(by, swept, list(filter(splits, named("seed", "prompt"))), len(numbers))
+    settings = [field for field in fields.all() if _may_be_swept(field) and field.name != "negative_prompt"]
+    swept = list(filter(splits, [*named("node", "model"), *settings]))
+    repeats = list(filter(splits, named("seed", "prompt")))
+    # Last, since a style or a random choice changes it along with the prompt.
+    return Sweep(by, [*swept, *filter(splits, named("negative_prompt"))], repeats, len(numbers))
 
 
 def _summary(snapshot: Snapshot, field: Field, numbers: Sequence[int], drawn: Sequence[int]) -> FieldSummary:
@@ -94,7 +98,7 @@ def _summary(snapshot: Snapshot, field: Field, numbers: Sequence[int], drawn: Se
     }
 
 
-def _shown(sweep: Sweep, summaries: Sequence[FieldSummary]) -> list[str]:
+def _shown(fields: Fields, sweep: Sweep, summaries: Sequence[FieldSummary]) -> list[str]:
     """Scores and sweeps come first. A cell that only repeats a setting is left out."""
     varying = {
         each["name"]: each
@@ -102,12 +106,16 @@ def _shown(sweep: Sweep, summaries: Sequence[FieldSummary]) -> list[str]:
         if each["varies"] and all(len(value["value"]) <= _LONGEST_SHOWN for value in each["values"])
     }
     scores = [name for name, each in varying.items() if name == "score" or each["kind"] == "result"]
-    seen = [each["values"] for each in summaries if each["kind"] == "setting"]
+    seen = [[value["value"] for value in each["values"]] for each in summaries if each["kind"] == "setting"]
     others = [
         name
         for name, each in varying.items()
-        if (each["kind"] == "setting" and name.partition(".")[0] not in _NOT_CHOSEN)
-        or (each["kind"] == "column" and not name.startswith("columns.") and each["values"] not in seen)
+        if _may_be_swept(fields.find(name))
+        or (
+            each["kind"] == "column"
+            and not name.startswith("columns.")
+            and [value["value"] for value in each["values"]] not in seen
+        )
     ]
     first = [field.name for field in sweep.settings]
     return [*dict.fromkeys([*first, *scores, *({"seed"} & varying.keys()), *others])][:_MOST_SHOWN]
@@ -120,6 +128,10 @@ def summarize(snapshot: Snapshot) -> JobFields:
         drawn = [number for number in numbers if prompts[number] is not None] or numbers
         summaries = [_summary(snapshot, field, numbers, drawn) for field in snapshot.fields.all()]
         summaries = [each for each in summaries if any(value["value"] for value in each["values"])]
-        return {"images": len(numbers), "fields": summaries, "shown": _shown(sweep_of(snapshot, drawn), summaries)}
+        return {
+            "images": len(numbers),
+            "fields": summaries,
+            "shown": _shown(snapshot.fields, sweep_of(snapshot, drawn), summaries),
+        }
 
     return snapshot.cached("summary", make, lambda made: len(repr(made)), snapshot.fields.all(), may_lag=True)

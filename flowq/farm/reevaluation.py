@@ -55,10 +55,15 @@ class Reevaluation:
         blobs: Blobs,
         find: FindOutcomes,
         observer: Observer | None = None,
+        *,
+        with_redraws: bool = True,
     ) -> None:
+        """Without `with_redraws`, `find` sees each invocation with the seed that the workflow gives it."""
         self._ask, self._serial, self._plan, self._find = ask, serial, plan, find
         quiet = CoordinatorRuntime(blobs, _NoChannels(), lambda _event: None)
         self._evaluation = Evaluation(plan, job.id, job.options, definitions, quiet, observer=observer)
+        if with_redraws and job.run > 1 and (redraws := ask(reuse.redraws, serial)):
+            self._evaluation.redraw(redraws)
         self._worked_at = time.monotonic()
 
     def advance(self) -> bool:

@@ -1,6 +1,6 @@
 """Nodes that are called once for each key. Keys never wait for one another."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from flowq.graph.plan import Step
@@ -33,11 +33,15 @@ class BufferedActor(Actor):
         self._tracers: dict[Trail, InvocationTracer] = {}
         self._streams: dict[Trail, CommittedFrames] = {}
         self.sequences: dict[Trail, ChunkSequence] = {}
+        self.redrawn: Callable[[Trail, Frame], Frame] | None = None
+        """Where a redo has given some of its invocations new seeds, this puts them in."""
 
     def fire(self, trail: Trail, values: list[Any]) -> None:
         super().fire(trail, values)
         inputs = self.inputs(values)
         if self._definition is None:
+            if self.redrawn:
+                inputs = self.redrawn(trail, inputs)
             self.unanswered[trail] = inputs
             self.state.awaited += self._awaits
             ancestors = ancestors_in(self.step.descriptor, inputs) if self.step.descriptor.autosave else ()

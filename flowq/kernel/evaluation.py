@@ -1,6 +1,7 @@
 """One evaluation of a plan. Answers go in, an outbox comes out, and nothing here waits or touches a server."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 
 from flowq.graph.plan import Plan, Step
 from flowq.kernel.actor import Actor, ReadingActor
@@ -70,6 +71,14 @@ class Evaluation:
         self._streaming = [actor for actor in self.actors.values() if isinstance(actor, StreamActor)]
         self._unended = len(self.actors)
         self._throttled: list[str] = []
+
+    def redraw(self, seeds: Mapping[str, Mapping[bytes, int]]) -> None:
+        """Before the first `advance`: by node, the seeds that the job's redos have given. See `redraws`."""
+        from flowq.kernel.redraws import redrawn
+
+        for node, actor in self._buffered.items():
+            if seeds.get(node):
+                actor.redrawn = partial(redrawn, actor.step, seeds[node], self._state.options.seed or 0)
 
     def answer(self, answers: Iterable[Answer]) -> None:
         for answer in answers:

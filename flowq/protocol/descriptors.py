@@ -28,6 +28,9 @@ LABELS = "labels"
 DYNAMIC_OUTPUTS = "dynamic_outputs"
 """Of a type that has that option: the input in which each of its nodes declares further outputs."""
 
+CONTEXT_SEED = "ctx.seed"
+"""Among the inputs of an invocation that is redone: its `Context.seed`. The node does not get it as an argument."""
+
 BESIDE = "+"
 """In the digest of a node's source, it parts that of its own file and package from that of the files beside them."""
 
@@ -62,7 +65,7 @@ class Batch(_Frozen):
 
     def shared(self, inputs: Values) -> list[tuple[str, Any]]:
         """The inputs on which invocations must agree in order to be called together."""
-        return sorted(pair for pair in inputs.items() if pair[0] not in self.over)
+        return sorted(pair for pair in inputs.items() if pair[0] not in self.over and pair[0] != CONTEXT_SEED)
 
 
 def _digest(*parts: Any) -> str:
@@ -148,6 +151,8 @@ class Descriptor(_Frozen):
     """False where the submitter had only a stub, or had it from the farm, whose next workers may have an edit."""
     context_scope: ContextScope = ""
     """What its source seems to read of its context, beyond the seed."""
+    reads_seed: bool = False
+    """Its source seems to read `Context.seed`."""
 
     @property
     def _shape(self) -> tuple[Any, ...]:

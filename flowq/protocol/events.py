@@ -106,6 +106,8 @@ class ItemFailed(_Durable, _NodeNames, Position):
     worker: NotRequired[str | None]
     requested: NotRequired[float]
     started: NotRequired[float | None]
+    kept_from: NotRequired[int]
+    """Where a redo or a retry has let it stand without running it: the `job_seq` of its first failure."""
 
 
 class _OfNode(_Display, total=False):

@@ -39,6 +39,8 @@ class TaskInvocation(NamedTuple):
     """The running hash of those frames."""
     asks: bool = False
     """The cache has a result for it. The slot answers with a `WeightsSignal`, if it can tell without running it."""
+    seed: int | None = None
+    """Its `Context.seed`, if a redo has given it a new one."""
 
 
 class Task(NamedTuple):

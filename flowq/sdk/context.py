@@ -79,6 +79,7 @@ class Context:
     node = _Noted[str]()
     key = _Noted[Key]()
     chunk = _Noted[int | None]()
+    _redone_seed: int | None = None
 
     def __init__(
         self, runtime: Runtime, job: str, job_seed: int, node: str, key: Key, chunk: int | None, attempt: int
@@ -98,8 +99,10 @@ class Context:
 
     @property
     def seed(self) -> int:
-        """The same on every attempt, and different for each node, key and chunk."""
+        """The same on every attempt, and different for each node, key and chunk. A redo gives its item a new one."""
         self._reads.add("seed")
+        if self._redone_seed is not None:
+            return self._redone_seed
         return derive_seed(self._job_seed, self._node, self._key, self._chunk)
 
     @property
@@ -185,6 +188,12 @@ def batch_context(batch: list[Context]) -> Context:
     """The context that a batched call receives."""
     batch[0]._batch = batch
     return batch[0]
+
+
+def reseeded(ctx: Context, seed: int | None) -> Context:
+    """`seed` is the one that a redo has given its invocation, if any."""
+    ctx._redone_seed = seed
+    return ctx
 
 
 def seed_was_read(ctx: Context) -> bool:

@@ -136,6 +136,7 @@ class Definition:
                 default=None if required else _plain_default(parameter.default),
                 optional=name in self.optional,
             )
+        context_reads = self.source.context_reads if self.source and self.context_parameter else ()
         return Descriptor(
             type=self.type,
             description=(inspect.getdoc(self.function) or "").partition("\n\n")[0].replace("\n", " "),
@@ -145,7 +146,8 @@ class Definition:
             generator=self.generator,
             source=self.source.digest if self.source else "",
             pins_source=not (self.source and self.source.is_stub),
-            context_scope=scope_of(self.source.context_reads) if self.source and self.context_parameter else "",
+            context_scope=scope_of(context_reads),
+            reads_seed="seed" in context_reads,
             **self.options,
         )
 

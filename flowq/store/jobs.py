@@ -197,7 +197,7 @@ def _locked(connection: Connection, serial: int) -> Row[Any]:
     return connection.execute(select(_jobs).where(_jobs.c.serial == serial).with_for_update()).one()
 
 
-def _queue_run(
+def queue_run(
     connection: Connection, row: Row[Any], what: Pinned, options: JobOptions, owner: str | None, lost: Sequence[ItemKey]
 ) -> None:
     cleared = {"error": None, "failures": 0, "ended_at": None, "progress": Progress().model_dump_json()}
@@ -233,7 +233,7 @@ def restart(
         if workflow_id and (row.workflow_id, as_job(row).options.seed) != (workflow_id, options.seed):
             raise Conflict(f'The job "{job_id}" has just been updated. Go on with `flowq resume {job_id}`.')
         if row.status not in ACTIVE:
-            _queue_run(connection, row, what, options, owner, lost)
+            queue_run(connection, row, what, options, owner, lost)
         elif row.request is not None:
             raise Conflict(f'The job "{job_id}" is still stopping. Try again once its running work has ended.')
         else:
@@ -269,7 +269,7 @@ def replace_workflow(
             return False
         renamed = {"workflow_id": workflow_id, "name": _name_of(what)}
         connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), renamed)
-        _queue_run(connection, _locked(connection, row.serial), what, options, owner, lost)
+        queue_run(connection, _locked(connection, row.serial), what, options, owner, lost)
     return True
 
 

@@ -45,9 +45,20 @@ def add(database: Database, job: Job, results: Sequence[KeptResult]) -> None:
         insert(connection, tables.cache, own, replace=True)
 
 
-def has_any(connection: Connection, job: int) -> bool:
-    sql = "SELECT 1 FROM outcomes WHERE job = ? AND node = ? LIMIT 1"
-    return execute(connection, sql, (job, NODE)).first() is not None
+class LeftForRun(NamedTuple):
+    """What a run has to look up beside the outcomes at its keys. Most have none of it."""
+
+    results: bool = False
+    failures: bool = False
+    redraws: bool = False
+
+
+def left_for(connection: Connection, job: int, run: int) -> LeftForRun:
+    sql = (
+        "SELECT EXISTS (SELECT 1 FROM outcomes WHERE job = ? AND node = ?), "
+        "EXISTS (SELECT 1 FROM failures WHERE job = ? AND run = ?), EXISTS (SELECT 1 FROM redraws WHERE job = ?)"
+    )
+    return LeftForRun(*map(bool, execute(connection, sql, (job, NODE, job, -run, job)).one()))
 
 
 def outcomes(connection: Connection, job: int, keys: list[bytes]) -> dict[bytes, Outcome]:

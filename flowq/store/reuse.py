@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.values import Frame, unpack
-from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome
+from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome, Redraws
 from flowq.store.statements import event_of, execute, execute_among, select_among
 
 _MOST_CACHED_FRAMES = 100_000
@@ -53,6 +53,25 @@ def attempts(
     sql = "SELECT trail, handle, attempts, crashes, seq FROM failures WHERE job = ? AND run = ? AND node = ? AND trail"
     rows = select_among(connection, sql, (job, run, node), trails)
     return {(trail, handle): Attempts(count, crashes, seq is not None) for trail, handle, count, crashes, seq in rows}
+
+
+def standing(connection: Connection, job: int, run: int, node: str, trails: list[bytes]) -> dict[bytes, bytes]:
+    """By trail, the packed item_failed of each earlier failure that is to stand in that run."""
+    sql = f"SELECT f.trail, {event_of('f')} FROM failures f WHERE f.job = ? AND f.run = ? AND f.node = ? AND f.trail"
+    return dict(map(tuple, select_among(connection, sql, (job, -run, node), trails)))
+
+
+def redraws(connection: Connection, job: int) -> Redraws:
+    """Those that are in force."""
+    seeds: dict[str, dict[bytes, int]] = {}
+    for node, key, seed in execute(
+        connection, "SELECT node, key, seed FROM redraws WHERE job = ? ORDER BY run", (job,)
+    ):
+        if seed is None:
+            seeds[node].pop(key, None)
+        else:
+            seeds.setdefault(node, {})[key] = seed
+    return seeds
 
 
 def frames(connection: Connection, item: ItemKey, positions: range) -> list[Frame]:

@@ -21,6 +21,12 @@ BROKEN: Final = 2
 RETIRED: Final = 0
 """The `run` of an outcome that a finished run never reached. It is not current, but may spare a later run the work."""
 
+SEEDED: Final = b"seeded"
+"""The `digest` of a success that read its context's seed or key, unless its node is cached, whose key says that."""
+
+Redraws: TypeAlias = Mapping[str, Mapping[bytes, int]]
+"""The seeds that redos have given, by node and by one of `flowq.kernel.redraws.RedrawKeys`."""
+
 ItemKey: TypeAlias = tuple[int, str, bytes]
 """A job's serial number, a node and an encoded trail."""
 

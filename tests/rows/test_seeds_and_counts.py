@@ -151,7 +151,7 @@ def test_the_largest_batch_holds_for_the_queue_and_is_told_to_the_slot(generate,
 
 def test_a_rows_cells_do_not_travel_to_the_slot(generate):
     (inputs,) = (command := generate("", "prompt,secret\na,x\n")).inputs()
-    assert inputs.keys() - Invocation(generator_of(command), (0,), inputs).for_slot.keys() == {"labels"}
+    assert inputs.keys() - Invocation(generator_of(command), (0,), inputs).for_slot().inputs.keys() == {"labels"}
 
 
 @pytest.mark.parametrize(

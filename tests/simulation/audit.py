@@ -162,6 +162,8 @@ class Audit:
                 indexes[event["node_id"]] += 1
                 self._check_attempts(job_id, event, event["attempt"] - 1)
                 proven.add(_node_and_model(event))
+            elif event["type"] == "item_failed" and (first := event.get("kept_from")):
+                assert event["error"] == events[first - 1]["error"], f"{event} is not the failure that was to stand."
             elif event["type"] == "item_failed" and event.get("worker"):
                 self._check_failure(job_id, event)
             elif event["type"] == "item_failed" and "never succeeded" in event["error"]:

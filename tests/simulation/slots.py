@@ -11,7 +11,7 @@ from flowq.protocol.errors import PermanentError, StorageUnavailable, describe
 from flowq.protocol.tasks import WAKE, Heartbeat, Report, decode_task
 from flowq.protocol.values import pack
 from flowq.sdk.calling import call_batch, frames_of
-from flowq.sdk.context import Context, seed_was_read
+from flowq.sdk.context import Context, reseeded, seed_was_read
 from flowq.sdk.frames import FrameTally
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs
@@ -190,6 +190,7 @@ class Slot:
         )
         chunk = trail[depth] if len(trail) > depth else None
         ctx = Context(runtime, task.job, task.seed, task.node, trail[:depth], chunk, invocation.attempt)
+        reseeded(ctx, invocation.seed)
         if definition.descriptor.batch:
             frames = call_batch(definition, [invocation.inputs], [ctx], runtime.blobs)
         else:

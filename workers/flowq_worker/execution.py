@@ -228,9 +228,10 @@ class Execution:
         return failed
 
     def _facts(self, contexts: list[Context], started: float, seconds: float) -> CallFacts:
+        seeded = any(map(seed_was_read, contexts))
         if not self._descriptor.cache:
-            return CallFacts(False, started, seconds, False, "", None, self._runtime.properties)
-        seeded, of_job = any(map(seed_was_read, contexts)), any(map(job_was_read, contexts))
+            return CallFacts(seeded, started, seconds, False, "", None, self._runtime.properties)
+        of_job = any(map(job_was_read, contexts))
         weights = self._runtime.voucher.used or None
         return CallFacts(seeded, started, seconds, of_job, self._descriptor.revision.digest, weights)
 

@@ -7,7 +7,7 @@ from flowq.nodes.generation.generators import IMAGE_TO_IMAGE
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.tasks import Task, TaskInvocation
-from flowq.sdk.context import Context
+from flowq.sdk.context import Context, reseeded
 from flowq.sdk.interfaces import NextCall, Runtime
 from flowq.sdk.registry import definitions
 from flowq_worker.held import HeldTask
@@ -16,7 +16,8 @@ from flowq_worker.held import HeldTask
 def context_of(runtime: Runtime, task: Task, invocation: TaskInvocation) -> Context:
     trail, depth = invocation.trail, task.key_length
     chunk = trail[depth] if trail[depth:] else None
-    return Context(runtime, task.job, task.seed, task.node, trail[:depth], chunk, invocation.attempt)
+    ctx = Context(runtime, task.job, task.seed, task.node, trail[:depth], chunk, invocation.attempt)
+    return ctx if invocation.seed is None else reseeded(ctx, invocation.seed)
 
 
 class Lookahead:

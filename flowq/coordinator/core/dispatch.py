@@ -18,7 +18,7 @@ from flowq.placement.sizes import task_budget
 from flowq.placement.slots import PlacedTask
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.models import GPU
-from flowq.protocol.tasks import Claim, Report, Task, TaskInvocation
+from flowq.protocol.tasks import Claim, Report, Task
 
 _MOST_UNCOMMITTED = 2
 
@@ -83,12 +83,7 @@ class Dispatcher:
             revision=revision.digest,
             weights=owner.recorder.origins.required(invocations) if node.descriptor.has_weights else None,
             suspect=invocations[0].outages > 0,
-            invocations=[
-                TaskInvocation(
-                    each.trail, each.input_hash, each.attempt, each.for_slot, each.frames, each.digest, each.asks
-                )
-                for each in invocations
-            ],
+            invocations=[each.for_slot() for each in invocations],
         )
 
     def on_send_failed(self, sending: SendTasks) -> None:

@@ -13,7 +13,7 @@ from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import Job
 from flowq.protocol.servers import Inventory
 from flowq.protocol.tasks import Claim, Report, Signal, Task
-from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned, Retirement
+from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned, Redraws, Retirement
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +38,9 @@ class StoredJob:
     """Or why it cannot be evaluated."""
     has_kept: bool = False
     """An update has filed results of it by their inputs."""
+    has_standing: bool = False
+    """Some failures of its last run are to stand in this one."""
+    redraws: Redraws | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +56,8 @@ class OutcomesFound:
     node: str
     outcomes: Mapping[bytes, Outcome]
     attempts: Mapping[tuple[bytes, str], Attempts]
+    standing: Mapping[bytes, bytes]
+    """By trail, the packed item_failed of each failure that is to stand."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -52,6 +52,8 @@ class LookUpOutcomes:
     trails: list[bytes]
     attempts_in_run: int | None
     """The run whose spent attempts are wanted too."""
+    standing_in_run: int | None = None
+    """The run in which earlier failures are to stand, if those are wanted too."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,12 +15,13 @@ from flowq.nodes.processors.models import KINDS, Kind, tags_for, weights_for
 from flowq.placement.queues import BatchKind, JobShare, QueuedInvocation, ReadyQueue, Requirements, RunningMean
 from flowq.placement.slots import SlotState
 from flowq.protocol.assets import AssetRecord
-from flowq.protocol.descriptors import LABELS, Batch, Descriptor
+from flowq.protocol.descriptors import CONTEXT_SEED, LABELS, Batch, Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Lineage
 from flowq.protocol.identity import cache_key, cache_keys, input_hash, kept_keys
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.models import LLM, model_name
+from flowq.protocol.tasks import TaskInvocation
 from flowq.protocol.values import Frame, Key, Trail, pack, references_in
 from flowq.sdk.context import derive_seed
 from flowq.sdk.servers import ServerNeeds
@@ -263,13 +264,24 @@ class Invocation(QueuedInvocation):
         self.asks, self.alone = False, self.crashes > 0
         self.move(LOOKING_UP)
 
+    def for_slot(self) -> TaskInvocation:
+        """Without a generator's labels, which hold a whole row and are needed only at the commit."""
+        inputs, seed = self.inputs, None
+        if LABELS in inputs and self.node.descriptor.engine:
+            del (inputs := inputs.copy())[LABELS]
+        elif CONTEXT_SEED in inputs:
+            seed = (inputs := inputs.copy()).pop(CONTEXT_SEED)
+        return TaskInvocation(
+            self.trail, self.input_hash, self.attempt, inputs, self.frames, self.digest, self.asks, seed
+        )
+
     @property
-    def for_slot(self) -> Frame:
-        """Its inputs without a generator's labels, which hold a whole row and are needed only at the commit."""
-        if LABELS not in self.inputs or not self.node.descriptor.engine:
-            return self.inputs
-        del (inputs := self.inputs.copy())[LABELS]
-        return inputs
+    def recorded_inputs(self) -> Frame:
+        """As its failure has them. A ComfyUI model is a whole graph, so a generator's is only named."""
+        descriptor = self.node.descriptor
+        return (
+            self.inputs | {descriptor.model: self.model_name} if descriptor.engine and descriptor.model else self.inputs
+        )
 
     @property
     def attempt(self) -> int:

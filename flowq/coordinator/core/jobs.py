@@ -130,7 +130,8 @@ class ActiveJobs:
             recorder.job_stopped("cancelled" if request == "cancel" else "paused", None, 0)
         else:
             repeated = job.status == "running" or job.run > 1
-            spec = EvaluationSpec(job.id, job.options, *stored.workflow, repeated, job.id in self._suspects)
+            suspect = job.id in self._suspects
+            spec = EvaluationSpec(job.id, job.options, *stored.workflow, repeated, suspect, stored.redraws)
             run = Run(context, self._tasks, self._registry, next(self._evaluations), recorder, stored, spec)
             self.runs[job.id] = self._by_evaluation[run.evaluation] = run
             self.owners[run.lifecycle.share] = run.lifecycle

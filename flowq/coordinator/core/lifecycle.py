@@ -13,6 +13,7 @@ from flowq.coordinator.core.states import FAILED, HELD, READY, RETRYING, SUCCEED
 from flowq.graph.plan import Plan
 from flowq.kernel.answers import Answer, Finished, Returned, Yielded
 from flowq.placement.queues import JobShare
+from flowq.protocol.events import ItemFailed
 from flowq.protocol.jobs import Job
 from flowq.protocol.tasks import SuccessSignal
 from flowq.protocol.values import Frame, Trail
@@ -148,6 +149,13 @@ class Lifecycle:
 
     def _fail(self, invocation: Invocation, error: str, traceback: str = "", worker: str | None = None) -> None:
         self.recorder.invocation_failed(invocation, error, traceback, worker)
+        self.answers.add_after_commit(self._end_failed(invocation, error))
+
+    def fail_as_before(self, invocation: Invocation, earlier: ItemFailed) -> None:
+        """An earlier run's failure stands. Since nothing was tried, it is no evidence for fail-fast."""
+        invocation.failures, first = earlier["attempt"], earlier.get("kept_from", earlier["job_seq"])
+        error, traceback = earlier["error"], earlier.get("traceback", "")
+        self.recorder.invocation_failed(invocation, error, traceback, earlier.get("worker"), first)
         self.answers.add_after_commit(self._end_failed(invocation, error))
 
     def fail_again(self, invocation: Invocation) -> None:

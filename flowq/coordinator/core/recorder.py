@@ -23,7 +23,7 @@ from flowq.protocol.events import (
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.tasks import SuccessSignal
 from flowq.protocol.values import BlobReference, Frame, pack, references_in, unpack
-from flowq.store.rows import BROKEN, DONE, PARTIAL, Outcome, Retirement, encode_trail, storable
+from flowq.store.rows import BROKEN, DONE, PARTIAL, SEEDED, Outcome, Retirement, encode_trail, storable
 
 _SCALARS = frozenset({str, int, float, bool})
 _MAY_HOLD_BLOBS = b"sha256"
@@ -260,6 +260,8 @@ class RunRecorder:
             origin, cached = self.origins.of_success(invocation, signal) if signal else (invocation.digest, True)
             key = invocation.cache_key(seeded) if cached else b""
             invocation.digest = with_key(origin, key)
+        elif seeded:
+            invocation.digest = SEEDED
         told_by_frames = descriptor.generator and descriptor.autosave and images_of(outputs)
         seq = None if told_by_frames else self._generation(invocation, outputs, worker, signal)
         self._outcome(invocation, DONE, seq)
@@ -299,16 +301,18 @@ class RunRecorder:
         row = (self.serial, node, trail, "", self.run, invocation.failures, invocation.crashes, None)
         self._context.pending.changes.failures.append(row)
 
-    def invocation_failed(self, invocation: Invocation, error: str, traceback: str, worker: str | None) -> None:
+    def invocation_failed(
+        self, invocation: Invocation, error: str, traceback: str, worker: str | None, kept_from: int | None = None
+    ) -> None:
         self.usage.forget(invocation)
         if invocation.frames:
             self._outcome(invocation, BROKEN)
-        node, inputs = invocation.node, invocation.inputs
-        if node.descriptor.engine and node.descriptor.model:
-            inputs = inputs | {node.descriptor.model: invocation.model_name}  # A ComfyUI model is a whole graph.
+        node, inputs = invocation.node, invocation.recorded_inputs
         event = self._item_failed(node, Failure(node.id, invocation.trail, inputs, error), invocation.attempt - 1)
         event["traceback"], event["worker"] = traceback, worker
         event["requested"], event["started"] = invocation.requested, invocation.sent
+        if kept_from:
+            event["kept_from"] = kept_from
         self._log_failure(event, invocation.encoded_trail, "")
 
     def failure(self, node: NodeState, failure: Failure) -> None:

@@ -3,7 +3,8 @@
 This is all that resuming is. An outcome answers only an invocation with the very same inputs. Each question is an
 instruction, and only the invocations that it concerns wait for the answer.
 
-They are asked in this order: the outcome at the invocation's key, the results that an update has kept, the cache.
+They are asked in this order: the outcome at the invocation's key, a failure that a redo or a retry lets stand, the
+results that an update has kept, the cache.
 """
 
 import math
@@ -13,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from flowq.coordinator.core.context import STORE_PAUSE
-from flowq.coordinator.core.events import BlobsChecked, CacheFound, OutcomesFound
+from flowq.coordinator.core.events import BlobsChecked, CacheFound, OutcomesFound, StoredJob
 from flowq.coordinator.core.instructions import CheckBlobs, LookUpCache, LookUpOutcomes
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.lifecycle import Lifecycle
@@ -22,7 +23,8 @@ from flowq.coordinator.core.states import CACHE_HIT, LOOKING_UP
 from flowq.coordinator.core.vouching import Candidates, Vouching
 from flowq.coordinator.evaluation.portions import TURN_BYTES
 from flowq.kernel.answers import Yielded
-from flowq.protocol.values import Frame, unpack
+from flowq.protocol.events import ItemFailed
+from flowq.protocol.values import Frame, pack, unpack
 from flowq.store.rows import BROKEN, DONE, RETIRED, Attempts, CacheEntry, Outcome
 
 _FIRST_PAGE = 16
@@ -67,9 +69,10 @@ def _size_of(entry: CacheEntry) -> int:
 class Reuse:
     """Takes one run's NEW invocations through LOOKING_UP and CACHE_HIT, and enqueues those that nothing answers."""
 
-    def __init__(self, evaluation: int, lifecycle: Lifecycle, repeated: bool, taken_over: bool, has_kept: bool) -> None:
+    def __init__(self, evaluation: int, lifecycle: Lifecycle, repeated: bool, stored: StoredJob) -> None:
         self._evaluation, self._lifecycle, self._context = evaluation, lifecycle, lifecycle.context
-        self._repeated, self._taken_over, self._has_kept = repeated, taken_over, has_kept
+        self._repeated, self._taken_over = repeated, stored.job.status == "running"
+        self._has_kept, self._has_standing = stored.has_kept, stored.has_standing
         self.pagers: dict[NodeState, _Pager] = {}
         self.hits: deque[_Hit] = deque()
         self._origins = lifecycle.recorder.origins
@@ -135,7 +138,9 @@ class Reuse:
     def _look_up_outcomes(self, node: NodeState, pager: _Pager) -> None:
         recorder, trails = self._lifecycle.recorder, [invocation.encoded_trail for invocation in pager.page]
         run = recorder.run if self._taken_over else None
-        self._context.instructions.append(LookUpOutcomes(self._evaluation, recorder.serial, node.id, trails, run))
+        standing = recorder.run if self._has_standing and not node.aborts else None
+        look_up = LookUpOutcomes(self._evaluation, recorder.serial, node.id, trails, run, standing)
+        self._context.instructions.append(look_up)
 
     def on_outcomes(self, found: OutcomesFound) -> None:
         node = self._lifecycle.nodes[found.node]
@@ -143,23 +148,29 @@ class Reuse:
         page, pager.page = pager.page, []
         may_be_kept = self._has_kept and node.descriptor.is_kept_by_content
         for invocation in page:
-            if (outcome := found.outcomes.get(invocation.encoded_trail)) and self._replay(invocation, outcome):
+            trail = invocation.encoded_trail
+            standing = _standing(found.standing[trail], invocation) if trail in found.standing else None
+            if (outcome := found.outcomes.get(trail)) and self._replay(invocation, outcome, standing is not None):
                 continue
-            if (spent := found.attempts.get((invocation.encoded_trail, ""))) and self._spend(invocation, spent):
+            if (spent := found.attempts.get((trail, ""))) and self._spend(invocation, spent):
                 continue
-            if may_be_kept or (node.caches and not invocation.frames):
+            if standing:
+                self._supersede(invocation)
+                self._lifecycle.fail_as_before(invocation, standing)
+            elif may_be_kept or (node.caches and not invocation.frames):
                 pager.page.append(invocation)
             else:
                 self._miss(invocation)
         if pager.page:
             self._look_up_kept(node, pager) if may_be_kept else self._look_up_cache(node, pager)
         else:
-            pager.resize([len(outcome.event or b"") for outcome in found.outcomes.values()])
+            events = (*(outcome.event or b"" for outcome in found.outcomes.values()), *found.standing.values())
+            pager.resize(list(map(len, events)))
 
-    def _replay(self, invocation: Invocation, outcome: Outcome) -> bool:
+    def _replay(self, invocation: Invocation, outcome: Outcome, stays_failed: bool) -> bool:
         """Returns whether the outcome has ended the invocation."""
         lifecycle, recorder = self._lifecycle, self._lifecycle.recorder
-        if not _holds(outcome, invocation, recorder.run):
+        if not _holds(outcome, invocation, outcome.run if stays_failed else recorder.run):
             self._stale.add(invocation)
             return False
         if outcome.run < recorder.run:
@@ -287,6 +298,14 @@ class Reuse:
             outputs |= frame
         invocation.digest = self._origins.of_hit(invocation, entry.outcome)
         self._lifecycle.succeed(invocation, outputs, len(entry.outcome.event or b""), None, hit.seeded)
+
+
+def _standing(event: bytes, invocation: Invocation) -> ItemFailed | None:
+    """A failure stands only for the same inputs. An item whose image has been redone runs with the new one."""
+    failure: ItemFailed = unpack(event)
+    return (
+        failure if pack(sorted(failure["inputs"].items())) == pack(sorted(invocation.recorded_inputs.items())) else None
+    )
 
 
 def _holds(outcome: Outcome, invocation: Invocation, run: int) -> bool:

@@ -60,7 +60,7 @@ class Run:
                 if row.run == job.run:
                     node.status, node.started, node.seconds, node.cost = row.status, row.started, row.seconds, row.cost
                 node.next_index, node.proven = row.next_index, set(row.proven)
-        self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, self._taken_over, stored.has_kept)
+        self.reuse = Reuse(evaluation, self.lifecycle, spec.repeated, stored)
         self.progress = ProgressReporter(self.lifecycle, job.progress)
         self.stepper = Stepper(evaluation, self.lifecycle, self.reuse, self.progress, spec.repeated)
         self._server_work = ServerWork(self.lifecycle, registry)

@@ -51,6 +51,8 @@ class Evaluator:
             observer=activity,
             window_bytes=window_bytes,
         )
+        if spec.redraws:
+            self._evaluation.redraw(spec.redraws)
         self._users_streams = [
             actor
             for actor in self._evaluation.actors.values()

@@ -8,7 +8,7 @@ from flowq.kernel.answers import Answer
 from flowq.kernel.outbox import Outbox
 from flowq.protocol.errors import describe
 from flowq.protocol.jobs import JobOptions, NodeProgress
-from flowq.store.rows import Pinned
+from flowq.store.rows import Pinned, Redraws
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +21,7 @@ class EvaluationSpec:
     """The job has been evaluated before."""
     suspect: bool
     """It was active when a leader failed, and may have been the cause."""
+    redraws: Redraws | None = None
 
 
 class StepRequest(NamedTuple):

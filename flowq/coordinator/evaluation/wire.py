@@ -21,13 +21,14 @@ _SCALARS = frozenset({int, float, bool, type(None)})
 
 
 def encode_spec(spec: EvaluationSpec) -> bytes:
-    return pack([spec.job, spec.options.model_dump_json(), spec.pinned.columns(), spec.repeated, spec.suspect])
+    options, columns = spec.options.model_dump_json(), spec.pinned.columns()
+    return pack([spec.job, options, columns, spec.repeated, spec.suspect, spec.redraws])
 
 
 def decode_spec(data: bytes) -> EvaluationSpec:
-    job, options, columns, repeated, suspect = unpack(data)
+    job, options, columns, *rest = unpack(data)
     pinned = Pinned.from_columns(*columns)
-    return EvaluationSpec(job, JobOptions.model_validate_json(options), pinned, plan_of(pinned), repeated, suspect)
+    return EvaluationSpec(job, JobOptions.model_validate_json(options), pinned, plan_of(pinned), *rest)
 
 
 def encode_request(request: StepRequest) -> bytes:

@@ -70,9 +70,10 @@ def _look_up(connection: Connection, instruction: LookUpInstruction) -> CoreEven
     match instruction:
         case LoadJob(job):
             return JobLoaded(job, _load(connection, job))
-        case LookUpOutcomes(evaluation, serial, node, trails, run):
+        case LookUpOutcomes(evaluation, serial, node, trails, run, standing_in):
             attempts = {} if run is None else reuse.attempts(connection, serial, run, node, trails)
-            return OutcomesFound(evaluation, node, reuse.outcomes(connection, serial, node, trails), attempts)
+            standing = {} if standing_in is None else reuse.standing(connection, serial, standing_in, node, trails)
+            return OutcomesFound(evaluation, node, reuse.outcomes(connection, serial, node, trails), attempts, standing)
         case LookUpCache(evaluation, node, keys, None):
             return CacheFound(evaluation, node, reuse.cached(connection, keys))
         case LookUpCache(evaluation, node, keys, int(serial)):
@@ -93,10 +94,11 @@ def _look_up(connection: Connection, instruction: LookUpInstruction) -> CoreEven
 def _load(connection: Connection, job_id: str) -> StoredJob:
     row = jobs.find(connection, job_id)
     job, nodes = jobs.as_job(row), reuse.nodes(connection, row.serial)
-    has_kept = job.run > 1 and kept.has_any(connection, row.serial)
+    left = kept.left_for(connection, row.serial, job.run) if job.run > 1 else kept.LeftForRun()
+    redraws = reuse.redraws(connection, row.serial) if left.redraws else None
     try:
         pinned = catalog.with_history(connection, jobs.pinned(connection, row.serial))
-        return StoredJob(row.serial, job, nodes, (pinned, plan_of(pinned)), has_kept)
+        return StoredJob(row.serial, job, nodes, (pinned, plan_of(pinned)), left.results, left.failures, redraws)
     except Unavailable:
         raise
     except Exception as error:

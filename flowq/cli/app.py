@@ -8,7 +8,20 @@ from typing import Annotated
 import typer
 
 import flowq
-from flowq.cli import checking, control, doctor, exporting, flower, generate, images, listing, marking, run, serving
+from flowq.cli import (
+    checking,
+    control,
+    doctor,
+    exporting,
+    flower,
+    generate,
+    images,
+    listing,
+    marking,
+    reruns,
+    run,
+    serving,
+)
 from flowq.cli.repeats import StrictCommand, WarningCommand
 from flowq.cli.terminal import echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
@@ -34,6 +47,9 @@ for command in (
     control.cancel,
     images.images,
     marking.mark,
+    reruns.redo,
+    reruns.failures,
+    reruns.retry,
     exporting.export,
     exporting.chain,
     control.prune,

@@ -2,8 +2,9 @@
 
 import re
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -16,7 +17,8 @@ if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
     from flowq.farm.interface import Farm
     from flowq.output.layouts import Layouts
-    from flowq.protocol.jobs import Request
+    from flowq.protocol.jobs import AcceptedJob, Request
+    from flowq.protocol.review import ImageFilter
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _STOP_SECONDS = 10
@@ -27,17 +29,34 @@ OwnOut = Annotated[
 ]
 
 
-def output_folder(farm: "Farm", job_id: str, out: Path | None, layouts: "Layouts | None" = None) -> "OutputFolder":
+class EmbeddedFlags(NamedTuple):
+    """The embedded farm's options, as a command was given them."""
+
+    workers: o.Workers
+    tags: o.Tags
+    nodes: o.Nodes
+    comfyui: o.Comfyui
+    llm: o.Llm
+    llm_model: o.LlmModel
+    llm_requests: o.LlmRequests
+
+
+def output_folder(
+    farm: "Farm", job_id: str, out: Path | None, layouts: "Layouts | None" = None, only: "ImageFilter | None" = None
+) -> "OutputFolder":
+    """Without `out` it is the job's own, or for a selection one beside that."""
     from flowq.client.folder import OutputFolder
     from flowq.client.writing.marker import after_move
+    from flowq.output.selection import selection_name
     from flowq.settings import load_settings
 
     job, origin = farm.job(job_id), farm.origin(job_id)
-    if not out and (recorded := origin.get("out")):
-        out = after_move(Path(recorded), load_settings().home, job.id)
-    path = out or Path("out", job_id)
+    recorded = origin.get("out")
+    path = out or (after_move(Path(recorded), load_settings().home, job.id) if recorded else Path("out", job_id))
+    if only and not out:
+        path = (whole := path.absolute()).parent / selection_name(whole.name, only)
     path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-    folder = OutputFolder(path, layouts, origin.get("layouts", ()))
+    folder = OutputFolder(path, layouts, origin.get("layouts", ()), only)
     folder.check(job.id, job.workflow_id, job.created_at)
     return folder
 
@@ -112,23 +131,6 @@ def resume(
 
     A job that is under way takes the new options as it runs.
     """
-    from flowq.cli.submission import read_embedded_options, report_accepted
-    from flowq.cli.watching import report_detached, watch_job
-    from flowq.client.watcher import JobWatcher
-    from flowq.embedded.attachment import EmbeddedOptions
-    from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.jobs import ACTIVE
-
-    with FarmConnection(EmbeddedOptions(workers, coordinator_only=True)) as connection:
-        before, folder = connection.farm.job(job_id), output_folder(connection.farm, job_id, out)
-        origin = connection.farm.origin(job_id) if connection.is_embedded else {}
-    embedded_options = read_embedded_options(
-        workers or origin.get("workers"),
-        tags or origin.get("tags"),
-        nodes or origin.get("packs"),
-        comfyui or origin.get("comfyui"),
-        o.read_llm(llm, llm_model, llm_requests, origin.get("llm")),
-    )
     changes = o.given(
         on_error=on_error and on_error.value,
         retries=retries,
@@ -139,6 +141,41 @@ def resume(
         max_pending_keys=max_pending_keys,
         max_pending_messages_per_key=max_pending_messages_per_key,
     )
+
+    def start(farm: "Farm") -> "AcceptedJob":
+        return farm.resume(job_id, changes)
+
+    flags = EmbeddedFlags(workers, tags, nodes, comfyui, llm, llm_model, llm_requests)
+    run_again(job_id, start, out, as_json, detach, flags)
+
+
+def run_again(
+    job_id: str,
+    start: "Callable[[Farm], AcceptedJob]",
+    out: Path | None,
+    as_json: bool,
+    detach: bool,
+    flags: EmbeddedFlags,
+) -> None:
+    """Call `start` on the job's farm and watch the run. The job remembers its folder and its embedded options."""
+    from flowq.cli.submission import read_embedded_options, report_accepted
+    from flowq.cli.watching import report_detached, watch_job
+    from flowq.client.watcher import JobWatcher
+    from flowq.embedded.attachment import EmbeddedOptions
+    from flowq.embedded.connection import FarmConnection
+    from flowq.protocol.jobs import ACTIVE
+
+    workers, tags, nodes, comfyui, llm, llm_model, llm_requests = flags
+    with FarmConnection(EmbeddedOptions(workers, coordinator_only=True)) as connection:
+        before, folder = connection.farm.job(job_id), output_folder(connection.farm, job_id, out)
+        origin = connection.farm.origin(job_id) if connection.is_embedded else {}
+    embedded_options = read_embedded_options(
+        workers or origin.get("workers"),
+        tags or origin.get("tags"),
+        nodes or origin.get("packs"),
+        comfyui or origin.get("comfyui"),
+        o.read_llm(llm, llm_model, llm_requests, origin.get("llm")),
+    )
     with FarmConnection(embedded_options, detach=detach) as connection:
         connection.start()
         servers = embedded_options.llm if llm or llm_model or llm_requests else None
@@ -148,8 +185,7 @@ def resume(
         if unused and before.status in ACTIVE:
             raise FlowqError(f'The job "{job_id}" is under way, and nothing was changed. {unused[0]}')
         echo_warnings(unused)
-        farm = connection.farm
-        job = farm.resume(job_id, changes)
+        job = start(farm := connection.farm)
         report_accepted(job, before)
         status = (
             report_detached(job, as_json)

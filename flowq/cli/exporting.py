@@ -13,11 +13,16 @@ import typer
 from flowq.atomic import replacing
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
+from flowq.cli.filters import Marks, Search, Where
 from flowq.cli.terminal import counted, echo, echo_err, echo_json, echo_warnings, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
 
 if TYPE_CHECKING:
+    from flowq.client.folder import OutputFolder
     from flowq.farm.interface import Farm
+    from flowq.output.layouts import Layouts
+    from flowq.protocol.jobs import Job
+    from flowq.protocol.review import ImageFilter
     from flowq.provenance.call_log import CallLog
 
 _MOST_NEEDS = 4
@@ -27,6 +32,12 @@ def export(
     job_id: Annotated[str | None, typer.Argument(metavar="[JOB]", help="The job's id.", show_default=False)] = None,
     out: OwnOut = None,
     layout: o.Layouts = None,
+    search: Search = None,
+    where: Where = None,
+    mark: Marks = None,
+    archive: Annotated[
+        Path | None, typer.Option("--zip", metavar="FILE", help="Write the images and manifests as a zip file instead.")
+    ] = None,
     call_graph: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the job's call graph instead, as graphology JSON.")
     ] = None,
@@ -35,17 +46,26 @@ def export(
     ] = None,
     nodes: o.Nodes = None,
 ) -> None:
-    """Write a job's output folder, with whatever it has so far. For a FILE, - is standard output."""
+    """Write a job's output folder, with whatever it has so far. For a FILE, - is standard output.
+
+    Rejected images are left out. With --search, --where or --mark, the selection goes to a folder of its own.
+    """
     from flowq.cli.submission import load_nodes
     from flowq.client.submitting import KnownNodes
     from flowq.embedded.connection import FarmConnection
     from flowq.output.layouts import read_layouts
+    from flowq.protocol.review import ImageFilter
 
+    only = ImageFilter.of(search, where, mark)
     layouts = read_layouts(o.listed(layout)) if layout else None
-    if job_id is None and (out or layout or call_graph or not operations):
+    if job_id is None and (out or layout or only or archive or call_graph or not operations):
         raise FlowqError("Name the job to export. `flowq jobs` lists them.")
     if call_graph and call_graph == operations:
         raise FlowqError(f"--call-graph and --operations both name {call_graph}. Give each its own file.")
+    if archive and archive in (call_graph, operations):
+        raise FlowqError(f"--zip and a graph both name {archive}. Give each its own file.")
+    if str(archive) == "-" and sys.stdout.isatty():
+        raise FlowqError("A zip file is not for a terminal. Name a file, or send standard output to one.")
     load_nodes(nodes)
     with FarmConnection() as connection:
         farm = connection.farm
@@ -56,19 +76,37 @@ def export(
             _write(operations, operation_graph(KnownNodes(farm.descriptors)), "the operation graph")
         if job and call_graph:
             _write(call_graph, _call_graph(farm, job.id), f"the call graph of {job.id}")
-        if job and (out or layout or not (call_graph or operations)):
-            from flowq.cli.watching import folder_notes
-            from flowq.client.watcher import JobWatcher
+        if job and archive:
+            _write_archive(farm, job, archive, only, layouts or ())
+        if job and (out or (not archive and (layout or only or not (call_graph or operations)))):
+            _write_folder(farm, job, output_folder(farm, job.id, out, layouts, only))
+        elif not archive:
+            return
+        if job and job.status != "completed":
+            echo_err(f"The job is {job.status}, so they are not complete.")
 
-            folder = output_folder(farm, job.id, out, layouts)
-            watcher = JobWatcher(farm, job, folder, 0)
-            watcher.warn = echo_warnings
-            watcher.finish()
-            echo(f"Wrote the results of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
-            for line in folder_notes(folder, job.id):
-                echo_err(line)
-            if job.status != "completed":
-                echo_err(f"The job is {job.status}, so they are not complete.")
+
+def _write_folder(farm: "Farm", job: "Job", folder: "OutputFolder") -> None:
+    from flowq.cli.watching import folder_notes
+    from flowq.client.watcher import JobWatcher
+
+    watcher = JobWatcher(farm, job, folder, 0)
+    watcher.warn = echo_warnings
+    watcher.finish()
+    what = "a selection" if folder.only else "the results"
+    echo(f"Wrote {what} of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
+    for line in folder_notes(folder, job.id):
+        echo_err(line)
+
+
+def _write_archive(farm: "Farm", job: "Job", path: Path, only: "ImageFilter", layouts: "Layouts") -> None:
+    from flowq.client.archiving import save_archive
+
+    is_piped = str(path) == "-"
+    archive = save_archive(farm, job, sys.stdout.buffer if is_piped else path, only, layouts)
+    echo_warnings(archive.notes)
+    if not is_piped:
+        echo_err(f"Wrote {counted(archive.images, 'image')} of {job.id} to {path}.")
 
 
 def _write(path: Path, pieces: Iterable[str], what: str) -> None:

@@ -2,13 +2,11 @@
 
 import shlex
 import signal
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import islice
 
 from flowq.cli.progress import display_for
-from flowq.cli.terminal import counted, discard_stdout, echo, echo_err, echo_json, echo_warnings, one_line
+from flowq.cli.terminal import counted, discard_stdout, echo, echo_err, echo_json, echo_warnings
 from flowq.cli.usage import time_taken, usage_line
 from flowq.client.folder import OutputFolder
 from flowq.client.watcher import JobWatcher
@@ -16,12 +14,8 @@ from flowq.farm.interface import Farm
 from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
-from flowq.protocol.results import FailureLine
-from flowq.protocol.tracebacks import place_in
-from flowq.protocol.values import json_line, size_in_words
+from flowq.protocol.values import size_in_words
 
-_FAILURES_SHOWN = 10
-_FAILURES_READ = 2000
 _LAYOUT_PLACES = {
     "captions": "captions, beside the images",
     "imagefolder": "imagefolder, in {}/images",
@@ -114,6 +108,8 @@ def folder_notes(folder: OutputFolder, job_id: str) -> Iterator[str]:
     """What has been done to the folder that a user might not expect."""
     if places := [_LAYOUT_PLACES[layout].format(shlex.quote(str(folder.path))) for layout in folder.layouts]:
         yield f"Layout{'s' if places[1:] else ''}: {'; '.join(places)}."
+    if folder.rejected:
+        yield f"Left out {counted(folder.rejected, 'rejected image')}. `flowq redo {job_id}` draws them again."
     if folder.removed:
         yield f"Removed {counted(folder.removed, 'file')} that flowq had written and that the folder no longer needs."
     if folder.copied_bytes:
@@ -131,15 +127,11 @@ def _aborted_collector(job: Job) -> str | None:
 
 
 def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
-    shown = list(islice(_distinct_failures(farm, job), _FAILURES_SHOWN))
-    for failure in shown:
-        tries = counted(failure["attempts"], "attempt")
-        report(f"Failed: {failure['node']} {failure['key']} after {tries}: {one_line(failure['error'], 400)}")
-        if place := place_in(failure.get("traceback", "")):
-            report(f"  at {one_line(place, 400)}")
-        report(f"  inputs: {one_line(json_line(_identifying_first(failure['inputs'])), 300)}")
-    if job.failures > len(shown):
-        report(f"... and {job.failures - len(shown):,} more, all in failures.jsonl.")
+    if job.failures:
+        from flowq.cli.failure_report import summary_lines
+
+        for line in summary_lines(farm, job):
+            report(line)
     ending = f"is {job.status}"
     if job.status in ("completed", "failed") and job.ended_at:
         ending = f"{job.status} in {time_taken(job)}"
@@ -149,18 +141,3 @@ def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
     report(f"The job {ending}.{so_far}{saved} {job.error or ''}".rstrip())
     if used := usage_line(job):
         report(used)
-
-
-def _distinct_failures(farm: Farm, job: Job) -> Iterator[FailureLine]:
-    """Where there are too many to show, different errors say more than one error again and again."""
-    seen: Counter[str] = Counter()
-    for failure in islice(farm.failures(job.id), _FAILURES_READ):
-        seen[failure["error"]] += 1
-        if job.failures <= _FAILURES_SHOWN or seen[failure["error"]] <= 2:
-            yield failure
-
-
-def _identifying_first(inputs: dict[str, object]) -> dict[str, object]:
-    """What identifies an image comes first, since the line is cut."""
-    ordered = {name: inputs[name] for name in ("row", "prompt", "seed") if name in inputs} | inputs
-    return {name: value for name, value in ordered.items() if value is not None}

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Mapping
 from contextlib import aclosing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +11,7 @@ import httpx
 
 from flowq.client.channels import ChannelReader
 from flowq.client.handles import Client, JobHandle, still_running
+from flowq.client.rerunning import AsyncRerunning
 from flowq.client.result import Result
 from flowq.client.reviewing import AsyncReviewing
 from flowq.client.view import View
@@ -18,12 +19,13 @@ from flowq.client.warning import warn
 from flowq.graph.builder import Workflow
 from flowq.protocol.events import PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job
+from flowq.protocol.review import Where
 
 if TYPE_CHECKING:
     from flowq.sweeps.dry_run import DryRun
 
 
-class AsyncJobHandle(AsyncReviewing):
+class AsyncJobHandle(AsyncReviewing, AsyncRerunning):
     """As JobHandle."""
 
     def __init__(self, handle: JobHandle, http: httpx.AsyncClient) -> None:
@@ -69,10 +71,17 @@ class AsyncJobHandle(AsyncReviewing):
         job = await self.wait(timeout)
         return self._handle._with_warning(job, await asyncio.to_thread(self._handle._read_result, job))
 
-    async def download(self, out: str | os.PathLike[str]) -> Path:
+    async def download(
+        self,
+        out: str | os.PathLike[str],
+        *,
+        search: str | None = None,
+        where: Where = None,
+        mark: str | Iterable[str] | None = None,
+    ) -> Path:
         """It writes the folder once the job has stopped."""
         await self.wait()
-        return await asyncio.to_thread(self._handle.download, out)
+        return await asyncio.to_thread(self._handle.download, out, search=search, where=where, mark=mark)
 
     async def push(self, stream: str, *values: Any) -> None:
         await asyncio.to_thread(self._handle.push, stream, *values)

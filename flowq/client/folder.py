@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TypeAlias
 
@@ -15,6 +15,7 @@ from flowq.client.writing.disk import Disk, partial_name
 from flowq.client.writing.kinds import Images, Lists, Sidecars, wanted_sidecar
 from flowq.client.writing.marker import Marker, require_marker
 from flowq.client.writing.record import PAGE, Record, Rename, Written, short
+from flowq.client.writing.rejections import Rejections
 from flowq.client.writing.report import Report
 from flowq.client.writing.space import SpaceWatch, forecast, nearest_existing
 from flowq.client.writing.sync import Sync
@@ -22,9 +23,11 @@ from flowq.farm.interface import Farm
 from flowq.output.layouts import SHARDED, Layouts, caption_of, caption_path, path_of, read_layouts, role_of
 from flowq.output.listing import Listing, Sidecar, json_lines, row_identity
 from flowq.output.scratch import as_disk_errors, scratch
+from flowq.output.selection import is_left_out, selected
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import Job
+from flowq.protocol.review import ImageFilter
 
 Warn: TypeAlias = Callable[[Iterable[str]], object]
 
@@ -41,22 +44,30 @@ class OutputFolder:
     """Writes a job's images, manifests, outputs and failures to a folder on the submitter's machine.
 
     Call `check` before submitting, `open` once the job exists, `copy_images` while it runs and `finish` when it has
-    stopped. `copy_images` only adds new images and their captions under free names. `finish` brings the whole
-    folder into line with the job's current assets, and keeps whatever someone else has changed or put there.
+    stopped. `copy_images` only adds new images and their captions under free names, and takes rejected ones away.
+    `finish` brings the whole folder into line with the job's current assets, and keeps whatever someone else has
+    changed or put there. With the filter `only`, the folder is a selection, which only `finish` writes.
 
     Its layouts are `layouts` if those are given, or else the ones that the folder had, or else `usual_layouts`.
     """
 
-    def __init__(self, path: Path, layouts: Layouts | None = None, usual_layouts: Iterable[str] = ()) -> None:
-        self.path, self._given, self._usual = path, layouts, tuple(usual_layouts)
+    def __init__(
+        self,
+        path: Path,
+        layouts: Layouts | None = None,
+        usual_layouts: Iterable[str] = (),
+        only: ImageFilter | None = None,
+    ) -> None:
+        self.path, self._given, self._usual, self.only = path, layouts, tuple(usual_layouts), only or ImageFilter()
         self.updating = False
         """The submitter has made sure that the job may go on here with another workflow."""
         self.layouts: Layouts = ()
-        self.images = self.removed = 0
+        self.images = self.rejected = self.removed = 0
         self._disk = Disk(path)
         self._copier = Copier(self._disk)
         self._space = SpaceWatch(path, self._copier)
         self._copied = 0
+        self._rejections = Rejections()
         self._is_same_job, self._keeps_marks = False, True
 
     @cached_property
@@ -97,6 +108,11 @@ class OutputFolder:
                 hint = f", or add --job-id {marker.id} to continue that job, with --update if anything has changed"
                 different = " of a different workflow" if marker.id == job_id else ""
                 raise FlowqError(f'{path} holds the results of the job "{marker.id}"{different}. {remedy}{hint}.')
+            if self.only and not marker.is_selection:
+                raise FlowqError(
+                    f"{path} holds all of the job's images, and a filter would remove the others from it. "
+                    "Choose another folder for the selection."
+                )
         read_layouts(self._chosen(marker) or ())
 
     def _chosen(self, marker: Marker | None) -> tuple[str, ...] | None:
@@ -106,10 +122,13 @@ class OutputFolder:
 
     def open(self, farm: Farm, job: Job) -> None:
         self.check(job.id, job.workflow_id, job.created_at)
+        if self.only:
+            next(farm.manifest(job.id, self.only), None)  # A filter with a fault leaves no folder behind.
         (self.path / "images").mkdir(parents=True, exist_ok=True)
         earlier = self.owner()
         self._keeps_marks = earlier is None or earlier.keeps_marks
-        marker = Marker(job.id, job.workflow_id, job.created_at.isoformat(), self._chosen(earlier), self._keeps_marks)
+        layouts, is_selection = self._chosen(earlier), bool(self.only)
+        marker = Marker(job.id, job.workflow_id, job.created_at.isoformat(), layouts, self._keeps_marks, is_selection)
         # A job that was pruned and submitted anew under its id may have left other pixels under the same names.
         self._is_same_job = earlier is not None and earlier.created_at == marker.created_at
         if marker != earlier:
@@ -130,9 +149,15 @@ class OutputFolder:
 
     def copy_images(self, farm: Farm, job_id: str, warn: Warn = list) -> bool:
         """Write some of the images that are not yet here. Returns whether the job had any that this has not seen."""
+        if self.only:
+            return False
+        if self._rejections.have_changed(farm, job_id):
+            with self._turn(farm, job_id, wait=False) as record:
+                if (first := self._rejections.apply(farm, job_id, record, self._path_of)) is not None:
+                    self._copied = min(self._copied, first - 1)
         if page := farm.assets(job_id, self._copied, PAGE):
             with self._turn(farm, job_id, wait=False) as record:
-                self._add(record, farm, page)
+                self._add(record, farm, list(selected(page, self.only)))
             self._copied = page[-1]["number"]
             self._space.count(page)
         warn(self._space.while_running(lambda: farm.job(job_id), _shardings(self.layouts)))
@@ -143,13 +168,16 @@ class OutputFolder:
         written = sum(not name.endswith(".txt") for _, _, names in os.walk(self.path / "images") for name in names)
         return forecast(farm, job, self.path, _shardings(self._chosen(self.owner()) or ()), written)
 
+    def _path_of(self, asset: AssetRecord) -> str:
+        return path_of(asset, self.layouts, keeps_marks=self._keeps_marks)
+
     def _add(self, record: Record, farm: Farm, assets: list[AssetRecord]) -> None:
         """An image that the folder had under any name may have been retouched, and is left for `finish` to move."""
         new: dict[str, AssetRecord] = {}
         for asset in assets:
-            path = path_of(asset, self.layouts, keeps_marks=self._keeps_marks)
+            path = self._path_of(asset)
             is_known = record.had(asset["sha256"]) or record.find_all([path, *companion_paths(path)])
-            if not is_known and self._disk.is_free(path):
+            if (not is_known or self._rejections.has_removed(asset)) and self._disk.is_free(path):
                 new.setdefault(path, asset)
         copies = [Copy(asset["sha256"], asset["size"], partial_name()) for asset in new.values()]
         renames = []
@@ -169,14 +197,15 @@ class OutputFolder:
         file = wanted_sidecar(Sidecar(caption_path(image.path), text, image.sha256, image.row))
         if file.path == image.path:
             return []
-        self._disk.write(partial := partial_name(), [text])
+        self._disk.write(unplaced := partial_name(), [text])
         written = Written(file.path, "sidecar", file.source, file.owner, file.row, file.sha256)
-        return [Rename(partial, written.stamped(self._disk.stamp(partial)))]
+        return [Rename(unplaced, written.stamped(self._disk.stamp(unplaced)))]
 
     def finish(self, farm: Farm, job: Job, warn: Warn = list) -> None:
         report, space = Report(), self._space
         with self._turn(farm, job.id, wait=True) as record, scratch() as tables:
-            listing = Listing(tables, farm.manifest(job.id), self.layouts, self._keeps_marks)
+            assets, is_rejected = farm.manifest(job.id, self.only), partial(is_left_out, self.only)
+            listing = Listing(tables, assets, self.layouts, self._keeps_marks, is_rejected)
             companions = Companions(tables, listing, record)
             images = Images(
                 listing,
@@ -197,7 +226,7 @@ class OutputFolder:
             lists = Lists(listing, record, texts, lambda size: warn(space.before_writing(shards=size)))
             Sync(record, lists, report).run()
             record.save()
-        self.images, self.removed = listing.count, report.removed
+        self.images, self.rejected, self.removed = listing.count, listing.left_out, report.removed
         warn([*report.warnings(self.path, job.id), *listing.notes])
         if images.lost:
             raise ImagesLost(

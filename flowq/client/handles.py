@@ -3,13 +3,14 @@
 import os
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from flowq.client.channels import ChannelReader
 from flowq.client.folder import OutputFolder
+from flowq.client.rerunning import Rerunning
 from flowq.client.result import Result, result_of
 from flowq.client.reviewing import Reviewing
 from flowq.client.submitting import KnownNodes, PreparedJob, prepare_job
@@ -23,6 +24,7 @@ from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job, job_options
+from flowq.protocol.review import ImageFilter, Where
 from flowq.sdk import registry
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.settings import load_settings
@@ -36,7 +38,7 @@ def still_running(job_id: str, timeout: float | None) -> TimeoutError:
     return TimeoutError(f'The job "{job_id}" has not stopped after {timeout} s. It runs on.')
 
 
-class JobHandle(Reviewing):
+class JobHandle(Reviewing, Rerunning):
     """A job on a served farm. It runs on whether or not anybody holds its handle."""
 
     def __init__(self, farm: RemoteFarm, job_id: str) -> None:
@@ -103,10 +105,20 @@ class JobHandle(Reviewing):
             warn(shortfall(result))
         return result
 
-    def download(self, out: str | os.PathLike[str]) -> Path:
-        """Write its output folder, each image as it is made, until the job stops."""
-        job = self.state()
-        watcher = JobWatcher(self._farm, job, OutputFolder(Path(out)), job.last_seq)
+    def download(
+        self,
+        out: str | os.PathLike[str],
+        *,
+        search: str | None = None,
+        where: Where = None,
+        mark: str | Iterable[str] | None = None,
+    ) -> Path:
+        """Write its output folder, each image as it is made, until the job stops. Rejected images are left out.
+
+        With a filter, the folder gets only those images, once the job has stopped.
+        """
+        job, folder = self.state(), OutputFolder(Path(out), only=ImageFilter.of(search, where, mark))
+        watcher = JobWatcher(self._farm, job, folder, job.last_seq)
         self._notices.start(job)
         watcher.follow(self._notices.on_events)
         watcher.finish()

@@ -56,7 +56,9 @@ from flowq.store.rows import Pinned
 
 if TYPE_CHECKING:
     from flowq.farm.review.direct import DirectReview
+    from flowq.protocol.reruns import Reruns
     from flowq.protocol.review import ImageFilter
+    from flowq.store.reruns import Rerun
 
 log = logging.getLogger(__name__)
 
@@ -245,17 +247,35 @@ class DirectFarm:
             )
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
-        job, pinned = self.job(job_id), self.ask(jobs.pinned, self.serial(job_id))
+        job, pinned = self.job(job_id), self.with_latest_nodes(job_id)
+        changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
+        return self._restart(job, pinned, changed)
+
+    def with_latest_nodes(self, job_id: str) -> Pinned:
+        """For a new run. A mended node has a new version, and its work must go to the slots that have that."""
+        pinned, known = self.ask(jobs.pinned, self.serial(job_id)), self.descriptors()
         refuse_edited(pinned.descriptors)
-        # A node that has been mended since has a new version, and its work must go to the slots that have that.
-        known = self.descriptors()
         latest = {
             name: definitions[name].descriptor if name in definitions else known.get(name, descriptor)
             for name, descriptor in pinned.descriptors.items()
         }
         analyze(pinned.graph, latest)
-        changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
-        return self._restart(job, Pinned(pinned.graph, latest, pinned.origin), changed)
+        return Pinned(pinned.graph, latest, pinned.origin)
+
+    def rerun(self, stopped: Job, pinned: Pinned, rerun: "Rerun") -> list[str]:
+        """Start the run of a redo or a retry. Returns warnings."""
+        from flowq.store import reruns
+
+        lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, stopped.id, pinned))
+        self._change(reruns.start, stopped, pinned, self.owner, lost.outcomes, rerun)
+        self._label_run(stopped.id)
+        return list(lost.warnings(stopped.id))
+
+    @property
+    def reruns(self) -> "Reruns":
+        from flowq.farm.reruns import DirectReruns
+
+        return DirectReruns(self)
 
     def _restart(self, earlier: Job, pinned: Pinned, options: JobOptions) -> AcceptedJob:
         """An interrupt or a cancel takes a moment, which the next command should not have to know."""

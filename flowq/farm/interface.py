@@ -21,6 +21,7 @@ from flowq.sdk.interfaces import Blobs
 
 if TYPE_CHECKING:
     from flowq.farm.review.interface import Review
+    from flowq.protocol.reruns import Reruns
     from flowq.protocol.review import ImageFilter
 
 
@@ -96,6 +97,10 @@ class Farm(Protocol):
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         """Change those of the job's options, and start a new run unless one is under way."""
+
+    @property
+    def reruns(self) -> "Reruns":
+        """Redo, retry, and failures by cause."""
 
     def stop(self, job_id: str, request: Request) -> Job: ...
 

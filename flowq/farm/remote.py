@@ -28,6 +28,7 @@ from flowq.protocol.values import Values
 
 if TYPE_CHECKING:
     from flowq.farm.review.interface import Review
+    from flowq.protocol.reruns import Reruns
     from flowq.protocol.review import ImageFilter
 
 
@@ -91,6 +92,12 @@ class RemoteFarm:
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
         path = job_path(job_id, "/resume")
         return AcceptedJob.model_validate(self.session.post(path, dict(options or {}), timeout=SLOW_TIMEOUT))
+
+    @property
+    def reruns(self) -> "Reruns":
+        from flowq.farm.remote_reruns import RemoteReruns
+
+        return RemoteReruns(self.session)
 
     def stop(self, job_id: str, request: Request) -> Job:
         route = {"pause": "/pause", "interrupt": "/pause?now=true", "cancel": "/cancel"}[request]

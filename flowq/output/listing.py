@@ -20,6 +20,7 @@ from flowq.protocol.values import json_line, references_in
 SHARD_SAMPLES, SHARD_BYTES = 10_000, 500_000_000
 
 _ENTRY = "rowid, path, sha256, size, row, role, line"
+_INSERT = "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _SAMPLES = {"imagefolder": "role = 'image'", "parquet": "role = 'image'", "webdataset": "role != 'sheet'"}
 _FIND_FILE = (
     "SELECT coalesce((SELECT path FROM entries WHERE sha256 = :sha256 AND key = :key ORDER BY rowid LIMIT 1), "
@@ -92,29 +93,54 @@ class Listing:
     """
 
     def __init__(
-        self, tables: sqlite3.Connection, assets: Iterable[AssetRecord], layouts: Layouts = (), keeps_marks: bool = True
+        self,
+        tables: sqlite3.Connection,
+        assets: Iterable[AssetRecord],
+        layouts: Layouts = (),
+        keeps_marks: bool = True,
+        is_left_out: Callable[[AssetRecord], bool] = lambda _: False,
     ) -> None:
+        """An asset that `is_left_out` has no file, but takes up its name, so that no other's depends on that."""
+        self._is_left_out = is_left_out
         self._tables, self.layouts, self._keeps_marks = tables, layouts, keeps_marks
         self._table, self._dataset = ManifestTable(), Dataset()
         self._noted: Counter[str] = Counter()
         self._has_hashes = False
         tables.execute("CREATE TABLE entries (path, sha256, size, row, role, line, stem, key, node, number, is_lost)")
         tables.execute("CREATE TABLE samples (prompt INTEGER PRIMARY KEY, next)")
-        tables.executemany("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)", map(self._read, assets))
+        tables.executemany(_INSERT, map(self._read, assets))
         self._part_namesakes()
+        self.left_out = tables.execute("DELETE FROM entries WHERE is_lost").rowcount
         self.count: int = tables.execute("SELECT count(*) FROM entries").fetchone()[0]
+
+    def append(self, asset: AssetRecord) -> Entry | None:
+        """For a writer that cannot wait for all the assets. A name then stays with the first that has it.
+
+        None if the listing has that very image under that name already.
+        """
+        id = self._tables.execute(_INSERT, self._read(asset)).lastrowid or 0
+        namesake = (
+            "SELECT o.node = e.node AND o.sha256 = e.sha256 FROM entries e JOIN entries o USING (stem) "
+            "WHERE e.rowid = ? AND o.rowid < e.rowid ORDER BY o.rowid LIMIT 1"
+        )
+        if found := self._tables.execute(namesake, (id,)).fetchone():
+            self._part(id, self.entry(id).path, asset["number"], is_same=found[0])
+            if found[0]:
+                return None
+        self.count += 1
+        return self.entry(id)
 
     def _read(self, asset: AssetRecord) -> tuple[object, ...]:
         role, layouts = rules.role_of(asset), self.layouts
         sample = self._next_sample(asset) if "geneval" in layouts and role != "sheet" else None
         line = manifest_line(asset, path := rules.path_of(asset, layouts, sample, keeps_marks=self._keeps_marks))
-        self._table.learn(line)
-        if sample is not None and OUTPUT_NAME in asset["metadata"]:
-            self._noted["renamed"] += 1
-        if layouts and role != "sheet":
-            self._learn_sample(line, path, role)
+        if not (is_left_out := self._is_left_out(asset)):
+            self._table.learn(line)
+            self._noted["renamed"] += sample is not None and OUTPUT_NAME in asset["metadata"]
+            if layouts and role != "sheet":
+                self._learn_sample(line, path, role)
         place = folded(split_extension(path)[0]), str(list(asset["key"])), ascii(asset["node"]), asset["number"]
-        return path, asset["sha256"], asset["size"], row_identity(asset), role, json_line(line), *place
+        return path, asset["sha256"], asset["size"], row_identity(asset), role, json_line(line), *place, is_left_out
 
     def _next_sample(self, asset: AssetRecord) -> int:
         prompt, n = rules.geneval_place(asset)
@@ -149,11 +175,14 @@ class Listing:
             "FROM holders h JOIN entries e ON e.stem = h.stem AND e.number != h.number"
         )
         for id, path, number, is_same in tables.execute("SELECT * FROM namesakes"):
-            if is_same:
-                tables.execute("DELETE FROM entries WHERE rowid = ?", (id,))
-            else:
-                self._noted["shared"] += 1
-                self.move(id, f"+{number}".join(split_extension(path)))
+            self._part(id, path, number, is_same=is_same)
+
+    def _part(self, id: int, path: str, number: int, *, is_same: bool) -> None:
+        if is_same:
+            self._tables.execute("DELETE FROM entries WHERE rowid = ?", (id,))
+        else:
+            self._noted["shared"] += 1
+            self.move(id, f"+{number}".join(split_extension(path)))
 
     @property
     def notes(self) -> list[str]:

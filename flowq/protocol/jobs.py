@@ -166,6 +166,8 @@ class Job(BaseModel):
     failures: int
     assets: int
     """The number of its latest asset."""
+    mark_changes: int = 0
+    """How often its marks have been changed."""
     last_seq: int
     created_at: datetime
     started_at: datetime | None

@@ -15,6 +15,7 @@ from flowq.protocol.errors import INTERNAL, FarmUnavailable, FlowqError, NotFoun
 from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import redacted
 from flowq.server import (
+    archive,
     assets,
     blobs,
     calls,
@@ -25,6 +26,7 @@ from flowq.server import (
     jobs,
     metrics,
     overview,
+    reruns,
     review,
     sessions,
     websocket,
@@ -42,6 +44,8 @@ _ROUTERS = (
     control.router,
     generating.router,
     jobs.router,
+    reruns.router,
+    archive.router,
     events.router,
     channels.router,
     assets.router,

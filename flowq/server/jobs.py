@@ -22,7 +22,7 @@ _ObjectPage = Page[dict[str, Any]]
 _NUMBER: TypeAdapter[int] = TypeAdapter(Number)
 _SERIAL: TypeAdapter[int] = TypeAdapter(Token)
 _OUTPUT: TypeAdapter[results.OutputPlace] = TypeAdapter(tuple[str, tuple[Token, ...], str, str])
-_FAILURE: TypeAdapter[tuple[str, tuple[int, ...], str]] = TypeAdapter(tuple[Name, tuple[Token, ...], Name])
+FAILURE_PLACE: TypeAdapter[tuple[str, tuple[int, ...], str]] = TypeAdapter(tuple[Name, tuple[Token, ...], Name])
 
 
 @router.get("/jobs", response_model=Page[Job])
@@ -113,4 +113,4 @@ def list_outputs(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cu
 def list_failures(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """The items that failed in the latest run, by node and key, as in failures.jsonl."""
     row = farm.ask(jobs.find, id)
-    return reply(request, page(results.failures(farm.ask, row.serial, row.run, place_of(cursor, _FAILURE)), limit))
+    return reply(request, page(results.failures(farm.ask, row.serial, row.run, place_of(cursor, FAILURE_PLACE)), limit))

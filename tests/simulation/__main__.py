@@ -7,6 +7,7 @@ import traceback
 from collections import Counter
 from itertools import count
 
+from simulation.redos import RedoScenario
 from simulation.scenario import Scenario
 from simulation.updates import UpdateScenario
 from simulation.workloads import any_workload, looping
@@ -21,12 +22,15 @@ def main():
     parser.add_argument("--servers", action="store_true", help="Concentrate on the servers that slots front.")
     parser.add_argument("--updates", action="store_true", help="Jobs whose tables are edited as they run.")
     parser.add_argument("--loops", action="store_true", help="Jobs that have Loops.")
+    parser.add_argument("--redos", action="store_true", help="Jobs whose images are rejected and redone.")
     options = parser.parse_args()
     kind = " --servers" * options.servers + " --updates" * options.updates + " --loops" * options.loops
+    kind += " --redos" * options.redos
+    special = UpdateScenario if options.updates else RedoScenario if options.redos else None
     workload = looping if options.loops else any_workload
     faults, failed, simulated, began = Counter(), 0, 0.0, time.monotonic()
     for seed in count(options.seed):
-        scenario = UpdateScenario(seed) if options.updates else Scenario(seed, options.servers, workload)
+        scenario = special(seed) if special else Scenario(seed, options.servers, workload)
         try:
             scenario.run()
         except Exception as error:

@@ -20,6 +20,8 @@ class Marker(NamedTuple):
     """None if none was ever chosen."""
     keeps_marks: bool = False
     """flowq 0.1.0 dropped combining marks from a photo's name, and a folder that it began keeps those names."""
+    is_selection: bool = False
+    """It was last written with a filter, and so may take another."""
 
     @classmethod
     def read(cls, folder: Path) -> Self | None:
@@ -27,9 +29,8 @@ class Marker(NamedTuple):
         try:
             fields = json.loads((folder / MARKER).read_bytes())
             layouts = tuple(map(str, fields["layouts"])) if "layouts" in fields else None
-            return cls(
-                fields["id"], fields["workflow_id"], fields.get("created_at"), layouts, bool(fields.get("keeps_marks"))
-            )
+            flags = bool(fields.get("keeps_marks")), bool(fields.get("is_selection"))
+            return cls(fields["id"], fields["workflow_id"], fields.get("created_at"), layouts, *flags)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (KeyError, TypeError, ValueError):

@@ -163,11 +163,11 @@ class _Subgraph:
 
     def leaving(self, edge: Edge) -> list[Edge]:
         handle = edge.source_handle
+        means_all = edge.edge_type == "order" and (not handle or handle.startswith("__"))
+        means_only = edge.edge_type == "control" and handle in ("", CONTROL) and len(self._outputs) == 1
         if handle in self._outputs:
             outputs = [self._outputs[handle]]
-        elif (self._outputs and edge.edge_type == "order" and (not handle or handle.startswith("__"))) or (
-            len(self._outputs) == 1 and edge.edge_type == "control" and handle in ("", CONTROL)
-        ):
+        elif self._outputs and (means_all or means_only):
             outputs = list(self._outputs.values())
         else:
             self._refuse_handle(

@@ -1,4 +1,4 @@
-"""The node with which best_of.json scores an image, on a worker."""
+"""The node with which the examples score an image, on a worker."""
 
 import PIL.ImageStat
 

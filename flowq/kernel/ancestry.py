@@ -57,8 +57,8 @@ class Trace(NamedTuple):
     noted: Values
     generator: str = ""
     trail: Trail = ()
-    is_winner: bool = False
-    """Best has given it a score, which any asset that was saved of it before lacks."""
+    is_chosen: bool = False
+    """Best or a Loop has chosen it and noted why, which any asset that was saved of it before lacks."""
 
 
 NO_TRACE = Trace(NO_ANCESTRY, {})
@@ -218,21 +218,21 @@ def map_images(value: Any, change: Callable[[BlobReference], Any]) -> Any:
     return dict(zip(value, changed, strict=True)) if isinstance(value, dict) else changed
 
 
-def with_score(value: Any, score: float) -> Any:
-    """The value with a score on each of its images. Like all of a trace, it is in no hash."""
+def as_chosen(value: Any, noted: Values) -> Any:
+    """The value with those fields on each of its images. Like all of a trace, they are in no hash."""
 
-    def scored(image: BlobReference) -> TracedReference:
+    def chosen(image: BlobReference) -> TracedReference:
         known = _ancestor(image)
-        return TracedReference(image, Trace(Ancestry(known.fields, known.named), {SCORE: score}, is_winner=True))
+        return TracedReference(image, Trace(Ancestry(known.fields, known.named), noted, is_chosen=True))
 
-    return map_images(value, scored)
+    return map_images(value, chosen)
 
 
 def as_result(value: Any, name: str, trail: Trail) -> Any:
     """The value with what its images inherit in their metadata. One that a node has saved is named there."""
 
     def completed(image: BlobReference) -> BlobReference:
-        if (trace := _trace_of(image)).is_winner:  # It becomes an asset of this result, so that a line has its score.
+        if (trace := _trace_of(image)).is_chosen:  # It becomes an asset of this result, so that a line has its notes.
             unsaved = image.copy()
             unsaved.pop("saved", None)
             return {**unsaved, "metadata": trace.ancestry.completed(metadata_of(image), name, trail) | trace.noted}

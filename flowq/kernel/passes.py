@@ -6,6 +6,7 @@ from typing import Any
 from flowq.graph.loops import limit_of
 from flowq.graph.plan import PASSES, Root, Step
 from flowq.kernel.actor import Actor
+from flowq.kernel.ancestry import as_chosen
 from flowq.kernel.matching import ABSENT, Matcher
 from flowq.kernel.messages import DROPPED, FAILED, VALUE, Close
 from flowq.kernel.outbox import Pairing
@@ -67,12 +68,15 @@ class LoopActor(Actor):
             self._estimate()
             self._offer((*key, trail[-1] + 1), result)
             return
-        if again and self._has_condition:
+        if limit_reached := again and self._has_condition:
             self._at_limit += 1
             text = f"The loop stopped at its max_iterations ({self._limit:,}) while its condition was still true."
             self._warn(f'{text} Its last pass goes to "done".', key)
         self.done += 1
-        self._end(trail, VALUE, result)
+        # Every pass's image may be an asset. These fields tell the last one's manifest line from the others.
+        final = as_chosen(result, {"passes": trail[-1] + 1, "limit_reached": limit_reached})
+        self.state.has_ancestry |= final is not result
+        self._end(trail, VALUE, final)
 
     def _as_condition(self, value: Any) -> bool:
         """As If reads its own."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
-from flowq.kernel.ancestry import images_in, with_score
+from flowq.kernel.ancestry import SCORE, as_chosen, images_in
 from flowq.kernel.item_sources import ItemSources
 from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
@@ -310,7 +310,7 @@ class StreamCall:
     async def forward_scored(self, handle: str, envelope: Envelope, score: float) -> None:
         """For Best: the item's images get the score in their manifest lines, and so do those made from them."""
         self._actor.state.has_ancestry = True
-        await self.forward(handle, envelope, with_score(envelope.value, score))
+        await self.forward(handle, envelope, as_chosen(envelope.value, {SCORE: score}))
 
     async def abort(self, handle: str, envelope: Envelope) -> None:
         """For built-in nodes: the item depends on one whose failure is already recorded."""

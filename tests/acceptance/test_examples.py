@@ -59,6 +59,23 @@ def test_best_of_keeps_each_prompts_highest_scoring_image(farm):
     assert kept == {key: drawn[key]["sha256"] for key in winners}
 
 
+def test_redraw_draws_each_prompt_until_its_image_passes_and_those_can_be_exported_alone(farm):
+    lines = farm.lines("out/redraw/manifest.jsonl")
+    finals = [line for line in lines if line["node"] == "final"]
+    assert [line["file"] for line in finals] == [f"images/final-{prompt:06}.png" for prompt in range(4)]
+    for final in finals:
+        drawn = [line for line in lines if line["node"] == "draw" and line["key"][:1] == final["key"]]
+        *earlier, last = (PIL.ImageStat.Stat(opened(farm, "out/redraw", line).convert("L")).stddev[0] for line in drawn)
+        assert all(score < 42 for score in earlier) and last >= 42 and not final["limit_reached"]
+        assert len({line["seed"] for line in drawn}) == len({line["sha256"] for line in drawn}) == final["passes"]
+        assert (final["sha256"], final["seed"]) == (drawn[-1]["sha256"], drawn[-1]["seed"])
+    assert {final["passes"] > 1 for final in finals} == {False, True}
+    farm.flowq("export", "redraw", "--where", "limit_reached=false", "--out", "finals")
+    assert [f"images/{path.name}" for path in sorted(farm.folder.glob("finals/images/*"))] == [
+        f["file"] for f in finals
+    ]
+
+
 def test_the_folder_pipeline_gives_a_small_jpeg_named_after_each_photo(farm):
     sources = sorted((farm.folder / "out/sweep/images").iterdir())
     photos = list(values(farm, "out/folder", "photos").values())

@@ -184,6 +184,18 @@ def test_the_body_of_a_bypassed_loop_runs_once(flow):
     assert gives(flow, loop["done"]) == {(0,): 1, (1,): 6}
 
 
+def test_a_final_image_and_those_made_from_it_say_how_its_loop_ended(flow):
+    loop = flow.loop(wanted := flow.each([0, 5]), max_iterations=2)
+    flow.order(loop, image := flow.add(DRAW, model="procedural", prompt="a fox", width=16, height=16))
+    final = loop.set(next=image, condition=below(flow, loop["index"], wanted))["done"]
+    flow.output("final", final)
+    flow.output("small", flow.add("nodetool.image.Resize", image=final, width=8, height=8))
+    run = simulate(flow)
+    for name in ("final", "small"):
+        notes = [(image.metadata["passes"], image.metadata["limit_reached"]) for image in run.values(name)]
+        assert notes == [(1, False), (2, True)]
+
+
 def test_what_reads_done_comes_after_the_body_and_the_back_edges_are_apart(flow):
     loop = flow.loop(0)
     flow.output("done", loop["done"])

@@ -25,8 +25,10 @@ if TYPE_CHECKING:
         RequestTooLarge,
         Unauthorized,
     )
+    from flowq.protocol.farm import SlotView
     from flowq.protocol.jobs import Job
     from flowq.protocol.models import Fingerprint
+    from flowq.protocol.operating import Costs, Timeline, Unloaded
     from flowq.sdk.context import Context
     from flowq.sdk.decorators import batch, node, stream_node
     from flowq.sdk.engines import EnginePlugin
@@ -44,6 +46,7 @@ __all__ = [
     "Client",
     "Conflict",
     "Context",
+    "Costs",
     "Drawn",
     "DryRun",
     "Engine",
@@ -67,7 +70,10 @@ __all__ = [
     "RateLimited",
     "RequestTooLarge",
     "Result",
+    "SlotView",
+    "Timeline",
     "Unauthorized",
+    "Unloaded",
     "View",
     "Workflow",
     "aggregate",
@@ -100,8 +106,10 @@ _MODULES = {
         "RequestTooLarge",
         "Unauthorized",
     ),
+    "protocol.farm": ("SlotView",),
     "protocol.jobs": ("Job",),
     "protocol.models": ("Fingerprint",),
+    "protocol.operating": ("Costs", "Timeline", "Unloaded"),
     "sdk.engines": ("EnginePlugin",),
     "sdk.interfaces": ("Drawn", "Engine", "ImageRequest", "ModelDefaults"),
     "sdk.context": ("Context",),

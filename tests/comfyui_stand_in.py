@@ -70,6 +70,7 @@ class StandIn:
         self.app.post("/prompt")(self._prompt)
         self.app.post("/queue")(self._delete)
         self.app.post("/interrupt")(self._interrupt)
+        self.app.post("/free")(self._free)
         self.app.post("/upload/image")(self._upload)
         self.app.post("/history")(self._forget)
         self.app.get("/queue")(self._queue)
@@ -96,7 +97,7 @@ class StandIn:
         self.files, self.uploads, self._prompts_of_files, self._counters = {}, {}, {}, Counter()
         self.ran, self.interrupted, self.is_frozen = [], [], False
         self.log = []
-        """In order: ("queued", prompt), ("fetched", prompt) and ("uploaded", name)."""
+        """In order: ("queued", prompt), ("fetched", prompt), ("uploaded", name) and ("freed", what)."""
         self.allowance = math.inf
         """Once it has run this many prompts, the next stays at its first step."""
 
@@ -131,6 +132,10 @@ class StandIn:
     async def _thawed(self):
         while self.is_frozen:
             await asyncio.sleep(0.005)
+
+    async def _free(self, request: Request):
+        self.log.append(("freed", await request.json()))
+        return Response()
 
     async def _nodes(self):
         return describe(self.checkpoints, self.loras, self.uploads)

@@ -9,16 +9,32 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer.main
 import yaml
+
+from flowq.cli.app import app
 
 CHECKOUT = Path(__file__).parents[1]
 DEPLOY = CHECKOUT / "deploy"
+UNIT = (DEPLOY / "systemd/flowq-worker.service").read_text()
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 SECRETS = {"REDIS_PASSWORD": "hush1", "POSTGRES_PASSWORD": "hush2", "FLOWQ_TOKEN": "hush3"}
 
 
 def tool(name):
     return shutil.which(name, path=PATH) or pytest.skip(f"{name} is not installed")
+
+
+def passes(*command, cwd=None):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def options_of(arguments):
+    """As flowq parses them."""
+    name, *rest = arguments
+    return typer.main.get_command(app).commands[name].make_context(name, rest).params
 
 
 def compose_config(**variables):
@@ -50,3 +66,22 @@ def selectors():
     queries += [scaler["spec"]["triggers"][0]["metadata"]["query"] for scaler in manifests("ScaledObject")]
     found = re.findall(r"(flowq_\w+)(?:\{(.*?)\})?", " ".join(queries))
     return [(name, re.findall(r'(\w+)=~?"(.*?)"', labels)) for name, labels in found]
+
+
+def grafana():
+    return json.loads((DEPLOY / "grafana/flowq.json").read_text())
+
+
+def grafana_queries():
+    """Each panel's, and each variable's as a query of the same series. With their legends, and variables filled in."""
+    found = [(t["expr"], t.get("legendFormat", "")) for panel in grafana()["panels"] for t in panel["targets"]]
+    for variable in grafana()["templating"]["list"]:
+        if variable["type"] == "query":
+            series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
+            found.append((f"count by ({label}) ({series})", ""))
+    return [(filled_in(query), legend) for query, legend in found]
+
+
+def filled_in(query):
+    values = {"job": "flowq", "node": ".*", "model": ".*", "__rate_interval": "2m", "__range": "10m"}
+    return re.sub(r"\$(\w+)", lambda name: values[name[1]], query)

@@ -108,18 +108,22 @@ class Bus:
         self.redis.close()
 
 
-def wait_for_redis(url: str, namespace: str, passing: type[NoAnswer] = NoAnswerInTime) -> None:
-    """`Bus.check` for a service that is starting, repeated for as long as it raises `passing`."""
-    said_at = -math.inf
-    while True:
+def wait_for_redis(
+    url: str, namespace: str, passing: type[NoAnswer] = NoAnswerInTime, seconds: float = math.inf
+) -> bool:
+    """`Bus.check` for a service that is starting, repeated while it raises `passing`. False if the time runs out."""
+    said_at, deadline = -math.inf, time.monotonic() + seconds
+    while time.monotonic() < deadline:
         try:
             with closing(Bus(url, namespace)) as bus:
-                return bus.check()
+                bus.check()
+                return True
         except passing as error:
             if time.monotonic() - said_at > _REMINDER_SECONDS:
                 said_at = time.monotonic()
                 log.warning("%s Waiting for it.", error)
         time.sleep(0.5)
+    return False
 
 
 def failure_text(error: BaseException) -> str:

@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,9 @@ from tornado.web import HTTPError
 
 from flowq.bus.celery_app import make_app
 from flowq.bus.connection import Bus
+from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.queues import broker_prefix
+from flowq.protocol.farm import FarmView
 from flowq.protocol.logs import redacted
 
 log = logging.getLogger("flowq.flower")
@@ -40,13 +43,28 @@ class _NoSending(BaseHandler):  # type: ignore[misc]
 
 
 class _Queues:
-    """For the broker's page. Flower's own client would connect by itself, and knows at most one Sentinel."""
+    """For the broker's page: the work that waits in the coordinator, and then each slot's queue of at most one task.
+
+    Flower's own client would connect by itself, and knows at most one Sentinel.
+    """
 
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
 
     async def queues(self, names: list[str]) -> list[dict[str, Any]]:
-        return await asyncio.to_thread(self._lengths, names)
+        return await asyncio.to_thread(lambda: self._backlogs() + self._lengths(names))
+
+    def _backlogs(self) -> list[dict[str, Any]]:
+        """In items. Without a leader they are not known, which is not 0."""
+        if (published := Heartbeats(self._bus).view()) is None:
+            return [{"name": "backlog", "messages": None}]
+        items = Counter[str]()
+        for backlog in FarmView.model_validate_json(published).backlog:
+            model = backlog.label or backlog.model
+            items[f"backlog.{backlog.pool or 'any'}{f' {model}' if model else ''}"] += backlog.items
+        rows = [("backlog", items.total()), *items.most_common()]
+        # At phone width Flower shows only the second of these columns.
+        return [{"name": name, "messages": count, "messages_ready": count} for name, count in rows]
 
     def _lengths(self, names: list[str]) -> list[dict[str, Any]]:
         with self._bus.redis.pipeline(transaction=False) as pipe:

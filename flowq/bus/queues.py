@@ -1,8 +1,9 @@
-"""The names under which Celery knows flowq's task and the slots' queues."""
+"""The names under which Celery knows flowq's tasks and the slots' queues."""
 
 from flowq.bus.connection import Bus
 
 TASK = "flowq.invoke"
+UNLOAD = "flowq.unload"
 
 
 def queue_of(slot: str) -> str:

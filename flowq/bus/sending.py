@@ -9,7 +9,7 @@ import base64
 import json
 import os
 import socket
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import msgpack
 
@@ -42,15 +42,19 @@ def _summary(task: Task) -> str:
 
 
 def celery_message(slot: str, task: Task, origin: str) -> str:
-    own = {"id": task.id, "root_id": task.id, "shadow": task.node_type, "argsrepr": _summary(task), "origin": origin}
+    own = {"shadow": task.node_type, "argsrepr": _summary(task), "origin": origin}
+    return envelope(slot, task.id, [encode(task)], own)
+
+
+def envelope(slot: str, task_id: str, arguments: Sequence[object], headers: Mapping[str, object]) -> str:
     return json.dumps(
         {
-            "body": base64.b64encode(msgpack.packb([[encode(task)], {}, _NO_CANVAS])).decode(),
+            "body": base64.b64encode(msgpack.packb([arguments, {}, _NO_CANVAS])).decode(),
             "content-encoding": "binary",
             "content-type": "application/x-msgpack",
-            "headers": _HEADERS | own,
+            "headers": {**_HEADERS, "id": task_id, "root_id": task_id, **headers},
             "properties": {
-                "correlation_id": task.id,
+                "correlation_id": task_id,
                 "reply_to": "",
                 "delivery_mode": 2,
                 "delivery_info": {"exchange": "", "routing_key": queue_of(slot)},

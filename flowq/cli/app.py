@@ -18,6 +18,7 @@ from flowq.cli import (
     images,
     listing,
     marking,
+    operating,
     reruns,
     run,
     serving,
@@ -45,6 +46,7 @@ for command in (
     control.pause,
     control.resume,
     control.cancel,
+    operating.priority,
     images.images,
     marking.mark,
     reruns.redo,
@@ -58,12 +60,19 @@ for command in (
     serving.worker,
     flower.flower,
     listing.workers,
+    operating.drain,
+    operating.unload,
+    operating.timeline,
+    operating.cost,
     checking.nodes,
     doctor.doctor,
 ):
     # Click would cut a summary at the width of a narrow terminal.
     summary = (command.__doc__ or "").partition(". ")[0].strip().rstrip(".") + "."
-    app.command(short_help=summary, cls=StrictCommand if command is generate.generate else WarningCommand)(command)
+    kind = StrictCommand if command is generate.generate else WarningCommand
+    # A negative priority would be taken for an option.
+    settings = {"ignore_unknown_options": command is operating.priority}
+    app.command(short_help=summary, cls=kind, context_settings=settings)(command)
 
 
 def _show_version(asked: bool) -> None:

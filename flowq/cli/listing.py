@@ -1,5 +1,6 @@
 """`flowq jobs`, `status` and `workers`: what the farm is doing. They change nothing and start nothing."""
 
+import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,6 +20,17 @@ def _status(job: "Job", has_leader: bool) -> str:
     if not has_leader:
         return f"{job.status} (no coordinator)"
     return job.status if job.request is None else "cancelling" if job.request == "cancel" else "pausing"
+
+
+def _pace(job: "Job") -> str:
+    rate, left = job.progress.rate, job.progress.seconds_left
+    if job.status != "running":
+        return ""
+    pace = "" if not rate else f" {rate:,.1f} items a second." if rate >= 1 else f" {duration(1 / rate)} an item."
+    if left is None:
+        return f"{pace} Time left: not known."
+    end = time.strftime("%a %H:%M", time.localtime(time.time() + left))
+    return f"{pace} Time left: about {duration(left)}, until {end}."
 
 
 def jobs(
@@ -73,6 +85,7 @@ def status(
             return
         state = _status(job, farm.view() is not None)
         echo(f"Job {job.id} ({job.name or 'unnamed'}), run {job.run}, seed {job.options.seed}: {state}")
+        echo(f"Priority {job.options.priority}.{_pace(job)}")
         rows = [
             (
                 n.node_id,
@@ -131,6 +144,9 @@ def workers(as_json: o.Json = False) -> None:
     for slot in view.slots:
         for note in slot.notes:
             echo(f"{slot.name}: {note}")
+    for name, host in sorted(view.drained.items()):
+        if name == host and all(slot.host != host for slot in view.slots):
+            echo(f"{name} is drained and away. If it comes back, it gets no work until `flowq drain {name} --undo`.")
     for backlog in view.backlog:
         model = f", model {backlog.model}" if backlog.model else ""
         amount = f"{counted(backlog.items, 'item')}, about {duration(backlog.seconds)} of one slot"

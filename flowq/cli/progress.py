@@ -104,18 +104,19 @@ class _Rates:
     def __init__(self) -> None:
         self._samples: dict[str, deque[tuple[float, int]]] = defaultdict(deque)
 
-    def describe(self, node: NodeProgress) -> str:
-        """Reused results come at once, and would promise an end that is far too near."""
+    def describe(self, node: NodeProgress, progress: Progress) -> str:
+        """Its rate, without reused results. The last node that has work also shows the job's time left."""
         samples, now, made = self._samples[node.node_id], time.monotonic(), node.done - node.reused + node.failed
         if made and (not samples or samples[-1][1] != made):
             samples.append((now, made))
         while len(samples) > 8 and now - samples[0][0] > _RATE_SECONDS:
             samples.popleft()
-        left = None if node.total is None else node.total - settled(node)
         if len(samples) < 2 or (rate := (made - samples[0][1]) / (samples[-1][0] - samples[0][0])) <= 0:
             return ""
         pace = f"{rate:,.1f}/s" if rate >= 1 else f"{1 / rate:.1f} s each"
-        return f"{pace}, {duration(left / rate)} left" if left else pace
+        unfinished = [each for each in visible_nodes(progress) if each.done and settled(each) != each.total]
+        left = progress.seconds_left if unfinished and unfinished[-1] is node else None
+        return pace if left is None else f"{pace}, {duration(left)} left"
 
 
 class _PlainLines:
@@ -132,7 +133,7 @@ class _PlainLines:
         if due:
             self._due = time.monotonic() + _LINE_SECONDS
         for node in visible_nodes(self._notices.progress):
-            rate = self._rates.describe(node)
+            rate = self._rates.describe(node, self._notices.progress)
             if due and self._printed.get(node.node_id) != count_of(node):
                 self._printed[node.node_id] = count_of(node)
                 echo(f"{label_of(node)}: {count_of(node)}  {rate}".rstrip())
@@ -163,7 +164,7 @@ class _Bars:
         for name, node in nodes.items():
             if name not in self._tasks:
                 self._tasks[name] = self.bars.add_task(one_line(label_of(node), 30), total=None, count="", rate="")
-            fields = {"count": count_of(node), "rate": self._rates.describe(node)}
+            fields = {"count": count_of(node), "rate": self._rates.describe(node, self._notices.progress)}
             self.bars.update(self._tasks[name], completed=settled(node), total=node.total, **fields)  # type: ignore[arg-type]
 
 

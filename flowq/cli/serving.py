@@ -176,6 +176,10 @@ def worker(
     price_per_hour: Annotated[
         float | None, typer.Option(metavar="X", help="What each slot costs for an hour, so that jobs report a cost.")
     ] = None,
+    exit_when_idle: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Exit with status 0 once no work has come or waited for this many seconds."),
+    ] = None,
 ) -> None:
     """Run a slot for each GPU of this host, on FLOWQ_REDIS_URL and FLOWQ_STORAGE_URL."""
     from flowq.blobs import open_blobs
@@ -183,10 +187,12 @@ def worker(
     from flowq.blobs.store import IDENTITY
     from flowq.bus.connection import NoAnswer, wait_for_redis
     from flowq.cli.submission import load_nodes
-    from flowq.protocol.workers import COMMAND, WorkerSetup
+    from flowq.protocol.workers import COMMAND, WorkerSetup, patience_seconds
 
     if price_per_hour is not None and not 0 <= price_per_hour < math.inf:
         raise FlowqError(f"--price-per-hour is {price_per_hour:g}. Give one slot's price, a finite number from 0 up.")
+    if exit_when_idle is not None and not 0 <= exit_when_idle < math.inf:
+        raise FlowqError(f"--exit-when-idle is {exit_when_idle:g}. Give seconds, a finite number from 0 up.")
     settings = _settings_and_logs()
     setup = WorkerSetup(
         redis_url=settings.needed_redis(),
@@ -207,6 +213,7 @@ def worker(
         model_budget_gb=model_budget_gb,
         drain_seconds=drain_seconds,
         price_per_hour=price_per_hour,
+        exit_when_idle=exit_when_idle,
         json_logs=settings.log_format == "json",
     )
     try:
@@ -217,5 +224,8 @@ def worker(
         raise FlowqError(f"The blob store cannot be used: {error}. Check FLOWQ_STORAGE_URL.") from None
     # A rented host may boot before its farm's Redis is back, and have nothing that would start the worker again.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    wait_for_redis(setup.redis_url, setup.namespace, NoAnswer)
+    patience = math.inf if exit_when_idle is None else patience_seconds(exit_when_idle)
+    if not wait_for_redis(setup.redis_url, setup.namespace, NoAnswer, patience):
+        logging.getLogger("flowq.worker").warning("For %g s Redis has not answered, so the worker exits.", patience)
+        return
     os.execve(COMMAND[0], COMMAND, setup.environment())

@@ -18,7 +18,7 @@ def usage_line(job: Job) -> str:
     """Empty for a job that has used no slot."""
     if job.slot_seconds == 0 and job.stored_bytes == 0:
         return ""
-    return " ".join(filter(None, (_slot_time(job), _cost(job), _stored(job))))
+    return " ".join(filter(None, (_slot_time(job), _cost(job), _cost_of_images(job), _stored(job))))
 
 
 def _slot_time(job: Job) -> str:
@@ -32,13 +32,21 @@ def _slot_time(job: Job) -> str:
     return f"Slot time: {duration(job.slot_seconds)}, {busy}."
 
 
+def money(amount: float) -> str:
+    return "under 0.0001" if 0 < amount < 0.0001 else f"{amount:,.{4 if 0 < amount < 0.1 else 2}f}"
+
+
 def _cost(job: Job) -> str:
     if job.cost is None:
         return ""
-    amount = "under 0.0001" if 0 < job.cost < 0.0001 else f"{job.cost:,.{4 if 0 < job.cost < 0.1 else 2}f}"
+    amount = money(job.cost)
     if job.unpriced_seconds:
         return f"Cost: {amount}, without {duration(job.unpriced_seconds)} on slots that have no price."
     return f"Cost: {amount}{' for the work that was timed' if job.slot_seconds_partial else ''}."
+
+
+def _cost_of_images(job: Job) -> str:
+    return "" if job.cost_per_1000_images is None else f"For 1,000 images: {money(job.cost_per_1000_images)}."
 
 
 def _stored(job: Job) -> str:

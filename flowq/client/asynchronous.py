@@ -11,6 +11,7 @@ import httpx
 
 from flowq.client.channels import ChannelReader
 from flowq.client.handles import Client, JobHandle, still_running
+from flowq.client.operating import AsyncOperating
 from flowq.client.rerunning import AsyncRerunning
 from flowq.client.result import Result
 from flowq.client.reviewing import AsyncReviewing
@@ -95,15 +96,18 @@ class AsyncJobHandle(AsyncReviewing, AsyncRerunning):
     async def pause(self, *, now: bool = False) -> None:
         await asyncio.to_thread(self._handle.pause, now=now)
 
+    async def set_priority(self, priority: int) -> None:
+        await asyncio.to_thread(self._handle.set_priority, priority)
+
     async def resume(self, **options: Any) -> None:
         warn((await asyncio.to_thread(self._handle._farm.resume, self.id, options)).warnings)
 
 
-class AsyncClient:
+class AsyncClient(AsyncOperating):
     """As Client, for asyncio."""
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
-        self._client = Client(url, token)
+        self._client: Client = Client(url, token)
         self._http = httpx.AsyncClient(
             **self._client._farm.session.client_options, limits=httpx.Limits(max_connections=None)
         )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from flowq.client.channels import ChannelReader
 from flowq.client.folder import OutputFolder
+from flowq.client.operating import Operating
 from flowq.client.rerunning import Rerunning
 from flowq.client.result import Result, result_of
 from flowq.client.reviewing import Reviewing
@@ -147,6 +148,10 @@ class JobHandle(Reviewing, Rerunning):
         """Running work finishes first, unless `now`."""
         self._farm.stop(self.id, "interrupt" if now else "pause")
 
+    def set_priority(self, priority: int) -> None:
+        """A higher job gets the slots first. One that is paused stays paused."""
+        self._farm.operator.set_priority(self.id, priority)
+
     def resume(self, **options: Any) -> None:
         """Run its failed and unfinished items, with any new `on_error`, `retries`, `fail_fast`, `priority` or `window`.
 
@@ -155,7 +160,7 @@ class JobHandle(Reviewing, Rerunning):
         warn(self._farm.resume(self.id, options).warnings)
 
 
-class Client:
+class Client(Operating):
     """Drives a served farm. `url` and `token` default to FLOWQ_URL and FLOWQ_TOKEN. Threads may share one."""
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:

@@ -22,7 +22,7 @@ from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
 from flowq.farm import diagnostics, pruning, resubmitting, results, stored_work
 from flowq.farm.follower import Follower
-from flowq.farm.interface import Submission
+from flowq.farm.interface import Operator, Submission
 from flowq.farm.ownership import Ownership
 from flowq.farm.resubmitting import with_seed
 from flowq.graph.analysis import analyze
@@ -101,6 +101,17 @@ class DirectFarm:
         from flowq.farm.review.direct import DirectReview
 
         return DirectReview(self.ask, self.database, self._retrying)
+
+    @property
+    def exists(self) -> bool:
+        """It has a database, which reading it would otherwise make."""
+        return True
+
+    @property
+    def operator(self) -> Operator:
+        from flowq.farm.direct_operator import DirectOperator
+
+        return DirectOperator(self, self._change)
 
     def bus(self) -> Bus | None:
         return self._bus

@@ -13,7 +13,7 @@ from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event
-from flowq.protocol.farm import FarmView, Finding, Pruned
+from flowq.protocol.farm import FarmView, Finding, Pruned, SlotView
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, Request, UpdateCounts, is_job_id
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.values import pack
@@ -21,6 +21,7 @@ from flowq.sdk.interfaces import Blobs
 
 if TYPE_CHECKING:
     from flowq.farm.review.interface import Review
+    from flowq.protocol.operating import Timeline, Unloaded
     from flowq.protocol.reruns import Reruns
     from flowq.protocol.review import ImageFilter
 
@@ -64,6 +65,20 @@ class Submission:
         return self.known_as or workflow_id_of(self.graph)
 
 
+class Operator(Protocol):
+    """Steers a farm's slots and reads their history. A name is a slot's, a worker's or a host's."""
+
+    def set_priority(self, job_id: str, priority: int) -> Job:
+        """Whatever its status, which stays as it is."""
+
+    def drain(self, name: str, undo: bool = False) -> list[SlotView]:
+        """Returns those slots once the leader has taken it in, which is before their work has ended."""
+
+    def unload(self, name: str | None = None) -> "list[Unloaded]": ...
+
+    def timeline(self, hours: float) -> "Timeline": ...
+
+
 class Farm(Protocol):
     """Submits, controls and reads jobs, so that a command works the same on an embedded, direct or served farm.
 
@@ -75,6 +90,9 @@ class Farm(Protocol):
 
     @property
     def review(self) -> "Review": ...
+
+    @property
+    def operator(self) -> Operator: ...
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         """The node types that its coordinator and workers have announced."""

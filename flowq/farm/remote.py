@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from flowq.farm.http_session import RETRYABLE, SLOW_TIMEOUT, HttpSession, job_path, packed
-from flowq.farm.interface import Submission
+from flowq.farm.interface import Operator, Submission
 from flowq.farm.obstacle import ObstacleWatch
 from flowq.farm.remote_blobs import RemoteBlobs
 from flowq.farm.remote_follower import RemoteFollower
@@ -50,6 +50,12 @@ class RemoteFarm:
         from flowq.farm.review.remote import RemoteReview
 
         return RemoteReview(self.session)
+
+    @property
+    def operator(self) -> Operator:
+        from flowq.farm.remote_operator import RemoteOperator
+
+        return RemoteOperator(self.session)
 
     def descriptors(self) -> Mapping[str, Descriptor]:
         return {fields["type"]: Descriptor.model_validate(fields) for fields in self.session.items("/api/nodes")}

@@ -155,6 +155,8 @@ class JobProgress(_Display):
     nodes: list[dict[str, Any]]
     """Each a `NodeProgress`, dumped."""
     waiting_for: list[str]
+    rate: NotRequired[float | None]
+    seconds_left: NotRequired[float | None]
 
 
 DurableEvent: TypeAlias = JobUpdate | NodeUpdate | GenerationComplete | ItemFailed

@@ -1,11 +1,11 @@
 """A job as its submitter and its watchers see it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Literal, Self, TypeAlias, TypedDict
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, computed_field, field_validator
 
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
@@ -134,6 +134,37 @@ class Progress(BaseModel):
     nodes: list[NodeProgress] = []
     waiting_for: list[str] = []
     """Why it makes no progress, in words that follow "Waiting for"."""
+    rate: float | None = None
+    """Items a second on workers, over about the last minute and without reused ones. None unless it is advancing."""
+    seconds_left: float | None = None
+    """At that pace."""
+
+
+class ModelUsage(BaseModel):
+    """What the work with one model has used. Work that names none is under the empty name."""
+
+    model: str
+    slot_seconds: float = 0
+    load_seconds: float = 0
+    """The part of that in which the model was being loaded."""
+    cost: float | None = None
+    unpriced_seconds: float = 0
+    images: int = 0
+    """Those that slots have made. One from the cache cost nothing, and does not count."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def cost_per_1000_images(self) -> float | None:
+        """None if any of the time had no price."""
+        is_known = self.images and not self.unpriced_seconds
+        return 1000 * self.cost / self.images if is_known and self.cost is not None else None
+
+    @classmethod
+    def total(cls, model: str, parts: Sequence[Self]) -> Self:
+        costs = [part.cost for part in parts if part.cost is not None]
+        names = ("slot_seconds", "load_seconds", "unpriced_seconds", "images")
+        sums = {name: sum(getattr(part, name) for part in parts) for name in names}
+        return cls(model=model, cost=sum(costs) if costs else None, **sums)
 
 
 class Notification(BaseModel):
@@ -193,6 +224,20 @@ class Job(BaseModel):
     """The scheme and the host of the address that is told when it stops."""
     notifications: list[Notification] = []
     """The latest 20, oldest first."""
+    models: list[ModelUsage] = []
+    """Its slot time and cost, divided up. Runs from before that was counted are not in it."""
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def images(self) -> int:
+        """Those that models have made on slots, so not a resized copy. In a job without models, all that slots made."""
+        return sum(each.images for each in self.models if each.model) or sum(each.images for each in self.models)
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def cost_per_1000_images(self) -> float | None:
+        """With the cost of all its nodes. None if any of its time had no price."""
+        return ModelUsage.total("", self.models).model_copy(update={"images": self.images}).cost_per_1000_images
 
 
 def items_failed(count: int) -> str:

@@ -267,6 +267,8 @@ START: Final = "0-0"
 WAKE: Final = Report("", "")
 """From a client: the jobs table has changed."""
 
+DRAINS_CHANGED: Final = Report("", "", detail="drains")
+
 
 class SlotSeconds(NamedTuple):
     """Where a slot's time has gone since it started. At any moment exactly one of these grows."""
@@ -310,6 +312,8 @@ class Heartbeat(NamedTuple):
     """The weights that it waits for from the hub, and the part of them that has come."""
     servers: tuple[ServerStatus, ...] = ()
     reads_heic: bool = False
+    exits_when_idle: bool = False
+    """Its worker wants to know for how long no job has needed it."""
 
 
 def encode(message: Task | Claim | Report | Heartbeat) -> bytes:

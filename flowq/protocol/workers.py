@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from dataclasses import asdict, dataclass, field
 from typing import Self, TypedDict
@@ -22,6 +23,21 @@ class LlmSetup(TypedDict):
     model: str
     requests: int
     """How many run at once on each."""
+
+
+_SLOT_NAME = r"((.+)-[0-9a-f]{4})-[0-9]+"
+_PATIENCE_SECONDS = 3600.0
+
+
+def names_of(slot: str) -> tuple[str, str, str]:
+    """All that stand for the slot gpu1-3fa2-0: its host's gpu1, its worker's gpu1-3fa2, and its own."""
+    parts = re.fullmatch(_SLOT_NAME, slot)
+    return (parts[2], parts[1], slot) if parts else (slot, slot, slot)
+
+
+def patience_seconds(exit_when_idle: float) -> float:
+    """How long a worker that exits when it is idle waits for a farm that does not answer."""
+    return max(exit_when_idle, _PATIENCE_SECONDS)
 
 
 @dataclass(frozen=True)
@@ -49,6 +65,8 @@ class WorkerSetup:
     drain_seconds: float = 25
     price_per_hour: float | None = None
     """Of one slot."""
+    exit_when_idle: float | None = None
+    """Seconds."""
     json_logs: bool = False
     # The supervisor fills these in for each slot.
     device: str = "cpu"

@@ -15,7 +15,10 @@ class ServerNeeds(NamedTuple):
 
 
 class Server(Protocol):
-    """A slot calls these on one background thread, in the process in which its engines run. Both need a timeout."""
+    """A slot calls these on one background thread, in the process in which its engines run. Both need a timeout.
+
+    It may also have `free()`, which `flowq unload` calls between two tasks to have the server let go of its models.
+    """
 
     def check(self) -> None:
         """Raises ServerAway if it is down or hung. It is called every few seconds."""

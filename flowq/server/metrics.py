@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any, get_args
 
 from fastapi import APIRouter, Response
@@ -11,7 +12,7 @@ from prometheus_client.registry import Collector
 
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.farm import FarmView, SlotView
+from flowq.protocol.farm import RUN_SECONDS_BOUNDS, FarmView, SlotView
 from flowq.protocol.jobs import TRANSITIONS
 from flowq.server.wire import Farm, Problem
 from flowq.store import browsing
@@ -60,6 +61,7 @@ class _FarmCollector(Collector):
             yield from _backlog(view)
             yield from _slots(view)
             yield from _counters(view)
+            yield from _nodes(view)
 
     def _jobs(self) -> Iterator[Metric]:
         try:
@@ -78,9 +80,13 @@ def _backlog(view: FarmView) -> Iterator[Metric]:
     labels = ["pool", "model"]
     items = GaugeMetricFamily("flowq_backlog_items", "Invocations running, ready or still to come.", labels=labels)
     seconds = GaugeMetricFamily("flowq_backlog_seconds", "The backlog in seconds of one slot's time.", labels=labels)
+    totals: dict[tuple[str, str], tuple[int, float]] = {}
     for backlog in view.backlog:
-        items.add_metric([backlog.pool, backlog.model], backlog.items)
-        seconds.add_metric([backlog.pool, backlog.model], backlog.seconds)
+        count, time = totals.get(key := (backlog.pool, backlog.label or backlog.model), (0, 0))
+        totals[key] = count + backlog.items, time + backlog.seconds
+    for key, (count, time) in totals.items():
+        items.add_metric(key, count)
+        seconds.add_metric(key, time)
     yield from (items, seconds)
 
 
@@ -105,3 +111,18 @@ def _counters(view: FarmView) -> Iterator[Metric]:
     yield HistogramMetricFamily(
         "flowq_commit_seconds", "How long a commit to SQL took.", buckets, view.counters.get("commit_seconds", 0)
     )
+
+
+def _nodes(view: FarmView) -> Iterator[Metric]:
+    labels, bounds = ["node", "model"], [*map(str, RUN_SECONDS_BOUNDS), "+Inf"]
+    runs = HistogramMetricFamily("flowq_node_run_seconds", "How long an item that succeeded took.", labels=labels)
+    busy = CounterMetricFamily("flowq_node_busy_seconds", "Slots' time in a node, failed calls too.", labels=labels)
+    loads = CounterMetricFamily("flowq_node_load_seconds", "Slots' time loading a node's model.", labels=labels)
+    failures = CounterMetricFamily("flowq_node_failures", "A node's items that failed for good.", labels=labels)
+    for work in view.work:
+        key = [work.node, work.model]
+        runs.add_metric(key, list(zip(bounds, accumulate(work.runs), strict=True)), work.run_seconds)
+        busy.add_metric(key, work.busy_seconds)
+        loads.add_metric(key, work.load_seconds)
+        failures.add_metric(key, work.failures)
+    yield from (runs, busy, loads, failures)

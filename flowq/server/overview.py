@@ -8,7 +8,7 @@ from pydantic import BaseModel, TypeAdapter
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
-from flowq.protocol.farm import Backlog, Finding, SlotView
+from flowq.protocol.farm import Backlog, Finding, NodeWork, SlotView
 from flowq.sdk.registry import LocalDescriptors
 from flowq.server import limits
 from flowq.server.paging import Cursor, Limit, Page, page, place_of
@@ -53,6 +53,9 @@ class Workers(BaseModel):
     backlog: list[Backlog] = []
     counters: dict[str, float] = {}
     commit_seconds: dict[str, int] = {}
+    drained: dict[str, str] = {}
+    """The names that are drained, each with its host, whether or not such a slot is here."""
+    work: list[NodeWork] = []
 
 
 @router.get("/workers", response_model=Workers)

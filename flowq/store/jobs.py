@@ -43,7 +43,7 @@ def as_job(row: Row[Any]) -> Job:
         from flowq.protocol.webhooks import shown
 
         fields["notify"] = shown(row.notify_url)
-    return Job.model_validate(fields | {name: json.loads(fields[name]) for name in ("options", "progress")})
+    return Job.model_validate(fields | {name: json.loads(fields[name]) for name in ("options", "progress", "models")})
 
 
 def find(connection: Connection, job_id: str, lock: bool = False) -> Row[Any]:

@@ -148,6 +148,22 @@ class Retirement(NamedTuple):
     is_done: bool = False
 
 
+TICKS: Final = 100
+"""In a second of a timeline."""
+
+
+class TimelineRow(NamedTuple):
+    """Up to about an hour of one slot. It is written again as it grows."""
+
+    began: float
+    slot: str
+    ended: float
+    price_per_hour: float | None
+    spans: bytes
+    """Packed: a list of jobs' ids, and the spans. A span is its start and end in ticks since `began`, its job's place
+    in that list, and its ticks in the order of `SlotSeconds`. The empty id stands for no job."""
+
+
 @dataclass(slots=True)
 class Changes:
     """Everything that one commit writes. A list that is named after a table has its rows, in column order."""
@@ -165,6 +181,7 @@ class Changes:
     cache: list[tuple[bytes, int, str, bytes, bytes]] = field(default_factory=list)
     holdings: list[tuple[int, bytes]] = field(default_factory=list)
     descriptors: list[tuple[str, str]] = field(default_factory=list)
+    timeline: list[TimelineRow] = field(default_factory=list)
 
     superseded: list[ItemKey] = field(default_factory=list)
     """Outcomes that no longer hold. They go, with their frames and assets, before the new rows come."""

@@ -56,6 +56,18 @@ blob_store = Table(
     _column("inspected", Double),
 )
 
+drains = Table("drains", metadata, _key("name", Text), _column("host", Text), _column("since", Double))
+
+timeline = Table(
+    "timeline",
+    metadata,
+    _key("began", Double),  # As `TimelineRow` explains them.
+    _key("slot", Text),
+    _column("ended", Double),
+    Column("price_per_hour", Double),
+    _column("spans", LargeBinary),
+)
+
 descriptors = Table("descriptors", metadata, _key("type", Text), _column("descriptor", Text))
 
 jobs = Table(
@@ -90,6 +102,7 @@ jobs = Table(
     Column("mark_changes", Integer, nullable=False, server_default="0"),  # Its rows in `marks`.
     Column("notify_url", Text),  # It may hold a secret.
     Column("notifications", Text),
+    Column("models", Text, nullable=False, server_default="[]"),
     Index("jobs_by_status", "status"),
     sqlite_autoincrement=True,
 )

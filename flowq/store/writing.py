@@ -2,7 +2,7 @@
 
 from sqlalchemy import Connection
 
-from flowq.store import calls, catalog, jobs, tables
+from flowq.store import calls, catalog, jobs, tables, timeline
 from flowq.store.retiring import retire_page
 from flowq.store.reuse import supersede
 from flowq.store.rows import Changes, Retirement
@@ -41,6 +41,8 @@ def write(connection: Connection, changes: Changes) -> list[Retirement]:
         calls.note_aborted(connection, job, run, unfinished)
     if changes.descriptors:
         catalog.remember(connection, changes.descriptors)
+    if changes.timeline:
+        timeline.write(connection, changes.timeline)
     for serial, columns in changes.jobs.items():
         changes.notifies |= jobs.set_as_leader(connection, serial, columns)
     return [retire_page(connection, place) for place in changes.retirements]

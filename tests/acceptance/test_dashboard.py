@@ -184,19 +184,3 @@ def test_a_hundred_thousand_images_cost_only_those_in_view(farm, visit):
             page.keyboard.press(key)
             expect(tile := page.locator(f'.tile[data-number="{number}"]')).to_be_focused()
             expect(tile).to_be_in_viewport(ratio=0.9)
-
-
-def test_a_job_that_waits_for_one_server_shows_its_time_left_while_results_come(visit):
-    page = visit("jobs")
-    script = """async ([done, later]) => {
-      const {paceOf} = await import(document.querySelector("script[type=module]").src.replace("main.js", "pace.js"));
-      const node = {on_workers: true, done, reused: 0, failed: 0, dropped: 0, aborted: 0, total: 100};
-      const progress = {nodes: [node], waiting_for: ["the server of one, which is paused until it is back."]};
-      const clock = Date.now;
-      Date.now = () => clock() + later;
-      const pace = paceOf({id: "paused", run: 1, status: "running", started_at: "2020-01-01T00:00:00Z", progress});
-      Date.now = clock;
-      return [pace.isAdvancing, pace.left > 0];
-    }"""
-    seen = [page.evaluate(script, moment) for moment in ([5, 0], [6, 0], [6, 3_600_000])]
-    assert seen == [[False, False], [True, True], [False, False]]

@@ -93,10 +93,25 @@ def test_a_task_shows_its_node_type_job_and_key_and_whether_it_failed(farm, flow
     [succeeded] = wait_for(lambda: flower.tasks(good.id, "SUCCESS"))
     [failed] = wait_for(lambda: flower.tasks(bad.id, "FAILURE"))
     assert (succeeded["name"], succeeded["args"]) == ("ops.Paint", f"job={good.id} node=paint key=[0]")
-    assert "0 done, 1 failed" in failed["exception"]
+    assert "0 done, 1 failed. key=[0]: ValueError: Cannot paint <prompt>" in failed["exception"]
+    assert "operator_nodes.py" in failed["traceback"]
     assert PRIVATE in next(iter(farm.api.failures(bad.id)))["error"]
     for path in ("/api/tasks", f"/task/{succeeded['uuid']}", f"/task/{failed['uuid']}"):
         assert PRIVATE not in flower.get(path).raise_for_status().text
+
+
+def test_the_broker_shows_the_work_that_waits_in_the_coordinator(farm, flower, tmp_path):
+    job, _ = held(farm, flower, tmp_path / "gate", "slow", *(f"later {number}" for number in range(49)))
+
+    def lengths():
+        return {queue["name"]: queue["messages"] for queue in flower.json("/api/queues/length")["active_queues"]}
+
+    own = f"slot.{flower.slot.removeprefix('flowq@')}"
+    wait_for(lambda: lengths() == {"backlog": 50, "backlog.any": 50, own: 0}, what=lengths)
+    assert "backlog.any" in flower.get("/broker").text
+    (tmp_path / "gate").touch()
+    farm.wait(job)
+    wait_for(lambda: lengths() == {"backlog": 0, own: 0}, what=lengths)
 
 
 def test_an_inspected_slot_shows_no_prompt_and_drops_a_revoked_task_that_waits(farm, flower, tmp_path):

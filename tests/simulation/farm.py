@@ -12,10 +12,10 @@ from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Conflict
 from flowq.protocol.jobs import ACTIVE, JobOptions
-from flowq.protocol.tasks import WAKE
+from flowq.protocol.tasks import DRAINS_CHANGED, WAKE
 from flowq.sdk import registry
 from flowq.settings import Settings
-from flowq.store import jobs, pushes, reading
+from flowq.store import jobs, orders, pushes, reading
 from flowq.store.rows import Pinned
 from simulation import fronted
 from simulation.audit import Audit
@@ -99,11 +99,11 @@ class Farm:
 
     # Users.
 
-    def _changed(self, *what):
+    def _changed(self, *what, message=WAKE):
         self.world.tell("user", *what)
         with suppress(BusError):
             if self.world.now >= self.redis_down_until:
-                self.redis.send_report(WAKE)
+                self.redis.send_report(message)
 
     def submit(self, job_id, workflow, **options):
         graph, plan = prepare(graph_of(workflow), {}, registry.LocalDescriptors(), files := LocalFiles(None))
@@ -136,6 +136,10 @@ class Farm:
         self.audit.on_losses(job_id, lost)
         jobs.restart(self.database, job_id, pinned, self.api.job(job_id).options, None, lost)
         self._changed("resumes", job_id, "without", lost)
+
+    def drain(self, name, undo=False):
+        orders.change_drains(self.database, [] if undo else [orders.Drain(name, name, 0)], [name] if undo else [])
+        self._changed("undrains" if undo else "drains", name, message=DRAINS_CHANGED)
 
     def push(self, job_id, node, values, end=False):
         pushes.add(self.database, job_id, node, values, end, None)

@@ -214,6 +214,12 @@ class Scenario:
             self.world.after(self._note_end(seconds + 0.01 + self._duration() / 2), self.farm.start_slot, slot.name)
         return slot and slot.name
 
+    def _drain_by_order(self):
+        if slot := self._slot():
+            self.farm.drain(slot.name)
+            self.world.after(self._duration(), self.farm.drain, slot.name, True)
+        return slot and slot.name
+
     def _crash_child(self):
         if slot := self.dice.choice([slot for slot in self.farm.slots.values() if slot.running] or [None]):
             slot.crash_child()
@@ -309,6 +315,8 @@ class Scenario:
 _MISHAPS = {
     "slot killed": lambda self: self._end_slot("kill"),
     "slot drained": lambda self: self._end_slot("drain"),
+    "slot drained by an operator": Scenario._drain_by_order,
+    "models unloaded": lambda self: (slot := self._slot()) and slot.unload(),
     "slot frozen": lambda self: self._hold(self._slot(), "frozen_until"),
     "slot cut off": lambda self: self._hold(self._slot(), "cut_until"),
     "node's process dies": Scenario._crash_child,

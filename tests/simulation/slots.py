@@ -8,7 +8,7 @@ from contextlib import suppress
 from flowq.bus.connection import BusError
 from flowq.protocol import tasks
 from flowq.protocol.errors import PermanentError, StorageUnavailable, describe
-from flowq.protocol.tasks import WAKE, Heartbeat, Report, decode_task
+from flowq.protocol.tasks import WAKE, Heartbeat, Report, SlotSeconds, decode_task
 from flowq.protocol.values import pack
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context, reseeded, seed_was_read
@@ -49,6 +49,12 @@ class Slot:
         self._redis = Connection(self.world, farm.redis, self._is_cut)
         self._beats, self._model, self._unsent = 0, "", deque()
         self.price_per_hour, self._began, self._ended, self._waited = None, 0, self.world.now, 0
+        self.exits_when_idle, self._seconds, self._clocked_at, self._loads_until = (
+            False,
+            SlotSeconds(),
+            self.world.now,
+            0,
+        )
         self._monitor = Monitor(self.world, farm.servers[name])
         self._beat()
 
@@ -73,6 +79,7 @@ class Slot:
             self._monitor.look()
         servers = (self._monitor.status,)
         beat = beat._replace(price_per_hour=self.price_per_hour, peers=len(self.farm.servers), servers=servers)
+        beat = beat._replace(seconds=self._clock(), exits_when_idle=self.exits_when_idle)
         with suppress(BusError):
             self._cancelled |= bool(self.running and self._redis.withdrawn([self.running.id]))
             if not self.world.strikes("heartbeat lost"):
@@ -81,6 +88,14 @@ class Slot:
                 self._redis.send_report(WAKE)
         self._take_task()
         self._after(0.4, self._beat)
+
+    def _clock(self):
+        """All the time since the last heartbeat goes to what it is doing now."""
+        now = self.world.now
+        phase = "waiting" if not self.running else "loading" if now < self._loads_until else "busy"
+        self._seconds = self._seconds._replace(**{phase: getattr(self._seconds, phase) + now - self._clocked_at})
+        self._clocked_at = now
+        return self._seconds
 
     def _held(self):
         ending = (report.task for report in self._unsent if report.ending)
@@ -106,7 +121,7 @@ class Slot:
         self.running, self._cancelled = task, False
         self._began, self._waited = self.world.now, self.world.now - self._ended
         load = self.world.dice.uniform(0, 0.3) if task.model not in ("", self._model) else 0
-        self._model = task.model or self._model
+        self._model, self._loads_until = task.model or self._model, self.world.now + load
         if len(self._behind) < _MOST_BEHIND and self.world.strikes("upload slow"):
             self._behind[task.id] = []
         self._after(load, self._work, task, self._signals(task), Report(self.name, task.id, load_seconds=load))
@@ -247,6 +262,13 @@ class Slot:
                 self._send(Report(self.name, other, ending="done"))
             self.running, self._model = task._replace(), ""
             self._send(Report(self.name, task.id, ending="crashed", detail="signal 9 (SIGKILL)"))
+
+    def unload(self):
+        """Returns its name if it was idle. A task may be on its way to it all the same."""
+        if not self._held():
+            self._model = ""
+            return self.name
+        return None
 
     def drain(self, seconds):
         self.draining = True

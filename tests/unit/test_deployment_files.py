@@ -2,30 +2,26 @@
 
 import re
 import shlex
-import subprocess
 
 import pytest
-import typer.main
 import yaml
 
-from deployment_files import CHECKOUT, DEPLOY, SECRETS, alerts, compose, compose_config, manifests, tool
+from deployment_files import (
+    CHECKOUT,
+    DEPLOY,
+    SECRETS,
+    UNIT,
+    alerts,
+    compose,
+    compose_config,
+    manifests,
+    options_of,
+    passes,
+    tool,
+)
 from farms import FLOWQ
-from flowq.cli.app import app
 
-UNIT = (DEPLOY / "systemd/flowq-worker.service").read_text()
 _GOODBYE_SECONDS = 5
-
-
-def passes(*command, cwd=None):
-    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout + done.stderr
-
-
-def options_of(arguments):
-    """As flowq parses them."""
-    name, *rest = arguments
-    return typer.main.get_command(app).commands[name].make_context(name, rest).params
 
 
 @pytest.mark.parametrize("missing", SECRETS)

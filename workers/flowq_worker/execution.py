@@ -43,8 +43,9 @@ class Execution:
         self._began = time.monotonic()
         self._seconds = 0.0
         self._batch = self._batch_limit = 0
-        self.returned = self.raised = 0
+        self.returned = 0
         """How many invocations' calls have."""
+        self.failed: list[tuple[TaskInvocation, Failure]] = []
         self.lost_context = False
         """The card is of no more use to this process."""
         self._ran_out: Literal["", "work", "weights", "server"] = ""
@@ -179,8 +180,8 @@ class Execution:
             self._unstarted.clear()
         if len(invocations) > 1 and (failure.cause == "node" or is_the_batchs or self._ran_out == "server"):
             return self._split(invocations)
-        self.raised += len(invocations)
         for invocation in invocations:
+            self.failed.append((invocation, failure))
             self._answers.fail(invocation, failure)
         return None
 

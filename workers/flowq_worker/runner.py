@@ -43,6 +43,7 @@ class TaskSummary(NamedTuple):
 
     text: str
     failed: bool = False
+    traceback: str = ""
 
 
 class TaskRunner:
@@ -50,7 +51,7 @@ class TaskRunner:
 
     def __init__(self, setup: WorkerSetup, bus: Bus, blobs: BlobStore, runtime: SlotRuntime) -> None:
         self._shared, self._blobs, self._runtime = runtime.shared, blobs, runtime
-        self._recycler = Recycler(setup)
+        self._slot, self._bus, self._recycler = setup.name, bus, Recycler(setup)
         self._arrivals = Arrivals(setup.name, Claims(bus), self._shared, runtime.inputs, runtime.reporter)
         runtime.lookahead.claimed = lambda: self._arrivals.ahead
         self._idle_since = time.monotonic()
@@ -108,7 +109,18 @@ class TaskRunner:
                 runtime.inputs.note_use(task.node_type)
             if self._recycler.count_task(execution is not None and execution.lost_context):
                 self._flush()
-        return TaskSummary(f"{execution.returned} done, {execution.raised} failed", execution.raised > 0)
+        counts = f"{execution.returned} done, {len(execution.failed)} failed"
+        if not execution.failed:
+            return TaskSummary(counts)
+        from flowq_worker.summaries import errors_of
+
+        errors, traceback = errors_of(execution.failed)
+        return TaskSummary(f"{counts}. {errors}", True, traceback)
+
+    def unload(self, request: str, busy_seconds: float) -> str:
+        from flowq_worker.unloading import unload
+
+        return unload(self._runtime, self._bus, self._slot, request, busy_seconds)
 
     def _has_code_for(self, held: HeldTask) -> bool:
         """The task may have been placed by what an earlier process of this slot announced."""

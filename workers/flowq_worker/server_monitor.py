@@ -75,6 +75,11 @@ class ServerMonitor:
                 self._changed.wait(0.05)
             return self.status.away
 
+    def free(self) -> None:
+        """Has the server free its models, if it is of a kind that can."""
+        if free := getattr(self._server, "free", None):
+            free()
+
     def on_success(self) -> None:
         self._pause = 0
 

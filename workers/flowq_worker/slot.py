@@ -14,7 +14,7 @@ from kombu import Queue
 
 from flowq.bus.celery_app import make_app
 from flowq.bus.connection import Bus
-from flowq.bus.queues import queue_of
+from flowq.bus.queues import TASK, queue_of
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.recycling import POOL_LIMIT
@@ -71,13 +71,17 @@ def serve(setup: WorkerSetup, bus: Bus, watchdog: "Watchdog | Watchdogs", **pool
         signal.signal(signal.SIGTERM, lambda *_: watchdog.drain())
         watchdog.consuming()
 
+    def on_received(request: Any, **_: Any) -> None:
+        if request.type == TASK:
+            watchdog.received(request.args[0])
+
     def on_failure(task_id: str, exception: BaseException, **_: Any) -> None:
         if not isinstance(exception, ItemsFailed):
             log.warning("The process that ran the task %s has died: %s", task_id, exception)
             watchdog.crashed(task_id, str(exception))
 
     signals.worker_ready.connect(on_ready, weak=False)
-    signals.task_received.connect(lambda request, **_: watchdog.received(request.args[0]), weak=False)
+    signals.task_received.connect(on_received, weak=False)
     signals.task_failure.connect(on_failure, weak=False)
     signals.task_revoked.connect(lambda request, **_: watchdog.revoked(request.id), weak=False)
     restrict_remote_control(watchdog.drain)

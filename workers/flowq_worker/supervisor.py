@@ -17,7 +17,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs, json_outlet
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.layout import SlotPlan, plan_slots
-from flowq_worker.shared import SOURCES, clean_up_slot
+from flowq_worker.shared import SOURCES, SharedState, clean_up_slot
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +65,13 @@ class _SlotProcess:
                 start_new_session=True,
             )
 
+    @property
+    def is_working(self) -> bool:
+        folders = [str(Path(self._folder, name)) for name in self._plan.setup.thread_slots] or [self._folder]
+        with suppress(OSError):
+            return self.process is not None and any(SharedState(folder).running.task for folder in folders)
+        return False
+
     def end(self) -> None:
         """Kill whatever is left of it, such as a node's own subprocesses."""
         if self.process is not None:
@@ -102,6 +109,16 @@ def main(setup: WorkerSetup) -> int:
         threading.Thread(target=stop_with_farm, daemon=True).start()
 
     slots = [_SlotProcess(plan) for plan in plans]
+
+    def stop_when_idle() -> None:
+        from flowq_worker.idle_exit import wait_until_idle
+
+        names = [name for plan in plans for name in plan.setup.thread_slots or [plan.setup.name]]
+        wait_until_idle(setup, names, lambda: any(slot.is_working for slot in slots))
+        stops.append(True)
+
+    if setup.exit_when_idle is not None:
+        threading.Thread(target=stop_when_idle, daemon=True).start()
     for plan in plans:
         log.info(
             "Starting on %s, tagged: %s.",

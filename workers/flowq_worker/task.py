@@ -1,4 +1,4 @@
-"""The one Celery task. The main process imports this only for its name, so the node machinery loads in the child."""
+"""The Celery tasks. The main process imports this only for their names, so the node machinery loads in the child."""
 
 import functools
 import logging
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from celery import shared_task, signals
 
-from flowq.bus.queues import TASK
+from flowq.bus.queues import TASK, UNLOAD
 from flowq.garbage import collecting_seldom
 
 if TYPE_CHECKING:
@@ -42,8 +42,15 @@ def invoke(payload: bytes) -> str:
         summary = (THREADS_RUNNER.get() or _runner()).run(payload)
     except Exception as error:
         log.exception("The task failed outside its node.")
-        # Flower shows what is raised here, and an error's text may quote a prompt.
+        # Flower shows what is raised here, and nothing says which prompt this error may quote.
         raise ItemsFailed(f"{type(error).__name__} outside the node: see the slot's log") from None
     if summary.failed:
-        raise ItemsFailed(summary.text)
+        failure = ItemsFailed(summary.text)
+        failure.add_note(summary.traceback)
+        raise failure
     return summary.text
+
+
+@shared_task(name=UNLOAD, typing=False)
+def unload(request: str, busy_seconds: float) -> str:
+    return (THREADS_RUNNER.get() or _runner()).unload(request, busy_seconds)

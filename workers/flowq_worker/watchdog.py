@@ -207,6 +207,7 @@ class Watchdog:
             download=shared.read("download") if state != "starting" else None,
             servers=tuple(status for status, _ in servers),
             reads_heic=self._reads_heic,
+            exits_when_idle=setup.exit_when_idle is not None,
         )
         began = time.monotonic()
         self._heartbeats.beat(setup.name, heartbeat, self._catalog, [inventory for _, inventory in servers])

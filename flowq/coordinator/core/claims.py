@@ -78,7 +78,8 @@ class ClaimKeeper:
         held = [task for task in self._tasks if task.slot is slot and not task.ending]
         self._registry.remove(slot, said_goodbye)
         # A host that is being reclaimed may be switched off before its slots can say goodbye.
-        if said_goodbye or (slot.heartbeat is not None and slot.heartbeat.state == "draining"):
+        is_stopping = slot.heartbeat is not None and slot.heartbeat.state == "draining"
+        if said_goodbye or is_stopping or (slot.drained_by and not held):
             self._context.log("Left.", slot=slot.name)
             for task in held:
                 self._dispatcher.release(TaskEnd(task))
@@ -99,8 +100,18 @@ class ClaimKeeper:
                 self.withdraw([task], Withdrawal.UNANSWERED)
             elif task.slot.name not in self._context.scheduler.slots:
                 self.withdraw([task], Withdrawal.RECALL)
+                if task.slot.drained_by and self._is_claimed_ahead(task):
+                    self.withdraw([task], Withdrawal.CANCEL)
+                    task.cancelled = True
             if task.owner is None and self._jobs.listed:
                 self.enforce_stop(task.claim.job)
+
+    def _is_claimed_ahead(self, task: SentTask) -> bool:
+        """A distant slot, or one that fronts a server, claims its next task while the one before still runs."""
+        placed = task.slot.placement.tasks
+        if task.cancelled or not (task.placed and task.placed.claimed) or task.placed is placed[0]:
+            return False
+        return not any(other.ending for other in self._tasks if other.placed is placed[0])
 
     def flush(self) -> None:
         """Ask Redis for the withdrawals that are wanted."""

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from flowq.coordinator.core.instructions import Instruction, Log
+from flowq.coordinator.core.node_metrics import NodeMetrics
 from flowq.placement.scheduler import Scheduler
 from flowq.store.rows import Changes
 
@@ -61,6 +62,7 @@ class LeaderContext:
         """In seconds since 1970, for events and rows."""
         self.scheduler = Scheduler()
         self.counters: Counter[str] = Counter()
+        self.node_metrics = NodeMetrics()
         self.instructions: list[Instruction] = []
         self.pending = PendingCommit(1)
         self.committed = 0

@@ -42,9 +42,10 @@ from flowq.coordinator.core.jobs import ActiveJobs
 from flowq.coordinator.core.open_calls import OpenCallAnswers
 from flowq.coordinator.core.slots import SlotRegistry
 from flowq.coordinator.core.tasks import TaskTable, Withdrawal
+from flowq.coordinator.core.timeline import TimelineRecorder
 from flowq.coordinator.core.view import Viewer
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.tasks import START
+from flowq.protocol.tasks import DRAINS_CHANGED, START
 
 TICK_SECONDS = 0.05
 _RUNS_PER_TICK = 16
@@ -72,6 +73,7 @@ class Core:
         self._claims = ClaimKeeper(context, self._tasks, self._registry, self._jobs, self._dispatcher)
         self._viewer = Viewer(context, self._tasks, self._registry, self._jobs, self._committer)
         self._open_calls = OpenCallAnswers(context, self._tasks)
+        self._timeline = TimelineRecorder(context, self._registry)
         self.wake_at = self._tick_at = now
         self._stopping = self._connected = self._rewind = False
         self._drained_at = self._warned_at = -math.inf
@@ -134,6 +136,9 @@ class Core:
                 self._on_survey(event)
             case JobsListed():
                 context.answered(ListJobs)
+                if event.drains is not None:
+                    self._registry.on_drains(event.drains)
+                self._viewer.listed_at = context.now
                 self._jobs.on_listing(event)
             case JobLoaded():
                 self._jobs.on_loaded(event)
@@ -142,6 +147,7 @@ class Core:
                 self._claims.on_withdrawn(event)
             case Established():
                 context.answered(Establish)
+                self._registry.drains.is_stale |= self._tasks.inherited
                 self._claims.on_established(event)
                 self._tick_at = context.now
                 context.hasten(Survey)
@@ -156,6 +162,7 @@ class Core:
                 self._on_redis_failure(event)
             case StopRequested():
                 self._stopping = True
+                self._timeline.sample(self._viewer.doing(), is_last=True)
             case _:
                 self._jobs.on_run_event(event)
 
@@ -177,6 +184,7 @@ class Core:
                 run = self._jobs.runs.get(report.job)
                 self._open_calls.on_question(report.detail, run.lifecycle if run else None)
                 continue
+            self._registry.drains.is_stale |= report.detail == DRAINS_CHANGED.detail
             context.hasten(ListJobs)
             context.hasten(Survey)
             slot = self._registry.slots.get(report.slot)
@@ -212,6 +220,7 @@ class Core:
         self._warned_at = context.now
         context.on_redis_failure(failure.reason)
         self._registry.extend_leases()
+        self._registry.drains.is_stale = True
         match instruction:
             case ReadReports():
                 self._connected, self._drained_at = False, -math.inf
@@ -278,7 +287,8 @@ class Core:
             committer.cursor, self._rewind = START if self._rewind else committer.cursor, False
             context.request(ReadReports(committer.cursor, self._read_count))
         if context.is_due(PublishView):
-            context.request(PublishView(self._viewer.view()), _VIEW_SECONDS)
+            self._timeline.sample(doing := self._viewer.doing())
+            context.request(PublishView(self._viewer.view(doing)), _VIEW_SECONDS)
 
     def _commit(self) -> None:
         if self._committer.is_due(hurry=self._stopping):

@@ -57,7 +57,7 @@ class Dispatcher:
         claim = Claim(slot.name, job.id, node.id, trails, attempts)
         self._of_placed[placed] = sent = SentTask(task_id, slot, claim, placed, owner, invocations)
         self._tasks.add(sent)
-        slot.idle_beats = 0
+        slot.idle_beats, slot.last_job, slot.needed_at = 0, job.id, self._context.now
         for invocation in invocations:
             invocation.move(SENT, task_id)
             invocation.sent = self._context.wall
@@ -137,6 +137,9 @@ class Dispatcher:
         assert report
         if task.placed and report.succeeded:
             task.placed.queue.output_bytes = task.output_bytes // report.succeeded
+        if task.invocations:
+            first = task.invocations[0]
+            self._context.node_metrics.add_task(first.node.descriptor.type, first.model, report, self._context.now)
         self._vacate(task, report)
         self.release(TaskEnd(task, report))
         if report.ending in ("crashed", "timeout") and not task.cancelled:

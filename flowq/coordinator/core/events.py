@@ -27,6 +27,8 @@ class JobsListed:
     jobs: list[ActiveJob]
     streams: Mapping[tuple[int, str], tuple[int, bool]]
     """How many values have been pushed into each, and whether it has ended."""
+    drains: Mapping[str, str] | None = None
+    """The names that are drained, with their hosts, if they were asked for."""
 
 
 @dataclass(frozen=True, slots=True)

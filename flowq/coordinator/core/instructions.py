@@ -29,6 +29,7 @@ class ListJobs:
 
     streams: list[tuple[int, str]]
     """The jobs' serials and the nodes whose pushed values are to be counted."""
+    with_drains: bool = False
 
 
 WriterInstruction: TypeAlias = Commit | ListJobs

@@ -89,6 +89,12 @@ class NodeState:
         if price_per_hour is not None:
             self.cost = (self.cost or 0) + seconds / 3600 * price_per_hour
 
+    @property
+    def seconds_each(self) -> float | None:
+        """The time of one of its items, over the models that have been measured."""
+        samples = sum(each.samples for each in self._timings.values())
+        return sum(each.seconds * each.samples for each in self._timings.values()) / samples if samples else None
+
     def refuse_older(self, slots: Iterable[SlotState]) -> None:
         """As a run starts. A slot that comes later with further inputs has an upgrade, and these have old code."""
         if self.descriptor.source:

@@ -80,7 +80,7 @@ class ActiveJobs:
         if context.is_due(ListJobs):
             streams = [(run.recorder.serial, node) for run in self.runs.values() for node in run.stepper.streams]
             self._options_seen = {run: self._options_seen.get(run, "") for run in self.runs.values()}
-            context.request(ListJobs(streams), _LIST_SECONDS)
+            context.request(ListJobs(streams, self._registry.drains.take_is_wanted()), _LIST_SECONDS)
 
     def on_listing(self, listing: JobsListed) -> None:
         context = self._context

@@ -4,10 +4,12 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Literal
 
+from flowq.coordinator.core.estimate import Estimator, Pace
 from flowq.coordinator.core.lifecycle import Lifecycle
 from flowq.coordinator.evaluation.steps import Counts
 from flowq.graph.plan import Link
 from flowq.kernel.outbox import NodeEnded
+from flowq.protocol.events import JobProgress
 from flowq.protocol.jobs import Progress
 from flowq.store.rows import storable
 
@@ -19,7 +21,8 @@ class ProgressReporter:
 
     def __init__(self, lifecycle: Lifecycle, stored: Progress) -> None:
         self._nodes, self._recorder, self._context = lifecycle.nodes, lifecycle.recorder, lifecycle.context
-        self.latest = stored
+        self.latest, self._share = stored, lifecycle.share
+        self._estimator = Estimator(lambda node: lifecycle.nodes[node].seconds_each)
         self._counts = Counts(stored.nodes, {})
         self._edges_due, self._moved_at = 0.0, self._context.now
         # Counting is linear in the graph, so a huge one is counted less often.
@@ -51,12 +54,17 @@ class ProgressReporter:
         self._recorder.show({"type": "edge_update", "edge_id": link.id, "status": status, "counter": count})
 
     def report(self, waiting_for: list[str], final: bool = False) -> None:
-        progress = Progress(nodes=self._counts.nodes, waiting_for=list(map(storable, waiting_for)))
+        if self._share.served:  # Until then it may be catching up with earlier failures.
+            self._estimator.on_counts(self._counts.nodes, self._context.now)
+        pace = Pace() if final else self._estimator.pace(self._context.now, bool(waiting_for))
+        progress = Progress(nodes=self._counts.nodes, waiting_for=list(map(storable, waiting_for)), **pace._asdict())
         if progress != self.latest:
             self.latest = progress
             self._recorder.set_columns(progress=progress.model_dump_json())
             nodes = [node.model_dump() for node in progress.nodes]
-            self._recorder.show({"type": "job_progress", "nodes": nodes, "waiting_for": progress.waiting_for})
+            event = JobProgress(type="job_progress", nodes=nodes, waiting_for=progress.waiting_for)
+            event["rate"], event["seconds_left"] = pace
+            self._recorder.show(event)
         if edges_due := self._context.now >= self._edges_due:
             self._edges_due = self._context.now + _EDGE_SECONDS
         for source, links in self._open.items():

@@ -314,10 +314,12 @@ class RunRecorder:
         if kept_from:
             event["kept_from"] = kept_from
         self._log_failure(event, invocation.encoded_trail, "")
+        self._context.node_metrics.add_failure(node.descriptor.type, invocation.model, self._context.now)
 
     def failure(self, node: NodeState, failure: Failure) -> None:
         """Of a node that runs in the coordinator."""
         self._log_failure(self._item_failed(node, failure, 1), encode_trail(failure.trail), failure.handle)
+        self._context.node_metrics.add_failure(node.descriptor.type, "", self._context.now)
 
     def _item_failed(self, node: NodeState, failure: Failure, attempts: int) -> ItemFailed:
         if len(pack(inputs := failure.inputs)) > _LARGEST:

@@ -146,9 +146,9 @@ class Run:
         task, report, usage = news.task, news.report, self.recorder.usage
         if isinstance(news, Signals):
             if task and news.report.ending:
-                usage.add_task(task.slot, news.report)
+                usage.add_task(task.slot, news.report, task.invocations)
         elif report and not report.signals:
-            usage.add_task(news.task.slot, report)
+            usage.add_task(news.task.slot, report, news.task.invocations)
         elif news.lost:
             usage.miss_task()
 

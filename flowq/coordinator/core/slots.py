@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from flowq.coordinator.core.context import LeaderContext
+from flowq.coordinator.core.drains import Drains
 from flowq.coordinator.core.events import Surveyed
-from flowq.coordinator.core.instructions import IdentifyStore, Survey, Sweep
+from flowq.coordinator.core.instructions import IdentifyStore, PublishView, Survey, Sweep
 from flowq.coordinator.core.servers import ServerRegistry, SlotServers
 from flowq.placement.slots import SlotState
 from flowq.protocol.descriptors import Revision
@@ -57,6 +58,12 @@ class Slot:
     """The job's serial and the run that its latest task was counted for."""
     servers: SlotServers | None = None
     """If it fronts any."""
+    drained_by: str | None = None
+    """The name under which an operator has drained it."""
+    last_job: str = ""
+    """That of the latest task that it was sent."""
+    needed_at: float = -math.inf
+    """When it joined or was last sent a task, or `idleness` last found work that it could do."""
 
     def note(self, text: str) -> None:
         now = self.context.now
@@ -93,6 +100,7 @@ class SlotRegistry:
         """The revisions of each announced set of nodes."""
         self.unknown_catalogs: list[str] = []
         self.servers = ServerRegistry(context)
+        self.drains = Drains()
         self._departed: set[str] = set()
         self._dead_heartbeats: list[str] = []
         self._surveyed = -math.inf
@@ -118,6 +126,7 @@ class SlotRegistry:
                     self._forget_heartbeat(name)
                     continue
                 slot = self.slots[name] = Slot(name, context, SlotState(name, frozenset(), 0, {}), now)
+                slot.drained_by, slot.needed_at = self.drains.covering(name), now
             if raw != slot.raw:
                 slot.confirmed = not first
                 if not self._update(slot, raw):
@@ -212,11 +221,25 @@ class SlotRegistry:
             self._check_store(slot)
             self.review(slot)
 
+    def on_drains(self, names: Mapping[str, str]) -> None:
+        """A drained slot is closed, so the next audit takes back the tasks that it has not begun."""
+        if names == self.drains.names:
+            return
+        self.drains.names = names
+        for slot in self.slots.values():
+            if (drained_by := self.drains.covering(slot.name)) != slot.drained_by:
+                self._context.log("Drained." if drained_by else "No longer drained.", slot=slot.name)
+                slot.drained_by = drained_by
+                self.review(slot)
+        self._context.hasten(Survey)
+        self._context.hasten(PublishView)
+
     def review(self, slot: Slot) -> None:
         """Tell placement whether the slot may be given work."""
         beat, scheduler = slot.heartbeat, self._context.scheduler
         ready = beat is not None and beat.state == "ready" and slot.confirmed and beat.catalog in self._catalogs
-        free = not (slot.refusal or slot.inherited or slot.is_quarantined) and self.slots.get(slot.name) is slot
+        is_barred = slot.refusal or slot.drained_by or slot.inherited or slot.is_quarantined
+        free = not is_barred and self.slots.get(slot.name) is slot
         scheduler.open(slot.placement) if ready and free else scheduler.close(slot.placement)
 
     @property
@@ -225,7 +248,8 @@ class SlotRegistry:
         age = self._context.now - self._began
         if self._gathering and age < _GATHER_SECONDS:
             peers = [slot.heartbeat.peers for slot in self.slots.values() if slot.heartbeat]
-            if not peers or len(self._context.scheduler.slots) < max(peers):
+            drained = sum(slot.drained_by is not None for slot in self.slots.values())
+            if not peers or len(self._context.scheduler.slots) + drained < max(peers):
                 return True
         self._gathering = False
         return self._store is None and age < _STORE_WAIT_SECONDS

@@ -4,16 +4,37 @@ The totals are columns of the job's row. A run starts from them and writes them 
 or a resume goes on counting. A total that lacks something is marked as partial, and one that lacks everything is None.
 """
 
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.slots import Slot
+from flowq.protocol.farm import OTHER
 from flowq.protocol.jobs import Job
 from flowq.protocol.tasks import NEVER_BEGUN, Report
 from flowq.protocol.values import BlobReference, Trail, references_in
+from flowq.store.rows import storable
 
 _LARGEST_BLOB = 1 << 40
 """A node can write any size into a reference, and a total that SQL cannot hold would stop every commit."""
+
+MOST_MODELS = 100
+"""Of one job. Any further ones share an entry, since every commit writes them all."""
+_LONGEST_NAME = 200
+
+
+@dataclass
+class _ModelTotals:
+    """The fields of `ModelUsage`, which is too slow to change for each task."""
+
+    model: str
+    slot_seconds: float = 0.0
+    load_seconds: float = 0.0
+    cost: float | None = None
+    unpriced_seconds: float = 0.0
+    images: int = 0
 
 
 class RunUsage:
@@ -28,8 +49,20 @@ class RunUsage:
         self._known_blobs: dict[tuple[str, Trail], set[str]] = {}
         """Of each invocation that has begun to give blobs: those, and the ones in its inputs."""
         self._changed = False
+        self._models = {each.model: _ModelTotals(**dict(each)) for each in job.models}
+        self._models_as_json = {name: json.dumps(vars(totals)) for name, totals in self._models.items()}
+        self._changed_models: dict[str, _ModelTotals] = {}
 
-    def add_task(self, slot: Slot, report: Report) -> None:
+    def _totals_of(self, model: str) -> _ModelTotals:
+        """For a change."""
+        if (totals := self._models.get(model)) is None:
+            name = storable(model)[-_LONGEST_NAME:]
+            name = name if name in self._models or len(self._models) < MOST_MODELS else OTHER
+            totals = self._models.setdefault(name, _ModelTotals(name))
+        self._changed_models[totals.model] = totals
+        return totals
+
+    def add_task(self, slot: Slot, report: Report, invocations: Sequence[Invocation]) -> None:
         """`report` is the task's last. A gap between two tasks of this run is paid for too, so it counts."""
         follows_own, slot.last_run = slot.last_run == self._run, self._run
         if not report.slot_seconds:
@@ -40,10 +73,16 @@ class RunUsage:
         seconds = report.slot_seconds + (report.waited if follows_own else 0)
         self._slot_seconds += seconds
         self._node_seconds += report.node_seconds
+        # A task of an earlier leader has no invocations left if all its results were committed then.
+        of_model = self._totals_of(invocations[0].model if invocations else OTHER)
+        of_model.slot_seconds += seconds
+        of_model.load_seconds += report.load_seconds
         if (price := slot.heartbeat.price_per_hour if slot.heartbeat else None) is None:
             self._unpriced_seconds += seconds
+            of_model.unpriced_seconds += seconds
         else:
             self._cost = (self._cost or 0.0) + seconds / 3600 * price
+            of_model.cost = (of_model.cost or 0.0) + seconds / 3600 * price
         self._changed = True
 
     def miss_task(self) -> None:
@@ -60,6 +99,8 @@ class RunUsage:
             if reference["sha256"] not in known and type(size) is int and 0 < size < _LARGEST_BLOB:
                 known.add(reference["sha256"])
                 self._stored_bytes += size
+                if reference["type"] == "image":
+                    self._totals_of(invocation.model).images += 1
                 self._changed = True
 
     def forget(self, invocation: Invocation) -> None:
@@ -76,6 +117,9 @@ class RunUsage:
         if not self._changed:
             return {}
         self._changed = False
+        while self._changed_models:
+            name, totals = self._changed_models.popitem()
+            self._models_as_json[name] = json.dumps(vars(totals))
         is_timed = self._slot_seconds > 0 or not self._time_is_partial
         return {
             "run_seconds": self._run_seconds,
@@ -85,4 +129,5 @@ class RunUsage:
             "cost": self._cost,
             "unpriced_seconds": self._unpriced_seconds,
             "stored_bytes": self._stored_bytes if self._stored_bytes or not self._bytes_are_partial else None,
+            "models": f"[{','.join(self._models_as_json.values())}]",
         }

@@ -18,10 +18,13 @@ from flowq.placement.queues import Requirements
 from flowq.protocol.farm import Backlog, FarmView, SlotView
 from flowq.protocol.servers import Need, in_words
 from flowq.protocol.tasks import Claim, SlotSeconds
+from flowq.protocol.workers import names_of
 from flowq.store.rows import storable
 
 _MEMORY_SECONDS = 60
 _UNMEASURED_SECONDS = 1.0
+_LISTING_SECONDS = 3.0
+"""With an older listing, there may be jobs that this leader does not know of."""
 
 
 class Viewer:
@@ -32,22 +35,33 @@ class Viewer:
     ) -> None:
         self._context, self._tasks, self._registry = context, tasks, registry
         self._jobs, self._committer = jobs, committer
+        self.listed_at = -math.inf
+        """When SQL last said which jobs there are."""
 
-    def view(self) -> FarmView:
+    def doing(self) -> dict[Slot, Claim]:
+        """Each slot's earliest task that has not ended."""
+        return {task.slot: task.claim for task in reversed(self._tasks.by_id.values())}
+
+    def view(self, doing: Mapping[Slot, Claim]) -> FarmView:
         context, runs = self._context, list(self._jobs.runs.values())
         needs = {queue.requirements for run in runs for queue in run.lifecycle.share.queued}
-        doing = {task.slot: task.claim for task in reversed(self._tasks.by_id.values())}
         slots = [slot for _, slot in sorted(self._registry.slots.items())]
         lacked: dict[str, dict[Need, None]] = defaultdict(dict)
         for run in runs:
             for inventory, things in run.lifecycle.matches.lacked.items():
                 lacked[inventory] |= things
+        if exiting := [slot for slot in slots if slot.heartbeat and slot.heartbeat.exits_when_idle]:
+            from flowq.coordinator.core.idleness import note_needed
+
+            note_needed(exiting, self._jobs, context.now)
         return FarmView(
             leader=context.leadership.name,
             slots=[self._slot(slot, doing.get(slot), needs, lacked) for slot in slots],
-            backlog=_backlog(runs),
+            backlog=_backlog(runs, context),
             counters={**context.counters, "commit_seconds": self._committer.seconds},
             commit_seconds=self._committer.histogram(),
+            drained=dict(self._registry.drains.names),
+            work=context.node_metrics.view(),
         )
 
     def _slot(
@@ -61,6 +75,8 @@ class Viewer:
         if slot.servers:
             notes += _server_notes(slot.servers, lacked)
             vram_gb = vram_gb or max(server.vram_gb for server in placement.servers.values())
+        if slot.drained_by:
+            notes.append(f"It is drained, and gets no work until `flowq drain {slot.drained_by} --undo`.")
         if beat and beat.download:
             notes.append(f"It is downloading {beat.download[0]}: {beat.download[1]:.0%}.")
         notes += [note for note, until in slot.notes.items() if until > now]
@@ -86,8 +102,14 @@ class Viewer:
             failed=slot.failed,
             loads=slot.loads,
             notes=[storable(note) for note in dict.fromkeys(notes) if note],
+            host=names_of(slot.name)[0],
+            drained_by=slot.drained_by,
         )
-        if slot.refusal or beat is None:
+        if beat and beat.exits_when_idle and now - self.listed_at < _LISTING_SECONDS:
+            view.idle_seconds = round(now - slot.needed_at, 2)
+        if slot.drained_by:
+            view.state = "draining" if doing or (beat and beat.tasks) else "drained"
+        elif slot.refusal or beat is None:
             view.state = "refused"
         elif beat.state != "ready":
             view.state = beat.state
@@ -122,7 +144,7 @@ def _recent_shares(samples: list[SlotSeconds], latest: SlotSeconds) -> SlotSecon
     return SlotSeconds(*(round(part / total, 3) for part in parts))
 
 
-def _backlog(runs: list[Run]) -> list[Backlog]:
+def _backlog(runs: list[Run], context: LeaderContext) -> list[Backlog]:
     totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0, 0.0])
     for run in runs:
         counts, queues = run.progress.latest.nodes, run.lifecycle.share.queues.values()
@@ -137,6 +159,8 @@ def _backlog(runs: list[Run]) -> list[Backlog]:
                 total = totals[storable(",".join(sorted(queue.requirements.tags))), storable(queue.model)]
                 total[0] += expected
                 total[1] += expected * (queue.timing.seconds if queue.timing.samples else _UNMEASURED_SECONDS)
+    label = context.node_metrics.backlog_label
     return [
-        Backlog(pool=pool, model=model, items=round(n), seconds=s) for (pool, model), (n, s) in sorted(totals.items())
+        Backlog(pool=pool, model=model, items=round(items), seconds=seconds, label=label(model, context.now))
+        for (pool, model), (items, seconds) in sorted(totals.items())
     ]

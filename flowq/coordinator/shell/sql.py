@@ -29,7 +29,7 @@ from flowq.coordinator.core.instructions import (
 from flowq.coordinator.evaluation.planning import plan_of
 from flowq.kernel.answers import Supplied
 from flowq.protocol.errors import NotFound
-from flowq.store import catalog, jobs, kept, pushes, reuse
+from flowq.store import catalog, jobs, kept, orders, pushes, reuse
 from flowq.store.database import Database, Unavailable
 from flowq.store.leadership import Lease
 from flowq.store.rows import encode_trail
@@ -43,7 +43,10 @@ def write(lease: Lease, instruction: WriterInstruction) -> CoreEvent:
         return Committed(lease.commit(instruction.changes, instruction.cursor))
     with lease.database.read() as connection:
         streams = {stream: pushes.extent(connection, *stream) for stream in instruction.streams}
-        return JobsListed(jobs.active(connection), streams)
+        if not instruction.with_drains:
+            return JobsListed(jobs.active(connection), streams)
+        drains = {name: drain.host for name, drain in orders.drains(connection).items()}
+        return JobsListed(jobs.active(connection), streams, drains)
 
 
 def notifies(instruction: WriterInstruction, answer: CoreEvent) -> bool:

@@ -18,6 +18,13 @@ export function duration(seconds) {
   return minutes ? `${minutes} min ${whole % 60} s` : `${whole} s`;
 }
 
+/** In the currency of the slots' prices, which flowq does not know. */
+export function money(amount) {
+  if (amount > 0 && amount < 0.0001) return "< 0.0001";
+  const digits = amount > 0 && amount < 0.1 ? 4 : 2;
+  return amount.toLocaleString("en-US", {minimumFractionDigits: digits, maximumFractionDigits: digits});
+}
+
 export function ago(time) {
   const minutes = Math.floor((now() - Date.parse(time)) / 60_000);
   if (minutes < 60) return minutes < 1 ? "just now" : `${minutes} min ago`;

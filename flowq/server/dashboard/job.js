@@ -11,6 +11,7 @@ import {graphView} from "./graph.js";
 import {Numbering} from "./numbering.js";
 import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
 import {previews} from "./previews.js";
+import {priorityControl} from "./priority.js";
 
 export function jobPage(farm, signal, {parts: [, id]}) {
   const path = jobPath(id),
@@ -35,6 +36,7 @@ export function jobPage(farm, signal, {parts: [, id]}) {
     resume: action("play", "Resume", "resume"),
     cancel: action("stop", "Cancel", "cancel"),
   };
+  const priority = priorityControl(farm, () => refresh());
   const download = h(
     "a.button",
     {href: `/api/${path}/call-graph`, download: `${id}-calls.json`},
@@ -80,7 +82,7 @@ export function jobPage(farm, signal, {parts: [, id]}) {
   const heading = h(
     ".heading",
     h(".about", h(".line.start", title, status), h("p.muted", h("span.mono", id), when)),
-    h(".actions", Object.values(buttons), download),
+    h(".actions", Object.values(buttons), priority.element, download),
   );
 
   async function act(verb) {
@@ -100,9 +102,10 @@ export function jobPage(farm, signal, {parts: [, id]}) {
     const faults = [missing, refusal, job && !/^[\d,]+ items? failed\.$/.test(job.error) && job.error].filter(Boolean);
     const waits = job && !missing ? reasonsToWait(job, farm) : [];
     showAlerts([...faults.map(text => ({kind: "bad", text})), ...waits.map(text => ({kind: "warn", text}))]);
-    body.hidden = download.hidden = status.hidden = !job || Boolean(missing);
+    body.hidden = download.hidden = priority.element.hidden = status.hidden = !job || Boolean(missing);
     if (body.hidden) return;
     showFigures(paceOf(job));
+    priority.update(job);
     const active = isActive(job);
     buttons.pause.hidden = !farm.mayWrite || !active || Boolean(job.request);
     buttons.resume.hidden = !farm.mayWrite || active || job.status === "completed";

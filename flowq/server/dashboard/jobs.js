@@ -62,7 +62,7 @@ function row(farm, job) {
   return {
     element,
     update(job) {
-      const pace = paceOf(job),
+      const pace = paceOf(job, farm),
         [reason = ""] = reasonsToWait(job, farm);
       setStatus(status, job.status, statusLabel(job));
       setText(when, ago(job.created_at));

@@ -41,7 +41,7 @@ const showRecentJobs = keyedList(
     return {
       element,
       update(job) {
-        const pace = paceOf(job),
+        const pace = paceOf(job, farm),
           status = reasonsToWait(job, farm).length && !pace.isAdvancing ? "stalled" : job.status;
         dot.dataset.status = status;
         setText(

@@ -3,10 +3,6 @@
 import {now} from "./api.js";
 import {counted} from "./format.js";
 
-const MEMORY = 60_000,
-  LULL = 5000;
-const samplesByJob = new Map();
-
 export const isActive = job => job.status === "queued" || job.status === "running";
 export const settled = node => node.done + node.failed + node.dropped + node.aborted;
 
@@ -16,7 +12,7 @@ export function statusLabel(job) {
 }
 
 /** Over the nodes that run on workers, since the others take next to no time. */
-export function paceOf(job) {
+export function paceOf(job, farm) {
   const onWorkers = job.progress.nodes.filter(node => node.on_workers);
   const nodes = onWorkers.length ? onWorkers : job.progress.nodes.slice(-1);
   const sum = of => nodes.reduce((total, node) => total + of(node), 0);
@@ -31,39 +27,11 @@ export function paceOf(job) {
   const end = job.ended_at ? Date.parse(job.ended_at) : now();
   pace.elapsed =
     job.started_at && (job.ended_at || job.status === "running") ? (end - Date.parse(job.started_at)) / 1000 : null;
-  // Reused results come at once, and would promise an end that is far too near.
+  // The coordinator's estimate, which `flowq status` shows too. Without one, the rate is that of the whole run.
+  const isCurrent = job.status === "running" && !farm?.workers?.waiting_for;
+  const {rate, seconds_left: left} = isCurrent ? job.progress : {rate: null, seconds_left: null};
   const made = pace.done - pace.reused + pace.failed;
-  pace.rate = (job.status === "running" ? recentRate(job, made) : null) ?? (pace.elapsed > 0 ? made / pace.elapsed : 0);
-  // A job may wait for one paused server, and go on with the others.
-  pace.isAdvancing = job.status === "running" && hasJustAdvanced(job);
-  const predictable = job.status === "running" && pace.rate > 0 && pace.total > pace.settled;
-  const isHeldUp = job.progress.waiting_for.length > 0 && !pace.isAdvancing;
-  pace.left = predictable && !isHeldUp ? (pace.total - pace.settled) / pace.rate : null;
-  return pace;
-}
-
-function samplesOf(job) {
-  const key = `${job.id} ${job.run}`;
-  if (!samplesByJob.has(key)) samplesByJob.set(key, []);
-  return samplesByJob.get(key);
-}
-
-/** This page has seen a result come, and the next is not long overdue. */
-function hasJustAdvanced(job) {
-  const samples = samplesOf(job);
-  if (samples.length < 2) return false;
-  const usualGap = (samples.at(-1).time - samples[0].time) / (samples.length - 1);
-  return now() - samples.at(-1).time < Math.max(LULL, 3 * usualGap);
-}
-
-/** Null until this page has watched for long enough. It keeps falling while nothing is made. */
-function recentRate(job, made) {
-  const samples = samplesOf(job),
-    time = now();
-  if (!samples.length || made > samples.at(-1).made) samples.push({time, made});
-  while (samples.length > 8 && time - samples[0].time > MEMORY) samples.shift();
-  if (samples.length < 4 || time - samples[0].time < 5000) return null;
-  return (samples.at(-1).made - samples[0].made) / ((time - samples[0].time) / 1000);
+  return {...pace, rate: rate ?? (pace.elapsed > 0 ? made / pace.elapsed : 0), isAdvancing: rate !== null, left};
 }
 
 /** Sentences. `farm` has the latest `jobs` and `workers`. */

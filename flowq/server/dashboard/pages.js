@@ -7,6 +7,8 @@
 export const PAGES = [
   {path: "jobs", label: "Jobs", icon: "jobs", load: () => import("./jobs.js").then(module => module.jobsPage)},
   {path: "slots", label: "Slots", icon: "slots", load: () => import("./slots.js").then(module => module.slotsPage)},
+  {path: "timeline", label: "Timeline", icon: "clock", load: () => import("./timeline.js").then(m => m.timelinePage)},
+  {path: "costs", label: "Costs", icon: "coins", load: () => import("./costs.js").then(module => module.costsPage)},
 ];
 
 const JOB = {path: "job", load: () => import("./job.js").then(module => module.jobPage)};

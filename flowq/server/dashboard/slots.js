@@ -2,8 +2,9 @@
 
 import {jobLink} from "./address.js";
 import {bar, h, keyedList, notices, prose, setStatus, setText, stat} from "./dom.js";
-import {count, duration, percent} from "./format.js";
+import {count, counted, duration, percent} from "./format.js";
 import {reasonsToWait} from "./pace.js";
+import {slotActions, unloadAllButton} from "./slot_actions.js";
 
 function chips(container) {
   return keyedList(
@@ -13,7 +14,8 @@ function chips(container) {
   );
 }
 
-function card(slot) {
+function card(farm, slot) {
+  const actions = slotActions(farm, slot.name, "slot");
   const [status, device, share, tally] = [h("span.status"), h("span.muted.clip"), h("strong"), h("span.muted")];
   const [tags, models, notes, doing] = [h("dd.chips"), h("dd.chips"), h(".stack.tight"), h("a")];
   const rest = h("p.muted.rest", {title: "The line is time spent waiting for Redis or the blob store."});
@@ -23,16 +25,18 @@ function card(slot) {
     showNotes = notices(notes);
   const element = h(
     "article.card.slot",
-    h(".line", h(".about", h("h2.clip", {title: slot.name}, slot.name), device), status),
+    h(".line", h(".about", h("h3.clip", {title: slot.name}, slot.name), device), status),
     h("", h(".line", h("span.muted", "Busy in the last minute"), share), busy.element, rest),
     h("dl.facts", h("dt", "Tags"), tags, h("dt", "Loaded"), models, h("dt", "Running"), h("dd", doing)),
     notes,
+    actions.element,
     tally,
   );
   return {
     element,
     update(slot) {
       setStatus(status, slot.state);
+      actions.update([slot]);
       setText(device, [slot.device, slot.vram_gb && `${Math.round(slot.vram_gb)} GB`].filter(Boolean).join(" · "));
       setText(share, percent(slot.busy_share));
       busy.update({done: slot.busy_share}, 1);
@@ -53,6 +57,38 @@ function card(slot) {
   };
 }
 
+function hostState(slots) {
+  if (!slots.length) return "Drained and away. If it comes back, it gets no work.";
+  const size = counted(slots.length, "slot");
+  if (slots.every(slot => slot.state === "drained")) return `${size} · drained, and safe to switch off`;
+  return slots.every(slot => slot.drained_by) ? `${size} · draining: it still has work` : size;
+}
+
+function hostSection(farm, [name]) {
+  const [state, cards, actions] = [h("span.muted"), h(".slots"), slotActions(farm, name, "host")];
+  const showCards = keyedList(
+    cards,
+    slot => slot.name,
+    slot => card(farm, slot),
+  );
+  const heading = h(".line", h("h2.clip", {title: name}, name), state, actions.element);
+  return {
+    element: h("section.stack.tight.host", {"aria-label": name}, heading, cards),
+    update([, slots]) {
+      setText(state, hostState(slots));
+      actions.update(slots);
+      showCards(slots);
+    },
+  };
+}
+
+/** Pairs of a name and its slots. A host that is drained is listed also while it is away. */
+function hostsOf({slots, drained}) {
+  const hosts = new Map(Object.entries(drained).flatMap(([name, host]) => (name === host ? [[host, []]] : [])));
+  for (const slot of slots) hosts.set(slot.host, [...(hosts.get(slot.host) ?? []), slot]);
+  return [...hosts].sort(([one], [other]) => one.localeCompare(other, "en", {numeric: true}));
+}
+
 function backlogRow({pool, model}) {
   const [items, time] = [h("td.end"), h("td.end")];
   return {
@@ -65,7 +101,8 @@ function backlogRow({pool, model}) {
 }
 
 export function slotsPage(farm) {
-  const [leader, cards, reasons, rows] = [h("p.muted"), h(".slots"), h(".stack.tight"), h("tbody")];
+  const unloadAll = unloadAllButton(farm);
+  const [leader, hosts, reasons, rows] = [h("p.muted"), h(".stack"), h(".stack.tight"), h("tbody")];
   const stats = {
     busy: stat("Busy now"),
     share: stat("Busy share"),
@@ -88,8 +125,12 @@ export function slotsPage(farm) {
     h("strong", "No slots"),
     prose("Start some on each GPU host with `flowq worker`."),
   );
-  const showCards = keyedList(cards, slot => slot.name, card),
-    showReasons = notices(reasons);
+  const showHosts = keyedList(
+    hosts,
+    ([name]) => name,
+    host => hostSection(farm, host),
+  );
+  const showReasons = notices(reasons);
   const showRows = keyedList(rows, row => JSON.stringify([row.pool, row.model]), backlogRow);
 
   function update() {
@@ -109,7 +150,8 @@ export function slotsPage(farm) {
     showReasons(
       farm.jobs.flatMap(job => reasonsToWait(job, farm).map(text => ({kind: "warn", text: `${job.id}: ${text}`}))),
     );
-    showCards(slots);
+    showHosts(hostsOf(farm.workers));
+    unloadAll.hidden = !farm.mayWrite || !slots.length;
     showRows(view.backlog);
     backlog.hidden = !view.backlog.length;
     empty.hidden = slots.length > 0 || view.leader === null;
@@ -123,8 +165,6 @@ export function slotsPage(farm) {
       Object.values(stats).map(one => one.element),
     ),
   );
-  return {
-    element: h(".stack", h(".heading", h("", h("h1", "Slots"), leader)), figures, reasons, backlog, cards, empty),
-    update,
-  };
+  const heading = h(".heading", h("", h("h1", "Slots"), leader), unloadAll);
+  return {element: h(".stack", heading, figures, reasons, backlog, hosts, empty), update};
 }

@@ -156,6 +156,12 @@ class ComfyUIClient:
         fields = {"subfolder": place.subfolder, "type": place.type, "overwrite": "true"}
         self._request("POST", "/upload/image", files={"image": (place.filename, b"")}, data=fields)
 
+    def free(self) -> None:
+        """The server does it as soon as no prompt runs. `free_memory` drops its cache too, which holds the weights."""
+        response = self._request("POST", "/free", BRIEF_SECONDS, json={"unload_models": True, "free_memory": True})
+        if response.status_code != 200:
+            raise ComfyUIError(f"{self.name} answered /free with {response.status_code}. See its log.")
+
     def forget(self, prompt_ids: Collection[str]) -> None:
         self._request("POST", "/history", BRIEF_SECONDS, json={"delete": list(prompt_ids)})
 

@@ -65,6 +65,9 @@ class ComfyUIServer:
         self.weights.refresh()
         return Inventory(offered(self._client.nodes()), self._client.vram_gb())
 
+    def free(self) -> None:
+        self._client.free()
+
     def check(self) -> None:
         try:
             self._client.queue(BRIEF_SECONDS)

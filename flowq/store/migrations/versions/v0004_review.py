@@ -13,6 +13,7 @@ def upgrade() -> None:
     _add_calls()
     _add_notifications()
     _add_redraws()
+    _add_operating()
 
 
 def _add_image_index() -> None:
@@ -79,4 +80,22 @@ def _add_calls() -> None:
         sa.Column("job", sa.Integer, primary_key=True, autoincrement=False),
         sa.Column("run", sa.Integer, nullable=False),
         sa.Column("calls", sa.LargeBinary, nullable=False),
+    )
+
+
+def _add_operating() -> None:
+    op.add_column("jobs", sa.Column("models", sa.Text, nullable=False, server_default="[]"))
+    op.create_table(
+        "drains",
+        sa.Column("name", sa.Text, primary_key=True),
+        sa.Column("host", sa.Text, nullable=False),
+        sa.Column("since", sa.Double, nullable=False),
+    )
+    op.create_table(
+        "timeline",
+        sa.Column("began", sa.Double, primary_key=True),
+        sa.Column("slot", sa.Text, primary_key=True),
+        sa.Column("ended", sa.Double, nullable=False),
+        sa.Column("price_per_hour", sa.Double),
+        sa.Column("spans", sa.LargeBinary, nullable=False),
     )

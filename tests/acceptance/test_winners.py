@@ -1,6 +1,8 @@
 """Draw, score, pick and upscale on a real farm, by the real command."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
 import PIL.Image
@@ -15,6 +17,7 @@ from servers import wait_for
 from trained_weights import needs_processors, save_repeating_upscaler
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
+MANUAL = EXAMPLES.parent / "docs" / "builtin-nodes.md"
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +46,7 @@ def edge(source, target, handle, output="output"):
 def run(terminal, job, *options, upscaled=True, score=None):
     """The example, with an Upscale that has no model behind its Best. `score` is what every image gets instead."""
     graph = json.loads((EXAMPLES / "best_of.json").read_text())
+    graph["nodes"][-1]["data"]["name"] = "score"  # The likeliest name, and then every try has a score to search by.
     if upscaled:
         graph["nodes"].append({"id": "large", "type": "nodetool.image.Upscale"})
         graph["edges"] = [each for each in graph["edges"] if each["source"] != "pick"]
@@ -81,6 +85,19 @@ def test_the_winners_have_their_scores_and_are_exported_alone(terminal, upscaled
     winners = scored(terminal, job)
     assert [list(map(line.get, fields)) for line in winners] == [list(map(line.get, fields)) for line in best]
     assert {(line["width"], line.get("upscaler")) for line in winners} == {(64, "lanczos") if upscaled else (32, None)}
+    command = re.search(r"^flowq (export JOB .*winners)$", MANUAL.read_text(), re.MULTILINE)[1]
+    terminal.flowq(*shlex.split(command.replace("JOB", job).replace("=best", "=large" if upscaled else "=best")))
+    assert terminal.manifest("winners") == winners
+    assert terminal.files("winners") == {line["file"]: terminal.files(job)[line["file"]] for line in winners}
+
+
+def test_a_rejected_winner_is_drawn_and_chosen_again(terminal):
+    run(terminal, "redone", score=1)
+    first, *others = scored(terminal, "redone")
+    terminal.flowq("mark", "redone", "rejected", first["file"])
+    terminal.flowq("redo", "redone")
+    again, *rest = scored(terminal, "redone")
+    assert (again["file"], again["score"], rest) == (first["file"], 1, others) and again["seed"] != first["seed"]
 
 
 @pytest.mark.parametrize("upscaled", [False, True])

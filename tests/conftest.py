@@ -83,10 +83,11 @@ def served(tmp_path_factory):
 @pytest.fixture(scope="session")
 def dashboard_farm(tmp_path_factory):
     """The farm that the tests with a browser share. It has one slot, and its address is `url`."""
+    import dashboard_nodes
     import lineage_nodes
     from browsers import FULL, READ
 
-    packs = [lineage_nodes.__file__]
+    packs = [lineage_nodes.__file__, dashboard_nodes.__file__]
     farm = LiveFarm(tmp_path_factory.mktemp("dashboard"), None, packs, FLOWQ_TOKEN=FULL, FLOWQ_READ_TOKEN=READ)
     try:
         coordinator = farm.coordinator("--port", 0)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -28,8 +29,12 @@ Hash = Annotated[str, Field(pattern=_SHA256)]
 
 _BLOCK = 1 << 20
 _SIGNATURES = {b"\x89PNG\r\n\x1a\n": "png", b"\xff\xd8\xff": "jpeg", b"GIF87a": "gif", b"GIF89a": "gif"}
+_MP4_BRANDS, _MATROSKA = (b"iso", b"mp4", b"avc", b"M4V", b"qt "), b"\x1a\x45\xdf\xa3"
+_RANGE = re.compile(r"bytes=([0-9]{0,18})-([0-9]{0,18})")
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
-_FILE: dict[int | str, dict[str, Any]] = {200: {"content": {"application/octet-stream": _BINARY, "image/*": _BINARY}}}
+_CONTENT = {"content": dict.fromkeys(("application/octet-stream", "image/*", "video/*"), _BINARY)}
+_FILE: dict[int | str, dict[str, Any]] = {200: _CONTENT}
+_FILE_OR_PART = _FILE | {206: {"description": "The range that was asked for."} | _CONTENT}
 
 
 def _headers(tag: str) -> dict[str, str]:
@@ -51,30 +56,54 @@ def _missing(sha256: str) -> NotFound:
     return NotFound(f"There is no blob {sha256}. It was never uploaded, or has been pruned.")
 
 
-def _blocks(first: bytes, file: BinaryIO) -> Iterator[bytes]:
+def _media_type(start: bytes) -> str:
+    if format := format_of(start):
+        return f"image/{format}"
+    if start[4:8] == b"ftyp" and start[8:11] in _MP4_BRANDS:
+        return "video/mp4"
+    return "video/webm" if start.startswith(_MATROSKA) else "application/octet-stream"
+
+
+def _asked_range(request: Request, sha256: str, size: int) -> range | None:
+    """The bytes that a video's player asks for. HTTP lets a server ignore several ranges, or one outside the file."""
+    asked = _RANGE.fullmatch(request.headers.get("range", ""))
+    if not asked or request.headers.get("if-range", f'"{sha256}"') != f'"{sha256}"':
+        return None
+    first, last = asked.groups()
+    if not first:
+        return range(max(size - int(last), 0), size) if last else None
+    return range(int(first), min(int(last) + 1, size) if last else size)
+
+
+def _blocks(file: BinaryIO, length: int) -> Iterator[bytes]:
     with file:
-        yield first
-        while block := file.read(_BLOCK):
+        while length and (block := file.read(min(length, _BLOCK))):
+            length -= len(block)
             yield block
 
 
-@router.get("/blobs/{sha256}", response_class=Response, responses=_FILE)
-def get_blob(farm: Farm, sha256: Sha256) -> Response:
+@router.get("/blobs/{sha256}", response_class=Response, responses=_FILE_OR_PART)
+def get_blob(request: Request, farm: Farm, sha256: Sha256) -> Response:
+    """The whole file, or with a `Range` header a part of it."""
     try:
         file = farm.blobs.open(sha256)
     except FileNotFoundError:
         raise _missing(sha256) from None
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
-    first = file.read(_BLOCK)
-    format = format_of(first)
+    start = file.read(16)
+    format = format_of(start)
     disposition = f'inline; filename="{sha256[:12]}.{format}"' if format else f'attachment; filename="{sha256[:12]}"'
-    headers = _headers(sha256) | {"Content-Disposition": disposition, "Content-Length": str(size)}
-    media_type = f"image/{format}" if format else "application/octet-stream"
-    if len(first) < size:
-        return StreamingResponse(_blocks(first, file), headers=headers, media_type=media_type)
-    file.close()
-    return Response(first, headers=headers, media_type=media_type)
+    headers = _headers(sha256) | {"Content-Disposition": disposition, "Accept-Ranges": "bytes"}
+    if part := _asked_range(request, sha256, size):
+        headers["Content-Range"], status = f"bytes {part[0]}-{part[-1]}/{size}", 206
+    else:
+        part, status = range(size), 200
+    file.seek(part.start)
+    headers["Content-Length"], blocks = str(len(part)), _blocks(file, len(part))
+    if len(part) > _BLOCK:
+        return StreamingResponse(blocks, status, headers, _media_type(start))
+    return Response(b"".join(blocks), status, headers, _media_type(start))
 
 
 @router.get("/blobs/{sha256}/thumbnail", response_class=Response, responses=_FILE)

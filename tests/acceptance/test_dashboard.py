@@ -20,6 +20,7 @@ def test_an_open_page_follows_an_update_to_another_graph_and_other_images(farm, 
     command += ["--job-id", "updated", "--update"]
     terminal.flowq(*command, "--prompt", "an owl", "--prompt", "a fox")
     page = visit("jobs/updated")
+    page.get_by_text("Graph", exact=True).click()
     expect(page.locator("[data-node=image]")).to_be_visible()
     expect(page.locator(".tile")).to_have_count(2)
     terminal.flowq(*command, "--prompt", "a fox", "--seeds", 3)
@@ -39,7 +40,7 @@ def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(fa
     expect(page.locator("[data-node=paint]")).to_contain_text("0 / 2")
 
     (farm.folder / "gate0").touch()
-    expect(page.locator(".tile")).to_contain_text(f"{MARKUP}seed {2**64 - 1}")
+    expect(page.locator(".tile")).to_contain_text(MARKUP)
     expect(page.locator(".tile img")).to_have_js_property("naturalWidth", 32)
     expect(page.locator(".preview")).to_have_text(re.compile(r"paint \[1\]"))
     expect(page.locator(".stat", has_text="Time left")).to_contain_text(re.compile(r"\d s"))
@@ -47,13 +48,14 @@ def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(fa
     (farm.folder / "gate1").touch()
     expect(page.locator(".heading .status")).to_have_text("completed")
     expect(page.locator("[data-node=paint]")).to_have_attribute("data-status", "completed")
-    expect(page.locator(".tile")).to_contain_text(["an owl", MARKUP])
+    expect(page.locator(".tile")).to_contain_text(["an owl", f"{MARKUP}seed …551615"])
+    expect(page.locator(".tile").last).to_have_attribute("title", re.compile(f"seed {2**64 - 1}"))
     expect(page.locator(".previews")).to_be_hidden()
 
     page.locator(".tile").first.focus()
     page.keyboard.press("Enter")
     expect(page.locator(".prompt")).to_have_text("an owl")
-    expect(page.locator("dialog")).to_contain_text(str(2**64 - 2))
+    expect(page.locator(".detail")).to_contain_text(str(2**64 - 2))
     expect(page.locator(".chain summary")).to_contain_text([re.compile(r"paint \[1\].*on one"), "ForEach"])
     page.keyboard.press("ArrowRight")
     expect(page.locator(".prompt")).to_have_text(MARKUP)
@@ -62,14 +64,15 @@ def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(fa
     assert page.locator("img[src=x]").count() == 0
 
 
-def test_a_video_has_a_labelled_tile_and_can_be_downloaded(farm, visit):
+def test_a_video_that_cannot_be_played_has_a_labelled_tile_and_can_be_downloaded(farm, visit):
     w = flowq.Workflow()
     w.add(lineage_nodes.film)
     page = visit(f"jobs/{farm.run(w).id}")
-    expect(page.locator(".tile img.loaded")).to_have_attribute("src", re.compile("MP4"))
+    expect(page.locator(".tile .placeholder")).to_contain_text("MP4")
     page.locator(".tile").click()
-    expect(page.locator(".detail")).to_contain_text("fileMP4 · 1 kB")
-    expect(page.get_by_label("Download")).to_have_attribute("download", re.compile(r"\.mp4$"))
+    expect(page.locator(".detail")).to_contain_text("formatMP4 · 1 kB")
+    expect(page.locator(".stage")).to_contain_text("This browser cannot play it.")
+    expect(page.locator(".detail").get_by_label("Download")).to_have_attribute("download", re.compile(r"\.mp4$"))
     expect(page.locator(".chain li")).to_have_count(1)
 
 
@@ -83,7 +86,7 @@ def test_failures_show_their_errors_and_only_the_full_token_can_retry_them(farm,
     page = visit(f"jobs/{job}/failures", READ)
     expect(page.locator(".failure .error")).to_have_text("ValueError: <b>one</b> will not do")
     expect(page.locator("[data-node=picky]")).to_contain_text("1 failed")
-    for name in ("Retry failed items", "Resume", "Pause", "Cancel"):
+    for name in ("Retry failed items", "Retry these", "Resume", "Pause", "Cancel"):
         expect(button(page, name)).to_be_hidden()
 
     page = visit(f"jobs/{job}/failures")
@@ -129,8 +132,10 @@ def test_work_says_why_it_waits_and_can_be_paused_resumed_and_cancelled_on_a_pho
 
 
 def add_images(farm, job, first, last):
+    """Ten for each row."""
     serial, [model] = farm.api.serial(job), farm.api.assets(job, limit=1)
-    records = ({**model, "number": n, "metadata": {"prompt": f"image {n}"}} for n in range(first, last + 1))
+    settings = ({"prompt": f"image {n}", "row": (n + 9) // 10, "steps": n % 10} for n in range(first, last + 1))
+    records = ({**model, "number": n, "key": [n], "metadata": each} for n, each in enumerate(settings, first))
     rows = [(serial, r["number"], "draw", "", encode_trail((r["number"],)), 1, False, pack(r)) for r in records]
     with farm.api.database.write() as connection:
         insert(connection, tables.assets, rows)
@@ -148,10 +153,10 @@ def test_a_long_stretch_of_retired_images_is_not_downloaded(farm, visit):
         connection.execute(update(tables.assets).where(retired), {"retired": True})
         connection.execute(update(tables.jobs).where(tables.jobs.c.serial == serial), {"run": 2})
     page, pages = visit("jobs"), []
-    page.on("request", lambda sent: "retired=true" in sent.url and pages.append(sent.url))
+    page.on("request", lambda sent: "offset=" in sent.url and pages.append(sent.url))
     page.goto(f"{farm.url}/#/jobs/{job}")
     expect(page.locator(".tile .caption > .clip")).to_have_text([f"image {n}" for n in (8000, 5000, 4, 3)])
-    assert len(pages) == 4
+    assert len(pages) == 1
 
 
 def test_a_hundred_thousand_images_cost_only_those_in_view(farm, visit):
@@ -160,10 +165,10 @@ def test_a_hundred_thousand_images_cost_only_those_in_view(farm, visit):
     job = farm.run(w).id
     add_images(farm, job, 2, 100_000)
     page = visit(f"jobs/{job}")
+    expect(page.locator(".tile").first).to_contain_text("image 100000")
     pages = []
     page.on("request", lambda sent: "/api/assets" in sent.url and pages.append(sent.url))
 
-    expect(page.locator(".tile").first).to_contain_text("image 100000")
     page.evaluate("() => scrollTo(0, document.documentElement.scrollHeight / 2)")
     expect(page.locator(".tile").first).to_contain_text(re.compile(r"image (49|50)\d{3}(?!\d{2})"))
     in_view = page.locator(".tile").first.get_attribute("data-number")
@@ -184,3 +189,25 @@ def test_a_hundred_thousand_images_cost_only_those_in_view(farm, visit):
             page.keyboard.press(key)
             expect(tile := page.locator(f'.tile[data-number="{number}"]')).to_be_focused()
             expect(tile).to_be_in_viewport(ratio=0.9)
+
+    page.get_by_label("Order").select_option(label="By row")
+    expect(page.locator(".tile").first).to_contain_text("image 2")
+    page.get_by_label("Go to row").fill("7000")
+    page.keyboard.press("Enter")
+    expect(page.locator('.tile[data-number="69991"]')).to_be_focused()
+    expect(page).to_have_url(re.compile("at=images"))
+    page.reload()
+    expect(page.locator('.tile[data-number="69991"]')).to_be_in_viewport(ratio=0.9)
+    page.go_back()
+    expect(page.locator('.tile[data-number="2"]')).to_be_visible()
+
+    page.get_by_role("link", name="Compare").click()
+    expect(page.get_by_role("grid")).to_have_attribute("aria-rowcount", "10002")
+    for row, number in ((7000, 70_000), (9000, 90_000)):
+        page.get_by_label("Go to row").fill(str(row))
+        page.keyboard.press("Enter")
+        expect(tile := page.locator(f'.comparison .tile[data-number="{number}"]')).to_be_focused()
+        expect(tile).to_be_in_viewport(ratio=0.9)
+        assert page.locator(".comparison .tile").count() < 60
+        page.keyboard.press("s")
+        expect(page.get_by_role("grid")).to_have_attribute("aria-colcount" if row == 7000 else "aria-rowcount", "10002")

@@ -33,7 +33,7 @@ export async function request(path, {method = "GET", body, signal, timeout = TIM
     text = await answer.text();
   } catch {
     signal?.throwIfAborted();
-    throw new Error("The server does not answer.");
+    throw Object.assign(new Error("The server does not answer."), {status: 0});
   }
   if (answer.status === 401) location.reload(); // Which shows the sign-in page at this address.
   const error = Date.parse(answer.headers.get("date")) - Date.now();
@@ -48,14 +48,6 @@ export async function request(path, {method = "GET", body, signal, timeout = TIM
 export const jobPath = id => `jobs/${encodeURIComponent(id)}`;
 export const blob = sha256 => `/api/blobs/${encodeURIComponent(sha256)}`;
 export const thumbnail = (sha256, size) => `${blob(sha256)}/thumbnail?size=${size}`;
-
-/** The address of a small picture of an asset. One that is no image, such as a video, shows its format. */
-export function pictureOf(asset, size) {
-  if (asset.width !== null) return thumbnail(asset.sha256, size);
-  const label = String(asset.format).replace(/\W/g, "").toUpperCase();
-  const text = `<text x="50" y="55" text-anchor="middle" font-family="sans-serif" font-size="14" fill="#888">${label}</text>`;
-  return `data:image/svg+xml,${encodeURIComponent(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 100 100">${text}</svg>`)}`;
-}
 
 /** Runs `work` now and after each pause, never twice at once and not while the tab is hidden. Returns a nudge. */
 export function poll(work, pause, signal) {
@@ -77,4 +69,15 @@ export function poll(work, pause, signal) {
   document.addEventListener("visibilitychange", turn, {signal});
   turn();
   return turn;
+}
+
+/** `work` never runs twice at once. Calls that come meanwhile share one more run, and wait for it. */
+export function coalesced(work) {
+  let last = Promise.resolve(),
+    waiting = null;
+  return () => {
+    waiting ??= last.then(() => ((waiting = null), work()));
+    last = waiting.catch(() => {});
+    return waiting;
+  };
 }

@@ -45,7 +45,15 @@ export function modal(title, ...children) {
   const element = h(
     "dialog.modal",
     {"aria-labelledby": heading.id, onmousedown: event => event.target === element && element.close()},
-    h(".stack", h(".line", heading, iconButton("close", "Close", () => element.close())), ...children),
+    h(
+      ".stack",
+      h(
+        ".line",
+        heading,
+        iconButton("close", "Close", () => element.close()),
+      ),
+      ...children,
+    ),
   );
   return element;
 }
@@ -53,7 +61,15 @@ export function modal(title, ...children) {
 /** Asks before something that is costly or hard to take back. */
 export function confirmed({title, text, action, danger = false}) {
   const agree = button(action, () => dialog.close("yes"), {kind: danger ? "danger" : "primary"});
-  const dialog = modal(title, h("p", prose(text)), h(".actions.end", button("Not now", () => dialog.close()), agree));
+  const dialog = modal(
+    title,
+    h("p", prose(text)),
+    h(
+      ".actions.end",
+      button("Not now", () => dialog.close()),
+      agree,
+    ),
+  );
   document.body.append(dialog);
   dialog.showModal();
   agree.focus();

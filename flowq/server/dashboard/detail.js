@@ -1,164 +1,154 @@
-// One image, large, with its settings and the chain of calls that made it.
+// One image, large, with its mark, its settings and the chain of calls that made it.
 
-import {blob, jobPath, pictureOf, request, thumbnail} from "./api.js";
-import {facts, h, icon, iconButton, setText} from "./dom.js";
-import {count, counted, entriesOf, keyOf, lastName, valueOf} from "./format.js";
-import {captionOf} from "./gallery.js";
+import {blob, jobPath, request} from "./api.js";
+import {chainView} from "./chain.js";
+import {toast} from "./controls.js";
+import {button, facts, h, icon, iconButton, setText} from "./dom.js";
+import {bytes, entriesOf, valueOf} from "./format.js";
+import {readAssets} from "./listing.js";
+import {isImage, largeView, release} from "./media.js";
+import {captionOf, thumbnailSize} from "./tile.js";
 
-// An image that was regrouped in a large job needs that job's graph evaluated again.
-const CHAIN_TIMEOUT = 600_000;
-const SHOWN_AS_THEY_ARE = ["png", "jpeg", "webp", "gif"];
-const MOST_NEEDS = 12;
+const LONG_PROMPT = 160;
 
-function imageIn(value) {
-  if (value?.type === "image" && value.sha256) return value;
-  return value && typeof value === "object" ? Object.values(value).map(imageIn).find(Boolean) : undefined;
-}
-
-/** Which items of a source the chain uses. */
-function itemsOf(call, calls) {
-  const keys = new Set(
-    calls
-      .flatMap(other => other.needs)
-      .filter(need => need.call === call.id && need.key.length > call.key.length + (call.chunk !== null))
-      .map(keyOf),
-  );
-  return keys.size > 2 ? `${count(keys.size)} items` : [...keys].map(key => `item ${key}`).join(", ");
-}
-
-function callView(call, calls, names) {
-  const image = imageIn(call.outputs);
-  const place = call.cached ? "from the cache" : call.worker ? `on ${call.worker}` : `in the ${call.runs_on}`;
-  const needs = call.needs
-    .slice(0, MOST_NEEDS)
-    .map(need => [
-      `${need.input} ←`,
-      `${names.get(need.call) ?? need.call}${need.output && `.${need.output}`} ${keyOf(need)}`,
-    ]);
-  if (call.needs.length > MOST_NEEDS) needs.push(["", `and ${count(call.needs.length - MOST_NEEDS)} more`]);
-  const outputs = entriesOf(call.outputs).map(([name, value]) => [`→ ${name}`, value]);
-  const summary = h(
-    "summary",
-    h("i.dot", {"data-status": call.status, role: "img", "aria-label": call.status}),
-    h(
-      "span.about",
-      h(
-        "span.clip",
-        h("strong", call.node),
-        " ",
-        h("span.mono", keyOf(call)),
-        " ",
-        h("span.mono.muted", itemsOf(call, calls)),
-      ),
-      h(
-        "span.muted.clip",
-        `${lastName(call.node_type)} · ${place}${call.attempts > 1 ? ` · ${counted(call.attempts, "attempt")}` : ""}`,
-      ),
-    ),
-    image && h("img", {src: thumbnail(image.sha256, 96), alt: "", loading: "lazy"}),
-    icon("right"),
-  );
-  const failure = call.error ? [["error", call.error]] : [];
-  return h(
-    "li",
-    {"data-call": call.id},
-    h(
-      "details",
-      summary,
-      facts([["type", call.node_type], ...needs, ...entriesOf(call.inputs), ...outputs, ...failure]),
-    ),
-  );
-}
-
-function settingsOf(asset) {
-  const {prompt, width, height, ...rest} = asset.metadata;
+function aboutOf(asset, {fields}) {
+  const {prompt, width, height, columns, output_name, ...settings} = asset.metadata;
   const sides = asset.width === null ? "" : `${asset.width} × ${asset.height} · `;
-  const size = `${sides}${String(asset.format).toUpperCase()} · ${count(Math.ceil(asset.size / 1000))} kB`;
+  const text = prompt ? valueOf(prompt) : captionOf(asset);
+  const isRow = columns?.constructor === Object;
+  const cells = isRow ? entriesOf(columns).filter(([, value]) => value !== prompt) : [];
+  const results = Object.entries(asset.values ?? {}).filter(([name]) =>
+    fields.some(one => one.name === name && one.kind === "result"),
+  );
   return [
-    h("p.prompt", {dir: "auto"}, prompt ? valueOf(prompt) : captionOf(asset)),
-    facts([...entriesOf(rest), ["file", size]]),
+    h(text.length > LONG_PROMPT ? "p.prompt.long" : "p.prompt", {dir: "auto"}, text),
+    facts([
+      ...entriesOf({...Object.fromEntries(results), ...settings, columns: isRow ? null : (columns ?? null)}),
+      ["format", `${sides}${String(asset.format).toUpperCase()} · ${bytes(asset.size)}`],
+      ["asset number", asset.number],
+    ]),
+    ...(cells.length ? [h("h3", "Its row"), facts(cells)] : []),
   ];
 }
 
-export function imageDetail(id, link, numbering, closedAt) {
-  const [stage, title, about, chain] = [h(".stage"), h("h2", {id: "image-title"}), h(".stack"), h(".stack.tight")];
+/** `closed` is called when the user closes it. */
+export function imageDetail(review, closed) {
+  const [stage, title, about] = [h(".stage", {onclick: zoom}), h("h2.mono", {id: "image-title"}), h(".stack")];
+  const [whereabouts, spoken] = [h("span.muted.whereabouts"), h("span.unseen", {role: "status"})];
+  const chain = chainView(review.id);
   const original = h("a.button.bare", {"aria-label": "Download", title: "Download"}, icon("download"));
-  const newer = iconButton("left", "Newer image", () => move(1)),
-    older = iconButton("right", "Older image", () => move(-1));
+  const arrows = [
+    iconButton("left", "Previous image", () => review.step("left", false)),
+    iconButton("right", "Next image", () => review.step("right", false)),
+  ];
   const close = iconButton("close", "Close", () => element.close());
+  const markButton = (mark, label, symbol) => {
+    const give = () => review.mark(review.marks.of(asset) === mark ? "none" : mark);
+    return [mark, button(label, give, {icon: symbol, kind: mark})];
+  };
+  const marking = [markButton("picked", "Pick", "star"), markButton("rejected", "Reject", "ban")];
+  const status = h("span.status");
   const element = h(
     "dialog.detail",
-    {"aria-labelledby": "image-title", onkeydown, onclose, onclick},
+    {"aria-labelledby": "image-title", onclose, onclick: event => event.target === element && element.close()},
     stage,
     h(
       ".panel",
-      {tabindex: 0},
-      h(".line", title, h(".actions", newer, older, original, close)),
+      {tabindex: 0, role: "group", "aria-label": "About the image"},
+      h(".line", whereabouts, h(".actions.tools", arrows, original, close)),
+      title,
+      h(
+        ".actions.marks",
+        marking.map(([, one]) => one),
+        status,
+      ),
       about,
       h("h3", "What made it"),
-      chain,
+      chain.element,
     ),
+    spoken,
+    h(".toasts", {role: "status"}),
   );
-  let current = null,
-    latest = 0;
+  let asset = null,
+    stamp = null;
   close.autofocus = true;
 
-  function move(by) {
-    const rank = numbering.count(current) + by;
-    if (rank >= 1 && rank <= numbering.count(latest)) location.replace(`${link}/images/${numbering.number(rank)}`);
-  }
-
-  function onkeydown(event) {
-    const by = {ArrowLeft: 1, ArrowRight: -1}[event.key];
-    if (by && !event.altKey && !event.metaKey) (event.preventDefault(), move(by));
-  }
-
-  function onclick(event) {
-    if (event.target === element) element.close();
-  }
-
   function onclose() {
-    if (current === null || element.open) return;
-    const last = current;
-    current = null;
-    location.replace(link);
-    closedAt(last);
+    if (!element.open && asset) (hide(), closed());
   }
 
-  async function fill(number) {
-    const path = `${jobPath(id)}/assets/${number}`,
-      asset = await request(path);
-    if (number !== current) return;
-    const src = SHOWN_AS_THEY_ARE.includes(asset.format) ? blob(asset.sha256) : pictureOf(asset, 1024);
-    stage.replaceChildren(h("img", {src, alt: captionOf(asset)}));
-    Object.assign(original, {href: blob(asset.sha256), download: `${id}-${number}.${asset.format}`});
-    about.replaceChildren(...settingsOf(asset));
-    const {calls, truncated} = await request(`${path}/chain`, {timeout: CHAIN_TIMEOUT});
-    if (number !== current) return;
-    const names = new Map(calls.map(call => [call.id, call.node]));
-    chain.replaceChildren(
-      h(
-        "ol.chain",
-        calls.map(call => callView(call, calls, names)),
-      ),
-    );
-    if (truncated)
-      chain.append(
-        h("p.muted", `These are the nearest ${count(calls.length)} calls. The job's call graph has them all.`),
-      );
+  function hide() {
+    asset = null;
+    release(stage);
+    stage.replaceChildren();
+    stage.classList.remove("actual");
+    chain.show(null);
+    element.close();
   }
 
-  function show(number) {
-    if (number === current) return;
-    current = number;
-    if (number === null) return element.close();
-    setText(title, `Image ${count(number)}`);
-    chain.replaceChildren(h("p.muted", "Tracing…"));
-    if (!element.open) (stage.replaceChildren(), about.replaceChildren(), element.showModal());
-    fill(number).catch(
-      error => number === current && chain.replaceChildren(h("p.bad", {role: "alert"}, error.message)),
-    );
+  /** The scroll position stays from one image to the next, so the same spot of each can be compared. */
+  function zoom() {
+    if (!isImage(asset)) return;
+    stage.classList.toggle("actual");
+    stage.scrollTo((stage.scrollWidth - stage.clientWidth) / 2, (stage.scrollHeight - stage.clientHeight) / 2);
   }
 
-  return {element, show, update: job => (latest = job.assets)};
+  function show(next) {
+    const isOther = next.number !== asset?.number;
+    if (isOther || JSON.stringify(next.values) !== JSON.stringify(asset.values))
+      about.replaceChildren(...aboutOf(next, review));
+    asset = next;
+    if (isOther) {
+      const {scrollLeft, scrollTop} = stage;
+      release(stage);
+      stage.style.setProperty("--width", `${asset.width}px`);
+      stage.style.setProperty("--height", `${asset.height}px`);
+      stage.replaceChildren(largeView(asset, captionOf(asset), thumbnailSize(review.panel().tileWidth())));
+      stage.scrollTo(scrollLeft, scrollTop);
+      setText(title, asset.file);
+      setText(spoken, element.open ? `${captionOf(asset)}, ${asset.file}` : "");
+      Object.assign(original, {href: blob(asset.sha256), download: asset.file.split("/").at(-1)});
+      chain.show(asset.number);
+    }
+    if (!element.open) element.showModal();
+    update();
+  }
+
+  function update() {
+    if (!asset) return;
+    const mark = review.marks.of(asset),
+      panel = review.panel();
+    const isInView = panel.contents() !== null && panel.cursor().asset?.number === asset.number;
+    setText(whereabouts, isInView ? panel.whereabouts() : "");
+    for (const [name, one] of marking)
+      Object.assign(one, {hidden: !review.mayWrite, ariaPressed: String(name === mark)});
+    status.hidden = review.mayWrite || mark === "none";
+    setText(status, (status.dataset.status = mark));
+  }
+
+  /** By its name, which outlasts a redo. A number finds even one that has been replaced. */
+  async function read(image) {
+    const readAt = performance.now();
+    if (/^\d+$/.test(image)) return {...(await request(`${jobPath(review.id)}/assets/${image}`)), readAt};
+    return (await readAssets({job_id: review.id, image, show: review.shown, limit: 1})).items[0];
+  }
+
+  /** Follows the address, and changes to the image itself. */
+  async function refresh() {
+    const {image} = review.view,
+      isShown = asset && [asset.file, String(asset.number)].includes(image),
+      latest = review.stamp();
+    if (image === null || (isShown && stamp === latest)) return;
+    try {
+      const found = await read(image);
+      if (!isShown && review.view.image === image) await review.panel().reveal(found);
+      if (review.view.image === image && (asset || !isShown) && !review.signal.aborted) ((stamp = latest), show(found));
+    } catch (error) {
+      if (error.status !== 404 && error.status !== 422) throw error;
+      if (review.view.image === image) (hide(), closed(), toast(error.message, {kind: "bad"}));
+    }
+  }
+
+  review.signal.addEventListener("abort", hide);
+  return {element, show, update, refresh, zoom, close: hide, asset: () => asset};
 }

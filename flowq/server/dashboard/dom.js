@@ -38,6 +38,11 @@ export function iconButton(name, label, onclick) {
   return h("button.button.bare", {type: "button", "aria-label": label, title: label, onclick}, icon(name));
 }
 
+export function removableChip(label, remove) {
+  const text = h("span.clip", {dir: "auto", title: label}, label);
+  return h("span.chip.removable", text, iconButton("close", `Remove: ${label}`, remove));
+}
+
 /** Writing the same text again would clear the reader's selection. */
 export function setText(element, text) {
   if (element.textContent !== String(text)) element.textContent = text;
@@ -50,13 +55,13 @@ export function setStatus(element, status, label = status) {
 
 /**
  * Keeps one view for each item in a container, in order, so that focus and selection outlive an update.
- * `make(item)` gives `{element, update(item)}`.
+ * `make(item)` gives `{element, update(item)}`, and may add `remove()`.
  */
 export function keyedList(container, keyOf, make) {
   let views = new Map();
   return items => {
     const kept = new Map(items.map(item => [keyOf(item), views.get(keyOf(item)) ?? make(item)]));
-    for (const [key, view] of views) if (!kept.has(key)) view.element.remove();
+    for (const [key, view] of views) if (!kept.has(key)) (view.remove?.(), view.element.remove());
     let next = container.firstChild;
     for (const {element} of kept.values()) {
       if (element === next) next = next.nextSibling;

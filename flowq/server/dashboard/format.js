@@ -53,3 +53,7 @@ export function entriesOf(values) {
   const told = Object.entries(values ?? {}).filter(([, value]) => value !== "" && value !== null);
   return told.map(([name, value]) => [name, valueOf(value)]);
 }
+
+export function bytes(size) {
+  return size < 1e6 ? `${count(Math.ceil(size / 1000))} kB` : `${count(Math.round(size / 1e5) / 10)} MB`;
+}

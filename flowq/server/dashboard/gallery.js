@@ -1,206 +1,250 @@
-// A job's images, the newest first. Only the rows in view exist, so a million cost what a hundred do.
+// A view's images in rows. Only the rows in the window exist, so a million cost what a hundred do.
 
-import {pictureOf} from "./api.js";
-import {h, icon, keyedList, setText} from "./dom.js";
-import {count, keyOf, shortened, valueOf} from "./format.js";
-import {isActive} from "./pace.js";
+import {coalesced} from "./api.js";
+import {button, h, keyedList, setText} from "./dom.js";
+import {count} from "./format.js";
+import {Listing} from "./listing.js";
+import {isImage, smallView} from "./media.js";
+import {MOST_SELECTED} from "./selection.js";
+import {TILE_WIDTHS, thumbnailSize, tileView} from "./tile.js";
+import {clamp, range, track} from "./track.js";
+import {filterOf} from "./view.js";
 
-const SIZES = {Small: 104, Medium: 168, Large: 300};
 const GAP = 14,
-  CAPTION = 44,
-  SPARE_ROWS = 1;
-// Browsers cap an element's height. Beyond this, a pixel of scrolling stands for more than one.
-const TALLEST = 8_000_000;
-// Dragging the scroll bar passes thousands of rows, none of which should be fetched.
+  LINE = 18,
+  MOST_SETTING_LINES = 3;
+// Dragging the scroll bar passes thousands of rows, none of which should be fetched. Steady scrolling reads ahead.
 const SETTLING = 70;
 const PRELOAD_TIMEOUT = 3000,
   POINTING = 1500;
 
-export function captionOf(asset) {
-  return shortened(valueOf(asset.metadata.prompt || asset.metadata.name || `${asset.node} ${keyOf(asset)}`), 300);
-}
-
-export function gallery(link, numbering, signal) {
-  const grid = h(".gallery", {role: "group", "aria-label": "Images", onkeydown: step, onpointermove: point});
-  const empty = h(".card.empty", {hidden: true});
-  const news = h("span"),
-    catchUp = h("button.button.primary.news", {hidden: true, onclick: toNewest}, icon("up"), news);
-  const choices = Object.keys(SIZES).map(name => h("button", {onclick: () => resize(name)}, name));
-  let size = localStorage.tiles in SIZES ? localStorage.tiles : "Medium";
-  // New images move every tile, so they are held back until they have loaded, and while someone is looking around.
-  let latest = 0,
-    shown = 0,
-    preloaded = new Map(),
-    preloading = false,
-    pointed = 0;
-  let focused = null,
+/** A panel, as review.js describes them. A place in it is a position in the list. */
+export function gallery(review) {
+  const attributes = {role: "listbox", "aria-label": "Images", "aria-multiselectable": "true"};
+  const grid = h(".gallery", {...attributes, onpointermove: () => (pointed = Date.now())});
+  const news = button("", catchUp, {icon: "up", kind: "primary.news"}),
+    newsText = news.appendChild(h("span"));
+  const element = h("", grid, news);
+  let listing = null,
+    // What `listing` was read for: the filter and order, and the state of the job's marks and runs.
+    read = {},
+    // New images move the tiles, so they are held back while someone is looking around.
+    held = 0,
+    newest = null,
+    pointed = 0,
+    cursor = {position: 0, asset: null},
+    wantedAt = null,
     shape = null,
-    frame = 0;
-
-  function imageOf(asset) {
-    const src = pictureOf(asset, shape.width * devicePixelRatio > 280 ? 512 : 256);
-    return h("img", {src, alt: "", onload: event => event.target.classList.add("loaded")});
-  }
+    settling = 0;
 
   const showTiles = keyedList(
     grid,
-    tile => tile.number,
-    ({number}) => {
-      const [picture, prompt, seed] = [h("span.picture"), h("span.clip", {dir: "auto"}), h("span.clip.mono")];
-      const element = h(
-        "a.tile",
-        {href: `${link}/images/${number}`, "data-number": number, onfocus: () => (focused = number)},
-        picture,
-        h("span.caption", prompt, h("span.line.muted", seed, h("span.mono", `#${number}`))),
-      );
-      async function load() {
-        if (!element.isConnected) return;
-        const asset = await numbering.asset(number, latest).catch(() => void setTimeout(load, 2000));
-        if (asset) fill(asset, imageOf(asset));
-        else if (asset === null) setText(prompt, "Replaced by a later run");
-      }
-      function fill(asset, image) {
-        picture.append(image);
-        setText(prompt, (element.title = captionOf(asset)));
-        setText(
-          seed,
-          asset.metadata.seed == null ? `${asset.width} × ${asset.height}` : `seed ${valueOf(asset.metadata.seed)}`,
-        );
-      }
-      preloaded.has(number) ? fill(...preloaded.get(number)) : setTimeout(load, SETTLING);
+    tile => tile.key,
+    () => {
+      let place;
+      const tile = tileView(review, "option", how => (point(place), review.choose(how)));
+      // A dialog that closes gives the focus back to the tile that opened it, which the cursor may have left.
+      tile.element.addEventListener("focus", () => review.view.image === null && point(place));
       return {
-        element,
-        update({x, y, tabbable}) {
-          Object.assign(element.style, {width: `${shape.width}px`, left: `${x}px`, top: `${y}px`});
-          element.tabIndex = tabbable ? 0 : -1;
+        ...tile,
+        update({position, asset, tabbable}) {
+          const {columns, width, rows} = shape;
+          place = position;
+          tile.update(asset, {width, tabbable});
+          tile.element.style.left = `${(position % columns) * (width + GAP)}px`;
+          tile.element.style.top = `${rows.offsetOf(Math.floor(position / columns))}px`;
+          Object.assign(tile.element, {ariaPosInSet: position + 1, ariaSetSize: listing.total});
         },
       };
     },
   );
 
-  function measure() {
+  const tileAt = position => grid.querySelector(`[aria-posinset="${position + 1}"]`);
+  const point = position => (cursor = {position, asset: listing.at(position) ?? null});
+
+  function measure(total = listing.total) {
     const room = grid.clientWidth,
-      total = numbering.count(shown);
-    const wanted = Math.min(SIZES[size], size === "Large" ? room : (room - GAP) / 2);
+      {size} = review;
+    const wanted = Math.min(TILE_WIDTHS[size], size === "Large" ? room : (room - GAP) / 2);
     const columns = Math.max(Math.floor((room + GAP) / (wanted + GAP) + 1e-6), 1),
       width = (room + GAP) / columns - GAP;
-    const pitch = width + GAP + (size === "Small" ? 0 : CAPTION),
-      full = Math.ceil(total / columns) * pitch;
-    const stretch = full > TALLEST ? (full - innerHeight) / (TALLEST - innerHeight) : 1;
-    grid.style.height = `${Math.min(full, TALLEST)}px`;
-    shape = {total, columns, width, pitch, stretch};
-  }
-
-  function point() {
-    pointed = Date.now();
-  }
-
-  const isBrowsing = () => grid.getBoundingClientRect().top < -GAP || grid.querySelector(":focus-visible") !== null;
-  const mayMove = () => !isBrowsing() && Date.now() - pointed > POINTING;
-
-  async function admitNewest() {
-    const newest = latest,
-      top = numbering.count(newest),
-      found = new Map();
-    const inView = shape.columns * Math.ceil(Math.max(innerHeight - grid.getBoundingClientRect().top, 1) / shape.pitch);
-    const loads = Array.from({length: Math.min(top - shape.total, inView)}, async (_, position) => {
-      const asset = await numbering.asset(numbering.number(top - position), newest),
-        image = imageOf(asset);
-      found.set(asset.number, [asset, image]);
-      await image.decode();
-    });
-    preloading = true;
-    await Promise.race([Promise.allSettled(loads), new Promise(resolve => setTimeout(resolve, PRELOAD_TIMEOUT))]);
-    preloading = false;
-    if (mayMove()) [shown, preloaded] = [Math.max(shown, newest), found];
-    draw();
+    const settingLines = Math.min(Math.ceil(review.shown.length / (size === "Large" ? 3 : 2)), MOST_SETTING_LINES);
+    const pitch = width * review.aspect + GAP + (size === "Small" ? 0 : 6 + LINE * (2 + settingLines));
+    const scrolled = review.covered() - grid.getBoundingClientRect().top;
+    const rows = track(Math.ceil(total / columns), pitch, innerHeight - review.covered(), scrolled);
+    const [first, end] = [rows.first * columns, Math.min(rows.end * columns, total)];
+    return {columns, width, rows, scrolled, settingLines, first, end};
   }
 
   function draw() {
-    if (!grid.clientWidth) return;
-    shown ||= latest;
-    measure();
-    if (shown < latest && !preloading && mayMove()) admitNewest();
-    const {total, columns, width, pitch, stretch} = shape,
-      scrolled = -grid.getBoundingClientRect().top;
-    const passed = Math.min(Math.max(scrolled, 0), TALLEST - innerHeight) * (stretch - 1),
-      top = scrolled + passed;
-    const first = Math.max(Math.floor(top / pitch) - SPARE_ROWS, 0) * columns;
-    const end = Math.min(Math.max(Math.ceil((top + innerHeight) / pitch) + SPARE_ROWS, 1) * columns, total);
-    const tiles = [];
-    for (let position = first; position < end; position++) {
-      const x = (position % columns) * (width + GAP),
-        y = Math.floor(position / columns) * pitch - passed;
-      tiles.push({number: numbering.number(total - position), x, y});
+    if (!listing || !grid.clientWidth) return;
+    const before = shape;
+    const {first, end, rows, columns, settingLines} = (shape = measure());
+    const hadFocus = grid.contains(document.activeElement);
+    grid.style.height = `${rows.length}px`;
+    grid.style.setProperty("--setting-lines", settingLines);
+    const entry = cursor.position >= first && cursor.position < end ? cursor.position : rows.leading * columns;
+    const tiles = new Map();
+    for (const position of range(first, end)) {
+      // Two pages that were read at different moments may hold the same image.
+      const asset = listing.at(position),
+        key = asset && !tiles.has(asset.number) ? asset.number : `at ${position}`;
+      tiles.set(key, {key, position, asset, tabbable: position === entry});
     }
-    const entry = tiles.find(tile => tile.number === focused) ?? tiles.find(tile => tile.y >= scrolled);
-    showTiles(tiles.map(tile => ({...tile, tabbable: tile === entry})));
-    catchUp.hidden = shown === latest || !isBrowsing();
-    setText(news, `${count(latest - shown)} new`);
+    showTiles([...tiles.values()]);
+    if (hadFocus && !grid.contains(document.activeElement)) tileAt(cursor.position)?.focus({preventScroll: true});
+    news.hidden = held <= 0 || !isBrowsing();
+    setText(newsText, `${count(held)} new`);
+    clearTimeout(settling);
+    if (!end || read.view !== wanted().view) return;
+    const moved = Math.abs(first - (before?.first ?? first)),
+      isSteady = moved > 0 && moved < end - first;
+    if (isSteady) fill(Math.max(2 * first - end, 0), Math.min(2 * end - first, listing.total));
+    else settling = setTimeout(fill, SETTLING, first, end);
   }
 
-  function drawSoon() {
-    cancelAnimationFrame(frame);
-    frame = requestAnimationFrame(draw);
+  function fill(first, end) {
+    if (!listing.has(first, end)) listing.load(first, end).then(drawSoon, review.failed);
   }
 
-  function focus(number) {
-    if (!grid.clientWidth || number > latest) return;
-    if (number > shown) shown = latest;
-    measure();
-    const {total, columns, pitch, stretch} = shape,
-      y = Math.floor((total - numbering.count(number)) / columns) * pitch;
-    const scrolled = -grid.getBoundingClientRect().top,
-      top = scrolled > 0 ? scrolled * stretch : scrolled;
-    const wanted = Math.min(Math.max(top, y + pitch - innerHeight), y - GAP);
-    if (Math.abs(wanted - top) > 1) scrollBy(0, (wanted > 0 ? wanted / stretch : wanted) - scrolled);
-    focused = number;
+  const isBrowsing = () => shape.scrolled > GAP || grid.querySelector(":focus-visible") !== null || review.isEngaged();
+  const mayMove = () => !isBrowsing() && Date.now() - pointed > POINTING;
+  const orderOf = ({sort, order}) => (sort ? {sort} : {order: order ?? "newest"});
+  const wanted = () => ({view: JSON.stringify([filterOf(review.view), orderOf(review.view)]), stamp: review.stamp()});
+
+  function listingUpTo(number) {
+    return new Listing(review.id, {...filterOf(review.view), ...orderOf(review.view), show: review.shown}, number);
+  }
+
+  /** So that a tile is never empty for a moment while the job runs. */
+  async function preload(next) {
+    const {first, end, width} = measure(next.total);
+    const assets = range(first, end).map(position => next.at(position));
+    const unseen = assets.filter(asset => asset && isImage(asset) && listing.positionOf(asset) === null);
+    const pictures = new Map(unseen.map(asset => [asset.number, smallView(asset, thumbnailSize(width))]));
+    const loads = Promise.allSettled([...pictures.values()].map(picture => picture.decode()));
+    await Promise.race([loads, new Promise(resolve => setTimeout(resolve, PRELOAD_TIMEOUT))]);
+    return pictures;
+  }
+
+  function adopt(next, asked) {
+    if (asked.view !== wanted().view) return;
+    [listing, read] = [next, asked];
+    const found = cursor.asset && listing.positionOf(cursor.asset);
+    if (found !== null) point(found);
+    else if (!cursor.asset || listing.has(cursor.position)) point(clamp(cursor.position, 0, listing.total - 1));
+    review.changed();
+  }
+
+  /** Reads another view, or the same at another place. */
+  async function start(asked) {
+    const {at} = wantedAt ?? {},
+      next = listingUpTo(review.job.assets);
+    wantedAt = null;
+    const position = (at && (await next.find({image: at}))) ?? 0;
+    await next.load(position, position + 1);
+    if (asked.view !== wanted().view) return;
+    [held, cursor] = [0, {position, asset: null}];
+    adopt(next, asked);
     draw();
-    grid.querySelector(`[data-number="${number}"]`)?.focus({preventScroll: true});
-  }
-
-  function step(event) {
-    const {total, columns, pitch} = shape,
-      screen = columns * Math.max(Math.floor(innerHeight / pitch), 1);
-    const steps = {
-      ArrowLeft: 1,
-      ArrowRight: -1,
-      ArrowUp: columns,
-      ArrowDown: -columns,
-      PageUp: screen,
-      PageDown: -screen,
-      Home: total,
-      End: -total,
-    };
-    if (!(event.key in steps) || event.altKey || event.metaKey) return;
-    event.preventDefault();
-    focus(numbering.number(Math.min(Math.max(numbering.count(focused) + steps[event.key], 1), total)));
-  }
-
-  function toNewest() {
-    shown = latest;
-    scrollTo(0, 0);
-    draw();
-  }
-
-  function resize(name) {
-    localStorage.tiles = grid.dataset.size = size = name;
-    for (const choice of choices) choice.ariaPressed = String(choice.textContent === name);
-    preloaded.clear();
-    showTiles([]);
-    draw();
-  }
-
-  function update(job) {
-    latest = job.assets;
-    shown = grid.clientWidth ? Math.min(shown, latest) : latest;
-    empty.hidden = numbering.count(latest) > 0;
-    setText(empty, isActive(job) ? "Images appear here as they are saved." : "This job has saved no images.");
+    if (shape && (at || shape.scrolled > 0)) scrollBy(0, shape.rows.toLead(Math.floor(position / shape.columns)));
     draw();
   }
 
-  resize(size);
-  for (const name of ["scroll", "resize"]) addEventListener(name, drawSoon, {signal, passive: true});
-  const tools = h(".segments", {role: "group", "aria-label": "Tile size"}, choices);
-  return {element: h("", empty, grid, catchUp), tools, update, focus};
+  async function follow(asked) {
+    const load = next => next.load(shape?.first ?? 0, shape?.end ?? 1);
+    if (review.job.assets > listing.upTo) {
+      const state = JSON.stringify([asked, review.job.assets]);
+      if (newest?.state !== state) newest = {state, listing: listingUpTo(review.job.assets)};
+      const next = await load(newest.listing);
+      const movesNothing = () => range(shape.first, shape.end).every(at => next.at(at)?.file === listing.at(at)?.file);
+      if (listing.total && mayMove()) review.preloaded = await preload(next);
+      const admits = !listing.total || mayMove() || movesNothing();
+      held = admits ? 0 : next.total - listing.total;
+      if (admits) adopt(next, asked);
+      review.preloaded = new Map();
+      if (admits || asked.stamp === read.stamp) return draw();
+      const pinned = await load(listingUpTo(listing.upTo));
+      held = next.total - pinned.total;
+      adopt(pinned, asked);
+    } else if (asked.stamp !== read.stamp) adopt(await load(listingUpTo(listing.upTo)), asked);
+  }
+
+  const refresh = coalesced(async () => {
+    if (element.hidden) return;
+    const asked = wanted();
+    await (asked.view !== read.view || wantedAt ? start(asked) : follow(asked));
+  });
+
+  function catchUp() {
+    go(null);
+    if (orderOf(review.view).order !== "newest") wantedAt = {at: at()};
+    refresh().catch(review.failed);
+  }
+
+  function go(at) {
+    wantedAt = {at};
+  }
+
+  function at() {
+    if (!shape || shape.scrolled < GAP) return null;
+    return listing.at(shape.rows.leading * shape.columns)?.file ?? review.view.at;
+  }
+
+  async function moveTo(position, {toTop = false} = {}) {
+    await listing.load(position, position + 1);
+    const {rows, columns} = measure();
+    point(position);
+    scrollBy(0, (toTop ? rows.toLead : rows.toReveal)(Math.floor(position / columns)));
+    draw();
+    tileAt(position)?.focus({preventScroll: true});
+    return true;
+  }
+
+  async function step(direction) {
+    const {columns, rows} = shape,
+      screen = columns * rows.perScreen;
+    const steps = {left: -1, right: 1, next: 1, up: -columns, down: columns, back: -screen, on: screen};
+    const by = steps[direction] ?? (direction === "first" ? -Infinity : Infinity);
+    const position = clamp(cursor.position + by, 0, listing.total - 1);
+    return position !== cursor.position && moveTo(position);
+  }
+
+  async function reveal(asset) {
+    const position = listing.positionOf(asset) ?? (await listing.find({image: asset.number}));
+    return position !== null && moveTo(position);
+  }
+
+  async function jump(row) {
+    const position = await listing.find({row});
+    return position !== null && moveTo(position, {toTop: true});
+  }
+
+  async function numbersBetween(one = 0, other = listing.total - 1) {
+    const [first, end, source] = [Math.min(one, other), Math.max(one, other) + 1, listing];
+    if (end - first > MOST_SELECTED) return null;
+    await source.load(first, end);
+    return range(first, end).flatMap(position => source.at(position)?.number ?? []);
+  }
+
+  let frame = 0;
+  const drawSoon = () => (frame ||= requestAnimationFrame(() => ((frame = 0), draw(), review.scrolled())));
+  for (const name of ["scroll", "resize"]) addEventListener(name, drawSoon, {signal: review.signal, passive: true});
+  news.hidden = true;
+  return {
+    element,
+    refresh,
+    draw,
+    go,
+    at,
+    step,
+    reveal,
+    jump,
+    numbersBetween,
+    contents: () => (read.view === wanted().view ? listing : null),
+    cursor: () => ({place: cursor.position, asset: cursor.asset}),
+    whereabouts: () => `${count(cursor.position + 1)} of ${count(listing.total)}`,
+    canJump: () => true,
+    tileWidth: () => shape?.width ?? 0,
+  };
 }

@@ -2,6 +2,7 @@
 
 export const ICONS = {
   alert: "M12 4l9 16H3zM12 10v4M12 17v.01",
+  ban: "M12 3.5a8.5 8.5 0 1 0 0 17 8.5 8.5 0 0 0 0-17zM6 6l12 12",
   check: "M5 12.5l4.5 4.5L19 7.5",
   clock: "M12 3a9 9 0 1 0 0 18 9 9 0 0 0 0-18zM12 7.5V12l3 2",
   close: "M6 6l12 12M18 6L6 18",

@@ -1,26 +1,20 @@
-// One job: its progress and controls, its graph, and below them its images or its failures.
+// One job: its progress and controls, its graph, and below them its images, their comparison or its failures.
 
-import {jobLink} from "./address.js";
 import {jobPath, poll, request} from "./api.js";
-import {imageDetail} from "./detail.js";
+import {dismissToast, toast} from "./controls.js";
 import {bar, h, icon, notices, setStatus, setText, stat} from "./dom.js";
 import {failureList} from "./failures.js";
 import {ago, count, duration, percent, rate} from "./format.js";
-import {gallery} from "./gallery.js";
 import {graphView} from "./graph.js";
-import {Numbering} from "./numbering.js";
 import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
 import {previews} from "./previews.js";
 import {priorityControl} from "./priority.js";
+import {reviewSection} from "./review.js";
 
 export function jobPage(farm, signal, {parts: [, id]}) {
-  const path = jobPath(id),
-    link = jobLink(id),
-    numbering = new Numbering(id);
+  const path = jobPath(id);
   let job = null,
-    refusal = "",
     missing = "",
-    tab = "images",
     drawnWorkflow = null,
     drawnAt = null;
 
@@ -54,15 +48,19 @@ export function jobPage(farm, signal, {parts: [, id]}) {
     showAlerts = notices(alerts),
     graph = graphView();
   const live = previews(id, signal),
-    images = gallery(link, numbering, signal),
-    failures = failureList(path, () => act("resume"));
-  const detail = imageDetail(id, link, numbering, number => images.focus(number));
+    review = reviewSection(id, signal, {refreshJob: () => (refresh(), farm.refresh()), changed: showTabs}),
+    failures = failureList(path, group => (group ? act("retry", {groups: [group]}) : act("resume")));
   const counts = {images: h("span.count"), failures: h("span.count")};
   const tabs = {
-    images: h("a", {href: link}, "Images", counts.images),
-    failures: h("a", {href: `${link}/failures`}, "Failures", counts.failures),
+    images: h("a", "Images", counts.images),
+    compare: h("a", "Compare"),
+    failures: h("a", "Failures", counts.failures),
   };
-  const imagesPanel = h(".stack", live.element, images.element);
+  const drawing = h(
+    "details.drawing",
+    h("summary", {onclick: () => (localStorage.graph = drawing.open ? "closed" : "open")}, icon("right"), "Graph"),
+    graph.element,
+  );
   const body = h(
     ".stack",
     {hidden: true},
@@ -73,10 +71,11 @@ export function jobPage(farm, signal, {parts: [, id]}) {
         Object.values(stats).map(one => one.element),
       ),
       progress.element,
-      graph.element,
+      drawing,
     ),
-    h(".tabs", h("nav", {"aria-label": "Results"}, Object.values(tabs)), images.tools),
-    imagesPanel,
+    live.element,
+    h(".tabs", h("nav", {"aria-label": "Results"}, Object.values(tabs)), review.tools),
+    review.element,
     failures.element,
   );
   const heading = h(
@@ -85,13 +84,13 @@ export function jobPage(farm, signal, {parts: [, id]}) {
     h(".actions", Object.values(buttons), priority.element, download),
   );
 
-  async function act(verb) {
+  async function act(verb, body) {
     for (const button of Object.values(buttons)) button.ariaDisabled = "true";
     try {
-      await request(`${path}/${verb}`, {method: "POST"});
-      refusal = "";
+      const answer = await request(`${path}/${verb}`, {method: "POST", body});
+      answer?.warnings?.length ? toast(answer.warnings.join(" "), {kind: "warn"}) : dismissToast();
     } catch (error) {
-      refusal = error.message;
+      toast(error.message, {kind: "bad"});
     }
     for (const button of Object.values(buttons)) button.ariaDisabled = null;
     refresh();
@@ -99,7 +98,7 @@ export function jobPage(farm, signal, {parts: [, id]}) {
   }
 
   function showAll() {
-    const faults = [missing, refusal, job && !/^[\d,]+ items? failed\.$/.test(job.error) && job.error].filter(Boolean);
+    const faults = [missing, job && !/^[\d,]+ items? failed\.$/.test(job.error) && job.error].filter(Boolean);
     const waits = job && !missing ? reasonsToWait(job, farm) : [];
     showAlerts([...faults.map(text => ({kind: "bad", text})), ...waits.map(text => ({kind: "warn", text}))]);
     body.hidden = download.hidden = priority.element.hidden = status.hidden = !job || Boolean(missing);
@@ -110,15 +109,19 @@ export function jobPage(farm, signal, {parts: [, id]}) {
     buttons.pause.hidden = !farm.mayWrite || !active || Boolean(job.request);
     buttons.resume.hidden = !farm.mayWrite || active || job.status === "completed";
     buttons.cancel.hidden = !farm.mayWrite || !(active || job.status === "paused") || job.request === "cancel";
-    setText(counts.images, count(numbering.count(job.assets)));
+    live.update(job);
+    review.update(job, farm.mayWrite);
+  }
+
+  function showTabs() {
+    const {tab} = review.view(),
+      images = review.marks.total;
+    setText(counts.images, images === null ? "" : count(images));
     setText(counts.failures, count(job.failures));
     counts.failures.classList.toggle("bad", job.failures > 0);
-    for (const [name, element] of Object.entries(tabs)) element.ariaCurrent = name === tab ? "page" : null;
-    imagesPanel.hidden = images.tools.hidden = tab !== "images";
+    for (const [name, element] of Object.entries(tabs))
+      Object.assign(element, {href: review.linkTo({tab: name}), ariaCurrent: name === tab ? "page" : null});
     failures.element.hidden = tab !== "failures";
-    live.update(job);
-    images.update(job);
-    detail.update(job);
     if (tab === "failures") failures.update(job, farm.mayWrite);
   }
 
@@ -140,8 +143,9 @@ export function jobPage(farm, signal, {parts: [, id]}) {
   async function read() {
     try {
       const latest = await request(path);
-      await numbering.follow(latest);
       if (signal.aborted) return;
+      // Of a job that is complete, the images matter more.
+      if (!job) drawing.open = localStorage.graph ? localStorage.graph === "open" : latest.status !== "completed";
       [job, missing] = [latest, ""];
       showAll();
       if (latest.workflow_id !== drawnWorkflow) {
@@ -157,12 +161,6 @@ export function jobPage(farm, signal, {parts: [, id]}) {
     }
   }
 
-  function go({parts: [, , section, number]}) {
-    tab = section === "failures" ? "failures" : "images";
-    showAll();
-    detail.show(section === "images" && /^[1-9]\d{0,14}$/.test(number) ? Number(number) : null);
-  }
-
   const refresh = poll(read, () => (job && !isActive(job) ? 3000 : 1000), signal);
-  return {element: h(".stack", heading, alerts, body, detail.element), update: showAll, go};
+  return {element: h(".stack", heading, alerts, body), update: showAll, go: review.go};
 }

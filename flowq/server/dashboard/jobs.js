@@ -1,9 +1,10 @@
 // The list of jobs.
 
 import {jobLink} from "./address.js";
-import {pictureOf, request} from "./api.js";
+import {request, thumbnail} from "./api.js";
 import {bar, h, keyedList, prose, setStatus, setText} from "./dom.js";
 import {ago, count, counted, duration, rate} from "./format.js";
+import {isImage} from "./media.js";
 import {isActive, paceOf, reasonsToWait, statusLabel} from "./pace.js";
 
 const COVERS = 4;
@@ -15,7 +16,12 @@ function covers(id) {
     element,
     asset => asset.number,
     asset => ({
-      element: h("img", {src: pictureOf(asset, 96), alt: "", loading: "lazy"}),
+      element: h("img", {
+        src: thumbnail(asset.sha256, 96),
+        alt: "",
+        loading: "lazy",
+        onerror: event => (event.target.hidden = true),
+      }),
     }),
   );
   let shown = 0,
@@ -23,8 +29,8 @@ function covers(id) {
   async function update(job) {
     if (job.assets === shown || Date.now() < due) return;
     due = Date.now() + COVER_PAUSE;
-    const page = await request("assets", {job_id: id, limit: COVERS}).catch(() => null);
-    if (page) (show(page.items), (shown = job.assets));
+    const page = await request("assets", {job_id: id, limit: COVERS, files: false}).catch(() => null);
+    if (page) (show(page.items.filter(isImage)), (shown = job.assets));
   }
   return {element, update};
 }

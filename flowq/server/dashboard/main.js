@@ -144,6 +144,7 @@ byId("tools").append(
   readOnly,
 );
 byId("skip").addEventListener("click", () => byId("main").focus());
+history.scrollRestoration = "manual"; // The address says where the images are scrolled to.
 addEventListener("hashchange", route);
 route();
 farm.refresh = poll(readFarm, () => 2000);

@@ -10,6 +10,8 @@ BENCHMARKS = [
     "scale",
     "resuming",
     "updating",
+    "redoing",
+    "archives",
     "latency",
     "isolation",
     "busy",

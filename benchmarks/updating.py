@@ -30,8 +30,12 @@ def generate(farm, prompts, *options, says):
     with (farm.folder / "table.csv").open("w") as table:
         table.write("prompt,sku\n")
         table.writelines(f"{prompt},{prompt[-7:]}\n" for prompt in prompts)
+    return timed(farm, [*COMMAND, *options], len(prompts), says)
+
+
+def timed(farm, arguments, rows, says):
     leader = psutil.Process(farm.leader.pid)
-    before, command = sum(leader.cpu_times()[:2]), farm.start(*COMMAND, *options)
+    before, command = sum(leader.cpu_times()[:2]), farm.start(*arguments)
     process, peaks = psutil.Process(command.pid), [0, 0]
     while not (ended := os.wait4(command.pid, os.WNOHANG))[0]:
         with suppress(psutil.Error):
@@ -39,7 +43,7 @@ def generate(farm, prompts, *options, says):
         time.sleep(0.05)
     assert says in command.log.read_text(), command.log.read_text()[-2000:]
     seconds = ended[2].ru_utime + ended[2].ru_stime + sum(leader.cpu_times()[:2]) - before
-    return Figures(seconds / len(prompts) * 1e6, peaks[0] / 1e6, peaks[1] / 1e6)
+    return Figures(seconds / rows * 1e6, peaks[0] / 1e6, peaks[1] / 1e6)
 
 
 def figures(rows):

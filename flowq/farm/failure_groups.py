@@ -27,8 +27,8 @@ _VARYING = [
         (r"""(?<![^\s"'(\[=])(?:[a-z][a-z0-9+]*://|[~.]{0,2}/|[a-z]:\\)[^\s"']*[^\s"',.:;)\]]""", "<path>"),
         (rf"""(?<![^\s"'(\[=])[^\s"'(\[=]+\.(?:{_EXTENSIONS})\b""", "<path>"),
         (r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b|\b0x[0-9a-f]+\b", "<id>"),
-        # Digits alone are a number, and a short word with a digit, such as "float16" or "sha256", is mostly a name.
-        (r"\b(?![0-9]+\b)(?:[0-9a-f]{8,}|(?=[a-z_]*[0-9][0-9_]*[a-z])\w{12,})\b", "<id>"),
+        # Hexadecimal, or a long word with digits all over it. A class's name, such as UNet2DModel, has too few.
+        (r"\b(?![0-9]+\b)(?:[a-f]{8,}|(?=[a-f]*[0-9])[0-9a-f]{4,}|(?=(?:[a-z_]*[0-9]++){3})\w{12,})\b", "<id>"),
         (r"(?<=[a-z]_)[0-9a-f]{8,}\b|\b(?:req|request|chatcmpl|run|task)[-_](?=[a-z]*[0-9])\w+", "<id>"),
         (r"(?:(?<![\w>])-)?[0-9]+(?:,[0-9]{3})*(?:\.[0-9]+)*(?:e[-+]?[0-9]+)?", "<n>"),
         (r"<n> ?(?:[kmgt]i?b|bytes?)\b", "<size>"),
@@ -76,11 +76,14 @@ def cause_of(failure: FailureLine) -> str:
     for file in islice(references_in(inputs), _MOST_IMAGES):
         if (name := file_name_of(file)) and "." in name:
             error = error.replace(name, "file.png")  # It may have spaces, at which a path would seem to end.
+    if worker := failure.get("worker"):
+        error = re.sub(rf"(?<![\w-]){re.escape(worker)}(?![\w-])", "<id>", error) if worker in error else error
     return _generalised(error)
 
 
 def _id_of(node: str, cause: str) -> str:
-    return hashlib.sha256(ascii((node, cause)).encode()).hexdigest()[:8]
+    """An id may by chance have only digits."""
+    return hashlib.sha256(ascii((node, cause.replace("<id>", "<n>"))).encode()).hexdigest()[:8]
 
 
 def group_of(failure: FailureLine) -> str:
@@ -108,13 +111,11 @@ def with_images(failure: FailureLine) -> FailedItem:
 
 def grouped(failures: Iterable[FailureLine], examples: int) -> list[FailureGroup]:
     """The largest first."""
-    groups: dict[tuple[str, str], FailureGroup] = {}
+    groups: dict[str, FailureGroup] = {}
     for failure in failures:
         node, cause = failure["node"], cause_of(failure)
-        if (group := groups.get((node, cause))) is None:
-            group = groups[node, cause] = FailureGroup(
-                id=_id_of(node, cause), node=node, cause=cause, count=0, items=[]
-            )
+        if (group := groups.get(id := _id_of(node, cause))) is None:
+            group = groups[id] = FailureGroup(id=id, node=node, cause=cause, count=0, items=[])
         group["count"] += 1
         if group["count"] <= examples:
             group["items"].append(with_images(failure))

@@ -19,7 +19,7 @@ _ZIP = "application/zip"
 
 
 async def _streamed(blocks: Generator[bytes, None, None]) -> AsyncIterator[bytes]:
-    """A client that goes away frees the archive's threads and files at once, and not at the next collection."""
+    """If the client goes away, the archive is closed, which ends its threads and frees its files."""
     try:
         while (block := await run_in_threadpool(next, blocks, None)) is not None:
             yield block

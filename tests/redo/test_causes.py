@@ -38,9 +38,12 @@ def failure(error, node="image", **inputs):
                 "prompt 0x7f3a2c was refused",
                 "prompt deadbeefcafe was refused",
                 "prompt req_8xKq2 was refused",
+                "prompt 0d9a was refused",
+                "prompt Zx81kQ4mTT09w was refused",
             ],
         ),
         ("shape [<n>] is not <n>x<n>", ["shape [1, 4, 64, -64] is not 512x512", "shape [77] is not 1e-05x3"]),
+        ("UNet<n>DConditionModel has no x", ["UNet2DConditionModel has no x"]),
         ("slot gpu-<n> was lost", ["slot gpu-1 was lost", "slot gpu-23 was lost"]),
     ],
 )
@@ -66,6 +69,12 @@ def test_an_input_files_name_is_no_part_of_the_cause_even_with_spaces():
     (item,) = group["items"]
     described = {"sha256": "a" * 64, "format": "jpeg", "width": 4, "height": 3, "name": "summer day.jpg"}
     assert item["images"] == [{"input": "image"} | described]
+
+
+def test_a_slots_name_and_an_id_that_happens_to_have_only_digits_part_no_group():
+    errors = {"north": "north lost task 0d9a", "south-2": "south-2 lost task 4711"}
+    (group,) = grouped((failure(error) | {"worker": slot} for slot, error in errors.items()), 0)
+    assert (group["cause"], group["count"]) == ("<id> lost task <id>", 2)
 
 
 def test_other_words_or_another_node_make_another_group_and_the_largest_comes_first():

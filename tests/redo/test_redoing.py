@@ -119,6 +119,22 @@ def test_rejecting_what_was_made_from_a_drawing_redoes_that_and_all_that_follows
     assert project.lines()["images/output_turned-000000.png"]["seed"] == project.lines()[A]["seed"]
 
 
+def test_a_loops_result_redoes_its_last_pass_and_an_upscaled_winner_its_own_drawing(project):
+    flow = flowq.Workflow()
+    loop = flow.loop(flow.each([f"one of {project.id}", "two"]), max_iterations=3)
+    image = drawing(flow, "a hill")
+    loop.set(next=(looped := flow.add("redo.FromContext", id="pass", number=loop["index"])), condition=True)
+    flow.add("nodetool.image.Resize", id="done", image=loop["done"], width=2, height=2)
+    image.set(seed=(seeds := flow.each([1, 2, 3])))
+    best = flow.add("flowq.control.Best", item=image, score=seeds)
+    flow.add("nodetool.image.Upscale", id="large", image=best["output"], model="lanczos")
+    flow.output("passes", looped)
+    project.run(flow)
+    calls = project.calls()
+    project.redo("images/done-000001.png", "images/large-000002.png")
+    assert sorted(project.calls()[len(calls) :]) == [("done", 1), ("image", 2), ("large", 2), ("pass", 1, 2)]
+
+
 def test_what_has_no_one_seed_behind_it_is_named_and_the_rest_is_redone(project):
     PIL.Image.new("RGB", (16, 16), "red").save(project.folder / "photo.png")
     flow = flowq.Workflow()

@@ -46,9 +46,8 @@ def table(dice):
 class UpdateScenario(Scenario):
     """At the end each job must be what a new job of its last table would be, and have drawn nothing twice."""
 
-    def _make_trouble(self):
-        with mock.patch.object(workloads, "any_workload", table):
-            super()._make_trouble()
+    def __init__(self, seed):
+        super().__init__(seed, workload=table)
 
     def _submit(self, job_id):
         super()._submit(job_id)

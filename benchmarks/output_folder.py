@@ -35,6 +35,8 @@ class MadeUpJob:
     id, workflow_id, status, created_at = "job", "w", "completed", datetime(2026, 1, 1, tzinfo=UTC)
     progress = SimpleNamespace(nodes=[])
 
+    mark_changes = 0
+
     def __init__(self, rows):
         self.products, self.blobs, self._stored = range(1, rows + 1), self, {}
 

@@ -16,6 +16,8 @@ def pixels(prompt):
 class EditedJob:
     """Each row gives one image. As in an update, a row that moves or changes gets a new asset."""
 
+    mark_changes = 0
+
     def __init__(self, path, *rows, blobs=None):
         self.path, self.blobs = path, blobs or MemoryBlobs()
         self.current, self.retired, self.failed = [], [], []

@@ -204,8 +204,8 @@ class OutputFolder:
     def finish(self, farm: Farm, job: Job, warn: Warn = list) -> None:
         report, space = Report(), self._space
         with self._turn(farm, job.id, wait=True) as record, scratch() as tables:
-            assets, is_rejected = farm.manifest(job.id, self.only), partial(is_left_out, self.only)
-            listing = Listing(tables, assets, self.layouts, self._keeps_marks, is_rejected)
+            assets = farm.manifest(job.id, self.only) if self.only else farm.manifest(job.id)
+            listing = Listing(tables, assets, self.layouts, self._keeps_marks, partial(is_left_out, self.only))
             companions = Companions(tables, listing, record)
             images = Images(
                 listing,

@@ -28,9 +28,9 @@ class Marker(NamedTuple):
         """Raises ValueError if it is damaged."""
         try:
             fields = json.loads((folder / MARKER).read_bytes())
+            job = fields["id"], fields["workflow_id"], fields.get("created_at")
             layouts = tuple(map(str, fields["layouts"])) if "layouts" in fields else None
-            flags = bool(fields.get("keeps_marks")), bool(fields.get("is_selection"))
-            return cls(fields["id"], fields["workflow_id"], fields.get("created_at"), layouts, *flags)
+            return cls(*job, layouts, bool(fields.get("keeps_marks")), bool(fields.get("is_selection")))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (KeyError, TypeError, ValueError):

@@ -28,6 +28,7 @@ from flowq.sdk.registry import definitions
 from flowq.server import limits
 from flowq.server.blobs import Hash, missing_blobs
 from flowq.server.overview import node_types
+from flowq.server.workflow_schema import WorkflowDocument
 
 _EXAMPLE = {"nodes": [{"id": "greeting", "type": "nodetool.constant.String", "data": {"value": "hello"}}]}
 _REFERENCE_FIELDS: dict[str, dict[str, type]] = {
@@ -41,7 +42,7 @@ _MOST_UNKNOWN = 100
 class NewJob(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
 
-    graph: dict[str, Any] = Field(examples=[_EXAMPLE])
+    graph: WorkflowDocument = Field(examples=[_EXAMPLE])
     """A workflow file's content, or only its nodes and edges."""
     params: dict[str, Any] | None = None
     job_id: str | None = Field(default=None, json_schema_extra={"pattern": f"^{JOB_ID}$"})

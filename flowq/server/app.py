@@ -27,6 +27,7 @@ from flowq.server import (
     metrics,
     operating,
     overview,
+    reference,
     reruns,
     review,
     sessions,
@@ -58,6 +59,7 @@ _ROUTERS = (
     calls.router,
     metrics.router,
     dashboard.router,
+    reference.router,
     sessions.router,
     sessions.pages,
     websocket.router,
@@ -101,7 +103,7 @@ def create_app(farm: DirectFarm, tokens: Tokens, liveness: Liveness | None = Non
         title="flowq",
         version=flowq.__version__,
         description="Bodies and answers are JSON, or msgpack with `Content-Type` and `Accept: application/msgpack`.",
-        # FastAPI's own pages load their scripts from a CDN.
+        # FastAPI's own pages load their scripts from a CDN, so `reference` replaces them.
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,

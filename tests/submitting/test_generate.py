@@ -38,7 +38,7 @@ def generate(http, status=200, **body):
 def test_every_flag_is_an_option_or_says_where_the_job_runs_and_its_results_go():
     flags = {command.FIELDS.get(name, name) for name in inspect.signature(command.generate).parameters}
     own = {"table", "dry_run", "job_id", "update", "save_workflow", "out", "layout", "as_json", "detach"}
-    of_slots = {"workers", "tags", "nodes", "comfyui", "llm", "llm_model"}
+    of_slots = {"workers", "tags", "nodes", "comfyui", "llm", "llm_model", "llm_requests"}
     assert flags - own - of_slots == GenerateOptions.model_fields.keys()
 
 

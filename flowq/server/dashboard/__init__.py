@@ -35,6 +35,10 @@ async def dashboard(request: Request) -> Response:
 async def dashboard_file(request: Request, name: str) -> Response:
     if (content := _contents().get(name)) is None:
         raise NotFound(f'The dashboard has no file "{name:.100}". It starts at /.')
+    return file_response(request, name, content)
+
+
+def file_response(request: Request, name: str, content: bytes) -> Response:
     tag = f'"{hashlib.sha256(content).hexdigest()[:16]}"'
     headers = {"Content-Security-Policy": _POLICY, "Cache-Control": "private, no-cache", "ETag": tag}
     if request.headers.get("if-none-match") == tag:

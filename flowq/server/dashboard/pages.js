@@ -6,6 +6,7 @@
 
 export const PAGES = [
   {path: "jobs", label: "Jobs", icon: "jobs", load: () => import("./jobs.js").then(module => module.jobsPage)},
+  {path: "new", label: "New job", icon: "plus", writes: true, load: () => import("./submit.js").then(module => module.submitPage)},
   {path: "slots", label: "Slots", icon: "slots", load: () => import("./slots.js").then(module => module.slotsPage)},
   {path: "timeline", label: "Timeline", icon: "clock", load: () => import("./timeline.js").then(m => m.timelinePage)},
   {path: "costs", label: "Costs", icon: "coins", load: () => import("./costs.js").then(module => module.costsPage)},

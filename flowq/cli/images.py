@@ -1,5 +1,6 @@
 """`flowq images`: a job's images as a list or a grid, and what they can be filtered by."""
 
+import re
 from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Annotated
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 _LISTED, _GRID_ROWS = 100, 20
 _GRID_COLUMNS = 100
 _PROMPT_LENGTH = 60
+_LONG_FRACTION = re.compile(r"-?[0-9]{1,9}\.(?!000)[0-9]{10,20}")
+_LARGEST = 2**53
+"""That the API takes. No job has so many images."""
 
 _Axis = list[str] | None
 
@@ -36,9 +40,11 @@ def images(
     ] = None,
     limit: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="The most to list.  [default: all, but 20 of a grid or 100 values]"),
+        typer.Option(
+            min=1, metavar="N", help="The most to list.  [default: all images, 20 rows of a grid, 100 values]"
+        ),
     ] = None,
-    offset: Annotated[int, typer.Option(min=0, max=2**53, metavar="N", help="Skip the first N.")] = 0,
+    offset: Annotated[int, typer.Option(min=0, metavar="N", help="Skip the first N.")] = 0,
     fields: Annotated[bool, typer.Option("--fields", help="List the job's fields instead.")] = False,
     values: Annotated[str | None, typer.Option(metavar="NAME", help="List that field's values instead.")] = None,
     grid: Annotated[bool, typer.Option("--grid", help="Compare the images in a grid instead.")] = False,
@@ -50,6 +56,7 @@ def images(
     from flowq.embedded.connection import FarmConnection
     from flowq.protocol.review import GridRequest, ImageFilter
 
+    offset, limit = min(offset, _LARGEST), limit and min(limit, _LARGEST)
     only, grid = ImageFilter.of(search, where, mark), grid or bool(rows or columns)
     views = [
         flag for flag, given in (("--fields", fields), ("--values", values is not None), ("--grid", grid)) if given
@@ -70,7 +77,7 @@ def images(
             axes, most = (tuple(rows or ()), tuple(columns or ())), _at_most(limit or _GRID_ROWS, 100)
             _grid(farm, job_id, only, GridRequest(*axes, offset, most, column_limit=_GRID_COLUMNS), as_json)
         else:
-            _list(farm, job_id, only, sort or "", show or [], offset, limit and min(limit, 2**53), as_json)
+            _list(farm, job_id, only, sort or "", show or [], offset, limit, as_json)
 
 
 def _at_most(limit: int, most: int) -> int:
@@ -105,6 +112,11 @@ def _say_what_is_left(offset: int, listed: int, total: int, noun: str) -> None:
         echo_err(f"--offset is past the last of {counted(total, noun)}.")
 
 
+def _short(value: str) -> str:
+    """A score has more digits than anyone reads."""
+    return f"{float(value):.4f}" if _LONG_FRACTION.fullmatch(value) else one_line(value, _PROMPT_LENGTH)
+
+
 def _list(
     farm: "Farm",
     job_id: str,
@@ -133,7 +145,7 @@ def _list(
         (
             name(asset),
             asset.get("mark") or "",
-            *(one_line(asset["values"][each], _PROMPT_LENGTH) for each in shown),
+            *(_short(asset["values"][each]) for each in shown),
             one_line(asset["metadata"].get("prompt") or "", 200 if "prompt" in show else _PROMPT_LENGTH),
         )
         for asset in found.images

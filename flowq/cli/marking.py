@@ -24,11 +24,11 @@ _DONE = {"picked": "Picked", "rejected": "Rejected", "none": "Unmarked"}
 def mark(
     job_id: o.JobArgument,
     mark: Annotated[
-        str | None, typer.Argument(metavar="[picked|rejected|none]", help="The mark to give.", show_default=False)
+        str | None, typer.Argument(metavar="MARK", help="picked, rejected or none.", show_default=False)
     ] = None,
     images: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[IMAGE]...", help="Its file, or its asset's number.", show_default=False),
+        typer.Argument(metavar="IMAGE", help="Its file, or its asset's number.", show_default=False),
     ] = None,
     search: filters.Search = None,
     where: filters.Where = None,
@@ -70,6 +70,8 @@ def _in_words(job_id: str, mark: "Mark | None", change: "MarkChange") -> str:
     totals = (
         f"The job has {counts['picked']:,} picked, {counts['rejected']:,} rejected and {counts['none']:,} unmarked."
     )
+    if mark is None and not change["changed"]:
+        return f"Took back the last change, whose images have been drawn again or removed since. {totals}"
     if mark is None:
         return f"Took back the last change, of {changed}. {totals}"
     if not change["matched"]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from flowq.protocol.jobs import JobOrigin
-from flowq.protocol.values import unpack
+from flowq.protocol.values import pack, unpack
 from flowq.store import jobs, tables
 from flowq.store.database import Database
 from flowq.store.statements import execute, insert
@@ -71,12 +71,13 @@ def has_results(connection: Connection, job: int) -> bool:
 
 
 def first_results(connection: Connection, job: int, node: str, handle: str, limit: int) -> list[object]:
-    """A large one is given as None."""
+    """Without those that are None. A large one is given as None."""
     sql = (
         f"SELECT CASE WHEN length(value) <= {_LARGEST_RESULT} THEN value END FROM results "
-        "WHERE job = ? AND node = ? AND handle = ? ORDER BY trail LIMIT ?"
+        "WHERE job = ? AND node = ? AND handle = ? AND value != ? ORDER BY trail LIMIT ?"
     )
-    return [value and unpack(value) for value in execute(connection, sql, (job, node, handle, limit)).scalars()]
+    found = execute(connection, sql, (job, node, handle, pack(None), limit)).scalars()
+    return [value and unpack(value) for value in found]
 
 
 def small_results(connection: Connection, job: int, node: str, handle: str) -> dict[bytes, bytes]:

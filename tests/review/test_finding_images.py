@@ -123,6 +123,12 @@ def test_a_result_at_an_images_key_is_a_field_and_follows_the_jobs_runs(stored, 
         assert found(farm, job, where="results.quality=0.5") == [1, last]
 
 
+def test_a_result_that_is_none_for_the_first_images_is_a_field_all_the_same(stored, job_of):
+    job = job_of([{}] * 50)
+    add_results(stored, job, [([key], "blurred" if key == 49 else None) for key in range(50)])
+    assert found(stored, job, where="quality=blurred") == [50]
+
+
 def test_a_growing_job_gives_what_a_pass_over_its_manifest_gives(stored, job_of, new_reader):
     job, chance = job_of(status="running"), random.Random(1)
     assets = list(sweep(3 * BLOCK))

@@ -71,6 +71,7 @@ def test_a_grid_fills_as_its_job_runs_and_shows_marks(stored, job_of):
             (["row", "seed"], ["steps"]),
         ),
         ([{"prompt": prompt, "model": model} for prompt in "ab" for model in "xy"], (["prompt"], ["model"])),
+        ([{"source": source, "model": model} for source in "ab" for model in "xy"], (["source"], ["model"])),
         ([{"row": row} for row in (1, 2, 3, 4)], (["row"], [])),
     ],
 )

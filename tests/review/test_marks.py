@@ -52,6 +52,12 @@ def test_marking_a_hundred_thousand_is_one_row_and_is_undone_to_the_marks_before
         assert connection.scalar(select(func.sum(func.length(tables.marks.c.numbers))).where(own)) < 100
 
 
+def test_a_job_with_no_marks_is_listed_without_any_of_this(job_of, new_reader):
+    job, farm = job_of([{}] * 2), new_reader()
+    assert list(farm.manifest(job, ImageFilter())) == farm.assets(job)
+    assert "review" not in vars(farm)
+
+
 def test_an_earlier_change_is_undone_once_and_later_ones_stay(stored, job_of):
     job = job_of([{}] * 3)
     first = stored.review.mark(job, "rejected", [1, 2])["change"]

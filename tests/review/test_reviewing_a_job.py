@@ -50,7 +50,9 @@ def test_the_commands_find_compare_and_mark_and_marks_follow_an_update(served, t
     assert f"Updated {job}" in terminal.flowq("mark", job, "picked", f"{job}/images/A1/1.png")
     assert [line["mark"] for line in terminal.manifest(job)][:3] == [None, "picked", None]
     assert "Rejected 7 images" in terminal.flowq("mark", job, "rejected", "--mark", "none")
+    assert list(terminal.files(job)) == ["images/A1/1.png"]
     assert "1 picked, 0 rejected and 7 unmarked" in terminal.flowq("mark", job, "--undo")
+    assert len(terminal.files(job)) == 8
     assert "Rejected 1 image" in terminal.flowq("mark", job, "rejected", *only)
     swapped = terminal.flowq("images", job, "--rows", "look", "--columns", "sku", "--where", "guidance=7")
     assert [line.split() for line in swapped.splitlines()] == [
@@ -66,6 +68,12 @@ def test_the_commands_find_compare_and_mark_and_marks_follow_an_update(served, t
         ("images/A2/1.png", 2, "picked"),
         ("images/007/3.png", 3, "rejected"),
     ]
+    assert "images/007/3.png" not in terminal.files(job)
+
+    terminal.flowq("redo", job)
+    (redone,) = rows_of(terminal.flowq("images", job, *only, "--json"))
+    assert (redone["file"], redone["mark"]) == ("images/007/3.png", None)
+    assert "drawn again or removed since. The job has 1 picked, 0 rejected" in terminal.flowq("mark", job, "--undo")
 
 
 @pytest.mark.parametrize(

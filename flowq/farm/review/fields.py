@@ -1,7 +1,7 @@
 """What a job's images can be filtered, sorted and compared by: their settings, their rows' cells, and results."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Sized
 from functools import partial
 from typing import NamedTuple
 
@@ -36,6 +36,10 @@ class Field(NamedTuple):
     """Where the job has results of its name. They count for the images that have no such value themselves."""
 
 
+def _size(ports: Sized) -> int:
+    return 300 * len(ports)
+
+
 def _result_value(plain: object) -> Value:
     return None if isinstance(plain, (dict, list)) else value_of(plain)
 
@@ -67,7 +71,7 @@ class Fields:
             steps = analyze(pinned.graph, pinned.descriptors).steps.values()
             return [(p.result, (p.node, p.handle)) for step in steps for p in step.ports.values() if p.result]
 
-        return self._cache.get(("ports", self._job.serial), self._job.run, read, lambda ports: 300 * len(ports))
+        return self._cache.get(("ports", self._job.serial), self._job.run, read, _size)
 
     def _plain_results(self, _: object) -> dict[str, tuple[_Port, ...]]:
         """Those that hold numbers, text or booleans, as their first values show."""
@@ -89,7 +93,7 @@ class Fields:
         _add_short_names(fields, stored, _SWEPT, "setting")
         if "row" in fields:
             fields.setdefault("n", Field("n", "setting"))
-        results = self._cache.get(("results", self._job.serial), self._results_version, self._plain_results, len)
+        results = self._cache.get(("results", self._job.serial), self._results_version, self._plain_results, _size)
         for name, ports in results.items():
             own = fields.get(name)
             fields[name] = own._replace(ports=ports) if own else Field(name, "result", None, ports)

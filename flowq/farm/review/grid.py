@@ -32,7 +32,10 @@ class _Layout(NamedTuple):
 def _usual_axes(snapshot: Snapshot, numbers: Sequence[int]) -> tuple[list[Field], list[Field]]:
     """A table's rows go down, and its models and sweeps across. Its seeds go wherever a cell then has one image."""
     fields, sweep = snapshot.fields, sweep_of(snapshot, numbers)
-    down = [sweep.by] if sweep.by else []
+    if sweep.by is None:  # As for a folder of photos, whose steps go across.
+        across = [field for field in sweep.settings if field.name in ("node", "model")]
+        return [field for field in (*sweep.settings, *sweep.repeats) if field not in across], across
+    down = [sweep.by]
     if sweep.settings:
         return [*down, *sweep.repeats], sweep.settings
     if [field.name for field in sweep.repeats] == ["seed"]:

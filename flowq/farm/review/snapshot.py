@@ -128,9 +128,7 @@ class Snapshot:
         return self.cached("marks", make, len, by_marks=True)
 
     def mark_counts(self) -> MarkCounts:
-        picked, rejected = (
-            masks.both(having(self.mark_codes, [m]), self.current).count(1) for m in _SHOWN_MARKS.values()
-        )
+        picked, rejected = (self.matching(ImageFilter(mark=(mark,))).count(1) for mark in _SHOWN_MARKS.values())
         return {
             "picked": picked,
             "rejected": rejected,

@@ -15,7 +15,8 @@ from flowq.protocol.errors import FlowqError
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm
     from flowq.protocol.assets import ListedAsset
-    from flowq.protocol.review import Cell, GridRequest, Heading, ImageFilter
+    from flowq.protocol.review import ImageFilter
+    from flowq.protocol.review_views import Cell, GridRequest, Heading
 
 _LISTED, _GRID_ROWS = 100, 20
 _GRID_COLUMNS = 100
@@ -54,7 +55,8 @@ def images(
 ) -> None:
     """List, search and compare a job's images. With --json, the list is of manifest rows."""
     from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.review import GridRequest, ImageFilter
+    from flowq.protocol.review import ImageFilter
+    from flowq.protocol.review_views import GridRequest
 
     offset, limit = min(offset, _LARGEST), limit and min(limit, _LARGEST)
     only, grid = ImageFilter.of(search, where, mark), grid or bool(rows or columns)

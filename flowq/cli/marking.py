@@ -14,7 +14,8 @@ from flowq.protocol.errors import FarmUnavailable, FlowqError
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
     from flowq.farm.interface import Farm
-    from flowq.protocol.review import Mark, MarkChange
+    from flowq.protocol.review import Mark
+    from flowq.protocol.review_views import MarkChange
 
 _MOST_FOR_FOLDER = 5000
 """Images. A larger folder takes too long to go through after each mark."""

@@ -9,19 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from flowq.output.manifest import manifest_line
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import (
-    FieldValues,
-    Grid,
-    GridRequest,
-    ImageFilter,
-    JobFields,
-    Mark,
-    MarkChange,
-    MarkCounts,
-    Where,
-    as_texts,
-    read_mark,
-)
+from flowq.protocol.review import ImageFilter, Mark, Where, as_texts, read_mark
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 
 if TYPE_CHECKING:
     from flowq.client.handles import JobHandle

@@ -7,7 +7,8 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
 
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import FieldValues, Grid, GridRequest, JobFields, Mark, MarkChange, MarkCounts
+from flowq.protocol.review import Mark
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 from flowq.server.assets import Asset
 from flowq.server.filters import Filter, FilterBody
 from flowq.server.paging import MAX_NUMBER, Limit

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.review import GridRequest, ImageFilter
+from flowq.protocol.review import ImageFilter
+from flowq.protocol.review_views import GridRequest
 from flowq.settings import Settings
 from migration.test_stored_farms import copy_to_postgres
 

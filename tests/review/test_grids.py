@@ -3,7 +3,8 @@
 import pytest
 
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import GridRequest, ImageFilter
+from flowq.protocol.review import ImageFilter
+from flowq.protocol.review_views import GridRequest
 from stored_images import add_assets, add_results, sweep
 
 

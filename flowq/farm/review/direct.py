@@ -12,17 +12,8 @@ from flowq.farm.review.snapshot import Snapshot
 from flowq.farm.review.summary import summarize, values_of
 from flowq.protocol.assets import AssetRecord, ListedAsset
 from flowq.protocol.errors import FlowqError, NotFound
-from flowq.protocol.review import (
-    MARKS,
-    FieldValues,
-    Grid,
-    GridRequest,
-    ImageFilter,
-    JobFields,
-    Mark,
-    MarkChange,
-    MarkCounts,
-)
+from flowq.protocol.review import MARKS, ImageFilter, Mark
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 from flowq.store import marks
 from flowq.store.database import Database
 

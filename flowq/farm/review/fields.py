@@ -14,7 +14,7 @@ from flowq.graph.analysis import analyze
 from flowq.output.patterns import OUTPUT_NAME
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.jobs import ACTIVE
-from flowq.protocol.review import FieldKind
+from flowq.protocol.review_views import FieldKind
 from flowq.store import image_index, jobs
 from flowq.store.image_index import JobState
 

@@ -10,7 +10,8 @@ from flowq.farm.review.summary import sweep_of
 from flowq.farm.review.values import Value, in_order, text_of
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import Axis, Grid, GridRequest, ImageFilter
+from flowq.protocol.review import ImageFilter
+from flowq.protocol.review_views import Axis, Grid, GridRequest
 
 _MOST_FIELDS = 8
 

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import Conflict
-from flowq.protocol.review import FieldValues, Grid, GridRequest, ImageFilter, JobFields, Mark, MarkChange, MarkCounts
+from flowq.protocol.review import ImageFilter, Mark
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 
 
 class Found(NamedTuple):

@@ -9,7 +9,8 @@ from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path
 from flowq.farm.review.interface import Found, nothing_to_undo
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import FieldValues, Grid, GridRequest, ImageFilter, JobFields, Mark, MarkChange, MarkCounts
+from flowq.protocol.review import ImageFilter, Mark
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 
 _PAGE = 1000
 _LONGEST_QUERY = 20_000

@@ -17,7 +17,8 @@ from flowq.farm.review.names import Names
 from flowq.farm.review.values import Value, folded, number_of
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.jobs import ACTIVE
-from flowq.protocol.review import ImageFilter, MarkCounts
+from flowq.protocol.review import ImageFilter
+from flowq.protocol.review_views import MarkCounts
 from flowq.protocol.values import unpack
 from flowq.store import image_index, marks
 from flowq.store.database import Database

@@ -9,7 +9,8 @@ from flowq.farm.review.fields import Field, Fields
 from flowq.farm.review.index import is_constant
 from flowq.farm.review.snapshot import Snapshot
 from flowq.farm.review.values import Value, folded, in_order, is_numeric, text_of
-from flowq.protocol.review import FieldSummary, FieldValues, ImageFilter, JobFields, ValueCount
+from flowq.protocol.review import ImageFilter
+from flowq.protocol.review_views import FieldSummary, FieldValues, JobFields, ValueCount
 
 _FIRST_VALUES = 50
 _MOST_SHOWN, _LONGEST_SHOWN = 6, 80

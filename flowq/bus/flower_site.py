@@ -22,7 +22,7 @@ from tornado.web import HTTPError
 from flowq.bus.celery_app import make_app
 from flowq.bus.connection import Bus
 from flowq.bus.heartbeats import Heartbeats
-from flowq.bus.queues import broker_prefix
+from flowq.bus.queues import queue_key, queue_of
 from flowq.protocol.farm import FarmView
 from flowq.protocol.logs import redacted
 
@@ -51,26 +51,23 @@ class _Queues:
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
 
-    async def queues(self, names: list[str]) -> list[dict[str, Any]]:
-        return await asyncio.to_thread(lambda: self._backlogs() + self._lengths(names))
-
-    def _backlogs(self) -> list[dict[str, Any]]:
-        """In items. Without a leader they are not known, which is not 0."""
-        if (published := Heartbeats(self._bus).view()) is None:
-            return [{"name": "backlog", "messages": None}]
-        items = Counter[str]()
-        for backlog in FarmView.model_validate_json(published).backlog:
-            model = backlog.label or backlog.model
-            items[f"backlog.{backlog.pool or 'any'}{f' {model}' if model else ''}"] += backlog.items
-        rows = [("backlog", items.total()), *items.most_common()]
+    async def queues(self, _names: list[str]) -> list[dict[str, Any]]:
+        """Flower's names lack the slots that have joined since it last inspected them."""
+        lengths = await asyncio.to_thread(self._lengths)
         # At phone width Flower shows only the second of these columns.
-        return [{"name": name, "messages": count, "messages_ready": count} for name, count in rows]
+        return [{"name": name, "messages": count, "messages_ready": count} for name, count in lengths]
 
-    def _lengths(self, names: list[str]) -> list[dict[str, Any]]:
+    def _lengths(self) -> list[tuple[str, int | None]]:
+        if (published := Heartbeats(self._bus).view()) is None:
+            return [("backlog", None)]  # Without a leader it is not known, which is not 0.
+        view, items = FarmView.model_validate_json(published), Counter[str]()
+        for backlog in view.backlog:
+            items[f"backlog.{backlog.pool or 'any'} {backlog.label or backlog.model}".strip()] += backlog.items
         with self._bus.redis.pipeline(transaction=False) as pipe:
-            for name in names:
-                pipe.llen(broker_prefix(self._bus) + name)
-            return [{"name": name, "messages": count} for name, count in zip(names, pipe.execute(), strict=True)]
+            for slot in view.slots:
+                pipe.llen(queue_key(self._bus, slot.name))
+            own = zip((queue_of(slot.name) for slot in view.slots), pipe.execute(), strict=True)
+        return [("backlog", items.total()), *items.most_common(), *own]
 
 
 def _capture_events(events: Any) -> None:

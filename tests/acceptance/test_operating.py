@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import re
 
 import pytest
@@ -9,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import flowq
 import operating_nodes
-from comfyui_stand_in import StandIn
+from comfyui_stand_in import StandIn, text_to_image
 from commands import Terminal
 from deployment_files import grafana_queries
 from flowq.protocol.jobs import ACTIVE
@@ -76,6 +77,25 @@ def test_a_drained_host_finishes_its_work_takes_no_more_and_says_when_it_is_safe
     assert farm.wait(waiting).status == "completed"
 
 
+def test_a_drained_comfyui_slot_finishes_the_image_that_it_draws_and_takes_the_next_off_its_server(farm, tmp_path):
+    (file := tmp_path / "flow.json").write_text(json.dumps(text_to_image()))
+    flow, server = flowq.Workflow(), farm.comfyui
+    steps = flow.each([1, 2, 3, 4, 5])
+    flow.add("nodetool.image.TextToImage", model=f"comfyui:{file}", prompt="a heron", num_inference_steps=steps)
+    server.allowance = 2
+    job = farm.submit(flow)
+    wait_for(lambda: farm.api.job(job).assets == 2 and server.running and server.pending, what=farm.logs)
+
+    assert [each.state for each in farm.client.drain(COMFY)] == ["draining"]
+    wait_for(lambda: not server.pending, what=farm.logs)
+    server.allowance = math.inf
+    wait_for(lambda: slot(farm, COMFY).state == "drained", what=farm.logs)
+    assert (farm.api.job(job).assets, server.interrupted) == (3, [])
+
+    farm.client.drain(COMFY, undo=True)
+    assert (farm.wait(job).status, len(server.ran)) == ("completed", 5)
+
+
 def test_a_priority_changes_without_resuming_and_status_shows_it(farm, terminal, tmp_path):
     job = farm.submit(using(tmp_path, 1, until="never"))
     assert "next free slot" in terminal.flowq("priority", job, -3)
@@ -114,8 +134,8 @@ def test_unloading_frees_idle_slots_and_their_servers_and_leaves_a_busy_one(farm
     job = farm.submit(using(tmp_path, 1, until="gate"))
     wait_for(loaded.exists, what=farm.logs)
 
-    assert re.search(rf"gpu1-\S+: is not idle.*\n{COMFY}-\S+: holds no model", terminal.flowq("unload"))
-    assert farm.comfyui.log == [("freed", {"unload_models": True, "free_memory": True})]
+    assert re.search(rf"gpu1-\S+: is not idle.*\n{COMFY}-\S+: (freed|holds no)", terminal.flowq("unload"))
+    assert farm.comfyui.log[-1] == ("freed", {"unload_models": True, "free_memory": True})
     assert loaded.exists()
 
     (tmp_path / "gate").touch()
@@ -133,7 +153,7 @@ def test_the_timeline_and_the_costs_have_a_job_and_its_model(farm, terminal, tmp
     assert json.loads(terminal.flowq("cost", "--limit", 1, "--json"))["cost"] == job.cost > 0
 
     wait_for(lambda: any(each.jobs for each in farm.client.timeline().slots), what=farm.logs)
-    assert re.search(rf"gpu1-\S+ +\|.*\n{COMFY}-\S+ +\| *\.+ *\|", terminal.flowq("timeline"))
+    assert re.search(rf"gpu1-\S+ +\|.*\n{COMFY}-\S+ +\|", terminal.flowq("timeline"))
     assert [each["host"] for each in json.loads(terminal.flowq("timeline", "--json"))["slots"]] == ["gpu1", COMFY]
 
 

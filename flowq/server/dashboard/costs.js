@@ -40,7 +40,8 @@ function usageTable(title, noun, keyOf, nameOf) {
 
 function doubtsOf(costs) {
   const unpriced = `${duration(costs.unpriced_seconds)} was on slots without a price. Start workers with \`--price-per-hour\`.`;
-  const partial = "A + marks a figure that lacks some work: it had no price, or was not timed, as on a slot that vanished.";
+  const partial =
+    "A + marks a figure that lacks some work: it had no price, or was not timed, as on a slot that vanished.";
   const hasPlus = costs.jobs.some(job => job.slot_seconds_partial || (job.cost !== null && job.unpriced_seconds));
   return [costs.unpriced_seconds && unpriced, hasPlus && partial].filter(Boolean).map(text => ({kind: "info", text}));
 }
@@ -48,15 +49,25 @@ function doubtsOf(costs) {
 export function costsPage(farm, signal) {
   const [about, alerts] = [h("p.muted"), h(".stack.tight")];
   const stats = {cost: stat("Cost"), time: stat("Slot time"), images: stat("Images"), loading: stat("Loading models")};
-  const jobName = job =>
-    h("a.clip", {href: jobLink(job.id), dir: "auto"}, job.name || job.id, " ", job.name && h("span.muted.mono", job.id));
+  const jobName = ({id, name}) =>
+    h("a.clip", {href: jobLink(id), dir: "auto"}, name || id, " ", name && name !== id && h("span.muted.mono", id));
   const modelName = ({model}) => h(`span.clip${model ? "" : ".muted"}`, {title: model}, model || "No model");
   const jobs = usageTable("By job", "Job", job => job.id, jobName),
     models = usageTable("By model", "Model", usage => usage.model, modelName);
   const figures = Object.values(stats).map(one => one.element);
-  const idle = h("p.muted", "Time in which a slot had no job is in no job's cost. The ", h("a.link", {href: "#/timeline"}, "timeline"), " has it.");
+  const idle = h(
+    "p.muted",
+    "Time in which a slot had no job is in no job's cost. The ",
+    h("a.link", {href: "#/timeline"}, "timeline"),
+    " has it.",
+  );
   const body = h(".stack", {hidden: true}, h(".card", h(".stats.even", figures)), jobs.element, models.element, idle);
-  const empty = h(".card.empty", {hidden: true}, h("strong", "No jobs"), prose("Their slot time and cost will be here."));
+  const empty = h(
+    ".card.empty",
+    {hidden: true},
+    h("strong", "No jobs"),
+    prose("Their slot time and cost will be here."),
+  );
   const showAlerts = notices(alerts);
 
   function show(costs) {

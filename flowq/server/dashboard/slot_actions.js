@@ -38,7 +38,8 @@ async function unload(name) {
   const busy = having("busy").length,
     [failed] = having("failed");
   const freed = `Freed the models of ${counted(having("unloaded").length, "slot")}.`;
-  if (failed) throw new Error(`${freed} ${counted(having("failed").length, "slot")} failed. ${failed.slot}: ${failed.error}`);
+  if (failed)
+    throw new Error(`${freed} ${counted(having("failed").length, "slot")} failed. ${failed.slot}: ${failed.error}`);
   return busy ? `${freed} Left ${counted(busy, "slot")} that ${busy === 1 ? "is" : "are"} not idle.` : freed;
 }
 

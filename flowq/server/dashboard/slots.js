@@ -115,7 +115,7 @@ export function slotsPage(farm) {
   };
   const columns = [h("th", "Pool"), h("th", "Model"), h("th.end", "Items"), h("th.end", "One slot's time")];
   const backlog = h(
-    "section.card.scrolls",
+    "section.card.scrolls.backlog",
     {hidden: true},
     h("table", {"aria-label": "Backlog"}, h("thead", h("tr", columns)), rows),
   );

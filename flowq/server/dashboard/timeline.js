@@ -56,7 +56,9 @@ export function timelinePage(farm, signal) {
     colours = new Map();
   const [period, alerts, axis, rows] = [h("p.muted"), h(".stack.tight"), h(".ticks"), h(".tracks")];
   const [legend, reading] = [h(".legend"), h("p.reading.muted", {"aria-live": "polite"}, HINT)];
-  const ranges = segments("How far back", Object.keys(RANGES), name => navigate(link(["timeline"], {hours: RANGES[name]})));
+  const ranges = segments("How far back", Object.keys(RANGES), name =>
+    navigate(link(["timeline"], {hours: RANGES[name]})),
+  );
   const stats = {time: stat("Slot time"), busy: stat("Working"), loading: stat("Loading"), waiting: stat("No work")};
   stats.cost = stat("Cost, with idle time");
   const figures = Object.values(stats).map(one => one.element);
@@ -66,12 +68,17 @@ export function timelinePage(farm, signal) {
   const empty = h(".card.empty", {hidden: true}, h("strong", "No slot was seen in this time"), explanation);
   const showAlerts = notices(alerts);
 
+  function showReading(slot, span) {
+    setText(reading, span ? describe(slot, span) : HINT);
+    reading.classList.toggle("muted", !span);
+  }
+
   const showRows = keyedList(
     rows,
     slot => slot.name,
     ({name}) => {
       const [gone, share] = [h("span.chip", "gone"), h("span.muted.share")];
-      const drawing = strip((slot, span) => setText(reading, span ? describe(slot, span) : HINT));
+      const drawing = strip(showReading);
       return {
         element: h(".track", h(".who", h("span.clip", {title: name}, name), gone), drawing.element, share),
         update(slot) {
@@ -89,7 +96,10 @@ export function timelinePage(farm, signal) {
     ({colour, job, words}) => {
       const time = h("span.muted");
       const name = job ? h("a.clip", {href: jobLink(job), title: job}, job) : words;
-      return {element: h("span.key", h(`i.${colour}`), name, time), update: entry => setText(time, duration(entry.seconds))};
+      return {
+        element: h("span.key", h(`i.${colour}`), name, time),
+        update: entry => setText(time, duration(entry.seconds)),
+      };
     },
   );
 
@@ -101,8 +111,10 @@ export function timelinePage(farm, signal) {
     const total = sum(slots, totalOf),
       priced = slots.filter(slot => slot.cost !== null);
     stats.time.update(duration(total));
-    for (const phase of ["busy", "loading", "waiting"]) stats[phase].update(percent(sum(slots, slot => slot[phase]) / total));
-    const unpriced = priced.length && priced.length < slots.length ? `for ${count(priced.length)} of ${count(slots.length)}` : "";
+    for (const phase of ["busy", "loading", "waiting"])
+      stats[phase].update(percent(sum(slots, slot => slot[phase]) / total));
+    const unpriced =
+      priced.length && priced.length < slots.length ? `for ${count(priced.length)} of ${count(slots.length)}` : "";
     stats.cost.update(priced.length ? money(sum(priced, slot => slot.cost)) : "–", unpriced);
     // In the order of their names, so that two running jobs do not keep swapping colours.
     const jobs = jobsOf(slots),
@@ -112,7 +124,10 @@ export function timelinePage(farm, signal) {
       {colour: "job-other", words: "Other jobs", seconds: sum(jobs.slice(JOB_COLOURS), ([, seconds]) => seconds)},
       ...PHASES.slice(1).map(([colour, words]) => ({colour, words, seconds: sum(slots, slot => slot[colour])})),
     ];
-    showLegend([...named.map(([job, seconds]) => ({colour: colours.get(job), job, seconds})), ...rest.filter(one => one.seconds)]);
+    showLegend([
+      ...named.map(([job, seconds]) => ({colour: colours.get(job), job, seconds})),
+      ...rest.filter(one => one.seconds),
+    ]);
     showRows(slots);
     axis.replaceChildren(...ticksOf(timeline, axis.clientWidth));
   }

@@ -44,7 +44,7 @@ class _Track:
             return None
         start = self._sampled_at - total
         start = self._ended if start < self._ended + _JITTER_SECONDS else start
-        if len(self._spans) >= _ROW_SPANS or start - self._began >= _ROW_SECONDS:
+        if not 0 < len(self._spans) < _ROW_SPANS or start - self._began >= _ROW_SECONDS:
             self._began, self._jobs, self._spans = start, [], []
         stretch = max(self._sampled_at - start, 0) / total
         for job, seconds in self._step.items():

@@ -147,19 +147,25 @@ class _Server(ThreadingHTTPServer):
 
 
 class StandInLlm:
-    """`on(words, *answers)` gives those answers in turn, the last for ever, to prompts that hold these words."""
+    """`on(words, *answers)` gives those answers in turn, the last for ever, to prompts that hold these words.
 
-    def __init__(self, key=KEY):
+    The latest script that fits a prompt answers it.
+    """
+
+    def __init__(self, key=KEY, tls=None):
         self.key, self.models, self.port, self.sockets = key, [MODEL], 0, set()
         self._scripts, self._requests, self._lock = {}, [], threading.Lock()
+        self._tls = tls
         self.start()
 
     @property
     def url(self):
-        return f"http://127.0.0.1:{self.port}/v1"
+        return f"{'https' if self._tls else 'http'}://127.0.0.1:{self.port}/v1"
 
     def start(self):
         self._server = _Server(("127.0.0.1", self.port), _Handler)
+        if self._tls:
+            self._server.socket = self._tls.wrap_socket(self._server.socket, server_side=True)
         self._server.stand_in, self.port = self, self._server.server_port
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
 
@@ -171,6 +177,7 @@ class StandInLlm:
                 self.sockets.pop().shutdown(socket.SHUT_RDWR)
 
     def on(self, words, *answers):
+        self._scripts.pop(words, None)
         self._scripts[words] = list(answers)
         return words
 

@@ -14,7 +14,7 @@ from flowq.protocol.errors import Conflict, FlowqError, NotFound
 from flowq.protocol.farm import SlotView
 from flowq.protocol.job_defaults import MAX_PRIORITY
 from flowq.protocol.jobs import ACTIVE, Job, JobOptions
-from flowq.protocol.models import COMFYUI, SLOT_TAG
+from flowq.protocol.models import COMFYUI, LLM, SLOT_TAG
 from flowq.protocol.values import Values
 
 PATIENCE_SECONDS = 60.0
@@ -102,7 +102,7 @@ class Trials:
     def _kinds(self, slots: list[SlotView]) -> dict[Kind, list[SlotView]]:
         kinds: dict[Kind, list[SlotView]] = {}
         for slot in slots:
-            if self.tags.issubset(slot.tags):
+            if self.tags.issubset(slot.tags) and LLM not in slot.tags:
                 kinds.setdefault(_kind(slot), []).append(slot)
         return kinds
 

@@ -18,6 +18,9 @@ def ignored_settings(step: Step) -> list[str]:
         notes += [f'its "{name}" have no effect, since it does not run on workers.' for name in given]
     if step.node.type == ENTRY_TYPE:
         notes += [f'"{name}" is ignored, since no Input node in this subgraph has that name.' for name in step.settings]
+    if step.node.type == "nodetool.text.FormatText" and not step.settings.get("template"):
+        if step.links and all(link.role == "value" and link.handle != "template" for link in step.links):
+            notes.append('its "template" is empty, so it gives empty text and its variables have no effect.')
     if step.descriptor.engine:
         used = {link.handle for link in step.links} | {name for name, value in step.settings.items() if value}
         notes += [

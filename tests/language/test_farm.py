@@ -5,15 +5,20 @@ import signal
 import threading
 from contextlib import suppress
 
+import PIL.Image
 import psutil
 import pytest
 
 import flowq
+from commands import Terminal
+from farms import read_lines
 from flower_client import FlowerClient
+from flowq.client.trials import Trials
 from flowq.protocol.jobs import ACTIVE
-from llm_stand_in import KEY, StandInLlm, fails, lists, says, user_text
+from llm_stand_in import KEY, StandInLlm, fails, lists, refusing, says, user_text
 from servers import wait_for
 
+from .shapes import SHAPES, save
 from .slot import TYPES
 
 SIX = [f"a {bird} at dawn" for bird in ("wren", "crow", "gull", "lark", "owl", "swan")]
@@ -130,6 +135,25 @@ def test_each_node_has_the_outputs_that_it_declares_and_may_judge_a_drawn_image(
     }  # fmt: skip
     shown = {body["messages"][-1]["content"][1]["image_url"]["url"] for body in llm.asked("Judge")}
     assert len(shown) == 2 and all(url.startswith("data:image/png;base64,") for url in shown)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_a_workflow_in_the_shape_of_one_of_nodetools_examples_runs_as_saved(farm, llm, shape, tmp_path):
+    nodes, edges, sizes = SHAPES[shape]
+    llm.on("", refusing(lambda body: "response_format" in body, lists("a red kite", "a box kite"), says("A plan.")))
+    save(tmp_path / "saved.json", nodes, edges)
+    PIL.Image.new("RGB", (40, 40), "teal").save(tmp_path / "photo.png")
+    said = Terminal(tmp_path, farm).flowq("run", "saved.json", "--model=procedural", "--out=out")
+    results = [line["value"] for line in read_lines(tmp_path / "out/outputs.jsonl") if line["name"] == "result"]
+    images = [image for value in results for image in (value if isinstance(value, list) else [value])]
+    assert [PIL.Image.open(tmp_path / "out" / image["file"]).size for image in images] == sizes
+    assert {line.get("prompt") for line in read_lines(tmp_path / "out/manifest.jsonl")} >= {"a red kite", "a box kite"}
+    assert "is ignored" not in said and ('its "template" is empty' in said) == ("template is lost" in shape)
+
+
+def test_a_model_is_not_tried_on_the_slots_of_a_language_model_server(farm):
+    [outcome] = Trials(farm.api, "procedural", {"width": 16, "height": 16}, print).run()
+    assert not outcome.error and outcome.slot.name not in {slot.name for slot in language_slots(farm)}
 
 
 def test_a_rate_limit_costs_neither_a_retry_nor_the_items_time(farm, llm):

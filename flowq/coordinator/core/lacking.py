@@ -18,6 +18,8 @@ def worker_options(tags: frozenset[str]) -> str:
 def what_is_lacking(slots: Collection[Slot], needs: Requirements) -> str | None:
     """Ask only if no slot can take such work. What is amiss with servers is for `ServerWork` to say."""
     wanted = f" tagged {', '.join(sorted(needs.tags))}" if needs.tags else ""
+    if LLM not in needs.tags:  # A language-model server's slots run nothing else.
+        slots = [slot for slot in slots if LLM not in slot.placement.tags]
     tagged = [slot for slot in slots if slot.placement.has_tags(needs.tags) or slot.refusal]
     if not tagged:
         return f"a slot{wanted}. Start one with `{f'flowq worker {worker_options(needs.tags)}'.strip()}`."

@@ -37,6 +37,13 @@ class Request(NamedTuple):
     images: Sequence[Image] = ()
     history: Sequence[Message] = ()
 
+    def or_else(self, ctx: Context, text: str) -> "Request":
+        """NodeTool lets a generator's prompt be empty, and its examples count on that. Many servers refuse one."""
+        if any(part.strip() for part in self.texts):
+            return self
+        ctx.log(f'Its "prompt" and "input_text" are empty, so the model is asked: {text}', "warning")
+        return self._replace(texts=[text])
+
 
 def ask_for_text(ctx: Context, request: Request) -> Reply:
     return _ask(ctx, request, None)
@@ -45,6 +52,7 @@ def ask_for_text(ctx: Context, request: Request) -> Reply:
 def ask_for_list(ctx: Context, request: Request) -> list[str]:
     system = 'Write the list that the user asks for, with as many entries as they ask for. Each is one text in "items".'
     schema = _object({"items": {"type": "array", "items": {"type": "string"}, "minItems": 1}})
+    request = request.or_else(ctx, "Describe five pictures, of any subject.")
     return answers.read_list(_ask(ctx, request._replace(system=system), schema).text)
 
 
@@ -52,6 +60,7 @@ def ask_for_rows(ctx: Context, request: Request, columns: Sequence[Column]) -> l
     system = 'Write the table that the user asks for, with as many rows as they ask for. Each is one object in "rows".'
     row = _object({column.name: column.schema for column in columns})
     schema = _object({"rows": {"type": "array", "items": row, "minItems": 1}})
+    request = request.or_else(ctx, "Write five rows.")
     return answers.read_rows(_ask(ctx, request._replace(system=system), schema).text, row)
 
 

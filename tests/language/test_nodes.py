@@ -9,10 +9,13 @@ import pytest
 
 import flowq
 from flowq.client.submitting import prepare_job
+from flowq.coordinator.evaluation.planning import plan_of
 from flowq.graph.model import Graph
+from flowq.protocol.descriptors import Descriptor, OutputSpec
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.registry import LocalDescriptors
+from flowq.store.rows import Pinned
 from llm_stand_in import lists, says
 
 from .slot import TYPES, Slot
@@ -174,3 +177,10 @@ def test_declared_outputs_are_typed_and_belong_to_the_workflows_id():
     assert wired("int").submission.workflow_id != wired("any").submission.workflow_id
     with pytest.raises(FlowqError, match="expected int, actual str"):
         wired("str")
+
+
+def test_a_packs_own_agent_is_planned_as_it_was_pinned_by_a_coordinator_that_lacks_the_pack():
+    output = OutputSpec(kind="single", source="__execution__")
+    own = Descriptor(type=TYPES["Agent"], outputs={"answer": output}, source="of-a-pack")
+    graph = Graph.from_document({"nodes": [{"id": "n", "type": own.type}]})
+    assert plan_of(Pinned(graph, {own.type: own}, {})).steps["n"].descriptor == own

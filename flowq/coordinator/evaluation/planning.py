@@ -12,7 +12,9 @@ def plan_of(pinned: Pinned) -> Plan:
     """A pack's worker node is as it was pinned. Any other is as it is here, so a job outlives an upgrade."""
     descriptors, added = dict(pinned.descriptors), {definition.type for definition in added_definitions()}
     for node_type, descriptor in pinned.descriptors.items():
-        if descriptor.runs_on == "coordinator" or (node_type in definitions and node_type not in added):
+        # One that has a source is a pack's, though this flowq may have a node of the same name.
+        is_built_in = node_type in definitions and node_type not in added and not descriptor.source
+        if descriptor.runs_on == "coordinator" or is_built_in:
             if node_type not in definitions:
                 raise FlowqError(
                     f'The stream node "{node_type}" runs in the coordinator, which does not have it. '

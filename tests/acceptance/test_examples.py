@@ -7,6 +7,9 @@ import PIL.Image
 import PIL.ImageStat
 import pytest
 
+from llm_stand_in import StandInLlm, lists
+
+HARBOURS = ["a ferry under the moon", "cranes in sodium light", "a lantern on a pier"]
 EXAMPLES = Path(__file__).parents[2] / "examples"
 COMMANDS = re.findall(r"^flowq (run examples/(\w+)\.json.*)$", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
 
@@ -17,9 +20,12 @@ def farm(make_shared_farm):
     farm = make_shared_farm()
     pack = shutil.copytree(EXAMPLES, farm.folder / "examples") / "scoring.py"
     farm.coordinator(packs=[pack])
-    farm.worker(packs=[pack])
+    farm.llm = StandInLlm(key="")
+    farm.llm.on("Write 3 different prompts", lists(*HARBOURS))
+    farm.worker("--llm", farm.llm.url, "--llm-requests=1", packs=[pack])
     for command, _ in COMMANDS:
-        farm.flowq(*shlex.split(command))
+        farm.flowq(*shlex.split(re.sub(r" --llm \S+", "", command)))  # On a farm, the worker names the server.
+    farm.llm.stop()
     return farm
 
 
@@ -95,3 +101,17 @@ def test_a_corrupt_photo_fails_alone_and_the_others_are_saved_upright(farm):
     [photo] = values(farm, "mixed", "photos").values()
     assert failure["error"].startswith("my photos/broken.png is not an image")
     assert photo["file"].endswith("Tall.jpg") and opened(farm, "mixed", photo).size == (10, 20)
+
+
+def test_a_theme_becomes_prompts_and_the_best_of_each_ones_four_images_is_enlarged(farm):
+    [request] = farm.llm.asked("harbours at night")
+    drawn = {tuple(line["key"]): line for line in farm.lines("out/theme/manifest.jsonl") if line["node"] == "draw"}
+    assert [line["prompt"] for line in drawn.values()] == [prompt for prompt in HARBOURS for _ in range(4)]
+    assert len({line["sha256"] for line in drawn.values()}) == 12 and request["max_tokens"] == 1024
+    scores = values(farm, "out/theme", "scores")
+    winners = [max((key for key in scores if key[0] == prompt), key=scores.get) for prompt in range(3)]
+    assert list(best := values(farm, "out/theme", "best")) == winners
+    for key, image in best.items():
+        enlarged = opened(farm, "out/theme", drawn[key]).resize((256, 256), PIL.Image.Resampling.LANCZOS)
+        assert opened(farm, "out/theme", image).tobytes() == enlarged.tobytes()
+        assert image["metadata"]["score"] == scores[key]

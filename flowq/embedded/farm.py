@@ -16,7 +16,7 @@ from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFoun
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, Request
 from flowq.protocol.models import LLM
-from flowq.sdk.registry import added_definitions, definitions
+from flowq.sdk.registry import added_definitions
 from flowq.sdk.sources import Source
 from flowq.settings import Settings
 from flowq.store import jobs
@@ -84,11 +84,11 @@ class EmbeddedFarm(DirectFarm):
             if again and row.status in ACTIVE and row.owner == self.owner and answer and not answer["wanted"]:
                 super().stop(job_id, "interrupt")
 
-    def _require_language_server(self, attachment: Attachment, types: Mapping[str, Any]) -> None:
+    def _require_language_server(self, attachment: Attachment, types: Mapping[str, Descriptor]) -> None:
         """At once, and not when the job has come to such a node. With a shared Redis, another worker may have one."""
         if attachment.info.llm is None and self.settings.redis_url is None:
-            for name in types:
-                if name in definitions and LLM in definitions[name].options.get("tags", ()):
+            for name, descriptor in types.items():
+                if LLM in descriptor.tags:
                     from flowq.embedded.language import no_server
 
                     raise no_server(name, self.settings.home if attachment.joined else None)

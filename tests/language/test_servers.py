@@ -1,17 +1,19 @@
 """Servers that refuse, limit, break off or leak. The errors are worded as those of the servers named."""
 
 import json
+import ssl
 import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
 
 import pytest
+import trustme
 
 from flowq.protocol.errors import Cancelled, PermanentError, ServerAway
 from flowq.sdk.language import BadAnswer
 from flowq_worker.language.refusals import Misconfigured, NotReached, ServerError, retry_after
-from llm_stand_in import KEY, MODEL, fails, lists, refusing, says, sends
+from llm_stand_in import KEY, MODEL, StandInLlm, fails, lists, refusing, says, sends
 from servers import wait_for
 
 from .slot import Slot
@@ -102,7 +104,8 @@ def test_one_bad_request_teaches_nothing_and_is_asked_once(llm):
             ServerError,
             "Oops",
         ),
-        (fails(500, "CUDA error"), ServerError, "CUDA error"),
+        (fails(500, "Context size has been exceeded."), ServerError, r"failed \(500: Context size"),
+        (fails(429, "Too many tokens, please wait.", Retry_After=60), NotReached, "limits the rate"),
         (lambda handler, _: handler.hang_up(), ServerAway, "closed the connection"),
         (fails(502, b"<h1>Bad Gateway</h1>"), ServerAway, r"\(502: Bad Gateway\)"),
         (fails(503, "Loading model"), NotReached, "Loading model"),
@@ -138,6 +141,17 @@ def test_thinking_is_kept_apart_from_the_answer(llm, answer):
     frames = Slot(llm.url).run("Agent", prompt=llm.on("Hi", answer))
     joined = {name: "".join(frame.get(name, "") for frame in frames) for name in ("thinking", "chunk", "text")}
     assert joined == {"thinking": "Let me see", "chunk": "An owl.", "text": "An owl."}
+
+
+def test_a_stream_that_stays_open_after_its_end_is_not_waited_for(llm):
+    def linger(handler, _):
+        handler.begin_stream()
+        handler.chunk(event(content="Done") + STOP + b"\n\ndata: [DONE]\n\n")
+        handler.wait_for_hang_up()
+        hung_up.set()
+
+    hung_up = threading.Event()
+    assert Slot(llm.url).text(llm.on("Hi", linger)) == "Done" and hung_up.wait(30)
 
 
 def test_text_of_any_script_survives_the_stream(llm):
@@ -272,3 +286,17 @@ def test_a_key_that_a_server_quotes_is_in_no_error_or_traceback(llm, echo):
 def test_a_key_in_an_answer_is_hidden_though_it_lies_across_chunks(llm):
     frames = Slot(llm.url).run("Agent", prompt=llm.on("Hi", says(f"You sent {KEY}.")))
     assert frames == [{"chunk": "You sent ***."}, {"text": "You sent ***."}]
+
+
+def test_a_server_over_tls_must_have_a_certificate_that_this_host_trusts(tmp_path, monkeypatch):
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "root.pem")
+    llm = StandInLlm(tls=tls)
+    try:
+        with pytest.raises(NotReached, match="CERTIFICATE_VERIFY_FAILED"):
+            Slot(llm.url, MODEL).text(llm.on("Hi", says("Hello")))
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "root.pem"))
+        assert Slot(llm.url).text("Hi") == "Hello" and len(llm.asked()) == 1
+    finally:
+        llm.stop()

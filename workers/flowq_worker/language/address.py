@@ -30,8 +30,9 @@ class Address:
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
-        """Shared, since each has its own copy of all root certificates."""
-        return httpx.create_ssl_context()
+        """Shared, since each has its own copy of all root certificates. Plain HTTP needs none."""
+        is_secure = urlsplit(self.url).scheme == "https"
+        return httpx.create_ssl_context() if is_secure else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
     @property
     def client_options(self) -> dict[str, Any]:

@@ -49,6 +49,8 @@ class Connection:
         shown = ""
         try:
             while not self._loop.run_until_complete(asyncio.wait([request], timeout=_POLL_SECONDS))[0]:
+                if completion.is_over:  # Some servers leave the stream open after its end.
+                    return completion
                 caller.check()
                 if (text := completion.text_so_far) != shown:
                     caller.show(shown := text)

@@ -15,7 +15,7 @@ _MAX_TEXT, _MAX_SEARCHED = 400, 4000
 _LONGEST_WAIT = 86_400.0
 
 _QUOTA = re.compile(r"insufficient[_ ](quota|balance|credits|funds)|billing_hard_limit|credit balance is too low")
-_TOO_LARGE = re.compile(r"request too large|context (length|size|window)|context_length|max_model_len|too many tokens")
+_TOO_LARGE = re.compile(r"context.(length|size|window)|max_model_len|(prompt|input) is too long")
 
 
 class NotReached(ServerAway):
@@ -54,7 +54,9 @@ class Refusal(Exception):
     @property
     def is_too_large(self) -> bool:
         """OpenAI and Groq count `max_tokens` towards a rate limit, so that one request can exceed it for ever."""
-        return self.status == 413 or self.says(_TOO_LARGE)
+        if self.status == 429:
+            return self.says("request too large")
+        return self.status == 413 or (self.status in (400, 422) and self.says(_TOO_LARGE))
 
     @property
     def is_about_request(self) -> bool:

@@ -199,6 +199,8 @@ class LanguageServer:
         if status in (404, 405) or status < 400:
             remedy = "The address in --llm usually ends in /v1." + " Or name the model with --llm-model." * (not model)
             raise Misconfigured(f"{address} has no OpenAI-compatible API there ({refusal}). {remedy}") from None
+        if not model and status != 429:
+            raise Misconfigured(f"{address} does not list its models ({refusal}). Name one with --llm-model.") from None
 
     def _error(self, refusal: Refusal, question: Question) -> Exception:
         address = self.address

@@ -19,7 +19,8 @@ def ignored_settings(step: Step) -> list[str]:
     if step.node.type == ENTRY_TYPE:
         notes += [f'"{name}" is ignored, since no Input node in this subgraph has that name.' for name in step.settings]
     if step.node.type == "nodetool.text.FormatText" and not step.settings.get("template"):
-        if step.links and all(link.role == "value" and link.handle != "template" for link in step.links):
+        only_variables = all(link.role == "value" and link.handle != "template" for link in step.links)
+        if step.links and only_variables:
             notes.append('its "template" is empty, so it gives empty text and its variables have no effect.')
     if step.descriptor.engine:
         used = {link.handle for link in step.links} | {name for name, value in step.settings.items() if value}

@@ -110,7 +110,8 @@ def test_a_theme_becomes_prompts_and_the_best_of_each_ones_four_images_is_enlarg
     assert len({line["sha256"] for line in drawn.values()}) == 12 and request["max_tokens"] == 1024
     scores = values(farm, "out/theme", "scores")
     winners = [max((key for key in scores if key[0] == prompt), key=scores.get) for prompt in range(3)]
-    assert list(best := values(farm, "out/theme", "best")) == winners
+    best = values(farm, "out/theme", "best")
+    assert list(best) == winners
     for key, image in best.items():
         enlarged = opened(farm, "out/theme", drawn[key]).resize((256, 256), PIL.Image.Resampling.LANCZOS)
         assert opened(farm, "out/theme", image).tobytes() == enlarged.tobytes()

@@ -206,6 +206,13 @@ def test_a_spent_quota_is_said_plainly_and_the_key_that_it_quotes_is_nowhere(far
     assert not [file for file in farm.folder.rglob("*") if file.is_file() and KEY.encode() in file.read_bytes()]
 
 
+def test_a_killed_process_is_replaced_and_its_request_is_made_again_for_free(farm, llm):
+    [process] = [each for each in psutil.Process(farm.own_worker.pid).children() if "language" in str(each.cmdline())]
+    llm.on("doomed", says("Half", before=lambda _: process.kill()), says("Whole"))
+    assert farm.values(farm.run(asking("doomed")[0], retries=0).id) == ["Whole"]
+    farm.wait_for_slots(5)
+
+
 def test_a_worker_that_is_told_to_stop_first_lets_its_requests_finish(farm, llm):
     """Last, since it ends the worker."""
     released = threading.Event()

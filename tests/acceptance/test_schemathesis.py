@@ -20,5 +20,6 @@ def test_a_short_seeded_run_finds_nothing(served, tmp_path):
     command += ["--phases", "examples,fuzzing", "--seed", "1", "--max-examples", "6", "--suppress-health-check", "all"]
     # No schema can say which graphs are valid. Pruning would take the jobs of the tests that share this farm.
     command += ["--checks", "all", "--exclude-checks", "positive_data_acceptance", "--exclude-path", "/api/prune"]
+    command += ["--exclude-path", "/api/drain"]  # It may take a slot's name from another route's answer.
     done = subprocess.run(command, cwd=tmp_path, env=served.env | {"NO_PROXY": "*"}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]

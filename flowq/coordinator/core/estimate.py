@@ -9,7 +9,7 @@ from flowq.protocol.jobs import NodeProgress
 _MEMORY_SECONDS = 60.0
 _LEAST_SAMPLES = 8
 """Of slow items, this many are remembered however long they took."""
-_SAMPLE_SECONDS, _SHORTEST_SECONDS = 1.0, 0.3
+_SAMPLE_SECONDS = 1.0
 _LULL_SECONDS = 5.0
 
 
@@ -48,7 +48,7 @@ class Estimator:
         samples.append(_Sample(now, made))
         while len(samples) > _LEAST_SAMPLES and now - samples[0].time > _MEMORY_SECONDS:
             samples.popleft()
-        if now - samples[0].time >= _SHORTEST_SECONDS:
+        if now > samples[0].time:
             self._pace = self._measure(nodes, samples[0], samples[-1])
 
     def _measure(self, nodes: list[NodeProgress], first: _Sample, last: _Sample) -> Pace:

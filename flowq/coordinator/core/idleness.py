@@ -22,16 +22,16 @@ def note_needed(slots: Iterable[Slot], jobs: ActiveJobs, now: float) -> None:
 
 def _needs(run: Run) -> Iterator[Requirements]:
     """Of each node on workers that has not ended, whether or not any of its items has come yet."""
-    seen: dict[str, set[Requirements]] = {}
+    seen: dict[str, set[frozenset[str]]] = {}
     for queue in run.lifecycle.share.queues.values():
-        seen.setdefault(queue.node, set()).add(queue.requirements)
+        seen.setdefault(queue.node, set()).add(queue.requirements.tags)
     for node in run.lifecycle.nodes.values():
         if node.descriptor.runs_on == "worker" and node.status in ("", "running"):
             tags = frozenset((*node.descriptor.tags, *node.step.node.flowq.tags))
             own = Requirements(node.descriptor.type, node.revision, tags, node.descriptor.min_vram_gb)
             if node.id in seen and not _model_may_change(node):
-                # Its engine's tags, and whether a server's memory counts, are known only from an item.
-                yield from (own._replace(tags=each.tags, server=each.server) for each in seen[node.id])
+                # Its engine's tags are known only from an item.
+                yield from (own._replace(tags=each) for each in seen[node.id])
             else:
                 yield own
 
@@ -46,4 +46,4 @@ def _could_take(slot: Slot, need: Requirements) -> bool:
     placement = slot.placement
     if not placement.revisions:
         return placement.has_tags(need.tags)
-    return placement.can(need._replace(server=None, vram_gb=0 if placement.servers else need.vram_gb))
+    return placement.can(need._replace(vram_gb=0) if placement.servers else need)

@@ -52,7 +52,7 @@ def test_it_catches_a_commit_that_does_not_check_its_epoch(monkeypatch):
         return change(connection, sql.replace("WHERE epoch = ? AND commits", "WHERE ? > 0 AND commits"), parameters)
 
     monkeypatch.setattr(leadership, "change", unfenced)
-    assert "commits after it was replaced" in first_failure(3)
+    assert "commits after it was replaced" in first_failure(6)
 
 
 def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
@@ -72,6 +72,7 @@ def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
     def unconditional(connection, serial, columns):
         assignments = ", ".join(f"{column} = ?" for column in columns)
         change(connection, f"UPDATE jobs SET {assignments} WHERE serial = ?", (*columns.values(), serial))
+        return False
 
     monkeypatch.setattr(jobs, "set_as_leader", unconditional)
     assert "A cancel was accepted, and the job is paused" in first_failure(53)

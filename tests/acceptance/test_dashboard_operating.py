@@ -67,7 +67,7 @@ def test_the_timeline_shows_a_host_that_vanished_in_the_night_and_the_costs_a_jo
 
     track = page.locator(".track", has_text="spot-3fa2-0")
     expect(track).to_contain_text(re.compile("gone.*75% busy"))
-    expect(page.locator(".stat", has_text="Cost")).to_contain_text("2.00")
+    expect(page.locator(".stat", has_text="Total cost")).to_contain_text("2.00")
     track.get_by_role("img").press("End")
     expect(page.locator(".reading")).to_contain_text("night · working 100%")
     assert fits(page)

@@ -60,7 +60,7 @@ export function timelinePage(farm, signal) {
     navigate(link(["timeline"], {hours: RANGES[name]})),
   );
   const stats = {time: stat("Slot time"), busy: stat("Working"), loading: stat("Loading"), waiting: stat("No work")};
-  stats.cost = stat("Cost, with idle time");
+  stats.cost = stat("Total cost");
   const figures = Object.values(stats).map(one => one.element);
   const chart = h("section.card.timeline", {"aria-label": "Slots over time"}, legend, h(".track", axis), rows, reading);
   const body = h(".stack", {hidden: true}, h(".card", h(".stats", figures)), chart);

@@ -10,7 +10,7 @@ export const PHASES = [
   ["waiting", "No work"],
 ];
 const WIDTH = 1000,
-  THINNEST = 1.5;
+  THINNEST = 4;
 
 export const totalOf = time => PHASES.reduce((total, [phase]) => total + time[phase], 0) || 1;
 
@@ -18,7 +18,7 @@ export const totalOf = time => PHASES.reduce((total, [phase]) => total + time[ph
 function pathsOf(spans, xOf, colourOf) {
   const outlines = new Map();
   for (const span of spans) {
-    const x = xOf(span.start),
+    const x = Math.min(xOf(span.start), WIDTH - THINNEST),
       width = Math.max(xOf(span.end) - x, THINNEST);
     let top = 1;
     for (const [phase] of PHASES.filter(([phase]) => span[phase])) {
@@ -56,7 +56,7 @@ export function strip(read) {
   function point(event) {
     const {left, width} = element.getBoundingClientRect(),
       x = (WIDTH * (event.clientX - left)) / width;
-    choose(slot.spans.findIndex(span => xOf(span.start) <= x && x <= xOf(span.end) + THINNEST));
+    choose(slot.spans.findIndex(span => xOf(span.start) <= x && x <= Math.max(xOf(span.end), xOf(span.start) + 1)));
   }
 
   function step(event) {

@@ -26,8 +26,9 @@ SIZES = (10_000, 100_000)
 class Download(NamedTuple):
     first_byte: float
     seconds: float
-    megabytes: float
-    """The server's peak."""
+    first_mb: float
+    peak_mb: float
+    """The server's memory at the first byte, and at its most."""
 
 
 def _picture():
@@ -42,41 +43,43 @@ def _server(farm):
 
 
 def _download(farm, job_id, images, **query):
-    server, first_byte, peak, began = _server(farm), None, 0, time.perf_counter()
+    server, first, peak, began = _server(farm), None, 0, time.perf_counter()
     with tempfile.TemporaryFile() as file:
         with farm.http.stream("GET", f"/api/jobs/{job_id}/archive", params=query) as answer:
             for block in answer.raise_for_status().iter_raw():
-                first_byte = first_byte or time.perf_counter() - began
-                peak = max(peak, server.memory_info().rss)
+                peak = max(peak, server.memory_info().rss / 1e6)
+                first = first or (time.perf_counter() - began, peak)
                 file.write(block)
         seconds = time.perf_counter() - began
         with zipfile.ZipFile(file) as archive:
             assert len(archive.namelist()) == images + 2 and archive.testzip() is None
-    return Download(first_byte, seconds, peak / 1e6)
+    return Download(first[0], seconds, first[1], peak)
 
 
-def _figures(database, images):
+def _downloads(database, images, with_filter):
     with tempfile.TemporaryDirectory(prefix="flowq-bench-") as folder:
         farm = ServedFarm(folder, database)
         try:
             add_job(farm.api, "large", images, _picture())
             farm.serve(slots=0)
-            whole = _download(farm, "large", images)
-            farm.flowq("mark", "large", "picked", "--where", "guidance=7.5")
-            return {"all": whole, "the picked half": _download(farm, "large", images // 2, mark="picked")}
+            yield _download(farm, "large", images)
+            if with_filter:
+                farm.flowq("mark", "large", "picked", "--where", "guidance=7.5")
+                yield _download(farm, "large", images // 2, mark="picked")
         finally:
             farm.close()
 
 
 def _rows(name, new_database, sizes):
+    """A filter first reads the job's index into memory, as any search does, so its peer is its own first byte."""
     few, many = sizes
-    small, large = (_figures(new_database(), images) for images in sizes)
-    for case in large:
-        title, ours, peer = f"A zip of {many:,} images on {name}, {case}", large[case], small[case]
-        ratio, beside = ours.megabytes / peer.megabytes, f"{peer.megabytes:.0f} MB at {few:,}"
-        # A filter also has the job's index in memory, as any search does.
-        most = 1.1 if case == "all" else 1.25
-        memory = f"{ours.megabytes:.0f} MB", beside, f"{ratio:.2f}", f"at most {most}", ratio <= most
+    (small,), (whole, half) = _downloads(new_database(), few, False), _downloads(new_database(), many, True)
+    for case, ours, peer, when in (
+        ("all", whole, small.peak_mb, f"at {few:,}"),
+        ("the picked half", half, half.first_mb, "at the first byte"),
+    ):
+        title, ratio = f"A zip of {many:,} images on {name}, {case}", ours.peak_mb / peer
+        memory = f"{ours.peak_mb:.0f} MB", f"{peer:.0f} MB {when}", f"{ratio:.2f}", "at most 1.1", ratio <= 1.1
         yield rig.row(f"{title}: the server's peak memory", *memory)
         times = f"{ours.first_byte * 1000:.0f} ms", f"{ours.seconds:.1f} s in all"
         yield rig.row(f"{title}: the first byte", *times, f"{ours.first_byte / ours.seconds:.3f}", "", None)

@@ -63,6 +63,8 @@ class _Notices:
         for event in events:
             if event["type"] == "job_progress":
                 self.progress = Progress.model_validate(event)
+            elif "kept_from" in event:
+                continue  # It has not run again. The summary has every failure.
             elif event["type"] in ("log_update", "item_failed") and (line := self._line(event)):
                 yield line
         self._waiting = {reason: self._waiting.get(reason, now) for reason in self.progress.waiting_for}

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flowq.bus.connection import Bus
 from flowq.embedded.attachment import Attachment, EmbeddedOptions
@@ -20,6 +20,10 @@ from flowq.sdk.registry import added_definitions
 from flowq.sdk.sources import Source
 from flowq.settings import Settings
 from flowq.store import jobs
+from flowq.store.rows import Pinned
+
+if TYPE_CHECKING:
+    from flowq.store.reruns import Rerun
 
 _RESTARTS = 3
 _STABLE_SECONDS = 60
@@ -123,6 +127,10 @@ class EmbeddedFarm(DirectFarm):
         types = self.ask(jobs.pinned, self.serial(self.job(job_id).id)).descriptors
         self._hold(job_id, types, again=True)
         return self._detach_if_asked(super().resume(job_id, options))
+
+    def rerun(self, stopped: Job, pinned: Pinned, rerun: "Rerun") -> AcceptedJob:
+        self._hold(stopped.id, pinned.descriptors, again=False)
+        return self._detach_if_asked(super().rerun(stopped, pinned, rerun))
 
     def stop(self, job_id: str, request: Request) -> Job:
         job = self.job(job_id)

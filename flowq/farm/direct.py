@@ -273,14 +273,14 @@ class DirectFarm:
         analyze(pinned.graph, latest)
         return Pinned(pinned.graph, latest, pinned.origin)
 
-    def rerun(self, stopped: Job, pinned: Pinned, rerun: "Rerun") -> list[str]:
-        """Start the run of a redo or a retry. Returns warnings."""
+    def rerun(self, stopped: Job, pinned: Pinned, rerun: "Rerun") -> AcceptedJob:
+        """Start the run of a redo or a retry."""
         from flowq.store import reruns
 
         lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, stopped.id, pinned))
         self._change(reruns.start, stopped, pinned, self.owner, lost.outcomes, rerun)
         self._label_run(stopped.id)
-        return list(lost.warnings(stopped.id))
+        return AcceptedJob.of(self.job(stopped.id), lost.warnings(stopped.id))
 
     @property
     def reruns(self) -> "Reruns":

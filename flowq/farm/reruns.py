@@ -62,15 +62,17 @@ class DirectReruns:
         return job
 
     def _start(self, job: Job, pinned: Pinned, rerun: Rerun, warnings: Iterable[str] = ()) -> AcceptedJob:
-        losses = self._farm.rerun(job, pinned, rerun)
+        accepted = self._farm.rerun(job, pinned, rerun)
         besides = _besides(job, pinned, job.failures - len(rerun.retried))
-        return AcceptedJob.of(self._farm.job(job.id), [*warnings, *besides, *losses])
+        return AcceptedJob.of(accepted, [*warnings, *besides, *accepted.warnings])
 
 
 def _besides(job: Job, pinned: Pinned, standing: int) -> Iterator[str]:
-    """What else the run does."""
+    """What else the run does, or leaves."""
     if job.status != "completed" and job.error != items_failed(job.failures):
         yield "The job had not reached its end, so this run also does its unfinished items."
     policies = (node.flowq.on_error or job.options.on_error for node in pinned.graph.nodes)
     if standing > 0 and "abort" in policies:
         yield "Failed items whose policy is abort run again too, since the job cannot go on while they have failed."
+    elif standing > 0:
+        yield f"The job's other failed items stay failed, and do not run. `flowq resume {job.id}` retries them all."

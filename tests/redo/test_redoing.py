@@ -248,6 +248,18 @@ def test_http_and_both_clients_redo_and_the_reading_token_cannot(make_project, f
     assert project.changed_by(lambda: asyncio.run(with_async_client())) == [C]
 
 
+def test_the_embedded_farm_runs_a_redo_to_its_end(shell):
+    """The slot takes longer to start than the farm does to pause a job that no command holds."""
+    shell.flowq(
+        "generate", "--prompt", "a hill", "--model", "procedural", "--size", 16, "--job-id", "j", "--workers", 1
+    )
+    (first,) = shell.lines("out/j/manifest.jsonl")
+    shell.flowq("mark", "j", "rejected", A)
+    assert "The job completed" in shell.flowq("redo", "j").stdout
+    (line,) = shell.lines("out/j/manifest.jsonl")
+    assert line["file"] == A and line["sha256"] != first["sha256"]
+
+
 def test_a_job_of_format_1_is_redone(make_farm, make_project):
     farm = make_farm()
     with tarfile.open(Path(__file__).parents[1] / "migration/generated-0.1.0.tar.xz") as archive:

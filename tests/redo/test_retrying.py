@@ -51,7 +51,8 @@ def test_status_and_the_api_show_each_cause_with_its_items_and_their_images(brok
 
 def test_a_group_is_retried_alone_and_the_others_stay_failed_without_running(broken):
     before = [line for line in broken.farm.api.failures(broken.id) if line["key"][0] % 3 == 1]
-    broken.flowq("retry", broken.id, broken.groups[MEMORY], status=1)
+    said = broken.flowq("retry", broken.id, broken.groups[MEMORY], status=1)
+    assert "check [0]: Failed" in said and "check [1]: Failed" not in said and "stay failed" in said
     assert tried(broken) == [0, 3, 6]
     (broken.folder / "memory").touch()
     broken.flowq("retry", broken.id, broken.groups[MEMORY], status=1)
@@ -69,6 +70,7 @@ def test_a_redo_runs_no_failed_item_but_one_whose_image_it_has_replaced(broken):
     assert broken.farm.api.job(broken.id).failures == 5
 
 
+@pytest.mark.filterwarnings("ignore:The job's other failed items")
 def test_both_clients_list_and_retry_groups(broken):
     handle = broken.farm.client.job(broken.id)
     memory, files = handle.failure_groups(examples=0)

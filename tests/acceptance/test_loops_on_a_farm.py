@@ -102,6 +102,20 @@ def test_an_update_keeps_the_passes_of_rows_that_have_moved(farm, tmp_path):
     assert [(line["key"], line["prompt"]) for line in lines] == [([0], "an elk"), ([1], "a fox"), ([2], "an owl")]
 
 
+def test_a_redo_of_a_final_image_draws_only_its_last_pass_again(farm, tmp_path):
+    job = farm.run(redrawing(tmp_path), cache=False)
+    before = finals(farm, job.id)
+    marks = {"mark": "rejected", "images": [before[1]["number"]]}
+    farm.http.post(f"/jobs/{job.id}/marks", json=marks).raise_for_status()
+    farm.http.post(f"/jobs/{job.id}/redo").raise_for_status()
+    assert farm.wait(job.id).status == "completed"
+    assert [event["key"] for event in drawings(farm, job.id)][len(PASSES) :] == [[1, 2]]
+    assert [new["sha256"] == old["sha256"] for new, old in zip(finals(farm, job.id), before, strict=True)] == [
+        True,
+        False,
+    ]
+
+
 def test_a_loop_in_a_subgraph_runs_from_a_file_sent_over_http(farm, tmp_path):
     inner = json.loads(json.dumps(graph_of(redrawing(tmp_path)).document()).replace("procedural", ""))
     node = {"id": "a b", "type": "nodetool.workflows.subgraph.Subgraph", "data": {"graph": inner}}

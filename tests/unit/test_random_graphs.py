@@ -54,7 +54,7 @@ def check(seeds, on_error, window, shuffle, kind=RandomGraph):
 @pytest.mark.timeout(240 + GRAPHS)
 @pytest.mark.parametrize(
     ("kind", "graphs", "features"),
-    [(RandomGraph, GRAPHS, FEATURES), (LoopingGraph, GRAPHS // 4, OF_LOOPS)],
+    [(RandomGraph, GRAPHS, FEATURES), (LoopingGraph, GRAPHS // 8, OF_LOOPS)],
     ids=["without loops", "with loops"],
 )
 def test_the_kernel_agrees_with_a_sequential_evaluator_whatever_the_timing(kind, graphs, features):

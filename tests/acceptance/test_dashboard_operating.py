@@ -69,7 +69,8 @@ def test_the_timeline_shows_a_host_that_vanished_in_the_night_and_the_costs_a_jo
     expect(track).to_contain_text(re.compile("gone.*75% busy"))
     expect(page.locator(".stat", has_text="Total cost")).to_contain_text("2.00")
     track.get_by_role("img").press("End")
-    expect(page.locator(".reading")).to_contain_text("night · working 100%")
+    # By where the columns fall, the last span may begin with a few seconds of the load.
+    expect(page.locator(".reading")).to_contain_text(re.compile("night · working (99|100)%"))
     assert fits(page)
     button(page, "6 h").click()
     expect(track).to_have_count(0)

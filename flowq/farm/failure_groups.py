@@ -19,14 +19,16 @@ _LONGEST_ERROR = 4000
 _LONGEST_CAUSE = 500
 _SURE_LENGTH = 12
 """Text that an error shares with a prompt for this long is taken from it, even if the error has cut it short."""
-_EXTENSIONS = "png|jpe?g|webp|gif|bmp|tiff?|avif|hei[cf]|mp4|webm|txt|csv|jsonl?|safetensors|ckpt|gguf|pth?|bin|onnx"
+_EXTENSIONS = "png|jpe?g|webp|gif|bmp|tiff?|avif|hei[cf]|mp\d|webm|txt|csv|jsonl?|safetensors|ckpt|gguf|pth?|bin|onnx"
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
+"""No pattern tells digits apart, so most errors of one cause need to go through them only once."""
 _VARYING = [
     (re.compile(pattern, re.IGNORECASE), replacement)
     for pattern, replacement in (
         (rf"""(?<!\w)(["'])(?:[^"'\n]*\.(?:{_EXTENSIONS})|(?:[~.]{{0,2}}/|[a-z]:\\)[^"'\n]*)\1""", r"\1<path>\1"),
         (r"""(?<![^\s"'(\[=])(?:[a-z][a-z0-9+]*://|[~.]{0,2}/|[a-z]:\\)[^\s"']*[^\s"',.:;)\]]""", "<path>"),
         (rf"""(?<![^\s"'(\[=])[^\s"'(\[=]+\.(?:{_EXTENSIONS})\b""", "<path>"),
-        (r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b|\b0x[0-9a-f]+\b", "<id>"),
+        (r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b|\b0x[0-9a-f]{5,}\b", "<id>"),
         # Hexadecimal, or a long word with digits all over it. A class's name, such as UNet2DModel, has too few.
         (r"\b(?![0-9]+\b)(?:[a-f]{8,}|(?=[a-f]*[0-9])[0-9a-f]{4,}|(?=(?:[a-z_]*[0-9]++){3})\w{12,})\b", "<id>"),
         (r"(?<=[a-z]_)[0-9a-f]{8,}\b|\b(?:req|request|chatcmpl|run|task)[-_](?=[a-z]*[0-9])\w+", "<id>"),
@@ -78,9 +80,10 @@ def cause_of(failure: FailureLine) -> str:
             error = error.replace(name, "file.png")  # It may have spaces, at which a path would seem to end.
     if worker := failure.get("worker"):
         error = re.sub(rf"(?<![\w-]){re.escape(worker)}(?![\w-])", "<id>", error) if worker in error else error
-    return _generalised(error)
+    return _generalised(error.translate(_AS_ZEROS))
 
 
+@functools.lru_cache(maxsize=1024)
 def _id_of(node: str, cause: str) -> str:
     """An id may by chance have only digits."""
     return hashlib.sha256(ascii((node, cause.replace("<id>", "<n>"))).encode()).hexdigest()[:8]

@@ -42,7 +42,10 @@ def failure(error, node="image", **inputs):
                 "prompt Zx81kQ4mTT09w was refused",
             ],
         ),
-        ("shape [<n>] is not <n>x<n>", ["shape [1, 4, 64, -64] is not 512x512", "shape [77] is not 1e-05x3"]),
+        (
+            "shape [<n>] is not <n>x<n>",
+            ["shape [1, 4, 64, -64] is not 512x512", "shape [77] is not 1e-05x3", "shape [2] is not 1x3"],
+        ),
         ("UNet<n>DConditionModel has no x", ["UNet2DConditionModel has no x"]),
         ("slot gpu-<n> was lost", ["slot gpu-1 was lost", "slot gpu-23 was lost"]),
     ],

@@ -12,10 +12,12 @@ from itertools import count
 
 import pytest
 
+from flowq.blobs import open_blobs
 from flowq.output import archive as archiving
 from flowq.output.archive import Archive
 from flowq.output.patterns import OUTPUT_NAME
 from flowq.output.zipping import Content, ZipStream
+from s3_server import point_at, s3_server
 
 NOON = datetime(2026, 3, 4, 12, 30, 8)
 
@@ -93,6 +95,19 @@ def test_it_begins_before_the_assets_end_and_reads_several_blobs_at_once():
     assert next(blocks).startswith(b"PK\3\4")
     blocks.close()
     assert next(numbers) < 100
+
+
+def test_a_buckets_blobs_are_read_and_one_that_it_lacks_is_named(monkeypatch):
+    store = Store()
+    assets = [store.asset(number) for number in range(3)]
+    with s3_server("farm") as endpoint:
+        point_at(endpoint, monkeypatch)
+        bucket = open_blobs("s3://farm/blobs")
+        kept = {f"images/image-00000{n}.png": store[assets[n]["sha256"]] for n in (0, 2)}
+        for content in kept.values():
+            bucket.put(content)
+        files = unzipped(Archive("job", assets, bucket.open, NOON))
+    assert files.items() > kept.items() and files["MISSING.txt"].startswith(b"images/image-000001.png\n")
 
 
 def test_more_members_than_a_plain_zip_can_count():

@@ -19,7 +19,7 @@ _LONGEST_ERROR = 4000
 _LONGEST_CAUSE = 500
 _SURE_LENGTH = 12
 """Text that an error shares with a prompt for this long is taken from it, even if the error has cut it short."""
-_EXTENSIONS = "png|jpe?g|webp|gif|bmp|tiff?|avif|hei[cf]|mp\d|webm|txt|csv|jsonl?|safetensors|ckpt|gguf|pth?|bin|onnx"
+_EXTENSIONS = r"png|jpe?g|webp|gif|bmp|tiff?|avif|hei[cf]|mp\d|webm|txt|csv|jsonl?|safetensors|ckpt|gguf|pth?|bin|onnx"
 _AS_ZEROS = str.maketrans("123456789", "0" * 9)
 """No pattern tells digits apart, so most errors of one cause need to go through them only once."""
 _VARYING = [

@@ -100,6 +100,8 @@ export function jobPage(farm, signal, {parts: [, id]}) {
   function showAll() {
     const faults = [missing, job && !/^[\d,]+ items? failed\.$/.test(job.error) && job.error].filter(Boolean);
     const waits = job && !missing ? reasonsToWait(job, farm) : [];
+    for (const {state, to, run, error} of job?.notifications ?? [])
+      if (state === "given_up") faults.push(`Gave up notifying ${to} of run ${run}: ${error}.`);
     showAlerts([...faults.map(text => ({kind: "bad", text})), ...waits.map(text => ({kind: "warn", text}))]);
     body.hidden = download.hidden = priority.element.hidden = status.hidden = !job || Boolean(missing);
     if (body.hidden) return;

@@ -24,8 +24,8 @@ const COMMON = [
     name: "seed_mode",
     label: "Seeds",
     choices: [
-      ["", "Shared by rows"],
-      ["per-row", "Each row's own"],
+      ["", "Shared"],
+      ["per-row", "Per row"],
     ],
   },
   {name: "negative", label: "Negative prompt", wide: true},

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from flowq.protocol.jobs import Job
     from flowq.protocol.models import Fingerprint
     from flowq.protocol.operating import Costs, Timeline, Unloaded
+    from flowq.protocol.reruns import FailedItem, FailureGroup, RedoneJob
+    from flowq.protocol.review_views import FieldValues, Grid, JobFields, MarkChange, MarkCounts
     from flowq.sdk.context import Context
     from flowq.sdk.decorators import batch, node, stream_node
     from flowq.sdk.engines import EnginePlugin
@@ -52,22 +54,30 @@ __all__ = [
     "Engine",
     "EnginePlugin",
     "Envelope",
+    "FailedItem",
+    "FailureGroup",
     "FarmUnavailable",
+    "FieldValues",
     "File",
     "Fingerprint",
     "FlowqError",
     "FlowqWarning",
     "Forbidden",
+    "Grid",
     "Image",
     "ImageRequest",
     "Inputs",
     "Job",
+    "JobFields",
     "JobHandle",
+    "MarkChange",
+    "MarkCounts",
     "ModelDefaults",
     "NotFound",
     "Outputs",
     "PermanentError",
     "RateLimited",
+    "RedoneJob",
     "RequestTooLarge",
     "Result",
     "SlotView",
@@ -110,6 +120,8 @@ _MODULES = {
     "protocol.jobs": ("Job",),
     "protocol.models": ("Fingerprint",),
     "protocol.operating": ("Costs", "Timeline", "Unloaded"),
+    "protocol.reruns": ("FailedItem", "FailureGroup", "RedoneJob"),
+    "protocol.review_views": ("FieldValues", "Grid", "JobFields", "MarkChange", "MarkCounts"),
     "sdk.engines": ("EnginePlugin",),
     "sdk.interfaces": ("Drawn", "Engine", "ImageRequest", "ModelDefaults"),
     "sdk.context": ("Context",),

@@ -20,6 +20,7 @@ def redo(
     job_id: o.JobArgument,
     out: OwnOut = None,
     as_json: o.Json = False,
+    notify: o.Notify = None,
     detach: o.Detach = False,
     workers: o.Workers = None,
     tags: o.Tags = None,
@@ -34,7 +35,7 @@ def redo(
     def start(farm: "Farm") -> "AcceptedJob":
         if farm.job(job_id).assets > _TAKES_A_WHILE:
             echo_err(f"Going through the images of {job_id}, to find what drew the rejected ones.")
-        job = farm.reruns.redo(job_id)
+        job = farm.reruns.redo(job_id, notify)
         echo_err(f"Redoing {counted(job.redrawn, 'image')}.")
         return job
 
@@ -47,6 +48,7 @@ def retry(
     groups: Annotated[list[str], typer.Argument(metavar="GROUP...", help="Ids from `flowq failures`.")],
     out: OwnOut = None,
     as_json: o.Json = False,
+    notify: o.Notify = None,
     detach: o.Detach = False,
     workers: o.Workers = None,
     tags: o.Tags = None,
@@ -59,7 +61,7 @@ def retry(
     """Run the failed items of one cause again. The other failures stay as they are."""
 
     def start(farm: "Farm") -> "AcceptedJob":
-        return farm.reruns.retry(job_id, groups)
+        return farm.reruns.retry(job_id, groups, notify)
 
     flags = EmbeddedFlags(workers, tags, nodes, comfyui, llm, llm_model, llm_requests)
     run_again(job_id, start, out, as_json, detach, flags)

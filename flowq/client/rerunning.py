@@ -32,9 +32,9 @@ class Rerunning:
     _farm: RemoteFarm
     id: str
 
-    def redo(self) -> RedoneJob:
+    def redo(self, *, notify: str | None = None) -> RedoneJob:
         """Start a run that draws the rejected images again with new seeds. It returns at once: `wait` for the job."""
-        warn((job := self._farm.reruns.redo(self.id)).warnings)
+        warn((job := self._farm.reruns.redo(self.id, notify)).warnings)
         return job
 
     def failure_groups(self, examples: int = USUAL_EXAMPLES) -> list[FailureGroup]:
@@ -45,9 +45,9 @@ class Rerunning:
         """All of one group's items, in key order."""
         return self._farm.reruns.failures_in(self.id, *_ids([group]))
 
-    def retry(self, *groups: str | FailureGroup) -> None:
+    def retry(self, *groups: str | FailureGroup, notify: str | None = None) -> None:
         """Start a run for the failed items of those groups. The other failures stay as they are."""
-        warn(self._farm.reruns.retry(self.id, _ids(groups)).warnings)
+        warn(self._farm.reruns.retry(self.id, _ids(groups), notify).warnings)
 
     def archive(
         self,
@@ -67,8 +67,8 @@ class AsyncRerunning:
     _handle: "JobHandle"
     id: str
 
-    async def redo(self) -> RedoneJob:
-        warn((job := await asyncio.to_thread(self._handle._farm.reruns.redo, self.id)).warnings)
+    async def redo(self, *, notify: str | None = None) -> RedoneJob:
+        warn((job := await asyncio.to_thread(self._handle._farm.reruns.redo, self.id, notify)).warnings)
         return job
 
     async def failure_groups(self, examples: int = USUAL_EXAMPLES) -> list[FailureGroup]:
@@ -77,8 +77,8 @@ class AsyncRerunning:
     async def failures_in(self, group: str | FailureGroup) -> list[FailedItem]:
         return await asyncio.to_thread(list, self._handle.failures_in(group))
 
-    async def retry(self, *groups: str | FailureGroup) -> None:
-        warn((await asyncio.to_thread(self._handle._farm.reruns.retry, self.id, _ids(groups))).warnings)
+    async def retry(self, *groups: str | FailureGroup, notify: str | None = None) -> None:
+        warn((await asyncio.to_thread(self._handle._farm.reruns.retry, self.id, _ids(groups), notify)).warnings)
 
     async def archive(
         self,

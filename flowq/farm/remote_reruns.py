@@ -15,11 +15,13 @@ class RemoteReruns:
     def __init__(self, session: HttpSession) -> None:
         self._session = session
 
-    def redo(self, job_id: str) -> RedoneJob:
-        return RedoneJob.model_validate(self._session.post(job_path(job_id, "/redo"), timeout=SLOW_TIMEOUT))
+    def redo(self, job_id: str, notify: str | None = None) -> RedoneJob:
+        answer = self._session.post(job_path(job_id, "/redo"), {"notify": notify}, timeout=SLOW_TIMEOUT)
+        return RedoneJob.model_validate(answer)
 
-    def retry(self, job_id: str, groups: Sequence[str]) -> AcceptedJob:
-        answer = self._session.post(job_path(job_id, "/retry"), {"groups": list(groups)}, timeout=SLOW_TIMEOUT)
+    def retry(self, job_id: str, groups: Sequence[str], notify: str | None = None) -> AcceptedJob:
+        body = {"groups": list(groups), "notify": notify}
+        answer = self._session.post(job_path(job_id, "/retry"), body, timeout=SLOW_TIMEOUT)
         return AcceptedJob.model_validate(answer)
 
     def failure_groups(self, job_id: str, examples: int = USUAL_EXAMPLES) -> list[FailureGroup]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from flowq.farm import failure_groups, results
 from flowq.protocol.errors import Conflict, FlowqError
-from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, items_failed
+from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, items_failed, job_options
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailedItem, FailureGroup, RedoneJob
 from flowq.store.reruns import Rerun
 from flowq.store.rows import Pinned, encode_trail
@@ -32,10 +32,10 @@ class DirectReruns:
         if not is_known:
             raise failure_groups.no_such_group(job_id, [group])
 
-    def retry(self, job_id: str, groups: Sequence[str]) -> AcceptedJob:
+    def retry(self, job_id: str, groups: Sequence[str], notify: str | None = None) -> AcceptedJob:
         if not groups:
             raise FlowqError(f"Name a group to retry: `flowq failures {job_id}` lists them. A resume retries them all.")
-        farm, job = self._farm, self._stopped(job_id, "Retry the group")
+        farm, job = self._farm, self._stopped(job_id, "Retry the group", notify)
         retried, found, wanted = set[tuple[str, bytes]](), set[str](), set(groups)
         for (node, trail, _), failure in results.failures(farm.ask, farm.serial(job_id), job.run):
             if (group := failure_groups.group_of(failure)) in wanted:
@@ -45,21 +45,23 @@ class DirectReruns:
             raise failure_groups.no_such_group(job_id, unknown)
         return self._start(job, farm.with_latest_nodes(job_id), Rerun((), retried))
 
-    def redo(self, job_id: str) -> RedoneJob:
+    def redo(self, job_id: str, notify: str | None = None) -> RedoneJob:
         from flowq.farm.redoing import plan_redo  # It imports the kernel.
 
-        job, pinned = self._stopped(job_id, "Its marks are kept: redo it"), self._farm.with_latest_nodes(job_id)
+        job, pinned = self._stopped(job_id, "Its marks are kept: redo it", notify), self._farm.with_latest_nodes(job_id)
         redo = plan_redo(self._farm, job, pinned)
         accepted = self._start(job, pinned, Rerun(redo.redraws, ()), redo.warnings)
         return RedoneJob(**dict(accepted), redrawn=redo.redrawn, skipped=redo.skipped)
 
-    def _stopped(self, job_id: str, advice: str) -> Job:
+    def _stopped(self, job_id: str, advice: str, notify: str | None) -> Job:
+        """With the options of its next run."""
+        job_options(notify=notify)
         if (job := self._farm.job(job_id)).status in ACTIVE:
             raise Conflict(
                 f'The job "{job_id}" is under way. {advice} once it has ended, or now after `flowq pause {job_id}`, '
                 "and the same run then finishes the job."
             )
-        return job
+        return job.model_copy(update={"options": job.options.model_copy(update={"notify": notify})})
 
     def _start(self, job: Job, pinned: Pinned, rerun: Rerun, warnings: Iterable[str] = ()) -> AcceptedJob:
         accepted = self._farm.rerun(job, pinned, rerun)

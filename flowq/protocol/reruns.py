@@ -48,10 +48,10 @@ class FailureGroup(TypedDict):
 class Reruns(Protocol):
     """A farm's `reruns`. A job must have stopped, and the failures that are not asked for stay as they are."""
 
-    def redo(self, job_id: str) -> RedoneJob:
+    def redo(self, job_id: str, notify: str | None = None) -> RedoneJob:
         """Start a run that draws the rejected images again with new seeds."""
 
-    def retry(self, job_id: str, groups: Sequence[str]) -> AcceptedJob:
+    def retry(self, job_id: str, groups: Sequence[str], notify: str | None = None) -> AcceptedJob:
         """Start a run for the failures of those groups."""
 
     def failure_groups(self, job_id: str, examples: int = USUAL_EXAMPLES) -> list[FailureGroup]:

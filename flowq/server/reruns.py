@@ -10,6 +10,7 @@ from flowq.farm import failure_groups, results
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.jobs import AcceptedJob
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailureGroup, RedoneJob
+from flowq.server.admission import check_notify
 from flowq.server.jobs import FAILURE_PLACE
 from flowq.server.paging import Cursor, Limit, Page, page, place_of
 from flowq.server.wire import Farm, JobId, api_router, reply
@@ -18,22 +19,28 @@ from flowq.store import jobs
 router = api_router("jobs")
 
 
-@router.post("/jobs/{id}/redo", response_model=RedoneJob)
-def redo_job(request: Request, farm: Farm, id: JobId) -> Response:
-    """Start a new run that draws the rejected images again with new seeds, under the same keys and names."""
-    return reply(request, farm.reruns.redo(id))
-
-
-class Retry(BaseModel):
+class NewRun(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
+    notify: str | None = Field(default=None, description="An address that FLOWQ_NOTIFY_URLS lists, or `none`.")
+
+
+@router.post("/jobs/{id}/redo", response_model=RedoneJob)
+def redo_job(request: Request, farm: Farm, id: JobId, body: NewRun | None = None) -> Response:
+    """Start a new run that draws the rejected images again with new seeds, under the same keys and names."""
+    check_notify(farm, notify := body.notify if body else None)
+    return reply(request, farm.reruns.redo(id, notify))
+
+
+class Retry(NewRun):
     groups: list[str] = Field(max_length=10_000, description="Their ids.")
 
 
 @router.post("/jobs/{id}/retry", response_model=AcceptedJob)
 def retry_failures(request: Request, farm: Farm, id: JobId, body: Retry) -> Response:
     """Start a new run for the failures of some groups. The others stay failed, and do not run."""
-    return reply(request, farm.reruns.retry(id, body.groups))
+    check_notify(farm, body.notify)
+    return reply(request, farm.reruns.retry(id, body.groups, body.notify))
 
 
 class InputImage(BaseModel):

@@ -1,5 +1,6 @@
 """Error codes, wrong tokens, and what the read-only token may do."""
 
+import inspect
 import re
 import time
 
@@ -81,6 +82,17 @@ def test_the_client_raises_the_public_class_of_each_code(app):
         with pytest.raises(kind) as raised:
             call()
         assert raised.value.code == code and isinstance(raised.value, flowq.FlowqError)
+
+
+def test_every_class_that_a_client_returns_is_public():
+    returned = set()
+    for kind in (flowq.Client, flowq.AsyncClient, flowq.JobHandle, flowq.AsyncJobHandle):
+        for name, method in inspect.getmembers(kind, inspect.isfunction):
+            if not name.startswith("_"):
+                text = inspect.formatannotation(method.__annotations__["return"])
+                returned |= set(re.findall(r"\b[A-Z]\w+", re.sub(r"Grid\[.*\]", "Grid", text)))
+    returned -= {"None", "Any", "Path", "Iterator", "AsyncIterator"}
+    assert "Job" in returned and {name for name in returned if not hasattr(flowq, name)} == set()
 
 
 def test_after_too_many_guesses_the_right_token_is_answered_like_a_wrong_one(app):

@@ -196,6 +196,8 @@ def test_over_http_only_a_listed_address_is_taken_and_none_is_shown(api, idle_fa
     refusals = [
         api.post("/api/jobs", json=job | {"options": other}),
         api.post("/api/jobs/listed/resume", json=other),
+        api.post("/api/jobs/listed/redo", json=other),
+        api.post("/api/jobs/listed/retry", json={"groups": ["a"], **other}),
         api.post("/api/generate", json={"prompts": ["a"], "model": "procedural", **other}),
     ]
     assert all(answer.status_code == 422 and "FLOWQ_NOTIFY_URLS" in answer.text for answer in refusals)
@@ -204,6 +206,16 @@ def test_over_http_only_a_listed_address_is_taken_and_none_is_shown(api, idle_fa
     reader = {"Authorization": f"Bearer {READ_TOKEN}"}
     read = [api.get(f"/api/{path}", headers=reader) for path in ("jobs", "jobs/listed", "jobs/listed/graph", "doctor")]
     assert not any(secret in answer.text for answer in [*refusals, *read] for secret in HIDDEN)
+
+
+def test_a_retry_can_bring_an_address(served, receiver):
+    workflow = flowq.Workflow()
+    workflow.add("nodetool.list.GetElement", values=["only"], index=workflow.each([5]))
+    job = served.run(workflow)
+    served.api.reruns.retry(job.id, [served.api.reruns.failure_groups(job.id)[0]["id"]], receiver.url)
+    wait_for(lambda: [each for each in served.api.job(job.id).notifications if each.state == "delivered"], 60)
+    (payload,) = receiver.payloads((served.folder / "home/notify-secret").read_text().strip())
+    assert (payload["type"], payload["data"]["run"], payload["data"]["failures"]) == ("job.failed", 2, 1)
 
 
 def test_an_entry_covers_only_what_is_below_it():

@@ -1,6 +1,7 @@
 """Workflows inside a workflow file, in the forms in which NodeTool saves them."""
 
 import json
+import os
 
 import PIL.Image
 import pytest
@@ -14,9 +15,11 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.provenance.call_log import CallRef
 from flowq.sdk.registry import LocalDescriptors
+from random_loops import LoopingGraph
 from simulator import simulate
 from small_nodes import CONTROL, echo, gives, outcome, pair, problems, unless, words
 
+GRAPHS = int(os.environ.get("FLOWQ_TEST_GRAPHS", "400"))
 SUBGRAPH, WORKFLOW = "nodetool.workflows.subgraph.Subgraph", "nodetool.workflows.workflow_node.Workflow"
 
 
@@ -251,3 +254,15 @@ def test_a_subgraph_that_could_not_run_is_one_problem_that_names_the_path_and_th
     build(flow)
     [problem] = problems(flow)
     assert [phrase for phrase in phrases if phrase not in problem] == [], problem
+
+
+@pytest.mark.parametrize("seed", range(GRAPHS // 50))
+def test_any_workflow_gives_under_each_outer_key_what_it_gives_alone(flow, seed):
+    alone = LoopingGraph(range(10 * seed, 10 * seed + 10), "continue")
+    flow.order(flow.each(["a", "b"]), nest(flow, alone.workflow))
+    run = simulate(flow, shuffle=seed, window=2)
+    for name, values in alone.results.items():
+        expected = [((key, *trail), value) for key in (0, 1) for trail, value in values]
+        assert run.results[f"sub.{name}" if len(alone.results) > 1 else "sub"] == expected
+    failures = [(f"sub/{node}", (key, *trail)) for key in (0, 1) for node, trail in alone.reference.failures]
+    assert [failure[:2] for failure in run.failures] == sorted(failures)

@@ -307,6 +307,11 @@ class StreamCall:
         if (trail := self._decide(handle, envelope)) is not None:
             self._actor.outlets[handle].send(VALUE, trail, plain)
 
+    @property
+    def has_missed_items(self) -> bool:
+        """For Best: something has failed that it got no gap for, such as a generator that stopped short."""
+        return self._tainted
+
     async def forward_scored(self, handle: str, envelope: Envelope, score: float) -> None:
         """For Best: the item's images get the score in their manifest lines, and so do those made from them."""
         self._actor.state.has_ancestry = True

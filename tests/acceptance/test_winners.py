@@ -9,6 +9,7 @@ import PIL.Image
 import PIL.ImageStat
 import pytest
 
+import judging_nodes
 from commands import Terminal
 from flowq import Workflow
 from image_bench import distance
@@ -28,7 +29,7 @@ def hub():
 
 @pytest.fixture(scope="module")
 def farm(make_shared_farm, hub, tmp_path_factory):
-    farm = make_shared_farm(packs=[EXAMPLES / "scoring.py"])
+    farm = make_shared_farm(packs=[EXAMPLES / "scoring.py", judging_nodes.__file__], OMP_NUM_THREADS="1")
     farm.coordinator()
     farm.worker("--tags", "gpu", env=hub.environment(tmp_path_factory.mktemp("hub")))
     return farm
@@ -89,6 +90,37 @@ def test_the_winners_have_their_scores_and_are_exported_alone(terminal, upscaled
     terminal.flowq(*shlex.split(command.replace("JOB", job).replace("=best", "=large" if upscaled else "=best")))
     assert terminal.manifest("winners") == winners
     assert terminal.files("winners") == {line["file"]: terminal.files(job)[line["file"]] for line in winners}
+
+
+@pytest.mark.parametrize("policy", ["continue", "skip"])
+def test_each_winner_is_there_once_after_a_resume_has_scored_a_better_one(terminal, policy):
+    (away := terminal.folder / "away").touch()
+    graph = json.loads((EXAMPLES / "best_of.json").read_text())
+    next(node for node in graph["nodes"] if node["id"] == "score").update(type="test.Judge", data={"away": str(away)})
+    savers = {"large": "nodetool.image.Upscale", "kept": "nodetool.image.SaveImage"}
+    graph["nodes"] += [{"id": name, "type": type} for name, type in savers.items()]
+    graph["edges"] += [edge("pick", name, "image") for name in savers]
+    (terminal.folder / "flow.json").write_text(json.dumps(graph))
+    job, options = f"judged-{policy}", ["--model=procedural", "--param=size=32", "--param=tries=2"]
+    command = ["run", "flow.json", *options, f"--job-id={job}", "--out=out", f"--on-error={policy}"]
+
+    def winners(out):
+        lines = terminal.manifest(out)
+        assert terminal.files(out).keys() == {line["file"] for line in lines}
+        return sorted((line["node"], line["key"], line["score"]) for line in lines if line["node"] != "draw")
+
+    def of_try(number, nodes=("best", "kept", "large")):
+        return [(node, [row, number], number) for node in nodes for row in range(3)]
+
+    terminal.flowq(*command, status=1)
+    assert winners("out") == (of_try(0) if policy == "skip" else [])
+    if policy == "skip":
+        terminal.flowq("export", job, "--where", "node=large", "--out", "winners")
+    away.unlink()
+    terminal.flowq(*command)
+    assert winners("out") == of_try(1)
+    terminal.flowq("export", job, "--where", "node=large", "--out", "winners")
+    assert winners("winners") == of_try(1, ["large"])
 
 
 def test_a_rejected_winner_is_drawn_and_chosen_again(terminal):

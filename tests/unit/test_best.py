@@ -64,11 +64,30 @@ def test_a_score_that_is_no_number_fails_its_item_alone(bad):
 
 
 @pytest.mark.parametrize("shuffle", range(4))
-def test_a_failure_on_either_side_passes_on_once_and_a_drop_takes_no_part(shuffle):
-    job = contest([[("fail", 9), ("a", "fail"), ("drop", 9), ("b", "drop"), ("c", 1), ("d", 0)]], shuffle=shuffle)
-    assert [(node, key) for node, key, _ in job.failures] == [("name", (0, 0)), ("score", (0, 1))]
-    assert (keys(job, FAILED), keys(job, DROPPED)) == ([(0, 0), (0, 1)], [(0, 2), (0, 3), (0, 5)])
-    assert job.results["best"] == [((0, 4), "c")]
+def test_a_failure_on_either_side_leaves_its_parent_no_winner_and_a_drop_takes_no_part(shuffle):
+    others = [("c", 1), ("d", 0)]
+    parents = [[("fail", 9), *others], [*others, ("a", "fail")], [("drop", "fail"), ("fail", "drop"), *others]]
+    job = contest(parents, shuffle=shuffle)
+    assert {node for node, _, _ in job.failures} == {"name", "score"}
+    assert keys(job, FAILED) == [(0, 0), (0, 1), (1, 0), (1, 2), (2, 1)]
+    assert keys(job, DROPPED) == [(0, 2), (1, 1), (2, 0), (2, 3)]
+    assert job.results["best"] == [((2, 2), "c")]
+    skipping = contest(parents, shuffle=shuffle, on_error="skip")
+    assert skipping.results["best"] == [((0, 1), "c"), ((1, 0), "c"), ((2, 2), "c")]
+
+
+@flowq.node("best_test.Tries", retries=0)
+def tries(breaks: bool):
+    yield from (1, 2)
+    if breaks:
+        raise ValueError("the third is lost")
+
+
+def test_the_items_of_a_generator_that_stopped_short_have_no_winner():
+    workflow = Workflow()
+    item = workflow.add(tries, breaks=workflow.each([True, False]))
+    workflow.add(BEST, id="best", item=item, score=item)
+    assert simulate(workflow).results["best"] == [((1, 1), 2)]
 
 
 def test_a_beaten_item_is_let_go_before_its_parent_ends():

@@ -13,6 +13,9 @@ from flowq.sdk.streams import Envelope, Inputs, Outputs
 class _ScoringOutputs(Outputs, Protocol):
     """What the kernel offers a built-in node, beyond the public `Outputs`."""
 
+    @property
+    def has_missed_items(self) -> bool: ...
+
     async def forward_scored(self, handle: str, envelope: Envelope, score: float) -> None: ...
 
     async def abort(self, handle: str, envelope: Envelope) -> None: ...
@@ -51,14 +54,15 @@ def _is_number(value: object) -> bool:
 async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
     """Pass on the `count` items of each parent with the highest `score`. Of equal ones, the first wins.
 
-    It holds only the best so far, and drops each other item as soon as that is beaten.
+    It holds only the best so far, and drops each other item as soon as that is beaten. An item that has failed, or
+    whose score has, might have been the best, so its parent then has no winner.
     """
     _check_count({"count": count})  # A wired count was not known at submission.
     outputs = cast(_ScoringOutputs, outputs)
     scores = inputs.envelopes("score", gaps=True)
     score = await anext(scores, None)
     leaders: list[_Candidate] = []
-    seen = 0
+    seen, is_whole = 0, True
     # With the gaps, so that the scores of a long run of dropped items do not pile up.
     async for item in inputs.envelopes("item", gaps=True):
         place, seen = _place(item), seen + 1
@@ -66,12 +70,12 @@ async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
         while score is not None and _place(score) < place[: len(_place(score))]:
             score = await anext(scores, None)
         own = score if score is not None and _place(score) == place[: len(_place(score))] else None
-        if item.status != "value":
-            continue
-        if own is None or own.status == "dropped":
-            await outputs.drop("output", item)
-        elif own.status == "failed":
+        states = item.status, own and own.status
+        if "failed" in states and "dropped" not in states:
+            is_whole = False
             await outputs.abort("output", item)
+        elif own is None or "dropped" in states:
+            await outputs.drop("output", item)
         elif not _is_number(own.value):
             await outputs.fail("output", item, f"Its score is {own.value!r:.60}. Give a number for each item.")
         elif len(leaders) < count:
@@ -79,4 +83,7 @@ async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
         else:
             await outputs.drop("output", heapq.heappushpop(leaders, _Candidate(own.value, -seen, item)).envelope)
     for winner in sorted(leaders, key=lambda each: -each.earliness):
-        await outputs.forward_scored("output", winner.envelope, winner.score)
+        if is_whole and not outputs.has_missed_items:
+            await outputs.forward_scored("output", winner.envelope, winner.score)
+        else:
+            await outputs.abort("output", winner.envelope)

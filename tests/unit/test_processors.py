@@ -3,6 +3,7 @@
 import math
 import shutil
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import PIL.Image
@@ -25,7 +26,11 @@ NEAREST, BICUBIC, LANCZOS = (getattr(PIL.Image.Resampling, name) for name in ("N
 
 
 @pytest.fixture
-def runtime():
+def runtime(monkeypatch):
+    """On one thread, since beside other tests several spend most of their time waiting for each other."""
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
     return ProcessorRuntime()
 
 
@@ -144,6 +149,16 @@ def test_tiles_shrink_after_running_out_of_memory_and_stay_small(runtime, repeat
     fits = 10
     with pytest.raises(torch.OutOfMemoryError):
         upscale(runtime.context(), Image.from_pil(astronaut()), repeating)
+    fits, tried[:] = 224, []  # The slot has unloaded its other models.
+    upscale(runtime.context(), Image.from_pil(astronaut()), repeating)
+    assert tried == [224]
+
+
+@pytest.mark.parametrize(("device", "tile"), [("cuda", 2048), ("cpu", 512)])
+def test_a_model_that_wants_the_whole_picture_gets_it_only_where_running_out_is_survived(device, tile):
+    weights, tiling = SimpleNamespace(state_dict=dict), SimpleNamespace(name="DISCOURAGED")
+    model = SimpleNamespace(model=weights, tiling=tiling, device=SimpleNamespace(type=device))
+    assert upscaling.Upscaler(model).tile == tile
 
 
 @needs_processors
@@ -211,6 +226,27 @@ def test_trained_weights_cut_a_subject_from_a_textured_ground(runtime):
 def test_a_segmenter_of_no_known_family_is_warned_of(runtime, tmp_path):
     remove_background(runtime.context(), Image.from_pil(astronaut()), str(shutil.copy(U2NETP, tmp_path / "mine.onnx")))
     assert "shows no family" in runtime.warnings()[0]
+
+
+@needs_processors
+@pytest.mark.filterwarnings("ignore:Specified provider")
+@pytest.mark.parametrize("has_gpu_build", [False, True])
+def test_a_segmenter_that_is_not_on_the_card_takes_none_of_its_budget(runtime, monkeypatch, has_gpu_build):
+    """A build for a card is feigned. It fails to use one, as a real one does with another CUDA."""
+    import onnxruntime
+
+    if has_gpu_build:
+        monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
+    segmenter = matting.load(Path(U2NETP), "u2netp.onnx", "cuda")
+    assert segmenter.size_bytes == 0
+
+    def run(*_):
+        raise onnxruntime.capi.onnxruntime_pybind11_state.Fail("Failed to allocate memory for requested buffer of size")
+
+    segmenter._session.run = run
+    with pytest.raises(MemoryError):
+        segmenter.process(astronaut(), runtime.context())
+    assert ["could not use the card" in each for each in runtime.warnings()] == [True] * has_gpu_build
 
 
 @pytest.mark.parametrize(

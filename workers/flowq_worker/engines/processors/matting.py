@@ -2,6 +2,9 @@
 
 import os
 import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +13,6 @@ import PIL.Image
 from flowq.protocol.errors import PermanentError
 from flowq.sdk.context import Context, warn_once
 from flowq.sdk.interfaces import Processed
-from flowq_worker.faults import is_out_of_memory
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # It is read when onnxruntime is imported.
 
@@ -34,6 +36,8 @@ _FAMILIES = {
     r"modnet": Family(_HALF, _HALF, 512),
 }
 _ROUNDING = 0.01
+_CUDA = "CUDAExecutionProvider"
+_OUT_OF_MEMORY = re.compile(r"Failed to allocate memory|Available memory of|out of memory|ALLOC_FAILED|bad_alloc")
 
 
 def family_of(name: str) -> Family | None:
@@ -42,28 +46,46 @@ def family_of(name: str) -> Family | None:
     return next((family for part in parts for words, family in _FAMILIES.items() if re.search(words, part)), None)
 
 
+@contextmanager
+def _memory_errors() -> Iterator[None]:
+    """ONNX Runtime's errors are of no standard class, so the slot would not know to free memory and try again."""
+    try:
+        yield
+    except Exception as error:
+        if _OUT_OF_MEMORY.search(str(error)):
+            raise MemoryError(f"The background remover ran out of memory. ({error!s:.300})") from None
+        raise
+
+
 def load(path: Path, name: str, device: str) -> "Segmenter":
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # A host's slots share its cores.
     if (threads := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
         options.intra_op_num_threads = int(threads)
-    on_card = device.startswith("cuda") and "CUDAExecutionProvider" in onnxruntime.get_available_providers()
-    providers = ["CUDAExecutionProvider"] * on_card + ["CPUExecutionProvider"]
+    wants_card = device.startswith("cuda") and _CUDA in onnxruntime.get_available_providers()
+    if wants_card and "torch" not in sys.modules:
+        onnxruntime.preload_dlls()  # Where pip has installed CUDA, no other search finds it.
     content = path.read_bytes()
     try:
-        session = onnxruntime.InferenceSession(content, options, providers)
+        with _memory_errors():
+            session = onnxruntime.InferenceSession(content, options, [_CUDA] * wants_card + ["CPUExecutionProvider"])
+    except MemoryError:
+        raise
     except Exception as error:
-        if is_out_of_memory(error):
-            raise
         raise PermanentError(
             f'The background remover "{name}" cannot be loaded. Give a whole ONNX model in one file. ({error!s:.300})'
         ) from None
     inputs = session.get_inputs()
     if len(inputs) != 1 or len(shape := inputs[0].shape) != 4 or (isinstance(shape[1], int) and shape[1] != 3):
         raise _not_a_segmenter(name)
-    return Segmenter(session, name, len(content))
+    session.disable_fallback()  # After one error of the card's, it would do the rest of the night's work on the CPU.
+    on_card = _CUDA in session.get_providers()
+    # A slot's budget is its device's memory, so a model in the host's must not push a generator off the card.
+    size_bytes = len(content) if on_card or not device.startswith("cuda") else 0
+    return Segmenter(session, name, size_bytes, lost_card=wants_card and not on_card)
 
 
 def _not_a_segmenter(name: str) -> PermanentError:
@@ -73,13 +95,20 @@ def _not_a_segmenter(name: str) -> PermanentError:
 
 
 class Segmenter:
-    def __init__(self, session: Any, name: str, size_bytes: int) -> None:
+    def __init__(self, session: Any, name: str, size_bytes: int, lost_card: bool) -> None:
         self._session, self._name, self._family, self.size_bytes = session, name, family_of(name), size_bytes
+        self._lost_card = lost_card
 
     def process(self, picture: PIL.Image.Image, ctx: Context, scale: float | None = None) -> Processed:
         """From RGB to a mask of the same size, in which the subject is white."""
         import numpy
 
+        if self._lost_card:
+            warn_once(
+                ctx,
+                f'ONNX Runtime could not use the card, so "{self._name}" runs on the CPU. The worker\'s log says why. '
+                "Install the build of onnxruntime-gpu that is for this host's CUDA.",
+            )
         if self._family is None:
             warn_once(
                 ctx,
@@ -91,7 +120,8 @@ class Segmenter:
         levels = numpy.asarray(picture.resize((width, height), PIL.Image.Resampling.LANCZOS)) / 255
         given = ((levels - family.mean) / family.deviation).transpose(2, 0, 1)[None]
         given = given.astype("float16" if "float16" in wanted.type else "float32")
-        (found,) = self._session.run([self._session.get_outputs()[0].name], {wanted.name: given})
+        with _memory_errors():
+            (found,) = self._session.run([self._session.get_outputs()[0].name], {wanted.name: given})
         if (found := numpy.squeeze(found).astype("float32")).ndim != 2 or not numpy.isfinite(found).all():
             raise _not_a_segmenter(self._name)
         if found.min() < -_ROUNDING or found.max() > 1 + _ROUNDING:  # Some files end before their sigmoid.

@@ -91,7 +91,9 @@ class Upscaler:
 
     def __init__(self, model: Any) -> None:
         self._model = model
-        self.tile = _TILE if model.tiling.name == "SUPPORTED" else _WHOLE_TILE
+        # Too large a tile gives an error on a card, but on the CPU the system ends the process.
+        wants_whole = model.tiling.name != "SUPPORTED" and model.device.type != "cpu"
+        self.tile = self._largest_tile = _WHOLE_TILE if wants_whole else _TILE
         self.size_bytes = sum(each.nbytes for each in model.model.state_dict().values())
 
     def process(self, picture: Picture, ctx: Context, scale: float | None = None) -> Processed:
@@ -122,7 +124,10 @@ class Upscaler:
             try:
                 return enlarged(picture, size, self.tile, self._enlarge, on_tile)
             except Exception as error:
-                if not is_out_of_memory(error) or (side := min(self.tile, max(picture.size))) <= _SMALLEST_TILE:
+                if not is_out_of_memory(error):
+                    raise
+                if (side := min(self.tile, max(picture.size))) <= _SMALLEST_TILE:
+                    self.tile = self._largest_tile  # The slot now unloads its other models, and tries again.
                     raise
             # Outside the handler, whose traceback holds the tensors.
             self.tile = max(side // 2, _SMALLEST_TILE)

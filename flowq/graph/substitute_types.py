@@ -85,12 +85,5 @@ RENAMES = {
 }
 """By the type that stands in: its inputs' names in NodeTool's types, which agree among themselves."""
 
-RATIOS = {
-    "auto": "",
-    "square": "1:1",
-    "square_hd": "1:1",
-    "portrait_4_3": "3:4",
-    "portrait_16_9": "9:16",
-    "landscape_4_3": "4:3",
-    "landscape_16_9": "16:9",
-}
+RATIOS = {"auto": "", "square": "1:1", "square_hd": "1:1"}
+"""Beside those that are named like portrait_4_3."""

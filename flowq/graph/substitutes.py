@@ -39,6 +39,19 @@ def _lora(saved: Any) -> Any:
     return saved
 
 
+def _sides(size: object) -> tuple[object, ...]:
+    """The width and height of a size that is given in pixels."""
+    if isinstance(size, dict) and size.keys() >= {"width", "height"}:
+        return size["width"], size["height"]
+    return tuple(map(int, sides.groups())) if (sides := re.fullmatch(r"(\d{1,5})x(\d{1,5})", str(size))) else ()
+
+
+def _ratio(size: object) -> object:
+    if named := re.fullmatch(r"(portrait|landscape)_(\d{1,2})_(\d{1,2})", str(size)):
+        return ":".join(sorted(named.groups()[1:], key=int, reverse=named[1] == "landscape"))
+    return RATIOS.get(str(size), size)
+
+
 class _Substitution:
     """One node's. `model` is the job's `--model`, which serves such a generator even if it has a model of its own."""
 
@@ -58,13 +71,13 @@ class _Substitution:
     def _setting(self, saved: str, value: Any) -> Values:
         """Empty for one that has no effect."""
         name = self._input_for(saved)
-        if saved == _CONDITIONING and not (self._model or self._substitute.host):
+        if saved == _CONDITIONING and self._input_for("controlnet"):
             return {"engine_inputs": {f"pipeline.{saved}": value}}
-        if name == "aspect_ratio" and (sides := re.fullmatch(r"(\d{1,5})x(\d{1,5})", str(value))):
+        if name == "aspect_ratio" and (sides := _sides(value)):
             names = [self._renames.get(side, side) for side in ("width", "height")]
-            return dict(zip(names, map(int, sides.groups()), strict=True))
+            return dict(zip(names, sides, strict=True))
         if name == "aspect_ratio":
-            value = RATIOS.get(str(value), value)
+            value = _ratio(value)
         elif name == "seed" and isinstance(value, str):
             with suppress(ValueError):
                 value = int(value)
@@ -81,12 +94,16 @@ class _Substitution:
 
     def node(self, wired: Collection[str]) -> Node:
         node, host = self._node, self._substitute.host
-        data = dict(self._substitute.defaults)
-        for saved, value in node.data.items():
+        data: Values = {}
+        # Of two that become one input, the type's own name counts: Qwen's CFG is its true_cfg_scale.
+        for saved, value in sorted(node.data.items(), key=lambda pair: pair[0] not in self._renames):
             if _is_set(value) and saved not in wired:
-                data |= (setting := self._setting(saved, value))
-                if not setting:
+                setting = self._setting(saved, value)
+                if not setting or any(data.get(name, each) != each for name, each in setting.items()):
                     self._ignored[saved] = None
+                else:
+                    data |= setting
+        data = dict(self._substitute.defaults) | data
         if host:
             data["model"] = {"provider": host, "id": node.type.rpartition(".")[2]}
         elif self._model and data.pop("model", None):

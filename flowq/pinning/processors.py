@@ -41,6 +41,8 @@ class ProcessorModels:
             return
         if lack := lack_of(kind, known.get("model")):
             known["model"] = self._stand_in(step, kind, lack)
+        elif kind.name in self._named and fault_of(kind, known["model"]):  # Such as a diffusers upscaler.
+            known["model"] = self._stand_in(step, kind, "")
         if name := weights_for(kind, known["model"]):
             known["model"] = str(self._located(kind, name) or name)
         if fault := fault_of(kind, known["model"]):

@@ -55,6 +55,7 @@ def test_a_script_is_written_in_a_font_that_has_it(only):
     assert "Pillow's own" in fonts.font_for("Sale", "Arial", 20).warning
     chosen = fonts.font_for("Sale שלום", "Arial", 20)
     assert fonts.has_character(chosen.font, "ש") and "boxes" not in chosen.warning
+    assert fonts.has_character(fonts.font_for("שלום \U00016a70", "Arial", 20).font, "ש")
 
 
 def test_characters_that_no_font_has_are_warned_of(only):

@@ -51,6 +51,8 @@ def test_a_hosted_generator_needs_a_model_and_its_record_names_the_one_that_ran(
         ("openai.image.CreateImage", {"size": "1536x1024"}, {"width": 1536, "height": 1024}),
         ("openai.image.EditImage", {"size": "1536x1024"}, {"target_width": 1536, "target_height": 1024}),
         ("kie.image.IdeogramV3TextToImage", {"image_size": "portrait_4_3"}, {"aspect_ratio": "3:4"}),
+        ("kie.image.Seedream40TextToImage", {"image_size": "landscape_21_9"}, {"aspect_ratio": "21:9"}),
+        ("fal.text_to_image.Any", {"image_size": {"width": 64, "height": 32}}, {"width": 64, "height": 32}),
         ("kie.image.NanoBanana", {"image_size": "auto"}, {"aspect_ratio": ""}),
         ("huggingface.text_to_image.QwenImage", {"true_cfg_scale": 4.0}, {"guidance_scale": 4.0}),
         ("kie.image.TopazImageUpscale", {"upscale_factor": "4"}, {"scale": 4}),
@@ -80,6 +82,18 @@ def test_an_older_generator_runs_its_own_model_and_each_idle_setting_is_named():
     assert '"scheduler"' in plan.warnings[0] and '"model"' in plan.warnings[0]
     [image] = simulate(graph).values("it")
     assert (image.metadata["model"], image.metadata["strength"], image.width) == ("procedural", 0.8, 32)
+
+
+def test_of_two_settings_that_become_one_input_the_idle_one_is_named():
+    saved = {"true_cfg_scale": 4, "guidance_scale": 1}
+    graph, plan = prepared("huggingface.image_to_image.QwenImageEdit", saved, "image", "procedural")
+    assert settings(graph)["guidance_scale"] == 4 and plan.warnings[0].endswith('no effect: "guidance_scale".')
+
+
+def test_a_controlnet_that_carries_over_keeps_its_scale():
+    saved = {"controlnet": {"repo_id": "me/edges"}, "controlnet_conditioning_scale": 0.5}
+    graph, _ = prepared("huggingface.image_to_image.StableDiffusionControlNet", saved, "control_image", "me/sd")
+    assert settings(graph)["engine_inputs"] == {"pipeline.controlnet_conditioning_scale": 0.5}
 
 
 def test_an_edge_into_an_idle_input_is_named_and_still_says_how_often_the_node_runs():
@@ -129,8 +143,9 @@ def test_an_upscaler_that_cannot_run_becomes_a_resampling_that_is_named_as_one(m
 def test_a_job_names_the_model_for_processors_that_have_none(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "x4.pth").touch()
-    for given in ({"params": {"upscaler": "x4.pth"}}, {"model": "x4.pth"}):
-        graph, plan = prepared(UPSCALE, {"model": HOSTED}, "image", **given)
+    by_param, of_diffusers = {"params": {"upscaler": "x4.pth"}}, HOSTED | {"provider": "huggingface"}
+    for saved, given in ((HOSTED, by_param), (HOSTED, {"model": "x4.pth"}), (of_diffusers, by_param)):
+        graph, plan = prepared(UPSCALE, {"model": saved}, "image", **given)
         assert settings(graph)["model"] == str(tmp_path / "x4.pth") and plan.warnings == []
     graph, plan = prepared(UPSCALE, {"model": "lanczos"}, "image", params={"upscaler": "x4.pth"})
     assert settings(graph)["model"] == "lanczos" and '"upscaler" is not used' in plan.warnings[0]

@@ -42,7 +42,7 @@ _FAMILIES = {
 """With the endings of their files. Liberation has the widths of Arial, Times and Courier, so a layout holds."""
 _MOST_CHARACTERS = 200
 """Of a text's different characters, the most that are looked for."""
-_MOST_OTHERS = 20
+_MOST_OTHERS = 10
 _PROBE_SIZE = 16
 """Fonts are compared at this size, since finding out whether one has a character means drawing it."""
 
@@ -94,8 +94,10 @@ def _alike(description: str, characters: list[str]) -> Iterator[Font | None]:
             yield from (installed(family + styles[style]) for family, styles in families.items())
     yield (bundled := _other(""))
     if rare := [each for each in characters if not (bundled and has_character(bundled, each))]:
-        files = sorted(installed_with(max(rare)), key=lambda file: ("Bold" in file) != bold)
-        yield from (_other(file) for file in files[:_MOST_OTHERS])
+        # The last may be an emoji among words of another script.
+        for character in dict.fromkeys([rare[-1], rare[(len(rare) - 1) // 2]]):
+            files = sorted(installed_with(character), key=lambda file: ("Bold" in file) != bold)
+            yield from (_other(file) for file in files[:_MOST_OTHERS])
 
 
 def _lacking(font: Font, characters: list[str]) -> int:

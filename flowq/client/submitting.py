@@ -18,17 +18,17 @@ from flowq.pinning.workflows import prepare
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError, NotFound
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, UpdateCounts
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definitions, descriptor_for
 
 
 class KnownNodes(Mapping[str, Descriptor]):
-    """This process's node types, and then the farm's, which is asked only for one that is not here."""
+    """This process's node types, and then the farm's, which is asked only for one that a pack may have."""
 
     def __init__(self, announced: Callable[[], Mapping[str, Descriptor]]) -> None:
         self._announced = cache(announced)
 
     def __getitem__(self, node_type: str) -> Descriptor:
-        return definitions[node_type].descriptor if node_type in definitions else self._announced()[node_type]
+        return descriptor_for(node_type, self._announced)
 
     def __iter__(self) -> Iterator[str]:
         return iter({**definitions, **self._announced()})

@@ -18,7 +18,7 @@ from flowq.coordinator.shell.loop import LeaderLoop, Stopped
 from flowq.coordinator.shell.redis import LeaderBus
 from flowq.coordinator.tuning import tune_process
 from flowq.protocol.liveness import Liveness
-from flowq.sdk.registry import added_definitions
+from flowq.sdk.registry import added_definitions, definitions
 from flowq.settings import Settings
 from flowq.store.database import Database, Unavailable, reason
 from flowq.store.leadership import Deposed, Lease, acquire, current_leader
@@ -132,7 +132,9 @@ class Coordinator:
         term = Leadership(
             self._name, lease.epoch, lease.cursor, lease.seconds, prefix, lease.follows_failure, gather, closed
         )
-        core = Core(term, time.monotonic(), [definition.descriptor for definition in added_definitions()])
+        # No slot announces these, so the farm would otherwise go on with a pack's node after that pack has gone.
+        own = [each for each in definitions.values() if each.is_replaceable and each.options["runs_on"] != "worker"]
+        core = Core(term, time.monotonic(), [definition.descriptor for definition in [*own, *added_definitions()]])
         bus = LeaderBus.on(self._bus, lease.epoch)
         try:
             self._sender.look()

@@ -48,7 +48,7 @@ from flowq.protocol.jobs import (
 )
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
-from flowq.sdk.registry import added_definitions, definitions
+from flowq.sdk.registry import added_definitions, definition_of
 from flowq.settings import Settings
 from flowq.store import catalog, jobs, kept, pushes, reading
 from flowq.store.database import Database, reason, retrying
@@ -264,10 +264,11 @@ class DirectFarm:
 
     def with_latest_nodes(self, job_id: str) -> Pinned:
         """For a new run. A mended node has a new version, and its work must go to the slots that have that."""
-        pinned, known = self.ask(jobs.pinned, self.serial(job_id)), self.descriptors()
+        pinned = self.ask(jobs.pinned, self.serial(job_id))
+        known = {name: each for name, each in self.descriptors().items() if not each.replaceable}
         refuse_edited(pinned.descriptors)
         latest = {
-            name: definitions[name].descriptor if name in definitions else known.get(name, descriptor)
+            name: own.descriptor if (own := definition_of(descriptor)) else known.get(name, descriptor)
             for name, descriptor in pinned.descriptors.items()
         }
         analyze(pinned.graph, latest)

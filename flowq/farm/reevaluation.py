@@ -18,7 +18,7 @@ from flowq.kernel.runtime import CoordinatorRuntime
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.jobs import Job
 from flowq.sdk.interfaces import Blobs
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definition_of, definitions
 from flowq.store import pushes, reuse
 from flowq.store.rows import DONE, Outcome, encode_trail
 
@@ -39,8 +39,8 @@ def with_ancestors(plan: Plan, nodes: Iterable[str]) -> Plan:
 
 def missing_node(plan: Plan) -> str | None:
     """A node type that this process would have to run, and does not have."""
-    types = (step.node.type for step in plan.steps.values() if step.descriptor.runs_on == "coordinator")
-    return next((name for name in types if name not in definitions), None)
+    used = (step.descriptor for step in plan.steps.values() if step.descriptor.runs_on == "coordinator")
+    return next((descriptor.type for descriptor in used if not definition_of(descriptor)), None)
 
 
 class Reevaluation:

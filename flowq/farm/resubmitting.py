@@ -9,7 +9,7 @@ from flowq.protocol.descriptors import LABELS, Descriptor
 from flowq.protocol.errors import Conflict
 from flowq.protocol.jobs import Job, JobOptions
 from flowq.protocol.models import COMFYUI
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definition_of
 
 _FROM_READING = frozenset({"converted", "count", "keep_quotes"})
 """What Rows is given at submission. It follows from the table and its options, unless there is a folder or no table."""
@@ -122,6 +122,6 @@ def left_for_next_run(job: Job, running: Mapping[str, Descriptor], wanted: Mappi
     if job.failures:
         yield f'The job "{job.id}" is under way, and this run does not retry the items that have failed. {remedy}'
     for name, descriptor in wanted.items():
-        is_built_in = name in definitions and definitions[name].is_built_in
+        is_built_in = (definition := definition_of(descriptor)) and definition.is_built_in
         if not is_built_in and _is_edited(running.get(name, descriptor), descriptor):
             yield f'The job "{job.id}" is under way, and this run keeps its earlier version of {name}. {remedy}'

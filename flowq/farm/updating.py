@@ -29,7 +29,7 @@ from flowq.protocol.jobs import Job, UpdateCounts
 from flowq.protocol.values import pack, references_in, unpack
 from flowq.sdk.context import derive_seed
 from flowq.sdk.interfaces import Blobs
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definition_of
 from flowq.sdk.storage import GuardedBlobs
 from flowq.store import catalog, jobs, kept, reuse
 from flowq.store.kept import KeptResult
@@ -66,8 +66,8 @@ class StoredRun:
         """With the descriptors that the coordinator will use, since the keys depend on them."""
         own = {
             name: found.descriptor
-            for name in pinned.descriptors
-            if (found := definitions.get(name)) and (found.is_built_in or found.descriptor.runs_on == "coordinator")
+            for name, descriptor in pinned.descriptors.items()
+            if (found := definition_of(descriptor)) and (found.is_built_in or found.descriptor.runs_on == "coordinator")
         }
         return analyze(pinned.graph, {**self.ask(catalog.with_history, pinned).descriptors, **own})
 

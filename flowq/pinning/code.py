@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definition_of, definitions
 
 
 def refuse_edited(types: Iterable[str]) -> None:
@@ -19,7 +19,7 @@ def refuse_edited(types: Iterable[str]) -> None:
 
 def refuse_other_code(used: Mapping[str, Descriptor], ask: Callable[[], Mapping[str, Descriptor]]) -> None:
     """A server pins its own descriptors, whatever the submitter has."""
-    own = {name: each for name, each in used.items() if each.source and name in definitions}
+    own = {name: each for name, each in used.items() if each.source and definition_of(each)}
     served = ask() if own else {}
     for node_type, descriptor in own.items():
         if node_type in served:

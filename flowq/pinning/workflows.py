@@ -25,7 +25,7 @@ from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values, is_reference
 from flowq.sdk.conversion import to_plain
 from flowq.sdk.definition import Definition
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definition_of, definitions
 
 
 def prepare(
@@ -59,7 +59,7 @@ def prepare(
         if step.descriptor.type == REQUEST or any(link.source.node in of_rows for link in step.links):
             of_rows.add(step.id)
         # A typo must be reported at once, not after a folder of 100,000 photos has been hashed.
-        reads_files = (definition := definitions.get(step.descriptor.type)) and definition.pin
+        reads_files = (definition := definition_of(step.descriptor)) and definition.pin
         if (refused and reads_files) or any(link.source.node in broken for link in step.links):
             continue
         try:
@@ -128,7 +128,7 @@ def _pin(
                 known[name] = spec.default
     if descriptor.type == ROWS and not any(name in varying or known.get(name) for name in SOURCES):
         raise FlowqError(NO_SOURCE)
-    definition = definitions.get(descriptor.type)
+    definition = definition_of(descriptor)
     if definition and definition.pin and not node.pinned:
         known |= definition.pin(dict(known), files)
     elif descriptor.type == ROWS and is_reference(listing := known.get("listing"), "file"):

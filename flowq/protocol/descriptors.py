@@ -94,12 +94,15 @@ class Revision(NamedTuple):
     pins_source: bool = True
     older: frozenset[str] = frozenset()
     """Of a job's: the digests that slots had before it began. Any further inputs of theirs have been removed since."""
+    replaceable: bool = False
 
     def serves(self, needed: "Revision") -> bool:
         return self.digest == needed.digest or self.difference(needed) is None
 
     def difference(self, needed: "Revision") -> str | None:
         """Why this cannot do the work of `needed`, if it cannot. Having gained optional inputs is no reason."""
+        if self.replaceable != needed.replaceable:
+            return "the built-in node, and not the pack's" if self.replaceable else "a pack's node, and not flowq's"
         if self.shape != needed.shape or not self.required <= needed.inputs <= self.inputs:
             return "other inputs" if self.signature == needed.signature else f"version {self.signature}"
         pinned = needed.source if needed.pins_source else ""
@@ -135,6 +138,8 @@ class Descriptor(_Frozen):
     """It is a built-in generator, whose model decides which pool runs it."""
     processor: str = ""
     """Of a built-in node that puts an image through another kind of model: that kind. Slots vouch for its weights."""
+    replaceable: bool = False
+    """It is built in, and flowq 0.1.0 left its type for packs to define. Such a pack's node counts in its place."""
     batch: Batch | None = None
     autosave: bool = False
     noted: tuple[str, ...] = ()
@@ -202,7 +207,7 @@ class Descriptor(_Frozen):
     def revision(self) -> Revision:
         inputs = frozenset(self.inputs)
         return Revision(
-            digest=self.interface + self.source,
+            digest=self.interface + ("built-in" if self.replaceable else self.source),
             signature=self.signature,
             shape=_digest(self.version, *self._shape),
             source=self.source,
@@ -211,6 +216,7 @@ class Descriptor(_Frozen):
             defaults=self._defaults_as_json,
             cached=self.cache,
             pins_source=self.pins_source,
+            replaceable=self.replaceable,
         )
 
     def following(self, earlier: "Descriptor") -> "Descriptor":

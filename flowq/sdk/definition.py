@@ -21,6 +21,12 @@ from flowq.sdk.kinds import Output, iteration, single
 from flowq.sdk.schemas import converter_for, schema_of
 from flowq.sdk.sources import Source
 
+_NEWLY_BUILT_IN = (
+    "nodetool.agents.", "nodetool.generators.", "nodetool.control.Loop", "lib.image.", "huggingface.",
+    *(f"nodetool.image.{name}" for name in ("Blur", "Channels", "RemoveBackground", "Upscale")),
+)  # fmt: skip
+"""How the names begin that flowq 0.1.0 left for packs to define."""
+
 
 @dataclass(eq=False)
 class Definition:
@@ -67,6 +73,11 @@ class Definition:
     @property
     def is_built_in(self) -> bool:
         return self.function.__module__.startswith("flowq.")
+
+    @property
+    def is_replaceable(self) -> bool:
+        """A pack's node of this type counts in its place, even where only the workers have that pack."""
+        return self.type.startswith(_NEWLY_BUILT_IN) and self.is_built_in
 
     @property
     def runs_user_code(self) -> bool:
@@ -144,6 +155,7 @@ class Definition:
             dynamic_inputs=any(parameter.kind is parameter.VAR_KEYWORD for parameter in self._signature),
             outputs=self._output_specs(),
             generator=self.generator,
+            replaceable=self.is_replaceable,
             source=self.source.digest if self.source else "",
             pins_source=not (self.source and self.source.is_stub),
             context_scope=scope_of(context_reads),

@@ -8,7 +8,7 @@ import importlib.util
 import os
 import sys
 import traceback
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import CodeType, ModuleType
 
@@ -37,17 +37,29 @@ class LocalDescriptors(Mapping[str, Descriptor]):
         return len(definitions)
 
 
-_NEWLY_BUILT_IN = (
-    "nodetool.agents.", "nodetool.generators.", "nodetool.control.Loop", "lib.image.", "huggingface.",
-    *(f"nodetool.image.{name}" for name in ("Blur", "Channels", "RemoveBackground", "Upscale")),
-)  # fmt: skip
-"""How the names begin that flowq 0.1.0 left for packs to define. Such a pack's node still counts, and not flowq's."""
+def definition_of(descriptor: Descriptor) -> Definition | None:
+    """This process's code for that node. A built-in node is not the code of a pack's that has taken its type."""
+    found = definitions.get(descriptor.type)
+    return None if found and found.is_replaceable and not descriptor.replaceable else found
+
+
+def descriptor_for(node_type: str, announced: Callable[[], Mapping[str, Descriptor]]) -> Descriptor:
+    """This process's, or else the farm's, which is asked only if a pack may have the type. Raises KeyError."""
+    if (own := definitions.get(node_type)) is None:
+        return announced()[node_type]
+    theirs = announced().get(node_type) if own.is_replaceable else None
+    return theirs if theirs and not theirs.replaceable else own.descriptor
+
+
+def known_descriptors(announced: Mapping[str, Descriptor]) -> dict[str, Descriptor]:
+    """Of every type that this process or the farm has."""
+    return {name: descriptor_for(name, lambda: announced) for name in [*announced, *definitions]}
 
 
 def register(definition: Definition) -> None:
     """Defining a type again in the same file replaces it, as a notebook or a reload does."""
     known = definitions.get(definition.type)
-    if known and known.is_built_in != definition.is_built_in and definition.type.startswith(_NEWLY_BUILT_IN):
+    if known and known.is_replaceable != definition.is_replaceable:
         if definition.is_built_in:
             return
     elif known and (first := file_of(known)) != (second := file_of(definition)) and first and second:

@@ -24,7 +24,7 @@ from flowq.protocol.jobs import JOB_ID, NOBODY, AcceptedJob, JobOptions, UpdateC
 from flowq.protocol.roots import outside_roots
 from flowq.protocol.values import BlobReference, references_in
 from flowq.protocol.webhooks import is_listed, shown
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import definition_of
 from flowq.server import limits
 from flowq.server.blobs import Hash, missing_blobs
 from flowq.server.overview import node_types
@@ -160,7 +160,7 @@ def _check_names(graph: Graph, known: Mapping[str, Descriptor]) -> None:
 def _refusals(plan: Plan, roots: tuple[str, ...]) -> Iterator[str]:
     for step in plan.steps.values():
         descriptor, weights = step.descriptor, []
-        if descriptor.runs_on != "worker" and descriptor.type not in definitions:
+        if descriptor.runs_on != "worker" and not definition_of(descriptor):
             yield (
                 f'Node "{step.id}": {descriptor.type} runs in the coordinator, which does not have it. '
                 "Start the coordinator with its pack in --nodes."

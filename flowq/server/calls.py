@@ -15,7 +15,7 @@ from flowq.provenance.call_log import Call, CallLog
 from flowq.provenance.chain import USUAL_LIMIT, Chain, chain_of
 from flowq.provenance.descendants import Descendants, call_of, descendants_of
 from flowq.provenance.statuses import CallStatus, NodeStatus
-from flowq.sdk.registry import definitions
+from flowq.sdk.registry import known_descriptors
 from flowq.server.paging import MAX_NUMBER, Cursor, Limit, Page, Token, page, place_of
 from flowq.server.wire import Farm, JobId, api_router, reply
 
@@ -134,5 +134,5 @@ def get_call_graph(farm: Farm, id: JobId) -> Response:
 @router.get("/operation-graph")
 def get_operation_graph(farm: Farm) -> Response:
     """The node types that the farm knows and which can feed which, in graphology's JSON, streamed."""
-    known = {**farm.descriptors(), **{name: definition.descriptor for name, definition in definitions.items()}}
+    known = known_descriptors(farm.descriptors())
     return StreamingResponse(graphology.operation_graph(known), media_type="application/json")

@@ -9,7 +9,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.farm import Backlog, Finding, NodeWork, SlotView
-from flowq.sdk.registry import LocalDescriptors
+from flowq.sdk.registry import known_descriptors
 from flowq.server import limits
 from flowq.server.paging import Cursor, Limit, Page, page, place_of
 from flowq.server.wire import Farm, Problem, api_router, reply
@@ -67,8 +67,7 @@ def get_workers(request: Request, farm: Farm) -> Response:
 
 def node_types(farm: DirectFarm) -> dict[str, Descriptor]:
     """Those that workers have announced, and this server's own, which are its coordinator's."""
-    # Not with **, which would report any AttributeError as "not a mapping".
-    return dict(farm.descriptors()) | dict(LocalDescriptors())
+    return known_descriptors(farm.descriptors())
 
 
 @router.get("/nodes", response_model=Page[Descriptor])

@@ -118,7 +118,8 @@ class SlotRegistry:
         for name, descriptors in survey.catalogs.items():
             self._catalogs[name] = {descriptor.type: descriptor.revision for descriptor in descriptors}
             for descriptor in descriptors:
-                context.pending.changes.remember(descriptor)
+                if not (descriptor.replaceable and self._has_pack_for(descriptor.type)):
+                    context.pending.changes.remember(descriptor)
         gone = []
         for name, raw in survey.heartbeats.items():
             if (slot := self.slots.get(name)) is None:
@@ -134,6 +135,10 @@ class SlotRegistry:
         self._match_catalogs()
         self.servers.on_survey(survey.inventories)
         return gone + [slot for slot in self.slots.values() if self._has_expired(slot) and slot not in gone]
+
+    def _has_pack_for(self, node_type: str) -> bool:
+        """Of a built-in type. A pool that lacks the pack must not take the type back from one that has it."""
+        return any(node_type in each and not each[node_type].replaceable for each in self._catalogs.values())
 
     def _has_expired(self, slot: Slot) -> bool:
         return self._context.now - slot.heard > self._lease

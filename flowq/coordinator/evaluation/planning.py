@@ -4,23 +4,22 @@ from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan, Step
 from flowq.protocol.descriptors import Descriptor, Revision
 from flowq.protocol.errors import FlowqError
-from flowq.sdk.registry import added_definitions, definitions
+from flowq.sdk.registry import definition_of, definitions
 from flowq.store.rows import Pinned
 
 
 def plan_of(pinned: Pinned) -> Plan:
     """A pack's worker node is as it was pinned. Any other is as it is here, so a job outlives an upgrade."""
-    descriptors, added = dict(pinned.descriptors), {definition.type for definition in added_definitions()}
+    descriptors = dict(pinned.descriptors)
     for node_type, descriptor in pinned.descriptors.items():
-        # One that has a source is a pack's, though this flowq may have a node of the same name.
-        is_built_in = node_type in definitions and node_type not in added and not descriptor.source
-        if descriptor.runs_on == "coordinator" or is_built_in:
-            if node_type not in definitions:
+        definition = definition_of(descriptor)
+        if descriptor.runs_on == "coordinator" or (definition and definition.is_built_in):
+            if definition is None:
                 raise FlowqError(
                     f'The stream node "{node_type}" runs in the coordinator, which does not have it. '
                     "Start the coordinator with its pack in --nodes, and resume."
                 )
-            descriptors[node_type] = own = definitions[node_type].descriptor
+            descriptors[node_type] = own = definition.descriptor
             if descriptor.source and (difference := own.revision.difference(_exactly(descriptor, own))):
                 raise FlowqError(
                     f'The stream node "{node_type}" runs in the coordinator, which has {difference}, unlike the job. '

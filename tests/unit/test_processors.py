@@ -224,7 +224,11 @@ def test_trained_weights_cut_a_subject_from_a_textured_ground(runtime):
 
 @needs_processors
 def test_a_segmenter_of_no_known_family_is_warned_of(runtime, tmp_path):
-    remove_background(runtime.context(), Image.from_pil(astronaut()), str(shutil.copy(U2NETP, tmp_path / "mine.onnx")))
+    import numpy
+
+    model = str(shutil.copy(U2NETP, tmp_path / "mine.onnx"))
+    runtime.processor("background_remover", model)._session.run = lambda *_: [numpy.ones((1, 1, 2, 2))]
+    remove_background(runtime.context(), Image.from_pil(astronaut()), model)
     assert "shows no family" in runtime.warnings()[0]
 
 

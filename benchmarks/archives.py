@@ -18,7 +18,7 @@ import rig
 
 from served_farm import ServedFarm
 from servers import Postgres
-from stored_images import add_job
+from stored_images import add_job, set_job
 
 SIZES = (10_000, 100_000)
 
@@ -61,9 +61,12 @@ def _downloads(database, images, with_filter):
         farm = ServedFarm(folder, database)
         try:
             add_job(farm.api, "large", images, _picture())
+            # After a minute a server indexes the jobs that count many assets, which is no part of a download.
+            set_job(farm.api, "large", assets=0)
             farm.serve(slots=0)
             yield _download(farm, "large", images)
             if with_filter:
+                set_job(farm.api, "large", assets=images)
                 farm.flowq("mark", "large", "picked", "--where", "guidance=7.5")
                 yield _download(farm, "large", images // 2, mark="picked")
         finally:

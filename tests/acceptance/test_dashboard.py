@@ -29,30 +29,34 @@ def test_an_open_page_follows_an_update_to_another_graph_and_other_images(farm, 
     expect(page.locator(".tile")).to_contain_text(["a fox"] * 3)
 
 
-def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(farm, visit):
+def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(farm, visit, request):
     w = flowq.Workflow(MARKUP)
-    w.add(lineage_nodes.slow, id="paint", prompt=w.each([MARKUP, "an owl"]), gate=str(farm.folder / "gate"))
+    w.add(lineage_nodes.slow, id="paint", prompt=w.each([MARKUP, "an owl", "a fox"]), gate=str(farm.folder / "gate"))
+    # If this test fails, the others need the slot back.
+    request.addfinalizer(lambda: [(farm.folder / f"gate{key}").touch() for key in range(3)])
     page = visit(f"jobs/{farm.submit(w)}")
 
     expect(page.locator("h1")).to_have_text(MARKUP)
     expect(page.locator(".preview")).to_contain_text("step 3 of 20")
     expect(page.locator(".preview img")).to_have_js_property("naturalWidth", 32)
-    expect(page.locator("[data-node=paint]")).to_contain_text("0 / 2")
+    expect(page.locator("[data-node=paint]")).to_contain_text("0 / 3")
 
     (farm.folder / "gate0").touch()
     expect(page.locator(".tile")).to_contain_text(MARKUP)
     expect(page.locator(".tile img")).to_have_js_property("naturalWidth", 32)
     expect(page.locator(".preview")).to_have_text(re.compile(r"paint \[1\]"))
+
+    (farm.folder / "gate1").touch()  # The estimate needs two results.
     expect(page.locator(".stat", has_text="Time left")).to_contain_text(re.compile(r"\d s"))
 
-    (farm.folder / "gate1").touch()
+    (farm.folder / "gate2").touch()
     expect(page.locator(".heading .status")).to_have_text("completed")
     expect(page.locator("[data-node=paint]")).to_have_attribute("data-status", "completed")
-    expect(page.locator(".tile")).to_contain_text(["an owl", f"{MARKUP}seed …551615"])
+    expect(page.locator(".tile")).to_contain_text(["a fox", "an owl", f"{MARKUP}seed …551615"])
     expect(page.locator(".tile").last).to_have_attribute("title", re.compile(f"seed {2**64 - 1}"))
     expect(page.locator(".previews")).to_be_hidden()
 
-    page.locator(".tile").first.focus()
+    page.locator(".tile").nth(1).focus()
     page.keyboard.press("Enter")
     expect(page.locator(".prompt")).to_have_text("an owl")
     expect(page.locator(".detail")).to_contain_text(str(2**64 - 2))
@@ -155,7 +159,7 @@ def test_a_long_stretch_of_retired_images_is_not_downloaded(farm, visit):
     page, pages = visit("jobs"), []
     page.on("request", lambda sent: "offset=" in sent.url and pages.append(sent.url))
     page.goto(f"{farm.url}/#/jobs/{job}")
-    expect(page.locator(".tile .caption > .clip")).to_have_text([f"image {n}" for n in (8000, 5000, 4, 3)])
+    expect(page.locator(".tile .caption > :first-child")).to_have_text([f"image {n}" for n in (8000, 5000, 4, 3)])
     assert len(pages) == 1
 
 

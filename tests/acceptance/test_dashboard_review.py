@@ -70,7 +70,7 @@ def downloaded(page):
 
 def test_a_search_a_filter_an_order_and_an_open_image_are_all_in_the_address(visit, unmarked):
     page = visit(f"jobs/{unmarked}")
-    expect(tile(page, 7).locator(".caption > .clip")).to_have_text(PROMPTS[1])
+    expect(tile(page, 7).locator(".caption > :first-child")).to_have_text(PROMPTS[1])
     expect(tile(page, 7).locator(".varies > *")).to_have_text(["guidance 7.5", "seed 1"])
     press(page, "/")
     page.keyboard.type("</B> & 100%")

@@ -23,8 +23,12 @@ export function commands(review) {
   }
 
   async function move(direction, options) {
-    const isOpen = review.detail.asset() !== null;
-    if ((await panel().step(direction, {toImage: isOpen, ...options})) && isOpen) review.open(panel().cursor().asset);
+    const open = review.detail.asset(),
+      {asset} = panel().cursor();
+    // An open image that has left the view has a neighbour under the cursor already.
+    if (open && asset && asset.number !== open.number) return review.open(asset);
+    const hasMoved = await panel().step(direction, {toImage: open !== null, ...options});
+    if (hasMoved && review.detail.asset() && panel().cursor().asset) review.open(panel().cursor().asset);
   }
 
   async function extend() {

@@ -12,7 +12,8 @@ import {clamp, range, track} from "./track.js";
 import {axisOf, filterOf, narrowed} from "./view.js";
 
 const GAP = 10,
-  LINE = 18;
+  LINE = 18,
+  PAGE_MARGIN = 48;
 // Steady scrolling reads some lines ahead. After a longer leap, nothing is read until the scrolling has paused.
 const AHEAD = 4,
   SETTLING = 70;
@@ -26,7 +27,7 @@ export function comparison(review) {
   const [corner, columnHeadings, body] = [h(".corner", {role: "columnheader"}), h(""), h(".body", {role: "rowgroup"})];
   const head = h(".head", {role: "row", "aria-rowindex": 1}, corner, columnHeadings);
   const attributes = {role: "grid", "aria-label": "Comparison", "aria-multiselectable": "true"};
-  const grid = h(".card.comparison", {...attributes, onscroll: () => drawSoon()}, head, body);
+  const grid = h(".card.comparison", {...attributes, onscroll}, head, body);
   const axes = axesControl(chosen => review.go(chosen));
   const element = h(".stack.tight", axes.element, grid);
   let table = null,
@@ -35,6 +36,7 @@ export function comparison(review) {
     wantedAt = null,
     shape = null,
     entry = cursor,
+    lastTop = 0,
     settling = 0;
 
   const assetAt = ({row, column}) => table.at(row, column)?.images[0] ?? null;
@@ -141,7 +143,7 @@ export function comparison(review) {
     const isNameless = review.size === "Small" || width < TILE_WIDTHS.Small;
     const headingHeight = 16 + LINE * (table.rows.fields.length + (hasPrompts("rows") ? 2 : 0));
     const pitch = Math.max(width * review.aspect + GAP + (isNameless ? 0 : LINE + 2), headingHeight);
-    const tallest = Math.max(innerHeight - review.covered() - 24, 240);
+    const tallest = Math.max(innerHeight - review.covered() - PAGE_MARGIN, 240);
     const rows = track(table.rows.total, pitch, tallest - top, grid.scrollTop);
     return {
       side,
@@ -203,7 +205,9 @@ export function comparison(review) {
     const asked = wanted(),
       starts = asked.view !== read.view || wantedAt;
     if (element.hidden || !(starts || asked.stamp !== read.stamp)) return;
-    const [row = 0, column = 0] = (/^(\d{1,9}),(\d{1,9})$/.exec(wantedAt?.at) ?? []).slice(1).map(Number);
+    const [row = 0, column = 0] = (/^(\d{1,9}),(\d{1,9})$/.exec((wantedAt ?? review.view).at) ?? [])
+      .slice(1)
+      .map(Number);
     const next = new Table(review.id, queryOf(review.view), review.job.assets);
     wantedAt = null;
     await (starts || !shape ? next.load(just(row), just(column)) : next.load(shape.rows, shape.columns));
@@ -282,6 +286,14 @@ export function comparison(review) {
         numbers.push(...(source.at(row, column)?.images ?? []).map(asset => asset.number));
       }
     return numbers;
+  }
+
+  /** The page would not scroll on until the grid had reached its end, so going down in it brings all of it into view. */
+  function onscroll() {
+    const below = grid.getBoundingClientRect().bottom + GAP - innerHeight;
+    if (below > 1 && grid.scrollTop > lastTop) scrollBy(0, Math.min(below, grid.scrollTop - lastTop));
+    lastTop = grid.scrollTop;
+    drawSoon();
   }
 
   let frame = 0;

@@ -42,7 +42,7 @@ function itemView(item) {
   const more = h(
     ".stack.tight",
     item.images.length > 0 && h(".inputs", item.images.map(figureOf)),
-    facts(entriesOf(item.inputs)),
+    facts(entriesOf(item.inputs).filter(([name]) => !item.images.some(({input}) => input === name))),
     item.traceback && h("pre", {tabindex: 0}, item.traceback),
   );
   return {element: h("details.failure", summary, more)};

@@ -138,7 +138,7 @@ export function gallery(review) {
 
   /** Reads another view, or the same at another place. */
   async function start(asked) {
-    const {at} = wantedAt ?? {},
+    const {at} = wantedAt ?? review.view,
       next = listingUpTo(review.job.assets);
     wantedAt = null;
     const position = (at && (await next.find({image: at}))) ?? 0;
@@ -159,7 +159,7 @@ export function gallery(review) {
       const next = await load(newest.listing);
       const movesNothing = () => range(shape.first, shape.end).every(at => next.at(at)?.file === listing.at(at)?.file);
       if (listing.total && mayMove()) review.preloaded = await preload(next);
-      const admits = !listing.total || mayMove() || movesNothing();
+      const admits = !listing.total || mayMove() || (!review.selection.isAll && movesNothing());
       held = admits ? 0 : next.total - listing.total;
       if (admits) adopt(next, asked);
       review.preloaded = new Map();
@@ -177,8 +177,7 @@ export function gallery(review) {
   });
 
   function catchUp() {
-    go(null);
-    if (orderOf(review.view).order !== "newest") wantedAt = {at: at()};
+    go(orderOf(review.view).order === "newest" ? null : at());
     refresh().catch(review.failed);
   }
 

@@ -63,7 +63,7 @@ const showSomeSlots = keyedList(
     const dot = h("i.dot"),
       busy = bar(`Busy share of ${slot.name}`);
     return {
-      element: h(".mini", dot, h("span.name", slot.name), busy.element),
+      element: h(".mini", dot, h("span.name.by-end", {title: slot.name}, h("bdi", slot.name)), busy.element),
       update(slot) {
         dot.dataset.status = dot.title = slot.state;
         busy.update({done: slot.busy_share}, 1);

@@ -28,7 +28,8 @@ import {toolbar} from "./toolbar.js";
 import {NO_FILTER, filterOf, isFiltered, linkTo, viewOf} from "./view.js";
 
 const FIELDS_PAUSE = 5000,
-  SCROLL_PAUSE = 250;
+  SAVE_PAUSE = 250,
+  LONGEST_REST = 5000;
 
 export function reviewSection(id, signal, {refreshJob, changed}) {
   /** What the parts share. */
@@ -51,7 +52,7 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     marks: new Marks(id, {changed: () => (draw(), refresh()), undoAsked: () => review.undo()}),
     panel: () => panels[review.view.tab] ?? panels.images,
     /** The height of the window's top that the toolbar covers. */
-    covered: () => bar.element.offsetHeight + 4,
+    covered: () => bar.element.offsetHeight + 6,
     isEngaged: () => !review.selection.isEmpty || review.view.image !== null,
     /** Changes whenever images that were read earlier may be out of date. A later run replaces images as it goes. */
     stamp() {
@@ -73,7 +74,7 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     keepFocus: () => bar.element.contains(document.activeElement) && element.focus({preventScroll: true}),
     /** So that Back returns to where the images are scrolled now. */
     keepPlace: () => (savePlace(), history.pushState(null, "")),
-    scrolled: () => (clearTimeout(scrolling), (scrolling = setTimeout(savePlace, SCROLL_PAUSE))),
+    scrolled: saveSoon,
     open,
   };
   Object.assign(review, commands(review));
@@ -97,7 +98,10 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     panelElements,
     detail.element,
   );
-  let scrolling = 0,
+  let saving = 0,
+    followed = null,
+    // Following a large job takes the server's time, and is given a third of it at most.
+    restUntil = 0,
     fieldsRead = {version: undefined, time: 0},
     // Closing an image that was opened from here is a step back, so that Back does not open it again.
     wasOpenedHere = false;
@@ -108,20 +112,31 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     go(place());
   }
 
+  /** Browsers refuse changes of the address that come as fast as a held key repeats. */
+  function saveSoon() {
+    clearTimeout(saving);
+    saving = setTimeout(savePlace, SAVE_PAUSE);
+  }
+
   function savePlace() {
-    if (signal.aborted || !review.job || review.view.tab === "failures" || !review.panel().contents()) return;
-    // The address has changed, and its event is still to come.
-    if (linkTo(id, viewOf(place())) !== linkTo(id, review.view) || place().parts[1] !== id) return;
-    review.view.at = review.panel().at();
-    history.replaceState(null, "", linkTo(id, review.view));
+    // Where the address is not the one that was followed last, its event is still to come.
+    if (signal.aborted || !review.job || review.view.tab === "failures" || location.hash !== followed) return;
+    if (review.panel().contents()) review.view.at = review.panel().at();
+    if (linkTo(id, review.view) !== followed) history.replaceState(null, "", linkTo(id, review.view));
+    followed = location.hash;
   }
 
   function open(asset) {
-    const isOpen = review.view.image !== null;
-    wasOpenedHere ||= !isOpen;
-    savePlace();
     detail.show(asset);
-    visit(linkTo(id, {...review.view, image: asset.file}), {replace: isOpen});
+    if (review.view.image === null) {
+      wasOpenedHere = true;
+      savePlace();
+      visit(linkTo(id, {...review.view, image: asset.file}));
+    } else {
+      review.view.image = asset.file;
+      saveSoon();
+      refresh();
+    }
   }
 
   function closed() {
@@ -194,6 +209,8 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
   }
 
   function go(address) {
+    if (location.hash === followed) return;
+    followed = location.hash;
     const [before, view] = [review.view, viewOf(address)];
     const differs = of => JSON.stringify(of(before)) !== JSON.stringify(of(view));
     const isOtherList = differs(({at, image, ...rest}) => rest),
@@ -204,7 +221,6 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     if (isOtherList) [review.selection.anchor, review.fault] = [null, ""];
     if (!review.job || isOtherList || (before.at !== view.at && before.image === view.image))
       review.panel().go(view.at);
-
     draw();
     if (isClosing && !isOtherList) (review.enter(), savePlace());
     refresh();
@@ -220,7 +236,10 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
   const readMarks = coalesced(async () => {
     await review.marks.read().catch(() => {});
     draw();
-    refresh();
+    if (Date.now() < restUntil) return;
+    const start = Date.now();
+    await refresh();
+    restUntil = Date.now() + Math.min(2 * (Date.now() - start), LONGEST_REST);
   });
 
   addEventListener("beforeunload", event => review.marks.isSending && event.preventDefault(), {signal});

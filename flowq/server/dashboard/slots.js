@@ -161,7 +161,7 @@ export function slotsPage(farm) {
   const figures = h(
     ".card",
     h(
-      ".stats",
+      ".stats.even",
       Object.values(stats).map(one => one.element),
     ),
   );

@@ -41,7 +41,7 @@ function firstImages({items, count: total}) {
       ),
     );
   const more = total > items.length && h("p.muted", `and ${count(total - items.length)} more`);
-  return [h("h3", "The first images"), h("ol.first-images", items.map(row)), more].filter(Boolean);
+  return [h("h2", "The first images"), h("ol.first-images", items.map(row)), more].filter(Boolean);
 }
 
 /** The server's messages name the command's flags. Each that the form has becomes a link to its field. */

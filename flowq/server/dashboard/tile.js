@@ -17,7 +17,7 @@ export function captionOf(asset) {
 /** The name is cut in front, since it is the ends that differ. */
 function nameView() {
   const name = h("bdi");
-  return {element: h("span.name.mono", name), update: file => setText(name, file)};
+  return {element: h("span.name.mono.clip.by-end", name), update: file => setText(name, file)};
 }
 
 /**

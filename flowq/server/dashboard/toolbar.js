@@ -90,7 +90,7 @@ export function toolbar(review) {
     selectAll.hidden = !total || selection.isAll;
     deselect.hidden = !selects;
     for (const one of marking) one.hidden = !review.mayWrite || !selects;
-    undo.hidden = !review.mayWrite || !marks.canUndo;
+    undo.hidden = !review.mayWrite || !marks.canUndo || selects;
     redo.hidden = !review.mayWrite || !marks.counts.rejected || selects;
     setText(redoText, `Redo ${count(marks.counts.rejected)}`);
     redo.title = "Draw the rejected images again, with new seeds";

@@ -23,6 +23,7 @@ COMMANDS = (
     *("GET {}", "SET {} 1", "DEL {}", "EXISTS {}", "EXPIRE {} 1", "SCAN 0", "EVALSHA 0 1 {}", "SCRIPT LOAD 0"),
     *("HGET {} 1", "HSET {} 1 1", "HSETNX {} 1 1", "HDEL {} 1", "HEXISTS {} 1", "HGETALL {}", "HKEYS {}"),
     *("HINCRBY {} 1 1", "XADD {} * 1 1", "XREAD STREAMS {} 0", "XREVRANGE {} + -", "XTRIM {} MINID 0"),
+    *("XRANGE {} - +", "RENAME {0} {0}", "RPUSH {} 1", "LPOP {}", "BLPOP {} 1"),
     # Celery's.
     *("LPUSH {} 1", "BRPOP {} 1", "LLEN {}", "PEXPIRE {} 1", "SADD {} 1", "SREM {} 1", "SMEMBERS {}", "TIME"),
     *("ZADD {} 1 1", "ZREM {} 1", "ZRANGE {} 0 0", "ZRANGEBYSCORE {} 0 0"),

@@ -47,6 +47,8 @@ def _page(farm: DirectFarm, job_id: str, channel: str, run: int | None, after: i
     found, last = looked or ([], 0)
     is_gone = run < last_ended or (job.ended_at and time.time() > job.ended_at.timestamp() + LINGER_SECONDS)
     if found[0][0] != after + 1 if found else last < after or (is_gone and not last):
+        if job.status in ACTIVE and farm.job(job_id).status not in ACTIVE:  # It has been set aside meanwhile.
+            return _page(farm, job_id, channel, run, after)
         raise Conflict(
             f'The channel "{channel:.100}" no longer has the messages after number {after:,}. Redis keeps its latest '
             "100,000, until half a minute after the run. Read sooner, or make them results of the job."

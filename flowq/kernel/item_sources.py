@@ -43,7 +43,8 @@ class ItemSources:
         return self._last
 
     def _held_by(self, images: Counter[str]) -> list[Trail]:
-        found = dict(self._without_images)
+        """None at all if the item holds no image that was read: its own are then made of all."""
+        found: dict[Trail, None] = {}
         for image in images:
             for trail in self._by_image.get(image, ()):
                 if images[image] <= 0:
@@ -52,7 +53,7 @@ class ItemSources:
                 if trail not in found and all(images[each] > 0 for own in inputs for each in own):
                     images.subtract(each for own in inputs for each in own)
                     found[trail] = None
-        return sorted(found)
+        return sorted(found | self._without_images) if found else []
 
     def _use(self, trail: Trail) -> list[str]:
         """Returns the inputs on which it came."""

@@ -1,9 +1,10 @@
 """How others watch an evaluation: the call graph, and the limit on a node that never returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flowq.graph.plan import Step
+from flowq.kernel.item_sources import Read
 from flowq.protocol.values import Frame, Trail
 
 
@@ -19,8 +20,8 @@ class Observer:
     def read(self, step: Step, parent: Trail, handle: str, trail: Trail, value: Any) -> None:
         """A stream node has taken an item from an input."""
 
-    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame) -> None:
-        """A stream node has made an item."""
+    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame, reads: Sequence[Read] | None) -> None:
+        """A stream node has made an item, and may have told of which."""
 
     def returned(self, step: Step, parent: Trail) -> None:
         """A stream node is done with this parent."""

@@ -5,13 +5,13 @@ Whatever a run does or raises, every item that reaches it is settled on every ou
 
 import asyncio
 import contextvars
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Any
 
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
 from flowq.kernel.ancestry import SCORE, as_chosen, images_in
-from flowq.kernel.item_sources import ItemSources
+from flowq.kernel.item_sources import ItemSources, Read
 from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
 from flowq.kernel.outbox import Pairing
@@ -259,7 +259,14 @@ class StreamCall:
         else:
             raise self._misuse(handle, "Use forward() for a forwarded output, and emit_group() for a grouped one.")
 
+    async def emit_from(self, handle: str, value: Any, items: Sequence[Read]) -> None:
+        self._sources = None
+        await self._emit_item(handle, {handle: value}, items)
+
     async def emit_group(self, group: str, values: Mapping[str, Any]) -> None:
+        await self._emit_item(group, values, None)
+
+    async def _emit_item(self, group: str, values: Mapping[str, Any], reads: Sequence[Read] | None) -> None:
         if group not in self._counts:
             raise self._misuse(group, "emit_group() takes the name of an iteration group.")
         for handle in values:
@@ -273,11 +280,11 @@ class StreamCall:
             await self._sleep()
         self._room -= 1
         trail = (*self._trail, self._counts[group])
-        self._actor.state.observer.emitted(self._actor.step, group, trail, frame)
+        self._actor.state.observer.emitted(self._actor.step, group, trail, frame, reads)
         if self._sources is not None:
-            self._actor.state.outbox.pairings.append(
-                Pairing(self._actor.step.id, trail, {group: self._sources.take(frame)})
-            )
+            reads = self._sources.take(frame)
+        if reads is not None:
+            self._actor.state.outbox.pairings.append(Pairing(self._actor.step.id, trail, {group: reads}))
         self._actor.send_item(group, trail, frame)
         self._counts[group] += 1
         self._note_progress()

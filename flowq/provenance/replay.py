@@ -6,7 +6,7 @@ Only one node's ancestors are evaluated, only as far as the question needs, and 
 
 import sqlite3
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from flowq.farm.reevaluation import Reevaluation, missing_node, with_ancestors
@@ -83,9 +83,13 @@ class _FactCollector(Observer):
             for series in step.descriptor.series:
                 self._sources[parent, series].on_read(handle, trail, value)
 
-    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame) -> None:
+    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame, reads: Sequence[Read] | None) -> None:
         if step is self._step:
-            self._note(READS, CallRef(step.id, trail, series), self._sources[trail[:-1], series].take(frame))
+            if reads is None:
+                reads = self._sources[trail[:-1], series].take(frame)
+            else:
+                self._sources.pop((trail[:-1], series), None)
+            self._note(READS, CallRef(step.id, trail, series), reads)
 
     def returned(self, step: Step, parent: Trail) -> None:
         if step is self._step:

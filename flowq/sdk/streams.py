@@ -1,10 +1,10 @@
 """What a stream node reads from and writes to. The kernel implements both."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
-from flowq.protocol.values import Key
+from flowq.protocol.values import Key, Trail
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,3 +48,10 @@ class Outputs(Protocol):
 
     async def fail(self, handle: str, envelope: Envelope, error: str | Exception) -> None:
         """Fail one item and go on with the others."""
+
+
+class TellingOutputs(Outputs, Protocol):
+    """For a built-in node that sorts its items, where the call graph could only guess which went into which."""
+
+    async def emit_from(self, handle: str, value: Any, items: Sequence[tuple[str, Trail]]) -> None:
+        """As `emit` on an iteration output. `items` has the input and the trail of each that the value is made of."""

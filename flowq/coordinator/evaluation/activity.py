@@ -51,7 +51,7 @@ class Activity(Observer):
     def read(self, step: Step, parent: Trail, handle: str, trail: Trail, value: Any) -> None:
         self._cells[_MOVES] += 1
 
-    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame) -> None:
+    def emitted(self, step: Step, series: str, trail: Trail, frame: Frame, reads: object) -> None:
         self._cells[_MOVES] += 1
 
     def leave(self) -> None:

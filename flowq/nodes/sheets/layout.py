@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import AsyncIterator, Iterator
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from flowq.nodes.arguments import NO_ITEMS
 from flowq.nodes.generation.metadata import FORMATS, short_name
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.values import Values
+from flowq.protocol.values import Trail, Values
 from flowq.sdk.decorators import builtin
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image
-from flowq.sdk.streams import Envelope, Inputs, Outputs
+from flowq.sdk.streams import Envelope, Inputs, Outputs, TellingOutputs
 
 _AXES = ("model", "seed", "steps", "guidance", "scheduler", "lora", "strength", "dtype", "negative_prompt", "size")
 _LIMITS = {"page_rows": (1, 32), "page_columns": (1, 32), "thumbnail": (32, 1024)}
@@ -29,6 +29,12 @@ def _check(known: Values) -> None:
         raise FlowqError(*problems)
 
 
+class _Page(NamedTuple):
+    content: Values
+    items: list[tuple[str, Trail]]
+    """The input and the trail of each item that is on it."""
+
+
 class _Paginator:
     """Sorts cells into pages, and lets go of each page as soon as it is full."""
 
@@ -37,7 +43,7 @@ class _Paginator:
         self._open: dict[tuple[int, int], dict[tuple[int, int], Values]] = {}
         self._given = 0
 
-    def add(self, cell: Values) -> Iterator[Values]:
+    def add(self, cell: Values) -> Iterator[_Page]:
         row, column = cell["row"], cell["column"]
         if self._columns == 1:  # One long column would waste the page, so it wraps, and its labels become captions.
             row, column = divmod(row, self._page_columns)
@@ -51,17 +57,17 @@ class _Paginator:
         if len(cells) == self._page_rows * min(across, self._page_columns):
             yield self._page(place)
 
-    def flush(self) -> Iterator[Values]:
+    def flush(self) -> Iterator[_Page]:
         for place in sorted(self._open):
             yield self._page(place)
 
-    def _page(self, place: tuple[int, int]) -> Values:
+    def _page(self, place: tuple[int, int]) -> _Page:
         cells = self._open.pop(place)
         rows = {row: cell["row_label"] for (row, _), cell in sorted(cells.items())}
         columns = {column: cell["column_label"] for (_, column), cell in sorted(cells.items(), key=lambda c: c[0][1])}
         self._given += 1
         shown = ("image", "failed", "caption")
-        return {
+        content = {
             "number": self._given,
             "rows": list(rows.values()),
             "columns": list(columns.values()),
@@ -69,6 +75,7 @@ class _Paginator:
                 [{name: cells.get((row, column), {}).get(name) for name in shown} for column in columns] for row in rows
             ],
         }
+        return _Page(content, [item for cell in cells.values() for item in cell.get("items", ())])
 
 
 def _cell(given: object, image: Envelope, position: int, columns: int) -> Values:
@@ -88,6 +95,14 @@ def _cell(given: object, image: Envelope, position: int, columns: int) -> Values
     if isinstance(shown, dict):  # A sweep over models keeps every page open until its last model, so cells are lean.
         shown = {name: value for name, value in shown.items() if name not in ("metadata", "others")}
     return {"row": row, "column": column, **labels, "image": shown, "failed": image.status == "failed"}
+
+
+def _items(**read: Envelope | None) -> list[tuple[str, Trail]]:
+    return [
+        (handle, item.key if item.chunk is None else (*item.key, item.chunk))
+        for handle, item in read.items()
+        if item and item.status == "value"
+    ]
 
 
 async def _paired(inputs: Inputs) -> AsyncIterator[tuple[Envelope, Envelope | None]]:
@@ -117,13 +132,15 @@ async def pages(inputs: Inputs, outputs: Outputs, columns: int = 1, page_rows: i
     """
     _check({"page_rows": page_rows, "page_columns": page_columns})
     paginator, position = _Paginator(columns := max(columns, 1), page_rows, page_columns), 0
+    telling = cast(TellingOutputs, outputs)
     async for image, cell in _paired(inputs):
         if cell is None or cell.status == "value":
-            for page in paginator.add(_cell(cell and cell.value, image, position, columns)):
-                await outputs.emit("page", page)
+            placed = _cell(cell and cell.value, image, position, columns) | {"items": _items(image=image, cell=cell)}
+            for page in paginator.add(placed):
+                await telling.emit_from("page", *page)
         position += 1
     for page in paginator.flush():
-        await outputs.emit("page", page)
+        await telling.emit_from("page", *page)
 
 
 def _settings(image: Image | File | None) -> dict[str, str]:
@@ -158,8 +175,8 @@ def _arranged(images: list[Image | File | None], page_rows: int, page_columns: i
             cell = {"row": rows[prompt], "column": columns[setting], "row_label": prompt, "column_label": setting}
         else:
             cell = {"row": position, "column": 0, "row_label": "\n".join(filter(None, (setting, prompt)))}
-        yield from paginator.add(cell | {"image": image})
-    yield from paginator.flush()
+        yield from (page.content for page in paginator.add(cell | {"image": image}))
+    yield from (page.content for page in paginator.flush())
 
 
 @builtin("flowq.image.ContactSheet", runs_on="worker", autosave=True, check=_check)

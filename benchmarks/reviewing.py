@@ -1,8 +1,10 @@
 """A gallery's first page of a job of 100,000 images, with and without a filter, from a real server.
 
-The job is written straight into SQL, and PostgreSQL runs with no autovacuum, so it has no statistics of it. Another
-process indexes it, as a first search or the server's own thread would. Each filter is then asked once, of a new
-server, so none is answered from its memory of the same question. Give a number for another size.
+Each image has a prompt of its own, of some 500 characters and not all ASCII. The job is written straight into SQL, and
+PostgreSQL runs with no autovacuum, so it has no statistics of it. A command indexes it. One server is asked the moment
+that it is up, which is what a job costs that is not in its memory. A second is left to read its newest job first, as
+one does overnight, and is then asked each filter once, beginning with its very first request. Give a number for
+another size.
 """
 
 import statistics
@@ -19,10 +21,11 @@ from servers import Postgres
 from stored_images import add_job
 
 IMAGES = 100_000
+SETTLING_SECONDS = 5
 FILTERS = {
-    "a common word": {"search": "HERON"},
-    "a rare phrase": {"search": "number 4321,"},
-    "a word that no prompt has": {"search": "unicorn"},
+    "a common word, as a server's first request": {"search": "HERON"},
+    "a rare phrase": {"search": "number 432,"},
+    "a word that no prompt has": {"search": "zebra"},
     "a common setting": {"where": "guidance=7.5"},
     "a rare seed": {"where": f"seed={2**64 - 77}"},
     "a cell that no row has": {"where": "sku=none"},
@@ -51,7 +54,7 @@ def _measure(name, database, images):
     with tempfile.TemporaryDirectory(prefix="flowq-bench-") as folder:
         farm = ServedFarm(folder, database)
         try:
-            add_job(farm.api, "large", images)
+            add_job(farm.api, "large", images, long_prompts=True)
             return list(_rows(farm, f"{images:,} images on {name}", images))
         finally:
             farm.close()
@@ -68,15 +71,19 @@ def _rows(farm, job, images):
         first, again = (_command(farm, "images", "large", options, "--limit=1", "--json") for _ in range(2))
         yield rig.row(f"{job}: the command's first {what}", f"{first:.1f} s", f"{again:.1f} s after that", "", "", None)
     farm.serve(slots=0)
+    yield figure("a search of a job that the server has not yet read", page(search="HERON")[0])
+    farm.serve(slots=0)
+    time.sleep(SETTLING_SECONDS)
+    answers = {what: page(**query) for what, query in FILTERS.items()}
     plain = statistics.median(page()[0] for _ in range(9))
-    for what, query in FILTERS.items():
-        seconds, found = page(**query)
+    for what, (seconds, found) in answers.items():
         assert len(found["items"]) == min(found["total"], 100)
         assert bool(found["total"]) == (" no " not in what)
         ours, peer = f"{seconds * 1000:.0f} ms", f"{plain * 1000:.0f} ms unfiltered"
         met = seconds <= max(5 * plain, 0.2)
         yield rig.row(f"{job}: {what}", ours, peer, f"{seconds / plain:.1f}", "at most 5, or 200 ms", met)
     yield figure("the last page by score", page(sort="-score", offset=images - 100)[0])
+    yield figure("one image with all its values", _timed(farm.http.get, f"/api/jobs/large/assets/{images // 2}")[0])
     yield figure("its fields", _timed(farm.http.get, "/api/jobs/large/fields")[0])
     for when in ("first", "again"):
         yield figure(f"a grid, {when}", _timed(farm.http.get, "/api/jobs/large/grid")[0])

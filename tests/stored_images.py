@@ -95,13 +95,24 @@ def sweep(images):
         }  # fmt: skip
 
 
-def add_job(farm, job_id, images, picture=None):
+def with_long_prompts(assets):
+    """Each gets a prompt of its own, as a language model writes one: some 500 characters, and not all ASCII."""
+    chance = random.Random(2)
+    words = ["".join(chance.choices("etaoinshrdlcumwfgyp", k=chance.randint(2, 8))) for _ in range(5000)]
+    for key, metadata in assets:
+        subject = metadata["prompt"].partition(",")[0]
+        prompt = f"{subject}, {' '.join(chance.choices(words, k=78))} \u2014 \u201c{chance.choice(words)}\u201d"
+        yield key, metadata | {"prompt": prompt, "columns": metadata["columns"] | {"prompt": prompt}}
+
+
+def add_job(farm, job_id, images, picture=None, long_prompts=False):
     """A completed `sweep`, with a `score` in each image's metadata and a result `quality` at each key.
 
     With `picture`, the bytes of a PNG file, every asset is that one blob. Without, none has a blob.
     """
     add_empty_job(farm, job_id)
     blob = {} if picture is None else {"sha256": farm.blobs.put(picture), "size": len(picture)}
-    add_assets(farm, job_id, ((key, metadata, blob) for key, metadata in sweep(images)))
+    assets = with_long_prompts(sweep(images)) if long_prompts else sweep(images)
+    add_assets(farm, job_id, ((key, metadata, blob) for key, metadata in assets))
     chance = random.Random(1)
     add_results(farm, job_id, (([key], chance.random()) for key in range(images)))

@@ -15,7 +15,7 @@ from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
 from flowq.cli.filters import Marks, Search, Where
 from flowq.cli.terminal import counted, echo, echo_err, echo_json, echo_warnings, table
-from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, StorageUnavailable
+from flowq.protocol.errors import FarmUnavailable, FlowqError, StorageUnavailable
 
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
@@ -167,36 +167,6 @@ def _call_log(farm: "Farm", job_id: str) -> "CallLog":
     return CallLog(farm, job_id)
 
 
-def _number_of(farm: "Farm", job_id: str, image: str) -> int:
-    """`image` is a number, a manifest's `file`, any path that ends in one, or a file's name alone."""
-    from flowq.output.layouts import Layouts, path_of
-
-    if re.fullmatch("[1-9][0-9]{0,14}", image):
-        return int(image)
-    given, after, found = f"/{Path(image).as_posix()}", 0, dict[str, int]()
-    layouts: Layouts = ("geneval",) if re.search(r"/[0-9]{5,}/samples/[0-9]{4,}\.\w+$", given) else ()
-    while page := farm.assets(job_id, after):
-        paths = {
-            f"/{path_of(asset, (), keeps_marks=keeps_marks)}": asset["number"]
-            for keeps_marks in (False, True)
-            for asset in page
-        }
-        paths |= {f"/{path_of(asset, layouts)}": asset["number"] for asset in page if layouts and not asset["position"]}
-        if whole := [number for path, number in paths.items() if given.endswith(path.removeprefix("/images"))]:
-            return whole[-1]
-        found |= {path: number for path, number in paths.items() if path.endswith(given) and len(found) < 2}
-        after = page[-1]["number"]
-    if len(found) > 1:
-        raise FlowqError(
-            f'"{image:.200}" could be {" or ".join(path[1:] for path in [*found][:2])}. Give its folder too.'
-        )
-    if found:
-        return next(iter(found.values()))
-    raise NotFound(
-        f'The job "{job_id}" has no image "{image:.200}". Name a file of its images/ folder, or give a number from 1.'
-    )
-
-
 def chain(
     job_id: o.JobArgument,
     image: Annotated[str, typer.Argument(metavar="IMAGE", help="Its file, or its number in the dashboard.")],
@@ -212,7 +182,9 @@ def chain(
     load_nodes(nodes)
     with FarmConnection() as connection:
         farm = connection.farm
-        found = _chain(farm, farm.job(job_id).id, _number_of(farm, job_id, image), limit)
+        farm.job(job_id)
+        number = int(image) if re.fullmatch("[1-9][0-9]{0,14}", image) else farm.review.number_of(job_id, image)
+        found = _chain(farm, job_id, number, limit)
     calls = found["calls"][::-1]
     if as_json:
         for call in calls:

@@ -1,6 +1,7 @@
 """`flowq mark`: picking and rejecting images, and taking that back."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,7 +15,7 @@ from flowq.protocol.errors import FarmUnavailable, FlowqError
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder
     from flowq.farm.interface import Farm
-    from flowq.protocol.review import Mark
+    from flowq.protocol.review import ImageName, Mark
     from flowq.protocol.review_views import MarkChange
 
 _MOST_FOR_FOLDER = 5000
@@ -55,15 +56,28 @@ def mark(
         )
     with FarmConnection() as connection:
         farm = connection.farm
-        farm.job(job_id)
-        review = farm.review
-        change = review.mark(job_id, given, images or (), None if images else only) if given else review.undo(job_id)
+        review, has_run_again = farm.review, farm.job(job_id).run > 1
+        named = [_as_seen(image) if has_run_again else image for image in images or ()]
+        change = review.mark(job_id, given, named, None if images else only) if given else review.undo(job_id)
         if as_json:
             echo_json(json_line(change))
         else:
             echo(_in_words(job_id, given, change))
         if change["changed"]:
             _bring_to_folder(farm, job_id)
+
+
+def _as_seen(image: str) -> "ImageName":
+    """A folder that has not been exported since the last run may have another image under that name."""
+    import hashlib
+
+    from flowq.protocol.review import SeenImage
+
+    with suppress(OSError, ValueError):
+        if (path := Path(image)).suffix and path.is_file():
+            with path.open("rb") as file:
+                return SeenImage(image, hashlib.file_digest(file, "sha256").hexdigest())
+    return image
 
 
 def _in_words(job_id: str, mark: "Mark | None", change: "MarkChange") -> str:

@@ -4,13 +4,13 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Iterable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from flowq.output.manifest import manifest_line
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import ImageFilter, Mark, Where, as_texts, read_mark
-from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
+from flowq.protocol.review import ImageFilter, Mark, SeenImage, Where, as_texts, read_mark
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts, no_change
 
 if TYPE_CHECKING:
     from flowq.client.handles import JobHandle
@@ -29,10 +29,12 @@ def line_of(asset: ListedAsset, file: str | None = None) -> dict[str, Any]:
     return line | {"values": asset["values"]} if asset.get("values") else line
 
 
-def _name(image: ImageName) -> str | int:
+def _name(image: ImageName) -> str | int | SeenImage:
     name = image.get("file") if isinstance(image, dict) else image
     if isinstance(name, bool) or not isinstance(name, str | int | os.PathLike):
         raise FlowqError(f"{image!r:.60} names no image. Give each file, number or manifest row as an argument.")
+    if isinstance(image, dict) and isinstance(name, str) and isinstance(sha256 := image.get("sha256"), str):
+        return SeenImage(name, sha256)
     return name if isinstance(name, int) else os.fspath(name)
 
 
@@ -119,9 +121,11 @@ class Reviewing:
         """Give the mark to every image that matches. `marked` filters by the marks that they have now."""
         return self._farm.review.mark(self.id, read_mark(mark), only=ImageFilter.of(search, where, marked))
 
-    def undo_marks(self, change: int | None = None) -> MarkChange:
-        """Take back the change with that number, or else the latest."""
-        return self._farm.review.undo(self.id, change)
+    def undo_marks(self, change: int | Literal["latest"] | None = "latest") -> MarkChange:
+        """Take back the change with that number. None is that of a marking which changed nothing, and undoes none."""
+        if change is None:
+            return no_change(self.marks())
+        return self._farm.review.undo(self.id, None if change == "latest" else change)
 
 
 class AsyncReviewing:
@@ -203,5 +207,5 @@ class AsyncReviewing:
     ) -> MarkChange:
         return await asyncio.to_thread(self._handle.mark_all, mark, search=search, where=where, marked=marked)
 
-    async def undo_marks(self, change: int | None = None) -> MarkChange:
+    async def undo_marks(self, change: int | Literal["latest"] | None = "latest") -> MarkChange:
         return await asyncio.to_thread(self._handle.undo_marks, change)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 from flowq.protocol.errors import FlowqError, suggestion
 
@@ -12,6 +12,17 @@ MARKS: tuple[Mark, ...] = get_args(Mark)
 
 Where: TypeAlias = str | Iterable[str] | Mapping[str, object] | None
 """Conditions such as "guidance>=7", or the value that each field must have."""
+
+
+class SeenImage(NamedTuple):
+    """A name with the hash that its image had when the user saw it. An update or a redo gives a name to another."""
+
+    file: str
+    sha256: str
+
+
+ImageName: TypeAlias = str | int | SeenImage
+"""A file, or an asset's number."""
 
 MOST_CONDITIONS = 1000
 _RANGE = re.compile(r"([0-9]{1,15})(?:-([0-9]{1,15}))?")

@@ -112,3 +112,7 @@ class MarkChange(TypedDict):
     matched: int
     changed: int
     marks: MarkCounts
+
+
+def no_change(marks: MarkCounts) -> MarkChange:
+    return {"change": None, "matched": 0, "changed": 0, "marks": marks}

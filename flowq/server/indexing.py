@@ -1,4 +1,4 @@
-"""Indexes large jobs as they grow, so that the morning's first search finds that done."""
+"""Indexes large jobs as they grow, so that the morning's first search finds that done, and the newest in memory."""
 
 import logging
 import time
@@ -18,9 +18,11 @@ def index_large_jobs(farm: DirectFarm, indexed: dict[int, int]) -> None:
     """`indexed` has, by serial, each job's last event when this last saw to it."""
     from flowq.store import image_index
 
-    for serial, job_id, last_seq in farm.ask(image_index.large_jobs, LEAST_ASSETS, _NEWEST_JOBS):
+    for place, (serial, job_id, last_seq) in enumerate(farm.ask(image_index.large_jobs, LEAST_ASSETS, _NEWEST_JOBS)):
         if indexed.get(serial) != last_seq:
             indexed[serial] = last_seq  # One that cannot be indexed must not hold up the others for ever.
+            if not place:
+                farm.review.preload(job_id)
             farm.review.prepare(job_id)
 
 
@@ -28,10 +30,10 @@ def keep_indexed(farm: DirectFarm) -> None:
     """It never returns. Whatever it leaves undone, a search does."""
     indexed: dict[int, int] = {}
     while True:
-        time.sleep(_SECONDS)
         try:
             index_large_jobs(farm, indexed)
         except FlowqError as error:
             log.debug("Indexing waits: %s", error)
         except Exception:
             log.exception("A job could not be indexed.")
+        time.sleep(_SECONDS)

@@ -9,7 +9,7 @@ from importlib import import_module
 
 from flowq.sdk.registry import definitions
 
-_PACKAGES = ("flowq.nodes", "flowq.tables")
+_PACKAGES = ("flowq.farm.review", "flowq.nodes", "flowq.tables")
 _LIBRARIES = ("PIL.ImageColor", "PIL.ImageOps", "charset_normalizer", "python_calamine")
 
 

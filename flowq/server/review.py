@@ -7,8 +7,8 @@ from fastapi import Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
 
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import Mark
-from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
+from flowq.protocol.review import Mark, SeenImage
+from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts, no_change
 from flowq.server.assets import Asset
 from flowq.server.filters import Filter, FilterBody
 from flowq.server.paging import MAX_NUMBER, Limit
@@ -18,6 +18,19 @@ router = api_router("review")
 
 _Offset = Annotated[int, Query(ge=0, le=MAX_NUMBER)]
 _Axis = Annotated[list[str] | None, Query(description="Fields. Left out, flowq chooses. An empty one means none.")]
+_RequestId = Annotated[
+    str | None,
+    Field(pattern=r"^[!-~]{1,100}$", description="Any unique text. Sent again with it, the request changes nothing."),
+]
+
+
+class Seen(BaseModel):
+    """It is refused if another image has that name by now."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    file: str
+    sha256: str
 
 
 class Marking(BaseModel):
@@ -26,15 +39,17 @@ class Marking(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     mark: Mark
-    images: list[StrictStr | StrictInt] | None = Field(None, description="Each is a manifest's `file`, or a number.")
+    images: list[StrictStr | StrictInt | Seen] | None = Field(None, description="Each is a `file`, or a number.")
     filter: FilterBody | None = None
     up_to: int | None = Field(None, ge=0, description="With `filter`: leave alone the assets with higher numbers.")
+    request_id: _RequestId = None
 
 
 class Undoing(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    change: int | None = Field(None, description="Without it, the latest that stands.")
+    change: int | None = Field(None, description="Without it, the latest that stands. Null is no change.")
+    request_id: _RequestId = None
 
 
 def _unless_unchanged(request: Request, response: Response) -> Response:
@@ -98,10 +113,14 @@ def mark_images(request: Request, farm: Farm, id: JobId, body: Marking) -> Respo
     if body.filter is None and body.up_to is not None:
         raise FlowqError("`up_to` narrows a `filter`. With `images`, leave it out.")
     only = None if body.filter is None else body.filter.read()
-    return reply(request, farm.review.mark(id, body.mark, body.images or (), only, body.up_to))
+    images = [SeenImage(each.file, each.sha256) if isinstance(each, Seen) else each for each in body.images or ()]
+    return reply(request, farm.review.mark(id, body.mark, images, only, body.up_to, body.request_id))
 
 
 @router.post("/jobs/{id}/marks/undo", response_model=MarkChange)
 def undo_marks(request: Request, farm: Farm, id: JobId, body: Undoing | None = None) -> Response:
     """Take back one change, however large. Naming it makes the request safe to repeat."""
-    return reply(request, farm.review.undo(id, body.change if body else None))
+    body = body or Undoing.model_construct()
+    if body.change is None and "change" in body.model_fields_set:
+        return reply(request, no_change(farm.review.marks(id)))
+    return reply(request, farm.review.undo(id, body.change, body.request_id))

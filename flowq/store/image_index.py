@@ -45,6 +45,12 @@ def retired_numbers(connection: Connection, job: int) -> list[int]:
     return list(execute(connection, "SELECT number FROM assets WHERE job = ? AND retired", (job,)).scalars().all())
 
 
+def unreached(connection: Connection, job: int, run: int, first: int, last: int) -> set[int]:
+    """The assets between those numbers that this run has not come to. It retires them when it ends, unless it does."""
+    sql = "SELECT number FROM assets WHERE job = ? AND number >= ? AND number <= ? AND run < ?"
+    return set(execute(connection, sql, (job, first, last, run)).scalars().all())
+
+
 def origin(connection: Connection, job: int) -> JobOrigin:
     packed = execute(connection, "SELECT origin FROM workflows WHERE job = ?", (job,)).scalar()
     found: JobOrigin = unpack(packed) if packed else {}

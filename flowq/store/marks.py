@@ -21,16 +21,18 @@ class Change(NamedTuple):
     undoes: int | None
     assets: int
     """How many the job had."""
+    request_id: str | None
+    """By which the request that made it is known, if that is sent again."""
     bounds: Sequence[int]
     """Where each stretch of the assets' numbers starts and stops, in turn."""
 
 
 def since(connection: Connection, job: int, after: int, last: int) -> list[Change]:
-    sql = "SELECT change, mark, undoes, assets, numbers FROM marks WHERE job = ? AND change > ? AND change <= ?"
-    rows = execute(connection, f"{sql} ORDER BY change", (job, after, last))
+    sql = "SELECT change, mark, undoes, assets, request_id, numbers FROM marks WHERE job = ?"
+    rows = execute(connection, f"{sql} AND change > ? AND change <= ? ORDER BY change", (job, after, last))
     return [
-        Change(number, mark, undoes, assets, list(accumulate(unpack(zlib.decompress(steps)))))
-        for number, mark, undoes, assets, steps in rows
+        Change(number, mark, undoes, assets, request_id, list(accumulate(unpack(zlib.decompress(steps)))))
+        for number, mark, undoes, assets, request_id, steps in rows
     ]
 
 

@@ -212,6 +212,7 @@ marks = Table(
     Column("mark", Text),  # A change either gives a mark or undoes an earlier change.
     Column("undoes", Integer),
     _column("assets", BigInteger),  # How many the job had then.
+    Column("request_id", Text),
     _column("numbers", LargeBinary),
 )
 

@@ -41,6 +41,7 @@ class Cache:
     def __init__(self, most_bytes: int = _BYTES) -> None:
         self._most_bytes, self._bytes = most_bytes, 0
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._staying: Hashable = None
         self._lock = threading.Lock()
         self._turns: WeakValueDictionary[Hashable, threading.Lock] = WeakValueDictionary()
 
@@ -52,16 +53,19 @@ class Cache:
         size: Callable[[T], int],
         *,
         may_lag: bool = False,
+        stays: bool = False,
     ) -> T:
         """`make` is given any other version, which it must not change. Those who want the same meanwhile wait for it.
 
         A `version` of None is never up to date. With `may_lag`, another version does for ten times as long as it took
-        to make, so that polling a large job which keeps changing takes a small share of a core.
+        to make, so that polling a large job which keeps changing takes a small share of a core. The last thing that
+        was asked for with `stays` is never dropped, and is not counted.
         """
         with self._lock:
             turn = self._turns.setdefault(name, threading.Lock())
         with turn:
             with self._lock:
+                self._staying = name if stays else self._staying
                 if entry := self._entries.get(name):
                     self._entries.move_to_end(name)
             began = time.monotonic()
@@ -81,5 +85,8 @@ class Cache:
                 self._bytes -= replaced.size
             self._entries[name] = entry
             self._bytes += entry.size
-            while self._bytes > self._most_bytes and len(self._entries) > 1:
-                self._bytes -= self._entries.popitem(last=False)[1].size
+            if staying := self._entries.get(self._staying):
+                self._entries.move_to_end(self._staying)
+            most = self._most_bytes + (staying.size if staying else 0)
+            while self._bytes > most and (oldest := next(iter(self._entries))) not in (name, self._staying):
+                self._bytes -= self._entries.pop(oldest).size

@@ -1,13 +1,14 @@
 """A block of assets as one column for each field."""
 
 import hashlib
+import sys
 import zlib
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain, count, islice, repeat
 from typing import Any, NamedTuple, TypeVar
 
-from flowq.farm.review.values import Value, value_of
+from flowq.farm.review.values import Value, searchable, value_of
 from flowq.output.layouts import Layouts, path_of
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.values import pack, unpack
@@ -18,7 +19,9 @@ T = TypeVar("T")
 OWN = "\0"
 """Starts the names of the columns that are no field."""
 TRAIL, PICTURE, CELLS, KEPT_FROM, RUN = (OWN + name for name in ("trail", "picture", "cells", "kept from", "run"))
-FILE = "file"
+FILE, PROMPT = "file", "prompt"
+SEARCHED = OWN + PROMPT
+"""The prompt as a search compares it. Folding any text but ASCII takes far longer than searching it."""
 
 _OF_RECORD = ("node", "worker", "chunk", "result", "width", "height")
 _UNLESS_IN_METADATA = ("seconds", "format", "position")
@@ -83,8 +86,8 @@ class Column(NamedTuple):
     def size(self) -> int:
         """In memory, about."""
         sample = self.values[:: len(self.values) // 16 + 1]
-        length = sum(len(value) for value in sample if isinstance(value, str)) // max(len(sample), 1)
-        return 2 * len(self.codes) + (60 + length) * len(self.values)
+        each = sum(map(sys.getsizeof, sample)) // max(len(sample), 1)
+        return 2 * len(self.codes) + (16 + each) * len(self.values)
 
 
 def unpack_all(packed: Collection[bytes]) -> list[Any]:
@@ -136,6 +139,8 @@ def columns_of(assets: Sequence[StoredAsset]) -> dict[str, Column]:
             cells = [first[name] if name in first else second.get(name) for first, second in ranked]
         if cells.count(None) < len(cells):
             columns[name] = _column(cells, set(map(type, cells)))
+    if PROMPT in columns:
+        columns[SEARCHED] = columns[PROMPT].mapped(searchable)
     return columns | {
         FILE: Column.of([path_of(record, _ANY_LAYOUT) for record in records]),
         TRAIL: Column.of([asset.trail for asset in assets]),

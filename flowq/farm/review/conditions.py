@@ -7,7 +7,7 @@ from collections.abc import Callable, Container, Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from flowq.farm.review.values import Value, folded, number_of
+from flowq.farm.review.values import Value, number_of, searchable
 from flowq.protocol.errors import FlowqError
 
 _OPERATOR = re.compile(r"!=|<=|>=|[=<>~]")
@@ -28,7 +28,7 @@ class Test(NamedTuple):
     name: str
     passes: Callable[[Any], bool]
     is_folded: bool = False
-    """It takes the value's folded text."""
+    """It takes the value as `searchable` gives it."""
 
 
 def read_condition(written: str, fields: Container[str]) -> Condition:
@@ -75,8 +75,8 @@ def _comparison(condition: Condition) -> Callable[[Value], bool]:
 
 
 def containing(name: str, text: str) -> Test:
-    wanted = folded(text)
-    return Test(name, lambda value: wanted in value, is_folded=True)
+    wanted = searchable(text)
+    return Test(name, lambda value: value.find(wanted) >= 0, is_folded=True)  # For bytes, `in` is slower.
 
 
 def _none_of(values: set[Value]) -> Callable[[Value], bool]:

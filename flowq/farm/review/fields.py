@@ -1,7 +1,7 @@
 """What a job's images can be filtered, sorted and compared by: their settings, their rows' cells, and results."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Collection, Iterable, Sequence, Sized
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from flowq.farm.queries import QueryRunner
 from flowq.farm.review.cache import Cache, lazy
 from flowq.farm.review.columns import ABOUT_FILE, FILE, OWN, TRAIL, Column, unpack_all
 from flowq.farm.review.index import ImageIndex, by_number
-from flowq.farm.review.values import Value, folded, value_of
+from flowq.farm.review.values import Value, searchable, value_of
 from flowq.graph.analysis import analyze
 from flowq.output.patterns import OUTPUT_NAME
 from flowq.protocol.errors import FlowqError, suggestion
@@ -21,6 +21,8 @@ from flowq.store.image_index import JobState
 _CELL, _RESULT, _SWEPT = "columns.", "results.", "swept."
 _ALIASES = {"cfg": "guidance", "negative": "negative_prompt"}
 _SAMPLE = 20
+_FEW = 256
+"""Assets, whose own records are quicker to read than a whole column."""
 _MOST_LISTED = 30
 
 _Port = tuple[str, str]
@@ -131,13 +133,15 @@ class Fields:
         else:
             return self._index.columns(field.column, fold=fold)
         column = Column.plain(values)
-        return [column.mapped(folded) if fold else column]
+        return [column.mapped(searchable) if fold else column]
 
     def values(self, field: Field) -> list[Value]:
         """By number."""
         return by_number(self.columns(field))
 
-    def values_at(self, field: Field, numbers: Iterable[int]) -> list[Value]:
+    def values_at(self, field: Field, numbers: Collection[int]) -> list[Value]:
+        if field.column and field.column != FILE and not field.ports and len(numbers) <= _FEW:
+            return self._index.values_of_few(field.column, tuple(numbers))
         columns = self.columns(field)
         places = (divmod(number - 1, len(columns[0].codes)) for number in numbers)
         return [columns[block].values[columns[block].codes[place]] for block, place in places]

@@ -9,8 +9,8 @@ from typing import Any
 
 from flowq.farm.queries import QueryRunner
 from flowq.farm.review.cache import Cache, lazy
-from flowq.farm.review.columns import OWN, TRAIL, Column, columns_of
-from flowq.farm.review.values import Value, folded
+from flowq.farm.review.columns import OWN, PROMPT, SEARCHED, TRAIL, Column, columns_of
+from flowq.farm.review.values import Value, searchable
 from flowq.protocol.errors import NotFound
 from flowq.protocol.values import pack, unpack
 from flowq.store import image_index
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 BLOCK = 1024
 """Assets. Those after the last full block are read as they are, so a small job has no stored index at all."""
-_EDITION = 1
+_EDITION = 2
 """Raise it when the columns or `BLOCK` change. Jobs are then indexed anew."""
 _DERIVED_BLOCK = 32 * BLOCK
 _BYTES_PER_COMMIT = 500_000
@@ -50,6 +50,7 @@ class ImageIndex:
     def __init__(self, ask: QueryRunner, database: Database, cache: Cache, job: JobState) -> None:
         self._ask, self._database, self._cache, self._job = ask, database, cache, job
         self._blocks = job.assets // BLOCK
+        self._few: dict[tuple[int, ...], dict[str, Column]] = {}
 
     def stored_assets(self, numbers: Sequence[int]) -> list[StoredAsset]:
         found = self._ask(image_index.assets, self._job.serial, numbers) if numbers else {}
@@ -122,14 +123,18 @@ class ImageIndex:
 
     def columns(self, name: str, *, fold: bool = False) -> list[Column]:
         """One for each block. With `fold`, they hold the values' texts as a search compares them."""
+        if is_searched := fold and name == PROMPT:
+            name = SEARCHED
 
         def prepared(column: Column) -> Column:
-            return column.mapped(folded) if fold else column
+            is_ready = not fold or (is_searched and column.values != [None])
+            return column if is_ready else column.mapped(searchable)
 
         def extend(known: list[Column] | None) -> list[Column]:
             return [*(known or ()), *map(prepared, self._read(name, len(known or ())))]
 
-        full = self._cache.get(("columns", self._job.serial, name, fold), self._blocks, extend, size_of)
+        key = "columns", self._job.serial, name, fold
+        full = self._cache.get(key, self._blocks, extend, size_of, stays=is_searched)
         return [*full[: self._blocks], prepared(self._tail.get(name) or Column.empty(self._job.assets % BLOCK))]
 
     def derived(self, name: str, version: str, make: Callable[[], list[Value]]) -> list[Value]:
@@ -148,6 +153,13 @@ class ImageIndex:
 
     def values(self, name: str) -> list[Value]:
         return by_number(self.columns(name))
+
+    def values_of_few(self, name: str, numbers: tuple[int, ...]) -> list[Value]:
+        """From their own records."""
+        if numbers not in self._few:
+            self._few[numbers] = columns_of(self.stored_assets(numbers)) if numbers else {}
+        column = self._few[numbers].get(name) or Column.empty(len(numbers))
+        return list(column.spread(column.values))
 
     @lazy
     def key_order(self) -> Sequence[int]:

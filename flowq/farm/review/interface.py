@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from flowq.protocol.assets import ListedAsset
-from flowq.protocol.errors import Conflict
-from flowq.protocol.review import ImageFilter, Mark
+from flowq.protocol.errors import NotFound
+from flowq.protocol.review import ImageFilter, ImageName, Mark
 from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 
 
@@ -16,8 +16,8 @@ class Found(NamedTuple):
     """They are read as they are wanted."""
 
 
-def nothing_to_undo(job_id: str) -> Conflict:
-    return Conflict(f'The job "{job_id}" has no change of marks left to undo.')
+def no_such_image(job_id: str, image: str) -> NotFound:
+    return NotFound(f'The job "{job_id}" has no image "{image:.200}". `flowq images {job_id}` lists them.')
 
 
 class Review(Protocol):
@@ -34,6 +34,9 @@ class Review(Protocol):
     ) -> Found:
         """In key order, or by the field in `sort`, which descends if it starts with a dash."""
 
+    def number_of(self, job_id: str, image: str) -> int:
+        """Of the current asset that a file or a number means."""
+
     def fields(self, job_id: str) -> JobFields: ...
 
     def values(
@@ -45,7 +48,7 @@ class Review(Protocol):
     def marks(self, job_id: str) -> MarkCounts: ...
 
     def mark(
-        self, job_id: str, mark: Mark, images: Sequence[str | int] = (), only: ImageFilter | None = None
+        self, job_id: str, mark: Mark, images: Sequence[ImageName] = (), only: ImageFilter | None = None
     ) -> MarkChange:
         """Give the mark to those images, by file or number, or else to all that the filter means. It is all or none."""
 

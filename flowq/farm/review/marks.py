@@ -1,8 +1,9 @@
 """Each asset's mark, from the job's log of changes, and from the earlier asset whose image it has taken over."""
 
 from array import array
+from bisect import bisect_right
 from collections import defaultdict, deque
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, count, pairwise
 from typing import NamedTuple
@@ -32,6 +33,8 @@ class MarkLog:
     """By number."""
     given_at: "array[int]" = field(default_factory=lambda: array("I", [0]))
     """By number, how many assets the job had when that one got its mark."""
+    requests: dict[str, Change] = field(default_factory=dict)
+    """By its request's id, each change that has one, whether or not it stands."""
 
     def extended(self, changes: Sequence[Change]) -> "MarkLog":
         standing = dict(self.standing)
@@ -48,22 +51,35 @@ class MarkLog:
             code, moment = bytes([CODES[change.mark or "none"]]), array("I", [change.assets])
             for first, stop in zip(change.bounds[::2], change.bounds[1::2], strict=True):
                 codes[first:stop], given_at[first:stop] = code * (stop - first), moment * (stop - first)
-        return MarkLog(self.length + len(changes), standing, bytes(codes), given_at)
+        requests = self.requests | {change.request_id: change for change in changes if change.request_id}
+        return MarkLog(self.length + len(changes), standing, bytes(codes), given_at, requests)
 
     @property
     def size(self) -> int:
-        return 5 * len(self.codes) + sum(300 + 36 * len(change.bounds) for change in self.standing.values())
+        return 5 * len(self.codes) + 500 * self.length + sum(36 * len(each.bounds) for each in self.standing.values())
 
     def own_codes(self, assets: int) -> bytes:
         return self.codes[: assets + 1].ljust(assets + 1, b"\0")
 
-    def with_inherited(self, assets: int, predecessors: Iterable[tuple[int, int]]) -> bytes:
-        """A mark passes only to an asset that was saved after it was given, and has none of its own."""
-        codes, given_at = bytearray(self.own_codes(assets)), self.given_at + array("I", [0]) * assets
-        for heir, earlier in predecessors:
-            if codes[earlier] and not codes[heir] and heir > given_at[earlier]:
-                codes[heir], given_at[heir] = codes[earlier], given_at[earlier]
+    def with_inherited(self, assets: int, predecessors: Mapping[int, int]) -> bytes:
+        """An asset with no mark of its own has the one that its predecessor had when it was saved."""
+        codes = bytearray(self.own_codes(assets))
+        for heir in predecessors:
+            later = heir
+            while not codes[heir] and later in predecessors:
+                codes[heir], later = self._code_before(predecessors[later], later), predecessors[later]
         return bytes(codes)
+
+    def _code_before(self, number: int, later: int) -> int:
+        """The asset's own, as it was when the later one was saved."""
+        if number >= len(self.codes):
+            return 0
+        if self.given_at[number] < later:
+            return self.codes[number]
+        for change in reversed(self.standing.values()):
+            if change.assets < later and bisect_right(change.bounds, number) % 2:
+                return CODES[change.mark or "none"]
+        return 0
 
 
 class _Saved(NamedTuple):
@@ -74,8 +90,8 @@ class _Saved(NamedTuple):
     is_retired: bool
 
 
-def predecessors(index: ImageIndex, retired: Mask) -> list[tuple[int, int]]:
-    """Each asset that has saved an earlier one's image again, with that one, from the lowest number.
+def predecessors(index: ImageIndex, retired: Mask) -> dict[int, int]:
+    """For each asset that has saved an earlier one's image again, that one, from the lowest number.
 
     An update that moves or relabels an image, and a run that brings one back, make a new asset and retire the old.
     `kept_from` is not enough to pair them: a result's images lack it, and equal rows' images all name the same one.
@@ -86,7 +102,7 @@ def predecessors(index: ImageIndex, retired: Mask) -> list[tuple[int, int]]:
     for number in compress(count(), map(repeated.__contains__, pictures)):
         saved = _Saved(number, runs[number], cells[number], bool(kept_from[number]), bool(retired[number]))
         alike[pictures[number]].append(saved)
-    return sorted(pair for group in alike.values() if len(group) > 1 for pair in _paired(group).items())
+    return dict(sorted(pair for group in alike.values() if len(group) > 1 for pair in _paired(group).items()))
 
 
 def _paired(group: Sequence[_Saved]) -> dict[int, int]:

@@ -40,6 +40,10 @@ def both(first: Mask, second: Mask) -> Mask:
     return (int.from_bytes(first) & int.from_bytes(second)).to_bytes(len(first))
 
 
+def either(first: Mask, second: Mask) -> Mask:
+    return (int.from_bytes(first) | int.from_bytes(second)).to_bytes(len(first))
+
+
 def without(first: Mask, second: Mask) -> Mask:
     return both(first, second.translate(_INVERTED))
 

@@ -3,18 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import compress
+from itertools import compress, islice
 from typing import TYPE_CHECKING, cast
 
 from flowq.farm.review.cache import lazy
 from flowq.farm.review.columns import FILE
+from flowq.farm.review.interface import no_such_image
 from flowq.farm.review.values import Value, text_of
 from flowq.output.layouts import LAYOUTS, Layouts, path_of
 from flowq.output.paths import folded, split_extension
 from flowq.output.patterns import OUTPUT_NAME
 from flowq.protocol.assets import AssetRecord, ListedAsset
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound
-from flowq.protocol.review import ImageFilter
+from flowq.protocol.review import ImageFilter, ImageName, SeenImage
 from flowq.store import image_index
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ class Names:
                 files[number : number + 1] = [path]
             return files[1 : self._job.assets + 1]
 
-        return self._snapshot.cached("files", make, lambda files: 8 * len(files))
+        return self._snapshot.cached("files", make, lambda files: 100 * len(files))
 
     def listed(self, assets: Iterable[AssetRecord], show: Iterable[str] | None = None) -> list[ListedAsset]:
         """With the values of the fields in `show`."""
@@ -148,6 +149,8 @@ class Names:
         parts = given.split("/")
         starts = [at for at, part in enumerate(parts) if part in ("images", "sheets")]
         ends = [*(_in_images("/".join(parts[at:])) for at in starts), f"images/{given}"]
+        if OUTPUT_NAME not in self._snapshot.index.names:  # A name that holds its key may have been copied anywhere.
+            ends.append(f"images/{parts[-1]}")
         for paths in self._spellings(given):
             if number := next(filter(None, map(paths.get, ends)), None):
                 return number
@@ -167,28 +170,40 @@ class Names:
             return self._numbered(int(image))
         given = image.replace("\\", "/").removeprefix("./")
         if number := self._whole(given) or self._whole(_BESIDE_USERS.sub("", given)):
-            return number
+            return self._numbered(number)
         found = [path for path in self._by_last_part.get(given.rpartition("/")[2], ()) if path.endswith(f"/{given}")]
         if len(found) > 1:
             raise FlowqError(f'"{image:.200}" could be {found[0]} or {found[1]}. Give its folder too.')
         if not found:
-            job_id = self._job.id
-            raise NotFound(f'The job "{job_id}" has no image "{image:.200}". `flowq images {job_id}` lists them.')
+            raise no_such_image(self._job.id, image)
         return self._plain_paths[found[0]]
 
-    def numbers_of(self, images: Iterable[str | int]) -> list[int]:
+    def _replaced(self, seen: Sequence[tuple[int, SeenImage]]) -> Iterator[Conflict]:
+        for (_, image), asset in zip(seen, self._records([number for number, _ in seen]), strict=True):
+            if image.sha256 != asset["sha256"]:
+                yield Conflict(
+                    f'"{image.file:.200}" is not the image that "{self._job.id}" now has under that name: a later run '
+                    "has moved or redrawn it, or it was edited. List or export the images again, or mark the job's "
+                    f"own by the filter file={self.file_of(asset)}."
+                )
+
+    def numbers_of(self, images: Iterable[ImageName]) -> list[int]:
         """Raises for the first few that are wrong."""
         numbers: list[int] = []
+        seen: list[tuple[int, SeenImage]] = []
         errors: list[FlowqError] = []
         for image in images:
             try:
-                numbers.append(self.number_of(image))
+                numbers.append(self.number_of(image.file if isinstance(image, SeenImage) else image))
+                if isinstance(image, SeenImage):
+                    seen.append((numbers[-1], image))
             except FarmUnavailable:
                 raise
             except FlowqError as error:
                 errors.append(error)
                 if len(errors) == _MOST_PROBLEMS:
                     break
+        errors += islice(self._replaced(seen), _MOST_PROBLEMS - len(errors))
         if errors:
             raise type(errors[0])(*dict.fromkeys(problem for error in errors for problem in error.problems))
         return numbers

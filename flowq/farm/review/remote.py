@@ -1,15 +1,16 @@
 """Reviewing a job through its farm's HTTP API."""
 
+import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from itertools import islice
 from typing import Any, cast
 
 from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path
-from flowq.farm.review.interface import Found, nothing_to_undo
+from flowq.farm.review.interface import Found, no_such_image
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.review import ImageFilter, Mark
+from flowq.protocol.review import ImageFilter, ImageName, Mark, SeenImage
 from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts
 
 _PAGE = 1000
@@ -40,6 +41,16 @@ class RemoteReview:
         session, given = self._session, _checked(query)
         return session.retrying(lambda: session.send("GET", path, params=given, timeout=SLOW_TIMEOUT))
 
+    def _first_page(self, **query: Any) -> Any:
+        if "total" not in (page := self._get("/api/assets", **query)):  # It has passed over the filter.
+            raise FlowqError(f"The farm at {self._session.display_url} is too old to search images. Upgrade it.")
+        return page
+
+    def _change(self, path: str, **body: object) -> MarkChange:
+        """With an id, so that a request whose answer is lost can be sent again."""
+        body["request_id"] = secrets.token_hex(8)
+        return cast(MarkChange, self._session.post(path, body, timeout=SLOW_TIMEOUT))
+
     def images(
         self,
         job_id: str,
@@ -57,9 +68,7 @@ class RemoteReview:
             "show": tuple(show),
         }
         query |= {**only.parameters(), "limit": _PAGE if limit is None else max(min(limit, _PAGE), 1)}
-        first = self._get("/api/assets", **query, offset=offset)
-        if "total" not in first:  # It has passed over the filter.
-            raise FlowqError(f"The farm at {self._session.display_url} is too old to filter images. Upgrade it.")
+        first = self._first_page(**query, offset=offset)
 
         def images() -> Iterator[ListedAsset]:
             yield from (page := first)["items"]
@@ -67,6 +76,12 @@ class RemoteReview:
                 yield from (page := self._get("/api/assets", **query, cursor=page["next"], offset=0))["items"]
 
         return Found(first["total"], islice(images(), limit))
+
+    def number_of(self, job_id: str, image: str) -> int:
+        job_path(job_id)
+        if not image:
+            raise no_such_image(job_id, image)
+        return int(self._first_page(job_id=job_id, image=image, limit=1)["items"][0]["number"])
 
     def fields(self, job_id: str) -> JobFields:
         return cast(JobFields, self._get(job_path(job_id, "/fields")))
@@ -84,14 +99,11 @@ class RemoteReview:
         return cast(MarkCounts, self._get(job_path(job_id, "/marks")))
 
     def mark(
-        self, job_id: str, mark: Mark, images: Sequence[str | int] = (), only: ImageFilter | None = None
+        self, job_id: str, mark: Mark, images: Sequence[ImageName] = (), only: ImageFilter | None = None
     ) -> MarkChange:
-        body = {"mark": mark, "images": list(images), "filter": None if only is None else only.parameters()}
-        return cast(MarkChange, self._session.post(job_path(job_id, "/marks"), body, timeout=SLOW_TIMEOUT))
+        named = [image._asdict() if isinstance(image, SeenImage) else image for image in images]
+        given = None if only is None else only.parameters()
+        return self._change(job_path(job_id, "/marks"), mark=mark, images=named, filter=given)
 
     def undo(self, job_id: str, change: int | None = None) -> MarkChange:
-        """The change is named, so that a request which is sent again takes back no second one."""
-        if change is None and (change := self.marks(job_id)["last_change"]) is None:
-            raise nothing_to_undo(job_id)
-        path = job_path(job_id, "/marks/undo")
-        return cast(MarkChange, self._session.post(path, {"change": change}, timeout=SLOW_TIMEOUT))
+        return self._change(job_path(job_id, "/marks/undo"), **({} if change is None else {"change": change}))

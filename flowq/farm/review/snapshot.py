@@ -22,6 +22,7 @@ from flowq.protocol.review_views import MarkCounts
 from flowq.protocol.values import unpack
 from flowq.store import image_index, marks
 from flowq.store.database import Database
+from flowq.store.image_index import JobState
 
 T = TypeVar("T")
 
@@ -61,14 +62,19 @@ def _sorted(numbers: Sequence[int], values: Sequence[Value], is_descending: bool
 class Snapshot:
     """Answers questions about the assets that a job had when this was made. It reads only what each one needs."""
 
-    def __init__(self, ask: QueryRunner, database: Database, cache: Cache, job_id: str) -> None:
-        self.ask, self._cache = ask, cache
-        self.job = job = ask(image_index.job_state, job_id)
+    def __init__(self, ask: QueryRunner, database: Database, cache: Cache, job: JobState) -> None:
+        self.ask, self._database, self._cache, self.job = ask, database, cache, job
         self.index = ImageIndex(ask, database, cache, job)
         self.names = Names(self)
         self.fields = Fields(ask, cache, job, self.index, self.names.files)
         self.is_active = job.status in ACTIVE
         self.version = f"{job.serial}.{job.last_seq}.{job.assets}.{job.retired}.{job.mark_changes}"
+
+    def with_changes(self, count: int) -> "Snapshot":
+        """The same assets, with the marks that the first so many changes give."""
+        if count == self.job.mark_changes:
+            return self
+        return Snapshot(self.ask, self._database, self._cache, self.job._replace(mark_changes=count))
 
     def cached(
         self,
@@ -122,11 +128,23 @@ class Snapshot:
         if self.job.run == 1 or all(change.assets >= count for change in log.standing.values()):
             return log.own_codes(count)
 
-        def make() -> bytes:
-            pairs = self.cached("predecessors", lambda: predecessors(self.index, self.retired), lambda p: 120 * len(p))
-            return log.with_inherited(count, pairs)
+        return self.cached("marks", lambda: log.with_inherited(count, self._predecessors), len, by_marks=True)
 
-        return self.cached("marks", make, len, by_marks=True)
+    @lazy
+    def _predecessors(self) -> dict[int, int]:
+        return self.cached("predecessors", lambda: predecessors(self.index, self.retired), lambda p: 120 * len(p))
+
+    def with_heirs(self, mask: Mask) -> Mask:
+        """Until an update ends, an image that it has moved is in both places. The old one is about to be retired."""
+        job = self.job
+        if job.run == 1 or job.status == "completed":
+            return mask
+        pairs = [(heir, earlier) for heir, earlier in self._predecessors.items() if mask[earlier] and not mask[heir]]
+        if not pairs:
+            return mask
+        leaving = self.ask(image_index.unreached, job.serial, job.run, mask.find(1), mask.rfind(1))
+        heirs = masks.of_numbers((heir for heir, earlier in pairs if earlier in leaving), job.assets)
+        return masks.either(mask, masks.both(heirs, self.current))
 
     def mark_counts(self) -> MarkCounts:
         picked, rejected = (self.matching(ImageFilter(mark=(mark,))).count(1) for mark in _SHOWN_MARKS.values())

@@ -8,7 +8,7 @@ from flowq.farm.review.conditions import containing
 from flowq.farm.review.fields import Field, Fields
 from flowq.farm.review.index import is_constant
 from flowq.farm.review.snapshot import Snapshot
-from flowq.farm.review.values import Value, folded, in_order, is_numeric, text_of
+from flowq.farm.review.values import Value, in_order, is_numeric, searchable, text_of
 from flowq.protocol.review import ImageFilter
 from flowq.protocol.review_views import FieldSummary, FieldValues, JobFields, ValueCount
 
@@ -34,7 +34,7 @@ def values_of(
 ) -> FieldValues:
     counts = _counts(snapshot, snapshot.fields.find(name), snapshot.selected(only))
     passes = containing(name, contains).passes
-    values = in_order([value for value in counts if passes(folded(value))] if contains else counts)
+    values = in_order([value for value in counts if passes(searchable(value))] if contains else counts)
     return {"values": _listed(values[offset : offset + limit], counts), "distinct": len(values)}
 
 

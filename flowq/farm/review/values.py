@@ -51,6 +51,11 @@ def folded(value: Value) -> str:
     return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
 
 
+def searchable(value: Value) -> bytes:
+    """Its folded text as UTF-8. As a string, one curly quote would double the size of a whole prompt."""
+    return folded(value).encode(errors="surrogatepass")
+
+
 def is_numeric(values: Iterable[Value]) -> bool:
     return all(type(value) in _NUMBERS or value is None or number_of(value) is not None for value in values)
 

@@ -51,6 +51,7 @@ def _add_marks() -> None:
         sa.Column("mark", sa.Text),
         sa.Column("undoes", sa.Integer),
         sa.Column("assets", sa.BigInteger, nullable=False),
+        sa.Column("request_id", sa.Text),
         sa.Column("numbers", sa.LargeBinary, nullable=False),
     )
 

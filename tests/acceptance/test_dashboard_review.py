@@ -150,7 +150,7 @@ def test_images_are_marked_singly_in_a_selection_and_by_a_filter_and_each_step_i
     expect(page.locator(".detail h2")).to_have_text(name(3))
     press(page, "Escape")
     expect(tile(page, 3)).to_be_focused()
-    press(page, "Shift+ArrowRight", "Shift+ArrowRight")
+    press(page, "ArrowRight", "ArrowLeft", "Shift+ArrowRight", "Shift+ArrowRight")
     expect(page.locator(".summary")).to_have_text("3 selected")
     press(page, "x")
     expect_marks(farm, job, rejected=[0, 3, 4, 5], picked=[1, 2])

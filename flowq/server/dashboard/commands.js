@@ -15,7 +15,10 @@ export function commands(review) {
   /** A step may have to wait for the server, and keys that are pressed meanwhile must keep their order. */
   function inTurn(work) {
     const turn = async given => {
-      if (panel().contents()) await work(...given);
+      // A mark is for what was in view when it was given, so it alone does not wait for the next view.
+      if (!panel().contents() && work !== mark) await review.refresh();
+      if (panel().contents() || work === undo) await work(...given);
+      else if (work === mark) toast("Nothing was marked, since the images are still loading.");
       review.changed();
     };
     return (...given) =>
@@ -32,9 +35,10 @@ export function commands(review) {
   }
 
   async function extend() {
-    const {place} = panel().cursor();
-    if (selection.anchor === null) selection.startRange(place);
-    const numbers = await panel().numbersBetween(selection.anchor, place);
+    if (selection.anchor === null) selection.startRange(panel().cursor());
+    // A mark may have taken images out of the view since, and moved the anchor's.
+    const {asset, place} = selection.anchor;
+    const numbers = await panel().numbersBetween((asset && panel().placeOf(asset)) ?? place, panel().cursor().place);
     const isTooMany = !numbers || new Set([...selection.numbers, ...numbers]).size > MOST_SELECTED;
     isTooMany ? toast(TOO_MANY) : selection.setRange(numbers);
   }
@@ -47,11 +51,14 @@ export function commands(review) {
       if (!numbers) return toast(TOO_MANY);
       selection.set(numbers);
     }
-    selection.numbers.size >= MOST_SELECTED && !selection.has(asset) ? toast(TOO_MANY) : selection.toggle(asset, place);
+    selection.numbers.size >= MOST_SELECTED && !selection.has(asset)
+      ? toast(TOO_MANY)
+      : selection.toggle({asset, place});
   }
 
   async function step(direction, extending) {
-    if (!extending || selection.anchor === null) selection.startRange(panel().cursor().place);
+    if (!extending) selection.anchor = null;
+    else if (selection.anchor === null) selection.startRange(panel().cursor());
     await move(direction);
     if (extending) await extend();
   }
@@ -68,6 +75,7 @@ export function commands(review) {
     if (!asset)
       return selection.isEmpty ? toast("First move to an image with the arrows, or select some.") : markSelection(mark);
     marks.give(mark, {asset});
+    selection.anchor = null;
     if (asset.number === panel().cursor().asset?.number) await move("next", {toImage: true});
   }
 
@@ -75,7 +83,8 @@ export function commands(review) {
     if (!review.mayWrite) return toast("This token may only read.");
     const asset = await marks.undo();
     await review.refresh();
-    if (asset && (await panel().reveal(asset)) && review.detail.asset()) review.open(panel().cursor().asset);
+    if (asset && panel().contents() && (await panel().reveal(asset)) && review.detail.asset())
+      review.open(panel().cursor().asset);
   }
 
   /** A click on the tile that has the cursor. */

@@ -314,6 +314,7 @@ export function comparison(review) {
     contents: () => (read.view === wanted().view ? table : null),
     cursor: () => ({place: cursor, asset: assetAt(cursor)}),
     whereabouts: () => [...labelsOf("rows", cursor.row), ...labelsOf("columns", cursor.column)].join(" · "),
+    placeOf: asset => table.placeOf(asset),
     canJump: () => Boolean(axisOfRows()),
     tileWidth: () => shape?.width ?? 0,
   };

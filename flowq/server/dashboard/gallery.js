@@ -243,6 +243,7 @@ export function gallery(review) {
     contents: () => (read.view === wanted().view ? listing : null),
     cursor: () => ({place: cursor.position, asset: cursor.asset}),
     whereabouts: () => `${count(cursor.position + 1)} of ${count(listing.total)}`,
+    placeOf: asset => listing.positionOf(asset),
     canJump: () => true,
     tileWidth: () => shape?.width ?? 0,
   };

@@ -7,6 +7,7 @@
 //   draw()                Shows what it has.             cursor()      {place, asset}.
 //   at(), go(at)          Its scroll position, as text.  whereabouts() The cursor's place, in words.
 //   step(direction), reveal(asset), jump(row)            Move the cursor, and say whether it moved.
+//   placeOf(asset)        Null unless it has been read.
 //   numbersBetween(a, b)  Of the images from one place to another, or of all. Null if they are too many.
 
 import {navigate, place} from "./address.js";

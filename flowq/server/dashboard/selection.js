@@ -6,7 +6,7 @@ export const MOST_SELECTED = 2000;
 export class Selection {
   numbers = new Set();
   isAll = false;
-  /** Where a range starts, in the terms of the gallery or the grid, and what was selected before the range. */
+  /** A panel's cursor at the start of a range, and what was selected before the range. */
   anchor = null;
   #beforeRange = [];
 
@@ -31,13 +31,13 @@ export class Selection {
     this.isAll = true;
   }
 
-  toggle(asset, place) {
+  toggle({asset, place}) {
     this.numbers.delete(asset.number) || this.numbers.add(asset.number);
-    this.startRange(place);
+    this.startRange({asset, place});
   }
 
-  startRange(place) {
-    this.anchor = place;
+  startRange(cursor) {
+    this.anchor = cursor;
     this.#beforeRange = [...this.numbers];
   }
 

@@ -154,9 +154,15 @@ def _spare(
         for node, steps in readers.items():
             for cause in {each for step in steps for each in before[step.id]}.intersection(lost):
                 if again := lost[cause].keys() - spare.get(cause, ()):
-                    spare[node] = spare[node] - again if plan.steps[cause].shape == plan.steps[node].shape else set()
+                    spare[node] = spare[node] - again if _keys_stay_apart(plan, cause, node) else set()
         if sum(map(len, spare.values())) == count:
             return spare
+
+
+def _keys_stay_apart(plan: Plan, cause: str, node: str) -> bool:
+    """Whether each invocation of `cause` bears only on the node's of the same key. A pass bears on all later ones."""
+    shape = plan.steps[node].shape
+    return plan.steps[cause].shape == shape and not any(plan.steps[root.node].feedback for root in shape.scope)
 
 
 def _item_by_item_readers(plan: Plan, maker: Step) -> list[Step]:

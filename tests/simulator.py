@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 import flowq.nodes  # noqa: F401
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
-from flowq.graph.rewriting import without_subgraphs
 from flowq.kernel.answers import Finished, Returned, Supplied, Yielded
 from flowq.kernel.evaluation import Evaluation
 from flowq.pinning.files import LocalFiles
@@ -135,7 +134,7 @@ def simulate(workflow, params=None, *, shuffle=0, trace=False, watch=None, windo
     if isinstance(workflow, Workflow):
         workflow = graph_of(workflow)
     elif not isinstance(workflow, Graph):
-        workflow = without_subgraphs(Graph.from_document(workflow))
+        workflow = Graph.from_document(workflow)
     runtime, dice, options = MemoryRuntime(), random.Random(shuffle), JobOptions(**options)
     files = LocalFiles(folder)
     _, plan = prepare(workflow, params or {}, registry.LocalDescriptors(), files)

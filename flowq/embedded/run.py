@@ -20,6 +20,7 @@ from flowq.farm.interface import checked_job_id
 from flowq.farm.obstacle import ObstacleWatch
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
+from flowq.graph.rewriting import without_subgraphs
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, WINDOW
@@ -135,7 +136,7 @@ def run(
 
 def _packs_of(graph: Graph) -> list[str]:
     """Where the workers can find the nodes that this process has defined or imported."""
-    used = {node.type for node in graph.nodes}
+    used = {node.type for node in without_subgraphs(graph, registry.definitions).nodes}
     packs = []
     for definition in registry.added_definitions():
         if definition.type in used:

@@ -19,6 +19,7 @@ from flowq.sdk.conversion import to_plain
 from flowq.sdk.decorators import ATTRIBUTE
 from flowq.sdk.definition import Definition
 from flowq.sdk.media import Image
+from flowq.sdk.registry import definitions
 
 _INPUT_TYPES: dict[type, str] = {
     str: "nodetool.input.StringInput",
@@ -158,7 +159,7 @@ class Workflow:
     def include(self, workflow: "Workflow", /, *, id: str | None = None, **inputs: Any) -> dict[str, Source]:
         """Nest a copy of another workflow, which runs once for each key of `inputs`. Returns its outputs by name."""
         prefix = f"{id or self._new_id(workflow.name or 'nested')}/"
-        inner = graph_of(workflow).model_copy(deep=True)
+        inner = without_subgraphs(graph_of(workflow), definitions).model_copy(deep=True)
         known = {node.label for node in inner.nodes if node.is_input}
         if unknown := sorted(inputs.keys() - known):
             raise FlowqError(f'The nested workflow has no input "{unknown[0]}".{suggestion(unknown[0], known)}')
@@ -193,7 +194,7 @@ class Workflow:
         return outputs
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        document = _as_built(self).document()
+        document = graph_of(self).document()
         if self._params:
             document = {"name": document.pop("name", ""), "params": document.pop("params"), "graph": document}
         try:
@@ -259,10 +260,6 @@ def _holds_source(value: Any, levels: int = 8) -> bool:
 
 
 def graph_of(workflow: Workflow) -> Graph:
-    return without_subgraphs(_as_built(workflow))
-
-
-def _as_built(workflow: Workflow) -> Graph:
     nodes = list(workflow._nodes.values())
     return Graph(name=workflow.name, nodes=nodes, edges=workflow._edges, params=workflow._params)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 from flowq.graph.model import LOOP_TYPE, Edge, Node
-from flowq.graph.plan import PASS_OUTPUTS, PASSES, Link, Root, Scope, Shape, Step
+from flowq.graph.plan import PASS_OUTPUTS, Link, Root, Scope, Shape, Step
 from flowq.graph.rewriting import GATE_TYPE
 from flowq.graph.scopes import GATHER
 from flowq.graph.wiring import wire
@@ -90,7 +90,7 @@ class Loops:
                 continue
             body = [steps[node] for node in sorted(_body(loop, steps, readers), key=places.__getitem__)]
             problems += _body_faults(loop, body, shape.scope) or _feedback_faults(loop, shape)
-            warnings += _warnings(loop, body, shape.scope)
+            warnings += _warnings(loop, body, shape.scope, steps)
         return problems, warnings
 
 
@@ -179,13 +179,36 @@ def _feedback_faults(loop: Step, wanted: Shape) -> list[str]:
     return problems
 
 
-def _warnings(loop: Step, body: list[Step], passes: Scope) -> Iterator[str]:
+def _origin(link: Link, steps: Mapping[str, Step]) -> Link:
+    """The edge that first brings its value, since an Input node with an edge, as in a subgraph, only passes that on."""
+    while (source := steps[link.source.node]).node.is_input:
+        if len(feeds := [each for each in source.links if each.role != "order"]) != 1:
+            break
+        [link] = feeds
+    return link
+
+
+def _is_saved(step: Step) -> bool:
+    return (step.node.is_input or step.node.is_constant) and all(link.role == "order" for link in step.links)
+
+
+def _draws_one_image(step: Step, passes: Root, steps: Mapping[str, Step]) -> bool:
+    seed = step.settings.get("seed", -1)
+    for link in (link for link in step.links if link.role != "order"):
+        origin = _origin(link, steps)
+        is_saved = _is_saved(source := steps[origin.source.node])
+        if passes in origin.shape.scope and not is_saved:
+            return False
+        if link.handle == "seed":
+            seed = source.settings.get("value") if is_saved else None
+    return bool(seed != -1)
+
+
+def _warnings(loop: Step, body: list[Step], passes: Scope, steps: Mapping[str, Step]) -> Iterator[str]:
     if not loop.settings.get("condition", True) and all(link.handle != "condition" for link in loop.feedback):
         yield f'Node "{loop.id}": its saved "condition" has no effect. Without an edge to it, every pass is run.'
     for step in body:
-        varies = any(Root(loop.id, PASSES) in link.shape.scope for link in step.links if link.role != "order")
-        has_seed = step.settings.get("seed", -1) != -1 or any(link.handle == "seed" for link in step.links)
-        if step.descriptor.engine and has_seed and not varies and step.shape.scope == passes:
+        if step.descriptor.engine and step.shape.scope == passes and _draws_one_image(step, passes[-1], steps):
             yield (
                 f'Node "{step.id}": its seed and all its other inputs are the same in each pass of "{loop.id}", '
                 "and so is its image. Leave the seed at -1, which gives each pass its own."

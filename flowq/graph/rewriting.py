@@ -1,7 +1,7 @@
 """What a saved workflow means: without its subgraphs and editor-only nodes, and with a gate on each control edge."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from flowq.graph.compatibility import list_items, mismatches
@@ -14,13 +14,16 @@ _THROUGH_A_LOOP = {"value": "initial", "done": "next"}
 """The body of a Loop that is bypassed runs once."""
 
 
-def without_subgraphs(graph: Graph) -> Graph:
-    """With their nodes in their place. A job is stored so, and so this comes before all else."""
+def without_subgraphs(graph: Graph, defined: Container[str]) -> Graph:
+    """With their nodes in their place. A job is stored so, and so this comes before all else.
+
+    `defined` are the known node types. A pack that has a subgraph's type among those runs such a node itself.
+    """
     if not any(node.holds_workflow for node in graph.nodes):
         return graph
     from flowq.graph.subgraphs import flattened
 
-    return flattened(graph)
+    return flattened(graph, defined)
 
 
 def without_editor_nodes(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:

@@ -1,5 +1,6 @@
 """Correlation analysis: from the shapes of a node's inputs, the shape of its invocations and of its outputs."""
 
+from flowq.graph.model import ENTRY_TYPE
 from flowq.graph.plan import PASSES, Link, Root, Scope, Shape, Step
 
 MAX_DEPTH = 32
@@ -58,7 +59,9 @@ def _buffered(step: Step) -> list[str]:
     problems = _coarse_chunks(step.links, scope)
     drivers = [link for link in step.links if link.shape.repeats_per_key and link.shape.scope == scope]
     handles = list(dict.fromkeys(link.handle for link in drivers))
-    if len(handles) > 1:
+    if handles and step.node.type == ENTRY_TYPE:
+        problems.append(f'input "{handles[0]}" carries chunks, and a subgraph runs once for each key. {GATHER}')
+    elif len(handles) > 1:
         named = " and ".join(f'"{handle}"' for handle in handles)
         problems.append(f"inputs {named} each carry chunks, and only one chunk stream can drive a node. {GATHER}")
     problems += [

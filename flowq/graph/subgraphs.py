@@ -5,6 +5,7 @@ edges and so runs once for each key that has all its inputs. Every inner node th
 """
 
 from collections import defaultdict
+from collections.abc import Container
 from typing import Any
 
 from flowq.graph.embedded_workflows import document_of
@@ -31,8 +32,8 @@ _MOST_PROBLEMS = 20
 _EDITORS_OWN = ("title", "workflow_id")
 
 
-def flattened(graph: Graph) -> Graph:
-    flattening = _Flattening()
+def flattened(graph: Graph, defined: Container[str]) -> Graph:
+    flattening = _Flattening(defined)
     nodes, edges = flattening.of(graph.nodes, graph.edges, 1)
     if flattening.problems:
         raise FlowqError(*dict.fromkeys(flattening.problems))
@@ -42,7 +43,8 @@ def flattened(graph: Graph) -> Graph:
 class _Flattening:
     """What all levels of one workflow share: its problems so far, and its size."""
 
-    def __init__(self) -> None:
+    def __init__(self, defined: Container[str]) -> None:
+        self._defined = defined
         self.problems: list[str] = []
         self._nodes = self._edges = 0
 
@@ -61,7 +63,8 @@ class _Flattening:
 
     def of(self, nodes: list[Node], edges: list[Edge], level: int) -> tuple[list[Node], list[Edge]]:
         """One level's nodes and edges, whose ids are paths already, with those of all the levels below."""
-        subgraphs = {node.id: found for node in nodes if node.holds_workflow and (found := self._open(node, level))}
+        holders = (node for node in nodes if node.holds_workflow and node.type not in self._defined)
+        subgraphs = {node.id: found for node in holders if (found := self._open(node, level))}
         if not subgraphs:
             return nodes, edges
         self._check_ids(nodes, subgraphs)

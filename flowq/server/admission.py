@@ -85,7 +85,8 @@ def _pinned(farm: DirectFarm, new_job: NewJob) -> tuple[Submission, Plan, LocalF
     job_id = checked_job_id(new_job.job_id)
     check_notify(farm, new_job.options.notify)
     limits.check_size(new_job.graph)
-    sent, known = without_subgraphs(Graph.from_document(new_job.graph)), node_types(farm)
+    known = node_types(farm)
+    sent = without_subgraphs(Graph.from_document(new_job.graph), known)
     sent.name = new_job.name or sent.name
     _check_names(sent, known)
     # Before pinning, which would take a reference to a missing blob for an ordinary value.

@@ -10,6 +10,7 @@ import flowq
 from flowq.farm.interface import workflow_id_of
 from flowq.graph import subgraphs
 from flowq.graph.builder import graph_of
+from flowq.graph.rewriting import without_subgraphs
 from flowq.output.names import file_name
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -156,14 +157,15 @@ def test_subgraphs_nest_and_a_failure_names_the_path_of_its_node(flow):
 def test_paths_are_stable_and_safe_in_file_names_and_call_ids(flow, tmp_path):
     for name in ("a b", "../A@B"):
         nest(flow, built(out=lambda f: f.add(echo, id="..")), name)
-    ids = [node.id for node in graph_of(flow).nodes if node.type == "small.Echo"]
+    ids = [step.id for step in plan_of(flow).steps.values() if step.node.type == "small.Echo"]
     assets = [{"node": each, "handle": "", "key": [0], "position": 0, "metadata": {}, "format": "png"} for each in ids]
     names = [file_name(asset).removeprefix("images/").removesuffix(".png") for asset in assets]
     assert ids == ["a b/..", "../A@B/.."] and len(set(names)) == 2 and not set("/. @") & set("".join(names))
     assert CallRef(ids[1], (0,)).id == "..%2FA%40B%2F..@0"
     flow.save(tmp_path / "flow.json")
     assert SUBGRAPH in (tmp_path / "flow.json").read_text()
-    assert workflow_id_of(graph_of(flowq.Workflow.load(tmp_path / "flow.json"))) == workflow_id_of(graph_of(flow))
+    flat = [without_subgraphs(graph_of(each), ()) for each in (flow, flowq.Workflow.load(tmp_path / "flow.json"))]
+    assert workflow_id_of(flat[0]) == workflow_id_of(flat[1])
 
 
 def test_the_editors_own_form_and_an_embedded_library_workflow_are_read(flow):

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from flowq.graph.aliases import ALIASES
 from flowq.graph.model import ANY_INPUT_TYPE, CONTROL, LOOP_TYPE, OUTPUT_TYPE, Edge, Graph, Node, Policy
+from flowq.graph.parameters import with_stale_pins
 from flowq.graph.rewriting import without_subgraphs
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.jobs import OnError
@@ -166,6 +167,9 @@ class Workflow:
         if any(prefix + node.id in self._nodes for node in inner.nodes):
             raise FlowqError(f'A workflow is already nested as "{prefix[:-1]}". Give this one another id.')
         values = inner.params | inputs
+        given = [node for node in inner.nodes if node.is_input and node.label in values]
+        changed = {node.id for node in given if not _is_same(values[node.label], node.data.get("value"))}
+        stale = with_stale_pins(inner.nodes, inner.edges, changed)
         ends = {node.id: node.label for node in inner.nodes if node.type == OUTPUT_TYPE}
         loops = {node.id for node in inner.nodes if node.type == LOOP_TYPE}
         fed = {edge.target for edge in inner.edges if not (edge.leads_back and edge.target in loops)}
@@ -182,6 +186,8 @@ class Workflow:
             if node.id in ends and node.id not in used:
                 continue
             label, is_root = node.label, node.id not in fed
+            if node.id in stale:
+                node.pinned = {}
             node.id = prefix + node.id
             self._nodes[node.id] = node
             if node.is_input or node.type == OUTPUT_TYPE:
@@ -252,6 +258,11 @@ class Workflow:
             raise FlowqError(f'Node "{source.id}" belongs to another workflow. Nest that one with include().')
         fields = {"source": source.id, "sourceHandle": source.handle, "target": target, "targetHandle": handle}
         self._edges.append(Edge.model_validate(fields | {"edge_type": edge_type}))
+
+
+def _is_same(given: Any, saved: Any) -> bool:
+    """The types come first, since an array's == gives no truth value."""
+    return type(given) is type(saved) and bool(given == saved)
 
 
 def _holds_source(value: Any, levels: int = 8) -> bool:

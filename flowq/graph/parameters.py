@@ -6,7 +6,7 @@ from typing import Any
 
 from flowq.graph.aliases import parameter_aliases
 from flowq.graph.compatibility import branches
-from flowq.graph.model import Graph
+from flowq.graph.model import Edge, Graph, Node
 from flowq.protocol.descriptors import Descriptor, Schema
 from flowq.protocol.errors import suggestion
 from flowq.protocol.nesting import is_too_deep, too_deep
@@ -45,7 +45,7 @@ def bind(graph: Graph, params: Mapping[str, Any], descriptors: Mapping[str, Desc
         for name in params
         if name not in names
     ]
-    stale = _reached(graph, changed)
+    stale = with_stale_pins(graph.nodes, graph.edges, changed)
     nodes = [node.model_copy(update={"pinned": {}}) if node.id in stale else node for node in nodes]
     return graph.model_copy(update={"nodes": nodes, "params": {}}), problems
 
@@ -61,12 +61,12 @@ def spellings_of(graph: Graph) -> dict[str, list[str]]:
     }
 
 
-def _reached(graph: Graph, inputs: set[str]) -> set[str]:
+def with_stale_pins(nodes: list[Node], edges: list[Edge], inputs: set[str]) -> set[str]:
     """The nodes whose pinned files may have been named by these inputs' former values."""
-    relays = {node.id for node in graph.nodes if node.is_input or node.is_constant}
+    relays = {node.id for node in nodes if node.is_input or node.is_constant}
     reached, latest = set(inputs), inputs
     while latest:
-        targets = {edge.target for edge in graph.edges if edge.source in latest} - reached
+        targets = {edge.target for edge in edges if edge.source in latest} - reached
         reached |= targets
         latest = targets & relays
     return reached

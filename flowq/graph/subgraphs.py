@@ -22,6 +22,7 @@ from flowq.graph.model import (
     Node,
     Policy,
 )
+from flowq.graph.parameters import with_stale_pins
 from flowq.protocol.errors import FlowqError, suggestion
 
 MOST_LEVELS = 8
@@ -116,6 +117,8 @@ class _Subgraph:
         self._read: set[str] = set()
         """The ids of the Output nodes at which an edge leaves."""
         self._arriving: list[Edge] = []
+        self._changed: set[str] = set()
+        """The ids of the Input nodes that get another value than their own."""
         fed = {edge.target for edge in inner.edges if edge.target_handle == "value"}
         for each in inner.nodes:
             self._adopt(each, each.id in fed, inner.params)
@@ -150,6 +153,8 @@ class _Subgraph:
             self._inputs[label].append(inner)
             given = None if label == SUBGRAPH_FIELDS[self._node.type] else self._node.data.get(label)
             if (value := params.get(label) if given is None else given) is not None:
+                if value != inner.data.get("value"):
+                    self._changed.add(inner.id)
                 inner.data["value"] = value
 
     def _plain_feeds(self) -> dict[str, Edge]:
@@ -197,6 +202,7 @@ class _Subgraph:
             self._refuse_handle(f'its edge from "{edge.source}" ends at "{handle:.200}"', "Input", handle, self._inputs)
             return []
         self._flattening.count(0, len(inputs))
+        self._changed.update(node.id for node in inputs)
         self._arriving.append(edge.model_copy(update={"id": None}))
         return [_moved(edge, len(inputs), target=node.id, target_handle="value") for node in inputs]
 
@@ -219,6 +225,8 @@ class _Subgraph:
                 edge.target_handle = "input_value"
         nodes = [node for node in self._nodes if node.id not in gone]
         edges = [edge for edge in self._edges if edge.target not in gone]
+        stale = with_stale_pins(nodes, edges, self._changed)
+        nodes = [node.model_copy(update={"pinned": {}}) if node.id in stale else node for node in nodes]
         own = {*self._inputs, *_EDITORS_OWN, SUBGRAPH_FIELDS[self._node.type]}
         unused = {name: v for name, v in self._node.data.items() if name not in own and v not in (None, "", [], {})}
         if not nodes or not (self._arriving or unused):

@@ -1,5 +1,8 @@
 """Where Loops and subgraphs meet each other, a workflow's inputs and a user's packs."""
 
+import json
+
+import PIL.Image
 import pytest
 
 import flowq
@@ -7,7 +10,7 @@ from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.sdk.registry import LocalDescriptors
-from small_nodes import echo, pieces, problems
+from small_nodes import echo, gives, pieces, problems
 
 SUBGRAPH, WORKFLOW = "nodetool.workflows.subgraph.Subgraph", "nodetool.workflows.workflow_node.Workflow"
 DRAW = "nodetool.image.TextToImage"
@@ -69,3 +72,36 @@ def test_chunks_must_be_gathered_before_a_subgraph():
     flow.add(SUBGRAPH, id="sub", graph=graph_of(inner).document(), text=flow.add(pieces, text="x,y"))
     [problem] = problems(flow)
     assert problem.startswith('Node "sub": input "text" carries chunks') and "CollectChunks" in problem
+
+
+def stored_workflow(folder, path):
+    """As a job keeps it, with its photo and its folder's listing pinned."""
+    inner = flowq.Workflow()
+    inner.output("photo", inner.input("photo", "old/a.png", type=flowq.Image))
+    inner.output(
+        "all", inner.add("nodetool.image.LoadImageFolder", id="load", folder=inner.input("folder", "old"))["image"]
+    )
+    graph, _ = prepare(graph_of(inner), {}, LocalDescriptors(), LocalFiles(folder))
+    path.write_text(json.dumps(graph.document()))
+    return flowq.Workflow.load(path)
+
+
+@pytest.mark.parametrize("nesting", ["subgraph", "include"])
+@pytest.mark.parametrize("given", ["saved", "wired"])
+def test_a_value_for_a_nested_workflow_replaces_the_files_that_it_has_pinned(tmp_path, nesting, given):
+    for name, width in [("old", 8), ("new", 16)]:
+        (tmp_path / name).mkdir()
+        PIL.Image.new("RGB", (width, 8)).save(tmp_path / name / "a.png")
+    inner, flow = stored_workflow(tmp_path, tmp_path / "inner.json"), flowq.Workflow()
+    values = {"photo": str(tmp_path / "new/a.png"), "folder": str(tmp_path / "new")}
+    if given == "wired":
+        values = {
+            "photo": flow.input("p", values["photo"], type=flowq.Image),
+            "folder": flow.input("f", values["folder"]),
+        }
+    if nesting == "include":
+        outputs = flow.include(inner, **values)
+    else:
+        outputs = flow.add(SUBGRAPH, graph=graph_of(inner).document(), **values)
+    for name in ("photo", "all"):
+        assert [image["width"] for image in gives(flow, outputs[name]).values()] == [16]

@@ -1,9 +1,11 @@
 """Turns the stored rows into a timeline that is small enough to draw, however long the night was."""
 
 import math
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 from flowq.protocol.operating import SlotTimeline, Span, Timeline
 from flowq.protocol.tasks import SlotSeconds
@@ -53,12 +55,29 @@ class _Stretch:
         return {job: round(seconds, 2) for job, seconds in sorted(self.jobs.items(), key=lambda pair: -pair[1])}
 
 
-def _stretches(row: TimelineRow) -> Iterator[_Stretch]:
+def _stretches(row: TimelineRow, start: float, width: float) -> Iterator[_Stretch]:
+    """The spans that lie within one column come as one. A night of a large farm has millions."""
     jobs, spans = unpack(row.spans)
-    for start, end, job, *ticks in spans:
-        seconds = [each / TICKS for each in ticks]
-        named = {jobs[job]: sum(seconds)} if jobs[job] else {}
-        yield _Stretch(row.began + start / TICKS, row.began + end / TICKS, seconds, named)
+    first = 0
+    while first < len(spans):
+        column = (row.began + spans[first][0] / TICKS - start) // width
+        edge = (start + (column + 1) * width - row.began) * TICKS
+        following = bisect_right(spans, edge, first + 1, key=itemgetter(1))
+        yield _merged(row.began, jobs, spans[first:following])
+        first = following
+
+
+def _merged(began: float, jobs: list[str], spans: list[list[int]]) -> _Stretch:
+    starts, ends, owners, *phases = zip(*spans, strict=True)
+    seconds = [sum(ticks) / TICKS for ticks in phases]
+    by_job = dict.fromkeys(owners, 0.0)
+    if len(by_job) == 1:
+        by_job[owners[0]] = sum(seconds)
+    else:
+        for span in spans:
+            by_job[span[2]] += sum(span[3:]) / TICKS
+    named = {jobs[job]: total for job, total in by_job.items() if jobs[job]}
+    return _Stretch(began + starts[0] / TICKS, began + ends[-1] / TICKS, seconds, named)
 
 
 def timeline_of(rows: Sequence[TimelineRow], since: float, present: Collection[str]) -> Timeline:
@@ -86,7 +105,7 @@ def _slot(name: str, rows: Iterable[TimelineRow], start: float, width: float, is
     cost = None
     for row in rows:
         seconds = 0.0
-        for stretch in _stretches(row):
+        for stretch in _stretches(row, start, width):
             for column in range(max(int((stretch.start - start) / width), 0), math.ceil((stretch.end - start) / width)):
                 seconds += columns[column].add(stretch, start + column * width, start + (column + 1) * width)
         if row.price_per_hour is not None:

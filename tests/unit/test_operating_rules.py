@@ -100,6 +100,16 @@ def test_a_night_is_few_enough_spans_to_draw_and_keeps_its_totals_within_the_hou
     assert slot.jobs == pytest.approx({"one": 5 * HOUR, "two": 5 * HOUR})
 
 
+def test_each_column_of_a_large_farm_has_its_own_time_and_jobs():
+    quiet = [[0, 600 * TICKS, 0, 0, 0, 0, 600 * TICKS], [900 * TICKS, 1200 * TICKS, 0, 0, 0, 0, 300 * TICKS]]
+    rows = [row(1200.0 * n) for n in range(35)] + [TimelineRow(42000.0, row(0).slot, 43200.0, 2.0, pack([[""], quiet]))]
+    *mixed, before, after = timeline_of(rows, 0, ()).slots[0].spans
+    assert {(span.end - span.start, span.busy, span.loading, *sorted(span.jobs)) for span in mixed} == {
+        (120, 84, 24, "one", "two")
+    }
+    assert [(span.start, span.end, span.jobs) for span in (before, after)] == [(42000, 42600, []), (42900, 43200, [])]
+
+
 def test_flower_gets_each_different_error_with_its_keys_and_without_prompts():
     def failed(number, error):
         inputs = {"prompt": f"it's\n{number}", "negative_prompt": "a", "lora": "ink.safetensors"}

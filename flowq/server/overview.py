@@ -1,24 +1,26 @@
 """The routes about the farm as a whole: its health, slots and node types."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, TypeAdapter
 
 from flowq.farm.direct import DirectFarm
+from flowq.farm.http_session import CLIENT_HEADER
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.farm import Backlog, Finding, NodeWork, SlotView
 from flowq.sdk.registry import known_descriptors
 from flowq.server import limits
 from flowq.server.paging import Cursor, Limit, Page, page, place_of
-from flowq.server.wire import Farm, Problem, api_router, reply
+from flowq.server.wire import Farm, Problem, api_router, reply, wants_msgpack
 from flowq.store import browsing
 
 router = api_router("farm")
 probes = APIRouter(tags=["farm"])
 
 _TYPE = TypeAdapter(str)
+_EARLIER_STATES: dict[str, Literal["draining", "set aside"]] = {"drained": "draining", "paused": "set aside"}
 
 
 class Health(BaseModel):
@@ -61,8 +63,12 @@ class Workers(BaseModel):
 @router.get("/workers", response_model=Workers)
 def get_workers(request: Request, farm: Farm) -> Response:
     """The slots, and the work that waits for each pool."""
-    view = dict(farm.view() or {"leader": None})
-    return reply(request, Workers(**view, waiting_for=farm.obstacle()))
+    workers = Workers(**dict(farm.view() or {"leader": None}), waiting_for=farm.obstacle())
+    if wants_msgpack(request) and CLIENT_HEADER not in request.headers:
+        # The client of flowq 0.1.0 would stop following its job at a state that it does not know.
+        for slot in workers.slots:
+            slot.state = _EARLIER_STATES.get(slot.state, slot.state)
+    return reply(request, workers)
 
 
 def node_types(farm: DirectFarm) -> dict[str, Descriptor]:

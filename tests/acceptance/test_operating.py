@@ -14,6 +14,7 @@ from comfyui_stand_in import StandIn, text_to_image
 from commands import Terminal
 from deployment_files import grafana_queries
 from flowq.protocol.jobs import ACTIVE
+from flowq.protocol.values import MSGPACK, unpack
 from served_farm import TOKEN, ServedFarm
 from servers import wait_for
 
@@ -94,6 +95,17 @@ def test_a_drained_comfyui_slot_finishes_the_image_that_it_draws_and_takes_the_n
 
     farm.client.drain(COMFY, undo=True)
     assert (farm.wait(job).status, len(server.ran)) == ("completed", 5)
+
+
+def test_the_client_of_the_first_release_is_told_only_states_that_it_knows(farm):
+    farm.client.drain("gpu1")
+    try:
+        wait_for(lambda: slot(farm).state == "drained", what=farm.logs)
+        as_it_asks = unpack(farm.http.get("/api/workers", headers={"Accept": MSGPACK}).content)
+        assert as_it_asks["slots"][0]["state"] == "draining"
+        assert farm.http.get("/api/workers").json()["slots"][0]["state"] == "drained"
+    finally:
+        farm.client.drain("gpu1", undo=True)
 
 
 def test_a_priority_changes_without_resuming_and_status_shows_it(farm, terminal, tmp_path):

@@ -18,6 +18,13 @@ def _figures(usage: JobCost | ModelUsage) -> tuple[str, ...]:
     )
 
 
+def _total(costs: Costs) -> str:
+    if all(job.slot_seconds is None for job in costs.jobs):
+        return "the slot time is unknown"
+    bound = "at least " * any(job.slot_seconds_partial or job.slot_seconds is None for job in costs.jobs)
+    return f"{bound}{duration(costs.slot_seconds)} of slot time{'' if costs.cost is None else f', {money(costs.cost)}'}"
+
+
 def show_costs(costs: Costs) -> None:
     if not costs.jobs:
         echo("There are no jobs.")
@@ -28,10 +35,8 @@ def show_costs(costs: Costs) -> None:
         rows = [(each.model or "(none)", *_figures(each), duration(each.load_seconds)) for each in costs.models]
         table(("MODEL", *_FIGURES, "LOADING"), rows)
     echo()
-    echo(
-        f"In all: {duration(costs.slot_seconds)} of slot time{'' if costs.cost is None else f', {money(costs.cost)}'}."
-    )
+    echo(f"In all: {_total(costs)}.")
     if costs.unpriced_seconds:
         echo(f"{duration(costs.unpriced_seconds)} was on slots without a price. Give `flowq worker` --price-per-hour.")
-    if any(job.slot_seconds_partial for job in costs.jobs):
+    if any(job.slot_seconds_partial and job.slot_seconds is not None for job in costs.jobs):
         echo("A + marks a figure that lacks work which was not timed, as on a slot that vanished.")

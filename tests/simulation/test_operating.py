@@ -182,12 +182,12 @@ def test_idle_time_begins_anew_after_brief_work_or_a_takeover_and_is_unknown_wit
 
 
 def test_the_time_left_is_near_the_truth_and_unknown_once_the_job_stands_still_or_ends(farm):
-    farm.submit("job", sketching(300))
-    until(farm, lambda: farm.api.job("job").assets > 100)
+    farm.submit("job", sketching(120))
+    until(farm, lambda: farm.api.job("job").assets > 40)
     said, then = farm.api.job("job").progress, farm.world.now
     farm.wait("job")
     assert said.seconds_left == pytest.approx(farm.world.now - then, rel=0.2)
-    assert said.rate == pytest.approx(200 / (farm.world.now - then), rel=0.2)
+    assert said.rate == pytest.approx(80 / (farm.world.now - then), rel=0.2)
     assert farm.api.job("job").progress.seconds_left is None
 
     farm.submit("held", sketching(300))

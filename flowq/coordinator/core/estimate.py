@@ -1,7 +1,7 @@
 """A run's rate and time left. Commands, clients and the dashboard all show this one estimate."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from flowq.protocol.jobs import NodeProgress
@@ -31,9 +31,12 @@ class Estimator:
     ones do not promise an early end for the slow ones behind them.
     """
 
-    def __init__(self, seconds_each: Callable[[str], float | None]) -> None:
-        """`seconds_each` gives the time of one of a node's items, once that has been measured."""
-        self._seconds_each = seconds_each
+    def __init__(self, seconds_each: Callable[[str], float | None], with_models: Collection[str] = ()) -> None:
+        """`seconds_each` gives the time of one of a node's items, once that has been measured.
+
+        The nodes `with_models` may be most of the job, so no time is given until they have totals.
+        """
+        self._seconds_each, self._with_models = seconds_each, with_models
         self._samples: deque[_Sample] = deque()
         self._pace = Pace()
 
@@ -57,8 +60,9 @@ class Estimator:
         usual = sum(known.values()) / len(known) if known else 1.0
         work = sum(count * known.get(node, usual) for node, count in recent.items())
         left = sum(_left(node) * known.get(node.node_id, usual) for node in nodes)
+        is_known = left and work and not any(_is_open_ended(n) for n in nodes if n.node_id in self._with_models)
         seconds = last.time - first.time
-        return Pace(sum(recent.values()) / seconds, round(left / work * seconds, 1) if left and work else None)
+        return Pace(sum(recent.values()) / seconds, round(left / work * seconds, 1) if is_known else None)
 
     def pace(self, now: float, is_waiting: bool) -> Pace:
         """Nothing is known of a run that has a reason to wait, once its next result is long overdue."""
@@ -68,6 +72,11 @@ class Estimator:
                 samples.clear()  # The standstill says nothing of the rate after it.
                 self._pace = Pace()
         return self._pace
+
+
+def _is_open_ended(node: NodeProgress) -> bool:
+    """One on a branch that no item takes never gets a total either, but has no work."""
+    return node.total is None and bool(node.done or node.failed or not (node.dropped or node.aborted))
 
 
 def _left(node: NodeProgress) -> int:

@@ -38,7 +38,7 @@ def _needs(run: Run) -> Iterator[Requirements]:
 
 def _model_may_change(node: NodeState) -> bool:
     """A later row may then need another engine's slots."""
-    return any(link.handle == node.descriptor.model for link in node.step.links)
+    return any(link.handle == node.descriptor.model or link.role == "control" for link in node.step.links)
 
 
 def _could_take(slot: Slot, need: Requirements) -> bool:

@@ -26,8 +26,9 @@ def what_is_lacking(slots: Collection[Slot], needs: Requirements) -> str | None:
     working = [slot for slot in tagged if not slot.refusal]
     if not working:
         return f"a slot{wanted}. {tagged[0].name}: {tagged[0].refusal}"
-    drained = working[0].drained_by
-    if not (working := [slot for slot in working if not slot.drained_by]):
+    fit = [slot.drained_by for slot in working if slot.placement.can(needs, even_if_paused=True)]
+    if fit and all(fit):
+        drained = fit[0]
         return f"a slot{wanted} that is not drained. `flowq drain {drained} --undo` gives {drained} work again."
     if needs.heic and not (working := [slot for slot in working if slot.placement.reads_heic]):
         return f"a slot{wanted} that reads HEIC photos. {missing_extra('heic', 'Its worker')}, and restart it."

@@ -22,7 +22,8 @@ class ProgressReporter:
     def __init__(self, lifecycle: Lifecycle, stored: Progress) -> None:
         self._nodes, self._recorder, self._context = lifecycle.nodes, lifecycle.recorder, lifecycle.context
         self.latest, self._share = stored, lifecycle.share
-        self._estimator = Estimator(lambda node: lifecycle.nodes[node].seconds_each)
+        with_models = {node.id for node in self._nodes.values() if node.descriptor.model}
+        self._estimator = Estimator(lambda node: lifecycle.nodes[node].seconds_each, with_models)
         self._counts = Counts(stored.nodes, {})
         self._edges_due, self._moved_at = 0.0, self._context.now
         # Counting is linear in the graph, so a huge one is counted less often.

@@ -266,7 +266,7 @@ class RunRecorder:
         seq = None if told_by_frames else self._generation(invocation, outputs, worker, signal)
         self._outcome(invocation, DONE, seq)
         self.usage.forget(invocation)
-        if invocation.model not in node.proven:
+        if told_by_frames or invocation.model not in node.proven:  # The first has only added to its time.
             node.proven.add(invocation.model)
             self._touched[node] = None
         if key:

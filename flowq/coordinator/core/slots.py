@@ -235,6 +235,8 @@ class SlotRegistry:
             if (drained_by := self.drains.covering(slot.name)) != slot.drained_by:
                 self._context.log("Drained." if drained_by else "No longer drained.", slot=slot.name)
                 slot.drained_by = drained_by
+                if not drained_by:
+                    slot.last_run = None  # Or the job would pay for all the time since its last task there.
                 self.review(slot)
         self._context.hasten(Survey)
         self._context.hasten(PublishView)

@@ -73,8 +73,10 @@ export function costsPage(farm, signal) {
   function show(costs) {
     [body.hidden, empty.hidden] = [!costs.jobs.length, costs.jobs.length > 0];
     setText(about, costs.jobs.length ? `Of the newest ${counted(costs.jobs.length, "job")}, over all runs` : "");
-    stats.cost.update(known(costs.cost, money, costs.unpriced_seconds));
-    stats.time.update(duration(costs.slot_seconds));
+    const isPartial = costs.jobs.some(job => job.slot_seconds_partial),
+      isTimed = costs.jobs.some(job => job.slot_seconds !== null);
+    stats.cost.update(known(costs.cost, money, isPartial || costs.unpriced_seconds));
+    stats.time.update(known(isTimed ? costs.slot_seconds : null, duration, isPartial));
     stats.images.update(count(costs.jobs.reduce((total, job) => total + job.images, 0)));
     stats.loading.update(duration(costs.models.reduce((total, usage) => total + usage.load_seconds, 0)));
     const measure = costs.cost && !costs.unpriced_seconds ? "cost" : "slot_seconds";

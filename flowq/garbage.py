@@ -1,21 +1,22 @@
-"""How often Python looks for cycles of garbage."""
+"""Keeps Python from looking for cycles of garbage while a process starts.
+
+At its own pace the collector takes a seventh of the time of flowq's imports, and finds next to nothing.
+"""
 
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
+
+_USUAL = gc.get_threshold()
+_OBJECTS = 400_000
+"""About twice what a process has made by the time that it works."""
 
 
-def collect_seldom() -> None:
-    """At Python's own pace, the collector takes a seventh of the time of flowq's imports, and finds next to nothing."""
-    gc.set_threshold(100_000, 3, 3)
+def defer_collection() -> None:
+    """Until `resume_collection`, or until so many objects are new that the start must be over."""
+    gc.set_threshold(_OBJECTS)
+    gc.callbacks.append(resume_collection)
 
 
-@contextmanager
-def collecting_seldom() -> Iterator[None]:
-    """For the imports of a process that goes on to run nodes, whose cycles may hold a card's memory."""
-    usual = gc.get_threshold()
-    collect_seldom()
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
+def resume_collection(*_: object) -> None:
+    while resume_collection in gc.callbacks:
+        gc.callbacks.remove(resume_collection)
+        gc.set_threshold(*_USUAL)

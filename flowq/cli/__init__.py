@@ -1,10 +1,10 @@
 """The `flowq` command. Its modules import what they need inside their commands, so that `--help` is quick."""
 
-from flowq.garbage import collect_seldom
+from flowq.garbage import defer_collection
 
 
 def main() -> None:
-    collect_seldom()
+    defer_collection()
     from flowq.cli.app import main as run
 
     run()

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 
 from flowq.embedded.children import ChildProcess, valkey_command
 from flowq.embedded.control_server import ControlServer
-from flowq.garbage import collect_seldom
+from flowq.garbage import defer_collection
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.workers import COMMAND, WorkerSetup
@@ -32,7 +32,7 @@ _REJOIN_SECONDS = 3.0
 
 
 def main() -> None:
-    collect_seldom()
+    defer_collection()
     setup = json.loads(os.environ.pop("FLOWQ_HOST_SETUP"))
     worker = WorkerSetup(**setup["worker"])
     configure_logs(worker.json_logs)

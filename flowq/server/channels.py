@@ -13,11 +13,12 @@ from flowq.bus.channels import LINGER_SECONDS, RedisChannels
 from flowq.bus.connection import BusError, failure_text
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import Conflict, FarmUnavailable
-from flowq.protocol.jobs import ACTIVE
+from flowq.protocol.jobs import ACTIVE, Job
 from flowq.protocol.values import unpack
 from flowq.sdk.channels import CLOSED
 from flowq.server.paging import MAX_NUMBER
 from flowq.server.wire import Farm, JobId, api_router, reply
+from flowq.store import reading
 
 router = api_router("jobs")
 
@@ -35,6 +36,12 @@ class ChannelPage(BaseModel):
     """No more will come: the channel is closed, or the run is over."""
 
 
+def _stopped_for(farm: DirectFarm, job: Job) -> float:
+    """By its last event, since a paused job has no `ended_at`."""
+    (last,) = farm.ask(reading.events, farm.serial(job.id), job.last_seq - 1, 1)
+    return time.time() - last["time"]
+
+
 def _page(farm: DirectFarm, job_id: str, channel: str, run: int | None, after: int) -> ChannelPage:
     job = farm.job(job_id)  # First, so that a run which is over has published everything.
     run, last_begun = run or job.run, job.run - (job.status == "queued")
@@ -45,8 +52,8 @@ def _page(farm: DirectFarm, job_id: str, channel: str, run: int | None, after: i
     except BusError as error:
         raise FarmUnavailable(f"Redis is unavailable: {failure_text(error)}. Try again once it is back.") from None
     found, last = looked or ([], 0)
-    is_gone = run < last_ended or (job.ended_at and time.time() > job.ended_at.timestamp() + LINGER_SECONDS)
-    if found[0][0] != after + 1 if found else last < after or (is_gone and not last):
+    is_gone = not last and (run < last_ended or (job.status not in ACTIVE and _stopped_for(farm, job) > LINGER_SECONDS))
+    if is_gone or (found[0][0] != after + 1 if found else last < after):
         if job.status in ACTIVE and farm.job(job_id).status not in ACTIVE:  # It has been set aside meanwhile.
             return _page(farm, job_id, channel, run, after)
         raise Conflict(

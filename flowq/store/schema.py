@@ -17,6 +17,8 @@ _alembic_version = Table(
 
 def create(connection: Connection, revision: str) -> None:
     """Without Alembic, whose import would cost every new farm a fifth of a second and 10 MB."""
+    if connection.dialect.name == "postgresql":  # Only here, since naming a dialect imports it.
+        tables.retired_assets.dialect_kwargs["postgresql_where"] = tables.retired_assets.dialect_kwargs["sqlite_where"]
     tables.metadata.create_all(connection, checkfirst=False)
     _alembic_version.create(connection)
     connection.execute(_alembic_version.insert().values(version_num=revision))

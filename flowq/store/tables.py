@@ -193,7 +193,7 @@ assets = Table(
 )
 
 # No asset is in it when it is saved, so it costs a commit nothing.
-Index("retired_assets", assets.c.job, assets.c.number, sqlite_where=text("retired"), postgresql_where=text("retired"))
+retired_assets = Index("retired_assets", assets.c.job, assets.c.number, sqlite_where=text("retired"))
 
 image_index = Table(
     "image_index",

@@ -9,6 +9,7 @@ import pytest
 
 import flowq
 import lineage_nodes
+from flowq.server import channels
 from lineage_nodes import draw, mark, slow, speak, tell, twos
 from served_farm import TOKEN, ServedFarm
 from servers import wait_for
@@ -137,7 +138,7 @@ def test_a_subscriber_gets_each_message_as_it_comes_and_the_last_of_a_job_that_h
     assert list(job.subscribe("another")) == []
 
 
-def test_an_async_subscription_ends_when_its_channel_is_closed_though_the_job_goes_on(farm):
+def test_an_async_subscription_ends_when_its_channel_is_closed_though_the_job_goes_on(farm, monkeypatch):
     w = flowq.Workflow()
     w.add(tell, channel="news", close=True)
     w.output("pushed", w.add("flowq.input.Stream", id="open"))
@@ -152,4 +153,8 @@ def test_an_async_subscription_ends_when_its_channel_is_closed_though_the_job_go
     assert seen == [2, "running"]
     lost = farm.http.get(f"/api/jobs/{job}/channels/news", params={"after": 9})
     assert (lost.status_code, "no longer has" in lost.json()["error"]) == (409, True)
-    farm.wait(farm.api.stop(job, "cancel").id)
+
+    farm.wait(farm.api.stop(job, "pause").id)
+    monkeypatch.setattr(channels, "LINGER_SECONDS", -1)
+    with pytest.raises(flowq.FlowqError, match="no longer has"):
+        channels._page(farm.api, job, "expired", None, 0)

@@ -143,3 +143,12 @@ def test_a_bad_database_url_is_explained_without_its_password(url):
     with pytest.raises(FlowqError, match="FLOWQ_DATABASE_URL") as refusal:
         Database(url).prepare()
     assert "secret" not in str(refusal.value)
+
+
+def test_the_index_of_retired_assets_leaves_the_others_out(database):
+    sqlite = "SELECT sql FROM sqlite_master WHERE name = 'retired_assets'"
+    postgresql = "SELECT indexdef FROM pg_indexes WHERE indexname = 'retired_assets'"
+    with database.read() as connection:
+        assert (
+            connection.exec_driver_sql(sqlite if database.is_sqlite else postgresql).scalar().endswith("WHERE retired")
+        )

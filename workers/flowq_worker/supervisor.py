@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _QUIET = {"HF_HUB_DISABLE_TELEMETRY": "1", "ORT_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1", "C_FORCE_ROOT": "1"}
 _HEALTHY_SECONDS = 30
-_SLOT = "from flowq.garbage import collect_seldom; collect_seldom(); from flowq_worker.{} import main; main()"
+_SLOT = "from flowq.garbage import defer_collection; defer_collection(); from flowq_worker.{} import main; main()"
 
 
 class _SlotProcess:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from celery import shared_task, signals
 
 from flowq.bus.queues import TASK, UNLOAD
-from flowq.garbage import collecting_seldom
+from flowq.garbage import defer_collection, resume_collection
 
 if TYPE_CHECKING:
     from flowq_worker.runner import TaskRunner
@@ -25,10 +25,13 @@ class ItemsFailed(Exception):
 
 @functools.cache
 def _runner() -> "TaskRunner":
-    with collecting_seldom():
+    defer_collection()
+    try:
         from flowq_worker.runner import ChildRunner
 
         return ChildRunner()
+    finally:
+        resume_collection()  # A node's cycles may hold a card's memory.
 
 
 @signals.worker_process_init.connect

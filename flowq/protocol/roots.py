@@ -6,11 +6,15 @@ The answer for a path outside the roots never depends on what is there.
 import os
 import re
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 
 from flowq.protocol.errors import FlowqError
 
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[^/\0]*)+")
+
+CONFINED = ContextVar("confined", default=False)
+"""True while a slot runs a task of such a job. No name of weights or of a font is then sought in its working folder."""
 
 
 class OutsideRoots(FlowqError):
@@ -44,13 +48,12 @@ def leads_outside(path: str | Path, locate: Callable[[str], object] | None) -> b
 
 
 def outside_roots(name: str | None, roots: Sequence[str], *, loading: bool = False) -> str | None:
-    """Why these weights may not be loaded. `loading` is for the process that is about to."""
+    """Why these weights may not be loaded. `loading` is for a process that may take a hub id for a relative path."""
     if name is None:
         return None
     if name.startswith("/") and "\0" not in name:
         if is_inside(Path(name.encode(errors="replace").decode()), [_real(Path(root)) for root in roots]):
             return None
-    # A slot prefers a file in its working folder to the hub's repository of that name.
     elif _HUB_ID.fullmatch(name) and not (loading and os.path.lexists(name)):
         return None
     return (

@@ -20,6 +20,7 @@ from flowq.protocol.errors import ServerAway
 from flowq.protocol.events import LogUpdate, NodeNotice
 from flowq.protocol.logs import concerning
 from flowq.protocol.models import Fingerprint, model_name
+from flowq.protocol.roots import CONFINED
 from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
 from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
@@ -102,6 +103,7 @@ class SlotRuntime:
         self._held, self._label, self.load_seconds, self._roots = held, task.model, 0.0, task.roots
         self.loads.download_seconds = 0.0
         LISTENER.set(self.loads)
+        CONFINED.set(task.roots is not None)
         self.voucher = Voucher(task.weights or {}, self._identify)
 
     def concerning(self, **subjects: object) -> AbstractContextManager[None]:
@@ -140,7 +142,7 @@ class SlotRuntime:
         if self.servers:
             self._turn_to_server(plugin.name, name)
         for each in names if self._roots is not None else ():
-            require_inside(each, self._roots or ())
+            require_inside(each, self._roots or (), plugin)
         if (size := plugin.expected_bytes(model)) is not None:
             self.models.expect(name, size)
         chosen = {each: self.voucher.choose(each, self.models.peek(name)) for each in names}
@@ -154,7 +156,7 @@ class SlotRuntime:
 
         engine = self.model(name, load, lambda held: held.unload())
         engine = VouchedEngine(engine, weights, self.voucher) if weights else engine
-        return engine if self._roots is None else ConfinedEngine(engine, self._roots)
+        return engine if self._roots is None else ConfinedEngine(engine, self._roots, plugin)
 
     def processor(self, kind: str, weights: str) -> Processor:
         self.loading = False
@@ -172,9 +174,9 @@ class SlotRuntime:
         """Its loader, its name in the cache, and the weights that this task must have."""
         from flowq_worker.engines.processors import ProcessorWeights
 
-        if self._roots is not None:
-            require_inside(weights, self._roots)
         self._plugin = plugin = ProcessorWeights(KINDS[kind])
+        if self._roots is not None:
+            require_inside(weights, self._roots, plugin)
         return plugin, (name := f"{kind}:{weights}"), self.voucher.choose(weights, self.models.peek(name))
 
     def _turn_to_server(self, engine: str, cache_name: str) -> None:
@@ -204,7 +206,7 @@ class SlotRuntime:
             return {weights: found} if (found := self._choose_processor(processor, weights)[2]) else None
         names, self._plugin = weights_named(inputs), engine_of(inputs.get("model"))
         for name in names if self._roots is not None else ():
-            require_inside(name, self._roots or ())
+            require_inside(name, self._roots or (), self._plugin)
         held = self.models.peek(_cache_name(inputs.get("model"), load_options(inputs)))
         chosen = {name: self.voucher.choose(name, held) for name in names}
         known = {name: fingerprint for name, fingerprint in chosen.items() if fingerprint}

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import PIL.ImageFont
 
 from flowq.nodes.sheets.fonts import Font, has_character, installed_with
+from flowq.protocol.roots import CONFINED
 
 _SUFFIXES = (".ttf", ".otf", ".ttc")
 _NAME = re.compile(r"\w[\w .,\[\]-]{0,199}")
@@ -59,14 +61,20 @@ def _opened(file: str) -> Font | None:
         return None
 
 
-@functools.lru_cache(maxsize=128)
 def installed(name: str) -> Font | None:
     """By the name of its file, which may be written with spaces and without "-Regular"."""
+    return _found(name, CONFINED.get())
+
+
+@functools.lru_cache(maxsize=128)
+def _found(name: str, confined: bool) -> Font | None:
     if not _NAME.fullmatch(name):  # Pillow opens any path, and a workflow may not read a worker's files.
         return None
     stem = name[:-4] if name.lower().endswith(_SUFFIXES) else name
     stems = dict.fromkeys([stem, joined := stem.replace(" ", ""), f"{joined}-Regular"])
-    return next((font for each in stems for suffix in _SUFFIXES if (font := _opened(each + suffix))), None)
+    # Pillow tries the path as it is, and then looks for its last part among the system's fonts.
+    start = f"{os.devnull}/" if confined else ""
+    return next((font for each in stems for suffix in _SUFFIXES if (font := _opened(start + each + suffix))), None)
 
 
 @functools.lru_cache(maxsize=32)

@@ -8,12 +8,16 @@ from typing import Any, Self
 
 from flowq.protocol.errors import PermanentError, suggestion
 from flowq.protocol.models import PROCEDURAL, model_name
+from flowq.protocol.roots import CONFINED
 
 PICKLES = (".ckpt", ".bin", ".pt", ".pth")
 PICKLE_REMEDY = "Use safetensors, or set FLOWQ_ALLOW_PICKLE=1 on the worker if you trust all its models."
 
 _FILES = (".safetensors", ".gguf", *PICKLES)
 _HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/([^/].*?\.(?:safetensors|gguf|onnx|ckpt|bin|pth?)))?(?:@(\w[\w./+-]*))?")
+
+found_by_relative_path: set[str] = set()
+"""The names that have meant a path in the working folder, and under which a loaded model may still be held."""
 
 
 def allowed(what: str) -> bool:
@@ -51,9 +55,10 @@ class Weights:
         """`safe` are the extensions of files that the caller reads without running any code of theirs."""
         path = Path(os.path.expanduser(name))  # noqa: PTH111 (pathlib's raises for a user who does not exist)
         hub = _HUB.fullmatch(name)
-        if os.path.isdir(path):  # noqa: PTH112 (pathlib's raises for a name that is too long)
+        may_be_here = name.startswith("/") or not CONFINED.get()
+        if may_be_here and os.path.isdir(path):  # noqa: PTH112 (pathlib's raises for a name that is too long)
             weights = cls(name, str(path), None, True)
-        elif os.path.isfile(path):  # noqa: PTH113
+        elif may_be_here and os.path.isfile(path):  # noqa: PTH113
             weights = cls(name, str(path.parent), path.name, True)
         elif hub and not hub[1].endswith(_FILES + safe) and ".." not in re.split("[/@]", name):
             weights = cls(name, hub[1], hub[2], False, hub[3])
@@ -62,6 +67,8 @@ class Weights:
                 f'The {kind} "{name}" is not a file or folder on this worker, nor a hub id such as owner/name.'
                 + (suggestion(name, [PROCEDURAL]) or " Check the path, which must be the same on every worker.")
             )
+        if weights.local and not name.startswith("/"):
+            found_by_relative_path.add(name)
         if weights.file and weights.file.endswith(safe):
             return weights
         if weights.file and not weights.file.endswith(_FILES):

@@ -8,9 +8,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from flowq.farm.http_session import CLIENT_HEADER
 from flowq.protocol.calls import CALLER
 from flowq.protocol.errors import Forbidden, RateLimited, Unauthorized
-from flowq.server.sessions import login_page
+from flowq.server.sessions import login_page, sessions_in
 from flowq.server.throttle import GUESSES, Throttle
-from flowq.server.tokens import COOKIE_PREFIX, Role, Tokens, is_unexpired
+from flowq.server.tokens import Role, Tokens, is_unexpired
 from flowq.server.wire import READ_ONLY, refusal
 
 CSRF_HEADER = "X-Requested-With"
@@ -73,9 +73,11 @@ class AccessMiddleware:
         if not token:
             return None
         throttle, client = self._of_tokens, connection.headers.get(CLIENT_HEADER, "")
+        if (role := self._tokens.role_of(token)) and self._tokens.is_random(role):
+            return role
         if (wait := throttle.wait(_address(connection))) and not throttle.trusts(f"{token}\n{client}"):
             raise _Throttled(wait)
-        if (role := self._tokens.role_of(token)) is None:
+        if role is None:
             throttle.count(_address(connection), [token])
         elif len(client) >= _SHORTEST_CLIENT_ID:
             throttle.trust(f"{token}\n{client}")
@@ -84,26 +86,25 @@ class AccessMiddleware:
     def _is_signed_link(self, connection: HTTPConnection) -> bool:
         if not is_unexpired(signature := connection.query_params.get("signature", "")):
             return False
-        if wait := self._of_signatures.wait(_address(connection)):
+        opens = self._tokens.opens(signature, path := connection.scope["path"])
+        if not (opens and self._tokens.is_random("write")) and (wait := self._of_signatures.wait(_address(connection))):
             raise _Throttled(wait)
-        if not (opens := self._tokens.opens(signature, path := connection.scope["path"])):
+        if not opens:
             self._of_signatures.count(_address(connection), [f"{path}\n{signature}"])
         return opens
 
     def _role_of_cookies(self, connection: HTTPConnection) -> Role | None:
         """Every farm's cookie counts alike, or the count would give away ours, whose name follows from the token."""
         throttle, session = self._of_signatures, connection.cookies.get(self._tokens.cookie, "")
-        sent = [
-            f"{name}={value}"
-            for name, value in connection.cookies.items()
-            if name.startswith(COOKIE_PREFIX) and is_unexpired(value)
-        ]
+        if (role := self._tokens.role_of_session(session)) and self._tokens.is_random(role):
+            return role
+        sent = [f"{name}={value}" for name, value in sessions_in(connection).items()]
         if not throttle.trusts(session):
             if sent and (wait := throttle.wait(_address(connection))):
                 raise _Throttled(wait)
             if len(sent) > GUESSES:
-                session = ""
-        if (role := self._tokens.role_of_session(session)) is None:
+                role = None
+        if role is None:
             throttle.count(_address(connection), sent)
         elif self._tokens.is_unguessable(session):
             throttle.trust(session)
@@ -116,13 +117,15 @@ class AccessMiddleware:
         try:
             role, by_cookie = self._role(connection)
         except _Throttled as throttled:
-            cause = "Too many wrong tokens have come from this address, so this one was not checked."
-            error = RateLimited(f"{cause} Try again in {throttled.seconds} s.")
-            return refusal(error, {"Retry-After": str(throttled.seconds)})
-        connection.state.role = role
+            later = {"Retry-After": str(throttled.seconds)}
+            if _wants_page(connection):
+                return login_page(429, later)
+            cause = "Too many wrong tokens have come from this address."
+            return refusal(RateLimited(f"{cause} Try again in {throttled.seconds} s."), later)
+        connection.state.role, connection.state.trust_session = role, self._of_signatures.trust
         if role is None:
             challenge = {"WWW-Authenticate": "Bearer"}
-            if method == "GET" and not path.startswith("/api/") and "text/html" in connection.headers.get("accept", ""):
+            if _wants_page(connection):
                 return login_page(401, challenge)
             remedy = "Send `Authorization: Bearer TOKEN`, or for flowq's own commands set FLOWQ_TOKEN."
             return refusal(Unauthorized(f"The request has no valid token. {remedy}"), challenge)
@@ -133,6 +136,11 @@ class AccessMiddleware:
         if role == "read" and path != "/api/session":
             return refusal(Forbidden(READ_ONLY))
         return None
+
+
+def _wants_page(connection: HTTPConnection) -> bool:
+    is_page = connection.scope.get("method") == "GET" and not connection.scope["path"].startswith("/api/")
+    return is_page and "text/html" in connection.headers.get("accept", "")
 
 
 def _address(connection: HTTPConnection) -> str:

@@ -3,11 +3,15 @@
 import base64
 import hashlib
 from collections.abc import Mapping
+from contextlib import suppress
+from http.cookies import CookieError
 
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
+from starlette.requests import HTTPConnection
 
-from flowq.server.tokens import SESSION_SECONDS, Role
+from flowq.server.throttle import GUESSES
+from flowq.server.tokens import COOKIE_PREFIX, SESSION_SECONDS, Role, is_unexpired
 from flowq.server.wire import api_router, reply
 
 router = api_router("access")
@@ -68,6 +72,12 @@ async def login() -> Response:
     return login_page()
 
 
+def sessions_in(connection: HTTPConnection) -> dict[str, str]:
+    """By name, those of every farm on this host at which the browser has signed in. Each starts with when it ends."""
+    cookies = connection.cookies.items()
+    return {name: value for name, value in cookies if name.startswith(COOKIE_PREFIX) and is_unexpired(value)}
+
+
 class Session(BaseModel):
     role: Role
 
@@ -85,6 +95,13 @@ async def sign_in(request: Request) -> Response:
     secure = "https" in (request.url.scheme, request.headers.get("x-forwarded-proto"))
     session = tokens.session(request.state.role)
     response.set_cookie(tokens.cookie, session, SESSION_SECONDS, secure=secure, httponly=True, samesite="strict")
+    request.state.trust_session(session)
+    if not tokens.is_random(request.state.role):
+        # Other farms' cookies count as guesses here, so too many would end this session when the server restarts.
+        others = {name: value for name, value in sessions_in(request).items() if name != tokens.cookie}
+        for name in sorted(others, key=others.__getitem__, reverse=True)[GUESSES - 1 :]:
+            with suppress(CookieError):
+                response.delete_cookie(name, httponly=True, samesite="strict")
     return response
 
 

@@ -29,7 +29,7 @@ def network_of(address: str) -> str:
 class Throttle:
     """Counts the different wrong credentials that each address has sent in the last minute.
 
-    Once an address has sent too many, nothing that it sends may be checked at all: a right guess that was let through
+    Once an address has sent too many, nothing that could be a guess may be let in: a right guess that was let through
     would tell the guesser as much as ever. Only a trusted credential is exempt, which is one that has been right before
     and holds a random part that no guesser can know. The same wrong one again, as from a monitor with an old token,
     is no new guess. It keeps only keyed hashes, and is used from one thread.

@@ -81,6 +81,10 @@ class Tokens:
         """Cookies know no ports, so two farms on one host need two names."""
         return f"{COOKIE_PREFIX}{hashlib.sha256(self.write.encode()).hexdigest()[:4]}"
 
+    def is_random(self, role: Role) -> bool:
+        """Whether its token has the form of a generated one, whose 192 bits nobody can guess at any rate."""
+        return bool(re.fullmatch(r"[0-9a-f]{48,}", token := self._by_role[role])) and len(set(token)) >= 10
+
     def role_of(self, token: str) -> Role | None:
         return next((role for role, known in self._by_role.items() if _same(token, known)), None)
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import base64
-import fcntl
 import hashlib
 import json
 import logging
@@ -14,7 +13,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import httpx
 
@@ -61,14 +60,22 @@ class Deliverer:
         self._settings, self._database, self._delays = settings, database, delays
         self._tls: ssl.SSLContext = httpx.create_ssl_context()
         self._attempts: set[asyncio.Task[None]] = set()
-        self._lock_file: IO[str] | None = None
+        farm = hashlib.sha256(ascii([database.name, settings.namespace]).encode()).hexdigest()[:8]
+        self._latest, self._id = settings.home / f"notify-{farm}.latest", secrets.token_hex(16)
+        self._has_taken_over = False
 
     async def run(self, orphaned: threading.Event) -> None:
         with suppress(OSError, ValueError):
             _key(self._settings)  # So that the receiver can be given it before the job stops.
-        answered_at, was_spare = time.monotonic(), False
+        answered_at, is_orphan = time.monotonic(), False
+        self._take_over()
         while self._database.file is None or self._database.file.exists():
-            is_orphan = orphaned.is_set()
+            if orphaned.is_set() and not is_orphan:
+                is_orphan = True
+                self._take_over()
+            if is_orphan and self._is_relieved():
+                await asyncio.gather(*self._attempts)
+                return
             try:
                 is_empty = await self._start_due()
             except Unavailable:
@@ -76,23 +83,24 @@ class Deliverer:
                     return
             else:
                 answered_at = time.monotonic()
-                # Twice in a row, since the other may have been just about to end.
-                is_spare = is_orphan and not (self._attempts or is_empty or self._is_only_orphan())
-                if (is_orphan and is_empty and not self._attempts) or (is_spare and was_spare):
+                if is_orphan and is_empty and not self._attempts:
                     return
-                was_spare = is_spare
             await asyncio.sleep(_POLL_SECONDS)
 
-    def _is_only_orphan(self) -> bool:
-        """Each farm that comes and goes while a receiver is down would otherwise leave one more process."""
-        farm = hashlib.sha256(ascii([self._database.name, self._settings.namespace]).encode()).hexdigest()[:8]
+    def _take_over(self) -> None:
+        """Lets this home's orphans end. They would pile up while a receiver is down, and may sign with an old secret.
+
+        An orphan does this too, once, so it gives way only to a sender that has yet to look at all that it leaves.
+        """
+        self._has_taken_over = False
         with suppress(OSError):
-            self._lock_file = self._lock_file or (self._settings.home / f"notify-{farm}.lock").open("w")
-            try:
-                fcntl.flock(self._lock_file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return False
-        return True
+            self._latest.write_text(self._id)
+            self._has_taken_over = True
+
+    def _is_relieved(self) -> bool:
+        with suppress(OSError, ValueError):
+            return self._has_taken_over and self._latest.read_text() not in ("", self._id)
+        return False
 
     def _earliest(self) -> list[Delivery]:
         with self._database.read() as connection:

@@ -155,6 +155,28 @@ def test_what_a_dead_sender_had_claimed_is_sent_and_a_silent_receiver_is_left(fa
     ]
 
 
+@pytest.mark.parametrize("database_url", ["sqlite"], indirect=True)
+def test_a_sender_that_a_farm_has_left_gives_way_to_one_with_the_corrected_secret(farm, receiver):
+    receiver.answers = [401]
+    submit(farm, notify=receiver.url)
+    stop(farm)
+    earlier = farm.settings.model_copy(update={"notify_secret": None})
+    (orphaned := threading.Event()).set()
+
+    async def one_farm_after_another():
+        left = asyncio.create_task(delivery.Deliverer(earlier, farm.database, [3600]).run(orphaned))
+        while farm.ask(outbox.has_untried):
+            await asyncio.sleep(0.01)
+        later = asyncio.create_task(delivery.Deliverer(farm.settings, farm.database).run(orphaned))
+        await asyncio.wait_for(left, 30)
+        assert outbox.claim(farm.database, farm.ask(outbox.earliest, 1)[0], 0)  # The hour has passed.
+        await later
+
+    asyncio.run(one_farm_after_another())
+    _, headers, body = receiver.requests[-1]
+    assert Webhook(SECRET).verify(body, headers)["type"] == "job.completed"
+
+
 def test_it_arrives_although_the_coordinator_is_killed_and_none_takes_over(make_farm, receiver):
     receiver.answers = [503]
     receiver.is_open.clear()

@@ -15,7 +15,7 @@ from flowq.graph.builder import graph_of
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.jobs import AcceptedJob
 from flowq.sweeps.building import build
-from flowq.sweeps.dry_run import LISTED_PROMPTS, DryRun
+from flowq.sweeps.dry_run import LISTED_PROMPTS, DryRun, dry_run_of
 from flowq.sweeps.request import GenerateOptions
 from flowq.sweeps.sweep import Sweep
 
@@ -64,7 +64,7 @@ class Generation:
         return prepare_job(graph, {}, nodes, job_id=self._job_id, options=self._job_options)
 
     def dry_run(self) -> DryRun:
-        return DryRun.of(self._sweep, self._prepared().preview_update(self._farm) if self._update else None)
+        return dry_run_of(self._sweep, self._prepared().preview_update(self._farm) if self._update else None)
 
     def start(self) -> AcceptedJob:
         """The answer has every warning."""

@@ -1,6 +1,6 @@
 """What a sweep would make, as data."""
 
-from typing import Any, Self
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
@@ -28,9 +28,9 @@ class DryRun(BaseModel):
     update: UpdateCounts | None = None
     """What `update` would do to the job, if that exists."""
 
-    @classmethod
-    def of(cls, sweep: Sweep, update: UpdateCounts | None = None) -> Self:
-        said, items = list(understanding(sweep)), first_items(sweep, in_full=True)
-        return cls(
-            count=sweep.count, rows=sweep.survey.rows, summary=said, warnings=sweep.notes, items=items, update=update
-        )
+
+def dry_run_of(sweep: Sweep, update: UpdateCounts | None = None) -> DryRun:
+    said, items = list(understanding(sweep)), first_items(sweep, in_full=True)
+    return DryRun(
+        count=sweep.count, rows=sweep.survey.rows, summary=said, warnings=sweep.notes, items=items, update=update
+    )

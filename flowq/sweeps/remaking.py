@@ -13,7 +13,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import Catalog
-from flowq.sweeps.files import absolute_loras, temporary_file
+from flowq.sweeps.files import absolute_loading, absolute_loras, temporary_file
 from flowq.sweeps.flags import Flags
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.sources import Inspect, is_folder, refuse_table_options
@@ -173,6 +173,7 @@ class Remade:
         if lora := record.pop("lora", None):
             settings["lora"] = " + ".join(loras := absolute_loras(lora, paths))
             self.loras[settings["lora"]] = loras
+        record |= absolute_loading({name: v for name, v in record.items() if name not in self._options.loading}, paths)
         record |= record.pop("engine_inputs", {})
         if written := {name: record.pop(name) for name in WRITTEN if name in record}:
             record["written"] = written

@@ -14,6 +14,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.sweeps.catalog import Catalog
 from flowq.sweeps.counting import Tally
+from flowq.sweeps.files import absolute_loading
 from flowq.sweeps.flags import Flags
 from flowq.sweeps.manifests import find_workflow, workflow_notes
 from flowq.sweeps.options import SweepOptions
@@ -70,7 +71,9 @@ class Sweep:
 
     def _inspect(self, row: Row) -> list[Problem]:
         if isinstance(self.source, TableRows) and (recorded := self.source.table.fixed):
-            self.flags.fixed = recorded | self.flags.fixed  # A manifest's control images need its ControlNet.
+            # A manifest's control images need its ControlNet.
+            unset = {name: value for name, value in recorded.items() if name not in self.flags.fixed}
+            self.flags.fixed = recorded | absolute_loading(unset, self.options.paths) | self.flags.fixed
         if (name := row["settings"].get("model")) in self._recorded_models and name not in self.catalog.models:
             find_workflow(name, self._recorded_models[name], self.flags, self.catalog)
         if "model" in row["settings"] and (problems := self._settings.of_model(row)):

@@ -1,10 +1,14 @@
 """The HTTP server in this process, on a farm that has no coordinator: it takes jobs, and runs none."""
 
+import tempfile
+
 import pytest
 from starlette.testclient import TestClient
 
 from flowq.farm.direct import DirectFarm
 from flowq.server.app import create_app
+from flowq.server.generating.process import Generation, _outcome
+from flowq.server.generating.routes import GenerateProcesses
 from flowq.server.tokens import Tokens
 from flowq.settings import Settings
 from served_farm import READ_TOKEN, TOKEN
@@ -22,6 +26,26 @@ def idle_farm(tmp_path_factory):
 @pytest.fixture
 def app(idle_farm):
     return create_app(idle_farm, Tokens(TOKEN, READ_TOKEN))
+
+
+@pytest.fixture
+def in_process(idle_farm, monkeypatch):
+    """Does what the process of `POST /api/generate` does, without the second that it takes to start one."""
+
+    def outcome(request, folder):
+        for name in ("uploads", "scratch"):
+            (folder / name).mkdir(parents=True)
+        generation = Generation(request, idle_farm.settings, folder)
+        generation._farm = idle_farm
+        with monkeypatch.context() as meanwhile:
+            meanwhile.setattr(tempfile, "tempdir", str(folder / "scratch"))
+            return generation.files.without_folder(_outcome(generation))
+
+    async def run(_, request, folder):
+        return outcome(request, folder)
+
+    monkeypatch.setattr(GenerateProcesses, "_run", run)
+    return outcome
 
 
 @pytest.fixture(scope="session")

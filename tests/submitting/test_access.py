@@ -200,7 +200,7 @@ def test_no_get_and_no_command_of_the_read_token_writes_to_the_database(app, idl
     for path, methods in app.openapi()["paths"].items():
         if "get" in methods and not path.endswith("/events"):  # Which would last as long as the job.
             address = re.sub(r"\{.*?\}", "1", path.replace("{id}", "read"))
-            assert http.get(address, params={"job_id": "read"}).status_code != 500, path
+            assert http.get(address, params={"job_id": "read", "wait": 0}).status_code != 500, path
     with http.websocket_connect("/ws") as socket:
         socket.send_json({"command": "set_mode", "data": {"mode": "text"}})
         socket.receive()

@@ -73,6 +73,7 @@ def test_an_uploaded_table_brings_its_images_and_the_same_request_is_the_same_jo
     )
     assert served.wait("shop").status == "completed"
     assert generate(served.http, **body)["run"] == 1
+    assert "--steps" in generate(served.http, 422, **body, steps="many")["error"]
     served.client.job("shop").download(served.folder / "shop")
     assert [line["files"]["image"][0] for line in served.lines("shop/manifest.jsonl")] == [
         "photos/red.png",
@@ -84,7 +85,7 @@ def test_an_uploaded_table_brings_its_images_and_the_same_request_is_the_same_jo
     assert generate(served.http, **body, update=True)["run"] == 2
 
 
-def test_uploads_can_be_a_folder_of_photos_wildcards_and_a_comfyui_workflow(api):
+def test_uploads_can_be_a_folder_of_photos_wildcards_and_a_comfyui_workflow(api, in_process):
     contents = {"in/a.png": png(), "in/a.txt": b"a __bird__", "lists/bird.txt": b"heron\nowl"}
     files = {name: upload(api, "x", content) for name, content in contents.items()}
     choices = {"syntax": "a1111", "wildcards": "lists", "expand": "all", "dry_run": True}
@@ -99,7 +100,7 @@ def test_uploads_can_be_a_folder_of_photos_wildcards_and_a_comfyui_workflow(api)
     assert "/uploads" not in api.get(f"/api/jobs/{first['id']}/graph").text
 
 
-def test_a_table_in_a_root_is_read_with_the_images_beside_it(api, idle_farm):
+def test_a_table_in_a_root_is_read_with_the_images_beside_it(api, idle_farm, in_process):
     (folder := idle_farm.settings.roots[0] / "shop").mkdir()
     (folder / "a.png").write_bytes(png())
     (folder / "rows.csv").write_text("prompt,photo\na mug,a.png\n")
@@ -116,7 +117,7 @@ def test_a_table_in_a_root_is_read_with_the_images_beside_it(api, idle_farm):
         ({"table": {"sha256": "0" * 64}}, "Upload it to /api/blobs first"),
     ],
 )
-def test_a_bad_request_is_refused_with_its_cause(api, body, words):
+def test_a_bad_request_is_refused_with_its_cause(api, in_process, body, words):
     assert words in generate(api, 422, **SMALL | body)["error"]
 
 

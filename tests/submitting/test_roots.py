@@ -4,16 +4,14 @@ import io
 import json
 import os
 import shutil
-import tempfile
 
 import PIL.Image
 import PIL.PngImagePlugin
 import pytest
 
-from comfyui_graphs import plain
+from comfyui_graphs import plain, redrawing
 from flowq.protocol.errors import FlowqError
 from flowq.server.generating.body import NewGeneration
-from flowq.server.generating.process import Generation, _outcome
 from flowq.server.generating.uploads import UploadedFiles
 
 
@@ -76,20 +74,15 @@ def assert_alike(secret, ask, cases):
 
 
 @pytest.fixture
-def dry_run(idle_farm, tmp_path, monkeypatch):
-    """What the route's process does, in this one. `files` are contents."""
+def dry_run(idle_farm, tmp_path, in_process):
+    """`files` are contents."""
 
     def dry_run(case):
         folder = tmp_path / "request"
         shutil.rmtree(folder, ignore_errors=True)
-        for name in ("uploads", "scratch"):
-            (folder / name).mkdir(parents=True)
-        monkeypatch.setattr(tempfile, "tempdir", str(folder / "scratch"))
         files = {name: {"sha256": idle_farm.blobs.put(content)} for name, content in case.get("files", {}).items()}
         request = NewGeneration.model_validate({"model": "procedural", "dry_run": True} | case | {"files": files})
-        generation = Generation(request, idle_farm.settings, folder)
-        generation._farm = idle_farm
-        return generation.files.without_folder(_outcome(generation))
+        return in_process(request, folder)
 
     return dry_run
 
@@ -127,6 +120,60 @@ def test_generate_refuses_every_path_outside_the_roots_in_the_same_words(secret,
         ]
     for case, answer in zip(cases, assert_alike(secret, dry_run, cases), strict=True):
         assert "FLOWQ_ROOTS" in " ".join(answer.get("problems", ())), (case, answer)
+
+
+def manifest(**fields):
+    line = dict.fromkeys(["file", "node", "key", "index", "sha256", "worker"], "x") | {"prompt": "a", "model": "o/m"}
+    return table(json.dumps(line | fields), "manifest.jsonl", model=[])
+
+
+def test_a_manifest_and_an_engine_input_are_held_to_the_roots_too(secret, root, dry_run):
+    (root / "redraw.json").write_text(json.dumps(redrawing()))
+    comfyui, cases = {"model": "comfyui:links/redraw.json"}, []
+    for path in (str(secret), str(root / "photos/b.png")):
+        cases += [
+            *(manifest(**{name: path}) for name in ("model", "lora")),
+            manifest(controlnet=path, files={"control": str(root / "a.png")}),
+            manifest(components={"vae": path}),
+            manifest(workflow=f"comfyui:{path}", asked={"hash": "a"}),
+            *(manifest(files={"image": str(root / "a.png"), name: path}) for name in ("image", "mask", "control")),
+            manifest(files={"image": [str(root / "a.png"), path]}),
+            comfyui | {"prompts": "a", "set": f"photo.image={path}"},
+            comfyui | {"prompts": "a", "sweep": f"photo.image={root / 'a.png'},{path}"},
+            table(f"prompt,photo.image\na,{path}\n", **comfyui),
+            recording(model="o/m", controlnet=path),
+            recording(model="o/m", components={"vae": path}),
+            recording(model=f"comfyui:{root}/redraw.json", engine_inputs={"photo.image": path}),
+        ]
+    for case, answer in zip(cases, assert_alike(secret, dry_run, cases), strict=True):
+        assert "FLOWQ_ROOTS" in " ".join(answer.get("problems", ())), (case, answer)
+
+
+def test_processors_fonts_and_subgraphs_are_held_to_the_roots(secret, root, api):
+    def send(case):
+        return api.post("/api/jobs", json=case).json().get("error")
+
+    def job(kind, body=None, **data):
+        node = {"id": "only", "type": kind, "data": {"image": str(root / "a.png"), **data}}
+        return {"graph": {"nodes": [node]}, **(body or {})}
+
+    def inside_a_subgraph(case):
+        node = {"id": "outer", "type": "nodetool.workflows.subgraph.Subgraph", "data": {"graph": case["graph"]}}
+        return case | {"graph": {"nodes": [node]}}
+
+    for suffix in ("pth", "onnx", "ttf"):
+        (root / f"link.{suffix}").symlink_to(secret)
+    cases = [job("lib.pillow.draw.RenderText", text="a", font="links/link.ttf")]
+    for kind, parameter, path in (
+        ("nodetool.image.Upscale", "upscaler", str(root / "link.pth")),
+        ("nodetool.image.RemoveBackground", "background_remover", str(root / "link.onnx")),
+        ("huggingface.depth_estimation.DepthEstimation", "depth_estimator", str(secret)),
+    ):
+        cases += [job(kind, model=path), job(kind, {"params": {parameter: path}}, model="")]
+        cases += [job(kind, {"model": path}, model=""), job(kind, model={"id": str(root), "path": f"../../..{path}"})]
+    cases += map(inside_a_subgraph, list(cases))
+    for case, error in zip(cases, assert_alike(secret, send, cases), strict=True):
+        assert "FLOWQ_ROOTS" in (error or ""), (case, error)
 
 
 def test_generate_tells_nothing_of_what_links_and_unused_columns_lead_to(secret, root, dry_run):

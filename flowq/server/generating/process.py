@@ -24,7 +24,7 @@ from flowq.server.generating.body import NewGeneration, Upload
 from flowq.server.generating.uploads import UploadedFiles
 from flowq.settings import Settings
 from flowq.sweeps.building import build
-from flowq.sweeps.dry_run import LISTED_PROMPTS, DryRun
+from flowq.sweeps.dry_run import LISTED_PROMPTS, DryRun, dry_run_of
 from flowq.sweeps.paths import ConfinedPaths
 from flowq.sweeps.sweep import Sweep
 
@@ -86,7 +86,7 @@ class Generation:
         request = self._request
         request.job_options()
         with self._sweep() as sweep:
-            graph, dry_run = graph_of(build(sweep)), DryRun.of(sweep) if request.dry_run else None
+            graph, dry_run = graph_of(build(sweep)), dry_run_of(sweep) if request.dry_run else None
         if dry_run and request.update:
             submission, _ = self._submission(graph)
             with suppress(NotFound):

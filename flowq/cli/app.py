@@ -1,5 +1,6 @@
 """The commands in the order of the help page, and the one place where an error becomes an exit status."""
 
+import copy
 import os
 import signal
 import sys
@@ -90,6 +91,14 @@ def _options(
     pass
 
 
+def app_for(arguments: list[str]) -> typer.Typer:
+    """With only the command that they name, if they name one. Typer builds every command's options at each start."""
+    narrowed = copy.copy(app)
+    named = [each for each in app.registered_commands if each.callback and [each.callback.__name__] == arguments[:1]]
+    narrowed.registered_commands = named or app.registered_commands
+    return narrowed
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
@@ -98,7 +107,7 @@ def main() -> None:
     if "--json" in sys.argv and (reconfigure := getattr(sys.stdout, "reconfigure", None)):
         reconfigure(encoding="utf-8")  # As JSON is, whatever the locale.
     try:
-        app(prog_name="flowq")
+        app_for(sys.argv[1:])(prog_name="flowq")
     except FlowqError as error:
         echo_problems(error.problems)
         sys.exit(1 if isinstance(error, FarmUnavailable) else 2)

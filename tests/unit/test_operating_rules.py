@@ -1,13 +1,17 @@
 """The rules behind `--exit-when-idle`, the time left, metrics' labels, the timeline's storage and Flower's texts."""
 
+import json
+from types import SimpleNamespace
+
 import pytest
 
 from flowq.bus.connection import NoAnswer, wait_for_redis
 from flowq.coordinator.core.estimate import Estimator
 from flowq.coordinator.core.node_metrics import MOST_PAIRS, NodeMetrics
+from flowq.coordinator.core.usage import MOST_MODELS, RunUsage
 from flowq.farm.timeline import timeline_of
 from flowq.protocol.farm import OTHER
-from flowq.protocol.jobs import NodeProgress
+from flowq.protocol.jobs import Job, ModelUsage, NodeProgress
 from flowq.protocol.tasks import TaskInvocation
 from flowq.protocol.values import pack
 from flowq.protocol.workers import names_of
@@ -121,3 +125,13 @@ def test_flower_gets_each_different_error_with_its_keys_and_without_prompts():
         "and 2 other errors",
         "Traceback",
     )
+
+
+def test_work_without_a_model_is_kept_apart_however_many_models_came_first():
+    job = Job.model_construct(run=1, models=[ModelUsage(model=str(number)) for number in range(MOST_MODELS)])
+    usage, node = RunUsage(1, job), SimpleNamespace(id="node")
+    for number, model in enumerate(["one more", ""]):
+        invocation = SimpleNamespace(node=node, trail=(number,), inputs={}, model=model)
+        usage.add_blobs(invocation, [{"type": "image", "sha256": "a", "size": 1}])
+    counted = {each["model"]: each["images"] for each in json.loads(usage.take_changes()["models"]) if each["images"]}
+    assert counted == {OTHER: 1, "": 1}

@@ -57,7 +57,8 @@ class RunUsage:
         """For a change."""
         if (totals := self._models.get(model)) is None:
             name = storable(model)[-_LONGEST_NAME:]
-            name = name if name in self._models or len(self._models) < MOST_MODELS else OTHER
+            # Work without a model stays apart, or its resized copies would count among the job's images.
+            name = name if not name or name in self._models or len(self._models) < MOST_MODELS else OTHER
             totals = self._models.setdefault(name, _ModelTotals(name))
         self._changed_models[totals.model] = totals
         return totals

@@ -21,11 +21,6 @@ def farm(monkeypatch):
     farm.close()
 
 
-@flowq.node("simulated.Never")
-def never(number: int) -> bool:
-    return False
-
-
 def reasons(farm):
     return " ".join(farm.api.job("job").progress.waiting_for)
 
@@ -70,20 +65,20 @@ def test_a_job_does_not_pay_for_the_time_that_a_slot_was_drained(farm):
 @pytest.mark.parametrize("later", ["model", "no model", "branch not taken"])
 def test_the_time_left_waits_only_for_the_total_of_a_model_that_will_run(farm, later):
     flow = flowq.Workflow()
-    doubled = flow.add(workloads.double, number=flow.each([7 * number for number in range(12)]))
+    zeros = flow.add(workloads.double, number=flow.each([0] * 12))
     if later == "branch not taken":
-        numbers = flow.each(
-            flow.add("nodetool.control.If", condition=flow.add(never, number=doubled), value=[0])["if_true"]
-        )
+        numbers = flow.each(flow.add("nodetool.control.If", condition=zeros, value=[0])["if_true"])
     else:
-        numbers = flow.each(flow.collect(doubled))
-    flow.add(workloads.sketch, number=numbers) if later == "no model" else flow.add(
-        workloads.draw, number=numbers, model="ink"
-    )
+        numbers = flow.each(flow.collect(zeros))
+    if later == "no model":
+        flow.add(workloads.sketch, number=numbers)
+    else:
+        flow.add(workloads.draw, number=numbers, model="ink")
     farm.submit("job", flow)
     until(farm, lambda: (progress := farm.api.job("job").progress).rate and progress.nodes[1].done > 4)
     assert (farm.api.job("job").progress.seconds_left is None) == (later == "model")
     until(farm, lambda: farm.api.job("job").progress.seconds_left)
+    assert not farm.api.job("job").failures
 
 
 def test_a_slot_is_needed_through_a_servers_absence_and_a_takeover(farm):

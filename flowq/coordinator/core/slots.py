@@ -56,6 +56,8 @@ class Slot:
     """Its heartbeat's totals over about the last minute, the oldest first."""
     last_run: tuple[int, int] | None = None
     """The job's serial and the run that its latest task was counted for."""
+    first_task: tuple[str, float] = ("", 0.0)
+    """The id of the earliest task that was counted for that run, and how long the slot had waited for it."""
     servers: SlotServers | None = None
     """If it fronts any."""
     drained_by: str | None = None

@@ -13,6 +13,7 @@ from flowq.coordinator.core.invocations import Invocation
 from flowq.coordinator.core.slots import Slot
 from flowq.protocol.farm import OTHER
 from flowq.protocol.jobs import Job
+from flowq.protocol.models import LLM
 from flowq.protocol.tasks import NEVER_BEGUN, Report
 from flowq.protocol.values import BlobReference, Trail, references_in
 from flowq.store.rows import storable
@@ -23,6 +24,8 @@ _LARGEST_BLOB = 1 << 40
 MOST_MODELS = 100
 """Of one job. Any further ones share an entry, since every commit writes them all."""
 _LONGEST_NAME = 200
+_NUMBER_DIGITS = 16
+"""A task's id is its leader's prefix and then its number."""
 
 
 @dataclass
@@ -65,13 +68,12 @@ class RunUsage:
 
     def add_task(self, slot: Slot, report: Report, invocations: Sequence[Invocation]) -> None:
         """`report` is the task's last. A gap between two tasks of this run is paid for too, so it counts."""
-        follows_own, slot.last_run = slot.last_run == self._run, self._run
         if not report.slot_seconds:
             # One that began is from an earlier flowq, or its process took the figure with it.
             if report.ending != "revoked" and report.detail != NEVER_BEGUN:
                 self.miss_task()
             return
-        seconds = report.slot_seconds + (report.waited if follows_own else 0)
+        seconds = report.slot_seconds + self._gap(slot, report)
         self._slot_seconds += seconds
         self._node_seconds += report.node_seconds
         # A task of an earlier leader has no invocations left if all its results were committed then.
@@ -85,6 +87,19 @@ class RunUsage:
             self._cost = (self._cost or 0.0) + seconds / 3600 * price
             of_model.cost = (of_model.cost or 0.0) + seconds / 3600 * price
         self._changed = True
+
+    def _gap(self, slot: Slot, report: Report) -> float:
+        """The wait that this task adds. That for the run's first is not the run's, and a later task may end sooner."""
+        if (beat := slot.heartbeat) and LLM in beat.tags and not beat.price_per_hour:
+            return 0  # It is a thread, which holds nothing while it waits.
+        if slot.last_run != self._run:
+            slot.last_run, slot.first_task = self._run, (report.task, report.waited)
+            return 0
+        first, waited = slot.first_task
+        if report.task < first and report.task[:-_NUMBER_DIGITS] == first[:-_NUMBER_DIGITS]:
+            slot.first_task = report.task, report.waited
+            return waited
+        return report.waited
 
     def miss_task(self) -> None:
         """A slot has worked for the job, and nothing says for how long."""

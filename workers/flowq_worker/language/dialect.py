@@ -1,6 +1,8 @@
 """The body of a request, as far as one model on one server takes it. What it refuses is found out by asking."""
 
+import json
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
@@ -20,11 +22,15 @@ class Concession(Enum):
     NO_JSON_MODE = r"response.format|json.object|json mode|structured output|grammar|guided"
     NO_SEED = r"\bseed\b"
     NO_LIMIT = r"max_(completion_|new_|output_)?tokens|max(imum)? ?(output )?tokens"
-    NO_SYSTEM = r"system.{0,40}(role|message|not support)|(role|support).{0,40}system|developer instruction"
+    NO_SYSTEM = (
+        r"system.{0,40}(role|message|not support)|(role|support).{0,40}system|developer instruction"
+        r"|roles must alternate"
+    )
     NO_STREAM = r"\bstream(ing)?\b"
 
 
 _GUESSES = (Concession.NO_USAGE, Concession.NO_SCHEMA, Concession.NO_JSON_MODE, Concession.NO_SEED, Concession.NO_LIMIT)
+_MOST_SCHEMAS = 256
 _WARNINGS = {
     Concession.NO_SEED: "The language-model server takes no seed, so the same job would get other answers.",
     Concession.NO_LIMIT: 'The language-model server refuses this "max_tokens", so its own limit applies.',
@@ -38,12 +44,19 @@ class Dialect:
     _needed: set[Concession] = field(default_factory=set)
     _refused_limit: float = math.inf
     """The least `max_tokens` that it has refused. A smaller one may well do."""
+    _refused_schemas: deque[str] = field(default_factory=lambda: deque(maxlen=_MOST_SCHEMAS))
+    """Another may well do: OpenAI's strict mode refuses a quotation mark in a category, for example."""
     _accepted: set[tuple[bool, int]] = field(default_factory=set)
     """The kinds of request that it has answered."""
 
     def concessions(self, question: Question) -> set[Concession]:
         """Those with which to ask first."""
-        return self._needed | ({Concession.NO_LIMIT} if question.max_tokens >= self._refused_limit else set())
+        made = set(self._needed)
+        if question.max_tokens >= self._refused_limit:
+            made.add(Concession.NO_LIMIT)
+        if json.dumps(question.schema) in self._refused_schemas.copy():  # Other threads add to it.
+            made.add(Concession.NO_SCHEMA)
+        return made
 
     def next_concession(self, question: Question, made: set[Concession], refusal: Refusal) -> Concession | None:
         """The one that the refusal calls for. If it names none, and no such request has worked yet, a guess."""
@@ -64,6 +77,8 @@ class Dialect:
         self._accepted.add(_kind(question))
         if last is Concession.NO_LIMIT:
             self._refused_limit = min(self._refused_limit, question.max_tokens)
+        elif last is Concession.NO_SCHEMA:
+            self._refused_schemas.append(json.dumps(question.schema))
         elif last:
             self._needed = self._needed | {last}  # Replaced, since other threads read it.
 

@@ -14,7 +14,11 @@ from flowq.protocol.errors import PermanentError, ServerAway
 _MAX_TEXT, _MAX_SEARCHED = 400, 4000
 _LONGEST_WAIT = 86_400.0
 
-_QUOTA = re.compile(r"insufficient[_ ](quota|balance|credits|funds)|billing_hard_limit|credit balance is too low")
+_QUOTA = re.compile(
+    r"insufficient[_ ](quota|balance|credits|funds)|billing_hard_limit|credit balance is too low"
+    r"|budget has been exceeded|budget_exceeded|key limit exceeded"
+)
+_UNSUPPORTED = re.compile(r"not support|unsupported|roles must alternate")
 _TOO_LARGE = re.compile(r"context.(length|size|window)|max_model_len|(prompt|input) is too long")
 
 
@@ -60,8 +64,10 @@ class Refusal(Exception):
 
     @property
     def is_about_request(self) -> bool:
-        """llama.cpp and LiteLLM answer 500 to what they do not support."""
-        return self.status in (400, 422) or (self.status in (500, 501) and self.says(r"not support|unsupported"))
+        """llama.cpp and LiteLLM answer 500 to what they do not support, and OpenRouter 404."""
+        if self.status == 404:
+            return self.says(r"no endpoints found that (support|can handle)")
+        return self.status in (400, 422) or (self.status in (500, 501) and self.says(_UNSUPPORTED))
 
 
 def error_text(body: bytes | Mapping[str, Any]) -> str:
@@ -81,6 +87,11 @@ def _words(error: Any, depth: int) -> str:
     if not (isinstance(error, Mapping) and depth):
         return str(error)
     said = [_words(error[name], depth - 1) for name in ("error", "detail", "message", "msg") if error.get(name)]
+    if isinstance(metadata := error.get("metadata"), Mapping) and (raw := metadata.get("raw")):
+        # OpenRouter says only "Provider returned error", and has the provider's own here, often as JSON in a text.
+        with suppress(ValueError, TypeError, RecursionError):
+            raw = json.loads(raw)
+        said.append(f"[{_words(raw, depth - 1)}]")
     about = [_words(error[name], 1) for name in ("param", "loc", "code", "type") if error.get(name)]
     named = ", ".join(dict.fromkeys(word for word in about if not word.isdigit()))
     return " ".join(said) + (f" ({named})" if named else "")

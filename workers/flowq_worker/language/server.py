@@ -27,6 +27,8 @@ _PATIENT_SECONDS = 30.0
 
 _BUSY, _GATEWAY = (503, 529), (408, 502, 504, *range(520, 528))
 _NO_MODEL = r"model.{0,200}(not.found|not.exist)|(invalid|unknown|no such|not a valid).model"
+_NOT_LOADED, _CRASHED = r"no models loaded", r"model has crashed|model unloaded"
+"""LM Studio answers 400 to these, though the request is not at fault."""
 _MOST_NAMED = 8
 
 
@@ -114,6 +116,7 @@ class LanguageServer:
                 break
             except Refusal as refusal:
                 self._refuse_if_hopeless(refusal, question.model, model)
+                self._refuse_if_unready(refusal)
                 if model and (concession := self._dialects[model].next_concession(question, made, refusal)):
                     made.add(last := concession)
                 elif refusal.status == 429 and not refusal.is_too_large:
@@ -191,16 +194,22 @@ class LanguageServer:
         if status == 401 or (status in (400, 403) and refusal.says(r"api.?key")):
             fault = f"refuses the key in {LLM_KEY}" if address.has_key else f"wants a key, and {LLM_KEY} is not set"
             raise Misconfigured(f"{address} {fault} ({refusal}). Set it where --llm is given, {again}") from None
-        if model and status in (400, 404) and refusal.says(_NO_MODEL):
+        if model and status in (400, 403, 404) and refusal.says(_NO_MODEL):
             is_own = model == wanted.name
             remedy = 'Correct the node\'s "model".' if is_own else "Correct --llm-model."
             text = f'{address} has no model "{model:.100}" ({refusal}). {remedy}{self._choices(model)}'
             raise (PermanentError if is_own else Misconfigured)(text) from None
-        if status in (404, 405) or status < 400:
+        if (status in (404, 405) and not refusal.is_about_request) or status < 400:
             remedy = "The address in --llm usually ends in /v1." + " Or name the model with --llm-model." * (not model)
             raise Misconfigured(f"{address} has no OpenAI-compatible API there ({refusal}). {remedy}") from None
         if not model and status != 429:
             raise Misconfigured(f"{address} does not list its models ({refusal}). Name one with --llm-model.") from None
+
+    def _refuse_if_unready(self, refusal: Refusal) -> None:
+        if refusal.says(_NOT_LOADED):
+            raise NotReached(f"{self.address} is not available ({refusal}).") from None
+        if refusal.says(_CRASHED):
+            raise ServerAway(f"{self.address} has lost its model ({refusal}).") from None
 
     def _error(self, refusal: Refusal, question: Question) -> Exception:
         address = self.address

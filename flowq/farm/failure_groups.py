@@ -13,6 +13,7 @@ from flowq.protocol.errors import NotFound
 from flowq.protocol.reruns import FailedItem, FailureGroup, InputImage
 from flowq.protocol.results import FailureLine
 from flowq.protocol.values import Values, file_name_of, references_in
+from flowq.sdk.language import without_answer
 
 _MOST_IMAGES = 16
 _LONGEST_ERROR = 4000
@@ -70,7 +71,7 @@ def _generalised(error: str) -> str:
 
 
 def cause_of(failure: FailureLine) -> str:
-    error, inputs = failure["error"][:_LONGEST_ERROR].replace("\0", " "), failure["inputs"]
+    error, inputs = without_answer(failure["error"][:_LONGEST_ERROR]).replace("\0", " "), failure["inputs"]
     for prompt in _prompts(inputs):
         for written in dict.fromkeys((repr(prompt)[1:-1], json.dumps(prompt)[1:-1], prompt)):
             if written == prompt or written in error:

@@ -1,5 +1,6 @@
 """What a built-in node asks of a language model and gets back. A slot that fronts a server carries it out."""
 
+import re
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
@@ -45,6 +46,15 @@ class Reply(NamedTuple):
 
 class BadAnswer(Exception):
     """The answer is cut off, or is not what was asked for. None of it is used, and the item is tried again."""
+
+    def __init__(self, fault: str, began: str = "") -> None:
+        """What the model wrote goes in `began` and nowhere else, so that `without_answer` can take it out."""
+        super().__init__(f"{fault} It began: {began[:200]!r}" if began else fault)
+
+
+def without_answer(error: str) -> str:
+    """An error or a traceback without the model's words, which are the user's data and differ from item to item."""
+    return re.sub(r"(BadAnswer: .*?) It began: .*", r"\1", error) if "BadAnswer: " in error else error
 
 
 @runtime_checkable

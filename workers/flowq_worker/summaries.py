@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from flowq.protocol.tasks import TaskInvocation
+from flowq.sdk.language import without_answer
 from flowq_worker.answers import Failure
 
 _MOST_ERRORS, _LONGEST_ERROR = 3, 500
 _SHORTEST_PROMPT = 4
 """A shorter one would be found inside other words."""
+_OTHER_PROMPTS = ("text", "input_text", "instructions", "context", "system")
 
 
 def _without_prompts(text: str, invocations: Sequence[TaskInvocation]) -> str:
@@ -16,9 +18,10 @@ def _without_prompts(text: str, invocations: Sequence[TaskInvocation]) -> str:
         spelling: name
         for invocation in invocations
         for name, value in invocation.inputs.items()
-        if isinstance(value, str) and len(value) >= _SHORTEST_PROMPT and ("prompt" in name or name == "text")
+        if isinstance(value, str) and len(value) >= _SHORTEST_PROMPT and ("prompt" in name or name in _OTHER_PROMPTS)
         for spelling in (value, repr(value)[1:-1])
     }
+    text = without_answer(text)
     for prompt in sorted(prompts, key=len, reverse=True):
         text = text.replace(prompt, f"<{prompts[prompt]}>")
     return text.encode(errors="replace").decode()

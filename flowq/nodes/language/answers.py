@@ -18,14 +18,19 @@ _TYPES: dict[str, type] = {"string": str, "boolean": bool, "array": list, "objec
 _INTEGERS = range(-(2**63), 2**63)
 
 
-class _Misfit(ValueError):
-    """Says what is wrong with an answer, in words that follow "The model's answer"."""
+class _Misfit(Exception):
+    """Says what is wrong with an answer, in words that follow "The model's answer" and quote none of it."""
+
+    def __init__(self, fault: str, part: str = "") -> None:
+        super().__init__(fault)
+        self.part = part
+        """The value that is at fault, if one is. It may lie far into the answer, so it is shown instead."""
 
 
 def read_list(text: str) -> list[str]:
     """A model whose server ignores the schema may follow the user's wording instead, and number its lines."""
     try:
-        entries = _tagged(text) or _marked_lines(text) or _only_list(_json_in(text))
+        entries = _tagged(text) or _marked_lines(text) or _only_list(_json_in(text), "items")
         texts = _conform(entries, {"type": "array", "items": {"type": "string"}}, "items")
         if not (items := [item for each in texts if (item := " ".join(each.replace("**", "").split()))]):
             raise _Misfit("is an empty list")
@@ -36,7 +41,7 @@ def read_list(text: str) -> list[str]:
 
 def read_rows(text: str, row: Schema) -> list[Values]:
     try:
-        rows: list[Values] = _conform(_only_list(_json_in(text)), {"type": "array", "items": row}, "rows")
+        rows: list[Values] = _conform(_only_list(_json_in(text), "rows"), {"type": "array", "items": row}, "rows")
         if not rows:
             raise _Misfit("has no rows")
     except _Misfit as misfit:
@@ -61,9 +66,11 @@ def read_category(text: str, schema: Schema) -> str:
 
 
 def _bad(text: str, misfit: _Misfit) -> BadAnswer:
-    return BadAnswer(
-        f"The model's answer {misfit}. It began: {text[:200]!r}. Reword the prompt, or use a larger model."
-    )
+    return BadAnswer(f"The model's answer {misfit}. Reword the prompt, or use a larger model.", misfit.part or text)
+
+
+def _wrong(value: Any, at: str, fault: str) -> _Misfit:
+    return _Misfit(f"has a value{at} that is {fault}", json.dumps(value, ensure_ascii=False))
 
 
 def _json_in(text: str) -> Any:
@@ -71,7 +78,8 @@ def _json_in(text: str) -> Any:
     if not (start := _JSON_START.search(text)):
         raise _Misfit("holds no JSON")
     try:
-        value, end = json.JSONDecoder(strict=False).raw_decode(text, start.start(start.lastindex or 0))
+        decoder = json.JSONDecoder(strict=False, object_pairs_hook=_object)
+        value, end = decoder.raw_decode(text, start.start(start.lastindex or 0))
         if is_too_deep(value):
             raise RecursionError
     except (ValueError, RecursionError):
@@ -81,10 +89,20 @@ def _json_in(text: str) -> Any:
     return value
 
 
-def _only_list(value: Any) -> Any:
-    """The list itself, whatever the model has called it."""
-    if isinstance(value, dict) and len(lists := [each for each in value.values() if isinstance(each, list)]) == 1:
-        return lists[0]
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Left alone, `json` keeps the last of a field's values and drops the others."""
+    fields = dict(pairs)
+    if len(fields) < len(pairs) and any(fields[name] != value for name, value in pairs):
+        raise _Misfit("gives a field more than one value")
+    return fields
+
+
+def _only_list(value: Any, name: str) -> Any:
+    """The list itself. Among other fields it must have its `name`, since it could be just one entry's tags."""
+    if isinstance(value, dict) and (name in value or len(value) == 1):
+        lists = [each for each in value.values() if isinstance(each, list)]
+        if len(lists) == 1 and value.get(name, lists[0]) is lists[0]:
+            return lists[0]
     return value
 
 
@@ -122,11 +140,11 @@ def _conform(value: Any, schema: Schema, place: str) -> Any:
     elif kind == "string" and type(value) in (int, float):
         value = str(value)
     elif kind and type(value) is not _TYPES[kind]:
-        raise _Misfit(f"has {value!r:.60}{at}, which is no {kind}")
+        raise _wrong(value, at, f"no {kind}")
     if "enum" in schema and value not in schema["enum"]:
         alike = [each for each in schema["enum"] if str(each).strip().casefold() == str(value).strip().casefold()]
         if len(alike) != 1:
-            raise _Misfit(f"has {value!r:.60}{at}, which is not one of {schema['enum']!r:.200}")
+            raise _wrong(value, at, f"not one of {schema['enum']!r:.200}")
         return alike[0]
     if isinstance(value, list):
         return [_conform(each, schema.get("items", {}), f"{place}[{n}]") for n, each in enumerate(value)]
@@ -149,7 +167,7 @@ def _number(value: Any, whole: bool, at: str) -> int | float:
                 return float(number)
             if number == int(number) and int(number) in _INTEGERS:
                 return int(number)
-    raise _Misfit(f"has {value!r:.60}{at}, which is no {'whole ' * whole}number")
+    raise _wrong(value, at, f"no {'whole ' * whole}number")
 
 
 def _valid(text: str) -> str:

@@ -104,8 +104,8 @@ class Completion:
                 raise Refusal(status, self._address.scrubbed(error_text(fields)))
             event = _Event.model_validate(fields)
         except (ValueError, ValidationError, RecursionError):
-            start = self._address.scrubbed(content[:4000].decode(errors="replace")).strip()[:200]
-            raise BadAnswer(f"{self._address} sent what is no chat completion: {start!r}. Check --llm.") from None
+            start = self._address.scrubbed(content[:4000].decode(errors="replace")).strip()
+            raise BadAnswer(f"{self._address} sent what is no chat completion. Check --llm.", start) from None
         self.model, self.usage = _valid(event.model or self.model), event.usage or self.usage
         for choice in (event.choices or [])[:1]:
             self._finish_reason = choice.finish_reason or self._finish_reason
@@ -136,7 +136,7 @@ class Completion:
         if reason and reason not in _FINISHED:
             raise BadAnswer(f"The model's answer was not finished. The server's reason is {scrubbed(reason)!r:.80}.")
         if self._refusal:
-            raise BadAnswer(f"The model declined to answer: {scrubbed(self._refusal)!r:.300}. Reword the prompt.")
+            raise BadAnswer("The model declined to answer. Reword the prompt.", scrubbed(self._refusal))
         if not "".join(pieces).strip():
             raise BadAnswer(f"The model's answer is empty{', but for its thinking' * bool(thinking)}.")
         return Reply(self._cleaned(pieces), self._cleaned(thinking))

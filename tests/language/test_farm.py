@@ -186,6 +186,37 @@ def test_a_request_is_interrupted_and_its_slot_lives_on(farm, llm, ending):
     assert {child.pid for child in psutil.Process(farm.own_worker.pid).children()} == before
 
 
+def test_a_revoke_in_flower_ends_one_request_and_spares_the_others_of_its_process(farm, llm):
+    flower, closed, released = FlowerClient(farm.flower, TOKEN), threading.Event(), threading.Event()
+    llm.on("heard", says("Yes"))
+    wait_for(lambda: flower.tasks(farm.run(asking("heard")[0]).id), what=farm.logs)
+    llm.on("unwanted", lambda handler, _: (handler.wait_for_hang_up(), closed.set()))
+    spared = farm.submit(asking(llm.on("spared", says("Whole", before=lambda _: released.wait(100))))[0], retries=0)
+    revoked = farm.submit(asking("unwanted")[0])
+    [task] = wait_for(lambda: llm.asked("spared") and llm.asked("unwanted") and flower.tasks(revoked, "STARTED"))
+    flower.post(f"/api/task/revoke/{task['uuid']}", data={"terminate": "true"}).raise_for_status()
+    assert closed.wait(60) and farm.wait(revoked).status == "failed"
+    released.set()
+    assert farm.values(farm.wait(spared).id) == ["Whole"] and len(llm.asked("spared")) == 1
+    assert "revoked" in next(iter(farm.api.failures(revoked)))["error"]
+
+
+def test_an_update_asks_only_where_a_keys_inputs_have_changed_and_a_redo_asks_nothing(farm, llm, tmp_path):
+    llm.on("row", lambda handler, body: says(f"{user_text(body)} by {body['seed']}")(handler, body))
+    terminal = Terminal(tmp_path, farm)
+    for rows in (["row a", "row a", "row b"], ["row a", "row a", "row c", "row d"]):
+        workflow, agent = asking(*rows)
+        workflow.add("nodetool.image.TextToImage", id="draw", prompt=agent["text"], width=16, height=16)
+        workflow.save(tmp_path / "rows.json")
+        terminal.flowq("run", "rows.json", "--model=procedural", "--job-id=rows", "--update", "--out=out")
+    before = read_lines(tmp_path / "out/manifest.jsonl")
+    terminal.flowq("mark", "rows", "rejected", before[0]["file"]), terminal.flowq("redo", "rows")
+    after = read_lines(tmp_path / "out/manifest.jsonl")
+    assert [line["prompt"] for line in after] == [line["prompt"] for line in before]
+    assert len({line["prompt"] for line in after}) == 4 and after[0]["seed"] != before[0]["seed"]
+    assert sorted(map(user_text, llm.asked("row "))) == ["row a", "row a", "row b", "row c", "row d"]
+
+
 def test_a_spent_quota_is_said_plainly_and_the_key_that_it_quotes_is_nowhere(farm, llm):
     flower, jobs = FlowerClient(farm.flower, TOKEN), []
     spent = {"error": {"message": f"The key {KEY} has run out", "code": "insufficient_quota"}}
@@ -214,7 +245,7 @@ def test_a_killed_process_is_replaced_and_its_request_is_made_again_for_free(far
 
 
 def test_a_worker_that_is_told_to_stop_first_lets_its_requests_finish(farm, llm):
-    """Last, since it ends the worker."""
+    """After all that need the worker, since it ends that."""
     released = threading.Event()
     llm.on("last words", says("Goodbye", before=lambda _: released.wait(100)))
     job = farm.submit(asking("last words")[0])
@@ -224,3 +255,11 @@ def test_a_worker_that_is_told_to_stop_first_lets_its_requests_finish(farm, llm)
     assert farm.api.job(job).status in ACTIVE
     released.set()
     assert farm.own_worker.wait(60) == 0 and farm.values(farm.wait(job).id) == ["Goodbye"]
+
+
+def test_a_killed_workers_slots_leave_no_files(farm, llm, tmp_path):
+    worker = farm.worker("--llm", llm.url, "--llm-requests", 2, "--name", "brief", env={"TMPDIR": str(tmp_path)})
+    wait_for(lambda: sum(slot.name.startswith("brief") for slot in language_slots(farm)) == 2, 60, farm.logs)
+    assert list(tmp_path.glob("flowq-slot-*/brief-*"))
+    worker.kill()
+    wait_for(lambda: not list(tmp_path.glob("flowq-slot-*")), 30)

@@ -1,6 +1,7 @@
 """The process of one server's slots: a Celery worker with a queue and a thread for each."""
 
 import os
+import shutil
 import threading
 import time
 from collections.abc import Callable
@@ -49,12 +50,14 @@ class Watchdogs:
 
     def __init__(self, slots: list[WorkerSetup], bus: Bus) -> None:
         self._leaving, self._patience = threading.Barrier(len(slots)), _GOODBYE_SECONDS
-        self._drain_seconds = slots[0].drain_seconds
+        self._drain_seconds, self._folder = slots[0].drain_seconds, Path(slots[0].folder).parent
         self._each = [Watchdog(slot, bus, state, self._wait_for_the_others) for slot in slots]
 
     def _wait_for_the_others(self) -> None:
         with suppress(threading.BrokenBarrierError):
             self._leaving.wait(self._patience)
+        # A watchdog's own cleaning begins by killing its slot's child, which here is this process.
+        shutil.rmtree(self._folder, ignore_errors=True)
 
     def start(self) -> None:
         for watchdog in self._each:

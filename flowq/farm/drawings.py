@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator
 from enum import Enum
 from functools import cache
 from hashlib import blake2b
-from itertools import count, takewhile
+from itertools import count, islice, takewhile
 from typing import NamedTuple
 
 from flowq.farm.reevaluation import Reevaluation, missing_node, with_ancestors
@@ -56,6 +56,7 @@ class Obstacle(Enum):
     SHEET = "A contact sheet is drawn again whenever one of its images is, so reject those."
     SEVERAL = "More than one drawn image went into it, so reject the one that you mean."
     UNSEEDED = "Nothing that made it takes a seed, as with a loaded photo, so it would come out the same."
+    PICKED = "A picked image comes from the same drawing and would be replaced too. Take that mark away first."
     OUTDATED = "Its inputs or its node have changed since it was made. Let `flowq resume` finish the job first."
 
 
@@ -123,7 +124,6 @@ class Drawings:
         if outcome:
             made = [(step.id, image["sha256"], trail, id) for image in references_in(self._given(outcome))]
             tables.executemany("INSERT INTO made VALUES (?, ?, ?, ?)", made)
-        if outcome and not is_seeded:
             used = [(id, image.sha256) for image in ancestors_in(step.descriptor, inputs)]
             tables.executemany("INSERT INTO used VALUES (?, ?)", used)
 
@@ -152,6 +152,19 @@ class Drawings:
 
     def source_of(self, asset: AssetRecord) -> Call | Obstacle:
         """The nearest seeded invocation that the image comes from."""
+        if isinstance(seeded := self._seeded_behind(asset, nearest=True), Obstacle):
+            return seeded
+        # Beside an item's own drawing, one that all items share has no say.
+        deepest = max(len(call.trail) for call in seeded)
+        call, *others = (call for call in seeded if len(call.trail) == deepest)
+        return Obstacle.SEVERAL if others else call if call.is_current or call.is_redrawn else Obstacle.OUTDATED
+
+    def behind(self, asset: AssetRecord) -> set[Call]:
+        """Every seeded invocation that the image comes from, and with which it would change. A sheet has none."""
+        seeded = self._seeded_behind(asset, nearest=False)
+        return set() if isinstance(seeded, Obstacle) else seeded
+
+    def _seeded_behind(self, asset: AssetRecord, *, nearest: bool) -> set[Call] | Obstacle:
         if role_of(asset) == "sheet":
             return Obstacle.SHEET
         trail = (*asset["key"], *([] if (chunk := asset.get("chunk")) is None else [chunk]))
@@ -164,15 +177,10 @@ class Drawings:
             return Obstacle.OUTDATED
         else:
             levels = step.shape.levels
-        seeded = self._nearest_seeded(makers)
-        if not seeded and (makers or "seed" in asset["metadata"]):
-            seeded = self._seeded_at_same_key(step.id, levels, trail)
-        if not seeded:
-            return Obstacle.UNSEEDED
-        # Beside an item's own drawing, one that all items share has no say.
-        deepest = max(len(call.trail) for call in seeded)
-        call, *others = (call for call in seeded if len(call.trail) == deepest)
-        return Obstacle.SEVERAL if others else call if call.is_current or call.is_redrawn else Obstacle.OUTDATED
+        seeded = self._seeded_among(makers, nearest=nearest)
+        if not (seeded and nearest) and (makers or "seed" in asset["metadata"]):
+            seeded.update(islice(self._seeded_at_same_key(step.id, levels, trail), 1 if nearest else None))
+        return seeded or Obstacle.UNSEEDED
 
     def _at(self, node: str, trail: Trail) -> list[Call]:
         sql = f"SELECT {_CALL} FROM calls c WHERE node = ? AND trail = ?"
@@ -198,22 +206,24 @@ class Drawings:
                     return list(map(Call._make, found))
         return []
 
-    def _nearest_seeded(self, makers: list[Call]) -> set[Call]:
+    def _seeded_among(self, makers: list[Call], *, nearest: bool) -> set[Call]:
+        """Of these, and of those whose images went into them."""
         seen, pending = set(makers), list(makers)
         while pending:
-            call = pending.pop()
+            if (call := pending.pop()).is_seeded and nearest:
+                continue
             place = call.node, self._plan.steps[call.node].shape.levels, decode_trail(call.trail)
             for (sha256,) in self._tables.execute("SELECT sha256 FROM used WHERE call = ?", (call.id,)).fetchall():
                 pending += (unseen := set(self._makers(sha256, *place, call.id)) - seen)
                 seen |= unseen
         return {call for call in seen if call.is_seeded}
 
-    def _seeded_at_same_key(self, node: str, levels: Scope, trail: Trail) -> set[Call]:
+    def _seeded_at_same_key(self, node: str, levels: Scope, trail: Trail) -> Iterator[Call]:
         """For an image that is rendered from what a seeded node chose, or that a stream node has changed."""
         calls = (
             call for step in self._before(node) if step.shape.levels == levels for call in self._at(step.id, trail)
         )
-        return next(({call} for call in calls if call.is_seeded), set())
+        return (call for call in calls if call.is_seeded)
 
     def reseed(self, calls: Iterable[Call]) -> list[Redraw]:
         """A seed for each that the job has never used, under the most general key that no equal invocation depends on.

@@ -7,6 +7,7 @@ import operator
 import re
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice, takewhile
+from string import digits
 from typing import cast
 
 from flowq.protocol.errors import NotFound
@@ -23,9 +24,22 @@ _SURE_LENGTH = 12
 _EXTENSIONS = r"png|jpe?g|webp|gif|bmp|tiff?|avif|hei[cf]|mp\d|webm|txt|csv|jsonl?|safetensors|ckpt|gguf|pth?|bin|onnx"
 _AS_ZEROS = str.maketrans("123456789", "0" * 9)
 """No pattern tells digits apart, so most errors of one cause need to go through them only once."""
+_STATUS = re.compile(
+    r"\b(?:HTTP|error|status|code|answered|answered /\S* with|says|occurred)[:= (]{1,2}[45][0-9]{2}\b(?![.,][0-9])"
+    r"|\b[45][0-9]{2} (?:Client|Server) Error|\([45][0-9]{2}: "
+    r"|\b(?:signal|(?:exit|exited with|with) (?:code|status))[:= ]{1,2}-?[0-9]{1,3}\b",
+    re.IGNORECASE,
+)
+"""These numbers name the cause, as 401 does beside 429. Their digits are disguised until the others have gone."""
+_WIDE_DIGITS = "".join(chr(0xFF10 + digit) for digit in range(10))
+_DISGUISED, _REVEALED = str.maketrans(digits, _WIDE_DIGITS), str.maketrans(_WIDE_DIGITS, digits)
 _VARYING = [
     (re.compile(pattern, re.IGNORECASE), replacement)
     for pattern, replacement in (
+        # PyTorch goes on with a sentence for each process on the card.
+        (r"(?s)(out of memory\. Tried to allocate [0-9.]+ \w+)(?:\. GPU [0-9]+ has a total| \(GPU ).*", r"\1."),
+        (r"""(?<!\w)b(?:'[^'\n]*\\x[^'\n]*'|"[^"\n]*\\x[^"\n]*")""", "<bytes>"),
+        (r"""(\b(?:request|host|trace)[ _-]?id\b["']?[:=] ?["']?)[\w+/=;-]+""", r"\1<id>"),
         (rf"""(?<!\w)(["'])(?:[^"'\n]*\.(?:{_EXTENSIONS})|(?:[~.]{{0,2}}/|[a-z]:\\)[^"'\n]*)\1""", r"\1<path>\1"),
         (r"""(?<![^\s"'(\[=])(?:[a-z][a-z0-9+]*://|[~.]{0,2}/|[a-z]:\\)[^\s"']*[^\s"',.:;)\]]""", "<path>"),
         (rf"""(?<![^\s"'(\[=])[^\s"'(\[=]+\.(?:{_EXTENSIONS})\b""", "<path>"),
@@ -36,6 +50,8 @@ _VARYING = [
         (r"(?:(?<![\w>])-)?[0-9]+(?:,[0-9]{3})*(?:\.[0-9]+)*(?:e[-+]?[0-9]+)?", "<n>"),
         (r"<n> ?(?:[kmgt]i?b|bytes?)\b", "<size>"),
         (r"<n>(?:, ?<n>)+", "<n>"),
+        (r"<n>x<n>(?:x<n>)+", "<n>x<n>"),
+        (r"""(["']<path>["'])(?:, ["']<path>["'])+""", r"\1"),
         (r"\s+", " "),
     )
 ]
@@ -67,7 +83,7 @@ def _generalised(error: str) -> str:
     for pattern, replacement in _VARYING:
         error = pattern.sub(replacement, error)
     # A text's own quotes decide which ones Python puts around it, and one that is cut short has lost the last.
-    return re.sub(r"""["'](<prompt>|<path>)["']?""", r'"\1"', error).strip()[:_LONGEST_CAUSE]
+    return re.sub(r"""["'](<prompt>|<path>)["']?""", r'"\1"', error).strip().translate(_REVEALED)
 
 
 def cause_of(failure: FailureLine) -> str:
@@ -81,7 +97,7 @@ def cause_of(failure: FailureLine) -> str:
             error = error.replace(name, "file.png")  # It may have spaces, at which a path would seem to end.
     if worker := failure.get("worker"):
         error = re.sub(rf"(?<![\w-]){re.escape(worker)}(?![\w-])", "<id>", error) if worker in error else error
-    return _generalised(error.translate(_AS_ZEROS))
+    return _generalised(_STATUS.sub(lambda found: found[0].translate(_DISGUISED), error).translate(_AS_ZEROS))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -119,7 +135,7 @@ def grouped(failures: Iterable[FailureLine], examples: int) -> list[FailureGroup
     for failure in failures:
         node, cause = failure["node"], cause_of(failure)
         if (group := groups.get(id := _id_of(node, cause))) is None:
-            group = groups[id] = FailureGroup(id=id, node=node, cause=cause, count=0, items=[])
+            group = groups[id] = FailureGroup(id=id, node=node, cause=cause[:_LONGEST_CAUSE], count=0, items=[])
         group["count"] += 1
         if group["count"] <= examples:
             group["items"].append(with_images(failure))

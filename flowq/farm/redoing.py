@@ -9,7 +9,6 @@ from flowq.farm.drawings import Call, Drawings, Obstacle
 from flowq.farm.updating import StoredRun
 from flowq.graph.plan import Plan
 from flowq.nodes.generation.tables import REQUEST
-from flowq.output.layouts import role_of
 from flowq.output.names import file_name
 from flowq.output.scratch import scratch
 from flowq.protocol.assets import AssetRecord
@@ -49,9 +48,12 @@ def plan_redo(farm: "DirectFarm", job: Job, pinned: Pinned) -> Redo:
             drawings = Drawings(tables, run, plan, nodes)
         except StorageUnavailable as error:
             raise FarmUnavailable(f"Nothing is redone. {error} Try again once the store works.") from None
+        picks = {call for asset in assets("picked") for call in drawings.behind(asset) if call.is_current}
         calls, skipped, first = set[Call](), Counter[Obstacle](), dict[Obstacle, str]()
         for asset in assets("rejected"):
-            if isinstance(source := drawings.source_of(asset), Call):
+            if (source := drawings.source_of(asset)) in picks:
+                source = Obstacle.PICKED
+            if isinstance(source, Call):
                 calls.add(source)
             else:
                 skipped[source] += 1
@@ -59,12 +61,9 @@ def plan_redo(farm: "DirectFarm", job: Job, pinned: Pinned) -> Redo:
         warnings = [f"{_some(first[why], count)} cannot be redone. {why.value}" for why, count in skipped.items()]
         if not calls:
             raise Conflict(*warnings)
-        picks = [file_name(a) for a in assets("picked") if role_of(a) != "sheet" and drawings.source_of(a) in calls]
-        if picks:
-            warnings.append(f"{_some(picks[0], len(picks))}, though picked, will change with a redone drawing.")
         # One that is not current has its new seed from a redo that stopped before it came to it.
         redraws = drawings.reseed(call for call in calls if call.is_current)
-    return Redo(redraws, len(calls), skipped.total(), [*warnings, *_about_labels(plan)])
+    return Redo(redraws, len(calls), skipped.total(), [*warnings, *_about_names(plan)])
 
 
 def _some(file: str, count: int) -> str:
@@ -80,10 +79,8 @@ def _nothing_rejected(job: Job) -> Conflict:
     )
 
 
-def _about_labels(plan: Plan) -> Iterator[str]:
-    """A row's names and labels are settled before its generator gets the new seed."""
+def _about_names(plan: Plan) -> Iterator[str]:
+    """A row's names are settled before its generator gets the new seed."""
     for settings in (step.settings for step in plan.steps.values() if step.descriptor.type == REQUEST):
         if re.search(r"\{seed[:}]", settings.get("name", "")):
             yield "A redone image keeps its name, with its first seed in it. The manifest has the seed that drew it."
-        if settings.get("sheet") and settings.get("seeds", 1) > 1:
-            yield "A contact sheet labels a redone image with its first seed. The manifest has the seed that drew it."

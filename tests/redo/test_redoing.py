@@ -94,11 +94,8 @@ def test_a_random_choice_stays_as_it_was_and_a_contact_sheet_follows(project):
     (sheet,) = (name for name in before if "sheet" in name)
     assert "A contact sheet is drawn again whenever" in project.redo(sheet, status=2)
     project.mark("none", sheet)
-    said = []
-    assert project.changed_by(lambda: said.append(project.redo(A))) == [A, sheet]
-    assert (
-        project.lines()[A]["prompt"] == before[A]["prompt"] and "labels a redone image with its first seed" in said[0]
-    )
+    assert project.changed_by(lambda: project.redo(A)) == [A, sheet]
+    assert project.lines()[A]["prompt"] == before[A]["prompt"]
 
 
 def test_rejecting_what_was_made_from_a_drawing_redoes_that_and_all_that_follows(project):
@@ -110,12 +107,10 @@ def test_rejecting_what_was_made_from_a_drawing_redoes_that_and_all_that_follows
     flow.add("redo.Blend", id="blend", one=image, other=shared)
     project.run(flow)
     for made, key in (("output_turned-000000", 0), ("blend-000001", 1)):
-        calls, said = project.calls(), []
-        project.mark("picked", f"images/image-00000{key}.png")
-        changed = project.changed_by(lambda: said.append(project.redo(f"images/{made}.png")))  # noqa: B023
+        calls = project.calls()
+        changed = project.changed_by(lambda: project.redo(f"images/{made}.png"))  # noqa: B023
         assert [name for name in changed if f"00000{key}" in name] == changed and len(changed) >= 3
         assert sorted(project.calls()[len(calls) :]) == [("blend", key), ("image", key), ("small", key)]
-        assert "though picked, will change" in said[0]
     assert project.lines()["images/output_turned-000000.png"]["seed"] == project.lines()[A]["seed"]
 
 

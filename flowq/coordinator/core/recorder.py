@@ -314,12 +314,18 @@ class RunRecorder:
         if kept_from:
             event["kept_from"] = kept_from
         self._log_failure(event, invocation.encoded_trail, "")
-        self._context.node_metrics.add_failure(node.descriptor.type, invocation.model, self._context.now)
+        if not kept_from:
+            self._count_failure(node, invocation.model)
 
     def failure(self, node: NodeState, failure: Failure) -> None:
         """Of a node that runs in the coordinator."""
         self._log_failure(self._item_failed(node, failure, 1), encode_trail(failure.trail), failure.handle)
-        self._context.node_metrics.add_failure(node.descriptor.type, "", self._context.now)
+        self._count_failure(node, "")
+
+    def _count_failure(self, node: NodeState, model: str) -> None:
+        """In the metrics, which leave out a failure that only stands."""
+        self._context.counters["failures"] += 1
+        self._context.node_metrics.add_failure(node.descriptor.type, model, self._context.now)
 
     def _item_failed(self, node: NodeState, failure: Failure, attempts: int) -> ItemFailed:
         if len(pack(inputs := failure.inputs)) > _LARGEST:
@@ -346,7 +352,6 @@ class RunRecorder:
     def _log_failure(self, event: ItemFailed, trail: bytes, handle: str) -> None:
         self._log(event)
         self.failures += 1
-        self._context.counters["failures"] += 1
         row = (self.serial, event["node_id"], trail, handle, self.run, event["attempt"], 0, self._seq)
         self._context.pending.changes.failures.append(row)
 

@@ -47,7 +47,8 @@ class _Paginator:
         row, column = cell["row"], cell["column"]
         if self._columns == 1:  # One long column would waste the page, so it wraps, and its labels become captions.
             row, column = divmod(row, self._page_columns)
-            cell = cell | {"caption": cell["row_label"], "row_label": "", "column_label": ""}
+            caption = "\n".join(filter(None, (cell.get("caption"), cell["row_label"])))
+            cell = cell | {"caption": caption, "row_label": "", "column_label": ""}
         place = (row // self._page_rows, column // self._page_columns)
         cells = self._open.setdefault(place, {})
         if (row, column) in cells:
@@ -93,8 +94,20 @@ def _cell(given: object, image: Envelope, position: int, columns: int) -> Values
     labels = {name: str(given.get(name, "")) for name in ("row_label", "column_label")}
     shown = image.value if image.status == "value" else None
     if isinstance(shown, dict):  # A sweep over models keeps every page open until its last model, so cells are lean.
+        labels |= _with_true_seed(given, shown, columns)
         shown = {name: value for name, value in shown.items() if name not in ("metadata", "others")}
     return {"row": row, "column": column, **labels, "image": shown, "failed": image.status == "failed"}
+
+
+def _with_true_seed(cell: Values, image: Values, columns: int) -> dict[str, str]:
+    """The labels that change for an image with another seed than its cell's, as after a redo."""
+    drawn = (image.get("metadata") or {}).get("seed")
+    if drawn is None or drawn == cell.get("seed", drawn):
+        return {}
+    own, wrong = str(cell.get("row_label", "")), str(cell.get("seed_label", ""))
+    if columns == 1 and wrong and wrong in own:
+        return {"row_label": own.replace(wrong, f"seed {drawn}", 1)}
+    return {"caption": f"drawn with seed {drawn}"}  # Its row's and its column's labels are its neighbours' too.
 
 
 def _items(**read: Envelope | None) -> list[tuple[str, Trail]]:
@@ -126,7 +139,8 @@ async def pages(inputs: Inputs, outputs: Outputs, columns: int = 1, page_rows: i
     a failed image has one too: {"row": 0, "column": 0, "row_label": "a fox", "column_label": "seed 7"}, in any
     order. `columns` is how many columns there are in all. A page holds `page_rows` by `page_columns` cells, and is
     given out as soon as it is full. With one column, the images fill the pages like text, each captioned with its
-    row's label. Without `cell`, images fill the rows in order and are labelled by their prompts.
+    row's label. Without `cell`, images fill the rows in order and are labelled by their prompts. If a cell has a
+    "seed" and its image was drawn with another, the image's caption says which.
 
     Connect `page` to ContactSheet's `page`.
     """

@@ -218,12 +218,16 @@ class Recipe:
             subject = f"{stem}: {subject}"
         if seeds > 1:
             marks.append((offset, seeds, f"seed +{offset}" if sheet.get("own_seeds") else f"seed {frame['seed']}"))
+        seed_label = next((label for *_, label in reversed(marks) if label.startswith("seed ")), "")
+        # A ComfyUI workflow may have fixed another seed, which matters only if a label names this one.
+        asked = {"seed": frame["seed"], "seed_label": seed_label}
+        asked = asked if seed_label or "workflow" not in frame["labels"] else {}
         position = row.get("position", 0)
         if sheet.get("uneven"):  # Rows that differ in length make no grid.
             position, subject, marks = row["index"], ", ".join([*(label for *_, label in marks), subject]), []
         if compared := sheet.get("models"):
             marks.append((list(compared).index(model), len(compared), compared[model]))
-        return cell_of(position, subject, marks, sheet.get("down", 0))
+        return cell_of(position, subject, marks, sheet.get("down", 0)) | asked
 
 
 def _inputs(frame: Frame) -> Values:

@@ -35,7 +35,7 @@ _PAGE_ROWS, _PAGE_COLUMNS, _WIDEST_PAGE = 6, 8, 12
 def build(sweep: Sweep, table: Path | None = None) -> Workflow:
     """`table` is a copy of the sweep's own, for the workflow to read instead. Submit it while the sweep lives."""
     options, flags, catalog = sweep.options, sweep.flags, sweep.catalog
-    workflow = Workflow(Path(sweep.source.name).stem)
+    workflow = Workflow(sweep.source.job_name)
     rows = _rows(workflow, sweep, table or sweep.source.path)
     inputs: Values = {"row": rows}
     repeats = 1 if sweep.counts_by_row else sweep.variants

@@ -52,6 +52,7 @@ class Remade:
         first = options.remade[0]
         self.title = f"{first} and {len(options.remade) - 1:,} more" if options.remade[1:] else str(first)
         self.name, self.folder = first.absolute().name, Path.cwd()
+        self.job_name = Path(self.name).stem
         self.path, self._records = temporary_file(self, "rows.jsonl"), temporary_file(self, "records.jsonl")
         self.count = 0
         self.models: Values = {}

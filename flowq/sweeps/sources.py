@@ -2,7 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterator
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -16,6 +17,8 @@ from flowq.tables.table import Problem, Row, Survey, Table
 
 Inspect = Callable[[Row], list[Problem]]
 
+_LONGEST_NAME = 40
+
 
 class RowSource(Protocol):
     """Its rows can be read any number of times, and are never all in memory."""
@@ -23,7 +26,8 @@ class RowSource(Protocol):
     title: str
     """What messages call it."""
     name: str
-    """What the job and its sheets are called."""
+    """What its sheets are called."""
+    job_name: str
     folder: Path
     """Where the paths in its cells start."""
     path: Path
@@ -46,12 +50,14 @@ class TableRows:
             if not all(map(str.strip, reading.prompts)):
                 raise FlowqError("A --prompt is empty. Write a prompt after each, in quotes.")
             self.title, self.name, self.path = options.prompts_title, "prompts", temporary_file(self, "prompts.jsonl")
+            self.job_name = _named_after(reading.prompts)
             with self.path.open("w", encoding="ascii") as file:
                 file.writelines(json.dumps({"prompt": prompt}) + "\n" for prompt in reading.prompts)
             reading = dataclasses.replace(reading, prompts=(), format="jsonl")
         else:
             self.path, self.name = options.table, options.table.absolute().name
             self.title = self.name if options.piped else str(self.path)
+            self.job_name = Path(self.name).stem
         if not is_folder(self.path):
             opener(self.path, "table")
         self.table = Table.at(self.path, reading, name=self.title, has_input=has_input, check=options.paths.check)
@@ -62,6 +68,14 @@ class TableRows:
 
     def survey(self, inspect: Inspect) -> Survey:
         return self.table.survey(inspect)
+
+
+def _named_after(prompts: Sequence[str]) -> str:
+    """The first prompt's start, on one line and with nothing that a terminal would act on."""
+    words = "".join(" " if unicodedata.category(each) in ("Cc", "Cs") else each for each in prompts[0]).split()
+    text = " ".join(words)
+    name = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1].rstrip() + "…"
+    return f"{name} (+{len(prompts) - 1:,})" if prompts[1:] else name
 
 
 def is_folder(path: Path) -> bool:

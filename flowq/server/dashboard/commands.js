@@ -4,8 +4,10 @@ import {toast} from "./controls.js";
 import {count} from "./format.js";
 import {keysDialog, meaningOf} from "./keys.js";
 import {MOST_SELECTED} from "./selection.js";
+import {listOf} from "./view.js";
 
 const TOO_MANY = `Up to ${count(MOST_SELECTED)} images can be selected by hand. For more, filter them and select all.`;
+const LOADING = "The images are still loading.";
 const MARKS = ["picked", "rejected", "none"];
 
 export function commands(review) {
@@ -13,16 +15,29 @@ export function commands(review) {
   let queue = Promise.resolve();
 
   /** A step may have to wait for the server, and keys that are pressed meanwhile must keep their order. */
+  function enqueue(work) {
+    queue = queue
+      .then(work)
+      .then(review.changed)
+      .catch(error => toast(error.message, {kind: "bad"}));
+  }
+
+  /** If the view is still loading, `work` waits for it. */
   function inTurn(work) {
-    const turn = async given => {
-      // A mark is for what was in view when it was given, so it alone does not wait for the next view.
-      if (!panel().contents() && work !== mark) await review.refresh();
-      if (panel().contents() || work === undo) await work(...given);
-      else if (work === mark) toast("Nothing was marked, since the images are still loading.");
-      review.changed();
-    };
     return (...given) =>
-      void (queue = queue.then(() => turn(given)).catch(error => toast(error.message, {kind: "bad"})));
+      enqueue(async () => {
+        if (!panel().contents()) await review.refresh();
+        if (panel().contents() || work === undo) await work(...given);
+      });
+  }
+
+  /** For what is about the images that the user saw when asking. It is never done to those of another view. */
+  function onSeen(work, refusal) {
+    const seen = () => panel().contents() && listOf(review.view);
+    return (...given) => {
+      const asked = seen();
+      enqueue(() => (asked && asked === seen() ? work(...given) : toast(refusal)));
+    };
   }
 
   async function move(direction, options) {
@@ -49,7 +64,7 @@ export function commands(review) {
     if (selection.isAll) {
       const numbers = await panel().numbersBetween();
       if (!numbers) return toast(TOO_MANY);
-      selection.set(numbers);
+      selection.set(numbers.filter(number => selection.has({number})));
     }
     selection.numbers.size >= MOST_SELECTED && !selection.has(asset)
       ? toast(TOO_MANY)
@@ -64,8 +79,8 @@ export function commands(review) {
   }
 
   function markSelection(mark) {
-    const all = {filter: review.wholeFilter(), upTo: panel().contents().upTo};
-    marks.give(mark, selection.isAll ? all : {numbers: [...selection.numbers]});
+    const {all, numbers} = selection;
+    marks.give(mark, all ? {filter: review.wholeFilter(), upTo: all.upTo} : {numbers: [...numbers]});
     selection.clear();
   }
 
@@ -87,11 +102,10 @@ export function commands(review) {
       review.open(panel().cursor().asset);
   }
 
-  /** A click on the tile that has the cursor. */
+  /** Opens or selects the image under the cursor. */
   async function choose(how) {
     const {asset} = panel().cursor();
-    if (MARKS.includes(how)) marks.give(how, {asset});
-    else if (how === "open") asset && review.open(asset);
+    if (how === "open") asset && review.open(asset);
     else await (how === "toggle" ? toggle() : extend());
   }
 
@@ -108,11 +122,11 @@ export function commands(review) {
 
   const all = {
     step: inTurn(step),
-    mark: inTurn(mark),
+    mark: onSeen(mark, "Nothing was marked, since the images are still loading."),
     undo: inTurn(undo),
-    choose: inTurn(choose),
+    choose: onSeen(choose, LOADING),
     jump: inTurn(jump),
-    selectAll: inTurn(() => panel().contents().total && (selection.selectAll(), review.keepFocus())),
+    selectAll: inTurn(() => panel().contents().total && (selection.selectAll(panel().contents()), review.keepFocus())),
     deselect: inTurn(() => (selection.clear(), review.keepFocus())),
     showKeys,
   };

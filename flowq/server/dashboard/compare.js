@@ -3,7 +3,7 @@
 import {coalesced} from "./api.js";
 import {axesControl} from "./axes.js";
 import {h, keyedList, setText} from "./dom.js";
-import {labelOf} from "./fields.js";
+import {labelOf, labelView} from "./fields.js";
 import {count, shortened} from "./format.js";
 import {Table} from "./listing.js";
 import {MOST_SELECTED} from "./selection.js";
@@ -57,12 +57,11 @@ export function comparison(review) {
       if (heading === shown) return;
       shown = heading;
       const text = shortened(heading?.prompt ?? "", 600);
-      const labels = pairsOf(axis, line).flatMap(([name, value]) =>
-        name === "prompt" && text ? [] : labelOf(review.fields, name, value),
-      );
+      const pairs = pairsOf(axis, line).filter(([name]) => !(name === "prompt" && text));
+      const labels = pairs.map(pair => labelOf(review.fields, ...pair));
       setText(prompt, text);
       values.replaceChildren(
-        ...(heading && !text && !labels.length ? ["All"] : labels).map(label => h("span.clip", {dir: "auto"}, label)),
+        ...(heading && !text && !pairs.length ? ["All"] : pairs.map(pair => labelView(review.fields, ...pair))),
       );
       link.title = [text, ...labels].filter(Boolean).join("\n");
       heading ? (link.href = galleryOf(pairsOf(axis, line))) : link.removeAttribute("href");

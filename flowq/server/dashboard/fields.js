@@ -1,5 +1,6 @@
 // A job's fields, which are its images' settings, columns and scores, and their values in few words.
 
+import {h} from "./dom.js";
 import {shortened} from "./format.js";
 import {clamp} from "./track.js";
 
@@ -28,6 +29,14 @@ export function labelOf(fields, name, value) {
   else if (field && isScore(field) && value.includes(".")) value = String(Number(Number(value).toPrecision(3)));
   else if (name === "seed" && value.length > LONGEST_SEED) value = `…${value.slice(-6)}`;
   return shortened(SPEAK_FOR_THEMSELVES.includes(name) ? value : `${name} ${value}`, 200);
+}
+
+/** The label as an element. Where room is short, the field's name is cut before its value. */
+export function labelView(fields, name, value) {
+  const label = labelOf(fields, name, value),
+    isNamed = value !== "" && !SPEAK_FOR_THEMSELVES.includes(name) && label.startsWith(`${name} `);
+  const text = h("span.clip", {dir: "auto"}, isNamed ? label.slice(name.length + 1) : label);
+  return h("span.setting", isNamed && [h("span.clip.muted", name), " "], text);
 }
 
 /** The height of a tile's picture over its width: that of the job's images, if they all have one size. */

@@ -121,7 +121,7 @@ export function filterBar(review) {
     element: h(
       ".stack.tight",
       {role: "search"},
-      h(".filters", h("label.search", icon("search"), search), add, marks.element, order, jump),
+      h(".filters", h("label.search", icon("search"), search), add, marks.element, h(".ordering", order, jump)),
       conditions,
       dialog.element,
     ),

@@ -26,7 +26,7 @@ import {isActive} from "./pace.js";
 import {Selection} from "./selection.js";
 import {TILE_WIDTHS} from "./tile.js";
 import {toolbar} from "./toolbar.js";
-import {NO_FILTER, filterOf, isFiltered, linkTo, viewOf} from "./view.js";
+import {NO_FILTER, filterOf, isFiltered, linkTo, listOf, viewOf} from "./view.js";
 
 const FIELDS_PAUSE = 5000,
   SAVE_PAUSE = 250,
@@ -214,11 +214,12 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     followed = location.hash;
     const [before, view] = [review.view, viewOf(address)];
     const differs = of => JSON.stringify(of(before)) !== JSON.stringify(of(view));
-    const isOtherList = differs(({at, image, ...rest}) => rest),
+    const isOtherList = differs(listOf),
       isClosing = before.image !== null && view.image === null;
     if (view.image === null) ((wasOpenedHere = false), detail.close());
     review.view = view;
-    if (differs(filterOf)) review.selection.clear();
+    // "All" of the gallery has the contact sheets, and that of the grid has not.
+    if (differs(filterOf) || (review.selection.isAll && before.tab !== view.tab)) review.selection.clear();
     if (isOtherList) [review.selection.anchor, review.fault] = [null, ""];
     if (!review.job || isOtherList || (before.at !== view.at && before.image === view.image))
       review.panel().go(view.at);

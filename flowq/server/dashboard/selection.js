@@ -5,17 +5,22 @@ export const MOST_SELECTED = 2000;
 
 export class Selection {
   numbers = new Set();
-  isAll = false;
+  /** `{total, upTo}` of the view when all of it was selected. Images that have come since are not selected. */
+  all = null;
   /** A panel's cursor at the start of a range, and what was selected before the range. */
   anchor = null;
   #beforeRange = [];
+
+  get isAll() {
+    return this.all !== null;
+  }
 
   get isEmpty() {
     return !this.isAll && !this.numbers.size;
   }
 
   has(asset) {
-    return this.isAll || this.numbers.has(asset.number);
+    return this.all ? asset.number <= this.all.upTo : this.numbers.has(asset.number);
   }
 
   clear() {
@@ -23,12 +28,12 @@ export class Selection {
   }
 
   set(numbers) {
-    Object.assign(this, {numbers: new Set(numbers), isAll: false, anchor: null});
+    Object.assign(this, {numbers: new Set(numbers), all: null, anchor: null});
   }
 
-  selectAll() {
+  selectAll({total, upTo}) {
     this.clear();
-    this.isAll = true;
+    this.all = {total, upTo};
   }
 
   toggle({asset, place}) {
@@ -43,7 +48,7 @@ export class Selection {
 
   /** In place of the last range from the same anchor. */
   setRange(numbers) {
-    Object.assign(this, {numbers: new Set([...this.#beforeRange, ...numbers]), isAll: false});
+    Object.assign(this, {numbers: new Set([...this.#beforeRange, ...numbers]), all: null});
   }
 
   /** As in `1-40,77`. */

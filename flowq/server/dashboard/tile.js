@@ -1,7 +1,7 @@
 // One image in the gallery or the grid: its picture, its mark, its name, and what sets it apart from the others.
 
 import {h, icon, setText} from "./dom.js";
-import {labelOf} from "./fields.js";
+import {labelOf, labelView} from "./fields.js";
 import {keyOf, shortened, valueOf} from "./format.js";
 import {release, smallView} from "./media.js";
 
@@ -21,7 +21,7 @@ function nameView() {
 }
 
 /**
- * `chosen(how)` is told of a click: "open", "toggle" or "extend" for the selection, or a mark.
+ * `chosen(how)` is told of a click: "open", or "toggle" or "extend" for the selection.
  * The small buttons are for a pointer. The keyboard has keys for them, so a screen reader is spared them.
  */
 export function tileView(review, role, chosen) {
@@ -53,7 +53,7 @@ export function tileView(review, role, chosen) {
   function onclick(event) {
     if (!asset || event.target.closest("a")) return;
     const how = event.target.closest("[data-how]")?.dataset.how;
-    if (how in MARK_ICONS) chosen(how === mark ? "none" : how);
+    if (how in MARK_ICONS) review.marks.give(how === mark ? "none" : how, {asset});
     else if (event.shiftKey) chosen("extend");
     else chosen(how || event.ctrlKey || event.metaKey || !review.selection.isEmpty ? "toggle" : "open");
   }
@@ -70,7 +70,7 @@ export function tileView(review, role, chosen) {
     const settings = values.map(([name, value]) => labelOf(review.fields, name, value));
     described = asset ? [captionOf(asset), ...settings, asset.file] : [];
     setText(prompt, described[0] ?? "");
-    varies.replaceChildren(...settings.map(text => h("span.clip", {dir: "auto"}, text)));
+    varies.replaceChildren(...values.map(pair => labelView(review.fields, ...pair)));
     name.update(asset?.file ?? "");
     const inFull = values.map(([name, value]) => `${name} ${shortened(value, 200)}`);
     element.title = asset ? [described[0], ...inFull, asset.file].join("\n") : "";

@@ -15,7 +15,7 @@ const action = (label, symbol, onclick) => button(h("span.label", label), onclic
 export function toolbar(review) {
   const {selection, marks} = review;
   const summary = h("strong.summary", {role: "status"});
-  const selectAll = button("Select all", review.selectAll, {kind: "small"}),
+  const selectAll = action("Select all", "check", review.selectAll),
     deselect = iconButton("close", "Clear the selection", review.deselect);
   const marking = [
     action("Pick", "star", () => review.mark("picked")),
@@ -73,8 +73,9 @@ export function toolbar(review) {
 
   function summaryOf(total) {
     if (total === undefined) return review.fault ? "" : "Searching…";
-    if (!selection.isEmpty)
-      return selection.isAll ? `All ${count(total)} selected` : `${count(selection.numbers.size)} selected`;
+    if (selection.all)
+      return selection.all.total < total ? `${count(selection.all.total)} selected` : `All ${count(total)} selected`;
+    if (!selection.isEmpty) return `${count(selection.numbers.size)} selected`;
     return isFiltered(review.view)
       ? `${count(total)} of ${counted(Math.max(marks.total, total), "image")}`
       : counted(total, "image");
@@ -87,7 +88,7 @@ export function toolbar(review) {
     summary.ariaLive = isActive(review.job) && !selects ? "off" : "polite";
     setText(summary, summaryOf(total));
     element.classList.toggle("selects", selects);
-    selectAll.hidden = !total || selection.isAll;
+    selectAll.hidden = !total || selection.all?.total >= total;
     deselect.hidden = !selects;
     for (const one of marking) one.hidden = !review.mayWrite || !selects;
     undo.hidden = !review.mayWrite || !marks.canUndo || selects;

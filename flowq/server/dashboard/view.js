@@ -37,6 +37,8 @@ export function viewOf({parts: [, , section, number], query}) {
 /** A query cannot hold an empty list, so an axis with no field is one empty name. */
 export const axisOf = fields => (fields?.length === 0 ? [""] : fields);
 export const filterOf = ({search, where, mark}) => ({search: search || null, where, mark});
+/** Equal for two views that differ only in their scroll position or their open image. */
+export const listOf = ({at, image, ...rest}) => JSON.stringify(rest);
 export const isFiltered = ({search, where, mark}) => Boolean(search || where.length || mark.length);
 export const NO_FILTER = {search: "", where: [], mark: []};
 

@@ -99,8 +99,6 @@ export function jobPage(farm, signal, {parts: [, id]}) {
 
   function showAll() {
     const faults = [missing, job && !/^[\d,]+ items? failed\.$/.test(job.error) && job.error].filter(Boolean);
-    for (const {to, error} of job?.notifications.filter(({state}) => state === "given_up") ?? [])
-      faults.push(`${to} could not be notified. ${error ?? ""}`);
     const waits = job && !missing ? reasonsToWait(job, farm) : [];
     for (const {state, to, run, error} of job?.notifications ?? [])
       if (state === "given_up") faults.push(`Gave up notifying ${to} of run ${run}: ${error}.`);

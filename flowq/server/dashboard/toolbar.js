@@ -15,7 +15,7 @@ const action = (label, symbol, onclick) => button(h("span.label", label), onclic
 export function toolbar(review) {
   const {selection, marks} = review;
   const summary = h("strong.summary", {role: "status"});
-  const selectAll = action("Select all", "check", review.selectAll),
+  const selectAll = action("Select all", "all", review.selectAll),
     deselect = iconButton("close", "Clear the selection", review.deselect);
   const marking = [
     action("Pick", "star", () => review.mark("picked")),

@@ -6,8 +6,9 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.run import WorkflowArgument
-from flowq.cli.terminal import counted, echo, echo_json, one_line, table
+from flowq.cli.terminal import echo, echo_json, one_line, table
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.graph.plan import Step

@@ -14,8 +14,9 @@ from flowq.atomic import replacing
 from flowq.cli import options as o
 from flowq.cli.control import OwnOut, output_folder
 from flowq.cli.filters import Marks, Search, Where
-from flowq.cli.terminal import counted, echo, echo_err, echo_json, echo_warnings, table
+from flowq.cli.terminal import echo, echo_err, echo_json, echo_warnings, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, StorageUnavailable
+from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.client.folder import OutputFolder

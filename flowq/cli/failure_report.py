@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
-from flowq.cli.terminal import counted, one_line
+from flowq.cli.terminal import one_line
 from flowq.farm.interface import Farm
 from flowq.protocol.jobs import Job
 from flowq.protocol.reruns import FailedItem, FailureGroup
 from flowq.protocol.tracebacks import place_in
 from flowq.protocol.values import json_line
+from flowq.protocol.wording import counted
 
 _MOST_SHOWN = 10
 

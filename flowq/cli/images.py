@@ -9,8 +9,9 @@ import typer
 
 from flowq.cli import filters
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, echo_err, echo_json, one_line, table
+from flowq.cli.terminal import echo_err, echo_json, one_line, table
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, duration, echo, echo_err, echo_json, echo_warnings, table
+from flowq.cli.terminal import duration, echo, echo_err, echo_json, echo_warnings, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.protocol.jobs import Job

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from flowq.cli.terminal import counted
 from flowq.protocol.jobs import ACTIVE, Job
+from flowq.protocol.wording import counted
 
 
 def notification_lines(job: Job) -> Iterator[str]:

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.terminal import counted, echo, echo_err, echo_json
+from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
+from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm

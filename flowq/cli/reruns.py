@@ -6,7 +6,8 @@ import typer
 
 from flowq.cli import options as o
 from flowq.cli.control import EmbeddedFlags, OwnOut, run_again
-from flowq.cli.terminal import counted, echo, echo_err, echo_json
+from flowq.cli.terminal import echo, echo_err, echo_json
+from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import typer
 
 from flowq.cli.options import listed, read_servers
-from flowq.cli.terminal import counted, echo, echo_err, echo_warnings
+from flowq.cli.terminal import echo, echo_err, echo_warnings
 from flowq.cli.watching import report_detached, watch_job
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.updating import job_to_update, send_update
@@ -22,6 +22,7 @@ from flowq.graph.parameters import UntypedParam
 from flowq.output.layouts import Layouts
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, UpdateCounts
+from flowq.protocol.wording import counted
 from flowq.protocol.workers import LlmSetup
 from flowq.sdk.registry import added_definitions, load_packs
 

@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 
 from flowq.cli.doctor_model import TrialOptions
-from flowq.cli.terminal import counted, duration, echo_err, echo_warnings, one_line
+from flowq.cli.terminal import duration, echo_err, echo_warnings, one_line
 from flowq.client.trials import Outcome, Trials
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection
 from flowq.nodes.generation.trial import Measurement
 from flowq.protocol.farm import Finding, SlotView
 from flowq.protocol.models import GPU
+from flowq.protocol.wording import counted
 
 _NEEDED = ("database", "redis", "storage", "coordinator")
 

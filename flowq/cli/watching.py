@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from flowq.cli.progress import display_for
-from flowq.cli.terminal import counted, discard_stdout, echo, echo_err, echo_json, echo_warnings
+from flowq.cli.terminal import discard_stdout, echo, echo_err, echo_json, echo_warnings
 from flowq.cli.usage import time_taken, usage_line
 from flowq.client.folder import OutputFolder
 from flowq.client.watcher import JobWatcher
@@ -15,6 +15,7 @@ from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 from flowq.protocol.values import size_in_words
+from flowq.protocol.wording import counted
 
 _LAYOUT_PLACES = {
     "captions": "captions, beside the images",

@@ -44,8 +44,15 @@ class Coordinator:
         bus: Bus,
         blobs: BlobStore,
         liveness: Liveness,
+        *,
+        gather: bool = False,
+        closed: bool = False,
     ) -> None:
-        """A coordinator takes over at once from one of the same name, so no two that are alive may share one."""
+        """A coordinator takes over at once from one of the same name, so no two that are alive may share one.
+
+        `gather` and `closed` are as in `Leadership`.
+        """
+        self._gather, self._closed = gather, closed
         self._name, self._seconds, self._liveness = name, settings.lease_seconds, liveness
         self._database, self._bus, self._blobs = database, bus, blobs
         self._evaluates_packs = any(each.descriptor.runs_on == "coordinator" for each in added_definitions())
@@ -57,8 +64,7 @@ class Coordinator:
         """The last one that was logged, while it lasts."""
         self.stop = threading.Event()
 
-    def serve(self, gather: bool = False, closed: bool = False) -> None:
-        """Both are as in `Leadership`."""
+    def serve(self) -> None:
         tune_process()
         if self._evaluates_packs:
             self._forks.start()  # Now, so that it loads the packs as they were loaded here.
@@ -66,7 +72,7 @@ class Coordinator:
         try:
             while not self._is_told_to_stop(0):
                 if lease := self._acquire(standing_by):
-                    self._lead(lease, gather, closed)
+                    self._lead(lease)
                     standing_by = False
                 elif not standing_by:
                     standing_by = True
@@ -125,12 +131,19 @@ class Coordinator:
             self._outage = outage
             log.warning("%s. Waiting for it.", outage)
 
-    def _lead(self, lease: Lease, gather: bool, closed: bool) -> None:
+    def _lead(self, lease: Lease) -> None:
         log.info("Leading, in epoch %d.", lease.epoch)
         self._liveness.alive_for(self._seconds)
         prefix = secrets.token_hex(8)
         term = Leadership(
-            self._name, lease.epoch, lease.cursor, lease.seconds, prefix, lease.follows_failure, gather, closed
+            self._name,
+            lease.epoch,
+            lease.cursor,
+            lease.seconds,
+            prefix,
+            lease.follows_failure,
+            self._gather,
+            self._closed,
         )
         # No slot announces these, so the farm would otherwise go on with a pack's node after that pack has gone.
         own = [each for each in definitions.values() if each.is_replaceable and each.options["runs_on"] != "worker"]

@@ -74,10 +74,20 @@ def _coordinate(
     bus = farm.bus()
     assert bus
     liveness = Liveness.at(liveness_file(folder))
-    coordinator = Coordinator(name, farm.settings, worker.packs, farm.database, bus, farm.blobs, liveness)
+    coordinator = Coordinator(
+        name,
+        farm.settings,
+        worker.packs,
+        farm.database,
+        bus,
+        farm.blobs,
+        liveness,
+        gather=worker.slots != 0,
+        closed=closed,
+    )
     supervisor = _Supervisor(control, children, farm, name)
     threading.Thread(target=supervisor.run, args=(coordinator.stop,), daemon=True).start()
-    coordinator.serve(gather=worker.slots != 0, closed=closed)
+    coordinator.serve()
     farm.close()
 
 

@@ -10,11 +10,11 @@ from flowq.nodes.generation.tables.preparing import MOST_EXPANDED, lengths_of
 from flowq.nodes.generation.tables.recipe import Recipe
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
+from flowq.protocol.wording import counted
 from flowq.sweeps.duplicates import Duplicates, FileContents
 from flowq.sweeps.flags import Flags
 from flowq.sweeps.options import SweepOptions
 from flowq.tables.settings import PER_ROW_SEED
-from flowq.tables.source import counted
 
 _COMPARED_APART = frozenset({"seed", "count", "negative_prompt", "style"})
 _MOST_SEEDS_OF_A_ROW = 100

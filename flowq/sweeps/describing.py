@@ -9,10 +9,11 @@ from flowq.nodes.generation.tables.files import RowFiles
 from flowq.output.patterns import OUTPUT_NAME, read_pattern
 from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values
+from flowq.protocol.wording import counted
 from flowq.sdk.media import Image
 from flowq.sweeps.sweep import Sweep
 from flowq.tables.settings import FILES
-from flowq.tables.source import counted, quoted
+from flowq.tables.source import quoted
 
 SHOWN_ITEMS = 5
 _TRIED_SEEDS = range(64)

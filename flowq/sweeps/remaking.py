@@ -12,6 +12,7 @@ from flowq.photos import find_photos
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
+from flowq.protocol.wording import counted
 from flowq.sweeps.catalog import Catalog
 from flowq.sweeps.files import absolute_loading, absolute_loras, temporary_file
 from flowq.sweeps.flags import Flags
@@ -19,7 +20,7 @@ from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.sources import Inspect, is_folder, refuse_table_options
 from flowq.tables.image_records import ImageRecord, ignored_note, read_image_record
 from flowq.tables.settings import PER_ROW_SEED
-from flowq.tables.source import TableOptions, counted, quoted
+from flowq.tables.source import TableOptions, quoted
 from flowq.tables.table import Row, Survey
 
 _RECORD_TYPES: dict[str, type | tuple[type, ...]] = {

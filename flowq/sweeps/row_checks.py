@@ -7,11 +7,11 @@ from pathlib import Path
 from flowq.nodes.generation.tables.files import RowFiles, is_path
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
+from flowq.protocol.wording import counted
 from flowq.sweeps.catalog import BY_MODEL, Catalog
 from flowq.sweeps.flags import Flags
 from flowq.sweeps.reviewing import Reviews
 from flowq.tables.settings import FILES, is_engine_input
-from flowq.tables.source import counted
 from flowq.tables.table import Problem, Row
 
 _NO_MODEL = (

@@ -12,6 +12,7 @@ from flowq.output.collisions import check_names
 from flowq.output.patterns import read_pattern
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
+from flowq.protocol.wording import counted
 from flowq.sweeps.catalog import Catalog
 from flowq.sweeps.counting import Tally
 from flowq.sweeps.files import absolute_loading
@@ -22,7 +23,7 @@ from flowq.sweeps.prompts import PromptSurvey
 from flowq.sweeps.row_checks import FileChecks, SettingChecks
 from flowq.sweeps.sources import RowSource, TableRows
 from flowq.tables.settings import FILES, is_engine_input
-from flowq.tables.source import counted, quoted
+from flowq.tables.source import quoted
 from flowq.tables.table import Problem, Row
 
 _NO_ROWS = "Name a prompt table, as in `flowq generate prompts.csv --model procedural`, or give --prompt."

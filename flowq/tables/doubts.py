@@ -10,13 +10,14 @@ from typing import Any
 from flowq.photos import is_photo_name
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.roots import leads_outside
+from flowq.protocol.wording import counted
 from flowq.tables.cells import cell_text
 from flowq.tables.columns import Columns
 from flowq.tables.infotext import is_infotext_line
 from flowq.tables.mapping import read_map
 from flowq.tables.problems import Spans
 from flowq.tables.settings import PROMPT_RANKS, STRONG_RANK, BadValue, fold, is_per_row_seed, is_prose, read_setting
-from flowq.tables.source import TableRecord, TableSource, counted, quoted
+from flowq.tables.source import TableRecord, TableSource, quoted
 from flowq.tables.survey import Survey
 
 _SAMPLE_ROWS = 200

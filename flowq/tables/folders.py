@@ -11,10 +11,11 @@ from pathlib import Path, PurePath
 from flowq.photos import FolderContents, is_photo_name, why_not_a_photo
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.roots import leads_outside
+from flowq.protocol.wording import counted
 from flowq.tables.columns import needs_prompt
 from flowq.tables.decoding import whole_text
 from flowq.tables.infotext import infotext_cells, infotext_record, is_infotext
-from flowq.tables.source import TableOptions, TableRecord, TableSource, counted, quoted
+from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
 _CAPTIONS = (".txt", ".caption")
 _TABLES = (".csv", ".tsv", ".jsonl", ".parquet", ".xlsx")

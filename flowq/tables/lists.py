@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice, pairwise
 
+from flowq.protocol.wording import counted
 from flowq.tables.decoding import TextFile
 from flowq.tables.flag_lines import a1111_record, are_kohya_lines, is_a1111_line, kohya_record
 from flowq.tables.infotext import infotext_records, is_infotext
 from flowq.tables.settings import PROMPT_RANKS, is_prose
-from flowq.tables.source import TableRecord, TableSource, counted, quoted
+from flowq.tables.source import TableRecord, TableSource, quoted
 
 _COMMENT = re.compile(r"#+(\s|$)")
 _INFOTEXT = re.compile(r"egative(.[Pp]rompt)?:|EGATIVE(.PROMPT)?:|Steps:\s\d")

@@ -8,9 +8,10 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from flowq.protocol.models import COMFYUI
+from flowq.protocol.wording import counted
 from flowq.tables.mapping import read_map
 from flowq.tables.settings import FILES, is_engine_input
-from flowq.tables.source import TableRecord, TableSource, counted
+from flowq.tables.source import TableRecord, TableSource
 
 _SIGNATURE = frozenset({"file", "node", "key", "index", "sha256", "worker"})
 _ESCAPED = re.compile(r"'+(\s*[-=+@＝＋－＠]|[\t\r\n])")

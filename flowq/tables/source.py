@@ -107,10 +107,6 @@ class UnsavedCell(ErrorCell):
         return "it holds a formula with no saved result. Open the workbook in a spreadsheet, and save it."
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def float_text(value: float) -> str:
     """A number too long to be exact keeps its exponent, by which a rounded seed is known later."""
     if not value.is_integer():

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.wording import counted
 from flowq.tables.cells import cell_text
 from flowq.tables.formats import open_reader
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
-from flowq.tables.source import TableOptions, TableRecord, TableSource, counted, quoted
+from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 
 Style = dict[str, str]
 """Has "prompt" and "negative_prompt"."""

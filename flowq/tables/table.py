@@ -8,6 +8,7 @@ from typing import BinaryIO, NotRequired, TypedDict
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
+from flowq.protocol.wording import counted
 from flowq.tables.cells import Problem, cell_text, own_cells, settings_of, text_at
 from flowq.tables.columns import Columns, HasInput, bind, needs_prompt
 from flowq.tables.doubts import Doubts
@@ -16,7 +17,7 @@ from flowq.tables.manifest import with_manifest
 from flowq.tables.mapping import PROMPT, read_map, with_prompt_column
 from flowq.tables.problems import BadRows, describe
 from flowq.tables.settings import fold, is_engine_input, setting_of_column
-from flowq.tables.source import TableOptions, TableRecord, TableSource, UnsavedCell, counted, quoted
+from flowq.tables.source import TableOptions, TableRecord, TableSource, UnsavedCell, quoted
 from flowq.tables.survey import ColumnUses, Survey
 
 __all__ = ["Problem", "Row", "Survey", "Table"]

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.wording import counted
 from flowq.tables.header import SEARCHED_ROWS, Line, blank, find_header, named, presumed_header
 from flowq.tables.problems import Spans
 from flowq.tables.sheet_xml import SheetFacts, sheet_facts
-from flowq.tables.source import TableRecord, TableSource, counted, float_text, quoted
+from flowq.tables.source import TableRecord, TableSource, float_text, quoted
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ class Wanted(NamedTuple):
     content: bytes = b""
 
 
-class Files:
+class Files(ABC):
     """The files of one kind that a folder should have, and how to make them."""
 
     kind: Kind
@@ -37,21 +38,21 @@ class Files:
     goes_beside = True
     """Whether a file whose name is taken is still of use under another."""
 
-    def wanted(self) -> Iterable[Wanted]:
-        raise NotImplementedError
+    @abstractmethod
+    def wanted(self) -> Iterable[Wanted]: ...
 
+    @abstractmethod
     def make(self, files: Sequence[tuple[Wanted, str]]) -> Iterable[str | None]:
         """Write each to the path that comes with it. Gives its hash, or None if it cannot be had."""
-        raise NotImplementedError
 
-    def expect(self, size: int) -> None:
+    def expect(self, size: int) -> None:  # noqa: B027
         """So many bytes are about to be made."""
 
     def is_reserved(self, file: Wanted, path: str) -> bool:
         """Whether it must not have that path, though the path is free."""
         return False
 
-    def displaced(self, file: Wanted, path: str) -> None:
+    def displaced(self, file: Wanted, path: str) -> None:  # noqa: B027
         """It is there, and not at its own path."""
 
     def may_remove(self, file: Written) -> bool:

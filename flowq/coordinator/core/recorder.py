@@ -1,14 +1,14 @@
-"""Writes one run's history into the pending commit, stamping `job_seq`, `index` and asset numbers without gaps."""
+"""Writes one run's history into the pending commit, stamping `job_seq` and `index` without gaps."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from flowq.coordinator.core import inheritance
+from flowq.coordinator.core.assets import AssetRecorder, images_of
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations import Invocation, NodeState
 from flowq.coordinator.core.origins import Origins, with_key
 from flowq.coordinator.core.usage import RunUsage
-from flowq.kernel.ancestry import metadata_of
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
 from flowq.protocol.assets import AssetOrigin, AssetRecord
 from flowq.protocol.events import (
@@ -22,7 +22,7 @@ from flowq.protocol.events import (
 )
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.tasks import SuccessSignal
-from flowq.protocol.values import BlobReference, Frame, pack, references_in, unpack
+from flowq.protocol.values import Frame, pack, references_in, unpack
 from flowq.store.rows import BROKEN, DONE, PARTIAL, SEEDED, Outcome, Retirement, encode_trail, storable
 
 _SCALARS = frozenset({str, int, float, bool})
@@ -35,17 +35,13 @@ class TooLarge(Exception):
     """A commit that held the value could never succeed, and every job would wait behind it."""
 
 
-def images_of(value: object) -> list[BlobReference]:
-    """With the other files that a generator made, such as videos, which unlike a submitted file have metadata."""
-    return [reference for reference in references_in(value) if reference["type"] == "image" or "metadata" in reference]
-
-
 class RunRecorder:
     """Turns what happens in a run into rows and events. All that one method adds is committed together."""
 
     def __init__(self, context: LeaderContext, serial: int, job: Job) -> None:
         self._context, self.serial, self._job, self.run = context, serial, job, job.run
-        self._seq, self._assets, self.failures = job.last_seq, job.assets, job.failures
+        self._seq, self.failures = job.last_seq, job.failures
+        self._assets = AssetRecorder(context, serial, job)
         self._touched: dict[NodeState, None] = {}
         self._sealed = job.last_seq, job.assets
         self.usage = RunUsage(serial, job)
@@ -80,9 +76,9 @@ class RunRecorder:
 
     def seal(self) -> None:
         """Before a commit: the counters that go with what has been written."""
-        if self._sealed != (self._seq, self._assets):
-            self._sealed = self._seq, self._assets
-            self.set_columns(last_seq=self._seq, assets=self._assets, failures=self.failures)
+        if self._sealed != (self._seq, self._assets.count):
+            self._sealed = self._seq, self._assets.count
+            self.set_columns(last_seq=self._seq, assets=self._assets.count, failures=self.failures)
         if used := self.usage.take_changes():
             self.set_columns(**used)
         for node in self._touched:
@@ -136,47 +132,6 @@ class RunRecorder:
         if maker and references:
             self.usage.add_blobs(maker, references)
 
-    def _save(
-        self,
-        place: tuple[str, str, bytes],
-        images: Iterable[BlobReference],
-        origin: AssetOrigin,
-        maker: Invocation | None = None,
-        kept_from: Sequence[int] = (),
-    ) -> list[int]:
-        """`place` is a node, a handle and a trail. `maker` is the invocation that saves them, unless a result does."""
-        node, handle, trail = place
-        records = []
-        for position, image in enumerate(images):
-            record: AssetRecord = {
-                "sha256": image["sha256"],
-                "size": image["size"],
-                "format": image.get("format"),
-                "width": image.get("width"),
-                "height": image.get("height"),
-                **origin,
-                "metadata": metadata_of(image),
-                "number": 0,
-                "node": node,
-                "handle": handle,
-                "position": position,
-            }
-            if position < len(kept_from):
-                record["kept_from"] = kept_from[position]
-            records.append(record)
-        if maker:
-            inheritance.complete(records, maker)
-        return [self._add_asset(record, trail) for record in records]
-
-    def _add_asset(self, record: AssetRecord, trail: bytes) -> int:
-        record["number"] = self._assets + 1
-        if self.run > 1:
-            record["run"] = self.run
-        row = (self.serial, record["number"], record["node"], record["handle"], trail, self.run, False, pack(record))
-        self._context.pending.changes.assets.append(row)
-        self._assets += 1
-        return self._assets
-
     def _generation(
         self,
         invocation: Invocation,
@@ -225,7 +180,9 @@ class RunRecorder:
             if first:
                 origin["worker"], origin["seconds"] = first["worker"], first.get("seconds")
             place = node.id, "", invocation.encoded_trail
-            event["assets"] = self._save(place, images, origin, invocation, first.get("assets", ()) if first else ())
+            event["assets"] = self._assets.save(
+                place, images, origin, invocation, first.get("assets", ()) if first else ()
+            )
             for image in images:
                 image["saved"] = True  # So that a result that holds it does not save it again.
         if _MAY_HOLD_BLOBS in self._log(event):
@@ -288,7 +245,7 @@ class RunRecorder:
             changes.retired_assets.append((self.serial, node.id, "", trail))
             for record in records:
                 record.setdefault("kept_from", record["number"])
-                self._add_asset(record, trail)
+                self._assets.add(record, trail)
         elif node.descriptor.autosave:
             changes.reached_assets.append((self.run, self.serial, node.id, "", trail))
 
@@ -382,7 +339,7 @@ class RunRecorder:
         origin: AssetOrigin = {"key": key, "index": None, "worker": None, "seconds": None, "result": port.result}
         if chunk is not None:
             origin["chunk"] = chunk
-        self._save(place, images, origin)
+        self._assets.save(place, images, origin)
 
     def pairing(self, pairing: Pairing) -> None:
         row = (self.serial, pairing.node, encode_trail(pairing.trail), self.run, pack(pairing.sides))

@@ -8,9 +8,10 @@ from typing import Any
 
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FlowqError, RequestTooLarge
+from flowq.protocol.wording import counted
 from flowq.sdk.interfaces import Blobs
 from flowq.server import limits
-from flowq.tables.source import counted, quoted
+from flowq.tables.source import quoted
 
 _DEEPEST = 20
 

@@ -14,12 +14,13 @@ from flowq.nodes.generation.tables.preparing import MOST_EXPANDED, Preparation, 
 from flowq.nodes.generation.tables.request import NO_ENTRIES, Entries, recipe_of, written_by_generate
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Frame, Values, is_reference
+from flowq.protocol.wording import counted
 from flowq.sdk.decorators import builtin
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File
 from flowq.tables.settings import FILES, PER_ROW_SEED
-from flowq.tables.source import Format, TableOptions, counted
+from flowq.tables.source import Format, TableOptions
 
 if TYPE_CHECKING:
     from flowq.tables.table import Table

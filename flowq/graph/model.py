@@ -24,7 +24,11 @@ SUBGRAPH_FIELDS = {
 }
 """The types that hold a workflow, with the input that has it."""
 
-_DECLARING = ("nodetool.agents.Agent", "nodetool.agents.Extractor", "nodetool.generators.StructuredOutputGenerator")
+DECLARING_TYPES = (
+    "nodetool.agents.Agent",
+    "nodetool.agents.Extractor",
+    "nodetool.generators.StructuredOutputGenerator",
+)
 """Their declared outputs decide what they ask, so those are read as an input, which is in every hash."""
 
 # NodeTool has moved these nodes twice. Those that flowq lacks keep their saved names, for errors and for packs.
@@ -64,7 +68,7 @@ class Node(BaseModel):
         node = {field: value for field, value in saved.items() if value is not None}
         data = node["properties"] if isinstance(node.get("properties"), dict) else node.get("data", {})
         dynamic = node.get("dynamic_properties")
-        if node.get(DYNAMIC_OUTPUTS) and node.get("type") in _DECLARING and isinstance(data, dict):
+        if node.get(DYNAMIC_OUTPUTS) and node.get("type") in DECLARING_TYPES and isinstance(data, dict):
             data = data | {DYNAMIC_OUTPUTS: node[DYNAMIC_OUTPUTS]}
         return node | {"data": data | dynamic if isinstance(data, dict) and isinstance(dynamic, dict) else data}
 

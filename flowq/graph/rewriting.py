@@ -5,8 +5,8 @@ from collections.abc import Container, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from flowq.graph.compatibility import list_items, mismatches
-from flowq.graph.model import CONTROL, LOOP_TYPE, Edge, Graph, Node
-from flowq.protocol.descriptors import Descriptor, Schema
+from flowq.graph.model import CONTROL, DECLARING_TYPES, LOOP_TYPE, Edge, Graph, Node
+from flowq.protocol.descriptors import DYNAMIC_OUTPUTS, Descriptor, Schema
 
 GATE_TYPE = "flowq.control.Gate"
 _EDITOR_TYPES = {"nodetool.workflows.base_node.Comment", "nodetool.workflows.base_node.Group"}
@@ -24,6 +24,21 @@ def without_subgraphs(graph: Graph, defined: Container[str]) -> Graph:
     from flowq.graph.subgraphs import flattened
 
     return flattened(graph, defined)
+
+
+def without_unread_declarations(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:
+    """A pack's own Agent takes no declared outputs, and its jobs keep the ids that they had."""
+
+    def is_unread(node: Node) -> bool:
+        if node.type not in DECLARING_TYPES or DYNAMIC_OUTPUTS not in node.data:
+            return False
+        return node.type in descriptors and DYNAMIC_OUTPUTS not in descriptors[node.type].inputs
+
+    if any(map(is_unread, graph.nodes)):
+        graph = graph.model_copy(deep=True)
+        for node in filter(is_unread, graph.nodes):
+            del node.data[DYNAMIC_OUTPUTS]
+    return graph
 
 
 def without_editor_nodes(graph: Graph, descriptors: Mapping[str, Descriptor]) -> Graph:

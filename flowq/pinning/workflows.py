@@ -9,7 +9,7 @@ from flowq.graph.ignored import ignored_params
 from flowq.graph.model import Graph, Node
 from flowq.graph.parameters import UntypedParam, bind
 from flowq.graph.plan import Plan, Step
-from flowq.graph.rewriting import without_editor_nodes, without_subgraphs
+from flowq.graph.rewriting import without_editor_nodes, without_subgraphs, without_unread_declarations
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import model_fault
 from flowq.nodes.generation.paths import located
@@ -36,7 +36,7 @@ def prepare(
     model: str | None = None,
 ) -> tuple[Graph, Plan]:
     """The graph as its job will keep it, and its plan. `model` serves the generators that have no usable one."""
-    graph = without_subgraphs(graph, descriptors)
+    graph = without_unread_declarations(without_subgraphs(graph, descriptors), descriptors)
     ignored = ignored_params(graph)
     refuse_edited({node.type for node in graph.nodes})
     params = (processors := ProcessorModels(graph, params, files, model)).other_params

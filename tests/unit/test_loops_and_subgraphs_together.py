@@ -7,6 +7,7 @@ import pytest
 
 import flowq
 from flowq.graph.builder import graph_of
+from flowq.graph.model import Graph
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.sdk.registry import LocalDescriptors
@@ -64,6 +65,14 @@ def test_a_pack_that_defines_a_subgraphs_type_keeps_it(node_type):
     flow = flowq.Workflow()
     flow.add(node_type, id="own", value=1)
     assert [step.node.type for step in plan_of(flow, descriptors=known).steps.values()] == [node_type]
+
+
+def test_a_packs_agent_is_not_given_the_outputs_that_the_file_declares():
+    known, agent = dict(LocalDescriptors()), "nodetool.agents.Agent"
+    known[agent] = known["small.Echo"].model_copy(update={"type": agent})
+    saved = {"id": "own", "type": agent, "data": {"value": 1}, "dynamic_outputs": {"title": {"type": "str"}}}
+    graph, plan = prepare(Graph.from_document({"nodes": [saved], "edges": []}), {}, known, LocalFiles(None))
+    assert (graph.nodes[0].data, plan.warnings) == ({"value": 1}, [])
 
 
 def test_chunks_must_be_gathered_before_a_subgraph():

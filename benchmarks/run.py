@@ -22,6 +22,7 @@ BENCHMARKS = [
     "tables",
     "output_folder",
     "reviewing",
+    "chains",
     "checking",
     "starting",
 ]

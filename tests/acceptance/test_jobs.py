@@ -164,7 +164,8 @@ def test_fail_fast_gives_up_only_the_model_that_never_worked(farm, bench):
     assert len(bench.ran()) == 120 - len(unrun)
     said = farm.flowq("status", job.id).stdout
     errors = ("attempt: bad can never work", "Not run", "[67] after 1 attempt: 7 can never work")
-    assert [said.count(error) for error in errors] == [2, 2, 1]
+    groups, items = ([line for line in said.splitlines() if line.startswith(start)] for start in ("Group ", "Failed: "))
+    assert ([sum(error in line for line in items) for error in errors], len(groups)) == ([2, 2, 1], 3)
 
 
 def held_job(farm, bench):

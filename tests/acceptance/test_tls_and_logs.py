@@ -61,7 +61,8 @@ def test_a_farm_works_over_tls_and_logs_only_json_without_a_secret(servers, tmp_
         farm.flowq("run", "noisy.json", "--nodes", PACK, "--job-id", "loud", "--out", "out", status=1, env=remote)
         wait_for(lambda: flower.get(f"/worker/{slot}").is_success)
         pages = [flower.get(path).raise_for_status().text for path in (f"/worker/{slot}", "/broker", "/api/workers")]
-        assert len(flower.json("/api/queues/length")["active_queues"]) == 1
+        queues = flower.json("/api/queues/length")["active_queues"]
+        assert [queue["name"].partition(".")[0] for queue in queues] == ["backlog", "slot"]
     doctor = farm.flowq("doctor")
     arguments = [process.cmdline() for process in farm.processes()]
     for process in (flower.process, worker, coordinator):

@@ -58,7 +58,8 @@ def test_a_job_goes_on_through_sentinels_failover_with_its_model_loaded(farm, se
 def test_the_rights_that_are_checked_at_start_are_all_that_a_farm_uses(farm, sentinel):
     (slot,) = wait_for(farm.flower.online)
     wait_for(lambda: farm.flower.json("/api/workers", refresh=1).get(slot, {}).get("active_queues"), what=farm.logs)
-    assert [queue["messages"] for queue in farm.flower.json("/api/queues/length")["active_queues"]] == [0]
+    queues = farm.flower.json("/api/queues/length")["active_queues"]
+    assert [(queue["name"].partition(".")[0], queue["messages"]) for queue in queues] == [("backlog", 0), ("slot", 0)]
 
     denied = {entry["object"] for entry in sentinel.servers[1].client.acl_log(100)}
     assert denied <= {"info"}

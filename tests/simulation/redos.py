@@ -3,7 +3,6 @@
 import hashlib
 from collections import Counter, defaultdict
 from contextlib import suppress
-from typing import Any
 from unittest import mock
 
 import flowq
@@ -13,23 +12,6 @@ from simulation import workloads
 from simulation.scenario import Scenario
 
 _TRIES = 8
-
-
-def _content(seed):
-    return f"picture of seed {seed}".encode()
-
-
-def _is_bad(number):
-    return number % 5 == 3
-
-
-@flowq.node("simulated.Seeded", cache=True, autosave=True)
-def seeded(number: int, ctx: flowq.Context) -> Any:
-    if _is_bad(number):
-        raise ValueError(f"{'odd' if number % 2 else 'even'} and unlucky")
-    content = _content(ctx.seed)
-    reference = {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
-    return reference | {"metadata": {"seed": ctx.seed}}
 
 
 class RedoScenario(Scenario):
@@ -42,19 +24,23 @@ class RedoScenario(Scenario):
 
     def _pictures(self, dice):
         flow, numbers, job_id = flowq.Workflow(), range(dice.randint(1, 14)), f"job-{len(self.jobs)}"
-        image = flow.add(seeded, id="image", number=flow.each(numbers))
+        image = flow.add(workloads.seeded, id="image", number=flow.each(numbers))
         flow.output("captions", flow.add(workloads.caption, image=image))
 
         def expected(_version):
             now = {asset["key"][0]: asset["metadata"]["seed"] for asset in self.farm.api.manifest(job_id)}
             hashes = {}
-            for number in (number for number in numbers if not _is_bad(number)):
+            for number in (number for number in numbers if not workloads.is_unlucky(number)):
                 rejected = self.rejected[job_id, number]
                 assert now.get(number) not in rejected, f"A rejected image of {job_id} {number} has come back."
                 seed = now.get(number) if rejected else derive_seed(0, "image", (number,), None)
-                hashes[number] = hashlib.sha256(_content(seed)).hexdigest()
+                hashes[number] = hashlib.sha256(workloads.seeded_content(seed)).hexdigest()
             captions = [((number,), f"{sha256} of 0") for number, sha256 in hashes.items()]
-            return {"captions": captions}, [("image", (n,)) for n in numbers if _is_bad(n)], list(hashes.values())
+            return (
+                {"captions": captions},
+                [("image", (n,)) for n in numbers if workloads.is_unlucky(n)],
+                list(hashes.values()),
+            )
 
         options = {"window": dice.choice([2, 1000]), "fail_fast": dice.choice(workloads.FAIL_FAST)}
         return workloads.Workload(flow, options | {"cache": dice.random() < 0.5}, expected)

@@ -29,11 +29,13 @@ def test_the_guarantees_hold(seed):
 
 def test_a_seed_replays_exactly_in_another_process():
     seed = next(seed for seed in range(SEEDS) if Scenario(seed).run().world.faults["leader killed"])
-    code = f"from simulation.scenario import Scenario; print(Scenario({seed}).run().world.fingerprint())"
+    code = f"from simulation.scenario import Scenario; print(*Scenario({seed}).run().world.story(), sep=chr(10))"
     # Other strings hash otherwise there, and so sets have another order.
     environment = os.environ | {"PYTHONHASHSEED": "7"}
     there = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], env=environment)
-    assert there.decode().strip() == Scenario(seed).run().world.fingerprint()
+    here = "\n".join(Scenario(seed).run().world.story())
+    for line, own in zip(there.decode().splitlines(), here.splitlines(), strict=True):
+        assert line == own
 
 
 def first_failure(likely):

@@ -28,6 +28,23 @@ def _is_bad(number, model):
     return number % 7 == 3 or (number, model) == (1, MODELS[1])
 
 
+def seeded_content(seed):
+    return f"picture of seed {seed}".encode()
+
+
+def is_unlucky(number):
+    return number % 5 == 3
+
+
+@flowq.node("simulated.Seeded", cache=True, autosave=True)
+def seeded(number: int, ctx: flowq.Context) -> Any:
+    if is_unlucky(number):
+        raise ValueError(f"{'odd' if number % 2 else 'even'} and unlucky")
+    content = seeded_content(ctx.seed)
+    reference = {"type": "image", "sha256": ctx._runtime.blobs.put(content), "size": len(content)}
+    return reference | {"metadata": {"seed": ctx.seed}}
+
+
 @flowq.node(VERSIONED, model="model", cache=True, autosave=True, batch=flowq.batch(3, over=["number"]))
 def draw(number: list[int], model: str, ctx: flowq.Context) -> list[Any]:
     """Some items always fail, and some need all their retries."""

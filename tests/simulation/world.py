@@ -1,6 +1,5 @@
 """Time, chance and the story of one simulation."""
 
-import hashlib
 import heapq
 import random
 from collections import Counter
@@ -61,9 +60,6 @@ class World:
 
     def story(self):
         return [f"{time:9.4f} {who:8} {' '.join(map(_brief, what))}" for time, who, what in self._story]
-
-    def fingerprint(self):
-        return hashlib.sha256("\n".join(self.story()).encode()).hexdigest()
 
 
 _UNTOLD = {"spec", "workflow", "view", "heartbeats", "catalogs", "notices", "counts", "events", "inputs", "stored"}

@@ -37,6 +37,10 @@ def test_the_idle_hour_before_a_run_is_not_charged_whichever_task_ends_first(rep
     assert slot_seconds(reports) == 9
 
 
+def test_nor_is_it_charged_when_a_task_that_was_sent_sooner_began_later():
+    assert slot_seconds([ended(2, 3600), ended(1, 2), THIRD]) == 9
+
+
 @pytest.mark.parametrize(("price", "seconds"), [(None, 3), (0.0, 3), (0.5, 9)])
 def test_a_language_model_slots_waits_count_only_if_they_are_paid_for(price, seconds):
     assert slot_seconds([FIRST, SECOND, THIRD], LLM, price) == seconds

@@ -96,7 +96,8 @@ class RunUsage:
             slot.last_run, slot.first_task = self._run, (report.task, report.waited)
             return 0
         first, waited = slot.first_task
-        if report.task < first and report.task[:-_NUMBER_DIGITS] == first[:-_NUMBER_DIGITS]:
+        was_sent_sooner = report.task < first and report.task[:-_NUMBER_DIGITS] == first[:-_NUMBER_DIGITS]
+        if was_sent_sooner and report.waited > waited:  # A task that was sent sooner may yet have arrived later.
             slot.first_task = report.task, report.waited
             return waited
         return report.waited

@@ -10,10 +10,8 @@ import typer
 
 from flowq.cli.options import listed, read_servers
 from flowq.cli.terminal import echo, echo_err, echo_warnings
-from flowq.cli.watching import report_detached, watch_job
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.updating import job_to_update, send_update
-from flowq.client.watcher import JobWatcher
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
 from flowq.farm.interface import checked_job_id
@@ -94,6 +92,9 @@ def submit_and_watch(
         said = prepared.files.notes if surveyed else []
         echo_warnings(warning for warning in prepared.plan.warnings if warning not in said)
         connection.start()
+        from flowq.cli.watching import report_detached, watch_job  # While the farm starts.
+        from flowq.client.watcher import JobWatcher
+
         echo_warnings(
             connection.unused(embedded_options) or embedded_options.unused_by(prepared.submission.descriptors.values())
         )

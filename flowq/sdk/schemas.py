@@ -1,5 +1,6 @@
 """Python annotations as JSON Schema, and as converters for incoming values."""
 
+import copy
 import functools
 import inspect
 import types
@@ -46,6 +47,16 @@ def schema_of(annotation: Any) -> Schema:
         return {}
     if isinstance(annotation, type) and annotation in _SIMPLE:
         return {"type": _SIMPLE[annotation]}
+    try:
+        hash(annotation)
+    except TypeError:
+        return _schema_of.__wrapped__(annotation, "")
+    return copy.deepcopy(_schema_of(annotation, repr(annotation)))
+
+
+@functools.lru_cache(256)
+def _schema_of(annotation: Any, _spelling: str) -> Schema:
+    """A slot describes all its nodes as it starts. Annotations can be equal and still give other schemas."""
     try:
         schema = _adapter(annotation).json_schema()
     except PydanticUserError:

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _QUIET = {"HF_HUB_DISABLE_TELEMETRY": "1", "ORT_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1", "C_FORCE_ROOT": "1"}
 _HEALTHY_SECONDS = 30
-_SLOT = "from flowq.garbage import defer_collection; defer_collection(); from flowq_worker.{} import main; main()"
+_START = [sys.executable, "-P", "-m", "flowq_worker.start_slot"]
 
 
 class _SlotProcess:
@@ -57,7 +57,7 @@ class _SlotProcess:
             setup = replace(self._plan.setup, folder=self._folder)
             inherited = {name: value for name, value in setup.environment().items() if not name.startswith("CELERY_")}
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _SLOT.format("language.slots" if setup.llm else "slot"), setup.name],
+                [*_START, "flowq_worker.language.slots" if setup.llm else "flowq_worker.slot", setup.name],
                 env=_QUIET | inherited | self._plan.environment,
                 stdin=subprocess.PIPE,
                 stdout=self._output,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from celery import shared_task, signals
 
 from flowq.bus.queues import TASK, UNLOAD
-from flowq.garbage import defer_collection, resume_collection
+from flowq.garbage import resume_collection
 
 if TYPE_CHECKING:
     from flowq_worker.runner import TaskRunner
@@ -25,7 +25,6 @@ class ItemsFailed(Exception):
 
 @functools.cache
 def _runner() -> "TaskRunner":
-    defer_collection()
     try:
         from flowq_worker.runner import ChildRunner
 

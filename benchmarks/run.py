@@ -1,4 +1,4 @@
-"""Prints the table of docs/performance.md. Name some benchmarks to run only those. Use an otherwise idle machine."""
+"""Prints the tables of the page on performance. Name some benchmarks to run only those. Use an idle machine."""
 
 import importlib
 import sys

@@ -1,4 +1,4 @@
-"""The shell blocks of docs/deployment.md's guide, each with the machine that its first line names."""
+"""The shell blocks of docs/reference/deployment.md's guide, each with the machine that its first line names."""
 
 import re
 from typing import NamedTuple
@@ -16,6 +16,6 @@ class Step(NamedTuple):
 
 def steps():
     """Without the first, which installs flowq."""
-    guide = (CHECKOUT / "docs/deployment.md").read_text().partition("\n### 2.")[2].partition("\n## ")[0]
+    guide = (CHECKOUT / "docs/reference/deployment.md").read_text().partition("\n### 2.")[2].partition("\n## ")[0]
     blocks = [block.partition("\n") for block in re.findall(r"```sh\n(.*?)```", guide, re.DOTALL)]
     return [Step(_MACHINES[head[2:].split(",")[0]], script, "leave it running" in head) for head, _, script in blocks]

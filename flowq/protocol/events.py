@@ -1,4 +1,4 @@
-"""A job's events. They are plain dicts with a "type", and docs/events.md explains each field.
+"""A job's events. They are plain dicts with a "type", and docs/reference/events.md explains each field.
 
 Durable events are committed with what they announce, and get a `job_seq`. Display events only pass through Redis.
 Fields that are `NotRequired` in the first two classes are stamped when the event is recorded, so readers have them.

@@ -25,7 +25,7 @@ class EnginePlugin:
     """Subclass this, and name the class in the entry point group `flowq.engines`.
 
     It is made in every process, the coordinator included, so its module must import nothing heavy. Only `identify`
-    and `load` are called on a slot alone. Methods that docs/engines.md does not list may change.
+    and `load` are called on a slot alone. Methods that docs/reference/engines.md does not list may change.
     """
 
     name: str

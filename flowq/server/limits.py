@@ -1,4 +1,4 @@
-"""What one request may ask of the server. docs/security.md states each of these."""
+"""What one request may ask of the server. docs/reference/security.md states each of these."""
 
 from itertools import chain
 from typing import Any

@@ -196,7 +196,7 @@ def test_the_farm_commands_work_against_a_url(laptop):
 
 
 def test_the_manuals_example_runs(laptop):
-    code = (Path(__file__).parents[2] / "docs/api.md").read_text().split("```python\n")[1].partition("```")[0]
+    code = (Path(__file__).parents[2] / "docs/reference/api.md").read_text().split("```python\n")[1].partition("```")[0]
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=laptop.folder, env=laptop.env, text=True)
     assert printed.endswith("completed 2\n")
     assert (laptop.folder / "first.png").read_bytes() == min(laptop.folder.glob("out/images/*")).read_bytes()

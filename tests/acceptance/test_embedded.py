@@ -171,7 +171,7 @@ def test_every_command_and_option_is_in_the_reference():
 
     from flowq.cli.app import app
 
-    docs = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").glob("*.md"))
+    docs = "".join(page.read_text() for page in (Path(__file__).parents[2] / "docs").rglob("*.md"))
     for name, command in typer.main.get_command(app).commands.items():
         assert f"flowq {name}" in docs
         assert [

@@ -1,4 +1,4 @@
-"""The engine of docs/engines.md, installed as a package would be."""
+"""The engine of docs/reference/engines.md, installed as a package would be."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 import PIL.Image
 import pytest
 
-PAGE = (Path(__file__).parents[2] / "docs" / "engines.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/reference/engines.md").read_text(encoding="utf-8")
 CODE, PROJECT = (re.search(rf"```{kind}\n(.*?)```", PAGE, re.DOTALL)[1] for kind in ("python", "toml"))
 WITH_WEIGHTS = """
 import hashlib, pathlib

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = ["scopes.md", "nodes.md"]
+PAGES = ["explanation/scopes.md", "reference/nodes.md"]
 
 # Holding a connection keeps one farm up for all the examples, where each would start and stop its own.
 RUNNER = """

@@ -18,7 +18,7 @@ from servers import wait_for
 from trained_weights import needs_processors, save_repeating_upscaler
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-MANUAL = EXAMPLES.parent / "docs" / "builtin-nodes.md"
+MANUAL = EXAMPLES.parent / "docs/reference/builtin-nodes.md"
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""The guarantees of docs/guarantees.md, checked from outside the core: as things happen, and at the end."""
+"""The guarantees of docs/explanation/guarantees.md, checked from outside the core: as things happen, and at the end."""
 
 from collections import Counter, defaultdict
 from contextlib import contextmanager

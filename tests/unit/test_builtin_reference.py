@@ -4,7 +4,7 @@ from pathlib import Path
 import flowq.nodes  # noqa: F401
 from flowq.sdk.registry import definitions
 
-REFERENCE = (Path(__file__).parents[2] / "docs" / "builtin-nodes.md").read_text(encoding="utf-8")
+REFERENCE = (Path(__file__).parents[2] / "docs/reference/builtin-nodes.md").read_text(encoding="utf-8")
 ELSEWHERE = {"TextToImage", "ImageToImage"}
 
 

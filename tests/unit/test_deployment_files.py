@@ -84,7 +84,10 @@ def test_every_alert_has_a_rule_test_and_a_remedy():
     names = {alert["alert"] for alert in alerts()}
 
     assert set(re.findall(r"alertname: (\w+)", (DEPLOY / "prometheus/alerts_test.yml").read_text())) == names
-    assert set(re.findall(r"^\| `(Flowq\w+)`", (CHECKOUT / "docs/operations.md").read_text(), re.MULTILINE)) == names
+    assert (
+        set(re.findall(r"^\| `(Flowq\w+)`", (CHECKOUT / "docs/reference/operations.md").read_text(), re.MULTILINE))
+        == names
+    )
 
 
 def test_the_alerts_pass_their_rule_tests():

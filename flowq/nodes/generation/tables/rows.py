@@ -173,7 +173,7 @@ def rows(
     Paths in cells start at `folder`, which without a `table` is itself read as one. `files` are the engine inputs
     whose cells are paths. `repeats` counts equal rows, for seeds and choices. With `each`, which has some of Request's
     inputs, there is an item for each image. Submission fills in `count`, `converted`, `listing`, `digest` and
-    `first_rules`. docs/tables.md explains the other inputs.
+    `first_rules`. docs/reference/tables.md explains the other inputs.
     """
     try:
         read = _read(table, converted, _options(locals()), first_rules)

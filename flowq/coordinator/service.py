@@ -13,7 +13,7 @@ from flowq.bus.obstacles import Obstacles
 from flowq.coordinator.core.context import Leadership
 from flowq.coordinator.core.core import Core
 from flowq.coordinator.evaluation.process import ForkServer, ProcessSetup
-from flowq.coordinator.notifying import NotificationSender
+from flowq.coordinator.notifications.launcher import DeliveryLauncher
 from flowq.coordinator.shell.loop import LeaderLoop, Stopped
 from flowq.coordinator.shell.redis import LeaderBus
 from flowq.coordinator.tuning import tune_process
@@ -59,7 +59,7 @@ class Coordinator:
         packs = packs if self._evaluates_packs else []
         json_logs = settings.log_format == "json"
         self._forks = ForkServer(ProcessSetup(bus.url, settings.namespace, settings.storage, packs, json_logs))
-        self._sender = NotificationSender(settings, database)
+        self._delivery = DeliveryLauncher(settings, database)
         self._outage = ""
         """The last one that was logged, while it lasts."""
         self.stop = threading.Event()
@@ -80,7 +80,7 @@ class Coordinator:
                 self._is_told_to_stop(0.25)
         finally:
             self._forks.close()
-            self._sender.close(is_alone=not (standing_by or self._outage))
+            self._delivery.close(is_alone=not (standing_by or self._outage))
 
     def _is_told_to_stop(self, wait: float) -> bool:
         """It polls, since `stop.wait` holds a lock that a signal's handler would need on this same thread."""
@@ -150,8 +150,8 @@ class Coordinator:
         core = Core(term, time.monotonic(), [definition.descriptor for definition in [*own, *added_definitions()]])
         bus = LeaderBus.on(self._bus, lease.epoch)
         try:
-            self._sender.look()
-            on_sql = self._sender.keep_running
+            self._delivery.look()
+            on_sql = self._delivery.keep_running
             LeaderLoop(core, lease, bus, self._blobs, self._forks, self._liveness, self.stop, on_sql).lead()
         except (Deposed, Fenced):
             log.warning("No longer leading: another coordinator has taken over, or the database was restored.")

@@ -24,7 +24,7 @@ class AppliedLoras(NamedTuple):
 
 
 class ServerState(NamedTuple):
-    """A server that a slot fronts."""
+    """A server to which a slot passes its work."""
 
     is_usable: bool
     inventory: str

@@ -7,7 +7,7 @@ from sqlalchemy import event
 
 import farm_nodes as nodes
 import flowq
-from flowq.coordinator.core import recorder
+from flowq.coordinator.core.recording import recorder
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
 from flowq.settings import Settings

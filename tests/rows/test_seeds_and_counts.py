@@ -1,6 +1,6 @@
 import pytest
 
-from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.invocations.invocation import Invocation, NodeState
 from flowq.farm.resubmitting import is_earlier_build, with_policies
 from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles

@@ -4,7 +4,9 @@ import re
 from contextlib import ExitStack
 from unittest import mock
 
-from flowq.coordinator.core import answers, context, fail_fast, reuse
+from flowq.coordinator.core import context
+from flowq.coordinator.core.invocations import fail_fast
+from flowq.coordinator.core.lifecycle import answers, reuse
 from flowq.sdk import engines
 from flowq.store import jobs, retiring
 from simulation import fronted, workloads

@@ -2,7 +2,7 @@
 
 import pytest
 
-from flowq.coordinator.core import invocations
+from flowq.coordinator.core.invocations import invocation
 from flowq.sdk.context import derive_seed
 from loop_faults import plant
 from simulation.scenario import Scenario
@@ -27,7 +27,7 @@ def test_it_catches_a_loop_that_makes_one_pass_too_many(monkeypatch):
 
 def test_it_catches_a_cache_key_that_leaves_out_the_pass(monkeypatch):
     monkeypatch.setattr(
-        invocations, "derive_seed", lambda seed, node, key, chunk: derive_seed(seed, node, key[:1], chunk)
+        invocation, "derive_seed", lambda seed, node, key, chunk: derive_seed(seed, node, key[:1], chunk)
     )
     with pytest.raises(AssertionError, match=r"Guarantee [13]"):
         run_seeds(redrawn)

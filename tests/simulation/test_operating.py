@@ -3,7 +3,8 @@
 import pytest
 
 import flowq
-from flowq.coordinator.core import node_metrics, usage
+from flowq.coordinator.core import node_metrics
+from flowq.coordinator.core.recording import usage
 from flowq.farm.timeline import timeline_of
 from flowq.protocol.farm import OTHER, FarmView
 from flowq.protocol.operating import Costs

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from flowq.coordinator.core import invocations
+from flowq.coordinator.core.invocations import invocation
 from flowq.protocol import identity
 from flowq.store import jobs, leadership
 from flowq.store.statements import change
@@ -61,7 +61,7 @@ def test_it_catches_a_hash_that_leaves_out_the_nodes_version(monkeypatch):
     def unversioned(descriptor, seed, inputs):
         return identity.input_hash(descriptor.model_copy(update={"version": "1"}), seed, inputs)
 
-    monkeypatch.setattr(invocations, "input_hash", unversioned)
+    monkeypatch.setattr(invocation, "input_hash", unversioned)
     assert "has other results" in first_failure(0)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import flowq
 from flowq.cli.usage import time_taken, usage_line
-from flowq.coordinator.core.view import _recent_shares
+from flowq.coordinator.core.monitoring.view import _recent_shares
 from flowq.output.manifest import manifest_line
 from flowq.protocol.tasks import SlotSeconds
 from simulation import workloads

@@ -13,7 +13,7 @@ from standardwebhooks import Webhook
 import flowq
 from flowq.cli.notifications import notification_lines
 from flowq.client.submitting import KnownNodes, prepare_job
-from flowq.coordinator import delivery
+from flowq.coordinator.notifications import delivery
 from flowq.farm.direct import DirectFarm
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import job_options

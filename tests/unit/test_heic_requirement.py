@@ -3,7 +3,7 @@
 import pytest
 
 import flowq
-from flowq.coordinator.core.invocations import Invocation, NodeState
+from flowq.coordinator.core.invocations.invocation import Invocation, NodeState
 from flowq.graph.analysis import analyze
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import JobOptions

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from flowq.coordinator.core.invocations import _batch_kind
+from flowq.coordinator.core.invocations.invocation import _batch_kind
 from flowq.placement import batches
 from flowq.sdk.registry import definitions
 from slot_simulator import Farm, Stage

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from flowq.coordinator.core import retries
+from flowq.coordinator.core.lifecycle import retries
 from slot_simulator import Farm, Stage
 
 

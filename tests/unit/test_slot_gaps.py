@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowq.coordinator.core.usage import RunUsage
+from flowq.coordinator.core.recording.usage import RunUsage
 from flowq.protocol.models import GPU, LLM
 from flowq.protocol.tasks import NEVER_BEGUN, Report
 

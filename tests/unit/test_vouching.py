@@ -2,7 +2,8 @@
 
 import pytest
 
-from flowq.coordinator.core import events, instructions, origins
+from flowq.coordinator.core import events, instructions
+from flowq.coordinator.core.recording import origins
 from flowq.protocol.models import Fingerprint
 from flowq.protocol.tasks import FailureSignal, WeightsSignal
 from flowq.protocol.values import pack, unpack

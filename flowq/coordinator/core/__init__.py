@@ -1,16 +1,13 @@
 """Every decision of a leader, with no I/O, no clock and no thread.
 
-Start with `Core`, in `core.py`. The other modules are:
+Start with `Core`, in `core.py`. `events` is what comes in and `instructions` what goes out. `context` is what all the
+parts share, `commits` has the one commit that is in flight, and `invariants` says what must hold between turns.
 
-- `events` and `instructions`: what comes in, and what goes out.
-- `jobs` and `run`: which jobs are active, and one run from its first step to its end.
-- `stepping` and `answers`: the steps of a job's kernel, and what it has yet to be told.
-- `states`, `invocations` and `lifecycle`: the table of an invocation's states, its record, and its moves.
-- `reuse` and `retries`: answering an invocation from the past, and what a failure costs it.
-- `recorder` and `commits`: rows and events for SQL, and the one commit that is in flight.
-- `slots` and `tasks`: who is alive, and what each was sent.
-- `dispatch`, `signals` and `claims`: sending tasks, taking in their reports, and withdrawing or recovering them.
-- `spills`: tasks and reports that are too large for Redis.
-- `progress` and `view`: what watchers are told.
-- `context` and `invariants`: what all of these share, and what must hold between them.
+Each folder imports only from those below it:
+
+- `dispatching` and `monitoring`: tasks on their way to slots and back, and what operators are shown.
+- `runs`: which jobs are active, and one run from its first step to its end.
+- `lifecycle`: what moves a run's invocations from state to state.
+- `recording`: the rows and events that a run adds to the pending commit.
+- `invocations` and `slots`: the records of an invocation and of a slot.
 """

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterable
 
-from flowq.coordinator.core import invariants, subscribers
-from flowq.coordinator.core.claims import ClaimKeeper
+from flowq.coordinator.core import invariants
 from flowq.coordinator.core.commits import Committer
 from flowq.coordinator.core.context import LeaderContext, Leadership
-from flowq.coordinator.core.dispatch import Dispatcher
+from flowq.coordinator.core.dispatching import subscribers
+from flowq.coordinator.core.dispatching.claims import ClaimKeeper
+from flowq.coordinator.core.dispatching.dispatch import Dispatcher
 from flowq.coordinator.core.events import (
     Committed,
     CoreEvent,
@@ -38,12 +39,12 @@ from flowq.coordinator.core.instructions import (
     Trim,
     Withdraw,
 )
-from flowq.coordinator.core.jobs import ActiveJobs
-from flowq.coordinator.core.open_calls import OpenCallAnswers
-from flowq.coordinator.core.slots import SlotRegistry
-from flowq.coordinator.core.tasks import TaskTable, Withdrawal
-from flowq.coordinator.core.timeline import TimelineRecorder
-from flowq.coordinator.core.view import Viewer
+from flowq.coordinator.core.lifecycle.open_calls import OpenCallAnswers
+from flowq.coordinator.core.lifecycle.tasks import TaskTable, Withdrawal
+from flowq.coordinator.core.monitoring.timeline import TimelineRecorder
+from flowq.coordinator.core.monitoring.view import ViewBuilder
+from flowq.coordinator.core.runs.jobs import ActiveJobs
+from flowq.coordinator.core.slots.registry import SlotRegistry
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.tasks import DRAINS_CHANGED, START
 
@@ -71,7 +72,7 @@ class Core:
         self._jobs = ActiveJobs(context, self._tasks, self._registry)
         self._dispatcher = Dispatcher(context, self._tasks, self._registry, self._jobs)
         self._claims = ClaimKeeper(context, self._tasks, self._registry, self._jobs, self._dispatcher)
-        self._viewer = Viewer(context, self._tasks, self._registry, self._jobs, self._committer)
+        self._views = ViewBuilder(context, self._tasks, self._registry, self._jobs, self._committer)
         self._open_calls = OpenCallAnswers(context, self._tasks)
         self._timeline = TimelineRecorder(context, self._registry)
         self.wake_at = self._tick_at = now
@@ -138,7 +139,7 @@ class Core:
                 context.answered(ListJobs)
                 if event.drains is not None:
                     self._registry.on_drains(event.drains)
-                self._viewer.listed_at = context.now
+                self._views.listed_at = context.now
                 self._jobs.on_listing(event)
             case JobLoaded():
                 self._jobs.on_loaded(event)
@@ -162,7 +163,7 @@ class Core:
                 self._on_redis_failure(event)
             case StopRequested():
                 self._stopping = True
-                self._timeline.sample(self._viewer.doing(), is_last=True)
+                self._timeline.sample(self._views.doing(), is_last=True)
             case _:
                 self._jobs.on_run_event(event)
 
@@ -267,7 +268,7 @@ class Core:
     def _dispatch(self) -> None:
         context = self._context
         # Each send that fails leaves claims to remove, which would pile up through a long outage.
-        if self._connected and context.is_due(SendTasks) and not self._registry.is_settling:
+        if self._connected and context.is_due(SendTasks) and not self._registry.is_starting:
             self._claims.withdraw(self._dispatcher.send(), Withdrawal.RECALL)
             if context.scheduler.is_undecided(context.now):
                 self.wake_at = min(self.wake_at, context.now + 0.002)
@@ -287,8 +288,8 @@ class Core:
             committer.cursor, self._rewind = START if self._rewind else committer.cursor, False
             context.request(ReadReports(committer.cursor, self._read_count))
         if context.is_due(PublishView):
-            self._timeline.sample(doing := self._viewer.doing())
-            context.request(PublishView(self._viewer.view(doing)), _VIEW_SECONDS)
+            self._timeline.sample(doing := self._views.doing())
+            context.request(PublishView(self._views.view(doing)), _VIEW_SECONDS)
 
     def _commit(self) -> None:
         if self._committer.is_due(hurry=self._stopping):

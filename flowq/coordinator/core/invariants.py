@@ -1,11 +1,11 @@
 """What holds between any two turns of the core. Checking is linear in all that it holds, so only tests do."""
 
-from flowq.coordinator.core import states
 from flowq.coordinator.core.context import LeaderContext
-from flowq.coordinator.core.jobs import ActiveJobs
-from flowq.coordinator.core.run import Run
-from flowq.coordinator.core.slots import SlotRegistry
-from flowq.coordinator.core.tasks import TaskTable
+from flowq.coordinator.core.invocations import states
+from flowq.coordinator.core.lifecycle.tasks import TaskTable
+from flowq.coordinator.core.runs.jobs import ActiveJobs
+from flowq.coordinator.core.runs.run import Run
+from flowq.coordinator.core.slots.registry import SlotRegistry
 
 
 def check(context: LeaderContext, tasks: TaskTable, registry: SlotRegistry, jobs: ActiveJobs) -> None:
@@ -30,7 +30,7 @@ def _check_run(run: Run, tasks: TaskTable) -> None:
     paged = (each for pager in run.reuse.pagers.values() for each in pager.page)
     places = {
         states.NEW: {each for node in nodes for each in node.new},
-        states.LOOKING_UP: {*paged, *run.reuse.vouching.parked},
+        states.LOOKING_UP: {*paged, *run.reuse.weight_checks.parked},
         states.CACHE_HIT: {hit.invocation for hit in run.reuse.hits},
         states.HELD: {each for node in nodes for each in node.held.values()},
         states.DEFERRED: {each for node in nodes for alike in node.deferred.values() for each in alike.values()},

@@ -1,0 +1,1 @@
+"""The slots that are alive (`registry`), the servers that some of them use, and operators' drains."""

@@ -18,7 +18,7 @@ from flowq.graph.builder import folder_of, graph_of
 from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.sdk.registry import load_packs
 from flowq.settings import Settings
-from flowq_worker.shared import clean_up_slot
+from flowq_worker.slot.shared_state import clean_up_slot
 from servers import Valkey, wait_for
 
 FLOWQ = str(Path(sys.executable).with_name("flowq"))

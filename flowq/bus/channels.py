@@ -28,6 +28,8 @@ redis.call('DEL', KEYS[1])
 
 
 class RedisChannels:
+    """The SDK's `ChannelLog` on a farm. A channel's messages are numbered from 1."""
+
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._append = bus.redis.register_script(_APPEND)

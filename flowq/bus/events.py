@@ -32,6 +32,8 @@ def _entries(events: Iterable[bytes]) -> Iterable[list[bytes]]:
 
 
 class Events:
+    """The jobs' event streams. The leader publishes to them, and any number of watchers read."""
+
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
 

@@ -9,6 +9,8 @@ _VIEW_SECONDS = 5
 
 
 class Heartbeats:
+    """Each slot's latest heartbeat, the catalogs and inventories that those name, and the leader's view."""
+
     def __init__(self, bus: Bus) -> None:
         self._redis = bus.redis
         self._slots, self._catalogs, self._view = bus.key("slots"), bus.key("catalogs"), bus.key("view")

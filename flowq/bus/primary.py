@@ -107,10 +107,10 @@ class Primary:
             except redis.RedisError as error:
                 fault = f"does not answer ({str(error).rstrip('.')})"
             faults.append(f"the Sentinel at {host_and_port(sentinel)} {fault}")
-            self.doubt(sentinel)
+            self.ask_last(sentinel)
         raise NoPrimaryNamed("; ".join(faults))
 
-    def doubt(self, sentinel: dict[str, Any] | None = None) -> None:
+    def ask_last(self, sentinel: dict[str, Any] | None = None) -> None:
         """Ask this one last from now on, or the one that was asked first."""
         with self._lock:
             last = sentinel or self._sentinels[0]
@@ -139,6 +139,8 @@ _Connection: Any = redis.connection.AbstractConnection
 
 
 class _ToPrimary(_Connection):  # type: ignore[misc]
+    """A connection that closes itself, and raises NotPrimary, once it finds that its server is a replica."""
+
     def __init__(self, primary: Primary, **options: Any) -> None:
         super().__init__(**options)
         self._primary = primary
@@ -154,7 +156,7 @@ class _ToPrimary(_Connection):  # type: ignore[misc]
         try:
             super().connect_check_health(*arguments, **options)
         except redis.RedisError:
-            self._primary.doubt()  # A Sentinel that is cut off from the others goes on naming the old primary.
+            self._primary.ask_last()  # A Sentinel that is cut off from the others goes on naming the old primary.
             raise
 
     def on_connect_check_health(self, check_health: bool = True) -> None:

@@ -67,8 +67,10 @@ def envelope(slot: str, task_id: str, arguments: Sequence[object], headers: Mapp
 
 
 class Sender:
-    def __init__(self, bus: Bus) -> None:
-        self._bus, self._claims = bus, Claims(bus)
+    """The leader's end of the slots' queues. It sends through `claims`, which offers each task in the same step."""
+
+    def __init__(self, bus: Bus, claims: Claims) -> None:
+        self._bus, self._claims = bus, claims
         self._origin = f"gen{os.getpid()}@{socket.gethostname()}"
 
     def send(self, epoch: int, tasks: Sequence[tuple[Claim, Task]]) -> None:

@@ -17,10 +17,10 @@ from flowq.protocol.values import pack
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.calling import frames_of
 from flowq.sdk.registry import definitions
-from flowq_worker.execution import Execution
-from flowq_worker.held import HeldTask
-from flowq_worker.runtime import SlotRuntime
-from flowq_worker.shared import SharedState, Stage
+from flowq_worker.running.execution import Execution
+from flowq_worker.running.held_task import HeldTask
+from flowq_worker.running.runtime import SlotRuntime
+from flowq_worker.slot.shared_state import SharedState, Stage
 from photographs import photograph
 from servers import wait_for
 

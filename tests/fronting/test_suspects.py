@@ -7,7 +7,7 @@ import pytest
 
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE
 from flowq.protocol.tasks import Task, TaskInvocation
-from flowq_worker.lookahead import Lookahead
+from flowq_worker.running.lookahead import Lookahead
 from simulator import MemoryRuntime
 
 

@@ -14,7 +14,7 @@ from flowq.bus.connection import Bus
 from flowq.bus.queues import TASK, queue_key, queue_of
 from flowq.bus.sending import Sender
 from flowq.protocol.tasks import Claim, Task, TaskInvocation, encode
-from flowq_worker.events import BackgroundDispatcher
+from flowq_worker.slot.celery_events import BackgroundDispatcher
 from servers import wait_for
 
 
@@ -38,7 +38,7 @@ def queued(bus, slot):
 
 def test_a_message_is_what_celery_would_have_sent(bus):
     claim, task = addressed("gpu0", "a" * 32)
-    Sender(bus).send(1, [(claim, task)])
+    Sender(bus, Claims(bus)).send(1, [(claim, task)])
     shown = {"shadow": task.node_type, "argsrepr": f"job={task.job} node=paint key=[7]", "kwargsrepr": "{}"}
     with make_app(bus) as app, app.connection_for_write() as connection:
         message = app.amqp.create_task_message(task.id, TASK, (encode(task),), ignore_result=True, **shown)
@@ -52,7 +52,7 @@ def test_a_message_is_what_celery_would_have_sent(bus):
 
 
 def test_tasks_reach_their_own_slots_in_order_and_can_be_claimed(bus):
-    Sender(bus).send(1, [addressed("gpu0", "a"), addressed("gpu1", "b"), addressed("gpu0", "c")])
+    Sender(bus, Claims(bus)).send(1, [addressed("gpu0", "a"), addressed("gpu1", "b"), addressed("gpu0", "c")])
 
     assert [[each["headers"]["id"] for each in queued(bus, slot)] for slot in ("gpu0", "gpu1")] == [["a", "c"], ["b"]]
     assert all(map(Claims(bus).claim, "abc"))
@@ -62,7 +62,7 @@ def test_a_deposed_leader_queues_nothing(bus):
     Claims(bus).establish(2, {})
 
     with pytest.raises(Fenced):
-        Sender(bus).send(1, [addressed("gpu0", "a")])
+        Sender(bus, Claims(bus)).send(1, [addressed("gpu0", "a")])
 
     assert (queued(bus, "gpu0"), Claims(bus).tasks()) == ([], set())
 

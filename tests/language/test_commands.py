@@ -8,7 +8,7 @@ import flowq
 from flowq.embedded.language import read_llm
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker import layout
+from flowq_worker.host import layout
 from llm_stand_in import KEY, lists, says
 from servers import wait_for
 

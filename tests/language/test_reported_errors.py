@@ -9,9 +9,9 @@ from flowq.nodes.language import answers
 from flowq.protocol.errors import PermanentError, ServerAway, describe
 from flowq.protocol.tasks import TaskInvocation
 from flowq.sdk.language import BadAnswer
-from flowq_worker.answers import Failure
 from flowq_worker.language.refusals import Misconfigured, NotReached
-from flowq_worker.summaries import errors_of
+from flowq_worker.reporting.signals import Failure
+from flowq_worker.reporting.summaries import errors_of
 from llm_stand_in import fails, lists, refusing, says, sends
 
 from .slot import Slot

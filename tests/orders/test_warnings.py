@@ -135,7 +135,7 @@ def _traceback(*files):
 
 
 SITE = "/venv/lib/python3.12/site-packages"
-CALLERS = (f"{SITE}/flowq_worker/execution.py", f"{SITE}/flowq/sdk/calling.py")
+CALLERS = (f"{SITE}/flowq_worker/running/execution.py", f"{SITE}/flowq/sdk/calling.py")
 
 
 @pytest.mark.parametrize(

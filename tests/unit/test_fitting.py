@@ -186,7 +186,7 @@ def test_a_pipeline_whose_lora_broke_off_halfway_is_dropped(bench, model, tmp_pa
     import peft
     import torch
 
-    from flowq_worker.faults import NoRoomForWeights
+    from flowq_worker.models.faults import NoRoomForWeights
 
     def exhausted(*_, **__):
         raise torch.OutOfMemoryError("CUDA out of memory")

@@ -10,8 +10,8 @@ import pytest
     ("module", "unwanted"),
     [
         ("flowq.embedded.host", {"celery", "pydantic", "sqlalchemy"}),
-        ("flowq_worker.supervisor", {"celery", "pydantic", "sqlalchemy"}),
-        ("flowq_worker.slot", {"PIL", "pydantic", "sqlalchemy"}),
+        ("flowq_worker.host.supervisor", {"celery", "pydantic", "sqlalchemy"}),
+        ("flowq_worker.slot.celery_worker", {"PIL", "pydantic", "sqlalchemy"}),
         ("flowq.embedded.farm", {"celery", "sqlalchemy.dialects.postgresql", "valkey"}),
     ],
 )

@@ -9,8 +9,8 @@ from flowq.nodes.generation.settings import check_settings
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.identity import cache_key
 from flowq.sdk.registry import definitions
-from flowq_worker.faults import has_lost_context
-from flowq_worker.models import ModelCache
+from flowq_worker.models.cache import ModelCache
+from flowq_worker.models.faults import has_lost_context
 from slot_simulator import Farm, Stage
 
 GB = 2**30

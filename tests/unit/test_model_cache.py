@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from flowq_worker.faults import is_out_of_memory
-from flowq_worker.models import ModelCache
+from flowq_worker.models.cache import ModelCache
+from flowq_worker.models.faults import is_out_of_memory
 
 
 class Model:

@@ -18,9 +18,9 @@ from flowq.protocol.workers import names_of
 from flowq.store import timeline
 from flowq.store.database import Database
 from flowq.store.rows import TICKS, TimelineRow
-from flowq_worker.answers import Failure
-from flowq_worker.idle_exit import IdleExit
-from flowq_worker.summaries import errors_of
+from flowq_worker.host.idle_exit import IdleExit
+from flowq_worker.reporting.signals import Failure
+from flowq_worker.reporting.summaries import errors_of
 
 HOUR = 3600
 

@@ -9,7 +9,7 @@ from fake_nvml import pynvml
 from flowq.gpus import devices
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.layout import plan_slots
+from flowq_worker.host.layout import plan_slots
 from tiny_pipeline import needs_diffusers
 
 CARDS = [["NVIDIA GeForce RTX 4090", 24564]] * 3 + [["NVIDIA GeForce RTX 3090", 24576]]

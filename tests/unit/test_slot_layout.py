@@ -8,7 +8,7 @@ from fake_nvml import pynvml
 from flowq.gpus.cards import ram_gb
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.layout import plan_slots
+from flowq_worker.host.layout import plan_slots
 
 CARDS = [["NVIDIA A100-SXM4-80GB", 81920], ["NVIDIA GeForce RTX 4090", 24564], ["Tesla T4", 15360]]
 

@@ -1,13 +1,12 @@
-"""What runs only on a worker host. Internal: start it with `flowq worker`.
+"""What runs only on a worker's host. It is internal: start it with `flowq worker`.
 
-There are three levels of process. The `supervisor` starts the slots that `layout` plans, and restarts any that dies. A
-slot's main process (`slot`) is a Celery worker whose `watchdog` sends heartbeats and enforces timeouts and
-cancellation. Only its one child (`runner`) imports node code, so a node that crashes or hangs cannot stop the
-heartbeats. The two share their state through `shared`.
+There are three levels of process. The supervisor (`host`) keeps the host's slots running. Each slot's main process
+(`slot`) is a Celery worker that sends heartbeats. Only its one child (`running`) imports node code, so a node that
+crashes or hangs cannot stop the heartbeats.
 
-The child is a pipeline, so that the card waits for nothing else. Ahead of the call, `arrivals` claims the next task and
-`inputs` fetches its images. The call itself is in `execution`, with the loaded `models`. Behind it, `uploads` encodes
-and stores the images, `answers` makes the signals, and `reporter` sends them.
+The child is a pipeline, so that the card waits for nothing else. While one call runs, with the slot's `models` and
+their `engines`, `storage` fetches the inputs of the next call and stores the images of earlier ones, and `reporting`
+sends their results. The slots for a language-model server (`language`) are threads of one process instead.
 """
 
 from flowq_worker.torchvision_import import tolerate_other_build

@@ -3,6 +3,6 @@
 import sys
 
 from flowq.protocol.workers import WorkerSetup
-from flowq_worker.supervisor import main
+from flowq_worker.host.supervisor import main
 
 sys.exit(main(WorkerSetup.inherited()))

@@ -60,14 +60,15 @@ class LeaderBus:
 
     @classmethod
     def on(cls, bus: Bus, epoch: int) -> Self:
+        claims = Claims(bus)
         return cls(
             epoch,
-            Claims(bus),
+            claims,
             Reports(bus),
             Heartbeats(bus),
             Events(bus),
             RedisChannels(bus),
-            Sender(bus),
+            Sender(bus, claims),
             Obstacles(bus),
         )
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from flowq.nodes.generation.comfyui.needs import NODE, need_of
 from flowq.protocol.errors import PermanentError, ServerAway, ServerLacks, ServerOutOfMemory
 from flowq.protocol.servers import Need
-from flowq_worker.faults import is_out_of_memory, is_sticky
+from flowq_worker.models.faults import is_out_of_memory, is_sticky
 
 _NO_SUCH_NODE = re.compile(r"node (.+) does not exist")
 """Older servers name it only in words."""

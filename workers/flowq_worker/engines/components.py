@@ -14,7 +14,7 @@ from flowq_worker.engines.downloads import Source
 from flowq_worker.engines.model_files import CONFIG, INDEX, files_to_load, tensors_in
 from flowq_worker.engines.quantizing import quantization, quantize_loaded
 from flowq_worker.engines.weights import allowed
-from flowq_worker.faults import is_out_of_memory
+from flowq_worker.models.faults import is_out_of_memory
 
 _SCALES = (".scale_weight", ".weight_scale", ".comfy_quant", ".absmax")
 

@@ -16,7 +16,7 @@ import huggingface_hub
 from flowq_worker.engines.fingerprints import HUB_SECONDS, cache_of, cached_commit
 from flowq_worker.engines.model_files import files_in
 from flowq_worker.engines.weights import Weights
-from flowq_worker.loads import LISTENER, Progress
+from flowq_worker.models.loads import LISTENER, Progress
 
 STALL_SECONDS = 300.0
 """A download from which nothing has come for this long is given up."""

@@ -12,7 +12,7 @@ import torch
 
 from flowq_worker.engines import device_memory, offloading
 from flowq_worker.engines.plans import Needs, Plan, Room, choose_plan, next_plan, shortage
-from flowq_worker.faults import DoesNotFit, NoRoomForWeights, causes, is_out_of_memory
+from flowq_worker.models.faults import DoesNotFit, NoRoomForWeights, causes, is_out_of_memory
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from huggingface_hub import errors as hub_errors
 
 from flowq.protocol.errors import PermanentError
 from flowq_worker.engines.weights import PICKLE_REMEDY, Weights, allowed
-from flowq_worker.faults import causes
+from flowq_worker.models.faults import causes
 
 _OF_THE_FILES = ("SafetensorError", "SingleFileComponentError")
 """By name, since a download needs neither library."""

@@ -26,8 +26,8 @@ from flowq_worker.engines.pipelines import load_lora, load_pipeline, lora_file
 from flowq_worker.engines.plans import Plan, choose_plan
 from flowq_worker.engines.quantizing import DENOISERS
 from flowq_worker.engines.weights import Weights
-from flowq_worker.faults import DoesNotFit, is_out_of_memory
-from flowq_worker.loads import LISTENER
+from flowq_worker.models.faults import DoesNotFit, is_out_of_memory
+from flowq_worker.models.loads import LISTENER
 
 log = logging.getLogger(__name__)
 

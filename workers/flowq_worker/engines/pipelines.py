@@ -21,7 +21,7 @@ from flowq_worker.engines.model_files import CONFIG, INDEX, bytes_to_convert, fi
 from flowq_worker.engines.plans import gb
 from flowq_worker.engines.quantizing import is_quantized, worth_quantizing
 from flowq_worker.engines.weights import PICKLES, allowed
-from flowq_worker.faults import DoesNotFit
+from flowq_worker.models.faults import DoesNotFit
 
 _FAMILIES = {
     "v1": "StableDiffusionPipeline",

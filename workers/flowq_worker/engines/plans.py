@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from flowq_worker.faults import DoesNotFit
+from flowq_worker.models.faults import DoesNotFit
 
 GB = 2**30
 TILE = 512

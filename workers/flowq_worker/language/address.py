@@ -10,16 +10,18 @@ from urllib.parse import urlsplit
 import httpx
 
 _HIDDEN = "***"
-_TELLING = 8
+_REVEALING = 8
 """So many of a key's characters in a row give it away. A shorter key is a placeholder, as Ollama's users give."""
 _WORD = re.compile(r"[\w*.%+/=\\~-]+")
 _MASKED = re.compile(r"[^*]\*{4,}[^*]")
 
 
 class Address:
+    """A server's URL and key. It makes the HTTP client's options, and removes the key from the server's texts."""
+
     def __init__(self, url: str, key: str) -> None:
         self.url, self._key = url.rstrip("/"), key
-        self._parts = {key[start : start + _TELLING] for start in range(len(key) - _TELLING + 1)}
+        self._parts = {key[start : start + _REVEALING] for start in range(len(key) - _REVEALING + 1)}
 
     def __str__(self) -> str:
         return f"The language-model server at {self.url}"
@@ -52,12 +54,12 @@ class Address:
         """Servers quote a key in their errors: whole, escaped, cut short, or with stars in its middle."""
         if not self._parts:
             return re.sub(rf"(?<!\w){re.escape(self._key)}(?!\w)", _HIDDEN, error) if self._key else error
-        return _WORD.sub(lambda word: _HIDDEN if self._tells(word[0]) else word[0], self.without_key(error))
+        return _WORD.sub(lambda word: _HIDDEN if self._reveals_key(word[0]) else word[0], self.without_key(error))
 
-    def _tells(self, word: str) -> bool:
-        runs = (word[start : start + _TELLING] for start in range(len(word)))
+    def _reveals_key(self, word: str) -> bool:
+        runs = (word[start : start + _REVEALING] for start in range(len(word)))
         return bool(_MASKED.search(word)) or not self._parts.isdisjoint(runs)
 
     def without_key(self, answer: str) -> str:
         """For a model's own words, in which a likeness to a placeholder key is chance."""
-        return answer.replace(self._key, _HIDDEN) if len(self._key) > _TELLING else answer
+        return answer.replace(self._key, _HIDDEN) if len(self._key) > _REVEALING else answer

@@ -37,7 +37,10 @@ class Caller(Protocol):
 
 
 class Connection:
-    """It has an event loop only because that can abandon a read, which closes the socket and so stops the model."""
+    """Makes one slot's requests, one at a time.
+
+    It has an event loop only because that can abandon a read, which closes the socket and so stops the model.
+    """
 
     def __init__(self, address: Address) -> None:
         self._address, self._loop = address, asyncio.new_event_loop()

@@ -13,7 +13,7 @@ from flowq.sdk.language import Message, Question
 from flowq_worker.language.refusals import Refusal
 
 
-class Concession(Enum):
+class Fallback(Enum):
     """A way to ask for less. Its value matches the errors that call for it. Those that lose least come first."""
 
     NO_USAGE = r"stream_options|include_usage"
@@ -29,11 +29,11 @@ class Concession(Enum):
     NO_STREAM = r"\bstream(ing)?\b"
 
 
-_GUESSES = (Concession.NO_USAGE, Concession.NO_SCHEMA, Concession.NO_JSON_MODE, Concession.NO_SEED, Concession.NO_LIMIT)
+_GUESSES = (Fallback.NO_USAGE, Fallback.NO_SCHEMA, Fallback.NO_JSON_MODE, Fallback.NO_SEED, Fallback.NO_LIMIT)
 _MOST_SCHEMAS = 256
 _WARNINGS = {
-    Concession.NO_SEED: "The language-model server takes no seed, so the same job would get other answers.",
-    Concession.NO_LIMIT: 'The language-model server refuses this "max_tokens", so its own limit applies.',
+    Fallback.NO_SEED: "The language-model server takes no seed, so the same job would get other answers.",
+    Fallback.NO_LIMIT: 'The language-model server refuses this "max_tokens", so its own limit applies.',
 }
 
 
@@ -41,7 +41,7 @@ _WARNINGS = {
 class Dialect:
     """What is known of one model on one server."""
 
-    _needed: set[Concession] = field(default_factory=set)
+    _needed: set[Fallback] = field(default_factory=set)
     _refused_limit: float = math.inf
     """The least `max_tokens` that it has refused. A smaller one may well do."""
     _refused_schemas: deque[str] = field(default_factory=lambda: deque(maxlen=_MOST_SCHEMAS))
@@ -49,21 +49,21 @@ class Dialect:
     _accepted: set[tuple[bool, int]] = field(default_factory=set)
     """The kinds of request that it has answered."""
 
-    def concessions(self, question: Question) -> set[Concession]:
+    def fallbacks(self, question: Question) -> set[Fallback]:
         """Those with which to ask first."""
         made = set(self._needed)
         if question.max_tokens >= self._refused_limit:
-            made.add(Concession.NO_LIMIT)
+            made.add(Fallback.NO_LIMIT)
         if json.dumps(question.schema) in self._refused_schemas.copy():  # Other threads add to it.
-            made.add(Concession.NO_SCHEMA)
+            made.add(Fallback.NO_SCHEMA)
         return made
 
-    def next_concession(self, question: Question, made: set[Concession], refusal: Refusal) -> Concession | None:
+    def next_fallback(self, question: Question, made: set[Fallback], refusal: Refusal) -> Fallback | None:
         """The one that the refusal calls for. If it names none, and no such request has worked yet, a guess."""
         body = body_of(question, "", made)
-        useful = [each for each in Concession if body_of(question, "", made | {each}) != body]
+        useful = [each for each in Fallback if body_of(question, "", made | {each}) != body]
         if refusal.is_too_large:
-            return Concession.NO_LIMIT if Concession.NO_LIMIT in useful else None
+            return Fallback.NO_LIMIT if Fallback.NO_LIMIT in useful else None
         if not refusal.is_about_request:
             return None
         if named := next((each for each in useful if refusal.says(each.value)), None):
@@ -72,12 +72,12 @@ class Dialect:
             return None
         return next((each for each in _GUESSES if each in useful), None)
 
-    def on_answer(self, question: Question, last: Concession | None) -> None:
-        """Only the last concession is sure to have been needed. A later request finds out about the others."""
+    def on_answer(self, question: Question, last: Fallback | None) -> None:
+        """Only the last fallback is sure to have been needed. A later request finds out about the others."""
         self._accepted.add(_kind(question))
-        if last is Concession.NO_LIMIT:
+        if last is Fallback.NO_LIMIT:
             self._refused_limit = min(self._refused_limit, question.max_tokens)
-        elif last is Concession.NO_SCHEMA:
+        elif last is Fallback.NO_SCHEMA:
             self._refused_schemas.append(json.dumps(question.schema))
         elif last:
             self._needed = self._needed | {last}  # Replaced, since other threads read it.
@@ -87,26 +87,26 @@ def _kind(question: Question) -> tuple[bool, int]:
     return question.schema is not None, question.max_tokens
 
 
-def warnings_for(made: set[Concession]) -> Iterator[str]:
-    return (text for concession, text in _WARNINGS.items() if concession in made)
+def warnings_for(made: set[Fallback]) -> Iterator[str]:
+    return (text for fallback, text in _WARNINGS.items() if fallback in made)
 
 
-def body_of(question: Question, model: str, made: set[Concession]) -> dict[str, Any]:
+def body_of(question: Question, model: str, made: set[Fallback]) -> dict[str, Any]:
     messages = list(question.messages)
-    if Concession.NO_SYSTEM in made and len(messages) > 1 and messages[0].role == "system":
+    if Fallback.NO_SYSTEM in made and len(messages) > 1 and messages[0].role == "system":
         messages[:2] = [messages[1]._replace(text=f"{messages[0].text}\n\n{messages[1].text}")]
     body: dict[str, Any] = {"model": model, "messages": list(map(_message, messages))}
-    if Concession.NO_STREAM not in made:
+    if Fallback.NO_STREAM not in made:
         body["stream"] = True
-        if Concession.NO_USAGE not in made:
+        if Fallback.NO_USAGE not in made:
             body["stream_options"] = {"include_usage": True}
-    if Concession.NO_SEED not in made:
+    if Fallback.NO_SEED not in made:
         body["seed"] = question.seed
-    if Concession.NO_LIMIT not in made:
-        body["max_completion_tokens" if Concession.NEWER_LIMIT in made else "max_tokens"] = question.max_tokens
-    if question.schema and Concession.NO_JSON_MODE not in made:
+    if Fallback.NO_LIMIT not in made:
+        body["max_completion_tokens" if Fallback.NEWER_LIMIT in made else "max_tokens"] = question.max_tokens
+    if question.schema and Fallback.NO_JSON_MODE not in made:
         form = {"name": "answer", "strict": _is_closed(question.schema), "schema": question.schema}
-        is_loose = Concession.NO_SCHEMA in made
+        is_loose = Fallback.NO_SCHEMA in made
         body["response_format"] = {"type": "json_object"} if is_loose else {"type": "json_schema", "json_schema": form}
     return body
 

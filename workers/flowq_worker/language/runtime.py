@@ -15,15 +15,15 @@ from flowq.protocol.workers import WorkerSetup
 from flowq.sdk import registry
 from flowq.sdk.context import Context
 from flowq.sdk.language import Question, Reply
-from flowq_worker.deadline import Deadline, TimedOut
 from flowq_worker.language.connection import Connection
 from flowq_worker.language.refusals import Misconfigured, NotReached
 from flowq_worker.language.server import LanguageServer
-from flowq_worker.runner import TaskRunner
-from flowq_worker.runtime import Paused, SlotRuntime
-from flowq_worker.server_monitor import ServerMonitor, told
-from flowq_worker.shared import SharedState
-from flowq_worker.store_identity import open_store
+from flowq_worker.models.server_monitor import ServerMonitor, short_error
+from flowq_worker.running.deadline import Deadline, TimedOut
+from flowq_worker.running.runner import TaskRunner
+from flowq_worker.running.runtime import Paused, SlotRuntime
+from flowq_worker.slot.shared_state import SharedState
+from flowq_worker.storage.identity import open_store
 
 _POLL_SECONDS = 0.05
 
@@ -81,7 +81,7 @@ class LanguageRuntime(SlotRuntime):
             yield
         except NotReached as error:
             # The item cannot have caused this, so it is not suspected of it, however long the outage lasts.
-            raise Paused(self._monitor.on_away(told(error)).away) from None
+            raise Paused(self._monitor.on_away(short_error(error)).away) from None
         except Misconfigured:
             self.loading = True  # As with a model that does not load: another worker's server may do better.
             raise
@@ -93,7 +93,7 @@ class LanguageRuntime(SlotRuntime):
 
     def warn_once(self, text: str) -> None:
         assert self._held
-        if self._server.is_news((self._held.task.job, self._held.task.node, text)):
+        if self._server.is_new_warning((self._held.task.job, self._held.task.node, text)):
             self.warn(self._held, LogUpdate(type="log_update", content=text, severity="warning"))
 
 
@@ -121,6 +121,8 @@ class _Call:
 
 
 class LanguageRunner(TaskRunner):
+    """Runs the tasks of one slot that is a thread, and announces only the language-model nodes."""
+
     def __init__(self, setup: WorkerSetup, bus: Bus, server: LanguageServer, monitor: ServerMonitor) -> None:
         shared = SharedState(setup.folder)
         blobs = open_store(setup.storage_url, shared)

@@ -16,13 +16,13 @@ from flowq.protocol.workers import LLM_KEY
 from flowq.sdk.language import ModelChoice, Question, Reply
 from flowq_worker.language.address import Address
 from flowq_worker.language.connection import Caller, Connection, reason_of
-from flowq_worker.language.dialect import Concession, Dialect, body_of, warnings_for
+from flowq_worker.language.dialect import Dialect, Fallback, body_of, warnings_for
 from flowq_worker.language.refusals import Misconfigured, NotReached, Refusal, ServerError, error_text, retry_after
 
 _CHECK_SECONDS = 4.0
 _FIRST_BACKOFF, _LONGEST_BACKOFF = 1.0, 60.0
 _SHORTEST_WAIT = 0.1
-_PATIENT_SECONDS = 30.0
+_WAIT_IN_SLOT_SECONDS = 30.0
 """A request waits out a rate limit for this long in its slot. Then the slots pause, and the job says why."""
 
 _BUSY, _GATEWAY = (503, 529), (408, 502, 504, *range(520, 528))
@@ -67,7 +67,7 @@ class LanguageServer:
         self._limit = RateLimit()
         self._dialects: defaultdict[str, Dialect] = defaultdict(Dialect)
         self._listed: list[str] = []
-        self._is_doubted, self._is_paused = True, False
+        self._needs_check, self._is_paused = True, False
         self._said: deque[Hashable] = deque(maxlen=1000)
         self._lock = threading.Lock()
 
@@ -75,50 +75,50 @@ class LanguageServer:
         if self._is_paused and self._limit.seconds_left > 0:
             raise NotReached(self._limit.reason)
         self._is_paused = False
-        if self._is_doubted:
-            self._is_doubted = False  # First, so that a doubt which comes meanwhile stands.
+        if self._needs_check:
+            self._needs_check = False  # First, so that a failure which comes meanwhile asks for another.
             try:
                 self._list_models()
             except Refusal:
                 pass  # It is there. The first request will tell of a wrong key or address.
             except NotReached:
-                self._is_doubted = True
+                self._needs_check = True
                 raise
 
     def inventory(self) -> Inventory:
         """Servers answer to names that they do not list, so each is taken to have every model."""
         return Inventory({})
 
-    def is_news(self, warning: Hashable) -> bool:
+    def is_new_warning(self, warning: Hashable) -> bool:
         with self._lock:
             if is_new := warning not in self._said:
                 self._said.append(warning)
             return is_new
 
     def ask(self, question: Question, connection: Connection, caller: Caller) -> tuple[Reply, Values]:
-        """With what the record is to say of the request."""
+        """Also returns what the event is to record of the request."""
         try:
             return self._ask(question, connection, caller)
         except (ServerAway, ServerError):
-            self._is_doubted = True  # If it has died, the monitor finds that out, and the item is not charged.
+            self._needs_check = True  # If it has died, the monitor finds that out, and the item is not charged.
             raise
 
     def _ask(self, question: Question, connection: Connection, caller: Caller) -> tuple[Reply, Values]:
         began, model = time.monotonic(), ""
-        made: set[Concession] = set()
-        last: Concession | None = None
+        made: set[Fallback] = set()
+        last: Fallback | None = None
         while True:
             self._wait_for_turn(caller, began)
             try:
                 model = model or self._choose(question.model)
-                made |= (dialect := self._dialects[model]).concessions(question)
+                made |= (dialect := self._dialects[model]).fallbacks(question)
                 completion = connection.complete(body_of(question, model, made), caller)
                 break
             except Refusal as refusal:
-                self._refuse_if_hopeless(refusal, question.model, model)
-                self._refuse_if_unready(refusal)
-                if model and (concession := self._dialects[model].next_concession(question, made, refusal)):
-                    made.add(last := concession)
+                self._raise_if_misconfigured(refusal, question.model, model)
+                self._raise_if_unready(refusal)
+                if model and (fallback := self._dialects[model].next_fallback(question, made, refusal)):
+                    made.add(last := fallback)
                 elif refusal.status == 429 and not refusal.is_too_large:
                     reason = f"{self.address} limits the rate of requests ({refusal}).{refusal.wait_in_words}"
                     self._limit.on_refusal(refusal.retry_after, reason)
@@ -132,16 +132,16 @@ class LanguageServer:
             caller.warn(
                 f'The model "{question.model.name:.100}" of {question.model.provider:.40} is served by "{model}".'
             )
-        reply = completion.reply(None if Concession.NO_LIMIT in made else question.max_tokens)
-        seed = None if Concession.NO_SEED in made else question.seed
+        reply = completion.reply(None if Fallback.NO_LIMIT in made else question.max_tokens)
+        seed = None if Fallback.NO_SEED in made else question.seed
         record: Values = {"model": self.address.without_key(completion.model)[:500] or model, "seed": seed}
-        if Concession.NO_LIMIT in made:
+        if Fallback.NO_LIMIT in made:
             record["max_tokens"] = None
         return reply, record | completion.usage.model_dump(exclude_none=True)
 
     def _wait_for_turn(self, caller: Caller, began: float) -> None:
         def is_over() -> bool:
-            if (left := self._limit.seconds_left) > 0 and time.monotonic() + left > began + _PATIENT_SECONDS:
+            if (left := self._limit.seconds_left) > 0 and time.monotonic() + left > began + _WAIT_IN_SLOT_SECONDS:
                 self._is_paused = True
                 raise NotReached(self._limit.reason)
             return left <= 0
@@ -186,7 +186,7 @@ class LanguageServer:
         more = f" and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
         return (name and suggestion(name, listed)) or f" It lists: {', '.join(listed[:_MOST_NAMED]):.600}{more}."
 
-    def _refuse_if_hopeless(self, refusal: Refusal, wanted: ModelChoice, model: str) -> None:
+    def _raise_if_misconfigured(self, refusal: Refusal, wanted: ModelChoice, model: str) -> None:
         """Neither waiting nor asking for less would help. With no `model`, it was the list of them that was refused."""
         address, status, again = self.address, refusal.status, "and resume the job."
         if refusal.is_spent_quota:
@@ -205,7 +205,7 @@ class LanguageServer:
         if not model and status != 429:
             raise Misconfigured(f"{address} does not list its models ({refusal}). Name one with --llm-model.") from None
 
-    def _refuse_if_unready(self, refusal: Refusal) -> None:
+    def _raise_if_unready(self, refusal: Refusal) -> None:
         if refusal.says(_NOT_LOADED):
             raise NotReached(f"{self.address} is not available ({refusal}).") from None
         if refusal.says(_CRASHED):

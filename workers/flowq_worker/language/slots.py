@@ -23,17 +23,17 @@ from flowq.protocol.servers import ServerStatus
 from flowq.protocol.workers import LLM_KEY, WorkerSetup
 from flowq_worker.language.runtime import LanguageRunner
 from flowq_worker.language.server import LanguageServer
-from flowq_worker.server_monitor import ServerMonitor
-from flowq_worker.shared import SharedState
-from flowq_worker.slot import serve
-from flowq_worker.task import THREADS_RUNNER
-from flowq_worker.watchdog import Watchdog
+from flowq_worker.models.server_monitor import ServerMonitor
+from flowq_worker.slot.celery_tasks import THREADS_RUNNER
+from flowq_worker.slot.celery_worker import serve
+from flowq_worker.slot.shared_state import SharedState
+from flowq_worker.slot.watchdog import Watchdog
 
 _FIRST_ANSWER_SECONDS = 2.0
-_GOODBYE_SECONDS = 1.0
+_DEREGISTER_SECONDS = 1.0
 
 _threads: dict[str, ThreadPoolExecutor] = {}
-"""Each slot's, by the name of its queue."""
+"""Each slot's thread, by the name of its queue."""
 
 
 class _ThreadPerQueue(TaskPool):
@@ -46,16 +46,16 @@ class _ThreadPerQueue(TaskPool):
 
 
 class Watchdogs:
-    """One for each slot. The process ends when each has let its slot drain and said goodbye."""
+    """One for each slot. The process ends when every slot has drained and deregistered."""
 
     def __init__(self, slots: list[WorkerSetup], bus: Bus) -> None:
-        self._leaving, self._patience = threading.Barrier(len(slots)), _GOODBYE_SECONDS
+        self._leaving, self._longest_wait = threading.Barrier(len(slots)), _DEREGISTER_SECONDS
         self._drain_seconds, self._folder = slots[0].drain_seconds, Path(slots[0].folder).parent
         self._each = [Watchdog(slot, bus, state, self._wait_for_the_others) for slot in slots]
 
     def _wait_for_the_others(self) -> None:
         with suppress(threading.BrokenBarrierError):
-            self._leaving.wait(self._patience)
+            self._leaving.wait(self._longest_wait)
         # A watchdog's own cleaning begins by killing its slot's child, which here is this process.
         shutil.rmtree(self._folder, ignore_errors=True)
 
@@ -68,7 +68,7 @@ class Watchdogs:
             watchdog.consuming()
 
     def drain(self) -> None:
-        self._patience = self._drain_seconds + _GOODBYE_SECONDS
+        self._longest_wait = self._drain_seconds + _DEREGISTER_SECONDS
         for watchdog in self._each:
             watchdog.drain()
 
@@ -94,7 +94,7 @@ def _monitor(server: LanguageServer, slots: list[WorkerSetup]) -> ServerMonitor:
     monitor = ServerMonitor(server, (ServerStatus(LLM), b""), publish, lambda: False)
     until = time.monotonic() + _FIRST_ANSWER_SECONDS
     monitor.start()
-    monitor.look(lambda: time.monotonic() > until)
+    monitor.check_now(lambda: time.monotonic() > until)
     publish()
     return monitor
 

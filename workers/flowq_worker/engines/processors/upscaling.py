@@ -12,8 +12,8 @@ from flowq.sdk.context import Context
 from flowq.sdk.decoding import require_size
 from flowq.sdk.interfaces import Processed
 from flowq_worker.engines.processors.tiles import OVERLAP, Picture, enlarged
-from flowq_worker.faults import is_out_of_memory
-from flowq_worker.models import free_memory
+from flowq_worker.models.cache import free_memory
+from flowq_worker.models.faults import is_out_of_memory
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # A farm is many short-lived processes, and each would otherwise compile flowq anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint chaos simulate bench diffusers processors language-model clean
+.PHONY: demo docs test lint chaos simulate bench diffusers processors language-model clean
 
 demo: $(VENV)/.flowq
 	rm -rf out/demo
@@ -21,6 +21,10 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Writes the pages of docs/reference that come from the code.
+docs: $(VENV)/.flowq
+	$(BIN)/python -m tools.reference
 
 chaos: $(VENV)/.test
 	PYTHONPATH=tests $(BIN)/python -m chaos $(ARGS)

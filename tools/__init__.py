@@ -1,0 +1,1 @@
+"""Programs for flowq's maintainers. They are not part of the wheel."""

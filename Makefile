@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# As pytest's `pythonpath` in pyproject.toml, for the programs that use the tests' helpers.
+TEST_PATH := $(CURDIR)/tests:$(CURDIR)/tests/helpers:$(CURDIR)/tests/packs:$(CURDIR)/tests/stand_ins
 
 # A farm is many short-lived processes, and each would otherwise compile flowq anew.
 unexport PYTHONDONTWRITEBYTECODE
@@ -27,13 +29,13 @@ docs: $(VENV)/.flowq
 	$(BIN)/python -m tools.reference
 
 chaos: $(VENV)/.test
-	PYTHONPATH=tests $(BIN)/python -m chaos $(ARGS)
+	PYTHONPATH=$(TEST_PATH) $(BIN)/python -m chaos $(ARGS)
 
 simulate: $(VENV)/.test
-	PYTHONPATH=tests $(BIN)/python -m simulation $(ARGS)
+	PYTHONPATH=$(TEST_PATH) $(BIN)/python -m simulation $(ARGS)
 
 bench: $(VENV)/.test $(VENV)/.bench
-	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(ARGS)
+	PYTHONPATH=$(TEST_PATH) $(BIN)/python benchmarks/run.py $(ARGS)
 
 # Adds torch and diffusers to the environment, after which `make test` covers that engine too.
 diffusers: $(VENV)/.diffusers

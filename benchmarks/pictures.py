@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+sys.path.extend(str(Path(__file__).resolve().parents[1] / "tests" / folder) for folder in ("helpers", "stand_ins"))
 
 import httpx
 import pictures_nodes
@@ -110,7 +110,8 @@ def site_for(case):
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="flowq-bench-")))
         env = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
-        env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(HERE.parent / "tests")]))
+        helpers = [str(HERE.parent / "tests" / name) for name in ("helpers", "stand_ins")]
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), *helpers]))
         stack.enter_context(mock.patch.dict(os.environ, env, clear=True))
         if not case.rtt:
             yield Site(folder, (folder / "store").as_uri(), None)

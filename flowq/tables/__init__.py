@@ -27,5 +27,5 @@ submission stores the rows themselves, which no later rule can change. So:
 - A new format needs only `streams = False` on its reader, and `revise()` where it claims files that were read before.
 - Notes and refusals in `doubts` need nothing, since the coordinator makes no survey.
 
-tests/unit/test_table_first_rules.py holds both sets of rules against the rows that 0.1.0 itself gave.
+tests/unit/tables/test_table_first_rules.py holds both sets of rules against the rows that 0.1.0 itself gave.
 """

@@ -1,4 +1,4 @@
-"""Stores a farm of the current format: `PYTHONPATH=tests python tests/migration/make_fixture.py`.
+"""Stores a farm of the current format: `PYTHONPATH=tests/helpers python tests/migration/make_fixture.py`.
 
 Run it once for each new schema revision, and never replace a released one.
 """

@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -31,8 +30,8 @@ def test_a_seed_replays_exactly_in_another_process():
     seed = next(seed for seed in range(SEEDS) if Scenario(seed).run().world.faults["leader killed"])
     code = f"from simulation.scenario import Scenario; print(*Scenario({seed}).run().world.story(), sep=chr(10))"
     # Other strings hash otherwise there, and so sets have another order.
-    environment = os.environ | {"PYTHONHASHSEED": "7"}
-    there = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parents[1], env=environment)
+    environment = os.environ | {"PYTHONHASHSEED": "7", "PYTHONPATH": os.pathsep.join(sys.path)}
+    there = subprocess.check_output([sys.executable, "-c", code], env=environment)
     here = "\n".join(Scenario(seed).run().world.story())
     for line, own in zip(there.decode().splitlines(), here.splitlines(), strict=True):
         assert line == own

@@ -1,0 +1,11 @@
+"""Where things are in this checkout, so that no test depends on how deep its own file lies."""
+
+from pathlib import Path
+
+CHECKOUT = Path(__file__).parents[2]
+DOCS = CHECKOUT / "docs"
+EXAMPLES = CHECKOUT / "examples"
+TESTS = CHECKOUT / "tests"
+DATA = TESTS / "data"
+PACKS = TESTS / "packs"
+STAND_INS = TESTS / "stand_ins"

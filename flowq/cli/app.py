@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import flowq
-from flowq.cli import (
+from flowq.cli.commands import (
     checking,
     control,
     doctor,
@@ -24,7 +24,7 @@ from flowq.cli import (
     run,
     serving,
 )
-from flowq.cli.repeats import StrictCommand, WarningCommand
+from flowq.cli.parsing.repeats import StrictCommand, WarningCommand
 from flowq.cli.terminal import echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 

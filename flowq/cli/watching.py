@@ -5,9 +5,9 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from flowq.cli.progress import display_for
+from flowq.cli.reports.progress import display_for
+from flowq.cli.reports.usage import time_taken, usage_line
 from flowq.cli.terminal import discard_stdout, echo, echo_err, echo_json, echo_warnings
-from flowq.cli.usage import time_taken, usage_line
 from flowq.client.folder import OutputFolder
 from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import Farm
@@ -129,7 +129,7 @@ def _aborted_collector(job: Job) -> str | None:
 
 def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
     if job.failures:
-        from flowq.cli.failure_report import summary_lines
+        from flowq.cli.reports.failures import summary_lines
 
         for line in summary_lines(farm, job):
             report(line)

@@ -3,7 +3,7 @@
 import pytest
 
 import flowq
-from flowq.cli.costs import show_costs
+from flowq.cli.reports.costs import show_costs
 from flowq.protocol.operating import Costs
 from flowq.sdk import engines
 from simulation import fronted, workloads

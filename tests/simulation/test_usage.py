@@ -3,7 +3,7 @@
 import pytest
 
 import flowq
-from flowq.cli.usage import time_taken, usage_line
+from flowq.cli.reports.usage import time_taken, usage_line
 from flowq.coordinator.core.monitoring.view import _recent_shares
 from flowq.output.manifest import manifest_line
 from flowq.protocol.tasks import SlotSeconds

@@ -12,7 +12,7 @@ import flowq
 from farms import Shell
 from flowq import FlowqError
 from flowq.blobs import BlobStore, open_blobs
-from flowq.cli.doctor import _change_ownership
+from flowq.cli.commands.doctor import _change_ownership
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.writing.marker import after_move
 from flowq.farm import losses, stored_work

@@ -11,7 +11,7 @@ import pytest
 
 import flowq
 from comfyui_graphs import plain
-from flowq.cli import generate as command
+from flowq.cli.commands import generate as command
 from flowq.server import limits
 from flowq.sweeps.request import GenerateOptions
 from served_farm import TOKEN

@@ -11,7 +11,7 @@ import pytest
 from standardwebhooks import Webhook
 
 import flowq
-from flowq.cli.notifications import notification_lines
+from flowq.cli.reports.notifications import notification_lines
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.coordinator.notifications import delivery
 from flowq.farm.direct import DirectFarm

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.run import WorkflowArgument
+from flowq.cli.commands.run import WorkflowArgument
 from flowq.cli.terminal import echo, echo_json, one_line, table
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.wording import counted

@@ -1,7 +1,7 @@
 """Costs as tables. A figure that is not known is a dash, and never 0."""
 
+from flowq.cli.reports.usage import money
 from flowq.cli.terminal import duration, echo, table
-from flowq.cli.usage import money
 from flowq.protocol.jobs import ModelUsage
 from flowq.protocol.operating import Costs, JobCost
 

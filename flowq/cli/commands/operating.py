@@ -107,7 +107,7 @@ def timeline(
     hours: Annotated[float, typer.Option(metavar="H", help="How far back, up to a week.")] = 24, as_json: o.Json = False
 ) -> None:
     """Show what each slot has been doing, and for which job. Slots that have left are shown too."""
-    from flowq.cli.timeline import show_timeline
+    from flowq.cli.reports.timeline import show_timeline
     from flowq.embedded.connection import FarmConnection
 
     with FarmConnection() as connection:
@@ -123,7 +123,7 @@ def cost(
     as_json: o.Json = False,
 ) -> None:
     """Show slot time and cost by job, by model and for 1,000 images."""
-    from flowq.cli.costs import show_costs
+    from flowq.cli.reports.costs import show_costs
     from flowq.embedded.connection import FarmConnection
     from flowq.protocol.operating import Costs
 

@@ -12,7 +12,7 @@ import typer
 
 from flowq.atomic import replacing
 from flowq.cli import options as o
-from flowq.cli.control import OwnOut, output_folder
+from flowq.cli.commands.control import OwnOut, output_folder
 from flowq.cli.filters import Marks, Search, Where
 from flowq.cli.terminal import echo, echo_err, echo_json, echo_warnings, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, StorageUnavailable

@@ -6,8 +6,8 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 
+from flowq.cli.reports.usage import money
 from flowq.cli.terminal import duration, echo, table
-from flowq.cli.usage import money
 from flowq.protocol.operating import SlotTimeline, Timeline
 
 _LOADING, _LINE, _WAITING, _ANOTHER_JOB = "+", "~", ".", "#"

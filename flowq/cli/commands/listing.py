@@ -38,7 +38,7 @@ def jobs(
     limit: Annotated[int, typer.Option(min=1, metavar="N", help="How many.")] = 30, as_json: o.Json = False
 ) -> None:
     """List jobs, the newest first."""
-    from flowq.cli.progress import settled
+    from flowq.cli.reports.progress import settled
     from flowq.embedded.connection import FarmConnection
 
     with FarmConnection() as connection:
@@ -70,8 +70,8 @@ def status(
     as_json: o.Json = False,
 ) -> None:
     """Show a job's progress, node by node, and its failures."""
-    from flowq.cli.control import output_folder
-    from flowq.cli.notifications import notification_lines
+    from flowq.cli.commands.control import output_folder
+    from flowq.cli.reports.notifications import notification_lines
     from flowq.cli.watching import summarise
     from flowq.embedded.connection import FarmConnection
     from flowq.farm.obstacle import with_obstacle

@@ -73,7 +73,7 @@ def with_trials(findings: "list[Finding]", options: TrialOptions | None) -> "Ite
     """The findings, and then each trial's as it comes, which is added to them."""
     yield from findings
     if options:
-        from flowq.cli.trial_report import try_model
+        from flowq.cli.reports.trials import try_model
 
         for finding in try_model(options, findings):
             findings.append(finding)

@@ -8,7 +8,7 @@ import typer
 
 from flowq.cli import filters
 from flowq.cli import options as o
-from flowq.cli.control import output_folder
+from flowq.cli.commands.control import output_folder
 from flowq.cli.terminal import echo, echo_err, echo_json, echo_warnings
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.wording import counted

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 
-from flowq.cli.doctor_model import TrialOptions
+from flowq.cli.commands.doctor_model import TrialOptions
 from flowq.cli.terminal import duration, echo_err, echo_warnings, one_line
 from flowq.client.trials import Outcome, Trials
 from flowq.embedded.attachment import EmbeddedOptions

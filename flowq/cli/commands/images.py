@@ -91,7 +91,7 @@ def _at_most(limit: int, most: int) -> int:
 
 def _namer(farm: "Farm", job_id: str) -> "Callable[[ListedAsset], str]":
     """The job's folder may have layouts that the farm has not been told of."""
-    from flowq.cli.marking import own_folder
+    from flowq.cli.commands.marking import own_folder
     from flowq.output.layouts import LAYOUTS, path_of, role_of
 
     marker = folder.owner() if (folder := own_folder(farm, job_id)) else None

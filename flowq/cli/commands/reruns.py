@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.control import EmbeddedFlags, OwnOut, run_again
+from flowq.cli.commands.control import EmbeddedFlags, OwnOut, run_again
 from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.wording import counted
 
@@ -74,7 +74,7 @@ def failures(
     as_json: o.Json = False,
 ) -> None:
     """Show a job's failures, grouped by cause."""
-    from flowq.cli.failure_report import group_lines, item_lines
+    from flowq.cli.reports.failures import group_lines, item_lines
     from flowq.embedded.connection import FarmConnection
     from flowq.protocol.values import json_line
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flowq.cli import doctor_model as m
 from flowq.cli import options as o
+from flowq.cli.commands import doctor_model as m
 from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.errors import FlowqError
 

@@ -5,19 +5,16 @@ import os
 import re
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import typer.main
 import yaml
 
-from checkout import CHECKOUT
+from checkout import CHECKOUT, PATH
 from flowq.cli.app import app
 
 DEPLOY = CHECKOUT / "deploy"
 UNIT = (DEPLOY / "systemd/flowq-worker.service").read_text()
-PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 SECRETS = {"REDIS_PASSWORD": "hush1", "POSTGRES_PASSWORD": "hush2", "FLOWQ_TOKEN": "hush3"}
 
 

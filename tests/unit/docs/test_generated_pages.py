@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from deployment_files import CHECKOUT
+from checkout import CHECKOUT
 
 
 def test_the_generated_pages_say_what_the_code_says_whatever_the_terminal_and_settings():

@@ -22,7 +22,7 @@ from websockets.sync.client import connect
 
 from comfyui_stand_in import comfyui, text_to_image
 from farms import LiveFarm
-from flowq.nodes.generation.comfyui.binding import bind
+from flowq.nodes.generation.comfyui.binding.writing import bind
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 

@@ -11,7 +11,7 @@ import PIL.ImageDraw
 
 from flowq.sdk.encoding import encode
 from flowq.sdk.interfaces import ImageRequest
-from flowq_worker.engines.procedural import STYLES, draw
+from flowq_worker.engines.procedural.engine import STYLES, draw
 from photographs import photograph
 
 SIZE = (1024, 1024)

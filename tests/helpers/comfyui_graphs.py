@@ -2,7 +2,7 @@
 
 import json
 
-from flowq.nodes.generation.comfyui.binding import bind
+from flowq.nodes.generation.comfyui.binding.writing import bind
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 

@@ -160,7 +160,7 @@ def test_previews_are_sent_but_not_for_every_step(bench, tiny):
 def test_previews_learn_a_models_colours_from_one_image():
     import torch
 
-    from flowq_worker.engines.previews import Previewer
+    from flowq_worker.engines.diffusers.previews import Previewer
 
     def decode(latents):
         colours = (latents[0, [2, 0, 3]] * 100 + 60).permute(1, 2, 0)

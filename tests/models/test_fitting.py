@@ -27,7 +27,7 @@ def model(tmp_path_factory):
 
 @pytest.fixture
 def bench():
-    from flowq_worker.engines import loaded_pipeline
+    from flowq_worker.engines.diffusers import loaded_pipeline
 
     loaded_pipeline._lessons.clear()
     return Bench()
@@ -109,7 +109,7 @@ def test_each_lack_of_memory_leads_to_the_next_plan_which_holds_from_that_size_u
 
 
 def test_a_plan_follows_the_free_memory_and_is_given_up_when_the_card_has_room_again(bench, model, monkeypatch):
-    from flowq_worker.engines import device_memory
+    from flowq_worker.engines.diffusers.memory import device_memory
 
     plans = []
     for free in (2**20, 2**34):
@@ -120,8 +120,9 @@ def test_a_plan_follows_the_free_memory_and_is_given_up_when_the_card_has_room_a
 
 
 def test_a_model_that_does_not_fit_is_read_only_once(bench, model, monkeypatch):
-    from flowq_worker.engines import fitting, loaded_pipeline
-    from flowq_worker.engines.plans import Room
+    from flowq_worker.engines.diffusers import loaded_pipeline
+    from flowq_worker.engines.diffusers.memory import fitting
+    from flowq_worker.engines.diffusers.memory.plans import Room
 
     for module in (fitting, loaded_pipeline):
         monkeypatch.setattr(module, "room_on", lambda *_: Room([0.2 * 2**20], 2**34))
@@ -132,7 +133,7 @@ def test_a_model_that_does_not_fit_is_read_only_once(bench, model, monkeypatch):
 
 
 def test_weights_that_would_overfill_the_host_are_refused_before_they_are_read(bench, model, monkeypatch):
-    from flowq_worker.engines import device_memory
+    from flowq_worker.engines.diffusers.memory import device_memory
 
     monkeypatch.setattr(device_memory, "host_bytes", lambda: 1000)
     with pytest.raises(flowq.PermanentError, match=r"in bfloat16 its weights take 0\.\d MB, and the host has"):
@@ -141,7 +142,7 @@ def test_weights_that_would_overfill_the_host_are_refused_before_they_are_read(b
 
 def test_a_model_is_spread_block_by_block_and_draws_the_same(bench, model):
     """Two names of the CPU stand for two cards."""
-    from flowq_worker.engines import device_memory, offloading
+    from flowq_worker.engines.diffusers.memory import device_memory, offloading
 
     pipeline = loaded(model("flux_dev"))
     before, parts = fox(pipeline), {n: part for n, part in pipeline.components.items() if hasattr(part, "parameters")}
@@ -213,7 +214,7 @@ def test_float16_reads_its_own_variant(bench, tmp_path):
 def test_bfloat16_is_the_default_only_where_it_is_not_emulated(monkeypatch, is_native, dtype):
     import torch
 
-    from flowq_worker.engines.pipelines import _usual_dtype
+    from flowq_worker.engines.diffusers.loading.pipelines import _usual_dtype
 
     monkeypatch.setattr(
         torch.cuda, "is_bf16_supported", lambda including_emulation=True: including_emulation or is_native

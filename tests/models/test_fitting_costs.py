@@ -18,7 +18,7 @@ def model(tmp_path):
 
 
 def test_a_model_that_is_wholly_on_the_card_is_not_measured_again_for_each_image(model, monkeypatch):
-    from flowq_worker.engines import device_memory
+    from flowq_worker.engines.diffusers.memory import device_memory
 
     asked, bench = [], Bench()
     monkeypatch.setattr(device_memory, "free_bytes", lambda card: asked.append(card) or 24 * 2**30)
@@ -33,7 +33,7 @@ def test_a_model_that_is_wholly_on_the_card_is_not_measured_again_for_each_image
 def test_the_tensors_of_a_call_that_ran_out_do_not_count_against_the_card(model, monkeypatch, layer):
     import torch
 
-    from flowq_worker.engines import device_memory
+    from flowq_worker.engines.diffusers.memory import device_memory
 
     tensors, bench = weakref.WeakSet(), Bench()
     monkeypatch.setattr(device_memory, "free_bytes", lambda _: (0.2 if tensors else 24) * 2**30)

@@ -7,8 +7,8 @@ import flowq
 
 @flowq.node("loading.Fetch", model="model", timeout=1, retries=0)
 def fetch(value: int, model: str, ctx: flowq.Context, stall: float = 300) -> int:
-    from flowq_worker.engines import downloads
-    from flowq_worker.engines.weights import Weights
+    from flowq_worker.engines.weights import downloads
+    from flowq_worker.engines.weights.locations import Weights
 
     downloads.STALL_SECONDS = stall
     weights = Weights.named(model, "model")
@@ -43,7 +43,7 @@ def forget(value: int, ctx: flowq.Context) -> int:
     """Leaves the slot as on a host that has just joined."""
     from huggingface_hub import constants
 
-    from flowq_worker.engines import fingerprints
+    from flowq_worker.engines.weights import fingerprints
 
     ctx._runtime.models.evict_idle()
     fingerprints._commits.clear()

@@ -55,7 +55,7 @@ class ProceduralPlugin(EnginePlugin):
         return 0
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
-        engine: Engine = _on_worker("engines.procedural:Procedural")()
+        engine: Engine = _on_worker("engines.procedural.engine:Procedural")()
         return engine
 
 
@@ -122,22 +122,22 @@ class ComfyUIPlugin(EnginePlugin):
         return self.review_wired(inputs, varying, ())
 
     def review_wired(self, inputs: Values, varying: Collection[str], wired: Collection[str]) -> Review:
-        from flowq.nodes.generation.comfyui.reviewing import review
+        from flowq.nodes.generation.comfyui.review.checking import review
 
         return review(inputs | {"model": self._read(inputs["model"])}, varying, wired)
 
     def reducer(self, model: Any) -> Callable[[Values], Values]:
-        from flowq.nodes.generation.comfyui.reviewing import Reducer
+        from flowq.nodes.generation.comfyui.review.checking import Reducer
 
         return Reducer(self._read(model))
 
     def preview(self, inputs: Values) -> Values:
-        from flowq.nodes.generation.comfyui.binding import bind
+        from flowq.nodes.generation.comfyui.binding.writing import bind
 
         return {"graph": bind(inputs | {"model": self._read(inputs["model"])}).graph}
 
     def cached_as(self, inputs: Values) -> Values:
-        from flowq.nodes.generation.comfyui.corrections import cached_as
+        from flowq.nodes.generation.comfyui.first_release import cached_as
 
         return cached_as(inputs) if self._is_read(inputs.get("model")) else inputs
 
@@ -148,7 +148,7 @@ class ComfyUIPlugin(EnginePlugin):
 
     def server(self) -> Server | None:
         url = os.environ.get("FLOWQ_COMFYUI_URL")
-        server: Server | None = _on_worker("engines.comfyui_server:server_at")(url) if url else None
+        server: Server | None = _on_worker("engines.comfyui.server:server_at")(url) if url else None
         return server
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
@@ -159,7 +159,7 @@ class ComfyUIPlugin(EnginePlugin):
             )
         if not (url := os.environ.get("FLOWQ_COMFYUI_URL")):
             raise PermanentError("This slot fronts no ComfyUI server. Start one with flowq worker --comfyui URL.")
-        engine: Engine = _on_worker("engines.comfyui:ComfyUI")(url)
+        engine: Engine = _on_worker("engines.comfyui.engine:ComfyUI")(url)
         return engine
 
 
@@ -209,11 +209,11 @@ class DiffusersPlugin(EnginePlugin):
         return found
 
     def vouch(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
-        vouched: Fingerprint = _on_worker("engines.diffusers_models:vouch")(model, fingerprint)
+        vouched: Fingerprint = _on_worker("engines.diffusers.entry:vouch")(model, fingerprint)
         return vouched
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
-        engine: Engine = _on_worker("engines.diffusers_models:load")(model, device, wanted, options)
+        engine: Engine = _on_worker("engines.diffusers.entry:load")(model, device, wanted, options)
         return engine
 
 

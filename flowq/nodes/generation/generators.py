@@ -7,7 +7,7 @@ from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.loading import LOAD_INPUTS, load_options
 from flowq.nodes.generation.metadata import TEXT_TO_IMAGE
 from flowq.nodes.generation.models import read_loras, resolve_lora, resolve_model, resolve_others
-from flowq.nodes.generation.outputs import output_of
+from flowq.nodes.generation.saving.outputs import output_of
 from flowq.nodes.generation.settings import check_settings
 from flowq.nodes.generation.sizes import size_of
 from flowq.nodes.generation.sources import control_of, fitted, listed, mask_for, opaque

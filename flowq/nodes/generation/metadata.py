@@ -7,7 +7,7 @@ import re
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from flowq.nodes.generation import png, webp
+from flowq.nodes.generation.saving import png, webp
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, model_name
 from flowq.protocol.values import Values

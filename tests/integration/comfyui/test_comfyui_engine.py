@@ -12,8 +12,8 @@ from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import Cancelled, ServerAway, ServerLacks
-from flowq_worker.engines.comfyui_errors import ComfyUIError
-from flowq_worker.engines.comfyui_server import server_at
+from flowq_worker.engines.comfyui.errors import ComfyUIError
+from flowq_worker.engines.comfyui.server import server_at
 from image_bench import Bench, distance
 
 

@@ -16,7 +16,9 @@ from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import Cancelled, ServerAway, ServerLacks, ServerOutOfMemory
 from flowq.protocol.servers import Need
 from flowq.sdk.batches import PROGRESS, BatchProgress
-from flowq_worker.engines import comfyui_client, comfyui_health, comfyui_server
+from flowq_worker.engines.comfyui import client as comfyui_client
+from flowq_worker.engines.comfyui import health as comfyui_health
+from flowq_worker.engines.comfyui import server as comfyui_server
 from image_bench import Bench
 from servers import wait_for
 

@@ -10,7 +10,10 @@ from comfyui_stand_in import StandIn, expected, node, text_to_image
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import PermanentError, ServerAway
-from flowq_worker.engines import comfyui_client, comfyui_health, comfyui_server, comfyui_socket
+from flowq_worker.engines.comfyui import client as comfyui_client
+from flowq_worker.engines.comfyui import health as comfyui_health
+from flowq_worker.engines.comfyui import progress as comfyui_socket
+from flowq_worker.engines.comfyui import server as comfyui_server
 from image_bench import Bench
 from servers import wait_for
 

@@ -4,9 +4,9 @@ import pytest
 
 import flowq
 from comfyui_graphs import Sent, model_in, node, plain, redrawing, sampler, saving
-from flowq.nodes.generation.comfyui.binding import bind
-from flowq.nodes.generation.comfyui.corrections import bind_or_as_before
-from flowq.nodes.generation.comfyui.reviewing import review
+from flowq.nodes.generation.comfyui.binding.writing import bind
+from flowq.nodes.generation.comfyui.first_release import bind_or_as_before
+from flowq.nodes.generation.comfyui.review.checking import review
 
 PHOTO = {"type": "image", "sha256": "0" * 64, "size": 1, "format": "png", "width": 64, "height": 96}
 WIDE = {"width": 1024, "height": 256}

@@ -8,9 +8,9 @@ import PIL.PngImagePlugin
 import pytest
 
 import flowq
-from flowq.nodes.generation import png
 from flowq.nodes.generation.metadata import read_record
-from flowq_worker.engines.procedural import Procedural
+from flowq.nodes.generation.saving import png
+from flowq_worker.engines.procedural.engine import Procedural
 from image_bench import Bench, distance
 from photographs import photograph
 

@@ -11,7 +11,7 @@ from flowq.protocol.models import model_name
 from flowq.sdk.context import derive_seed
 from flowq.sdk.interfaces import Lora
 from flowq_worker.engines import load_engine
-from flowq_worker.engines.procedural import STYLE_WORDS, choose
+from flowq_worker.engines.procedural.engine import STYLE_WORDS, choose
 from image_bench import Bench, distance
 from simulator import simulate
 

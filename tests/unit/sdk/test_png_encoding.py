@@ -9,7 +9,7 @@ import pytest
 
 from flowq.sdk.encoding import encode
 from flowq.sdk.interfaces import ImageRequest
-from flowq_worker.engines.procedural import STYLES, draw
+from flowq_worker.engines.procedural.engine import STYLES, draw
 from photographs import photograph
 
 SIZE = (384, 384)

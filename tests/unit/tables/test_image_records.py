@@ -7,7 +7,7 @@ import pytest
 from PIL.PngImagePlugin import PngInfo
 
 from flowq import FlowqError
-from flowq.nodes.generation import png as chunks
+from flowq.nodes.generation.saving import png as chunks
 from flowq.protocol.schedulers import scheduler_named
 from flowq.tables.image_records import ignored_note, read_image_record
 from photo_files import saved

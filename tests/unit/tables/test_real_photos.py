@@ -9,7 +9,7 @@ import pytest
 
 import flowq
 from flowq.graph.builder import graph_of
-from flowq.nodes.generation.comfyui.uploads import Upload
+from flowq.nodes.generation.comfyui.binding.uploads import Upload
 from flowq.nodes.generation.sources import control_of, mask_for, opaque
 from flowq.nodes.pixels.geometry import paste_over
 from flowq.nodes.pixels.grids import combine_grid

@@ -3,9 +3,9 @@
 import pytest
 
 from flowq.protocol.errors import PermanentError
-from flowq_worker.engines.model_files import files_to_load
-from flowq_worker.engines.plans import GB, Needs, Plan, Room, choose_plan, next_plan
-from flowq_worker.engines.weights import Weights
+from flowq_worker.engines.diffusers.memory.plans import GB, Needs, Plan, Room, choose_plan, next_plan
+from flowq_worker.engines.weights.locations import Weights
+from flowq_worker.engines.weights.model_files import files_to_load
 from flowq_worker.models.faults import DoesNotFit
 
 MEGAPIXEL = 1024 * 1024

@@ -9,8 +9,9 @@ from http.server import BaseHTTPRequestHandler
 
 import pytest
 
-from flowq_worker.engines import fingerprints, identify
-from flowq_worker.engines.weights import Weights
+from flowq_worker.engines import identify
+from flowq_worker.engines.weights import fingerprints
+from flowq_worker.engines.weights.locations import Weights
 from loopback_hub import answering
 from tiny_pipeline import needs_diffusers
 

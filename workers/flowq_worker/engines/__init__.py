@@ -15,8 +15,8 @@ def identify(name: str) -> tuple[Fingerprint | None, bool]:
 
     Nothing is loaded. The first is None where only a load can tell, or say what is wrong.
     """
-    from flowq_worker.engines.fingerprints import fingerprint
-    from flowq_worker.engines.weights import Weights
+    from flowq_worker.engines.weights.fingerprints import fingerprint
+    from flowq_worker.engines.weights.locations import Weights
 
     try:
         weights = Weights.named(name, "model")

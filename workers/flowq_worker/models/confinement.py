@@ -8,7 +8,7 @@ from flowq.protocol.roots import CONFINED, outside_roots
 from flowq.sdk.context import Context
 from flowq.sdk.engines import EnginePlugin, installed_plugins
 from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
-from flowq_worker.engines.weights import found_by_relative_path
+from flowq_worker.engines.weights.locations import found_by_relative_path
 
 if TYPE_CHECKING:
     import PIL.Image

@@ -1,5 +1,6 @@
 """From a user's ComfyUI file to the graph that is sent for each item. Only `editor` ever asks a server anything.
 
-`files` reads the file into the model that a job stores. `plan` works out, once for each model, where each setting
-belongs, and `binding` writes one item's settings there.
+In the order in which they run: `files` reads the file into the model that a job stores (`stored`), `planning` finds
+where each setting belongs, `review` checks the job's settings, `needs` says which servers can run an item, and
+`binding` writes that item's settings into the graph. `graph` has the helpers with which they all walk a graph.
 """

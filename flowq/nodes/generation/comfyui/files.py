@@ -6,16 +6,16 @@ import json
 from pathlib import Path
 from typing import Any
 
-from flowq.nodes.generation import png
-from flowq.nodes.generation.comfyui.binding import named_after
+from flowq.nodes.generation.comfyui.binding.writing import named_after
 from flowq.nodes.generation.comfyui.editor.converting import Converted, convert
 from flowq.nodes.generation.comfyui.editor.servers import at_hand, descriptions
 from flowq.nodes.generation.comfyui.editor.widgets import Inexact
 from flowq.nodes.generation.comfyui.graph import Graph, Place, label, upstream
 from flowq.nodes.generation.comfyui.inputs import SETTINGS, place_of
-from flowq.nodes.generation.comfyui.outputs import chosen_outputs, usual_outputs
-from flowq.nodes.generation.comfyui.plan import make_plan
+from flowq.nodes.generation.comfyui.planning.outputs import chosen_outputs, usual_outputs
+from flowq.nodes.generation.comfyui.planning.plan import make_plan
 from flowq.nodes.generation.comfyui.stored import Model, Named, as_model, named_in
+from flowq.nodes.generation.saving import png
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.nesting import is_too_deep, too_deep
 

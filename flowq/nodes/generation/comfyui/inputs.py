@@ -19,7 +19,7 @@ from flowq.nodes.generation.comfyui.graph import (
     title_of,
     value_at,
 )
-from flowq.nodes.generation.comfyui.loaders import file_input
+from flowq.nodes.generation.comfyui.planning.loaders import file_input
 from flowq.protocol.errors import FlowqError, suggestion
 
 TEXTS = ("prompt", "negative_prompt")

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
+from flowq.nodes.generation.comfyui.binding.records import checkpoint_of, read
 from flowq.nodes.generation.comfyui.graph import Graph, Place, changed, class_of, inputs_of
 from flowq.nodes.generation.comfyui.inputs import setting_in
-from flowq.nodes.generation.comfyui.outputs import SHOWN_ONLY
-from flowq.nodes.generation.comfyui.plan import Plan, workflow_of
-from flowq.nodes.generation.comfyui.records import checkpoint_of, read
+from flowq.nodes.generation.comfyui.planning.outputs import SHOWN_ONLY
+from flowq.nodes.generation.comfyui.planning.plan import Plan, workflow_of
 from flowq.nodes.generation.comfyui.stored import Model
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.schedulers import comfyui_sampler

@@ -10,8 +10,8 @@ from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.engines import EnginePlugin
 from flowq.sdk.interfaces import Processor
-from flowq_worker.engines.fingerprints import Loading, fingerprint
-from flowq_worker.engines.weights import Weights
+from flowq_worker.engines.weights.fingerprints import Loading, fingerprint
+from flowq_worker.engines.weights.locations import Weights
 
 _IMPLEMENTATIONS = {
     UPSCALER: ("upscaling", "upscale", "spandrel"),
@@ -66,8 +66,8 @@ class ProcessorWeights(EnginePlugin):
 
     def _fetch(self, loading: Loading, extra: str) -> tuple[Path, str | None]:
         self._require("huggingface_hub", extra)
-        from flowq_worker.engines.downloads import Source
-        from flowq_worker.engines.load_errors import explained
+        from flowq_worker.engines.weights.downloads import Source
+        from flowq_worker.engines.weights.load_errors import explained
 
         weights = loading.weights
         with explained(self._kind.noun, weights):

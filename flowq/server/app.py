@@ -14,31 +14,30 @@ from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import INTERNAL, FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import redacted
-from flowq.server import (
+from flowq.server import dashboard, reference
+from flowq.server.access import sessions
+from flowq.server.access.middleware import AccessMiddleware
+from flowq.server.access.tokens import Tokens
+from flowq.server.generating import routes as generating
+from flowq.server.notifier import EventNotifier
+from flowq.server.routes import (
     archive,
     assets,
     blobs,
     calls,
     channels,
     control,
-    dashboard,
     events,
     jobs,
     metrics,
     operating,
     overview,
-    reference,
     reruns,
     review,
-    sessions,
-    websocket,
 )
-from flowq.server.access import AccessMiddleware
-from flowq.server.generating import routes as generating
-from flowq.server.notifier import EventNotifier
 from flowq.server.thumbnails import ThumbnailCache
-from flowq.server.tokens import Tokens
-from flowq.server.wire import problem, refusal
+from flowq.server.websocket import connection as websocket
+from flowq.server.wire.routing import problem, refusal
 
 log = logging.getLogger(__name__)
 

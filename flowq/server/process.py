@@ -18,10 +18,10 @@ from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import configure_logs
 from flowq.sdk.registry import load_packs
 from flowq.server import limits
+from flowq.server.access.tokens import Tokens
 from flowq.server.app import create_app
 from flowq.server.indexing import keep_indexed
 from flowq.server.preloading import preload
-from flowq.server.tokens import Tokens
 from flowq.settings import load_settings
 
 log = logging.getLogger("flowq.server")

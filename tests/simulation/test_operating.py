@@ -8,7 +8,7 @@ from flowq.coordinator.core.recording import usage
 from flowq.farm.timeline import timeline_of
 from flowq.protocol.farm import OTHER, FarmView
 from flowq.protocol.operating import Costs
-from flowq.server import metrics
+from flowq.server.routes import metrics
 from flowq.store import orders, timeline
 from simulation import workloads
 from simulation.farm import Farm

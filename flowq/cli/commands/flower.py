@@ -42,7 +42,7 @@ def flower(
     from flowq.bus.flower_site import USER, serve
     from flowq.embedded.api import listen, url_of
     from flowq.protocol.logs import configure_logs
-    from flowq.server.tokens import Tokens
+    from flowq.server.access.tokens import Tokens
     from flowq.settings import load_settings
 
     settings = load_settings()

@@ -20,7 +20,7 @@ from flowq.cli.terminal import echo, echo_err
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
 if TYPE_CHECKING:
-    from flowq.server.tokens import Tokens
+    from flowq.server.access.tokens import Tokens
     from flowq.settings import Settings
 
 
@@ -76,7 +76,7 @@ def up(
     from flowq.farm.direct import DirectFarm
     from flowq.farm.stored_work import check_store_at_start
     from flowq.protocol.liveness import Liveness
-    from flowq.server.tokens import Tokens
+    from flowq.server.access.tokens import Tokens
 
     settings, embedded_options = (
         _settings_and_logs(),
@@ -117,7 +117,7 @@ def coordinator(
     from flowq.farm.direct import DirectFarm
     from flowq.farm.stored_work import check_store_at_start
     from flowq.protocol.liveness import Liveness
-    from flowq.server.tokens import Tokens
+    from flowq.server.access.tokens import Tokens
 
     settings = _settings_and_logs()
     bus = Bus(settings.needed_redis(), settings.namespace)

@@ -1,8 +1,15 @@
-"""Serves the dashboard, which is the files in this folder as they are."""
+"""Serves the dashboard: plain JavaScript modules, sent as they are in this folder, with no build step.
+
+Start at `main.js`, which draws the frame and opens one of the pages that `pages.js` lists. `jobs/` has the list of jobs
+and one job's page, `review/` its images, `submit/` the form for a new job, and `farm/` the slots, the timeline and the
+costs. `shared/` has what they all use, of which `dom.js` and `api.js` matter most.
+"""
 
 import hashlib
+from collections.abc import Iterator
 from functools import cache
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import PurePath
 
 from fastapi import APIRouter, Request, Response
@@ -21,9 +28,18 @@ _POLICY = (
 )
 
 
+def _files_in(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, bytes]]:
+    for entry in folder.iterdir():
+        if entry.is_dir():
+            yield from _files_in(entry, f"{prefix}{entry.name}/")
+        elif PurePath(entry.name).suffix in _TYPES:
+            yield prefix + entry.name, entry.read_bytes()
+
+
 @cache
 def _contents() -> dict[str, bytes]:
-    return {file.name: file.read_bytes() for file in files(__name__).iterdir() if PurePath(file.name).suffix in _TYPES}
+    """By relative path. A request's path is only looked up here, and never reaches the file system."""
+    return dict(_files_in(files(__name__)))
 
 
 @router.get("/")
@@ -31,7 +47,7 @@ async def dashboard(request: Request) -> Response:
     return await dashboard_file(request, "index.html")
 
 
-@router.get("/dashboard/{name}")
+@router.get("/dashboard/{name:path}")
 async def dashboard_file(request: Request, name: str) -> Response:
     if (content := _contents().get(name)) is None:
         raise NotFound(f'The dashboard has no file "{name:.100}". It starts at /.')

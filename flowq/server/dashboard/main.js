@@ -1,12 +1,12 @@
 // The frame around every page: the address, the farm's state, the side bar and the theme.
 
-import {jobLink, place} from "./address.js";
-import {poll, request} from "./api.js";
-import {toast} from "./controls.js";
-import {bar, h, icon, iconButton, keyedList, notices, setText} from "./dom.js";
-import {percent} from "./format.js";
-import {paceOf, reasonsToWait} from "./pace.js";
 import {PAGES, pageAt} from "./pages.js";
+import {jobLink, place} from "./shared/address.js";
+import {poll, request} from "./shared/api.js";
+import {toast} from "./shared/controls.js";
+import {bar, h, icon, iconButton, keyedList, notices, setText} from "./shared/dom.js";
+import {percent} from "./shared/format.js";
+import {paceOf, reasonsToWait} from "./shared/progress.js";
 
 const JOBS_AT_A_GLANCE = 6;
 const SLOTS_AT_A_GLANCE = 8;

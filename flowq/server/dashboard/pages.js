@@ -4,15 +4,17 @@
 // left, `update` is called whenever the farm has been read, and `go` whenever the address changes within the page.
 // A page with a `label` is in the side bar, and one that `writes` is not offered to the read-only token.
 
+const lazily = (path, name) => () => import(path).then(module => module[name]);
+
 export const PAGES = [
-  {path: "jobs", label: "Jobs", icon: "jobs", load: () => import("./jobs.js").then(module => module.jobsPage)},
-  {path: "new", label: "New job", icon: "plus", writes: true, load: () => import("./submit.js").then(module => module.submitPage)},
-  {path: "slots", label: "Slots", icon: "slots", load: () => import("./slots.js").then(module => module.slotsPage)},
-  {path: "timeline", label: "Timeline", icon: "clock", load: () => import("./timeline.js").then(m => m.timelinePage)},
-  {path: "costs", label: "Costs", icon: "coins", load: () => import("./costs.js").then(module => module.costsPage)},
+  {path: "jobs", label: "Jobs", icon: "jobs", load: lazily("./jobs/list.js", "jobsPage")},
+  {path: "new", label: "New job", icon: "plus", writes: true, load: lazily("./submit/submit.js", "submitPage")},
+  {path: "slots", label: "Slots", icon: "slots", load: lazily("./farm/slots.js", "slotsPage")},
+  {path: "timeline", label: "Timeline", icon: "clock", load: lazily("./farm/timeline.js", "timelinePage")},
+  {path: "costs", label: "Costs", icon: "coins", load: lazily("./farm/costs.js", "costsPage")},
 ];
 
-const JOB = {path: "job", load: () => import("./job.js").then(module => module.jobPage)};
+const JOB = {path: "job", load: lazily("./jobs/job.js", "jobPage")};
 
 /** The page for an address, and a key that changes when it has to be made anew. */
 export function pageAt({parts: [section, id]}) {

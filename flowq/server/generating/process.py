@@ -73,7 +73,7 @@ class Generation:
             yield sweep
 
     def _submission(self, graph: Graph) -> tuple[Submission, list[str]]:
-        from flowq.server.admission import pin
+        from flowq.server.submitting.admission import pin
 
         job_id, options = checked_job_id(self._request.job_id), self._request.job_options()
         submission, plan = pin(self._farm, job_id, graph, options, self.files)

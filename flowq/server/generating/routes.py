@@ -17,9 +17,9 @@ from flowq.protocol.errors import FarmUnavailable, FlowqError, RequestTooLarge, 
 from flowq.protocol.jobs import AcceptedJob
 from flowq.protocol.values import pack, unpack
 from flowq.server import limits
-from flowq.server.admission import check_notify
 from flowq.server.generating.body import NewGeneration
-from flowq.server.wire import Farm, api_router, reply
+from flowq.server.submitting.admission import check_notify
+from flowq.server.wire.routing import Farm, api_router, reply
 from flowq.sweeps.dry_run import DryRun
 
 router = api_router("jobs")

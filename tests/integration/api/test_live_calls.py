@@ -9,7 +9,7 @@ import pytest
 
 import flowq
 import lineage_nodes
-from flowq.server import channels
+from flowq.server.routes import channels
 from lineage_nodes import draw, mark, slow, speak, tell, twos
 from served_farm import TOKEN, ServedFarm
 from servers import wait_for

@@ -6,10 +6,10 @@ import pytest
 from starlette.testclient import TestClient
 
 from flowq.farm.direct import DirectFarm
+from flowq.server.access.tokens import Tokens
 from flowq.server.app import create_app
 from flowq.server.generating.process import Generation, _outcome
 from flowq.server.generating.routes import GenerateProcesses
-from flowq.server.tokens import Tokens
 from flowq.settings import Settings
 from served_farm import READ_TOKEN, TOKEN
 

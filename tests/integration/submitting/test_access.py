@@ -12,9 +12,11 @@ from starlette.websockets import WebSocketDisconnect
 
 import flowq
 from flowq.server import app as server
-from flowq.server import limits, throttle, websocket
-from flowq.server.throttle import GUESSES, Throttle
-from flowq.server.tokens import Tokens
+from flowq.server import limits
+from flowq.server.access import throttle
+from flowq.server.access.throttle import GUESSES, Throttle
+from flowq.server.access.tokens import Tokens
+from flowq.server.websocket import connection as websocket
 from served_farm import READ_TOKEN, TOKEN, echoing
 
 
@@ -157,7 +159,7 @@ def test_a_token_cannot_be_guessed_by_signing_with_it(app, way):
 
 
 def test_a_session_of_the_first_release_still_works():
-    from flowq.server.tokens import _signed
+    from flowq.server.access.tokens import _signed
 
     assert Tokens("a").role_of_session(_signed("a", "session", int(time.time()) + 60)) == "write"
 

@@ -5,9 +5,9 @@ import secrets
 import pytest
 from starlette.testclient import TestClient
 
+from flowq.server.access.throttle import GUESSES
+from flowq.server.access.tokens import Tokens
 from flowq.server.app import create_app
-from flowq.server.throttle import GUESSES
-from flowq.server.tokens import Tokens
 from served_farm import TOKEN
 
 PAGE = {"Accept": "text/html"}

@@ -7,7 +7,7 @@ import pytest
 
 from checkout import EXAMPLES
 from flowq.graph.model import Edge, Node
-from flowq.server.workflow_schema import WorkflowEdge, WorkflowNode
+from flowq.server.submitting.workflow_schema import WorkflowEdge, WorkflowNode
 from served_farm import adding, document
 
 TEXT = {"id": 1, "type": "nodetool.constant.String", "name": None, "properties": {"value": "a"}, "parent_id": None}

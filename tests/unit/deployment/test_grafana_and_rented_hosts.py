@@ -6,7 +6,7 @@ import yaml
 
 from deployment_files import DEPLOY, UNIT, filled_in, grafana, grafana_queries, manifests, options_of, passes, tool
 from flowq.protocol.farm import RUN_SECONDS_BOUNDS, Backlog, FarmView, NodeWork, SlotView
-from flowq.server import metrics
+from flowq.server.routes import metrics
 
 
 class Exported:

@@ -6,7 +6,7 @@ import pytest
 
 from flowq.embedded import api
 from flowq.protocol.errors import FlowqError
-from flowq.server.tokens import SESSION_SECONDS, Tokens
+from flowq.server.access.tokens import SESSION_SECONDS, Tokens
 from flowq.settings import Settings
 
 

@@ -8,7 +8,7 @@ import flowq
 import flowq_worker
 from flowq.bus.requirements import COMMANDS
 from flowq.protocol.values import pack
-from flowq.server import channels
+from flowq.server.routes import channels
 
 NO_COMMANDS = {"CALL", "CLOSE", "EXECUTE", "PIPELINE"}
 CHECKED_OTHERWISE = {"PING", "INFO"}

@@ -1,0 +1,1 @@
+"""NodeTool's WebSocket protocol, at /ws. `connection` answers commands, and `frames` encodes a job's events."""

@@ -7,8 +7,8 @@ from urllib.parse import quote
 
 import httpx
 
-from flowq.farm.http_session import RETRYABLE, Backoff, job_path
 from flowq.farm.remote import RemoteFarm
+from flowq.farm.remote.session import RETRYABLE, Backoff, job_path
 from flowq.protocol.values import unpack
 from flowq.sdk.conversion import from_plain
 

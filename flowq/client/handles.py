@@ -20,7 +20,7 @@ from flowq.client.warning import Notices, shortfall, warn
 from flowq.client.watcher import JobWatcher
 from flowq.farm.interface import checked_job_id
 from flowq.farm.remote import RemoteFarm
-from flowq.farm.remote_follower import RemoteFollower
+from flowq.farm.remote.follower import RemoteFollower
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.events import Event, PublicEvent, as_public

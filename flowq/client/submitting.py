@@ -9,7 +9,7 @@ from typing import Any
 
 from flowq.client.folder import OutputFolder
 from flowq.farm.interface import Farm, Submission
-from flowq.farm.resubmitting import released_id
+from flowq.farm.released_workflows import released_id
 from flowq.graph.model import Graph
 from flowq.graph.plan import Plan
 from flowq.output.layouts import Layouts

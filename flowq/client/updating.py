@@ -8,8 +8,8 @@ from typing import NamedTuple
 from flowq.client.folder import OutputFolder
 from flowq.client.submitting import PreparedJob
 from flowq.farm.interface import Farm
+from flowq.farm.next_run.update_counts import Tally
 from flowq.farm.obstacle import ObstacleWatch
-from flowq.farm.tally import Tally
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, UpdateCounts, items_failed
 

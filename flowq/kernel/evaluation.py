@@ -22,7 +22,7 @@ from flowq.sdk.interfaces import Runtime
 
 def _actor(state: EvaluationState, step: Step) -> Actor:
     if step.feedback:
-        from flowq.kernel.passes import LoopActor
+        from flowq.kernel.loops import LoopActor
 
         return LoopActor(state, step)
     if step.descriptor.join:

@@ -6,7 +6,7 @@ from typing import Any
 
 from flowq.graph.plan import Plan, Port, Root, Scope, Step
 from flowq.kernel.ancestry import as_result
-from flowq.kernel.loop import SteppedLoop
+from flowq.kernel.event_loop import SteppedLoop
 from flowq.kernel.matching import ABSENT
 from flowq.kernel.messages import CLOSED, VALUE, Receiver
 from flowq.kernel.observer import Observer

@@ -11,8 +11,8 @@ from typing import Any
 from flowq.graph.plan import Step
 from flowq.kernel.actor import ReadingActor
 from flowq.kernel.ancestry import SCORE, as_chosen, images_in
+from flowq.kernel.event_loop import SteppedLoop, running_step
 from flowq.kernel.item_sources import ItemSources, Read
-from flowq.kernel.loop import SteppedLoop, running_step
 from flowq.kernel.messages import CLOSED, DROPPED, FAILED, VALUE, Close, Message
 from flowq.kernel.outbox import Pairing
 from flowq.kernel.readers import Reader

@@ -46,7 +46,7 @@ class ServerStatus(NamedTuple):
     """Names the last one that was read. The content travels apart, and only when it changes."""
     read_at: float = 0.0
     """When the reading of it began, in seconds since 1970 by the slot's clock."""
-    setbacks: int = 0
+    incidents: int = 0
     """How often it has been found away or lacking. With this, a heartbeat can be told to be older than a signal."""
 
 

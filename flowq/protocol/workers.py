@@ -26,7 +26,7 @@ class LlmSetup(TypedDict):
 
 
 _SLOT_NAME = r"((.+)-[0-9a-f]{4})-[0-9]+"
-_PATIENCE_SECONDS = 3600.0
+_LONGEST_OUTAGE_SECONDS = 3600.0
 
 
 def names_of(slot: str) -> tuple[str, str, str]:
@@ -35,9 +35,9 @@ def names_of(slot: str) -> tuple[str, str, str]:
     return (parts[2], parts[1], slot) if parts else (slot, slot, slot)
 
 
-def patience_seconds(exit_when_idle: float) -> float:
+def longest_outage_seconds(exit_when_idle: float) -> float:
     """How long a worker that exits when it is idle waits for a farm that does not answer."""
-    return max(exit_when_idle, _PATIENCE_SECONDS)
+    return max(exit_when_idle, _LONGEST_OUTAGE_SECONDS)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from anyio import CapacityLimiter, to_thread
 from flowq.bus.connection import BusError
 from flowq.bus.events import Events
 from flowq.farm.direct import DirectFarm
-from flowq.farm.follower import Follower
+from flowq.farm.direct.follower import Follower
 from flowq.protocol.errors import FlowqError
 from flowq.store import browsing
 

@@ -89,10 +89,10 @@ def _address(options: JobOptions) -> dict[str, str | None]:
 
 def _notify(connection: Connection, serial: int) -> None:
     """The job has an address, and has just stopped."""
-    from flowq.store import outbox
+    from flowq.store import notifications
 
     row = _locked(connection, serial)
-    outbox.add(connection, serial, as_job(row), row.notify_url)
+    notifications.add(connection, serial, as_job(row), row.notify_url)
 
 
 def pinned(connection: Connection, serial: int) -> Pinned:
@@ -290,7 +290,7 @@ def _set_options(connection: Connection, row: Row[Any], changes: Mapping[str, An
         connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), columns)
 
 
-def ask(database: Database, job_id: str, request: Request) -> None:
+def request_stop(database: Database, job_id: str, request: Request) -> None:
     """A firmer request replaces a milder one. Asking for what already holds does nothing."""
     firmness = [None, "pause", "interrupt", "cancel"]
     with database.write() as connection:

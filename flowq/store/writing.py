@@ -3,9 +3,9 @@
 from sqlalchemy import Connection
 
 from flowq.store import calls, catalog, jobs, tables, timeline
-from flowq.store.retiring import retire_page
 from flowq.store.reuse import supersede
 from flowq.store.rows import Changes, Retirement
+from flowq.store.stale_rows import retire_page
 from flowq.store.statements import execute_among, insert
 
 _APPENDED = (tables.events, tables.assets)

@@ -3,6 +3,15 @@
 import pytest
 
 from flowq.protocol import tasks
+from flowq.protocol.signals import (
+    ClosedSignal,
+    DroppedSignal,
+    FailureSignal,
+    FrameSignal,
+    NoticeSignal,
+    SuccessSignal,
+    UnstartedSignal,
+)
 
 TASK = (
     "9c01a26964a36a6f6207a16ea3612e4201a16dcb4004000000000000cb3fe000000000000091969103c401680281a1610101c4016491a22f72"
@@ -26,13 +35,13 @@ def test_a_host_that_was_not_upgraded_is_told_apart(decode, message):
 def test_a_report_that_the_release_left_in_redis_is_read():
     place = (3,), b"h"
     signals = [
-        tasks.FrameSignal(*place, 0, b"d", b"f"),
-        tasks.DroppedSignal(*place, ["x"]),
-        tasks.ClosedSignal(*place, {"g": 2}),
-        tasks.SuccessSignal(*place, 1, True, b"o"),
-        tasks.FailureSignal(*place, "node", False, "e", "t"),
-        tasks.UnstartedSignal(*place),
-        tasks.NoticeSignal((), b"", {"type": "log_update"}),
+        FrameSignal(*place, 0, b"d", b"f"),
+        DroppedSignal(*place, ["x"]),
+        ClosedSignal(*place, {"g": 2}),
+        SuccessSignal(*place, 1, True, b"o"),
+        FailureSignal(*place, "node", False, "e", "t"),
+        UnstartedSignal(*place),
+        NoticeSignal((), b"", {"type": "log_update"}),
     ]
     report = tasks.Report("s", "id", "job", "n", signals, "done", "", 1.5, 1, 0.5, ["m"])
     decoded = tasks.decode_report(bytes.fromhex(REPORT))

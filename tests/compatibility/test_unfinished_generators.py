@@ -13,6 +13,7 @@ from flowq.blobs import open_blobs
 from flowq.bus.connection import Bus
 from flowq.bus.reports import Reports
 from flowq.protocol import tasks
+from flowq.protocol.signals import ClosedSignal, FrameSignal, SuccessSignal
 from flowq.protocol.values import pack
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.calling import frames_of
@@ -51,4 +52,4 @@ def test_it_goes_on_from_its_committed_frame(valkey, tmp_path, how):
     wait_for(lambda: runtime.reporter.is_empty)
 
     signals = [signal for report in Reports(bus).read(tasks.START, 0, 100)[1] for signal in report.signals]
-    assert list(map(type, signals)) == [tasks.FrameSignal, tasks.ClosedSignal, tasks.SuccessSignal]
+    assert list(map(type, signals)) == [FrameSignal, ClosedSignal, SuccessSignal]

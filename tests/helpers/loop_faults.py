@@ -1,8 +1,8 @@
 """Faults to plant in the kernel's Loop, to show that the random graphs and the simulator can fail."""
 
-from flowq.kernel import passes
+from flowq.kernel import loops as passes
+from flowq.kernel.loops import LoopActor
 from flowq.kernel.messages import DROPPED, FAILED
-from flowq.kernel.passes import LoopActor
 
 _limit_of, _give_up, _close_series = passes.limit_of, LoopActor.give_up, LoopActor.close_series
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from flowq.coordinator.core import instructions as do
 from flowq.kernel.answers import Returned
-from flowq.protocol.tasks import FailureSignal, ServerSignal, SuccessSignal
+from flowq.protocol.signals import FailureSignal, ServerSignal, SuccessSignal
 from flowq.protocol.values import references_in, unpack
 from flowq.store.rows import DONE, RETIRED, decode_trail, encode_trail
 from flowq.store.statements import execute
@@ -137,7 +137,7 @@ class Audit:
                 self._own_faults[place] += 1
             elif isinstance(signal, ServerSignal):
                 self._outages[place] += bool(signal.involvement)
-                self._returns[again := (*place, slot, signal.setback)] += 1
+                self._returns[again := (*place, slot, signal.incident)] += 1
                 assert self._returns[again] <= _MOST_RETURNS, f"{place} keeps going to a server that cannot run it."
             elif isinstance(signal, SuccessSignal):
                 if earlier := self._succeeded_in.get((*place, signal.input_hash)):

@@ -4,8 +4,8 @@ from contextlib import suppress
 from itertools import count
 
 from flowq.bus.connection import BusError
-from flowq.farm import stored_work
 from flowq.farm.direct import DirectFarm
+from flowq.farm.storage import checks
 from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -15,7 +15,7 @@ from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.protocol.tasks import DRAINS_CHANGED, WAKE
 from flowq.sdk import registry
 from flowq.settings import Settings
-from flowq.store import jobs, orders, pushes, reading
+from flowq.store import jobs, operating, pushes, reading
 from flowq.store.rows import Pinned
 from simulation import fronted
 from simulation.audit import Audit
@@ -115,7 +115,7 @@ class Farm:
 
     def stop(self, job_id, request):
         with suppress(Conflict):
-            jobs.ask(self.database, job_id, request)
+            jobs.request_stop(self.database, job_id, request)
             self.audit.on_request(job_id, request)
             self._changed("asks to", request, job_id)
 
@@ -132,13 +132,13 @@ class Farm:
     def resume_after_loss(self, job_id):
         """As a real resume does. The others leave the check out, since no job's blob is lost before the end."""
         pinned = self.api.ask(jobs.pinned, self.api.serial(job_id))
-        lost = stored_work.losses_of(self.database, self.store, job_id, pinned).outcomes
+        lost = checks.losses_of(self.database, self.store, job_id, pinned).outcomes
         self.audit.on_losses(job_id, lost)
         jobs.restart(self.database, job_id, pinned, self.api.job(job_id).options, None, lost)
         self._changed("resumes", job_id, "without", lost)
 
     def drain(self, name, undo=False):
-        orders.change_drains(self.database, [] if undo else [orders.Drain(name, name, 0)], [name] if undo else [])
+        operating.change_drains(self.database, [] if undo else [operating.Drain(name, name, 0)], [name] if undo else [])
         self._changed("undrains" if undo else "drains", name, message=DRAINS_CHANGED)
 
     def push(self, job_id, node, values, end=False):

@@ -1,7 +1,7 @@
 """The servers that slots front, an engine that uses them, and what a slot's monitor makes of one."""
 
-from flowq.protocol import tasks
 from flowq.protocol.servers import Inventory, Need, ServerStatus, encode_inventory
+from flowq.protocol.signals import FailureSignal, ServerSignal
 from flowq.sdk.engines import EnginePlugin
 from flowq.sdk.servers import ServerNeeds
 
@@ -79,7 +79,7 @@ class Monitor:
 
     def _set_away(self):
         if not self.status.away:
-            self.status = self.status._replace(away="It does not answer.", setbacks=self.status.setbacks + 1)
+            self.status = self.status._replace(away="It does not answer.", incidents=self.status.incidents + 1)
 
     def _announce(self, **changes):
         name, self.content = encode_inventory(self._inventory._replace(refused=frozenset(self._refused)))
@@ -90,7 +90,7 @@ class Monitor:
         world, server = self._world, self._server
 
         def signal(involvement="", lacks=()):
-            return tasks.ServerSignal(*place, ENGINE, self.status.setbacks, self.status.away, involvement, list(lacks))
+            return ServerSignal(*place, ENGINE, self.status.incidents, self.status.away, involvement, list(lacks))
 
         if self.status.away:
             return signal()
@@ -100,12 +100,12 @@ class Monitor:
         if lacks := list(filter(server.lacks, [*foreseen(number), *[STYLE] * (number % 7 == 6)])):
             if self._inventory and set(lacks) - self._refused.keys():
                 self._refused |= dict.fromkeys(lacks, world.now + REFUSAL_SECONDS)
-                self._announce(setbacks=self.status.setbacks + 1)
+                self._announce(incidents=self.status.incidents + 1)
             return signal(lacks=lacks)
         if kills_servers(number) or world.strikes("server dies under an item"):
             server.away_until = world.now + world.dice.uniform(0, 1)
             self._set_away()
             return signal("running")
         if is_large(number) and server.vram_gb < _LARGE:
-            return tasks.FailureSignal(*place, "memory", False, OUT_OF_MEMORY, "")
+            return FailureSignal(*place, "memory", False, OUT_OF_MEMORY, "")
         return None

@@ -8,7 +8,7 @@ from flowq.coordinator.core import context
 from flowq.coordinator.core.invocations import fail_fast
 from flowq.coordinator.core.lifecycle import answers, reuse
 from flowq.sdk import engines
-from flowq.store import jobs, retiring
+from flowq.store import jobs, stale_rows
 from simulation import fronted, workloads
 from simulation.farm import Farm
 
@@ -74,7 +74,7 @@ class Scenario:
         farm.node_seconds = dice.choice([[0.002], [0.002, 0.05], [0.01, 0.1, 0.6]])
         with ExitStack() as stack:
             stack.enter_context(mock.patch.object(engines, "_installed", [fronted.Plugin()]))
-            stack.enter_context(mock.patch.object(retiring, "_ROWS_PER_COMMIT", self._retired_per_commit))
+            stack.enter_context(mock.patch.object(stale_rows, "_ROWS_PER_COMMIT", self._retired_per_commit))
             stack.callback(farm.close)
             for module, name, value in _LIMITS:
                 if dice.random() < 0.25:

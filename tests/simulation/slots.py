@@ -8,6 +8,15 @@ from contextlib import suppress
 from flowq.bus.connection import BusError
 from flowq.protocol import tasks
 from flowq.protocol.errors import PermanentError, StorageUnavailable, describe
+from flowq.protocol.signals import (
+    ClosedSignal,
+    DroppedSignal,
+    FailureSignal,
+    FrameSignal,
+    NoticeSignal,
+    SuccessSignal,
+    UnstartedSignal,
+)
 from flowq.protocol.tasks import WAKE, Heartbeat, Report, SlotSeconds, decode_task
 from flowq.protocol.values import pack
 from flowq.sdk.calling import call_batch, frames_of
@@ -138,7 +147,7 @@ class Slot:
             return
         seconds = self.world.dice.choice(self.farm.node_seconds) * self.world.dice.uniform(0.5, 1.5)
         ending = ending._replace(node_seconds=ending.node_seconds + seconds)
-        if isinstance(group[-1], tasks.SuccessSignal):
+        if isinstance(group[-1], SuccessSignal):
             group[-1] = group[-1]._replace(started=self.world.wall, seconds=seconds)
             ending = ending._replace(succeeded=ending.succeeded + 1, seconds=ending.seconds + seconds)
         self._after(seconds, self._made, task, signals, ending, group)
@@ -177,10 +186,10 @@ class Slot:
             if number and self.draining:
                 return
             if number and self.world.strikes("invocation handed back"):
-                yield [tasks.UnstartedSignal(*place)]
+                yield [UnstartedSignal(*place)]
                 continue
             if task.model and (self._lacks(task.model) or self.world.strikes("model fails to load")):
-                yield [tasks.FailureSignal(*place, "load", False, FAILED_LOAD, "")]
+                yield [FailureSignal(*place, "load", False, FAILED_LOAD, "")]
                 return
             if task.node_type == SERVED and (signal := self._monitor.obstacle(invocation.inputs["number"], place)):
                 yield [signal]
@@ -191,7 +200,7 @@ class Slot:
                 yield from self._call(task, invocation, place)
             except Exception as error:
                 cause = "storage" if isinstance(error, StorageUnavailable) else "node"
-                yield [tasks.FailureSignal(*place, cause, isinstance(error, PermanentError), describe(error), "")]
+                yield [FailureSignal(*place, cause, isinstance(error, PermanentError), describe(error), "")]
 
     def _lacks(self, model):
         return any(self.world.now < self.farm.unloadable_until.get((model, slot), 0) for slot in (self.name, None))
@@ -217,13 +226,13 @@ class Slot:
                 count, digest = count + 1, hashlib.blake2b(digest + pack(frame), digest_size=16).digest()
                 assert count != invocation.frames or digest == invocation.digest, "It was given the wrong digest."
                 if count > invocation.frames:
-                    yield [tasks.FrameSignal(*place, count - 1, digest, pack(frame))]
+                    yield [FrameSignal(*place, count - 1, digest, pack(frame))]
         notice = {"type": "log_update", "node_id": task.node, "content": "Done.", "severity": "info"}
-        lineage = [tasks.DroppedSignal(*place, tally.dropped), tasks.ClosedSignal(*place, tally.counts)]
+        lineage = [DroppedSignal(*place, tally.dropped), ClosedSignal(*place, tally.counts)]
         yield [
-            tasks.NoticeSignal((), b"", notice),
+            NoticeSignal((), b"", notice),
             *(signal for signal in lineage if signal[-1]),
-            tasks.SuccessSignal(*place, count, seed_was_read(ctx), pack(latest)),
+            SuccessSignal(*place, count, seed_was_read(ctx), pack(latest)),
         ]
 
     def _send(self, report):

@@ -5,11 +5,11 @@ import pytest
 import flowq
 from flowq.coordinator.core import node_metrics
 from flowq.coordinator.core.recording import usage
-from flowq.farm.timeline import timeline_of
+from flowq.farm.direct.timeline import timeline_of
 from flowq.protocol.farm import OTHER, FarmView
 from flowq.protocol.operating import Costs
 from flowq.server.routes import metrics
-from flowq.store import orders, timeline
+from flowq.store import operating, timeline
 from simulation import workloads
 from simulation.farm import Farm
 from simulation.test_usage import sketching
@@ -123,7 +123,7 @@ def test_a_higher_priority_takes_the_next_free_slots_and_a_paused_job_stays_paus
     farm.stop("paused", "pause")
     until(farm, lambda: farm.api.job("second").assets > 2 and farm.api.job("paused").status == "paused")
     for job in ("paused", "second"):
-        orders.set_priority(farm.database, job, 5)
+        operating.set_priority(farm.database, job, 5)
     farm.wait("second")
     assert farm.api.job("first").assets < 25
     paused = farm.api.job("paused")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from flowq.store import kept
+from flowq.store import results_by_inputs
 from simulation.updates import UpdateScenario
 
 
@@ -17,7 +17,7 @@ def test_an_update_gives_what_a_new_job_would_and_draws_nothing_twice(seed):
 
 
 def test_it_catches_an_update_that_relies_on_the_cache(monkeypatch):
-    monkeypatch.setattr(kept, "add", lambda *_: None)
+    monkeypatch.setattr(results_by_inputs, "add", lambda *_: None)
     with pytest.raises(AssertionError, match="again"):
         for seed in range(20):
             UpdateScenario(seed).run()

@@ -55,7 +55,7 @@ def doctor(
 
 def _change_ownership(farm: "Farm", adopt_store: bool, sole_database: bool) -> None:
     from flowq.farm.direct import DirectFarm
-    from flowq.farm.ownership import Ownership
+    from flowq.farm.storage.ownership import Ownership
 
     if not isinstance(farm, DirectFarm):
         raise FlowqError(

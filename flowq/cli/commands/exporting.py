@@ -128,8 +128,8 @@ def _write(path: Path, pieces: Iterable[str], what: str) -> None:
 
 
 def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
-    from flowq.farm.http_session import RETRYABLE, SLOW_TIMEOUT, job_path
     from flowq.farm.remote import RemoteFarm
+    from flowq.farm.remote.session import RETRYABLE, SLOW_TIMEOUT, job_path
 
     if not isinstance(farm, RemoteFarm):
         from flowq.provenance.graphology import call_graph
@@ -147,8 +147,8 @@ def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
 
 
 def _chain(farm: "Farm", job_id: str, number: int, limit: int) -> dict[str, Any]:
-    from flowq.farm.http_session import SLOW_TIMEOUT, job_path
     from flowq.farm.remote import RemoteFarm
+    from flowq.farm.remote.session import SLOW_TIMEOUT, job_path
 
     if isinstance(farm, RemoteFarm):
         session, path = farm.session, job_path(job_id, f"/assets/{number}/chain")

@@ -74,7 +74,7 @@ def up(
     from flowq.embedded.api import ApiServer, listen
     from flowq.embedded.attachment import Attachment
     from flowq.farm.direct import DirectFarm
-    from flowq.farm.stored_work import check_store_at_start
+    from flowq.farm.storage.checks import check_store_at_start
     from flowq.protocol.liveness import Liveness
     from flowq.server.access.tokens import Tokens
 
@@ -115,7 +115,7 @@ def coordinator(
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.api import ApiServer, listen
     from flowq.farm.direct import DirectFarm
-    from flowq.farm.stored_work import check_store_at_start
+    from flowq.farm.storage.checks import check_store_at_start
     from flowq.protocol.liveness import Liveness
     from flowq.server.access.tokens import Tokens
 
@@ -187,7 +187,7 @@ def worker(
     from flowq.blobs.store import IDENTITY
     from flowq.bus.connection import NoAnswer, wait_for_redis
     from flowq.cli.submission import load_nodes
-    from flowq.protocol.workers import COMMAND, WorkerSetup, patience_seconds
+    from flowq.protocol.workers import COMMAND, WorkerSetup, longest_outage_seconds
 
     if price_per_hour is not None and not 0 <= price_per_hour < math.inf:
         raise FlowqError(f"--price-per-hour is {price_per_hour:g}. Give one slot's price, a finite number from 0 up.")
@@ -224,7 +224,7 @@ def worker(
         raise FlowqError(f"The blob store cannot be used: {error}. Check FLOWQ_STORAGE_URL.") from None
     # A rented host may boot before its farm's Redis is back, and have nothing that would start the worker again.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    patience = math.inf if exit_when_idle is None else patience_seconds(exit_when_idle)
+    patience = math.inf if exit_when_idle is None else longest_outage_seconds(exit_when_idle)
     if not wait_for_redis(setup.redis_url, setup.namespace, NoAnswer, patience):
         logging.getLogger("flowq.worker").warning("For %g s Redis has not answered, so the worker exits.", patience)
         return

@@ -12,7 +12,8 @@ from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.jobs import Job
 from flowq.protocol.servers import Inventory
-from flowq.protocol.tasks import Claim, Report, Signal, Task
+from flowq.protocol.signals import Signal
+from flowq.protocol.tasks import Claim, Report, Task
 from flowq.store.rows import ActiveJob, Attempts, CacheEntry, NodeRow, Outcome, Pinned, Redraws, Retirement
 
 

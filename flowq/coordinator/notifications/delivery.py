@@ -21,9 +21,9 @@ from flowq.atomic import read_or_create
 from flowq.protocol.logs import configure_logs
 from flowq.protocol.webhooks import SECRET_PREFIX, key_of, read_address, shown, signed_headers
 from flowq.settings import Settings
-from flowq.store import outbox
+from flowq.store import notifications
 from flowq.store.database import Database, Unavailable
-from flowq.store.outbox import Delivery
+from flowq.store.notifications import Delivery
 
 log = logging.getLogger("flowq.notify")
 
@@ -104,14 +104,16 @@ class Deliverer:
 
     def _earliest(self) -> list[Delivery]:
         with self._database.read() as connection:
-            return outbox.earliest(connection, _AT_ONCE)
+            return notifications.earliest(connection, _AT_ONCE)
 
     async def _start_due(self) -> bool:
         """Returns whether the outbox is empty."""
         waiting = await asyncio.to_thread(self._earliest)
         for delivery in waiting[: _AT_ONCE - len(self._attempts)]:
             until = time.time() + _CLAIM_SECONDS
-            if delivery.due <= time.time() and await asyncio.to_thread(outbox.claim, self._database, delivery, until):
+            if delivery.due <= time.time() and await asyncio.to_thread(
+                notifications.claim, self._database, delivery, until
+            ):
                 self._attempts.add(attempt := asyncio.create_task(self._attempt(delivery)))
                 attempt.add_done_callback(self._attempts.discard)
         return not waiting
@@ -127,7 +129,7 @@ class Deliverer:
             retry_at = time.time() + (delay := max(self._delays[delivery.attempts], failure.retry_after))
             log.warning("Could not notify %s: %s. Trying again in %d s.", receiver, failure.text, delay, extra=about)
         with suppress(*Unavailable):  # Its claim then runs out, and it is sent again.
-            await asyncio.to_thread(outbox.settle, self._database, delivery, failure and failure.text, retry_at)
+            await asyncio.to_thread(notifications.settle, self._database, delivery, failure and failure.text, retry_at)
 
     async def _post(self, delivery: Delivery) -> Failure | None:
         try:

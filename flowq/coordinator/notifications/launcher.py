@@ -72,14 +72,14 @@ class DeliveryLauncher:
             self.look()
         if (process := self._process) is None:
             return
-        from flowq.store import outbox
+        from flowq.store import notifications
 
         assert process.stdin
         process.stdin.close()
         deadline = time.monotonic() + _FIRST_ATTEMPT_SECONDS
         with suppress(*Unavailable), self._database.read() as connection:
-            while outbox.has_untried(connection) and process.poll() is None and time.monotonic() < deadline:
+            while notifications.has_untried(connection) and process.poll() is None and time.monotonic() < deadline:
                 time.sleep(0.05)
-            if not outbox.earliest(connection, 1):
+            if not notifications.earliest(connection, 1):
                 process.kill()
                 process.wait()

@@ -29,7 +29,7 @@ from flowq.coordinator.core.instructions import (
 from flowq.coordinator.evaluation.planning import plan_of
 from flowq.kernel.answers import Supplied
 from flowq.protocol.errors import NotFound
-from flowq.store import catalog, jobs, kept, orders, pushes, reuse
+from flowq.store import catalog, jobs, operating, pushes, results_by_inputs, reuse
 from flowq.store.database import Database, Unavailable
 from flowq.store.leadership import Lease
 from flowq.store.rows import encode_trail
@@ -45,7 +45,7 @@ def write(lease: Lease, instruction: WriterInstruction) -> CoreEvent:
         streams = {stream: pushes.extent(connection, *stream) for stream in instruction.streams}
         if not instruction.with_drains:
             return JobsListed(jobs.active(connection), streams)
-        drains = {name: drain.host for name, drain in orders.drains(connection).items()}
+        drains = {name: drain.host for name, drain in operating.drains(connection).items()}
         return JobsListed(jobs.active(connection), streams, drains)
 
 
@@ -80,7 +80,7 @@ def _look_up(connection: Connection, instruction: LookUpInstruction) -> CoreEven
         case LookUpCache(evaluation, node, keys, None):
             return CacheFound(evaluation, node, reuse.cached(connection, keys))
         case LookUpCache(evaluation, node, keys, int(serial)):
-            return CacheFound(evaluation, node, kept.entries(connection, serial, keys))
+            return CacheFound(evaluation, node, results_by_inputs.entries(connection, serial, keys))
         case LookUpFrames(evaluation, serial, (node, trail, start, stop), pushed):
             if pushed:
                 frames = pushes.frames(connection, serial, node, range(start, stop))
@@ -97,7 +97,9 @@ def _look_up(connection: Connection, instruction: LookUpInstruction) -> CoreEven
 def _load(connection: Connection, job_id: str) -> StoredJob:
     row = jobs.find(connection, job_id)
     job, nodes = jobs.as_job(row), reuse.nodes(connection, row.serial)
-    left = kept.left_for(connection, row.serial, job.run) if job.run > 1 else kept.LeftForRun()
+    left = (
+        results_by_inputs.left_for(connection, row.serial, job.run) if job.run > 1 else results_by_inputs.LeftForRun()
+    )
     redraws = reuse.redraws(connection, row.serial) if left.redraws else None
     try:
         pinned = catalog.with_history(connection, jobs.pinned(connection, row.serial))

@@ -10,8 +10,8 @@ from sqlalchemy import exc
 
 from flowq.blobs import Backend, BlobStore, FolderBlobs, WrongStore, open_blobs
 from flowq.blobs.store import IDENTITY
-from flowq.farm import losses
-from flowq.farm.ownership import PROBE, PROBE_NAME, Ownership
+from flowq.farm.storage import lost_blobs
+from flowq.farm.storage.ownership import PROBE, PROBE_NAME, Ownership
 from flowq.graph.analysis import analyze
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import Findings
@@ -108,7 +108,7 @@ def check_blobs(settings: Settings) -> Findings:
                 whole = False
                 yield "warning", f"The job {row.id} was not checked: {error}"
                 continue
-            lost = losses.find(database, row.serial, plan, blobs)
+            lost = lost_blobs.find(database, row.serial, plan, blobs)
             whole = whole and not (lost.blobs or lost.inputs)
             if lost.inputs:
                 yield "FAULT", lost.about_inputs(row.id)

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from itertools import islice
 from typing import Any, cast
 
-from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path
+from flowq.farm.remote.session import SLOW_TIMEOUT, HttpSession, job_path
 from flowq.farm.review.interface import Found, no_such_image
 from flowq.protocol.assets import ListedAsset
 from flowq.protocol.errors import FlowqError

@@ -5,7 +5,7 @@ from starlette.requests import HTTPConnection
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from flowq.farm.http_session import CLIENT_HEADER
+from flowq.farm.remote.session import CLIENT_HEADER
 from flowq.protocol.calls import CALLER
 from flowq.protocol.errors import Forbidden, RateLimited, Unauthorized
 from flowq.server.access.sessions import login_page, sessions_in

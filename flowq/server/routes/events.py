@@ -9,7 +9,7 @@ from anyio import to_thread
 from fastapi import Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from flowq.farm.follower import Follower
+from flowq.farm.direct.follower import Follower
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event, is_durable
 from flowq.protocol.jobs import ACTIVE

@@ -5,7 +5,7 @@ from typing import Any
 from fastapi import Request, Response
 from pydantic import BaseModel, TypeAdapter
 
-from flowq.farm import results
+from flowq.farm.direct import results
 from flowq.farm.obstacle import with_obstacle
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Step

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Query, Request, Response
 from pydantic import BaseModel, TypeAdapter
 
 from flowq.farm.direct import DirectFarm
-from flowq.farm.http_session import CLIENT_HEADER
+from flowq.farm.remote.session import CLIENT_HEADER
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.farm import Backlog, Finding, NodeWork, SlotView

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from fastapi import Path, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field
 
-from flowq.farm import failure_groups, results
-from flowq.farm.direct import DirectFarm
+from flowq.farm import failure_groups
+from flowq.farm.direct import DirectFarm, results
 from flowq.protocol.jobs import AcceptedJob
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailureGroup, RedoneJob
 from flowq.server.routes.jobs import FAILURE_PLACE

@@ -4,7 +4,8 @@ import math
 from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
-from flowq.protocol.tasks import WAKE, FailureSignal, Heartbeat, Report, SuccessSignal, UnstartedSignal, encode
+from flowq.protocol.signals import FailureSignal, SuccessSignal, UnstartedSignal
+from flowq.protocol.tasks import WAKE, Heartbeat, Report, encode
 from flowq.protocol.values import pack
 from slot_simulator.jobs import Job, value_for
 from slot_simulator.servers import CATALOG, STORE

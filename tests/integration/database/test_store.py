@@ -130,7 +130,7 @@ def test_a_firmer_request_replaces_a_milder_one_and_not_the_other_way(database):
     create(database)
     requests = []
     for request in ("pause", "cancel", "interrupt"):
-        jobs.ask(database, "job", request)
+        jobs.request_stop(database, "job", request)
         with database.read() as connection:
             requests.append(jobs.find(connection, "job").request)
     assert requests == ["pause", "cancel", "cancel"]

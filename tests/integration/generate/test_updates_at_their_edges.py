@@ -10,10 +10,10 @@ from sqlalchemy import event
 import flowq
 from commands import Terminal
 from flowq.client.submitting import KnownNodes, prepare_job
-from flowq.farm import updating
+from flowq.farm.next_run import update
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import JobOptions
-from flowq.store import jobs, kept, retiring, tables
+from flowq.store import jobs, results_by_inputs, stale_rows, tables
 from flowq.store.database import Database
 from flowq.store.rows import DONE, RETIRED, Pinned, Retirement, encode_trail
 from flowq.store.statements import execute, insert
@@ -64,9 +64,9 @@ def test_a_repeated_request_waits_for_the_first_and_evaluates_nothing_again(serv
     send(served, job_id, drawing("ab"))
     a, b = images(served, job_id)
     both_have_come, passes = threading.Barrier(2, timeout=60), []
-    create, keep_results = jobs.create, updating.keep_results
+    create, keep_results = jobs.create, update.keep_results
     monkeypatch.setattr(jobs, "create", lambda *given: (create(*given), both_have_come.wait())[0])
-    monkeypatch.setattr(updating, "keep_results", lambda *given: passes.append(1) or keep_results(*given))
+    monkeypatch.setattr(update, "keep_results", lambda *given: passes.append(1) or keep_results(*given))
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda _: send(served, job_id, drawing("ba")), range(2)))
     assert images(served, job_id) == [b, a]
@@ -95,7 +95,7 @@ def database(database_url):
 
 
 def test_what_a_run_left_is_retired_in_pages_and_outcomes_before_their_assets(database, monkeypatch):
-    monkeypatch.setattr(retiring, "_ROWS_PER_COMMIT", 4)
+    monkeypatch.setattr(stale_rows, "_ROWS_PER_COMMIT", 4)
     trails = [b"", *(encode_trail((number,)) for number in range(8))]
     items = [(job, node, trail) for job in (1, 2) for node in ("a", "b") for trail in trails]
     runs = {item: 1 + (place % 3 == 0) for place, item in enumerate(items)}
@@ -111,7 +111,7 @@ def test_what_a_run_left_is_retired_in_pages_and_outcomes_before_their_assets(da
     place, outcomes = Retirement(1, 2), set()
     while not place.is_done:
         with database.write() as connection:
-            place, before = retiring.retire_page(connection, place), outcomes
+            place, before = stale_rows.retire_page(connection, place), outcomes
             outcomes, assets = rows(f"outcomes WHERE run = {RETIRED}"), rows("assets WHERE retired")
             results = rows("results")
         assert len(outcomes - before) <= 4
@@ -136,7 +136,7 @@ def test_filing_reads_no_more_of_the_cache_than_it_needs_although_statistics_are
             plans.append(str(cursor.execute(f"EXPLAIN {statement}", parameters).fetchall()))
 
     keys = [b"old %020d" % 1, b"new %020d" % 1]
-    kept.add(database, jobs.as_job(row), [kept.KeptResult(b"filed", 1, b"", keys)])
+    results_by_inputs.add(database, jobs.as_job(row), [results_by_inputs.KeptResult(b"filed", 1, b"", keys)])
     assert ["cache_pkey" in plan for plan in plans] == [True]
     with database.read() as connection:
         assert execute(connection, "SELECT key FROM cache WHERE trail = ?", (b"filed",)).all() == [(keys[1],)]

@@ -12,8 +12,8 @@ from faults.rig import Job
 from flowq.blobs import open_blobs, s3
 from flowq.coordinator.core.instructions import CheckBlobs
 from flowq.coordinator.shell import store
-from flowq.farm import stored_work
 from flowq.farm.direct import DirectFarm
+from flowq.farm.storage import checks
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FarmUnavailable
 from flowq.settings import Settings
@@ -178,15 +178,15 @@ def test_a_real_listing_is_read_from_the_middle(direct, front, monkeypatch):
 
 def test_a_submission_does_not_wait_for_a_bucket_and_its_run_is_still_labelled(farm, front):
     Job(farm, drawing(range(40, 41))).end()
-    stored_work.wait_for_labels()
+    checks.wait_for_labels()
     before, answer = set(farm.api.blobs.backend.labels("runs")), threading.Event()
 
     with front.ruled_by(lambda _: None if answer.wait(60) else 503), pytest.MonkeyPatch.context() as monkeypatch:
-        monkeypatch.setattr(stored_work, "_LABEL_SECONDS", 60)
+        monkeypatch.setattr(checks, "_LABEL_SECONDS", 60)
         job = Job(farm, drawing(range(41, 42)))
         assert front.requests == []
         answer.set()
-        stored_work.wait_for_labels()
+        checks.wait_for_labels()
 
     assert len(set(farm.api.blobs.backend.labels("runs")) - before) == 1
     assert job.end().status == "completed"

@@ -15,8 +15,8 @@ from flowq.blobs import BlobStore, open_blobs
 from flowq.cli.commands.doctor import _change_ownership
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.writing.marker import after_move
-from flowq.farm import losses, stored_work
 from flowq.farm.direct import DirectFarm
+from flowq.farm.storage import checks, lost_blobs
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import JobOptions
 from flowq.settings import Settings
@@ -107,7 +107,7 @@ def test_a_client_that_names_no_store_submits_and_does_not_bind_the_farm_to_its_
     client = open_farm(home=tmp_path / "client", **servers)
     submit(client, "early")
     coordinator = open_farm(storage_url=str(tmp_path / "store"), **servers)
-    stored_work.check_store_at_start(coordinator.database, coordinator.blobs)
+    checks.check_store_at_start(coordinator.database, coordinator.blobs)
     submit(client, "late")
     assert len(coordinator.jobs()) == 2 and not (tmp_path / "client/blobs").exists()
 
@@ -117,7 +117,7 @@ def test_a_resume_keeps_a_lost_input_that_another_job_has_just_stored_again(open
     finish(farm, "job")
     whole, cut = farm.blobs.put(b"whole"), farm.blobs.put(b"cut short")
     farm.blobs.backend.path(cut).write_bytes(b"cut")
-    monkeypatch.setattr(losses, "find", lambda *_: losses.Losses(inputs={whole: "a", cut: "b"}))
+    monkeypatch.setattr(lost_blobs, "find", lambda *_: lost_blobs.Losses(inputs={whole: "a", cut: "b"}))
     farm.resume("job")
     assert farm.blobs.sizes([whole, cut]).keys() == {whole}
 

@@ -15,7 +15,7 @@ from sqlalchemy import make_url
 from checkout import TESTS
 from flowq import FlowqError
 from flowq.farm.direct import DirectFarm
-from flowq.farm.ownership import Ownership
+from flowq.farm.storage.ownership import Ownership
 from flowq.settings import Settings
 from flowq.store import jobs
 from migration.test_stored_farms import copy_to_postgres
@@ -66,7 +66,7 @@ def of_the_release(tmp_path, name, store="blobs"):
 @pytest.fixture
 def next_year(monkeypatch):
     later = time.time() + 365 * 86400
-    monkeypatch.setattr("flowq.farm.pruning.time", type("Clock", (), {"time": lambda: later}))
+    monkeypatch.setattr("flowq.farm.storage.pruning.time", type("Clock", (), {"time": lambda: later}))
 
 
 def test_a_database_with_a_store_of_its_own_or_with_none_prunes_nothing_of_a_farm(open_farm, database_url, tmp_path):

@@ -19,7 +19,7 @@ from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import job_options
 from flowq.protocol.webhooks import is_listed
 from flowq.settings import Settings, load_settings
-from flowq.store import jobs, outbox
+from flowq.store import jobs, notifications
 from served_farm import READ_TOKEN, document, echoing
 from servers import wait_for
 
@@ -147,7 +147,7 @@ def test_what_a_dead_sender_had_claimed_is_sent_and_a_silent_receiver_is_left(fa
     monkeypatch.setattr(delivery, "TIMEOUT", 0.3)
     submit(farm, notify=receiver.url)
     stop(farm)
-    assert outbox.claim(farm.database, farm.ask(outbox.earliest, 1)[0], time.time() + 0.1)
+    assert notifications.claim(farm.database, farm.ask(notifications.earliest, 1)[0], time.time() + 0.1)
     receiver.is_open.clear()
     deliver(farm, delays=())
     assert [(each.state, each.error) for each in farm.job("night").notifications] == [
@@ -165,11 +165,11 @@ def test_a_sender_that_a_farm_has_left_gives_way_to_one_with_the_corrected_secre
 
     async def one_farm_after_another():
         left = asyncio.create_task(delivery.Deliverer(earlier, farm.database, [3600]).run(orphaned))
-        while farm.ask(outbox.has_untried):
+        while farm.ask(notifications.has_untried):
             await asyncio.sleep(0.01)
         later = asyncio.create_task(delivery.Deliverer(farm.settings, farm.database).run(orphaned))
         await asyncio.wait_for(left, 30)
-        assert outbox.claim(farm.database, farm.ask(outbox.earliest, 1)[0], 0)  # The hour has passed.
+        assert notifications.claim(farm.database, farm.ask(notifications.earliest, 1)[0], 0)  # The hour has passed.
         await later
 
     asyncio.run(one_farm_after_another())

@@ -9,7 +9,7 @@ from flowq.bus.connection import NoAnswer, wait_for_redis
 from flowq.coordinator.core.node_metrics import MOST_PAIRS, NodeMetrics
 from flowq.coordinator.core.recording.usage import MOST_MODELS, RunUsage
 from flowq.coordinator.core.runs.estimate import Estimator
-from flowq.farm.timeline import timeline_of
+from flowq.farm.direct.timeline import timeline_of
 from flowq.protocol.farm import OTHER
 from flowq.protocol.jobs import Job, ModelUsage, NodeProgress
 from flowq.protocol.tasks import TaskInvocation

@@ -5,7 +5,7 @@ import pytest
 from flowq.coordinator.core import events, instructions
 from flowq.coordinator.core.recording import origins
 from flowq.protocol.models import Fingerprint
-from flowq.protocol.tasks import FailureSignal, WeightsSignal
+from flowq.protocol.signals import FailureSignal, WeightsSignal
 from flowq.protocol.values import pack, unpack
 from flowq.store.rows import DONE, CacheEntry, Outcome
 from slot_simulator import Farm, Stage, jobs

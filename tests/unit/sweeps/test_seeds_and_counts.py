@@ -1,7 +1,7 @@
 import pytest
 
 from flowq.coordinator.core.invocations.invocation import Invocation, NodeState
-from flowq.farm.resubmitting import is_earlier_build, with_policies
+from flowq.farm.released_workflows import is_earlier_build, with_policies
 from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from flowq.bus.connection import Bus, BusError
 from flowq.bus.heartbeats import Heartbeats
-from flowq.protocol.workers import WorkerSetup, patience_seconds
+from flowq.protocol.workers import WorkerSetup, longest_outage_seconds
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ class IdleExit:
     """Decides for all of a worker's slots at once."""
 
     def __init__(self, slots: Collection[str], seconds: float) -> None:
-        self._slots, self._seconds, self._longest_wait = slots, seconds, patience_seconds(seconds)
+        self._slots, self._seconds, self._longest_wait = slots, seconds, longest_outage_seconds(seconds)
         self._unknown_since = math.inf
         self.next_look = _SOONEST
         """In how many seconds the answer can change at the earliest."""

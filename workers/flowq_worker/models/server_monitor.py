@@ -89,7 +89,7 @@ class ServerMonitor:
             if not self.status.away:
                 self._pause = min(2 * self._pause or _FIRST_PAUSE, _LONGEST_PAUSE)
                 self._paused_until = time.monotonic() + self._pause
-            self._announce(away=self.status.away or why, setbacks=self.status.setbacks + 1)
+            self._announce(away=self.status.away or why, incidents=self.status.incidents + 1)
             self._changed.notify_all()
             return self.status
 
@@ -102,7 +102,7 @@ class ServerMonitor:
                 self._refused |= new
                 self._refused_until = min(self._refused_until, time.monotonic() + _REFUSAL_SECONDS)
                 self._read_at = -math.inf
-                self._announce(setbacks=self.status.setbacks + 1)
+                self._announce(incidents=self.status.incidents + 1)
                 self._changed.notify_all()
             return self.status
 
@@ -121,17 +121,17 @@ class ServerMonitor:
                 away = short_error(error)
             with self._changed:
                 # Otherwise a call has found out something later.
-                if self.status.setbacks == before.setbacks:
+                if self.status.incidents == before.incidents:
                     self._record_check(away, inventory, began, wall)
                     self._answered = asked
                     self._changed.notify_all()
-                    self._wait_for_next_check(asked, self.status.setbacks)
+                    self._wait_for_next_check(asked, self.status.incidents)
 
-    def _wait_for_next_check(self, asked: int, setbacks: int) -> None:
+    def _wait_for_next_check(self, asked: int, incidents: int) -> None:
         seconds = (
             max(self._paused_until - time.monotonic(), _AWAY_CHECK_SECONDS) if self.status.away else _CHECK_SECONDS
         )
-        self._changed.wait_for(lambda: (self._asked, self.status.setbacks) != (asked, setbacks), seconds)
+        self._changed.wait_for(lambda: (self._asked, self.status.incidents) != (asked, incidents), seconds)
 
     def _is_reading_due(self) -> bool:
         seconds, times = _BUSY_READING if self._is_busy() else _IDLE_READING
@@ -159,7 +159,7 @@ class ServerMonitor:
         if away:
             # It is really gone, so nothing is gained by keeping away from it once it answers.
             self._pause, self._paused_until, self._refused_until = 0, -math.inf, -math.inf
-            self._announce(away=away, setbacks=self.status.setbacks + (not self.status.away))
+            self._announce(away=away, incidents=self.status.incidents + (not self.status.away))
             return
         if inventory is not None:
             self._inventory, self._read_at, self._reading_seconds = inventory, now, now - began
@@ -169,12 +169,12 @@ class ServerMonitor:
             away = self.status.away if now < self._paused_until else ""
             self._announce(away=away, read_at=self.status.read_at if inventory is None else wall)
 
-    def _announce(self, *, away: str | None = None, setbacks: int = 0, read_at: float = 0) -> None:
+    def _announce(self, *, away: str | None = None, incidents: int = 0, read_at: float = 0) -> None:
         earlier, content = self.announced
         name, away = earlier.inventory, earlier.away if away is None else away
         if self._inventory is not None and not away:
             name, content = encode_inventory(self._inventory._replace(refused=self._refused))
-        status = ServerStatus(earlier.engine, away, name, read_at or earlier.read_at, setbacks or earlier.setbacks)
+        status = ServerStatus(earlier.engine, away, name, read_at or earlier.read_at, incidents or earlier.incidents)
         if away and not earlier.away:
             log.warning("Paused until its server is back. %s", away)
         elif earlier.away and not away:

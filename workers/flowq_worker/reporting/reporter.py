@@ -9,7 +9,8 @@ from typing import Any
 
 from flowq.bus.connection import BusError
 from flowq.bus.reports import Reports
-from flowq.protocol.tasks import SPILL_BYTES, NoticeSignal, Report, Signal, encode
+from flowq.protocol.signals import NoticeSignal, Signal
+from flowq.protocol.tasks import SPILL_BYTES, Report, encode
 from flowq.sdk.interfaces import Blobs
 from flowq_worker.running.held_task import HeldTask
 from flowq_worker.slot.shared_state import SharedState

@@ -6,11 +6,21 @@ import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from flowq.protocol import tasks
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import Cancelled, PermanentError, StorageUnavailable, describe
 from flowq.protocol.logs import redacted
-from flowq.protocol.tasks import Cause, Signal, TaskInvocation, Vouched
+from flowq.protocol.signals import (
+    Cause,
+    ClosedSignal,
+    DroppedSignal,
+    FailureSignal,
+    Fingerprints,
+    FrameSignal,
+    ServerSignal,
+    Signal,
+    SuccessSignal,
+)
+from flowq.protocol.tasks import TaskInvocation
 from flowq.protocol.tracebacks import traceback_text
 from flowq.protocol.values import Frame, Values, pack
 from flowq.sdk.conversion import PendingReference
@@ -52,7 +62,7 @@ class CallFacts(NamedTuple):
     seconds: float
     of_job: bool
     revision: str
-    weights: Vouched | None
+    weights: Fingerprints | None
     properties: Values | None = None
 
 
@@ -113,9 +123,9 @@ class TaskSignals:
         task = self._held.task
         self.failed.add(invocation.trail)
         log.warning("%s", failure.error, extra={"job": task.job, "node": task.node, "key": list(invocation.trail)})
-        self._reporter.add(self._held, tasks.FailureSignal(invocation.trail, invocation.input_hash, *failure), size=1)
+        self._reporter.add(self._held, FailureSignal(invocation.trail, invocation.input_hash, *failure), size=1)
 
-    def hand_back(self, invocation: TaskInvocation, signal: tasks.ServerSignal) -> None:
+    def hand_back(self, invocation: TaskInvocation, signal: ServerSignal) -> None:
         self._later(invocation, [], lambda _: self._reporter.add(self._held, signal, size=1))
 
     def succeed(
@@ -141,7 +151,7 @@ class TaskSignals:
         size: int = 0,
     ) -> None:
         packed = _packed(outputs)
-        success = tasks.SuccessSignal(invocation.trail, invocation.input_hash, frames, call.seeded, packed, *call[1:])
+        success = SuccessSignal(invocation.trail, invocation.input_hash, frames, call.seeded, packed, *call[1:])
         self._reporter.add(self._held, *signals, success, size=size + len(packed))
         self.succeeded += 1
 
@@ -159,7 +169,7 @@ class TaskSignals:
         if frames.count == invocation.frames and frames.digest != invocation.digest:
             raise _diverged(invocation)
         if frames.count > invocation.frames:
-            signal = tasks.FrameSignal(invocation.trail, invocation.input_hash, frames.count - 1, frames.digest, packed)
+            signal = FrameSignal(invocation.trail, invocation.input_hash, frames.count - 1, frames.digest, packed)
             if self._descriptor.atomic:
                 frames.withheld.append(signal)
             else:
@@ -183,12 +193,12 @@ class Frames:
         self.tally = FrameTally(descriptor)
         self.latest: Frame = {}
         self.count, self.digest = 0, b""
-        self.withheld: list[tasks.FrameSignal] = []
+        self.withheld: list[FrameSignal] = []
 
 
 def _lineage(invocation: TaskInvocation, tally: FrameTally) -> list[Signal]:
-    dropped = [tasks.DroppedSignal(invocation.trail, invocation.input_hash, tally.dropped)] if tally.dropped else []
-    closed = [tasks.ClosedSignal(invocation.trail, invocation.input_hash, tally.counts)] if tally.counts else []
+    dropped = [DroppedSignal(invocation.trail, invocation.input_hash, tally.dropped)] if tally.dropped else []
+    closed = [ClosedSignal(invocation.trail, invocation.input_hash, tally.counts)] if tally.counts else []
     return [*dropped, *closed]
 
 

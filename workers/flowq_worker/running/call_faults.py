@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from flowq.protocol.errors import PermanentError, ServerAway, ServerLacks, ServerOutOfMemory
 from flowq.protocol.servers import Need, ServerStatus
-from flowq.protocol.tasks import Involvement, ServerSignal, TaskInvocation
+from flowq.protocol.signals import Involvement, ServerSignal
+from flowq.protocol.tasks import TaskInvocation
 from flowq_worker.models.server_monitor import short_error
 from flowq_worker.reporting.signals import Failure
 from flowq_worker.running.runtime import Paused, SlotRuntime
@@ -22,8 +23,8 @@ class ServerFault(NamedTuple):
         involvement: Involvement = ""
         if self.was_reached:
             involvement = "running" if invocation is blamed else "" if blamed else "sent"
-        engine, setback = self.status.engine, self.status.setbacks
-        return ServerSignal(*invocation[:2], engine, setback, self.error, involvement, list(self.lacks))
+        engine, incident = self.status.engine, self.status.incidents
+        return ServerSignal(*invocation[:2], engine, incident, self.error, involvement, list(self.lacks))
 
 
 class FailedCall(NamedTuple):

@@ -10,7 +10,8 @@ from flowq.nodes.generation.engines import weights_of
 from flowq.nodes.generation.loading import load_options
 from flowq.protocol.errors import Cancelled, PermanentError, ServerOutOfMemory
 from flowq.protocol.events import LogUpdate
-from flowq.protocol.tasks import Cause, Task, TaskInvocation, UnstartedSignal, WeightsSignal
+from flowq.protocol.signals import Cause, UnstartedSignal, WeightsSignal
+from flowq.protocol.tasks import Task, TaskInvocation
 from flowq.protocol.values import Frame, Values, pack
 from flowq.sdk.batches import PROGRESS, BatchProgress
 from flowq.sdk.calling import call_batch, frames_of, kept_frame

@@ -2,7 +2,8 @@
 
 import threading
 
-from flowq.protocol.tasks import Report, Signal, Task
+from flowq.protocol.signals import Signal
+from flowq.protocol.tasks import Report, Task
 from flowq_worker.slot.shared_state import SharedState, Stage
 
 _holding = threading.Lock()

@@ -21,7 +21,8 @@ from flowq.protocol.events import LogUpdate, NodeNotice
 from flowq.protocol.logs import concerning
 from flowq.protocol.models import Fingerprint, model_name
 from flowq.protocol.roots import CONFINED
-from flowq.protocol.tasks import NoticeSignal, SubscribedSignal, Task, Vouched
+from flowq.protocol.signals import Fingerprints, NoticeSignal, SubscribedSignal
+from flowq.protocol.tasks import Task
 from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
@@ -199,7 +200,7 @@ class SlotRuntime:
         usage = own(options) if own else EngineUsage()
         return replace(usage, load_seconds=self.load_seconds, download_seconds=self.loads.download_seconds)
 
-    def fingerprints(self, inputs: Values, processor: str = "") -> Vouched | None:
+    def fingerprints(self, inputs: Values, processor: str = "") -> Fingerprints | None:
         """The weights that a generator or a processor would use on these inputs, if that can be told without a load."""
         if processor:
             weights = str(weights_for(KINDS[processor], inputs.get("model")))

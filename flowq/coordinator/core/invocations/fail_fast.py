@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 
 from flowq.coordinator.core.invocations.invocation import Invocation, NodeState
 from flowq.coordinator.core.invocations.states import DEFERRED, HELD, MUST_RUN, READY, SENT
-from flowq.protocol.tasks import FailureSignal
+from flowq.protocol.signals import FailureSignal
 
 _EARLY_SHARE = 1 / 5
 """Of `--fail-fast`: the failures that open a circuit, and the probes in each round but the first."""

@@ -15,7 +15,7 @@ from flowq.kernel.answers import Answer, Finished, Returned, Yielded
 from flowq.placement.queues import JobShare
 from flowq.protocol.events import ItemFailed
 from flowq.protocol.jobs import Job
-from flowq.protocol.tasks import SuccessSignal
+from flowq.protocol.signals import SuccessSignal
 from flowq.protocol.values import Frame, Trail
 from flowq.store.rows import Outcome
 

@@ -7,7 +7,7 @@ from flowq.placement.exclusions import loras_of
 from flowq.placement.queues import ReadyQueue, Requirements
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.servers import Need
-from flowq.protocol.tasks import FailureSignal, ServerSignal
+from flowq.protocol.signals import FailureSignal, ServerSignal
 
 _MIN_CRASHES = 3
 _MAX_LOSSES = 10
@@ -68,7 +68,7 @@ def handed_back(lifecycle: Lifecycle, invocation: Invocation, slot: Slot, signal
     """Its server is away, or lacks something. That costs nothing, unless it is what makes every server go away."""
     things = invocation.wants.things if invocation.wants else frozenset()
     invocation.wants = lifecycle.matches.shared(signal.engine, things.union(Need(*each) for each in signal.lacks))
-    if slot.servers and slot.servers.on_setback(signal.engine, signal.setback) and signal.involvement:
+    if slot.servers and slot.servers.on_incident(signal.engine, signal.incident) and signal.involvement:
         slot.placement.outages += 1
     if signal.involvement:
         invocation.outages += 1

@@ -8,7 +8,7 @@ from flowq.coordinator.core.lifecycle import retries
 from flowq.coordinator.core.lifecycle.lifecycle import Lifecycle
 from flowq.coordinator.core.lifecycle.tasks import SentTask, Signals, TaskEnd
 from flowq.coordinator.core.slots.registry import SlotRegistry
-from flowq.protocol.tasks import (
+from flowq.protocol.signals import (
     ClosedSignal,
     DroppedSignal,
     FailureSignal,

@@ -12,7 +12,7 @@ from flowq.protocol.descriptors import Revision
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.identity import KEY_PREFIX_BYTES, is_digest_of
 from flowq.protocol.models import Fingerprint
-from flowq.protocol.tasks import SuccessSignal, Vouched
+from flowq.protocol.signals import Fingerprints, SuccessSignal
 from flowq.protocol.values import pack, unpack
 from flowq.store.rows import Outcome
 
@@ -86,7 +86,7 @@ class Origins:
             return None
         return {name: known[name].digest for each in invocations for name in each.weights_named if name in known}
 
-    def learn(self, reported: Vouched) -> bool:
+    def learn(self, reported: Fingerprints) -> bool:
         """Returns False, having learnt nothing, if the job already has other weights under one of these names."""
         known = self._weights
         if any(name in known and known[name].digest != digest for name, (digest, *_) in reported.items()):

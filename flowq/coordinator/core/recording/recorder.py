@@ -21,7 +21,7 @@ from flowq.protocol.events import (
     NodeUpdate,
 )
 from flowq.protocol.jobs import Job, JobStatus
-from flowq.protocol.tasks import SuccessSignal
+from flowq.protocol.signals import SuccessSignal
 from flowq.protocol.values import Frame, pack, references_in, unpack
 from flowq.store.rows import BROKEN, DONE, PARTIAL, SEEDED, Outcome, Retirement, encode_trail, storable
 

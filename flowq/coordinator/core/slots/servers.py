@@ -20,7 +20,7 @@ class SlotServers:
         self._context, self.placement = context, placement
         self.statuses: dict[str, ServerStatus] = {}
         """By engine, from its latest heartbeat."""
-        self._setbacks: dict[str, int] = {}
+        self._incidents: dict[str, int] = {}
         """By engine, from its latest signal."""
         self._beats_to_doubt = 0
 
@@ -43,20 +43,20 @@ class SlotServers:
             elif engine in earlier and not status.away:
                 self._context.log("Its server is back.", slot=self.placement.name)
             if self._beats_to_doubt == 0 and self._is_outdated(status):
-                self._setbacks[engine] = status.setbacks
+                self._incidents[engine] = status.incidents
 
-    def on_setback(self, engine: str, number: int) -> bool:
+    def on_incident(self, engine: str, number: int) -> bool:
         """A call has found its server away or lacking. Returns whether that is news."""
-        if is_new := number > self._setbacks.get(engine, 0):
-            self._setbacks[engine], self._beats_to_doubt = number, _DOUBTED_BEATS
+        if is_new := number > self._incidents.get(engine, 0):
+            self._incidents[engine], self._beats_to_doubt = number, _DOUBTED_BEATS
             if self._is_outdated(self.statuses[engine]):
                 paused = self.placement.servers[engine]._replace(is_usable=False)
                 self._context.scheduler.set_servers(self.placement, {**self.placement.servers, engine: paused})
         return is_new
 
     def _is_outdated(self, status: ServerStatus) -> bool:
-        """A heartbeat from before a setback would bring the same work straight back to the slot."""
-        return status.setbacks < self._setbacks.get(status.engine, 0)
+        """A heartbeat from before an incident would bring the same work straight back to the slot."""
+        return status.incidents < self._incidents.get(status.engine, 0)
 
     def tell_placement(self, inventories: Mapping[str, Inventory]) -> None:
         """While a server's new inventory is being fetched, its last one stands."""

@@ -12,8 +12,8 @@ from hashlib import blake2b
 from itertools import count, islice, takewhile
 from typing import NamedTuple
 
+from flowq.farm.next_run.update import StoredRun
 from flowq.farm.reevaluation import Reevaluation, missing_node, with_ancestors
-from flowq.farm.updating import StoredRun
 from flowq.graph.plan import Plan, Scope, Step
 from flowq.kernel.ancestry import ancestors_in
 from flowq.kernel.outbox import Ready

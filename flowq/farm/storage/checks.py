@@ -11,8 +11,8 @@ from typing import TypeVar
 
 from flowq.blobs import BlobStore, WrongStore
 from flowq.blobs.interface import StoreBusy, is_whole
-from flowq.farm import losses
-from flowq.farm.ownership import Ownership, sharing_warning
+from flowq.farm.storage import lost_blobs
+from flowq.farm.storage.ownership import Ownership, sharing_warning
 from flowq.graph.analysis import analyze
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import FarmUnavailable, FlowqError
@@ -93,16 +93,18 @@ def wait_for_labels() -> None:
             thread.join(deadline - time.monotonic())
 
 
-def losses_of(database: Database, blobs: BlobStore, job_id: str, what: Pinned, updated: bool = False) -> losses.Losses:
+def losses_of(
+    database: Database, blobs: BlobStore, job_id: str, what: Pinned, updated: bool = False
+) -> lost_blobs.Losses:
     """What the job's next run, which is to run `what`, must make again. Nothing while it is active."""
     with database.read() as connection:
         if (row := jobs.find(connection, job_id)).status in ACTIVE:
-            return losses.Losses()
+            return lost_blobs.Losses()
         earlier = jobs.pinned(connection, row.serial).descriptors
     plan = analyze(what.graph, what.descriptors)
     same = all(name in earlier and earlier[name].signature == d.signature for name, d in what.descriptors.items())
     try:
-        lost = _retrying_if_busy(lambda: losses.find(database, row.serial, plan, blobs, same and not updated))
+        lost = _retrying_if_busy(lambda: lost_blobs.find(database, row.serial, plan, blobs, same and not updated))
     except WrongStore as error:
         raise FlowqError(f"{error}.") from None
     except OSError as error:

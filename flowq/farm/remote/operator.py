@@ -1,6 +1,6 @@
 """The `Operator` of a process that has only FLOWQ_URL and a token. Each request is safe to repeat."""
 
-from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path
+from flowq.farm.remote.session import SLOW_TIMEOUT, HttpSession, job_path
 from flowq.protocol.farm import SlotView
 from flowq.protocol.jobs import Job
 from flowq.protocol.operating import Timeline, Unloaded

@@ -9,11 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
-from flowq.farm.http_session import RETRYABLE, SLOW_TIMEOUT, HttpSession, job_path, packed
 from flowq.farm.interface import Operator, Submission
 from flowq.farm.obstacle import ObstacleWatch
-from flowq.farm.remote_blobs import RemoteBlobs
-from flowq.farm.remote_follower import RemoteFollower
+from flowq.farm.remote.blobs import RemoteBlobs
+from flowq.farm.remote.follower import RemoteFollower
+from flowq.farm.remote.session import RETRYABLE, SLOW_TIMEOUT, HttpSession, job_path, packed
 from flowq.pinning.code import refuse_other_code
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.listed import named_blobs
@@ -53,7 +53,7 @@ class RemoteFarm:
 
     @property
     def operator(self) -> Operator:
-        from flowq.farm.remote_operator import RemoteOperator
+        from flowq.farm.remote.operator import RemoteOperator
 
         return RemoteOperator(self.session)
 
@@ -101,7 +101,7 @@ class RemoteFarm:
 
     @property
     def reruns(self) -> "Reruns":
-        from flowq.farm.remote_reruns import RemoteReruns
+        from flowq.farm.remote.reruns import RemoteReruns
 
         return RemoteReruns(self.session)
 

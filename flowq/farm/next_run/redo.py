@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from flowq.farm.drawings import Call, Drawings, Obstacle
-from flowq.farm.updating import StoredRun
+from flowq.farm.next_run.redo_sources import Call, Drawings, Obstacle
+from flowq.farm.next_run.update import StoredRun
 from flowq.graph.plan import Plan
 from flowq.nodes.generation.tables import REQUEST
 from flowq.output.names import file_name

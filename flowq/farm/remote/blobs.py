@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import BinaryIO, cast
 
-from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession
+from flowq.farm.remote.session import SLOW_TIMEOUT, HttpSession
 from flowq.pinning.files import LocalFiles, store
 from flowq.protocol.errors import NotFound
 from flowq.protocol.values import is_sha256

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from flowq.farm import failure_groups, results
+from flowq.farm import failure_groups
+from flowq.farm.direct import results
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, items_failed, job_options
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailedItem, FailureGroup, RedoneJob
@@ -46,7 +47,7 @@ class DirectReruns:
         return self._start(job, farm.with_latest_nodes(job_id), Rerun((), retried))
 
     def redo(self, job_id: str, notify: str | None = None) -> RedoneJob:
-        from flowq.farm.redoing import plan_redo  # It imports the kernel.
+        from flowq.farm.next_run.redo import plan_redo  # It imports the kernel.
 
         job, pinned = self._stopped(job_id, "Its marks are kept: redo it", notify), self._farm.with_latest_nodes(job_id)
         redo = plan_redo(self._farm, job, pinned)

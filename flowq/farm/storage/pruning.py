@@ -15,7 +15,7 @@ from typing import Any
 
 from flowq.blobs import BlobStore, WrongStore
 from flowq.blobs.interface import Entry
-from flowq.farm.ownership import EARLIER, PROBE_NAME, Ownership
+from flowq.farm.storage.ownership import EARLIER, PROBE_NAME, Ownership
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.farm import Pruned
 from flowq.protocol.jobs import ACTIVE

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from flowq.farm.next_run.update_counts import Tally
 from flowq.farm.queries import QueryRunner
 from flowq.farm.reevaluation import FindOutcomes, Reevaluation, missing_node, with_ancestors
-from flowq.farm.tally import Tally
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan, Step
 from flowq.kernel.outbox import Ready
@@ -31,8 +31,8 @@ from flowq.sdk.context import derive_seed
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.registry import definition_of
 from flowq.sdk.storage import GuardedBlobs
-from flowq.store import catalog, jobs, kept, reuse
-from flowq.store.kept import KeptResult
+from flowq.store import catalog, jobs, results_by_inputs, reuse
+from flowq.store.results_by_inputs import KeptResult
 from flowq.store.rows import DONE, Outcome, Pinned, encode_trail
 
 _ROWS_PER_WRITE = 2000
@@ -119,7 +119,9 @@ def _trace(run: StoredRun, take: Callable[[list[_Found]], None]) -> int:
         return outcomes
 
     run.evaluate(plan, find)
-    return sum(run.ask(kept.count_done, run.serial, node, run.job.run) for node in _keepers(plan)) - reached
+    return (
+        sum(run.ask(results_by_inputs.count_done, run.serial, node, run.job.run) for node in _keepers(plan)) - reached
+    )
 
 
 def keep_results(run: StoredRun, write: Callable[[list[KeptResult]], None]) -> list[str]:
@@ -173,7 +175,7 @@ def _foresee(
         for place, call in enumerate(calls)
         if outcomes[place] is None
     }
-    filed = run.ask(kept.outcomes, run.serial, [key for own in keys.values() for key in own])
+    filed = run.ask(results_by_inputs.outcomes, run.serial, [key for own in keys.values() for key in own])
     for place, own in keys.items():
         outcomes[place] = _first_of(own, traced, filed)
     for outcome in outcomes if step.descriptor.autosave else ():

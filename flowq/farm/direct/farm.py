@@ -20,11 +20,13 @@ from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
-from flowq.farm import diagnostics, pruning, resubmitting, results, stored_work
-from flowq.farm.follower import Follower
+from flowq.farm import diagnostics, released_workflows
+from flowq.farm.direct import results
+from flowq.farm.direct.follower import Follower
 from flowq.farm.interface import Operator, Submission
-from flowq.farm.ownership import Ownership
-from flowq.farm.resubmitting import with_seed
+from flowq.farm.released_workflows import with_seed
+from flowq.farm.storage import checks, pruning
+from flowq.farm.storage.ownership import Ownership
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
@@ -50,7 +52,7 @@ from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
 from flowq.sdk.registry import added_definitions, definition_of
 from flowq.settings import Settings
-from flowq.store import catalog, jobs, kept, pushes, reading
+from flowq.store import catalog, jobs, pushes, reading, results_by_inputs
 from flowq.store.database import Database, reason, retrying
 from flowq.store.rows import Pinned
 
@@ -109,7 +111,7 @@ class DirectFarm:
 
     @property
     def operator(self) -> Operator:
-        from flowq.farm.direct_operator import DirectOperator
+        from flowq.farm.direct.operator import DirectOperator
 
         return DirectOperator(self, self._change)
 
@@ -165,11 +167,11 @@ class DirectFarm:
 
     def store_files(self, files: LocalFiles) -> None:
         if files.pending or not self._may_lack_store:
-            stored_work.store_files(self.blobs, files)
+            checks.store_files(self.blobs, files)
 
     def _label_run(self, job_id: str) -> None:
         if not self._may_lack_store:
-            stored_work.label_run(self.database, self.blobs, job_id)
+            checks.label_run(self.database, self.blobs, job_id)
 
     def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
         job_id, options = submission.job_id, submission.options
@@ -200,18 +202,21 @@ class DirectFarm:
         pinned, options, notes = _pinned(submission), submission.options, []
         if job.workflow_id != submission.workflow_id:
             stored = self.ask(jobs.pinned, self.serial(job.id)).graph
-            if not resubmitting.is_earlier_build(stored, submission.graph):
-                raise resubmitting.refusal(job.id, "workflow or other inputs")
-            stored = resubmitting.with_policies(stored, submission.graph)
-            pinned, notes = replace(pinned, graph=stored), [resubmitting.about_earlier_build(stored, submission.graph)]
+            if not released_workflows.is_earlier_build(stored, submission.graph):
+                raise released_workflows.refusal(job.id, "workflow or other inputs")
+            stored = released_workflows.with_policies(stored, submission.graph)
+            pinned, notes = (
+                replace(pinned, graph=stored),
+                [released_workflows.about_earlier_build(stored, submission.graph)],
+            )
         if options.seed not in (None, job.options.seed):
-            raise resubmitting.refusal(job.id, f"seed ({job.options.seed})")
+            raise released_workflows.refusal(job.id, f"seed ({job.options.seed})")
         accepted = self._restart(job, pinned, with_seed(options, job)) if again else self._amend(job, options)
         return AcceptedJob.of(accepted, [*notes, *accepted.warnings])
 
     def _update(self, job: Job, submission: Submission) -> AcceptedJob | None:
         """None if the job has run again meanwhile."""
-        from flowq.farm.updating import StoredRun, keep_results  # It imports the kernel.
+        from flowq.farm.next_run.update import StoredRun, keep_results  # It imports the kernel.
 
         if job.status in ACTIVE:
             with suppress(Conflict):
@@ -219,17 +224,19 @@ class DirectFarm:
             raise Conflict(f'The job "{job.id}" is under way, and is now pausing. Update it once it has stopped.')
         run, pinned = StoredRun(self.ask, self.serial(job.id), job, self.blobs), _pinned(submission)
         options = with_seed(submission.options, job)
-        lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, job.id, pinned, updated=True))
-        warnings = keep_results(run, lambda some: self._retrying(lambda: kept.add(self.database, job, some)))
+        lost = self._retrying(lambda: checks.losses_of(self.database, self.blobs, job.id, pinned, updated=True))
+        warnings = keep_results(
+            run, lambda some: self._retrying(lambda: results_by_inputs.add(self.database, job, some))
+        )
         what = submission.workflow_id, pinned, options, submission.blobs, self.owner, lost.outcomes
         if not self._change(jobs.replace_workflow, job, *what):
             return None
         self._label_run(job.id)
-        warnings += [*resubmitting.about_new_seed(job, options), *lost.warnings(job.id)]
+        warnings += [*released_workflows.about_new_seed(job, options), *lost.warnings(job.id)]
         return AcceptedJob.of(self.job(job.id), warnings)
 
     def preview_update(self, submission: Submission, files: LocalFiles) -> UpdateCounts:
-        from flowq.farm.updating import StoredRun, preview
+        from flowq.farm.next_run.update import StoredRun, preview
 
         job = self.job(submission.job_id)
         old = StoredRun(self.ask, self.serial(job.id), job, self.blobs)
@@ -278,14 +285,14 @@ class DirectFarm:
         """Start the run of a redo or a retry."""
         from flowq.store import reruns
 
-        lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, stopped.id, pinned))
+        lost = self._retrying(lambda: checks.losses_of(self.database, self.blobs, stopped.id, pinned))
         self._change(reruns.start, stopped, pinned, self.owner, lost.outcomes, rerun)
         self._label_run(stopped.id)
         return AcceptedJob.of(self.job(stopped.id), lost.warnings(stopped.id))
 
     @property
     def reruns(self) -> "Reruns":
-        from flowq.farm.reruns import DirectReruns
+        from flowq.farm.direct.reruns import DirectReruns
 
         return DirectReruns(self)
 
@@ -296,17 +303,17 @@ class DirectFarm:
             if self.job(job_id).request in (None, "pause"):
                 break
             time.sleep(0.1)
-        lost = self._retrying(lambda: stored_work.losses_of(self.database, self.blobs, job_id, pinned))
+        lost = self._retrying(lambda: checks.losses_of(self.database, self.blobs, job_id, pinned))
         is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner, lost.outcomes, earlier.workflow_id)
         job = self.job(job_id)
         if is_new_run:
             self._label_run(job_id)
             return AcceptedJob.of(job, lost.warnings(job_id))
         running = self.ask(jobs.pinned, self.serial(job_id)).descriptors
-        return AcceptedJob.of(job, resubmitting.left_for_next_run(job, running, pinned.descriptors))
+        return AcceptedJob.of(job, released_workflows.left_for_next_run(job, running, pinned.descriptors))
 
     def stop(self, job_id: str, request: Request) -> Job:
-        self._change(jobs.ask, job_id, request)
+        self._change(jobs.request_stop, job_id, request)
         return self.job(job_id)
 
     def push(self, job_id: str, name: str, values: list[Any], *, end: bool = False, start: int | None = None) -> int:
@@ -375,14 +382,14 @@ class DirectFarm:
     def prune(
         self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False, keep_blobs: bool = False
     ) -> Pruned:
-        stored_work.wait_for_labels()
+        checks.wait_for_labels()
         return self._retrying(
             lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run, keep_blobs)
         )
 
     def close(self) -> None:
         if "database" in vars(self):
-            stored_work.wait_for_labels()
+            checks.wait_for_labels()
             self.database.close()
         if self._bus:
             self._bus.close()

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 from flowq.bus import unloading
 from flowq.bus.connection import BusError, failure_text
 from flowq.bus.reports import Reports
-from flowq.farm.timeline import timeline_of
+from flowq.farm.direct.timeline import timeline_of
 from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.farm import FarmView, SlotView
 from flowq.protocol.jobs import Job, job_options
 from flowq.protocol.operating import Timeline, Unloaded
 from flowq.protocol.tasks import DRAINS_CHANGED
 from flowq.protocol.workers import names_of
-from flowq.store import orders, timeline
+from flowq.store import operating, timeline
 
 if TYPE_CHECKING:
     from flowq.farm.direct import DirectFarm
@@ -30,31 +30,31 @@ class DirectOperator:
         self._farm, self._change = farm, change
 
     def set_priority(self, job_id: str, priority: int) -> Job:
-        self._change(orders.set_priority, self._farm.job(job_id).id, job_options(priority=priority).priority)
+        self._change(operating.set_priority, self._farm.job(job_id).id, job_options(priority=priority).priority)
         return self._farm.job(job_id)
 
     def drain(self, name: str, undo: bool = False) -> list[SlotView]:
         if undo:
             return self._undo_drain(name)
         view, now = self._view(), time.time()
-        drained = self._farm.ask(orders.drains)
+        drained = self._farm.ask(operating.drains)
         host = drained[name].host if name in drained else _slots_named(name, view)[0].host
         present = {each for slot in view.slots for each in names_of(slot.name)}
         gone = (each for each in drained.values() if each.name != each.host and each.name not in present)
         forgotten = [each.name for each in gone if now - each.since > _FORGOTTEN_SECONDS]
-        self._change(orders.change_drains, [orders.Drain(name, host, now)], forgotten)
+        self._change(operating.change_drains, [operating.Drain(name, host, now)], forgotten)
         return self._confirmed(name, lambda view: name in view.drained)
 
     def _undo_drain(self, name: str) -> list[SlotView]:
         """With those of its own slots and workers."""
-        view, drained = self._farm.view(), self._farm.ask(orders.drains) if self._farm.exists else {}
+        view, drained = self._farm.view(), self._farm.ask(operating.drains) if self._farm.exists else {}
         slots = [slot for slot in view.slots if name in names_of(slot.name)] if view else []
         names = names_of(slots[0].name) if slots else (name,)
         if wider := next((each for each in names[: names.index(name)] if each in drained), None):
             raise Conflict(f"{name} is drained as part of {wider}. Undo that: `flowq drain {wider} --undo`.")
         undone = {each.name for each in drained.values() if name in (each.name, each.host)}
         if undone := undone | (drained.keys() & {slot.name for slot in slots}):
-            self._change(orders.change_drains, [], undone)
+            self._change(operating.change_drains, [], undone)
         elif not slots:
             listed = f" These are: {', '.join(sorted(drained)):.500}." if drained else " Nothing is."
             raise NotFound(f'"{name:.100}" is not drained.{listed}')

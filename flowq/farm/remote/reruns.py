@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import cast
 
 from flowq.farm.failure_groups import no_such_group
-from flowq.farm.http_session import SLOW_TIMEOUT, HttpSession, job_path
+from flowq.farm.remote.session import SLOW_TIMEOUT, HttpSession, job_path
 from flowq.protocol.jobs import AcceptedJob
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailedItem, FailureGroup, RedoneJob
 

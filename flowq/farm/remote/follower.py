@@ -7,7 +7,7 @@ from typing import Any
 
 import httpx
 
-from flowq.farm.http_session import RETRYABLE, Backoff, HttpSession, job_path
+from flowq.farm.remote.session import RETRYABLE, Backoff, HttpSession, job_path
 from flowq.protocol.events import Event, last_seq
 from flowq.protocol.values import unpacker
 

@@ -34,7 +34,7 @@ from celery import Celery
 import flowq
 from farms import LiveFarm, read_lines
 from flowq.protocol.jobs import ACTIVE
-from flowq.sdk.encoding import encode
+from flowq.sdk.images.encoding import encode
 from photographs import photograph
 from s3_server import aws_settings
 from servers import Valkey, free_port, wait_for

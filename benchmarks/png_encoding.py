@@ -9,8 +9,8 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests/helpers"))
 import PIL.Image
 import PIL.ImageDraw
 
-from flowq.sdk.encoding import encode
-from flowq.sdk.interfaces import ImageRequest
+from flowq.sdk.engines.interface import ImageRequest
+from flowq.sdk.images.encoding import encode
 from flowq_worker.engines.procedural.engine import STYLES, draw
 from photographs import photograph
 

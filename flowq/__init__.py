@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from flowq.protocol.review_views import FieldValues, Grid, JobFields, MarkChange, MarkCounts
     from flowq.sdk.context import Context
     from flowq.sdk.decorators import batch, node, stream_node
-    from flowq.sdk.engines import EnginePlugin
-    from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, ModelDefaults
+    from flowq.sdk.engines.interface import Drawn, Engine, ImageRequest, ModelDefaults
+    from flowq.sdk.engines.plugin import EnginePlugin
     from flowq.sdk.kinds import aggregate, chunk, forward, iteration, single
     from flowq.sdk.media import File, Image
     from flowq.sdk.streams import Envelope, Inputs, Outputs
@@ -122,8 +122,8 @@ _MODULES = {
     "protocol.operating": ("Costs", "Timeline", "Unloaded"),
     "protocol.reruns": ("FailedItem", "FailureGroup", "RedoneJob"),
     "protocol.review_views": ("FieldValues", "Grid", "JobFields", "MarkChange", "MarkCounts"),
-    "sdk.engines": ("EnginePlugin",),
-    "sdk.interfaces": ("Drawn", "Engine", "ImageRequest", "ModelDefaults"),
+    "sdk.engines.plugin": ("EnginePlugin",),
+    "sdk.engines.interface": ("Drawn", "Engine", "ImageRequest", "ModelDefaults"),
     "sdk.context": ("Context",),
     "sdk.decorators": ("batch", "node", "stream_node"),
     "sdk.kinds": ("aggregate", "chunk", "forward", "iteration", "single"),

@@ -22,7 +22,8 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, UpdateCounts
 from flowq.protocol.wording import counted
 from flowq.protocol.workers import LlmSetup
-from flowq.sdk.registry import added_definitions, load_packs
+from flowq.sdk.packs import load_packs
+from flowq.sdk.registry import added_definitions
 
 _INTERRUPTED = 130
 _NOTHING_TO_UPDATE = "There is no earlier job to update, so this is a new one."

@@ -26,8 +26,8 @@ from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job, job_options
 from flowq.protocol.review import ImageFilter, Where
-from flowq.sdk import registry
 from flowq.sdk.conversion import from_plain, to_plain
+from flowq.sdk.packs import load_packs
 from flowq.settings import load_settings
 
 if TYPE_CHECKING:
@@ -199,7 +199,7 @@ class Client(Operating):
         options: Mapping[str, Any],
     ) -> PreparedJob:
         workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
-        registry.load_packs()
+        load_packs()
         return prepare_job(
             graph_of(workflow),
             params or {},
@@ -242,7 +242,7 @@ class Client(Operating):
     ) -> "Generation":
         from flowq.client.generating import Generation
 
-        registry.load_packs()
+        load_packs()
         return Generation(self._farm, table, job_id, update, options)
 
     def job(self, job_id: str) -> JobHandle:

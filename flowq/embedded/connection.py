@@ -10,7 +10,7 @@ from flowq.embedded.attachment import Attachment, EmbeddedOptions
 from flowq.farm.interface import Farm
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.models import COMFYUI, LLM
-from flowq.sdk.registry import is_file
+from flowq.sdk.packs import is_file
 from flowq.settings import load_settings
 
 

@@ -66,7 +66,7 @@ def _coordinate(
     from flowq.embedded.home import liveness_file
     from flowq.farm.direct import DirectFarm
     from flowq.protocol.liveness import Liveness
-    from flowq.sdk.registry import load_packs
+    from flowq.sdk.packs import load_packs
     from flowq.settings import load_settings
 
     load_packs(worker.packs)

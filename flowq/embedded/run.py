@@ -26,6 +26,7 @@ from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, WINDOW
 from flowq.protocol.jobs import OnError, job_options
 from flowq.sdk import registry
+from flowq.sdk.packs import load_packs, packs_loading
 
 
 def run(
@@ -61,8 +62,8 @@ def run(
     The files that define the workflow's nodes are loaded on the workers, so a script that defines its own must
     call this under `if __name__ == "__main__":`.
     """
-    if registry.loading:
-        raise _needs_guard(registry.loading[-1])
+    if packs_loading:
+        raise _needs_guard(packs_loading[-1])
     if workers is not None and workers < 1:
         raise FlowqError(f"workers is {workers}. Give at least 1.")
     workflow = workflow if isinstance(workflow, Workflow) else Workflow.load(workflow)
@@ -79,7 +80,7 @@ def run(
         max_pending_messages_per_key=max_pending_messages_per_key,
     )
     packs = absolute_packs([os.fspath(pack) for pack in ([nodes] if isinstance(nodes, str | os.PathLike) else nodes)])
-    registry.load_packs(packs)
+    load_packs(packs)
     graph, folder = graph_of(workflow), None if out is None else Path(out)
     embedded_options = EmbeddedOptions(workers, [tags] if isinstance(tags, str) else list(tags), packs)
     if llm or llm_model is not None or llm_requests is not None:

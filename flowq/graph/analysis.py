@@ -6,9 +6,9 @@ from difflib import SequenceMatcher
 from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING
 
-from flowq.graph.dialect import differences, out_of_range, with_derived_outputs
 from flowq.graph.ignored import ignored_settings
 from flowq.graph.model import ENTRY_TYPE, LOOP_TYPE, OUTPUT_TYPE, Edge, Graph
+from flowq.graph.nodetool.dialect import differences, out_of_range, with_derived_outputs
 from flowq.graph.plan import DONE, Plan, Scope, Step
 from flowq.graph.rewriting import with_gates, without_editor_nodes
 from flowq.graph.scopes import resolve

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Container
 from typing import Any
 
-from flowq.graph.embedded_workflows import document_of
 from flowq.graph.model import (
     CONTROL,
     ENTERED,
@@ -22,6 +21,7 @@ from flowq.graph.model import (
     Node,
     Policy,
 )
+from flowq.graph.nodetool.embedded_workflows import document_of
 from flowq.graph.parameters import with_stale_pins
 from flowq.protocol.errors import FlowqError, suggestion
 

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.events import NodeNotice
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, LoadOptions
+from flowq.sdk.engines.interface import Engine, LoadOptions
+from flowq.sdk.interfaces import Blobs, ChannelLog
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import BlobReference, is_reference
-from flowq.sdk.decoding import describe_file
+from flowq.sdk.images.decoding import describe_file
 
 
 def wants_media(schema: Schema) -> bool:

@@ -44,7 +44,7 @@ def prepare(
     files.typed |= _given_texts(graph, params) | {model or ""}
     graph = without_editor_nodes(graph, descriptors)
     if any(node.type not in definitions for node in graph.nodes):
-        from flowq.graph.substitutes import with_substitutes
+        from flowq.graph.nodetool.substitutes import with_substitutes
 
         graph, substituted = with_substitutes(graph, descriptors, model)
         ignored += substituted

@@ -14,18 +14,9 @@ from flowq.protocol.descriptors import ContextScope
 from flowq.protocol.events import OutputUpdate
 from flowq.protocol.values import Key, pack
 from flowq.sdk.channels import Channels
-from flowq.sdk.colour import in_eight_bits
-from flowq.sdk.interfaces import (
-    Engine,
-    EngineUsage,
-    LoadOptions,
-    Measuring,
-    NextCall,
-    Processing,
-    Processor,
-    Queueing,
-    Runtime,
-)
+from flowq.sdk.engines.interface import Engine, EngineUsage, LoadOptions
+from flowq.sdk.images.colour import in_eight_bits
+from flowq.sdk.interfaces import MeasuringRuntime, NextCall, ProcessingRuntime, Processor, QueueingRuntime, Runtime
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:
@@ -166,22 +157,22 @@ def engine_for(ctx: Context, model: Any, options: LoadOptions) -> Engine:
 
 def processor_for(ctx: Context, kind: str, weights: str) -> Processor:
     """The loaded model of that path or hub id, for the built-in processor nodes."""
-    return cast(Processing, ctx._runtime).processor(kind, weights)
+    return cast(ProcessingRuntime, ctx._runtime).processor(kind, weights)
 
 
 def usage_of(ctx: Context, model: Any, options: LoadOptions) -> EngineUsage:
     """Of an engine that `engine_for` has loaded."""
-    return cast(Measuring, ctx._runtime).usage(model, options)
+    return cast(MeasuringRuntime, ctx._runtime).usage(model, options)
 
 
 def next_call(ctx: Context) -> NextCall | None:
     """The same object for as long as it is the next. Only a slot knows of one."""
-    return ctx._runtime.next_call() if isinstance(ctx._runtime, Queueing) else None
+    return ctx._runtime.next_call() if isinstance(ctx._runtime, QueueingRuntime) else None
 
 
 def untimed(ctx: Context) -> AbstractContextManager[None]:
     """For a wait that does not count towards the item's timeout."""
-    return ctx._runtime.untimed() if isinstance(ctx._runtime, Queueing) else nullcontext()
+    return ctx._runtime.untimed() if isinstance(ctx._runtime, QueueingRuntime) else nullcontext()
 
 
 def batch_context(batch: list[Context]) -> Context:

@@ -68,7 +68,7 @@ def node(
     cache: bool = False,
     version: str | int = 1,
 ) -> Callable[[F], F]:
-    """Make a function a node that runs on workers, once for each key. docs/reference/writing-nodes.md explains the options."""
+    """Make a function a node that runs on workers, once for each key."""
     if retries < 0 or (timeout is not None and timeout <= 0):
         raise FlowqError(f'Node type "{type}": retries cannot be negative, and timeout must be above 0 seconds.')
     if not isinstance(batch, Batch | None):

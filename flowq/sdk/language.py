@@ -58,13 +58,13 @@ def without_answer(error: str) -> str:
 
 
 @runtime_checkable
-class Asking(Protocol):
+class LanguageRuntime(Protocol):
     """A runtime that has a language-model server."""
 
     def ask(self, ctx: Context, question: Question) -> Reply: ...
 
 
 def ask(ctx: Context, question: Question) -> Reply:
-    if not isinstance(ctx._runtime, Asking):
+    if not isinstance(ctx._runtime, LanguageRuntime):
         raise PermanentError("This slot fronts no language-model server. Start one with `flowq worker --llm URL`.")
     return ctx._runtime.ask(ctx, question)

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Literal, Self, Unpack
 
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.values import BlobDetails, BlobReference, file_name_of, references_in
-from flowq.sdk.colour import in_eight_bits
-from flowq.sdk.decoding import read_header, read_pixels
-from flowq.sdk.encoding import encode
+from flowq.sdk.images.colour import in_eight_bits
+from flowq.sdk.images.decoding import read_header, read_pixels
+from flowq.sdk.images.encoding import encode
 from flowq.sdk.interfaces import Blobs
 
 if TYPE_CHECKING:

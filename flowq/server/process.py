@@ -16,7 +16,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.liveness import Liveness
 from flowq.protocol.logs import configure_logs
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 from flowq.server import limits
 from flowq.server.access.tokens import Tokens
 from flowq.server.app import create_app

@@ -5,8 +5,8 @@ import threading
 from collections import OrderedDict
 
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.sdk.colour import in_eight_bits, in_srgb
-from flowq.sdk.decoding import read_pixels
+from flowq.sdk.images.colour import in_eight_bits, in_srgb
+from flowq.sdk.images.decoding import read_pixels
 from flowq.sdk.interfaces import Blobs
 
 _CACHE_BYTES = 64 << 20

@@ -5,7 +5,8 @@ import pytest
 import flowq
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.identity import cache_key, input_hash
-from flowq.sdk.registry import definitions, load_packs
+from flowq.sdk.packs import load_packs
+from flowq.sdk.registry import definitions
 
 DRAW = Descriptor.model_validate(
     {

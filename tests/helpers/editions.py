@@ -8,7 +8,8 @@ from sqlalchemy import text
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import JobOptions
-from flowq.sdk.registry import definitions, load_packs
+from flowq.sdk.packs import load_packs
+from flowq.sdk.registry import definitions
 
 
 def described(folder, code):

@@ -16,7 +16,7 @@ from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import folder_of, graph_of
 from flowq.protocol.jobs import ACTIVE, JobOptions
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 from flowq.settings import Settings
 from flowq_worker.slot.shared_state import clean_up_slot
 from servers import Valkey, wait_for

@@ -12,7 +12,7 @@ import PIL.Image
 import PIL.ImageCms
 
 from checkout import DATA
-from flowq.sdk.profiles import profile_for
+from flowq.sdk.images.profiles import profile_for
 
 FOLDER = DATA / "photos"
 RED, BLUE, WHITE = (255, 0, 0), (0, 0, 255), (255, 255, 255)

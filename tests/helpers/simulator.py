@@ -25,7 +25,7 @@ from flowq.sdk import registry
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context
 from flowq.sdk.conversion import from_plain
-from flowq.sdk.interfaces import LoadOptions
+from flowq.sdk.engines.interface import LoadOptions
 from flowq_worker.engines import load_engine
 
 

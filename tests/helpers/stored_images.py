@@ -12,7 +12,7 @@ from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.graph.builder import graph_of
 from flowq.protocol.jobs import JobOptions
 from flowq.protocol.values import pack
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 from flowq.store import jobs, tables
 from flowq.store.rows import Pinned, encode_trail
 from flowq.store.statements import insert

@@ -13,7 +13,7 @@ import flowq
 import tiny_pipeline
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.metadata import read_record
-from flowq.sdk.interfaces import LoadOptions
+from flowq.sdk.engines.interface import LoadOptions
 from flowq.sweeps.describing import first_items, summary
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.sweep import Sweep

@@ -14,6 +14,7 @@ from flowq.protocol.errors import Conflict
 from flowq.protocol.jobs import ACTIVE, JobOptions
 from flowq.protocol.tasks import DRAINS_CHANGED, WAKE
 from flowq.sdk import registry
+from flowq.sdk.packs import load_packs
 from flowq.settings import Settings
 from flowq.store import jobs, operating, pushes, reading
 from flowq.store.rows import Pinned
@@ -34,7 +35,7 @@ class Farm:
         self, seed=0, *, slots=2, coordinators=1, database=None, packs=("simulated.", "random."), closed=False
     ):
         """`packs` are the beginnings of the node types that its slots have. An embedded farm is `closed`."""
-        registry.load_packs()
+        load_packs()
         self.world, self.redis, self.store = World(seed), Redis(), Store()
         self.database = database or MemoryDatabase(self.world)
         self.lease_seconds = 60 if database else 3

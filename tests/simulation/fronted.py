@@ -2,8 +2,8 @@
 
 from flowq.protocol.servers import Inventory, Need, ServerStatus, encode_inventory
 from flowq.protocol.signals import FailureSignal, ServerSignal
-from flowq.sdk.engines import EnginePlugin
-from flowq.sdk.servers import ServerNeeds
+from flowq.sdk.engines.plugin import EnginePlugin
+from flowq.sdk.engines.servers import ServerNeeds
 
 ENGINE = "served"
 OUT_OF_MEMORY = "The server ran out of memory."

@@ -7,7 +7,7 @@ from unittest import mock
 from flowq.coordinator.core import context
 from flowq.coordinator.core.invocations import fail_fast
 from flowq.coordinator.core.lifecycle import answers, reuse
-from flowq.sdk import engines
+from flowq.sdk.engines import plugin as engines
 from flowq.store import jobs, stale_rows
 from simulation import fronted, workloads
 from simulation.farm import Farm

@@ -5,7 +5,7 @@ import pytest
 import flowq
 from flowq.cli.reports.costs import show_costs
 from flowq.protocol.operating import Costs
-from flowq.sdk import engines
+from flowq.sdk.engines import plugin as engines
 from simulation import fronted, workloads
 from simulation.farm import Farm
 from simulation.test_operating import slot, take_over, until, view

@@ -15,7 +15,7 @@ import flowq
 from flowq.protocol.errors import ServerAway, ServerLacks, ServerOutOfMemory
 from flowq.protocol.servers import Inventory, Need
 from flowq.sdk.batches import blame, keep
-from flowq.sdk.servers import ServerNeeds
+from flowq.sdk.engines.servers import ServerNeeds
 
 
 class FileServer:

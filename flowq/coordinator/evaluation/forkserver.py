@@ -30,7 +30,7 @@ from flowq.coordinator.evaluation.process import ProcessSetup
 from flowq.coordinator.evaluation.steps import unexpected
 from flowq.protocol.errors import FlowqError, StorageUnavailable
 from flowq.protocol.logs import concerning, configure_logs
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 
 log = logging.getLogger("flowq.coordinator")
 

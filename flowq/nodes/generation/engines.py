@@ -18,9 +18,10 @@ from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.models import COMFYUI, GPU, PROCEDURAL, Fingerprint, model_name
 from flowq.protocol.schedulers import SCHEDULERS, comfyui_sampler, scheduler_named
 from flowq.protocol.values import Values
-from flowq.sdk.engines import EnginePlugin, Review, installed_plugins
-from flowq.sdk.interfaces import Engine, Files, LoadOptions
-from flowq.sdk.servers import Server, ServerNeeds
+from flowq.sdk.engines.interface import Engine, LoadOptions
+from flowq.sdk.engines.plugin import EnginePlugin, Review, installed_plugins
+from flowq.sdk.engines.servers import Server, ServerNeeds
+from flowq.sdk.interfaces import Files
 
 _COMMON = ("negative_prompt", "num_inference_steps", "guidance_scale", "scheduler", "image", "strength")
 OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "engine_inputs", "syntax")

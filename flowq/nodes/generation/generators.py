@@ -18,7 +18,8 @@ from flowq.protocol.values import Values
 from flowq.sdk.batches import keep
 from flowq.sdk.context import Context, engine_for
 from flowq.sdk.decorators import batch, builtin
-from flowq.sdk.interfaces import Drawn, Engine, Files, ImageRequest, ModelDefaults, NextCall
+from flowq.sdk.engines.interface import Drawn, Engine, ImageRequest, ModelDefaults
+from flowq.sdk.interfaces import Files, NextCall
 from flowq.sdk.media import File, Image
 
 IMAGE_TO_IMAGE = "nodetool.image.ImageToImage"

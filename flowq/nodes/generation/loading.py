@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import LoadOptions
+from flowq.sdk.engines.interface import LoadOptions
 
 OFFLOADS = ("auto", "none", "model", "group")
 QUANTIZERS = ("int8", "float8", "nf4")

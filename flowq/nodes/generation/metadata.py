@@ -11,8 +11,8 @@ from flowq.nodes.generation.saving import png, webp
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, model_name
 from flowq.protocol.values import Values
-from flowq.sdk.decoding import read_header, read_pixels
-from flowq.sdk.interfaces import SavedFile
+from flowq.sdk.engines.interface import SavedFile
+from flowq.sdk.images.decoding import read_header, read_pixels
 from flowq.sdk.media import File, Image, generated_file
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from flowq.nodes.generation.paths import LOCAL, located, stamp_of
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI, PROCEDURAL, model_name
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import Files, Lora
+from flowq.sdk.engines.interface import Lora
+from flowq.sdk.interfaces import Files
 
 _OWN_PROVIDERS = ("", "empty", LOCAL, "huggingface", "diffusers", PROCEDURAL)
 _REMEDY = "Choose one with --model: procedural, comfyui:WORKFLOW.json, or a diffusers folder, checkpoint or hub id."

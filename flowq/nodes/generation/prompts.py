@@ -6,7 +6,7 @@ from flowq.nodes.generation.models import read_loras
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.prompts import SYNTAXES, LoraTag, read_prompt
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import Lora
+from flowq.sdk.engines.interface import Lora
 
 LORA_ENDINGS = (".safetensors", ".pt", ".ckpt", ".bin")
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, cast
 
 from flowq.nodes.pixels.conversion import decoded
 from flowq.protocol.errors import PermanentError
-from flowq.sdk.colour import in_eight_bits, in_srgb
+from flowq.sdk.images.colour import in_eight_bits, in_srgb
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:

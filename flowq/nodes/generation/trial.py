@@ -11,7 +11,8 @@ from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, engine_for, usage_of
 from flowq.sdk.decorators import builtin
-from flowq.sdk.interfaces import Files, ModelDefaults
+from flowq.sdk.engines.interface import ModelDefaults
+from flowq.sdk.interfaces import Files
 from flowq.sdk.media import Image
 from flowq.sdk.registry import definitions
 

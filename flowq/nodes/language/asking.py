@@ -14,8 +14,8 @@ from flowq.protocol.declared_outputs import declared_schemas
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import Values
-from flowq.sdk.colour import in_eight_bits
 from flowq.sdk.context import Context
+from flowq.sdk.images.colour import in_eight_bits
 from flowq.sdk.language import Message, Question, Reply, ask
 from flowq.sdk.media import Image
 

@@ -7,7 +7,7 @@ from pydantic import Field
 from flowq.nodes.pixels.conversion import Picture, decoded, encoded, in_colour, pixel_node, recoloured
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
-from flowq.sdk.colour import in_srgb
+from flowq.sdk.images.colour import in_srgb
 from flowq.sdk.media import Image
 
 Fraction: TypeAlias = Annotated[float, Field(ge=0, le=1)]

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from flowq.protocol.values import Values
-from flowq.sdk.colour import in_eight_bits, in_srgb
 from flowq.sdk.decorators import builtin
+from flowq.sdk.images.colour import in_eight_bits, in_srgb
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from flowq.nodes.pixels.conversion import decoded, encoded, in_colour, pixel_nod
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, warn_once
-from flowq.sdk.decoding import require_size
+from flowq.sdk.images.decoding import require_size
 from flowq.sdk.interfaces import Files
 from flowq.sdk.media import File, Image
 

@@ -5,8 +5,8 @@ from typing import Annotated, TypeAlias, TypedDict
 from pydantic import Field
 
 from flowq.nodes.pixels.conversion import decoded, encoded, in_colour, pixel_node
-from flowq.sdk.colour import in_profile
-from flowq.sdk.decoding import require_size
+from flowq.sdk.images.colour import in_profile
+from flowq.sdk.images.decoding import require_size
 from flowq.sdk.kinds import single
 from flowq.sdk.media import Image
 

@@ -9,8 +9,8 @@ from pydantic import Field
 from flowq.nodes.arguments import NO_ITEMS
 from flowq.nodes.pixels.conversion import cuts, decoded, encoded, in_colour, pixel_node
 from flowq.protocol.errors import PermanentError
-from flowq.sdk.colour import in_profile
-from flowq.sdk.decoding import require_size
+from flowq.sdk.images.colour import in_profile
+from flowq.sdk.images.decoding import require_size
 from flowq.sdk.media import Image
 
 Count: TypeAlias = Annotated[int, Field(ge=0, le=2**31 - 1)]

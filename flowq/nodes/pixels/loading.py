@@ -15,8 +15,8 @@ from flowq.nodes.arguments import as_list, whole
 from flowq.photos import HEIC_SUFFIXES, PHOTO_SUFFIXES, find_photos, why_not_a_photo
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import BlobReference, Frame, Values
-from flowq.sdk.decoding import describe_file
 from flowq.sdk.decorators import builtin
+from flowq.sdk.images.decoding import describe_file
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image

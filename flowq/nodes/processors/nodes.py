@@ -9,7 +9,7 @@ from flowq.nodes.pixels.conversion import Picture, decoded, encoded, pixel_node
 from flowq.nodes.processors.models import BACKGROUND_REMOVER, DEPTH_ESTIMATOR, UPSCALER, Kind, fault_of, weights_for
 from flowq.protocol.errors import PermanentError
 from flowq.sdk.context import Context, processor_for
-from flowq.sdk.decoding import require_size
+from flowq.sdk.images.decoding import require_size
 from flowq.sdk.interfaces import Processed
 from flowq.sdk.media import Image
 

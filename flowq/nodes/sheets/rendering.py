@@ -8,7 +8,7 @@ import PIL.ImageDraw
 from flowq.nodes.pixels.conversion import decoded
 from flowq.nodes.sheets.fonts import LabelFont
 from flowq.protocol.errors import PermanentError
-from flowq.sdk.colour import in_srgb
+from flowq.sdk.images.colour import in_srgb
 from flowq.sdk.media import File, Image
 
 _PAPER, _BLANK, _INK, _FAINT = "#16181d", "#22252c", "#e8eaed", "#9aa0aa"

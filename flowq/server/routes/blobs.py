@@ -16,7 +16,7 @@ from pydantic import BaseModel, Field
 
 from flowq.protocol.errors import FlowqError, NotFound, PermanentError
 from flowq.protocol.values import BlobReference
-from flowq.sdk.decoding import read_header
+from flowq.sdk.images.decoding import read_header
 from flowq.sdk.interfaces import Blobs
 from flowq.server import limits
 from flowq.server.wire.routing import Farm, api_router, blocks_of, reply

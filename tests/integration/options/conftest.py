@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 from served_farm import ServedFarm
 
 PACK = Path(__file__).with_name("order_nodes.py")

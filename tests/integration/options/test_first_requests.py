@@ -12,7 +12,8 @@ import flowq
 _HALF_IMPORTED = """
 import enum, sys, types
 from flowq.sdk.conversion import to_plain
-from flowq.sdk.registry import LocalDescriptors, load_packs
+from flowq.sdk.registry import LocalDescriptors
+from flowq.sdk.packs import load_packs
 
 load_packs()
 for name in ("PIL.Image", "numpy"):

@@ -5,7 +5,7 @@ import pytest
 from checkout import PACKS
 from comfyui_stand_in import comfyui
 from commands import Terminal
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 from served_farm import ServedFarm
 
 

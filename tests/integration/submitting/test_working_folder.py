@@ -9,7 +9,7 @@ import flowq
 from flowq.nodes.pixels import fonts
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.roots import CONFINED
-from flowq.sdk.engines import EnginePlugin
+from flowq.sdk.engines.plugin import EnginePlugin
 from flowq_worker.engines.weights import locations as weights
 from flowq_worker.engines.weights.locations import Weights
 from flowq_worker.models import confinement

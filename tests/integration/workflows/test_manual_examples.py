@@ -20,7 +20,7 @@ RUNNER = """
 import contextlib, io, json, pathlib, sys, traceback
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
-from flowq.sdk.registry import load_packs
+from flowq.sdk.packs import load_packs
 
 load_packs(packs := absolute_packs(sys.argv[1:]))
 printed, scopes = [], {}

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from flowq.sdk import engines
+from flowq.sdk.engines import plugin as engines
 from simulation import fronted, workloads
 from simulation.farm import Farm
 from simulation.scenario import Scenario

@@ -9,7 +9,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.protocol.errors import Cancelled
 from flowq.protocol.models import model_name
 from flowq.sdk.context import derive_seed
-from flowq.sdk.interfaces import Lora
+from flowq.sdk.engines.interface import Lora
 from flowq_worker.engines import load_engine
 from flowq_worker.engines.procedural.engine import STYLE_WORDS, choose
 from image_bench import Bench, distance

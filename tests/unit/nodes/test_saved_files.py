@@ -10,7 +10,7 @@ import flowq
 from flowq.nodes.generation.metadata import read_record
 from flowq.protocol.values import references_in
 from flowq.sdk.conversion import Deferral, from_plain, to_plain
-from flowq.sdk.interfaces import SavedFile
+from flowq.sdk.engines.interface import SavedFile
 from image_bench import Bench, distance
 from simulator import MemoryBlobs
 

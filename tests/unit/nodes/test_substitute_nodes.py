@@ -4,7 +4,7 @@ import pytest
 import flowq
 from flowq import FlowqError
 from flowq.graph.model import Graph
-from flowq.graph.substitute_types import IMAGE_TO_IMAGE, SUBSTITUTES, TEXT_TO_IMAGE, UPSCALE, substitute_for
+from flowq.graph.nodetool.substitute_types import IMAGE_TO_IMAGE, SUBSTITUTES, TEXT_TO_IMAGE, UPSCALE, substitute_for
 from flowq.nodes.processors.flood_fill import subject_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare

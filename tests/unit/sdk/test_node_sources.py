@@ -8,7 +8,8 @@ import flowq
 from editions import described
 from flowq.pinning.code import refuse_edited
 from flowq.protocol.identity import cache_key
-from flowq.sdk.registry import definitions, load_packs
+from flowq.sdk.packs import load_packs
+from flowq.sdk.registry import definitions
 from flowq.sdk.sources import source_of
 
 FILES = {

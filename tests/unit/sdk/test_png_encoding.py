@@ -7,8 +7,8 @@ import PIL.ImageDraw
 import PIL.PngImagePlugin
 import pytest
 
-from flowq.sdk.encoding import encode
-from flowq.sdk.interfaces import ImageRequest
+from flowq.sdk.engines.interface import ImageRequest
+from flowq.sdk.images.encoding import encode
 from flowq_worker.engines.procedural.engine import STYLES, draw
 from photographs import photograph
 

@@ -10,6 +10,7 @@ import flowq
 from flowq.sdk import registry
 from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context, derive_seed
+from flowq.sdk.packs import load_packs
 from simulator import MemoryRuntime, simulate
 from small_nodes import echo, gives, pieces
 
@@ -249,7 +250,7 @@ def test_a_pack_that_cannot_be_loaded_is_named(private_registry, monkeypatch, tm
     if code:
         pack.write_text(code)
     with pytest.raises(flowq.FlowqError, match=fault):
-        registry.load_packs([str(pack)])
+        load_packs([str(pack)])
 
 
 @flowq.node("sdk.Seed")

@@ -15,8 +15,8 @@ from flowq.nodes.pixels.geometry import paste_over
 from flowq.nodes.pixels.grids import combine_grid
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
-from flowq.sdk.colour import in_srgb
-from flowq.sdk.decoding import describe_file
+from flowq.sdk.images.colour import in_srgb
+from flowq.sdk.images.decoding import describe_file
 from flowq.sdk.registry import LocalDescriptors
 from flowq.server.thumbnails import ThumbnailCache
 from photo_files import DISPLAY_P3, FOLDER, ORANGE, ORANGE_OF_P3, PHOTOS, Photo, flag, grey, looks_like, saved

@@ -5,7 +5,7 @@ from typing import Any
 from flowq.nodes.generation.engines import engine_of
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
-from flowq.sdk.interfaces import Engine, LoadOptions
+from flowq.sdk.engines.interface import Engine, LoadOptions
 
 _USUAL = LoadOptions()
 

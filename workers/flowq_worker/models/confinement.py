@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.roots import CONFINED, outside_roots
 from flowq.sdk.context import Context
-from flowq.sdk.engines import EnginePlugin, installed_plugins
-from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.engines.interface import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.engines.plugin import EnginePlugin, installed_plugins
 from flowq_worker.engines.weights.locations import found_by_relative_path
 
 if TYPE_CHECKING:

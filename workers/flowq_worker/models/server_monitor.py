@@ -10,7 +10,7 @@ from flowq.nodes.generation.engines import all_plugins
 from flowq.protocol.errors import ServerAway, describe
 from flowq.protocol.logs import redacted
 from flowq.protocol.servers import Inventory, Need, ServerStatus, encode_inventory, in_words
-from flowq.sdk.servers import Server
+from flowq.sdk.engines.servers import Server
 from flowq_worker.slot.shared_state import SharedState
 
 log = logging.getLogger(__name__)

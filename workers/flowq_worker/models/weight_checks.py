@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.engines.interface import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults
 
 if TYPE_CHECKING:
     import PIL.Image

@@ -24,6 +24,7 @@ from flowq.protocol.workers import WorkerSetup
 from flowq.sdk import registry, sources
 from flowq.sdk.definition import Definition
 from flowq.sdk.media import ENCODING
+from flowq.sdk.packs import keep_sources, load_packs
 from flowq_worker.running.claiming import TaskClaimer
 from flowq_worker.running.execution import Execution
 from flowq_worker.running.held_task import HeldTask
@@ -189,9 +190,9 @@ class ChildRunner(TaskRunner):
         errors = []
         # A process that replaces another runs the same code, though its files have been edited for tomorrow's job.
         if kept := self._shared.read_bytes(SOURCES):
-            registry.keep_sources({Path(file): content for file, content in unpack(kept).items()})
+            keep_sources({Path(file): content for file, content in unpack(kept).items()})
         try:
-            registry.load_packs(packs)
+            load_packs(packs)
             if not kept:
                 self._shared.write_bytes(SOURCES, pack({str(file): text for file, text in sources.loaded.items()}))
         except FlowqError as error:

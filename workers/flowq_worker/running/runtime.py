@@ -26,8 +26,9 @@ from flowq.protocol.tasks import Task
 from flowq.protocol.values import Values
 from flowq.protocol.workers import WorkerSetup
 from flowq.sdk.context import Context, place_of
-from flowq.sdk.engines import EnginePlugin
-from flowq.sdk.interfaces import Blobs, ChannelLog, Engine, EngineUsage, LoadOptions, NextCall, Processor
+from flowq.sdk.engines.interface import Engine, EngineUsage, LoadOptions
+from flowq.sdk.engines.plugin import EnginePlugin
+from flowq.sdk.interfaces import Blobs, ChannelLog, NextCall, Processor
 from flowq_worker.engines import load_engine
 from flowq_worker.models.cache import ModelCache
 from flowq_worker.models.confinement import ConfinedEngine, require_inside

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO, TypeVar
 from flowq.blobs import BlobStore
 from flowq.protocol.tasks import Task
 from flowq.protocol.values import BlobReference, references_in
-from flowq.sdk.decoding import read_pixels
+from flowq.sdk.images.decoding import read_pixels
 from flowq.sdk.interfaces import Blobs
 from flowq.sdk.registry import definitions
 from flowq.sdk.storage import GuardedBlobs

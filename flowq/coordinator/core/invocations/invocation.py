@@ -24,7 +24,7 @@ from flowq.protocol.models import LLM, model_name
 from flowq.protocol.tasks import TaskInvocation
 from flowq.protocol.values import Frame, Key, Trail, pack, references_in
 from flowq.sdk.context import derive_seed
-from flowq.sdk.servers import ServerNeeds
+from flowq.sdk.engines.servers import ServerNeeds
 from flowq.store.rows import encode_trail
 
 _HEIC = pack("format") + pack("heif")

@@ -15,7 +15,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.schedulers import comfyui_sampler
 from flowq.protocol.servers import Need
 from flowq.protocol.values import Values
-from flowq.sdk.servers import ServerNeeds
+from flowq.sdk.engines.servers import ServerNeeds
 
 NODE, LORA = "node", "LoRA"
 

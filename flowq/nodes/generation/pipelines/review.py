@@ -14,7 +14,7 @@ from flowq.nodes.generation.pipelines.signatures import read_signature
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.schedulers import scheduler_named
 from flowq.protocol.values import Values
-from flowq.sdk.engines import Review
+from flowq.sdk.engines.plugin import Review
 
 _OF_THE_MODEL = ("controlnet", "components")
 """If these are not known, neither is the pipeline."""

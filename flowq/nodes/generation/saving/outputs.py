@@ -9,7 +9,7 @@ from flowq.nodes.generation.models import portable_model
 from flowq.nodes.generation.sources import listed
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import Drawn, ImageRequest, ModelDefaults, SavedFile
+from flowq.sdk.engines.interface import Drawn, ImageRequest, ModelDefaults, SavedFile
 from flowq.sdk.media import File, Image, Media, attach
 
 

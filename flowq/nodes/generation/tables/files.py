@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 from flowq.nodes.generation.sources import shape_fault
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.values import Values, json_line
-from flowq.sdk.decoding import describe_file
+from flowq.sdk.images.decoding import describe_file
 from flowq.sdk.interfaces import Files
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import httpx
 
 from flowq.protocol.errors import PermanentError, ServerAway
-from flowq.sdk.interfaces import SavedFile
+from flowq.sdk.engines.interface import SavedFile
 from flowq_worker.engines.comfyui.errors import ComfyUIError
 
 ANSWER_SECONDS = 30.0

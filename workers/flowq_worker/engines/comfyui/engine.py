@@ -13,7 +13,8 @@ from flowq.nodes.generation.generators import next_request
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.models import COMFYUI
 from flowq.sdk.context import Context, next_call, place_of
-from flowq.sdk.interfaces import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults, NextCall, SavedFile
+from flowq.sdk.engines.interface import Drawn, Engine, ImageRequest, LoadOptions, ModelDefaults, SavedFile
+from flowq.sdk.interfaces import NextCall
 from flowq_worker.engines.comfyui.prompts import Prompt
 from flowq_worker.engines.comfyui.server import server_at
 

@@ -17,7 +17,7 @@ from flowq.protocol.errors import Cancelled, PermanentError, ServerAway
 from flowq.protocol.servers import Inventory
 from flowq.sdk.batches import blame
 from flowq.sdk.context import Context, untimed
-from flowq.sdk.interfaces import SavedFile
+from flowq.sdk.engines.interface import SavedFile
 from flowq_worker.engines.comfyui.client import BRIEF_SECONDS, ComfyUIClient, Queue, saved_by
 from flowq_worker.engines.comfyui.errors import CardFailed, ComfyUIError, Interrupted, failure_in
 from flowq_worker.engines.comfyui.file_names import FileNames

@@ -28,7 +28,7 @@ from flowq.protocol.models import Fingerprint
 from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, place_of
-from flowq.sdk.interfaces import Drawn, EngineUsage, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.engines.interface import Drawn, EngineUsage, ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.diffusers.loaded_pipeline import LoadedPipeline
 from flowq_worker.engines.diffusers.previews import Previewer, is_picture
 from flowq_worker.engines.diffusers.prompt_encoding import chunks_needed, prompts_read, with_embeddings

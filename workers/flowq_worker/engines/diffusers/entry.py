@@ -13,7 +13,7 @@ from flowq.nodes.generation.pipelines.families import EDITION, family_of
 from flowq.nodes.generation.pipelines.signatures import read_signature
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import EVERY_CASE, Fingerprint, model_name
-from flowq.sdk.interfaces import Engine, LoadOptions
+from flowq.sdk.engines.interface import Engine, LoadOptions
 from flowq_worker.engines.weights.locations import Weights
 
 

@@ -16,7 +16,7 @@ import torch
 
 from flowq.protocol.errors import PermanentError, describe
 from flowq.protocol.models import Fingerprint
-from flowq.sdk.interfaces import ImageRequest, LoadOptions, Lora
+from flowq.sdk.engines.interface import ImageRequest, LoadOptions, Lora
 from flowq_worker.engines.diffusers.loading.pipelines import load_lora, load_pipeline, lora_file
 from flowq_worker.engines.diffusers.loading.quantizing import DENOISERS
 from flowq_worker.engines.diffusers.memory import device_memory

@@ -19,7 +19,7 @@ from flowq.nodes.generation.pipelines.encoders import Encoders, encoders_of
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.prompts import Prompt, Section
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import ImageRequest
+from flowq.sdk.engines.interface import ImageRequest
 
 _MOST_CHUNKS = 40
 _NOTHING = Prompt(((),))

@@ -18,7 +18,7 @@ from flowq.nodes.generation.lost_syntax import lost_syntax
 from flowq.protocol.errors import Cancelled
 from flowq.protocol.models import PROCEDURAL, Fingerprint
 from flowq.sdk.context import Context
-from flowq.sdk.interfaces import Drawn, ImageRequest, LoadOptions, ModelDefaults
+from flowq.sdk.engines.interface import Drawn, ImageRequest, LoadOptions, ModelDefaults
 from flowq_worker.engines.procedural.art import blooms, landscapes, orbits, patterns
 from flowq_worker.engines.procedural.art.canvas import Canvas
 from flowq_worker.engines.procedural.art.dice import Dice

@@ -8,7 +8,7 @@ from flowq.extras import MissingExtra, require
 from flowq.nodes.processors.models import BACKGROUND_REMOVER, DEPTH_ESTIMATOR, UPSCALER, Kind
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
-from flowq.sdk.engines import EnginePlugin
+from flowq.sdk.engines.plugin import EnginePlugin
 from flowq.sdk.interfaces import Processor
 from flowq_worker.engines.weights.fingerprints import Loading, fingerprint
 from flowq_worker.engines.weights.locations import Weights

@@ -9,7 +9,7 @@ import PIL.ImageFilter
 
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.sdk.context import Context
-from flowq.sdk.decoding import require_size
+from flowq.sdk.images.decoding import require_size
 from flowq.sdk.interfaces import Processed
 from flowq_worker.engines.processors.tiles import OVERLAP, Picture, enlarged
 from flowq_worker.models.cache import free_memory

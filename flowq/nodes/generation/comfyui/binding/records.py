@@ -7,7 +7,7 @@ from flowq.nodes.generation.comfyui.planning.passes import NAMES
 from flowq.nodes.generation.comfyui.planning.plan import Branch, Plan, workflow_of
 from flowq.nodes.generation.comfyui.stored import Model
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import ModelDefaults
+from flowq.sdk.engines.interface import ModelDefaults
 
 _KINDS = {
     "prompt": str, "negative_prompt": str, "seed": int, "width": int, "height": int, "steps": int, "guidance": float,

@@ -9,7 +9,7 @@ from flowq.nodes.generation.sources import control_of, fitted, mask_for, opaque
 from flowq.nodes.pixels.conversion import decoded
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import is_reference
-from flowq.sdk.colour import in_srgb
+from flowq.sdk.images.colour import in_srgb
 from flowq.sdk.media import Image
 
 if TYPE_CHECKING:

@@ -41,7 +41,7 @@ from flowq.nodes.generation.comfyui.planning.texts import find_texts
 from flowq.nodes.generation.comfyui.stored import Model, Named, hash_of, named_in, outputs_of
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import pack
-from flowq.sdk.servers import ServerNeeds
+from flowq.sdk.engines.servers import ServerNeeds
 
 SIDES = ("width", "height")
 

@@ -35,7 +35,7 @@ from flowq.nodes.generation.comfyui.stored import Model, outputs_of
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.schedulers import COMFYUI_SAMPLERS, comfyui_sampler
 from flowq.protocol.values import Values
-from flowq.sdk.engines import Review
+from flowq.sdk.engines.plugin import Review
 
 _MOST_KEPT = 1024
 

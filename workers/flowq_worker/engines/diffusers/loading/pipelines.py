@@ -12,7 +12,7 @@ import torch
 import transformers
 from diffusers.loaders import single_file_utils
 
-from flowq.sdk.interfaces import LoadOptions
+from flowq.sdk.engines.interface import LoadOptions
 from flowq_worker.engines.diffusers.loading.components import load_component, module_classes, refuse_scaled
 from flowq_worker.engines.diffusers.loading.quantizing import is_quantized, worth_quantizing
 from flowq_worker.engines.diffusers.memory import device_memory

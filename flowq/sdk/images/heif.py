@@ -5,7 +5,7 @@ import struct
 from typing import TYPE_CHECKING, BinaryIO
 
 from flowq.extras import installed_heic_reader, require
-from flowq.sdk.profiles import profile_for
+from flowq.sdk.images.profiles import profile_for
 
 if TYPE_CHECKING:
     import PIL.Image

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from flowq.protocol.errors import FlowqError, describe
 from flowq.protocol.models import Fingerprint, model_name
 from flowq.protocol.values import Values
-from flowq.sdk.interfaces import Engine, Files, LoadOptions
-from flowq.sdk.servers import Server, ServerNeeds
+from flowq.sdk.engines.interface import Engine, LoadOptions
+from flowq.sdk.engines.servers import Server, ServerNeeds
+from flowq.sdk.interfaces import Files
 
 ENTRY_POINT = "flowq.engines"
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from flowq.protocol.errors import PermanentError
 from flowq.protocol.values import BlobDescription
-from flowq.sdk import heif
+from flowq.sdk.images import heif
 
 if TYPE_CHECKING:
     import PIL.Image

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from flowq.graph.model import Edge, Graph, Node
-from flowq.graph.substitute_types import RATIOS, RENAMES, Substitute, substitute_for
+from flowq.graph.nodetool.substitute_types import RATIOS, RENAMES, Substitute, substitute_for
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import PROCEDURAL, model_name

@@ -10,6 +10,7 @@ import time
 
 import rig
 
+from flowq.coordinator.tuning import tune_process
 from slot_simulator import Farm, Stage, shuffled
 
 SLOTS = 1000
@@ -62,6 +63,7 @@ def many_jobs(jobs=500):
 
 
 def measure():
+    tune_process()
     what = f"`Core.handle` alone, with {SLOTS:,} simulated slots, {MODELS} models, {WAITING:,} waiting"
     rows = []
     for name, make, target in ((what, one_job, "at most half a core"), ("The same in 500 jobs", many_jobs, "")):

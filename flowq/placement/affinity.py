@@ -54,7 +54,7 @@ class AffinityPolicy:
     def warm(self, share: JobShare) -> Match | None:
         """Work for a slot that holds one of the job's models. That is work on that model, unless another is overdue."""
         pools = self.pools
-        queues = [queue for queue in share.queued if pools[queue.requirements].has_free(queue.model)]
+        queues = pools.with_free_holder(share.queued)
         if len(queues) > 1:
             narrowest = min(pools[queue.requirements].size for queue in queues)
             queues.sort(key=lambda queue: self._warm_rank(queue, narrowest))
@@ -119,7 +119,15 @@ class AffinityPolicy:
     def _overdue_instead(self, usual: Match) -> Match | None:
         """A model that the slot should load instead."""
         slot, rival = usual
-        overdue = [queue for queue in rival.share.queued if queue.model and self._is_overdue(queue, slot, rival)]
+        requirements, held = rival.requirements, self.pools[rival.requirements].by_model
+        overdue = [
+            queue
+            for queue in rival.share.queued
+            # Most are just another model of the same node, which some slot holds. This spares asking about those.
+            if not (queue.requirements is requirements and queue.stage <= rival.stage and queue.model in held)
+            and queue.model
+            and self._is_overdue(queue, slot, rival)
+        ]
         for queue in sorted(overdue, key=lambda queue: (self._precedence(queue), queue.head.trail)):
             if (
                 slot.can(queue.requirements)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
-from flowq.placement.queues import Requirements
+from flowq.placement.queues import ReadyQueue, Requirements
 from flowq.placement.slots import Availability, SlotState
 
 _ANY = ""
@@ -30,17 +30,17 @@ class Pool:
 
     def __init__(self) -> None:
         self.size = 0
-        self._all = _ModelIndex()
-        self._free = (_ModelIndex(), _ModelIndex())
+        self.by_model = _ModelIndex()
+        self.free_by_model = (_ModelIndex(), _ModelIndex())
 
     def holders(self, model: str = _ANY) -> Collection[SlotState]:
-        return self._all.get(model, ())
+        return self.by_model.get(model, ())
 
     def free(self, how: Availability, model: str = _ANY) -> Collection[SlotState]:
-        return self._free[how].get(model, ())
+        return self.free_by_model[how].get(model, ())
 
     def has_free(self, model: str = _ANY) -> bool:
-        return model in self._free[0] or model in self._free[1]
+        return model in self.free_by_model[0] or model in self.free_by_model[1]
 
     def all_free(self, model: str = _ANY) -> Iterator[SlotState]:
         """The longest idle first."""
@@ -52,20 +52,20 @@ class Pool:
 
     def add(self, slot: SlotState) -> None:
         self.size += 1
-        self._all.file(slot)
+        self.by_model.file(slot)
         if slot.free is not None:
-            self._free[slot.free].file(slot)
+            self.free_by_model[slot.free].file(slot)
 
     def remove(self, slot: SlotState) -> None:
         self.size -= 1
-        self._all.unfile(slot)
+        self.by_model.unfile(slot)
         self.move(slot, None)
 
     def move(self, slot: SlotState, free: Availability | None) -> None:
         if slot.free is not None:
-            self._free[slot.free].unfile(slot)
+            self.free_by_model[slot.free].unfile(slot)
         if free is not None:
-            self._free[free].file(slot)
+            self.free_by_model[free].file(slot)
 
 
 class Pools(dict[Requirements, Pool]):
@@ -83,6 +83,16 @@ class Pools(dict[Requirements, Pool]):
                 pool.add(slot)
                 pools.append(pool)
         return pool
+
+    def with_free_holder(self, queues: Iterable[ReadyQueue]) -> list[ReadyQueue]:
+        """The queues whose model a free slot holds. Most share one `Requirements`, which is slow to hash."""
+        found, requirements = [], None
+        for queue in queues:
+            if queue.requirements is not requirements:
+                idle, ending = self[requirements := queue.requirements].free_by_model
+            if queue.model in idle or queue.model in ending:
+                found.append(queue)
+        return found
 
     def add(self, slot: SlotState) -> None:
         self._of[slot] = [pool for requirements, pool in self.items() if slot.can(requirements)]

@@ -107,6 +107,8 @@ class Demand:
         """Those that got an invocation since work was last placed."""
         self.woken: dict[JobShare, None] = {}
         """Those that began to wait since tasks were last recalled."""
+        self.young: dict[JobShare, None] = {}
+        """Those that have begun to wait or joined, until the scheduler has found them to be old."""
 
 
 @dataclass(eq=False, slots=True)
@@ -136,8 +138,9 @@ class JobShare:
             earlier.items[queue.model] -= queue.waiting
             demand.items[queue.model] += queue.waiting
         earlier.shares.pop(self, None)
+        earlier.young.pop(self, None)
         if self.waiting:
-            demand.shares[self] = demand.woken[self] = None
+            demand.shares[self] = demand.woken[self] = demand.young[self] = None
             demand.grown.add(self)
 
 
@@ -232,7 +235,7 @@ class ReadyQueue:
             self.since, share.queued[self] = now, None
             if not share.waiting:
                 share.began, share.due = min(share.began, now), max(share.due, now)
-                demand.shares[share] = demand.woken[share] = None
+                demand.shares[share] = demand.woken[share] = demand.young[share] = None
         self.waiting += 1
         share.waiting += 1
         demand.items[self.model] += 1

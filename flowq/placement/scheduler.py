@@ -132,8 +132,9 @@ class Scheduler:
         if demand.shares and self._pools.free and (demand.grown or now >= self._next_look):
             # Jobs that start together are evaluated apart, and the quickest must not load its model on every slot.
             arriving = jobs_coming or self._arriving
-            unsettled = (share for share in demand.shares if arriving or share.growing or share in demand.grown)
-            filling = {share for share in unsettled if self._is_filling(share, now)}
+            demand.young = {share: None for share in demand.young if now - share.began < _FILL_SECONDS}
+            unsettled = (share for share in demand.young if arriving or share.growing or share in demand.grown)
+            filling = {share for share in unsettled if self._is_filling(share)}
             made = self._divide_slots(filling, now)
             self._next_look = math.nextafter(now, math.inf) if filling else now + _RECONSIDER_SECONDS
         demand.grown.clear()
@@ -143,10 +144,9 @@ class Scheduler:
         """The last `place` put a choice off, and wants to be called again at once."""
         return self._next_look == math.nextafter(now, math.inf)
 
-    def _is_filling(self, share: JobShare, now: float) -> bool:
+    def _is_filling(self, share: JobShare) -> bool:
         """A new job's keys come over several turns. Its idle slots are divided once all its models are in sight."""
-        young = now - share.began < _FILL_SECONDS
-        return young and any(
+        return any(
             queue.model and len(self._pools[queue.requirements].free(Availability.IDLE)) > 1 for queue in share.queued
         )
 

@@ -5,6 +5,7 @@ import json
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from operator import attrgetter
 from typing import Any, Final, NamedTuple, TypeAlias
 
 from flowq.graph.model import Graph
@@ -203,7 +204,7 @@ class Changes:
         self.descriptors.append((descriptor.type, json.dumps(descriptor.model_dump(exclude_defaults=True))))
 
     def __len__(self) -> int:
-        return sum(map(len, map(self.__getattribute__, _CHANGE_LISTS)))
+        return sum(map(len, _lists_of(self)))
 
 
-_CHANGE_LISTS = [each.name for each in fields(Changes) if each.name != "notifies"]
+_lists_of = attrgetter(*(each.name for each in fields(Changes) if each.name != "notifies"))

@@ -52,6 +52,8 @@ TICK_SECONDS = 0.05
 _RUNS_PER_TICK = 16
 _SURVEY_SECONDS = 0.25
 _VIEW_SECONDS = 0.5
+_LARGE_FARM = 200
+"""With more slots than this, the view is built half as often."""
 _REDIS_PAUSE = 0.05
 _MOST_REPORTS = 256
 _REPORT_BYTES = 16 << 20
@@ -289,7 +291,8 @@ class Core:
             context.request(ReadReports(committer.cursor, self._read_count))
         if context.is_due(PublishView):
             self._timeline.sample(doing := self._views.doing())
-            context.request(PublishView(self._views.view(doing)), _VIEW_SECONDS)
+            interval = _VIEW_SECONDS * (2 if len(self._registry.slots) > _LARGE_FARM else 1)
+            context.request(PublishView(self._views.view(doing)), interval)
 
     def _commit(self) -> None:
         if self._committer.is_due(hurry=self._stopping):

@@ -70,6 +70,8 @@ class NodeState:
         self.deferred: dict[str, dict[Trail, Invocation]] = {}
         """By model."""
         self._timings: dict[str, RunningMean] = {}
+        self._requirements: dict[Requirements, Requirements] = {}
+        """Its queues share equal ones, since placement compares them by identity first."""
         self._vram_needs: dict[tuple[str, int], float] = {}
         """By model and shape of batch: the card that is needed, since one item ran out of memory on a smaller."""
 
@@ -142,6 +144,7 @@ class NodeState:
             requirements = Requirements(
                 descriptor.type, self.revision, tags, invocation.vram_gb, server, invocation.has_heic
             )
+            requirements = self._requirements.setdefault(requirements, requirements)
             timing = self._timings.setdefault(model, RunningMean())
             learns_batch = descriptor.engine and server is None  # A server takes one item at a time, whatever the size.
             queue = ReadyQueue(share, self.id, requirements, model, self.step.stage, self.batch, timing, learns_batch)

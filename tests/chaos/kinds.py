@@ -161,7 +161,6 @@ def redis_failover(farm, _, seconds):
 
 @_kind(REDIS)
 def redis_failover_losing_data(farm, _, seconds):
-    farm.redis.rejoin()
     farm.redis.stop_replicating()
     yield seconds / 2
     farm.redis.promote(lossless=False)

@@ -149,6 +149,7 @@ class ValkeyPair(_Pair):
 
     def stop_replicating(self):
         """The replica's answers go stale, and a failover that is not `lossless` loses what is written from now on."""
+        self.rejoin()  # A handshake that was under way would get past the refusal.
         self.replica.client.config_set("masteruser", "nobody", "masterauth", "refused")
         self.replica.client.client_kill_filter(_type="master")
 

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from flowq.coordinator.core.invocations.invocation import _batch_kind
+from flowq.coordinator.core.invocations.batch_kinds import batch_kind
 from flowq.placement import batches
 from flowq.sdk.registry import definitions
 from slot_simulator import Farm, Stage
@@ -106,9 +106,7 @@ def test_only_inputs_that_bear_on_cost_tell_a_generators_batches_apart():
     descriptor = definitions["nodetool.image.ImageToImage"].descriptor
 
     def kind(**inputs):
-        return _batch_kind(
-            descriptor, descriptor.batch, {"model": "a", "image": {"width": 512, "height": 512}} | inputs
-        )
+        return batch_kind(descriptor, descriptor.batch, {"model": "a", "image": {"width": 512, "height": 512}} | inputs)
 
     assert kind(lora="ink:0.5", guidance_scale=5, format="jpeg", target_width=None)[1:3] == kind()[1:3]
     assert kind(num_inference_steps=4).shape == kind().shape

@@ -11,12 +11,13 @@ import tempfile
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 from flowq.embedded.children import valkey_binary
 from flowq.embedded.control_server import ControlAnswer
-from flowq.embedded.home import SETUP, FarmInfo, farm_file, farm_name, servers_digest
+from flowq.embedded.home import FarmInfo, farm_file, farm_name, servers_digest
+from flowq.embedded.host_setup import HostSetup
 from flowq.gpus.driver import check_local_torch
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
@@ -51,7 +52,7 @@ class EmbeddedOptions:
         return origin | {"llm": self.llm} if self.llm else origin
 
     def unused_by(self, descriptors: Iterable[Descriptor]) -> list[str]:
-        """Why those of the options have no effect that a job with these nodes does not need."""
+        """Warnings about the options that a job with these node types does not need."""
         if self.llm and not any(LLM in descriptor.tags for descriptor in descriptors):
             return ["--llm has no effect on this job, which has no language-model node."]
         return []
@@ -96,6 +97,7 @@ class Attachment:
         self._socket.connect(info.control_socket)
 
     def _start(self) -> bool:
+        """Start the farm, unless another process holds its lock. Returns whether it did."""
         settings, options = self._settings, self._options
         with farm_file(settings, ".lock").open("w") as lock:
             try:
@@ -142,15 +144,14 @@ class Attachment:
             llm=options.llm,
             json_logs=settings.log_format == "json",
         )
-        setup = {"worker": asdict(worker), "folder": info.folder, "listener": listener.fileno()}
-        setup |= {"name": farm_name(settings), "valkey": settings.redis_url is None}
+        setup = HostSetup(worker, farm_name(settings), info.folder, listener.fileno(), settings.redis_url is None)
         log = farm_file(settings, ".log")
         if log.exists() and log.stat().st_size > _LOG_BYTES:
             log.replace(farm_file(settings, ".log.1"))
         with log.open("ab") as file:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", "from flowq.embedded.host import main; main()"],
-                env={**os.environ, "FLOWQ_HOME": str(settings.home), "PYTHONUNBUFFERED": "1", SETUP: json.dumps(setup)},
+                env={**os.environ, "FLOWQ_HOME": str(settings.home), "PYTHONUNBUFFERED": "1", **setup.variables()},
                 stdin=subprocess.DEVNULL,
                 stdout=None if options.foreground else file,
                 stderr=None if options.foreground else file,
@@ -159,6 +160,7 @@ class Attachment:
             )
 
     def _join(self) -> bool:
+        """Connect to the running farm. Returns False if that is starting, ending or not for sharing."""
         if (info := FarmInfo.read(self._settings)) is None or not info.joinable:
             return False
         try:

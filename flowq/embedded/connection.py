@@ -27,11 +27,8 @@ class FarmConnection:
     """
 
     def __init__(self, options: EmbeddedOptions | None = None, *, detach: bool = False) -> None:
-        self.settings, self._options, self._detach = (
-            load_settings(),
-            options or EmbeddedOptions(coordinator_only=True),
-            detach,
-        )
+        self.settings, self._detach = load_settings(), detach
+        self._options = options or EmbeddedOptions(coordinator_only=True)
         self._attachment: Attachment | None = None
         wants_workers = self._options.workers is not None or self._options.foreground
         self.is_embedded = self.settings.url is None and (self.settings.redis_url is None or wants_workers)
@@ -42,7 +39,7 @@ class FarmConnection:
             self._attachment = Attachment(self.settings, self._options)
 
     def unused(self, given: EmbeddedOptions) -> list[str]:
-        """Why those of the options have no effect that are for slots which this command does not start."""
+        """Warnings about the options for slots that have no effect, because this command starts no farm."""
         flags = {"--workers": given.workers, "--tags": given.tags, "--comfyui": given.comfyui, "--llm": given.llm}
         if not any(flags.values()):
             return []

@@ -70,6 +70,7 @@ class EmbeddedFarm(DirectFarm):
         return self.attachment
 
     def _hold(self, job_id: str, types: Mapping[str, Any], again: bool) -> None:
+        """Check that the farm can run these node types, and tell it that this command wants the job."""
         attachment = self.attach()
         info = attachment.info
         self._refuse_old_code(info, types)

@@ -14,10 +14,9 @@ from flowq.atomic import replacing
 from flowq.protocol.workers import LlmSetup
 from flowq.settings import Settings
 
-SETUP = "FLOWQ_HOST_SETUP"
-
 
 def farm_file(settings: Settings, ending: str) -> Path:
+    """The path of farm.lock, farm.json or farm.log. Each namespace has its own."""
     return settings.home / ("farm" + ("" if settings.namespace == "default" else f"-{settings.namespace}") + ending)
 
 
@@ -53,17 +52,19 @@ class FarmInfo:
     folder: str
     """Private and short, for the sockets."""
     servers: str
+    """The `servers_digest` of its settings, which a command must share to join it."""
     nodes: dict[str, str]
     """The signatures of the types that its packs added."""
     tags: list[str]
     joinable: bool
+    """False for a farm without slots, which a command has started for a moment. Others wait for it to end."""
     sources: dict[str, list[str]] = field(default_factory=dict)
     """Of those types: the file, name and digest of their `Source`."""
     llm: LlmSetup | None = None
 
     @property
     def control_socket(self) -> str:
-        return f"{self.folder}/door"
+        return f"{self.folder}/door"  # As in every release, whose farm may still be running.
 
     @property
     def liveness(self) -> Path:

@@ -3,7 +3,6 @@
 It is apart from the command that started it, so that a second command can share it and `--detach` can leave it.
 """
 
-import json
 import logging
 import os
 import shutil
@@ -17,10 +16,11 @@ from typing import TYPE_CHECKING
 
 from flowq.embedded.children import ChildProcess, valkey_command
 from flowq.embedded.control_server import ControlServer
+from flowq.embedded.host_setup import HostSetup
 from flowq.garbage import defer_collection
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs
-from flowq.protocol.workers import COMMAND, WorkerSetup
+from flowq.protocol.workers import COMMAND
 
 if TYPE_CHECKING:
     from flowq.farm.direct import DirectFarm
@@ -29,23 +29,25 @@ log = logging.getLogger("flowq.embedded")
 
 _REJOIN_SECONDS = 3.0
 """After a crash, the commands that were attached have this long to say so before their jobs are paused."""
+_PAUSE_SECONDS = 5.0
+"""How long the farm stays for a job that nobody wants and that it cannot pause, as when the database is gone."""
 
 
 def main() -> None:
     defer_collection()
-    setup = json.loads(os.environ.pop("FLOWQ_HOST_SETUP"))
-    worker = WorkerSetup(**setup["worker"])
+    setup = HostSetup.inherited()
+    worker = setup.worker
     configure_logs(worker.json_logs)
-    control = ControlServer(socket.socket(fileno=setup["listener"]))
+    control = ControlServer(socket.socket(fileno=setup.listener))
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: setattr(control, "stop_requested", True))
     # Started first, so that their imports overlap with this process's own.
-    children = [ChildProcess(valkey_command(setup["folder"]))] if setup["valkey"] else []
+    children = [ChildProcess(valkey_command(setup.folder))] if setup.starts_valkey else []
     if worker.slots != 0:
         children.append(ChildProcess(COMMAND, replace(worker, embedded=True).environment()))
     status = 0
     try:
-        _coordinate(control, children, worker, setup["name"], setup["folder"], bool(setup["valkey"]))
+        _coordinate(control, children, setup)
     except FlowqError as error:
         log.error("%s", error)
         status = 2
@@ -54,14 +56,12 @@ def main() -> None:
         status = 1
     for child in reversed(children):
         child.stop()
-    shutil.rmtree(setup["folder"], ignore_errors=True)
+    shutil.rmtree(setup.folder, ignore_errors=True)
     # The sockets close with the process, which is what the disconnecting commands wait for.
     os._exit(status)
 
 
-def _coordinate(
-    control: ControlServer, children: list[ChildProcess], worker: WorkerSetup, name: str, folder: str, closed: bool
-) -> None:
+def _coordinate(control: ControlServer, children: list[ChildProcess], setup: HostSetup) -> None:
     from flowq.coordinator.service import Coordinator
     from flowq.embedded.home import liveness_file
     from flowq.farm.direct import DirectFarm
@@ -69,11 +69,12 @@ def _coordinate(
     from flowq.sdk.packs import load_packs
     from flowq.settings import load_settings
 
+    worker, name = setup.worker, setup.name
     load_packs(worker.packs)
     farm = DirectFarm(load_settings(redis_url=worker.redis_url), retry_seconds=1)
     bus = farm.bus()
     assert bus
-    liveness = Liveness.at(liveness_file(folder))
+    liveness = Liveness.at(liveness_file(setup.folder))
     coordinator = Coordinator(
         name,
         farm.settings,
@@ -83,7 +84,7 @@ def _coordinate(
         farm.blobs,
         liveness,
         gather=worker.slots != 0,
-        closed=closed,
+        closed=setup.starts_valkey,  # No other worker can reach a private Valkey.
     )
     supervisor = _Supervisor(control, children, farm, name)
     threading.Thread(target=supervisor.run, args=(coordinator.stop,), daemon=True).start()
@@ -102,20 +103,20 @@ class _Supervisor:
 
     def run(self, stop: threading.Event) -> None:
         try:
-            while not self._check():
+            while not self._supervise_once():
                 self._control.changed.wait(0.2)
                 self._control.changed.clear()
         finally:
             stop.set()
 
-    def _check(self) -> bool:
+    def _supervise_once(self) -> bool:
         """Returns whether the farm should stop."""
         from flowq.store import jobs
 
         if any([child.restart_if_dead() for child in self._children]):  # noqa: C419
             log.warning("A process of the farm died, and was started again.")
         self._disconnecting += self._control.disconnecting()
-        own = None
+        own = None  # This farm's active jobs, unless the database does not answer.
         with suppress(FlowqError):
             own = {row.id: row for row in self._farm.ask(jobs.active) if row.owner == self._name}
             if time.monotonic() > self._rejoin_by or self._disconnecting:
@@ -126,8 +127,7 @@ class _Supervisor:
         detached = wanted & self._control.detached
         if detached and (own is None or own.keys() & detached):
             self._needed_at = time.monotonic()
-        # A job that cannot be paused, as when the database is gone, must not keep the farm alive.
-        elif (own == {} or time.monotonic() - self._needed_at > 5) and self._control.close_if_empty():
+        elif (own == {} or time.monotonic() - self._needed_at > _PAUSE_SECONDS) and self._control.close_if_empty():
             return True
         elif own is None or own.keys() - wanted:
             return False

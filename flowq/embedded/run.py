@@ -55,12 +55,17 @@ def run(
     llm_requests: int | None = None,
     notify: str | None = None,
 ) -> Result:
-    """Run a workflow, or a workflow file, to its end. The options are those of `flowq run`.
+    """Run a workflow, or a workflow file, to its end, on the farm that the commands would use.
 
-    Bad input raises FlowqError before anything runs. Failed items do not raise: they give one FlowqWarning, and
-    the result's `failures` lists them.
-    The files that define the workflow's nodes are loaded on the workers, so a script that defines its own must
-    call this under `if __name__ == "__main__":`.
+    `params` gives the workflow's inputs. With `out`, the results are also written to that output folder. `on_event` is
+    called with each [event](events.md). The other options are the flags of [`flowq run`](commands.md#flowq-run) with
+    the same names: `cache=False` is `--no-cache`, and `seed=None` is `--seed random`.
+
+    Bad input raises `FlowqError` before anything runs. Failed items do not raise: they give one `FlowqWarning`, and
+    the result's `failures` lists them. An exception while it waits, such as `KeyboardInterrupt`, pauses the job.
+
+    It also works in a notebook, where an event loop is running. Your own nodes must be defined in a .py file, which
+    the workers import, so a script that defines any must call this under `if __name__ == "__main__":`.
     """
     if packs_loading:
         raise _needs_guard(packs_loading[-1])

@@ -1,7 +1,6 @@
 """The commands in the order of the help page, and the one place where an error becomes an exit status."""
 
 import copy
-import os
 import signal
 import sys
 from typing import Annotated
@@ -9,7 +8,9 @@ from typing import Annotated
 import typer
 
 import flowq
+from flowq.cli import exit_status
 from flowq.cli.commands import (
+    chain,
     checking,
     control,
     doctor,
@@ -20,16 +21,49 @@ from flowq.cli.commands import (
     listing,
     marking,
     operating,
+    pruning,
     reruns,
     run,
     serving,
+    worker,
 )
+from flowq.cli.parsing.declaring import Command, expand_groups
+from flowq.cli.parsing.help import GroupWithHelp
 from flowq.cli.parsing.repeats import StrictCommand, WarningCommand
-from flowq.cli.terminal import echo_problems
+from flowq.cli.terminal import discard_stdout, echo_problems
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 
+_COMMANDS: dict[str, list[Command]] = {
+    "Start a job": [generate.generate, run.run, checking.check, checking.nodes],
+    "Follow and control jobs": [
+        listing.jobs,
+        listing.status,
+        control.watch,
+        control.pause,
+        reruns.resume,
+        control.cancel,
+        control.priority,
+        listing.failures,
+        reruns.retry,
+    ],
+    "Review and export images": [images.images, marking.mark, reruns.redo, exporting.export, chain.chain],
+    "Run a farm": [serving.up, serving.coordinator, worker.worker, flower.flower],
+    "Look after a farm": [
+        doctor.doctor,
+        listing.workers,
+        operating.drain,
+        operating.unload,
+        operating.timeline,
+        operating.cost,
+        pruning.prune,
+    ],
+}
+
 app = typer.Typer(
-    help="Batch image generation on a farm of GPUs, or on this machine with nothing set up.",
+    cls=GroupWithHelp,
+    help="Batch image generation on a farm of GPUs, or on this machine with nothing set up.\n\n"
+    "To try it, run: flowq generate --prompt 'a fox' --model procedural\n\n"
+    "`flowq COMMAND --help` explains a command.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -37,43 +71,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-for command in (
-    generate.generate,
-    run.run,
-    checking.check,
-    listing.jobs,
-    listing.status,
-    control.watch,
-    control.pause,
-    control.resume,
-    control.cancel,
-    operating.priority,
-    images.images,
-    marking.mark,
-    reruns.redo,
-    reruns.failures,
-    reruns.retry,
-    exporting.export,
-    exporting.chain,
-    control.prune,
-    serving.up,
-    serving.coordinator,
-    serving.worker,
-    flower.flower,
-    listing.workers,
-    operating.drain,
-    operating.unload,
-    operating.timeline,
-    operating.cost,
-    checking.nodes,
-    doctor.doctor,
-):
-    # Click would cut a summary at the width of a narrow terminal.
-    summary = (command.__doc__ or "").partition(". ")[0].strip().rstrip(".") + "."
-    kind = StrictCommand if command is generate.generate else WarningCommand
-    # A negative priority would be taken for an option.
-    settings = {"ignore_unknown_options": command is operating.priority}
-    app.command(short_help=summary, cls=kind, context_settings=settings)(command)
+for subject, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(
+            cls=StrictCommand if command is generate.generate else WarningCommand,
+            # A negative priority would be taken for an option.
+            context_settings={"ignore_unknown_options": command is control.priority},
+            rich_help_panel=subject,
+        )(expand_groups(command))
 
 
 def _show_version(asked: bool) -> None:
@@ -92,7 +97,7 @@ def _options(
 
 
 def app_for(arguments: list[str]) -> typer.Typer:
-    """With only the command that they name, if they name one. Typer builds every command's options at each start."""
+    """The app with only the command that the arguments name, if any. Typer builds every command at each start."""
     narrowed = copy.copy(app)
     named = [each for each in app.registered_commands if each.callback and [each.callback.__name__] == arguments[:1]]
     narrowed.registered_commands = named or app.registered_commands
@@ -110,7 +115,7 @@ def main() -> None:
         app_for(sys.argv[1:])(prog_name="flowq")
     except FlowqError as error:
         echo_problems(error.problems)
-        sys.exit(1 if isinstance(error, FarmUnavailable) else 2)
+        sys.exit(exit_status.FAILED if isinstance(error, FarmUnavailable) else exit_status.BAD_INPUT)
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
+        discard_stdout()
+        sys.exit(exit_status.FAILED)

@@ -4,11 +4,12 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import typer
 
-from flowq.cli.options import listed, read_servers
+from flowq.cli.exit_status import INTERRUPTED
+from flowq.cli.options import EmbeddedFlags, FollowFlags, JobFlags, listed, read_servers
 from flowq.cli.terminal import echo, echo_err, echo_warnings
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.updating import job_to_update, send_update
@@ -19,13 +20,11 @@ from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.parameters import UntypedParam
 from flowq.output.layouts import Layouts
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, UpdateCounts
+from flowq.protocol.jobs import AcceptedJob, Job, JobOptions, JobOrigin, UpdateCounts
 from flowq.protocol.wording import counted
-from flowq.protocol.workers import LlmSetup
 from flowq.sdk.packs import load_packs
 from flowq.sdk.registry import added_definitions
 
-_INTERRUPTED = 130
 _NOTHING_TO_UPDATE = "There is no earlier job to update, so this is a new one."
 
 
@@ -50,33 +49,34 @@ def load_nodes(nodes: list[str] | None) -> list[str]:
     return absolute_packs(nodes or [])
 
 
-def read_embedded_options(
-    workers: int | None,
-    tags: list[str] | None,
-    nodes: list[str] | None,
-    comfyui: list[str] | None,
-    llm: LlmSetup | None = None,
-) -> EmbeddedOptions:
-    return EmbeddedOptions(workers, listed(tags), load_nodes(nodes), read_servers(comfyui), llm=llm)
+def read_embedded_options(flags: EmbeddedFlags, origin: JobOrigin | None = None) -> EmbeddedOptions:
+    """What the flags leave out is as in `origin`, which a job stored when it was submitted."""
+    origin = origin or JobOrigin()
+    llm = flags.llm_setup(origin.get("llm"))
+    return EmbeddedOptions(
+        flags.workers or origin.get("workers"),
+        listed(flags.tags or origin.get("tags")),
+        load_nodes(flags.nodes or origin.get("packs")),
+        read_servers(flags.comfyui or origin.get("comfyui")),
+        llm=llm,
+    )
 
 
 def submit_and_watch(
     workflow: Workflow,
     options: JobOptions,
     embedded_options: EmbeddedOptions,
+    job_flags: JobFlags,
+    following: FollowFlags,
     *,
     params: Mapping[str, Any] | None = None,
     model: str | None = None,
-    out: Path | None,
     layouts: Layouts | None = None,
-    job_id: str | None,
-    as_json: bool,
-    detach: bool,
-    surveyed: bool = False,
-    update: bool = False,
-) -> NoReturn:
-    """`surveyed` says that the notes on the workflow's files have been shown."""
-    job_id = checked_job_id(job_to_update(job_id, out) if update else job_id)
+    notes_shown: bool = False,
+) -> None:
+    """`notes_shown` says that the notes on the workflow's files have been printed, and are not to be repeated."""
+    out, as_json, detach, update = following.out, following.as_json, following.detach, job_flags.update
+    job_id = checked_job_id(job_to_update(job_flags.job_id, out) if update else job_flags.job_id)
     with FarmConnection(embedded_options, detach=detach) as connection:
         prepared = prepare_job(
             graph_of(workflow),
@@ -90,7 +90,7 @@ def submit_and_watch(
             model=model,
             origin=embedded_options.origin,
         )
-        said = prepared.files.notes if surveyed else []
+        said = prepared.files.notes if notes_shown else []
         echo_warnings(warning for warning in prepared.plan.warnings if warning not in said)
         connection.start()
         from flowq.cli.watching import report_detached, watch_job  # While the farm starts.
@@ -108,12 +108,11 @@ def submit_and_watch(
         if detach:
             if prepared.folder and prepared.folder.owner():  # So that `watch` finds the layouts of this command there.
                 JobWatcher(farm, job, prepared.folder, 0)
-            status = report_detached(job, as_json)
-        else:
-            watcher = JobWatcher(farm, job, prepared.folder, earlier.last_seq if earlier else 0)
-            status = watch_job(farm, watcher, as_json)
-            if updated and updated.tally and status != _INTERRUPTED:
-                (echo_err if as_json else echo)(_update_line(updated.counts(farm)))
+            report_detached(job, as_json)
+            return
+        status = watch_job(farm, JobWatcher(farm, job, prepared.folder, earlier.last_seq if earlier else 0), as_json)
+        if updated and updated.tally and status != INTERRUPTED:
+            (echo_err if as_json else echo)(_update_line(updated.counts(farm)))
     raise typer.Exit(status)
 
 
@@ -148,6 +147,7 @@ def preview_update(
 
 
 def report_accepted(job: AcceptedJob, earlier: Job | None) -> None:
+    """Print the farm's warnings, and what has changed if the job was already under way."""
     if earlier and earlier.run == job.run:
         before = dict(earlier.options)
         if changes := [

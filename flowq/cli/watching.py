@@ -5,6 +5,7 @@ import signal
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from flowq.cli import exit_status
 from flowq.cli.reports.progress import display_for
 from flowq.cli.reports.usage import time_taken, usage_line
 from flowq.cli.terminal import discard_stdout, echo, echo_err, echo_json, echo_warnings
@@ -26,11 +27,10 @@ _LAYOUT_PLACES = {
 }
 
 
-def report_detached(job: Job, as_json: bool) -> int:
+def report_detached(job: Job, as_json: bool) -> None:
     echo_json(job.model_dump_json()) if as_json else echo(job.id)
     echo_err(f"It runs on. Follow it and collect its results with `flowq watch {job.id}`.")
     echo_err(f"Once it has its first images, `flowq status {job.id}` warns if they will not all fit on the disk.")
-    return 0
 
 
 @contextmanager
@@ -70,22 +70,27 @@ def watch_job(farm: Farm, watcher: JobWatcher, as_json: bool, *, owns: bool = Tr
             if not interrupted:  # Ctrl-C also ends `tee`, and the folder must still be completed.
                 raise FarmUnavailable(f"Standard output cannot be written: {error.strerror}. {next_step}") from None
 
-    report(f"Job {job.id}" + (f", run {job.run}" if job.run > 1 else ""))
+    def pause() -> None:
+        with suppress(Conflict):  # It has already stopped.
+            farm.stop(job.id, "interrupt")
+
     try:
         with display_for(farm, job, as_json) as display:
             try:
+                report(f"Job {job.id}" + (f", run {job.run}" if job.run > 1 else ""))
                 job = watcher.follow(show)
             except KeyboardInterrupt:
                 interrupted = True
                 if not owns:
                     raise
-                with suppress(Conflict):
-                    farm.stop(job.id, "interrupt")
+                pause()
                 job = watcher.follow(show)
         watcher.finish()
     except KeyboardInterrupt:
+        if owns and not interrupted:  # It came before the job was being followed, or after.
+            pause()
         echo_err(f"Interrupted. {next_step}")
-        return 130
+        return exit_status.INTERRUPTED
     summarise(farm, job, report)
     if folder := watcher.folder:
         images = (
@@ -100,9 +105,10 @@ def watch_job(farm: Farm, watcher: JobWatcher, as_json: bool, *, owns: bool = Tr
         report(
             f'"{collector}" lacks results, since some of its items failed. To go on without those, add --on-error skip.'
         )
-    if job.status != "completed":
-        report(f"{'Retry the failed items' if job.failures else 'Go on'} with `flowq resume {job.id}`.")
-    return 0 if job.status == "completed" else 130 if interrupted else 1
+    if job.status == "completed":
+        return exit_status.DONE
+    report(f"{'Retry the failed items' if job.failures else 'Go on'} with `flowq resume {job.id}`.")
+    return exit_status.INTERRUPTED if interrupted else exit_status.FAILED
 
 
 def folder_notes(folder: OutputFolder, job_id: str) -> Iterator[str]:
@@ -128,6 +134,7 @@ def _aborted_collector(job: Job) -> str | None:
 
 
 def summarise(farm: Farm, job: Job, report: Callable[[str], None]) -> None:
+    """Report the job's failures, its status and what it has used."""
     if job.failures:
         from flowq.cli.reports.failures import summary_lines
 

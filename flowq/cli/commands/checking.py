@@ -2,10 +2,8 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from flowq.cli import options as o
-from flowq.cli.commands.run import WorkflowArgument
+from flowq.cli.parsing.declaring import argument
 from flowq.cli.terminal import echo, echo_json, one_line, table
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.wording import counted
@@ -32,13 +30,16 @@ def _runs_on(step: "Step") -> str:
 
 
 def check(
-    workflow: WorkflowArgument,
+    workflow: o.WorkflowArgument,
     param: o.Params = None,
-    model: o.Model = None,
+    model: o.DefaultModel = None,
     nodes: o.Nodes = None,
     as_json: o.Json = False,
 ) -> None:
-    """Report every problem of a workflow, or each node's scope and where it will run."""
+    """Check a workflow file without running it.
+
+    It lists every problem, or if there is none, each node's scope and where it would run. It needs no worker.
+    """
     from flowq.cli.submission import load_nodes, read_params
     from flowq.client.submitting import KnownNodes
     from flowq.embedded.connection import FarmConnection
@@ -68,12 +69,18 @@ def check(
 
 def nodes(
     search: Annotated[
-        str, typer.Argument(metavar="[TYPE]", help="Part of a name, or a whole one for its handles.")
+        str, argument("TYPE", "Part of a type's name to search for, or a whole name to see its inputs and outputs.")
     ] = "",
     nodes: o.Nodes = None,
     as_json: o.Json = False,
 ) -> None:
-    """List the node types that this command and the farm know."""
+    """List the node types that workflows can use.
+
+    These are the built-in types, those of --nodes, and those that the farm's workers have announced.
+
+        flowq nodes image
+        flowq nodes nodetool.image.TextToImage
+    """
     from flowq.cli.submission import load_nodes
     from flowq.client.submitting import KnownNodes
     from flowq.embedded.connection import FarmConnection

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.commands import doctor_model as m
+from flowq.cli.commands.doctor_model import TrialFlags, read_trial, with_trials
+from flowq.cli.exit_status import DONE, FAILED
+from flowq.cli.parsing.declaring import switch
 from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.errors import FlowqError
 
@@ -15,27 +17,35 @@ if TYPE_CHECKING:
 
 def doctor(
     as_json: o.Json = False,
-    blobs: Annotated[bool, typer.Option("--blobs", help="Also find the jobs whose blobs the store has lost.")] = False,
+    blobs: Annotated[bool, switch("--blobs", "Also find the jobs whose blobs the store has lost.")] = False,
     adopt_store: Annotated[
-        bool, typer.Option("--adopt-store", help="Go on with this blob store, since the farm's own is gone for good.")
+        bool,
+        switch(
+            "--adopt-store", "Make the configured blob store this farm's, because its earlier one is gone for good."
+        ),
     ] = False,
     sole_database: Annotated[
-        bool, typer.Option("--sole-database", help="Declare that no other database needs this blob store.")
+        bool,
+        switch(
+            "--sole-database",
+            "Declare that no other database needs this blob store, so that `flowq prune` may remove any blob that "
+            "this one does not need.",
+        ),
     ] = False,
-    model: m.Model = None,
-    size: m.Size = "",
-    steps: m.Steps = "",
-    dtype: m.Dtype = "",
-    offload: m.Offload = "",
-    quantize: m.Quantize = "",
-    compile: m.Compile = False,
-    component: m.Component = None,
-    controlnet: m.Controlnet = "",
-    lora: m.Lora = None,
-    comfyui: o.Comfyui = None,
+    *,
+    trying: TrialFlags,
+    loading: o.LoadingFlags,
 ) -> None:
-    """Check the database, Redis, the blob store, the coordinator and the workers."""
-    trial = m.read_trial(locals())
+    """Check that the farm works, and try a model on it.
+
+    It checks the database and its schema, Redis and its eviction policy, the blob store, the coordinator, the slots,
+    and whether this host's torch can use its cards. It exits with status 1 if it finds a fault. --adopt-store and
+    --sole-database need the farm's own database, and do not work through FLOWQ_URL.
+
+        flowq doctor
+        flowq doctor --model ./sdxl --size 1024x1024
+    """
+    trial = read_trial(trying, loading)
 
     from flowq.embedded.connection import FarmConnection
 
@@ -43,14 +53,14 @@ def doctor(
         if adopt_store or sole_database:
             _change_ownership(connection.farm, adopt_store, sole_database)
         findings = connection.farm.diagnose(blobs or adopt_store)
-    for finding in m.with_trials(findings, trial):
+    for finding in with_trials(findings, trial):
         if not blobs and (finding.part, finding.verdict) == ("blobs", "FAULT"):
             finding.verdict = "warning"  # Whoever adopts a store knows that what the old one held is gone.
         if as_json:
             echo_json(finding.model_dump_json())
         else:
             echo(f"{finding.verdict:<8}{finding.part:<13}{finding.text}")
-    raise typer.Exit(int(any(finding.verdict == "FAULT" for finding in findings)))
+    raise typer.Exit(FAILED if any(finding.verdict == "FAULT" for finding in findings) else DONE)
 
 
 def _change_ownership(farm: "Farm", adopt_store: bool, sole_database: bool) -> None:

@@ -3,31 +3,25 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
-import typer
-
-from flowq.cli.options import read_servers
+from flowq.cli.options import Comfyui, LoadingFlags, read_servers
+from flowq.cli.parsing.declaring import FlagGroup, option
 from flowq.protocol.errors import FlowqError
 
 if TYPE_CHECKING:
     from flowq.protocol.farm import Finding
 
 
-def _option(metavar: str, help: str = "With --model, as for `flowq generate`.") -> Any:
-    return typer.Option(metavar=metavar, help=help, show_default=False)
+class TrialFlags(FlagGroup):
+    title = "Trying a model"
 
-
-Model = Annotated[str | None, _option("M", "Also draw one image with this model on each kind of slot, and measure it.")]
-Size = Annotated[str, _option("WxH")]
-Steps = Annotated[str, _option("N")]
-Dtype = Annotated[str, _option("TYPE")]
-Offload = Annotated[str, _option("auto|none|model|group")]
-Quantize = Annotated[str, _option("METHOD")]
-Compile = Annotated[bool, typer.Option("--compile", help="With --model, as for `flowq generate`.")]
-Component = Annotated[list[str] | None, _option("NAME=MODEL")]
-Controlnet = Annotated[str, _option("MODEL")]
-Lora = Annotated[list[str] | None, _option("FILE[:WEIGHT]")]
-
-_FLAGS = ("size", "steps", "dtype", "offload", "quantize", "compile", "component", "controlnet", "lora", "comfyui")
+    model: Annotated[
+        str | None,
+        option("MODEL", "Also draw one image with this model on each kind of slot, and report its time and memory."),
+    ] = None
+    size: Annotated[str, option("WxH", "The size of that image.", default="the model's own")] = ""
+    steps: Annotated[str, option("N", "Its sampling steps.", default="the model's own")] = ""
+    lora: Annotated[list[str] | None, option("FILE[:WEIGHT]", "A LoRA to load with the model. May repeat.")] = None
+    comfyui: Comfyui = None
 
 
 class TrialOptions(NamedTuple):
@@ -37,9 +31,10 @@ class TrialOptions(NamedTuple):
     comfyui: list[str]
 
 
-def read_trial(flags: dict[str, Any]) -> TrialOptions | None:
+def read_trial(trying: TrialFlags, loading: LoadingFlags) -> TrialOptions | None:
     """Raises FlowqError for whatever can be told to be wrong without a farm."""
-    model, given = flags["model"], {name: flags[name] for name in _FLAGS if flags[name]}
+    given = {name: value for name, value in (vars(trying) | vars(loading)).items() if value and name != "model"}
+    model = trying.model
     if model is None:
         if given:
             raise FlowqError(f"--{next(iter(given))} is for trying a model. Add --model M, or leave it out.")

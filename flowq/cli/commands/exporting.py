@@ -1,20 +1,17 @@
-"""`flowq export` and `flowq chain`: a job's results and call graph as files, and what made one image."""
+"""`flowq export`: a job's results and call graph as files."""
 
 import os
-import re
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 from flowq.atomic import replacing
 from flowq.cli import options as o
-from flowq.cli.commands.control import OwnOut, output_folder
-from flowq.cli.filters import Marks, Search, Where
-from flowq.cli.terminal import echo, echo_err, echo_json, echo_warnings, table
+from flowq.cli.commands.chain import call_log
+from flowq.cli.parsing.declaring import argument, option
+from flowq.cli.terminal import echo, echo_err, echo_warnings
 from flowq.protocol.errors import FarmUnavailable, FlowqError, StorageUnavailable
 from flowq.protocol.wording import counted
 
@@ -24,40 +21,41 @@ if TYPE_CHECKING:
     from flowq.output.layouts import Layouts
     from flowq.protocol.jobs import Job
     from flowq.protocol.review import ImageFilter
-    from flowq.provenance.call_log import CallLog
-
-_MOST_NEEDS = 4
 
 
 def export(
-    job_id: Annotated[str | None, typer.Argument(metavar="[JOB]", help="The job's id.", show_default=False)] = None,
-    out: OwnOut = None,
+    job_id: Annotated[str | None, argument("JOB", "The job's id. Only --operations needs none.")] = None,
+    out: o.Out = None,
     layout: o.Layouts = None,
-    search: Search = None,
-    where: Where = None,
-    mark: Marks = None,
     archive: Annotated[
-        Path | None, typer.Option("--zip", metavar="FILE", help="Write the images and manifests as a zip file instead.")
+        Path | None, option("FILE", "Write the images and manifests as a zip file instead.", "--zip")
     ] = None,
     call_graph: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the job's call graph instead, as graphology JSON.")
+        Path | None, option("FILE", "Write the job's call graph instead, as graphology JSON.")
     ] = None,
     operations: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the node types and which can feed which. Needs no JOB.")
+        Path | None, option("FILE", "Write a graph of the node types, and of which can feed which, instead.")
     ] = None,
     nodes: o.Nodes = None,
+    *,
+    filters: o.FilterFlags,
 ) -> None:
-    """Write a job's output folder, with whatever it has so far. For a FILE, - is standard output.
+    """Write a job's images to a folder or a zip file.
 
-    Rejected images are left out. With --search, --where or --mark, the selection goes to a folder of its own.
+    It writes whatever the job has so far, without the rejected images. With a filter, the selection goes to a folder
+    of its own beside the job's. For a FILE, `-` is standard output.
+
+        flowq export night
+        flowq export night --mark picked --zip picks.zip
+        flowq export night --layout captions --out dataset
     """
+    from flowq.cli.folders import output_folder
     from flowq.cli.submission import load_nodes
     from flowq.client.submitting import KnownNodes
     from flowq.embedded.connection import FarmConnection
     from flowq.output.layouts import read_layouts
-    from flowq.protocol.review import ImageFilter
 
-    only = ImageFilter.of(search, where, mark)
+    only = filters.image_filter()
     layouts = read_layouts(o.listed(layout)) if layout else None
     if job_id is None and (out or layout or only or archive or call_graph or not operations):
         raise FlowqError("Name the job to export. `flowq jobs` lists them.")
@@ -88,12 +86,10 @@ def export(
 
 
 def _write_folder(farm: "Farm", job: "Job", folder: "OutputFolder") -> None:
+    from flowq.cli.folders import write_folder
     from flowq.cli.watching import folder_notes
-    from flowq.client.watcher import JobWatcher
 
-    watcher = JobWatcher(farm, job, folder, 0)
-    watcher.warn = echo_warnings
-    watcher.finish()
+    write_folder(farm, job, folder)
     what = "a selection" if folder.only else "the results"
     echo(f"Wrote {what} of {job.id}, with {counted(folder.images, 'image')}, to {folder.path}.")
     for line in folder_notes(folder, job.id):
@@ -134,7 +130,7 @@ def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
     if not isinstance(farm, RemoteFarm):
         from flowq.provenance.graphology import call_graph
 
-        yield from call_graph(_call_log(farm, job_id))
+        yield from call_graph(call_log(farm, job_id))
         return
     try:
         with farm.session.http.stream("GET", job_path(job_id, "/call-graph"), timeout=SLOW_TIMEOUT) as response:
@@ -144,65 +140,3 @@ def _call_graph(farm: "Farm", job_id: str) -> Iterator[str]:
             yield from response.iter_text()
     except RETRYABLE:
         raise FarmUnavailable("The farm broke off the call graph. Try again; its log may say why.") from None
-
-
-def _chain(farm: "Farm", job_id: str, number: int, limit: int) -> dict[str, Any]:
-    from flowq.farm.remote import RemoteFarm
-    from flowq.farm.remote.session import SLOW_TIMEOUT, job_path
-
-    if isinstance(farm, RemoteFarm):
-        session, path = farm.session, job_path(job_id, f"/assets/{number}/chain")
-        return dict(session.retrying(lambda: session.send("GET", path, params={"limit": limit}, timeout=SLOW_TIMEOUT)))
-    from flowq.provenance.ancestry import Ancestry
-    from flowq.provenance.chain import chain_of
-
-    with closing(Ancestry(_call_log(farm, job_id))) as ancestry:
-        return chain_of(ancestry, number, limit).plain()
-
-
-def _call_log(farm: "Farm", job_id: str) -> "CallLog":
-    from flowq.farm.direct import DirectFarm
-    from flowq.provenance.call_log import CallLog
-
-    assert isinstance(farm, DirectFarm)
-    return CallLog(farm, job_id)
-
-
-def chain(
-    job_id: o.JobArgument,
-    image: Annotated[str, typer.Argument(metavar="IMAGE", help="Its file, or its number in the dashboard.")],
-    limit: Annotated[int, typer.Option(min=1, max=10_000, metavar="N", help="The most calls to show.")] = 200,
-    nodes: o.Nodes = None,
-    as_json: o.Json = False,
-) -> None:
-    """Show the calls that made an image, from the first to the last."""
-    from flowq.cli.submission import load_nodes
-    from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.values import json_line
-
-    load_nodes(nodes)
-    with FarmConnection() as connection:
-        farm = connection.farm
-        farm.job(job_id)
-        number = int(image) if re.fullmatch("[1-9][0-9]{0,14}", image) else farm.review.number_of(job_id, image)
-        found = _chain(farm, job_id, number, limit)
-    calls = found["calls"][::-1]
-    if as_json:
-        for call in calls:
-            echo_json(json_line(call))
-    else:
-        table(("CALL", "TYPE", "STATUS", "WHERE", "FROM"), map(_row, calls))
-    if found["truncated"]:
-        echo_err(f"These are the nearest {limit:,} calls. Raise --limit, or use `flowq export {job_id} --call-graph`.")
-
-
-def _row(call: dict[str, Any]) -> tuple[str, ...]:
-    def origin(need: dict[str, Any]) -> str:
-        maker, _, place = need["call"].partition("@")
-        is_item = place.partition("/")[0] != ".".join(map(str, need["key"]))
-        return f"{maker}@{place}" + (f" item {list(need['key'])}" if is_item else "")
-
-    origins = list(dict.fromkeys(map(origin, call["needs"])))
-    more = f" and {len(origins) - _MOST_NEEDS:,} more" if len(origins) > _MOST_NEEDS else ""
-    where = "cache" if call["cached"] else call["worker"] or call["runs_on"]
-    return call["id"], call["node_type"], call["status"], where, ", ".join(origins[:_MOST_NEEDS]) + more

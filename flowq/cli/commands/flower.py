@@ -7,8 +7,8 @@ import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
+from flowq.cli.commands.serving import Host, settings_and_logs, token_source
+from flowq.cli.parsing.declaring import option, switch
 from flowq.protocol.errors import FlowqError
 
 if TYPE_CHECKING:
@@ -31,30 +31,28 @@ def _redis_of(settings: "Settings") -> tuple[str, Path | None]:
 
 
 def flower(
-    host: Annotated[
-        str, typer.Option(metavar="ADDRESS", help="Where it listens. 0.0.0.0 lets other machines in.")
-    ] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="Its port, or 0 for any.")] = 5555,
-    read_only: Annotated[bool, typer.Option("--read-only", help="Let nobody revoke tasks or restart slots.")] = False,
+    host: Host = "127.0.0.1",
+    port: Annotated[int, option("N", "Flower's port, or 0 for any free one.", min=0, max=65535)] = 5555,
+    read_only: Annotated[bool, switch("--read-only", "Let nobody revoke tasks or restart slots.")] = False,
 ) -> None:
-    """Run Flower on FLOWQ_REDIS_URL or the running embedded farm. Log in as flowq, with the farm's token."""
+    """Run Flower, Celery's web monitor, for the farm.
+
+    It uses FLOWQ_REDIS_URL, or else the embedded farm that is running. Log in as `flowq`, with the farm's token as the
+    password.
+    """
     from flowq.bus.connection import Bus, wait_for_redis
     from flowq.bus.flower_site import USER, serve
     from flowq.embedded.api import listen, url_of
-    from flowq.protocol.logs import configure_logs
     from flowq.server.access.tokens import Tokens
-    from flowq.settings import load_settings
 
-    settings = load_settings()
-    configure_logs(settings.log_format == "json")
+    settings = settings_and_logs()
     url, folder = _redis_of(settings)
     bus = Bus(url, settings.namespace)
     wait_for_redis(url, settings.namespace)
     listener, password, stop = listen(host, port), Tokens.of(settings).write, threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
-    source = "FLOWQ_TOKEN" if settings.token else settings.home / "token"
-    log.info("Flower: %s (the user is %s, and the password is in %s)", url_of(listener), USER, source)
+    log.info("Flower: %s (the user is %s, and the password is in %s)", url_of(listener), USER, token_source(settings))
     serve(bus, listener, password, read_only, lambda: not stop.is_set() and (folder is None or folder.exists()))
     if not stop.is_set():
         log.info("The embedded farm has ended, so Flower does too.")

@@ -5,10 +5,8 @@ from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from flowq.cli import filters
 from flowq.cli import options as o
+from flowq.cli.parsing.declaring import option, switch
 from flowq.cli.terminal import echo_err, echo_json, one_line, table
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.wording import counted
@@ -19,48 +17,52 @@ if TYPE_CHECKING:
     from flowq.protocol.review import ImageFilter
     from flowq.protocol.review_views import Cell, GridRequest, Heading
 
-_LISTED, _GRID_ROWS = 100, 20
+_VALUES, _MOST_VALUES = 100, 1000
+_GRID_ROWS, _MOST_GRID_ROWS = 20, 100
 _GRID_COLUMNS = 100
 _PROMPT_LENGTH = 60
 _LONG_FRACTION = re.compile(r"-?[0-9]{1,9}\.(?!000)[0-9]{10,20}")
-_LARGEST = 2**53
-"""That the API takes. No job has so many images."""
-
-_Axis = list[str] | None
+_LARGEST_NUMBER = 2**53
+"""The largest offset or limit that the API takes. No job has so many images."""
 
 
 def images(
     job_id: o.JobArgument,
-    search: filters.Search = None,
-    where: filters.Where = None,
-    mark: filters.Marks = None,
     sort: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Order by a field, such as row, or -score for the highest first.")
+        str | None, option("NAME", "Order the list by a field, such as `row`, or `-score` for the highest first.")
     ] = None,
     show: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Show this field in place of those that vary. May repeat.")
+        list[str] | None, option("NAME", "Show this field in the list, in place of those that vary. May repeat.")
     ] = None,
     limit: Annotated[
         int | None,
-        typer.Option(
-            min=1, metavar="N", help="The most to list.  [default: all images, 20 rows of a grid, 100 values]"
-        ),
+        option("N", "The most to list.", default=f"all images, {_GRID_ROWS} rows of a grid, {_VALUES} values", min=1),
     ] = None,
-    offset: Annotated[int, typer.Option(min=0, metavar="N", help="Skip the first N.")] = 0,
-    fields: Annotated[bool, typer.Option("--fields", help="List the job's fields instead.")] = False,
-    values: Annotated[str | None, typer.Option(metavar="NAME", help="List that field's values instead.")] = None,
-    grid: Annotated[bool, typer.Option("--grid", help="Compare the images in a grid instead.")] = False,
-    rows: Annotated[_Axis, typer.Option(metavar="NAME", help="A field that goes down the grid. May repeat.")] = None,
-    columns: Annotated[_Axis, typer.Option(metavar="NAME", help="A field that goes across it. May repeat.")] = None,
+    offset: Annotated[int, option("N", "Skip the first N.", min=0)] = 0,
+    fields: Annotated[bool, switch("--fields", "List the job's fields instead of its images.")] = False,
+    values: Annotated[str | None, option("NAME", "Count the images with each value of this field instead.")] = None,
+    grid: Annotated[bool, switch("--grid", "Compare the images in a grid, with swept settings across.")] = False,
+    rows: Annotated[list[str] | None, option("NAME", "A field that goes down the grid. May repeat.")] = None,
+    columns: Annotated[list[str] | None, option("NAME", "A field that goes across the grid. May repeat.")] = None,
     as_json: o.Json = False,
+    *,
+    filters: o.FilterFlags,
 ) -> None:
-    """List, search and compare a job's images. With --json, the list is of manifest rows."""
+    """List, search and compare a job's images.
+
+    A field is a setting, a column of the table, or a result such as a score. Rejected images are listed too. With
+    --json, each image is its row of the manifest, and the fields of --show are in its `values`. If you name only one
+    axis of a grid, the remaining fields go on the other.
+
+        flowq images night --search heron --where guidance=7
+        flowq images night --sort -score --limit 20
+        flowq images night --grid
+    """
     from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.review import ImageFilter
     from flowq.protocol.review_views import GridRequest
 
-    offset, limit = min(offset, _LARGEST), limit and min(limit, _LARGEST)
-    only, grid = ImageFilter.of(search, where, mark), grid or bool(rows or columns)
+    offset, limit = min(offset, _LARGEST_NUMBER), limit and min(limit, _LARGEST_NUMBER)
+    only, grid = filters.image_filter(), grid or bool(rows or columns)
     views = [
         flag for flag, given in (("--fields", fields), ("--values", values is not None), ("--grid", grid)) if given
     ]
@@ -75,9 +77,9 @@ def images(
         if fields:
             _fields(farm, job_id, as_json)
         elif values is not None:
-            _values(farm, job_id, values, only, offset, _at_most(limit or _LISTED, 1000), as_json)
+            _values(farm, job_id, values, only, offset, _at_most(limit or _VALUES, _MOST_VALUES), as_json)
         elif grid:
-            axes, most = (tuple(rows or ()), tuple(columns or ())), _at_most(limit or _GRID_ROWS, 100)
+            axes, most = (tuple(rows or ()), tuple(columns or ())), _at_most(limit or _GRID_ROWS, _MOST_GRID_ROWS)
             _grid(farm, job_id, only, GridRequest(*axes, offset, most, column_limit=_GRID_COLUMNS), as_json)
         else:
             _list(farm, job_id, only, sort or "", show or [], offset, limit, as_json)
@@ -90,8 +92,8 @@ def _at_most(limit: int, most: int) -> int:
 
 
 def _namer(farm: "Farm", job_id: str) -> "Callable[[ListedAsset], str]":
-    """The job's folder may have layouts that the farm has not been told of."""
-    from flowq.cli.commands.marking import own_folder
+    """Gives an image its name in the job's folder, which may have layouts that the farm has not been told of."""
+    from flowq.cli.folders import own_folder
     from flowq.output.layouts import LAYOUTS, path_of, role_of
 
     marker = folder.owner() if (folder := own_folder(farm, job_id)) else None

@@ -1,12 +1,11 @@
-"""`flowq jobs`, `status` and `workers`: what the farm is doing. They change nothing and start nothing."""
+"""`flowq jobs`, `status`, `failures` and `workers`: what the farm is doing. They change and start nothing."""
 
 import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from flowq.cli import options as o
+from flowq.cli.parsing.declaring import argument, option
 from flowq.cli.terminal import duration, echo, echo_err, echo_json, echo_warnings, table
 from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound
 from flowq.protocol.wording import counted
@@ -34,11 +33,9 @@ def _pace(job: "Job") -> str:
     return f"{pace} Time left: about {duration(left)}, until {end}."
 
 
-def jobs(
-    limit: Annotated[int, typer.Option(min=1, metavar="N", help="How many.")] = 30, as_json: o.Json = False
-) -> None:
+def jobs(limit: Annotated[int, option("N", "How many jobs to list.", min=1)] = 30, as_json: o.Json = False) -> None:
     """List jobs, the newest first."""
-    from flowq.cli.reports.progress import settled
+    from flowq.cli.reports.progress import finished_count
     from flowq.embedded.connection import FarmConnection
 
     with FarmConnection() as connection:
@@ -51,7 +48,7 @@ def jobs(
     for job in found:
         nodes = [node for node in job.progress.nodes if node.on_workers]
         total = "?" if any(node.total is None for node in nodes) else f"{sum(node.total or 0 for node in nodes):,}"
-        done = f"{sum(map(settled, nodes)):,}/{total}"
+        done = f"{sum(map(finished_count, nodes)):,}/{total}"
         rows.append(
             (
                 job.id,
@@ -66,11 +63,15 @@ def jobs(
 
 
 def status(
-    job_id: Annotated[str | None, typer.Argument(metavar="[JOB]", help="The job's id.  [default: the newest]")] = None,
+    job_id: Annotated[str | None, argument("JOB", "The job's id.", default="the newest job")] = None,
     as_json: o.Json = False,
 ) -> None:
-    """Show a job's progress, node by node, and its failures."""
-    from flowq.cli.commands.control import output_folder
+    """Show a job's progress, failures and cost.
+
+    It counts each node's items, and gives the time left or what the job is waiting for. It warns if the images will
+    not all fit on the disk.
+    """
+    from flowq.cli.folders import output_folder
     from flowq.cli.reports.notifications import notification_lines
     from flowq.cli.watching import summarise
     from flowq.embedded.connection import FarmConnection
@@ -107,8 +108,40 @@ def status(
                 echo_warnings(output_folder(farm, job.id, None).space_warnings(farm, job))
 
 
+def failures(
+    job_id: o.JobArgument,
+    group: Annotated[str | None, argument("GROUP", "A group's id, to list all of its items.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show a job's failed items, grouped by cause.
+
+    Each group has an id, which `flowq retry` takes.
+    """
+    from flowq.cli.reports.failures import group_lines, item_lines
+    from flowq.embedded.connection import FarmConnection
+    from flowq.protocol.values import json_line
+
+    with FarmConnection() as connection:
+        reruns = connection.farm.reruns
+        if group is not None:
+            for item in reruns.failures_in(job_id, group):
+                echo_json(json_line(item)) if as_json else echo("\n".join(item_lines(item)))
+            return
+        groups = reruns.failure_groups(job_id)
+    for each in groups:
+        echo_json(json_line(each)) if as_json else echo("\n".join(group_lines(each, examples=2)))
+    if not groups:
+        echo_err(f"The job {job_id} has no failed items.")
+    elif not as_json:
+        echo(f"`flowq failures {job_id} GROUP` lists a group's items, and `flowq retry {job_id} GROUP` runs them.")
+
+
 def workers(as_json: o.Json = False) -> None:
-    """List the farm's slots, and say why any of them gets no work."""
+    """List the farm's slots, and say why any of them gets no work.
+
+    BUSY, LOADING, WAITING and I/O are the shares of about the last minute that a slot spent in nodes, loading models,
+    without work, and waiting for Redis, the blob store or a download.
+    """
     from flowq.embedded.connection import FarmConnection
 
     with FarmConnection() as connection:
@@ -139,7 +172,7 @@ def workers(as_json: o.Json = False) -> None:
         )
         for s in view.slots
     ]
-    shares = ("BUSY", "LOADING", "WAITING", "LINE")
+    shares = ("BUSY", "LOADING", "WAITING", "I/O")
     heading = ("SLOT", "STATE", "TAGS", "DEVICE", *shares, "DONE", "FAILED", "LOADS", "MODELS", "JOB")
     table(heading, rows) if rows else echo("There are no slots. Start some with `flowq worker`.")
     for slot in view.slots:

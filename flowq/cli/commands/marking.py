@@ -4,17 +4,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from flowq.cli import filters
 from flowq.cli import options as o
-from flowq.cli.commands.control import output_folder
-from flowq.cli.terminal import echo, echo_err, echo_json, echo_warnings
+from flowq.cli.parsing.declaring import argument, switch
+from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
-    from flowq.client.folder import OutputFolder
     from flowq.farm.interface import Farm
     from flowq.protocol.review import ImageName, Mark
     from flowq.protocol.review_views import MarkChange
@@ -26,26 +22,34 @@ _DONE = {"picked": "Picked", "rejected": "Rejected", "none": "Unmarked"}
 
 def mark(
     job_id: o.JobArgument,
-    mark: Annotated[
-        str | None, typer.Argument(metavar="MARK", help="picked, rejected or none.", show_default=False)
-    ] = None,
+    mark: Annotated[str | None, argument("MARK", "`picked`, `rejected`, or `none` to take a mark away.")] = None,
     images: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="IMAGE", help="Its file, or its asset's number.", show_default=False),
+        list[str] | None, argument("IMAGE", "An image's file, as in `images/image-000003.png`, or its asset's number.")
     ] = None,
-    search: filters.Search = None,
-    where: filters.Where = None,
-    marked: filters.Marks = None,
-    everything: Annotated[bool, typer.Option("--all", help="Mark every image of the job.")] = False,
-    undo: Annotated[bool, typer.Option("--undo", help="Take back the latest change of marks instead.")] = False,
+    everything: Annotated[bool, switch("--all", "Mark every image of the job.")] = False,
+    undo: Annotated[
+        bool,
+        switch("--undo", "Take back the latest change of marks, whoever made it. Run it again to go further back."),
+    ] = False,
     as_json: o.Json = False,
+    *,
+    filters: o.FilterFlags,
 ) -> None:
-    """Pick or reject images, by name or by a filter. Rejected ones leave the output folder, and stay in the store."""
+    """Pick or reject a job's images.
+
+    Name the images, or give a filter or --all. If one name is wrong, nothing is marked. A rejected image leaves the
+    output folder and stays in the blob store. `flowq redo` draws the rejected images again, and
+    `flowq export JOB --mark picked` writes the picked ones.
+
+        flowq mark night rejected images/image-000003.png images/image-000007.png
+        flowq mark night picked --where 'score>=0.9'
+        flowq mark night --undo
+    """
     from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.review import ImageFilter, read_mark
+    from flowq.protocol.review import read_mark
     from flowq.protocol.values import json_line
 
-    only = ImageFilter.of(search, where, marked)
+    only = filters.image_filter()
     ways = sum(map(bool, (images, only, everything)))
     if undo and (mark or ways):
         raise FlowqError("--undo takes back the latest change, whatever it was. Give it no mark, image or filter.")
@@ -69,7 +73,7 @@ def mark(
 
 
 def _as_seen(image: str) -> "ImageName":
-    """A folder that has not been exported since the last run may have another image under that name."""
+    """The name with its file's hash, since a folder from before the last run may have another image under it."""
     import hashlib
 
     from flowq.protocol.review import SeenImage
@@ -98,16 +102,8 @@ def _in_words(job_id: str, mark: "Mark | None", change: "MarkChange") -> str:
     return f"{_DONE[mark]} {changed}{already}. {totals}{undo}"
 
 
-def own_folder(farm: "Farm", job_id: str) -> "OutputFolder | None":
-    """The job's output folder, if it is on this machine and still the job's."""
-    with suppress(FlowqError):
-        if (folder := output_folder(farm, job_id, None)).owner():
-            return folder
-    return None
-
-
 def _bring_to_folder(farm: "Farm", job_id: str) -> None:
-    from flowq.client.watcher import JobWatcher
+    from flowq.cli.folders import own_folder, write_folder
     from flowq.protocol.jobs import ACTIVE
 
     job, folder = farm.job(job_id), own_folder(farm, job_id)
@@ -116,9 +112,7 @@ def _bring_to_folder(farm: "Farm", job_id: str) -> None:
         echo_err(f"`flowq export {job_id}` brings the marks to {where}.")
         return
     try:
-        watcher = JobWatcher(farm, job, folder, 0)
-        watcher.warn = echo_warnings
-        watcher.finish()
+        write_folder(farm, job, folder)
     except FarmUnavailable as error:
         raise FarmUnavailable(f"The marks are kept. {error}") from None
     echo_err(f"Updated {folder.path}, which now has {counted(folder.images, 'image')}.")

@@ -1,4 +1,4 @@
-"""`flowq priority`, `drain`, `unload`, `timeline` and `cost`."""
+"""`flowq drain`, `unload`, `timeline` and `cost`: steering a farm's slots, and what they have done."""
 
 import time
 from typing import TYPE_CHECKING, Annotated
@@ -6,42 +6,35 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flowq.cli import options as o
+from flowq.cli.exit_status import DONE, FAILED
+from flowq.cli.parsing.declaring import argument, option, switch
 from flowq.cli.terminal import echo, echo_err, echo_json
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
 from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm
     from flowq.protocol.farm import SlotView
 
-_NAME = "A slot, or a host: a slot's name without its last two parts."
+_NAME = "A slot as `flowq workers` lists it, such as `gpu1-3fa2-0`, or all slots of a host, such as `gpu1`."
+_NEWEST_JOBS = 30
 _GONE_SECONDS = 3.0
-
-
-def priority(
-    job_id: o.JobArgument,
-    priority: Annotated[
-        int, typer.Argument(min=MIN_PRIORITY, max=MAX_PRIORITY, metavar="N", help="A higher job gets the slots first.")
-    ],
-) -> None:
-    """Change a job's priority. One that is paused stays paused."""
-    from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.jobs import ACTIVE
-
-    with FarmConnection() as connection:
-        job = connection.farm.operator.set_priority(job_id, priority)
-    effect = "It decides the next free slot." if job.status in ACTIVE else f"It is {job.status}, and stays so."
-    echo(f"The job {job.id} has priority {job.options.priority}. {effect}")
+"""A drained slot that the leader has not heard of for this long has left."""
 
 
 def drain(
-    name: Annotated[str, typer.Argument(metavar="NAME", help=_NAME)],
-    undo: Annotated[bool, typer.Option("--undo", help="Give it work again.")] = False,
-    wait: Annotated[bool, typer.Option("--wait", help="Return only once it is safe to switch off.")] = False,
+    name: Annotated[str, argument("NAME", _NAME)],
+    undo: Annotated[bool, switch("--undo", "Give it work again.")] = False,
+    wait: Annotated[bool, switch("--wait", "Return only once it is safe to switch off.")] = False,
     as_json: o.Json = False,
 ) -> None:
-    """Give a slot or a host no new work, until that is undone. What it is running is finished."""
+    """Give a slot or a host no new work.
+
+    It finishes what it is running, and stays drained until you undo that.
+
+        flowq drain gpu1 --wait
+        flowq drain gpu1 --undo
+    """
     from flowq.embedded.connection import FarmConnection
 
     if undo and wait:
@@ -83,10 +76,13 @@ def _wait_until_drained(farm: "Farm", name: str, count: int) -> "list[SlotView]"
 
 
 def unload(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help=f"{_NAME}  [default: all]")] = None,
+    name: Annotated[str | None, argument("NAME", _NAME, default="all slots")] = None,
     as_json: o.Json = False,
 ) -> None:
-    """Have idle slots free their models. Each loads what it needs again with its next work."""
+    """Make idle slots free their models' memory.
+
+    Each loads what it needs again with its next work.
+    """
     from flowq.embedded.connection import FarmConnection
 
     with FarmConnection() as connection:
@@ -100,13 +96,16 @@ def unload(
             echo(f"{each.slot}: {each.error or 'is not idle, and keeps its models. `flowq drain` makes it idle.'}")
     if not answers:
         echo_err("There are no slots.")
-    raise typer.Exit(any(each.outcome == "failed" for each in answers))
+    raise typer.Exit(FAILED if any(each.outcome == "failed" for each in answers) else DONE)
 
 
 def timeline(
-    hours: Annotated[float, typer.Option(metavar="H", help="How far back, up to a week.")] = 24, as_json: o.Json = False
+    hours: Annotated[float, option("H", "How many hours to go back, up to a week.")] = 24, as_json: o.Json = False
 ) -> None:
-    """Show what each slot has been doing, and for which job. Slots that have left are shown too."""
+    """Show what each slot has been doing, and for which job.
+
+    Slots that have left the farm are shown too.
+    """
     from flowq.cli.reports.timeline import show_timeline
     from flowq.embedded.connection import FarmConnection
 
@@ -116,13 +115,16 @@ def timeline(
 
 
 def cost(
-    job_ids: Annotated[list[str] | None, typer.Argument(metavar="[JOB]...", help="[default: the newest]")] = None,
+    job_ids: Annotated[list[str] | None, argument("JOB", "A job to include.", default="the newest jobs")] = None,
     limit: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="How many of the newest.  [default: 30]")
+        int | None, option("N", "How many of the newest jobs to include.", default=str(_NEWEST_JOBS), min=1)
     ] = None,
     as_json: o.Json = False,
 ) -> None:
-    """Show slot time and cost by job, by model and for 1,000 images."""
+    """Show slot time and cost by job, by model and for 1,000 images.
+
+    A cost is known only for the slots of workers that were started with --price-per-hour.
+    """
     from flowq.cli.reports.costs import show_costs
     from flowq.embedded.connection import FarmConnection
     from flowq.protocol.operating import Costs
@@ -131,5 +133,5 @@ def cost(
         raise FlowqError("--limit chooses the newest jobs, and some are named. Give one or the other.")
     with FarmConnection() as connection:
         farm = connection.farm
-        costs = Costs.of(map(farm.job, dict.fromkeys(job_ids)) if job_ids else farm.jobs(limit or 30))
+        costs = Costs.of(map(farm.job, dict.fromkeys(job_ids)) if job_ids else farm.jobs(limit or _NEWEST_JOBS))
     echo_json(costs.model_dump_json()) if as_json else show_costs(costs)

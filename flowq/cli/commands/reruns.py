@@ -1,93 +1,118 @@
-"""`flowq redo`, `flowq failures` and `flowq retry`: running part of a job again."""
+"""`flowq resume`, `retry` and `redo`: the commands that start another run of a job."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from flowq.cli import options as o
-from flowq.cli.commands.control import EmbeddedFlags, OwnOut, run_again
-from flowq.cli.terminal import echo, echo_err, echo_json
+from flowq.cli.parsing.declaring import argument, choice, option
+from flowq.cli.terminal import echo_err, echo_warnings
+from flowq.protocol.errors import FlowqError
+from flowq.protocol.job_defaults import MAX_PRIORITY, MIN_PRIORITY
 from flowq.protocol.wording import counted
 
 if TYPE_CHECKING:
     from flowq.farm.interface import Farm
     from flowq.protocol.jobs import AcceptedJob
 
-_TAKES_A_WHILE = 20_000
-"""Assets."""
+_MANY_ASSETS = 20_000
+"""With more, finding what to redo takes long enough to be announced."""
 
 
-def redo(
+def resume(
     job_id: o.JobArgument,
-    out: OwnOut = None,
-    as_json: o.Json = False,
-    notify: o.Notify = None,
-    detach: o.Detach = False,
-    workers: o.Workers = None,
-    tags: o.Tags = None,
-    nodes: o.Nodes = None,
-    comfyui: o.Comfyui = None,
-    llm: o.Llm = None,
-    llm_model: o.LlmModel = None,
-    llm_requests: o.LlmRequests = None,
+    on_error: Annotated[o.OnError | None, choice(o.OnError, "A new policy for items that fail for good.")] = None,
+    retries: Annotated[int | None, option("N", "A new number of retries for each item.", min=0)] = None,
+    fail_fast: Annotated[
+        int | None, option("N", "A new number of failures at which to give up. 0 tries every item.", min=0)
+    ] = None,
+    priority: Annotated[int | None, option("N", "A new priority.", min=MIN_PRIORITY, max=MAX_PRIORITY)] = None,
+    *,
+    following: o.FollowFlags,
+    backpressure: o.BackpressureFlags,
+    embedded: o.EmbeddedFlags,
 ) -> None:
-    """Draw the rejected images again with new seeds. They keep their names, and what depends on them follows."""
+    """Run a job's unfinished and failed items.
 
-    def start(farm: "Farm") -> "AcceptedJob":
-        if farm.job(job_id).assets > _TAKES_A_WHILE:
-            echo_err(f"Going through the images of {job_id}, to find what drew the rejected ones.")
-        job = farm.reruns.redo(job_id, notify)
-        echo_err(f"Redoing {counted(job.redrawn, 'image')}.")
-        return job
+    Whatever depends on them runs too, and nothing else does. The job keeps its options unless you give new ones,
+    which a job that is under way takes as it runs.
 
-    flags = EmbeddedFlags(workers, tags, nodes, comfyui, llm, llm_model, llm_requests)
-    run_again(job_id, start, out, as_json, detach, flags)
+        flowq resume night
+        flowq resume night --retries 5 --detach
+    """
+    changes = o.given(
+        on_error=on_error and on_error.value,
+        retries=retries,
+        fail_fast=fail_fast,
+        priority=priority,
+        notify=following.notify,
+        **vars(backpressure),
+    )
+    _run_again(job_id, lambda farm: farm.resume(job_id, changes), following, embedded)
 
 
 def retry(
     job_id: o.JobArgument,
-    groups: Annotated[list[str], typer.Argument(metavar="GROUP...", help="Ids from `flowq failures`.")],
-    out: OwnOut = None,
-    as_json: o.Json = False,
-    notify: o.Notify = None,
-    detach: o.Detach = False,
-    workers: o.Workers = None,
-    tags: o.Tags = None,
-    nodes: o.Nodes = None,
-    comfyui: o.Comfyui = None,
-    llm: o.Llm = None,
-    llm_model: o.LlmModel = None,
-    llm_requests: o.LlmRequests = None,
+    groups: Annotated[list[str], argument("GROUP", "A group's id, as `flowq failures` shows it.")],
+    *,
+    following: o.FollowFlags,
+    embedded: o.EmbeddedFlags,
 ) -> None:
-    """Run the failed items of one cause again. The other failures stay as they are."""
+    """Run again the items that failed for one cause.
+
+    The job must have stopped. Its other failures stay as they are, whereas `flowq resume` runs them all.
+
+        flowq retry night 5c1e09aa
+    """
+    _run_again(job_id, lambda farm: farm.reruns.retry(job_id, groups, following.notify), following, embedded)
+
+
+def redo(job_id: o.JobArgument, *, following: o.FollowFlags, embedded: o.EmbeddedFlags) -> None:
+    """Draw a job's rejected images again, with new seeds.
+
+    The job must have stopped. Each new image keeps the name of the one that it replaces, and whatever was made from
+    that, such as an upscale or a contact sheet, is made again.
+    """
 
     def start(farm: "Farm") -> "AcceptedJob":
-        return farm.reruns.retry(job_id, groups, notify)
+        if farm.job(job_id).assets > _MANY_ASSETS:
+            echo_err(f"Going through the images of {job_id}, to find what drew the rejected ones.")
+        job = farm.reruns.redo(job_id, following.notify)
+        echo_err(f"Redoing {counted(job.redrawn, 'image')}.")
+        return job
 
-    flags = EmbeddedFlags(workers, tags, nodes, comfyui, llm, llm_model, llm_requests)
-    run_again(job_id, start, out, as_json, detach, flags)
+    _run_again(job_id, start, following, embedded)
 
 
-def failures(
-    job_id: o.JobArgument,
-    group: Annotated[str | None, typer.Argument(metavar="[GROUP]", help="List all the items of this group.")] = None,
-    as_json: o.Json = False,
+def _run_again(
+    job_id: str, start: "Callable[[Farm], AcceptedJob]", following: o.FollowFlags, flags: o.EmbeddedFlags
 ) -> None:
-    """Show a job's failures, grouped by cause."""
-    from flowq.cli.reports.failures import group_lines, item_lines
+    """Call `start` on the job's farm and watch the run. The job remembers its folder and its embedded options."""
+    from flowq.cli.folders import output_folder
+    from flowq.cli.submission import read_embedded_options, report_accepted
+    from flowq.cli.watching import report_detached, watch_job
+    from flowq.client.watcher import JobWatcher
+    from flowq.embedded.attachment import EmbeddedOptions
     from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.values import json_line
+    from flowq.protocol.jobs import ACTIVE
 
-    with FarmConnection() as connection:
-        reruns = connection.farm.reruns
-        if group is not None:
-            for item in reruns.failures_in(job_id, group):
-                echo_json(json_line(item)) if as_json else echo("\n".join(item_lines(item)))
+    with FarmConnection(EmbeddedOptions(flags.workers, coordinator_only=True)) as connection:
+        before, folder = connection.farm.job(job_id), output_folder(connection.farm, job_id, following.out)
+        origin = connection.farm.origin(job_id) if connection.is_embedded else None
+    embedded_options = read_embedded_options(flags, origin)
+    with FarmConnection(embedded_options, detach=following.detach) as connection:
+        connection.start()
+        llm = embedded_options.llm if flags.llm or flags.llm_model or flags.llm_requests else None
+        given = EmbeddedOptions(flags.workers, o.listed(flags.tags), comfyui=o.read_servers(flags.comfyui), llm=llm)
+        unused = connection.unused(given)
+        if unused and before.status in ACTIVE:
+            raise FlowqError(f'The job "{job_id}" is under way, and nothing was changed. {unused[0]}')
+        echo_warnings(unused)
+        job = start(farm := connection.farm)
+        report_accepted(job, before)
+        if following.detach:
+            report_detached(job, following.as_json)
             return
-        groups = reruns.failure_groups(job_id)
-    for each in groups:
-        echo_json(json_line(each)) if as_json else echo("\n".join(group_lines(each, 2)))
-    if not groups:
-        echo_err(f"The job {job_id} has no failed items.")
-    elif not as_json:
-        echo(f"`flowq failures {job_id} GROUP` lists a group's items, and `flowq retry {job_id} GROUP` runs them.")
+        status = watch_job(farm, JobWatcher(farm, job, folder, before.last_seq), following.as_json)
+    raise typer.Exit(status)

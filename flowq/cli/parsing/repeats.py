@@ -6,6 +6,7 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperOption
 
+from flowq.cli.parsing.help import CommandWithHelp
 from flowq.cli.terminal import echo_warnings
 from flowq.photos import is_photo_name
 from flowq.protocol.errors import FlowqError
@@ -14,7 +15,7 @@ _FROM = "--from"
 _SWEPT = ("--size", "--steps", "--guidance", "--seed", "--scheduler", "--strength")
 
 
-class WarningCommand(TyperCommand):
+class WarningCommand(CommandWithHelp):
     """Keeps the last of two values for an option that takes one, as scripts may rely on, and says so."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -25,7 +26,7 @@ class WarningCommand(TyperCommand):
         return super().parse_args(ctx, args)
 
 
-class StrictCommand(TyperCommand):
+class StrictCommand(CommandWithHelp):
     """Refuses two values for an option that takes one, and lets `--from` take all the images of a shell's `*.png`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -59,6 +60,7 @@ def _repeatable(option: Any) -> Any:
 
 
 def _with_each_image(args: list[str]) -> list[str]:
+    """Turns `--from a.png b.png` into `--from a.png --from b.png`."""
     spelled: list[str] = []
     for arg in args:
         follows = spelled[-2:-1] == [_FROM] or (spelled and spelled[-1].startswith(f"{_FROM}="))

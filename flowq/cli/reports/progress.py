@@ -23,10 +23,13 @@ _MOST_WARNINGS = 20
 
 
 class ProgressDisplay(Protocol):
+    """Shows a job's progress. It is given each batch of events, and an empty one now and then."""
+
     def show(self, events: list[Event]) -> None: ...
 
 
-def settled(node: NodeProgress) -> int:
+def finished_count(node: NodeProgress) -> int:
+    """Its items that have ended, in whatever way."""
     return node.done + node.failed + node.dropped + node.aborted
 
 
@@ -45,7 +48,7 @@ def label_of(node: NodeProgress) -> str:
 
 def visible_nodes(progress: Progress) -> list[NodeProgress]:
     nodes = [node for node in progress.nodes if node.on_workers] or progress.nodes[-1:]
-    unfinished = [node for node in nodes if settled(node) != node.total]
+    unfinished = [node for node in nodes if finished_count(node) != node.total]
     return nodes if len(nodes) <= _MOST_BARS else (unfinished or nodes[-_MOST_BARS:])[:_MOST_BARS]
 
 
@@ -103,6 +106,8 @@ class _JsonLines:
 
 
 class _Rates:
+    """Each node's pace over about the last minute."""
+
     def __init__(self) -> None:
         self._samples: dict[str, deque[tuple[float, int]]] = defaultdict(deque)
 
@@ -116,7 +121,7 @@ class _Rates:
         if len(samples) < 2 or (rate := (made - samples[0][1]) / (samples[-1][0] - samples[0][0])) <= 0:
             return ""
         pace = f"{rate:,.1f}/s" if rate >= 1 else f"{1 / rate:.1f} s each"
-        unfinished = [each for each in visible_nodes(progress) if each.done and settled(each) != each.total]
+        unfinished = [each for each in visible_nodes(progress) if each.done and finished_count(each) != each.total]
         left = progress.seconds_left if unfinished and unfinished[-1] is node else None
         return pace if left is None else f"{pace}, {duration(left)} left"
 
@@ -167,7 +172,7 @@ class _Bars:
             if name not in self._tasks:
                 self._tasks[name] = self.bars.add_task(one_line(label_of(node), 30), total=None, count="", rate="")
             fields = {"count": count_of(node), "rate": self._rates.describe(node, self._notices.progress)}
-            self.bars.update(self._tasks[name], completed=settled(node), total=node.total, **fields)  # type: ignore[arg-type]
+            self.bars.update(self._tasks[name], completed=finished_count(node), total=node.total, **fields)  # type: ignore[arg-type]
 
 
 @contextmanager

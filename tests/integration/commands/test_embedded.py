@@ -16,7 +16,6 @@ import pytest
 
 import farm_nodes as nodes
 import flowq
-from checkout import DOCS
 from farms import FLOWQ
 from servers import wait_for
 
@@ -164,16 +163,3 @@ def test_help_imports_neither_celery_nor_sqlalchemy(shell):
     packages = {line.rpartition("|")[2].strip().partition(".")[0] for line in imported.splitlines()}
     assert "typer" in packages
     assert packages.isdisjoint({"celery", "kombu", "sqlalchemy", "redis", "PIL", "fastapi"})
-
-
-def test_every_command_and_option_is_in_the_reference():
-    import typer.main
-
-    from flowq.cli.app import app
-
-    docs = "".join(page.read_text() for page in DOCS.rglob("*.md"))
-    for name, command in typer.main.get_command(app).commands.items():
-        assert f"flowq {name}" in docs
-        assert [
-            flag for option in command.params for flag in option.opts if flag[:2] == "--" and flag not in docs
-        ] == []

@@ -1,17 +1,17 @@
 """`POST /api/generate` and the clients' `generate`, beside the command."""
 
 import asyncio
-import inspect
 import io
 import json
 import threading
 
 import PIL.Image
 import pytest
+import typer.main
 
 import flowq
 from comfyui_graphs import plain
-from flowq.cli.commands import generate as command
+from flowq.cli.app import app
 from flowq.server import limits
 from flowq.sweeps.request import GenerateOptions
 from served_farm import TOKEN
@@ -36,7 +36,7 @@ def generate(http, status=200, **body):
 
 
 def test_every_flag_is_an_option_or_says_where_the_job_runs_and_its_results_go():
-    flags = {command.FIELDS.get(name, name) for name in inspect.signature(command.generate).parameters}
+    flags = {param.name for param in typer.main.get_command(app).commands["generate"].params}
     own = {"table", "dry_run", "job_id", "update", "save_workflow", "out", "layout", "as_json", "detach"}
     of_slots = {"workers", "tags", "nodes", "comfyui", "llm", "llm_model", "llm_requests"}
     assert flags - own - of_slots == GenerateOptions.model_fields.keys()

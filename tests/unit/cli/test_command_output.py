@@ -59,12 +59,12 @@ def test_what_a_pack_prints_as_it_loads_is_kept_out_of_the_output(tmp_path, caps
     assert tuple(capsys.readouterr()) == ("", "loading\n")
 
 
-def watching(farm):
+def watching(farm, requests=None):
     """With a job of three events, which pauses when it is told to."""
     events = [{"type": "job_update", "job_seq": seq} for seq in (1, 2, 3)]
     scripted = SimpleNamespace(
         follow=lambda _, after, recent: ([event] for event in events[after:]),
-        stop=lambda *_: None,
+        stop=lambda _, request: requests is None or requests.append(request),
         job=farm.job,
         failures=farm.failures,
         obstacle=lambda: None,
@@ -82,6 +82,12 @@ def test_an_interrupt_while_events_are_printed_loses_none(farm, monkeypatch):
     monkeypatch.setattr(sys, "stdout", out := Interrupted())
     assert watching(farm) == 130
     assert [json.loads(line)["job_seq"] for line in out.getvalue().splitlines()] == [1, 2, 3]
+
+
+def test_an_interrupt_while_the_display_is_being_set_up_still_pauses_the_job(farm, monkeypatch):
+    monkeypatch.setattr("flowq.cli.watching.display_for", lambda *_: signal.raise_signal(signal.SIGINT))
+    assert watching(farm, requests := []) == 130
+    assert requests == ["interrupt"]
 
 
 @pytest.mark.parametrize("number", [errno.EPIPE, errno.ENOSPC])

@@ -8,7 +8,10 @@ import importlib
 from pathlib import Path
 
 FOLDER = Path(__file__).parents[2] / "docs/reference"
-PAGES: tuple[str, ...] = ()
+PAGES: tuple[str, ...] = (
+    "commands",
+    "settings",
+)
 """The pages' names, without `.md`. The module of `builtin-nodes` is `builtin_nodes`."""
 
 

@@ -24,6 +24,21 @@ def paragraph(text: str, first: str = "", rest: str = "") -> str:
     return wrapped.replace(_SPACE, " ")
 
 
+def linked(text: str, settings_page: str = "settings.md") -> str:
+    """Markdown from a help text: flags become code, and variables become links to their entries."""
+
+    def marked_up(found: re.Match[str]) -> str:
+        if (word := found[0]).startswith("FLOWQ_"):
+            return f"[`{word}`]({settings_page}#{word.lower()})"
+        return word if word.startswith("`") else f"`{word}`"
+
+    return re.sub(r"`[^`]*`|FLOWQ_[A-Z_]+|--[a-z][a-z-]+", marked_up, text)
+
+
+def anchor(heading: str) -> str:
+    return "#" + re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def bullets(items: Iterable[str]) -> str:
     return "\n".join(paragraph(item, "- ", "  ") for item in items)
 

@@ -158,6 +158,7 @@ def test_a_replica_that_refuses_stale_reads_counts_as_a_lost_connection(pair):
     bus = Bus(pair.primary.url, "default")
     bus.redis.ping()
     pair.promote(lossless=False)
+    pair.rejoin()  # A link that was still being made would survive the next step.
     pair.stop_replicating()
     pair.replica.client.config_set("replica-serve-stale-data", "no")
 

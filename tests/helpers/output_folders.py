@@ -68,6 +68,14 @@ class EditedJob:
         folder.finish(self, self, said.extend)
         return "\n".join(said)
 
+    def random_updates(self, chance, count, layouts):
+        """Updates the job to random rows, and writes it in one of the layouts. Yields the prompts each time."""
+        for _ in range(count):
+            prompts = chance.sample("abcdef", chance.randint(0, 5))
+            self.update(*(map(named, prompts) if chance.random() < 0.3 else prompts))
+            self.write(*chance.choice(layouts))
+            yield prompts
+
     def lines(self, name="manifest.jsonl"):
         return [json.loads(line) for line in (self.path / name).read_bytes().splitlines()]
 

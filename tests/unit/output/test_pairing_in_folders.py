@@ -134,10 +134,8 @@ def test_a_full_disk_at_any_moment_of_an_update_loses_and_mixes_up_nothing(job, 
 @pytest.mark.parametrize("seed", range(4))
 def test_through_any_updates_no_image_has_anothers_caption_and_none_is_lost(tmp_path, seed):
     chance, job, edits = random.Random(seed), EditedJob(tmp_path), {}
-    for turn in range(10):
-        prompts = chance.sample("abcdef", chance.randint(0, 5))
-        job.update(*(map(named, prompts) if chance.random() < 0.3 else prompts))
-        job.write(*chance.choice([("captions",), ("imagefolder",), ("geneval",), ("captions", "geneval")]))
+    layouts = [("captions",), ("imagefolder",), ("geneval",), ("captions", "geneval")]
+    for turn, prompts in enumerate(job.random_updates(chance, 10, layouts)):
         own = {prompt: prompt for prompt in prompts if "captions" in job.folder.layouts}
         assert captions(job) == own | {prompt: edits[prompt] for prompt in prompts if prompt in edits}
         assert {text.encode() for text in edits.values()} <= set(job.files().values()) and job.is_whole()

@@ -294,10 +294,8 @@ def test_a_kill_at_any_moment_of_an_update_loses_and_mixes_up_nothing(job, tmp_p
 @pytest.mark.parametrize("seed", range(8))
 def test_through_any_edits_and_updates_each_row_has_its_own_image_and_no_edit_is_lost(tmp_path, seed):
     chance, job, edits = random.Random(seed), EditedJob(tmp_path), {}
-    for turn in range(8):
-        prompts = chance.sample("abcdef", chance.randint(0, 5))
-        job.update(*(map(named, prompts) if chance.random() < 0.3 else prompts))
-        job.write(*chance.choice([("captions",), ("captions",), ("geneval",), ("imagefolder",)]))
+    layouts = [("captions",), ("captions",), ("geneval",), ("imagefolder",)]
+    for turn, prompts in enumerate(job.random_updates(chance, 8, layouts)):
         assert set(edits.values()) <= set(job.files().values())
         for line in job.lines():
             assert (tmp_path / line["file"]).read_bytes() == edits.get(line["prompt"], pixels(line["prompt"]))

@@ -2,21 +2,34 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# The tests of one file share a farm. Files start in the order of their names, so the short ones in tests/unit come last.
+PYTEST := $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 # As pytest's `pythonpath` in pyproject.toml, for the programs that use the tests' helpers.
 TEST_PATH := $(CURDIR)/tests:$(CURDIR)/tests/helpers:$(CURDIR)/tests/packs:$(CURDIR)/tests/stand_ins
 
 # A farm is many short-lived processes, and each would otherwise compile flowq anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test lint chaos simulate bench diffusers processors language-model clean
+.PHONY: demo docs check test test-slow test-all lint chaos simulate bench diffusers processors language-model clean
 
 demo: $(VENV)/.flowq
 	rm -rf out/demo
 	$(BIN)/flowq generate examples/prompts.csv --model procedural --size 768x512 --sheet --out out/demo
 	@echo "The contact sheet:" out/demo/images/sheet*
 
+# The linters and the tests that start no farm: about a minute.
+check: lint
+	$(PYTEST) --numprocesses $(or $(JOBS),2) -m "not slow" tests/compatibility tests/unit $(ARGS)
+
+# Everything but the slow tests: about five minutes.
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses $(or $(JOBS),3) --dist loadfile $(ARGS)
+	$(PYTEST) --numprocesses $(or $(JOBS),3) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) --numprocesses $(or $(JOBS),3) -m slow $(ARGS)
+
+test-all: $(VENV)/.test
+	$(PYTEST) --numprocesses $(or $(JOBS),3) $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -37,13 +50,13 @@ simulate: $(VENV)/.test
 bench: $(VENV)/.test $(VENV)/.bench
 	PYTHONPATH=$(TEST_PATH) $(BIN)/python benchmarks/run.py $(ARGS)
 
-# Adds torch and diffusers to the environment, after which `make test` covers that engine too.
+# Adds torch and diffusers to the environment, after which `make test-slow` covers that engine too.
 diffusers: $(VENV)/.diffusers
 
 # Likewise for Upscale and RemoveBackground.
 processors: $(VENV)/.processors
 
-# Adds a small language model and a server for it, after which `make test` also runs the language-model nodes on those.
+# Adds a small language model and a server for it, after which `make test-slow` runs the language-model nodes on those.
 language-model: $(VENV)/.language-model
 
 clean:

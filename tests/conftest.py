@@ -1,17 +1,85 @@
-"""Fixtures that start real servers and processes, and end them by id."""
+"""Fixtures that start real servers and processes, and end them by id. No module sees what another has left."""
 
+import gc
 import os
+import signal
+import sys
+from unittest import mock
 
 import pytest
 
+from checkout import TESTS
 from farms import LiveFarm, Shell, url_of
+from flowq.sdk import registry
+from flowq.sdk.packs import load_packs
 from servers import Postgres, Valkey
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _no_farm_of_the_user():
+def pytest_configure():
+    """Before any test module is imported, since libraries read their variables when they are."""
     for name in [name for name in os.environ if name.startswith("FLOWQ_") and not name.startswith("FLOWQ_TEST_")]:
         del os.environ[name]
+    os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", DO_NOT_TRACK="1")
+    # A shell makes its background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    load_packs()
+
+
+def _is_in_a_slow_folder(path):
+    """The tutorial is followed by `make test`, and the how-to pages are not."""
+    if path.is_relative_to(TESTS / "how_to_pages"):
+        return path.name not in ("test_tutorial.py", "test_pages.py")
+    return any(path.is_relative_to(TESTS / folder) for folder in ("browser", "chaos", "models"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whatever needs torch, a trained model or Chromium is slow, so `make test` takes the same time without them."""
+    slow_files = set(filter(_is_in_a_slow_folder, {item.path for item in items}))
+    for item in items:
+        needs = list(item.iter_markers("needs"))
+        for need in needs:
+            item.add_marker(pytest.mark.skipif(not need.args[0], **need.kwargs))
+        if needs or "browser" in item.fixturenames or item.path in slow_files:
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection of garbage would look through all the tests and what they import."""
+    gc.freeze()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    had_torch = "torch" in sys.modules
+    result = yield
+    if "torch" in sys.modules and not (had_torch or item.get_closest_marker("slow")):
+        pytest.fail("This test imports torch, so mark it with tiny_pipeline's needs_diffusers.")
+    return result
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _process_as_it_was(request, tmp_path_factory):
+    """Takes back a module's changes to the environment, and the nodes that it defined in functions or scratch files.
+
+    The checkout's own packs stay, as any import does. No two of them can have the same node type.
+    """
+    scratch, known = str(tmp_path_factory.getbasetemp()), dict(registry.definitions)
+
+    def is_scratch(path):
+        return str(path).startswith(scratch)
+
+    with mock.patch.dict(os.environ):
+        yield
+    for name, definition in list(registry.definitions.items()):
+        file = registry.file_of(definition)
+        if is_scratch(file) or file == request.path:
+            del registry.definitions[name]
+    registry.definitions.update(known)
+    for name, module in list(sys.modules.items()):
+        if is_scratch(getattr(module, "__dict__", {}).get("__file__")):
+            del sys.modules[name]
+    sys.path[:] = [folder for folder in sys.path if not is_scratch(folder)]
 
 
 @pytest.fixture(scope="session")
@@ -69,8 +137,7 @@ def make_shared_farm(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def served(tmp_path_factory):
-    """A farm with its API and two slots, shared by every test that does not harm it."""
+def _served(tmp_path_factory):
     from served_farm import ServedFarm
 
     farm = ServedFarm(tmp_path_factory.mktemp("served"))
@@ -80,9 +147,15 @@ def served(tmp_path_factory):
         farm.close()
 
 
+@pytest.fixture(scope="module")
+def served(_served):
+    """A farm with its API and two slots, for tests that do not harm it. Each module finds it empty."""
+    with _served.lent() as farm:
+        yield farm
+
+
 @pytest.fixture(scope="session")
-def dashboard_farm(tmp_path_factory):
-    """The farm that the tests with a browser share. It has one slot, and its address is `url`."""
+def _dashboard_farm(tmp_path_factory):
     import dashboard_nodes
     import lineage_nodes
     from browsers import FULL, READ
@@ -97,3 +170,10 @@ def dashboard_farm(tmp_path_factory):
         yield farm
     finally:
         farm.close()
+
+
+@pytest.fixture(scope="module")
+def dashboard_farm(_dashboard_farm):
+    """The farm of the tests with a browser, which each module finds empty. It has one slot, and is at `url`."""
+    with _dashboard_farm.lent() as farm:
+        yield farm

@@ -1,8 +1,10 @@
 """The product as its users start it: the `flowq` command in a folder, and a farm of separate processes."""
 
 import json
+import math
 import os
 import re
+import shutil
 import subprocess
 import sys
 import uuid
@@ -15,9 +17,11 @@ from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import checked_job_id
 from flowq.graph.builder import folder_of, graph_of
-from flowq.protocol.jobs import ACTIVE, JobOptions
+from flowq.protocol.errors import Conflict
+from flowq.protocol.jobs import ACTIVE, ENDED, JobOptions
 from flowq.sdk.packs import load_packs
 from flowq.settings import Settings
+from flowq.store import tables
 from flowq_worker.slot.shared_state import clean_up_slot
 from servers import Valkey, wait_for
 
@@ -136,6 +140,13 @@ class LiveFarm(Shell):
     def worker(self, *options, slots=1, packs=None, env=None):
         return self.start("worker", *(("--slots", slots) if slots else ()), *self._nodes(packs), *options, env=env)
 
+    def started(self, slots=1):
+        """Itself, once it has a coordinator and a worker with that many slots."""
+        self.coordinator()
+        self.worker(slots=slots)
+        self.wait_for_slots(slots)
+        return self
+
     def slots(self):
         return view.slots if (view := self.api.view()) else []
 
@@ -168,6 +179,40 @@ class LiveFarm(Shell):
         """The durable events of a job that has stopped."""
         events = [event for batch in self.api.follow(job_id) for event in batch if "job_seq" in event]
         return [event for event in events if kind in (None, event["type"])]
+
+    @contextmanager
+    def lent(self):
+        """For a farm that outlasts a module: whatever the module leaves on it is gone afterwards."""
+        files = {*self.folder.iterdir(), *self.folder.glob("root/*")}
+        env, packs, started, slots = dict(self.env), self.packs[:], len(self._started), len(self.slots())
+        yield self
+        self.env, self.packs = env, packs
+        for process in self._started[started:]:
+            process.terminate()
+            process.wait()
+        self._remove_jobs()
+        for entry in self.api.blobs.entries():
+            self.api.blobs.remove(entry.sha256, math.inf)
+        for path in {*self.folder.iterdir(), *self.folder.glob("root/*")} - files:
+            shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+        # A drained host comes before its slots, which cannot be undone while it is drained.
+        while drained := wait_for(self.api.view, what=self.logs).drained:
+            self.api.operator.drain(min(drained, key=len), undo=True)
+        self.wait_for_slots(slots)
+        self.api.operator.unload()
+        with self.api.database.write() as connection:
+            connection.execute(tables.timeline.delete())
+
+    def _remove_jobs(self):
+        """With their cache entries, marks and notifications, and the events that linger in Redis."""
+        jobs = self.api.jobs(1_000_000)
+        for job in (job for job in jobs if job.status not in ENDED):
+            with suppress(Conflict):  # It has ended meanwhile.
+                self.api.stop(job.id, "cancel")
+            self.wait(job.id)
+        self.api.prune(None, [job.id for job in jobs], keep_blobs=True)
+        for key in (key for kind in ("events", "channels") for key in self.valkey.client.keys(f"*{kind}:*")):
+            self.valkey.client.delete(key)
 
     def close(self):
         self.api.close()

@@ -31,12 +31,12 @@ def echoing():
 
 
 class ServedFarm(LiveFarm):
-    def __init__(self, folder, database=None):
+    def __init__(self, folder, database=None, packs=(), **env):
         self.root = Path(folder) / "root"
         self.root.mkdir(parents=True)
         tokens = {"FLOWQ_TOKEN": TOKEN, "FLOWQ_READ_TOKEN": READ_TOKEN}
-        packs = [PACKS / "farm_nodes.py"]
-        super().__init__(folder, database, packs, FLOWQ_ROOTS=str(self.root), **tokens)
+        packs = [PACKS / "farm_nodes.py", *packs]
+        super().__init__(folder, database, packs, FLOWQ_ROOTS=str(self.root), **tokens | env)
         self.http = httpx.Client(headers={"Authorization": f"Bearer {TOKEN}"}, timeout=120, trust_env=False)
 
     def serve(self, slots, port=0):

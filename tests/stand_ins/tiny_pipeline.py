@@ -11,8 +11,8 @@ import flowq_worker  # noqa: F401 (lets torchvision be imported beside the CPU b
 OFFLINE = {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "DO_NOT_TRACK": "1"}
 os.environ.update(OFFLINE)  # These are read when the libraries are imported, here and in the workers.
 
-needs_diffusers = pytest.mark.skipif(
-    not os.environ.get("FLOWQ_TEST_DIFFUSERS") and not importlib.util.find_spec("diffusers"),
+needs_diffusers = pytest.mark.needs(
+    os.environ.get("FLOWQ_TEST_DIFFUSERS") or importlib.util.find_spec("diffusers") is not None,
     reason="the diffusers extra is not installed: pip install '.[diffusers]'",
 )
 """With FLOWQ_TEST_DIFFUSERS=1 a missing extra fails these tests instead of skipping them."""

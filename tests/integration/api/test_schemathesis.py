@@ -18,7 +18,7 @@ def test_a_short_seeded_run_finds_nothing(served, tmp_path):
     command = [Path(sys.executable).with_name("schemathesis"), "run", f"{served.url}/openapi.json", "--no-color"]
     command += ["--header", f"Authorization: Bearer {TOKEN}", "--request-timeout", "120"]
     command += ["--phases", "examples,fuzzing", "--seed", "1", "--max-examples", "6", "--suppress-health-check", "all"]
-    # No schema can say which graphs are valid. Pruning would take the jobs of the tests that share this farm.
+    # No schema can say which graphs are valid. Pruning would take the job that the other routes are asked about.
     command += ["--checks", "all", "--exclude-checks", "positive_data_acceptance", "--exclude-path", "/api/prune"]
     command += ["--exclude-path", "/api/drain"]  # It may take a slot's name from another route's answer.
     done = subprocess.run(command, cwd=tmp_path, env=served.env | {"NO_PROXY": "*"}, capture_output=True, text=True)

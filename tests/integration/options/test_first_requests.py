@@ -4,10 +4,15 @@ import io
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import PIL.Image
+import pytest
 
 import flowq
+from served_farm import ServedFarm
+
+from .conftest import PACK
 
 _HALF_IMPORTED = """
 import enum, sys, types
@@ -26,6 +31,13 @@ assert to_plain(enum.Enum("Colour", "red").red, None) == 1
 def test_nodes_are_described_and_values_converted_while_another_thread_is_importing_pillow():
     done = subprocess.run([sys.executable, "-c", _HALF_IMPORTED], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.fixture
+def farm(tmp_path):
+    """Of its own, since its server must have had no request yet."""
+    with closing(ServedFarm(tmp_path, packs=[PACK], LATE_IMPORTS=str(tmp_path / "late-imports"))) as farm:
+        yield farm.serve(slots=1)
 
 
 def test_requests_find_everything_loaded(farm):

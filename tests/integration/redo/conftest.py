@@ -5,16 +5,13 @@ import pytest
 from checkout import PACKS
 from comfyui_stand_in import comfyui
 from commands import Terminal
-from flowq.sdk.packs import load_packs
 from served_farm import ServedFarm
 
 
 @pytest.fixture(scope="session")
-def farm(tmp_path_factory):
-    """Served, with a plain slot and one that fronts a ComfyUI stand-in."""
-    farm = ServedFarm(tmp_path_factory.mktemp("redo"))
-    farm.packs.append(str(PACKS / "redo_nodes.py"))
-    load_packs(farm.packs)
+def _farm(tmp_path_factory):
+    """Served, with a plain slot and one that uses a ComfyUI stand-in."""
+    farm = ServedFarm(tmp_path_factory.mktemp("redo"), packs=[PACKS / "redo_nodes.py"])
     try:
         with comfyui() as server:
             farm.worker("--comfyui", server.url, slots=1)
@@ -22,6 +19,12 @@ def farm(tmp_path_factory):
             yield farm
     finally:
         farm.close()
+
+
+@pytest.fixture(scope="module")
+def farm(_farm):
+    with _farm.lent() as farm:
+        yield farm
 
 
 class Project(Terminal):

@@ -9,7 +9,7 @@ from stored_images import add_assets, add_empty_job
 _ids = itertools.count()
 
 
-@pytest.fixture(scope="session", params=["sqlite", "postgresql"])
+@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
 def stored(request, tmp_path_factory):
     """A farm that is only a database. Each test makes jobs of its own in it."""
     url = request.getfixturevalue("postgres").new_database() if request.param == "postgresql" else None

@@ -12,8 +12,14 @@ def _farm(tmp_path_factory, postgres):
         farm.close()
 
 
+@pytest.fixture(scope="module")
+def _lent_farm(_farm):
+    with _farm.lent() as farm:
+        yield farm
+
+
 @pytest.fixture
-def farm(_farm):
-    yield _farm
-    for mount in _farm.mounts.values():
+def farm(_lent_farm):
+    yield _lent_farm
+    for mount in _lent_farm.mounts.values():
         mount.mount()

@@ -14,7 +14,7 @@ from flowq.settings import Settings
 from served_farm import READ_TOKEN, TOKEN
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def idle_farm(tmp_path_factory):
     folder = tmp_path_factory.mktemp("idle")
     (folder / "root").mkdir()
@@ -48,7 +48,7 @@ def in_process(idle_farm, monkeypatch):
     return outcome
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def api(idle_farm):
     app = create_app(idle_farm, Tokens(TOKEN, READ_TOKEN))
     with TestClient(app, headers={"Authorization": f"Bearer {TOKEN}"}) as client:

@@ -6,6 +6,8 @@ import flowq
 from faults.rig import Job, doubling, has_ended
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def rig_options():

@@ -5,6 +5,8 @@ import pytest
 import card_nodes
 import flowq
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def farm(make_shared_farm):

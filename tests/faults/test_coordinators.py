@@ -52,6 +52,7 @@ def test_a_takeover_grants_no_fresh_retries(farm):
     assert [attempt for *_, attempt in job.lines("double")] == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_a_leader_that_wakes_after_it_was_replaced_changes_nothing(farm):
     job, leader = Job(farm, doubling(12, odd=0, seconds=0.1), retries=0), farm.leader()
     job.running(0)
@@ -67,6 +68,7 @@ def test_a_leader_that_wakes_after_it_was_replaced_changes_nothing(farm):
     assert farm.leader() is not leader
 
 
+@pytest.mark.slow
 def test_a_leader_that_is_frozen_inside_a_transaction_is_replaced_and_its_writes_are_lost(farm):
     job, leader = Job(farm, doubling(4, odd=3, seconds=0.1), retries=0), farm.leader()
     job.committed(3)

@@ -15,6 +15,8 @@ from replicas import PostgresPair, ValkeyPair
 from servers import wait_for
 from slow_line import SlowLine
 
+pytestmark = pytest.mark.slow
+
 TOKEN = "the-token"
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux can make a socket fall silent.")

@@ -7,6 +7,8 @@ import pytest
 import flowq
 from faults.rig import Job
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def rig_options():

@@ -7,6 +7,8 @@ from faults import harm
 from faults.rig import PACK, Log, doubling
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 COMMAND = ("run", "flow.json", "--job-id", "night", "--out", "out", "--workers", 1, "--retries", 0, "--nodes", PACK)
 
 

@@ -12,6 +12,8 @@ from faults.rig import LEASE, Job, doubling
 from flowq.bus.queues import TASK
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def redelivering(farm):

@@ -86,6 +86,7 @@ def test_slots_end_with_their_killed_supervisor_and_hand_their_work_back(farm):
     assert (job.repeated(), job.attempts()) == ({3: 2}, {1})
 
 
+@pytest.mark.slow
 def test_a_busy_worker_that_wakes_after_its_work_went_elsewhere_changes_nothing_and_works_again(farm):
     job, child = held_job(farm)
     wake = harm.freeze(farm.worker_of(child))
@@ -99,6 +100,7 @@ def test_a_busy_worker_that_wakes_after_its_work_went_elsewhere_changes_nothing_
     assert (farm.events(job.id), job.repeated()) == (history, {3: 2})
 
 
+@pytest.mark.slow
 def test_an_idle_worker_that_wakes_does_not_run_the_task_that_was_taken_from_it(farm):
     wake = harm.freeze(farm.workers[0])
     job = Job(farm, doubling(4, seconds=0.1), retries=0)
@@ -157,6 +159,7 @@ def test_celery_scenario_10_a_draining_worker_still_hears_that_its_job_is_cancel
     assert (job.executions("cancelled"), job.repeated()) == ({3: 1}, {})
 
 
+@pytest.mark.slow
 def test_work_that_outlasts_the_drain_deadline_is_handed_back_for_free(farm):
     hasty = farm.worker("--drain-seconds", 0.5)
     farm.wait_for_slots(3)

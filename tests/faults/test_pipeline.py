@@ -16,6 +16,8 @@ from s3_server import aws_settings, point_at, s3_server
 from servers import wait_for
 from slow_line import SlowLine
 
+pytestmark = pytest.mark.slow
+
 PACK = Path(__file__).with_name("pipeline_nodes.py")
 
 

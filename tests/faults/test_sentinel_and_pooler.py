@@ -13,6 +13,8 @@ from poolers import PgBouncer
 from replicas import Sentinel, ValkeyPair
 from servers import Valkey, wait_for
 
+pytestmark = pytest.mark.slow
+
 RIGHTS = [f"+{command.split()[0]}" for command in (*COMMANDS, "PING", "MULTI", "EXEC", "SELECT")]
 
 

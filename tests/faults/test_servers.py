@@ -58,6 +58,7 @@ def test_celery_scenario_05_redis_restarts_empty_and_then_cuts_its_connections(f
     gets_through(job, committed, faults=2)
 
 
+@pytest.mark.slow
 def test_a_result_is_kept_until_redis_is_back_and_no_slot_is_lost(farm):
     job, lost = Job(farm, doubling(1, odd=0, how=f"sleep {LEASE + 1}"), retries=0), farm.counter("slots_lost")
     child = job.running(0)
@@ -103,6 +104,7 @@ def test_a_new_leader_gets_into_a_full_redis_and_commits_the_reports_that_fill_i
     assert job.repeated() == {}
 
 
+@pytest.mark.slow
 def test_a_crash_of_postgresql_that_outlasts_the_lease_redoes_nothing_and_keeps_the_leader(farm, own_postgres):
     standby = farm.coordinator()
     wait_for(lambda: "Standing by" in standby.log.read_text(), what=farm.logs)
@@ -173,6 +175,7 @@ def test_a_store_that_runs_out_of_space_halfway_through_a_blob_keeps_no_part_of_
     assert all(path.stat().st_size > 256 * 256 for path in store.folder.glob("??/*"))
 
 
+@pytest.mark.slow
 def test_a_node_in_the_coordinator_waits_for_a_failing_blob_store_and_nothing_is_redone(farm, store):
     job = noise_job(farm, range(20, 24), odd=23)
     job.committed(3, "noise")

@@ -11,6 +11,8 @@ from faults.rig import Job, Rig, doubling, has_ended
 from s3_server import aws_settings, point_at
 from slow_line import SlowLine
 
+pytestmark = pytest.mark.slow
+
 PACK = Path(__file__).with_name("silent_store_nodes.py")
 
 

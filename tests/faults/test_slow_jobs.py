@@ -16,6 +16,8 @@ from s3_server import point_at, s3_server
 from servers import wait_for
 from slow_line import SlowLine
 
+pytestmark = pytest.mark.slow
+
 PACK = Path(__file__).with_name("coordinator_nodes.py")
 SLOW_TEMPLATE = "{% for a in range(200) %}{% for b in range(100) %}{% endfor %}{% endfor %}{{ number }}"
 

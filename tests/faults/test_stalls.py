@@ -11,6 +11,8 @@ import flowq
 from faults.rig import Job, doubling
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def rig_options():

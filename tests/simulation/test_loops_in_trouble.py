@@ -19,12 +19,14 @@ def run_seeds(workload):
         Scenario(seed, workload=workload).run()
 
 
+@pytest.mark.slow
 def test_it_catches_a_loop_that_makes_one_pass_too_many(monkeypatch):
     plant(monkeypatch, "one pass too many")
     with pytest.raises(AssertionError, match=r"Guarantee [13]"):
         run_seeds(looping)
 
 
+@pytest.mark.slow
 def test_it_catches_a_cache_key_that_leaves_out_the_pass(monkeypatch):
     monkeypatch.setattr(
         invocation, "derive_seed", lambda seed, node, key, chunk: derive_seed(seed, node, key[:1], chunk)

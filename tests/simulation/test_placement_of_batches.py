@@ -41,6 +41,7 @@ def test_batches_start_small_and_grow_while_that_pays_despite_warm_up(slots):
     assert sizes(farm.tasks).count(8) * 8 > 0.65 * 200 * slots
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("jitter", "flukes"), [(0.02, 0), (0.1, 1)])
 def test_batches_stay_small_where_they_gain_nothing_despite_noise(jitter, flukes):
     farms = [Farm(2, tags=GPU, seed=seed, jitter=jitter, checked=False) for seed in range(8)]
@@ -125,6 +126,7 @@ def test_a_sweep_of_two_loras_at_several_weights_loads_each_about_once(slots, mo
     assert farm.loads == slots
 
 
+@pytest.mark.slow
 def test_every_lora_gets_a_turn():
     farm = Farm(1, tags=GPU, load=1)
     job = farm.submit(400, generator(lora=lambda key: {5: "rare", 399: "last"}.get(key, "common")))
@@ -164,6 +166,7 @@ def busy_share(farm):
     return worked / (farm.tasks[-1].began - tasks[0].began)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [0.5, 1.2])
 @pytest.mark.parametrize(("keys", "seconds"), [(1000, 0.05), (200, 0.3), (100, 1), (40, 5)])
 def test_a_distant_slot_does_not_wait_for_the_line(distance, keys, seconds):

@@ -38,6 +38,7 @@ def test_a_lower_priority_gets_the_slots_that_a_higher_one_cannot_use():
     assert humble.seconds < 2.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("models", ["aaa", "abc"])
 def test_jobs_get_equal_numbers_of_slots_whatever_their_items_take(models):
     farm = Farm(6)
@@ -79,6 +80,7 @@ def test_one_slot_is_shared_by_time_and_not_by_tasks():
     assert len(slow.finished) * 5 == pytest.approx(len(quick.finished) * 0.2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_jobs_with_their_own_models_take_long_turns_on_one_slot():
     farm = Farm(1, checked=False)
     jobs = [endless(farm, Stage(model)) for model in "abc"]
@@ -290,6 +292,7 @@ def cost_per_item(slots):
     return calls / (len(farm.tasks) - before)
 
 
+@pytest.mark.slow
 def test_the_cost_of_placing_an_item_does_not_grow_with_the_slots():
     assert cost_per_item(200) < 1.2 * cost_per_item(10)
 

@@ -117,6 +117,7 @@ def test_one_slot_loads_twenty_shuffled_models_once_each():
     assert farm.run().loads == 20
 
 
+@pytest.mark.slow
 def test_one_slot_neither_thrashes_nor_starves_twenty_models_that_the_window_keeps_refilling():
     farm = Farm(1, load=0.1, checked=False)
     job = farm.submit(3000, Stage(lambda key: f"model-{key % 20}", 0.1), window=1000)
@@ -140,6 +141,7 @@ def test_a_slot_that_holds_several_models_goes_in_key_order():
     assert (list(job.finished), farm.loads) == (list(range(60)), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slots", "first"), [(1, 10), (4, 5)])
 def test_two_stages_with_their_own_models_finish_images_from_the_start_without_thrashing(slots, first):
     farm = Farm(slots, checked=False)
@@ -150,6 +152,7 @@ def test_two_stages_with_their_own_models_finish_images_from_the_start_without_t
     assert job.seconds < 1.08 * (200 + 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upscale_seconds", [0.01, 2.0])
 def test_two_stages_of_very_different_lengths_do_not_thrash(upscale_seconds):
     farm = Farm(4, checked=False)

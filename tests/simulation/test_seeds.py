@@ -26,6 +26,7 @@ def test_the_guarantees_hold(seed):
         raise
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process():
     seed = next(seed for seed in range(SEEDS) if Scenario(seed).run().world.faults["leader killed"])
     code = f"from simulation.scenario import Scenario; print(*Scenario({seed}).run().world.story(), sep=chr(10))"

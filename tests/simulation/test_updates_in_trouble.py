@@ -5,6 +5,8 @@ import pytest
 from flowq.store import results_by_inputs
 from simulation.updates import UpdateScenario
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", range(4))
 def test_an_update_gives_what_a_new_job_would_and_draws_nothing_twice(seed):

@@ -227,6 +227,7 @@ def test_calls_page_in_key_order_and_nodes_say_what_became_of_them(farm):
     assert [statuses[node] for node in ("a", "after", "if", "never")] == ["failed", "aborted", "completed", "skipped"]
 
 
+@pytest.mark.slow
 @only_once
 def test_the_commands_trace_a_contact_sheet_and_a_cached_image_alike_here_and_over_http(farm):
     (farm.folder / "prompts.csv").write_text("prompt\na fox\nan owl\n")

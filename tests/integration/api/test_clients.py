@@ -169,6 +169,7 @@ def test_a_folder_of_photos_is_uploaded_and_held_by_its_job(served, laptop):
         assert held.scalar() == 4
 
 
+@pytest.mark.slow
 def test_the_job_commands_work_against_a_url(served, laptop, tmp_path):
     holding(tmp_path / "go").save(laptop.folder / "hold.json")
     assert "farm.Hold" in laptop.flowq("check", "hold.json").stdout

@@ -14,6 +14,8 @@ from lineage_nodes import draw, mark, slow, speak, tell, twos
 from served_farm import TOKEN, ServedFarm
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 PRICE = 3600.0
 
 

@@ -4,8 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import flowq
 from served_farm import TOKEN
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_short_seeded_run_finds_nothing(served, tmp_path):

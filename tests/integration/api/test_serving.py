@@ -6,6 +6,7 @@ import threading
 from contextlib import closing, suppress
 
 import psutil
+import pytest
 
 import flowq
 from farms import Shell, url_of
@@ -75,6 +76,7 @@ def test_up_serves_with_a_token_of_its_own_revives_its_server_and_leaves_nothing
     wait_for(lambda: not shell.processes(), what=shell.processes)
 
 
+@pytest.mark.slow
 def test_a_remote_command_hears_every_event_once_through_a_cut_and_a_change_of_coordinator(postgres, tmp_path):
     workflow = flowq.Workflow()
     workflow.add("farm.Swatch", id="draw", number=workflow.add("flowq.input.Stream", id="items"))

@@ -10,6 +10,8 @@ import flowq
 from comfyui_stand_in import comfyui, node, text_to_image
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def stand_in():

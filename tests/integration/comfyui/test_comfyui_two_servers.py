@@ -11,6 +11,8 @@ import further_nodes
 from comfyui_stand_in import comfyui, expected, node, text_to_image
 from flowq.protocol.values import references_in
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def servers():

@@ -51,6 +51,7 @@ def test_ctrl_c_keeps_what_is_done_and_names_the_command_that_resumes(shell):
     assert shell.processes() == []
 
 
+@pytest.mark.slow
 def test_a_detached_job_keeps_its_farm_which_others_join_and_which_then_ends(shell):
     job_id = shell.flowq("run", half_held(shell), *PACK, "--detach", "--out", "kept").stdout.strip()
     wait_for((shell.folder / "held").exists, what=shell.logs)
@@ -69,6 +70,7 @@ def test_a_detached_job_keeps_its_farm_which_others_join_and_which_then_ends(she
     wait_for(lambda: not shell.processes(), what=shell.processes)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_bars_with_rate_and_time_left(shell):
     workflow = flowq.Workflow()
     workflow.add(nodes.add, id="[bold]slow", a=workflow.each(range(40)), jitter=0.1)

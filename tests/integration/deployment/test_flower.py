@@ -158,6 +158,7 @@ def test_a_revoke_fails_the_unfinished_items_and_resume_completes_them(farm, flo
     assert children(farm) == before != set(), "The slot is to keep its process, and so its models."
 
 
+@pytest.mark.slow
 def test_a_revoked_node_that_does_not_listen_is_killed(farm, flower, tmp_path):
     job, task = held(farm, flower, tmp_path / "never", "slow", stubborn=True)
 
@@ -207,6 +208,7 @@ def test_both_reconnect_when_redis_cuts_them_off(farm, flower):
     assert "DeprecationWarning" not in farm.logs()
 
 
+@pytest.mark.slow
 def test_it_follows_the_embedded_farm_and_ends_with_it(shell):
     assert "flowq up" in shell.flowq("flower", status=2).stderr
     up = shell.start("up", "--workers", 1, "--port", 0)

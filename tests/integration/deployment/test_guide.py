@@ -16,6 +16,8 @@ from guide import steps
 from s3_server import point_at, s3_server
 from servers import free_port, wait_for
 
+pytestmark = pytest.mark.slow
+
 ADDRESSES = {"laptop": "127.0.0.1", "control": "127.0.0.2", "gpu1": "127.0.0.3", "gpu2": "127.0.0.4"}
 CARDS = {"gpu1": '[["NVIDIA A100-SXM4-80GB", 81920]]', "gpu2": '[["NVIDIA GeForce RTX 4090", 24564]]'}
 

@@ -19,6 +19,8 @@ from flowq.store.database import Database
 from servers import wait_for
 from tls_servers import TlsPostgres, TlsValkey
 
+pytestmark = pytest.mark.slow
+
 PASSWORD = "hush@hush:hush/hush#hush?hush%41 hush&+[é]"
 TOKEN = "hush-token"
 PACK = PACKS / "operator_nodes.py"

@@ -9,6 +9,8 @@ import pytest
 from farms import read_lines
 from served_farm import ServedFarm
 
+pytestmark = pytest.mark.slow
+
 COUNTING_CALLS = """
 import pathlib
 from flowq.nodes.generation import generators

@@ -8,6 +8,8 @@ import ancestry_nodes as kin
 import flowq
 from commands import Terminal
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def farm(make_shared_farm):

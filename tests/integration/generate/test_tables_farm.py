@@ -9,6 +9,8 @@ import pytest
 
 from comfyui_stand_in import comfyui, text_to_image
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def server():

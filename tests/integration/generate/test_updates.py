@@ -68,6 +68,7 @@ def on_postgresql(make_shared_farm, postgres):
     return farm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("farm", ["SQLite", "PostgreSQL", "HTTP"])
 def test_rows_may_be_inserted_removed_edited_and_reordered(farm, request, tmp_path):
     live = request.getfixturevalue("on_postgresql" if farm == "PostgreSQL" else "served")

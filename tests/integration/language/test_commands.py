@@ -17,6 +17,7 @@ from .slot import TYPES
 URL = "http://127.0.0.1:8080/v1"
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_same_six_prompts_are_drawn_and_nothing_is_asked_twice(shell, llm):
     six, released = [f"bird {number}" for number in range(6)], threading.Event()
     llm.on("Six", lists(*six), lists("another", "list"))

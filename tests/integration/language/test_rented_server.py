@@ -1,10 +1,14 @@
 """An operator's commands on a worker whose slots are threads."""
 
+import pytest
+
 import flowq
 from llm_stand_in import KEY, StandInLlm, says
 from servers import wait_for
 
 from .slot import TYPES
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_servers_slots_unload_and_drain_and_their_worker_exits_once_the_job_has_ended(make_farm):

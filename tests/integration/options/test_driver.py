@@ -42,6 +42,7 @@ def check(monkeypatch):
     return check
 
 
+@pytest.mark.slow
 def test_a_worker_the_embedded_farm_and_doctor_name_both_versions_of_a_driver_that_is_too_old(farm, tmp_path):
     (tmp_path / "prompts.txt").write_text("dunes\n")
     laptop, env = Shell(tmp_path), host(**TOO_OLD)
@@ -61,6 +62,7 @@ def test_a_worker_the_embedded_farm_and_doctor_name_both_versions_of_a_driver_th
     assert len(farm.slots()) == 1
 
 
+@pytest.mark.slow
 def test_the_real_torch_for_the_cpu_is_refused_on_a_card(check, tmp_path):
     if not any(found.version.endswith("+cpu") for found in distributions(name="torch")):
         pytest.skip("It needs torch's build for the CPU.")

@@ -12,6 +12,8 @@ from flowq.farm import obstacle
 from flowq.farm.remote import RemoteFarm
 from served_farm import TOKEN, echoing
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def full_disk(farm, monkeypatch):

@@ -83,6 +83,7 @@ def test_a_raised_priority_gets_the_next_slot_and_no_work_is_redone(farm, gates,
     assert calls.index("b0") < calls.index("a2")
 
 
+@pytest.mark.slow
 def test_the_window_and_retries_change_in_flight_and_outlive_the_leader(make_farm, database_url, gates):
     farm = make_farm(database_url, [Path(__file__).with_name("order_nodes.py")])
     leader = farm.coordinator()
@@ -165,6 +166,7 @@ def test_a_repeated_submission_changes_only_what_it_names_and_a_stopped_job_says
     assert job.state().run == 1
 
 
+@pytest.mark.slow
 def test_a_detached_job_on_the_embedded_farm_takes_a_priority_and_refuses_more_slots(shell, gates):
     gates.workflow("a").save(shell.folder / "gated.json")
     pack = Path(__file__).with_name("order_nodes.py")

@@ -17,6 +17,7 @@ from stored_images import add_assets
 A, B = (f"images/image-00000{number}.png" for number in range(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "seeds", "caption"), [("ab", 2, "drawn with seed {}"), ("a", 9, "seed {}\n{}")])
 def test_a_contact_sheet_names_the_seed_that_drew_a_redone_image(project, rows, seeds, caption):
     project.write(rows)

@@ -243,6 +243,7 @@ def test_http_and_both_clients_redo_and_the_reading_token_cannot(make_project, f
     assert project.changed_by(lambda: asyncio.run(with_async_client())) == [C]
 
 
+@pytest.mark.slow
 def test_the_embedded_farm_runs_a_redo_to_its_end(shell):
     """The slot takes longer to start than the farm does to pause a job that no command holds."""
     shell.flowq(
@@ -270,6 +271,7 @@ def test_a_job_of_format_1_is_redone(make_farm, make_project):
     assert project.calls() == [*calls, ("image", 1)]
 
 
+@pytest.mark.slow
 def test_on_postgresql_a_redo_outlasts_a_killed_coordinator_and_lets_a_failure_stand(make_farm, make_project, postgres):
     farm = make_farm(postgres.new_database(), [PACKS / "redo_nodes.py"], FLOWQ_LEASE_SECONDS="2")
     leader = farm.coordinator()

@@ -22,6 +22,8 @@ from servers import wait_for
 
 from .rig import PACK, cached, drawing, drawn, waits_for, whole_images
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def front():

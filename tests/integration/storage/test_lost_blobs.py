@@ -29,6 +29,7 @@ def resumed(job):
     return job.farm.wait(job.id).status, " ".join(warnings)
 
 
+@pytest.mark.slow
 def test_lost_and_cut_images_of_a_completed_job_are_found_told_of_and_drawn_again(farm):
     job = Job(farm, drawing(range(1000, 1006)), job_id="night")
     job.end()

@@ -10,6 +10,8 @@ from flowq.blobs import open_blobs, s3
 from s3_server import point_at, s3_server
 from slow_line import SlowLine
 
+pytestmark = pytest.mark.slow
+
 MIB = 1 << 20
 
 

@@ -39,6 +39,7 @@ def test_cache_hits_wait_for_the_coordinators_folder(farm):
     assert (len(whole_images(farm, job.id)), drawn(job)) == (5, [])
 
 
+@pytest.mark.slow
 def test_no_process_that_starts_on_an_unmounted_folder_makes_a_store_there(farm):
     (mount := Mount(farm.folder / "late", farm.disk)).unmount()
     worker = farm.worker("--name", "late", env=mount.env)
@@ -86,6 +87,7 @@ def test_an_output_folder_that_is_unmounted_gets_its_images_once_it_is_back(farm
     assert len(list((mount.disk / "images").iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_a_laptop_whose_blob_folder_was_deleted_is_shown_the_way_on(shell):
     generate = ["generate", "prompts.txt", "--model", "procedural", "--size", "16x16", "--workers", 1, "--job-id", "j"]
     (shell.folder / "prompts.txt").write_text("a fox\nan owl\n")

@@ -177,6 +177,7 @@ def test_a_sender_that_a_farm_has_left_gives_way_to_one_with_the_corrected_secre
     assert Webhook(SECRET).verify(body, headers)["type"] == "job.completed"
 
 
+@pytest.mark.slow
 def test_it_arrives_although_the_coordinator_is_killed_and_none_takes_over(make_farm, receiver):
     receiver.answers = [503]
     receiver.is_open.clear()
@@ -194,6 +195,7 @@ def test_it_arrives_although_the_coordinator_is_killed_and_none_takes_over(make_
     assert not any(secret in f"{farm.logs()} {farm.events('night')}" for secret in HIDDEN)
 
 
+@pytest.mark.slow
 def test_it_arrives_after_the_embedded_farm_of_a_detached_job_has_ended(shell, receiver):
     receiver.answers = [503]
     receiver.is_open.clear()
@@ -209,6 +211,7 @@ def test_it_arrives_after_the_embedded_farm_of_a_detached_job_has_ended(shell, r
     assert f"Notified {receiver.origin} that run 1 is completed." in shell.flowq("status").stdout
 
 
+@pytest.mark.slow
 def test_over_http_only_a_listed_address_is_taken_and_none_is_shown(api, idle_farm, receiver, monkeypatch):
     listing = idle_farm.settings.model_copy(update={"notify_urls": [f"{receiver.origin}/hooks"]})
     monkeypatch.setattr(idle_farm, "settings", listing)

@@ -64,6 +64,7 @@ def test_an_installed_engine_draws_records_what_it_used_and_refuses_what_it_does
     assert 'has no "stripes.gray"' in refused
 
 
+@pytest.mark.slow
 def test_an_installed_engines_images_are_cached_for_as_long_as_its_weights_are_the_same(shell, install):
     install(CODE + WITH_WEIGHTS)
     drawn = []

@@ -31,6 +31,7 @@ def farm(make_shared_farm):
     return farm
 
 
+@pytest.mark.slow
 def test_a_coordinator_runs_a_node_whose_code_only_the_worker_has_and_a_pool_scales_from_zero(farm):
     first = farm.worker(packs=["version1.py"])
     wait_for(lambda: "remote.Which" in farm.api.descriptors(), what=farm.logs)

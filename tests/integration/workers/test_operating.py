@@ -211,6 +211,7 @@ def test_the_metrics_have_time_and_failures_by_node_and_model_and_all_that_grafa
     farm.wait(held)
 
 
+@pytest.mark.slow
 def test_a_worker_stays_while_work_may_come_or_no_coordinator_leads_and_then_exits_with_0(make_farm, tmp_path):
     farm, flow = make_farm(packs=[operating_nodes.__file__]), flowq.Workflow()
     values = flow.add("flowq.input.Stream", id="values")

@@ -1,4 +1,5 @@
 import PIL.Image
+import pytest
 
 import flowq
 from commands import Terminal
@@ -6,6 +7,7 @@ from photo_files import PHOTOS, looks_like
 from servers import wait_for
 
 
+@pytest.mark.slow
 def test_heic_photos_wait_for_a_worker_with_the_extra_and_cost_no_retry(make_farm, tmp_path):
     for name in ("alpha.heic", "turned.heic", "turned.jpg"):
         (tmp_path / name).write_bytes(PHOTOS[name].content)

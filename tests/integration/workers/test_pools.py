@@ -74,6 +74,7 @@ def test_work_that_no_card_is_large_enough_for_waits_and_says_so(farm):
     farm.api.stop(job, "cancel")
 
 
+@pytest.mark.slow
 def test_work_waits_for_a_missing_pool_whose_slot_joins_and_is_recycled_after_each_second_task(farm):
     each(pool_nodes.where, 4, ["late"], seconds=0.15).save(farm.folder / "late.json")
     command = farm.start("run", "late.json", "--out", "late")
@@ -157,6 +158,7 @@ def test_a_batch_that_fails_is_split_until_only_the_bad_item_fails(farm, tmp_pat
     assert [len(call["values"]) for call in read_lines(diary) if 5 in call["values"]] == [8, 4, 2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env", "place"), [(CARDS, [LARGE, "cuda"]), (NO_CARDS, ["none", "cpu"])], ids=["gpu", "cpu"])
 def test_the_embedded_farm_uses_the_cards_or_says_that_gpu_work_runs_on_the_cpu(shell, env, place):
     shell.env.pop("CUDA_VISIBLE_DEVICES", None)

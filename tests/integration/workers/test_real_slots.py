@@ -11,6 +11,8 @@ from file_server import FileServer
 from flowq.protocol.jobs import ACTIVE
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 PLENTY = {"up": True, "holds": False, "styles": False}
 
 

@@ -239,6 +239,7 @@ def test_what_the_release_cached_without_the_jobs_seed_serves_only_that_seed(sto
     assert [(each.values[0], each.reused) for each in later] == list(zip(seeds, found, strict=True))
 
 
+@pytest.mark.slow
 def test_flowq_up_refuses_an_edited_node_from_every_caller_and_runs_the_others(shell):
     (pack := shell.folder / "pack.py").write_text(OLD)
     (shell.folder / "copy.py").write_text(NEW)

@@ -9,6 +9,8 @@ import pytest
 from checkout import EXAMPLES
 from llm_stand_in import StandInLlm, lists
 
+pytestmark = pytest.mark.slow
+
 HARBOURS = ["a ferry under the moon", "cranes in sodium light", "a lantern on a pier"]
 COMMANDS = re.findall(r"^flowq (run examples/(\w+)\.json.*)$", (EXAMPLES / "README.md").read_text(), re.MULTILINE)
 

@@ -89,6 +89,7 @@ def test_a_failed_pass_follows_the_policy_and_a_resume_goes_on_from_it(farm, tmp
     assert [asset["metadata"]["passes"] for asset in finals(farm, job.id)] == [3, 3]
 
 
+@pytest.mark.slow
 def test_an_update_keeps_the_passes_of_rows_that_have_moved(farm, tmp_path):
     def run(prompts, *flags):
         redrawing(tmp_path, prompts, seeded=True).save(path := tmp_path / "flow.json")
@@ -127,6 +128,7 @@ def test_a_loop_in_a_subgraph_runs_from_a_file_sent_over_http(farm, tmp_path):
     assert "a b%2Fdraw@1.0" in [call["id"] for call in calls]
 
 
+@pytest.mark.slow
 def test_a_coordinator_that_takes_over_in_the_middle_of_a_loop_draws_no_pass_again(farm, tmp_path):
     """The last of this module, since the API goes with the first coordinator."""
     (held := tmp_path / "hold-1").touch()

@@ -6,6 +6,8 @@ import flowq
 from editions import described, finish, reused, submit
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 PACK = """
 import uuid
 import flowq

@@ -5,6 +5,8 @@ import pytest
 from flowq import Workflow
 from servers import wait_for
 
+pytestmark = pytest.mark.slow
+
 BLUR = "nodetool.image.Blur"
 PACK = f"""
 import flowq

@@ -29,6 +29,7 @@ def test_a_small_model_lives_beside_one_that_exceeds_the_budget():
     assert loads_for({"L": 31 * GB, "s": 5 << 20}, "Ls" * 5) == ("LsL", "Ls")
 
 
+@pytest.mark.slow
 def test_small_models_beside_a_large_one_stay_within_their_allowance():
     assert loads_for({"L": 31 * GB} | dict.fromkeys("abc", GB), "abcL")[1] == "Lc"
 

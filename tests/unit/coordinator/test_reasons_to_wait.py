@@ -1,5 +1,7 @@
 """A job that makes no progress says why, with the real core and model slots."""
 
+import pytest
+
 from slot_simulator import Farm, Stage
 
 
@@ -11,6 +13,7 @@ def test_a_job_whose_calls_take_their_usual_time_says_nothing():
     assert job.finished
 
 
+@pytest.mark.slow
 def test_a_call_that_hangs_is_named_with_its_slot_and_its_time():
     farm = Farm(1, checked=False)
     job = farm.submit(5, Stage(seconds=lambda key: 700 if key == 3 else 1))
@@ -33,6 +36,7 @@ def test_a_job_behind_a_more_urgent_one_says_so():
     assert job.waiting_for == ['a slot. All that can run node "0" are working for jobs with a higher priority.']
 
 
+@pytest.mark.slow
 def test_each_of_hundreds_of_jobs_says_why_it_waits():
     farm = Farm(1, checked=False)
     jobs = [farm.submit(1, Stage(tags=["gpu"])) for _ in range(200)]

@@ -292,6 +292,7 @@ def test_a_node_with_no_outgoing_edge_is_a_result_under_its_id_and_handle(flow):
     }
 
 
+@pytest.mark.slow
 def test_a_chain_of_5000_nodes_needs_no_recursion(flow):
     node = flow.add(unless, value=flow.each([1, 2]), unwanted=1)
     for _ in range(5000):
@@ -300,6 +301,7 @@ def test_a_chain_of_5000_nodes_needs_no_recursion(flow):
     assert simulate(flow).values("end") == [[2]]
 
 
+@pytest.mark.slow
 def test_5000_branches_meet_in_one_list(flow):
     item = flow.each(["x", "y"])
     flow.output("all", flow.add(gather, values=[flow.add(pair, a=item, b=n) for n in range(5000)]))

@@ -272,6 +272,7 @@ def write_and_die(job, step):
         os._exit(1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_kill_at_any_moment_of_an_update_loses_and_mixes_up_nothing(job, tmp_path):
     job.write("captions")

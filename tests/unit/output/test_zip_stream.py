@@ -110,6 +110,7 @@ def test_a_buckets_blobs_are_read_and_one_that_it_lacks_is_named(monkeypatch):
     assert files.items() > kept.items() and files["MISSING.txt"].startswith(b"images/image-000001.png\n")
 
 
+@pytest.mark.slow
 def test_more_members_than_a_plain_zip_can_count():
     stream, file = ZipStream(NOON), io.BytesIO()
     for number in range(65_540):

@@ -381,6 +381,7 @@ LARGE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE)
 def test_a_large_document_is_never_held_in_memory(name):
     content = opener(LARGE[name]())

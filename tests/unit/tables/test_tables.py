@@ -343,6 +343,7 @@ def test_a_doubtful_number_is_refused(setting, text, cause):
         read_setting(setting, text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "start", "row", "end"),
     [("a.csv", "prompt,seed\n", '"{}, x",1\n', ""), ("a.json", "[", '{{"prompt": "{}"}},', "]")],

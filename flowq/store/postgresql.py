@@ -28,7 +28,7 @@ _REPORTED = (b"in_hot_standby", b"default_transaction_read_only")
 """From version 14 the server says when one changes, along with its next answer."""
 
 _SEVERAL_HOSTS = re.compile(r"([^/]*//(?:[^@]*@)?)([^/?@]*,[^/?@]*)([^@]*)")
-_PATIENCE = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
+_TIMEOUTS = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
 
 
 class ReadOnly(Exception):
@@ -50,7 +50,7 @@ def read_url(location: str) -> URL:
 def connection_options(url: URL) -> dict[str, Any]:
     """Those that the URL does not set itself. Of several hosts, the one that takes writes is wanted."""
     has_several = "," in ",".join(url.normalized_query.get("host", ()))
-    options = _PATIENCE | ({"target_session_attrs": "read-write"} if has_several else {})
+    options = _TIMEOUTS | ({"target_session_attrs": "read-write"} if has_several else {})
     return {name: value for name, value in options.items() if name not in url.query}
 
 
@@ -68,9 +68,15 @@ class Sessions:
 
     def __init__(self, engine: Engine, name: str, schema: str, lease_seconds: float) -> None:
         self._engine, self._name = engine, name
-        self._path = f'search_path = "{schema}"'
+        # A job's rows are newer than the planner's statistics, so it expects few. For one page it would then collect
+        # all of the job's rows in a bitmap and sort them, where an index has them in order.
+        reading = [f'search_path = "{schema}"', "enable_bitmapscan = off"]
         # A leader that is frozen inside a transaction must lose its locks before it loses its lease.
-        self._idle = f"idle_in_transaction_session_timeout = {int(lease_seconds * 500)}"
+        writing = [*reading, f"idle_in_transaction_session_timeout = {int(lease_seconds * 500)}"]
+        self._for_session = "; ".join(f"SET {setting}" for setting in writing)
+        self._begin_read, self._begin_write = (
+            "; SET LOCAL ".join(["BEGIN", *settings]) for settings in (reading, writing)
+        )
         self._knew_primary = False
         """Until then a standby may be read, since a command that only looks may have been sent to one on purpose."""
         event.listen(engine, "connect", self._configure, insert=True)
@@ -90,15 +96,13 @@ class Sessions:
         is_own = pid == driver.info.backend_pid and driver.pgconn.parameter_status(_REPORTED[0]) is not None
         record.info["has_own_session"] = is_own
         if is_own:
-            driver.execute(f"SET {self._path}; SET {self._idle}")
+            driver.execute(self._for_session)
         else:
             driver.prepare_threshold = None
 
     def begin(self, connection: Connection) -> str:
         """What begins a transaction that writes, in one round trip."""
-        if connection.info["has_own_session"]:
-            return "BEGIN"
-        return f"BEGIN; SET LOCAL {self._path}; SET LOCAL {self._idle}"
+        return "BEGIN" if connection.info["has_own_session"] else self._begin_write
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
@@ -110,18 +114,18 @@ class Sessions:
                     yield connection
                 finally:
                     if not connection.invalidated:
-                        self._judge(connection, b"on" in map(driver.pgconn.parameter_status, _REPORTED))
+                        self._leave_if_read_only(connection, b"on" in map(driver.pgconn.parameter_status, _REPORTED))
                 return
-            asked = f"SHOW transaction_read_only; BEGIN; SET LOCAL {self._path}"
+            asked = f"SHOW transaction_read_only; {self._begin_read}"
             is_read_only = connection.exec_driver_sql(asked).scalar() == "on"
             try:
                 yield connection
             finally:
                 if not connection.invalidated:
                     connection.exec_driver_sql("COMMIT")
-                    self._judge(connection, is_read_only)
+                    self._leave_if_read_only(connection, is_read_only)
 
-    def _judge(self, connection: Connection, is_read_only: bool) -> None:
+    def _leave_if_read_only(self, connection: Connection, is_read_only: bool) -> None:
         if not is_read_only:
             self._knew_primary = True
             return

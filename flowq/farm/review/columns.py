@@ -120,7 +120,7 @@ def _fields(objects: Sequence[dict[Any, Any]], prefix: str = "", depth: int = 1)
         yield f"{prefix}{name}", _column(cells, types)
 
 
-def _picture(record: AssetRecord) -> bytes:
+def picture_of(record: AssetRecord) -> bytes:
     """The same for an image that is saved again, and not for one that is drawn again with another seed."""
     what = record["node"], record["position"], record["sha256"], record["metadata"].get("seed")
     return hashlib.blake2b(pack(what), digest_size=8).digest()
@@ -144,7 +144,7 @@ def columns_of(assets: Sequence[StoredAsset]) -> dict[str, Column]:
     return columns | {
         FILE: Column.of([path_of(record, _ANY_LAYOUT) for record in records]),
         TRAIL: Column.of([asset.trail for asset in assets]),
-        PICTURE: Column.of(list(map(_picture, records))),
+        PICTURE: Column.of(list(map(picture_of, records))),
         CELLS: Column.of([zlib.crc32(pack(own.get("columns"))) for own in metadata]),
         RUN: Column.of([record.get("run", 1) for record in records]),
         KEPT_FROM: Column.of(_cells(records, "kept_from")),

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 from flowq.farm.queries import QueryRunner
 from flowq.farm.review import masks
 from flowq.farm.review.cache import Cache, lazy
+from flowq.farm.review.columns import PICTURE, picture_of
 from flowq.farm.review.conditions import containing, read_condition, tests_of
 from flowq.farm.review.fields import Field, Fields
 from flowq.farm.review.index import ImageIndex
@@ -123,11 +124,26 @@ class Snapshot:
         return self._cache.get(("mark log", self.job.serial), length, extend, lambda log: log.size)
 
     @lazy
-    def mark_codes(self) -> bytes:
-        log, count = self.mark_log, self.job.assets
-        if self.job.run == 1 or all(change.assets >= count for change in log.standing.values()):
-            return log.own_codes(count)
+    def _may_inherit_marks(self) -> bool:
+        """Whether a later run has saved assets since some mark was given."""
+        return self.job.run > 1 and any(change.assets < self.job.assets for change in self.mark_log.standing.values())
 
+    @lazy
+    def _marked_pictures(self) -> set[Value]:
+        """Only an asset with one of these can inherit a mark. They stay the same while the job adds assets."""
+
+        def make(_: object) -> set[Value]:
+            return set(compress(self.index.values(PICTURE), self.mark_log.codes))
+
+        name = "marked pictures", self.job.serial
+        return self._cache.get(name, self.job.mark_changes, make, lambda pictures: 100 * len(pictures))
+
+    @lazy
+    def mark_codes(self) -> bytes:
+        """By number, with the marks that assets inherit. Finding those takes a pass over all of the job's assets."""
+        log, count = self.mark_log, self.job.assets
+        if not self._may_inherit_marks:
+            return log.own_codes(count)
         return self.cached("marks", lambda: log.with_inherited(count, self._predecessors), len, by_marks=True)
 
     @lazy
@@ -157,7 +173,9 @@ class Snapshot:
         }
 
     def marked(self, asset: AssetRecord) -> AssetRecord:
-        codes, number = self.mark_codes, asset["number"]
+        """A watcher asks this for each new asset, so `mark_codes` is left alone unless the asset may inherit a mark."""
+        inherits = self._may_inherit_marks and picture_of(asset) in self._marked_pictures
+        codes, number = self.mark_codes if inherits else self.mark_log.codes, asset["number"]
         if number < len(codes) and (mark := _SHOWN_MARKS.get(codes[number])):
             asset["mark"] = mark
         return asset

@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from sqlalchemy import func, select
 
+from flowq.farm.review import snapshot
+from flowq.farm.review.marks import predecessors
 from flowq.protocol.errors import Conflict, FlowqError, NotFound
 from flowq.protocol.review import MARKS, ImageFilter
 from flowq.store import tables
@@ -151,3 +153,19 @@ def test_equal_images_of_several_rows_each_keep_their_own_mark(stored, job_of, c
     next_run(stored, job, [([key + 1], rows[key], A | kept) for key in order], [1, 2, 3])
     expected = {4 + order.index(0): "picked", 4 + order.index(1): "rejected"}
     assert marks(stored, job) == expected
+
+
+def test_a_watcher_of_a_redo_does_not_pair_all_the_jobs_assets_at_each_poll(stored, job_of, monkeypatch):
+    job, pairings = job_of([{}] * 3), []
+    stored.review.mark(job, "rejected", [1])
+    stored.review.mark(job, "picked", [2])
+    set_job(stored, job, run=2, status="running")
+    monkeypatch.setattr(snapshot, "predecessors", lambda *given: pairings.append(1) or predecessors(*given))
+    for _ in range(3):
+        number = add_assets(stored, job, [([0], {})])
+        assert [asset.get("mark") for asset in stored.assets(job, number - 1)] == [None]
+    assert not pairings
+
+    number = add_assets(stored, job, [([7], {}, {"sha256": stored.assets(job)[1]["sha256"], "kept_from": 2})])
+    assert [asset.get("mark") for asset in stored.assets(job, number - 1)] == ["picked"]
+    set_job(stored, job, status="completed")

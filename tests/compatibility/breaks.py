@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 
-from compatibility.surface import LOWER_BOUNDS, STEP, UPPER_BOUNDS
+from compatibility.facts import LOWER_BOUNDS, STEP, UPPER_BOUNDS
 
 _ABSENT = object()
 

@@ -10,7 +10,9 @@ from fastapi import FastAPI, WebSocket
 from pydantic import create_model
 
 from compatibility.breaks import breaks
-from compatibility.surface import STEP, describe_commands, describe_http, describe_python, from_text
+from compatibility.facts import STEP, from_text
+from compatibility.python_surface import describe_python
+from compatibility.surface import describe_commands, describe_http
 
 RELEASED = from_text((Path(__file__).with_name("releases") / "0.1.0.txt").read_text(encoding="utf-8"))
 UNSET = object()

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 from compatibility.breaks import breaks
-from compatibility.surface import describe, from_text, to_text
+from compatibility.facts import from_text, to_text
+from compatibility.surface import describe
 
 RELEASES = sorted(Path(__file__).with_name("releases").glob("*.txt"))
 

@@ -1,42 +1,20 @@
-"""A submission under the id of a job that exists: whether it is that job, and what its submitter must be told."""
+"""Recognises a job that flowq 0.1.0 built from the same command as a new submission.
 
-from collections.abc import Iterator, Mapping
+`flowq generate` builds a slightly different workflow than that release did, so the two have different ids. Without
+this, running the command again would be refused as another workflow, where it should go on with the job.
+"""
 
 from flowq.farm.interface import workflow_id_of
 from flowq.graph.model import Edge, Graph, Node
 from flowq.nodes.generation.tables import REQUEST, ROWS
-from flowq.protocol.descriptors import LABELS, Descriptor
-from flowq.protocol.errors import Conflict
-from flowq.protocol.jobs import Job, JobOptions
+from flowq.protocol.descriptors import LABELS
 from flowq.protocol.models import COMFYUI
-from flowq.sdk.registry import definition_of
 
 _FROM_READING = frozenset({"converted", "count", "keep_quotes"})
 """What Rows is given at submission. It follows from the table and its options, unless there is a folder or no table."""
 _OTHER_SOURCES = frozenset({"folder", "listing", "each"})
 _NEW_IN_COMFYUI = frozenset({"outputs", "named"})
 """Of a pinned ComfyUI workflow. flowq 0.1.0 kept only one of its save nodes."""
-
-
-def refusal(job_id: str, what: str) -> Conflict:
-    return Conflict(
-        f'The job "{job_id}" exists with a different {what}. Add --update to take the change as a new run of it, '
-        "which redoes only what is new or changed. Or choose another --job-id, or continue that job as it was with "
-        f"`flowq resume {job_id}`."
-    )
-
-
-def with_seed(options: JobOptions, job: Job) -> JobOptions:
-    """A seed that is to be drawn at random has been, when the job was first submitted."""
-    return options if options.seed is not None else options.model_copy(update={"seed": job.options.seed})
-
-
-def about_new_seed(job: Job, options: JobOptions) -> Iterator[str]:
-    if options.seed != (earlier := job.options.seed):
-        yield (
-            f"The job's seed changes from {earlier} to {options.seed}, so whatever took it is drawn anew. "
-            f"To have those images back, update the job with --seed {earlier}."
-        )
 
 
 def _released_model(model: object) -> object:
@@ -108,20 +86,3 @@ def about_earlier_build(stored: Graph, wanted: Graph) -> str:
         f"An earlier flowq started this job, and it goes on with its files as that read them{rows}. For today's "
         "reading, and the rows' columns in the manifest, add --update. With --dry-run too, it says what that costs."
     )
-
-
-def _is_edited(running: Descriptor, wanted: Descriptor) -> bool:
-    """A descriptor that an earlier flowq stored has no digest of its source."""
-    has_sources = bool(running.source and wanted.source)
-    return running.signature != wanted.signature or (has_sources and running.source != wanted.source)
-
-
-def left_for_next_run(job: Job, running: Mapping[str, Descriptor], wanted: Mapping[str, Descriptor]) -> Iterator[str]:
-    """What a new run would have done, and the one that is under way does not."""
-    remedy = f"Resume it once it has ended, or now after `flowq pause {job.id}`."
-    if job.failures:
-        yield f'The job "{job.id}" is under way, and this run does not retry the items that have failed. {remedy}'
-    for name, descriptor in wanted.items():
-        is_built_in = (definition := definition_of(descriptor)) and definition.is_built_in
-        if not is_built_in and _is_edited(running.get(name, descriptor), descriptor):
-            yield f'The job "{job.id}" is under way, and this run keeps its earlier version of {name}. {remedy}'

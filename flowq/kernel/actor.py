@@ -64,7 +64,7 @@ class Actor:
         """Every actor exists now, also those of later steps."""
 
     def on_ended(self) -> None:
-        """It has settled every key."""
+        """Every one of its keys has a value, or is dropped or failed."""
 
     def receiver(self, link: int) -> Receiver:
         return self.matcher.receive

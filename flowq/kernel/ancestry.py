@@ -1,6 +1,6 @@
 """An image made from another keeps that one's prompt, seed and row.
 
-None of this is in the values that nodes get. It rides beside them, on `TracedReference`s, and is worked out anew
+None of this is in the values that nodes get. It is carried beside them, on `TracedReference`s, and is worked out anew
 from an invocation's inputs whenever it is answered: by a slot, by an earlier run, or by the cache. So it is in no
 hash, a changed column redraws nothing, and a cached image never brings the row of the job that first made it.
 """
@@ -68,8 +68,8 @@ class Ancestor(NamedTuple):
     """An image that a node was given, as plain data."""
 
     sha256: str
-    mark: bytes
-    """The same for an image to which a node has copied this one's metadata."""
+    signature: bytes
+    """Its prompt, seed and source, which are the same for an image to which a node has copied this one's metadata."""
     fields: Values
     named: Named | None
 
@@ -90,7 +90,7 @@ def _trace_of(image: object) -> Trace:
     return trace
 
 
-def _mark(own: Values) -> bytes:
+def _signature(own: Values) -> bytes:
     identity = [own.get("prompt"), own.get("seed"), own.get("source")]
     return pack(identity) if any(part is not None for part in identity) else b""
 
@@ -112,7 +112,7 @@ def _ancestor(image: BlobReference) -> Ancestor:
     if isinstance(name := trace.noted.get(OUTPUT_NAME), str):
         named = name, trace.trail
     fields = {name: value for name, value in known.items() if name not in _OF_ONE_FILE}
-    return Ancestor(image["sha256"], _mark(own), fields, named)
+    return Ancestor(image["sha256"], _signature(own), fields, named)
 
 
 def ancestors_in(descriptor: Descriptor, inputs: Frame) -> tuple[Ancestor, ...]:
@@ -140,12 +140,12 @@ class Ancestors:
     """The images that a node was given, which say what each of its own inherits. Nothing is guessed.
 
     An image that is one of them, or has the metadata of one, descends from that one. Any other descends from all,
-    and inherits only the fields on which all agree. Beside a drawn image, a mask or a logo from a file has no say.
+    and inherits only the fields on which all agree. Beside a drawn image, a mask or a logo from a file is ignored.
     """
 
     def __init__(self, given: Iterable[Ancestor] = ()) -> None:
         self._matches: dict[str | bytes, Ancestry] = {}
-        """By hash and by mark."""
+        """By hash and by signature."""
         self._drawn: Ancestry | None = None
         self._others: Ancestry | None = None
         for ancestor in given:
@@ -153,20 +153,20 @@ class Ancestors:
 
     def add(self, ancestor: Ancestor) -> None:
         self._matches[ancestor.sha256] = _agreed(self._matches.get(ancestor.sha256), ancestor)
-        if ancestor.mark:
-            self._matches[ancestor.mark] = _agreed(self._matches.get(ancestor.mark), ancestor)
+        if ancestor.signature:
+            self._matches[ancestor.signature] = _agreed(self._matches.get(ancestor.signature), ancestor)
         if _has_record(ancestor.fields):
             self._drawn = _agreed(self._drawn, ancestor)
         else:
             self._others = _agreed(self._others, ancestor)
 
-    def bound(self) -> None:
+    def forget_oldest(self) -> None:
         """For a stream, which has no end: only its latest images can be matched."""
         while len(self._matches) > _MOST_REMEMBERED:
             del self._matches[next(iter(self._matches))]
 
     def match(self, sha256: str, own: Values) -> Ancestry | None:
-        return self._matches.get(sha256) or self._matches.get(_mark(own))
+        return self._matches.get(sha256) or self._matches.get(_signature(own))
 
     def ancestry_of(self, sha256: str, own: Values, noted: Values, is_redrawn: bool = False) -> Ancestry:
         """Of an image with that metadata, whose node notes `noted`. `is_redrawn` says that the node is a generator."""

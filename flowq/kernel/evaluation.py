@@ -13,7 +13,7 @@ from flowq.kernel.messages import VALUE
 from flowq.kernel.observer import Observer
 from flowq.kernel.outbox import NodeEnded, Outbox
 from flowq.kernel.state import EvaluationState
-from flowq.kernel.streams import StreamActor
+from flowq.kernel.streams.actor import StreamActor
 from flowq.kernel.windows import byte_limit
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.definition import Definition

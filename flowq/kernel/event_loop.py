@@ -13,6 +13,8 @@ running_step: ContextVar[Step] = ContextVar("running_step")
 
 
 class SteppedLoop(asyncio.SelectorEventLoop):
+    """Runs the stream nodes of one evaluation, and tells the observer whose code each callback is."""
+
     def __init__(self, observer: Observer) -> None:
         super().__init__()
         self._observer = observer

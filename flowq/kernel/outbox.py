@@ -61,7 +61,7 @@ class Pairing(NamedTuple):
 
 
 class NodeEnded(NamedTuple):
-    """The node has settled every key."""
+    """The node has ended every key."""
 
     node: str
     done: int
@@ -76,6 +76,8 @@ class NodeEnded(NamedTuple):
 
 @dataclass(slots=True)
 class Outbox:
+    """All that an evaluation has produced since its caller last took this."""
+
     ready: list[Ready] = field(default_factory=list)
     wanted: list[FramesWanted] = field(default_factory=list)
     results: list[Result] = field(default_factory=list)

@@ -1,6 +1,6 @@
 """Gives an invocation whose image was rejected its new seed, as the invocation leaves the kernel.
 
-The seed becomes one of its inputs. So its hash, its cache key and its record follow with no more ado, and so does
+The seed becomes one of its inputs. So its hash, its cache key and its record need no special case, nor does
 whatever depends on it. A redraw is found by the inputs that the workflow gives, and therefore stays with its row when
 an update moves that. Stored jobs depend on these formulas.
 """

@@ -80,7 +80,7 @@ class StreamTracer:
         self._latest[handle] = ancestors
         for ancestor in ancestors:
             self._all.add(ancestor)
-        self._all.bound()
+        self._all.forget_oldest()
 
     def emitted(self, value: Any) -> Any:
         self._has_emitted = True

@@ -118,6 +118,8 @@ class Revision(NamedTuple):
 
 
 class Descriptor(_Frozen):
+    """A node type's handles and options. Workers announce theirs, and each job stores those that it uses."""
+
     type: str
     version: str = "1"
     description: str = ""
@@ -137,7 +139,7 @@ class Descriptor(_Frozen):
     engine: bool = False
     """It is a built-in generator, whose model decides which pool runs it."""
     processor: str = ""
-    """Of a built-in node that puts an image through another kind of model: that kind. Slots vouch for its weights."""
+    """Of a built-in node that puts an image through another kind of model: that kind. Slots fingerprint its weights."""
     replaceable: bool = False
     """It is built in, and flowq 0.1.0 left its type for packs to define. Such a pack's node counts in its place."""
     batch: Batch | None = None
@@ -182,7 +184,7 @@ class Descriptor(_Frozen):
 
     @property
     def has_weights(self) -> bool:
-        """Whether slots vouch for the weights of its model."""
+        """Whether slots report the fingerprints of its model's weights."""
         return self.engine or bool(self.processor)
 
     @property

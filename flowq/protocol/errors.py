@@ -95,7 +95,7 @@ class StorageUnavailable(OSError):
 
 
 class ServerAway(Exception):
-    """The server that a slot fronts is down, restarting or hung. The slot pauses, and the work costs no retry."""
+    """The server that a slot uses is down, restarting or hung. The slot pauses, and the work costs no retry."""
 
 
 class ServerLacks(Exception):

@@ -55,7 +55,7 @@ class JobUpdate(_Durable):
 
 
 class NodeUpdate(_Durable, _NodeNames):
-    """Only a node that has settled every key gives the counts and `result`."""
+    """Only a node that has ended every key gives the counts and `result`."""
 
     type: Literal["node_update"]
     status: NodeStatus

@@ -7,14 +7,14 @@ PROCEDURAL = "procedural"
 COMFYUI = "comfyui"
 GPU = "gpu"
 LLM = "llm-server"
-"""The tag of the slots that front a language-model server, and that server's name among a slot's servers."""
+"""The tag of the slots that use a language-model server, and that server's name among a slot's servers."""
 EVERY_CASE = "*"
 SLOT_TAG = "slot:"
 """With a slot's name after it, a tag that this slot alone has."""
 
 
 class Fingerprint(NamedTuple):
-    """What identifies the weights of a model or a LoRA, by the word of a slot that has them."""
+    """What identifies the weights of a model or a LoRA, as a slot that has them reports it."""
 
     digest: str
     """The same for every copy of them."""

@@ -1,4 +1,4 @@
-"""What is known of a server that a slot fronts, such as ComfyUI: whether it answers, and what it has."""
+"""What is known of a server that a slot uses, such as ComfyUI: whether it answers, and what it has."""
 
 import hashlib
 import zlib
@@ -37,7 +37,7 @@ class Inventory(NamedTuple):
 
 
 class ServerStatus(NamedTuple):
-    """A heartbeat's word on one server."""
+    """What a heartbeat says about one server."""
 
     engine: str
     away: str = ""

@@ -27,7 +27,7 @@ _READABLE = (1, PROTOCOL)
 """Of reports and claims, which outlive an upgrade in Redis. Protocol 2 only added fields, at their ends."""
 
 SPILL_BYTES: Final = 1 << 20
-"""A task or report that is larger leaves its content in the blob store, which suits large transfers and slow lines."""
+"""A task or report that is larger leaves its content in the blob store, which suits large or slow transfers."""
 
 NO_STORE: Final = "none"
 """In a heartbeat, in place of the identity of a blob store that the slot has not found."""
@@ -112,7 +112,7 @@ _KINDS = {signal: kind for kind, signal in _SIGNALS.items()}
 
 
 class Report(NamedTuple):
-    """One entry on the stream of reports: some of a task's signals, its end, a slot's goodbye or a client's word."""
+    """One entry on the stream of reports: some of a task's signals, its end, a slot's goodbye or a client's wake-up."""
 
     slot: str
     task: str
@@ -137,7 +137,7 @@ class Report(NamedTuple):
     node_seconds: float = 0.0
     """In the node, also for the calls that failed."""
     slot_seconds: float = 0.0
-    """From when the slot turned to it until its last call was over, with loading and waiting for the line."""
+    """From when the slot turned to it until its last call was over, with loading and waiting for I/O."""
     waited: float = 0.0
     """For how long the slot had had nothing to do before that."""
     batch: int = 0

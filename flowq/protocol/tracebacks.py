@@ -7,7 +7,7 @@ from pathlib import Path
 from flowq.protocol.logs import redacted
 
 _FRAME = re.compile(r'^[ |]*File "(?P<file>.+)", line (?P<line>\d+), in (?P<function>.+)$', re.MULTILINE)
-_CALLER = re.compile(r'File "(.*/flowq/)(?:sdk|kernel)/\w+\.py"')
+_CALLER = re.compile(r'File "(.*/flowq/)(?:sdk|kernel)/[\w/]+\.py"')
 """Shows where flowq is installed on the host of the failure. A user's folder may be named flowq too."""
 _PYTHON = re.compile(r"^<|/lib(64)?/python3\.\d+t?/(?!(site|dist)-packages/)")
 _INSTALLED = re.compile(r"/(site|dist)-packages/")

@@ -17,7 +17,7 @@ LLM_REQUESTS, MAX_LLM_REQUESTS = 8, 64
 
 
 class LlmSetup(TypedDict):
-    """The language-model servers that a worker fronts."""
+    """The language-model servers that a worker uses."""
 
     urls: list[str]
     model: str

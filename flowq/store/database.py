@@ -153,7 +153,7 @@ class Database:
         return self
 
     @contextmanager
-    def _alone(self) -> Iterator[Connection]:
+    def _migration_lock(self) -> Iterator[Connection]:
         if self.file is None:
             with self.write() as connection:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
@@ -171,7 +171,7 @@ class Database:
                 yield connection
 
     def _migrate(self) -> None:
-        with self._alone() as connection:
+        with self._migration_lock() as connection:
             if (revision := self.revision(connection)) != REVISIONS[-1]:
                 (schema.migrate if revision else schema.create)(connection, REVISIONS[-1])
 

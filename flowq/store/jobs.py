@@ -82,7 +82,7 @@ def notify_url(connection: Connection, job_id: str) -> str | None:
     return url
 
 
-def _address(options: JobOptions) -> dict[str, str | None]:
+def _notify_column(options: JobOptions) -> dict[str, str | None]:
     """The column to set, if the options say anything about it."""
     return {} if options.notify is None else {"notify_url": None if options.notify == NOBODY else options.notify}
 
@@ -101,6 +101,7 @@ def pinned(connection: Connection, serial: int) -> Pinned:
 
 
 def hold(connection: Connection, serial: int, blobs: Iterable[str]) -> None:
+    """Record that the job refers to these blobs, so that no prune removes them."""
     remaining = iter(blobs)
     while some := sorted(islice(remaining, _HOLDINGS_PER_STATEMENT)):
         insert(connection, tables.holdings, [(serial, bytes.fromhex(blob)) for blob in some], replace=True)
@@ -133,13 +134,13 @@ def create(
         "last_seq": 1,
         "created_at": time.time(),
         "owner": owner,
-        **_address(options),
+        **_notify_column(options),
     }
     try:
         with database.write() as connection:
             serial = connection.execute(_jobs.insert().returning(_jobs.c.serial), values).scalar_one()
             insert(connection, tables.workflows, [(serial, *what.columns())])
-            _announce(connection, serial, job_id, workflow_id, 1, "queued", 1)
+            _add_job_update(connection, serial, job_id, workflow_id, 1, "queued", 1)
             hold(connection, serial, blobs)
     except exc.IntegrityError:
         return False
@@ -150,12 +151,12 @@ def _move(connection: Connection, row: Row[Any], status: JobStatus, run: int, **
     assert status in TRANSITIONS[row.status]
     values |= {"status": status, "run": run, "last_seq": row.last_seq + 1, "request": None}
     connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), values)
-    _announce(connection, row.serial, row.id, row.workflow_id, row.last_seq + 1, status, run)
+    _add_job_update(connection, row.serial, row.id, row.workflow_id, row.last_seq + 1, status, run)
     if row.notify_url and status not in ACTIVE:
         _notify(connection, row.serial)
 
 
-def _announce(
+def _add_job_update(
     connection: Connection, serial: int, job_id: str, workflow_id: str, seq: int, status: JobStatus, run: int
 ) -> None:
     event: JobUpdate = {
@@ -209,7 +210,7 @@ def queue_run(
         options=options.model_dump_json(),
         owner=owner,
         **cleared,
-        **_address(options),
+        **_notify_column(options),
     )
     insert(connection, tables.workflows, [(row.serial, *what.columns())], replace=True)
     supersede(connection, lost)
@@ -286,7 +287,7 @@ def _set_options(connection: Connection, row: Row[Any], changes: Mapping[str, An
     current = JobOptions.model_validate_json(row.options)
     options = changed_in_flight(row.id, current, current.model_copy(update=changes))
     if options != current:
-        columns = {"options": options.model_dump_json(), **_address(options)}
+        columns = {"options": options.model_dump_json(), **_notify_column(options)}
         connection.execute(update(_jobs).where(_jobs.c.serial == row.serial), columns)
 
 

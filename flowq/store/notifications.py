@@ -65,8 +65,8 @@ def claim(database: Database, delivery: Delivery, until: float) -> bool:
         return bool(connection.execute(update(_outbox).where(*same), {"due": until}).rowcount)
 
 
-def settle(database: Database, delivery: Delivery, error: str | None, retry_at: float | None) -> None:
-    """After an attempt. One that has failed and is not to be retried is given up."""
+def record_attempt(database: Database, delivery: Delivery, error: str | None, retry_at: float | None) -> None:
+    """An attempt that has failed and is not to be retried is given up."""
     same, attempts = (_outbox.c.job == delivery.job, _outbox.c.id == delivery.id), delivery.attempts + 1
     state = "delivered" if error is None else "given_up" if retry_at is None else "pending"
     with database.write() as connection:

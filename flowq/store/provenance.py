@@ -7,11 +7,8 @@ from sqlalchemy import Connection
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.events import GenerationComplete, ItemFailed
 from flowq.protocol.values import Trail, unpack
-from flowq.store.rows import RETIRED, decode_trail, encode_trail
+from flowq.store.rows import AFTER_DESCENDANTS, RETIRED, decode_trail, encode_trail
 from flowq.store.statements import event_of, execute
-
-_BEYOND = b"\xff" * 5
-"""After a trail, this sorts later than all its descendants."""
 
 
 class OutcomeRow(NamedTuple):
@@ -36,7 +33,7 @@ def outcomes(connection: Connection, job: int, node: str, under: Trail, start: T
         f"WHERE o.job = ? AND o.node = ? AND o.trail >= ? AND o.trail < ? AND o.run <> {RETIRED} "
         "ORDER BY o.trail LIMIT ?"
     )
-    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, limit))
+    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + AFTER_DESCENDANTS, limit))
     return [
         OutcomeRow(decode_trail(trail), state, frames, event and unpack(event)) for trail, state, frames, event in rows
     ]
@@ -50,7 +47,9 @@ def failures(
         f"SELECT f.trail, f.handle, f.attempts + f.crashes, {event_of('f')} FROM failures f "
         "WHERE f.job = ? AND f.node = ? AND f.trail >= ? AND f.trail < ? AND f.run = ? ORDER BY f.trail LIMIT ?"
     )
-    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, run, limit))
+    rows = execute(
+        connection, sql, (job, node, encode_trail(start), encode_trail(under) + AFTER_DESCENDANTS, run, limit)
+    )
     return [
         FailureRow(decode_trail(trail), handle, count, event and unpack(event)) for trail, handle, count, event in rows
     ]
@@ -64,7 +63,9 @@ def result_trails(
         "SELECT trail FROM results WHERE job = ? AND node = ? AND trail >= ? AND trail < ? AND handle = ? "
         "ORDER BY trail LIMIT ?"
     )
-    rows = execute(connection, sql, (job, node, encode_trail(start), encode_trail(under) + _BEYOND, handle, limit))
+    rows = execute(
+        connection, sql, (job, node, encode_trail(start), encode_trail(under) + AFTER_DESCENDANTS, handle, limit)
+    )
     return list(map(decode_trail, rows.scalars()))
 
 

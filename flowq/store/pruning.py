@@ -39,7 +39,7 @@ def periods(connection: Connection) -> list[tuple[float, float]]:
     return [(start, end or (unpack(pause)["time"] if pause else math.inf)) for start, end, pause in rows]
 
 
-def condemn(database: Database, serial: int) -> bool:
+def mark_for_removal(database: Database, serial: int) -> bool:
     """Returns False if the job has been resumed meanwhile. Its id is free at once: no job can have its new one."""
     with database.write() as connection:
         marked = update(_jobs).where(_jobs.c.serial == serial, _jobs.c.status.not_in(ACTIVE))

@@ -12,7 +12,7 @@ from flowq.store.statements import event_of, execute, select_among
 _PAGE = 4000
 
 
-class Held(NamedTuple):
+class OutcomeBlobs(NamedTuple):
     """The references in one outcome, or in one of its frames."""
 
     trail: bytes
@@ -39,16 +39,16 @@ def _pages(connection: Connection, columns: str, source: str, key: list[str], *v
         after = tuple(rows[-1][: len(key)])
 
 
-def of_outcomes(connection: Connection, job: int, node: str, is_generator: bool) -> Iterator[Held]:
+def of_outcomes(connection: Connection, job: int, node: str, is_generator: bool) -> Iterator[OutcomeBlobs]:
     if is_generator:
         run = "(SELECT run FROM outcomes o WHERE o.job = f.job AND o.node = f.node AND o.trail = f.trail)"
         columns, source = f"trail, position, {run} AS run, payload AS packed", "frames f WHERE job = ? AND node = ?"
         for trail, _, last_run, frame in _pages(connection, columns, source, ["trail", "position"], job, node):
-            yield Held(trail, last_run != RETIRED, list(references_in(frame)))
+            yield OutcomeBlobs(trail, last_run != RETIRED, list(references_in(frame)))
     else:
         columns, source = f"trail, run, {event_of('o')} AS packed", "outcomes o WHERE job = ? AND node = ?"
         for trail, last_run, event in _pages(connection, columns, source, ["trail"], job, node):
-            yield Held(trail, last_run != RETIRED, list(references_in(event["outputs"])))
+            yield OutcomeBlobs(trail, last_run != RETIRED, list(references_in(event["outputs"])))
 
 
 def of_results(connection: Connection, job: int) -> Iterator[tuple[str, int]]:

@@ -1,4 +1,4 @@
-"""The results that an updated job has filed by their inputs.
+"""The results that an update has filed under their inputs, so that its run finds them wherever their rows have moved.
 
 They are rows of `outcomes` under the empty node id, which no node can have, with a key of their inputs for a trail. So
 they are never current, no run replaces them, and they go when their job is pruned.

@@ -1,4 +1,4 @@
-"""What the coordinator asks of the past, in order to answer an invocation without running it."""
+"""Looks up committed outcomes and the cache, so that an invocation can be answered without running it."""
 
 from collections.abc import Sequence
 

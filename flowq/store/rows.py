@@ -31,6 +31,9 @@ Redraws: TypeAlias = Mapping[str, Mapping[bytes, int]]
 ItemKey: TypeAlias = tuple[int, str, bytes]
 """A job's serial number, a node and an encoded trail."""
 
+AFTER_DESCENDANTS: Final = b"\xff" * 5
+"""An encoded trail with this added sorts after all its descendants."""
+
 
 @functools.cache
 def _trail_format(length: int) -> struct.Struct:
@@ -61,7 +64,7 @@ def unsaved(value: Any) -> Any:
 
 @dataclass(frozen=True, slots=True)
 class Pinned:
-    """What a job runs."""
+    """What a job runs: its workflow and its node types as they were fixed at submission. A row of `workflows`."""
 
     graph: Graph
     descriptors: Mapping[str, Descriptor]
@@ -78,6 +81,8 @@ class Pinned:
 
 
 class ActiveJob(NamedTuple):
+    """A queued or running job, as the leader lists them."""
+
     serial: int
     id: str
     request: Request | None
@@ -88,6 +93,8 @@ class ActiveJob(NamedTuple):
 
 
 class NodeRow(NamedTuple):
+    """What a later leader or run must know of one node of a job."""
+
     node: str
     run: int
     status: str
@@ -119,6 +126,8 @@ class Outcome(NamedTuple):
 
 
 class CacheEntry(NamedTuple):
+    """An outcome that may answer another invocation, with its packed frames."""
+
     outcome: Outcome
     frames: list[bytes]
     blobs: dict[str, int]
@@ -139,7 +148,7 @@ class Attempts(NamedTuple):
 
 
 class Retirement(NamedTuple):
-    """How far a run that has reached everything that still holds has come with retiring the rest."""
+    """How far a finished run has come with retiring the rows of earlier runs that it did not use."""
 
     job: int
     run: int

@@ -129,7 +129,9 @@ class Deliverer:
             retry_at = time.time() + (delay := max(self._delays[delivery.attempts], failure.retry_after))
             log.warning("Could not notify %s: %s. Trying again in %d s.", receiver, failure.text, delay, extra=about)
         with suppress(*Unavailable):  # Its claim then runs out, and it is sent again.
-            await asyncio.to_thread(notifications.settle, self._database, delivery, failure and failure.text, retry_at)
+            await asyncio.to_thread(
+                notifications.record_attempt, self._database, delivery, failure and failure.text, retry_at
+            )
 
     async def _post(self, delivery: Delivery) -> Failure | None:
         try:

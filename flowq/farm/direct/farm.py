@@ -2,15 +2,11 @@
 
 import functools
 import logging
-import secrets
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, TypeVarTuple
-from weakref import WeakValueDictionary
 
 from sqlalchemy import Connection
 
@@ -20,39 +16,34 @@ from flowq.bus.events import Events
 from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.obstacles import Obstacles
 from flowq.bus.reports import Reports
-from flowq.farm import diagnostics, released_workflows
+from flowq.farm import diagnostics
 from flowq.farm.direct import results
 from flowq.farm.direct.follower import Follower
+from flowq.farm.direct.runs import RunStarter
 from flowq.farm.interface import Operator, Submission
-from flowq.farm.released_workflows import with_seed
 from flowq.farm.storage import checks, pruning
 from flowq.farm.storage.ownership import Ownership
 from flowq.graph.analysis import analyze
 from flowq.graph.model import STREAM_TYPE
 from flowq.graph.plan import Plan
-from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.descriptors import Descriptor
-from flowq.protocol.errors import Conflict, FarmUnavailable, FlowqError, NotFound, suggestion
+from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.farm import NO_LEADER, FarmView, Finding, Pruned
 from flowq.protocol.jobs import (
-    ACTIVE,
-    NOBODY,
     AcceptedJob,
     Job,
-    JobOptions,
     JobOrigin,
     Request,
     UpdateCounts,
-    job_options,
 )
 from flowq.protocol.results import FailureLine, ResultLine
 from flowq.protocol.tasks import WAKE
-from flowq.sdk.registry import added_definitions, definition_of
+from flowq.sdk.registry import added_definitions
 from flowq.settings import Settings
-from flowq.store import catalog, jobs, pushes, reading, results_by_inputs
+from flowq.store import catalog, jobs, pushes, reading
 from flowq.store.database import Database, reason, retrying
 from flowq.store.rows import Pinned
 
@@ -65,14 +56,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _QUIET_FAILURES = 8
-_updates_lock = threading.Lock()
 
 T = TypeVar("T")
 Ts = TypeVarTuple("Ts")
-
-
-def _pinned(submission: Submission) -> Pinned:
-    return Pinned(submission.graph, submission.descriptors, submission.origin)
 
 
 class DirectFarm:
@@ -82,12 +68,12 @@ class DirectFarm:
     """
 
     owner: str | None = None
+    """The embedded farm that pauses this process's jobs when the process goes away."""
 
     def __init__(self, settings: Settings, retry_seconds: float = 60, bus: Bus | None = None) -> None:
         """`retry_seconds` is how long to wait for a database that has gone away. Following a job waits for ever."""
         self.settings, self._retry_seconds = settings, retry_seconds
         self._bus = bus or (Bus(settings.redis_url, settings.namespace) if settings.redis_url else None)
-        self._updates: WeakValueDictionary[str, threading.Lock] = WeakValueDictionary()
 
     @functools.cached_property
     def database(self) -> Database:
@@ -102,7 +88,7 @@ class DirectFarm:
     def review(self) -> "DirectReview":
         from flowq.farm.review.direct import DirectReview
 
-        return DirectReview(self.ask, self.database, self._retrying)
+        return DirectReview(self.ask, self.database, self.retrying)
 
     @property
     def exists(self) -> bool:
@@ -113,12 +99,13 @@ class DirectFarm:
     def operator(self) -> Operator:
         from flowq.farm.direct.operator import DirectOperator
 
-        return DirectOperator(self, self._change)
+        return DirectOperator(self)
 
     def bus(self) -> Bus | None:
         return self._bus
 
-    def _retrying(self, attempt: Callable[[], T], seconds: float | None = None) -> T:
+    def retrying(self, attempt: Callable[[], T], seconds: float | None = None) -> T:
+        """Repeat the attempt while the database is unavailable, for that long or for the farm's own limit."""
         deadline = time.monotonic() + (seconds or self._retry_seconds)
 
         def wait(failures: int, error: Exception) -> None:
@@ -138,10 +125,11 @@ class DirectFarm:
             with self.database.read() as connection:
                 return query(connection, *arguments)
 
-        return self._retrying(attempt, retry_seconds)
+        return self.retrying(attempt, retry_seconds)
 
-    def _change(self, change: Callable[..., T], *arguments: Any) -> T:
-        answer = self._retrying(lambda: change(self.database, *arguments))
+    def change(self, change: Callable[..., T], *arguments: Any) -> T:
+        """Run a function of `flowq.store` that takes the database first, and wake the leader."""
+        answer = self.retrying(lambda: change(self.database, *arguments))
         # The coordinator also looks every second, so this only saves time.
         with suppress(BusError):
             if bus := self.bus():
@@ -159,101 +147,22 @@ class DirectFarm:
         return self.ask(catalog.known)
 
     @property
-    def _may_lack_store(self) -> bool:
+    def may_lack_store(self) -> bool:
         """A client that names a farm's servers but no store. Its own home must not be taken for the farm's."""
         settings = self.settings
         is_shared = settings.redis_url and settings.database_url
         return bool(is_shared) and settings.storage_url is None and not Path(settings.storage).exists()
 
     def store_files(self, files: LocalFiles) -> None:
-        if files.pending or not self._may_lack_store:
+        if files.pending or not self.may_lack_store:
             checks.store_files(self.blobs, files)
 
-    def _label_run(self, job_id: str) -> None:
-        if not self._may_lack_store:
-            checks.label_run(self.database, self.blobs, job_id)
-
     def submit(self, submission: Submission, *, again: bool = False, update: bool = False) -> AcceptedJob:
-        job_id, options = submission.job_id, submission.options
         self._check_stream_nodes(submission.descriptors)
-        pinned = _pinned(submission)
-        drawn = options if options.seed is not None else options.model_copy(update={"seed": secrets.randbits(32)})
-        if self._change(jobs.create, job_id, submission.workflow_id, pinned, drawn, submission.blobs, self.owner):
-            job = self.job(job_id)
-            self._label_run(job_id)
-            return AcceptedJob.of(job)
-        if update and (accepted := self._update_if_changed(submission)):
-            return accepted
-        return self._continue(self.job(job_id), submission, again or update)
-
-    def _update_if_changed(self, submission: Submission) -> AcceptedJob | None:
-        """A client repeats a request that a proxy has given up on. The repeat waits here, and finds the work done."""
-        with _updates_lock:
-            turn = self._updates.setdefault(submission.job_id, threading.Lock())
-        with turn:
-            while True:
-                job, seed = self.job(submission.job_id), submission.options.seed
-                if job.workflow_id == submission.workflow_id and seed in (None, job.options.seed):
-                    return None
-                if accepted := self._update(job, submission):
-                    return accepted
-
-    def _continue(self, job: Job, submission: Submission, again: bool) -> AcceptedJob:
-        pinned, options, notes = _pinned(submission), submission.options, []
-        if job.workflow_id != submission.workflow_id:
-            stored = self.ask(jobs.pinned, self.serial(job.id)).graph
-            if not released_workflows.is_earlier_build(stored, submission.graph):
-                raise released_workflows.refusal(job.id, "workflow or other inputs")
-            stored = released_workflows.with_policies(stored, submission.graph)
-            pinned, notes = (
-                replace(pinned, graph=stored),
-                [released_workflows.about_earlier_build(stored, submission.graph)],
-            )
-        if options.seed not in (None, job.options.seed):
-            raise released_workflows.refusal(job.id, f"seed ({job.options.seed})")
-        accepted = self._restart(job, pinned, with_seed(options, job)) if again else self._amend(job, options)
-        return AcceptedJob.of(accepted, [*notes, *accepted.warnings])
-
-    def _update(self, job: Job, submission: Submission) -> AcceptedJob | None:
-        """None if the job has run again meanwhile."""
-        from flowq.farm.next_run.update import StoredRun, keep_results  # It imports the kernel.
-
-        if job.status in ACTIVE:
-            with suppress(Conflict):
-                self.stop(job.id, "pause")
-            raise Conflict(f'The job "{job.id}" is under way, and is now pausing. Update it once it has stopped.')
-        run, pinned = StoredRun(self.ask, self.serial(job.id), job, self.blobs), _pinned(submission)
-        options = with_seed(submission.options, job)
-        lost = self._retrying(lambda: checks.losses_of(self.database, self.blobs, job.id, pinned, updated=True))
-        warnings = keep_results(
-            run, lambda some: self._retrying(lambda: results_by_inputs.add(self.database, job, some))
-        )
-        what = submission.workflow_id, pinned, options, submission.blobs, self.owner, lost.outcomes
-        if not self._change(jobs.replace_workflow, job, *what):
-            return None
-        self._label_run(job.id)
-        warnings += [*released_workflows.about_new_seed(job, options), *lost.warnings(job.id)]
-        return AcceptedJob.of(self.job(job.id), warnings)
+        return RunStarter(self).submit(submission, again, update)
 
     def preview_update(self, submission: Submission, files: LocalFiles) -> UpdateCounts:
-        from flowq.farm.next_run.update import StoredRun, preview
-
-        job = self.job(submission.job_id)
-        old = StoredRun(self.ask, self.serial(job.id), job, self.blobs)
-        new = replace(old, job=job.model_copy(update={"options": with_seed(submission.options, job)}), blobs=files)
-        return preview(old, new, _pinned(submission), self.manifest(job.id))
-
-    def _amend(self, job: Job, options: JobOptions) -> AcceptedJob:
-        named = sorted(options.model_fields_set - {"seed", "roots"})
-        changes = {name: value for name in named if (value := getattr(options, name)) != getattr(job.options, name)}
-        if options.notify and options.notify == (self.ask(jobs.notify_url, job.id) or NOBODY):
-            del changes["notify"]
-        if not changes or self._change(jobs.amend, job.id, changes):
-            return AcceptedJob.of(self.job(job.id))
-        current = dict(job.options) | {"notify": job.notify}
-        kept = ", ".join(f"{name}={current[name]!r}" for name in changes)
-        warning = f'The job "{job.id}" has stopped, and keeps {kept}. To run it again with other options, resume it.'
-        return AcceptedJob.of(self.job(job.id), [warning])
+        return RunStarter(self).preview_update(submission, files)
 
     def _check_stream_nodes(self, used: Mapping[str, Descriptor]) -> None:
         """Workers announce none of these, so those that the farm knows are its coordinator's."""
@@ -265,30 +174,11 @@ class DirectFarm:
             )
 
     def resume(self, job_id: str, options: Mapping[str, Any] | None = None) -> AcceptedJob:
-        job, pinned = self.job(job_id), self.with_latest_nodes(job_id)
-        changed = job_options(**job.options.model_dump() | dict(options or {}) | {"seed": job.options.seed})
-        return self._restart(job, pinned, changed)
-
-    def with_latest_nodes(self, job_id: str) -> Pinned:
-        """For a new run. A mended node has a new version, and its work must go to the slots that have that."""
-        pinned = self.ask(jobs.pinned, self.serial(job_id))
-        known = {name: each for name, each in self.descriptors().items() if not each.replaceable}
-        refuse_edited(pinned.descriptors)
-        latest = {
-            name: own.descriptor if (own := definition_of(descriptor)) else known.get(name, descriptor)
-            for name, descriptor in pinned.descriptors.items()
-        }
-        analyze(pinned.graph, latest)
-        return Pinned(pinned.graph, latest, pinned.origin)
+        return RunStarter(self).resume(job_id, options)
 
     def rerun(self, stopped: Job, pinned: Pinned, rerun: "Rerun") -> AcceptedJob:
         """Start the run of a redo or a retry."""
-        from flowq.store import reruns
-
-        lost = self._retrying(lambda: checks.losses_of(self.database, self.blobs, stopped.id, pinned))
-        self._change(reruns.start, stopped, pinned, self.owner, lost.outcomes, rerun)
-        self._label_run(stopped.id)
-        return AcceptedJob.of(self.job(stopped.id), lost.warnings(stopped.id))
+        return RunStarter(self).rerun(stopped, pinned, rerun)
 
     @property
     def reruns(self) -> "Reruns":
@@ -296,24 +186,8 @@ class DirectFarm:
 
         return DirectReruns(self)
 
-    def _restart(self, earlier: Job, pinned: Pinned, options: JobOptions) -> AcceptedJob:
-        """An interrupt or a cancel takes a moment, which the next command should not have to know."""
-        job_id = earlier.id
-        for _ in range(100):
-            if self.job(job_id).request in (None, "pause"):
-                break
-            time.sleep(0.1)
-        lost = self._retrying(lambda: checks.losses_of(self.database, self.blobs, job_id, pinned))
-        is_new_run = self._change(jobs.restart, job_id, pinned, options, self.owner, lost.outcomes, earlier.workflow_id)
-        job = self.job(job_id)
-        if is_new_run:
-            self._label_run(job_id)
-            return AcceptedJob.of(job, lost.warnings(job_id))
-        running = self.ask(jobs.pinned, self.serial(job_id)).descriptors
-        return AcceptedJob.of(job, released_workflows.left_for_next_run(job, running, pinned.descriptors))
-
     def stop(self, job_id: str, request: Request) -> Job:
-        self._change(jobs.request_stop, job_id, request)
+        self.change(jobs.request_stop, job_id, request)
         return self.job(job_id)
 
     def push(self, job_id: str, name: str, values: list[Any], *, end: bool = False, start: int | None = None) -> int:
@@ -323,7 +197,7 @@ class DirectFarm:
         if name not in streams:
             hint = suggestion(name, streams) or f" Only a {STREAM_TYPE} node takes pushed values."
             raise NotFound(f'The job "{job_id}" has no stream "{name:.100}".{hint}')
-        return self._change(pushes.add, job_id, streams[name], values, end, start)
+        return self.change(pushes.add, job_id, streams[name], values, end, start)
 
     def job(self, job_id: str) -> Job:
         return jobs.as_job(self.ask(jobs.find, job_id))
@@ -383,9 +257,7 @@ class DirectFarm:
         self, older_than: float | None, job_ids: Sequence[str] = (), *, dry_run: bool = False, keep_blobs: bool = False
     ) -> Pruned:
         checks.wait_for_labels()
-        return self._retrying(
-            lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run, keep_blobs)
-        )
+        return self.retrying(lambda: pruning.prune(self.database, self.blobs, older_than, job_ids, dry_run, keep_blobs))
 
     def close(self) -> None:
         if "database" in vars(self):

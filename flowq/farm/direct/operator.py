@@ -25,12 +25,13 @@ _FORGOTTEN_SECONDS = 7 * 86400
 
 
 class DirectOperator:
-    def __init__(self, farm: "DirectFarm", change: Callable[..., None]) -> None:
-        """`change` runs a function of `flowq.store` that takes the database first, and wakes the leader."""
-        self._farm, self._change = farm, change
+    """Writes drains and priorities to SQL, where any leader finds them, and asks slots to unload through Redis."""
+
+    def __init__(self, farm: "DirectFarm") -> None:
+        self._farm = farm
 
     def set_priority(self, job_id: str, priority: int) -> Job:
-        self._change(operating.set_priority, self._farm.job(job_id).id, job_options(priority=priority).priority)
+        self._farm.change(operating.set_priority, self._farm.job(job_id).id, job_options(priority=priority).priority)
         return self._farm.job(job_id)
 
     def drain(self, name: str, undo: bool = False) -> list[SlotView]:
@@ -42,7 +43,7 @@ class DirectOperator:
         present = {each for slot in view.slots for each in names_of(slot.name)}
         gone = (each for each in drained.values() if each.name != each.host and each.name not in present)
         forgotten = [each.name for each in gone if now - each.since > _FORGOTTEN_SECONDS]
-        self._change(operating.change_drains, [operating.Drain(name, host, now)], forgotten)
+        self._farm.change(operating.change_drains, [operating.Drain(name, host, now)], forgotten)
         return self._confirmed(name, lambda view: name in view.drained)
 
     def _undo_drain(self, name: str) -> list[SlotView]:
@@ -54,7 +55,7 @@ class DirectOperator:
             raise Conflict(f"{name} is drained as part of {wider}. Undo that: `flowq drain {wider} --undo`.")
         undone = {each.name for each in drained.values() if name in (each.name, each.host)}
         if undone := undone | (drained.keys() & {slot.name for slot in slots}):
-            self._change(operating.change_drains, [], undone)
+            self._farm.change(operating.change_drains, [], undone)
         elif not slots:
             listed = f" These are: {', '.join(sorted(drained)):.500}." if drained else " Nothing is."
             raise NotFound(f'"{name:.100}" is not drained.{listed}')

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from flowq.farm import failure_groups
 from flowq.farm.direct import results
+from flowq.farm.direct.runs import RunStarter
 from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, items_failed, job_options
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailedItem, FailureGroup, RedoneJob
@@ -44,12 +45,15 @@ class DirectReruns:
                 found.add(group)
         if unknown := wanted - found:
             raise failure_groups.no_such_group(job_id, unknown)
-        return self._start(job, farm.with_latest_nodes(job_id), Rerun((), retried))
+        return self._start(job, RunStarter(farm).with_latest_nodes(job_id), Rerun((), retried))
 
     def redo(self, job_id: str, notify: str | None = None) -> RedoneJob:
         from flowq.farm.next_run.redo import plan_redo  # It imports the kernel.
 
-        job, pinned = self._stopped(job_id, "Its marks are kept: redo it", notify), self._farm.with_latest_nodes(job_id)
+        job, pinned = (
+            self._stopped(job_id, "Its marks are kept: redo it", notify),
+            RunStarter(self._farm).with_latest_nodes(job_id),
+        )
         redo = plan_redo(self._farm, job, pinned)
         accepted = self._start(job, pinned, Rerun(redo.redraws, ()), redo.warnings)
         return RedoneJob(**dict(accepted), redrawn=redo.redrawn, skipped=redo.skipped)
@@ -66,11 +70,11 @@ class DirectReruns:
 
     def _start(self, job: Job, pinned: Pinned, rerun: Rerun, warnings: Iterable[str] = ()) -> AcceptedJob:
         accepted = self._farm.rerun(job, pinned, rerun)
-        besides = _besides(job, pinned, job.failures - len(rerun.retried))
-        return AcceptedJob.of(accepted, [*warnings, *besides, *accepted.warnings])
+        effects = _other_effects(job, pinned, job.failures - len(rerun.retried))
+        return AcceptedJob.of(accepted, [*warnings, *effects, *accepted.warnings])
 
 
-def _besides(job: Job, pinned: Pinned, standing: int) -> Iterator[str]:
+def _other_effects(job: Job, pinned: Pinned, standing: int) -> Iterator[str]:
     """What else the run does, or leaves."""
     if job.status != "completed" and job.error != items_failed(job.failures):
         yield "The job had not reached its end, so this run also does its unfinished items."

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from flowq.farm.next_run.redo_sources import Call, Drawings, Obstacle
-from flowq.farm.next_run.update import StoredRun
+from flowq.farm.next_run.redo_sources import Invocation, RedoSources, SkipReason
+from flowq.farm.next_run.stored_run import StoredRun
 from flowq.graph.plan import Plan
 from flowq.nodes.generation.tables import REQUEST
 from flowq.output.names import file_name
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 
 class Redo(NamedTuple):
+    """A redo that is worked out and not yet started. The counts are those of `RedoneJob`."""
+
     redraws: list[Redraw]
     redrawn: int
     skipped: int
@@ -45,15 +47,15 @@ def plan_redo(farm: "DirectFarm", job: Job, pinned: Pinned) -> Redo:
             raise _nothing_rejected(job)
         plan, nodes = run.plan_of(pinned), [node for (node,) in tables.execute("SELECT DISTINCT node FROM marked")]
         try:
-            drawings = Drawings(tables, run, plan, nodes)
+            sources = RedoSources(tables, run, plan, nodes)
         except StorageUnavailable as error:
             raise FarmUnavailable(f"Nothing is redone. {error} Try again once the store works.") from None
-        picks = {call for asset in assets("picked") for call in drawings.behind(asset) if call.is_current}
-        calls, skipped, first = set[Call](), Counter[Obstacle](), dict[Obstacle, str]()
+        picks = {call for asset in assets("picked") for call in sources.behind(asset) if call.is_current}
+        calls, skipped, first = set[Invocation](), Counter[SkipReason](), dict[SkipReason, str]()
         for asset in assets("rejected"):
-            if (source := drawings.source_of(asset)) in picks:
-                source = Obstacle.PICKED
-            if isinstance(source, Call):
+            if (source := sources.source_of(asset)) in picks:
+                source = SkipReason.PICKED
+            if isinstance(source, Invocation):
                 calls.add(source)
             else:
                 skipped[source] += 1
@@ -62,7 +64,7 @@ def plan_redo(farm: "DirectFarm", job: Job, pinned: Pinned) -> Redo:
         if not calls:
             raise Conflict(*warnings)
         # One that is not current has its new seed from a redo that stopped before it came to it.
-        redraws = drawings.reseed(call for call in calls if call.is_current)
+        redraws = sources.reseed(call for call in calls if call.is_current)
     return Redo(redraws, len(calls), skipped.total(), [*warnings, *_about_names(plan)])
 
 
@@ -80,7 +82,7 @@ def _nothing_rejected(job: Job) -> Conflict:
 
 
 def _about_names(plan: Plan) -> Iterator[str]:
-    """A row's names are settled before its generator gets the new seed."""
+    """A row's names are fixed before its generator gets the new seed."""
     for settings in (step.settings for step in plan.steps.values() if step.descriptor.type == REQUEST):
         if re.search(r"\{seed[:}]", settings.get("name", "")):
             yield "A redone image keeps its name, with its first seed in it. The manifest has the seed that drew it."

@@ -12,7 +12,7 @@ from hashlib import blake2b
 from itertools import count, islice, takewhile
 from typing import NamedTuple
 
-from flowq.farm.next_run.update import StoredRun
+from flowq.farm.next_run.stored_run import StoredRun
 from flowq.farm.reevaluation import Reevaluation, missing_node, with_ancestors
 from flowq.graph.plan import Plan, Scope, Step
 from flowq.kernel.ancestry import ancestors_in
@@ -27,12 +27,10 @@ from flowq.protocol.values import Frame, Trail, pack, references_in
 from flowq.sdk.storage import GuardedBlobs
 from flowq.store import reruns, reuse
 from flowq.store.reruns import Redraw
-from flowq.store.rows import RETIRED, SEEDED, Outcome, decode_trail, encode_trail
+from flowq.store.rows import AFTER_DESCENDANTS, RETIRED, SEEDED, Outcome, decode_trail, encode_trail
 
 _SEEDS = 2**31
 """Every engine takes these, as does a ComfyUI node that only hands a seed on, and a spreadsheet keeps their digits."""
-_BEYOND = b"\xff" * 5
-"""After a trail, this sorts later than all its descendants."""
 _LEVELS = RedrawKeys._fields
 _UNASSIGNED = -1
 _CALL = "c.id, c.node, c.trail, c.is_seeded, c.is_current, c.level"
@@ -50,7 +48,7 @@ CREATE INDEX by_call ON used (call);
 """
 
 
-class Obstacle(Enum):
+class SkipReason(Enum):
     """Why an image cannot be redone."""
 
     SHEET = "A contact sheet is drawn again whenever one of its images is, so reject those."
@@ -60,7 +58,7 @@ class Obstacle(Enum):
     OUTDATED = "Its inputs or its node have changed since it was made. Let `flowq resume` finish the job first."
 
 
-class Call(NamedTuple):
+class Invocation(NamedTuple):
     """An invocation on a slot."""
 
     id: int
@@ -77,7 +75,7 @@ class Call(NamedTuple):
         return self.level < len(_LEVELS)
 
 
-class Drawings:
+class RedoSources:
     """One stopped job's invocations, as far as the `nodes` whose images are of interest."""
 
     def __init__(self, tables: sqlite3.Connection, run: StoredRun, plan: Plan, nodes: Collection[str]) -> None:
@@ -150,48 +148,48 @@ class Drawings:
             self._heeds_seed[kind] = not one or one != other
         return self._heeds_seed[kind]
 
-    def source_of(self, asset: AssetRecord) -> Call | Obstacle:
+    def source_of(self, asset: AssetRecord) -> Invocation | SkipReason:
         """The nearest seeded invocation that the image comes from."""
-        if isinstance(seeded := self._seeded_behind(asset, nearest=True), Obstacle):
+        if isinstance(seeded := self._seeded_behind(asset, nearest=True), SkipReason):
             return seeded
-        # Beside an item's own drawing, one that all items share has no say.
+        # Beside an item's own drawing, one that all items share is ignored.
         deepest = max(len(call.trail) for call in seeded)
         call, *others = (call for call in seeded if len(call.trail) == deepest)
-        return Obstacle.SEVERAL if others else call if call.is_current or call.is_redrawn else Obstacle.OUTDATED
+        return SkipReason.SEVERAL if others else call if call.is_current or call.is_redrawn else SkipReason.OUTDATED
 
-    def behind(self, asset: AssetRecord) -> set[Call]:
+    def behind(self, asset: AssetRecord) -> set[Invocation]:
         """Every seeded invocation that the image comes from, and with which it would change. A sheet has none."""
         seeded = self._seeded_behind(asset, nearest=False)
-        return set() if isinstance(seeded, Obstacle) else seeded
+        return set() if isinstance(seeded, SkipReason) else seeded
 
-    def _seeded_behind(self, asset: AssetRecord, *, nearest: bool) -> set[Call] | Obstacle:
+    def _seeded_behind(self, asset: AssetRecord, *, nearest: bool) -> set[Invocation] | SkipReason:
         if role_of(asset) == "sheet":
-            return Obstacle.SHEET
+            return SkipReason.SHEET
         trail = (*asset["key"], *([] if (chunk := asset.get("chunk")) is None else [chunk]))
         if (step := self._plan.steps.get(asset["node"])) is None or asset["handle"] not in ("", *step.ports):
-            return Obstacle.OUTDATED
+            return SkipReason.OUTDATED
         if asset["handle"]:
             levels = (step.ports[asset["handle"]].shape or step.shape).levels
             makers = self._makers(asset["sha256"], step.id, levels, trail)
         elif not (makers := self._at(step.id, trail)):
-            return Obstacle.OUTDATED
+            return SkipReason.OUTDATED
         else:
             levels = step.shape.levels
         seeded = self._seeded_among(makers, nearest=nearest)
         if not (seeded and nearest) and (makers or "seed" in asset["metadata"]):
             seeded.update(islice(self._seeded_at_same_key(step.id, levels, trail), 1 if nearest else None))
-        return seeded or Obstacle.UNSEEDED
+        return seeded or SkipReason.UNSEEDED
 
-    def _at(self, node: str, trail: Trail) -> list[Call]:
+    def _at(self, node: str, trail: Trail) -> list[Invocation]:
         sql = f"SELECT {_CALL} FROM calls c WHERE node = ? AND trail = ?"
-        return list(map(Call._make, self._tables.execute(sql, (node, encode_trail(trail)))))
+        return list(map(Invocation._make, self._tables.execute(sql, (node, encode_trail(trail)))))
 
     def _worker_steps_before(self, node: str) -> list[Step]:
         """With the node itself, the nearest first."""
         steps = with_ancestors(self._plan, [node]).steps.values()
         return sorted((step for step in steps if step.descriptor.runs_on == "worker"), key=lambda step: -step.stage)
 
-    def _makers(self, sha256: str, node: str, levels: Scope, trail: Trail, taker: int = -1) -> list[Call]:
+    def _makers(self, sha256: str, node: str, levels: Scope, trail: Trail, taker: int = -1) -> list[Invocation]:
         """The invocation that gave an image which is at that place. Two, if equal images leave it in doubt."""
         sql = (
             f"SELECT DISTINCT {_CALL} FROM made m JOIN calls c ON c.id = m.call "
@@ -202,11 +200,13 @@ class Drawings:
             for step in self._before(node):
                 shared = takewhile(lambda pair: pair[0] == pair[1], zip(levels, step.shape.levels, strict=False))
                 under = encode_trail(trail[: len(list(shared))] if by_key else ())
-                if found := self._tables.execute(sql, (step.id, sha256, under, under + _BEYOND, taker)).fetchall():
-                    return list(map(Call._make, found))
+                if found := self._tables.execute(
+                    sql, (step.id, sha256, under, under + AFTER_DESCENDANTS, taker)
+                ).fetchall():
+                    return list(map(Invocation._make, found))
         return []
 
-    def _seeded_among(self, makers: list[Call], *, nearest: bool) -> set[Call]:
+    def _seeded_among(self, makers: list[Invocation], *, nearest: bool) -> set[Invocation]:
         """Of these, and of those whose images went into them."""
         seen, pending = set(makers), list(makers)
         while pending:
@@ -218,14 +218,14 @@ class Drawings:
                 seen |= unseen
         return {call for call in seen if call.is_seeded}
 
-    def _seeded_at_same_key(self, node: str, levels: Scope, trail: Trail) -> Iterator[Call]:
+    def _seeded_at_same_key(self, node: str, levels: Scope, trail: Trail) -> Iterator[Invocation]:
         """For an image that is rendered from what a seeded node chose, or that a stream node has changed."""
         calls = (
             call for step in self._before(node) if step.shape.levels == levels for call in self._at(step.id, trail)
         )
         return (call for call in calls if call.is_seeded)
 
-    def reseed(self, calls: Iterable[Call]) -> list[Redraw]:
+    def reseed(self, calls: Iterable[Invocation]) -> list[Redraw]:
         """A seed for each that the job has never used, under the most general key that no equal invocation depends on.
 
         So a redraw outlasts a move or an edited column wherever it can, and never reaches an equal row's image.

@@ -9,14 +9,12 @@ so it may be cut short and repeated.
 import sqlite3
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from flowq.farm.next_run.stored_run import StoredRun
 from flowq.farm.next_run.update_counts import Tally
-from flowq.farm.queries import QueryRunner
 from flowq.farm.reevaluation import FindOutcomes, Reevaluation, missing_node, with_ancestors
-from flowq.graph.analysis import analyze
 from flowq.graph.plan import Plan, Step
 from flowq.kernel.outbox import Ready
 from flowq.nodes.generation.engines import engine_of
@@ -24,16 +22,13 @@ from flowq.nodes.generation.models import without_stamps
 from flowq.output.scratch import scratch
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FarmUnavailable, StorageUnavailable
-from flowq.protocol.identity import cache_key, input_hash, is_digest_of, kept_keys
-from flowq.protocol.jobs import Job, UpdateCounts
+from flowq.protocol.identity import cache_key, is_digest_of, kept_keys
+from flowq.protocol.jobs import UpdateCounts
 from flowq.protocol.values import pack, references_in, unpack
-from flowq.sdk.context import derive_seed
-from flowq.sdk.interfaces import Blobs
-from flowq.sdk.registry import definition_of
 from flowq.sdk.storage import GuardedBlobs
-from flowq.store import catalog, jobs, results_by_inputs, reuse
+from flowq.store import jobs, results_by_inputs
 from flowq.store.results_by_inputs import KeptResult
-from flowq.store.rows import DONE, Outcome, Pinned, encode_trail
+from flowq.store.rows import DONE, Outcome, Pinned
 
 _ROWS_PER_WRITE = 2000
 
@@ -43,49 +38,19 @@ class _Found(NamedTuple):
     outcome: Outcome
 
 
-@dataclass(frozen=True, slots=True)
-class StoredRun:
-    """A job with the workflow that it has now, and the means to read its record."""
-
-    ask: QueryRunner
-    serial: int
-    job: Job
-    blobs: Blobs
-
-    def evaluate(self, plan: Plan, find: FindOutcomes) -> None:
-        """As far as the nodes whose results can be kept."""
-        part = with_ancestors(plan, _keepers(plan))
-        if missing_node(part):
-            return
-        try:
-            Reevaluation(self.ask, self.serial, self.job, part, GuardedBlobs(self.blobs), find).run()
-        except StorageUnavailable as error:
-            raise FarmUnavailable(f"The job is not updated. {error} Try again once the store works.") from None
-
-    def plan_of(self, pinned: Pinned) -> Plan:
-        """With the descriptors that the coordinator will use, since the keys depend on them."""
-        own = {
-            name: found.descriptor
-            for name, descriptor in pinned.descriptors.items()
-            if (found := definition_of(descriptor)) and (found.is_built_in or found.descriptor.runs_on == "coordinator")
-        }
-        return analyze(pinned.graph, {**self.ask(catalog.with_history, pinned).descriptors, **own})
-
-    def in_place(self, step: Step, calls: list[Ready]) -> list[Outcome | None]:
-        """The outcome at each call's key, if it is of the very same inputs."""
-        trails = [encode_trail(call.trail) for call in calls]
-        stored, seed = self.ask(reuse.outcomes, self.serial, step.id, trails), self.job.options.seed or 0
-        return [
-            found if found and found.input_hash == input_hash(step.descriptor, seed, call.inputs)[0] else None
-            for call, found in zip(calls, map(stored.get, trails), strict=True)
-        ]
-
-    def context_seed(self, step: Step, call: Ready) -> int:
-        return derive_seed(self.job.options.seed or 0, step.id, *step.shape.split(call.trail))
-
-
-def _keepers(plan: Plan) -> list[str]:
+def _nodes_to_file(plan: Plan) -> list[str]:
     return [step.id for step in plan.steps.values() if step.descriptor.is_kept_by_content]
+
+
+def _evaluate(run: StoredRun, plan: Plan, find: FindOutcomes) -> None:
+    """As far as the nodes whose results can be kept."""
+    part = with_ancestors(plan, _nodes_to_file(plan))
+    if missing_node(part):
+        return
+    try:
+        Reevaluation(run.ask, run.serial, run.job, part, GuardedBlobs(run.blobs), find).run()
+    except StorageUnavailable as error:
+        raise FarmUnavailable(f"The job is not updated. {error} Try again once the store works.") from None
 
 
 def _filed(run: StoredRun, step: Step, call: Ready, outcome: Outcome) -> KeptResult:
@@ -118,10 +83,9 @@ def _trace(run: StoredRun, take: Callable[[list[_Found]], None]) -> int:
             take([_Found(_filed(run, step, call, outcome), outcome) for call, outcome in done])
         return outcomes
 
-    run.evaluate(plan, find)
-    return (
-        sum(run.ask(results_by_inputs.count_done, run.serial, node, run.job.run) for node in _keepers(plan)) - reached
-    )
+    _evaluate(run, plan, find)
+    done = sum(run.ask(results_by_inputs.count_done, run.serial, node, run.job.run) for node in _nodes_to_file(plan))
+    return done - reached
 
 
 def keep_results(run: StoredRun, write: Callable[[list[KeptResult]], None]) -> list[str]:
@@ -159,11 +123,11 @@ def preview(old: StoredRun, new: StoredRun, wanted: Pinned, manifest: Iterator[A
             traced.executemany("REPLACE INTO results VALUES (?, ?)", rows)
 
         _trace(old, take)
-        new.evaluate(new.plan_of(wanted), partial(_foresee, new, traced, tally))
+        _evaluate(new, new.plan_of(wanted), partial(_predict, new, traced, tally))
         return tally.counts()
 
 
-def _foresee(
+def _predict(
     run: StoredRun, traced: sqlite3.Connection, tally: Tally, step: Step, calls: list[Ready]
 ) -> Sequence[Outcome | None]:
     """Answers as the coordinator would, but for the cache, and counts the images."""

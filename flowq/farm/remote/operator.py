@@ -7,6 +7,8 @@ from flowq.protocol.operating import Timeline, Unloaded
 
 
 class RemoteOperator:
+    """Calls the routes behind which the server's `DirectOperator` does the work."""
+
     def __init__(self, session: HttpSession) -> None:
         self._session = session
 

@@ -41,9 +41,9 @@ class Cache:
     def __init__(self, most_bytes: int = _BYTES) -> None:
         self._most_bytes, self._bytes = most_bytes, 0
         self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
-        self._staying: Hashable = None
+        self._resident: Hashable = None
         self._lock = threading.Lock()
-        self._turns: WeakValueDictionary[Hashable, threading.Lock] = WeakValueDictionary()
+        self._locks: WeakValueDictionary[Hashable, threading.Lock] = WeakValueDictionary()
 
     def get(
         self,
@@ -53,19 +53,19 @@ class Cache:
         size: Callable[[T], int],
         *,
         may_lag: bool = False,
-        stays: bool = False,
+        resident: bool = False,
     ) -> T:
         """`make` is given any other version, which it must not change. Those who want the same meanwhile wait for it.
 
         A `version` of None is never up to date. With `may_lag`, another version does for ten times as long as it took
         to make, so that polling a large job which keeps changing takes a small share of a core. The last thing that
-        was asked for with `stays` is never dropped, and is not counted.
+        was asked for with `resident` is never dropped, and is not counted.
         """
         with self._lock:
-            turn = self._turns.setdefault(name, threading.Lock())
-        with turn:
+            lock = self._locks.setdefault(name, threading.Lock())
+        with lock:
             with self._lock:
-                self._staying = name if stays else self._staying
+                self._resident = name if resident else self._resident
                 if entry := self._entries.get(name):
                     self._entries.move_to_end(name)
             began = time.monotonic()
@@ -85,8 +85,8 @@ class Cache:
                 self._bytes -= replaced.size
             self._entries[name] = entry
             self._bytes += entry.size
-            if staying := self._entries.get(self._staying):
-                self._entries.move_to_end(self._staying)
-            most = self._most_bytes + (staying.size if staying else 0)
-            while self._bytes > most and (oldest := next(iter(self._entries))) not in (name, self._staying):
+            if kept := self._entries.get(self._resident):
+                self._entries.move_to_end(self._resident)
+            most = self._most_bytes + (kept.size if kept else 0)
+            while self._bytes > most and (oldest := next(iter(self._entries))) not in (name, self._resident):
                 self._bytes -= self._entries.pop(oldest).size

@@ -134,7 +134,7 @@ class ImageIndex:
             return [*(known or ()), *map(prepared, self._read(name, len(known or ())))]
 
         key = "columns", self._job.serial, name, fold
-        full = self._cache.get(key, self._blocks, extend, size_of, stays=is_searched)
+        full = self._cache.get(key, self._blocks, extend, size_of, resident=is_searched)
         return [*full[: self._blocks], prepared(self._tail.get(name) or Column.empty(self._job.assets % BLOCK))]
 
     def derived(self, name: str, version: str, make: Callable[[], list[Value]]) -> list[Value]:

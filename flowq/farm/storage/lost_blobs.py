@@ -1,7 +1,7 @@
 """Finds what the blob store has lost of a job, and which of its outcomes must be made again for that.
 
-Whoever starts a new run does this first, and the run begins without those outcomes. So the coordinator needs no
-check of its own, and a takeover pays for none.
+The process that queues a new run does this first, and the run begins without those outcomes. So the coordinator
+needs no check of its own, and a takeover pays for none.
 """
 
 import json
@@ -114,7 +114,7 @@ def _name_of(reference: BlobReference) -> str:
     return f'"{name}"' if (name := file_name_of(reference)) else f"the blob {reference['sha256'][:12]}"
 
 
-def _outcomes(connection: Connection, job: int, plan: Plan) -> Iterator[tuple[str, references.Held]]:
+def _outcomes(connection: Connection, job: int, plan: Plan) -> Iterator[tuple[str, references.OutcomeBlobs]]:
     for step in plan.steps.values():
         if step.descriptor.runs_on == "worker":
             for held in references.of_outcomes(connection, job, step.id, step.descriptor.generator):
@@ -129,34 +129,34 @@ def _choose_outcomes(
     for node, held in _outcomes(connection, job, plan):
         if gone := lost.intersection(found["sha256"] for found in held.references):
             current[node][held.trail].update(gone) if held.is_current else retired.add((job, node, held.trail))
-    spare = _spare(connection, job, plan, current) if same_nodes else {}
+    unneeded = _unneeded(connection, job, plan, current) if same_nodes else {}
     losses.blobs = lost.intersection(sha256 for sha256, _ in references.of_results(connection, job))
     losses.outcomes = sorted(retired)
     for node, trails in current.items():
-        for trail in sorted(trails.keys() - spare.get(node, ())):
+        for trail in sorted(trails.keys() - unneeded.get(node, ())):
             losses.outcomes.append((job, node, trail))
             losses.blobs |= trails[trail]
 
 
-def _spare(
+def _unneeded(
     connection: Connection, job: int, plan: Plan, lost: Mapping[str, Mapping[bytes, object]]
 ) -> dict[str, set[bytes]]:
     """By node, the lost outcomes that nothing needs: they are no results, and all that read them has succeeded."""
     readers = {node: found for node in lost if (found := _item_by_item_readers(plan, plan.steps[node]))}
-    spare = {
+    unneeded = {
         node: set.intersection(*(references.done(connection, job, step.id, list(lost[node])) for step in steps))
         for node, steps in readers.items()
     }
     # A reader runs again if it is itself lost, and may if anything before it is, which may then come out otherwise.
-    before = _with_ancestors(plan)
+    before = _ancestors_by_node(plan)
     while True:
-        count = sum(map(len, spare.values()))
+        count = sum(map(len, unneeded.values()))
         for node, steps in readers.items():
             for cause in {each for step in steps for each in before[step.id]}.intersection(lost):
-                if again := lost[cause].keys() - spare.get(cause, ()):
-                    spare[node] = spare[node] - again if _keys_stay_apart(plan, cause, node) else set()
-        if sum(map(len, spare.values())) == count:
-            return spare
+                if again := lost[cause].keys() - unneeded.get(cause, ()):
+                    unneeded[node] = unneeded[node] - again if _keys_stay_apart(plan, cause, node) else set()
+        if sum(map(len, unneeded.values())) == count:
+            return unneeded
 
 
 def _keys_stay_apart(plan: Plan, cause: str, node: str) -> bool:
@@ -177,7 +177,7 @@ def _sources(step: Step) -> Iterable[str]:
     return (link.source.node for link in step.all_links if link.role != "order")
 
 
-def _with_ancestors(plan: Plan) -> dict[str, set[str]]:
+def _ancestors_by_node(plan: Plan) -> dict[str, set[str]]:
     found: dict[str, set[str]] = {}
     for step in plan.steps.values():
         # A loop's back edge comes from a later node, which may follow from any.

@@ -146,7 +146,7 @@ class Ownership:
         )
 
     def forget_others(self) -> list[str]:
-        """On the user's word that none of them needs the store any longer. Returns their names."""
+        """Remove the other databases' labels, which the user says are out of use. Returns their names."""
         self.identity()
         self.verify()
         others, runs = self.others(), self.unknown_runs()

@@ -49,7 +49,7 @@ def prune(
         kept = None if others is None or keep_blobs else ownership.why_not_alone()
         if others and not (kept or keep_blobs) and _has_foreign_blobs(database, blobs, now, dry_run):
             kept = f"No blob is removed, since the store has some that this database did not write. {_IF_ALONE}"
-        removing = {row.serial: row for row in rows if dry_run or pruning.condemn(database, row.serial)}
+        removing = {row.serial: row for row in rows if dry_run or pruning.mark_for_removal(database, row.serial)}
         pruned = Pruned(jobs=[row.id for row in removing.values() if row.status != jobs.DELETING], kept=kept)
         if others is not None and not (kept or keep_blobs):
             _remove_blobs(database, blobs, removing, pruned, now, dry_run, only_own=EARLIER in others)

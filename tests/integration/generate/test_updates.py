@@ -9,7 +9,7 @@ import pytest
 import flowq
 from comfyui_stand_in import comfyui, text_to_image
 from commands import Terminal
-from flowq.farm.released_workflows import left_for_next_run
+from flowq.farm.direct.runs import left_for_next_run
 from flowq.protocol.errors import Conflict
 from flowq.store import jobs
 from servers import wait_for

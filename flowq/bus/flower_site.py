@@ -1,4 +1,8 @@
-"""Flower on a farm's Celery. Only its health check and static files are served without the password."""
+"""Flower on a farm's Celery. Only its health check and static files are served without the password.
+
+Flower has no documented way to be extended. Nothing of it is patched: its application takes subclasses of its event
+receiver and of its handlers.
+"""
 
 import asyncio
 import logging
@@ -9,11 +13,13 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from flower.api.tasks import GetQueueLengths
 from flower.app import Flower
 from flower.events import Events
 from flower.options import options
 from flower.urls import settings
 from flower.views import BaseHandler
+from flower.views.broker import BrokerView
 from flower.views.monitor import Metrics
 from tornado.httpserver import HTTPServer
 from tornado.ioloop import IOLoop, PeriodicCallback
@@ -70,19 +76,41 @@ class _Queues:
         return [("backlog", items.total()), *items.most_common(), *own]
 
 
-def _capture_events(events: Any) -> None:
-    """Left alone, Flower doubles its wait after each failure, and stays blind long after an outage."""
-    failure = ""
-    while True:
-        try:
-            with events.capp.connection() as connection:
-                receiver = events.capp.events.Receiver(connection, handlers={"*": events.on_event})
-                failure = ""
-                receiver.capture(limit=None, timeout=None, wakeup=True)
-        except Exception as error:
-            if failure != (failure := str(error).rstrip(".")):
-                log.warning("Redis is failing (%s). Going on when it works.", failure)
-            time.sleep(1)
+class _ShowsBacklog:
+    """Makes a handler of Flower's ask `_Queues` in place of its own broker client."""
+
+    def initialize(self, queues: _Queues) -> None:
+        self._queues = queues
+
+    def get_broker(self) -> _Queues:
+        return self._queues
+
+
+class _BrokerPage(_ShowsBacklog, BrokerView):  # type: ignore[misc]
+    pass
+
+
+class _QueueLengths(_ShowsBacklog, GetQueueLengths):  # type: ignore[misc]
+    pass
+
+
+class _Events(Events):  # type: ignore[misc]
+    events_enable_interval = 1000
+    """Milliseconds. A slot reports its tasks only once it has been asked to, so a new one should be asked soon."""
+
+    def run(self) -> None:
+        """Left alone, Flower doubles its wait after each failure, and stays blind long after an outage."""
+        failure = ""
+        while True:
+            try:
+                with self.capp.connection() as connection:
+                    receiver = self.capp.events.Receiver(connection, handlers={"*": self.on_event})
+                    failure = ""
+                    receiver.capture(limit=None, timeout=None, wakeup=True)
+            except Exception as error:
+                if failure != (failure := str(error).rstrip(".")):
+                    log.warning("Redis is failing (%s). Going on when it works.", failure)
+                time.sleep(1)
 
 
 def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_wanted: Callable[[], bool]) -> None:
@@ -94,9 +122,6 @@ def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_
     options.task_runtime_metric_buckets = [0.1, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 180.0, 600.0]
     # Every start of a worker brings new slot names.
     options.purge_offline_workers = 600
-    # A slot reports its tasks only once it has been asked to, so a new one should be asked soon.
-    Events.events_enable_interval = 1000
-    Events.run = _capture_events
     # It warns of every question that no slot answers, which is usual for a pool that has scaled to zero.
     for quiet in ("flower.inspector", "tornado.access"):
         logging.getLogger(quiet).setLevel(logging.ERROR)
@@ -104,9 +129,16 @@ def serve(bus: Bus, listener: socket.socket, password: str, read_only: bool, is_
     asyncio.set_event_loop(asyncio.new_event_loop())
     loop, app = IOLoop.current(), make_app(bus)
     app.set_default()
-    site: Any = Flower(capp=app, options=options, io_loop=loop, **settings)
-    site.broker_uri, BaseHandler.get_broker = redacted(bus.url), lambda _: _Queues(bus)
-    site.add_handlers(".*", [("/metrics", _Metrics), ("/api/task/(?:apply|async-apply|send-task)/.+", _NoSending)])
+    events = _Events(app, loop, max_workers_in_memory=options.max_workers, max_tasks_in_memory=options.max_tasks)
+    site: Any = Flower(capp=app, options=options, events=events, io_loop=loop, **settings)
+    site.broker_uri, backlog = redacted(bus.url), {"queues": _Queues(bus)}
+    handlers = [
+        ("/broker", _BrokerPage, backlog),
+        ("/api/queues/length", _QueueLengths, backlog),
+        ("/metrics", _Metrics),
+        ("/api/task/(?:apply|async-apply|send-task)/.+", _NoSending),
+    ]
+    site.add_handlers(".*", handlers)  # These come before Flower's own.
     listener.setblocking(False)
     HTTPServer(site).add_socket(listener)
     PeriodicCallback(lambda: None if is_wanted() else site.stop(), 200).start()

@@ -86,6 +86,7 @@ class Primary:
         with self._lock:
             connections = list(self._connections)
         for connection in connections:
+            # redis-py does not give out the socket, and its `disconnect` would close it under the thread that reads it.
             if (opened := connection._sock) is not None and connection.pid == os.getpid():
                 with suppress(OSError):
                     # Not the TLS socket's own method, after which another thread would write in the clear.
@@ -139,7 +140,11 @@ _Connection: Any = redis.connection.AbstractConnection
 
 
 class _ToPrimary(_Connection):  # type: ignore[misc]
-    """A connection that closes itself, and raises NotPrimary, once it finds that its server is a replica."""
+    """A connection that closes itself, and raises NotPrimary, once it finds that its server is a replica.
+
+    It overrides the `check_health` forms of connecting, which are not documented, since redis-py reconnects through
+    those and bypasses `connect` and `on_connect`.
+    """
 
     def __init__(self, primary: Primary, **options: Any) -> None:
         super().__init__(**options)
@@ -149,7 +154,7 @@ class _ToPrimary(_Connection):  # type: ignore[misc]
         primary.add(self)
 
     def connect_check_health(self, *arguments: Any, **options: Any) -> None:
-        if self._sock or not self._primary.address.sentinels:
+        if self.is_connected or not self._primary.address.sentinels:
             super().connect_check_health(*arguments, **options)
             return
         self.host, self.port = self._primary.locate()
@@ -167,7 +172,7 @@ class _ToPrimary(_Connection):  # type: ignore[misc]
     def send_command(self, *arguments: Any, **options: Any) -> None:
         is_due = arguments[0] in _SERVED_BY_REPLICAS and time.monotonic() - (self._checked_at or 0) > _RECHECK_SECONDS
         # A script that is loaded into a replica would be missing on the primary, and redis-py loads it only once.
-        if (is_due or arguments[0] == "SCRIPT LOAD") and self._sock:
+        if (is_due or arguments[0] == "SCRIPT LOAD") and self.is_connected:
             self._check_role()
         super().send_command(*arguments, **options)
 
@@ -200,7 +205,8 @@ class _ToPrimary(_Connection):  # type: ignore[misc]
         elif not self._primary.replica_was_named:
             self._primary.replica_was_named = True
             log.warning("Redis at %s %s", self._primary.address, IS_REPLICA)
-        return NotPrimary(self._host_error())
+        path = self._primary.address.options.get("path")
+        return NotPrimary(path or host_and_port({"host": self.host, "port": self.port}))
 
 
 class _Tcp(_ToPrimary, redis.Connection):

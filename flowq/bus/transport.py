@@ -36,7 +36,10 @@ _Channel: Any = redis.Channel
 
 
 class Channel(_Channel):  # type: ignore[misc]
+    """Overrides two private methods, for which kombu has no setting and no public hook."""
+
     def _connparams(self, asynchronous: bool = False) -> dict[str, Any]:
+        """kombu's transport options are a fixed list, so they cannot pass a connection class or its arguments."""
         primary = _primaries[self.connection.client.transport_options["primary"]]
         self.connection_class = primary.connection_class
         own = super()._connparams(asynchronous)

@@ -37,7 +37,7 @@ _threads: dict[str, ThreadPoolExecutor] = {}
 
 
 class _ThreadPerQueue(TaskPool):
-    """Runs a queue's tasks in order, on the thread of that queue's slot."""
+    """Runs a queue's tasks in order, on the thread of that queue's slot. Celery's own pool takes any thread."""
 
     def on_apply(self, target: Any, args: Any = None, kwargs: Any = None, *_: Any, **options: Any) -> Any:
         thread = _threads[args[2]["delivery_info"]["routing_key"]]

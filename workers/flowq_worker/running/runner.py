@@ -170,8 +170,9 @@ class ChildRunner(TaskRunner):
         os.environ.setdefault("PILLOW_BLOCKS_MAX", "6")
         # Celery's children are daemons, which may have no children of their own, as data loaders need.
         process = multiprocessing.current_process()
-        process._config["daemon"] = False  # type: ignore[attr-defined]
+        process.daemon = False
         # Celery's key is of a class that multiprocessing cannot hand to a spawned process, the kind that CUDA needs.
+        # billiard's public `authkey` setter would turn it into that class again.
         process._config["authkey"] = AuthenticationString(process.authkey)  # type: ignore[attr-defined]
         self._shielded = False
         os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))

@@ -28,7 +28,8 @@ class BackgroundDispatcher(EventDispatcher):
     """Sends from a thread, and gathers the events of tasks that follow each other closely into one message.
 
     Celery sends from the loop that hands tasks to the child, a round trip at a time. A task has three events, which
-    sent singly cost more CPU than all the rest of a short task.
+    sent singly cost more CPU than all the rest of a short task. No setting changes either, so this class is given to
+    the app as its `dispatcher_cls`.
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

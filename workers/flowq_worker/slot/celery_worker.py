@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 
 class _QuickConsumer(Consumer):
+    """Shortens two waits that Celery has no setting for. A custom consumer is its documented way to do that."""
+
     def ensure_connected(self, conn: Any) -> Any:
         """Left alone, Celery waits up to half a minute between tries, long after Redis is back."""
         return conn.ensure_connection(
@@ -57,6 +59,7 @@ def serve(setup: WorkerSetup, bus: Bus, watchdog: "Watchdog | Watchdogs", **pool
     logging.getLogger("py.warnings").addFilter(lambda record: "CPendingDeprecationWarning" not in record.getMessage())
     # It logs a dead child with a traceback of the pool's own code. `on_failure` says it in a line.
     logging.getLogger("celery.worker.request").addFilter(lambda record: "WorkerLostError" not in record.getMessage())
+    # So that `clean_up_slot` can find the pool's semaphores. billiard has no public way to name them.
     current_process()._config["semprefix"] = f"/{semaphore_prefix(setup.folder)}"  # type: ignore[attr-defined]
     app = make_app(bus)
     app.events.dispatcher_cls = "flowq_worker.slot.celery_events:BackgroundDispatcher"

@@ -23,7 +23,8 @@ class Recycler:
     def __init__(self, setup: WorkerSetup) -> None:
         self._max_tasks, self._max_gb = setup.max_tasks, setup.max_memory_gb
         self._tasks, self._spent = 0, False
-        # This is the pool's one way to let a process go between tasks without calling it a crash.
+        # A patch, since billiard gives a child no public way to ask for its replacement. One that exits from a task is
+        # reported as that task's failure, and a restart from the main process could come after the next task began.
         billiard.pool.mem_rss = lambda: POOL_LIMIT + self._spent  # type: ignore[attr-defined]
         logging.getLogger("multiprocessing").addFilter(lambda record: "memory limit" not in record.getMessage())
 

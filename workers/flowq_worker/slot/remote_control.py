@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from celery.worker import state
-from celery.worker.control import Panel
+from celery.worker.control import Panel, control_command
 
 log = logging.getLogger(__name__)
 
@@ -44,15 +44,15 @@ def _revoke(_: Any, task_id: str | list[str], **__: Any) -> dict[str, str]:
 
 
 def restrict_remote_control(drain: Callable[[], None]) -> None:
+    """Registers flowq's commands under the names of Celery's own, which replaces those."""
     celery: Any = state
-    commands: dict[str, Callable[..., object]] = Panel.data
 
     def restart(*_: Any, **__: Any) -> dict[str, str]:
         log.info("Asked to shut down. The slot drains, and its worker then starts it again.")
         drain()
         return {"ok": "draining"}
 
-    commands.update(dict.fromkeys(commands.keys() - _KEPT, _refuse))
+    commands: dict[str, Callable[..., object]] = dict.fromkeys(Panel.data.keys() - _KEPT, _refuse)
     commands.update(
         active=lambda *_, **__: _described(celery.active_requests),
         reserved=lambda *_, **__: _described(set(celery.reserved_requests) - set(celery.active_requests)),
@@ -62,3 +62,5 @@ def restrict_remote_control(drain: Callable[[], None]) -> None:
         shutdown=restart,
         pool_restart=restart,
     )
+    for name, command in commands.items():
+        control_command(name=name)(command)

@@ -1,12 +1,8 @@
 """A task from its claim until Redis has taken its last report."""
 
-import threading
-
 from flowq.protocol.signals import Signal
 from flowq.protocol.tasks import Report, Task
 from flowq_worker.slot.shared_state import SharedState, Stage
-
-_holding = threading.Lock()
 
 
 class HeldTask:
@@ -17,8 +13,7 @@ class HeldTask:
         self.heading = Report(slot, task.id, task.job, task.node)
         self.signals: list[Signal] = []
         """Not yet in a report."""
-        with _holding:
-            self._place = shared.hold(task.id, stage)
+        self._place = shared.hold(task.id, stage)
 
     def set_stage(self, stage: Stage) -> None:
         self._shared.set_stage(self._place, stage)

@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import struct
+import threading
 import time
 from contextlib import suppress
 from enum import IntEnum
@@ -100,7 +101,7 @@ class SharedState:
         os.ftruncate(descriptor, mmap.PAGESIZE)
         self._memory = mmap.mmap(descriptor, mmap.PAGESIZE)
         os.close(descriptor)
-        self._pid = os.getpid()
+        self._pid, self._holding = os.getpid(), threading.Lock()
 
     def set_running(self, task: str, deadline: float = 0) -> None:
         self._memory[: _RUNNING.size] = _RUNNING.pack(self._pid, task.encode(), deadline)
@@ -114,11 +115,12 @@ class SharedState:
         return _HELD_AT + place * _HELD.size + 8
 
     def hold(self, task: str, stage: Stage) -> int:
-        """Returns its place in the table. One thread at a time may call this."""
-        place = next(place for place in range(_PLACES) if not self._memory[self._stage_at(place)])
-        at = _HELD_AT + place * _HELD.size
-        self._memory[at : at + _HELD.size] = _HELD.pack(self._pid, 0, task.encode())
-        self.set_stage(place, stage)  # Last, so that the watchdog never reads half an id.
+        """Returns its place in the table."""
+        with self._holding:
+            place = next(place for place in range(_PLACES) if not self._memory[self._stage_at(place)])
+            at = _HELD_AT + place * _HELD.size
+            self._memory[at : at + _HELD.size] = _HELD.pack(self._pid, 0, task.encode())
+            self.set_stage(place, stage)  # Last, so that the watchdog never reads half an id.
         return place
 
     def set_stage(self, place: int, stage: Stage | None) -> None:

@@ -1,4 +1,8 @@
-"""Content-addressed files. A blob is written whole or not at all, and never changes."""
+"""Content-addressed files. A blob is written whole or not at all, and never changes.
+
+Start at `interface`, whose `Backend` is implemented by `folder` and `s3`. The farm uses a backend through the
+`BlobStore` of `store`, which checks that it is still the farm's own.
+"""
 
 from pathlib import Path
 from urllib.parse import unquote, urlsplit

@@ -36,7 +36,7 @@ _IN_MEMORY = 32 << 20
 _PART, _PARTS_AT_ONCE = 5 << 20, 3
 _PAGE, _REQUESTS_AT_ONCE = 1000, 64
 _WORTH_A_PAGE = 8
-"""A page of a listing that settles fewer of the blobs in question costs more than asking about each."""
+"""A page of a listing that answers for fewer of the blobs in question costs more than asking about each."""
 _BUSY = re.compile(r"status code: (5\d\d|429)\b")
 
 _SILENCE = 15.0
@@ -44,7 +44,7 @@ _SILENCE = 15.0
 _SLOW_RATE = 128 << 10
 """Bytes a second, about 1 Mbit/s, that an upload is at first expected to reach."""
 _SMALLEST_CLASS = 2 << 20
-_MOST_PATIENCE = 8
+_MAX_TIMEOUT_FACTOR = 8
 _COPY_SECONDS = 120.0
 _LONGEST_REQUEST = timedelta(days=1)
 """obstore's limit on a whole request cannot be turned off."""
@@ -67,8 +67,8 @@ class S3Blobs:
         self._bucket, self._prefix = parts[1], (parts[2] or "").strip("/") or None
         self._allow_http = endpoint.startswith("http://")
         self._clients: dict[float, S3Store] = {}
-        self._patience = 1
-        """Multiplies an upload's time. It grows when one runs out, so that a slower line is not cut off for ever."""
+        self._timeout_factor = 1
+        """Multiplies an upload's time. It grows when one runs out, so that a slow connection gets through."""
         try:
             self._store = self._client(_SILENCE)
         except (BaseError, ValueError) as error:
@@ -145,12 +145,12 @@ class S3Blobs:
     def _upload(self, sha256: str, content: bytes | BinaryIO, size: int) -> None:
         if self.touch(sha256, size):
             return
-        in_parts, patience = size > _IN_MEMORY, self._patience
+        in_parts, factor = size > _IN_MEMORY, self._timeout_factor
         usual = _upload_seconds(_PART * _PARTS_AT_ONCE if in_parts else size)
         began = time.monotonic()
         try:
             with self._translating_errors():
-                self._client(usual * patience).put(
+                self._client(usual * factor).put(
                     f"{_BLOBS}/{sha256}",
                     content,
                     use_multipart=in_parts,
@@ -158,12 +158,12 @@ class S3Blobs:
                     max_concurrency=_PARTS_AT_ONCE,
                 )
         except OSError:
-            if time.monotonic() - began >= usual * patience:
-                self._patience = min(2 * patience, _MOST_PATIENCE)
+            if time.monotonic() - began >= usual * factor:
+                self._timeout_factor = min(2 * factor, _MAX_TIMEOUT_FACTOR)
             raise
-        # A small blob is quick on any line, so only a good rate shows that the line has recovered.
+        # A small blob is quick on any connection, so only a good rate shows that it has recovered.
         if time.monotonic() - began < size / _SLOW_RATE:
-            self._patience = 1
+            self._timeout_factor = 1
 
     def open(self, sha256: str) -> BinaryIO:
         how = "is not in"
@@ -192,30 +192,30 @@ class S3Blobs:
 
     def sizes(self, blobs: Collection[str]) -> dict[str, int]:
         """Many stretches of the listing are read at once. Where the blobs are few among others, each is asked for."""
-        names, unsettled = sorted(blobs), []
+        names, unanswered = sorted(blobs), []
         found: dict[str, int] = {}
         step = max(-(-len(names) // _REQUESTS_AT_ONCE), _PAGE // 2)
         stretches = [names[start : start + step] for start in range(0, len(names), step)]
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
             for listed, rest in threads.map(self._sizes_by_listing, stretches):
                 found |= listed
-                unsettled += rest
-            asked = zip(unsettled, threads.map(self._size, unsettled), strict=True)
+                unanswered += rest
+            asked = zip(unanswered, threads.map(self._size, unanswered), strict=True)
             return found | {name: size for name, size in asked if size is not None}
 
     def _sizes_by_listing(self, names: list[str]) -> tuple[dict[str, int], list[str]]:
-        """Of sorted names: the sizes that a listing gives, and the names that it leaves unsettled."""
+        """Of sorted names: the sizes that a listing gives, and the names that it leaves unanswered."""
         found: dict[str, int] = {}
-        settled = len(names)
-        while len(names) > _REQUESTS_AT_ONCE and settled >= _WORTH_A_PAGE:
+        answered = len(names)
+        while len(names) > _REQUESTS_AT_ONCE and answered >= _WORTH_A_PAGE:
             with self._translating_errors():
                 page = next(iter(self._store.list(_BLOBS, offset=f"{_BLOBS}/{names[0][:-1]}", chunk_size=_PAGE)), [])
             listed = {each["path"].removeprefix(f"{_BLOBS}/"): each["size"] for each in page}
             if list(listed) != sorted(listed):
                 break  # Such a listing does not show what is absent.
-            settled = bisect_right(names, max(listed)) if len(listed) >= _PAGE else len(names)
-            found |= {name: listed[name] for name in names[:settled] if name in listed}
-            names = names[settled:]
+            answered = bisect_right(names, max(listed)) if len(listed) >= _PAGE else len(names)
+            found |= {name: listed[name] for name in names[:answered] if name in listed}
+            names = names[answered:]
         return found, names
 
     def entries(self) -> Iterator[Entry]:

@@ -3,13 +3,11 @@
 import json
 import os
 import re
-import subprocess
 import sys
-from contextlib import suppress
 from typing import NamedTuple
 
 from flowq.gpus.cards import name_tags, ram_gb
-from flowq.gpus.driver import PROBE_SECONDS, has_torch
+from flowq.gpus.driver import has_torch, run_probe
 from flowq.protocol.errors import FlowqError, describe
 
 
@@ -29,19 +27,10 @@ def find_device(name: str) -> Device:
     if not has_torch():
         raise FlowqError(f"--device {name} needs torch, which is not installed. Install a build for that device.")
     torch_name, environment = _pinned(name)
-    command = [sys.executable, "-P", "-m", __name__, torch_name]
-    try:
-        done = subprocess.run(
-            command, env=os.environ | environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=PROBE_SECONDS
-        )
-        report = {"error": f"its process ended with status {done.returncode}"}
-        with suppress(ValueError, IndexError):
-            report = json.loads(done.stdout.splitlines()[-1])
-    except subprocess.TimeoutExpired:
-        report = {"error": f"it did not answer in {PROBE_SECONDS} s"}
+    report = run_probe([__name__, torch_name], environment, "bytes")
     if "error" in report:
         raise FlowqError(
-            f'torch cannot use the device "{name}": {" ".join(report["error"].split()):.300}. '
+            f'torch cannot use the device "{name}": {" ".join(report["error"].split()).rstrip("."):.300}. '
             "Name one such as mps, cuda:0 (also for ROCm) or a MIG instance's UUID, and install torch's build for it."
         )
     vram_gb = max(round(float(report["bytes"]) / 2**30 or ram_gb()), 1)

@@ -7,12 +7,13 @@ import subprocess
 import sys
 from contextlib import suppress
 from importlib.util import find_spec
+from typing import Any, cast
 
 from flowq.gpus.cards import Driver, Gpu, find_driver, find_gpus
 from flowq.gpus.probe import TorchReport
 from flowq.protocol.errors import FlowqError
 
-PROBE_SECONDS = 300
+_PROBE_SECONDS = 300
 _ON_THE_CPU = "To run on the CPU instead, set CUDA_VISIBLE_DEVICES to nothing, and give a worker --slots N."
 _ARCHITECTURE = re.compile(r"(sm|compute)_(\d+)([af]?)")
 
@@ -30,27 +31,28 @@ def check_torch(gpus: list[Gpu]) -> str | None:
     """Raises FlowqError unless torch can use them all. Returns the versions, or None without a card or torch."""
     if not gpus or not has_torch():
         return None
-    driver, report = find_driver(), _ask_torch(gpus)
+    visible = {"CUDA_VISIBLE_DEVICES": ",".join(gpu.uuid for gpu in gpus)}
+    driver, report = find_driver(), cast(TorchReport, run_probe(["flowq.gpus.probe"], visible, "version"))
     if problems := _problems(gpus, driver, report):
         raise FlowqError(*problems[:-1], f"{problems[-1]} {_ON_THE_CPU}")
     return f"{_torch(report)} on {driver}"
 
 
-def _ask_torch(gpus: list[Gpu]) -> TorchReport:
-    environment = os.environ | {"CUDA_VISIBLE_DEVICES": ",".join(gpu.uuid for gpu in gpus)}
-    command = [sys.executable, "-P", "-m", "flowq.gpus.probe"]
+def run_probe(module: list[str], environment: dict[str, str], field: str) -> dict[str, Any]:
+    """Runs a module with its arguments. Returns the JSON that it prints, which has `field` or else an "error"."""
+    command, environment = [sys.executable, "-P", "-m", *module], os.environ | environment
     try:
         done = subprocess.run(
-            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=PROBE_SECONDS, check=False
+            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, timeout=_PROBE_SECONDS, check=False
         )
     except subprocess.TimeoutExpired:
-        return {"error": f"It did not answer in {PROBE_SECONDS} s"}
-    for line in reversed(done.stdout.splitlines()):
+        return {"error": f"It did not answer in {_PROBE_SECONDS} s"}
+    for line in reversed(done.stdout.splitlines()):  # A driver may print before it, and after it.
         with suppress(ValueError):
-            if isinstance(report := json.loads(line), dict) and report.keys() & {"version", "error"}:
-                return TorchReport(**report)  # type: ignore[typeddict-item]
-    last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-    return {"error": f"Its process ended with status {done.returncode}. {last_words}"}
+            if isinstance(report := json.loads(line), dict) and report.keys() & {field, "error"}:
+                return report
+    last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+    return {"error": f"Its process ended with status {done.returncode}. {last_line}"}
 
 
 def _torch(report: TorchReport) -> str:

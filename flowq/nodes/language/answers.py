@@ -18,7 +18,7 @@ _TYPES: dict[str, type] = {"string": str, "boolean": bool, "array": list, "objec
 _INTEGERS = range(-(2**63), 2**63)
 
 
-class _Misfit(Exception):
+class _Mismatch(Exception):
     """Says what is wrong with an answer, in words that follow "The model's answer" and quote none of it."""
 
     def __init__(self, fault: str, part: str = "") -> None:
@@ -33,9 +33,9 @@ def read_list(text: str) -> list[str]:
         entries = _tagged(text) or _marked_lines(text) or _only_list(_json_in(text), "items")
         texts = _conform(entries, {"type": "array", "items": {"type": "string"}}, "items")
         if not (items := [item for each in texts if (item := " ".join(each.replace("**", "").split()))]):
-            raise _Misfit("is an empty list")
-    except _Misfit as misfit:
-        raise _bad(text, misfit) from None
+            raise _Mismatch("is an empty list")
+    except _Mismatch as mismatch:
+        raise _bad(text, mismatch) from None
     return items
 
 
@@ -43,49 +43,49 @@ def read_rows(text: str, row: Schema) -> list[Values]:
     try:
         rows: list[Values] = _conform(_only_list(_json_in(text), "rows"), {"type": "array", "items": row}, "rows")
         if not rows:
-            raise _Misfit("has no rows")
-    except _Misfit as misfit:
-        raise _bad(text, misfit) from None
+            raise _Mismatch("has no rows")
+    except _Mismatch as mismatch:
+        raise _bad(text, mismatch) from None
     return rows
 
 
 def read_object(text: str, schema: Schema) -> Values:
     try:
         fields: Values = _conform(_json_in(text), schema, "")
-    except _Misfit as misfit:
-        raise _bad(text, misfit) from None
+    except _Mismatch as mismatch:
+        raise _bad(text, mismatch) from None
     return fields
 
 
 def read_category(text: str, schema: Schema) -> str:
     """The category's name alone will do. One inside a sentence will not, since that may say "not"."""
     for bare in (text.strip(), text.strip(" \n\"'`*.")):
-        with suppress(_Misfit):
+        with suppress(_Mismatch):
             return str(_conform(bare, schema["properties"]["category"], ""))
     return str(read_object(text, schema)["category"])
 
 
-def _bad(text: str, misfit: _Misfit) -> BadAnswer:
-    return BadAnswer(f"The model's answer {misfit}. Reword the prompt, or use a larger model.", misfit.part or text)
+def _bad(text: str, mismatch: _Mismatch) -> BadAnswer:
+    return BadAnswer(f"The model's answer {mismatch}. Reword the prompt, or use a larger model.", mismatch.part or text)
 
 
-def _wrong(value: Any, at: str, fault: str) -> _Misfit:
-    return _Misfit(f"has a value{at} that is {fault}", json.dumps(value, ensure_ascii=False))
+def _wrong(value: Any, at: str, fault: str) -> _Mismatch:
+    return _Mismatch(f"has a value{at} that is {fault}", json.dumps(value, ensure_ascii=False))
 
 
 def _json_in(text: str) -> Any:
     """The one JSON value in it. A broken one is never searched for whole ones, which would be a part of the answer."""
     if not (start := _JSON_START.search(text)):
-        raise _Misfit("holds no JSON")
+        raise _Mismatch("holds no JSON")
     try:
         decoder = json.JSONDecoder(strict=False, object_pairs_hook=_object)
         value, end = decoder.raw_decode(text, start.start(start.lastindex or 0))
         if is_too_deep(value):
             raise RecursionError
     except (ValueError, RecursionError):
-        raise _Misfit("is not valid JSON") from None
+        raise _Mismatch("is not valid JSON") from None
     if _JSON_START.search(text[end:]) or text[end:].lstrip().startswith((",", "]", "}", '"')):
-        raise _Misfit("goes on after its JSON")
+        raise _Mismatch("goes on after its JSON")
     return value
 
 
@@ -93,7 +93,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Left alone, `json` keeps the last of a field's values and drops the others."""
     fields = dict(pairs)
     if len(fields) < len(pairs) and any(fields[name] != value for name, value in pairs):
-        raise _Misfit("gives a field more than one value")
+        raise _Mismatch("gives a field more than one value")
     return fields
 
 
@@ -112,7 +112,7 @@ def _tagged(text: str) -> list[str]:
     if not parts or _JSON_START.search(before):
         return []
     if _CLOSE_ITEM in before or any(part.count(_CLOSE_ITEM) != 1 for part in parts):
-        raise _Misfit(f"has {_OPEN_ITEM} tags that do not pair up")
+        raise _Mismatch(f"has {_OPEN_ITEM} tags that do not pair up")
     return [part.partition(_CLOSE_ITEM)[0] for part in parts]
 
 
@@ -151,7 +151,7 @@ def _conform(value: Any, schema: Schema, place: str) -> Any:
     if isinstance(value, dict):
         fields = schema.get("properties") or {name: {} for name in value}
         if missing := [name for name, field in fields.items() if name not in value and "anyOf" not in field]:
-            raise _Misfit(f'lacks "{missing[0]}"{at}')
+            raise _Mismatch(f'lacks "{missing[0]}"{at}')
         inside = f"{place}." if place else ""
         return {_valid(n): _conform(value.get(n), field, inside + n) for n, field in fields.items()}
     if type(value) in (int, float):
@@ -175,5 +175,5 @@ def _valid(text: str) -> str:
     try:
         text.encode()
     except UnicodeEncodeError:
-        raise _Misfit("holds text that is not Unicode") from None
+        raise _Mismatch("holds text that is not Unicode") from None
     return text

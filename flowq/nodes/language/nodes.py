@@ -35,7 +35,11 @@ _ON_SERVER: Values = {"runs_on": "worker", "tags": (LLM,), "check": _check}
 def list_generator(
     ctx: Context, model: str | dict[str, Any] = "", prompt: str = "", input_text: str = "", max_tokens: int = 4096
 ) -> Iterator[Frame]:
-    """Have a language model write a list, such as of prompts. Each entry becomes an item."""
+    """Have a language model write a list, such as of prompts. Each entry becomes an item.
+
+    `prompt` says what to list and how many, and `input_text` is sent after it. If both are empty, the node warns and
+    asks for five pictures of any subject. `output` is the whole list. See [Language models](language-models.md).
+    """
     from flowq.nodes.language.asking import Request, ask_for_list
 
     items = ask_for_list(ctx, Request(model, max_tokens, [prompt, input_text]))
@@ -62,7 +66,12 @@ def data_generator(
     *,
     columns: Any,
 ) -> Iterator[Frame]:
-    """Have a language model write the rows of a table. Each row becomes an item."""
+    """Have a language model write the rows of a table. Each row becomes an item.
+
+    `columns` gives each column's name and [type](language-models.md#declaring-outputs-and-columns), as in
+    `{"name": "str", "age": "int"}`. `prompt` says how many rows to write. If it and `input_text` are empty, the node
+    warns and asks for five. `dataframe` is the whole table.
+    """
     from flowq.nodes.language.asking import Request, ask_for_rows
     from flowq.nodes.language.inputs import read_columns
 
@@ -85,7 +94,11 @@ def structured_output_generator(
     audio: Any = None,
     dynamic_outputs: dict[str, Any] = _NONE_DECLARED,
 ) -> Frame:
-    """Have a language model write a value for each output that you declare."""
+    """Have a language model write a value for each output that you declare.
+
+    [Declare them](language-models.md#declaring-outputs-and-columns) in `dynamic_outputs`. `context` is sent after
+    `instructions`. `image` takes one image or several, and needs a model that sees. `audio` must be empty.
+    """
     from flowq.nodes.language.asking import Request, ask_for_fields
 
     _check({"audio": audio})
@@ -104,7 +117,11 @@ def extractor(
     audio: Any = None,
     dynamic_outputs: dict[str, Any] = _NONE_DECLARED,
 ) -> Frame:
-    """Have a language model find, in a text or an image, a value for each output that you declare."""
+    """Have a language model find, in a text or an image, a value for each output that you declare.
+
+    [Declare them](language-models.md#declaring-outputs-and-columns) in `dynamic_outputs`. `image` takes one image or
+    several, and needs a model that sees. `audio` must be empty.
+    """
     from flowq.nodes.language.asking import Request, ask_for_fields
 
     _check({"audio": audio})
@@ -124,7 +141,10 @@ def classifier(
     *,
     categories: list[str],
 ) -> str:
-    """Have a language model put a text or an image in one of your categories."""
+    """Have a language model put a text or an image in one of your categories.
+
+    Give at least two `categories`. `image` needs a model that sees, and `audio` must be empty.
+    """
     from flowq.nodes.language.asking import Request, ask_for_category
 
     _check({"audio": audio, "categories": categories})
@@ -156,7 +176,11 @@ def agent(
 ) -> Iterator[Frame]:
     """Have a language model answer a prompt, which may come with images. It has no tools.
 
-    `messages` is an older name of `history`. Without tools an answer takes one turn, which any `max_turns` allows.
+    `history` is a list of text messages, such as `{"role": "user", "content": "Hi"}`, and `messages` is its older name.
+    Once the answer is whole, `chunk` gives it in at most 32 pieces, and `thinking` gives a reasoning model's thoughts.
+
+    `tools`, `audio` and `voice` must be empty. An answer takes one turn, which any `max_turns` allows. flowq stores no
+    conversations, so a `thread_id` is ignored with a warning.
     """
     from flowq.nodes.language.asking import Request, ask_for_fields, ask_for_text, in_few_pieces
     from flowq.nodes.language.inputs import read_history

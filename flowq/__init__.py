@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from flowq.sdk.streams import Envelope, Inputs, Outputs
     from flowq.sweeps.dry_run import DryRun
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AsyncClient",

@@ -11,7 +11,7 @@ resources:
 images:
   - name: flowq
     newName: your-registry.invalid/flowq
-    newTag: 0.1.0
+    newTag: 0.2.0
   - name: flowq-gpu
     newName: your-registry.invalid/flowq-gpu
-    newTag: 0.1.0
+    newTag: 0.2.0

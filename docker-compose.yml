@@ -1,4 +1,4 @@
-# A farm on one machine. docs/reference/deployment.md says how to make the three secrets that it needs.
+# A farm on one machine. docs/how-to/compose.md says how to make the three secrets that it needs.
 name: flowq
 
 x-service: &service

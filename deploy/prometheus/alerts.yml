@@ -1,4 +1,4 @@
-# docs/reference/operations.md says what to do about each. Every coordinator reports the same numbers, hence the `max`.
+# docs/reference/alerts.md says what to do about each. Every coordinator reports the same numbers, hence the `max`.
 groups:
   - name: flowq
     rules:

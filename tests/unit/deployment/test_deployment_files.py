@@ -85,8 +85,7 @@ def test_every_alert_has_a_rule_test_and_a_remedy():
 
     assert set(re.findall(r"alertname: (\w+)", (DEPLOY / "prometheus/alerts_test.yml").read_text())) == names
     assert (
-        set(re.findall(r"^\| `(Flowq\w+)`", (CHECKOUT / "docs/reference/operations.md").read_text(), re.MULTILINE))
-        == names
+        set(re.findall(r"^\| `(Flowq\w+)`", (CHECKOUT / "docs/reference/alerts.md").read_text(), re.MULTILINE)) == names
     )
 
 

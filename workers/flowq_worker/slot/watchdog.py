@@ -1,26 +1,22 @@
 """A slot's watchdog. It runs in the main process, so the lease holds and cancellation works whatever a node does."""
 
-import hashlib
-import json
 import logging
 import os
 import signal
 import threading
 import time
-import uuid
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal, NoReturn
+from typing import Any, NoReturn
 
 from flowq.bus.claims import Claims
 from flowq.bus.connection import Bus, BusError, failure_text
-from flowq.bus.heartbeats import Heartbeats
 from flowq.bus.queues import queue_key
 from flowq.bus.reports import Reports
-from flowq.extras import installed_heic_reader
-from flowq.protocol.tasks import WAKE, Ending, Heartbeat, Report, SlotSeconds
+from flowq.protocol.tasks import Ending, Report
 from flowq.protocol.workers import WorkerSetup
+from flowq_worker.slot.heartbeats import HeartbeatSender, SlotStatus
 from flowq_worker.slot.shared_state import WAITING, Held, Running, SharedState, Stage, clean_up_slot, kill_child
 
 log = logging.getLogger(__name__)
@@ -28,9 +24,6 @@ log = logging.getLogger(__name__)
 _BEAT_SECONDS = 0.4
 _GRACE_SECONDS = 5.0
 """How long a cancelled task has to stop by itself, which keeps the slot's models loaded."""
-
-_NEAR_SECONDS = 0.005
-"""A round trip to Redis that is shorter than this is not worth hiding."""
 
 _RECONNECT_SECONDS, _STUCK_SECONDS = 4.0, 20.0
 """A slot that is idle while tasks wait in its queue first connects anew, which keeps its models, then starts afresh."""
@@ -55,7 +48,7 @@ class Watchdog:
         self, setup: WorkerSetup, bus: Bus, celery_state: Any, before_exit: Callable[[], None] = lambda: None
     ) -> None:
         self._setup, self._celery, self._before_exit = setup, celery_state, before_exit
-        self._heartbeats, self._claims, self._reports = Heartbeats(bus), Claims(bus), Reports(bus)
+        self._claims, self._reports = Claims(bus), Reports(bus)
         self._bus, self._queue = bus, queue_key(bus, setup.name)
         self._stuck: tuple[int, float] | None = None
         """How many tasks it had taken when it was first seen idle with tasks in its queue, and when that was."""
@@ -65,17 +58,11 @@ class Watchdog:
         """How Redis has failed since it last worked."""
         self._send_lock, self._exit_lock = threading.Lock(), threading.Lock()
         self._shared = SharedState(setup.folder)
-        self._boot = uuid.uuid4().hex
-        self._beats = self._announced_pid = 0
-        self._catalog, self._catalog_name, self._error = b"", "", ""
+        self._heartbeats = HeartbeatSender(setup, bus, self._shared, self._reports)
         self._consuming = False
-        self._published = ""
-        self._waited = self._waited_in_trouble = 0.0
         self._unsent: deque[Report] = deque()
         self._cancelled = ("", 0.0)
         """The running task that was cancelled, and since when it has been both."""
-        self._round_trips: deque[float] = deque(maxlen=10)
-        self._reads_heic = installed_heic_reader() is not None
         self._pipe = self._shared.open_pipe()
         os.set_blocking(self._pipe, False)
         self._drain_deadline: float | None = None
@@ -123,13 +110,8 @@ class Watchdog:
         running = self._shared.running
         return running if running.task and _alive(running.pid) else None
 
-    def _state(self) -> Literal["starting", "ready", "draining"]:
-        pid = self._shared.running.pid
-        if pid != self._announced_pid and (announced := self._shared.read("announcement")):
-            self._error = announced["error"]
-            self._catalog = json.dumps(announced["descriptors"]).encode()
-            self._catalog_name = hashlib.sha256(self._catalog).hexdigest()[:16]
-            self._announced_pid = pid  # Last, since two threads come here.
+    def _state(self) -> SlotStatus:
+        self._heartbeats.read_announcement(pid := self._shared.running.pid)
         if self._drain_deadline is not None:
             return "draining"
         return "ready" if self._consuming and pid and _alive(pid) else "starting"
@@ -161,8 +143,8 @@ class Watchdog:
             if each.task in gone:
                 self._shared.cancel(each)
         self._send_reports()
-        self._beat()
-        if held or self._published != "ready" or not self._bus.redis.exists(self._queue):
+        self._heartbeats.send(self._state())
+        if held or self._heartbeats.published != "ready" or not self._bus.redis.exists(self._queue):
             self._stuck = None
         elif not self._stuck or self._stuck[0] != self._celery.all_total_count[0]:
             self._stuck = self._celery.all_total_count[0], time.monotonic()
@@ -182,55 +164,10 @@ class Watchdog:
             self._reports.send(self._unsent[0])
             self._unsent.popleft()
 
-    def _beat(self) -> None:
-        setup, state, shared = self._setup, self._state(), self._shared
-        self._beats += 1
-        trouble = (shared.read("trouble") or "") if state != "starting" else ""
-        servers = shared.servers()
-        heartbeat = Heartbeat(
-            boot=self._boot,
-            beat=self._beats,
-            state=state,
-            tags=setup.tags,
-            vram_gb=setup.vram_gb,
-            device=setup.device,
-            catalog=self._catalog_name,
-            models=(self._shared.read("models") or []) if state != "starting" else [],
-            tasks=[each.task for each in shared.held()],
-            storage=shared.read("storage") or "",
-            peers=setup.peers,
-            error=self._error,
-            seconds=self._seconds(bool(trouble)),
-            lead=shared.lead,
-            trouble=trouble,
-            price_per_hour=setup.price_per_hour,
-            download=shared.read("download") if state != "starting" else None,
-            servers=tuple(status for status, _ in servers),
-            reads_heic=self._reads_heic,
-            exits_when_idle=setup.exit_when_idle is not None,
-        )
-        began = time.monotonic()
-        self._heartbeats.beat(setup.name, heartbeat, self._catalog, [inventory for _, inventory in servers])
-        self._round_trips.append(time.monotonic() - began)
-        # The shortest, since a busy host makes any of them long. The first also has to connect.
-        shortest = min(self._round_trips) if len(self._round_trips) > 2 else 0
-        shared.round_trip = shortest if shortest > _NEAR_SECONDS else 0
-        if state != self._published:
-            self._published = state
-            self._reports.send(WAKE)
-
-    def _seconds(self, in_trouble: bool) -> SlotSeconds:
-        """A slot whose store fails is given no work, so that waiting counts as time lost to transfers."""
-        seconds = self._shared.seconds()
-        if in_trouble:
-            self._waited_in_trouble += max(seconds.waiting - self._waited, 0)
-        self._waited, moved = seconds.waiting, self._waited_in_trouble
-        return seconds._replace(line=seconds.line + moved, waiting=seconds.waiting - moved)
-
     def _enforce_loop(self) -> None:
         seen, revoked, child = "", "", 0
         while True:
-            time.sleep(0.1 if self._published == "ready" and self._drain_deadline is None else 0.01)
+            time.sleep(0.1 if self._heartbeats.published == "ready" and self._drain_deadline is None else 0.01)
             now, running = time.monotonic(), self._running()
             # Only once for each change, or a Redis that is away would be asked a hundred times a second.
             if (state := self._state()) != seen:
@@ -291,8 +228,7 @@ class Watchdog:
             self._send_lock.acquire()  # For good: no heartbeat may follow.
             with suppress(BusError):
                 self._send_reports()
-                self._heartbeats.remove(self._setup.name)
-                self._reports.send(Report(self._setup.name, "", ending="left", detail=self._boot))
+                self._heartbeats.deregister()
 
         self._exit_lock.acquire()  # A second thread that comes here must not exit before the first has deregistered.
         thread = threading.Thread(target=deregister, daemon=True)

@@ -1,4 +1,5 @@
 import shutil
+from hashlib import sha256
 
 import psycopg
 
@@ -27,7 +28,12 @@ def test_a_farm_on_sqlite_is_restored_with_its_jobs_and_images(how_to):
     page.run(until="--sole-database")
 
     assert len(before) == 2 and exported(page, "after") == before
-    assert "Removed 1 job and 2 blobs" in page.flowq("prune", "kept").stdout
+    images = [
+        page.folder / ".flowq/blobs" / sha[:2] / sha for sha in (sha256(each).hexdigest() for each in before.values())
+    ]
+    assert all(image.exists() for image in images)
+    page.flowq("prune", "kept")
+    assert not any(image.exists() for image in images)
 
 
 def test_a_dump_of_postgresql_brings_back_a_job_that_was_removed(how_to, postgres):

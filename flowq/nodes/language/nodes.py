@@ -180,7 +180,7 @@ def agent(
     Once the answer is whole, `chunk` gives it in at most 32 pieces, and `thinking` gives a reasoning model's thoughts.
 
     `tools`, `audio` and `voice` must be empty. An answer takes one turn, which any `max_turns` allows. flowq stores no
-    conversations, so a `thread_id` is ignored with a warning.
+    conversations, so NodeTool's `thread_id` is ignored with a warning.
     """
     from flowq.nodes.language.asking import Request, ask_for_fields, ask_for_text, in_few_pieces
     from flowq.nodes.language.inputs import read_history

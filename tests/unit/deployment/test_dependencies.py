@@ -29,6 +29,7 @@ PRIVATE_NAMES = {
     "_restore": "kombu",
     "_sock": "redis",
     "_supports_group_offloading": "diffusers",
+    "_undefined_name": "jinja2",
     **dict.fromkeys(["_asdict", "_field_defaults", "_fields", "_make", "_replace"], PYTHON),
 }
 """Those that the source reaches through an object, whose library cannot be told from the import. With that library."""
@@ -135,7 +136,8 @@ def sources():
 
 
 def _package(file):
-    return file.parts[: 3 if file.parts[0] == "workers" else 2]
+    """Within one, a file may use the private names that another defines."""
+    return *file.parts[:2], "engines" in file.parts
 
 
 def test_every_library_that_is_imported_is_declared(sources):

@@ -17,8 +17,7 @@ from flowq.graph.rewriting import without_subgraphs
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.jobs import OnError
 from flowq.sdk.conversion import to_plain
-from flowq.sdk.decorators import ATTRIBUTE
-from flowq.sdk.definition import Definition
+from flowq.sdk.decorators import definition_on
 from flowq.sdk.media import Image
 from flowq.sdk.registry import definitions
 
@@ -34,11 +33,16 @@ _NESTED_SOURCE = "a node inside a dict or a nested list cannot become an edge. G
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """One output of a node in a workflow that is being built. `source["handle"]` is another of the same node."""
+    """One output of a node in a workflow that is being built. Give it as another node's input to draw an edge.
+
+    `source["handle"]` is another output of the same node.
+    """
 
     _workflow: "Workflow"
     id: str
+    """The node's id."""
     handle: str = "output"
+    """The output's name."""
 
     def __getitem__(self, handle: str) -> "Source":
         if not isinstance(handle, str):
@@ -46,7 +50,7 @@ class Source:
         return Source(self._workflow, self.id, handle)
 
     def set(self, /, **inputs: Any) -> Self:
-        """Give the node more inputs. Unlike `add`, this also takes one that is named "id"."""
+        """Give the node more inputs. Unlike `Workflow.add`, this also takes one that is named `id`."""
         for handle, value in inputs.items():
             self._workflow._connect(self.id, handle, value)
         return self
@@ -60,7 +64,11 @@ class Source:
         on_error: OnError | None = None,
         batch: int | None = None,
     ) -> Self:
-        """Set how this node runs, over the job's options and its type's own."""
+        """Set how this node runs, overriding the job's options and those of its type.
+
+        `tags` add to the type's. `batch` is the most items in a call, and only a built-in generator can exceed its
+        type's own size.
+        """
         try:
             listed = [tags] if isinstance(tags, str) else list(tags)
             policy = Policy(tags=listed, retries=retries, timeout=timeout, on_error=on_error, batch=batch)
@@ -72,7 +80,7 @@ class Source:
 
 
 class Workflow:
-    """A graph of nodes. An input that is given another node, or a list of nodes, becomes edges."""
+    """A graph of nodes, [built in Python](workflows.md) or read from a file."""
 
     def __init__(self, name: str = "") -> None:
         self.name = name
@@ -83,22 +91,20 @@ class Workflow:
         self._counts: Counter[str] = Counter()
 
     def add(self, type: str | Callable[..., Any], /, *, id: str | None = None, **inputs: Any) -> Source:
-        """Add a node, by its type name or its decorated function."""
+        """Add a node, by its decorated function or its [type name](builtin-nodes.md), and return its output.
+
+        An input that is given a `Source`, or a list with some in it, becomes edges. Any other value is saved in the
+        node. The result is the output named `output`, or else the function's first. For a type name with no such
+        output, choose one with `["handle"]`.
+        """
         handle = "output"
         if not isinstance(type, str):
-            definition: Definition | None = getattr(type, ATTRIBUTE, None)
-            if definition is None:
-                raise FlowqError(f"{type!r} is not a node. Decorate it with @flowq.node, or give a type name.")
+            definition = definition_on(type)
             descriptor = definition.descriptor
-            for name in inputs:
-                if (
-                    name not in {*descriptor.inputs, *ALIASES.get(descriptor.type, ())}
-                    and not descriptor.dynamic_inputs
-                ):
-                    raise FlowqError(f'{descriptor.type} has no input "{name}".{suggestion(name, descriptor.inputs)}')
+            definition.refuse_unknown(name for name in inputs if name not in ALIASES.get(descriptor.type, ()))
             type = descriptor.type
             handle = handle if handle in descriptor.outputs else next(iter(descriptor.outputs), handle)
-        node_id = self._new_id(type.rpartition(".")[2].lower()) if id is None else id
+        node_id = self._new_id(default_id(type)) if id is None else id
         if node_id in self._nodes or not node_id:
             raise FlowqError(f'The id "{node_id}" is empty or taken. Give the node another.')
         try:
@@ -116,49 +122,56 @@ class Workflow:
             raise
 
     def input(self, name: str, default: Any = ..., *, type: type | None = None) -> Source:
-        """A parameter of the workflow. Without a default, every job must give it."""
+        """Add a parameter. Without a default, every job must give it.
+
+        It is checked if `type`, or the default's type, is `str`, `int`, `float`, `bool` or `flowq.Image`.
+        """
         node_type = _INPUT_TYPES.get(type or default.__class__, ANY_INPUT_TYPE)
         return self.add(node_type, id=self._new_id(name), name=name, **({} if default is ... else {"value": default}))
 
     def output(self, name: str, source: Source) -> None:
-        """Name a result."""
+        """Make the values of `source` a result with that name."""
         self.add(OUTPUT_TYPE, id=self._new_id(f"output_{name}"), name=name, value=source)
 
     def each(self, items: Source | Iterable[Any]) -> Source:
-        """One item for each element of a list."""
+        """Make an item of each element of a list."""
         if isinstance(items, str | bytes):
             raise FlowqError(f"{items!r:.80} is one value, not a list of items. Put it in a list.")
         return self.add("nodetool.control.ForEach", input_list=items if isinstance(items, Source) else list(items))
 
     def collect(self, items: Source) -> Source:
-        """Each parent's items as a list, in order."""
+        """Gather each parent's items into a list, in order."""
         return self.add("nodetool.control.Collect", input_item=items)
 
     def zip(self, *sources: Source | Iterable[Any]) -> tuple[Source, ...]:
-        """Pair the items of two or more iterations or lists by position. Gives one source for each."""
+        """Pair the items of two or more iterations or lists by position. Returns one source for each."""
         return self._join("nodetool.control.Zip", sources)
 
     def cross(self, *sources: Source | Iterable[Any]) -> tuple[Source, ...]:
-        """Every combination, the last source varying fastest. All but the first are held in memory."""
+        """Make every combination of two or more iterations or lists. Returns one source for each.
+
+        The last varies fastest, and all but the first are held in memory.
+        """
         return self._join("nodetool.control.Cross", sources)
 
     def loop(self, initial: Any = None, *, max_iterations: int = 10, id: str | None = None) -> Source:
-        """A loop for each key of `initial`. Gives each pass's value, and `loop["index"]` is the pass's number.
+        """Start a [loop](../explanation/scopes.md#loops) for each item of `initial`, and return each pass's value.
 
-        Close it with `loop.set(next=result, condition=again)`. Then `loop["done"]` is the last pass's result.
+        `loop["index"]` is the pass's number. Close the loop with `loop.set(next=result, condition=again)`. Then
+        `loop["done"]` is the last pass's result.
         """
         return self.add(LOOP_TYPE, id=id, initial=initial, max_iterations=max_iterations)["value"]
 
     def order(self, before: Source, after: Source) -> None:
-        """Make each key of `after` wait for `before`, and fail if that failed. No data flows."""
+        """Make each item of `after` wait for `before`, and fail if that failed. No data flows."""
         self._edge(before, after.id, "", "order")
 
     def control(self, events: Source, node: Source) -> None:
-        """Fire `node` once for each control event."""
+        """Call `node` once for each [control event](../explanation/scopes.md#order-and-control-edges) on `events`."""
         self._edge(events, node.id, CONTROL, "control")
 
     def include(self, workflow: "Workflow", /, *, id: str | None = None, **inputs: Any) -> dict[str, Source]:
-        """Nest a copy of another workflow, which runs once for each key of `inputs`. Returns its outputs by name."""
+        """[Nest](workflows.md#nesting-workflows) a copy of another workflow, and return its outputs by name."""
         prefix = f"{id or self._new_id(workflow.name or 'nested')}/"
         inner = without_subgraphs(graph_of(workflow), definitions).model_copy(deep=True)
         known = {node.label for node in inner.nodes if node.is_input}
@@ -200,6 +213,7 @@ class Workflow:
         return outputs
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the workflow as a JSON file."""
         document = graph_of(self).document()
         if self._params:
             document = {"name": document.pop("name", ""), "params": document.pop("params"), "graph": document}
@@ -211,7 +225,7 @@ class Workflow:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a workflow file, flowq's or NodeTool's."""
+        """Read a workflow file, flowq's or NodeTool's. Its relative paths start beside that file."""
         try:
             graph = Graph.parse(Path(path).read_bytes(), str(path))
         except OSError as error:
@@ -258,6 +272,11 @@ class Workflow:
             raise FlowqError(f'Node "{source.id}" belongs to another workflow. Nest that one with include().')
         fields = {"source": source.id, "sourceHandle": source.handle, "target": target, "targetHandle": handle}
         self._edges.append(Edge.model_validate(fields | {"edge_type": edge_type}))
+
+
+def default_id(node_type: str) -> str:
+    """The id of the first node of this type that is given none."""
+    return node_type.rpartition(".")[2].lower()
 
 
 def _is_same(given: Any, saved: Any) -> bool:

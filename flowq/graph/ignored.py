@@ -5,7 +5,7 @@ from flowq.graph.parameters import spellings_of
 from flowq.graph.plan import Step
 from flowq.protocol.errors import suggestion
 
-_NODETOOLS_OWN = {
+_NODETOOL_ONLY = {
     "timeout_seconds": ' For a time limit, set "timeout" in the node\'s "flowq" entry.',
     "entities": "",
 }
@@ -26,14 +26,14 @@ def ignored_settings(step: Step) -> list[str]:
         used = {link.handle for link in step.links} | {name for name, value in step.settings.items() if value}
         notes += [
             f'"{name}" is NodeTool\'s, and has no effect.{hint}'
-            for name, hint in _NODETOOLS_OWN.items()
+            for name, hint in _NODETOOL_ONLY.items()
             if name in used
         ]
     return notes
 
 
 def ignored_params(graph: Graph) -> list[str]:
-    """Of those saved in the workflow. One that is given with the job is refused instead."""
+    """Warnings for saved parameters that name no input. One that is given with the job is refused instead."""
     names = {name for spellings in spellings_of(graph).values() for name in spellings}
     return [
         f'The saved parameter "{name:.100}" names no input and is ignored.{suggestion(name, names)}'

@@ -17,7 +17,7 @@ from flowq.graph.wiring import wire
 MOST_PASSES = 1000
 _LIMIT = "max_iterations"
 _FILTERS = ("Take", "Drop", "TakeWhile", "DropWhile", "FilterEqual", "FilterCode", "Distinct", "Tap")
-_PROMPT_READERS = {GATE_TYPE, *(f"nodetool.control.{name}" for name in _FILTERS)}
+_ITEM_BY_ITEM = {GATE_TYPE, *(f"nodetool.control.{name}" for name in _FILTERS)}
 """The stream nodes that settle each item before they ask for the next, and so may read a loop's passes in its body."""
 
 
@@ -143,7 +143,7 @@ def _body_faults(loop: Step, body: list[Step], passes: Scope) -> list[str]:
                 f"{where}, where an aggregate such as Collect, Count or Last is not allowed. "
                 'Move it off the way to "next" and "condition", or carry a list from pass to pass in "next".'
             )
-        elif not _within(step.shape.scope, passes) and step.node.type not in _PROMPT_READERS:
+        elif not _within(step.shape.scope, passes) and step.node.type not in _ITEM_BY_ITEM:
             problems.append(
                 f"{where} and reads its passes as a stream, so it could wait for a pass that waits for it. "
                 'Decide each pass with If or a built-in filter, or move it off the way to "next" and "condition".'

@@ -1,4 +1,4 @@
-"""A workflow as saved: NodeTool's format, read leniently and kept in one spelling."""
+"""A workflow as saved: NodeTool's format, read leniently and kept in one normal form."""
 
 import json
 import re
@@ -11,6 +11,7 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import OnError
 from flowq.protocol.nesting import is_too_deep, too_deep
 
+LONGEST_ID = 400
 CONTROL = "__control__"
 OUTPUT_TYPE = "nodetool.output.Output"
 STREAM_TYPE = "flowq.input.Stream"
@@ -36,7 +37,7 @@ _MOVED = re.compile(r"^(?:nodetool\.lib\.pillow|lib\.image)(?=\.enhance\.|\.draw
 
 
 class Policy(BaseModel):
-    """A node's "flowq" entry."""
+    """A node's "flowq" entry, which says how it runs and overrides the job's options."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -49,9 +50,11 @@ class Policy(BaseModel):
 
 
 class Node(BaseModel):
+    """One node of a saved workflow: its type, and the values that are saved for its inputs in `data`."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    id: str = Field(min_length=1, max_length=400, pattern=r"^[^\x00]*$")
+    id: str = Field(min_length=1, max_length=LONGEST_ID, pattern=r"^[^\x00]*$")
     type: str
     name: str | None = None
     data: dict[str, Any] = {}
@@ -62,7 +65,7 @@ class Node(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _one_spelling(cls, saved: Any) -> Any:
+    def _normalized(cls, saved: Any) -> Any:
         if not isinstance(saved, dict):
             return saved
         node = {field: value for field, value in saved.items() if value is not None}
@@ -100,6 +103,8 @@ class Node(BaseModel):
 
 
 class Edge(BaseModel):
+    """Leads an output of one node to an input of another."""
+
     model_config = ConfigDict(coerce_numbers_to_str=True, validate_by_name=True, serialize_by_alias=True)
 
     id: str | None = None
@@ -125,6 +130,8 @@ class Edge(BaseModel):
 
 
 class Graph(BaseModel):
+    """A workflow as data. It is what a file holds, what a job stores, and what the analysis reads."""
+
     name: str = ""
     nodes: list[Node] = []
     edges: list[Edge] = []
@@ -153,7 +160,7 @@ class Graph(BaseModel):
             return cls.model_validate({"nodes": graph["nodes"]} | {name: v for name, v in fields.items() if v})
         except ValidationError as error:
             faults = error.errors()[:20]
-            raise FlowqError(*(f"{source}: {_place(fault['loc'])}: {fault['msg']}." for fault in faults)) from None
+            raise FlowqError(*(f"{source}: {_json_path(fault['loc'])}: {fault['msg']}." for fault in faults)) from None
 
     def document(self) -> dict[str, Any]:
         return {"edges": []} | self.model_dump(exclude_defaults=True) | ({} if self.nodes else {"nodes": []})
@@ -196,5 +203,5 @@ def _remedy(error: json.JSONDecodeError) -> str:
     return "Correct it there."
 
 
-def _place(steps: tuple[int | str, ...]) -> str:
+def _json_path(steps: tuple[int | str, ...]) -> str:
     return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")

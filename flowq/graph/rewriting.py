@@ -15,7 +15,7 @@ _THROUGH_A_LOOP = {"value": "initial", "done": "next"}
 
 
 def without_subgraphs(graph: Graph, defined: Container[str]) -> Graph:
-    """With their nodes in their place. A job is stored so, and so this comes before all else.
+    """The graph with each subgraph's nodes in its place. A job stores this form, so it is the first rewrite.
 
     `defined` are the known node types. A pack that has a subgraph's type among those runs such a node itself.
     """

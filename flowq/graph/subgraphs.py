@@ -12,6 +12,7 @@ from flowq.graph.model import (
     CONTROL,
     ENTERED,
     ENTRY_TYPE,
+    LONGEST_ID,
     LOOP_TYPE,
     OUTPUT_TYPE,
     STREAM_TYPE,
@@ -28,9 +29,8 @@ from flowq.protocol.errors import FlowqError, suggestion
 MOST_LEVELS = 8
 MOST_NODES, MOST_EDGES = 10_000, 50_000
 """In all of a workflow's subgraphs together."""
-_LONGEST_ID = 400
 _MOST_PROBLEMS = 20
-_EDITORS_OWN = ("title", "workflow_id")
+_EDITOR_FIELDS = ("title", "workflow_id")
 
 
 def flattened(graph: Graph, defined: Container[str]) -> Graph:
@@ -142,8 +142,8 @@ class _Subgraph:
         inner.id, inner.name = self._path(inner.id), inner.name and self._path(inner.name)
         if inner.names_itself:
             inner.data["name"] = self._path(label)
-        if len(inner.id) > _LONGEST_ID:
-            self._refuse(f"the path of a node in it has over {_LONGEST_ID} characters. Shorten the ids.")
+        if len(inner.id) > LONGEST_ID:
+            self._refuse(f"the path of a node in it has over {LONGEST_ID} characters. Shorten the ids.")
         if inner.type == STREAM_TYPE:
             self._flattening.refuse(inner, "a client cannot push into a subgraph. Move this node out, and wire it in.")
         elif inner.type == OUTPUT_TYPE:
@@ -227,7 +227,7 @@ class _Subgraph:
         edges = [edge for edge in self._edges if edge.target not in gone]
         stale = with_stale_pins(nodes, edges, self._changed)
         nodes = [node.model_copy(update={"pinned": {}}) if node.id in stale else node for node in nodes]
-        own = {*self._inputs, *_EDITORS_OWN, SUBGRAPH_FIELDS[self._node.type]}
+        own = {*self._inputs, *_EDITOR_FIELDS, SUBGRAPH_FIELDS[self._node.type]}
         unused = {name: v for name, v in self._node.data.items() if name not in own and v not in (None, "", [], {})}
         if not nodes or not (self._arriving or unused):
             return nodes, edges

@@ -135,6 +135,6 @@ def _role(spec: InputSpec, given: Schema, fan_in: int) -> tuple[Role, Schema]:
         return ("elements", spec.type) if is_list and not as_element else ("element", element)
     if is_list and mismatches(given, spec.type) and as_element:
         return "element", element
-    return "list", {"anyOf": [spec.type, element]} if is_list and len(
-        branches(given)
-    ) > 1 else spec.type if is_list else element
+    if not is_list:
+        return "list", element
+    return "list", {"anyOf": [spec.type, element]} if len(branches(given)) > 1 else spec.type

@@ -1,4 +1,4 @@
-"""Lets a batched call that fails part of the way save what it has finished, and say whose fault it was."""
+"""Lets a batched call that fails part of the way keep the results that it has, and name the item that failed."""
 
 from contextvars import ContextVar
 from dataclasses import dataclass, field

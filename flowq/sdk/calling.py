@@ -71,7 +71,7 @@ def frames_of(
 
 
 def kept_frame(definition: Definition, result: object, deferral: Deferral) -> Frame:
-    """Of a result that a batched call kept before it failed."""
+    """The frame of a result that a batched call kept before it failed."""
     return _frame(definition, result, None, deferral)
 
 

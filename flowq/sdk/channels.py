@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Awaitable, Generator
 from typing import Any, Self
 
 from flowq.protocol.errors import Cancelled, PermanentError
@@ -24,7 +24,7 @@ class _Done:
 
 
 class Subscription:
-    """A channel's messages from its first one, for `for` or `async for`. It ends when the channel is closed."""
+    """A channel's messages from the first, for `for` or `async for`. It ends when the channel is closed."""
 
     def __init__(self, runtime: Runtime, job: str, channel: str, type: Any, timeout: float | None) -> None:
         self._runtime, self._job, self._channel, self._timeout = runtime, job, channel, timeout
@@ -69,20 +69,27 @@ class Subscription:
 
 
 class Channels:
-    """Every subscriber gets every message. `publish` and `close` work with or without `await`."""
+    """A job's named channels, on which its running nodes send each other messages across hosts.
+
+    Every subscriber gets every message. `publish` and `close` work with or without `await`.
+    """
 
     def __init__(self, runtime: Runtime, job: str) -> None:
         self._runtime, self._job = runtime, job
 
-    def publish(self, channel: str, message: Any) -> _Done:
+    def publish(self, channel: str, message: Any) -> Awaitable[None]:
+        """Send a message, which may be any value that can travel between nodes."""
         self._runtime.channels.append(self._job, channel, pack(to_plain(message, self._runtime.blobs)))
         return _Done()
 
-    def close(self, channel: str) -> _Done:
-        """End the subscriptions, once they have read what came before."""
+    def close(self, channel: str) -> Awaitable[None]:
+        """End the channel's subscriptions, once they have read the earlier messages."""
         self._runtime.channels.append(self._job, channel, CLOSED)
         return _Done()
 
     def subscribe(self, channel: str, *, type: Any = Any, timeout: float | None = None) -> Subscription:
-        """Messages are checked against `type`. A silence longer than `timeout` seconds raises TimeoutError."""
+        """Read the channel from its first message. Each message is converted to `type`.
+
+        A silence of more than `timeout` seconds raises `TimeoutError`.
+        """
         return Subscription(self._runtime, self._job, channel, type, timeout)

@@ -45,8 +45,8 @@ def scope_of(reads: Iterable[str]) -> ContextScope:
     return "job" if names & _OF_JOB else "item" if names & _OF_ITEM else ""
 
 
-class _Noted(Generic[T]):
-    """An attribute whose reading is noted, since the result may then depend on it."""
+class _Tracked(Generic[T]):
+    """An attribute of a Context that records being read, since a cached result may then depend on it."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name, self._field = name, f"_{name}"
@@ -63,13 +63,23 @@ class _Noted(Generic[T]):
 
 
 class Context:
-    """Passed to any node that has a parameter annotated with it. flowq makes these; nodes do not."""
+    """What a running node knows about its item, and its way to load models and report progress.
 
-    job = _Noted[str]()
-    job_seed = _Noted[int]()
-    node = _Noted[str]()
-    key = _Noted[Key]()
-    chunk = _Noted[int | None]()
+    flowq passes one to any node that has a parameter annotated with this class. In a test, `flowq.NodeTester` does.
+    """
+
+    job = _Tracked[str]()
+    """The job's id."""
+    job_seed = _Tracked[int]()
+    """The job's seed, which `--seed` sets."""
+    node = _Tracked[str]()
+    """The node's id in the workflow."""
+    key = _Tracked[Key]()
+    """The item's key, such as `(3, 0)`."""
+    chunk = _Tracked[int | None]()
+    """The chunk's position, if the node is called for each chunk of an item."""
+    attempt: int
+    """Which attempt at the item this is, counted from 1."""
     _redone_seed: int | None = None
 
     def __init__(
@@ -77,7 +87,6 @@ class Context:
     ) -> None:
         self._job, self._job_seed, self._node, self._key, self._chunk = job, job_seed, node, key, chunk
         self.attempt = attempt
-        """Counted from 1."""
         self._runtime = runtime
         self._batch: list[Context] | None = None
         self._reads: set[str] = set()
@@ -85,12 +94,15 @@ class Context:
 
     @property
     def device(self) -> str:
-        """The slot's device as torch names it."""
+        """The slot's device as torch names it, such as `"cuda:0"` or `"cpu"`."""
         return self._runtime.device
 
     @property
     def seed(self) -> int:
-        """The same on every attempt, and different for each node, key and chunk. A redo gives its item a new one."""
+        """A 32-bit seed for this item, derived from the job's seed, the node's id, the key and the chunk.
+
+        It is the same on every attempt. A [redo](redo.md) gives its item a new one.
+        """
         self._reads.add("seed")
         if self._redone_seed is not None:
             return self._redone_seed
@@ -98,30 +110,31 @@ class Context:
 
     @property
     def members(self) -> "list[Context]":
-        """In a batched call, each invocation's own context, in the order of the lists. Otherwise just this one."""
+        """In a batched call, each item's own context, in the order of the input lists. Otherwise only this one."""
         return self._batch or [self]
 
     @property
     def cancelled(self) -> bool:
-        """True once the result is no longer wanted. Stop soon, and the slot keeps its loaded models."""
+        """True once the result is no longer wanted. If the node then returns soon, its slot keeps its loaded models."""
         return self._runtime.cancelled()
 
     @property
     def channels(self) -> Channels:
+        """The job's named [channels](writing-nodes.md#channels)."""
         return Channels(self._runtime, self.job)
 
     def model(self, name: str, load: Callable[[], T]) -> T:
-        """The model of that name, loaded only if this slot does not hold it."""
+        """Return the model of that name. `load()` is called only if this slot does not hold the model already."""
         return self._runtime.model(name, load)
 
     def progress(self, done: float, total: float) -> None:
-        """Call it as often as you like; at most ten a second are sent, and the last step always."""
+        """Report progress. Call it as often as you like: at most ten reports a second are sent, and always the last."""
         if (now := time.monotonic()) >= self._next_progress or done >= total:
             self._next_progress = now + _PROGRESS_INTERVAL
             self._runtime.notify(self, {"type": "node_progress", "progress": float(done), "total": float(total)})
 
     def preview(self, value: "Image | PIL.Image.Image | str") -> None:
-        """Show unfinished work. At most two a second are sent, images as thumbnails, and none is stored."""
+        """Show unfinished work. At most two previews a second are sent, images as thumbnails, and none is stored."""
         if (now := time.monotonic()) >= self._next_preview:
             self._next_preview = now + _PREVIEW_INTERVAL
             shown = value if isinstance(value, str) else _thumbnail(value)
@@ -136,6 +149,7 @@ class Context:
             self._runtime.notify(self, event)
 
     def log(self, message: object, severity: Literal["info", "warning", "error"] = "info") -> None:
+        """Send a line to those who watch the job. A slot also writes it to its own log."""
         self._runtime.notify(self, {"type": "log_update", "content": str(message), "severity": severity})
 
 
@@ -161,12 +175,12 @@ def processor_for(ctx: Context, kind: str, weights: str) -> Processor:
 
 
 def usage_of(ctx: Context, model: Any, options: LoadOptions) -> EngineUsage:
-    """Of an engine that `engine_for` has loaded."""
+    """The memory and time taken by an engine that `engine_for` has loaded."""
     return cast(MeasuringRuntime, ctx._runtime).usage(model, options)
 
 
 def next_call(ctx: Context) -> NextCall | None:
-    """The same object for as long as it is the next. Only a slot knows of one."""
+    """The call that the slot will make after this one, as the same object each time. Only a slot knows of one."""
     return ctx._runtime.next_call() if isinstance(ctx._runtime, QueueingRuntime) else None
 
 
@@ -182,13 +196,13 @@ def batch_context(batch: list[Context]) -> Context:
 
 
 def reseeded(ctx: Context, seed: int | None) -> Context:
-    """`seed` is the one that a redo has given its invocation, if any."""
+    """Give the context the seed that a redo has chosen for its invocation, if any."""
     ctx._redone_seed = seed
     return ctx
 
 
 def seed_was_read(ctx: Context) -> bool:
-    """Or anything that the seed is derived from, so that the seed stands for all that it has read."""
+    """Whether the node has read its seed, or one of the attributes from which the seed is derived."""
     return bool(ctx._reads) and not ctx._reads <= _OF_JOB
 
 

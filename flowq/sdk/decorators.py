@@ -14,7 +14,15 @@ from flowq.sdk.registry import register
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-ATTRIBUTE = "__flowq_node__"
+_ATTRIBUTE = "__flowq_node__"
+
+
+def definition_on(function: object) -> Definition:
+    """The definition that a decorator has left on a function."""
+    definition: Definition | None = getattr(function, _ATTRIBUTE, None)
+    if definition is None:
+        raise FlowqError(f"{function!r} is not a node. Decorate it with @flowq.node, or give a type name.")
+    return definition
 
 
 def _names(names: Iterable[str]) -> tuple[str, ...]:
@@ -22,9 +30,10 @@ def _names(names: Iterable[str]) -> tuple[str, ...]:
 
 
 def batch(size: int, *, over: Iterable[str]) -> Batch:
-    """Call up to `size` invocations together when they agree on all inputs but those in `over`.
+    """Declare, as `batch=` of `flowq.node`, that up to `size` items may share [one call](writing-nodes.md#batches).
 
-    Those inputs arrive as lists, and the function returns a list that is as long.
+    The items must agree on all inputs but those in `over`. Those inputs arrive as lists, and the function returns a
+    list of the same length.
     """
     if size < 1 or not (names := _names(over)):
         raise FlowqError("flowq.batch needs a size of at least 1 and the names of the inputs that vary.")
@@ -46,7 +55,7 @@ def _define(type: str, outputs: Mapping[str, Output] | None, options: Values, **
         if definition.streams and not inspect.iscoroutinefunction(function):
             raise FlowqError(f'Node type "{type}": a stream node is `async def {function.__name__}(inputs, outputs)`.')
         register(definition)
-        setattr(function, ATTRIBUTE, definition)
+        setattr(function, _ATTRIBUTE, definition)
         return function
 
     return decorate
@@ -68,7 +77,22 @@ def node(
     cache: bool = False,
     version: str | int = 1,
 ) -> Callable[[F], F]:
-    """Make a function a node that runs on workers, once for each key."""
+    """Make a function a [node](writing-nodes.md) that runs on the workers, once for each item.
+
+    - `type`: the name by which workflows know it, such as `"acme.Score"`.
+    - `outputs`: the outputs by name, each with its kind. Without this, there is one output, named `output`.
+    - `optional`: inputs that take their default when their edge drops an item. Otherwise the node drops the item too.
+    - `tags`, `min_vram_gb`: it runs only on slots that have all of these tags, and that much GPU memory.
+    - `model`: the input that names its model. Work goes to slots that have that model loaded.
+    - `batch`: see `flowq.batch`.
+    - `autosave`: the images in its outputs, however nested, are saved and listed in the manifest.
+    - `retries`: further attempts after an exception. A `flowq.PermanentError` is never retried.
+    - `timeout`: seconds for each item and attempt. Loading with `ctx.model` does not count.
+    - `atomic`: a generator's frames are held back until it ends, so a retry may yield different ones.
+    - `cache`: any job of this farm [reuses a result](writing-nodes.md#the-cache-and-the-context) for the same inputs.
+    - `version`: raise it when the results change. Earlier results are then not reused, and workers with another version
+      get none of its work.
+    """
     if retries < 0 or (timeout is not None and timeout <= 0):
         raise FlowqError(f'Node type "{type}": retries cannot be negative, and timeout must be above 0 seconds.')
     if not isinstance(batch, Batch | None):
@@ -96,9 +120,11 @@ def stream_node(
     optional: Iterable[str] = (),
     version: str | int = 1,
 ) -> Callable[[F], F]:
-    """Make `async def f(inputs, outputs, **settings)` a node that runs in the coordinator, once for each parent.
+    """Make `async def f(inputs, outputs, ...)` a [stream node](writing-nodes.md#stream-nodes), which reads all of a
+    parent's items in order.
 
-    It runs again whenever its job resumes, so it must be deterministic. While it blocks, its whole job waits.
+    `inputs` names its streams, and the function's further parameters are settings or a `Context`. The other options are
+    those of `flowq.node`. It runs in the coordinator, and again whenever its job resumes, so it must be deterministic.
     """
     if not (streams := _names(inputs)):
         raise FlowqError(f'Node type "{type}": inputs= must name at least one stream.')

@@ -3,7 +3,7 @@
 import inspect
 import json
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from flowq.protocol.descriptors import INDEX, Descriptor, InputSpec, OutputSpec
-from flowq.protocol.errors import FlowqError, PermanentError
+from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.events import LogUpdate
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, scope_of
@@ -21,11 +21,11 @@ from flowq.sdk.kinds import Output, iteration, single
 from flowq.sdk.schemas import converter_for, schema_of
 from flowq.sdk.sources import Source
 
-_NEWLY_BUILT_IN = (
+_REPLACEABLE_PREFIXES = (
     "nodetool.agents.", "nodetool.generators.", "nodetool.control.Loop", "lib.image.", "huggingface.",
     *(f"nodetool.image.{name}" for name in ("Blur", "Channels", "RemoveBackground", "Upscale")),
 )  # fmt: skip
-"""How the names begin that flowq 0.1.0 left for packs to define."""
+"""The built-in types that flowq 0.1.0 lacked, and that users' packs may therefore define."""
 
 
 @dataclass(eq=False)
@@ -61,7 +61,7 @@ class Definition:
         return self.source is not None and self.source.is_edited
 
     def edit_warning(self, runner: str) -> LogUpdate | None:
-        """For a job that asks for the code which this process loaded, perhaps for not knowing of the edit."""
+        """The warning for a job that gets the code which this process loaded, although its file has changed."""
         if not self.is_edited:
             return None
         content = (
@@ -77,7 +77,7 @@ class Definition:
     @property
     def is_replaceable(self) -> bool:
         """A pack's node of this type counts in its place, even where only the workers have that pack."""
-        return self.type.startswith(_NEWLY_BUILT_IN) and self.is_built_in
+        return self.type.startswith(_REPLACEABLE_PREFIXES) and self.is_built_in
 
     @property
     def runs_user_code(self) -> bool:
@@ -202,6 +202,13 @@ class Definition:
     @cached_property
     def _converters(self) -> dict[str, Callable[[Any], Any]]:
         return {name: convert for name in self._parameters if (convert := converter_for(self._annotation(name)))}
+
+    def refuse_unknown(self, names: Iterable[str]) -> None:
+        """Raises FlowqError if one of these is not an input of the node."""
+        descriptor = self.descriptor
+        for name in names:
+            if name not in descriptor.inputs and not descriptor.dynamic_inputs:
+                raise FlowqError(f'{self.type} has no input "{name}".{suggestion(name, descriptor.inputs)}')
 
     def arguments(self, inputs: Values, blobs: Blobs) -> Values:
         """Plain inputs as the function's annotations want them."""

@@ -74,7 +74,7 @@ class Processor(Protocol):
 
 
 class ProcessingRuntime(Protocol):
-    """A slot's `Runtime`, which alone loads processors."""
+    """A `Runtime` that loads processors, as only a slot's does."""
 
     def processor(self, kind: str, weights: str) -> Processor: ...
 
@@ -89,7 +89,7 @@ class ChannelLog(Protocol):
 
 
 class MeasuringRuntime(Protocol):
-    """A slot's `Runtime`, as no other is."""
+    """A `Runtime` that measures its engines, as only a slot's does."""
 
     def usage(self, model: Any, options: LoadOptions) -> EngineUsage: ...
 
@@ -114,7 +114,7 @@ class QueueingRuntime(Protocol):
 
 
 class Runtime(Protocol):
-    """The process in which a node runs."""
+    """What a `Context` needs of the process in which its node runs: a slot, the coordinator or a test."""
 
     device: str
     blobs: Blobs

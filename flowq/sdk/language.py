@@ -1,4 +1,4 @@
-"""What a built-in node asks of a language model and gets back. A slot that fronts a server carries it out."""
+"""What a built-in node asks of a language model and gets back. A slot that uses a server carries it out."""
 
 import re
 from collections.abc import Sequence
@@ -66,5 +66,5 @@ class LanguageRuntime(Protocol):
 
 def ask(ctx: Context, question: Question) -> Reply:
     if not isinstance(ctx._runtime, LanguageRuntime):
-        raise PermanentError("This slot fronts no language-model server. Start one with `flowq worker --llm URL`.")
+        raise PermanentError("This slot has no language-model server. Start one with `flowq worker --llm URL`.")
     return ctx._runtime.ask(ctx, question)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, Literal, Self, Unpack, cast
 
 from flowq.protocol.descriptors import Schema
+from flowq.protocol.errors import describe
 from flowq.protocol.values import BlobDetails, BlobReference, file_name_of, references_in
 from flowq.sdk.images.colour import in_eight_bits
 from flowq.sdk.images.decoding import read_header, read_pixels
@@ -22,7 +23,10 @@ if TYPE_CHECKING:
     import PIL.Image
 
 ENCODING: ContextVar[Literal["now", "later", "as in format 1"]] = ContextVar("encoding", default="now")
-"""When `Image.from_pil` encodes. A slot says "later", so that it happens behind the call unless the node looks."""
+"""When `Image.from_pil` encodes. A slot says "later", to overlap the next call unless the node reads the bytes.
+
+"as in format 1" encodes at once with Pillow's defaults, for a generator that must repeat what flowq 0.1.0 yielded.
+"""
 
 _DEEP_GREYS = ("F", "I", "I;16", "I;16B", "I;16L")
 _FOREIGN_MODES = {
@@ -49,7 +53,7 @@ class _Unencoded:
 
 
 class Media:
-    """Content that is either still in memory or already in the blob store."""
+    """What `Image` and `File` share: a reference, and content that is in memory or in the blob store."""
 
     kind: ClassVar[str]
     _others: "tuple[Image | File, ...]" = ()
@@ -79,12 +83,13 @@ class Media:
 
     @property
     def sha256(self) -> str:
+        """The SHA-256 of the file. Two with the same bytes are equal."""
         self._encode()
         return str(self._reference["sha256"])
 
     @property
     def metadata(self) -> dict[str, Any]:
-        """For what a generator made: its prompt, seed, model and settings."""
+        """A copy of the metadata that its node gave it. A generator gives its prompt, seed, model and settings."""
         return dict(self._reference.get("metadata") or {})
 
     @property
@@ -99,6 +104,7 @@ class Media:
         ]
 
     def open(self) -> BinaryIO:
+        """Open the file for reading."""
         self._encode()
         if isinstance(self._content, bytes):
             return io.BytesIO(self._content)
@@ -110,12 +116,12 @@ class Media:
             raise
 
     def to_bytes(self) -> bytes:
-        """The encoded file."""
+        """Return the file's bytes."""
         with self.open() as file:
             return file.read()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the encoded file as it is, whatever the path's extension."""
+        """Write the file as it is, whatever the path's extension."""
         Path(path).write_bytes(self.to_bytes())
 
     def __eq__(self, other: object) -> bool:
@@ -168,16 +174,18 @@ def memory_of(media: Media) -> int | None:
 
 
 class File(Media):
-    """A file that was pinned when its job was submitted, or one that a node has made, such as a video."""
+    """A file that is not an image, such as a video. Its bytes are loaded only when they are read."""
 
     kind = "file"
 
     @classmethod
     def from_bytes(cls, data: bytes, name: str) -> Self:
+        """Wrap the bytes of a file."""
         return cls._from_content(data, name=name)
 
     @property
     def name(self) -> str:
+        """The file's name, with its extension."""
         return str(self._reference["name"])
 
     def __repr__(self) -> str:
@@ -185,7 +193,10 @@ class File(Media):
 
 
 class Image(Media):
-    """An encoded image. Make one with `from_pil`, `from_bytes` or `from_file`."""
+    """An encoded [image](images.md), whose bytes are loaded only when they are read. A notebook shows it as a picture.
+
+    Make one with `from_pil`, `from_bytes` or `from_file`.
+    """
 
     kind = "image"
 
@@ -193,7 +204,11 @@ class Image(Media):
     def from_pil(
         cls, image: "PIL.Image.Image", format: str = "png", *, metadata: dict[str, Any] | None = None, **options: Any
     ) -> Self:
-        """Encode a Pillow image. `options` go to Pillow's `save`; `metadata` goes to the manifest."""
+        """Encode a Pillow image. `options` go to Pillow's `save`, and `metadata` goes to the manifest.
+
+        A slot copies the pixels and encodes them during its next call. Reading `sha256` or the bytes in the node
+        encodes them at once, while the GPU waits.
+        """
         format = "jpeg" if format.lower() == "jpg" else format.lower()
         if image.mode in _FOREIGN_MODES.get(format, ()):
             image = in_eight_bits(image)
@@ -215,6 +230,7 @@ class Image(Media):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Self:
+        """Read an image file, unchanged."""
         return cls.from_bytes(Path(path).read_bytes())
 
     @classmethod
@@ -223,18 +239,21 @@ class Image(Media):
 
     @property
     def width(self) -> int:
+        """Its width in pixels, when it is upright."""
         return int(self._reference["width"])
 
     @property
     def height(self) -> int:
+        """Its height in pixels, when it is upright."""
         return int(self._reference["height"])
 
     @property
     def format(self) -> str:
+        """The file's format in lower case, such as `"png"` or `"jpeg"`."""
         return str(self._reference["format"])
 
     def to_pil(self) -> "PIL.Image.Image":
-        """Its pixels, turned upright if its EXIF data says so."""
+        """Decode it, turned upright, in the mode and with the colour profile that its file has."""
         decoded_ahead = getattr(self._content, "decoded", None)
         if picture := decoded_ahead and decoded_ahead(self.sha256):
             return cast("PIL.Image.Image", picture)
@@ -242,6 +261,15 @@ class Image(Media):
 
     def __repr__(self) -> str:
         return f"<Image {self.width}x{self.height} {self.format} {self.sha256[:12]}>"
+
+    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, str]:
+        """IPython's display protocol. An image that cannot be read is shown as a line that says why."""
+        from flowq.sdk.images.notebooks import picture_bundle
+
+        try:
+            return picture_bundle(self.to_bytes(), self.format, (self.width, self.height))
+        except Exception as error:  # Any store's or codec's. IPython would print a traceback in the picture's place.
+            return {"text/plain": f"{self!r} cannot be shown: {describe(error)}"}
 
 
 def _is_deferrable(image: "PIL.Image.Image", format: str, options: dict[str, Any]) -> bool:

@@ -24,6 +24,7 @@ packs_loading: list[str] = []
 
 
 def is_file(pack: str) -> bool:
+    """Whether the pack is named by its path, and not as a module."""
     return pack.endswith(".py") or os.sep in pack
 
 
@@ -39,7 +40,9 @@ def load_packs(packs: Iterable[str] = ()) -> None:
         except FlowqError:
             raise
         except (Exception, SystemExit) as error:
-            raise FlowqError(f"The node pack {pack} could not be loaded{_place(error)}: {describe(error)}") from error
+            raise FlowqError(
+                f"The node pack {pack} could not be loaded{_where_raised(error)}: {describe(error)}"
+            ) from error
         finally:
             packs_loading.pop()
 
@@ -52,6 +55,8 @@ class _Loader(importlib.machinery.SourceFileLoader):
 
 
 class _KeptFinder:
+    """Imports a module from `sources.kept`, where that has its file."""
+
     @staticmethod
     def find_spec(
         name: str, path: Sequence[str] | None = None, target: object = None
@@ -73,7 +78,7 @@ def keep_sources(contents: Mapping[Path, bytes]) -> None:
     sys.meta_path.insert(0, _KeptFinder)
 
 
-def _place(error: BaseException) -> str:
+def _where_raised(error: BaseException) -> str:
     steps = [step for step in traceback.extract_tb(error.__traceback__) if "importlib" not in step.filename]
     last = steps[-1]
     return "" if last.filename == __file__ else f" ({Path(last.filename).name}, line {last.lineno})"

@@ -2,6 +2,9 @@
 
 The files are parsed and never run, so the digest is the same on every host and can be taken again to see whether a node
 has been edited. Libraries are not followed. Comments, layout, other nodes and a script's main block do not count.
+The digest is the same on Python 3.11 to 3.13. Code that a node reaches only by a computed name is not seen, and neither
+are the arguments of a function that defines nodes. A lambda, a wrapper or a library's function stands for the whole
+file that makes it a node.
 """
 
 import ast
@@ -55,7 +58,7 @@ def content_of(file: Path) -> bytes:
     return content
 
 
-_Place: TypeAlias = tuple[Path, str]
+_Symbol: TypeAlias = tuple[Path, str]
 """A file, and a name at its top level."""
 
 
@@ -87,9 +90,9 @@ def _scan(file: Path, name: str, read: Callable[[Path], bytes]) -> Source:
             return _parse(read(path))
         return _Module({}, [])
 
-    seen: set[_Place] = set()
+    seen: set[_Symbol] = set()
 
-    def reach(wanted: list[_Place], beside: list[_Place]) -> list[list[_Statement]]:
+    def reach(wanted: list[_Symbol], beside: list[_Symbol]) -> list[list[_Statement]]:
         """The statements behind each name. What is imported from beside a package is added to `beside`."""
         found = []
         while wanted:
@@ -110,7 +113,7 @@ def _scan(file: Path, name: str, read: Callable[[Path], bytes]) -> Source:
                 (wanted if _is_own(path, each) else beside).extend(_resolve(path, each))
         return found
 
-    others: list[_Place] = []
+    others: list[_Symbol] = []
     own = reach([(file, name)], others)
     beside = reach(others, others)
     reads = {attribute for statements in own + beside for each in statements for attribute in each.context_reads}
@@ -133,7 +136,7 @@ def package_of(file: Path) -> Path:
 
 @functools.lru_cache(maxsize=64)
 def holds_libraries(folder: Path) -> bool:
-    """As does one that `pip install --target` has filled."""
+    """Whether it is site-packages, the standard library, or a folder that `pip install --target` has filled."""
     return folder.name in _LIBRARIES or folder == _STANDARD_LIBRARY or any(folder.glob("*.dist-info"))
 
 
@@ -141,7 +144,7 @@ def _is_own(importer: Path, wanted: _Import) -> bool:
     return bool(wanted.level) or wanted.module.partition(".")[0] == package_of(importer).name
 
 
-def _resolve(importer: Path, wanted: _Import) -> Iterator[_Place]:
+def _resolve(importer: Path, wanted: _Import) -> Iterator[_Symbol]:
     """The files and names that an import may mean, if they are in the importer's own package or beside it."""
     parts = wanted.module.split(".") if wanted.module else []
     if wanted.level:

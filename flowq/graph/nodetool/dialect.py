@@ -1,4 +1,4 @@
-"""Where NodeTool's workflows say a thing otherwise than flowq, or would get another result from it."""
+"""Adds the outputs that only NodeTool's nodes have, and warns where NodeTool would give another result."""
 
 from flowq.graph.model import Edge, Graph, Node
 from flowq.graph.plan import DONE, Step

@@ -1,24 +1,13 @@
 """Best: of each parent's items, those with the highest scores."""
 
 import heapq
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, cast
 
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.values import Key, Values
+from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
 from flowq.sdk.kinds import forward
-from flowq.sdk.streams import Envelope, Inputs, Outputs
-
-
-class _ScoringOutputs(Outputs, Protocol):
-    """What the kernel offers a built-in node, beyond the public `Outputs`."""
-
-    @property
-    def has_missed_items(self) -> bool: ...
-
-    async def forward_scored(self, handle: str, envelope: Envelope, score: float) -> None: ...
-
-    async def abort(self, handle: str, envelope: Envelope) -> None: ...
+from flowq.sdk.streams import BuiltinOutputs, Envelope, Inputs, Outputs, trail_of
 
 
 class _Candidate(NamedTuple):
@@ -32,10 +21,6 @@ class _Candidate(NamedTuple):
 def _check_count(known: Values) -> None:
     if isinstance(count := known.get("count"), int | float) and count < 1:
         raise FlowqError(f'"count" is {count}, so nothing would be kept. Set it to 1 or more.')
-
-
-def _place(envelope: Envelope) -> Key:
-    return envelope.key if envelope.chunk is None else (*envelope.key, envelope.chunk)
 
 
 def _is_number(value: object) -> bool:
@@ -58,18 +43,18 @@ async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
     whose score has, might have been the best, so its parent then has no winner.
     """
     _check_count({"count": count})  # A wired count was not known at submission.
-    outputs = cast(_ScoringOutputs, outputs)
+    outputs = cast(BuiltinOutputs, outputs)
     scores = inputs.envelopes("score", gaps=True)
     score = await anext(scores, None)
     leaders: list[_Candidate] = []
     seen, is_whole = 0, True
     # With the gaps, so that the scores of a long run of dropped items do not pile up.
     async for item in inputs.envelopes("item", gaps=True):
-        place, seen = _place(item), seen + 1
-        # A key whose chunks have failed as a whole has one gap for all of them, at a shorter place.
-        while score is not None and _place(score) < place[: len(_place(score))]:
+        trail, seen = trail_of(item), seen + 1
+        # A key whose chunks have failed as a whole has one gap for all of them, at a shorter trail.
+        while score is not None and trail_of(score) < trail[: len(trail_of(score))]:
             score = await anext(scores, None)
-        own = score if score is not None and _place(score) == place[: len(_place(score))] else None
+        own = score if score is not None and trail_of(score) == trail[: len(trail_of(score))] else None
         states = item.status, own and own.status
         if "failed" in states and "dropped" not in states:
             is_whole = False

@@ -5,17 +5,13 @@ A decoded image is upright and has 8 bits a channel: L, LA, RGB or RGBA.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 from flowq.protocol.values import Values
 from flowq.sdk.decorators import builtin
+from flowq.sdk.images.colour import Picture as Picture
 from flowq.sdk.images.colour import in_eight_bits, in_srgb
 from flowq.sdk.media import Image
-
-if TYPE_CHECKING:
-    import PIL.Image
-
-Picture: TypeAlias = "PIL.Image.Image"
 
 pixel_node = functools.partial(builtin, runs_on="worker")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import PIL.ImageFont
 
-from flowq.nodes.sheets.fonts import Font, has_character, installed_with
+from flowq.nodes.pixels.glyphs import Font, has_character, installed_with
 from flowq.protocol.roots import CONFINED
 
 _SUFFIXES = (".ttf", ".otf", ".ttc")

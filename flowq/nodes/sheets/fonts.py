@@ -3,20 +3,17 @@
 import functools
 import itertools
 import re
-import shutil
-import subprocess
 import unicodedata
 
 import PIL.ImageDraw
 import PIL.ImageFont
 
-Font = PIL.ImageFont.FreeTypeFont
+from flowq.nodes.pixels.glyphs import Font, has_character, installed_with
 
 _USUAL_FONTS = (
     "DejaVuSans.ttf", "NotoSans-Regular.ttf", "LiberationSans-Regular.ttf", "Arial.ttf", "Arial Unicode.ttf",
     "NotoSansCJK-Regular.ttc", "Hiragino Sans GB.ttc", "AppleSDGothicNeo.ttc",
 )  # fmt: skip
-_IN_NO_FONT = "\U0010fffd"
 _LONGEST = 1000
 """More than any label has room for, so that a huge prompt costs no time."""
 
@@ -27,28 +24,6 @@ def _load(name: str, size: int) -> Font | None:
         return PIL.ImageFont.truetype(name, size)
     except OSError:  # It is not installed, or is a bitmap font without this size.
         return None
-
-
-@functools.cache
-def _shape(font: Font, character: str) -> tuple[tuple[int, int], bytes]:
-    mask = font.getmask(character)
-    return mask.size, bytes(mask)
-
-
-def has_character(font: Font, character: str) -> bool:
-    return _shape(font, character) != _shape(font, _IN_NO_FONT)
-
-
-@functools.cache
-def installed_with(character: str) -> list[str]:
-    if not (program := shutil.which("fc-list")):
-        return []
-    command = [program, "--format=%{file}\n", f":charset={ord(character):x}"]
-    try:
-        found = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=10).stdout
-    except (OSError, subprocess.TimeoutExpired):
-        return []
-    return sorted(found.splitlines(), key=lambda file: ("Sans" not in file, "Regular" not in file, len(file), file))
 
 
 class LabelFont:

@@ -11,7 +11,7 @@ from flowq.protocol.values import Trail, Values
 from flowq.sdk.decorators import builtin
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File, Image
-from flowq.sdk.streams import Envelope, Inputs, Outputs, TellingOutputs
+from flowq.sdk.streams import BuiltinOutputs, Envelope, Inputs, Outputs, trail_of
 
 _AXES = ("model", "seed", "steps", "guidance", "scheduler", "lora", "strength", "dtype", "negative_prompt", "size")
 _LIMITS = {"page_rows": (1, 32), "page_columns": (1, 32), "thumbnail": (32, 1024)}
@@ -94,12 +94,12 @@ def _cell(given: object, image: Envelope, position: int, columns: int) -> Values
     labels = {name: str(given.get(name, "")) for name in ("row_label", "column_label")}
     shown = image.value if image.status == "value" else None
     if isinstance(shown, dict):  # A sweep over models keeps every page open until its last model, so cells are lean.
-        labels |= _with_true_seed(given, shown, columns)
+        labels |= _labels_for_redrawn(given, shown, columns)
         shown = {name: value for name, value in shown.items() if name not in ("metadata", "others")}
     return {"row": row, "column": column, **labels, "image": shown, "failed": image.status == "failed"}
 
 
-def _with_true_seed(cell: Values, image: Values, columns: int) -> dict[str, str]:
+def _labels_for_redrawn(cell: Values, image: Values, columns: int) -> dict[str, str]:
     """The labels that change for an image with another seed than its cell's, as after a redo."""
     drawn = (image.get("metadata") or {}).get("seed")
     if drawn is None or drawn == cell.get("seed", drawn):
@@ -111,11 +111,7 @@ def _with_true_seed(cell: Values, image: Values, columns: int) -> dict[str, str]
 
 
 def _items(**read: Envelope | None) -> list[tuple[str, Trail]]:
-    return [
-        (handle, item.key if item.chunk is None else (*item.key, item.chunk))
-        for handle, item in read.items()
-        if item and item.status == "value"
-    ]
+    return [(handle, trail_of(item)) for handle, item in read.items() if item and item.status == "value"]
 
 
 async def _paired(inputs: Inputs) -> AsyncIterator[tuple[Envelope, Envelope | None]]:
@@ -146,15 +142,15 @@ async def pages(inputs: Inputs, outputs: Outputs, columns: int = 1, page_rows: i
     """
     _check({"page_rows": page_rows, "page_columns": page_columns})
     paginator, position = _Paginator(columns := max(columns, 1), page_rows, page_columns), 0
-    telling = cast(TellingOutputs, outputs)
+    outputs = cast(BuiltinOutputs, outputs)
     async for image, cell in _paired(inputs):
         if cell is None or cell.status == "value":
             placed = _cell(cell and cell.value, image, position, columns) | {"items": _items(image=image, cell=cell)}
             for page in paginator.add(placed):
-                await telling.emit_from("page", *page)
+                await outputs.emit_from("page", *page)
         position += 1
     for page in paginator.flush():
-        await telling.emit_from("page", *page)
+        await outputs.emit_from("page", *page)
 
 
 def _settings(image: Image | File | None) -> dict[str, str]:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, slots=True)
 class Lora:
+    """A LoRA to apply to one image."""
+
     name: str
     weight: float = 1.0
     stamp: str = ""
@@ -34,7 +36,7 @@ class LoadOptions:
     components: tuple[tuple[str, str], ...] = ()
     """Each is a component's name, and the path or hub id of the weights that replace the model's own."""
     stamps: tuple[tuple[str, str], ...] = field(default=(), compare=False)
-    """No input. By path or hub id, the digests of the `Fingerprint`s that the slot wants those weights to have."""
+    """The digests of the fingerprints that the slot wants weights to have, by path or hub id. This is not an input."""
 
     @property
     def replacements(self) -> dict[str, str]:
@@ -53,7 +55,7 @@ class ImageRequest:
     height: int
     steps: int | None
     guidance: float | None
-    """These two are None if they are left out and the model has no value of its own."""
+    """Like `steps`, it is None if it was left out and the model has no value of its own."""
     model: Any = None
     """The node's whole `model` input, since one loaded model can serve many ComfyUI workflows."""
     scheduler: str = ""
@@ -71,29 +73,29 @@ class ImageRequest:
     references: "tuple[PIL.Image.Image, ...]" = ()
     """Pictures to look at, in RGB and at their own sizes."""
     engine_inputs: Mapping[str, Any] = field(default_factory=dict)
-    """By their whole names, such as `pipeline.eta`."""
+    """The engine inputs by their whole names, such as `pipeline.eta`."""
     prompts: "tuple[Prompt, Prompt] | None" = None
-    """With a `syntax`: what the prompt and the negative prompt say. Those two fields then hold the words alone."""
+    """With a `syntax`, both prompts with their weights. `prompt` and `negative_prompt` then hold the words alone."""
     inputs: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
-    """The generator's inputs as this item was given them, but with its seed, for an engine that must tell what was
-    left out, or wants the images' own files."""
+    """The generator's inputs as they were given, with the item's seed. They show what was left out."""
 
 
 @dataclass(frozen=True, slots=True)
 class ModelDefaults:
-    """What a model does where the node leaves a setting open."""
+    """The values that a model uses for the settings that are left out."""
 
     sampler: str
     width: int = 512
     height: int = 512
     steps: int | None = None
     guidance: float | None = None
+    """Steps or guidance that stay None are recorded as empty."""
     negative_prompt: str = ""
     strength: float = 0.65
     multiple: int = 8
     """Each side must be a multiple of this."""
     edits: bool = False
-    """It looks at ImageToImage's image and does not start from it, so that comes as its first reference."""
+    """The model edits ImageToImage's image and does not start from it, so it gets it as its first reference."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,18 +109,18 @@ class SavedFile:
 
 @dataclass(frozen=True, slots=True)
 class Drawn:
-    """A picture, with what its record must say beyond the request."""
+    """An engine's picture, with what its record must say beyond the request."""
 
     picture: "PIL.Image.Image | bytes | SavedFile"
     used: Mapping[str, Any] = field(default_factory=dict)
-    """The request's fields for which the engine used another value. None for one that had no effect, or is unknown."""
+    """The request's fields for which the engine used another value, with None for one that had no effect."""
     notes: Sequence[str] = ()
     """Sentences for the manifest."""
     others: "Sequence[Drawn]" = ()
-    """Further files that the same request made."""
+    """Further files that the same request made. Each becomes a file in the output folder."""
     model: str = ""
     sampler: str = ""
-    """These two name what ran, where the request's model and scheduler do not."""
+    """With `model`, it names what ran, where the request's model and scheduler do not."""
     details: Mapping[str, Any] = field(default_factory=dict)
     """Further fields for the manifest."""
 
@@ -137,24 +139,33 @@ class EngineUsage:
 
 
 class Engine(Protocol):
-    """A loaded image model. A subclass needs only `defaults` and `generate`."""
+    """A loaded image model. A subclass needs only `defaults` and `generate`.
+
+    A slot keeps it loaded from task to task, and calls it from one thread.
+    """
 
     @property
     def size_bytes(self) -> int:
-        """What it holds on the slot's device."""
+        """The memory that it holds on the slot's device."""
         return 0
 
     @property
     def loaded(self) -> Mapping[str, Fingerprint]:
-        """The weights that it holds, by the names of its model and its LoRAs. Empty if it cannot vouch for them."""
+        """The fingerprints of the weights that it holds, by the names of its model and its LoRAs.
+
+        If the plug-in's `weights` gives a name, an image is cached only when this has that name.
+        """
         return {}
 
-    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults: ...
+    def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
+        """Return the values for the settings that are left out."""
 
     def generate(self, requests: Sequence[ImageRequest], ctx: "Context") -> "Iterable[PIL.Image.Image | bytes | Drawn]":
-        """One image per request. The requests differ only in prompt, negative prompt, seed and their images' pixels.
+        """Return or yield a result for each request, in order: a Pillow image, the bytes of an image file, or a
+        `Drawn`.
 
-        An engine that has an image as a file gives the file's bytes, which spares decoding and encoding it.
+        The requests differ only in prompt, negative prompt, seed and their images' pixels. Raise `PermanentError` for
+        what another attempt would not mend. If it yields some results and then raises, those results are kept.
         """
 
     def unload(self) -> None:

@@ -1,4 +1,4 @@
-"""How an engine is plugged in: the object that speaks for it in every process, and the finding of installed ones."""
+"""How an engine is plugged in: the object that represents it in every process, and the finding of installed ones."""
 
 import importlib.metadata
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -23,37 +23,59 @@ class Review(NamedTuple):
 
 
 class EnginePlugin:
-    """Subclass this, and name the class in the entry point group `flowq.engines`.
+    """Adds an [engine](engines.md). Subclass it, and name the class in the entry point group `flowq.engines`.
 
-    It is made in every process, the coordinator included, so its module must import nothing heavy. Only `identify`
-    and `load` are called on a slot alone. Methods that docs/reference/engines.md does not list may change.
+    Every process makes one as it starts, so import torch and the like inside `load`. The coordinator calls `recognises`
+    and `weights` for every item, so those must be quick, read no file and never raise.
     """
 
     name: str
+    """What the engine is called."""
     tags: Collection[str] = ()
-    """Those that a slot needs in order to run it."""
+    """The tags that a slot needs in order to run it, such as `("gpu",)`."""
     takes: Collection[str] = ()
-    """The generators' inputs that it reads, beyond the prompt, seed and size. Any other is refused."""
+    """The generators' inputs that it reads, beyond the prompt, seed and size. Giving any other is refused.
+
+    Choose from `negative_prompt`, `num_inference_steps`, `guidance_scale`, `scheduler`, `dtype`, `lora`, `image`,
+    `strength`, `mask`, `control`, `references`, `engine_inputs` and `syntax`.
+    """
 
     def recognises(self, model: Any) -> bool:
-        """Whether this `model` input is for this engine. The coordinator asks for each item: read no file."""
+        """Say whether a `model` input, which is a string or a dict, is for this engine.
+
+        By default it is if the model is `NAME` or `NAME:...`. `procedural` and ComfyUI are asked first, and then the
+        installed engines by the names of their entry points. diffusers gets the rest.
+        """
         return model_name(model).partition(":")[0] == self.name
 
     def check(self, inputs: Values) -> Iterable[str]:
-        """Why no slot could draw this, a sentence for each problem. `inputs` has the model and any of the others."""
+        """Return a sentence for each reason why no slot could draw an image with these inputs.
+
+        `inputs` has the model and any of the others. It is called before the job starts, and on the slot for each item.
+        """
         return ()
 
     def weights(self, model: Any) -> str | None:
-        """The path or id of the weights that this model loads, if slots are to vouch for them. Read no file."""
+        """Return the path or hub id of the model's weights.
+
+        Slots then report the weights' fingerprint, and a job that comes over HTTP is held to `FLOWQ_ROOTS`. With None,
+        images are cached by their inputs alone.
+        """
         return None
 
     def identify(self, name: str) -> Fingerprint | None:
-        """What loading the weights of that name would read now. None if only a load can tell."""
+        """On a slot, return the fingerprint of what loading those weights, or that LoRA, would read now.
+
+        Return None if only a load can tell. Put your engine's version in the digest, so that a release which draws
+        differently is not served old images.
+        """
         return None
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
-        """`wanted` is the digest of the weights with which the job began, or empty."""
+        """On a slot, load the model. `wanted` is the digest of the weights with which the job began, or empty."""
         raise NotImplementedError
+
+    # The methods below are not public. flowq's own engines use them, and they may change.
 
     def anchor(self, name: str) -> str:
         """A model as typed on the command line, in a form that means the same from any folder."""
@@ -107,11 +129,11 @@ class EnginePlugin:
         return None
 
     def needs(self, inputs: Values) -> ServerNeeds | None:
-        """Of an engine that sends its work to a server. The coordinator asks for each item: read no file."""
+        """What an item needs of the engine's server, if it has one. It is asked for each item: read no file."""
         return None
 
     def server(self) -> Server | None:
-        """The one that this slot fronts, not yet contacted. Each slot that has the engine's `tags` asks once."""
+        """The server that this slot uses, not yet contacted. Each slot that has the engine's `tags` asks once."""
         return None
 
 

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from flowq.sdk.media import File, Image
     from flowq.sdk.streams import Envelope, Inputs, Outputs
     from flowq.sweeps.dry_run import DryRun
+    from flowq.testing.tester import NodeTester
 
 __version__ = "0.2.0"
 
@@ -73,6 +74,7 @@ __all__ = [
     "MarkChange",
     "MarkCounts",
     "ModelDefaults",
+    "NodeTester",
     "NotFound",
     "Outputs",
     "PermanentError",
@@ -130,6 +132,7 @@ _MODULES = {
     "sdk.media": ("File", "Image"),
     "sdk.streams": ("Envelope", "Inputs", "Outputs"),
     "sweeps.dry_run": ("DryRun",),
+    "testing.tester": ("NodeTester",),
 }
 
 

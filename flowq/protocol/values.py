@@ -142,6 +142,11 @@ def references_in(value: object) -> Iterator[BlobReference]:
             yield from references_in(item)
 
 
+def images_of(value: object) -> list[BlobReference]:
+    """With the other files that a generator made, such as videos, which unlike a submitted file have metadata."""
+    return [reference for reference in references_in(value) if reference["type"] == "image" or "metadata" in reference]
+
+
 def file_name_of(reference: BlobReference) -> str:
     """Of the file that it was submitted as. Empty for a blob that a node has made."""
     metadata = reference.get("metadata")

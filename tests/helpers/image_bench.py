@@ -2,20 +2,13 @@
 
 from PIL import ImageChops
 
-from flowq.sdk.calling import call_batch
-from flowq.sdk.context import Context
-from flowq.sdk.conversion import from_plain, to_plain
-from flowq.sdk.registry import definitions
-from simulator import MemoryRuntime
+from simulator import MemoryRuntime, make_tester
 
 
 class Bench(MemoryRuntime):
     def batch(self, items, node="TextToImage", **shared):
-        """One batched call. Each of `items` holds one invocation's own inputs."""
-        inputs = [to_plain(shared | item, self.blobs) for item in items]
-        contexts = [Context(self, "job", 0, "draw", (token,), None, 1) for token in range(len(items))]
-        frames = call_batch(definitions[f"nodetool.image.{node}"], inputs, contexts, self.blobs)
-        return [from_plain(frame["output"], self.blobs) for frame in frames]
+        """One batched call, for up to eight items that agree. Each of `items` holds one invocation's own inputs."""
+        return make_tester(self, f"nodetool.image.{node}", id="draw").call_each(items, **shared)
 
     def draw(self, **inputs):
         return self.batch([{}], **inputs)[0]

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from types import SimpleNamespace
 
 from flowq.client.folder import OutputFolder
-from simulator import MemoryBlobs
+from flowq.testing.runtime import MemoryBlobs
 
 
 def pixels(prompt):

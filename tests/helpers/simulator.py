@@ -3,14 +3,12 @@
 `simulate(workflow).values("name")` gives a result's values in key order; `.results["name"]` adds their keys.
 """
 
-import hashlib
-import io
 import random
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-import flowq.nodes  # noqa: F401
+import flowq.nodes
 from flowq.graph.builder import Workflow, folder_of, graph_of
 from flowq.graph.model import Graph
 from flowq.kernel.answers import Finished, Returned, Supplied, Yielded
@@ -26,53 +24,22 @@ from flowq.sdk.calling import call_batch, frames_of
 from flowq.sdk.context import Context
 from flowq.sdk.conversion import from_plain
 from flowq.sdk.engines.interface import LoadOptions
+from flowq.testing import runtime as testing
 from flowq_worker.engines import load_engine
 
 
-class MemoryBlobs:
-    def __init__(self):
-        self.content = {}
-
-    def put(self, data):
-        sha256 = hashlib.sha256(data).hexdigest()
-        self.content[sha256] = data
-        return sha256
-
-    def put_stream(self, source):
-        data = source.read()
-        return self.put(data), len(data)
-
-    def open(self, sha256):
-        if sha256 not in self.content:
-            raise FileNotFoundError(sha256)
-        return io.BytesIO(self.content[sha256])
-
-    def touch(self, sha256):
-        return sha256 in self.content
-
-
-class MemoryRuntime:
-    device = "cpu"
-    channels = None
-
-    def __init__(self):
-        self.blobs = MemoryBlobs()
-        self.events = []
-        self.models = {}
-
-    def model(self, name, load):
-        if name not in self.models:
-            self.models[name] = load()
-        return self.models[name]
+class MemoryRuntime(testing.MemoryRuntime):
+    """With the engines that otherwise only a slot loads."""
 
     def engine(self, model, options=LoadOptions()):  # noqa: B008 (it is frozen)
         return self.model(model_name(model), lambda: load_engine(model, self.device, "", options))
 
-    def notify(self, ctx, event):
-        self.events.append({**event, "node_id": ctx.node, "key": ctx.key})
 
-    def cancelled(self):
-        return False
+def make_tester(runtime, node, **options):
+    """A flowq.NodeTester on a runtime of the test's own, which may have engines, processors or a language model."""
+    tester = flowq.NodeTester(node, **options)
+    tester._runtime = runtime
+    return tester
 
 
 @dataclass

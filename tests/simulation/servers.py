@@ -10,7 +10,7 @@ from sqlalchemy import StaticPool, create_engine, exc
 from flowq.blobs.interface import is_whole
 from flowq.store import tables
 from flowq.store.database import Database
-from simulator import MemoryBlobs
+from flowq.testing.runtime import MemoryBlobs
 
 
 @functools.cache

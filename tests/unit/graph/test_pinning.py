@@ -13,7 +13,8 @@ from flowq.graph.parameters import UntypedParam
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.sdk.registry import LocalDescriptors
-from simulator import MemoryBlobs, simulate
+from flowq.testing.runtime import MemoryBlobs
+from simulator import simulate
 from small_nodes import problems
 
 

@@ -11,8 +11,8 @@ from flowq.nodes.generation.metadata import read_record
 from flowq.protocol.values import references_in
 from flowq.sdk.conversion import Deferral, from_plain, to_plain
 from flowq.sdk.engines.interface import SavedFile
+from flowq.testing.runtime import MemoryBlobs
 from image_bench import Bench, distance
-from simulator import MemoryBlobs
 
 VIDEO = SavedFile(b"\0\0\0\x18ftypmp42 and frames", "MP4")
 

@@ -12,7 +12,7 @@ import pytest
 from flowq.client.folder import OutputFolder
 from flowq.output.names import file_name
 from flowq.protocol.errors import FlowqError
-from simulator import MemoryBlobs
+from flowq.testing.runtime import MemoryBlobs
 
 
 def asset(node="image", key=(0,), **fields):

@@ -15,7 +15,8 @@ import flowq
 from flowq.protocol.values import pack, unpack
 from flowq.sdk.conversion import from_plain, to_plain
 from flowq.sdk.schemas import converter_for, schema_of
-from simulator import MemoryBlobs, simulate
+from flowq.testing.runtime import MemoryBlobs
+from simulator import simulate
 from small_nodes import echo
 
 

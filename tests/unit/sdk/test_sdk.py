@@ -8,24 +8,14 @@ import pytest
 
 import flowq
 from flowq.sdk import registry
-from flowq.sdk.calling import call_batch, frames_of
-from flowq.sdk.context import Context, derive_seed
+from flowq.sdk.context import derive_seed
 from flowq.sdk.packs import load_packs
-from simulator import MemoryRuntime, simulate
+from simulator import simulate
 from small_nodes import echo, gives, pieces
 
 
 def described(node_type):
     return registry.definitions[node_type].descriptor
-
-
-def context(runtime=None, key=()):
-    return Context(runtime or MemoryRuntime(), "job", 0, "node", key, None, 1)
-
-
-def frames(function, **inputs):
-    ctx = context()
-    return frames_of(function.__flowq_node__, inputs, ctx, ctx._runtime.blobs)
 
 
 @flowq.node("sdk.Scale", tags=["gpu", "a100"], model="name", retries=0, timeout=9, cache=True, version=3)
@@ -123,10 +113,9 @@ def test_an_async_generator_is_drawn_frame_by_frame_and_cleans_up_when_it_is_giv
             await asyncio.sleep(0)
             log.append("cleaned")
 
-    drawn = frames(endless)
-    assert next(drawn) == {"output": 1}
-    drawn.close()
-    assert log == ["made", "cleaned"]
+    (tester := flowq.NodeTester(endless)).cancel(after=1)
+    assert tester.call() == [1]
+    assert log == ["made", "made", "cleaned"]
 
 
 @flowq.node("sdk.Frames", outputs={"word": flowq.iteration("w"), "index": flowq.iteration("w"), "end": flowq.single()})
@@ -145,7 +134,7 @@ def given_frames(given):
 )
 def test_a_frame_that_breaks_a_rule_fails_for_good(given, fault):
     with pytest.raises(flowq.PermanentError, match=fault):
-        list(frames(given_frames, given=given))
+        flowq.NodeTester(given_frames).call(given=given)
 
 
 @flowq.node("sdk.Batched", batch=flowq.batch(4, over=["text", "seed"]))
@@ -155,12 +144,11 @@ def batched(ctx: flowq.Context, text: list[str], seed: list[int] = 7, short: boo
 
 
 def batch_of(*inputs):
-    contexts = [context(key=(number,)) for number in range(len(inputs))]
-    return call_batch(batched.__flowq_node__, list(inputs), contexts, MemoryRuntime().blobs)
+    return flowq.NodeTester(batched).call_each(inputs)
 
 
 def test_a_batch_gets_lists_with_defaults_filled_in_while_its_edges_carry_single_values():
-    assert batch_of({"text": "a", "seed": 1}, {"text": "b"}) == [{"output": "a 1 (0,)"}, {"output": "b 7 (1,)"}]
+    assert batch_of({"text": "a", "seed": 1}, {"text": "b"}) == ["a 1 (0,)", "b 7 (1,)"]
     descriptor = described("sdk.Batched")
     assert descriptor.inputs["text"].type == descriptor.outputs["output"].type == {"type": "string"}
 
@@ -273,9 +261,12 @@ def test_the_seeds_formula_never_changes():
 
 
 def test_progress_is_thinned_but_its_first_and_last_steps_are_sent():
-    ctx = context(runtime := MemoryRuntime())
-    for step in range(1, 10_001):
-        ctx.progress(step, 10_000)
-    sent = [event["progress"] for event in runtime.events]
+    @flowq.node("sdk.Stepping")
+    def stepping(ctx: flowq.Context):
+        for step in range(1, 10_001):
+            ctx.progress(step, 10_000)
+
+    (tester := flowq.NodeTester(stepping)).call()
+    sent = [done for done, _ in tester.progress]
     assert (sent[0], sent[-1]) == (1, 10_000)
     assert len(sent) < 1000

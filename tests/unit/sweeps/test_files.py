@@ -13,7 +13,8 @@ from flowq.pinning.workflows import prepare
 from flowq.protocol.errors import FlowqError
 from flowq.sdk.registry import LocalDescriptors
 from flowq.sweeps.building import build
-from simulator import MemoryBlobs, simulate
+from flowq.testing.runtime import MemoryBlobs
+from simulator import simulate
 
 RED, BLUE, WHITE = (200, 0, 0), (0, 0, 200), (255, 255, 255)
 MAPPED = "--map image=photo --map mask=hole"

@@ -19,8 +19,9 @@ from flowq.sdk.images.colour import in_srgb
 from flowq.sdk.images.decoding import describe_file
 from flowq.sdk.registry import LocalDescriptors
 from flowq.server.thumbnails import ThumbnailCache
+from flowq.testing.runtime import MemoryBlobs
 from photo_files import DISPLAY_P3, FOLDER, ORANGE, ORANGE_OF_P3, PHOTOS, Photo, flag, grey, looks_like, saved
-from simulator import MemoryBlobs, simulate
+from simulator import simulate
 
 
 def image_of(name):

@@ -8,12 +8,7 @@ from flowq.coordinator.core.recording import inheritance
 from flowq.kernel.ancestry import metadata_of
 from flowq.protocol.assets import AssetOrigin, AssetRecord
 from flowq.protocol.jobs import Job
-from flowq.protocol.values import BlobReference, pack, references_in
-
-
-def images_of(value: object) -> list[BlobReference]:
-    """With the other files that a generator made, such as videos, which unlike a submitted file have metadata."""
-    return [reference for reference in references_in(value) if reference["type"] == "image" or "metadata" in reference]
+from flowq.protocol.values import BlobReference, pack
 
 
 class AssetRecorder:

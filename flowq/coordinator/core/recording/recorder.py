@@ -6,7 +6,7 @@ from typing import Any
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.invocations.invocation import Invocation, NodeState
 from flowq.coordinator.core.recording import inheritance
-from flowq.coordinator.core.recording.assets import AssetRecorder, images_of
+from flowq.coordinator.core.recording.assets import AssetRecorder
 from flowq.coordinator.core.recording.origins import Origins, with_key
 from flowq.coordinator.core.recording.usage import RunUsage
 from flowq.kernel.outbox import Failure, NodeEnded, Pairing, Result
@@ -22,7 +22,7 @@ from flowq.protocol.events import (
 )
 from flowq.protocol.jobs import Job, JobStatus
 from flowq.protocol.signals import SuccessSignal
-from flowq.protocol.values import Frame, pack, references_in, unpack
+from flowq.protocol.values import Frame, images_of, pack, references_in, unpack
 from flowq.store.rows import BROKEN, DONE, PARTIAL, SEEDED, Outcome, Retirement, encode_trail, storable
 
 _SCALARS = frozenset({str, int, float, bool})

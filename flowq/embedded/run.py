@@ -150,7 +150,8 @@ def _packs_of(graph: Graph) -> list[str]:
             if file is None or not file.is_file() or "<locals>" in definition.function.__qualname__:
                 raise FlowqError(
                     f'The node "{definition.type}" runs in other processes, which cannot import it from where it is. '
-                    "Define it at the top level of a .py file, and import that."
+                    "Define it at the top level of a .py file, and import that. In a notebook, "
+                    "begin its cell with `%%writefile my_nodes.py`."
                 )
             if definition.function.__module__ == "__main__" and _is_unguarded(file):
                 raise _needs_guard(str(file))

@@ -105,8 +105,10 @@ class Workflow:
             type = descriptor.type
             handle = handle if handle in descriptor.outputs else next(iter(descriptor.outputs), handle)
         node_id = self._new_id(default_id(type)) if id is None else id
-        if node_id in self._nodes or not node_id:
-            raise FlowqError(f'The id "{node_id}" is empty or taken. Give the node another.')
+        if not node_id:
+            raise FlowqError("The id is empty. Give the node another, or leave id= out.")
+        if taken := self._nodes.get(node_id):
+            raise FlowqError(f'The id "{node_id}" is taken by a {taken.type} node. Give one of the two another id.')
         try:
             node = Node(id=node_id, type=type)
         except ValidationError as error:

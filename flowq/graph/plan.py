@@ -66,11 +66,6 @@ class Port:
     displayed: bool = False
     """Its values are sent as `output_update` events."""
 
-    @property
-    def child_roots(self) -> Scope:
-        """The roots whose scopes this output opens, and so must close."""
-        return self.shape.scope if self.shape else ()
-
 
 Role: TypeAlias = Literal["value", "list", "element", "elements", "stream", "control", "order"]
 """How an edge's value reaches the node. "list" is a list input's only edge, and wraps a lone value; among several
@@ -134,10 +129,6 @@ class Step:
         """Those that no edge replaces, as far as events and the call graph show them."""
         wired = {link.handle for link in self.all_links}
         return small_values(pair for pair in self.settings.items() if pair[0] not in wired)
-
-    def contributors(self, level: int = 0) -> list[Link]:
-        """The edges that must each close a parent of this many tokens before the node closes it."""
-        return [link for link in self.links if len(link.shape.levels) > level]
 
 
 @dataclass(frozen=True, slots=True)

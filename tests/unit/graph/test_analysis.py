@@ -52,26 +52,10 @@ def test_each_kind_of_output_has_its_scope(flow):
     assert [shape(flow, source) for source, _ in expected] == [text for _, text in expected]
 
 
-def contributors(flow, node, level):
-    return [link.source.node for link in plan_of(flow).steps[node.id].contributors(level)]
-
-
-def test_both_arms_of_a_diamond_contribute_even_through_a_forward(flow):
-    item = flow.each([1])
-    node = flow.add(pair, a=flow.add(CONTROL + "Reroute", input_value=item), b=flow.add(echo, value=item))
-    assert contributors(flow, node, 0) == ["reroute", "echo"]
-
-
-def test_each_edge_of_a_list_contributes_only_at_the_levels_that_it_reaches(flow):
-    line = flow.each(["a"])
-    node = flow.add(gather, values=[flow.add(echo), line, flow.add(words, text=line)])
-    assert [contributors(flow, node, level) for level in range(3)] == [["foreach", "words"], ["words"], []]
-
-
-def test_child_roots_pass_down_a_forward_chain_and_an_aggregate_removes_one(flow):
+def test_a_scope_passes_down_a_forward_chain_and_an_aggregate_removes_its_last_root(flow):
     word = flow.add(words, text=flow.each(["a"]))
     flow.collect(flow.add(CONTROL + "Reroute", input_value=flow.add(CONTROL + "Take", input_item=word)))
-    roots = {name: list(map(str, step.ports["output"].child_roots)) for name, step in plan_of(flow).steps.items()}
+    roots = {name: list(map(str, step.ports["output"].shape.scope)) for name, step in plan_of(flow).steps.items()}
     assert roots["reroute"] == ["foreach:items", "words:w"]
     assert roots["collect"] == ["foreach:items"]
 

@@ -86,7 +86,8 @@ def test_configure_adds_to_what_was_set_before(flow):
 MISUSES = {
     "is not a node. Decorate it": lambda f, _: f.add(len),
     'has no input "valeu". Did you mean "value"?': lambda f, _: f.add(echo, valeu=1),
-    'The id "x" is empty or taken': lambda f, _: [f.add(echo, id="x"), f.add(echo, id="x")],
+    "The id is empty": lambda f, _: f.add(echo, id=""),
+    'The id "x" is taken by a small.Echo node': lambda f, _: [f.add(echo, id="x"), f.add(echo, id="x")],
     "cannot be used": lambda f, _: f.add(echo, id="x" * 500),
     "belongs to another workflow": lambda f, _: f.add(echo, value=flowq.Workflow().add(echo)),
     'input "value": A set cannot travel': lambda f, _: f.add(echo, value={1}),

@@ -1,7 +1,9 @@
 """The built-in nodes, in a package for each subject. Importing this package registers them.
 
-A node's type name is public and has nothing to do with its module, and the first paragraph of its docstring is its
-public description. A module that defines nodes must be imported below.
+A node's type name is public and has nothing to do with its module. Its docstring is its entry in
+docs/reference/builtin-nodes.md, and `flowq nodes` shows the first paragraph. Editing a docstring is safe, but the names
+and defaults of inputs and outputs are in cache keys. A module that defines nodes must be imported below.
+`values/lists.py` is a short one to start with.
 """
 
 from flowq.nodes import processors as processors

@@ -14,6 +14,8 @@ RUN_SECONDS_BOUNDS = (0.01, 0.1, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 180.0, 60
 
 
 class SlotView(BaseModel):
+    """One slot, as `flowq workers` lists it."""
+
     name: str
     state: Literal["starting", "idle", "busy", "draining", "set aside", "refused", "paused", "drained"]
     """A slot that takes nothing new is draining while it has work, and then drained: safe to switch off."""

@@ -39,6 +39,8 @@ def is_job_id(text: str) -> bool:
 
 
 class JobOptions(BaseModel):
+    """The options with which a job runs."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     on_error: OnError = "continue"
@@ -131,6 +133,8 @@ class NodeProgress(BaseModel):
 
 
 class Progress(BaseModel):
+    """How far a job's current run has come."""
+
     nodes: list[NodeProgress] = []
     waiting_for: list[str] = []
     """Why it makes no progress, in words that follow "Waiting for"."""
@@ -183,6 +187,8 @@ class Notification(BaseModel):
 
 
 class Job(BaseModel):
+    """A job's status, options, progress and costs at one moment."""
+
     id: str
     name: str
     workflow_id: str

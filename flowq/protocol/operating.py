@@ -35,6 +35,8 @@ class TimeSpent(_Record):
 
 
 class Span(TimeSpent):
+    """A stretch of one slot's time, with the seconds that went to each use."""
+
     start: float
     """In seconds since 1970, as `end` is."""
     end: float
@@ -43,6 +45,8 @@ class Span(TimeSpent):
 
 
 class SlotTimeline(TimeSpent):
+    """What one slot has spent its time on."""
+
     name: str
     host: str
     is_present: bool
@@ -56,6 +60,8 @@ class SlotTimeline(TimeSpent):
 
 
 class Timeline(_Record):
+    """What each of the farm's slots has spent its time on."""
+
     start: float
     """The earliest time that anything is known of, within the hours asked for. In seconds since 1970."""
     end: float
@@ -63,6 +69,8 @@ class Timeline(_Record):
 
 
 class JobCost(_Record):
+    """What one job has used, over all its runs."""
+
     id: str
     name: str
     slot_seconds: float | None

@@ -30,6 +30,8 @@ _LOST_WEIGHT = re.compile(r"[^\W\d]{1,20} ?[:：] ?(?:\d?\.\d+|\d,\d+$)")
 
 
 class Fragment(NamedTuple):
+    """Words of a prompt that share one weight."""
+
     text: str
     weight: float = 1.0
 
@@ -38,6 +40,8 @@ Section: TypeAlias = tuple[Fragment, ...]
 
 
 class LoraTag(NamedTuple):
+    """A LoRA that a prompt names, as in `<lora:name:0.8>`."""
+
     name: str
     weight: float
 
@@ -64,10 +68,12 @@ class Prompt:
 
     @property
     def has_weights(self) -> bool:
+        """Whether any words have a weight other than 1."""
         return any(fragment.weight != 1 for section in self.sections for fragment in section)
 
     @property
     def has_breaks(self) -> bool:
+        """Whether it has a BREAK."""
         return len(self.sections) > 1
 
 

@@ -19,6 +19,8 @@ class RedoneJob(AcceptedJob):
 
 
 class InputImage(TypedDict):
+    """An image that a failed item was given."""
+
     input: str
     sha256: str
     format: str | None
@@ -29,6 +31,8 @@ class InputImage(TypedDict):
 
 
 class FailedItem(FailureLine):
+    """One item that has failed, as in failures.jsonl, with its input images."""
+
     images: list[InputImage]
     """The first few among its inputs."""
 

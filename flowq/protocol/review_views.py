@@ -40,12 +40,16 @@ class GridRequest:
 
 
 class ValueCount(TypedDict):
+    """One value of a field, and how many images have it."""
+
     value: str
     """Empty for the images that have none."""
     count: int
 
 
 class FieldValues(TypedDict):
+    """The values that one field has among a job's images."""
+
     values: list[ValueCount]
     """Numbers from the lowest, and texts in the manifest's order."""
     distinct: int
@@ -61,6 +65,8 @@ class FieldSummary(FieldValues):
 
 
 class JobFields(TypedDict):
+    """The fields by which a job's images can be filtered, sorted and compared."""
+
     images: int
     fields: list[FieldSummary]
     shown: list[str]
@@ -68,6 +74,8 @@ class JobFields(TypedDict):
 
 
 class Heading(TypedDict):
+    """The heading of one row or column of a grid."""
+
     values: list[str]
     """One for each field of its axis."""
     prompt: str | None
@@ -75,6 +83,8 @@ class Heading(TypedDict):
 
 
 class Axis(TypedDict):
+    """The rows or the columns of a grid."""
+
     fields: list[str]
     total: int
     offset: int
@@ -82,12 +92,16 @@ class Axis(TypedDict):
 
 
 class Cell(TypedDict, Generic[Image]):
+    """The images at one row and column of a grid."""
+
     count: int
     images: list[Image]
     """Its first, in key order."""
 
 
 class Grid(TypedDict, Generic[Image]):
+    """One page of a grid that compares a job's images by their fields."""
+
     rows: Axis
     columns: Axis
     cells: list[list[Cell[Image]]]
@@ -98,6 +112,8 @@ class Grid(TypedDict, Generic[Image]):
 
 
 class MarkCounts(TypedDict):
+    """How many of a job's images have each mark."""
+
     picked: int
     rejected: int
     none: int
@@ -107,6 +123,8 @@ class MarkCounts(TypedDict):
 
 
 class MarkChange(TypedDict):
+    """What marking some images, or undoing that, has changed."""
+
     change: int | None
     """Its number, by which it can be undone. None if every image had the mark already."""
     matched: int

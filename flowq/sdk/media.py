@@ -206,6 +206,10 @@ class Image(Media):
     ) -> Self:
         """Encode a Pillow image. `options` go to Pillow's `save`, and `metadata` goes to the manifest.
 
+        A PNG's compression is chosen for speed, by trying a few of its rows. The pixels are exact, and the same picture
+        always gives the same bytes. With `compress_level`, `compress_type`, `optimize` or `dictionary`, the bytes are
+        Pillow's own.
+
         A slot copies the pixels and encodes them during its next call. Reading `sha256` or the bytes in the node
         encodes them at once, while the GPU waits.
         """

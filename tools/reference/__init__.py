@@ -11,6 +11,8 @@ FOLDER = Path(__file__).parents[2] / "docs/reference"
 PAGES: tuple[str, ...] = (
     "commands",
     "settings",
+    "python",
+    "builtin-nodes",
 )
 """The pages' names, without `.md`. The module of `builtin-nodes` is `builtin_nodes`."""
 

@@ -13,7 +13,10 @@ _ITEM = "input_item"
 
 @builtin("nodetool.control.Collect", streams=[_ITEM], outputs={"output": aggregate(_ITEM, type=list[Any])}, plain=True)
 async def collect(inputs: Inputs, outputs: Outputs) -> None:
-    """Gather a parent's items into a list."""
+    """Gather a parent's items into a list.
+
+    A parent with no items gives `[]`. A failed item fails the list, unless the job skips failures.
+    """
     await outputs.emit("output", [item async for item in inputs.stream(_ITEM)])
 
 
@@ -30,7 +33,7 @@ async def collect_chunks(inputs: Inputs, outputs: Outputs) -> None:
 
 @builtin("nodetool.control.Last", streams=[_ITEM], outputs={"output": aggregate(_ITEM)}, plain=True)
 async def last(inputs: Inputs, outputs: Outputs) -> None:
-    """Give a parent's last item. A parent with none is dropped."""
+    """Give a parent's last item. A parent with no items is dropped."""
     found, latest = False, None
     async for item in inputs.stream(_ITEM):
         found, latest = True, item
@@ -40,7 +43,7 @@ async def last(inputs: Inputs, outputs: Outputs) -> None:
 
 @builtin("nodetool.control.Count", streams=[_ITEM], outputs={"output": aggregate(_ITEM, type=int)}, plain=True)
 async def count(inputs: Inputs, outputs: Outputs) -> None:
-    """Count a parent's items."""
+    """Count a parent's items. A parent with no items gives 0."""
     total = 0
     async for _ in inputs.stream(_ITEM):
         total += 1

@@ -37,10 +37,19 @@ def _is_number(value: object) -> bool:
     paired=True,
 )
 async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
-    """Pass on the `count` items of each parent with the highest `score`. Of equal ones, the first wins.
+    """Pass on the `count` items of each parent that have the highest `score`, and drop the rest.
 
-    It holds only the best so far, and drops each other item as soon as that is beaten. An item that has failed, or
-    whose score has, might have been the best, so its parent then has no winner.
+    `item` and `score` are two streams of the same items. Of equal scores, the lowest key wins. The node holds only the
+    best so far, so a parent can have any number of items. A winning image has `score` in its manifest line, and so has
+    any image that is made from it. The score is in no cache key. [Keep the best of several
+    images](../how-to/best-image.md) has an example.
+
+    - An item whose score is not a number fails, and the best of the others wins. An item that is dropped, or whose
+      score is, takes no part.
+    - If an item or its score has failed, or the items' generator has stopped short, the missing item might have been
+      the best. That parent then has no winner until `flowq resume` recovers the item.
+    - With `--on-error skip`, the best of the others wins instead. If a resume recovers a better item, that one replaces
+      it.
     """
     _check_count({"count": count})  # A wired count was not known at submission.
     outputs = cast(BuiltinOutputs, outputs)
@@ -51,7 +60,7 @@ async def best(inputs: Inputs, outputs: Outputs, count: int = 1) -> None:
     # With the gaps, so that the scores of a long run of dropped items do not pile up.
     async for item in inputs.envelopes("item", gaps=True):
         trail, seen = trail_of(item), seen + 1
-        # A key whose chunks have failed as a whole has one gap for all of them, at a shorter trail.
+        # A key whose chunks have failed as a whole has one gap for all of them, with a shorter trail.
         while score is not None and trail_of(score) < trail[: len(trail_of(score))]:
             score = await anext(scores, None)
         own = score if score is not None and trail_of(score) == trail[: len(trail_of(score))] else None

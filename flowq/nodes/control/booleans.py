@@ -19,7 +19,7 @@ _ORDERINGS: dict[str, Callable[[Any, Any], bool]] = {
 
 @builtin("nodetool.boolean.Compare", plain=True)
 def compare(a: Any = None, b: Any = None, comparison: Literal["==", "!=", "<", "<=", ">", ">="] = "==") -> bool:
-    """Compare two values. Any two can be equal or not; only like values have an order."""
+    """Compare two values. Any two can be tested for equality, but only like values have an order."""
     if comparison not in _ORDERINGS:
         return (canonical(a) == canonical(b)) == (comparison == "==")
     try:
@@ -46,7 +46,10 @@ def negation(value: bool = False) -> bool:
 
 @builtin("nodetool.boolean.ConditionalSwitch", plain=True)
 def conditional_switch(condition: bool = False, if_true: Any = None, if_false: Any = None) -> Any:
-    """Choose one of two values. Both are worked out first; nodetool.control.If skips the work of one."""
+    """Choose one of two values.
+
+    Both are computed first. To skip the work of one, use `nodetool.control.If`.
+    """
     return if_true if condition else if_false
 
 
@@ -64,11 +67,11 @@ def is_in(value: Any = None, options: Items = NO_ITEMS) -> bool:
 
 @builtin("nodetool.boolean.All", plain=True)
 def every(values: list[bool] = NO_ITEMS) -> bool:
-    """Say whether every condition holds, as they do in an empty list."""
+    """Say whether all the values are true. An empty list gives true."""
     return all(values)
 
 
 @builtin("nodetool.boolean.Some", plain=True)
 def some(values: list[bool] = NO_ITEMS) -> bool:
-    """Say whether at least one condition holds."""
+    """Say whether at least one value is true."""
     return any(values)

@@ -75,7 +75,7 @@ async def drop(inputs: Inputs, outputs: Outputs, n: int = 1) -> None:
 
 @builtin("nodetool.control.TakeWhile", streams=[_ITEM], outputs=_PASSED, plain=True, check=_check_predicate)
 async def take_while(inputs: Inputs, outputs: Outputs, predicate: str = "true") -> None:
-    """Pass items on until the predicate is false for one."""
+    """Pass items on until the expression `predicate` is false for one."""
     holds = compile_predicate(predicate)
     async for envelope in inputs.envelopes(_ITEM):
         try:
@@ -89,7 +89,7 @@ async def take_while(inputs: Inputs, outputs: Outputs, predicate: str = "true") 
 
 @builtin("nodetool.control.DropWhile", streams=[_ITEM], outputs=_PASSED, plain=True, check=_check_predicate)
 async def drop_while(inputs: Inputs, outputs: Outputs, predicate: str = "false") -> None:
-    """Drop items until the predicate is false for one, and pass on that one and the rest."""
+    """Drop items until the expression `predicate` is false for one, and pass on that one and the rest."""
     holds = compile_predicate(predicate)
     begun = False
 
@@ -110,7 +110,7 @@ async def filter_equal(inputs: Inputs, outputs: Outputs, value: Any = None, inve
 
 @builtin("nodetool.control.FilterCode", streams=[_ITEM], outputs=_PASSED, plain=True, check=_check_predicate)
 async def filter_code(inputs: Inputs, outputs: Outputs, predicate: str = "true") -> None:
-    """Pass on the items for which the predicate is true."""
+    """Pass on the items for which the expression `predicate` is true."""
     await _keep(inputs, outputs, compile_predicate(predicate))
 
 

@@ -30,7 +30,10 @@ def _repeat_size(inputs: Values) -> int:
 
 @builtin("nodetool.control.ForEach", outputs=_ITEMS, plain=True, size=_for_each_size)
 def for_each(input_list: Items = NO_ITEMS, limit: int = -1) -> Iterator[Frame]:
-    """Make an item of each element of a list, or of its first `limit`."""
+    """Make an item of each element of a list, or of its first `limit` elements.
+
+    Anything but a list counts as one element.
+    """
     elements = as_list(input_list)
     for position in range(_limited(len(elements), limit)):
         yield {"output": elements[position]}
@@ -38,7 +41,7 @@ def for_each(input_list: Items = NO_ITEMS, limit: int = -1) -> Iterator[Frame]:
 
 @builtin("nodetool.control.Collection", outputs=_ITEMS, plain=True, size=_collection_size)
 def collection(items: Items = NO_ITEMS) -> Iterator[Frame]:
-    """Make an item of each member of a saved collection."""
+    """Make an item of each element of `items`."""
     yield from for_each(items)
 
 
@@ -58,7 +61,7 @@ def repeat_value(value: Any = None, count: int = 1) -> Iterator[Frame]:
 
 @builtin("nodetool.control.If", outputs={"if_true": forward("value"), "if_false": forward("value")}, plain=True)
 def branch(condition: bool = False, value: Any = NO_ITEMS) -> Frame:
-    """Send the value down one branch and drop it on the other."""
+    """Send `value` to `if_true` or `if_false`, and drop it on the other output."""
     return {"if_true" if condition else "if_false": value}
 
 
@@ -68,7 +71,10 @@ def branch(condition: bool = False, value: Any = NO_ITEMS) -> Frame:
     plain=True,
 )
 def switch(value: Any = "", cases: Items = NO_ITEMS, input: Any = None) -> Frame:
-    """Send `input` to `matched` when `value` equals one of the cases, and otherwise to `default`."""
+    """Send `input` to `matched` when `value` equals one of the cases, and otherwise to `default`.
+
+    `index` is the position of the first equal case, or -1.
+    """
     wanted = canonical(value)
     for position, case in enumerate(as_list(cases)):
         if canonical(case) == wanted:
@@ -83,7 +89,7 @@ def switch(value: Any = "", cases: Items = NO_ITEMS, input: Any = None) -> Frame
     plain=True,
 )
 def try_catch(value: Any = None, fallback: Any = None) -> Frame:
-    """Use the fallback for a value that is null or was dropped. A failed item stays failed."""
+    """Use `fallback` for a value that is null or was dropped. A failed item stays failed."""
     if value is None:
         return {"output": fallback, "error": "The value is null or was dropped.", "has_error": True}
     return {"output": value, "error": "", "has_error": False}
@@ -97,5 +103,5 @@ def reroute(input_value: Any = NO_ITEMS) -> Frame:
 
 @builtin("nodetool.workflows.base_node.Preview", outputs={"output": forward("value")}, plain=True)
 def preview(value: Any = None, name: str = "") -> Frame:
-    """Pass a value on. With no outgoing edge it is a result, like any other node."""
+    """Pass a value on. With no outgoing edge it is a result, under its `name`."""
     return {"output": value}

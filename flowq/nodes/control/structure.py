@@ -18,7 +18,11 @@ from flowq.sdk.streams import Inputs, Outputs
     join="zip",
 )
 async def zip_join(inputs: Inputs, outputs: Outputs, max_unmatched_pairs: int = 1024, **sides: Any) -> None:
-    """Pairs the items that have the same token. Any further input is one more side."""
+    """Pair the items of two iterations by position.
+
+    Any further input is one more side, with an output of its name. [Zip and
+    Cross](../explanation/scopes.md#zip-and-cross) explains both joins.
+    """
 
 
 @builtin(
@@ -28,7 +32,10 @@ async def zip_join(inputs: Inputs, outputs: Outputs, max_unmatched_pairs: int = 
     join="cross",
 )
 async def cross_join(inputs: Inputs, outputs: Outputs, max_output_count: int = 10_000_000, **sides: Any) -> None:
-    """Pairs each left item with each right item. Any further input is one more side."""
+    """Pair each left item with each right item.
+
+    Any further input is one more side, with an output of its name. `max_output_count` limits the pairs of one parent.
+    """
 
 
 # The kernel also runs a loop's passes itself.
@@ -38,12 +45,18 @@ async def cross_join(inputs: Inputs, outputs: Outputs, max_output_count: int = 1
     plain=True,
 )
 def loop(initial: Any = None, next: Any = None, condition: bool = True, max_iterations: int = 10) -> None:
-    """Repeats the nodes between `value` and `next` while `condition` is true, and gives the last `next` on `done`."""
+    """Repeat the nodes between `value` and `next` while `condition` is true, and give the last `next` on `done`.
+
+    `max_iterations` is from 1 to 1,000, and cannot come over an edge. See [loops](../explanation/scopes.md#loops).
+    """
 
 
 @builtin("nodetool.output.Output", plain=True)
 def output(value: Any = None, name: str = "", description: str = "") -> Any:
-    """Names a result of the workflow."""
+    """Make its values a result of the workflow, under `name`.
+
+    Images in them are saved, unless the node that gave them has saved them already.
+    """
     return value
 
 
@@ -55,19 +68,19 @@ def any_input(value: Any = None, name: str = "", description: str = "") -> Any:
 
 @builtin("flowq.input.Stream", outputs={"output": iteration("items"), INDEX: iteration("items")}, runs_on="client")
 def pushed(name: str = "", description: str = "") -> Iterator[Frame]:
-    """An item for each value that a client pushes into the running job, until the client ends the stream."""
+    """Make an item of each value that a client pushes into the running job, until the client ends the stream."""
     yield from ()
 
 
 @builtin("flowq.control.Enter", outputs={"__entered__": single()}, plain=True)
 def enter(**inputs: Any) -> Frame:
-    """Starts a subgraph for each key that has all its inputs. flowq puts one in the place of a Subgraph node."""
+    """Start a subgraph for each item that has all its inputs. flowq puts one in the place of a Subgraph node."""
     return {"__entered__": None}
 
 
 @builtin("flowq.control.Gate", streams=["event"], outputs={"output": forward("event")}, plain=True)
 async def gate(inputs: Inputs, outputs: Outputs) -> None:
-    """Passes on the properties of each `run` event until a `stop`. flowq puts one on every control edge."""
+    """Pass on the properties of each `run` event until a `stop`. flowq puts one on every control edge."""
     async for envelope in inputs.envelopes("event"):
         event = envelope.value
         if isinstance(event, dict) and event.get("event_type") == "stop":

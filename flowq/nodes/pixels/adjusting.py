@@ -59,7 +59,7 @@ def blur(
     blur_type: Literal["gaussian", "box", "motion"] = "gaussian",
     size: Annotated[float, Field(ge=0, le=100)] = 5,
 ) -> Image:
-    """Blur by `size`, from 0 to 100, which reaches a fifth as many pixels. Motion is horizontal."""
+    """Blur an image by `size`, which reaches a fifth as many pixels. A motion blur is horizontal."""
     if not size:
         return image
     picture, radius = decoded(image), max(size / 5, 1)
@@ -72,7 +72,7 @@ def blur(
 def gaussian_blur(
     image: Image, radius: Annotated[float, Field(ge=0, le=256)] = 4, sigma: Annotated[float, Field(ge=0, le=96)] = 0
 ) -> Image:
-    """Blur with a deviation of `sigma` pixels, or where that is 0, of a third of `radius`."""
+    """Blur with a standard deviation of `sigma` pixels or, if that is 0, of a third of `radius`."""
     if radius < 0.5:
         return image
     # A bell that is cut off at the radius is never wider than a box of that radius.
@@ -84,7 +84,7 @@ def gaussian_blur(
 def unsharp_mask(
     image: Image, amount: Annotated[float, Field(ge=0, le=4)] = 1, threshold: Fraction = 0, mask: Image | None = None
 ) -> Image:
-    """Add `amount` times each pixel's difference from the 3 by 3 around it, where that is at least `threshold`."""
+    """Sharpen each pixel against the 3 by 3 around it, where their brightness differs by `threshold` or more."""
     import PIL.Image
     import PIL.ImageChops
 
@@ -130,7 +130,7 @@ def to_grayscale(image: Image) -> Image:
 def to_black_and_white(
     image: Image, threshold: Fraction = 0.5, softness: Annotated[float, Field(ge=0, le=0.5)] = 0.05
 ) -> Image:
-    """Make white what is brighter than `threshold` and black the rest, with a ramp of `softness` to either side."""
+    """Make white what is brighter than `threshold` and the rest black, with a ramp of `softness` to either side."""
 
     def curve(level: int) -> int:
         ramp = min(max(0.5 + (level / 255 - threshold) / (2 * softness or 1e-9), 0), 1)
@@ -160,7 +160,11 @@ def extract_channel(image: Image, channel: str = "luminance") -> Image:
 
 @pixel_node("lib.image.channel.Merge")
 def merge_alpha(image: Image, alpha: Image, alpha_channel: Annotated[int, Field(ge=0, le=4)] = 3) -> Image:
-    """Take colour from `image`, and opacity from `alpha`: its red (0), green, blue, alpha (3) or luminance (4)."""
+    """Take colour from `image` and opacity from the image `alpha`.
+
+    `alpha_channel` chooses its red (0), green (1), blue (2), alpha (3) or luminance (4). It is stretched to the size of
+    `image`.
+    """
     import PIL.Image
 
     picture, opacity = in_colour(decoded(image)).convert("RGBA"), _channel(decoded(alpha), _CHANNELS[alpha_channel])

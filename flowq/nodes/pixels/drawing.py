@@ -80,9 +80,10 @@ def render_text(
     font_file: File | None = None,
     ctx: Context | None = None,
 ) -> Image:
-    """Write text with its top left corner at `x`, `y`. `align` lines up its lines with one another.
+    """Write text with its top left corner at `x`, `y`. It does not wrap.
 
-    When `font` is the path of a font file, flowq fills `font_file` at submission.
+    `align` aligns its lines with one another. `color` is a CSS name or code, with opacity as in `#000000b0`. `font` is
+    a [font's name or file](images.md#fonts), and flowq fills `font_file` at submission.
     """
     import PIL.Image
     import PIL.ImageDraw
@@ -106,7 +107,7 @@ def render_text(
 def background(
     width: Annotated[int, Field(ge=1)] = 512, height: Annotated[int, Field(ge=1)] = 512, color: Colour = "#FFFFFF"
 ) -> Image:
-    """Make an image of one colour."""
+    """Make an image of one colour, which is a CSS name or code."""
     import PIL.Image
 
     ink = _rgba(color, "white")

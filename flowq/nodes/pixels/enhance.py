@@ -90,7 +90,10 @@ def _check_window(known: Values) -> None:
 def rank_filter(
     image: Image, size: Annotated[int, Field(ge=1, le=511)] = 3, rank: Annotated[int, Field(ge=0)] = 3
 ) -> Image:
-    """Give each pixel the value at place `rank`, from the darkest, in the square of `size` around it."""
+    """Give each pixel the value at place `rank` in the square of `size` around it.
+
+    `size` is odd, and rank 0 is the darkest.
+    """
     _check_window({"size": size, "rank": rank})
     return image if size == 1 else _filtered(image, "RankFilter", size, rank)
 

@@ -36,7 +36,7 @@ def rescale(image: Image, scale: Annotated[float, Field(gt=0, le=2**31)] = 1.0) 
 
 @pixel_node("nodetool.image.Fit")
 def fit(image: Image, width: Side = 512, height: Side = 512) -> Image:
-    """Scale an image to the largest size that lies inside a box. A side of 0 sets no bound."""
+    """Scale an image up or down to the largest size that lies inside a box. A side of 0 sets no bound."""
     factors = [box / side for box, side in ((width, image.width), (height, image.height)) if box]
     return rescale(image, min(factors)) if factors else image
 

@@ -20,7 +20,10 @@ MAX_TILES = 65_536
 
 @pixel_node("lib.grid.SliceImageGrid")
 def slice_grid(image: Image, columns: Count = 0, rows: Count = 0) -> list[Image]:
-    """Cut an image into tiles, row by row. A count of 0 keeps the tiles near square, and two give 3 by 3."""
+    """Cut an image into a list of tiles, row by row.
+
+    If `columns` or `rows` is 0, the tiles are nearly square. If both are, there are 3 by 3.
+    """
     if not columns and not rows:
         columns = rows = 3
     columns = columns or math.ceil(rows * image.width / image.height)
@@ -51,7 +54,10 @@ def _natural_columns(tiles: list[Image]) -> int:
 
 @pixel_node("lib.grid.CombineImageGrid")
 def combine_grid(tiles: list[Image] = NO_ITEMS, columns: Count = 0) -> Image:
-    """Lay images out row by row. With `columns` at 0, slices take their old places and others a near square."""
+    """Lay images out row by row.
+
+    With `columns` at 0, tiles from SliceImageGrid take their old places, and other images form a near square.
+    """
     import PIL.Image
 
     if not tiles:

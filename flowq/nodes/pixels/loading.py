@@ -58,7 +58,10 @@ def _pin_file(known: Values, files: Files) -> Values:
 
 @builtin("nodetool.image.LoadImageFile", pin=_pin_file)
 def load_file(path: str = "", content: Image | None = None) -> Image:
-    """Read one image file. flowq fills `content` when the job is submitted."""
+    """Read one image file.
+
+    flowq fills `content` at submission.
+    """
     if content is None:
         raise PermanentError(_unknown("path"))
     return content
@@ -164,7 +167,12 @@ def load_folder(
     listing: File | None = None,
     count: int = 0,
 ) -> Iterator[Frame]:
-    """Make an item of each image in a folder, in sorted order. flowq fills `listing` and `count` at submission."""
+    """Make an item of each image in a folder, in order of path.
+
+    The further output `images` has them all as one list. By default, `extensions` stands for every
+    [format](images.md#formats) that flowq reads. `pattern` is a glob such as `IMG_*`, and both ignore case. flowq fills
+    `listing` and `count` at submission.
+    """
     yield from _frames(listing, "path")
 
 
@@ -175,5 +183,8 @@ def load_folder(
     size=_count,
 )
 def load_assets(folder: str | dict[str, Any] = "", listing: File | None = None, count: int = 0) -> Iterator[Frame]:
-    """As LoadImageFolder, with each file's name. flowq has no asset library, so `folder` must be a path."""
+    """As LoadImageFolder, with each file's name in place of its path.
+
+    flowq has no asset library, so `folder` must be a path.
+    """
     yield from _frames(listing, "name")

@@ -34,11 +34,15 @@ def _named(image: Image, filename: str) -> Image:
 
 @pixel_node("nodetool.image.SaveImage", autosave=True)
 def save_image(image: Image, name: str = "", folder: Any = None) -> Image:
-    """Keep an image in the output folder, with `name` in its file's name and in the format of its extension."""
+    """Save an image to the job's output folder, with `name` in its file's name.
+
+    An extension of `.png`, `.jpg` or `.webp` sets the format, with quality 95, so the name `.jpg` changes only that.
+    Without a name, a loaded photo keeps its own. Date codes such as `%Y` are left out, and `folder` has no effect.
+    """
     return _named(image, name)
 
 
 @pixel_node("nodetool.image.SaveImageFile", autosave=True)
 def save_image_file(image: Image, filename: str = "", folder: Any = None, overwrite: bool = False) -> Image:
-    """As SaveImage. `folder` and `overwrite` have no effect: files go to the output folder and never clash."""
+    """As SaveImage, with `filename` for `name`. `folder` and `overwrite` have no effect."""
     return _named(image, filename)

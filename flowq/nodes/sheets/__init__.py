@@ -1,1 +1,5 @@
-"""Contact sheets. `layout` has the nodes, and `rendering` draws a page on a worker."""
+"""Contact sheets.
+
+`layout` has the two nodes, and sorts images into pages. `rendering` draws one page on a worker, with the labels that
+`fonts` wraps and writes.
+"""

@@ -129,16 +129,15 @@ async def _paired(inputs: Inputs) -> AsyncIterator[tuple[Envelope, Envelope | No
     check=_check,
 )
 async def pages(inputs: Inputs, outputs: Outputs, columns: int = 1, page_rows: int = 6, page_columns: int = 8) -> None:
-    """Sort a stream of images into pages for ContactSheet, keeping the place of each one that failed.
+    """Sort a stream of images into pages for ContactSheet, keeping the place of each image that failed.
 
-    `image` is the stream of images. `cell` is a stream under the same keys, taken from before the generator so that
-    a failed image has one too: {"row": 0, "column": 0, "row_label": "a fox", "column_label": "seed 7"}, in any
-    order. `columns` is how many columns there are in all. A page holds `page_rows` by `page_columns` cells, and is
-    given out as soon as it is full. With one column, the images fill the pages like text, each captioned with its
-    row's label. Without `cell`, images fill the rows in order and are labelled by their prompts. If a cell has a
-    "seed" and its image was drawn with another, the image's caption says which.
-
-    Connect `page` to ContactSheet's `page`.
+    - `cell`: a stream under the same keys as `image`, of values such as `{"row": 0, "column": 0, "row_label": "a fox",
+      "column_label": "seed 7"}` in any order. Take it from before the generator, so that a failed image has one too. If
+      a cell has a `seed` and its image was drawn with another, as after a redo, the caption says which. Without `cell`,
+      images fill the rows in order and are labelled with their prompts.
+    - `columns`: how many columns there are in all. With one, the images fill each page row by row, with captions.
+    - `page_rows`, `page_columns`: the cells on a page, from 1 to 32 each way. A page is given out as soon as it is
+      full.
     """
     _check({"page_rows": page_rows, "page_columns": page_columns})
     paginator, position = _Paginator(columns := max(columns, 1), page_rows, page_columns), 0
@@ -201,8 +200,12 @@ def contact_sheet(
 ) -> Iterator[Image]:
     """Draw labelled sheets of thumbnails, one item for each page.
 
-    Give it `page` from Pages, which marks failed images, or `images` from Collect, which it labels from their
-    metadata and splits into pages of `page_rows` by `page_columns`. `thumbnail` is a cell's longer side at most.
+    Give it `page` from Pages, or `images` from Collect, which it lays out by prompt and by the settings that vary. A
+    failed item fails a Collect, so use Pages where a sheet should survive failures. `thumbnail` is the most pixels of a
+    cell's longer side, from 32 to 1,024.
+
+    Labels use the worker's fonts, found through fontconfig. For Chinese, Japanese or Korean, install a font such as
+    Noto Sans CJK.
     """
     from flowq.nodes.sheets.rendering import draw_page
 

@@ -13,13 +13,19 @@ from flowq.sdk.streams import Inputs, Outputs
 
 @builtin("nodetool.text.Prompt", plain=True)
 def prompt(prompt: str = "", **variables: Any) -> str:
-    """Fill {{ name }} or {name} from the inputs of those names. Other braces stay as they are."""
+    """Fill `{{ name }}` or `{name}` from the input of that name. Other braces stay as they are.
+
+    Each variable is also an output. See [placeholders](expressions.md#placeholders).
+    """
     return fill(prompt, variables)
 
 
 @builtin("nodetool.text.Template", plain=True)
 def template(string: str = "", values: Any = None, **variables: Any) -> str:
-    """Fill {{ name }} or {name} from the inputs of those names, or from the dict `values`."""
+    """Fill `{{ name }}` or `{name}` from the input of that name, or from the dict `values`.
+
+    See [placeholders](expressions.md#placeholders).
+    """
     if isinstance(values, dict):
         return fill(string, values | variables)
     return fill(string, variables if values is None else {"values": values} | variables)
@@ -34,7 +40,10 @@ def _check_template(known: Values) -> None:
 
 @builtin("nodetool.text.FormatText", plain=True, interprets=True, check=_check_template)
 def format_text(template: str = "", **variables: Any) -> str:
-    """Render a Jinja2 template in a sandbox. Every other input is a variable."""
+    """Render a Jinja2 template in a sandbox. Every other input is a variable.
+
+    See [Jinja2 templates](expressions.md#jinja2-templates).
+    """
     from flowq.nodes.text.templates import render
 
     return render(template, variables)
@@ -42,7 +51,10 @@ def format_text(template: str = "", **variables: Any) -> str:
 
 @builtin("nodetool.text.Concat", plain=True)
 def concat(a: Any = "", b: Any = "", **more: Any) -> str:
-    """Put texts end to end: `a`, `b`, then any other inputs in the order in which they were saved."""
+    """Put texts end to end: `a`, `b`, and then any other inputs in the order in which they were saved.
+
+    A list counts as its elements.
+    """
     return joined(as_text(piece) for value in (a, b, *more.values()) for piece in as_list(value))
 
 
@@ -62,7 +74,10 @@ def split(text: str = "", delimiter: str = ",") -> list[str]:
 
 @builtin("nodetool.text.Replace", plain=True)
 def replace(text: str = "", old: str = "", new: str = "", new_value: str = "") -> str:
-    """Replace every `old` with `new`, which some of NodeTool's versions call `new_value`."""
+    """Replace every occurrence of the plain text `old` with `new`.
+
+    Some versions of NodeTool save `new` as `new_value`.
+    """
     if not old:
         return text
     new = new or new_value

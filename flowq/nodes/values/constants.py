@@ -87,7 +87,7 @@ def select(value: str = "", options: list[str] = NO_ITEMS, enum_type_name: str =
 
 @builtin("nodetool.constant.List", plain=True)
 def any_list(value: list[Any] = NO_ITEMS) -> list[Any]:
-    """A fixed list, or a list of what several edges bring."""
+    """A fixed list, or a list of the values on several edges."""
     return value
 
 
@@ -128,7 +128,7 @@ def image_list(value: list[Image] = NO_ITEMS) -> list[Image]:
     check=check_size,
 )
 def image_size(value: Size = DEFAULT_SIZE) -> Frame:
-    """A fixed image size, whole and by side."""
+    """A fixed size such as `1024x768`, whole and by side."""
     size = read_size(value)
     return {"image_size": size, "width": size["width"], "height": size["height"]}
 
@@ -136,5 +136,5 @@ def image_size(value: Size = DEFAULT_SIZE) -> Frame:
 @builtin("nodetool.constant.ImageModelConstant", plain=True)
 @builtin("nodetool.constant.LanguageModelConstant", plain=True)
 def model(value: Model = "") -> Model:
-    """A fixed model."""
+    """A fixed model: a name, or NodeTool's description of a model."""
     return value

@@ -23,7 +23,7 @@ def _check_length(known: Values) -> None:
 def string(
     value: str = "", name: str = "", description: str = "", max_length: int = 0, line_mode: str = "single_line"
 ) -> str:
-    """A text parameter."""
+    """A text parameter. If `max_length` is above 0, longer text is refused."""
     return value
 
 
@@ -31,7 +31,7 @@ def string(
 def integer(
     value: int = 0, name: str = "", description: str = "", min: float | None = None, max: float | None = None
 ) -> int:
-    """A whole-number parameter."""
+    """A whole-number parameter. A value beyond `min` or `max` only gets a warning."""
     return value
 
 
@@ -39,7 +39,7 @@ def integer(
 def number(
     value: float = 0.0, name: str = "", description: str = "", min: float | None = None, max: float | None = None
 ) -> float:
-    """A number parameter."""
+    """A number parameter. A value beyond `min` or `max` only gets a warning."""
     return value
 
 
@@ -53,7 +53,7 @@ def boolean(value: bool = False, name: str = "", description: str = "") -> bool:
 def select(
     value: str = "", name: str = "", description: str = "", options: list[str] = NO_ITEMS, enum_type_name: str = ""
 ) -> str:
-    """A parameter that is one of a list of options."""
+    """A parameter that must be one of `options`."""
     return value
 
 
@@ -64,39 +64,42 @@ def _check_color(known: Values) -> None:
 
 @builtin("nodetool.input.ColorInput", plain=True, check=_check_color)
 def color(value: str | dict[str, Any] = "", name: str = "", description: str = "") -> str:
-    """A colour parameter, given on as text such as #ff8800."""
+    """A colour parameter, passed on as text such as `#ff8800`."""
     return value if isinstance(value, str) else value.get("value") or ""
 
 
 @builtin("nodetool.input.StringListInput", plain=True)
 @builtin("nodetool.input.TextListInput", plain=True)
 def text_list(value: list[str] = NO_ITEMS, name: str = "", description: str = "") -> list[str]:
-    """A list of texts, given on as one value."""
+    """A list of texts, passed on as one value.
+
+    On the command line, write it as JSON: `--param 'styles=["ink", "oil"]'`.
+    """
     return value
 
 
 @builtin("nodetool.input.ImageInput")
 def image(value: Image, name: str = "", description: str = "") -> Image:
-    """An image parameter."""
+    """An image parameter. Give it a path."""
     return value
 
 
 @builtin("nodetool.input.ImageListInput")
 def image_list(value: list[Image] = NO_ITEMS, name: str = "", description: str = "") -> list[Image]:
-    """A list of images, given on as one value."""
+    """A list of images, passed on as one value. Give it paths."""
     return value
 
 
 @builtin("nodetool.input.ImageSizeInput", plain=True, check=check_size)
 def image_size(value: Size = DEFAULT_SIZE, name: str = "", description: str = "") -> dict[str, Any]:
-    """An image size parameter, given on as a dict with a width and a height."""
+    """A size such as `1024x768`, passed on as a dict with `width` and `height`."""
     return read_size(value)
 
 
 @builtin("nodetool.input.FilePathInput", plain=True)
 @builtin("nodetool.input.FolderPathInput", plain=True)
 def path(value: str = "", name: str = "", description: str = "") -> str:
-    """A path, given on as text. The node that reads it decides what it is relative to."""
+    """A path, passed on as text. The node that reads it decides what it is relative to."""
     return value
 
 

@@ -122,7 +122,7 @@ def _leaves(elements: list[Any], depth: int) -> Iterator[Any]:
 
 @builtin("nodetool.list.Flatten", plain=True)
 def flatten(values: Items = NO_ITEMS, max_depth: int = -1) -> list[Any]:
-    """Replace the lists in a list by their elements, `max_depth` levels down or else all the way."""
+    """Replace the lists in a list by their elements, `max_depth` levels down, or all the way if that is -1."""
     flat = list(itertools.islice(_leaves(as_list(values), max_depth), MAX_ELEMENTS + 1))
     _require_fit(len(flat), MAX_ELEMENTS)
     return flat

@@ -13,7 +13,7 @@ import pytest
 
 from checkout import DOCS
 
-PAGES = ["explanation/scopes.md", "reference/writing-nodes.md"]
+PAGES = ["explanation/scopes.md", "reference/writing-nodes.md", "reference/workflows.md"]
 
 # Holding a connection keeps one farm up for all the examples, where each would start and stop its own.
 RUNNER = """

@@ -17,7 +17,7 @@ from loopback_hub import Hub
 from servers import wait_for
 from trained_weights import needs_processors, save_repeating_upscaler
 
-MANUAL = EXAMPLES.parent / "docs/reference/builtin-nodes.md"
+README = EXAMPLES / "README.md"
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +85,7 @@ def test_the_winners_have_their_scores_and_are_exported_alone(terminal, upscaled
     winners = scored(terminal, job)
     assert [list(map(line.get, fields)) for line in winners] == [list(map(line.get, fields)) for line in best]
     assert {(line["width"], line.get("upscaler")) for line in winners} == {(64, "lanczos") if upscaled else (32, None)}
-    command = re.search(r"^flowq (export JOB .*winners)$", MANUAL.read_text(), re.MULTILINE)[1]
+    command = re.search(r"`flowq (export JOB .*?winners)`", README.read_text())[1]
     terminal.flowq(*shlex.split(command.replace("JOB", job).replace("=best", "=large" if upscaled else "=best")))
     assert terminal.manifest("winners") == winners
     assert terminal.files("winners") == {line["file"]: terminal.files(job)[line["file"]] for line in winners}

@@ -268,10 +268,10 @@ class Image(Media):
 
     def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, str]:
         """IPython's display protocol. An image that cannot be read is shown as a line that says why."""
-        from flowq.sdk.images.notebooks import picture_bundle
+        from flowq.sdk.images.notebooks import picture_bundle, read_in_time
 
         try:
-            return picture_bundle(self.to_bytes(), self.format, (self.width, self.height))
+            return picture_bundle(read_in_time(self.to_bytes), self.format, (self.width, self.height))
         except Exception as error:  # Any store's or codec's. IPython would print a traceback in the picture's place.
             return {"text/plain": f"{self!r} cannot be shown: {describe(error)}"}
 

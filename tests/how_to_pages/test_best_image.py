@@ -17,7 +17,7 @@ def test_only_each_prompts_best_is_exported_and_a_loop_stops_at_the_first_good_i
     assert [contrast("winners", line) for line in winners] == [line["score"] for line in winners]
 
     lines = page.lines("until-good/manifest.jsonl")
-    finals = [line for line in lines if line["file"].startswith("images/final")]
+    finals = [line for line in lines if line["file"].startswith("images/output_final")]
     passes = [[line for line in lines if line["node"] == "texttoimage" and line["key"][0] == row] for row in (0, 1)]
     assert [line["sha256"] for line in finals] == [drawn[-1]["sha256"] for drawn in passes]
     assert max(map(len, passes)) > 1

@@ -12,7 +12,6 @@ from flowq.kernel.readers import Reader
 from flowq.kernel.tracing import StreamTracer
 from flowq.protocol.values import Frame, Trail
 from flowq.sdk.definition import Definition
-from flowq.sdk.streams import Envelope
 
 _ITEMS_PER_TURN = 512
 
@@ -98,7 +97,3 @@ class StreamCall:
     def turn_is_over(self) -> bool:
         self._items += 1
         return self._items % _ITEMS_PER_TURN == 0 or self.actor.state.expired()
-
-
-def trail_of(envelope: Envelope) -> Trail:
-    return envelope.key if envelope.chunk is None else (*envelope.key, envelope.chunk)

@@ -5,11 +5,11 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from flowq.kernel.messages import CLOSED, DROPPED, VALUE, Message
-from flowq.kernel.streams.call import Abandoned, StreamCall, trail_of
+from flowq.kernel.streams.call import Abandoned, StreamCall
 from flowq.protocol.errors import PermanentError, suggestion
 from flowq.protocol.values import SCALARS, Frame
 from flowq.sdk.conversion import from_plain
-from flowq.sdk.streams import Envelope
+from flowq.sdk.streams import Envelope, trail_of
 
 _MOST_UNUSED = 100_000
 """Of the items that a call has read and put in none of its own. With more, the call graph must evaluate it again."""

@@ -8,12 +8,12 @@ from flowq.kernel.ancestry import SCORE, as_chosen, images_in
 from flowq.kernel.item_sources import Read
 from flowq.kernel.messages import DROPPED, FAILED, VALUE
 from flowq.kernel.outbox import Pairing
-from flowq.kernel.streams.call import StreamCall, trail_of
+from flowq.kernel.streams.call import StreamCall
 from flowq.protocol.descriptors import INDEX
 from flowq.protocol.errors import PermanentError, suggestion
 from flowq.protocol.values import Trail
 from flowq.sdk.conversion import to_plain
-from flowq.sdk.streams import Envelope
+from flowq.sdk.streams import Envelope, trail_of
 
 
 class StreamOutputs:

@@ -2,6 +2,9 @@
 
 import base64
 import io
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
 
 from flowq.sdk.images.colour import in_eight_bits, in_srgb
 from flowq.sdk.images.decoding import read_pixels
@@ -9,6 +12,23 @@ from flowq.sdk.images.encoding import encode
 
 _LONGEST_SIDE = 2048
 """A notebook's file holds every picture that it shows, so a larger one is shrunk."""
+_READ_SECONDS = 10.0
+
+
+def read_in_time(read: Callable[[], bytes]) -> bytes:
+    """A client waits for minutes for a farm that has stopped, and merely looking at a value must not."""
+    data: Future[bytes] = Future()
+
+    def run() -> None:
+        try:
+            data.set_result(read())
+        except Exception as error:
+            data.set_exception(error)
+
+    threading.Thread(target=run, name="flowq-display", daemon=True).start()
+    if not wait([data], _READ_SECONDS).done:
+        raise TimeoutError(f"Its bytes did not come within {_READ_SECONDS:g} s. Check that its farm is running.")
+    return data.result()
 
 
 def picture_bundle(data: bytes, format: str, size: tuple[int, int]) -> dict[str, str]:

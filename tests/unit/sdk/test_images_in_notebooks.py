@@ -2,12 +2,14 @@
 
 import base64
 import io
+import threading
 
 import PIL.Image
 import pytest
 
 import flowq
 from flowq.sdk.conversion import from_plain, to_plain
+from flowq.sdk.images import notebooks
 from flowq.testing.runtime import MemoryBlobs
 
 
@@ -42,3 +44,12 @@ def test_an_image_whose_bytes_are_gone_is_shown_as_a_line_that_says_so():
     image = from_plain(to_plain(PIL.Image.new("RGB", (4, 2)), MemoryBlobs()), MemoryBlobs())
     [(mime, text)] = image._repr_mimebundle_().items()
     assert mime == "text/plain" and text.startswith(f"<Image 4x2 png {image.sha256[:12]}> cannot be shown: ")
+
+
+def test_a_store_that_does_not_answer_holds_up_no_cell(monkeypatch):
+    blobs, shown_as_text = MemoryBlobs(), threading.Event()
+    image = from_plain(to_plain(PIL.Image.new("RGB", (4, 2)), blobs), blobs)
+    monkeypatch.setattr(notebooks, "_READ_SECONDS", 0.01)
+    monkeypatch.setattr(blobs, "open", lambda _: shown_as_text.wait() and io.BytesIO())
+    assert "Check that its farm is running" in image._repr_mimebundle_()["text/plain"]
+    shown_as_text.set()

@@ -24,12 +24,12 @@ class Ancestry:
         self._replays: dict[str, replay.Replay] = {}
         self._pairing = lru_cache(64)(lambda node, trail: log.ask(provenance.pairing, node, trail))
         self._droppable: set[Port] = set()
-        self._dispensable: set[Link] = set()
+        self._optional_links: set[Link] = set()
         """The links that a call may have gone without."""
         for step in self._steps.values():
             self._droppable.update(port for port in step.ports.values() if self._may_drop(step, port))
             edges = Counter(link.handle for link in step.links)
-            self._dispensable.update(
+            self._optional_links.update(
                 link
                 for link in step.links
                 if link.source in self._droppable and (link.optional or edges[link.handle] > 1)
@@ -62,9 +62,9 @@ class Ancestry:
         series = descriptor.outputs[port.handle].group or port.handle
         if descriptor.input_mode == "stream" or step.feedback:
             return CallRef(step.id, trail, series)
-        return self._iterator(CallRef(step.id, trail, series))
+        return self._invocation_of(CallRef(step.id, trail, series))
 
-    def _iterator(self, item: CallRef) -> CallRef:
+    def _invocation_of(self, item: CallRef) -> CallRef:
         """Under a chunk driver, numbering runs on from one chunk's call to the next."""
         if self._steps[item.node].shape.repeats_per_key and (trail := self._fact(replay.INVOCATION, item)):
             return CallRef(item.node, tuple(trail))
@@ -72,17 +72,22 @@ class Ancestry:
 
     def known(self, node: str, under: Trail) -> Iterator[CallRef]:
         """A node's calls at or below a trail that are in the log, are open, or have given a result."""
-        step = self._steps[node]
         yield from (ref for ref, _ in self.log.logged(node, under=under))
+        yield from self.result_makers(node, under)
+
+    def result_makers(self, node: str, under: Trail = ()) -> Iterator[CallRef]:
+        """The calls of a node in the coordinator that gave a result. The log has no other trace of its successes."""
+        step = self._steps[node]
         for port in step.ports.values() if step.descriptor.runs_on != "worker" else ():
             for trail in self.log.result_trails(port, under) if port.result is not None else ():
                 yield self.maker(port, trail)
 
     def needs(self, ref: CallRef) -> Iterator[tuple[CallRef, Need]]:
+        """Each value that the call took, with the call that gave it."""
         step = self._steps[ref.node]
         if ref.part and step.descriptor.input_mode == "buffered" and not step.feedback:
             # One item of a source, which has a call of its own only because it failed.
-            ref = self._iterator(ref)
+            ref = self._invocation_of(ref)
         for link, trail in self._values(step, ref):
             other = self.maker(link.source, trail)
             output = "" if link.source.handle == DONE else link.source.handle
@@ -114,7 +119,7 @@ class Ancestry:
         return descriptor.runs_on == "worker" and (whole or port.handle == DONE)
 
     def _arrived(self, link: Link, number: int, trail: Trail, invocation: CallRef) -> bool:
-        if link not in self._dispensable:
+        if link not in self._optional_links:
             return True
         if self._is_logged(link.source):
             return _gave(self.log.outcome(link.source.node, trail), link.source)

@@ -71,6 +71,8 @@ class Need:
 
 @dataclass
 class Call:
+    """One invocation of a node: what went in, what came out, where it ran and when."""
+
     id: str
     node: str
     node_type: str

@@ -18,6 +18,8 @@ USUAL_LIMIT = 200
 
 @dataclass
 class Chain:
+    """An image, and the calls that made it."""
+
     asset: Mapping[str, Any]
     """An `AssetRecord`. This class is also the API's schema, which leaves its fields open."""
     calls: list[Call]
@@ -30,6 +32,7 @@ class Chain:
 
 
 def chain_of(ancestry: Ancestry, number: int, limit: int = USUAL_LIMIT) -> Chain:
+    """Follows the asset with that number back, nearest calls first, until it has `limit` of them."""
     log = ancestry.log
     trail, asset = _find(log, number)
     step = log.plan.steps[asset["node"]]

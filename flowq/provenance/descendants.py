@@ -4,8 +4,9 @@ Keys only say what a call needed. So this takes the calls that may descend from 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 
 from flowq.graph.plan import Link, Plan, Scope, Step
@@ -18,6 +19,8 @@ _MOST_REMEMBERED = 200_000
 
 @dataclass
 class Descendants:
+    """One call, and those that were made from it."""
+
     call: Call
     calls: list[Call]
     """Each after those of them that it needed. Its `needs` are those among them, and `call`."""
@@ -51,6 +54,8 @@ def _shared_tokens(plan: Plan, origin: CallRef) -> dict[str, int]:
 
 
 class _Search:
+    """Finds one call's descendants, and remembers which calls it has found to be related to that one or not."""
+
     def __init__(self, ancestry: Ancestry, origin: CallRef) -> None:
         self._ancestry, self._origin = ancestry, origin
         self._shared = _shared_tokens(ancestry.log.plan, origin)
@@ -97,25 +102,30 @@ class _Visit:
 
 
 def descendants_of(ancestry: Ancestry, call_id: str, limit: int) -> Descendants:
-    origin = ancestry.log.parse(call_id)
-    call, calls = call_of(ancestry, call_id, limit), []
-    found = list(islice(_Search(ancestry, origin).found(), limit + 1))
-    for ref, needs in found[:limit]:
+    """Up to `limit` of the calls that were made from that one. Raises NotFound."""
+    origin, calls = ancestry.log.parse(call_id), []
+    found = cache(lambda: list(islice(_Search(ancestry, origin).found(), limit + 1)))
+    call = _checked_call(ancestry, origin, limit, lambda: bool(found()))
+    for ref, needs in found()[:limit]:
         if each := ancestry.log.call(ref):
             each.needs = needs
             calls.append(each)
-    return Descendants(call, calls, len(found) > limit)
+    return Descendants(call, calls, len(found()) > limit)
 
 
 def call_of(ancestry: Ancestry, call_id: str, most_needs: int) -> Call:
+    """That call, with up to `most_needs` of the values that it took. Raises NotFound."""
+    ref = ancestry.log.parse(call_id)
+    return _checked_call(ancestry, ref, most_needs, lambda: any(_Search(ancestry, ref).found()))
+
+
+def _checked_call(ancestry: Ancestry, ref: CallRef, most_needs: int, has_descendants: Callable[[], bool]) -> Call:
     """A call in the coordinator is in the graph if it has failed, has given a result, or has led to another call."""
     log = ancestry.log
-    ref = log.parse(call_id)
     call = log.call(ref)
     if call and call.runs_on != "worker" and not call.error:
-        is_result = ref in ancestry.known(ref.node, ref.trail)
-        call = call if is_result or next(_Search(ancestry, ref).found(), None) else None
+        call = call if ref in ancestry.known(ref.node, ref.trail) or has_descendants() else None
     if call is None:
-        raise NotFound(f'The job "{log.job.id}" has no call "{call_id:.200}". Its chains and its call graph name them.')
+        raise NotFound(f'The job "{log.job.id}" has no call "{ref.id:.200}". Its chains and its call graph name them.')
     call.needs = [need for _, need in islice(ancestry.needs(ref), most_needs)]
     return call

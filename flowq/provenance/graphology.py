@@ -79,7 +79,7 @@ def _call_nodes(ancestry: Ancestry, scratch: sqlite3.Connection) -> Iterator[str
         for ref, call in log.logged(step.id):
             if is_new(ref):
                 yield from with_coordinator_calls(ref, call)
-        for ref in ancestry.known(step.id, ()) if step.descriptor.runs_on != "worker" else ():
+        for ref in ancestry.result_makers(step.id):
             if is_new(ref):
                 yield from with_coordinator_calls(ref, log.call(ref))
 

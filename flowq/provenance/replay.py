@@ -28,9 +28,9 @@ ABSENT_LINKS, READS, INVOCATION = range(3)
 class Replay:
     """Evaluates one node's ancestors again, on demand, and keeps the facts that this shows about that node."""
 
-    def __init__(self, record: CallLog, step: Step) -> None:
-        self._record = record
-        plan = with_ancestors(record.plan, [step.id])
+    def __init__(self, log: CallLog, step: Step) -> None:
+        self._log = log
+        plan = with_ancestors(log.plan, [step.id])
         if missing := missing_node(plan):
             raise FlowqError(
                 f'To tell which items the node "{step.id}" used, "{missing}" must be evaluated again, and '
@@ -39,8 +39,8 @@ class Replay:
         # On disk, so that a million items need no more memory than ten.
         self._facts = sqlite3.connect("", check_same_thread=False)
         self._facts.execute("CREATE TABLE facts (ref PRIMARY KEY, fact) WITHOUT ROWID")
-        farm, facts = record.farm, _FactCollector(step, self._note)
-        self._evaluation = Reevaluation(farm.ask, record.serial, record.job, plan, farm.blobs, self._current, facts)
+        farm, facts = log.farm, _FactCollector(step, self._note)
+        self._evaluation = Reevaluation(farm.ask, log.serial, log.job, plan, farm.blobs, self._current, facts)
 
     def _note(self, kind: int, ref: CallRef, fact: object) -> None:
         self._facts.execute("REPLACE INTO facts VALUES (?, ?)", (pack([kind, ref]), pack(fact)))
@@ -55,7 +55,7 @@ class Replay:
 
     def _current(self, step: Step, calls: list[Ready]) -> list[Outcome | None]:
         places = [encode_trail(call.trail) for call in calls]
-        outcomes = self._record.ask(reuse.outcomes, step.id, places)
+        outcomes = self._log.ask(reuse.outcomes, step.id, places)
         return [found if found and found.run != RETIRED else None for found in map(outcomes.get, places)]
 
     def close(self) -> None:

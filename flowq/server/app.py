@@ -1,7 +1,6 @@
 """Puts the routes together behind the token check, and turns each kind of error into its status."""
 
 import logging
-from typing import Any
 
 from anyio import CapacityLimiter
 from fastapi import FastAPI, Request, Response
@@ -11,15 +10,15 @@ from starlette.requests import ClientDisconnect
 
 import flowq
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.errors import INTERNAL, FarmUnavailable, FlowqError, NotFound
+from flowq.protocol.errors import INTERNAL, FlowqError, NotFound
 from flowq.protocol.liveness import Liveness
-from flowq.protocol.logs import redacted
 from flowq.server import dashboard, reference
 from flowq.server.access import sessions
 from flowq.server.access.middleware import AccessMiddleware
 from flowq.server.access.tokens import Tokens
 from flowq.server.generating import routes as generating
 from flowq.server.notifier import EventNotifier
+from flowq.server.openapi import SUBJECTS, DocumentedApp
 from flowq.server.routes import (
     archive,
     assets,
@@ -35,9 +34,10 @@ from flowq.server.routes import (
     reruns,
     review,
 )
+from flowq.server.stored_files import storage_failure
 from flowq.server.thumbnails import ThumbnailCache
 from flowq.server.websocket import connection as websocket
-from flowq.server.wire.routing import problem, refusal
+from flowq.server.wire.errors import SERVER_FAILED, invalid_fields, problem, refusal
 
 log = logging.getLogger(__name__)
 
@@ -66,12 +66,11 @@ _ROUTERS = (
 _CODES = {404: NotFound.code, 405: "method_not_allowed"}
 
 
-async def _explain(request: Request, error: Exception) -> Response:
+async def _error_response(request: Request, error: Exception) -> Response:
     if isinstance(error, FlowqError):
         return refusal(error)
     if isinstance(error, RequestValidationError):
-        faults = (f"{'.'.join(map(str, fault['loc'])):.200}: {fault['msg']}." for fault in error.errors())
-        return refusal(FlowqError(*faults))
+        return refusal(invalid_fields(error.errors()))
     if isinstance(error, HTTPException):
         headers = dict(error.headers or {})
         # Starlette names only the methods of the first route with that path.
@@ -83,25 +82,17 @@ async def _explain(request: Request, error: Exception) -> Response:
         return problem(400, FlowqError.code, ["The request was cut short. Send it again."])
     if isinstance(error, OSError):
         log.warning("Storage is failing: %s", error)
-        return refusal(
-            FarmUnavailable(f"The farm's storage is failing: {redacted(str(error))}. Try again once it works.")
-        )
-    return problem(500, INTERNAL, ["The server failed. Its log says why."], {"Connection": "close"})
-
-
-class _Api(FastAPI):
-    def openapi(self) -> dict[str, Any]:
-        schema = super().openapi()
-        schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-        schema["security"] = [{"token": []}]
-        return schema
+        return refusal(storage_failure(error))
+    return problem(500, INTERNAL, [SERVER_FAILED], {"Connection": "close"})
 
 
 def create_app(farm: DirectFarm, tokens: Tokens, liveness: Liveness | None = None) -> FastAPI:
-    app = _Api(
+    """The whole HTTP interface of a farm. `liveness` is the coordinator's, if one runs beside this server."""
+    app = DocumentedApp(
         title="flowq",
         version=flowq.__version__,
         description="Bodies and answers are JSON, or msgpack with `Content-Type` and `Accept: application/msgpack`.",
+        openapi_tags=[{"name": name, "description": text} for name, text in SUBJECTS.items()],
         # FastAPI's own pages load their scripts from a CDN, so `reference` replaces them.
         docs_url=None,
         redoc_url=None,
@@ -115,7 +106,7 @@ def create_app(farm: DirectFarm, tokens: Tokens, liveness: Liveness | None = Non
     app.state.thumbnails, app.state.decoders = ThumbnailCache(), CapacityLimiter(2)
     app.add_middleware(AccessMiddleware, tokens=tokens)
     for kind in (FlowqError, RequestValidationError, HTTPException, ClientDisconnect, OSError, Exception):
-        app.add_exception_handler(kind, _explain)
+        app.add_exception_handler(kind, _error_response)
     for router in _ROUTERS:
         app.include_router(router)
     return app

@@ -1,4 +1,4 @@
-"""Indexes large jobs as they grow, so that the morning's first search finds that done, and the newest in memory."""
+"""Indexes large jobs as they grow, and keeps the newest one's prompts in memory, so that a first search is quick."""
 
 import logging
 import time
@@ -15,7 +15,7 @@ _NEWEST_JOBS = 10
 
 
 def index_large_jobs(farm: DirectFarm, indexed: dict[int, int]) -> None:
-    """`indexed` has, by serial, each job's last event when this last saw to it."""
+    """`indexed` has, by serial, the `last_seq` that each job had when it was last indexed."""
     from flowq.store import image_index
 
     for place, (serial, job_id, last_seq) in enumerate(farm.ask(image_index.large_jobs, LEAST_ASSETS, _NEWEST_JOBS)):

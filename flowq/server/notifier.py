@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
+from collections.abc import AsyncGenerator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
@@ -13,12 +13,17 @@ from flowq.bus.events import Events
 from flowq.farm.direct import DirectFarm
 from flowq.farm.direct.follower import Follower
 from flowq.protocol.errors import FlowqError
+from flowq.protocol.events import Event
 from flowq.store import browsing
 
 _LISTEN_SECONDS = 0.2
 _CHECK_SECONDS = 0.5
 _PAUSE_SECONDS = 0.03
 """Between two wakeups, so that a busy job's readers take its events in batches."""
+
+
+def _next_batch(batches: Iterator[list[Event]]) -> list[Event] | None:
+    return next(filter(None, batches), None)
 
 
 @dataclass(slots=True)
@@ -42,9 +47,25 @@ class EventNotifier:
         self.readers = CapacityLimiter(8)
         """The streams' own threads, so that they can neither starve other requests nor be starved."""
         self.closing = False
+        """Set when the server is stopping, which ends every stream."""
+
+    async def stream(self, job_id: str, follower: Follower, heartbeat: float) -> AsyncGenerator[list[Event]]:
+        """Batches of events, until the job or the server stops. After `heartbeat` quiet seconds, an empty one."""
+        with self._subscribe(job_id, follower) as wakeup:
+            while not (follower.finished or self.closing):
+                wakeup.clear()
+                batches = follower.poll(0)
+                while batch := await to_thread.run_sync(_next_batch, batches, limiter=self.readers):
+                    yield batch
+                while follower.idle and not (wakeup.is_set() or follower.finished):
+                    try:
+                        async with asyncio.timeout(heartbeat):
+                            await wakeup.wait()
+                    except TimeoutError:
+                        yield []
 
     @contextmanager
-    def subscribe(self, job_id: str, follower: Follower) -> Iterator[asyncio.Event]:
+    def _subscribe(self, job_id: str, follower: Follower) -> Iterator[asyncio.Event]:
         subscribers = self._jobs.setdefault(job_id, _Subscribers())
         subscribers.wakeups[follower] = asyncio.Event()
         if self._task is None or self._task.done():

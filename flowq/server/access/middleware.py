@@ -11,7 +11,7 @@ from flowq.protocol.errors import Forbidden, RateLimited, Unauthorized
 from flowq.server.access.sessions import login_page, sessions_in
 from flowq.server.access.throttle import GUESSES, Throttle
 from flowq.server.access.tokens import Role, Tokens, is_unexpired
-from flowq.server.wire.routing import READ_ONLY, refusal
+from flowq.server.wire.errors import READ_ONLY, refusal
 
 CSRF_HEADER = "X-Requested-With"
 """A page of another origin cannot send it, since the server answers no CORS preflight."""

@@ -7,12 +7,13 @@ from contextlib import suppress
 from http.cookies import CookieError
 
 from fastapi import APIRouter, Request, Response
-from pydantic import BaseModel
 from starlette.requests import HTTPConnection
 
 from flowq.server.access.throttle import GUESSES
 from flowq.server.access.tokens import COOKIE_PREFIX, SESSION_SECONDS, Role, is_unexpired
-from flowq.server.wire.routing import api_router, reply
+from flowq.server.wire.encoding import reply
+from flowq.server.wire.models import Answer
+from flowq.server.wire.routing import api_router
 
 router = api_router("access")
 pages = APIRouter(include_in_schema=False)
@@ -78,13 +79,13 @@ def sessions_in(connection: HTTPConnection) -> dict[str, str]:
     return {name: value for name, value in cookies if name.startswith(COOKIE_PREFIX) and is_unexpired(value)}
 
 
-class Session(BaseModel):
+class Session(Answer):
     role: Role
 
 
 @router.get("/session", response_model=Session)
 async def get_session(request: Request) -> Response:
-    """What the caller's token or cookie may do."""
+    """Find out whether the caller's token or cookie may write, or only read."""
     return reply(request, Session(role=request.state.role))
 
 

@@ -1,10 +1,9 @@
-"""The request."""
-
-from typing import Annotated
+"""The body of `POST /api/generate`."""
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from flowq.protocol.jobs import JOB_ID
+from flowq.server.stored_files import Hash
 from flowq.sweeps.request import GenerateOptions
 
 MOST_FILES = 100_000
@@ -15,7 +14,7 @@ class Upload(BaseModel):
 
     model_config = ConfigDict(strict=True)
 
-    sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+    sha256: Hash
     name: str | None = Field(None, description="A table's format is told from its ending.")
 
 
@@ -29,11 +28,12 @@ class NewGeneration(GenerateOptions):
     )
 
     table: Upload | str | None = None
-    """An upload, or the path of a table or a folder."""
+    """What `POST /api/blobs` answered for a table, or the path of a table or a folder."""
     files: dict[str, Upload] = Field({}, max_length=MOST_FILES)
-    """Uploads, by the relative paths that cells and options give them. They lie beside an uploaded table."""
+    """More uploads, by the relative paths that cells and options use, as in `{"photos/a.png": UPLOAD}`. They can be
+    source images, a folder of photos, wildcards, a style file or a ComfyUI workflow, but not weights."""
     dry_run: bool = False
-    """Only check, count and show the first images."""
+    """Start nothing. Only check the request, count its images and describe the first ones."""
     job_id: str | None = Field(default=None, json_schema_extra={"pattern": f"^{JOB_ID}$"})
     """The same request under the same id is that job, so it is safe to repeat."""
     restart: bool = False

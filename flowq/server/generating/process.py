@@ -15,13 +15,14 @@ from typing import TYPE_CHECKING, Any
 from flowq.farm.interface import Submission, checked_job_id
 from flowq.graph.builder import graph_of
 from flowq.graph.model import Graph
-from flowq.protocol.errors import FarmUnavailable, FlowqError, NotFound, RequestTooLarge
+from flowq.protocol.errors import FlowqError, NotFound, RequestTooLarge
 from flowq.protocol.jobs import AcceptedJob
-from flowq.protocol.logs import configure_logs, redacted
+from flowq.protocol.logs import configure_logs
 from flowq.protocol.values import pack, unpack
 from flowq.server import limits
 from flowq.server.generating.body import NewGeneration, Upload
 from flowq.server.generating.uploads import UploadedFiles
+from flowq.server.stored_files import storage_failure
 from flowq.settings import Settings
 from flowq.sweeps.building import build
 from flowq.sweeps.dry_run import LISTED_PROMPTS, DryRun, dry_run_of
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
 _DATABASE_RETRY_SECONDS = 3
 
 
-class Generation:
-    """One request. The farm is opened only if it is needed, which a dry run of a list of prompts is not."""
+class GenerateRequest:
+    """Answers one request. The farm is opened only if it is needed, which a dry run of a list of prompts is not."""
 
     def __init__(self, request: NewGeneration, settings: Settings, folder: Path) -> None:
         self._request, self._settings = request, settings
@@ -98,16 +99,16 @@ class Generation:
         return AcceptedJob.of(job, [*sweep.notes, *warnings, *job.warnings])
 
 
-def _outcome(generation: Generation) -> dict[str, Any]:
+def answer_or_error(work: GenerateRequest) -> dict[str, Any]:
     try:
-        answer = generation.answer()
+        answer = work.answer()
         return {"answer": answer.model_dump(mode="python" if isinstance(answer, DryRun) else "json")}
     except FlowqError as error:
         fault = error
     except MemoryError:
         fault = RequestTooLarge(limits.TOO_MUCH_MEMORY)
     except OSError as error:
-        fault = FarmUnavailable(f"The farm's storage is failing: {redacted(str(error))}. Try again once it works.")
+        fault = storage_failure(error)
     return {"code": fault.code, "problems": fault.problems}
 
 
@@ -127,9 +128,9 @@ def main() -> None:
     folder, settings = Path(given["folder"]), Settings(**given["settings"])
     configure_logs(settings.log_format == "json")
     threading.Thread(target=_end_with_server, args=(folder,), daemon=True).start()
-    generation = Generation(NewGeneration.model_validate(given["request"]), settings, folder)
-    outcome = generation.files.without_folder(_outcome(generation))
-    generation.close()
+    work = GenerateRequest(NewGeneration.model_validate(given["request"]), settings, folder)
+    outcome = work.files.without_folder(answer_or_error(work))
+    work.close()
     with answers:
         answers.write(pack(outcome))
     os._exit(0)

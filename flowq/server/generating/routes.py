@@ -19,7 +19,8 @@ from flowq.protocol.values import pack, unpack
 from flowq.server import limits
 from flowq.server.generating.body import NewGeneration
 from flowq.server.submitting.admission import check_notify
-from flowq.server.wire.routing import Farm, api_router, reply
+from flowq.server.wire.encoding import reply
+from flowq.server.wire.routing import Farm, api_router
 from flowq.sweeps.dry_run import DryRun
 
 router = api_router("jobs")
@@ -98,7 +99,11 @@ async def _unless_abandoned(request: Request, work: "asyncio.Task[Any]") -> Any:
 
 @router.post("/generate", response_model=AcceptedJob | DryRun)
 async def generate(request: Request, farm: Farm, body: NewGeneration) -> Response:
-    """Make images from `prompts` or a `table`, as `flowq generate` does. Answers with the job, or with the dry run."""
+    """Make images from `prompts` or a `table`, as `flowq generate` does.
+
+    The answer is the job. With `dry_run` it has `count`, `rows`, `summary`, `warnings` and the first five `items`, and
+    with `update` also what that would keep, draw and remove.
+    """
     if body.update and body.job_id is None:
         raise FlowqError('Name the job to update in "job_id".')
     if not (body.prompts or body.from_ or body.table):

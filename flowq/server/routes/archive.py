@@ -38,9 +38,10 @@ def get_archive(
     only: Filter,
     layout: Annotated[list[str] | None, Query(description="As `flowq export --layout`.")] = None,
 ) -> Response:
-    """The images that pass the filter, with their manifests. Rejected ones come only if `mark` or `numbers` names them.
+    """Download a job's images and their manifests as a streamed zip file.
 
-    An image that the blob store has lost is named in MISSING.txt.
+    Rejected images are left out, unless `mark` or `numbers` names them. An image that the blob store has lost is named
+    in MISSING.txt.
     """
     job, layouts = farm.job(id), read_layouts(layout or ())
     assets, name = selected(farm.manifest(id, only), only), selection_name(job.id, only)

@@ -5,28 +5,30 @@ from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from fastapi import Path, Query, Request, Response
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+from fastapi import Query, Request, Response
+from pydantic import ConfigDict, Field, TypeAdapter
 from sqlalchemy import Row
 
 from flowq.farm.direct import DirectFarm
 from flowq.protocol.assets import AssetRecord
 from flowq.protocol.errors import FlowqError, NotFound
 from flowq.protocol.review import as_texts
+from flowq.server.wire.encoding import reply
 from flowq.server.wire.filters import Filter
-from flowq.server.wire.paging import MAX_NUMBER, Cursor, Limit, Number, Page, Token, page, place_of
-from flowq.server.wire.routing import Farm, JobId, api_router, reply
+from flowq.server.wire.models import Answer
+from flowq.server.wire.paging import MAX_NUMBER, Cursor, Int32, Limit, Number, Page, page, read_cursor
+from flowq.server.wire.routing import AssetNumber, Farm, JobId, api_router
 from flowq.store import browsing, jobs, reading
 
 router = api_router("assets")
 
 _Place = tuple[int, int]
 """A job's serial and an asset's number."""
-_PLACE: TypeAdapter[_Place] = TypeAdapter(tuple[Token, Number])
+_PLACE: TypeAdapter[_Place] = TypeAdapter(tuple[Int32, Number])
 _Placed = Iterator[tuple[_Place, Mapping[str, object]]]
 
 
-class Asset(BaseModel):
+class Asset(Answer):
     model_config = ConfigDict(extra="allow")
 
     job_id: str
@@ -80,11 +82,13 @@ def list_assets(
     farm: Farm,
     only: Filter,
     job_id: Annotated[str | None, Query(description="Without it, every job's, the newest job first.")] = None,
-    order: Literal["newest", "oldest", "key"] = "newest",
+    order: Annotated[
+        Literal["newest", "oldest", "key"], Query(description="`key` is the manifest's order.")
+    ] = "newest",
     sort: Annotated[str, Query(description="A field in place of `order`. `-score` is the highest first.")] = "",
     after: Annotated[int, Query(ge=0, le=MAX_NUMBER, description="Only higher numbers.")] = 0,
     before: Annotated[int, Query(ge=0, le=MAX_NUMBER, description="Only lower numbers.")] = MAX_NUMBER,
-    retired: Annotated[bool, Query(description="Those that a later run replaced, and not the current ones.")] = False,
+    retired: Annotated[bool, Query(description="List those that a later run replaced instead.")] = False,
     offset: Annotated[int | None, Query(ge=0, le=MAX_NUMBER, description="Start at this position.")] = None,
     row: Annotated[int | None, Query(ge=1, le=MAX_NUMBER, description="Start at this row, or the next.")] = None,
     image: Annotated[str, Query(description="Start at the image with this file or number.")] = "",
@@ -93,7 +97,14 @@ def list_assets(
     limit: Limit = 100,
     cursor: Cursor = None,
 ) -> Response:
-    place, ranged = place_of(cursor, _PLACE), (after, before) != (0, MAX_NUMBER)
+    """List, search and sort saved images.
+
+    Filters, orders and starting places need `job_id`. With a filter, `sort`, `show` or a starting place, the answer
+    also has the list's `total` and the page's `offset`. `before` keeps a list still while its job adds to it.
+
+    Fields' values are sent as text, so that a seed stays exact in JavaScript and can go straight into `where`.
+    """
+    place, ranged = read_cursor(cursor, _PLACE), (after, before) != (0, MAX_NUMBER)
     is_view = bool(only or sort or as_texts(show) or image) or (offset, row) != (None, None)
     if job_id is None:
         if ranged or is_view or order != "newest":
@@ -127,8 +138,8 @@ def list_assets(
 
 
 @router.get("/jobs/{id}/assets/{number}", response_model=Asset)
-def get_asset(request: Request, farm: Farm, id: JobId, number: Annotated[int, Path(ge=1, le=MAX_NUMBER)]) -> Response:
-    """With the `values` of all its fields."""
+def get_asset(request: Request, farm: Farm, id: JobId, number: AssetNumber) -> Response:
+    """Get one image's record, with the `values` of all its fields."""
     if (asset := farm.ask(browsing.asset, farm.serial(id), number)) is None:
         raise NotFound(f'The job "{id}" has no asset {number}. /api/assets?job_id={id} lists them.')
     return reply(request, farm.review.described(id, asset))

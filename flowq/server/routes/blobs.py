@@ -5,7 +5,6 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Annotated, Any, BinaryIO, cast
 
@@ -19,16 +18,16 @@ from flowq.protocol.values import BlobReference
 from flowq.sdk.images.decoding import read_header
 from flowq.sdk.interfaces import Blobs
 from flowq.server import limits
-from flowq.server.wire.routing import Farm, api_router, blocks_of, reply
+from flowq.server.stored_files import SHA256, Hash, format_of, missing_blobs
+from flowq.server.wire.encoding import blocks_of, reply
+from flowq.server.wire.models import Answer
+from flowq.server.wire.routing import Farm, api_router
 
 router = api_router("blobs")
 
-_SHA256 = r"^[0-9a-f]{64}$"
-Sha256 = Annotated[str, Path(pattern=_SHA256)]
-Hash = Annotated[str, Field(pattern=_SHA256)]
+Sha256 = Annotated[str, Path(pattern=SHA256, description="The SHA-256 of the file's content.")]
 
 _BLOCK = 1 << 20
-_SIGNATURES = {b"\x89PNG\r\n\x1a\n": "png", b"\xff\xd8\xff": "jpeg", b"GIF87a": "gif", b"GIF89a": "gif"}
 _MP4_BRANDS, _MATROSKA = (b"iso", b"mp4", b"avc", b"M4V", b"qt "), b"\x1a\x45\xdf\xa3"
 _RANGE = re.compile(r"bytes=([0-9]{0,18})-([0-9]{0,18})")
 _BINARY = {"schema": {"type": "string", "format": "binary"}}
@@ -44,12 +43,6 @@ def _headers(tag: str) -> dict[str, str]:
         "Cache-Control": "private, max-age=31536000, immutable",
         "Content-Security-Policy": policy,
     }
-
-
-def format_of(start: bytes) -> str | None:
-    if start.startswith(b"RIFF") and start[8:12] == b"WEBP":
-        return "webp"
-    return next((name for signature, name in _SIGNATURES.items() if start.startswith(signature)), None)
 
 
 def _missing(sha256: str) -> NotFound:
@@ -84,7 +77,7 @@ def _blocks(file: BinaryIO, length: int) -> Iterator[bytes]:
 
 @router.get("/blobs/{sha256}", response_class=Response, responses=_FILE_OR_PART)
 def get_blob(request: Request, farm: Farm, sha256: Sha256) -> Response:
-    """The whole file, or with a `Range` header a part of it."""
+    """Download a file, or with a `Range` header one part of it."""
     try:
         file = farm.blobs.open(sha256)
     except FileNotFoundError:
@@ -113,7 +106,7 @@ async def get_thumbnail(
     sha256: Sha256,
     size: Annotated[int, Query(ge=16, le=1024, description="The longer side, at most.")] = 256,
 ) -> Response:
-    """A small WebP copy of an image."""
+    """Get a small WebP copy of an image."""
     state = request.app.state
     try:
         made = state.thumbnails.cached(sha256, size) or await to_thread.run_sync(
@@ -124,7 +117,7 @@ async def get_thumbnail(
     return Response(made, headers=_headers(f"{sha256}-{size}"), media_type="image/webp")
 
 
-class Reference(BaseModel):
+class Reference(Answer):
     """It stands for the file in a workflow, a parameter or a pushed value."""
 
     type: str
@@ -161,9 +154,13 @@ async def upload_blob(
     request: Request,
     farm: Farm,
     name: Annotated[str, Query(max_length=255, description="A table's format is told from its ending.")] = "upload",
-    sha256: Annotated[str | None, Query(pattern=_SHA256, description="Refuse content with another hash.")] = None,
+    sha256: Annotated[str | None, Query(pattern=SHA256, description="Refuse content with another hash.")] = None,
 ) -> Response:
-    """Store the body as a file. Unless a job then names it, `flowq prune` may remove it after an hour."""
+    """Upload a file, which is the request's whole body.
+
+    The answer stands for the file in a workflow, a parameter, a pushed value or a request to `/api/generate`. Unless a
+    job then names it, `flowq prune` may remove it after an hour.
+    """
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise FlowqError("Send the file itself as the body, not a form: curl --data-binary @FILE.")
     with tempfile.SpooledTemporaryFile(8 * _BLOCK) as file:
@@ -173,15 +170,13 @@ async def upload_blob(
 
 
 class Hashes(BaseModel):
-    sha256: list[Hash] = Field(max_length=limits.PAGE)
-
-
-def missing_blobs(blobs: Blobs, hashes: list[str]) -> list[str]:
-    with ThreadPoolExecutor(8) as threads:
-        return [sha256 for sha256, there in zip(hashes, threads.map(blobs.touch, hashes), strict=True) if not there]
+    sha256: list[Hash] = Field(max_length=limits.PAGE, description="The files' hashes.")
 
 
 @router.post("/missing-blobs", response_model=Hashes)
 def find_missing_blobs(request: Request, farm: Farm, body: Hashes) -> Response:
-    """Which of these need uploading. The others count as just written, which shields them from pruning."""
+    """Find out which files need uploading.
+
+    Those that the farm already has count as just written, which shields them from pruning.
+    """
     return reply(request, {"sha256": missing_blobs(farm.blobs, body.sha256)})

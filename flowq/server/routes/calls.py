@@ -16,16 +16,17 @@ from flowq.provenance.chain import USUAL_LIMIT, Chain, chain_of
 from flowq.provenance.descendants import Descendants, call_of, descendants_of
 from flowq.provenance.statuses import CallStatus, NodeStatus
 from flowq.sdk.registry import known_descriptors
-from flowq.server.wire.paging import MAX_NUMBER, Cursor, Limit, Page, Token, page, place_of
-from flowq.server.wire.routing import Farm, JobId, api_router, reply
+from flowq.server.wire.encoding import reply
+from flowq.server.wire.paging import Cursor, Int32, Limit, Page, page, read_cursor
+from flowq.server.wire.routing import AssetNumber, Farm, JobId, api_router
 
 router = api_router("calls")
 
 _Position = tuple[int, tuple[int, ...], str]
 """A node's position in the plan, a trail and a part."""
-_POSITION: TypeAdapter[_Position] = TypeAdapter(tuple[Token, tuple[Token, ...], str])
+_POSITION: TypeAdapter[_Position] = TypeAdapter(tuple[Int32, tuple[Int32, ...], str])
 _LONGEST_CHAIN = 10_000
-_Most = Annotated[int, Query(ge=1, le=_LONGEST_CHAIN, description="The most calls.")]
+_Most = Annotated[int, Query(ge=1, le=_LONGEST_CHAIN, description="The most calls to return.")]
 _CallId = Annotated[str, Path(description="A call's id, as in `image@17`.")]
 
 
@@ -71,13 +72,16 @@ def list_calls(
     request: Request,
     farm: Farm,
     id: JobId,
-    node: Annotated[str | None, Query(description="Only this node's.")] = None,
-    status: Annotated[CallStatus | None, Query(description="Only those that have it.")] = None,
+    node: Annotated[str | None, Query(description="Only this node's calls.")] = None,
+    status: Annotated[CallStatus | None, Query(description="Only the calls with this status.")] = None,
     limit: Limit = 100,
     cursor: Cursor = None,
 ) -> Response:
-    """By node and key: invocations on workers, and failures anywhere."""
-    log, after = CallLog(farm, id), place_of(cursor, _POSITION)
+    """List a job's calls by node and key.
+
+    The list has the invocations on workers, and the failures of any node.
+    """
+    log, after = CallLog(farm, id), read_cursor(cursor, _POSITION)
     if node is not None:
         log.step(node)
 
@@ -94,45 +98,46 @@ def list_calls(
 
 @router.get("/jobs/{id}/calls/{call:path}", response_model=Call)
 def get_call(request: Request, farm: Farm, id: JobId, call: _CallId) -> Response:
-    """One call, with up to 10,000 of the values that it took from others."""
+    """Get one call, with the values that it took from other calls.
+
+    `needs` lists up to 10,000 of them.
+    """
     with _cache.ancestry(CallLog(farm, id)) as ancestry:
         return reply(request, call_of(ancestry, call, _LONGEST_CHAIN).plain())
 
 
 @router.get("/jobs/{id}/descendants/{call:path}", response_model=Descendants)
 def get_descendants(request: Request, farm: Farm, id: JobId, call: _CallId, limit: _Most = USUAL_LIMIT) -> Response:
-    """The calls that took a value from this one, those that took one from them, and so on."""
+    """List the calls that were made from one call, however indirectly.
+
+    Past a node that mixes items, such as `Collect` or `Cross`, every later call under that parent is looked at, so the
+    time grows with the job.
+    """
     with _cache.ancestry(CallLog(farm, id)) as ancestry:
         return reply(request, descendants_of(ancestry, call, limit).plain())
 
 
 @router.get("/jobs/{id}/node-statuses", response_model=dict[str, NodeStatus])
 def get_node_statuses(request: Request, farm: Farm, id: JobId) -> Response:
-    """Each node's status in the latest run."""
+    """Get each node's status in the latest run."""
     return reply(request, CallLog(farm, id).statuses)
 
 
 @router.get("/jobs/{id}/assets/{number}/chain", response_model=Chain)
-def get_chain(
-    request: Request,
-    farm: Farm,
-    id: JobId,
-    number: Annotated[int, Path(ge=1, le=MAX_NUMBER)],
-    limit: _Most = USUAL_LIMIT,
-) -> Response:
-    """The calls that made an image, and what each took from which."""
+def get_chain(request: Request, farm: Farm, id: JobId, number: AssetNumber, limit: _Most = USUAL_LIMIT) -> Response:
+    """Get the chain of calls that made an image, its own call first."""
     with _cache.ancestry(CallLog(farm, id)) as ancestry:
         return reply(request, chain_of(ancestry, number, limit).plain())
 
 
 @router.get("/jobs/{id}/call-graph")
 def get_call_graph(farm: Farm, id: JobId) -> Response:
-    """The whole call graph in graphology's JSON, streamed."""
+    """Download a job's whole call graph as graphology JSON."""
     return StreamingResponse(graphology.call_graph(CallLog(farm, id)), media_type="application/json")
 
 
 @router.get("/operation-graph")
 def get_operation_graph(farm: Farm) -> Response:
-    """The node types that the farm knows and which can feed which, in graphology's JSON, streamed."""
+    """Download the farm's node types, and which can feed which, as graphology JSON."""
     known = known_descriptors(farm.descriptors())
     return StreamingResponse(graphology.operation_graph(known), media_type="application/json")

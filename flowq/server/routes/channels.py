@@ -7,7 +7,6 @@ from typing import Annotated, Any
 
 from anyio import to_thread
 from fastapi import Path, Query, Request, Response
-from pydantic import BaseModel, ConfigDict
 
 from flowq.bus.channels import LINGER_SECONDS, RedisChannels
 from flowq.bus.connection import BusError, failure_text
@@ -16,8 +15,10 @@ from flowq.protocol.errors import Conflict, FarmUnavailable
 from flowq.protocol.jobs import ACTIVE, Job
 from flowq.protocol.values import unpack
 from flowq.sdk.channels import CLOSED
+from flowq.server.wire.encoding import reply
+from flowq.server.wire.models import Answer
 from flowq.server.wire.paging import MAX_NUMBER
-from flowq.server.wire.routing import Farm, JobId, api_router, reply
+from flowq.server.wire.routing import Farm, JobId, api_router
 from flowq.store import reading
 
 router = api_router("jobs")
@@ -25,9 +26,7 @@ router = api_router("jobs")
 _POLL_SECONDS = 0.1
 
 
-class ChannelPage(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True)
-
+class ChannelPage(Answer):
     messages: list[Any]
     run: int
     after: int
@@ -73,10 +72,14 @@ async def read_channel(
     id: JobId,
     name: Annotated[str, Path(description="The channel's name.")],
     after: Annotated[int, Query(ge=0, le=MAX_NUMBER, description="How many messages the reader has.")] = 0,
-    run: Annotated[int | None, Query(ge=1, le=MAX_NUMBER, description="The latest, unless it is given.")] = None,
+    run: Annotated[int | None, Query(ge=1, le=MAX_NUMBER, description="Which run's. By default, the latest.")] = None,
     wait: Annotated[float, Query(ge=0, le=60, description="Seconds to wait for a message.")] = 15,
 ) -> Response:
-    """The next messages on one of the job's channels. Each run's channels start empty."""
+    """Wait for the next messages that a job's nodes publish on a channel.
+
+    The answer has `messages`, `run`, `after` and `ended`. Send `run` and `after` back for the next ones. Each run's
+    channels start empty.
+    """
     notifier, deadline = request.app.state.notifier, time.monotonic() + wait
     while True:
         page = await to_thread.run_sync(partial(_page, farm, id, name, run, after), limiter=notifier.readers)

@@ -1,22 +1,19 @@
 """A job's events as a stream. Each reader pulls at its own pace, so a slow one holds neither the job nor a thread."""
 
-import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, suppress
 from typing import Annotated, Any
 
-from anyio import to_thread
 from fastapi import Header, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from flowq.farm.direct.follower import Follower
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.events import Event, is_durable
 from flowq.protocol.jobs import ACTIVE
 from flowq.protocol.values import MSGPACK, json_line, pack
-from flowq.server.notifier import EventNotifier
+from flowq.server.wire.encoding import wants_msgpack
 from flowq.server.wire.paging import MAX_NUMBER
-from flowq.server.wire.routing import Farm, JobId, api_router, wants_msgpack
+from flowq.server.wire.routing import Farm, JobId, api_router
 
 router = api_router("jobs")
 
@@ -25,28 +22,6 @@ _ANSWERS: dict[int | str, dict[str, Any]] = {
     200: {"content": {_SSE: {}, MSGPACK: {}}},
     204: {"description": "The job has stopped, and there is nothing after that `job_seq`."},
 }
-
-
-def _next(batches: Iterator[list[Event]]) -> list[Event] | None:
-    return next(filter(None, batches), None)
-
-
-async def stream(
-    notifier: EventNotifier, job_id: str, follower: Follower, heartbeat: float
-) -> AsyncGenerator[list[Event]]:
-    """Until the job stops or the server does. An empty list says that nothing has happened for a while."""
-    with notifier.subscribe(job_id, follower) as wakeup:
-        while not (follower.finished or notifier.closing):
-            wakeup.clear()
-            batches = follower.poll(0)
-            while batch := await to_thread.run_sync(_next, batches, limiter=notifier.readers):
-                yield batch
-            while follower.idle and not (wakeup.is_set() or follower.finished):
-                try:
-                    async with asyncio.timeout(heartbeat):
-                        await wakeup.wait()
-                except TimeoutError:
-                    yield []
 
 
 def _server_sent(batch: list[Event]) -> bytes:
@@ -74,10 +49,13 @@ def follow_events(
     recent: Annotated[bool, Query(description="Also the display-only events that Redis still holds.")] = False,
     heartbeat: Annotated[float, Query(ge=0.5, le=60, description="Seconds between signs of life.")] = 15,
 ) -> Response:
-    """Server-sent events with no gap or repeat, until the job stops. In msgpack, one array of events after another."""
+    """Follow a job's events until it stops.
+
+    They come as server-sent events, with no gap or repeat. In msgpack, they come as one array of events after another.
+    """
     after, job = after if last_event_id is None else last_event_id, farm.job(id)
     if job.status not in ACTIVE and after >= job.last_seq:
         return Response(status_code=204)  # Which is what stops an EventSource from coming back.
-    batches = stream(request.app.state.notifier, id, farm.follower(id, after, recent=recent), heartbeat)
+    batches = request.app.state.notifier.stream(id, farm.follower(id, after, recent=recent), heartbeat)
     packed = wants_msgpack(request)
     return StreamingResponse(_encoded(batches, packed), 200, {"X-Accel-Buffering": "no"}, MSGPACK if packed else _SSE)

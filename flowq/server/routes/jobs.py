@@ -1,17 +1,19 @@
 """The routes that read jobs: their state, graph, generations, results and failures."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import Request, Response
-from pydantic import BaseModel, TypeAdapter
+from fastapi import Query, Request, Response
+from pydantic import TypeAdapter
 
 from flowq.farm.direct import results
 from flowq.farm.obstacle import with_obstacle
 from flowq.graph.analysis import analyze
 from flowq.graph.plan import Step
 from flowq.protocol.jobs import Job
-from flowq.server.wire.paging import Cursor, Limit, Name, Number, Page, Token, page, place_of
-from flowq.server.wire.routing import Farm, JobId, api_router, reply
+from flowq.server.wire.encoding import reply
+from flowq.server.wire.models import Answer
+from flowq.server.wire.paging import Cursor, Int32, Limit, Name, Number, Page, page, read_cursor
+from flowq.server.wire.routing import Farm, JobId, api_router
 from flowq.store import browsing, jobs, reading
 
 router = api_router("jobs")
@@ -20,27 +22,32 @@ _ObjectPage = Page[dict[str, Any]]
 """For events and lines, whose fields the OpenAPI document does not list."""
 
 _NUMBER: TypeAdapter[int] = TypeAdapter(Number)
-_SERIAL: TypeAdapter[int] = TypeAdapter(Token)
-_OUTPUT: TypeAdapter[results.OutputPlace] = TypeAdapter(tuple[str, tuple[Token, ...], str, str])
-FAILURE_PLACE: TypeAdapter[tuple[str, tuple[int, ...], str]] = TypeAdapter(tuple[Name, tuple[Token, ...], Name])
+_SERIAL: TypeAdapter[int] = TypeAdapter(Int32)
+_OUTPUT: TypeAdapter[results.OutputPlace] = TypeAdapter(tuple[str, tuple[Int32, ...], str, str])
+FAILURE_PLACE: TypeAdapter[tuple[str, tuple[int, ...], str]] = TypeAdapter(tuple[Name, tuple[Int32, ...], Name])
 
 
 @router.get("/jobs", response_model=Page[Job])
 def list_jobs(
-    request: Request, farm: Farm, before: str | None = None, limit: Limit = 50, cursor: Cursor = None
+    request: Request,
+    farm: Farm,
+    before: Annotated[str | None, Query(description="Only those submitted before the job with this id.")] = None,
+    limit: Limit = 50,
+    cursor: Cursor = None,
 ) -> Response:
-    """The newest first, or those that were submitted before the job of that id."""
-    below = place_of(cursor, _SERIAL) if cursor or not before else farm.serial(before)
+    """List jobs, the newest first."""
+    below = read_cursor(cursor, _SERIAL) if cursor or not before else farm.serial(before)
     rows = farm.ask(browsing.jobs_before, below, limit + 1)
     return reply(request, page(((row.serial, jobs.as_job(row).model_dump(mode="json")) for row in rows), limit))
 
 
 @router.get("/jobs/{id}", response_model=Job)
 def get_job(request: Request, farm: Farm, id: JobId) -> Response:
+    """Get a job's status, progress, time and cost."""
     return reply(request, with_obstacle(farm.job(id), farm))
 
 
-class PlannedNode(BaseModel):
+class PlannedNode(Answer):
     id: str
     type: str
     name: str
@@ -53,7 +60,7 @@ class PlannedNode(BaseModel):
     data: dict[str, Any]
 
 
-class PlannedEdge(BaseModel):
+class PlannedEdge(Answer):
     id: str
     source: str
     source_handle: str
@@ -64,7 +71,7 @@ class PlannedEdge(BaseModel):
     """It leads back to a Loop, from a later node."""
 
 
-class PlannedGraph(BaseModel):
+class PlannedGraph(Answer):
     name: str
     nodes: list[PlannedNode]
     """Each after all that feed it, but for the edges that lead `back`."""
@@ -81,7 +88,10 @@ def _node(step: Step) -> dict[str, object]:
 
 @router.get("/jobs/{id}/graph", response_model=PlannedGraph)
 def get_graph(request: Request, farm: Farm, id: JobId) -> Response:
-    """The job's nodes and edges as they run, with each node's stage and scope."""
+    """Get a job's nodes and edges as they run.
+
+    Each node has its `stage` and `scope`. An edge that leads back to a Loop has `back: true`.
+    """
     pinned = farm.ask(jobs.pinned, farm.serial(id))
     plan = analyze(pinned.graph, pinned.descriptors)
     edges = [
@@ -96,21 +106,23 @@ def get_graph(request: Request, farm: Farm, id: JobId) -> Response:
 
 @router.get("/jobs/{id}/generations", response_model=_ObjectPage)
 def list_generations(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
-    """The job's `generation_complete` events, in commit order."""
-    after = place_of(cursor, _NUMBER) or 0
+    """List a job's `generation_complete` events, in commit order."""
+    after = read_cursor(cursor, _NUMBER) or 0
     events = farm.ask(reading.events, farm.serial(id), after, limit + 1, "generation_complete")
     return reply(request, page(((event["job_seq"], event) for event in events), limit))
 
 
 @router.get("/jobs/{id}/outputs", response_model=_ObjectPage)
 def list_outputs(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
-    """The current results by name and key, as in outputs.jsonl."""
-    found = results.outputs(farm.ask, farm.serial(id), farm.plan(id), place_of(cursor, _OUTPUT))
+    """List a job's current results by name and key, as in outputs.jsonl."""
+    found = results.outputs(farm.ask, farm.serial(id), farm.plan(id), read_cursor(cursor, _OUTPUT))
     return reply(request, page(found, limit))
 
 
 @router.get("/jobs/{id}/failures", response_model=_ObjectPage)
 def list_failures(request: Request, farm: Farm, id: JobId, limit: Limit = 100, cursor: Cursor = None) -> Response:
-    """The items that failed in the latest run, by node and key, as in failures.jsonl."""
+    """List the items that failed in a job's latest run, as in failures.jsonl."""
     row = farm.ask(jobs.find, id)
-    return reply(request, page(results.failures(farm.ask, row.serial, row.run, place_of(cursor, FAILURE_PLACE)), limit))
+    return reply(
+        request, page(results.failures(farm.ask, row.serial, row.run, read_cursor(cursor, FAILURE_PLACE)), limit)
+    )

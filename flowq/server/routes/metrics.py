@@ -14,7 +14,8 @@ from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.farm import RUN_SECONDS_BOUNDS, FarmView, SlotView
 from flowq.protocol.jobs import TRANSITIONS
-from flowq.server.wire.routing import Farm, Problem
+from flowq.server.wire.errors import Problem
+from flowq.server.wire.routing import Farm
 from flowq.store import browsing
 
 router = APIRouter(tags=["farm"])
@@ -44,7 +45,7 @@ _COUNTERS = {
 
 @router.get("/metrics", response_class=Response, responses=_ANSWERS)
 def get_metrics(farm: Farm) -> Response:
-    """The farm's metrics in Prometheus's text format."""
+    """Get the farm's metrics in Prometheus's text format."""
     return Response(generate_latest(_FarmCollector(farm)), media_type=_TEXT)
 
 

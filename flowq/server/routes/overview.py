@@ -3,17 +3,19 @@
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import BaseModel, TypeAdapter
+from pydantic import Field, TypeAdapter
 
-from flowq.farm.direct import DirectFarm
 from flowq.farm.remote.session import CLIENT_HEADER
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.farm import Backlog, Finding, NodeWork, SlotView
 from flowq.sdk.registry import known_descriptors
 from flowq.server import limits
-from flowq.server.wire.paging import Cursor, Limit, Page, page, place_of
-from flowq.server.wire.routing import Farm, Problem, api_router, reply, wants_msgpack
+from flowq.server.wire.encoding import reply, wants_msgpack
+from flowq.server.wire.errors import Problem
+from flowq.server.wire.models import Answer
+from flowq.server.wire.paging import Cursor, Limit, Page, page, read_cursor
+from flowq.server.wire.routing import Farm, api_router
 from flowq.store import browsing
 
 router = api_router("farm")
@@ -23,13 +25,16 @@ _TYPE = TypeAdapter(str)
 _EARLIER_STATES: dict[str, Literal["draining", "set aside"]] = {"drained": "draining", "paused": "set aside"}
 
 
-class Health(BaseModel):
+class Health(Answer):
     status: str
 
 
 @probes.get("/healthz", response_model=Health, responses={503: {"model": Problem}}, openapi_extra={"security": []})
 async def healthz(request: Request) -> Response:
-    """The server is running, and the coordinator beside it is not stuck."""
+    """Check that the server runs, and that the coordinator beside it is not stuck.
+
+    It needs no token.
+    """
     if (liveness := request.app.state.liveness) and not liveness.is_alive:
         raise FarmUnavailable("The coordinator is stuck. Restart it.")
     return reply(request, Health(status="ok"))
@@ -37,7 +42,10 @@ async def healthz(request: Request) -> Response:
 
 @probes.get("/readyz", response_model=Health, responses={503: {"model": Problem}}, openapi_extra={"security": []})
 def readyz(request: Request, farm: Farm) -> Response:
-    """The database answers, which is all that taking and reading jobs needs. A standby's server is ready too."""
+    """Check that the database answers.
+
+    That is all that taking and reading jobs needs, so a standby's server is ready too. It needs no token.
+    """
     try:
         farm.ask(browsing.jobs_before, None, 1, retry_seconds=0.01)
     except FlowqError:
@@ -46,34 +54,29 @@ def readyz(request: Request, farm: Farm) -> Response:
     return reply(request, Health(status="ok"))
 
 
-class Workers(BaseModel):
+class Workers(Answer):
     leader: str | None
     """Null when no coordinator is leading, and so nobody knows the slots."""
     waiting_for: str | None = None
     """What holds up every job, if anything does."""
-    slots: list[SlotView] = []
-    backlog: list[Backlog] = []
-    counters: dict[str, float] = {}
-    commit_seconds: dict[str, int] = {}
-    drained: dict[str, str] = {}
+    slots: list[SlotView] = Field(default=[])
+    backlog: list[Backlog] = Field(default=[])
+    counters: dict[str, float] = Field(default={})
+    commit_seconds: dict[str, int] = Field(default={})
+    drained: dict[str, str] = Field(default={})
     """The names that are drained, each with its host, whether or not such a slot is here."""
-    work: list[NodeWork] = []
+    work: list[NodeWork] = Field(default=[])
 
 
 @router.get("/workers", response_model=Workers)
 def get_workers(request: Request, farm: Farm) -> Response:
-    """The slots, and the work that waits for each pool."""
+    """List the slots, and the work that waits for each pool."""
     workers = Workers(**dict(farm.view() or {"leader": None}), waiting_for=farm.obstacle())
     if wants_msgpack(request) and CLIENT_HEADER not in request.headers:
         # The client of flowq 0.1.0 would stop following its job at a state that it does not know.
         for slot in workers.slots:
             slot.state = _EARLIER_STATES.get(slot.state, slot.state)
     return reply(request, workers)
-
-
-def node_types(farm: DirectFarm) -> dict[str, Descriptor]:
-    """Those that workers have announced, and this server's own, which are its coordinator's."""
-    return known_descriptors(farm.descriptors())
 
 
 @router.get("/nodes", response_model=Page[Descriptor])
@@ -84,8 +87,8 @@ def list_nodes(
     limit: Limit = limits.PAGE,
     cursor: Cursor = None,
 ) -> Response:
-    """The node types that a workflow may use, by name."""
-    known, after = node_types(farm), place_of(cursor, _TYPE) or ""
+    """List the node types that a workflow may use."""
+    known, after = known_descriptors(farm.descriptors()), read_cursor(cursor, _TYPE) or ""
     names = sorted(name for name in known if name > after and search.lower() in name.lower())
     return reply(request, page(((name, known[name].model_dump()) for name in names), limit))
 
@@ -96,5 +99,5 @@ def examine(
     farm: Farm,
     blobs: Annotated[bool, Query(description="Also find the jobs whose blobs the store has lost.")] = False,
 ) -> Response:
-    """What `flowq doctor` finds, as seen from the server."""
+    """Run the checks of `flowq doctor` on the server."""
     return reply(request, [finding.model_dump() for finding in farm.diagnose(blobs)])

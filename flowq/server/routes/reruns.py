@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import Annotated, Any
 
 from fastapi import Path, Query, Request, Response
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from flowq.farm import failure_groups
 from flowq.farm.direct import DirectFarm, results
@@ -12,38 +12,41 @@ from flowq.protocol.jobs import AcceptedJob
 from flowq.protocol.reruns import USUAL_EXAMPLES, FailureGroup, RedoneJob
 from flowq.server.routes.jobs import FAILURE_PLACE
 from flowq.server.submitting.admission import check_notify
-from flowq.server.wire.paging import Cursor, Limit, Page, page, place_of
-from flowq.server.wire.routing import Farm, JobId, api_router, reply
+from flowq.server.wire.encoding import reply
+from flowq.server.wire.models import Answer, Body
+from flowq.server.wire.paging import Cursor, Limit, Page, page, read_cursor
+from flowq.server.wire.routing import Farm, JobId, api_router
 from flowq.store import jobs
 
 router = api_router("jobs")
 
 
-class NewRun(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
+class NewRun(Body):
     notify: str | None = Field(default=None, description="An address that FLOWQ_NOTIFY_URLS lists, or `none`.")
 
 
 @router.post("/jobs/{id}/redo", response_model=RedoneJob)
 def redo_job(request: Request, farm: Farm, id: JobId, body: NewRun | None = None) -> Response:
-    """Start a new run that draws the rejected images again with new seeds, under the same keys and names."""
+    """Draw a job's rejected images again with new seeds, under the same keys and names."""
     check_notify(farm, notify := body.notify if body else None)
     return reply(request, farm.reruns.redo(id, notify))
 
 
 class Retry(NewRun):
-    groups: list[str] = Field(max_length=10_000, description="Their ids.")
+    groups: list[str] = Field(max_length=10_000, description="The groups' ids.")
 
 
 @router.post("/jobs/{id}/retry", response_model=AcceptedJob)
 def retry_failures(request: Request, farm: Farm, id: JobId, body: Retry) -> Response:
-    """Start a new run for the failures of some groups. The others stay failed, and do not run."""
+    """Start a new run for some groups of a job's failures.
+
+    The other failures stay as they are.
+    """
     check_notify(farm, body.notify)
     return reply(request, farm.reruns.retry(id, body.groups, body.notify))
 
 
-class InputImage(BaseModel):
+class InputImage(Answer):
     input: str
     sha256: str
     format: str | None
@@ -52,7 +55,7 @@ class InputImage(BaseModel):
     name: str | None = None
 
 
-class FailedItem(BaseModel):
+class FailedItem(Answer):
     node: str
     key: list[int]
     chunk: int | None = None
@@ -64,7 +67,7 @@ class FailedItem(BaseModel):
     images: list[InputImage]
 
 
-class GroupOfFailures(BaseModel):
+class GroupOfFailures(Answer):
     id: str
     node: str
     cause: str = Field(description="The error, with <n>, <size>, <path>, <id> and <prompt> for what varies.")
@@ -72,7 +75,7 @@ class GroupOfFailures(BaseModel):
     items: list[FailedItem]
 
 
-class FailureGroups(BaseModel):
+class FailureGroups(Answer):
     run: int
     failures: int
     groups: list[GroupOfFailures]
@@ -91,7 +94,7 @@ def list_failure_groups(
     id: JobId,
     examples: Annotated[int, Query(ge=0, le=100, description="The most items shown of each group.")] = USUAL_EXAMPLES,
 ) -> Response:
-    """The latest run's failures by node and cause, the largest group first."""
+    """Group the latest run's failures by node and cause, the largest group first."""
     row = farm.ask(jobs.find, id)
     groups = _groups(farm, row.serial, row.run, row.failures, examples)
     return reply(request, {"run": row.run, "failures": sum(group["count"] for group in groups), "groups": groups})
@@ -106,9 +109,9 @@ def list_failures_in_group(
     limit: Limit = 100,
     cursor: Cursor = None,
 ) -> Response:
-    """All of one group's items, in key order."""
+    """List all the failed items of one group, in key order."""
     row = farm.ask(jobs.find, id)
-    failures = results.failures(farm.ask, row.serial, row.run, place_of(cursor, FAILURE_PLACE))
+    failures = results.failures(farm.ask, row.serial, row.run, read_cursor(cursor, FAILURE_PLACE))
     own = ((place, each) for place, each in failures if failure_groups.group_of(each) == group)
     found = page(((place, failure_groups.with_images(each)) for place, each in own), limit)
     if not (found["items"] or cursor):

@@ -9,18 +9,25 @@ from pydantic import BaseModel, ConfigDict, Field, StrictInt, StrictStr
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.review import Mark, SeenImage
 from flowq.protocol.review_views import FieldValues, Grid, GridRequest, JobFields, MarkChange, MarkCounts, no_change
+from flowq.server.limits import PAGE
 from flowq.server.routes.assets import Asset
+from flowq.server.wire.encoding import reply
 from flowq.server.wire.filters import Filter, FilterBody
 from flowq.server.wire.paging import MAX_NUMBER, Limit
-from flowq.server.wire.routing import Farm, JobId, api_router, reply
+from flowq.server.wire.routing import Farm, JobId, api_router
 
 router = api_router("review")
 
-_Offset = Annotated[int, Query(ge=0, le=MAX_NUMBER)]
-_Axis = Annotated[list[str] | None, Query(description="Fields. Left out, flowq chooses. An empty one means none.")]
+_Offset = Annotated[int, Query(ge=0, le=MAX_NUMBER, description="How many to skip.")]
+_Axis = Annotated[
+    list[str] | None, Query(description="The axis's fields. flowq chooses if it is left out. An empty one means none.")
+]
 _RequestId = Annotated[
     str | None,
-    Field(pattern=r"^[!-~]{1,100}$", description="Any unique text. Sent again with it, the request changes nothing."),
+    Field(
+        pattern=r"^[!-~]{1,100}$",
+        description="Any unique text of up to 100 ASCII characters without spaces. It makes a repeat harmless.",
+    ),
 ]
 
 
@@ -39,8 +46,11 @@ class Marking(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     mark: Mark
-    images: list[StrictStr | StrictInt | Seen] | None = Field(None, description="Each is a `file`, or a number.")
-    filter: FilterBody | None = None
+    images: list[StrictStr | StrictInt | Seen] | None = Field(
+        None,
+        description="Each is a `file`, a number, or `{file, sha256}`, which gets 409 if another image has that name.",
+    )
+    filter: FilterBody | None = Field(None, description="`search`, `where`, `mark` and `numbers`. `{}` is every image.")
     up_to: int | None = Field(None, ge=0, description="With `filter`: leave alone the assets with higher numbers.")
     request_id: _RequestId = None
 
@@ -48,7 +58,7 @@ class Marking(BaseModel):
 class Undoing(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    change: int | None = Field(None, description="Without it, the latest that stands. Null is no change.")
+    change: int | None = Field(None, description="Its number. By default, the latest not undone. Null undoes nothing.")
     request_id: _RequestId = None
 
 
@@ -62,7 +72,11 @@ def _unless_unchanged(request: Request, response: Response) -> Response:
 
 @router.get("/jobs/{id}/fields", response_model=JobFields, responses={304: {"description": "It has not changed."}})
 def list_fields(request: Request, farm: Farm, id: JobId) -> Response:
-    """What the job's images can be filtered, sorted and compared by."""
+    """List the fields that a job's images can be filtered, sorted and compared by.
+
+    Each has its kind, whether it varies, and its first 50 values. `shown` names the few that best tell the images
+    apart. An unchanged list answers 304 to its `ETag`.
+    """
     return _unless_unchanged(request, reply(request, farm.review.fields(id)))
 
 
@@ -72,12 +86,12 @@ def list_values(
     farm: Farm,
     id: JobId,
     only: Filter,
-    field: str,
+    field: Annotated[str, Query(description="The name of the field.")],
     contains: Annotated[str, Query(description="Only values with this text in them.")] = "",
     offset: _Offset = 0,
     limit: Limit = 100,
 ) -> Response:
-    """One field's values among the images that match, and how many have each."""
+    """List one field's values among the images that match, and how many have each."""
     return reply(request, farm.review.values(id, field, only, contains, offset, limit))
 
 
@@ -90,24 +104,32 @@ def get_grid(
     rows: _Axis = None,
     columns: _Axis = None,
     offset: _Offset = 0,
-    limit: Limit = 20,
+    limit: Annotated[int, Query(ge=1, le=PAGE, description="The most rows.")] = 20,
     column_offset: _Offset = 0,
-    column_limit: Limit = 20,
-    per_cell: Limit = 1,
+    column_limit: Annotated[int, Query(ge=1, le=PAGE, description="The most columns.")] = 20,
+    per_cell: Annotated[int, Query(ge=1, le=PAGE, description="The most images in a cell.")] = 1,
 ) -> Response:
-    """A page of a comparison grid. To swap its axes, exchange the `fields` of the answer's `rows` and `columns`."""
+    """Get a page of a comparison grid.
+
+    To swap its axes, exchange the `fields` of the answer's `rows` and `columns`. An unchanged grid answers 304 to its
+    `ETag`.
+    """
     wanted = GridRequest(tuple(rows or ()), tuple(columns or ()), offset, limit, column_offset, column_limit, per_cell)
     return _unless_unchanged(request, reply(request, farm.review.grid(id, only, wanted)))
 
 
 @router.get("/jobs/{id}/marks", response_model=MarkCounts)
 def count_marks(request: Request, farm: Farm, id: JobId) -> Response:
+    """Count a job's picked, rejected and unmarked images."""
     return reply(request, farm.review.marks(id))
 
 
 @router.post("/jobs/{id}/marks", response_model=MarkChange)
 def mark_images(request: Request, farm: Farm, id: JobId, body: Marking) -> Response:
-    """Pick, reject or unmark images. If any is wrong, none is marked."""
+    """Pick, reject or unmark images.
+
+    Give either `images` or `filter`. If any image is wrong, none is marked. The answer has the number of the `change`.
+    """
     if body.filter is None and body.images is None:
         raise FlowqError('Say which images to mark, in `images` or `filter`. For all of them, send "filter": {}.')
     if body.filter is None and body.up_to is not None:
@@ -119,7 +141,10 @@ def mark_images(request: Request, farm: Farm, id: JobId, body: Marking) -> Respo
 
 @router.post("/jobs/{id}/marks/undo", response_model=MarkChange)
 def undo_marks(request: Request, farm: Farm, id: JobId, body: Undoing | None = None) -> Response:
-    """Take back one change, however large. Naming it makes the request safe to repeat."""
+    """Take back one change of marks, however large.
+
+    Later changes stay. Naming the change makes the request safe to repeat.
+    """
     body = body or Undoing.model_construct()
     if body.change is None and "change" in body.model_fields_set:
         return reply(request, no_change(farm.review.marks(id)))

@@ -1,11 +1,11 @@
-"""From an untrusted workflow to a job. It brings only a graph: the node types, the roots and the origin are ours."""
+"""From an untrusted workflow to a job. The caller gives only a graph. Node types and roots are the farm's."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import Field, field_validator
 
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission, checked_job_id
@@ -24,11 +24,11 @@ from flowq.protocol.jobs import JOB_ID, NOBODY, AcceptedJob, JobOptions, UpdateC
 from flowq.protocol.roots import outside_roots
 from flowq.protocol.values import BlobReference, references_in
 from flowq.protocol.webhooks import is_listed, shown
-from flowq.sdk.registry import definition_of
+from flowq.sdk.registry import definition_of, known_descriptors
 from flowq.server import limits
-from flowq.server.routes.blobs import Hash, missing_blobs
-from flowq.server.routes.overview import node_types
+from flowq.server.stored_files import Hash, missing_blobs
 from flowq.server.submitting.workflow_schema import WorkflowDocument
+from flowq.server.wire.models import Body
 
 _EXAMPLE = {"nodes": [{"id": "greeting", "type": "nodetool.constant.String", "data": {"value": "hello"}}]}
 _REFERENCE_FIELDS: dict[str, dict[str, type]] = {
@@ -39,25 +39,28 @@ _LONGEST_NAME = 400
 _MOST_UNKNOWN = 100
 
 
-class NewJob(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, use_attribute_docstrings=True)
-
+class NewJob(Body):
     graph: WorkflowDocument = Field(examples=[_EXAMPLE])
-    """A workflow file's content, or only its nodes and edges."""
+    """A workflow file's content, or only its nodes and edges. Its paths are the server's, inside FLOWQ_ROOTS."""
     params: dict[str, Any] | None = None
+    """Values for the workflow's input nodes, by name."""
     job_id: str | None = Field(default=None, json_schema_extra={"pattern": f"^{JOB_ID}$"})
-    """The same workflow under the same id is that job. A different one is refused, unless `update` is set."""
+    """Sending the same workflow under the same id answers with that job. If it is under way it takes the `options`
+    that are named, and if it has stopped it keeps its own, with a warning. A different workflow gets 409."""
     name: str | None = None
+    """The name to list the job by."""
     model: str | None = None
-    """For the generators that have none."""
+    """The model for those of its generators that name none."""
     options: JobOptions = JobOptions()
+    """`on_error`, `retries`, `fail_fast`, `priority`, `cache`, `seed` (null draws one), `latest_only`, `notify`,
+    `window`, `max_pending_keys` and `max_pending_messages_per_key`."""
     restart: bool = False
-    """If the job exists, give it these options whole, and start a new run of it if it has stopped."""
+    """If the job exists, replace all its options with these, and start a new run if it has stopped."""
     update: bool = False
-    """If the job exists with another workflow or seed, start a new run of it with these, which keeps what it can.
+    """As `restart`, and a different workflow or seed becomes the job's. The new run keeps the results that it can.
     A job that is under way is asked to pause, and the answer is 409: send this again once it has stopped."""
     blobs: list[Hash] | None = None
-    """From a sender that has pinned the workflow itself: the uploads that the job needs."""
+    """For flowq's own clients, which pin a workflow's files themselves: the uploads that the job needs."""
 
     @field_validator("options", mode="before")
     @classmethod
@@ -68,6 +71,7 @@ class NewJob(BaseModel):
 
 
 def admit(farm: DirectFarm, new_job: NewJob) -> AcceptedJob:
+    """Check the workflow, store its files and queue it. Raises FlowqError with every problem that it has."""
     submission, plan, files = _pinned(farm, new_job)
     files.upload(farm.blobs)
     job = farm.submit(submission, again=new_job.restart, update=new_job.update)
@@ -85,7 +89,7 @@ def _pinned(farm: DirectFarm, new_job: NewJob) -> tuple[Submission, Plan, LocalF
     job_id = checked_job_id(new_job.job_id)
     check_notify(farm, new_job.options.notify)
     limits.check_size(new_job.graph)
-    known = node_types(farm)
+    known = known_descriptors(farm.descriptors())
     sent = without_subgraphs(Graph.from_document(new_job.graph), known)
     sent.name = new_job.name or sent.name
     _check_names(sent, known)
@@ -111,7 +115,7 @@ def pin(
     known: Mapping[str, Descriptor] | None = None,
 ) -> tuple[Submission, Plan]:
     """`files` must be held to the farm's roots, and the job's weights then are."""
-    graph, plan = prepare(sent, params or {}, known or node_types(farm), files, model)
+    graph, plan = prepare(sent, params or {}, known or known_descriptors(farm.descriptors()), files, model)
     roots = tuple(str(root.resolve()) for root in farm.settings.roots)
     if problems := list(_refusals(plan, roots)):
         raise FlowqError(*problems)

@@ -17,13 +17,13 @@ from flowq.farm.direct import DirectFarm
 from flowq.protocol.errors import INTERNAL, Conflict, FarmUnavailable, FlowqError, Forbidden, suggestion
 from flowq.protocol.events import Event
 from flowq.protocol.jobs import ACTIVE, JobOptions
-from flowq.protocol.logs import redacted
 from flowq.protocol.values import json_line, pack
-from flowq.server.routes.events import stream
+from flowq.server.stored_files import storage_failure
 from flowq.server.submitting import admission
-from flowq.server.websocket.frames import Detail, Framer
+from flowq.server.websocket.frames import Detail, FrameEncoder
+from flowq.server.wire.encoding import decode
+from flowq.server.wire.errors import READ_ONLY, SERVER_FAILED, invalid_fields
 from flowq.server.wire.paging import Number
-from flowq.server.wire.routing import READ_ONLY, decode
 from flowq.store import jobs
 
 log = logging.getLogger(__name__)
@@ -35,14 +35,14 @@ _FRAMES_AT_ONCE = 16
 _READ_ONLY_COMMANDS = frozenset({"reconnect_job", "get_status", "set_mode"})
 _DISCONNECTED = (WebSocketDisconnect, RuntimeError, OSError)
 
-Answer = dict[str, Any]
+Message = dict[str, Any]
 
 
 class _Execution(BaseModel):
     event_detail: Detail = "full"
 
 
-class _Data(BaseModel):
+class _CommandData(BaseModel):
     """The fields of every command. NodeTool's clients send others too, and null for what they leave out."""
 
     model_config = ConfigDict(extra="allow")
@@ -69,11 +69,11 @@ class _Connection:
         self._socket, self._notifier, self._text = socket, state.notifier, False
         self._farm: DirectFarm = state.farm
         secure = socket.url.scheme == "wss" or socket.headers.get("x-forwarded-proto") == "https"
-        self._framer = Framer(self._farm, state.tokens, f"http{'s' * secure}://{socket.url.netloc}")
+        self._encoder = FrameEncoder(self._farm, state.tokens, f"http{'s' * secure}://{socket.url.netloc}")
         self._relays: dict[str, asyncio.Task[None]] = {}
-        self._followups: list[Answer | tuple[str, int, Framer]] = []
+        self._followups: list[Message | tuple[str, int, FrameEncoder]] = []
         """What a command sends, and which jobs it follows, once it has been answered."""
-        self._commands: dict[str, Callable[[_Data], Answer]] = {
+        self._commands: dict[str, Callable[[_CommandData], Message]] = {
             "run_job": self._run_job,
             "cancel_job": self._cancel_job,
             "reconnect_job": self._reconnect_job,
@@ -92,7 +92,7 @@ class _Connection:
             for task in (pings, *self._relays.values()):
                 task.cancel()
 
-    async def _send(self, frame: Answer | str | bytes) -> None:
+    async def _send(self, frame: Message | str | bytes) -> None:
         if isinstance(frame, dict):
             frame = json_line(frame) if self._text else pack(frame)
         await (self._socket.send_text(frame) if isinstance(frame, str) else self._socket.send_bytes(frame))
@@ -113,8 +113,8 @@ class _Connection:
             else:
                 self._follow(*followup)
 
-    def _answer(self, content: str | bytes) -> Answer | None:
-        echo = {}
+    def _answer(self, content: str | bytes) -> Message | None:
+        echo: Message = {}
         try:
             if not isinstance(message := decode(content, packed=True), dict):
                 raise FlowqError('A message is an object, such as {"command": "get_status", "data": {}}.')
@@ -123,19 +123,17 @@ class _Connection:
                 return {"type": "pong", "ts": time.time(), **echo}
             return None if message.get("type") == "pong" else self._execute(message) | echo
         except ValidationError as error:
-            faults = (
-                f"{'.'.join(map(str, ('data', *fault['loc']))):.200}: {fault['msg']}." for fault in error.errors()
-            )
-            return {"error": "\n".join(faults), "code": FlowqError.code, **echo}
+            fault = invalid_fields(error.errors(), "data")
         except FlowqError as error:
-            return {"error": str(error), "code": error.code, **echo}
+            fault = error
         except OSError as error:
-            return {"error": redacted(str(error)), "code": FarmUnavailable.code, **echo}
+            fault = storage_failure(error)
         except Exception:
             log.exception("A WebSocket command failed.")
-            return {"error": "The server failed. Its log says why.", "code": INTERNAL, **echo}
+            return {"error": SERVER_FAILED, "code": INTERNAL, **echo}
+        return {"error": str(fault), "code": fault.code, **echo}
 
-    def _execute(self, message: dict[str, Any]) -> Answer:
+    def _execute(self, message: dict[str, Any]) -> Message:
         command, given = f"{message.get('command')!s:.100}", message.get("data") or {}
         if command not in self._commands:
             hint = suggestion(command, self._commands) or f" flowq has: {', '.join(self._commands)}."
@@ -143,15 +141,15 @@ class _Connection:
         if command not in _READ_ONLY_COMMANDS and self._socket.state.role != "write":
             raise Forbidden(READ_ONLY)
         given = {name: value for name, value in given.items() if value is not None} if type(given) is dict else given
-        data = _Data.model_validate(given)
+        data = _CommandData.model_validate(given)
         if not data.job_id and command not in ("run_job", "get_status", "set_mode"):
             raise FlowqError(f"{command} needs a job_id.")
         return self._commands[command](data)
 
-    def _framer_for(self, data: _Data) -> Framer:
-        return replace(self._framer, detail=data.execution_options.event_detail, workflow_id=data.workflow_id)
+    def _encoder_for(self, data: _CommandData) -> FrameEncoder:
+        return replace(self._encoder, detail=data.execution_options.event_detail, workflow_id=data.workflow_id)
 
-    def _run_job(self, data: _Data) -> Answer:
+    def _run_job(self, data: _CommandData) -> Message:
         if data.graph is None:
             raise FlowqError("run_job needs a graph, since flowq keeps no library of workflows.")
         fields = {"graph": data.graph, "params": data.params, "model": data.model, "options": data.options}
@@ -165,25 +163,25 @@ class _Connection:
                 issues = [{"message": problem} for problem in error.problems]
                 self._followups.append({"type": "job_update", "status": "failed", **about, "validation_issues": issues})
             raise
-        self._followups.append((job.id, 0, self._framer_for(data)))
+        self._followups.append((job.id, 0, self._encoder_for(data)))
         misplaced = [name for name in data.model_extra or () if name in JobOptions.model_fields]
         warnings = job.warnings + [f'"{name}" is ignored there. Put it in "options".' for name in misplaced]
         about = {"job_id": job.id, "workflow_id": data.workflow_id or job.workflow_id}
         return {"message": "Job started", **about} | ({"warnings": warnings} if warnings else {})
 
-    def _cancel_job(self, data: _Data) -> Answer:
+    def _cancel_job(self, data: _CommandData) -> Message:
         return {"message": "Job cancellation requested", "job_id": self._farm.stop(data.job_id, "cancel").id}
 
-    def _reconnect_job(self, data: _Data) -> Answer:
+    def _reconnect_job(self, data: _CommandData) -> Message:
         job = self._farm.job(data.job_id)
         about = {"job_id": job.id, "workflow_id": data.workflow_id or job.workflow_id}
         replay = {"last_seq": job.last_seq, "replay_count": max(job.last_seq - data.last_seq, 0)}
         status = "running" if job.status in ACTIVE else "finished"
         self._followups.append({"type": "job_resumed", **about, "status": status, **replay, "replay_incomplete": False})
-        self._followups.append((job.id, data.last_seq, self._framer_for(data)))
+        self._followups.append((job.id, data.last_seq, self._encoder_for(data)))
         return {"message": "Reconnected", **about}
 
-    def _get_status(self, data: _Data) -> Answer:
+    def _get_status(self, data: _CommandData) -> Message:
         if data.job_id:
             job = self._farm.job(data.job_id)
             return {"message": f"The job is {job.status}", "job_id": job.id, **job.model_dump(mode="json")}
@@ -191,42 +189,42 @@ class _Connection:
         listed = [{"job_id": job.id, "workflow_id": job.workflow_id, "status": job.status} for job in active]
         return {"message": "Active jobs", "active_jobs": listed}
 
-    def _stream_input(self, data: _Data) -> Answer:
+    def _stream_input(self, data: _CommandData) -> Message:
         count = admission.push(self._farm, data.job_id, data.input, [data.value], end=False)
         return {"message": "Input item streamed", "job_id": data.job_id, "count": count}
 
-    def _end_input_stream(self, data: _Data) -> Answer:
+    def _end_input_stream(self, data: _CommandData) -> Message:
         count = admission.push(self._farm, data.job_id, data.input, [], end=True)
         return {"message": "Input stream ended", "job_id": data.job_id, "count": count}
 
-    def _set_mode(self, data: _Data) -> Answer:
+    def _set_mode(self, data: _CommandData) -> Message:
         if data.mode is None:
             raise FlowqError('set_mode needs a mode: "binary" or "text".')
         self._text = data.mode == "text"
         return {"message": f"Mode set to {data.mode}"}
 
-    def _follow(self, job_id: str, after: int, framer: Framer) -> None:
+    def _follow(self, job_id: str, after: int, encoder: FrameEncoder) -> None:
         self._relays = {job: task for job, task in self._relays.items() if not task.done()}
         if job_id in self._relays:
             self._relays[job_id].cancel()
-        self._relays[job_id] = asyncio.create_task(self._relay(job_id, after, framer))
+        self._relays[job_id] = asyncio.create_task(self._relay(job_id, after, encoder))
 
-    async def _relay(self, job_id: str, after: int, framer: Framer) -> None:
+    async def _relay(self, job_id: str, after: int, encoder: FrameEncoder) -> None:
         with suppress(*_DISCONNECTED):
             try:
                 follower = await to_thread.run_sync(partial(self._farm.follower, job_id, after, recent=after == 0))
-                async with aclosing(stream(self._notifier, job_id, follower, _PING_SECONDS)) as batches:
+                async with aclosing(self._notifier.stream(job_id, follower, _PING_SECONDS)) as batches:
                     async for batch in batches:
-                        await self._send_events(framer.shown(batch), framer)
+                        await self._send_events(encoder.shown(batch), encoder)
             except FarmUnavailable:
                 # 1013 is "try again later". Its client then asks for what it has missed.
                 await self._socket.close(1013)
             except FlowqError as error:
                 await self._send({"type": "error", "job_id": job_id, "message": str(error), "code": error.code})
 
-    async def _send_events(self, events: list[Event], framer: Framer) -> None:
+    async def _send_events(self, events: list[Event], encoder: FrameEncoder) -> None:
         def frames(some: list[Event]) -> list[str | bytes]:
-            return [framer.frame(event, self._text) for event in some]
+            return [encoder.frame(event, self._text) for event in some]
 
         for start in range(0, len(events), _FRAMES_AT_ONCE):
             some = events[start : start + _FRAMES_AT_ONCE]

@@ -12,7 +12,7 @@ from flowq.protocol.events import Event
 from flowq.protocol.jobs import ENDED
 from flowq.protocol.values import json_line, pack, references_in
 from flowq.server.access.tokens import Tokens
-from flowq.server.routes.blobs import format_of
+from flowq.server.stored_files import format_of
 
 Detail = Literal["full", "outputs", "terminal"]
 
@@ -23,7 +23,9 @@ _INLINE_BYTES = 8 << 20
 
 
 @dataclass(frozen=True, slots=True)
-class Framer:
+class FrameEncoder:
+    """Turns one job's events into WebSocket frames, at the level of detail that the client asked for."""
+
     farm: DirectFarm
     tokens: Tokens
     base_url: str

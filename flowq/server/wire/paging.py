@@ -6,11 +6,12 @@ from itertools import islice
 from typing import Annotated, Any, Generic, TypeVar
 
 from fastapi import Query
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import Field, TypeAdapter
 
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import pack, unpack
 from flowq.server import limits
+from flowq.server.wire.models import Answer
 
 T = TypeVar("T")
 
@@ -18,19 +19,20 @@ MAX_NUMBER = 2**53
 Limit = Annotated[int, Query(ge=1, le=limits.PAGE, description="The most items in the page.")]
 Cursor = Annotated[str | None, Query(description="The `next` of the page before.")]
 
-# The parts of cursors, which are only what a database can be asked for.
+# The parts of a cursor. A caller can forge one, so each is held to what a database accepts.
 Number = Annotated[int, Field(ge=0, le=MAX_NUMBER)]
-Token = Annotated[int, Field(ge=0, lt=2**31)]
+Int32 = Annotated[int, Field(ge=0, lt=2**31)]
 Name = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
 
-class Page(BaseModel, Generic[T]):
+class Page(Answer, Generic[T]):
     items: list[T]
     next: str | None
     """The cursor of the following page, or null on the last."""
 
 
-def place_of(cursor: str | None, shape: TypeAdapter[T]) -> T | None:
+def read_cursor(cursor: str | None, shape: TypeAdapter[T]) -> T | None:
+    """The place after which a page starts, or None for the first page."""
     if not cursor:
         return None
     try:

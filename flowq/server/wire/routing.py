@@ -1,79 +1,21 @@
-"""Requests and answers in JSON or in msgpack, which alone keeps every value exactly, and errors in one form."""
+"""The router that the routes under /api use, and the parameters that most of them take."""
 
-import json
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
-import msgpack
 from fastapi import APIRouter, Depends, Path, Request, Response
 from fastapi.routing import APIRoute
-from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import HTTPConnection
 
 from flowq.farm.direct import DirectFarm
-from flowq.protocol.errors import HTTP_STATUSES, FlowqError, RequestTooLarge
-from flowq.protocol.values import MSGPACK, json_line, pack, unpack
 from flowq.server import limits
-
-READ_ONLY = "This token may only read. Use the farm's full token."
-_MOST_PROBLEMS = 200
-
-
-class Problem(BaseModel):
-    code: str = Field(examples=[kind.code for kind in HTTP_STATUSES])
-    """The kind of error, for a program. Unlike the texts, it is the same in every release."""
-    error: str
-    problems: list[str]
-    """Each fault by itself. `error` is all of them."""
+from flowq.server.wire.encoding import blocks_of, decode
+from flowq.server.wire.errors import Problem
+from flowq.server.wire.paging import MAX_NUMBER
 
 
-def problem(status: int, code: str, problems: list[str], headers: Mapping[str, str] | None = None) -> Response:
-    listed = problems[:_MOST_PROBLEMS]
-    body = json_line({"code": code, "error": "\n".join(listed), "problems": listed})
-    return Response(body, status, headers, "application/json")
-
-
-def refusal(error: FlowqError, headers: Mapping[str, str] | None = None) -> Response:
-    status = next(HTTP_STATUSES[kind] for kind in type(error).__mro__ if kind in HTTP_STATUSES)
-    return problem(status, error.code, error.problems, headers)
-
-
-def wants_msgpack(request: HTTPConnection) -> bool:
-    return MSGPACK in request.headers.get("accept", "")
-
-
-def reply(request: Request, value: Any, status: int = 200) -> Response:
-    """`value` is plain data or a model. It is not validated again, since it may hold what pydantic would alter."""
-    value = value.model_dump(mode="json") if isinstance(value, BaseModel) else value
-    if wants_msgpack(request):
-        return Response(pack(value), status, media_type=MSGPACK)
-    return Response(json_line(value), status, media_type="application/json")
-
-
-def decode(content: bytes | str, *, packed: bool) -> Any:
-    try:
-        document = unpack(content) if packed and isinstance(content, bytes) else json.loads(content)
-    except (RecursionError, msgpack.StackError):
-        raise limits.too_deep() from None
-    except (ValueError, TypeError, OverflowError) as error:
-        raise FlowqError(f"The request is not {'msgpack' if packed else 'JSON'}: {error!s:.200}.") from None
-    limits.check_shape(document)
-    return document
-
-
-async def blocks_of(request: Request, most: int, remedy: str) -> AsyncIterator[bytes]:
-    too_large = RequestTooLarge(f"The request is larger than {most >> 20:,} MiB, the limit. {remedy}")
-    declared, size = request.headers.get("content-length", ""), 0
-    if declared.isdecimal() and int(declared) > most:
-        raise too_large
-    async for block in request.stream():
-        if (size := size + len(block)) > most:
-            raise too_large
-        yield block
-
-
-class _Decoded(Request):
+class _DecodedRequest(Request):
     """To FastAPI, which validates it, every body looks like JSON."""
 
     def __init__(self, request: Request, document: Any) -> None:
@@ -90,6 +32,8 @@ class _Decoded(Request):
 
 
 class _Route(APIRoute):
+    """Reads a body within the limits, as JSON or msgpack, before FastAPI validates it."""
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
 
@@ -98,7 +42,7 @@ class _Route(APIRoute):
             content = b"".join([block async for block in blocks_of(request, limits.BODY_BYTES, remedy)])
             packed = "msgpack" in request.headers.get("content-type", "")
             document = await run_in_threadpool(decode, content, packed=packed) if content else None
-            return await handle(_Decoded(request, document))
+            return await handle(_DecodedRequest(request, document))
 
         return decoding if self.body_field else handle
 
@@ -116,16 +60,18 @@ _FAULTS = {
 
 
 def api_router(tag: str) -> APIRouter:
+    """`tag` is one of `openapi.SUBJECTS`."""
     faults: dict[int | str, dict[str, Any]] = {
         status: {"model": Problem, "description": meaning} for status, meaning in _FAULTS.items()
     }
     return APIRouter(prefix="/api", tags=[tag], route_class=_Route, responses=faults)
 
 
-async def farm_of(connection: HTTPConnection) -> DirectFarm:
+async def _farm_of(connection: HTTPConnection) -> DirectFarm:
     farm: DirectFarm = connection.app.state.farm
     return farm
 
 
-Farm = Annotated[DirectFarm, Depends(farm_of)]
+Farm = Annotated[DirectFarm, Depends(_farm_of)]
 JobId = Annotated[str, Path(description="The job's id.")]
+AssetNumber = Annotated[int, Path(ge=1, le=MAX_NUMBER, description="The image's number in its job.")]

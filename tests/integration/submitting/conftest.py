@@ -8,7 +8,7 @@ from starlette.testclient import TestClient
 from flowq.farm.direct import DirectFarm
 from flowq.server.access.tokens import Tokens
 from flowq.server.app import create_app
-from flowq.server.generating.process import Generation, _outcome
+from flowq.server.generating.process import GenerateRequest, answer_or_error
 from flowq.server.generating.routes import GenerateProcesses
 from flowq.settings import Settings
 from served_farm import READ_TOKEN, TOKEN
@@ -35,11 +35,11 @@ def in_process(idle_farm, monkeypatch):
     def outcome(request, folder):
         for name in ("uploads", "scratch"):
             (folder / name).mkdir(parents=True)
-        generation = Generation(request, idle_farm.settings, folder)
-        generation._farm = idle_farm
+        work = GenerateRequest(request, idle_farm.settings, folder)
+        work._farm = idle_farm
         with monkeypatch.context() as meanwhile:
             meanwhile.setattr(tempfile, "tempdir", str(folder / "scratch"))
-            return generation.files.without_folder(_outcome(generation))
+            return work.files.without_folder(answer_or_error(work))
 
     async def run(_, request, folder):
         return outcome(request, folder)

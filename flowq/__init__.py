@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from flowq.client.asynchronous import AsyncClient, AsyncJobHandle
-    from flowq.client.handles import Client, JobHandle
+    from flowq.client.blocking import Client
+    from flowq.client.handles import JobHandle
     from flowq.client.result import Result
     from flowq.client.view import View
     from flowq.embedded.run import run
@@ -101,7 +102,8 @@ __all__ = [
 
 _MODULES = {
     "client.asynchronous": ("AsyncClient", "AsyncJobHandle"),
-    "client.handles": ("Client", "JobHandle"),
+    "client.blocking": ("Client",),
+    "client.handles": ("JobHandle",),
     "client.result": ("Result",),
     "client.view": ("View",),
     "embedded.run": ("run",),

@@ -14,14 +14,14 @@ from flowq.protocol.errors import FarmUnavailable, FlowqError
 from flowq.protocol.jobs import Job
 from flowq.protocol.review import ImageFilter
 
-_ZIPS_IN_DISGUISE = (".xlsx", ".xlsm", ".ods", ".docx")
+_ZIPPED_DOCUMENTS = (".xlsx", ".xlsm", ".ods", ".docx")
 
 
-def _spare_other_file(target: Path) -> None:
+def _refuse_other_file(target: Path) -> None:
     """An earlier archive may be replaced, but not the table or the image that a slip has named."""
     if target.is_file():
         with target.open("rb") as file:
-            if file.read(2) not in (b"", b"PK") or target.suffix.lower() in _ZIPS_IN_DISGUISE:
+            if file.read(2) not in (b"", b"PK") or target.suffix.lower() in _ZIPPED_DOCUMENTS:
                 raise FlowqError(f"{target} exists and is no zip file, so it is not replaced. Name another file.")
 
 
@@ -33,7 +33,7 @@ def save_archive(farm: Farm, job: Job, target: Path | BinaryIO, only: ImageFilte
         raise FlowqError(f"{target} cannot be written: it is a folder, or its folder is missing. Name another file.")
     try:
         if isinstance(target, Path):
-            _spare_other_file(target)
+            _refuse_other_file(target)
             in_place = target.is_symlink() or (target.exists() and not target.is_file())
             partial = target.with_name(f".partial-{os.urandom(4).hex()}.zip")
             with nullcontext(target) if in_place else replacing(target, partial) as path, path.open("wb") as file:

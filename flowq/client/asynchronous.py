@@ -1,76 +1,104 @@
-"""`flowq.AsyncClient` and its jobs. Waiting takes no thread; short requests and file work borrow one."""
+"""`flowq.AsyncClient` and its jobs. Waiting for a job takes no thread. Short requests and file work borrow one."""
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import aclosing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
 
+from flowq.client.async_methods import Wrapper, describe_as, in_thread, paged_in_thread
+from flowq.client.blocking import Client
 from flowq.client.channels import ChannelReader
-from flowq.client.handles import Client, JobHandle, still_running
-from flowq.client.operating import AsyncOperating
-from flowq.client.rerunning import AsyncRerunning
+from flowq.client.handles import JobHandle, still_running
 from flowq.client.result import Result
-from flowq.client.reviewing import AsyncReviewing
 from flowq.client.view import View
-from flowq.client.warning import warn
-from flowq.graph.builder import Workflow
-from flowq.protocol.events import PublicEvent, as_public
+from flowq.client.warning import to_thread
+from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job
+from flowq.protocol.reruns import FailedItem, FailureGroup
 from flowq.protocol.review import Where
 
-if TYPE_CHECKING:
-    from flowq.sweeps.dry_run import DryRun
+P = ParamSpec("P")
 
 
-class AsyncJobHandle(AsyncReviewing, AsyncRerunning):
-    """As JobHandle."""
+class AsyncJobHandle(Wrapper[JobHandle]):
+    """A job of an `AsyncClient`. It has the methods of `JobHandle`, with the same parameters.
+
+    Use `async for` with `events`, `subscribe`, `watch` and `images`, and `await` with the others. Waiting for the job
+    takes no thread.
+    """
 
     def __init__(self, handle: JobHandle, http: httpx.AsyncClient) -> None:
-        self._handle, self._http, self.id = handle, http, handle.id
+        super().__init__(handle)
+        self._http, self.id = http, handle.id
 
     def __repr__(self) -> str:
         return f"<AsyncJobHandle {self.id}>"
 
-    async def state(self) -> Job:
-        return await asyncio.to_thread(self._handle.state)
+    state = in_thread(JobHandle.state)
+    push = in_thread(JobHandle.push)
+    end = in_thread(JobHandle.end)
+    cancel = in_thread(JobHandle.cancel)
+    pause = in_thread(JobHandle.pause)
+    set_priority = in_thread(JobHandle.set_priority)
+    resume = in_thread(JobHandle.resume)
+    redo = in_thread(JobHandle.redo)
+    failure_groups = in_thread(JobHandle.failure_groups)
+    retry = in_thread(JobHandle.retry)
+    archive = in_thread(JobHandle.archive)
+    fields = in_thread(JobHandle.fields)
+    values = in_thread(JobHandle.values)
+    grid = in_thread(JobHandle.grid)
+    marks = in_thread(JobHandle.marks)
+    mark = in_thread(JobHandle.mark)
+    mark_all = in_thread(JobHandle.mark_all)
+    undo_marks = in_thread(JobHandle.undo_marks)
+    images = paged_in_thread(JobHandle.images)
+
+    def _batches(self, after: int) -> "aclosing[AsyncGenerator[list[Event]]]":
+        return aclosing(self._blocking._follower(after).async_batches(self._http))
 
     async def events(self, after: int = 0) -> AsyncIterator[PublicEvent]:
-        async with aclosing(self._handle._follower(after).async_batches(self._http)) as batches:
+        """As `JobHandle.events`."""
+        async with self._batches(after) as batches:
             async for batch in batches:
                 for event in batch:
                     yield as_public(event)
 
     def subscribe(self, channel: str) -> AsyncIterator[Any]:
-        return ChannelReader(self._handle._farm, self.id, channel).async_messages(self._http)
+        """As `JobHandle.subscribe`."""
+        return ChannelReader(self._blocking._farm, self.id, channel).async_messages(self._http)
 
     async def watch(self) -> AsyncIterator[View]:
+        """As `JobHandle.watch`."""
         view = View(latest_only=(await self.state()).options.latest_only)
-        async with aclosing(self._handle._follower(0).async_batches(self._http)) as batches:
+        async with self._batches(0) as batches:
             async for batch in batches:
                 if batch:
-                    yield self._handle._fold(view, batch)
+                    yield self._blocking._fold(view, batch)
 
     async def wait(self, timeout: float | None = None) -> Job:
+        """As `JobHandle.wait`."""
         job = await self.state()
         try:
             async with asyncio.timeout(timeout):
                 while job.status in ACTIVE:
-                    self._handle._notices.start(job)
-                    async with aclosing(self._handle._follower(job.last_seq).async_batches(self._http)) as batches:
+                    self._blocking._warnings.start(job)
+                    async with self._batches(job.last_seq) as batches:
                         async for batch in batches:
-                            await self._handle._notices.on_events_async(batch)
+                            await self._blocking._warnings.on_events_async(batch)
                     job = await self.state()
         except TimeoutError:
             raise still_running(self.id, timeout) from None
         return job
 
     async def result(self, timeout: float | None = None) -> Result:
+        """As `JobHandle.result`."""
         job = await self.wait(timeout)
-        return self._handle._with_warning(job, await asyncio.to_thread(self._handle._read_result, job))
+        return await to_thread(lambda: self._blocking._result_of(job))
 
     async def download(
         self,
@@ -80,84 +108,50 @@ class AsyncJobHandle(AsyncReviewing, AsyncRerunning):
         where: Where = None,
         mark: str | Iterable[str] | None = None,
     ) -> Path:
-        """It writes the folder once the job has stopped."""
+        """As `JobHandle.download`, except that it starts to write only when the job has stopped."""
         await self.wait()
-        return await asyncio.to_thread(self._handle.download, out, search=search, where=where, mark=mark)
+        return await to_thread(lambda: self._blocking.download(out, search=search, where=where, mark=mark))
 
-    async def push(self, stream: str, *values: Any) -> None:
-        await asyncio.to_thread(self._handle.push, stream, *values)
-
-    async def end(self, stream: str) -> None:
-        await asyncio.to_thread(self._handle.end, stream)
-
-    async def cancel(self) -> None:
-        await asyncio.to_thread(self._handle.cancel)
-
-    async def pause(self, *, now: bool = False) -> None:
-        await asyncio.to_thread(self._handle.pause, now=now)
-
-    async def set_priority(self, priority: int) -> None:
-        await asyncio.to_thread(self._handle.set_priority, priority)
-
-    async def resume(self, **options: Any) -> None:
-        warn((await asyncio.to_thread(self._handle._farm.resume, self.id, options)).warnings)
+    async def failures_in(self, group: str | FailureGroup) -> list[FailedItem]:
+        """As `JobHandle.failures_in`, except that it returns a list."""
+        return await to_thread(lambda: list(self._blocking.failures_in(group)))
 
 
-class AsyncClient(AsyncOperating):
-    """As Client, for asyncio."""
+def _giving_handle(
+    method: Callable[Concatenate[Client, P], JobHandle],
+) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, AsyncJobHandle]]:
+    async def call(self: "AsyncClient", /, *arguments: P.args, **keywords: P.kwargs) -> AsyncJobHandle:
+        return AsyncJobHandle(await to_thread(lambda: method(self._blocking, *arguments, **keywords)), self._http)
+
+    describe_as(method, call, AsyncJobHandle)
+    return call
+
+
+class AsyncClient(Wrapper[Client]):
+    """`Client` for asyncio. It has the same methods and parameters, and each method is awaited.
+
+    Use it in an `async with` block, or await `close`. Its jobs are `AsyncJobHandle`s.
+    """
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
-        self._client: Client = Client(url, token)
-        self._http = httpx.AsyncClient(
-            **self._client._farm.session.client_options, limits=httpx.Limits(max_connections=None)
-        )
+        super().__init__(Client(url, token))
+        options = self._blocking._farm.session.client_options
+        self._http = httpx.AsyncClient(**options, limits=httpx.Limits(max_connections=None))
 
-    async def submit(
-        self,
-        workflow: Workflow | str | os.PathLike[str],
-        params: Mapping[str, Any] | None = None,
-        *,
-        job_id: str | None = None,
-        model: str | None = None,
-        **options: Any,
-    ) -> AsyncJobHandle:
-        # The warnings are given here, since the caller's line is on no other thread's stack.
-        prepared = await asyncio.to_thread(self._client._prepare, workflow, params, job_id, model, options)
-        warn(prepared.plan.warnings)
-        job = await asyncio.to_thread(prepared.send, self._client._farm, again=False)
-        warn(job.warnings)
-        return AsyncJobHandle(JobHandle(self._client._farm, job.id), self._http)
-
-    async def generate(
-        self,
-        table: str | os.PathLike[str] | None = None,
-        *,
-        job_id: str | None = None,
-        update: bool = False,
-        **options: Any,
-    ) -> AsyncJobHandle:
-        job = await asyncio.to_thread(lambda: self._client._generation(table, job_id, update, options).start())
-        warn(job.warnings)
-        return AsyncJobHandle(JobHandle(self._client._farm, job.id), self._http)
-
-    async def dry_run(
-        self,
-        table: str | os.PathLike[str] | None = None,
-        *,
-        job_id: str | None = None,
-        update: bool = False,
-        **options: Any,
-    ) -> "DryRun":
-        return await asyncio.to_thread(self._client.dry_run, table, job_id=job_id, update=update, **options)
-
-    async def job(self, job_id: str) -> AsyncJobHandle:
-        return AsyncJobHandle(await asyncio.to_thread(self._client.job, job_id), self._http)
-
-    async def jobs(self, limit: int = 50) -> list[Job]:
-        return await asyncio.to_thread(self._client.jobs, limit)
+    submit = _giving_handle(Client.submit)
+    generate = _giving_handle(Client.generate)
+    job = _giving_handle(Client.job)
+    dry_run = in_thread(Client.dry_run)
+    jobs = in_thread(Client.jobs)
+    slots = in_thread(Client.slots)
+    drain = in_thread(Client.drain)
+    unload = in_thread(Client.unload)
+    timeline = in_thread(Client.timeline)
+    costs = in_thread(Client.costs)
 
     async def close(self) -> None:
-        self._client.close()
+        """As `Client.close`."""
+        self._blocking.close()
         await self._http.aclose()
 
     async def __aenter__(self) -> Self:

@@ -135,7 +135,7 @@ class OutputFolder:
             marker.write(self.path)
 
     @contextmanager
-    def _turn(self, farm: Farm, job_id: str, *, wait: bool) -> Iterator[Record]:
+    def _locked(self, farm: Farm, job_id: str, *, wait: bool) -> Iterator[Record]:
         """Another command may be writing the folder too, and may have chosen other layouts for it."""
         with as_disk_errors(), self._record.locked(wait=wait):
             if (marker := self.owner()) and marker.id != job_id:
@@ -152,11 +152,11 @@ class OutputFolder:
         if self.only:
             return False
         if self._rejections.have_changed(farm, job_id):
-            with self._turn(farm, job_id, wait=False) as record:
+            with self._locked(farm, job_id, wait=False) as record:
                 if (first := self._rejections.apply(farm, job_id, record, self._path_of)) is not None:
                     self._copied = min(self._copied, first - 1)
         if page := farm.assets(job_id, self._copied, PAGE):
-            with self._turn(farm, job_id, wait=False) as record:
+            with self._locked(farm, job_id, wait=False) as record:
                 self._add(record, farm, list(selected(page, self.only)))
             self._copied = page[-1]["number"]
             self._space.count(page)
@@ -203,7 +203,7 @@ class OutputFolder:
 
     def finish(self, farm: Farm, job: Job, warn: Warn = list) -> None:
         report, space = Report(), self._space
-        with self._turn(farm, job.id, wait=True) as record, scratch() as tables:
+        with self._locked(farm, job.id, wait=True) as record, scratch() as tables:
             assets = farm.manifest(job.id, self.only) if self.only else farm.manifest(job.id)
             listing = Listing(tables, assets, self.layouts, self._keeps_marks, partial(is_left_out, self.only))
             companions = Companions(tables, listing, record)

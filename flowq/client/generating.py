@@ -40,7 +40,7 @@ def _read_options(given: Mapping[str, Any]) -> GenerateOptions:
         raise FlowqError(*dict.fromkeys(faults)) from None
 
 
-class Generation:
+class GenerateCall:
     """One call of `generate` or `dry_run`. Constructing it checks the options and the whole table."""
 
     def __init__(

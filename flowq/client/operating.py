@@ -1,6 +1,5 @@
-"""The methods of both clients that steer the farm's slots, and read their history and cost."""
+"""The methods of a client that steer the farm's slots, and read their history and cost."""
 
-import asyncio
 from typing import TYPE_CHECKING
 
 from flowq.farm.remote import RemoteFarm
@@ -12,49 +11,33 @@ if TYPE_CHECKING:
 
 
 class Operating:
+    """The part of `Client` that is about the farm's slots."""
+
     _farm: RemoteFarm
 
     def slots(self) -> list[SlotView]:
-        """As `flowq workers` lists them. One whose `state` is "drained" is safe to switch off."""
+        """Return the farm's slots, as `flowq workers` lists them. One whose `state` is "drained" can be turned off."""
         if (view := self._farm.view()) is None:
             raise FarmUnavailable("No coordinator is leading, so nobody knows the slots. `flowq doctor` says why.")
         return view.slots
 
     def drain(self, name: str, *, undo: bool = False) -> list[SlotView]:
-        """Give a slot or a host no new work. It returns those slots at once, while they may still be "draining"."""
+        """Give the slot, worker or host of that name no new work, or with `undo` let it take work again.
+
+        It returns those slots at once. Each is "draining" until its running work has finished, and then "drained".
+        """
         return self._farm.operator.drain(name, undo)
 
     def unload(self, name: str | None = None) -> "list[Unloaded]":
-        """Have the idle slots, or those of that name, free their models."""
+        """Have idle slots free their models: all of them, or those of one slot, worker or host."""
         return self._farm.operator.unload(name)
 
     def timeline(self, hours: float = 24) -> "Timeline":
-        """What each slot has been doing, and for which job."""
+        """Return what each slot has been doing in the last `hours`, and for which job."""
         return self._farm.operator.timeline(hours)
 
     def costs(self, limit: int = 50) -> "Costs":
-        """Of the newest jobs: by job, by model and for 1,000 images."""
+        """Return the slot time and cost of the newest `limit` jobs: by job, by model and for 1,000 images."""
         from flowq.protocol.operating import Costs
 
         return Costs.of(self._farm.jobs(limit))
-
-
-class AsyncOperating:
-    """As Operating."""
-
-    _client: Operating
-
-    async def slots(self) -> list[SlotView]:
-        return await asyncio.to_thread(self._client.slots)
-
-    async def drain(self, name: str, *, undo: bool = False) -> list[SlotView]:
-        return await asyncio.to_thread(self._client.drain, name, undo=undo)
-
-    async def unload(self, name: str | None = None) -> "list[Unloaded]":
-        return await asyncio.to_thread(self._client.unload, name)
-
-    async def timeline(self, hours: float = 24) -> "Timeline":
-        return await asyncio.to_thread(self._client.timeline, hours)
-
-    async def costs(self, limit: int = 50) -> "Costs":
-        return await asyncio.to_thread(self._client.costs, limit)

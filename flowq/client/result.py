@@ -1,4 +1,4 @@
-"""A job's outcome, for Python callers."""
+"""What a job gave, for Python callers."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,20 +11,22 @@ from flowq.sdk.conversion import from_plain
 
 @dataclass(frozen=True)
 class Result:
-    """What a job that has stopped gave: its status, its results and its failed items."""
+    """The status, outputs and failed items of a job that has stopped."""
 
     job_id: str
     status: JobStatus
     error: str | None
+    """Why the job failed, if it did."""
     outputs: dict[str, list[Any]]
-    """By result name, the values in key order. Images are `flowq.Image`, and load when they are read."""
+    """Each result's values by its name, in key order. Images are `flowq.Image`, and load when they are read."""
     keys: dict[str, list[Key]] = field(repr=False)
     """The key of each of those values."""
     failures: list[dict[str, Any]]
-    """As in failures.jsonl."""
+    """The failed items, as in failures.jsonl."""
 
     @property
     def ok(self) -> bool:
+        """Whether the job completed, with no failed item."""
         return self.status == "completed"
 
 

@@ -27,8 +27,8 @@ Kind = tuple[str, float | None, tuple[str, ...]]
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
-    """Of one kind of slot: a measurement or an error. Without a slot, the error says why none was tried."""
+class TrialResult:
+    """What one kind of slot gave: a measurement or an error. Without a slot, the error says why none was tried."""
 
     slot: SlotView | None
     alike: int = 0
@@ -63,7 +63,7 @@ def prepare_trial(model: str, settings: Values, slot: str = "") -> PreparedJob:
 
 
 class Trials:
-    """All kinds are tried at once, and one that joins meanwhile is tried too."""
+    """The trials of `flowq doctor --model`. All kinds of slot are tried at once, and so is one that joins later."""
 
     def __init__(self, farm: Farm, model: str, settings: Values, say: Callable[[str], None]) -> None:
         self._farm, self._model, self._settings, self._say = farm, model, settings, say
@@ -72,7 +72,7 @@ class Trials:
         self._running: dict[Kind, _Trial] = {}
         self._tried: set[Kind] = set()
 
-    def run(self, expects_slots: bool = False) -> Generator[Outcome, None, None]:
+    def run(self, expects_slots: bool = False) -> Generator[TrialResult, None, None]:
         """`expects_slots` says that the farm has only just been started."""
         deadline = time.monotonic() + PATIENCE_SECONDS
         try:
@@ -83,9 +83,9 @@ class Trials:
                 for kind, alike in kinds.items():
                     self._start(kind, alike)
                 for kind, trial in list(self._running.items()):
-                    if outcome := self._outcome(trial, slots, len(kinds.get(kind, ())) or 1):
+                    if result := self._result(trial, slots, len(kinds.get(kind, ())) or 1):
                         self._remove(self._running.pop(kind))
-                        yield outcome
+                        yield result
                 is_starting = any(slot.state == "starting" for slot in slots) or (expects_slots and not slots)
                 if not self._running and not (is_starting and time.monotonic() < deadline):
                     break
@@ -95,9 +95,9 @@ class Trials:
                 self._remove(trial)
         for alike in (kinds[kind] for kind in kinds.keys() - self._tried):
             why = " ".join(alike[0].notes) or "Try again once `flowq workers` shows it as idle."
-            yield Outcome(alike[0], len(alike), error=f"It was not tried, since it is {alike[0].state}. {why}")
+            yield TrialResult(alike[0], len(alike), error=f"It was not tried, since it is {alike[0].state}. {why}")
         if not kinds and not self._tried:
-            yield Outcome(None, error=self._no_slot())
+            yield TrialResult(None, error=self._no_slot())
 
     def _kinds(self, slots: list[SlotView]) -> dict[Kind, list[SlotView]]:
         kinds: dict[Kind, list[SlotView]] = {}
@@ -121,12 +121,12 @@ class Trials:
             prepared.send(self._farm)
             self._say(f"Trying {self._model} on {slot.name}...")
 
-    def _outcome(self, trial: _Trial, slots: list[SlotView], alike: int) -> Outcome | None:
+    def _result(self, trial: _Trial, slots: list[SlotView], alike: int) -> TrialResult | None:
         job, name = self._farm.job(trial.job_id), trial.slot.name
         if job.status == "completed":
-            return Outcome(trial.slot, alike, next(self._farm.outputs(job.id))["value"])
+            return TrialResult(trial.slot, alike, next(self._farm.outputs(job.id))["value"])
         if job.status not in ACTIVE:
-            return Outcome(trial.slot, alike, error=self._error(job))
+            return TrialResult(trial.slot, alike, error=self._error(job))
         slot = next((slot for slot in slots if slot.name == name), None)
         # Only a reason for which the slot cannot take the trial names the tag.
         lacking = [reason for reason in job.progress.waiting_for if SLOT_TAG + name in reason]
@@ -140,9 +140,9 @@ class Trials:
             return None
         if slot:
             why = " ".join(slot.notes) or "Its worker may run an earlier flowq. Upgrade it."
-            return Outcome(trial.slot, alike, error=f"It did not take the trial. {why}")
+            return TrialResult(trial.slot, alike, error=f"It did not take the trial. {why}")
         error = "It left the farm during the trial. Read its worker's log, and look for the out-of-memory killer."
-        return Outcome(trial.slot, alike, error=error)
+        return TrialResult(trial.slot, alike, error=error)
 
     def _error(self, job: Job) -> str:
         if failure := next(self._farm.failures(job.id), None):

@@ -14,8 +14,8 @@ from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.jobs import ACTIVE, AcceptedJob, Job, UpdateCounts, items_failed
 
 _POLL_SECONDS = 0.1
-_TAKES_A_WHILE = 20_000
-"""Assets."""
+_MANY_ASSETS = 20_000
+"""From so many, an update takes long enough to say what it is doing."""
 
 
 def job_to_update(job_id: str | None, out: Path | None) -> str | None:
@@ -44,7 +44,7 @@ def send_update(farm: Farm, prepared: PreparedJob, say: Callable[[str], None], *
     """A job that is under way is paused first, by the farm, and only once that has accepted the new workflow."""
     while True:
         earlier = prepared.earlier(farm)
-        if earlier and earlier.assets > _TAKES_A_WHILE:
+        if earlier and earlier.assets > _MANY_ASSETS:
             say(f"Going through the images that {earlier.id} has, to see which can be kept.")
         tally = Tally(farm.manifest(earlier.id)) if earlier and counted else None
         try:

@@ -9,14 +9,19 @@ from flowq.protocol.values import Key
 
 
 class View:
-    """The current state of a job for a user interface to draw. Give each event to `apply`."""
+    """What a user interface shows of a job, built from the job's events.
+
+    `JobHandle.watch` keeps one up to date. To keep your own, give each event to `apply`. With `latest_only`, each of a
+    node's generations replaces the one before.
+    """
 
     def __init__(self, *, latest_only: bool = False) -> None:
-        """With `latest_only`, each of a node's generations replaces the last."""
         self.status: JobStatus = "queued"
+        """The job's status."""
         self.error: str | None = None
+        """Why the job failed, if it did."""
         self.nodes: dict[str, str] = {}
-        """By node id: running, completed or error."""
+        """Each node's status by its id: running, completed, error or cancelled."""
         self.failures: list[PublicEvent] = []
         """The `item_failed` events of the latest run."""
         self._latest_only, self._seq = latest_only, 0
@@ -24,13 +29,14 @@ class View:
         self._shown: dict[tuple[str, Key], dict[str, Any]] = {}
 
     def variants(self, node: str) -> list[PublicEvent]:
-        """The node's `generation_complete` events, in the order of their `index`."""
+        """Return the node's `generation_complete` events, in the order of their `index`."""
         return [as_public(event) for _, event in sorted(self._variants.get(node, {}).items())]
 
     def display(self, node: str, name: str = "output", key: Iterable[int] = ()) -> Any:
-        """What an output shows of one item: its latest value, or its chunks so far, joined if they are text.
+        """Return what a node's output shows of one item, or None if there is nothing yet.
 
-        None if there is nothing. What `Context.preview` sends is named "preview".
+        That is its latest value, or its chunks so far, which are joined if they are text. What `Context.preview` sends
+        has the name "preview", and goes when its item is done.
         """
         shown = self._shown.get((node, tuple(key)), {}).get(name)
         if not isinstance(shown, _Chunks):
@@ -39,6 +45,7 @@ class View:
         return "".join(chunks) if all(isinstance(chunk, str) for chunk in chunks) else chunks
 
     def apply(self, event: PublicEvent) -> None:
+        """Update the view with one event. A durable event or a chunk that it has already had changes nothing."""
         self._apply(cast(Event, event))
 
     def _apply(self, event: Event) -> None:

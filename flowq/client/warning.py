@@ -1,11 +1,13 @@
 """What the command line would print beside a job, as warnings for Python callers."""
 
+import inspect
 import re
-import sys
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from types import FrameType
+from typing import Any, NamedTuple, TypeVar
 
 from flowq.client.result import Result
 from flowq.farm.obstacle import ObstacleWatch
@@ -14,25 +16,56 @@ from flowq.protocol.events import Event
 from flowq.protocol.jobs import Job
 from flowq.protocol.tracebacks import place_in
 
-_MOST_NOTICES = 20
+T = TypeVar("T")
+
+_MOST_WARNINGS = 20
 _WAITING_SECONDS = 2
 _RETRY = re.compile(r"Attempt \d+ failed and will be retried")
 
 
+class _Line(NamedTuple):
+    file: str
+    number: int
+    module_globals: dict[str, Any]
+
+
+_awaiting_line: ContextVar[_Line] = ContextVar("awaiting_line")
+
+
 def warn(texts: Iterable[str]) -> None:
-    """Each points at the line that called into flowq."""
-    level, frame = 1, sys._getframe()
-    while _is_ours(frame) and frame.f_back:
-        level, frame = level + 1, frame.f_back
+    """Each warning points at the user's line that called into flowq."""
+    file, number, module_globals = _awaiting_line.get(None) or _calling_line()
     for text in texts:
-        warnings.warn(text, FlowqWarning, stacklevel=level)
+        registry = module_globals.setdefault("__warningregistry__", {})
+        warnings.warn_explicit(text, FlowqWarning, file, number, module_globals.get("__name__", "<string>"), registry)
+
+
+async def to_thread(work: Callable[[], T]) -> T:
+    """As `asyncio.to_thread`, and the work's warnings point at the line that awaits it, which is on another stack."""
+    import asyncio
+
+    line = _calling_line()
+
+    def run() -> T:
+        _awaiting_line.set(line)  # In the thread's own copy of the context.
+        return work()
+
+    return await asyncio.to_thread(run)
+
+
+def _calling_line() -> _Line:
+    frame = inspect.currentframe()
+    assert frame
+    while _is_ours(frame) and frame.f_back:
+        frame = frame.f_back
+    return _Line(frame.f_code.co_filename, frame.f_lineno, frame.f_globals)
 
 
 def _is_ours(frame: FrameType) -> bool:
     return str(frame.f_globals.get("__name__")).partition(".")[0] == "flowq"
 
 
-def shortfall(result: Result) -> list[str]:
+def incomplete_warning(result: Result) -> list[str]:
     """One warning if the result lacks anything, however many items failed."""
     if result.ok:
         return []
@@ -47,8 +80,8 @@ def shortfall(result: Result) -> list[str]:
     return [f"{text}\n{example}\nThe result's `failures` lists every failed item."]
 
 
-class Notices:
-    """Warns once of each thing that a running job's nodes warn of, and of each reason for which it keeps waiting."""
+class JobWarnings:
+    """Passes on a running job's node warnings, and its reasons for waiting, each once."""
 
     def __init__(self, obstacles: ObstacleWatch) -> None:
         self._obstacles = obstacles
@@ -63,10 +96,8 @@ class Notices:
         self._tell(events)
 
     async def on_events_async(self, events: list[Event]) -> None:
-        import asyncio
-
         if self._obstacles.take_turn():
-            await asyncio.to_thread(self._obstacles.check)
+            await to_thread(self._obstacles.check)
         self._tell(events)
 
     def _tell(self, events: list[Event]) -> None:
@@ -78,7 +109,7 @@ class Notices:
             elif event["type"] == "log_update" and event["severity"] != "info":
                 # A retry either succeeds, or ends as one of the failures that the result warns of.
                 is_retry = _RETRY.match(event["content"])
-                if not is_retry and len(self._said) < _MOST_NOTICES:
+                if not is_retry and len(self._said) < _MOST_WARNINGS:
                     self._say(f'Node "{event["node_id"]}": {event["content"]:.500}')
         for reason, since in self._waiting_since.items():
             if time.monotonic() - since > _WAITING_SECONDS:

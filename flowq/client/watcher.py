@@ -28,7 +28,7 @@ class JobWatcher:
         self._farm, self.job, self.folder, self._seq = farm, job, folder, after
         self.warn: Warn = warn
         """Takes what the folder has to say, on the caller's thread."""
-        self._unsaid: deque[str] = deque()
+        self._pending_warnings: deque[str] = deque()
         self._recent = True
         self._stop_copying = threading.Event()
         try:
@@ -55,8 +55,8 @@ class JobWatcher:
         return self.job
 
     def _pass_on_warnings(self) -> None:
-        while self._unsaid:
-            self.warn([self._unsaid.popleft()])
+        while self._pending_warnings:
+            self.warn([self._pending_warnings.popleft()])
 
     def _copy_in_background(self) -> None:
         """A full disk or a failing store must not stop the job. What could not be written is tried again."""
@@ -64,7 +64,7 @@ class JobWatcher:
         while self.folder and not self._stop_copying.wait(0 if copied else _COPY_SECONDS):
             copied = False
             with suppress(OSError, FlowqError):
-                copied = self.folder.copy_images(self._farm, self.job.id, self._unsaid.extend)
+                copied = self.folder.copy_images(self._farm, self.job.id, self._pending_warnings.extend)
 
     def finish(self) -> None:
         """Complete the output folder. A store that fails for a moment is waited for."""

@@ -12,7 +12,7 @@ from typing import Any
 from flowq.client.result import Result, result_of
 from flowq.client.submitting import KnownNodes, prepare_job
 from flowq.client.updating import job_to_update, send_update
-from flowq.client.warning import Notices, shortfall, warn
+from flowq.client.warning import JobWarnings, incomplete_warning, warn
 from flowq.client.watcher import JobWatcher
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection, absolute_packs
@@ -113,7 +113,7 @@ def run(
         warn(
             connection.unused(embedded_options) or embedded_options.unused_by(prepared.submission.descriptors.values())
         )
-        farm, notices = connection.farm, Notices(ObstacleWatch(connection.farm.obstacle))
+        farm, notices = connection.farm, JobWarnings(ObstacleWatch(connection.farm.obstacle))
         if update:
             accepted, earlier, _ = send_update(farm, prepared, lambda _text: None, counted=False)
         else:
@@ -136,7 +136,7 @@ def run(
             raise
         watcher.finish()
         result = result_of(farm, job, prepared.plan.results)
-    warn(shortfall(result))
+    warn(incomplete_warning(result))
     return result
 
 

@@ -5,7 +5,7 @@ from contextlib import closing
 
 from flowq.cli.commands.doctor_model import TrialOptions
 from flowq.cli.terminal import duration, echo_err, echo_warnings, one_line
-from flowq.client.trials import Outcome, Trials
+from flowq.client.trials import TrialResult, Trials
 from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection
 from flowq.nodes.generation.trial import Measurement
@@ -54,7 +54,7 @@ def try_model(options: TrialOptions, findings: Sequence[Finding]) -> Iterator[Fi
             yield from (_finding(outcome, GPU in trials.tags) for outcome in outcomes)
 
 
-def _finding(outcome: Outcome, needs_gpu: bool) -> ModelFinding:
+def _finding(outcome: TrialResult, needs_gpu: bool) -> ModelFinding:
     slot, measured = outcome.slot, outcome.measurement
     if slot is None:
         return ModelFinding(verdict="FAULT", text=outcome.error)

@@ -16,7 +16,7 @@ def companion_paths(image: str) -> list[str]:
 
 
 class Companions:
-    """Keeps them with their images: left behind, each would describe the image that takes that name next.
+    """Keeps such files with their images. Left behind, each would describe the image that takes that name next.
 
     They are looked for only when an image leaves its name. One is then recorded as a changed sidecar of that image,
     with no hash, so that it is renamed with the image and is never removed.

@@ -43,7 +43,7 @@ class Disk:
 
     def __init__(self, root: Path) -> None:
         self.root, self._prefix = root, f"{root}/"
-        self._sound = ""
+        self._checked_folder = ""
 
     def full(self, path: str) -> str:
         return self._prefix + path
@@ -79,7 +79,7 @@ class Disk:
 
     def obstacle(self, path: str) -> str | None:
         """The first of its folders that is a file or a link."""
-        if (parent := path.rpartition("/")[0]) in ("", "images", self._sound):
+        if (parent := path.rpartition("/")[0]) in ("", "images", self._checked_folder):
             return None
         for folder in reversed(list(folders_of(path))):
             try:
@@ -87,12 +87,12 @@ class Disk:
                     return folder
             except FileNotFoundError:
                 return None
-        self._sound = parent
+        self._checked_folder = parent
         return None
 
-    def look_afresh(self) -> None:
-        """`obstacle` remembers the last folder that it found sound, until this is called."""
-        self._sound = ""
+    def forget_checked_folder(self) -> None:
+        """`obstacle` remembers the last folder that it found to be a real one, until this is called."""
+        self._checked_folder = ""
 
     def is_free(self, path: str) -> bool:
         return not self.obstacle(path) and not self.stamp(path)

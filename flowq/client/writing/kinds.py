@@ -28,6 +28,8 @@ def wanted_sidecar(sidecar: Sidecar, id: int = 0) -> Wanted:
 
 
 class Images(Files):
+    """The job's images, which are copied from the blob store. It counts those that the store has lost."""
+
     kind = "image"
 
     def __init__(
@@ -70,9 +72,9 @@ class Images(Files):
 
     def is_reserved(self, file: Wanted, path: str) -> bool:
         """By a caption that the user wrote for another image, and that will stay: a trainer would pair the two."""
-        return any(self._stays(caption, file) for caption in self._record.find_all(companion_paths(path)))
+        return any(self._will_stay(caption, file) for caption in self._record.find_all(companion_paths(path)))
 
-    def _stays(self, caption: Written, file: Wanted) -> bool:
+    def _will_stay(self, caption: Written, file: Wanted) -> bool:
         disk = self._record.disk
         is_as_written = not caption.is_changed and disk.stamp(caption.path) == caption.stamp
         if is_as_written or disk.sha256(caption.path) in (None, caption.sha256):
@@ -90,7 +92,7 @@ class Images(Files):
             for image in self._listing.with_pixels(caption.owner, None, stem)
         )
 
-    def may_leave(self, file: Written) -> bool:
+    def before_leaving(self, file: Written) -> bool:
         return self._companions.claim(file)
 
     def displaced(self, file: Wanted, path: str) -> None:
@@ -106,6 +108,8 @@ class Images(Files):
 
 
 class Sidecars(Files):
+    """The captions and other small files that lie beside an image, whether flowq or the user wrote them."""
+
     kind = "sidecar"
     goes_beside = False
 
@@ -130,7 +134,10 @@ class Sidecars(Files):
 
 
 class Lists(Files):
-    """A list is written in order to learn whether it has changed. A shard's recipe tells that without writing it."""
+    """The manifests, the other lists and the shards.
+
+    A list is written in order to learn whether it has changed. A shard's recipe tells that without writing it.
+    """
 
     kind = "list"
     batch = 1

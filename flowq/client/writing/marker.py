@@ -12,6 +12,8 @@ MARKER = ".flowq-job"
 
 
 class Marker(NamedTuple):
+    """The content of a folder's `.flowq-job`. Its field names are stored."""
+
     id: str
     workflow_id: str
     created_at: str | None = None

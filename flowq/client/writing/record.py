@@ -80,7 +80,7 @@ class Record:
         self.disk, self.tables = disk, open_scratch()
         self.tables.execute(f"CREATE TABLE files ({COLUMNS}, UNIQUE (path))")
         self._header, self._offset = b"", 0
-        self._unsettled: list[Rename] = []
+        self._pending: list[Rename] = []
         self._is_saved, self._has_earlier = True, False
 
     @property
@@ -97,7 +97,7 @@ class Record:
             try:
                 yield
             finally:
-                if not self._unsettled:  # Or else they tell the next reader what has not been renamed.
+                if not self._pending:  # Or else they tell the next reader what has not been renamed.
                     self.disk.remove_partials()
 
     def _open(self, name: str, mode: Literal["ab", "rb"]) -> BinaryIO:
@@ -119,29 +119,29 @@ class Record:
                     with suppress(ValueError, TypeError, KeyError, RecursionError):
                         self._apply(json.loads(line))  # Damaged entries leave their files unknown, and so untouched.
                     self._offset += len(line)
-        if self._unsettled:
-            self._settle({at for at, rename in enumerate(self._unsettled) if self._has_happened(rename)})
+        if self._pending:
+            self._close_batch({at for at, rename in enumerate(self._pending) if self._has_happened(rename)})
 
     def _has_happened(self, rename: Rename) -> bool:
         return not self.disk.stamp(rename.source) and self.disk.stamp(rename.file.path) is not None
 
     def _start_over(self, header: bytes) -> None:
         self.tables.execute("DELETE FROM files")
-        self._header, self._offset, self._unsettled, self._is_saved = header, len(header), [], True
+        self._header, self._offset, self._pending, self._is_saved = header, len(header), [], True
 
     def _apply(self, entry: dict[str, list[list[object]]]) -> None:
         if "files" in entry:
             self.tables.executemany(_PUT, list(map(_checked, entry["files"])))
         elif "renames" in entry:
-            self._unsettled = [Rename(str(source), _checked(file)) for source, *file in entry["renames"]]
+            self._pending = [Rename(str(source), _checked(file)) for source, *file in entry["renames"]]
         else:
             self._apply_renames(entry["undone"])
 
     def _apply_renames(self, undone: Sequence[object]) -> None:
-        done = [rename for at, rename in enumerate(self._unsettled) if at not in undone]
+        done = [rename for at, rename in enumerate(self._pending) if at not in undone]
         self.tables.executemany("DELETE FROM files WHERE path = ?", [(rename.source,) for rename in done])
         self.tables.executemany(_PUT, [rename.file for rename in done])
-        self._unsettled, self._is_saved = [], False
+        self._pending, self._is_saved = [], False
 
     def _append(self, entry: object) -> None:
         line = _line(entry)
@@ -151,8 +151,8 @@ class Record:
             file.write(line)
         self._offset += len(line)
 
-    def _settle(self, done: set[int]) -> None:
-        undone = [at for at in range(len(self._unsettled)) if at not in done]
+    def _close_batch(self, done: set[int]) -> None:
+        undone = [at for at in range(len(self._pending)) if at not in done]
         self._append({"undone": undone})
         self._apply_renames(undone)
 
@@ -161,9 +161,9 @@ class Record:
         if not renames:
             return []
         require_marker(self.disk.root)
-        self._unsettled = list(renames)
+        self._pending = list(renames)
         self._append({"renames": [(source, *file) for source, file, _ in renames]})
-        self.disk.look_afresh()
+        self.disk.forget_checked_folder()
         done: set[int] = set()
         try:
             for at, (source, file, replaces) in enumerate(renames):
@@ -172,7 +172,7 @@ class Record:
                     done.add(at)
         finally:
             # An interrupt may come between a rename and its being counted.
-            self._settle(done | {at for at, it in enumerate(renames) if at not in done and self._has_happened(it)})
+            self._close_batch(done | {at for at, it in enumerate(renames) if at not in done and self._has_happened(it)})
         return [rename for at, rename in enumerate(renames) if at not in done]
 
     def find(self, path: str) -> Written | None:

@@ -13,7 +13,10 @@ _POLL_SECONDS = 3.0
 
 
 class Rejections:
-    """The record keeps a removed file's entry, so the next `Sync` treats it as any file that is gone."""
+    """Polls a running job's marks, and removes the files of images that have been rejected.
+
+    The record keeps a removed file's entry, so the next `Sync` treats it as any file that is gone.
+    """
 
     def __init__(self) -> None:
         self._poll_at = time.monotonic() + _POLL_SECONDS

@@ -22,6 +22,8 @@ _SENTENCES: dict[Finding, str] = {
 
 
 class Report:
+    """Collects what a `Sync` has found of the user's own files, and words one warning for each kind of finding."""
+
     def __init__(self) -> None:
         self._counts: Counter[Finding] = Counter()
         self._examples: dict[Finding, list[str]] = defaultdict(list)

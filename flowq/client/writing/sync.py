@@ -12,7 +12,7 @@ from flowq.client.writing.report import Finding, Report
 from flowq.output.paths import split_extension
 
 _SAME = "f.path = w.path AND f.source = w.source AND f.owner = w.owner AND f.row = w.row"
-_LIKENESSES = (("source", "owner", "row"), ("path", "source", "owner"), ("source", "owner"), ("path", "source"))
+_MATCHES = (("source", "owner", "row"), ("path", "source", "owner"), ("source", "owner"), ("path", "source"))
 """What a file that is not quite in its place can share with a wanted one, from the surest sign to the least."""
 
 
@@ -58,8 +58,8 @@ class Files(ABC):
     def may_remove(self, file: Written) -> bool:
         return True
 
-    def may_leave(self, file: Written) -> bool:
-        """It is gone from its path, or may be soon. Returns whether that has added to the record."""
+    def before_leaving(self, file: Written) -> bool:
+        """Called for a file that is gone from its path, or may be soon. Returns whether it has added to the record."""
         return False
 
     def finding(self, path: str) -> Finding | None:
@@ -108,7 +108,7 @@ class Sync:
         )
         while page := self._sql(query, (after, last, size)).fetchall():
             after = page[-1][0]
-            self._disk.look_afresh()
+            self._disk.forget_checked_folder()
             yield [row[1:] for row in page]
 
     def _rows(self, table: str, where: str, columns: str = "*") -> Iterator[Any]:
@@ -126,7 +126,7 @@ class Sync:
             if stamp:
                 self._record.put(file.stamped(stamp)._replace(is_changed=self._disk.sha256(file.path) != file.sha256))
             else:
-                self._must_save |= self._files.may_leave(file)
+                self._must_save |= self._files.before_leaving(file)
                 self._record.forget(file.path)
 
     def _match(self) -> None:
@@ -149,8 +149,8 @@ class Sync:
         self._sql("CREATE UNIQUE INDEX missing_by_id ON missing (id)")
         self._prefer_changed()
         for spare in map(Written._make, self._rows("spare", "1")):
-            self._must_save |= self._files.may_leave(spare)
-        for fields in _LIKENESSES:
+            self._must_save |= self._files.before_leaving(spare)
+        for fields in _MATCHES:
             if not self._sql("SELECT 1 FROM spare LIMIT 1").fetchone():
                 break
             equal = " AND ".join(f"{name} = ?" for name in fields)

@@ -47,7 +47,7 @@ const showRecentJobs = keyedList(
         setText(
           share,
           status === "running" && pace.total
-            ? percent(pace.settled / pace.total)
+            ? percent(pace.ended / pace.total)
             : status.replace("stalled", "waiting"),
         );
         element.ariaCurrent = current?.key === `jobs/${job.id}` ? "page" : null;
@@ -144,6 +144,8 @@ byId("tools").append(
   readOnly,
 );
 byId("skip").addEventListener("click", () => byId("main").focus());
+// A button whose request is under way keeps the focus, so Enter or Space would send that request again.
+addEventListener("click", event => event.target.closest("[aria-disabled]") && event.stopPropagation(), true);
 history.scrollRestoration = "manual"; // The address says where the images are scrolled to.
 addEventListener("hashchange", route);
 route();

@@ -29,7 +29,7 @@ def test_each_way_of_waiting_warns_of_a_full_disk(farm, full_disk, monkeypatch, 
     for name, value in (farm.remote | {"FLOWQ_HOME": str(tmp_path)}).items():
         monkeypatch.setenv(name, value)
     # The state that a wait begins with must not be what tells it.
-    monkeypatch.setattr("flowq.client.warning.Notices.start", lambda *_: None)
+    monkeypatch.setattr("flowq.client.warning.JobWarnings.start", lambda *_: None)
     job = farm.client.submit(echoing())
 
     def block():

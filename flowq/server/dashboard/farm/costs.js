@@ -3,7 +3,7 @@
 import {jobLink} from "../shared/address.js";
 import {poll, request} from "../shared/api.js";
 import {bar, h, keyedList, notices, prose, setText, stat} from "../shared/dom.js";
-import {count, counted, duration, money} from "../shared/format.js";
+import {count, counted, duration, money, sum} from "../shared/format.js";
 
 const FIGURES = ["Slot time", "Images", "Cost", "Per 1,000"];
 
@@ -38,7 +38,7 @@ function usageTable(title, noun, keyOf, nameOf) {
   return {element, rows};
 }
 
-function doubtsOf(costs) {
+function caveatsOf(costs) {
   const unpriced = `${duration(costs.unpriced_seconds)} was on slots without a price. Start workers with \`--price-per-hour\`.`;
   const partial =
     "A + marks a figure that lacks some work: it had no price, or was not timed, as on a slot that vanished.";
@@ -77,12 +77,12 @@ export function costsPage(farm, signal) {
       isTimed = costs.jobs.some(job => job.slot_seconds !== null);
     stats.cost.update(known(costs.cost, money, isPartial || costs.unpriced_seconds));
     stats.time.update(known(isTimed ? costs.slot_seconds : null, duration, isPartial));
-    stats.images.update(count(costs.jobs.reduce((total, job) => total + job.images, 0)));
-    stats.loading.update(duration(costs.models.reduce((total, usage) => total + usage.load_seconds, 0)));
+    stats.images.update(count(sum(costs.jobs, job => job.images)));
+    stats.loading.update(duration(sum(costs.models, usage => usage.load_seconds)));
     const measure = costs.cost && !costs.unpriced_seconds ? "cost" : "slot_seconds";
     jobs.rows(costs.jobs, measure);
     models.rows(costs.models, measure);
-    showAlerts(doubtsOf(costs));
+    showAlerts(caveatsOf(costs));
   }
 
   async function read() {

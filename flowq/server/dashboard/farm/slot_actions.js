@@ -10,7 +10,6 @@ const TIMEOUT = 45_000;
 /** A button that waits for its work, and says how that went. `work` returns the sentence, or throws. */
 function action(farm, label, work, kind) {
   async function press() {
-    if (element.ariaDisabled) return;
     element.ariaDisabled = "true";
     try {
       toast(await work());

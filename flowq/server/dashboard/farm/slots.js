@@ -2,7 +2,7 @@
 
 import {jobLink} from "../shared/address.js";
 import {bar, h, keyedList, notices, prose, setStatus, setText, stat} from "../shared/dom.js";
-import {count, counted, duration, percent} from "../shared/format.js";
+import {count, counted, duration, percent, sum} from "../shared/format.js";
 import {reasonsToWait} from "../shared/progress.js";
 import {slotActions, unloadAllButton} from "./slot_actions.js";
 
@@ -18,7 +18,7 @@ function card(farm, slot) {
   const actions = slotActions(farm, slot.name, "slot");
   const [status, device, share, tally] = [h("span.status"), h("span.muted.clip"), h("strong"), h("span.muted")];
   const [tags, models, notes, doing] = [h("dd.chips"), h("dd.chips"), h(".stack.tight"), h("a")];
-  const rest = h("p.muted.rest", {title: "The line is time spent waiting for Redis or the blob store."});
+  const rest = h("p.muted.rest", {title: "I/O wait is time spent waiting for Redis or the blob store."});
   const busy = bar(`Busy share of ${slot.name}`),
     showTags = chips(tags),
     showModels = chips(models),
@@ -42,17 +42,14 @@ function card(farm, slot) {
       busy.update({done: slot.busy_share}, 1);
       setText(
         rest,
-        `Loading ${percent(slot.loading_share)} · no work ${percent(slot.waiting_share)} · the line ${percent(slot.line_share)}`,
+        `Loading ${percent(slot.loading_share)} · no work ${percent(slot.waiting_share)} · I/O wait ${percent(slot.line_share)}`,
       );
       showTags(slot.tags);
       showModels(slot.models);
       setText(doing, slot.job ? `${slot.job} › ${slot.node}` : "");
       slot.job ? (doing.href = jobLink(slot.job)) : doing.removeAttribute("href");
       showNotes(slot.notes.map(text => ({kind: "warn", text})));
-      setText(
-        tally,
-        `${count(slot.done)} done · ${count(slot.failed)} failed · ${count(slot.loads)} model load${slot.loads === 1 ? "" : "s"}`,
-      );
+      setText(tally, `${count(slot.done)} done · ${count(slot.failed)} failed · ${counted(slot.loads, "model load")}`);
     },
   };
 }
@@ -108,7 +105,7 @@ export function slotsPage(farm) {
     share: stat("Busy share"),
     loading: stat("Loading"),
     waiting: stat("No work"),
-    line: stat("The line"),
+    line: stat("I/O wait"),
     backlog: stat("Backlog"),
     retries: stat("Retries"),
     crashes: stat("Crashes"),
@@ -134,8 +131,7 @@ export function slotsPage(farm) {
   const showRows = keyedList(rows, row => JSON.stringify([row.pool, row.model]), backlogRow);
 
   function update() {
-    const {slots, counters, ...view} = farm.workers,
-      sum = (list, of) => list.reduce((total, item) => total + of(item), 0);
+    const {slots, counters, ...view} = farm.workers;
     setText(
       leader,
       view.leader === null ? "No coordinator is leading, so the slots are unknown" : `Led by ${view.leader}`,

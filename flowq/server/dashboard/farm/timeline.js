@@ -4,14 +4,12 @@ import {jobLink, link, navigate, place} from "../shared/address.js";
 import {poll, request} from "../shared/api.js";
 import {segments} from "../shared/controls.js";
 import {h, keyedList, notices, prose, setText, stat} from "../shared/dom.js";
-import {count, duration, money, percent} from "../shared/format.js";
+import {count, duration, money, percent, sum} from "../shared/format.js";
 import {PHASES, strip, totalOf} from "./timeline_strip.js";
 
 const RANGES = {"1 h": 1, "6 h": 6, "24 h": 24, "3 days": 72, "7 days": 168};
 const JOB_COLOURS = 6;
 const TICK_SECONDS = [10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800];
-
-const sum = (list, of) => list.reduce((total, item) => total + of(item), 0);
 
 function clockTime(seconds, {exact = false, day = false} = {}) {
   const parts = {hour: "2-digit", minute: "2-digit", hourCycle: "h23"};

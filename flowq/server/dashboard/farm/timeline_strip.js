@@ -6,7 +6,7 @@ import {duration, percent} from "../shared/format.js";
 export const PHASES = [
   ["busy", "Working"],
   ["loading", "Loading"],
-  ["line", "The line"],
+  ["line", "I/O wait"],
   ["waiting", "No work"],
 ];
 const WIDTH = 1000,

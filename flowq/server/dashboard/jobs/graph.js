@@ -47,7 +47,7 @@ function layOut({nodes, edges}) {
   const loops = [...new Set(back.map(edge => cells.get(edge.target)))].sort((a, b) => b.column - a.column);
   const returns = back.map(edge => {
     const [source, loop] = [cells.get(edge.source), cells.get(edge.target)];
-    return {edge, d: wayBack(source, loop, height + ROW_GAP * (1 + loops.indexOf(loop)))};
+    return {edge, d: backEdge(source, loop, height + ROW_GAP * (1 + loops.indexOf(loop)))};
   });
   return {
     cells,
@@ -58,7 +58,7 @@ function layOut({nodes, edges}) {
 }
 
 /** Down the gap after the source, along the lane at `y`, and up the gap before the Loop, to an arrowhead. */
-function wayBack(source, loop, y) {
+function backEdge(source, loop, y) {
   const [r, start, end] = [8, source.y + HEIGHT / 4, loop.y + HEIGHT / 4];
   const down = `M${source.x + WIDTH} ${start}h${r}q${r} 0 ${r} ${r}V${y - r}q0 ${r} ${-r} ${r}`;
   return `${down}H${loop.x - r}q${-r} 0 ${-r} ${-r}V${end + r}q0 ${-r} ${r} ${-r}h${r}m-6 -4l6 4l-6 4`;

@@ -128,7 +128,7 @@ export function jobPage(farm, signal, {parts: [, id]}) {
   }
 
   function showFigures(pace) {
-    const share = pace.total ? percent(pace.settled / pace.total) : "";
+    const share = pace.total ? percent(pace.ended / pace.total) : "";
     document.title = `${job.status === "running" && share ? share : job.status} · ${job.name || id} · flowq`;
     setText(title, job.name || id);
     setStatus(status, job.status, statusLabel(job));
@@ -158,7 +158,7 @@ export function jobPage(farm, signal, {parts: [, id]}) {
       if (moment !== drawnAt) graph.update(job, await request(`${path}/node-statuses`));
       drawnAt = moment;
     } catch (error) {
-      // Of any other trouble, the frame tells.
+      // main.js reports any other trouble.
       if (error.status === 404 && !signal.aborted) ((missing = error.message), showAll());
     }
   }

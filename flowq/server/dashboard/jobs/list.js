@@ -35,7 +35,7 @@ function covers(id) {
   return {element, update};
 }
 
-function outlook(job, pace) {
+function timingOf(job, pace) {
   if (job.status !== "running") return job.ended_at && pace.elapsed !== null ? `took ${duration(pace.elapsed)}` : "";
   return [pace.rate ? rate(pace.rate).join("") : "", pace.left === null ? "" : `${duration(pace.left)} left`]
     .filter(Boolean)
@@ -46,7 +46,7 @@ function row(farm, job) {
   const pictures = covers(job.id),
     progress = bar(`Progress of ${job.id}`),
     status = h("span.status");
-  const [when, counts, failures, future, waiting] = [
+  const [when, counts, failures, timing, waiting] = [
     h("span"),
     h("span"),
     h("span.bad"),
@@ -62,7 +62,7 @@ function row(farm, job) {
       h("strong.clip", {dir: "auto"}, job.name || job.id),
       h("span.muted.clip", h("span.mono", job.id), " · ", when),
     ),
-    h("span.progress", h("span.line", counts, failures, future), progress.element, waiting),
+    h("span.progress", h("span.line", counts, failures, timing), progress.element, waiting),
     status,
   );
   return {
@@ -74,7 +74,7 @@ function row(farm, job) {
       setText(when, ago(job.created_at));
       setText(counts, pace.total === null ? `${count(pace.done)} done` : `${count(pace.done)} of ${count(pace.total)}`);
       setText(failures, job.failures ? `${count(job.failures)} failed` : "");
-      setText(future, outlook(job, pace));
+      setText(timing, timingOf(job, pace));
       setText(waiting, reason.replaceAll("`", ""));
       progress.update(pace, pace.total, job.status);
       pictures.update(job);

@@ -7,7 +7,7 @@ import {count, counted, entriesOf, keyOf, lastName} from "../shared/format.js";
 // An image that was regrouped in a large job needs that job's graph evaluated again.
 const TIMEOUT = 600_000;
 // Someone who steps through the images wants no chain of those that they pass.
-const SETTLING = 300;
+const DEBOUNCE = 300;
 const MOST_NEEDS = 12;
 
 function imageIn(value) {
@@ -98,7 +98,7 @@ export function chainView(id) {
     leaving.abort();
     leaving = new AbortController();
     element.replaceChildren(h("p.muted", "Tracing…"));
-    if (number !== null) setTimeout(trace, SETTLING, number, leaving.signal);
+    if (number !== null) setTimeout(trace, DEBOUNCE, number, leaving.signal);
   }
 
   return {element, show};

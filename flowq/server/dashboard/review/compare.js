@@ -6,7 +6,7 @@ import {count, shortened} from "../shared/format.js";
 import {axesControl} from "./axes.js";
 import {labelOf, labelView} from "./fields.js";
 import {Table} from "./listing.js";
-import {clamp, range, track} from "./scrolling.js";
+import {clamp, oncePerFrame, range, track} from "./scrolling.js";
 import {MOST_SELECTED} from "./selection.js";
 import {TILE_WIDTHS, tileView} from "./tile.js";
 import {axisOf, filterOf, narrowed} from "./view.js";
@@ -16,7 +16,7 @@ const GAP = 10,
   PAGE_MARGIN = 48;
 // Steady scrolling reads some lines ahead. After a longer leap, nothing is read until the scrolling has paused.
 const AHEAD = 4,
-  SETTLING = 70;
+  DEBOUNCE = 70;
 // With few columns, the tiles grow by up to this much to fill the width.
 const GROWTH = 1.5;
 // How many empty cells a step passes on its way to the next image.
@@ -37,7 +37,7 @@ export function comparison(review) {
     shape = null,
     entry = cursor,
     lastTop = 0,
-    settling = 0;
+    debounce = 0;
 
   const assetAt = ({row, column}) => table.at(row, column)?.images[0] ?? null;
   const pairsOf = (axis, line) =>
@@ -179,7 +179,7 @@ export function comparison(review) {
     showColumns(range(columns.first, columns.end));
     showRows(range(rows.first, rows.end));
     if (hadFocus && !body.contains(document.activeElement)) tileAt(cursor)?.focus({preventScroll: true});
-    clearTimeout(settling);
+    clearTimeout(debounce);
     if (read.view !== wanted().view) return;
     const moved = before
       ? Math.abs(rows.first - before.rows.first) + Math.abs(columns.first - before.columns.first)
@@ -189,7 +189,7 @@ export function comparison(review) {
       end: Math.min(shape[axis].end + AHEAD, table[axis].total),
     });
     if (moved > 0 && moved <= AHEAD) fill(ahead("rows"), ahead("columns"));
-    else settling = setTimeout(fill, SETTLING, rows, columns);
+    else debounce = setTimeout(fill, DEBOUNCE, rows, columns);
   }
 
   function fill(rows, columns) {
@@ -295,8 +295,7 @@ export function comparison(review) {
     drawSoon();
   }
 
-  let frame = 0;
-  const drawSoon = () => (frame ||= requestAnimationFrame(() => ((frame = 0), draw(), review.scrolled())));
+  const drawSoon = oncePerFrame(() => (draw(), review.scrolled()));
   addEventListener("resize", drawSoon, {signal: review.signal});
   grid.hidden = true;
   return {

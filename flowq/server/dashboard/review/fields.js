@@ -7,7 +7,7 @@ import {clamp} from "./scrolling.js";
 const PATHS = ["model", "lora", "controlnet"];
 // A longer one is cut in front, since consecutive seeds differ at their ends.
 const LONGEST_SEED = 10;
-const SPEAK_FOR_THEMSELVES = ["model", "prompt"];
+const SHOWN_WITHOUT_NAME = ["model", "prompt"];
 
 export const isScore = field => field.numeric && (field.name === "score" || field.kind === "result");
 
@@ -28,13 +28,13 @@ export function labelOf(fields, name, value) {
   if (PATHS.includes(name)) value = shortPath(value, field?.values.map(one => one.value) ?? []);
   else if (field && isScore(field) && value.includes(".")) value = String(Number(Number(value).toPrecision(3)));
   else if (name === "seed" && value.length > LONGEST_SEED) value = `…${value.slice(-6)}`;
-  return shortened(SPEAK_FOR_THEMSELVES.includes(name) ? value : `${name} ${value}`, 200);
+  return shortened(SHOWN_WITHOUT_NAME.includes(name) ? value : `${name} ${value}`, 200);
 }
 
 /** The label as an element. Where room is short, the field's name is cut before its value. */
 export function labelView(fields, name, value) {
   const label = labelOf(fields, name, value),
-    isNamed = value !== "" && !SPEAK_FOR_THEMSELVES.includes(name) && label.startsWith(`${name} `);
+    isNamed = value !== "" && !SHOWN_WITHOUT_NAME.includes(name) && label.startsWith(`${name} `);
   const text = h("span.clip", {dir: "auto"}, isNamed ? label.slice(name.length + 1) : label);
   return h("span.setting", isNamed && [h("span.clip.muted", name), " "], text);
 }

@@ -5,7 +5,7 @@ import {button, h, keyedList, setText} from "../shared/dom.js";
 import {count} from "../shared/format.js";
 import {isImage, smallView} from "../shared/media.js";
 import {Listing} from "./listing.js";
-import {clamp, range, track} from "./scrolling.js";
+import {clamp, oncePerFrame, range, track} from "./scrolling.js";
 import {MOST_SELECTED} from "./selection.js";
 import {TILE_WIDTHS, thumbnailSize, tileView} from "./tile.js";
 import {filterOf} from "./view.js";
@@ -14,7 +14,7 @@ const GAP = 14,
   LINE = 18,
   MOST_SETTING_LINES = 3;
 // Dragging the scroll bar passes thousands of rows, none of which should be fetched. Steady scrolling reads ahead.
-const SETTLING = 70;
+const DEBOUNCE = 70;
 const PRELOAD_TIMEOUT = 3000,
   POINTING = 1500;
 
@@ -35,7 +35,7 @@ export function gallery(review) {
     cursor = {position: 0, asset: null},
     wantedAt = null,
     shape = null,
-    settling = 0;
+    debounce = 0;
 
   const showTiles = keyedList(
     grid,
@@ -95,12 +95,12 @@ export function gallery(review) {
     if (hadFocus && !grid.contains(document.activeElement)) tileAt(cursor.position)?.focus({preventScroll: true});
     news.hidden = held <= 0 || !isBrowsing();
     setText(newsText, `${count(held)} new`);
-    clearTimeout(settling);
+    clearTimeout(debounce);
     if (!end || read.view !== wanted().view) return;
     const moved = Math.abs(first - (before?.first ?? first)),
       isSteady = moved > 0 && moved < end - first;
     if (isSteady) fill(Math.max(2 * first - end, 0), Math.min(2 * end - first, listing.total));
-    else settling = setTimeout(fill, SETTLING, first, end);
+    else debounce = setTimeout(fill, DEBOUNCE, first, end);
   }
 
   function fill(first, end) {
@@ -226,8 +226,7 @@ export function gallery(review) {
     return range(first, end).flatMap(position => source.at(position)?.number ?? []);
   }
 
-  let frame = 0;
-  const drawSoon = () => (frame ||= requestAnimationFrame(() => ((frame = 0), draw(), review.scrolled())));
+  const drawSoon = oncePerFrame(() => (draw(), review.scrolled()));
   for (const name of ["scroll", "resize"]) addEventListener(name, drawSoon, {signal: review.signal, passive: true});
   news.hidden = true;
   return {

@@ -6,12 +6,12 @@ import {axisOf} from "./view.js";
 
 const PAGE = 100,
   BLOCK = 16;
-const MOST_PARTS = 60;
+const MOST_CACHED = 60;
 // The first question about a large job that an earlier flowq stored waits for its index to be built.
 export const SEARCH_TIMEOUT = 300_000;
 
 /** Answers by key. Each is asked for once, and the least recently used are forgotten. */
-class Parts {
+class PageCache {
   #asked = new Map();
   answers = new Map();
 
@@ -19,7 +19,7 @@ class Parts {
     const asking = this.#asked.get(key) ?? this.#read(key, read);
     this.#asked.delete(key);
     this.#asked.set(key, asking);
-    if (this.#asked.size > MOST_PARTS) this.#forget(this.#asked.keys().next().value);
+    if (this.#asked.size > MOST_CACHED) this.#forget(this.#asked.keys().next().value);
     return asking;
   }
 
@@ -57,7 +57,7 @@ export async function readAssets(query) {
 
 /** Images with a number above `upTo` are left out, so that no position changes while the job runs. */
 export class Listing {
-  #parts = new Parts();
+  #parts = new PageCache();
   #query;
   total = 0;
 
@@ -107,7 +107,7 @@ export class Listing {
 
 /** `rows` and `columns` are each `{fields, total}`. */
 export class Table {
-  #parts = new Parts();
+  #parts = new PageCache();
   #path;
   #query;
   total = 0;

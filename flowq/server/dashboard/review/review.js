@@ -200,7 +200,7 @@ export function reviewSection(id, signal, {refreshJob, changed}) {
     }
   });
 
-  /** Of a server that does not answer, the frame tells. An error with no status is a fault of this page. */
+  /** main.js reports a server that does not answer. An error with no status is a fault of this page. */
   function failed(error) {
     review.fault = error.status === 0 ? "" : error.message;
     if (error.status === undefined) reportError(error);

@@ -7,6 +7,12 @@ const SPARE = 1;
 export const clamp = (number, least, most) => Math.max(Math.min(number, most), least);
 export const range = (first, end) => Array.from({length: Math.max(end - first, 0)}, (_, step) => first + step);
 
+/** Returns a function that has `work` run before the next repaint, once however often it is called. */
+export function oncePerFrame(work) {
+  let frame = 0;
+  return () => (frame ||= requestAnimationFrame(() => ((frame = 0), work())));
+}
+
 /**
  * `count` lines, `pitch` pixels apart, seen through a window of `room` pixels that has moved `scrolled` pixels from the
  * first. `scrolled` is negative while the window has not reached them.

@@ -7,6 +7,14 @@ export const counted = (number, noun) => `${count(number)} ${noun}${number === 1
 export const percent = share => `${Math.floor(100 * share + 1e-9)}%`;
 export const shortened = (text, most) => (text.length > most ? `${text.slice(0, most)}…` : text);
 export const lastName = type => type.split(".").at(-1);
+export const sum = (list, of) => list.reduce((total, item) => total + of(item), 0);
+
+/** Trimmed, and without the empty ones. */
+export const linesOf = text =>
+  text
+    .split(/\r?\n/)
+    .map(line => line.trim())
+    .filter(Boolean);
 
 export function duration(seconds) {
   const whole = Math.round(Math.max(seconds, 0)),

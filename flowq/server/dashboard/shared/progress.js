@@ -1,10 +1,10 @@
 // How far a job is, how fast it goes, and why it waits.
 
 import {now} from "./api.js";
-import {counted} from "./format.js";
+import {counted, sum} from "./format.js";
 
 export const isActive = job => job.status === "queued" || job.status === "running";
-export const settled = node => node.done + node.failed + node.dropped + node.aborted;
+const ended = node => node.done + node.failed + node.dropped + node.aborted;
 
 export function statusLabel(job) {
   if (!isActive(job) || !job.request) return job.status;
@@ -15,14 +15,13 @@ export function statusLabel(job) {
 export function paceOf(job, farm) {
   const onWorkers = job.progress.nodes.filter(node => node.on_workers);
   const nodes = onWorkers.length ? onWorkers : job.progress.nodes.slice(-1);
-  const sum = of => nodes.reduce((total, node) => total + of(node), 0);
   const pace = {
-    done: sum(node => node.done),
-    reused: sum(node => node.reused),
-    failed: sum(node => node.failed),
-    skipped: sum(node => node.dropped + node.aborted),
-    settled: sum(settled),
-    total: nodes.some(node => node.total !== null) ? sum(node => node.total ?? settled(node)) : null,
+    done: sum(nodes, node => node.done),
+    reused: sum(nodes, node => node.reused),
+    failed: sum(nodes, node => node.failed),
+    skipped: sum(nodes, node => node.dropped + node.aborted),
+    ended: sum(nodes, ended),
+    total: nodes.some(node => node.total !== null) ? sum(nodes, node => node.total ?? ended(node)) : null,
   };
   const end = job.ended_at ? Date.parse(job.ended_at) : now();
   pace.elapsed =

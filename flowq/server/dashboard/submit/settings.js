@@ -3,15 +3,11 @@
 import {request} from "../shared/api.js";
 import {field, select, toast} from "../shared/controls.js";
 import {button, h} from "../shared/dom.js";
+import {linesOf} from "../shared/format.js";
 
 const MODELS = "flowq-models";
 const OF_MODEL = "the model's";
 
-const lines = text =>
-  text
-    .split(/\r?\n/)
-    .map(line => line.trim())
-    .filter(Boolean);
 const whole = text => (/^-?\d{1,15}$/.test(text) ? Number(text) : text);
 
 const COMMON = [
@@ -139,7 +135,7 @@ function control({name, label, hint, choices, many, wide, isSwitch, isSecret, re
     element,
     link: () => h("button.to-field", {type: "button", onclick: reveal}, label),
     draft: () => (isSecret ? [] : [[name, input[property]]]),
-    option: () => (value() ? [[name, (many ? lines : (read ?? (same => same)))(value())]] : []),
+    option: () => (value() ? [[name, (many ? linesOf : (read ?? (same => same)))(value())]] : []),
   };
 }
 

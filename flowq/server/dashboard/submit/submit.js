@@ -4,7 +4,7 @@ import {jobLink, navigate} from "../shared/address.js";
 import {request} from "../shared/api.js";
 import {field, segments, toast} from "../shared/controls.js";
 import {h, icon, setText} from "../shared/dom.js";
-import {count, counted, shortened, valueOf} from "../shared/format.js";
+import {count, counted, linesOf, shortened, valueOf} from "../shared/format.js";
 import {filesInput} from "./files.js";
 import {settingsInputs} from "./settings.js";
 
@@ -58,7 +58,7 @@ function message(kind, text, linkTo) {
   );
 }
 
-function outlook(onstart, linkTo) {
+function dryRunPanel(onstart, linkTo) {
   const [figure, messages, summary, images] = [
     h("strong.total"),
     h(".stack.tight"),
@@ -105,7 +105,7 @@ export function submitPage(farm, signal) {
   prompts.value = draft.prompts ?? "";
   const files = filesInput(signal, edited);
   const settings = settingsInputs(draft.settings ?? {}, edited);
-  const result = outlook(start, option => settings.linkTo(option, source !== "Prompts"));
+  const result = dryRunPanel(start, option => settings.linkTo(option, source !== "Prompts"));
   const pasted = field("Prompts", prompts, "One on each line.");
   const sources = segments(
     "Where the prompts come from",
@@ -135,10 +135,7 @@ export function submitPage(farm, signal) {
 
   /** The request, or else what is still missing. */
   function read() {
-    const lines = prompts.value
-      .split(/\r?\n/)
-      .map(line => line.trim())
-      .filter(Boolean);
+    const lines = linesOf(prompts.value);
     const rows = source === "Prompts" ? lines.length > 0 && {prompts: lines} : files.options();
     if (!rows)
       return {

@@ -43,6 +43,7 @@ class Client(Operating):
 
     def submit(
         self,
+        /,
         workflow: Workflow | str | os.PathLike[str],
         params: Mapping[str, Any] | None = None,
         *,
@@ -77,6 +78,7 @@ class Client(Operating):
 
     def generate(
         self,
+        /,
         table: str | os.PathLike[str] | None = None,
         *,
         job_id: str | None = None,
@@ -97,6 +99,7 @@ class Client(Operating):
 
     def dry_run(
         self,
+        /,
         table: str | os.PathLike[str] | None = None,
         *,
         job_id: str | None = None,

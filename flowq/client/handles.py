@@ -159,7 +159,7 @@ class JobHandle(Reviewing, Rerunning):
         """Change the job's priority. A higher job gets the slots first. A paused job stays paused."""
         self._farm.operator.set_priority(self.id, priority)
 
-    def resume(self, **options: Any) -> None:
+    def resume(self, /, **options: Any) -> None:
         """Start a new run for the job's failed and unfinished items. This returns at once.
 
         `options` may change `on_error`, `retries`, `fail_fast`, `priority`, `notify` or `window`. A job that is under

@@ -29,12 +29,12 @@ class _Line(NamedTuple):
     module_globals: dict[str, Any]
 
 
-_awaiting_line: ContextVar[_Line] = ContextVar("awaiting_line")
+_awaiting_line: ContextVar[_Line | None] = ContextVar("awaiting_line", default=None)
 
 
 def warn(texts: Iterable[str]) -> None:
     """Each warning points at the user's line that called into flowq."""
-    file, number, module_globals = _awaiting_line.get(None) or _calling_line()
+    file, number, module_globals = _awaiting_line.get() or _calling_line()
     for text in texts:
         registry = module_globals.setdefault("__warningregistry__", {})
         warnings.warn_explicit(text, FlowqWarning, file, number, module_globals.get("__name__", "<string>"), registry)

@@ -83,3 +83,19 @@ def test_the_timeline_shows_a_host_that_vanished_in_the_night_and_the_costs_a_jo
     expect(page.get_by_role("table", name="By model")).to_contain_text("procedural")
     expect(page.locator(".notice").first).to_contain_text("--price-per-hour")
     assert fits(page)
+
+
+def test_a_button_whose_request_is_under_way_ignores_the_keyboard(visit):
+    page, held = visit("slots"), []
+    page.route("**/api/unload", lambda route: held.append(route))
+    button(page, "Unload idle models").focus()
+    page.evaluate("""() => {
+        const send = window.fetch;
+        window.unloads = 0;
+        window.fetch = (address, options) => ((window.unloads += address.endsWith("/unload")), send(address, options));
+    }""")
+    page.keyboard.press("Enter")
+    expect(button(page, "Unload idle models")).to_have_attribute("aria-disabled", "true")
+    page.keyboard.press("Enter")
+    page.keyboard.press("Space")
+    assert page.evaluate("unloads") == 1

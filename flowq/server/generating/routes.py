@@ -101,6 +101,8 @@ async def _unless_abandoned(request: Request, work: "asyncio.Task[Any]") -> Any:
 async def generate(request: Request, farm: Farm, body: NewGeneration) -> Response:
     """Make images from `prompts` or a `table`, as `flowq generate` does.
 
+    Most fields are that command's flags, with underscores.
+
     The answer is the job. With `dry_run` it has `count`, `rows`, `summary`, `warnings` and the first five `items`, and
     with `update` also what that would keep, draw and remove.
     """

@@ -1,5 +1,7 @@
 import json
+from contextlib import closing
 from graphlib import TopologicalSorter
+from unittest import mock
 from urllib.parse import quote
 
 import httpx
@@ -9,6 +11,9 @@ from prometheus_client.parser import text_string_to_metric_families
 import flowq
 import lineage_nodes
 from farms import url_of
+from flowq.provenance import descendants, graphology
+from flowq.provenance.ancestry import Ancestry
+from flowq.provenance.call_log import CallLog
 from lineage_nodes import copies, draw, mark, speak, unsaved
 from servers import wait_for
 
@@ -262,6 +267,21 @@ def test_the_commands_trace_a_contact_sheet_and_a_cached_image_alike_here_and_ov
         "mismatches": [{"path": "output -> count", "expected": "int", "actual": "Image"}],
     }
     assert "cannot be written" in farm.flowq("export", "first", "--call-graph", "no/such.json", status=2).stderr
+
+
+@only_once
+def test_an_export_reads_each_nodes_log_once_and_descendants_are_searched_for_once(farm):
+    workflow = flowq.Workflow()
+    workflow.add(draw, id="draw", value=workflow.each(["a"]))
+    log = CallLog(farm.api, farm.run(workflow).id)
+    source = f"{next(iter(log.plan.steps))}@"
+    with mock.patch.object(log, "logged", wraps=log.logged) as logged:
+        graph = json.loads("".join(graphology.call_graph(log)))
+    assert [call.args[0] for call in logged.call_args_list] == list(log.plan.steps)
+    with mock.patch.object(descendants, "_Search", wraps=descendants._Search) as search, closing(Ancestry(log)) as each:
+        found = descendants.descendants_of(each, source, 10)
+    assert [call.id for call in found.calls] == ["draw@0"] and search.call_count == 1
+    assert {source, "draw@0"} <= {node["key"] for node in graph["nodes"]}
 
 
 def scrape(farm):

@@ -5,7 +5,9 @@ import hmac
 import re
 import secrets
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal, Self, TypeAlias
 
 from flowq.atomic import read_or_create
@@ -27,6 +29,16 @@ def _checked(token: str, source: object) -> str:
     if not re.fullmatch(r"[!-~]+", token):
         raise FlowqError(f"{source} is not a token: use ASCII without spaces, as from `openssl rand -hex 24`.")
     return token
+
+
+def _refuse_read_token(token: str, file: Path) -> None:
+    """A terminal in which the read-only token was set for a command would give that token's holders every right."""
+    with suppress(OSError):
+        if file.read_bytes().strip() == token.encode():
+            raise FlowqError(
+                f"FLOWQ_TOKEN holds the read-only token from {file}, and a server would let it change everything. "
+                "Unset FLOWQ_TOKEN, or give it the full token."
+            )
 
 
 def _same(given: str, known: str) -> bool:
@@ -55,12 +67,13 @@ class Tokens:
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
-        """Without FLOWQ_TOKEN they are kept in the home folder. With it, nothing is written and no file counts."""
+        """Without FLOWQ_TOKEN they are kept in the home folder. With it, none is written or taken from there."""
         write, read = settings.home / "token", settings.home / "read-token"
         reading = settings.read_token and _checked(settings.read_token.strip(), "FLOWQ_READ_TOKEN")
         try:
             if settings.token:
                 tokens = cls(_checked(settings.token.strip(), "FLOWQ_TOKEN"), reading)
+                _refuse_read_token(tokens.write, read)
             else:
                 tokens = cls(
                     _checked(read_or_create(write, _new_token), write),

@@ -61,3 +61,10 @@ def test_a_taken_port_is_an_error_only_when_it_was_asked_for(monkeypatch):
             api.listen("127.0.0.1", port)
         with api.listen("127.0.0.1", None) as other:
             assert other.getsockname()[1] != port
+
+
+def test_a_server_does_not_take_its_own_read_only_token_as_the_full_one(tmp_path):
+    generated = Tokens.of(Settings(home=tmp_path))
+    with pytest.raises(FlowqError, match=r"FLOWQ_TOKEN holds the read-only token .* Unset FLOWQ_TOKEN"):
+        Tokens.of(Settings(home=tmp_path, token=generated.read))
+    assert Tokens.of(Settings(home=tmp_path, token=generated.write)) == Tokens(generated.write)

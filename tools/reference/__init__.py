@@ -13,6 +13,7 @@ PAGES: tuple[str, ...] = (
     "settings",
     "python",
     "builtin-nodes",
+    "routes",
 )
 """The pages' names, without `.md`. The module of `builtin-nodes` is `builtin_nodes`."""
 

@@ -45,7 +45,9 @@ def follow_events(
     farm: Farm,
     id: JobId,
     after: Annotated[int, Query(ge=0, le=MAX_NUMBER, description="The last `job_seq` that the reader has.")] = 0,
-    last_event_id: Annotated[int | None, Header(ge=0, le=MAX_NUMBER, description="This header replaces `after`.")] = None,
+    last_event_id: Annotated[
+        int | None, Header(ge=0, le=MAX_NUMBER, description="This header replaces `after`.")
+    ] = None,
     recent: Annotated[bool, Query(description="Also the display-only events that Redis still holds.")] = False,
     heartbeat: Annotated[float, Query(ge=0.5, le=60, description="Seconds between signs of life.")] = 15,
 ) -> Response:

@@ -18,6 +18,8 @@ from flowq.protocol.jobs import Job
 from flowq.protocol.values import size_in_words
 from flowq.protocol.wording import counted
 
+_COPIES_WORTH_FREEING = 100_000_000
+"""Bytes. For less, advice to prune the job would only be noise."""
 _LAYOUT_PLACES = {
     "captions": "captions, beside the images",
     "imagefolder": "imagefolder, in {}/images",
@@ -119,7 +121,7 @@ def folder_notes(folder: OutputFolder, job_id: str) -> Iterator[str]:
         yield f"Left out {counted(folder.rejected, 'rejected image')}. `flowq redo {job_id}` draws them again."
     if folder.removed:
         yield f"Removed {counted(folder.removed, 'file')} that flowq had written and that the folder no longer needs."
-    if folder.copied_bytes:
+    if folder.copied_bytes >= _COPIES_WORTH_FREEING:
         why = ", since they cannot be cloned here" if folder.is_store_local else ""
         yield (
             f"{size_in_words(folder.copied_bytes)} of images are stored twice, in the folder and in the store{why}. "

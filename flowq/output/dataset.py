@@ -12,7 +12,7 @@ from flowq.protocol.values import json_line
 Type: TypeAlias = Literal["bool", "int64", "float64", "string"]
 
 _TYPES: dict[type, Type] = {bool: "bool", int: "int64", float: "float64"}
-_NOT_IN_DATASETS = frozenset({"file", "node", "key", "index", "worker", "seconds", "files", "columns"})
+_OF_THE_FARM = frozenset({"file", "node", "key", "index", "worker", "seconds", "files", "columns"})
 """These say how flowq ran, or hold this machine's paths, and are of no use in a dataset."""
 _RESERVED = re.compile(r"image|text|(.*_)?file_names?", re.DOTALL)
 """`datasets` opens the value of any field that ends in file_name."""
@@ -25,8 +25,6 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d){0,2}(Z|[+-][\d:]+)?)?")
 
 @dataclass(slots=True)
 class _Seen:
-    """What the samples so far have had in one field."""
-
     type: Type
     first: int
     is_inexact: bool = False
@@ -38,8 +36,6 @@ class _Seen:
 
 
 class Column(NamedTuple):
-    """A column of the dataset, and the manifest's field or the row's cell that fills it."""
-
     name: str
     type: Type
     field: str
@@ -49,8 +45,7 @@ class Column(NamedTuple):
 class Dataset:
     """Learns the fields of all samples, and then gives each the same ones: `text`, its settings and its row's cells.
 
-    A field becomes text if its values are of several types, or are lists, objects or integers of 2**63 and above, or
-    if the first 500 samples all lack it.
+    A field whose values are of several types, or are lists or objects, becomes text.
     """
 
     def __init__(self) -> None:
@@ -60,11 +55,11 @@ class Dataset:
 
     def learn(self, line: Line) -> None:
         for name, value in line.items():
-            if value is not None and name not in _NOT_IN_DATASETS:
+            if value is not None and name not in _OF_THE_FARM:
                 self._see(False, name, value)
         for name, value in cells_of(line).items():
             if value is not None and (seen := self._see(True, name, value)) and not seen.differs:
-                seen.differs = name in _NOT_IN_DATASETS or name not in line or str(line[name]) != str(value)
+                seen.differs = name in _OF_THE_FARM or name not in line or str(line[name]) != str(value)
         self._samples += 1
 
     def _see(self, is_cell: bool, name: str, value: object) -> _Seen | None:

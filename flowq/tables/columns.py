@@ -16,7 +16,7 @@ _SIDES = ("width", "height")
 
 @dataclass(slots=True)
 class Columns:
-    """What each column of one header is used for, by its position."""
+    """Positions among one header's names."""
 
     prompt: int | None = None
     settings: list[tuple[str, int]] = field(default_factory=list)
@@ -40,10 +40,7 @@ def needs_prompt(options: TableOptions) -> bool:
 
 
 def bind(record: TableRecord, source: TableSource, has_input: HasInput | None = None) -> Columns:
-    """Decides the use of each of the record's columns.
-
-    A column that is the prompt, fills the template or is mapped is not also the setting that its name suggests.
-    """
+    """A column that is the prompt, fills the template or is mapped is not also the setting that its name suggests."""
     options, names, defined = source.options, record.names, dict(record.meanings)
     ignored = set(map(fold, options.ignore))
     folded = [fold(name) for name in names]
@@ -71,7 +68,7 @@ def bind(record: TableRecord, source: TableSource, has_input: HasInput | None = 
         meaning = defined[names[at]] if names[at] in defined else _meaning(names[at], has_input)
         if not meaning or meaning in settled or at in columns.used:
             continue
-        if meaning in SETTINGS.values() or source.use_new_rule():
+        if meaning in SETTINGS.values() or source.revise():
             candidates.setdefault(meaning, []).append(at)
     for setting, found in candidates.items():
         if setting == "scheduler":
@@ -97,7 +94,7 @@ def _without_schedule(
     schedules = [at for at in found if at not in samplers]
     samplers = samplers or [at for at in free if folded[at] == "samplingmethod" and at not in columns.used]
     schedules += [at for at in free if folded[at].endswith("scheduletype") and at not in columns.used]
-    if len(samplers) == len(schedules) == 1 and source.use_new_rule():
+    if len(samplers) == len(schedules) == 1 and source.revise():
         columns.schedule = schedules[0]
         return samplers
     return found

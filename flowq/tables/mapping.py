@@ -5,16 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.tables.settings import MAPPED_ONLY, PROMPT_RANKS, SETTINGS, STRENGTH_NAMES, fold, is_engine_input
+from flowq.tables.settings import MAPPED_ONLY, PROMPT_RANKS, SETTINGS, fold, is_engine_input
 from flowq.tables.source import TableOptions, quoted
 
 PROMPT = "prompt"
-_OTHERS = {name: name for name in (*MAPPED_ONLY, "syntax")} | STRENGTH_NAMES
+_OTHERS = {name: name for name in (*MAPPED_ONLY, "syntax")} | {"denoise": "strength", "denoisingstrength": "strength"}
 
 
 class Mapped(NamedTuple):
-    """One `--map` flag."""
-
     setting: str
     column: str
 

@@ -28,7 +28,8 @@ def export(
     out: o.Out = None,
     layout: o.Layouts = None,
     archive: Annotated[
-        Path | None, option("FILE", "Write the images and manifests as a zip file instead.", "--zip")
+        Path | None,
+        option("FILE", "Write the images and manifests as a zip file instead. It replaces only a zip file.", "--zip"),
     ] = None,
     call_graph: Annotated[
         Path | None, option("FILE", "Write the job's call graph instead, as graphology JSON.")

@@ -30,7 +30,8 @@ def generate(
         switch(
             "--dry-run",
             "Check everything, count the images and show the first few, but draw nothing. With --update, say how "
-            "many would be kept, drawn and removed. With --json, print one object.",
+            "many would be kept, drawn and removed. With --json, print one object with `count`, `rows` and "
+            "`items`.",
         ),
     ] = False,
     save_workflow: Annotated[
@@ -51,6 +52,7 @@ def generate(
 
     It checks every row, follows the job to its end and writes the output folder. Ctrl-C pauses the job. A column that
     is named like a setting, such as negative, seed, steps, guidance, size or model, overrides that flag for its row.
+    Two different values for an option that takes one are refused.
 
         flowq generate --prompt 'a fox' --prompt 'a heron' --model procedural --seeds 4
         flowq generate prompts.csv --model ./sdxl --sweep guidance=4,6,8 --sheet --dry-run

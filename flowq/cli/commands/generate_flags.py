@@ -6,9 +6,21 @@ from typing import Annotated
 
 from flowq.cli import options as o
 from flowq.cli.parsing.declaring import FlagGroup, choice, option, switch
-from flowq.tables.formats import FORMATS, Format
 
 _THE_MODELS = "the model's own"
+
+
+class InputFormat(StrEnum):
+    AUTO = "auto"
+    CSV = "csv"
+    TSV = "tsv"
+    TXT = "txt"
+    JSON = "json"
+    JSONL = "jsonl"
+    XLSX = "xlsx"
+    YAML = "yaml"
+    TOML = "toml"
+    PARQUET = "parquet"
 
 
 class Syntax(StrEnum):
@@ -70,7 +82,11 @@ class ImageFlags(FlagGroup):
     ] = None
     timeout: Annotated[
         float | None,
-        option("S", "Fail an attempt at an image after this many seconds. Loading the model does not count."),
+        option(
+            "S",
+            "Fail an attempt at an image after this many seconds. Loading the model does not count. A job that "
+            "has stopped can go on with another --timeout or --batch.",
+        ),
     ] = None
     batch: Annotated[
         int | None,
@@ -173,23 +189,31 @@ class TableFlags(FlagGroup):
     ignore_column: Annotated[
         list[str] | None, option("NAME", "A column that is named like a setting but is not one. May repeat.")
     ] = None
-    limit: Annotated[int | None, option("N", "Use only the first N rows. Later ones are not checked.", min=1)] = None
+    limit: Annotated[
+        int | None,
+        option("N", "Use only the first N rows. Later ones are not checked, and skipped ones do not count.", min=1),
+    ] = None
     skip_bad_rows: Annotated[
-        bool, switch("--skip-bad-rows", "Leave out the rows that cannot be read, rather than refuse the table.")
+        bool,
+        switch(
+            "--skip-bad-rows",
+            "Leave out a row that cannot be read, or whose files or --from record cannot be used, rather than "
+            "refuse the table. The others keep their numbers.",
+        ),
     ] = False
     no_header: Annotated[
         bool, switch("--no-header", "The first row is data. The columns are then 1, 2 and so on, and 1 is the prompt.")
     ] = False
     input_format: Annotated[
-        Format,
+        InputFormat,
         option(
             "FORMAT",
-            f"The table's format, where flowq does not detect it: {', '.join(FORMATS)}. "
+            f"The table's format, where flowq does not detect it: {', '.join(list(InputFormat)[1:])}. "
             "With txt, each line is a prompt.",
         ),
-    ] = "auto"
+    ] = InputFormat.AUTO
     encoding: Annotated[
-        str, option("NAME", "The encoding of a table or style file with no byte-order mark, such as cp1252.")
+        str, option("NAME", "The encoding of a table, style file or captions that are not UTF-8, such as cp1252.")
     ] = ""
     worksheet: Annotated[str, option("NAME", "Which sheet of a workbook to read, when several have prompts.")] = ""
     keep_quotes: Annotated[bool, switch("--keep-quotes", "Treat all quotes in the table as text.")] = False

@@ -4,7 +4,7 @@ import re
 from typing import Annotated
 
 from flowq.cli.parsing.declaring import argument, option, switch
-from flowq.cli.terminal import echo, echo_warnings
+from flowq.cli.terminal import echo, echo_err, echo_warnings
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.wording import counted
 
@@ -42,6 +42,8 @@ def prune(
         echo(job)
     what = f"{counted(len(pruned.jobs), 'job')} and {counted(pruned.blobs, 'blob')} ({size_in_words(pruned.bytes)})"
     echo(f"{'Would remove' if dry_run else 'Removed'} {what}.")
+    if not (pruned.jobs or job_ids or older_than):
+        echo_err(f"No job ended {_DEFAULT_AGE} ago or more. To remove newer ones, name them or give --older-than.")
     if pruned.kept:
         echo_warnings([pruned.kept])
 

@@ -38,7 +38,8 @@ def test_files_are_named_by_their_rows_and_a_shared_name_is_refused_before_the_j
 
 
 @pytest.mark.parametrize("remote", [False, True])
-def test_a_detached_job_remembers_its_layout_until_an_export_chooses_another(tmp_path, served, remote):
+def test_a_detached_job_remembers_its_layout_until_an_export_chooses_another(tmp_path, served, remote, monkeypatch):
+    monkeypatch.setattr("flowq.cli.watching._COPIES_WORTH_FREEING", 1)
     shop = Shop(tmp_path, served, remote)
     shop.generate(["a"], "--layout", "captions", "--detach")
     assert "stored twice" in shop.flowq("watch", shop.id) or not remote

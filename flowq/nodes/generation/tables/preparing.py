@@ -31,7 +31,7 @@ def temporary_space() -> Iterator[None]:
 
 @dataclass(frozen=True, slots=True)
 class Preparation:
-    """The pass over the rows at submission, which adds their files, their identities and their numbers of images."""
+    """One pass over the rows, at submission."""
 
     files: list[str]
     """The settings that name files."""
@@ -47,7 +47,7 @@ class Preparation:
         with ExitStack() as stack:
             equal = stack.enter_context(EqualRows(self.files)) if self.repeats else None
             for row in rows:
-                row = row | equal.identify(row) if equal else row
+                row = row | equal.marks(row) if equal else row
                 try:
                     images = self.finder.images(row["settings"]) if self.finder else None
                 except FlowqError as error:

@@ -1,1 +1,0 @@
-"""From bytes to text. `decoding.TextFile` gives a file's lines, and `codepages` recognises legacy encodings."""

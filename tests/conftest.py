@@ -49,11 +49,16 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def _has_torch():
+    """The real one. Tests put stand-ins under its own name."""
+    return "torch._C" in sys.modules
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
-    had_torch = "torch" in sys.modules
+    had_torch = _has_torch()
     result = yield
-    if "torch" in sys.modules and not (had_torch or item.get_closest_marker("slow")):
+    if _has_torch() and not (had_torch or item.get_closest_marker("slow")):
         pytest.fail("This test imports torch, so mark it with tiny_pipeline's needs_diffusers.")
     return result
 

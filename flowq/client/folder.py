@@ -169,7 +169,7 @@ class OutputFolder:
         return forecast(farm, job, self.path, _shardings(self._chosen(self.owner()) or ()), written)
 
     def _path_of(self, asset: AssetRecord) -> str:
-        return path_of(asset, self.layouts, keeps_marks=self._keeps_marks)
+        return path_of(asset, self.layouts, keeps_accents=self._keeps_marks)
 
     def _add(self, record: Record, farm: Farm, assets: list[AssetRecord]) -> None:
         """An image that the folder had under any name may have been retouched, and is left for `finish` to move."""

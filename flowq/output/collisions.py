@@ -20,7 +20,7 @@ def check_names(pattern: NamePattern, images: Iterable[tuple[Fields, Fields]]) -
     try:
         with scratch() as tables:
             tables.execute("CREATE TABLE names (folded, name, image)")
-            tables.executemany("INSERT INTO names VALUES (?, ?, ?)", survey.claims(images))
+            tables.executemany("INSERT INTO names VALUES (?, ?, ?)", survey.names(images))
             problems = survey.problems() or list(_collisions(tables, pattern))
     except OSError as error:
         raise FlowqError(f"The names could not be checked: {error}. Free some space, or set TMPDIR.") from None
@@ -39,7 +39,7 @@ class _Survey:
         self._images = self._blank = self._changed = 0
         self._first_blank = self._first_changed = ""
 
-    def claims(self, images: Iterable[tuple[Fields, Fields]]) -> Iterator[tuple[str, str, str]]:
+    def names(self, images: Iterable[tuple[Fields, Fields]]) -> Iterator[tuple[str, str, str]]:
         for settings, columns in images:
             texts, image = self._pattern.texts(settings, columns), f"row {settings.get('row', '?')}"
             image += f" (n={settings['n']})" if settings.get("n") else ""

@@ -12,7 +12,7 @@ from flowq.protocol.values import json_line
 Type: TypeAlias = Literal["bool", "int64", "float64", "string"]
 
 _TYPES: dict[type, Type] = {bool: "bool", int: "int64", float: "float64"}
-_OF_THE_FARM = frozenset({"file", "node", "key", "index", "worker", "seconds", "files", "columns"})
+_NOT_IN_DATASETS = frozenset({"file", "node", "key", "index", "worker", "seconds", "files", "columns"})
 """These say how flowq ran, or hold this machine's paths, and are of no use in a dataset."""
 _RESERVED = re.compile(r"image|text|(.*_)?file_names?", re.DOTALL)
 """`datasets` opens the value of any field that ends in file_name."""
@@ -55,11 +55,11 @@ class Dataset:
 
     def learn(self, line: Line) -> None:
         for name, value in line.items():
-            if value is not None and name not in _OF_THE_FARM:
+            if value is not None and name not in _NOT_IN_DATASETS:
                 self._see(False, name, value)
         for name, value in cells_of(line).items():
             if value is not None and (seen := self._see(True, name, value)) and not seen.differs:
-                seen.differs = name in _OF_THE_FARM or name not in line or str(line[name]) != str(value)
+                seen.differs = name in _NOT_IN_DATASETS or name not in line or str(line[name]) != str(value)
         self._samples += 1
 
     def _see(self, is_cell: bool, name: str, value: object) -> _Seen | None:

@@ -63,13 +63,13 @@ def geneval_place(asset: AssetRecord) -> tuple[int, int]:
 
 
 def path_of(
-    asset: AssetRecord, layouts: Collection[Layout], sample: int | None = None, *, keeps_marks: bool = True
+    asset: AssetRecord, layouts: Collection[Layout], sample: int | None = None, *, keeps_accents: bool = True
 ) -> str:
     """`sample` is its number under geneval, where that is not its `n`: an item may have several outputs."""
     if layouts and role_of(asset) == "sheet":
-        return f"sheets/{file_name(asset, keeps_marks).removeprefix('images/')}"
+        return f"sheets/{file_name(asset, keeps_accents).removeprefix('images/')}"
     if "geneval" not in layouts:
-        return file_name(asset, keeps_marks)
+        return file_name(asset, keeps_accents)
     prompt, n = geneval_place(asset)
     return f"images/{prompt:05d}/samples/{n if sample is None else sample:04d}.{extension_of(asset)}"
 

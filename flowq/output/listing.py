@@ -97,19 +97,19 @@ class Listing:
         tables: sqlite3.Connection,
         assets: Iterable[AssetRecord],
         layouts: Layouts = (),
-        keeps_marks: bool = True,
+        keeps_accents: bool = True,
         is_left_out: Callable[[AssetRecord], bool] = lambda _: False,
     ) -> None:
         """An asset that `is_left_out` has no file, but takes up its name, so that no other's depends on that."""
         self._is_left_out = is_left_out
-        self._tables, self.layouts, self._keeps_marks = tables, layouts, keeps_marks
+        self._tables, self.layouts, self._keeps_accents = tables, layouts, keeps_accents
         self._table, self._dataset = ManifestTable(), Dataset()
         self._noted: Counter[str] = Counter()
         self._has_hashes = False
         tables.execute("CREATE TABLE entries (path, sha256, size, row, role, line, stem, key, node, number, is_lost)")
         tables.execute("CREATE TABLE samples (prompt INTEGER PRIMARY KEY, next)")
         tables.executemany(_INSERT, map(self._read, assets))
-        self._part_namesakes()
+        self._resolve_name_clashes()
         self.left_out = tables.execute("DELETE FROM entries WHERE is_lost").rowcount
         self.count: int = tables.execute("SELECT count(*) FROM entries").fetchone()[0]
 
@@ -119,12 +119,12 @@ class Listing:
         None if the listing has that very image under that name already.
         """
         id = self._tables.execute(_INSERT, self._read(asset)).lastrowid or 0
-        namesake = (
+        clash = (
             "SELECT o.node = e.node AND o.sha256 = e.sha256 FROM entries e JOIN entries o USING (stem) "
             "WHERE e.rowid = ? AND o.rowid < e.rowid ORDER BY o.rowid LIMIT 1"
         )
-        if found := self._tables.execute(namesake, (id,)).fetchone():
-            self._part(id, self.entry(id).path, asset["number"], is_same=found[0])
+        if found := self._tables.execute(clash, (id,)).fetchone():
+            self._resolve_clash(id, self.entry(id).path, asset["number"], is_same=found[0])
             if found[0]:
                 return None
         self.count += 1
@@ -133,7 +133,7 @@ class Listing:
     def _read(self, asset: AssetRecord) -> tuple[object, ...]:
         role, layouts = rules.role_of(asset), self.layouts
         sample = self._next_sample(asset) if "geneval" in layouts and role != "sheet" else None
-        line = manifest_line(asset, path := rules.path_of(asset, layouts, sample, keeps_marks=self._keeps_marks))
+        line = manifest_line(asset, path := rules.path_of(asset, layouts, sample, keeps_accents=self._keeps_accents))
         if not (is_left_out := self._is_left_out(asset)):
             self._table.learn(line)
             self._noted["renamed"] += sample is not None and OUTPUT_NAME in asset["metadata"]
@@ -160,24 +160,24 @@ class Listing:
         if self.layouts != ("geneval",):
             self._noted["no prompt"] += not isinstance(line.get("prompt"), str)
 
-    def _part_namesakes(self) -> None:
+    def _resolve_name_clashes(self) -> None:
         """`--name` is checked before a job starts, but a node may copy a name, and an update that is under way has a
         row both where it was and where it is. The name stays with the node that had it first, on its latest image.
         """
         tables = self._tables
         tables.execute("CREATE INDEX by_stem ON entries (stem)")
         tables.execute(
-            "CREATE TABLE namesakes AS WITH firsts AS "
+            "CREATE TABLE clashes AS WITH firsts AS "
             "(SELECT stem, node, min(number) FROM entries GROUP BY stem HAVING count(*) > 1), holders AS "
             "(SELECT stem, node, sha256, max(number) AS number FROM firsts JOIN entries USING (stem, node) "
             "GROUP BY stem) "
             "SELECT e.rowid AS id, e.path, e.number, e.node = h.node AND e.sha256 = h.sha256 AS is_same "
             "FROM holders h JOIN entries e ON e.stem = h.stem AND e.number != h.number"
         )
-        for id, path, number, is_same in tables.execute("SELECT * FROM namesakes"):
-            self._part(id, path, number, is_same=is_same)
+        for id, path, number, is_same in tables.execute("SELECT * FROM clashes"):
+            self._resolve_clash(id, path, number, is_same=is_same)
 
-    def _part(self, id: int, path: str, number: int, *, is_same: bool) -> None:
+    def _resolve_clash(self, id: int, path: str, number: int, *, is_same: bool) -> None:
         if is_same:
             self._tables.execute("DELETE FROM entries WHERE rowid = ?", (id,))
         else:
@@ -274,7 +274,7 @@ class Listing:
         where = f"{_SAMPLES[shard.layout]} AND NOT is_lost AND rowid BETWEEN ? AND ?"
         return self._entries(where, shard.first, shard.last)
 
-    def recipe(self, shard: Shard) -> bytes:
+    def shard_schema(self, shard: Shard) -> bytes:
         """All that decides a shard's bytes, beside its samples."""
         return ascii((shard.layout, self._dataset.columns if shard.layout == "parquet" else ())).encode()
 

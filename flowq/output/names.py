@@ -38,15 +38,15 @@ def _extension(format: str) -> str:
     return _EXTENSIONS.get(extension, extension)
 
 
-def file_name(asset: AssetRecord, keeps_marks: bool = True) -> str:
-    """Relative to the output folder. Without `keeps_marks` it is as flowq 0.1.0 had it, with no combining marks.
+def file_name(asset: AssetRecord, keeps_accents: bool = True) -> str:
+    """Relative to the output folder. Without `keeps_accents` it is as flowq 0.1.0 had it, with no combining marks.
 
     Any node can write metadata, so a given name is made safe here once more.
     """
     if isinstance(name := asset["metadata"].get(OUTPUT_NAME), str) and name:
         stem = "-".join([safe_path(name), *_within_item(asset)])
     else:
-        stem = _own_stem(asset, _title if keeps_marks else _word)
+        stem = _own_stem(asset, _title if keeps_accents else _word)
     return f"images/{stem}.{extension_of(asset)}"
 
 

@@ -1,5 +1,7 @@
-"""Turns the options of `flowq generate` into an ordinary workflow.
+"""Turns the options of `flowq generate` into an ordinary workflow, which the coordinator runs like any other.
 
-`sweep.Sweep` checks `options.SweepOptions` against the table, `building.build` makes the workflow from it, and
-`describing` says what that will generate. The coordinator runs it like any other.
+Start at `sweep.Sweep`. The command, the API and the clients all fill in `request.GenerateOptions`, which gives
+`options.SweepOptions`. A Sweep reads those with `flags`, takes its rows from a source in `rows`, and puts each through
+`checks`. Then `building` makes the workflow, `saving` writes it to a file, and `describing` and `dry_run` say what it
+will generate. `paths` decides which files all of these may read.
 """

@@ -15,7 +15,7 @@ from flowq.nodes.generation.metadata import TEXT_TO_IMAGE, short_name
 from flowq.nodes.generation.tables import REQUEST, ROWS
 from flowq.nodes.generation.tables.request import EXTRA_OUTPUTS, EXTRAS
 from flowq.protocol.values import Values
-from flowq.sweeps.sources import TableRows
+from flowq.sweeps.rows.sources import TableRows
 from flowq.sweeps.sweep import Sweep
 from flowq.tables.source import TableOptions
 
@@ -96,7 +96,7 @@ def _rows(workflow: Workflow, sweep: Sweep, table: Path) -> Source:
 
 def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source) -> None:
     """Prompts run down and the axes across. Of several axes the first runs down too, which gives a grid per prompt."""
-    flags, is_uneven = sweep.flags, sweep.tally.is_uneven
+    flags, is_uneven = sweep.flags, sweep.counter.is_uneven
     lengths = [] if is_uneven else [len(axis.values) for axis in flags.axes]
     layout: Values = {"uneven": True} if is_uneven else {}
     if sweep.options.seeds > 1 and not is_uneven:
@@ -106,7 +106,7 @@ def _add_sheet(workflow: Workflow, sweep: Sweep, request: Source, image: Source)
         lengths.append(len(flags.compared))
         short = {name: short_name(name) for name in flags.compared}
         layout["models"] = short if len(set(short.values())) == len(short) else {name: name for name in short}
-    one_long_row = sweep.tally.prompts == 1 and sweep.count > _PAGE_COLUMNS and not is_uneven
+    one_long_row = sweep.counter.prompts == 1 and sweep.count > _PAGE_COLUMNS and not is_uneven
     down = layout["down"] = int(len(lengths) > 1 or (one_long_row and bool(lengths)))
     request.set(sheet=layout)
     columns, grid = math.prod(lengths[down:]), math.prod(lengths[:down])

@@ -25,16 +25,16 @@ def _listed(names: list[str]) -> str:
 
 
 def summary(sweep: Sweep) -> Iterator[str]:
-    yield from understanding(sweep)
+    yield from interpretation(sweep)
     yield from sweep.notes
 
 
-def understanding(sweep: Sweep) -> Iterator[str]:
+def interpretation(sweep: Sweep) -> Iterator[str]:
     """The count and how the table was understood, so that a wrong column shows before the first image."""
     survey, options, flags = sweep.survey, sweep.options, sweep.flags
     factors = [counted(len(flags.compared), "model")] if "model" in flags.swept else []
     expanded = f" (the choices of {counted(survey.rows, 'row')})" if sweep.expands else ""
-    factors.append(counted(sweep.tally.prompts, "prompt") + expanded)
+    factors.append(counted(sweep.counter.prompts, "prompt") + expanded)
     factors += [_values_of(axis.name, len(axis.values)) for axis in flags.axes]
     if "count" in survey.settings:
         factors.append("each row's count")

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from flowq.protocol.jobs import UpdateCounts
-from flowq.sweeps.describing import first_items, understanding
+from flowq.sweeps.describing import first_items, interpretation
 from flowq.sweeps.sweep import Sweep
 
 LISTED_PROMPTS = "the list of prompts"
@@ -30,7 +30,7 @@ class DryRun(BaseModel):
 
 
 def dry_run_of(sweep: Sweep, update: UpdateCounts | None = None) -> DryRun:
-    said, items = list(understanding(sweep)), first_items(sweep, in_full=True)
+    said, items = list(interpretation(sweep)), first_items(sweep, in_full=True)
     return DryRun(
         count=sweep.count, rows=sweep.survey.rows, summary=said, warnings=sweep.notes, items=items, update=update
     )

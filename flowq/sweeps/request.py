@@ -11,7 +11,8 @@ from flowq.protocol.job_defaults import FAIL_FAST, MAX_PRIORITY, MIN_PRIORITY, r
 from flowq.protocol.jobs import JobOptions, OnError, job_options
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.paths import ANYWHERE, Paths
-from flowq.tables.source import Format, TableOptions
+from flowq.tables.formats import Format
+from flowq.tables.source import TableOptions
 
 
 def _listed(value: object) -> object:

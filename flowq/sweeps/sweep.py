@@ -13,15 +13,16 @@ from flowq.output.patterns import read_pattern
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.protocol.wording import counted
-from flowq.sweeps.catalog import Catalog
-from flowq.sweeps.counting import Tally
+from flowq.sweeps.checks.counting import ImageCounter
+from flowq.sweeps.checks.files import FileChecks
+from flowq.sweeps.checks.prompts import PromptChecks
+from flowq.sweeps.checks.settings import SettingChecks
 from flowq.sweeps.files import absolute_loading
-from flowq.sweeps.flags import Flags
-from flowq.sweeps.manifests import find_workflow, workflow_notes
+from flowq.sweeps.flags.catalog import Catalog
+from flowq.sweeps.flags.settings import Flags
 from flowq.sweeps.options import SweepOptions
-from flowq.sweeps.prompts import PromptSurvey
-from flowq.sweeps.row_checks import FileChecks, SettingChecks
-from flowq.sweeps.sources import RowSource, TableRows
+from flowq.sweeps.rows.manifests import find_workflow, workflow_notes
+from flowq.sweeps.rows.sources import RowSource, TableRows
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import quoted
 from flowq.tables.table import Problem, Row
@@ -43,12 +44,12 @@ class Sweep:
         self.flags = flags = Flags(options, catalog)
         self.source = self._source()
         self._recorded_models = self.source.table.models if isinstance(self.source, TableRows) else {}
-        self._prompts = PromptSurvey(options, flags, catalog)
+        self._prompts = PromptChecks(options, flags, catalog)
         self._files = FileChecks(flags, catalog, self.source.folder)
         self._settings = SettingChecks(flags, catalog, self._files.names, bool(options.reading.map))
         self._recipe = recipe_of(self._inputs_of_prompts() | {"seed_per_row": options.seed_mode == "per-row"})
         self._recipe.enumerates = options.expand == "all"
-        self.tally = Tally(options, flags, self._recipe, self._files.finder)
+        self.counter = ImageCounter(options, flags, self._recipe, self._files.finder)
         self._skipped, self._first_skipped = 0, ""
         with temporary_space():
             self.survey = self.source.survey(self._inspect)
@@ -64,10 +65,10 @@ class Sweep:
         if not options.remake:
             flags.read()
             return TableRows(options, reading, catalog.has_input)
-        from flowq.sweeps.remaking import Remade
+        from flowq.sweeps.rows.from_images import ImageRows
 
-        remade = Remade(options, reading)
-        remade.lay_under(flags, catalog)
+        remade = ImageRows(options, reading)
+        remade.apply_flags(flags, catalog)
         return remade
 
     def _inspect(self, row: Row) -> list[Problem]:
@@ -91,7 +92,7 @@ class Sweep:
             return problems
         if self._prompts.row_has_choices:
             self._recipe.resolver = self._prompts.resolver
-        self.tally.add(cast(Values, row), self._prompts.row_has_choices)
+        self.counter.add(cast(Values, row), self._prompts.row_has_choices)
         return []
 
     def _finish(self) -> Iterator[str]:
@@ -119,7 +120,7 @@ class Sweep:
             if setting in flags.swept or (setting == "size" and {"width", "height"} <= flags.swept):
                 yield f"The column {quoted(column)} is not used, because that setting is swept."
                 del survey.settings[setting]
-        yield from [*self._files.notes(), *self.tally.notes(), *self._settings.reviews.warnings]
+        yield from [*self._files.notes(), *self.counter.notes(), *self._settings.engines.warnings]
         yield from workflow_notes(self._recorded_models, catalog)
         if self.options.batch and catalog.has_comfyui:
             yield "--batch has no effect on a ComfyUI workflow, which gets one image at a time."
@@ -131,7 +132,7 @@ class Sweep:
 
     @property
     def count(self) -> int:
-        return self.tally.images * max(len(self.flags.compared), 1)
+        return self.counter.images * max(len(self.flags.compared), 1)
 
     @property
     def expands(self) -> bool:
@@ -147,7 +148,7 @@ class Sweep:
 
     @property
     def needs_repeats(self) -> bool:
-        return self.options.seed_mode == "per-row" or self.tally.has_own_seeds or self._prompts.has_choices
+        return self.options.seed_mode == "per-row" or self.counter.has_own_seeds or self._prompts.has_choices
 
     def varies(self, setting: str) -> bool:
         """Whether the generator must have it from Request."""
@@ -186,7 +187,7 @@ class Sweep:
         varying |= (
             {"prompt"} if self.survey.prompt_column or not any(map(is_engine_input, self.survey.settings)) else set()
         )
-        return self._settings.reviews.uses(self.catalog.models.values(), flags.fixed | flags.defaults, varying)
+        return self._settings.engines.uses(self.catalog.models.values(), flags.fixed | flags.defaults, varying)
 
     def _inputs_of_prompts(self) -> Values:
         return {

@@ -44,7 +44,7 @@ def text_at(record: TableRecord, at: int, problems: list[Problem], source: Table
     cell = record.cells[at] if at < len(record.cells) else ""
     if type(cell) is str and cell.isascii() and len(cell) <= MAX_CELL:
         return cell.replace("\0", "")
-    if listed and isinstance(cell, list) and all(isinstance(each, str) for each in cell) and source.revise():
+    if listed and isinstance(cell, list) and all(isinstance(each, str) for each in cell) and source.use_new_rule():
         cell = cell_text(cell) if cell else ""
     if isinstance(cell, ErrorCell):
         fault = cell.fault
@@ -53,7 +53,7 @@ def text_at(record: TableRecord, at: int, problems: list[Problem], source: Table
         fault += f"{record.names[at]}.{next(iter(cell), 'name') if isinstance(cell, dict) else 0}."
     elif isinstance(cell, str) and _SURROGATE.search(cell):
         fault = "it holds half of a character, as when an emoji is cut in two."
-    elif isinstance(cell, str) and len(cell) > MAX_CELL and source.revise():
+    elif isinstance(cell, str) and len(cell) > MAX_CELL and source.use_new_rule():
         fault = f"it has {len(cell):,} characters, and a cell may have {MAX_CELL:,}."
     else:
         return cell_text(cell).replace("\0", "")
@@ -69,7 +69,7 @@ def settings_of(
     for setting, at in columns.settings:
         cell = record.cells[at] if at < len(record.cells) else ""
         try:
-            if "." in setting and isinstance(cell, list | dict) and source.revise():
+            if "." in setting and isinstance(cell, list | dict) and source.use_new_rule():
                 settings[setting] = _plain(cell)
                 continue
             text = text_at(record, at, problems, source, listed=setting in ("lora", "image"))
@@ -81,7 +81,7 @@ def settings_of(
             if setting == "image" and empty_image is not None:
                 empty, later = quoted(record.names[empty_image]), quoted(record.names[at])
                 source.note(f"where {empty} is empty, the image of {later} takes its place. If it must not, fill it.")
-            if setting == "seed" and not text.isdecimal() and is_per_row_seed(text) and source.revise():
+            if setting == "seed" and not text.isdecimal() and is_per_row_seed(text) and source.use_new_rule():
                 settings[setting] = PER_ROW_SEED
             elif setting == "image":
                 settings[setting] = [*settings.get(setting, ()), *read_setting(setting, text)[setting]]

@@ -68,7 +68,7 @@ def bind(record: TableRecord, source: TableSource, has_input: HasInput | None = 
         meaning = defined[names[at]] if names[at] in defined else _meaning(names[at], has_input)
         if not meaning or meaning in settled or at in columns.used:
             continue
-        if meaning in SETTINGS.values() or source.revise():
+        if meaning in SETTINGS.values() or source.use_new_rule():
             candidates.setdefault(meaning, []).append(at)
     for setting, found in candidates.items():
         if setting == "scheduler":
@@ -94,7 +94,7 @@ def _without_schedule(
     schedules = [at for at in found if at not in samplers]
     samplers = samplers or [at for at in free if folded[at] == "samplingmethod" and at not in columns.used]
     schedules += [at for at in free if folded[at].endswith("scheduletype") and at not in columns.used]
-    if len(samplers) == len(schedules) == 1 and source.revise():
+    if len(samplers) == len(schedules) == 1 and source.use_new_rule():
         columns.schedule = schedules[0]
         return samplers
     return found

@@ -1,10 +1,15 @@
 """What every format's reader takes and gives."""
 
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO, Literal, NamedTuple, TypeAlias
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
-Format: TypeAlias = Literal["auto", "csv", "tsv", "txt", "json", "jsonl", "xlsx", "yaml", "toml", "parquet"]
+from flowq.tables.formats import Format
+
+if TYPE_CHECKING:
+    from flowq.tables.text.decoding import TextFile
 
 MAX_CELL = 1_000_000
 """In characters. A longer prompt or setting is a bad cell."""
@@ -38,7 +43,7 @@ class TableOptions:
     """A row that has no prompt of its own is given once with each of these."""
 
 
-@dataclass(slots=True)
+@dataclass
 class TableSource:
     """A table's file, how to read it, and the notes for the user that reading it has produced."""
 
@@ -48,7 +53,7 @@ class TableSource:
     options: TableOptions
     first_rules: bool = False
     """Give the rows that flowq 0.1.0 gave, wrong ones included. The keys of the jobs that it started depend on them."""
-    revised: bool = False
+    used_new_rule: bool = False
     """The rows are not those of the first rules."""
     locate: Callable[[str], object] | None = None
     """Raises for a path that the job may not read. Without it, a reader makes no files for its rows to name."""
@@ -60,13 +65,20 @@ class TableSource:
     """Only of a manifest: its models, each with its lines' hashes of a ComfyUI workflow, which may be empty."""
     notes: dict[str, None] = field(default_factory=dict)
 
-    def revise(self) -> bool:
+    @cached_property
+    def text(self) -> "TextFile":
+        """The file as text. Raises FlowqError if it is none, or if its encoding is not clear."""
+        from flowq.tables.text.decoding import TextFile
+
+        return TextFile(self)
+
+    def use_new_rule(self) -> bool:
         """Whether a reading that 0.1.0 lacked may be used. If so, it is recorded that the rows now depend on it.
 
-        So ask last, once the reading is known to apply: `if is_comment(line) and source.revise()`.
+        So ask last, once the reading is known to apply: `if is_comment(line) and source.use_new_rule()`.
         """
-        self.revised = not self.first_rules
-        return self.revised
+        self.used_new_rule = not self.first_rules
+        return self.used_new_rule
 
     def note(self, message: str) -> None:
         """Tell the user of a choice that was made for them. Reading twice says it once."""
@@ -77,10 +89,12 @@ class TableRecord(NamedTuple):
     """One row as its format's reader gives it, before its cells have a meaning."""
 
     line: int
+    """In the file, from 1, or 0 for a format that has no lines."""
     names: tuple[str, ...]
     cells: Sequence[Any]
     """Text, but for JSON's values. There may be fewer than names."""
     fault: str = ""
+    """Why the row cannot be read, as in "it has 4 cells and the header has 3."."""
     own: Mapping[str, Any] | None = None
     """The row as it is written, where `names` and `cells` are more or other than that."""
     meanings: tuple[tuple[str, str], ...] = ()
@@ -89,6 +103,31 @@ class TableRecord(NamedTuple):
     """In a folder, the file that it stands for."""
     given: tuple[str, ...] = ()
     """Names that the reader has added, of which nobody need be told that they are not used."""
+
+
+class TableReader(ABC):
+    """Gives the records of one file format. It knows nothing of prompts and settings, which `Table` finds in them."""
+
+    kind: str
+    """What the file was taken for. It follows "read as" in a message."""
+    is_grid = False
+    """Its first row is a header, and all its cells are text."""
+    separator = ""
+    """Between the cells of a line. It hints at how numbers are written."""
+    keeps_quotes: bool | None = None
+    """What a format with optional quoting has found out about the file."""
+    suits_coordinator = False
+    """The coordinator may read the file itself: 0.1.0 knew the format, and its first row comes at once."""
+
+    def __init__(self, source: TableSource) -> None:
+        self.source = source
+
+    @abstractmethod
+    def records(self) -> Iterator[TableRecord]:
+        """The rows that hold anything. Each call starts again, and must give the same ones.
+
+        A row that cannot be read has a `fault`. Raise FlowqError if the whole file cannot.
+        """
 
 
 class ErrorCell(str):

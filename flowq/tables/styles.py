@@ -8,7 +8,7 @@ from typing import BinaryIO
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.wording import counted
 from flowq.tables.cells import cell_text
-from flowq.tables.formats import open_reader
+from flowq.tables.formats.detection import open_reader
 from flowq.tables.settings import PROMPT_RANKS, SETTINGS, fold
 from flowq.tables.source import TableOptions, TableRecord, TableSource, quoted
 

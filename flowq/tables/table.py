@@ -10,15 +10,15 @@ from flowq.protocol.errors import FlowqError
 from flowq.protocol.values import Values
 from flowq.protocol.wording import counted
 from flowq.tables.cells import Problem, cell_text, own_cells, settings_of, text_at
+from flowq.tables.checks.ambiguities import Ambiguities
+from flowq.tables.checks.bad_rows import BadRows, describe
+from flowq.tables.checks.survey import ColumnUses, Survey
 from flowq.tables.columns import Columns, HasInput, bind, needs_prompt
-from flowq.tables.doubts import Doubts
-from flowq.tables.formats import TableReader, open_reader
-from flowq.tables.manifest import with_manifest
+from flowq.tables.formats.detection import open_reader
+from flowq.tables.formats.manifest import with_manifest
 from flowq.tables.mapping import PROMPT, read_map, with_prompt_column
-from flowq.tables.problems import BadRows, describe
 from flowq.tables.settings import fold, is_engine_input, setting_of_column
-from flowq.tables.source import TableOptions, TableRecord, TableSource, UnsavedCell, quoted
-from flowq.tables.survey import ColumnUses, Survey
+from flowq.tables.source import TableOptions, TableReader, TableRecord, TableSource, UnsavedCell, quoted
 
 __all__ = ["Problem", "Row", "Survey", "Table"]
 
@@ -43,7 +43,7 @@ class Table:
 
     A job's keys are the positions of its rows, so it must get the same rows whenever it is resumed, by any version of
     flowq. The coordinator therefore reads a table only with `first_rules`, which never change. Where those would not
-    give the rows of the survey, `streams` is false, and submission stores the rows themselves.
+    give the rows of the survey, submission stores the rows themselves.
     """
 
     def __init__(
@@ -62,7 +62,6 @@ class Table:
             raise FlowqError(f"The limit is {self._options.limit}. Give the number of rows to read, or 0 for all.")
         self._source = TableSource(name, open, with_prompt_column(self._options), first_rules, locate=locate)
         self._reader = reader(self._source)
-        self._is_grid: bool = getattr(self._reader, "is_grid", False)
         self._needs_prompt = needs_prompt(self._options)
         self._used_prompts = False
         self._found_inputs: list[str] = []
@@ -80,7 +79,7 @@ class Table:
         check: Callable[[str], object] | None = None,
     ) -> "Table":
         """A file or a folder. `check` is given the path of each file of a folder before it is read, and may raise."""
-        from flowq.tables.folders import Folder  # The coordinator never needs it.
+        from flowq.tables.formats.folder import Folder  # The coordinator never needs it.
 
         name = name or str(path)
         try:
@@ -113,12 +112,12 @@ class Table:
     @property
     def keeps_quotes(self) -> bool | None:
         """As an option, this spares the next reader a pass over the file."""
-        return getattr(self._reader, "keeps_quotes", None)
+        return self._reader.keeps_quotes
 
     @property
-    def streams(self) -> bool:
+    def suits_coordinator(self) -> bool:
         """Whether `first_rules` give the same rows, and without a pass over the whole file. Known after a survey."""
-        return getattr(self._reader, "streams", True) and not self._source.revised
+        return self._reader.suits_coordinator and not self._source.used_new_rule
 
     def __iter__(self) -> Iterator[Row]:
         """The good rows. Without `skip_bad_rows`, the first bad one raises."""
@@ -132,12 +131,12 @@ class Table:
         """Read it all, and raise every problem at once. `inspect` sees each good row and may find more."""
         source, survey = self._source, Survey(self._reader.kind)
         uses, bad = ColumnUses(source, survey), BadRows(source.name)
-        doubts = Doubts(source, self._reader.separator, self.folder)
+        ambiguities = Ambiguities(source, self._reader.separator, self.folder)
         bound, last, refused = None, None, False
         for record, columns, row, problems in self._read():
             if columns is not bound:
                 uses.add(record, bound := columns)
-            doubts.see(record, columns, row["row"])
+            ambiguities.add(record, columns, row["row"])
             if inspect and not problems:
                 problems = inspect(row)
                 refused = refused or bool(problems)
@@ -164,7 +163,7 @@ class Table:
             self._found_inputs = [name for name in inputs if setting_of_column(name) != name and self._has_input(name)]
         survey.unused = [name for name, used in uses.is_used.items() if name and not used]
         survey.kind = self._reader.kind if source.fixed is None else "a manifest"
-        doubts.voice(survey)
+        ambiguities.report(survey)
         survey.notes = list(source.notes)
         return survey
 
@@ -172,7 +171,7 @@ class Table:
         options = self._options
         bound: dict[object, Columns] = {}
         number = given = 0
-        for record in with_manifest(self._reader.records(), self._source, self._is_grid):
+        for record in with_manifest(self._reader.records(), self._source, self._reader.is_grid):
             if (columns := bound.get(header := (record.names, record.meanings))) is None:
                 if len(bound) > _MAX_HEADERS:
                     bound.clear()
@@ -216,7 +215,7 @@ class Table:
 
     def _prompt_advice(self) -> str:
         options, kind = self._source.options, self._reader.kind
-        if options.header and not options.column and self._is_grid:
+        if options.header and not options.column and self._reader.is_grid:
             return (
                 "Choose one with --column. "
                 "If the first row is already a prompt, give --no-header, or --input-format txt for a list."
@@ -235,7 +234,7 @@ class Table:
 
     def _empty(self) -> str:
         name = self._source.name
-        if self._is_grid:
+        if self._reader.is_grid:
             with self._source.open() as file:
                 if file.read(64).strip(b" \t\r\n\xef\xbb\xbf\xff\xfe\0"):
                     return f"{name} has no rows below its header. Add one, or give --no-header if that is a prompt."

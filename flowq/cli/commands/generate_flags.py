@@ -6,21 +6,9 @@ from typing import Annotated
 
 from flowq.cli import options as o
 from flowq.cli.parsing.declaring import FlagGroup, choice, option, switch
+from flowq.tables.formats import Format
 
 _THE_MODELS = "the model's own"
-
-
-class InputFormat(StrEnum):
-    AUTO = "auto"
-    CSV = "csv"
-    TSV = "tsv"
-    TXT = "txt"
-    JSON = "json"
-    JSONL = "jsonl"
-    XLSX = "xlsx"
-    YAML = "yaml"
-    TOML = "toml"
-    PARQUET = "parquet"
 
 
 class Syntax(StrEnum):
@@ -205,13 +193,13 @@ class TableFlags(FlagGroup):
         bool, switch("--no-header", "The first row is data. The columns are then 1, 2 and so on, and 1 is the prompt.")
     ] = False
     input_format: Annotated[
-        InputFormat,
+        Format,
         option(
             "FORMAT",
-            f"The table's format, where flowq does not detect it: {', '.join(list(InputFormat)[1:])}. "
+            f"The table's format, where flowq does not detect it: {', '.join(list(Format)[1:])}. "
             "With txt, each line is a prompt.",
         ),
-    ] = InputFormat.AUTO
+    ] = "auto"
     encoding: Annotated[
         str, option("NAME", "The encoding of a table, style file or captions that are not UTF-8, such as cp1252.")
     ] = ""

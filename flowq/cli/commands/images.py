@@ -102,7 +102,7 @@ def _namer(farm: "Farm", job_id: str) -> "Callable[[ListedAsset], str]":
     layouts = [layout for layout in LAYOUTS if layout in (marker.layouts or ())]
 
     def name(asset: "ListedAsset") -> str:
-        here = path_of(asset, layouts, keeps_marks=marker.keeps_marks)
+        here = path_of(asset, layouts, keeps_accents=marker.keeps_marks)
         usual = path_of(asset, ()), path_of(asset, ["geneval"])
         # Any other name is one that the farm has had to tell from a namesake's.
         return here if asset["file"] in usual or role_of(asset) == "sheet" else asset["file"]

@@ -46,7 +46,7 @@ def adopt(record: Record, farm: Farm, job_id: str, layouts: Layouts, *, is_same_
             _claim(record, line["file"], line["sha256"], "")
             _claim_sidecars(record, line, layouts)
     for asset in _every_asset(farm, job_id) if is_same_job else ():
-        for path in {first_name := file_name(asset, keeps_marks=False), path_of(asset, layouts)}:
+        for path in {first_name := file_name(asset, keeps_accents=False), path_of(asset, layouts)}:
             _claim(record, path, asset["sha256"], row_identity(asset))
             sql("INSERT OR IGNORE INTO genuine VALUES (?)", (_digest(manifest_line(asset, path)),))
         added = {"position", "columns", "mark"} - asset["metadata"].keys()

@@ -168,7 +168,7 @@ class Lists(Files):
             self._made_from.append(shard)
 
     def _source(self, shard: Shard) -> str:
-        digest = hashlib.sha256(self._listing.recipe(shard))
+        digest = hashlib.sha256(self._listing.shard_schema(shard))
         for entry in self._listing.samples(shard):
             digest.update(entry.text.encode())
             if self._has_retouched and (image := self._record.find(entry.path)) and image.is_changed:

@@ -128,7 +128,7 @@ class Names:
     def _old_paths(self) -> dict[str, int]:
         """A folder that flowq 0.1.0 began has no combining marks in its names."""
         numbers = [number for path, number in self._plain_paths.items() if not path.isascii()]
-        return {path_of(asset, (), keeps_marks=False): asset["number"] for asset in self._records(numbers)}
+        return {path_of(asset, (), keeps_accents=False): asset["number"] for asset in self._records(numbers)}
 
     @lazy
     def _by_last_part(self) -> dict[str, list[str]]:

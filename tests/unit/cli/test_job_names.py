@@ -1,7 +1,7 @@
 import pytest
 
 from flowq.sweeps.options import SweepOptions
-from flowq.sweeps.sources import TableRows
+from flowq.sweeps.rows.sources import TableRows
 from flowq.tables.source import TableOptions
 
 

@@ -8,8 +8,8 @@ from flowq.pinning.workflows import prepare
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk.registry import LocalDescriptors
-from flowq.sweeps import duplicates
 from flowq.sweeps.building import build
+from flowq.sweeps.checks import duplicates
 
 PER_ROW = "--seed-mode per-row"
 

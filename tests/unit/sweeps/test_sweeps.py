@@ -9,9 +9,9 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.errors import FlowqError
 from flowq.sdk.registry import LocalDescriptors
-from flowq.sweeps.axes import read_axes
 from flowq.sweeps.building import build
 from flowq.sweeps.describing import first_items, summary
+from flowq.sweeps.flags.axes import read_axes
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.sweep import Sweep
 from flowq.tables.source import TableOptions

@@ -12,7 +12,7 @@ from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
 from flowq.protocol.errors import FlowqError
 from flowq.sdk.registry import definitions
-from flowq.sweeps import counting
+from flowq.sweeps.checks import counting
 
 CHOICES = "--syntax a1111 --name '{row}-{n}-{seed}-{prompt}'"
 TABLE = "prompt,seed\n{a|b|c} fox,\n{a|b|c} fox,-1\n{d|e} {~f|g} owl,7\n"

@@ -9,7 +9,7 @@ from PIL.PngImagePlugin import PngInfo
 from flowq import FlowqError
 from flowq.nodes.generation.saving import png as chunks
 from flowq.protocol.schedulers import scheduler_named
-from flowq.tables.image_records import ignored_note, read_image_record
+from flowq.tables.other_tools.image_records import ignored_note, read_image_record
 from photo_files import saved
 
 PICTURE = PIL.Image.new("RGB", (8, 8))

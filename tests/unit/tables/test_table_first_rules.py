@@ -1,7 +1,7 @@
 """A job keeps its rows in every later version. flowq/tables/__init__.py explains how.
 
 first_rules.jsonl has small files with the rows that flowq 0.1.0 gave for them, or null where it refused. Never change a
-line: if one fails, the new reading belongs behind `TableSource.revise()`.
+line: if one fails, the new reading belongs behind `TableSource.use_new_rule()`.
 """
 
 import io
@@ -39,7 +39,7 @@ def test_a_table_is_left_to_the_coordinator_only_if_the_first_release_gave_the_s
             (today := table(case)).survey()
         except FlowqError:
             continue
-        if today.streams:
+        if today.suits_coordinator:
             left += 1
             assert rows(today) == case["rows"], case
     assert left > 50

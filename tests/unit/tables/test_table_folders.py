@@ -26,7 +26,7 @@ def test_each_text_file_is_a_prompt_in_natural_order(tmp_path):
     assert [row["prompt"] for row in table] == ["a café", "a café", "a wren,\nat dusk"]
     assert next(iter(table))["columns"] == {"prompt": "a café", "file": "2.TXT", "stem": "2"}
     assert all(words in notes for words in ("1 hidden", "1 ending in .md", "1 subfolder", "cp1252", "several lines"))
-    assert not table.streams
+    assert not table.suits_coordinator
 
 
 def test_captions_are_paired_by_name_and_whatever_is_left_is_counted(tmp_path):

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from flowq.protocol.errors import FlowqError
-from flowq.tables.infotext import read_infotext
+from flowq.tables.other_tools.infotext import read_infotext
 from flowq.tables.source import MAX_CELL, TableOptions
 from flowq.tables.table import Table
 

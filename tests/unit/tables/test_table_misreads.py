@@ -40,7 +40,7 @@ def read(name, content, **options):
     opened = table(name, content, **options)
     survey, rows = opened.survey(), list(opened)
     assert survey.rows == len(rows)
-    if opened.streams:
+    if opened.suits_coordinator:
         assert list(table(name, content, first_rules=True, **options)) == rows
     return brief(rows), " ".join(survey.notes)
 
@@ -319,7 +319,7 @@ def test_a_column_of_files_that_exist_is_offered_to_map(tmp_path):
 def test_a_job_of_the_first_release_keeps_the_rows_that_it_had(name, content, options, rows):
     assert brief(table(name, content, first_rules=True, **options)) == rows
     today = table(name, content, **options)
-    assert brief(today) != rows and not today.streams
+    assert brief(today) != rows and not today.suits_coordinator
 
 
 def test_a_manifest_gives_what_was_asked_for_each_generated_image():

@@ -36,7 +36,7 @@ class EqualRows:
     def close(self) -> None:
         self._seen.close()
 
-    def marks(self, row: Values) -> Values:
+    def identify(self, row: Values) -> Values:
         """A photo is told from the others by its name, since a whole folder may have one prompt."""
         settings = row["settings"]
         words = [row.get("prompt", ""), sorted(row.get("variables", {}).items())]

@@ -47,7 +47,7 @@ class Preparation:
         with ExitStack() as stack:
             equal = stack.enter_context(EqualRows(self.files)) if self.repeats else None
             for row in rows:
-                row = row | equal.marks(row) if equal else row
+                row = row | equal.identify(row) if equal else row
                 try:
                     images = self.finder.images(row["settings"]) if self.finder else None
                 except FlowqError as error:

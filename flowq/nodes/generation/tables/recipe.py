@@ -10,9 +10,9 @@ from flowq.nodes.generation.choices.trees import Chance, Tree, count, text_of
 from flowq.nodes.generation.metadata import WRITTEN
 from flowq.nodes.generation.models import read_loras
 from flowq.nodes.generation.prompts import with_tags
-from flowq.nodes.generation.tables.cells import cell_of, mark_of
 from flowq.nodes.generation.tables.equal_rows import first_seed, key_of_choices
 from flowq.nodes.generation.tables.files import as_written, is_path, stem_of, whole_path
+from flowq.nodes.generation.tables.sheet_cells import cell_of, tick_of
 from flowq.nodes.text.placeholders import fill
 from flowq.output.patterns import OUTPUT_NAME, read_pattern
 from flowq.protocol.errors import PermanentError
@@ -211,23 +211,23 @@ class Recipe:
 
     def _cell(self, row: Values, draft: Draft, frame: Frame, offset: int, seeds: int) -> Values:
         sheet, model, subject = self.sheet, draft.settings.get("model", ""), draft.subject
-        marks = [mark_of(axis, index) for axis, index in zip(self.axes, draft.chosen, strict=True)]
-        if frame.get("written") and (self.enumerates or sheet.get("uneven") or not (marks or seeds > 1)):
+        ticks = [tick_of(axis, index) for axis, index in zip(self.axes, draft.chosen, strict=True)]
+        if frame.get("written") and (self.enumerates or sheet.get("uneven") or not (ticks or seeds > 1)):
             subject = frame["prompt"]  # Every image under this label has it.
         if stem := frame["labels"].get("stem"):
             subject = f"{stem}: {subject}"
         if seeds > 1:
-            marks.append((offset, seeds, f"seed +{offset}" if sheet.get("own_seeds") else f"seed {frame['seed']}"))
-        seed_label = next((label for *_, label in reversed(marks) if label.startswith("seed ")), "")
+            ticks.append((offset, seeds, f"seed +{offset}" if sheet.get("own_seeds") else f"seed {frame['seed']}"))
+        seed_label = next((label for *_, label in reversed(ticks) if label.startswith("seed ")), "")
         # A ComfyUI workflow may have fixed another seed, which matters only if a label names this one.
         asked = {"seed": frame["seed"], "seed_label": seed_label}
         asked = asked if seed_label or "workflow" not in frame["labels"] else {}
         position = row.get("position", 0)
         if sheet.get("uneven"):  # Rows that differ in length make no grid.
-            position, subject, marks = row["index"], ", ".join([*(label for *_, label in marks), subject]), []
+            position, subject, ticks = row["index"], ", ".join([*(label for *_, label in ticks), subject]), []
         if compared := sheet.get("models"):
-            marks.append((list(compared).index(model), len(compared), compared[model]))
-        return cell_of(position, subject, marks, sheet.get("down", 0)) | asked
+            ticks.append((list(compared).index(model), len(compared), compared[model]))
+        return cell_of(position, subject, ticks, sheet.get("down", 0)) | asked
 
 
 def _inputs(frame: Frame) -> Values:

@@ -19,8 +19,9 @@ from flowq.sdk.decorators import builtin
 from flowq.sdk.interfaces import Files
 from flowq.sdk.kinds import iteration
 from flowq.sdk.media import File
+from flowq.tables.formats import Format
 from flowq.tables.settings import FILES, PER_ROW_SEED
-from flowq.tables.source import Format, TableOptions
+from flowq.tables.source import TableOptions
 
 if TYPE_CHECKING:
     from flowq.tables.table import Table
@@ -67,13 +68,13 @@ def _table(known: Values, files: Files) -> "Table":
 def _pin_table(known: Values, files: Files) -> Values:
     table, repeats = _table(known, files), bool(known.get("repeats"))
     survey = table.survey()
-    if "seed" in survey.settings and not (repeats or table.streams):  # The first rules know no seed of -1.
+    if "seed" in survey.settings and not (repeats or table.suits_coordinator):  # The first rules know no seed of -1.
         repeats = any(row["settings"].get("seed") == PER_ROW_SEED for row in table)
     for note in survey.notes:
         files.note(note)
     names = [name for name in (*FILES, *as_list(known.get("files", []))) if name in survey.settings]
     settled = {"count": survey.rows, "keep_quotes": table.keeps_quotes}
-    if table.streams and known.get("table") and not (names or repeats or known.get("each")):
+    if table.suits_coordinator and known.get("table") and not (names or repeats or known.get("each")):
         return settled
     return settled | _stored(table, known | {"repeats": repeats}, files, names)
 

@@ -1,0 +1,1 @@
+"""From bytes to text. `decoding.TextFile` gives a file's lines, and `codepages` recognises legacy encodings."""

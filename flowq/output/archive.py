@@ -23,7 +23,9 @@ _ATTEMPTS = 5
 
 
 class Archive:
-    """`blocks` gives the file's bytes. Each image goes out as soon as its asset is read, and the lists come last.
+    """A zip file of some images, whose bytes `blocks` gives. Its memory does not grow with their number.
+
+    Each image goes out as soon as its asset is read. The manifests wait in temporary files, and come last.
 
     Blobs are read ahead on threads, since a bucket takes a round trip for each. One that the store has lost is left
     out, and named in MISSING.txt. A store that keeps failing raises OSError, and leaves a file that no reader opens.

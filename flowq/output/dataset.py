@@ -25,6 +25,8 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d(:\d\d){0,2}(Z|[+-][\d:]+)?)?")
 
 @dataclass(slots=True)
 class _Seen:
+    """What the samples so far have had in one field."""
+
     type: Type
     first: int
     is_inexact: bool = False
@@ -36,6 +38,8 @@ class _Seen:
 
 
 class Column(NamedTuple):
+    """A column of the dataset, and the manifest's field or the row's cell that fills it."""
+
     name: str
     type: Type
     field: str
@@ -45,7 +49,8 @@ class Column(NamedTuple):
 class Dataset:
     """Learns the fields of all samples, and then gives each the same ones: `text`, its settings and its row's cells.
 
-    A field whose values are of several types, or are lists or objects, becomes text.
+    A field becomes text if its values are of several types, or are lists, objects or integers of 2**63 and above, or
+    if the first 500 samples all lack it.
     """
 
     def __init__(self) -> None:

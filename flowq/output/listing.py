@@ -71,6 +71,8 @@ class Sidecar(NamedTuple):
 
 
 class Shard(NamedTuple):
+    """One tar or Parquet file of samples."""
+
     layout: Layout
     path: str
     first: int

@@ -26,6 +26,8 @@ _ALIASES = {"negative": "negative_prompt", "cfg": "guidance"}
 
 
 class Field(NamedTuple):
+    """A name in braces, with its format."""
+
     name: str
     digits: int = 0
     decimals: int | None = None

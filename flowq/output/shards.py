@@ -16,6 +16,8 @@ _GROUP_ROWS, _GROUP_BYTES = 1000, 32_000_000
 
 
 class Sample(NamedTuple):
+    """An image and its line of the manifest."""
+
     path: str
     """Under images/."""
     line: Line

@@ -52,7 +52,7 @@ def _zip64_field(*values: int) -> bytes:
 
 
 class ZipStream:
-    """Send what `member` gives for each file, and then what `end` gives."""
+    """The bytes of one zip file: what `member` gives for each file in it, and then what `end` gives."""
 
     def __init__(self, modified: datetime) -> None:
         at = modified if 1980 <= modified.year < 2108 else datetime(1980, 1, 1)

@@ -27,7 +27,10 @@ def outside(path: str) -> OutsideRoots:
 
 
 class LocalFiles:
-    """Both the `Files` of pinning hooks and the `Blobs` of checks, which can so read what was pinned."""
+    """Finds and hashes the files of one submission, and stores them when `upload` is called.
+
+    It is the `Files` of nodes' pinning hooks, and also the `Blobs` of their checks, which can so read what was pinned.
+    """
 
     def __init__(
         self, folder: Path | None = None, *, roots: Sequence[Path] | None = None, stored: Blobs | None = None

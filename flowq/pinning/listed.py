@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class ListedFiles:
-    """Each content once, in the order of the hashes. One with no path must be in the store already."""
+    """The hash and path of each content, in the order of the hashes. One with no path must be in the store already."""
 
     def __init__(self) -> None:
         self._is_empty = True

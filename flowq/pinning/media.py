@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from flowq.graph.compatibility import branches
+from flowq.nodes.generation.tables.rows import NO_STORED_FILE
 from flowq.pinning.files import LocalFiles
 from flowq.protocol.descriptors import Schema
 from flowq.protocol.errors import FlowqError, PermanentError
@@ -71,4 +72,4 @@ def _image(file: BlobReference, files: LocalFiles) -> BlobReference:
     except PermanentError as error:
         raise FlowqError(str(error)) from None
     except FileNotFoundError:
-        raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None
+        raise FlowqError(NO_STORED_FILE) from None

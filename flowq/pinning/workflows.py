@@ -14,7 +14,7 @@ from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.models import model_fault
 from flowq.nodes.generation.paths import located
 from flowq.nodes.generation.tables import REQUEST
-from flowq.nodes.generation.tables.rows import NO_SOURCE, ROWS, SOURCES
+from flowq.nodes.generation.tables.rows import NO_SOURCE, NO_STORED_FILE, ROWS, SOURCES
 from flowq.pinning.code import refuse_edited
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.media import is_unset, pinned, wants_media
@@ -139,12 +139,12 @@ def _pin(
         _check(definition, known, files)
         if descriptor.engine and "model" in known:
             given = {link.handle for link in step.links if link.source.node not in of_rows}
-            _review(step, known, varying, varying & given, files)
+            _ask_engine(step, known, varying, varying & given, files)
     if not varying and "value" in known and _passes_value_on(node, descriptor):
         constants[node.id] = known["value"]
 
 
-def _review(step: Step, known: Values, varying: set[str], wired: set[str], files: LocalFiles) -> None:
+def _ask_engine(step: Step, known: Values, varying: set[str], wired: set[str], files: LocalFiles) -> None:
     engine = engine_of(known["model"])
     if (weights := engine.weights(known["model"])) and weights.startswith("/") and not located(weights, files):
         return  # Only the workers have it, or this job may not read it.
@@ -166,4 +166,4 @@ def _check(definition: Definition, known: Values, files: LocalFiles) -> None:
         if definition.check:
             definition.check(arguments)
     except FileNotFoundError:
-        raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None
+        raise FlowqError(NO_STORED_FILE) from None

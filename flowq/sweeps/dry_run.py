@@ -13,16 +13,18 @@ LISTED_PROMPTS = "the list of prompts"
 
 
 class DryRun(BaseModel):
-    """How a table and its options were understood. Nothing was started."""
+    """What `generate` would make, and how it understood the table and the options. Nothing was started."""
 
     model_config = ConfigDict(use_attribute_docstrings=True)
 
     count: int
     """How many images it makes, without contact sheets."""
     rows: int
+    """How many rows of the table it uses."""
     summary: list[str]
     """In sentences: what the count is made of, which columns are used, and the settings that each model gets."""
     warnings: list[str]
+    """Choices that flowq made where the table was ambiguous, and settings that would have no effect."""
     items: list[dict[str, Any]]
     """The first images' settings, as `flowq generate --dry-run --json` gives them."""
     update: UpdateCounts | None = None

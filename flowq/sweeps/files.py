@@ -58,4 +58,5 @@ def absolute_loras(value: Any, paths: Paths = ANYWHERE) -> list[str]:
 
 
 def absolute_loading(inputs: Values, paths: Paths = ANYWHERE) -> Values:
+    """With absolute paths in the inputs that name further weights, such as a ControlNet."""
     return inputs | with_paths(inputs, paths.weights)

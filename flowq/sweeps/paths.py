@@ -14,7 +14,7 @@ from flowq.protocol.roots import outside_roots
 
 
 class Paths:
-    """Those of a command, which may read whatever its user may."""
+    """The paths that a command may use, which are all that its user may. A server uses `ConfinedPaths`."""
 
     def files(self) -> LocalFiles:
         return LocalFiles()
@@ -46,7 +46,7 @@ ANYWHERE = Paths()
 
 
 class ConfinedPaths(Paths):
-    """Those of a request over HTTP: the farm's roots, and the request's own uploads.
+    """The paths that a request over HTTP may use: those in the farm's roots, and the request's own uploads.
 
     The uploads are in the working folder. A relative path starts there, and then at each root. Weights must be in a
     root, since no upload reaches the workers as a file.

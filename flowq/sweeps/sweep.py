@@ -67,9 +67,9 @@ class Sweep:
             return TableRows(options, reading, catalog.has_input)
         from flowq.sweeps.rows.from_images import ImageRows
 
-        remade = ImageRows(options, reading)
-        remade.apply_flags(flags, catalog)
-        return remade
+        images = ImageRows(options, reading, has_model=bool(flags.compared))
+        images.apply_flags(flags, catalog)
+        return images
 
     def _inspect(self, row: Row) -> list[Problem]:
         if isinstance(self.source, TableRows) and (recorded := self.source.table.fixed):

@@ -16,7 +16,7 @@ _SIDES = ("width", "height")
 
 @dataclass(slots=True)
 class Columns:
-    """Positions among one header's names."""
+    """What each column of one header is used for, by its position."""
 
     prompt: int | None = None
     settings: list[tuple[str, int]] = field(default_factory=list)
@@ -40,7 +40,10 @@ def needs_prompt(options: TableOptions) -> bool:
 
 
 def bind(record: TableRecord, source: TableSource, has_input: HasInput | None = None) -> Columns:
-    """A column that is the prompt, fills the template or is mapped is not also the setting that its name suggests."""
+    """Decides the use of each of the record's columns.
+
+    A column that is the prompt, fills the template or is mapped is not also the setting that its name suggests.
+    """
     options, names, defined = source.options, record.names, dict(record.meanings)
     ignored = set(map(fold, options.ignore))
     folded = [fold(name) for name in names]

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from flowq.protocol.errors import FlowqError, suggestion
-from flowq.tables.settings import MAPPED_ONLY, PROMPT_RANKS, SETTINGS, fold, is_engine_input
+from flowq.tables.settings import MAPPED_ONLY, PROMPT_RANKS, SETTINGS, STRENGTH_NAMES, fold, is_engine_input
 from flowq.tables.source import TableOptions, quoted
 
 PROMPT = "prompt"
-_OTHERS = {name: name for name in (*MAPPED_ONLY, "syntax")} | {"denoise": "strength", "denoisingstrength": "strength"}
+_OTHERS = {name: name for name in (*MAPPED_ONLY, "syntax")} | STRENGTH_NAMES
 
 
 class Mapped(NamedTuple):
+    """One `--map` flag."""
+
     setting: str
     column: str
 

@@ -50,6 +50,8 @@ SETTINGS = {name: setting for setting, names in _SETTING_NAMES.items() for name 
 FILES = ("image", "mask", "control")
 MAPPED_ONLY = (*FILES, "strength", "count")
 """Tables have columns of these names for other purposes, so a column gives one only when --map says so."""
+STRENGTH_NAMES = dict.fromkeys(("strength", "denoise", "denoisingstrength"), "strength")
+"""For --map and --sweep."""
 
 _LIMITS = {
     "seed": (0, MAX_SEED),
@@ -127,6 +129,11 @@ def read_setting(setting: str, text: str, separator: str = "") -> Values:
 def is_per_row_seed(text: str) -> bool:
     """A1111 writes -1 for a seed that it is to choose."""
     return _MINUS_ONE.fullmatch(text.strip()) is not None
+
+
+def read_recorded_setting(setting: str, text: str) -> Values:
+    """As `read_setting`, for another tool's record, in which a seed may be -1."""
+    return {setting: PER_ROW_SEED} if setting == "seed" and is_per_row_seed(text) else read_setting(setting, text)
 
 
 def exact_value(text: str) -> object:

@@ -28,7 +28,7 @@ _RULE = re.compile(r"[\s:–—-]*")
 
 
 class Row(TypedDict):
-    """Only what the row itself gives. An empty cell gives no setting."""
+    """One row of a table, with only what it gives itself. An empty cell gives no setting."""
 
     row: int
     prompt: NotRequired[str]
@@ -149,6 +149,7 @@ class Table:
             raise FlowqError(self._empty())
         if uses.is_used:
             uses.require(self._prompt_advice())
+            uses.note_unknown_ignored()
         if bad.count and (refused or not self._options.skip_bad_rows or not survey.rows):
             raise bad.error(can_skip=not refused and survey.rows > 0)
         if bad.count:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from flowq.cli import options as o
 from flowq.cli.parsing.declaring import FlagGroup, choice, option, switch
-from flowq.tables.formats import Format
+from flowq.tables.formats import FORMATS, Format
 
 _THE_MODELS = "the model's own"
 
@@ -196,7 +196,7 @@ class TableFlags(FlagGroup):
         Format,
         option(
             "FORMAT",
-            f"The table's format, where flowq does not detect it: {', '.join(list(Format)[1:])}. "
+            f"The table's format, where flowq does not detect it: {', '.join(FORMATS)}. "
             "With txt, each line is a prompt.",
         ),
     ] = "auto"

@@ -23,10 +23,15 @@ _MOST_FURTHER_SEEDS = 20_000
 
 
 class ImageCounter:
-    """Its numbers are for one model."""
+    """Counts the images of each row that it is given, for one model, and warns of rows that repeat others.
+
+    Two rows repeat each other if they have the same prompts after templates and styles, the same settings, files with
+    the same bytes, and a seed in common. Random choices are compared for a limited number of seeds, so that count is a
+    lower bound. With `--expand all`, rows are compared as they are written.
+    """
 
     def __init__(self, options: SweepOptions, flags: Flags, recipe: Recipe, files: RowFiles) -> None:
-        """The survey adds to the names of `files`, and gives `recipe` its resolver."""
+        """While the rows are read, the Sweep adds to the names of `files`, and gives `recipe` its resolver."""
         self._options, self._flags, self._recipe, self._files = options, flags, recipe, files
         self._combinations = recipe.combinations
         self.images = self.prompts = 0

@@ -23,6 +23,8 @@ _MOST_MODELS = 8
 
 
 class EngineChecks:
+    """Remembers each engine's answers, so that a million rows cost a few questions. `warnings` gathers theirs."""
+
     def __init__(self) -> None:
         self.warnings: dict[str, None] = {}
         self._problems: dict[str, list[str]] = {}
@@ -68,6 +70,7 @@ class EngineChecks:
         return []
 
     def uses(self, models: Iterable[Any], settings: Values, varying: Collection[str]) -> list[str]:
+        """For each model whose engine can tell, a sentence with the settings that all its images get."""
         lines, varied = [], {(_INPUTS | _SIZES).get(name, name) for name in varying}
         settings = settings | {name: [name] if name == "image" else name for name in FILES if name in varied}
         varied |= {"width"} if varied & {"image", "control"} and not settings.get("width") else set()

@@ -21,7 +21,7 @@ _A_FILE = "given.png"
 
 
 class SettingChecks:
-    """Asks each model about a row's settings, unless an earlier row's answer must hold for it too."""
+    """Checks a row's settings with each model that will draw it, unless an earlier row's answer holds for it too."""
 
     def __init__(self, flags: Flags, catalog: Catalog, files: list[str], is_mapped: bool) -> None:
         """Raises FlowqError for flags that no row could put right. `files` are the settings that name files."""

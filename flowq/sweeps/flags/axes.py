@@ -9,7 +9,7 @@ from decimal import Decimal
 
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.values import Values
-from flowq.tables.settings import NUMERIC, SETTINGS, BadValue, fold, is_engine_input, read_setting
+from flowq.tables.settings import NUMERIC, SETTINGS, STRENGTH_NAMES, BadValue, fold, is_engine_input, read_setting
 from flowq.tables.source import quoted
 
 MAX_VALUES = 100_000
@@ -20,12 +20,14 @@ _STEP = rf"(?::\s*({_N})|\(\s*[+-]?({_N})\s*\)|\[\s*(\d{{1,9}})\s*\])?"
 _RANGE = re.compile(rf"({_N})\s*(?:\.\.|-|:)\s*({_N})\s*{_STEP}")
 _SIGNED_RANGE = re.compile(rf"(-?{_N})\s*\.\.\s*(-?{_N})\s*{_STEP}")
 _WEIGHTS = re.compile(rf"(.+?):\s*(-?{_N}\s*\.\..*)")
-_SWEEPABLE = SETTINGS | dict.fromkeys(("strength", "denoise", "denoisingstrength"), "strength")
+_SWEEPABLE = SETTINGS | STRENGTH_NAMES
 _FRACTIONAL = ("guidance", "strength", "weight")
 
 
 @dataclass(frozen=True, slots=True)
 class Axis:
+    """One `--sweep`: the values through which it steps."""
+
     name: str
     values: list[Values]
     """What each step sets: one setting, or a width and a height."""
@@ -34,6 +36,7 @@ class Axis:
 
     @property
     def sets(self) -> set[str]:
+        """The settings that it gives."""
         return set() if self.variable else set(self.values[0])
 
 

@@ -11,7 +11,7 @@ from flowq.tables.source import quoted
 
 
 class LoraFolder:
-    """A whole path that does not exist here is taken to be the workers', as a model's is."""
+    """The LoRAs of `--lora-dir`. An absolute path that does not exist here is taken to be on the workers."""
 
     def __init__(self, path: Path) -> None:
         self.path = Path(os.path.expanduser(path))  # noqa: PTH111 (pathlib's raises for a user who does not exist)

@@ -23,7 +23,7 @@ _MOST_LISTS = 100_000
 
 
 class WildcardFolder:
-    """Names are found as Dynamic Prompts finds them. `used` gains each one that is asked for, for the workflow."""
+    """Finds a wildcard's lines as Dynamic Prompts does. `used` gains each one that is asked for, for the workflow."""
 
     def __init__(self, path: Path | None, paths: Paths = ANYWHERE) -> None:
         self._check = paths.check

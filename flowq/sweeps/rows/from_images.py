@@ -17,7 +17,7 @@ from flowq.sweeps.files import absolute_loading, absolute_loras, temporary_file
 from flowq.sweeps.flags.catalog import Catalog
 from flowq.sweeps.flags.settings import Flags
 from flowq.sweeps.options import SweepOptions
-from flowq.sweeps.rows.sources import Inspect, is_folder, refuse_table_options
+from flowq.sweeps.rows.sources import Inspect, is_folder, refuse_table_options, unused_table_options
 from flowq.tables.other_tools.image_records import ImageRecord, ignored_note, read_image_record
 from flowq.tables.settings import PER_ROW_SEED
 from flowq.tables.source import TableOptions, quoted
@@ -45,7 +45,8 @@ class ImageRows:
 
     is_temporary = True
 
-    def __init__(self, options: SweepOptions, reading: TableOptions) -> None:
+    def __init__(self, options: SweepOptions, reading: TableOptions, has_model: bool) -> None:
+        """`has_model` says that a flag gives the model, in place of each record's."""
         refuse_table_options(reading, "--from")
         if options.table or reading.prompts:
             given = "the table" if options.table else "--prompt"
@@ -60,14 +61,15 @@ class ImageRows:
         self.loras: Values = {}
         self.shared: Values = {}
         self._options, self._names, self._dropped = options, set[str](), set[str]()
-        self._notes: list[str] = []
+        self._has_model = has_model
+        self._notes = unused_table_options(reading, "--from")
         self._foreign: list[tuple[str, ImageRecord]] = []
         """Of other tools' images: what flowq cannot honour."""
         self._read(reading)
         self._notes += filter(None, [ignored_note(self._foreign)])
 
     def apply_flags(self, flags: Flags, catalog: Catalog) -> None:
-        """Then read the flags. Where a column overrides a flag, a flag overrides a record."""
+        """Read the flags, with what the records share as their defaults. A flag overrides a record, unlike a column."""
         options = self._options
         if options.random_seed or options.seed_mode == "per-row":
             self._dropped.add("seed")
@@ -171,7 +173,7 @@ class ImageRows:
         ):
             raise FlowqError("Its record is damaged. Give the file as flowq wrote it.")
         paths, model = self._options.paths, record.pop("model")
-        settings = {"model": self._name_of(model if self._is_replaced else paths.recorded_model(model))}
+        settings = {"model": self._name_of(model if self._has_model else paths.recorded_model(model))}
         if lora := record.pop("lora", None):
             settings["lora"] = " + ".join(loras := absolute_loras(lora, paths))
             self.loras[settings["lora"]] = loras
@@ -181,11 +183,6 @@ class ImageRows:
             record["written"] = written
         return settings | {_SETTINGS.get(name, name): value for name, value in record.items()}
 
-    @property
-    def _is_replaced(self) -> bool:
-        """Whether a flag gives the model."""
-        return bool(self._options.models or any(sweep.startswith("model=") for sweep in self._options.sweeps))
-
     def _name_of(self, model: Any) -> str:
         """Two ComfyUI workflows may have been saved under one name."""
         name = model_name(model)
@@ -194,7 +191,7 @@ class ImageRows:
         return name
 
     def _of_another_tool(self, record: ImageRecord, path: Path) -> Values:
-        if not self._is_replaced:
+        if not self._has_model:
             named = quoted(record.model) if record.model else "a model that it does not name"
             raise FlowqError(f"{record.tool} made it with {named}. Give that model's file or hub id as --model.")
         if record.ignored:

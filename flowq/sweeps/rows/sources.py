@@ -21,7 +21,7 @@ _LONGEST_NAME = 40
 
 
 class RowSource(Protocol):
-    """Its rows can be read any number of times, and are never all in memory."""
+    """What gives a sweep its rows. They can be read any number of times, and are never all in memory."""
 
     title: str
     """What messages call it."""
@@ -45,8 +45,10 @@ class TableRows:
 
     def __init__(self, options: SweepOptions, reading: TableOptions, has_input: HasInput) -> None:
         self.is_temporary = options.piped or options.table is None
+        self._has_table, self._notes = options.table is not None, list[str]()
         if options.table is None:
             refuse_table_options(reading, options.prompts_title)
+            self._notes = unused_table_options(reading, options.prompts_title)
             if not all(map(str.strip, reading.prompts)):
                 raise FlowqError("A --prompt is empty. Write a prompt after each, in quotes.")
             self.title, self.name, self.path = options.prompts_title, "prompts", temporary_file(self, "prompts.jsonl")
@@ -67,7 +69,9 @@ class TableRows:
         return iter(self.table)
 
     def survey(self, inspect: Inspect) -> Survey:
-        return self.table.survey(inspect)
+        survey = self.table.survey(inspect)
+        survey.notes = survey.notes if self._has_table else self._notes
+        return survey
 
 
 def _named_after(prompts: Sequence[str]) -> str:
@@ -91,3 +95,15 @@ def refuse_table_options(reading: TableOptions, flag: str) -> None:
         raise FlowqError(f"With {flag} there are no columns. --template can name only {{prompt}} and swept names.")
     if reading.map or reading.column:
         raise FlowqError(f"With {flag} there are no columns. Give a table, or leave out --map and --column.")
+
+
+def unused_table_options(reading: TableOptions, flag: str) -> list[str]:
+    """Warnings of the flags that say how to read a table, for rows that come from `flag` instead."""
+    given = {
+        "--ignore-column": reading.ignore,
+        "--no-header": not reading.header,
+        "--input-format": reading.format != "auto",
+        "--worksheet": reading.worksheet,
+        "--keep-quotes": reading.keep_quotes,
+    }
+    return [f"{name} has no effect, since with {flag} there is no table." for name, value in given.items() if value]

@@ -43,7 +43,10 @@ _SMALLEST_SIDE = 128
 
 
 class Ambiguities:
-    """Sees each row of a survey. Unquoted separators are looked for in all, and the rest in the first 200."""
+    """Looks for signs that a table was misread, such as an unused column that is named like a setting.
+
+    It is given each row of a survey. Unquoted separators are looked for in all, and the rest in the first 200.
+    """
 
     def __init__(self, source: TableSource, separator: str, folder: Path | None) -> None:
         self._source, self._folder = source, folder

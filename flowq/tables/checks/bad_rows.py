@@ -40,7 +40,7 @@ class Spans:
 
 
 class BadRows:
-    """The first problems one by one, and the rest as spans of rows for each column."""
+    """Builds the error for a table's bad rows: the first problems one by one, and the rest as spans of rows."""
 
     def __init__(self, table: str) -> None:
         self._table = table

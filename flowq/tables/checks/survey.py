@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from flowq.protocol.errors import FlowqError
+from flowq.protocol.errors import FlowqError, suggestion
 from flowq.tables.columns import Columns, needs_prompt, no_such_column
 from flowq.tables.mapping import PROMPT, read_map
 from flowq.tables.settings import fold
@@ -52,6 +52,15 @@ class ColumnUses:
         self._variables.update(columns.variables)
         self._most_images = max(self._most_images, len(images))
         self._sets_nodes = self._sets_nodes or columns.sets_nodes
+
+    def note_unknown_ignored(self) -> None:
+        """A misspelt --ignore-column would leave its column in force."""
+        names = list(self.is_used)
+        known = {fold(part) for name in names for part in (name, name.partition(".")[0])}
+        for name in self._source.options.ignore if len(names) < _MAX_NAMES else ():
+            if fold(name) not in known:
+                hint = suggestion(name, names)
+                self._source.note(f"--ignore-column has no effect, since there is no column {quoted(name)}.{hint}")
 
     def require(self, prompt_advice: str) -> None:
         """Raise for each column that is needed and that no row has."""

@@ -14,12 +14,16 @@ _CLOSING = {"[": "]", "{": "}"}
 
 
 class NotJson(ValueError):
+    """Has `msg`, as the json module's errors have."""
+
     def __init__(self, msg: str) -> None:
         self.msg = msg
 
 
 class Document(Scanner):
-    """The json module takes each short list or object. Those that are long, or have comments or trailing commas, are
+    """A parser whose long lists and objects go to a spool.
+
+    The json module takes each short list or object. Those that are long, or have comments or trailing commas, are
     taken apart here, member by member.
     """
 

@@ -16,6 +16,8 @@ _decode = json.JSONDecoder(strict=False).raw_decode
 
 
 class Value(NamedTuple):
+    """One value of the file, or why it cannot be parsed."""
+
     line: int
     value: Any
     in_array: bool
@@ -107,7 +109,7 @@ def _blanked(found: re.Match[str]) -> str:
 
 
 class ValueStream(Scanner):
-    """A top-level array is opened, and its elements are the values."""
+    """Gives each top-level value in turn, or for an array each of its elements."""
 
     def __iter__(self) -> Iterator[Value]:
         in_array = False

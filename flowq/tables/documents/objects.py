@@ -28,6 +28,7 @@ _folded = lru_cache(maxsize=4096)(fold)
 
 
 def rank_of(key: str) -> int:
+    """Its place in `PROMPT_RANKS`, or a high number for a key that names no prompt."""
     return PROMPT_RANKS.get(_folded(key), _NO_RANK)
 
 
@@ -77,6 +78,8 @@ _TOP_LEVEL = Enclosing()
 
 
 class Entry(NamedTuple):
+    """A value that stands for a row, as it was found in a document."""
+
     line: int
     value: Any
     around: Enclosing = _TOP_LEVEL
@@ -84,7 +87,7 @@ class Entry(NamedTuple):
 
 
 class ObjectRows:
-    """`dialect` has the names that the file's format gives to settings."""
+    """Makes records of a document's entries. `dialect` has the names that the file's format gives to settings."""
 
     def __init__(self, source: TableSource, dialect: Mapping[str, str] = _NOTHING) -> None:
         self._source, self._dialect, options = source, dialect, source.options

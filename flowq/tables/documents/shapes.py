@@ -22,7 +22,11 @@ _ID = re.compile(r"\d|\.\w{3,4}$")
 
 
 class Shapes:
-    """The keys of an object with very many are judged by the first ones, since they are then its rows' names."""
+    """Tells a document's shape, such as a list beside its settings or lists by category, and gives its rows.
+
+    `entries` tries the shapes in turn. An object with very many keys is judged by the first ones, since they are then
+    its rows' names.
+    """
 
     def __init__(self, source: TableSource) -> None:
         self._source, options = source, source.options

@@ -40,7 +40,10 @@ WHERE stem_key NOT IN (SELECT stem_key FROM images UNION ALL SELECT name_key FRO
 
 
 class Folder(TableReader):
-    """Rows are in the order of a file manager. The listing is sorted on disk, so memory does not grow with it."""
+    """Reads a folder of images with their captions, or of text files.
+
+    Rows are in the order of a file manager. The listing is sorted on disk, so memory does not grow with it.
+    """
 
     def __init__(self, source: TableSource, path: Path, check: Callable[[str], object] | None = None) -> None:
         super().__init__(source)

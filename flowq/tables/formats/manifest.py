@@ -37,6 +37,8 @@ def _is_manifest(names: set[str]) -> bool:
 
 
 class _Manifest:
+    """Turns each line that a prompt made into the row that would make it again."""
+
     def __init__(self, source: TableSource, is_grid: bool) -> None:
         self._source, self._is_grid = source, is_grid
         self._has_files = any(setting in FILES for setting, _ in read_map(source.options.map))

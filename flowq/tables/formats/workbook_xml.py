@@ -27,6 +27,8 @@ Cells = dict[int, dict[int, str]]
 
 @dataclass(slots=True)
 class SheetFacts:
+    """What one pass over a sheet's XML found."""
+
     errors: Cells = field(default_factory=lambda: defaultdict(dict))
     """calamine gives #DIV/0! as an empty cell, which would quietly take the default."""
     unsaved: Cells = field(default_factory=lambda: defaultdict(dict))

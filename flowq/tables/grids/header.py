@@ -17,12 +17,15 @@ Line = tuple[int, Sequence[str], str]
 
 
 class Header(NamedTuple):
+    """A row that may be the header, and the evidence for that."""
+
     position: int
     known: int
     """How many of its cells are names that we look for."""
     certain: bool
     """One of them would hardly be a title or a prompt: "prompt" itself, or a name that the user gave."""
     filled: int
+    """How many of its cells are not empty."""
 
 
 def is_blank(cells: Sequence[str]) -> bool:

@@ -15,7 +15,7 @@ from flowq.protocol.nesting import is_too_deep
 from flowq.protocol.values import Values
 from flowq.tables.other_tools.image_texts import COMMENT, texts_in
 from flowq.tables.other_tools.infotext import read_infotext
-from flowq.tables.settings import PER_ROW_SEED, BadValue, is_per_row_seed, read_setting, with_schedule
+from flowq.tables.settings import BadValue, read_recorded_setting, with_schedule
 from flowq.tables.source import quoted
 
 _BOOKKEEPING = re.compile(
@@ -26,7 +26,7 @@ _BOOKKEEPING = re.compile(
 """Entries that have no bearing on the picture."""
 _NEUTRAL = {"clip skip": 1, "clip_skip": 0, "clipstopatlayer": -1, "uncond_scale": 1, "vae": "Default (model)"}
 """Beside nothing and zero, the values at which an entry changes nothing."""
-_ALIKE = {name: name for name in ("seed", "steps", "width", "height")}
+_SAME_NAMES = {name: name for name in ("seed", "steps", "width", "height")}
 _COMFYUI = "ComfyUI workflow"
 _MOST_SHOWN = 12
 
@@ -40,6 +40,8 @@ _NOVELAI_FEATURES = (
 
 
 class ImageRecord(NamedTuple):
+    """What another tool recorded in one image."""
+
     tool: str
     prompt: str
     settings: Values
@@ -136,14 +138,13 @@ def _text(value: object) -> str:
     return re.sub("[\0\ud800-\udfff]", "\ufffd", text)
 
 
-def _made(tool: str, prompt: object, given: Values, model: object, rest: Values) -> ImageRecord:
+def _image_record(tool: str, prompt: object, given: Values, model: object, rest: Values) -> ImageRecord:
     """`given` has the settings as the tool wrote them, and `rest` its other entries."""
     settings: Values = {}
     for setting, value in given.items():
         if text := _text(value):
             try:
-                is_open = setting == "seed" and is_per_row_seed(text)
-                settings |= {setting: PER_ROW_SEED} if is_open else read_setting(setting, text)
+                settings |= read_recorded_setting(setting, text)
             except BadValue as error:
                 raise BadValue(f"{setting}: {error}") from None
     ignored = {
@@ -166,12 +167,12 @@ def _infotext(text: str) -> ImageRecord:
     distilled = rest.pop("Distilled CFG Scale", None) if settings.get("guidance", 1) == 1 else None
     version = rest.get("Version", "")
     tool = "Fooocus" if version.startswith("Fooocus") else "Forge" if re.match(r"f\d", version) else "A1111"
-    record = _made(tool, prompt, {"guidance": distilled}, rest.pop("Model", ""), rest)
+    record = _image_record(tool, prompt, {"guidance": distilled}, rest.pop("Model", ""), rest)
     return record._replace(settings=settings | record.settings)
 
 
 def _swarmui(entries: Values) -> ImageRecord:
-    given = _take(entries, negative_prompt="negativeprompt", guidance="cfgscale", **_ALIKE)
+    given = _take(entries, negative_prompt="negativeprompt", guidance="cfgscale", **_SAME_NAMES)
     if "fluxguidancescale" in entries and _text(given["guidance"]) in ("1", "1.0"):
         given["guidance"] = entries.pop("fluxguidancescale")
     if "sampler" in entries:
@@ -179,7 +180,7 @@ def _swarmui(entries: Values) -> ImageRecord:
     prompt = entries.pop("prompt", "")
     if tags := re.findall(r"<(?:segment|region|object|embed|clear|extend)\b[^<>]*>", _text(prompt)):
         entries["tags in the prompt"] = " ".join(tags)
-    return _made("SwarmUI", prompt, given, entries.pop("model", ""), entries)
+    return _image_record("SwarmUI", prompt, given, entries.pop("model", ""), entries)
 
 
 def _fooocus(entries: Values) -> ImageRecord:
@@ -196,11 +197,11 @@ def _fooocus(entries: Values) -> ImageRecord:
     has_refiner = entries.get("refiner_model") not in (None, "", "None")
     said_twice = re.compile(r"performance|lora_combined_\d+" + ("" if has_refiner else "|refiner_switch"))
     rest = {key: value for key, value in entries.items() if not said_twice.fullmatch(key)}
-    return _made("Fooocus", prompt, given, rest.pop("base_model"), rest)
+    return _image_record("Fooocus", prompt, given, rest.pop("base_model"), rest)
 
 
 def _invokeai(entries: Values) -> ImageRecord:
-    given = _take(entries, negative_prompt="negative_prompt", **_ALIKE)
+    given = _take(entries, negative_prompt="negative_prompt", **_SAME_NAMES)
     given["guidance"] = entries.pop("guidance" if "guidance" in entries else "cfg_scale", None)
     sampler = (scheduler := _text(entries.pop("scheduler", ""))).removesuffix("_k")
     given["scheduler"] = with_schedule(_INVOKEAI_SAMPLERS.get(sampler, sampler), "Karras" * (sampler != scheduler))
@@ -213,11 +214,11 @@ def _invokeai(entries: Values) -> ImageRecord:
     if weights := _INVOKEAI_WEIGHTS.search(_text(prompt)):
         rest["weights in the prompt"] = weights[0]
     name = model.get("name", model.get("model_name")) if isinstance(model, dict) else model
-    return _made("InvokeAI", prompt, given, name, rest)
+    return _image_record("InvokeAI", prompt, given, name, rest)
 
 
 def _novelai(entries: Values, texts: Mapping[str, object]) -> ImageRecord:
-    given = _take(entries, negative_prompt="uc", guidance="scale", **_ALIKE)
+    given = _take(entries, negative_prompt="uc", guidance="scale", **_SAME_NAMES)
     sampler, schedule = _text(entries.get("sampler")).removeprefix("k_"), _text(entries.get("noise_schedule"))
     given["scheduler"] = with_schedule(sampler, "" if schedule == "native" else schedule)
     prompt = entries.get("prompt", texts.get("Description"))
@@ -228,4 +229,4 @@ def _novelai(entries: Values, texts: Mapping[str, object]) -> ImageRecord:
     rest["character prompts"] = caption.get("char_captions") if isinstance(caption, dict) else None
     if weights := re.search(r"[{\[]+[^{}\[\]]{0,30}[}\]]*|\d::", _text(prompt)):
         rest["weights in the prompt"] = weights[0]
-    return _made("NovelAI", prompt, given, texts.get("Source"), rest)
+    return _image_record("NovelAI", prompt, given, texts.get("Source"), rest)

@@ -15,15 +15,7 @@ from typing import NamedTuple
 
 from flowq.protocol.values import Values
 from flowq.tables.columns import needs_prompt
-from flowq.tables.settings import (
-    PER_ROW_SEED,
-    BadValue,
-    fold,
-    is_per_row_seed,
-    read_setting,
-    setting_of_column,
-    with_schedule,
-)
+from flowq.tables.settings import BadValue, fold, read_recorded_setting, setting_of_column, with_schedule
 from flowq.tables.source import TableRecord, TableSource
 
 _NEGATIVE = re.compile(r"negative([\s_]prompt)?: ?", re.IGNORECASE)
@@ -44,6 +36,8 @@ _MAX_LINES = 200
 
 
 class Infotext(NamedTuple):
+    """What the infotext of one image says."""
+
     prompt: str
     settings: Values
     """Under the names that a row has."""
@@ -64,8 +58,7 @@ def read_infotext(text: str) -> Infotext:
             value = with_schedule(settings.get(setting, ""), value) if setting in settings else value
             value = with_schedule(value, ignored.pop("Schedule type", ""))
         try:
-            is_open = setting == "seed" and is_per_row_seed(value)
-            settings |= {setting: PER_ROW_SEED} if is_open else read_setting(setting, value)
+            settings |= read_recorded_setting(setting, value)
         except BadValue as error:
             raise BadValue(f"{name}: {error}") from None
     return Infotext(prompt, settings, ignored)

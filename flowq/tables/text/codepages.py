@@ -2,6 +2,9 @@
 
 Statistical detectors need paragraphs, and a prompt table may hold one accent. So each code page first has to give
 text that some language could have written; charset-normalizer only chooses among those that do.
+
+The candidates are Mac Roman and the Windows code pages for Western and Central European languages, Turkish, Cyrillic,
+Greek, Hebrew, Arabic, Chinese, Japanese and Korean.
 """
 
 import re

@@ -15,6 +15,8 @@ Tree: TypeAlias = "str | Joined | Choice | Assignment | Variable"
 
 @dataclass(eq=False)
 class Joined:
+    """One text of each part, in order."""
+
     parts: Sequence[Tree]
 
     @cached_property
@@ -111,6 +113,8 @@ class Variable:
 
 @dataclass(eq=False)
 class Assignment:
+    """Chooses a text for the variable, which the body then uses."""
+
     variable: Variable
     body: Tree
 

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from flowq.nodes.generation.sources import shape_fault
 from flowq.protocol.errors import FlowqError, PermanentError
-from flowq.protocol.values import Values, json_line
+from flowq.protocol.values import BlobReference, Values, json_line
 from flowq.sdk.images.decoding import describe_file
 from flowq.sdk.interfaces import Files
 
@@ -50,8 +50,7 @@ class RowFiles:
         image = described(path, written)
         if self._listing is None:
             return image
-        content = self._files.pin(path, listed=True)
-        image = {"sha256": content["sha256"], "size": content["size"], **image}
+        image = _with_content(image, self._files.pin(path, listed=True))
         self._listing.write(json_line(image).encode() + b"\n")
         return image
 
@@ -76,6 +75,7 @@ def whole_path(folder: str, written: str) -> str:
 
 
 def described(path: Path, written: str) -> Values:
+    """An image's reference without its hash. `written` is its path as the user gave it, for messages."""
     try:
         if not path.is_file():  # Opening a named pipe would wait for ever.
             raise FlowqError(f"{written:.200} is not an ordinary file. Name an image file.")
@@ -92,9 +92,12 @@ def pinned_flags(settings: Values, names: Iterable[str], files: Files) -> Values
     pinned = dict(settings)
     for name in names:
         if isinstance(written := settings.get(name), str) and is_path(written):
-            image, content = described(path := files.locate(written), written), files.pin(path)
-            pinned[name] = {"sha256": content["sha256"], "size": content["size"], **image}
+            pinned[name] = _with_content(described(path := files.locate(written), written), files.pin(path))
     return pinned
+
+
+def _with_content(image: Values, file: BlobReference) -> Values:
+    return {"sha256": file["sha256"], "size": file["size"], **image}
 
 
 def as_written(file: Any) -> str:

@@ -31,7 +31,7 @@ def temporary_space() -> Iterator[None]:
 
 @dataclass(frozen=True, slots=True)
 class Preparation:
-    """One pass over the rows, at submission."""
+    """The pass over the rows at submission, which adds their files, their identities and their numbers of images."""
 
     files: list[str]
     """The settings that name files."""

@@ -155,7 +155,10 @@ def request(
     expand: Literal["", "random", "all"] = "",
     wildcards: Entries = NO_ENTRIES,
 ) -> Frame:
-    """Settle one image's prompt and settings: `defaults`, then the row's own columns, then the swept values.
+    """Work out one image's prompt and settings: `defaults`, then the row's own columns, then the swept values.
+
+    `flowq generate` writes its inputs, and all but `row` may change between versions. The output `labels` has the
+    row's `columns`, the image's number `n` within its row, and its name.
 
     `row` comes from Rows. `variant` counts through every combination of `axes` and then `seeds`, the last varying
     fastest. Seeds run upward from the row's, the default, or else the job's. `styles`, `models`, `loras` and

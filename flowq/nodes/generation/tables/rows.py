@@ -32,6 +32,7 @@ _READING = tuple(TableOptions.__dataclass_fields__)
 SOURCES = ("table", "folder", "converted")
 """The inputs that can give its rows."""
 NO_SOURCE = 'Give a file as "table", or a folder of prompts or photos as "folder".'
+NO_STORED_FILE = "it refers to a stored file that this farm does not have. Give the file's path."
 
 
 def _options(inputs: Values) -> TableOptions:
@@ -52,7 +53,7 @@ def _pin(known: Values, files: Files) -> Values:
             with files.open(ready["sha256"]) as lines:
                 return _stored(map(json.loads, lines), known, files, [])
     except FileNotFoundError:
-        raise FlowqError("it refers to a stored file that this farm does not have. Give the file's path.") from None
+        raise FlowqError(NO_STORED_FILE) from None
 
 
 def _table(known: Values, files: Files) -> "Table":
@@ -169,12 +170,17 @@ def rows(
 ) -> Iterator[Frame]:
     """Make an item of each row of a prompt table, or of each prompt or photo in a folder.
 
-    `prompt` is the row's prompt and `row` its number, from 1. `output` is for Request: both of these, with the
-    `settings` that the row's columns give and the cells named in `variables`. `model` replaces each row's own.
-    Paths in cells start at `folder`, which without a `table` is itself read as one. `files` are the engine inputs
-    whose cells are paths. `repeats` counts equal rows, for seeds and choices. With `each`, which has some of Request's
-    inputs, there is an item for each image. Submission fills in `count`, `converted`, `listing`, `digest` and
-    `first_rules`. docs/reference/tables.md explains the other inputs.
+    Give the path of a [table](tables.md) as `table`, or of a folder as `folder`. With both, paths in cells start at
+    `folder`. The output `prompt` is the row's prompt, and `row` its number from 1. `output` is a dict of both, with the
+    row's `settings`, all its cells as `columns`, and `variables`.
+
+    - `column`, `map`, `limit`, `encoding`, `worksheet`, `keep_quotes` and `skip_bad_rows` are the flags of
+      `flowq generate` with those names. `ignore` is `--ignore-column`, `format` is `--input-format`, `prompts` is
+      `--prompt`, and a false `header` is `--no-header`.
+    - `variables`: the columns that a template reads. With any, the prompt is read only if "prompt" is among them.
+    - `flowq generate` writes the rest. `model` replaces each row's own, `files` are the engine inputs whose cells are
+      paths, `repeats` counts equal rows for their seeds, and with `each` there is an item for each image.
+    - Submission fills in `count`, `converted`, `listing`, `digest` and `first_rules`.
     """
     try:
         read = _read(table, converted, _options(locals()), first_rules)

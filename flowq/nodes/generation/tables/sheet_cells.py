@@ -9,7 +9,7 @@ from flowq.nodes.generation.tables.files import as_written
 from flowq.protocol.values import Values, is_reference
 
 Tick: TypeAlias = tuple[int, int, str]
-"""Where an image is along one axis: its index, the axis's length, and its label."""
+"""Where an image is along one axis of a sheet: its index, the axis's length, and its label."""
 
 
 def tick_of(axis: Values, index: int) -> Tick:

@@ -6,21 +6,14 @@ from farms import read_lines
 from how_to import PAGES
 
 PHOTOS = {
-    "MUG-01": ("IMG_2041", (250, 0, 0)),
-    "LAMP-07": ("IMG_2038", (0, 250, 0)),
-    "VASE-12": ("IMG_2050", (0, 0, 250)),
+    "MUG-01": ("IMG_2041", (0, 0, 255)),
+    "LAMP-07": ("IMG_2038", (255, 215, 0)),
+    "VASE-12": ("IMG_2050", (0, 128, 128)),
 }
 
 
 def test_each_sku_gets_shots_of_its_own_photo_on_a_farm_over_http(how_to):
     page = how_to("product-photos", remote=True)
-    for folder in ("photos", "masks"):
-        (page.folder / "shop" / folder).mkdir(parents=True)
-    for stem, colour in PHOTOS.values():
-        PIL.Image.new("RGB", (400, 300), colour).save(page.folder / f"shop/photos/{stem}.jpg")
-    mask = PIL.Image.new("L", (400, 300), 255)
-    mask.paste(0, (150, 100, 250, 200))
-    mask.save(page.folder / "shop/masks/mug.png")
     page.run()
 
     files = sorted(str(path.relative_to(page.folder)) for path in page.folder.glob("shots/images/*/*"))

@@ -1,6 +1,7 @@
 """Warnings for what a workflow sets and nothing reads."""
 
 from flowq.graph.model import ENTRY_TYPE, Graph
+from flowq.graph.nodetool.dialect import is_set
 from flowq.graph.parameters import spellings_of
 from flowq.graph.plan import Step
 from flowq.protocol.errors import suggestion
@@ -9,6 +10,7 @@ _NODETOOL_ONLY = {
     "timeout_seconds": ' For a time limit, set "timeout" in the node\'s "flowq" entry.',
     "entities": "",
 }
+_SAVING_TYPES = ("nodetool.image.SaveImage", "nodetool.image.SaveImageFile")
 
 
 def ignored_settings(step: Step) -> list[str]:
@@ -22,6 +24,11 @@ def ignored_settings(step: Step) -> list[str]:
         only_variables = all(link.role == "value" and link.handle != "template" for link in step.links)
         if step.links and only_variables:
             notes.append('its "template" is empty, so it gives empty text and its variables have no effect.')
+    if step.node.type in _SAVING_TYPES:
+        if is_set(step.settings.get("folder")) or any(link.handle == "folder" for link in step.links):
+            notes.append('its "folder" has no effect. Images go to the job\'s output folder, which --out names.')
+        if step.settings.get("overwrite"):
+            notes.append('"overwrite" has no effect. Each item\'s file has a name of its own.')
     if step.descriptor.engine:
         used = {link.handle for link in step.links} | {name for name, value in step.settings.items() if value}
         notes += [

@@ -10,6 +10,13 @@ _COUNTING = ("Count", "Last", "Take", "Drop", "TakeWhile", "DropWhile", "Distinc
 _READ_FLAT = {"nodetool.text.Collect", *(f"nodetool.control.{name}" for name in _COUNTING)}
 
 
+def is_set(value: object) -> bool:
+    """An editor saves a reference with nothing in it for each file or model that was not chosen."""
+    if isinstance(value, dict):
+        return any(is_set(part) for name, part in value.items() if name != "type")
+    return value not in (None, "", [])
+
+
 def with_derived_outputs(graph: Graph) -> Graph:
     """Adds a node for each output that only repeats others: a folder's `images`, and a Prompt's variables.
 

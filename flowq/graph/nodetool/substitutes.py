@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from flowq.graph.model import Edge, Graph, Node
+from flowq.graph.nodetool.dialect import is_set
 from flowq.graph.nodetool.substitute_types import RATIOS, RENAMES, Substitute, substitute_for
 from flowq.protocol.descriptors import Descriptor
 from flowq.protocol.errors import FlowqError
@@ -17,13 +18,6 @@ from flowq.protocol.schedulers import scheduler_named
 from flowq.protocol.values import Values
 
 _CONDITIONING = "controlnet_conditioning_scale"
-
-
-def _is_set(value: object) -> bool:
-    """An editor saves a reference with nothing in it for each file or model that was not chosen."""
-    if isinstance(value, dict):
-        return any(_is_set(part) for name, part in value.items() if name != "type")
-    return value not in (None, "", [])
 
 
 def _weights(saved: object) -> str:
@@ -35,7 +29,7 @@ def _weights(saved: object) -> str:
 
 def _lora(saved: Any) -> Any:
     if isinstance(saved, dict) and "lora" in saved:
-        return {"id": _weights(saved["lora"]), "weight": saved.get("strength", 1.0)} if _is_set(saved["lora"]) else ""
+        return {"id": _weights(saved["lora"]), "weight": saved.get("strength", 1.0)} if is_set(saved["lora"]) else ""
     return saved
 
 
@@ -97,7 +91,7 @@ class _Substitution:
         data: Values = {}
         # Of two that become one input, the type's own name counts: Qwen's CFG is its true_cfg_scale.
         for saved, value in sorted(node.data.items(), key=lambda pair: pair[0] not in self._renames):
-            if _is_set(value) and saved not in wired:
+            if is_set(value) and saved not in wired:
                 setting = self._setting(saved, value)
                 if not setting or any(data.get(name, each) != each for name, each in setting.items()):
                     self._ignored[saved] = None

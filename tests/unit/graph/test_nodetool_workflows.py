@@ -82,6 +82,21 @@ def test_a_stale_key_is_ignored_with_a_warning_unless_it_is_empty():
     assert warnings(document) == ['Node "n": "counts" is not one of its inputs and is ignored. Did you mean "count"?']
 
 
+@pytest.mark.parametrize(
+    ("saver", "settings", "ignored"),
+    [
+        ("SaveImage", {"folder": {"type": "folder", "uri": "", "asset_id": None}}, []),
+        ("SaveImage", {"folder": {"type": "folder", "asset_id": "a1"}}, ["folder"]),
+        ("SaveImageFile", {"folder": "", "overwrite": False}, []),
+        ("SaveImageFile", {"folder": "/posters", "overwrite": True}, ["folder", "overwrite"]),
+    ],
+)
+def test_a_saving_node_warns_of_a_folder_that_it_will_not_write_to(saver, settings, ignored):
+    flow = Workflow()
+    flow.add(f"nodetool.image.{saver}", image=flow.add("lib.pillow.draw.Background"), **settings)
+    assert [warning.split('"')[3] for warning in warnings(flow) if "has no effect" in warning] == ignored
+
+
 def test_comments_and_groups_vanish_and_a_preview_is_a_result():
     nodes = [
         node("note", "workflows.base_node.Comment", {"headline": "Hi", "comment": {"root": {"children": []}}}),

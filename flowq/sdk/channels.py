@@ -16,7 +16,7 @@ CLOSED = b""
 _POLL_SECONDS = 0.25
 
 
-class _Done:
+class _Done(Awaitable[None]):
     """Lets an async node await a call that has already finished."""
 
     def __await__(self) -> Generator[None, None, None]:
@@ -77,12 +77,12 @@ class Channels:
     def __init__(self, runtime: Runtime, job: str) -> None:
         self._runtime, self._job = runtime, job
 
-    def publish(self, channel: str, message: Any) -> Awaitable[None]:
+    def publish(self, channel: str, message: Any) -> _Done:
         """Send a message, which may be any value that can travel between nodes."""
         self._runtime.channels.append(self._job, channel, pack(to_plain(message, self._runtime.blobs)))
         return _Done()
 
-    def close(self, channel: str) -> Awaitable[None]:
+    def close(self, channel: str) -> _Done:
         """End the channel's subscriptions, once they have read the earlier messages."""
         self._runtime.channels.append(self._job, channel, CLOSED)
         return _Done()

@@ -119,7 +119,9 @@ def _runs(descriptor: Descriptor) -> str:
 
 def _entry(node: Definition) -> str:
     descriptor = node.descriptor
-    inputs = [_input(*each) for each in descriptor.inputs.items()] + ["any others"] * descriptor.dynamic_inputs
+    inputs = [_input(*each) for each in descriptor.inputs.items()] + [
+        "inputs of any other name"
+    ] * descriptor.dynamic_inputs
     outputs = [_output(*each) for each in descriptor.outputs.items()]
     outputs += ["those that the node declares"] * descriptor.dynamic_outputs
     facts = [

@@ -128,8 +128,8 @@ def members_of(cls: type) -> list[Member]:
 
 
 def classes_in(annotation: Any) -> Iterator[type]:
-    """flowq's classes that a type mentions."""
-    if is_flowqs(origin := typing.get_origin(annotation) or annotation):
+    """The public classes of flowq's that a type mentions."""
+    if is_flowqs(origin := typing.get_origin(annotation) or annotation) and not origin.__name__.startswith("_"):
         yield origin
     for argument in annotation if isinstance(annotation, list) else typing.get_args(annotation):
         yield from classes_in(argument)
@@ -151,6 +151,8 @@ def type_text(annotation: Any) -> str:
         return "..." if annotation is ... else "None"
     if isinstance(annotation, TypeVar):
         return annotation.__name__ if len(annotation.__name__) == 1 else "T"  # A longer name would look like a class.
+    if annotation.__name__.startswith("_"):  # Users know a private class by what it implements.
+        return type_text(annotation.__bases__[0])
     if annotation.__module__.startswith("PIL"):
         return f"{annotation.__module__}.{annotation.__name__}"
     return str(annotation.__name__)

@@ -20,8 +20,8 @@ from flowq.sdk.streams import Inputs, Outputs
 async def zip_join(inputs: Inputs, outputs: Outputs, max_unmatched_pairs: int = 1024, **sides: Any) -> None:
     """Pair the items of two iterations by position.
 
-    Any further input is one more side, with an output of its name. [Zip and
-    Cross](../explanation/scopes.md#zip-and-cross) explains both joins.
+    Any further input is one more side, with an output of its name. A side that is `max_unmatched_pairs` items ahead is
+    paused. [Zip and Cross](../explanation/scopes.md#zip-and-cross) explains both joins.
     """
 
 

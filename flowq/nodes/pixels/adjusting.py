@@ -162,8 +162,8 @@ def extract_channel(image: Image, channel: str = "luminance") -> Image:
 def merge_alpha(image: Image, alpha: Image, alpha_channel: Annotated[int, Field(ge=0, le=4)] = 3) -> Image:
     """Take colour from `image` and opacity from the image `alpha`.
 
-    `alpha_channel` chooses its red (0), green (1), blue (2), alpha (3) or luminance (4). It is stretched to the size of
-    `image`.
+    `alpha_channel` chooses red (0), green (1), blue (2), alpha (3) or luminance (4). `alpha` is stretched to the size
+    of `image`.
     """
     import PIL.Image
 

@@ -37,7 +37,8 @@ def save_image(image: Image, name: str = "", folder: Any = None) -> Image:
     """Save an image to the job's output folder, with `name` in its file's name.
 
     An extension of `.png`, `.jpg` or `.webp` sets the format, with quality 95, so the name `.jpg` changes only that.
-    Without a name, a loaded photo keeps its own. Date codes such as `%Y` are left out, and `folder` has no effect.
+    `.gif`, `.bmp` and `.tiff` give a PNG. Without a name, a loaded photo keeps its own. Date codes such as `%Y` are
+    left out, and `folder` has no effect.
     """
     return _named(image, name)
 

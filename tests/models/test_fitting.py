@@ -29,7 +29,7 @@ def model(tmp_path_factory):
 def bench():
     from flowq_worker.engines.diffusers import loaded_pipeline
 
-    loaded_pipeline._lessons.clear()
+    loaded_pipeline._histories.clear()
     return Bench()
 
 
@@ -122,10 +122,10 @@ def test_a_plan_follows_the_free_memory_and_is_given_up_when_the_card_has_room_a
 def test_a_model_that_does_not_fit_is_read_only_once(bench, model, monkeypatch):
     from flowq_worker.engines.diffusers import loaded_pipeline
     from flowq_worker.engines.diffusers.memory import fitting
-    from flowq_worker.engines.diffusers.memory.plans import Room
+    from flowq_worker.engines.diffusers.memory.plans import FreeMemory
 
     for module in (fitting, loaded_pipeline):
-        monkeypatch.setattr(module, "room_on", lambda *_: Room([0.2 * 2**20], 2**34))
+        monkeypatch.setattr(module, "free_memory_on", lambda *_: FreeMemory([0.2 * 2**20], 2**34))
     for _ in range(2):
         with pytest.raises(flowq.PermanentError, match=r"take 0\.\d MB, and the card has 0\.2 MB free. Use --offload"):
             bench.draw(model=model("sd"), offload="none", **FOX)
@@ -156,7 +156,7 @@ def test_a_model_is_spread_block_by_block_and_draws_the_same(bench, model):
         "cpu",
     )
     assert distance(fox(pipeline), before) == 0
-    offloading.take_back(pipeline, parts)
+    offloading.move_to_host(pipeline, parts)
     assert not any(map(hooks_of, parts.values()))
 
 

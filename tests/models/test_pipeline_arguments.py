@@ -3,7 +3,7 @@
 import pytest
 
 import flowq
-from flowq.nodes.generation.pipelines.calls import Asked, Model
+from flowq.nodes.generation.pipelines.calls import CallSettings, Model
 from flowq.nodes.generation.pipelines.configs import Configs
 from flowq.nodes.generation.pipelines.signatures import read_signature
 from image_bench import Bench, distance
@@ -22,12 +22,14 @@ def model_of(pipeline, name="/models/any", **configs):
 )
 def test_an_argument_cannot_name_a_file_on_the_worker(tmp_path, pipeline, name):
     with pytest.raises(flowq.PermanentError, match=f"pipeline.{name}"):
-        model_of(pipeline).call(Asked(prompt=True, engine_inputs={f"pipeline.{name}": [str(tmp_path / "a.png")]}))
+        model_of(pipeline).call(
+            CallSettings(prompt=True, engine_inputs={f"pipeline.{name}": [str(tmp_path / "a.png")]})
+        )
 
 
 def test_lists_of_plain_values_are_passed():
     given = {"sigmas": [1, 0.5], "original_size": [64, 32], "prompt_2": ["a fox"], "timesteps": [5]}
-    asked = Asked(engine_inputs={f"pipeline.{name}": value for name, value in given.items()})
+    asked = CallSettings(engine_inputs={f"pipeline.{name}": value for name, value in given.items()})
     assert given.items() <= model_of("StableDiffusionXLPipeline").call(asked).arguments.items()
 
 

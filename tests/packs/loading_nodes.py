@@ -12,7 +12,7 @@ def fetch(value: int, model: str, ctx: flowq.Context, stall: float = 300) -> int
 
     downloads.STALL_SECONDS = stall
     weights = Weights.named(model, "model")
-    return ctx.model(model, lambda: downloads.Source(weights).file(weights.file).stat().st_size)
+    return ctx.model(model, lambda: downloads.WeightsFolder(weights).file(weights.file).stat().st_size)
 
 
 @flowq.node("loading.RunOut", tags={"gpu"})

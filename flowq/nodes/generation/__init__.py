@@ -1,4 +1,6 @@
 """The nodes that generate images, and those that turn a prompt table into their inputs.
 
-They choose and check settings, and write the metadata. The engines that draw are in `flowq_worker.engines`.
+Start at `generators`, which has TextToImage and ImageToImage. `settings` checks their inputs, `engines` chooses the
+engine for a model, and `saving` turns its pictures into files. `pipelines` and `comfyui` have what every process knows
+about those two engines, whose drawing is in `flowq_worker.engines`. `tables` and `choices` make the generators' inputs.
 """

@@ -12,7 +12,7 @@ from typing import Any
 
 from flowq.nodes.generation.loading import LOAD_INPUTS
 from flowq.nodes.generation.lost_syntax import syntax_warnings
-from flowq.nodes.generation.paths import LOCAL, absolute, located, opener, stamp_of
+from flowq.nodes.generation.paths import LOCAL, absolute, located, opener, stamp_of, weights_name
 from flowq.nodes.generation.sizes import SIDES, rounded
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.models import COMFYUI, GPU, PROCEDURAL, Fingerprint, model_name
@@ -29,6 +29,7 @@ OPTIONAL_INPUTS = (*_COMMON, "dtype", "lora", "mask", "control", "references", "
 
 
 def _on_worker(name: str) -> Any:
+    """An object of `flowq_worker`, given as MODULE:NAME."""
     return pkgutil.resolve_name(f"flowq_worker.{name}")
 
 
@@ -39,6 +40,8 @@ def _odd_sides(inputs: Values) -> Iterator[str]:
 
 
 class ProceduralPlugin(EnginePlugin):
+    """The model `procedural`, which needs no weights and runs on any slot."""
+
     name = PROCEDURAL
     _IGNORED = ("scheduler", "dtype", "lora")
     """So that a command which is meant for a real model can be tried out."""
@@ -56,12 +59,15 @@ class ProceduralPlugin(EnginePlugin):
         return 0
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
-        engine: Engine = _on_worker("engines.procedural.engine:Procedural")()
+        engine: Engine = _on_worker("engines.procedural.engine:ProceduralEngine")()
         return engine
 
 
 class ComfyUIPlugin(EnginePlugin):
-    """The package `comfyui` is imported only by a process that meets such a model."""
+    """Models named `comfyui:FILE`. At submission the file is read into a dict, which holds the graph from then on.
+
+    The package `comfyui` is imported only by a process that meets such a model.
+    """
 
     name = COMFYUI
     tags = (COMFYUI,)
@@ -159,8 +165,8 @@ class ComfyUIPlugin(EnginePlugin):
                 "submission. Give it as the node's own model, as a parameter, or with --model."
             )
         if not (url := os.environ.get("FLOWQ_COMFYUI_URL")):
-            raise PermanentError("This slot fronts no ComfyUI server. Start one with flowq worker --comfyui URL.")
-        engine: Engine = _on_worker("engines.comfyui.engine:ComfyUI")(url)
+            raise PermanentError("This slot uses no ComfyUI server. Start one with flowq worker --comfyui URL.")
+        engine: Engine = _on_worker("engines.comfyui.engine:ComfyUIEngine")(url)
         return engine
 
 
@@ -181,8 +187,7 @@ class DiffusersPlugin(EnginePlugin):
                 yield f'"{name:.60}" is not an input of a diffusers model. Write pipeline.ARGUMENT, as in pipeline.eta.'
 
     def weights(self, model: Any) -> str:
-        name, fields = model_name(model), model if isinstance(model, dict) else {}
-        return name if fields.get("path") in (None, "", name) else f"{name}/{fields['path']}"
+        return weights_name(model)
 
     def anchor(self, name: str) -> str:
         anchored, others = absolute(name), [PROCEDURAL, *(plugin.name for plugin in installed_plugins())]

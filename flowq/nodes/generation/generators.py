@@ -101,11 +101,27 @@ def text_to_image(
 ) -> list[Image]:
     """Draw an image from a prompt.
 
-    A size, step count or guidance that is left out (None) is the model's own. The seed -1 stands for one derived
-    from the job's seed and the item's key. `row` and `labels` only label the image in the manifest, and `written`
-    is recorded: its prompts before their choices were made. `timeout_seconds` and `entities` are NodeTool's, and have
-    no effect. `engine_inputs` are by their whole names, such as `pipeline.eta`. An item that has an `image` is drawn
-    as by ImageToImage, so that one node serves a table in which only some rows have one.
+    A size, step count or guidance that is left out is the model's own. [Generators](generators.md) has the rules that
+    all engines share. An input that the model's engine does not take is refused.
+
+    - `model`: `procedural`, a diffusers folder, checkpoint or hub id, or `comfyui:FILE`.
+    - `seed`: up to 2**64-1. With -1, one is derived from the job's seed and the item's key.
+    - `width`, `height`: up to 8192. A side that is left out follows `aspect_ratio`, such as `16:9`, and `resolution`,
+      which is a short edge of `1K`, `2K` or `4K`.
+    - `num_inference_steps` (1 to 1000) and `guidance_scale` (0 to 100) may also be called `steps` and `guidance`.
+    - `scheduler`: a name such as `Euler a` or `DPM++ 2M Karras`.
+    - `lora`: a file or hub id with an optional weight, as in `ink.safetensors:0.8`, or a list of them.
+    - `format`: `png`, or `jpeg` or `webp` at quality 95.
+    - `safety_check`: false skips the model's safety checker. An image that the checker blacks out fails its item.
+    - `dtype`, `offload`, `quantize`, `compile`, `components` (a dict) and `controlnet`: how a diffusers model is
+      [loaded](memory.md).
+    - `control`, `references`: an image for a ControlNet to follow, and images for an editing model to look at.
+    - `image`, `mask`, `strength`: an item that has an `image` is drawn as by ImageToImage.
+    - `engine_inputs`: further inputs by their whole names, such as `pipeline.eta`, or `NODE.INPUT` for ComfyUI.
+    - `syntax`: `a1111` reads [weights, BREAK and LoRA tags](prompts.md) in the prompts.
+    - `row`, `labels` (a dict): fields for the manifest. They change neither the file nor the cache key.
+    - `written`: `prompt_template` and `negative_template` for the record, as they were before any choice was made.
+    - `timeout_seconds`, `entities`: NodeTool's. They have no effect, and are warned of.
     """
     return _generate(TEXT_TO_IMAGE, **locals())
 
@@ -148,16 +164,22 @@ def image_to_image(
 ) -> list[Image]:
     """Redraw an image towards a prompt, from not at all (strength 0) to wholly (1).
 
-    The result has the image's size unless another is asked for, to which the image is then scaled and cropped.
-    With a `mask`, only what is white in it is redrawn. A model that edits looks at the image instead. The other
-    inputs are TextToImage's.
+    The inputs that are not listed here are TextToImage's.
+
+    - `image`: it is scaled and cropped to the result's size, and any transparency is laid on white. A model that edits
+      looks at the image instead of starting from it.
+    - `strength`: 0.65 if it is left out, or 1 with a mask. A ComfyUI workflow keeps its own.
+    - `mask`: only what is white in it is redrawn. It must have the image's shape.
+    - `target_width`, `target_height`: also called `width` and `height`. Without them the result has the image's size,
+      rounded to what the model needs.
     """
     return _generate(IMAGE_TO_IMAGE, **locals())
 
 
 def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Any]:
-    items = [inputs | _own(inputs, position) for position in range(len(ctx.members))]
-    items = list(map(_as_its_kind, items)) if node_type == TEXT_TO_IMAGE else items
+    """One output for each member of the batch. Each of `_PER_ITEM` is a list with a value for each member."""
+    items = [inputs | _inputs_at(inputs, position) for position in range(len(ctx.members))]
+    items = list(map(_by_source_image, items)) if node_type == TEXT_TO_IMAGE else items
     try:
         for item in items:  # What came over an edge was not known at submission.
             check_settings(item)
@@ -168,7 +190,7 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Any]:
     defaults = engine.defaults(inputs["model"], options)
     requests = [_request(item, defaults, member) for item, member in zip(items, ctx.members, strict=True)]
     outputs: list[Image | File] = []
-    for _, group in itertools.groupby(requests, key=_form):
+    for _, group in itertools.groupby(requests, key=_call_key):
         alike = list(group)
         for request, picture in zip(alike, engine.generate(alike, ctx), strict=True):
             drawn = picture if isinstance(picture, Drawn) else Drawn(picture)
@@ -181,12 +203,12 @@ def _generate(node_type: str, ctx: Context, **inputs: Any) -> list[Any]:
 def next_request(call: NextCall, engine: Engine) -> ImageRequest:
     """What that call will ask of its engine, which must be of this one's kind."""
     item = dict(call.arguments)
-    item = _as_its_kind(item) if call.node_type == TEXT_TO_IMAGE else item
+    item = _by_source_image(item) if call.node_type == TEXT_TO_IMAGE else item
     check_settings(item)
     return _request(item, engine.defaults(item["model"], load_options(item)), call.ctx)
 
 
-def _as_its_kind(item: Values) -> Values:
+def _by_source_image(item: Values) -> Values:
     """An item of TextToImage without the input `image`, or else with ImageToImage's inputs."""
     if item["image"] is not None:
         return item | {"target_width": item["width"], "target_height": item["height"]}
@@ -196,12 +218,12 @@ def _as_its_kind(item: Values) -> Values:
     return item
 
 
-def _form(request: ImageRequest) -> tuple[Any, ...]:
+def _call_key(request: ImageRequest) -> tuple[Any, ...]:
     """What the requests of one call to an engine have in common, beyond what those of a batch do."""
     return request.width, request.height, request.mask is None, request.control is None, len(request.references)
 
 
-def _own(inputs: Values, position: int) -> Values:
+def _inputs_at(inputs: Values, position: int) -> Values:
     return {name: inputs[name][position] for name in _PER_ITEM if isinstance(inputs.get(name), list)}
 
 
@@ -211,13 +233,13 @@ def _request(item: Values, defaults: ModelDefaults, ctx: Context) -> ImageReques
     if redraws and len(sources) != 1 and not (edits and sources):
         raise PermanentError(f'"image" holds {len(sources)} images, and one is needed. Put a ForEach before this node.')
     control = None if item["control"] is None else control_of(item["control"])
-    model_of_size = sources[0] if sources else control
+    sizing_image = sources[0] if sources else control
     size = size_of(
         item["target_width" if redraws else "width"],
         item["target_height" if redraws else "height"],
         item["aspect_ratio"],
         item["resolution"],
-        model_of_size.size if model_of_size else (defaults.width, defaults.height),
+        sizing_image.size if sizing_image else (defaults.width, defaults.height),
         defaults.multiple,
     )
     source = sources.pop() if sources and not edits else None

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from flowq.protocol.errors import FlowqError, suggestion
+from flowq.protocol.models import model_name
 from flowq.sdk.interfaces import Files
 
 LOCAL = "local"
@@ -15,7 +16,14 @@ LOCAL = "local"
 _WEIGHTS = (".safetensors", ".bin", ".ckpt", ".pt")
 
 
+def weights_name(model: object) -> str:
+    """The path or hub id of a diffusers model. NodeTool saves a repository and a file in it separately."""
+    name, fields = model_name(model), model if isinstance(model, dict) else {}
+    return name if fields.get("path") in (None, "", name) else f"{name}/{fields['path']}"
+
+
 def opener(path: Path, what: str) -> Callable[[], BinaryIO]:
+    """A function that opens the file. Raises FlowqError now if it cannot be read, and calls it `what`."""
     try:
         path.open("rb").close()
     except FileNotFoundError:
@@ -36,7 +44,7 @@ def _neighbours(path: Path) -> list[str]:
 
 
 def absolute(name: str) -> str:
-    """Any other name is a hub id, or a path that only the workers have."""
+    """A path that exists here, made absolute. Any other name is a hub id, or a path that only the workers have."""
     try:
         path = Path(name).expanduser()
         exists = bool(name) and path.exists()
@@ -48,6 +56,7 @@ def absolute(name: str) -> str:
 
 
 def located(name: str, files: Files) -> Path | None:
+    """The file or folder of that name among the submitter's, if there is one."""
     try:
         return files.locate(name).absolute()
     except FlowqError:
@@ -58,7 +67,10 @@ def located(name: str, files: Files) -> Path | None:
 
 
 def stamp_of(path: Path) -> str:
-    """Stored jobs depend on this formula. It is slots that vouch for the content, so it need not be exact."""
+    """A digest of the weights' names, sizes and times. Stored jobs depend on this formula.
+
+    It need not be exact, since slots report a fingerprint of the content.
+    """
     inside = [file for pattern in ("*", "*/*") for file in path.glob(pattern)] if path.is_dir() else [path]
     weights = sorted(file for file in inside if file.is_file() and (file == path or file.suffix in _WEIGHTS))
     facts = [(file.name, (status := file.stat()).st_size, status.st_mtime_ns) for file in weights]

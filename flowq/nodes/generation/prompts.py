@@ -1,4 +1,4 @@
-"""A generator's `syntax` input. A LoRA tag only names an entry of `lora`, by which work is placed and vouched for."""
+"""A generator's `syntax` input. A LoRA tag only names an entry of `lora`, which placement and the cache go by."""
 
 from collections.abc import Iterator, Sequence
 

@@ -27,6 +27,8 @@ _NO_SETTINGS: dict[str, Any] = {}
 
 
 class Measurement(TypedDict):
+    """What drawing one image took on one slot."""
+
     width: int | None
     height: int | None
     steps: int | None

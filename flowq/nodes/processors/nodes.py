@@ -27,7 +27,7 @@ def _weights(kind: Kind, model: Model) -> str | None:
 
 
 def _output(done: Processed, origin: Image, source: Picture, kind: Kind, weights: str | None, **fields: Any) -> Image:
-    """It keeps its origin's A1111 text, as in that program. It cannot keep flowq's, which would make the origin."""
+    """It keeps its origin's A1111 text, as A1111 does, but not flowq's record, which would draw the origin again."""
     import PIL.PngImagePlugin
 
     fields = {kind.name: weights or kind.method, **fields}
@@ -50,7 +50,8 @@ def upscale(
 ) -> Image:
     """Enlarge an image with an upscaling model, tile by tile, or with "lanczos" by plain resampling.
 
-    A `scale` of None is the model's own. `prompt` is for NodeTool's hosted upscalers, and has no effect.
+    `model` is a [file that spandrel knows](image-models.md#upscale). A `scale` of null is the model's own. `prompt` is
+    for NodeTool's hosted upscalers, and has no effect.
     """
     import PIL.Image
 
@@ -68,7 +69,10 @@ def upscale(
 
 @_processor_node("nodetool.image.RemoveBackground", processor=BACKGROUND_REMOVER.name, autosave=True)
 def remove_background(ctx: Context, image: Image, model: Model = "") -> Image:
-    """Make an image's background transparent with a segmentation model, or a plain one with "flood-fill"."""
+    """Make an image's background transparent with a segmentation model, or a plain one with "flood-fill".
+
+    `model` is an [ONNX file](image-models.md#removebackground).
+    """
     import PIL.ImageChops
 
     from flowq.nodes.generation.sources import opaque

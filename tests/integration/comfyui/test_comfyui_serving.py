@@ -270,7 +270,7 @@ def test_a_stuck_prompt_keeps_the_server_away_until_it_ends_and_is_then_kept(
 def test_a_prompt_behind_another_clients_is_waited_for_however_long(bench, server, model, monkeypatch):
     for name in ("FIRST_SILENCE_SECONDS", "STANDSTILL_SECONDS"):
         monkeypatch.setattr(comfyui_health, name, 0.1)
-    monkeypatch.setattr(comfyui_server, "_CROWDED_SECONDS", 0.3)
+    monkeypatch.setattr(comfyui_server, "_BEHIND_OTHERS_SECONDS", 0.3)
     server.allowance = 0
     submit_theirs(server)
 

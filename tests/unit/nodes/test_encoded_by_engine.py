@@ -10,7 +10,7 @@ import pytest
 import flowq
 from flowq.nodes.generation.metadata import read_record
 from flowq.nodes.generation.saving import png
-from flowq_worker.engines.procedural.engine import Procedural
+from flowq_worker.engines.procedural.engine import ProceduralEngine
 from image_bench import Bench, distance
 from photographs import photograph
 
@@ -25,7 +25,7 @@ def saved(format="png", picture=PICTURE, **options):
 @pytest.fixture
 def drawn(monkeypatch):
     def from_file(file, **inputs):
-        monkeypatch.setattr(Procedural, "generate", lambda *_: [file])
+        monkeypatch.setattr(ProceduralEngine, "generate", lambda *_: [file])
         return Bench().draw(model="procedural", seed=3, **inputs)
 
     return from_file
@@ -80,7 +80,7 @@ def test_a_damaged_file_fails_its_item(drawn, damage):
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "L", "LA", "P"])
 def test_an_opaque_source_is_not_composited_and_leaves_its_profile_behind(monkeypatch, mode):
     source = PICTURE.convert(mode)
-    monkeypatch.setattr(Procedural, "generate", lambda _, requests, ctx: [requests[0].image])
+    monkeypatch.setattr(ProceduralEngine, "generate", lambda _, requests, ctx: [requests[0].image])
     monkeypatch.delattr(PIL.Image, "alpha_composite")
     image = Bench().redraw(flowq.Image.from_bytes(saved(picture=source, icc_profile=b"profile")), model="procedural")
     assert (image.to_pil().mode, distance(image, source)) == ("RGB", 0)

@@ -3,7 +3,7 @@
 import pytest
 
 from flowq.protocol.errors import PermanentError
-from flowq_worker.engines.diffusers.memory.plans import GB, Needs, Plan, Room, choose_plan, next_plan
+from flowq_worker.engines.diffusers.memory.plans import GB, FreeMemory, MemoryNeeds, Plan, choose_plan, next_plan
 from flowq_worker.engines.weights.locations import Weights
 from flowq_worker.engines.weights.model_files import files_to_load
 from flowq_worker.models.faults import DoesNotFit
@@ -13,7 +13,7 @@ MEGAPIXEL = 1024 * 1024
 
 def needs(name, *billions, vae=0.084, **options):
     """From each component's parameters, at two bytes each."""
-    return Needs(name, {str(n): int(2e9 * each) for n, each in enumerate(billions)}, int(2e9 * vae), **options)
+    return MemoryNeeds(name, {str(n): int(2e9 * each) for n, each in enumerate(billions)}, int(2e9 * vae), **options)
 
 
 SD = needs("sd", 0.86, 0.123)
@@ -27,7 +27,7 @@ FLUX2 = needs("flux2", 32.2, 24.0)
 
 def room(card, cards=1, host=128):
     """CUDA's context takes some of each card."""
-    return Room([(card - 0.6) * GB] * cards, host * GB)
+    return FreeMemory([(card - 0.6) * GB] * cards, host * GB)
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ def test_a_large_file_is_read_once_on_a_host(model, tmp_path, monkeypatch):
 
 
 def test_weights_that_change_while_they_load_are_not_vouched_for(model):
-    loading = fingerprints.Loading(Weights.named(str(model), "model"), "")
+    loading = fingerprints.CheckedLoad(Weights.named(str(model), "model"), "")
     edit_keeping_size_and_time(model / "unet/weights.safetensors")
     with pytest.raises(OSError, match="changed while it was being loaded"):
         loading.finish()

@@ -1,4 +1,9 @@
-"""The image generators behind TextToImage and ImageToImage. Their plugins are in `flowq.nodes.generation.engines`."""
+"""The models that run on a slot.
+
+`diffusers`, `comfyui` and `procedural` are the engines behind TextToImage and ImageToImage: start at the `engine`
+module of each. Their plugins, which every process loads, are in `flowq.nodes.generation.engines` and name these modules
+in strings. `processors` has the upscalers and similar models, and `weights` finds and downloads files for all of them.
+"""
 
 from typing import Any
 
@@ -10,16 +15,17 @@ from flowq.sdk.engines.interface import Engine, LoadOptions
 _USUAL = LoadOptions()
 
 
-def identify(name: str) -> tuple[Fingerprint | None, bool]:
+def identify(name: str, safe: tuple[str, ...] = ()) -> tuple[Fingerprint | None, bool]:
     """What loading a model or a LoRA would read now, and whether its earlier weights can be loaded too.
 
-    Nothing is loaded. The first is None where only a load can tell, or say what is wrong.
+    Nothing is loaded. The first is None where only a load can tell, or say what is wrong. `safe` is as for
+    `Weights.named`.
     """
     from flowq_worker.engines.weights.fingerprints import fingerprint
     from flowq_worker.engines.weights.locations import Weights
 
     try:
-        weights = Weights.named(name, "model")
+        weights = Weights.named(name, "model", safe)
         return fingerprint(weights), not weights.local
     except (PermanentError, OSError):
         return None, False

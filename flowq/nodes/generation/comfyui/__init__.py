@@ -2,5 +2,6 @@
 
 In the order in which they run: `files` reads the file into the model that a job stores (`stored`), `planning` finds
 where each setting belongs, `review` checks the job's settings, `needs` says which servers can run an item, and
-`binding` writes that item's settings into the graph. `graph` has the helpers with which they all walk a graph.
+`binding` writes that item's settings into the graph. `workflow` keeps the plans, and `graph` has the helpers with
+which they all walk a graph.
 """

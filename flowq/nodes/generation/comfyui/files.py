@@ -6,15 +6,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-from flowq.nodes.generation.comfyui.binding.writing import named_after
 from flowq.nodes.generation.comfyui.editor.converting import Converted, convert
-from flowq.nodes.generation.comfyui.editor.servers import at_hand, descriptions
+from flowq.nodes.generation.comfyui.editor.servers import descriptions, known_servers
 from flowq.nodes.generation.comfyui.editor.widgets import Inexact
 from flowq.nodes.generation.comfyui.graph import Graph, Place, label, upstream
 from flowq.nodes.generation.comfyui.inputs import SETTINGS, place_of
 from flowq.nodes.generation.comfyui.planning.outputs import chosen_outputs, usual_outputs
 from flowq.nodes.generation.comfyui.planning.plan import make_plan
 from flowq.nodes.generation.comfyui.stored import Model, Named, as_model, named_in
+from flowq.nodes.generation.comfyui.workflow import in_workflow
 from flowq.nodes.generation.saving import png
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.nesting import is_too_deep, too_deep
@@ -35,7 +35,9 @@ def read_workflow(path: Path, outputs: str = "") -> Model:
     """`outputs` are ids or titles between commas."""
     try:
         status = path.stat()
-        return _read(path.absolute(), outputs, at_hand(), (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+        return _read(
+            path.absolute(), outputs, known_servers(), (status.st_mtime_ns, status.st_ctime_ns, status.st_size)
+        )
     except OSError as error:
         raise FlowqError(f"{path} cannot be read as a ComfyUI workflow: {error.strerror}. Give a JSON file.") from None
 
@@ -68,9 +70,9 @@ def _read(path: Path, outputs: str, servers: tuple[str, ...], _version: object) 
             graph = _exact_part(converted, tuple(kept), named)
         return _with_named(as_model(path.name, graph, named, kept, is_chosen), named, tuple(kept))
     except FlowqError as error:
-        raise named_after(path, error) from None
+        raise in_workflow(path, error) from None
     except RecursionError:
-        raise named_after(path, FlowqError("its nodes are chained too deeply to follow. Simplify it.")) from None
+        raise in_workflow(path, FlowqError("its nodes are chained too deeply to follow. Simplify it.")) from None
 
 
 def _not_converted(cause: str) -> FlowqError:

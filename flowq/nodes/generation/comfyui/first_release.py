@@ -24,15 +24,16 @@ from flowq.nodes.generation.comfyui.graph import (
     value_at,
 )
 from flowq.nodes.generation.comfyui.planning.outputs import SHOWN_ONLY
-from flowq.nodes.generation.comfyui.planning.plan import SIDES, workflow_of
+from flowq.nodes.generation.comfyui.planning.plan import SIDES
 from flowq.nodes.generation.comfyui.planning.switches import without_switches
 from flowq.nodes.generation.comfyui.stored import Model
+from flowq.nodes.generation.comfyui.workflow import workflow_of
 from flowq.nodes.generation.sizes import size_of
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Values, pack
 
-_SINCE = ("engine_inputs", "mask", "control", "references")
+_NEWER_INPUTS = ("engine_inputs", "mask", "control", "references")
 _SEVERAL_FILES = re.compile(r"Batch|Animated|Video|List", re.I)
 _STAND_INS = {"prompt": "\0prompt", "negative_prompt": "\0negative", "seed": 1_234_567}
 _ASSUMED = {"steps": 30, "guidance": 7.5}
@@ -79,7 +80,7 @@ def bind_or_as_before(inputs: Values) -> Bound:
 
 def _is_newer(inputs: Values) -> bool:
     """Whether that release had no such item."""
-    return "outputs" in inputs["model"] or "named" in inputs["model"] or any(inputs.get(name) for name in _SINCE)
+    return "outputs" in inputs["model"] or "named" in inputs["model"] or any(inputs.get(name) for name in _NEWER_INPUTS)
 
 
 def was_accepted(inputs: Values) -> bool:
@@ -120,7 +121,7 @@ def _was_right(model: Model, inputs: Values) -> bool:
     values = _values(model, inputs) | ({"image": f"{FOLDER}/{bound.uploads[0].name}"} if bound.uploads else {})
     if any(values.get(name, assumed) != output.used[name] for name, assumed in _ASSUMED.items()):
         return False
-    return _essence(_sent(model, values), output.node) == _essence(bound.graph, output.node)
+    return _normalised(_sent(model, values), output.node) == _normalised(bound.graph, output.node)
 
 
 def _saved(model: Model) -> Values:
@@ -158,7 +159,7 @@ def _sent(model: Model, values: Values) -> Graph:
     return changed(graph, changes)
 
 
-def _essence(graph: Graph, output: str) -> dict[str, Any]:
+def _normalised(graph: Graph, output: str) -> dict[str, Any]:
     """Without switches, primitives and names of files: what decides the image."""
     graph = without_switches(graph)
     places = (Place(node, name) for node in graph for name in inputs_of(graph, node))

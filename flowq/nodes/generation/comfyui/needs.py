@@ -9,8 +9,9 @@ from flowq.nodes.generation.comfyui.binding.records import checkpoint_of, read
 from flowq.nodes.generation.comfyui.graph import Graph, Place, changed, class_of, inputs_of
 from flowq.nodes.generation.comfyui.inputs import setting_in
 from flowq.nodes.generation.comfyui.planning.outputs import SHOWN_ONLY
-from flowq.nodes.generation.comfyui.planning.plan import Plan, workflow_of
+from flowq.nodes.generation.comfyui.planning.plan import Plan
 from flowq.nodes.generation.comfyui.stored import Model
+from flowq.nodes.generation.comfyui.workflow import workflow_of
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.schedulers import comfyui_sampler
 from flowq.protocol.servers import Need

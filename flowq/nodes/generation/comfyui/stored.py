@@ -1,8 +1,8 @@
 """The model that a job stores for a ComfyUI workflow. It is part of the workflow's id and of each cache key.
 
 So it stays as flowq 0.1.0 wrote it, with the `id`, `output` and `bindings` that the simple rules of that release give.
-Those rules are here, and must not change. They decide nothing any more: the graph is bound by `plan`. But whatever in
-`bindings` differs from them is what a wrapper named, and with them `corrections` knows what that release sent.
+Those rules are here, and must not change. They bind nothing: `planning` does that. But whatever in `bindings` differs
+from them is what a wrapper named, and with them `first_release` knows what that release sent.
 """
 
 import hashlib
@@ -31,6 +31,8 @@ _SIDES = ("positive", "negative")
 
 
 class Model(TypedDict):
+    """A generator's `model` input for a ComfyUI workflow, once its file has been read."""
+
     provider: str
     id: str
     name: str

@@ -34,7 +34,7 @@ _KINDS: dict[type, str] = {
 
 
 @dataclass(frozen=True, slots=True)
-class Asked:
+class CallSettings:
     """As much of an item's settings as decides the form of its call."""
 
     prompt: bool = False
@@ -54,6 +54,8 @@ class Asked:
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """How to call a pipeline for some `CallSettings`, apart from each item's prompt, seed and images."""
+
     pipeline: str
     """The name of the class."""
     parameters: dict[str, Parameter]
@@ -106,7 +108,7 @@ class Model:
         kind = str(self.configs.scheduler.get("_class_name", ""))
         return scheduler_named(kind) or kind
 
-    def call(self, asked: Asked) -> Call:
+    def call(self, asked: CallSettings) -> Call:
         """Raises PermanentError for what this model cannot do."""
         if asked.scheduler and (fault := scheduler_fault(asked.scheduler, self.configs.scheduler)):
             raise PermanentError(fault)
@@ -144,7 +146,7 @@ class Model:
         if not controlnet:
             yield own, self._own
 
-    def _class_for(self, asked: Asked) -> tuple[str, dict[str, Parameter]]:
+    def _class_for(self, asked: CallSettings) -> tuple[str, dict[str, Parameter]]:
         needs = self.family.needs
         if needs == "mask" and not asked.mask:
             raise PermanentError(f'The model {self.title} inpaints. Use ImageToImage, with "image" and "mask".')
@@ -162,7 +164,7 @@ class Model:
             "diffusers has no pipeline for that. Use another model."
         )
 
-    def _images(self, asked: Asked, name: str, parameters: dict[str, Parameter]) -> dict[str, str]:
+    def _images(self, asked: CallSettings, name: str, parameters: dict[str, Parameter]) -> dict[str, str]:
         images = {"image": "image"} if asked.image else {}
         images |= {"mask": "mask_image"} if asked.mask else {}
         is_controlled = "control_image" in parameters or bool(re.search("ControlNet|Adapter", name))

@@ -33,7 +33,7 @@ def encoders_of(call: Call) -> Encoders | None:
     return found if "prompt_embeds" in call.parameters else None
 
 
-def follows(call: Call) -> tuple[bool, bool]:
+def syntax_support(call: Call) -> tuple[bool, bool]:
     """Whether weights act, and whether BREAKs do. T5 reads one long text, and has no chunks to break."""
     encoders = encoders_of(call)
     return encoders is not None, encoders is not None and encoders.t5 is None

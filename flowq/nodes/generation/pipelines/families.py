@@ -21,6 +21,8 @@ _ANY_NUMBER = 1000
 
 @dataclass(frozen=True, slots=True)
 class Family:
+    """How one model is called, where that differs from what its pipeline's arguments suggest."""
+
     guidance_argument: str | None = "guidance_scale"
     """None if the model has no guidance."""
     cfg_argument: str = ""
@@ -113,6 +115,7 @@ _TABLE = (
     _row("Flux(?!2)", side=1024, cfg_argument="true_cfg_scale", batches_images=True),
     _row("Flux(?!2)", _lacks_embedded_guidance, guidance_argument=None, steps=4, corrected=_STEPS),  # schnell
     _row("FluxFill", needs="mask"),
+    # Despite its underscore, `_auto_resize` is a documented argument. Without it, inpainting ignores the size.
     _row("FluxKontext", batches_images=False, with_mask={"_auto_resize": False}, corrected=EVERY_CASE),
     _row("Flux2", side=1024, references=_ANY_NUMBER, corrected="image"),
     _row("Flux2Klein", _is_distilled, guidance_argument=None, steps=4, corrected=_STEPS),

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 
 from flowq.nodes.generation.lost_syntax import syntax_warnings
-from flowq.nodes.generation.pipelines.calls import Asked, Call, Model
+from flowq.nodes.generation.pipelines.calls import Call, CallSettings, Model
 from flowq.nodes.generation.pipelines.configs import read_configs
-from flowq.nodes.generation.pipelines.encoders import follows
+from flowq.nodes.generation.pipelines.encoders import syntax_support
 from flowq.nodes.generation.pipelines.signatures import read_signature
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.schedulers import scheduler_named
@@ -29,7 +29,7 @@ def review(name: str, inputs: Values, varying: Collection[str]) -> Review:
         call = _call(model, _asked(model, inputs, varying))
     except PermanentError as error:
         raise FlowqError(str(error)) from None
-    warnings = [*call.unused.values(), *syntax_warnings(inputs, model.title, *follows(call))]
+    warnings = [*call.unused.values(), *syntax_warnings(inputs, model.title, *syntax_support(call))]
     return Review(describe(model, inputs, varying), warnings)
 
 
@@ -41,14 +41,14 @@ def _model(name: str, _second: int) -> Model | None:
     return Model(configs, signature) if configs and signature else None
 
 
-def _asked(model: Model, inputs: Values, varying: Collection[str]) -> Asked:
+def _asked(model: Model, inputs: Values, varying: Collection[str]) -> CallSettings:
     def count(name: str) -> int:
         value = inputs.get(name)
         return len(value) if isinstance(value, list) else int(name in varying or bool(value))
 
     edits = model.edits and not count("mask")
     is_guidance_known = "guidance_scale" not in varying and "engine_inputs" not in varying
-    return Asked(
+    return CallSettings(
         prompt=bool(count("prompt")),
         negative=bool(inputs.get("negative_prompt")) and is_guidance_known,
         guidance=inputs.get("guidance_scale"),
@@ -63,7 +63,7 @@ def _asked(model: Model, inputs: Values, varying: Collection[str]) -> Asked:
     )
 
 
-def _call(model: Model, asked: Asked) -> Call:
+def _call(model: Model, asked: CallSettings) -> Call:
     try:
         return model.call(asked)
     except PermanentError as error:

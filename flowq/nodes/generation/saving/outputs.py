@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from flowq.nodes.generation.loading import recorded
-from flowq.nodes.generation.metadata import WRITTEN, FileRecord, encode, keep_as_made
+from flowq.nodes.generation.metadata import WRITTEN, FileRecord
 from flowq.nodes.generation.models import portable_model
+from flowq.nodes.generation.saving.encoding import encode, keep_as_made
 from flowq.nodes.generation.sources import listed
 from flowq.protocol.models import model_name
 from flowq.protocol.values import Values

@@ -27,6 +27,15 @@ class Chunk(NamedTuple):
         return self.body.partition(b"\0")[0] if self.kind in _TEXTS else None
 
 
+def text_chunk(keyword: str, text: str) -> Chunk:
+    """In Latin-1 where that will do, which every reader knows, and otherwise in UTF-8."""
+    try:
+        return Chunk(b"tEXt", keyword.encode() + b"\0" + text.encode("latin-1"))
+    except UnicodeEncodeError:
+        # After the keyword's end: not compressed, no method, no language and no translated keyword.
+        return Chunk(b"iTXt", keyword.encode() + bytes(5) + text.encode())
+
+
 def read_chunks(data: bytes, subject: str) -> list[Chunk]:
     """All of them, from IHDR to IEND, each checked by its CRC. `subject` is what errors call the file."""
 

@@ -42,12 +42,12 @@ class FileStamp(NamedTuple):
 
 
 class ComfyUIClient:
-    """It keeps nothing but its connections, and any thread may use it."""
+    """The HTTP client of one server. It keeps nothing but its connections, and any thread may use it."""
 
     def __init__(self, url: str) -> None:
         self.url = httpx.URL(url if "://" in url else f"http://{url}")
         self.name = f"ComfyUI at {self.url.copy_with(userinfo=b'')}"
-        # It is the worker's neighbour, so no proxy applies.
+        # The server usually runs beside the worker, so the environment's proxy does not apply.
         self._http = httpx.Client(base_url=self.url, trust_env=False)
 
     def _request(self, method: str, path: str, seconds: float | None = None, **options: Any) -> httpx.Response:
@@ -85,20 +85,20 @@ class ComfyUIClient:
         try:
             return dict(response.json())
         except (ValueError, TypeError):
-            raise self._stranger(f"{path} with something other than JSON") from None
+            raise self._not_comfyui(f"{path} with something other than JSON") from None
 
-    def _stranger(self, answer: str) -> ServerAway:
+    def _not_comfyui(self, answer: str) -> ServerAway:
         return ServerAway(f"{self.name} answered {answer}. Check the address, and any password or proxy before it.")
 
     def queue(self, seconds: float | None = None) -> Queue:
         response = self._request("GET", "/queue", seconds)
         if response.status_code != 200:
-            raise self._stranger(f"/queue with {response.status_code}")
+            raise self._not_comfyui(f"/queue with {response.status_code}")
         queue = self._content(response, "/queue")
         try:
             return Queue(*(frozenset(entry[1] for entry in queue[part]) for part in ("queue_running", "queue_pending")))
         except (LookupError, TypeError):
-            raise self._stranger("/queue with no queue") from None
+            raise self._not_comfyui("/queue with no queue") from None
 
     def nodes(self) -> dict[str, Any]:
         return self._ask("GET", "/object_info", _INVENTORY_SECONDS)

@@ -6,7 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from flowq.nodes.generation.comfyui.binding.writing import Bound, defaults_of
+from flowq.nodes.generation.comfyui.binding.records import defaults_of
+from flowq.nodes.generation.comfyui.binding.writing import Bound
 from flowq.nodes.generation.comfyui.first_release import bind_or_as_before
 from flowq.nodes.generation.engines import engine_of
 from flowq.nodes.generation.generators import next_request
@@ -19,7 +20,7 @@ from flowq_worker.engines.comfyui.prompts import Prompt
 from flowq_worker.engines.comfyui.server import server_at
 
 
-class ComfyUI(Engine):
+class ComfyUIEngine(Engine):
     """The `Engine` of a `comfyui:` model. The server holds the weights, and makes room for them by itself."""
 
     def __init__(self, url: str) -> None:
@@ -33,13 +34,13 @@ class ComfyUI(Engine):
     def generate(self, requests: Sequence[ImageRequest], ctx: Context) -> Iterator[Drawn]:
         members = ctx.members if len(ctx.members) == len(requests) else [ctx] * len(requests)
         prompts = [Prompt.of(_bind(request), member) for request, member in zip(requests, members, strict=True)]
-        following = _Following(self, ctx, prompts)
+        following = _NextPrompts(self, ctx, prompts)
         for member in members:
             prompt = prompts.pop(0)
             files = self._server.run(prompt, following, member)
-            yield _drawn(prompt.bound, files, list(self._doubts(prompt.bound, member)))
+            yield _drawn(prompt.bound, files, list(self._warnings(prompt.bound, member)))
 
-    def _doubts(self, bound: Bound, ctx: Context) -> Iterator[str]:
+    def _warnings(self, bound: Bound, ctx: Context) -> Iterator[str]:
         job = place_of(ctx)[0]
         if bound.warning and (job, "") not in self._warned:
             self._warned.append((job, ""))
@@ -53,10 +54,10 @@ class ComfyUI(Engine):
             yield doubt
 
 
-class _Following:
+class _NextPrompts:
     """What to queue behind the running prompt: the rest of the call, and the slot's next call once that is known."""
 
-    def __init__(self, engine: ComfyUI, ctx: Context, rest: list[Prompt]) -> None:
+    def __init__(self, engine: ComfyUIEngine, ctx: Context, rest: list[Prompt]) -> None:
         self._engine, self._ctx, self._rest = engine, ctx, rest
         self._call: NextCall | None = None
         self._next: list[Prompt] = []

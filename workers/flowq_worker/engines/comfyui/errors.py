@@ -22,7 +22,7 @@ class ComfyUIError(Exception):
 
 
 class Interrupted(ServerAway):
-    """By someone at its page, or by a node of the prompt itself."""
+    """The prompt was interrupted, by someone at the server's page or by one of its own nodes."""
 
 
 class CardFailed(ServerAway):
@@ -30,7 +30,7 @@ class CardFailed(ServerAway):
 
 
 class DiskFull(ServerAway):
-    """It is no item's doing, and no request tells when it has been mended."""
+    """It is no item's doing, and no request tells when there is room again."""
 
 
 class Fault(NamedTuple):

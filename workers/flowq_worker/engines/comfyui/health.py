@@ -52,7 +52,7 @@ class Health:
                 self.on_finished(self.stuck)
             self.stuck = None
         for prompt in prompts:
-            if prompt.has_begun and prompt.id in queue.running and now - prompt.heard_at > self._patience(prompt):
+            if prompt.has_begun and prompt.id in queue.running and now - prompt.heard_at > self._silence_limit(prompt):
                 self.stuck = prompt
         if self.stuck:
             raise ServerAway(f"{name} has long shown no progress on the prompt that it runs. Restart it if it is hung.")
@@ -65,13 +65,13 @@ class Health:
     def is_hung(self) -> bool:
         return self.stuck is not None or time.monotonic() - self._standstill_since > STANDSTILL_SECONDS
 
-    def _patience(self, prompt: Prompt) -> float:
+    def _silence_limit(self, prompt: Prompt) -> float:
         if prompt.has_ended:  # A failed card can kill the thread that runs prompts, as that clears up after one.
             return STANDSTILL_SECONDS
         longest = self._silences.get(prompt.model)
         return FIRST_SILENCE_SECONDS if longest is None else max(SILENCE_SECONDS, _SILENCE_FACTOR * longest)
 
-    def require_mended(self) -> None:
+    def require_recovered(self) -> None:
         """Raises ServerAway while a failure of its card or its disk lasts."""
         if isinstance(self._failure, CardFailed):
             try:

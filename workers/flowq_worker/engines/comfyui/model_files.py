@@ -1,6 +1,6 @@
 """Notices that a server's model file has been replaced, which is all that can be told of its weights from outside.
 
-That is too little to vouch for them. ComfyUI gives no file's hash, and keeps loaded weights by their file's name.
+That is too little for a fingerprint. ComfyUI gives no file's hash, and keeps loaded weights by their file's name.
 """
 
 from collections import OrderedDict

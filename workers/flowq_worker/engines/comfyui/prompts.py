@@ -92,7 +92,7 @@ class Sender:
         self._client, self._client_id = client, client_id
         self._uploaded: OrderedDict[tuple[str, str], str] = OrderedDict()
         """The server's name for each file, by its folder and its own name."""
-        self._unnested: set[str] = set()
+        self._top_level_loaders: set[str] = set()
         """The loaders that take only files at the top of the input folder."""
 
     def send(self, prompt: Prompt) -> None:
@@ -114,15 +114,15 @@ class Sender:
             for fault, upload in unfound:
                 self._uploaded.pop(self._place(upload, graph), None)
                 if fault.kind == "value_not_in_list":
-                    self._unnested.add(graph[fault.node]["class_type"])
+                    self._top_level_loaders.add(graph[fault.node]["class_type"])
 
-    def doubt_uploads(self, prompt: Prompt) -> None:
+    def forget_uploads(self, prompt: Prompt) -> None:
         """A loader that checks nothing beforehand finds a file gone only as it runs."""
         for upload in prompt.bound.uploads:
             self._uploaded.pop(self._place(upload, prompt.bound.graph), None)
 
     def _place(self, upload: Upload, graph: dict[str, Any]) -> tuple[str, str]:
-        return "" if graph[upload.node]["class_type"] in self._unnested else FOLDER, upload.name
+        return "" if graph[upload.node]["class_type"] in self._top_level_loaders else FOLDER, upload.name
 
     def _graph(self, bound: Bound) -> dict[str, Any]:
         graph: dict[str, Any] = copy.deepcopy(bound.graph)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import threading
 import time
 import uuid
@@ -25,6 +24,7 @@ from flowq_worker.engines.comfyui.health import Health
 from flowq_worker.engines.comfyui.model_files import WeightFiles
 from flowq_worker.engines.comfyui.progress import ProgressSocket
 from flowq_worker.engines.comfyui.prompts import Prompt, Sender
+from flowq_worker.engines.environment import empties_comfyui_outputs
 
 UNCLAIMED_SECONDS = 5.0
 """How long a prompt stays on a server that answers, when no call comes for it."""
@@ -32,9 +32,9 @@ UNCLAIMED_SECONDS = 5.0
 _TICK_SECONDS, _POLL_SECONDS, _POLL_WITHOUT_SOCKET_SECONDS = 0.02, 1.0, 0.1
 _ENDING_SECONDS = 0.002
 """A prompt's end is announced just before the history has it."""
-_SETTLING_SECONDS = 1.0
+_CANCEL_SECONDS = 1.0
 """After a cancellation, how long to wait for an interrupted prompt's entry in the history, in order to clear it."""
-_CROWDED_SECONDS = 60.0
+_BEHIND_OTHERS_SECONDS = 60.0
 _MOST_SUSPECTS = 64
 
 
@@ -76,18 +76,18 @@ class ComfyUIServer:
             for prompt in list(self._prompts.values()):  # The server's silence is not theirs.
                 prompt.heard_at = self._wanted_at
             raise
-        self._health.require_mended()
+        self._health.require_recovered()
         if self._lock.acquire(blocking=False):
             try:
-                self._tidy()
+                self._clean_up()
             finally:
                 self._lock.release()
 
-    def _tidy(self) -> None:
+    def _clean_up(self) -> None:
         if self._health.is_hung:
             self._wanted_at = time.monotonic()
         if self._prompts or self._withdrawn or self._health.is_hung:
-            self._hear(0)
+            self._receive_notices(0)
             self._poll()
         if time.monotonic() > self._wanted_at + UNCLAIMED_SECONDS:
             self._keep_only(())
@@ -108,7 +108,7 @@ class ComfyUIServer:
                 self._on_away(prompt, error, ctx)
                 raise
             except Cancelled:
-                self._give_up(list(self._prompts.values()), _SETTLING_SECONDS)
+                self._give_up(list(self._prompts.values()), _CANCEL_SECONDS)
                 raise
             except BaseException:
                 self._give_up([prompt], 0)
@@ -124,7 +124,7 @@ class ComfyUIServer:
                 if entry := self._client.history(prompt.id):
                     return entry
                 prompt.forget_sending()
-        prompt.is_in_doubt, warn_at = False, time.monotonic() + _CROWDED_SECONDS
+        prompt.is_in_doubt, warn_at = False, time.monotonic() + _BEHIND_OTHERS_SECONDS
         while not ctx.cancelled:
             with untimed(ctx):
                 self._fill_queue(prompt, following)
@@ -132,7 +132,7 @@ class ComfyUIServer:
                 if entry := self._outcome(prompt):
                     return entry
             with nullcontext() if prompt.is_running else untimed(ctx):
-                self._hear(_ENDING_SECONDS if prompt.has_ended else _TICK_SECONDS)
+                self._receive_notices(_ENDING_SECONDS if prompt.has_ended else _TICK_SECONDS)
             if prompt.is_behind_others and time.monotonic() > warn_at:
                 warn_at = math.inf
                 ctx.log(f"It waits behind another client's prompts on {self._client.name}.", "warning")
@@ -170,7 +170,7 @@ class ComfyUIServer:
         except Exception as error:
             prompt.refusal = error
 
-    def _hear(self, seconds: float) -> None:
+    def _receive_notices(self, seconds: float) -> None:
         """Takes in the socket's messages, having waited that long for the first."""
         while notice := self._socket.receive(seconds):
             seconds = 0
@@ -196,7 +196,7 @@ class ComfyUIServer:
             prompt.on_sign_of_life(has_ended=True)
         if failure := failure_in(self._client.name, entry):
             self._health.on_failure(failure)
-            self._sender.doubt_uploads(prompt)
+            self._sender.forget_uploads(prompt)
             self._client.forget([self._prompts.pop(prompt.key).id])
             raise failure
         self._health.on_finished(prompt)
@@ -212,7 +212,7 @@ class ComfyUIServer:
         with suppress(ServerAway):
             self._client.forget([prompt.id])
             self._withdrawn.remove(prompt)
-            for place in (place for of_node in places for place in of_node) if _empties_outputs() else ():
+            for place in (place for of_node in places for place in of_node) if empties_comfyui_outputs() else ():
                 if place.subfolder.replace("\\", "/").startswith(f"{FOLDER}/"):
                     self._client.empty(place)
         return files
@@ -250,10 +250,6 @@ class ComfyUIServer:
             while self._withdrawn and time.monotonic() < until:
                 time.sleep(_TICK_SECONDS)
                 self._poll()
-
-
-def _empties_outputs() -> bool:
-    return os.environ.get("FLOWQ_COMFYUI_EMPTY_OUTPUTS", "").lower() in ("1", "true", "yes", "on")
 
 
 @functools.cache

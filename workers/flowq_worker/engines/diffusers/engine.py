@@ -3,9 +3,7 @@
 Scheduler, LoRAs and dtype are set from each request, so nothing of one call reaches the next.
 """
 
-import inspect
 import threading
-import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,38 +15,40 @@ import PIL.Image
 import torch
 
 from flowq.nodes.generation.lost_syntax import lost_syntax
-from flowq.nodes.generation.pipelines.calls import Asked, Call, Model
-from flowq.nodes.generation.pipelines.configs import Configs
-from flowq.nodes.generation.pipelines.encoders import follows
+from flowq.nodes.generation.pipelines.calls import Call, CallSettings
+from flowq.nodes.generation.pipelines.encoders import syntax_support
 from flowq.nodes.generation.pipelines.families import EDITION
 from flowq.nodes.generation.pipelines.review import describe, images_needed
-from flowq.nodes.generation.pipelines.signatures import read_signature, signature_of
 from flowq.protocol.errors import Cancelled, PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.protocol.schedulers import SCHEDULERS, scheduler_named
 from flowq.protocol.values import Values
 from flowq.sdk.context import Context, place_of
 from flowq.sdk.engines.interface import Drawn, EngineUsage, ImageRequest, LoadOptions, ModelDefaults
+from flowq_worker.engines.diffusers.introspection import model_of, sibling_of, usual_size
 from flowq_worker.engines.diffusers.loaded_pipeline import LoadedPipeline
-from flowq_worker.engines.diffusers.previews import Previewer, is_picture
+from flowq_worker.engines.diffusers.previews import Previewer, StepCallback
 from flowq_worker.engines.diffusers.prompt_encoding import chunks_needed, prompts_read, with_embeddings
 from flowq_worker.engines.diffusers.prompt_limits import tokens_read
 from flowq_worker.engines.weights.locations import Weights
 
-_PREVIEW_SECONDS = 0.5
 _TEXTS = {"prompt": "prompt", "negative_prompt": "negative prompt"}
 
 
-class Diffusion:
-    """The `Engine` of a diffusers folder, checkpoint or hub id."""
+class DiffusersEngine:
+    """The `Engine` of a diffusers folder, checkpoint or hub id.
+
+    It splits a batch into the calls that the pipeline can take, makes them, and notes each setting that had no effect.
+    `held` is the pipeline itself, with its LoRAs and its place in memory.
+    """
 
     def __init__(self, weights: Weights, device: str, wanted: str, options: LoadOptions) -> None:
         self._busy = threading.Lock()  # Two threads on one pipeline get wrong images, silently.
         self._previewer = Previewer()
-        self._said: deque[tuple[str, str, str]] = deque(maxlen=100)
+        self._logged: deque[tuple[str, str, str]] = deque(maxlen=100)
         self._weights, self._device = weights, device
         self.held = LoadedPipeline(weights, device, wanted, options)
-        self._model = _described(weights.name, self.held.pipeline)
+        self._model = model_of(weights.name, self.held.pipeline)
 
     @property
     def size_bytes(self) -> int:
@@ -76,9 +76,9 @@ class Diffusion:
     def defaults(self, model: Any, options: LoadOptions) -> ModelDefaults:
         with self._busy:
             self._weights, pipeline = Weights.of(model), self.held.require(model, options)
-            own = self._model = _described(self._weights.name, pipeline)
+            own = self._model = model_of(self._weights.name, pipeline)
         scale, unet = getattr(pipeline, "vae_scale_factor", 8), getattr(pipeline, "unet", None)
-        width, height = own.size or _usual_size(pipeline, scale)
+        width, height = own.size or usual_size(pipeline, scale)
         multiple = max(8, scale if unet else scale * 2)
         return ModelDefaults(own.sampler, width, height, own.steps, own.guidance, multiple=multiple, edits=own.edits)
 
@@ -88,7 +88,7 @@ class Diffusion:
             return [Drawn(request.image) for request in requests if request.image]
         _check(first, self.defaults(first.model, first.options).multiple)
         if not self._weights.local:  # The submitter may not have had its files to look at.
-            self._say_once(ctx, "defaults", f"Unless told otherwise, {describe(self._model, {})}", "info")
+            self._log_once(ctx, "defaults", f"Unless told otherwise, {describe(self._model, {})}", "info")
         drawn: dict[int, Drawn] = {}
         for call, chunks, group in self._calls(requests):
             alike = [requests[position] for position in group]
@@ -125,8 +125,8 @@ class Diffusion:
     def _controlnet(self, options: LoadOptions) -> str:
         return f"ControlNet{'Union' * ('Union' in type(self.held.controlnet).__name__)}" if options.controlnet else ""
 
-    def _asked(self, request: ImageRequest) -> Asked:
-        return Asked(
+    def _asked(self, request: ImageRequest) -> CallSettings:
+        return CallSettings(
             prompt=bool(request.prompt),
             negative=bool(request.negative_prompt),
             guidance=request.guidance,
@@ -142,6 +142,7 @@ class Diffusion:
 
     @contextmanager
     def _prepared(self, own: Any, call: Call, request: ImageRequest) -> Iterator[Any]:
+        """The pipeline of the call's class, with the request's scheduler and safety checker for this call only."""
         scheduler, checker = own.scheduler, getattr(own, "safety_checker", None)
         try:
             if request.scheduler:
@@ -150,7 +151,7 @@ class Diffusion:
             if checker is not None and not request.safety_check:
                 own.safety_checker = None
             added = {"controlnet": self.held.controlnet} if request.options.controlnet else {}
-            yield _sibling(own, call.pipeline, added) if added or call.pipeline != type(own).__name__ else own
+            yield sibling_of(own, call.pipeline, added) if added or call.pipeline != type(own).__name__ else own
         finally:
             if own.scheduler is not scheduler:
                 own.scheduler = scheduler
@@ -160,7 +161,7 @@ class Diffusion:
     def _run(self, pipeline: Any, call: Call, chunks: int, requests: list[ImageRequest], ctx: Context) -> list[Drawn]:
         if ctx.cancelled:
             raise Cancelled
-        callback = _StepCallback(ctx, self._previewer, requests[0].steps)
+        callback = StepCallback(ctx, self._previewer, requests[0].steps)
         arguments = self._arguments(call, requests, callback)
         if chunks:
             arguments = with_embeddings(pipeline, call, arguments, requests, chunks)
@@ -193,7 +194,7 @@ class Diffusion:
             for request, picture in zip(requests, pictures, strict=True)
         ]
 
-    def _arguments(self, call: Call, requests: list[ImageRequest], callback: "_StepCallback") -> Values:
+    def _arguments(self, call: Call, requests: list[ImageRequest], callback: StepCallback) -> Values:
         first = requests[0]
         each: dict[str, list[Any]] = {
             "prompt": [request.prompt for request in requests],
@@ -226,7 +227,7 @@ class Diffusion:
     ) -> list[str]:
         """Each kind is also a warning, but only once in a job: a table may have 100,000 long prompts."""
         notes = dict(call.unused)
-        weighs, breaks = follows(call)
+        weighs, breaks = syntax_support(call)
         notes |= lost_syntax(prompts_read(call, request), self._model.title, weighs, breaks)
         is_read_whole = request.prompts is not None and breaks
         for name, words in _TEXTS.items():
@@ -243,41 +244,17 @@ class Diffusion:
         if (plan := self.held.plan) and plan.tiled:
             notes["tiles"] = "For lack of memory the VAE worked in tiles, which changes pixels slightly."
         for kind, note in notes.items():
-            self._say_once(ctx, kind, f'{note} See "notes" in the manifest for each such image.', "warning")
+            self._log_once(ctx, kind, f'{note} See "notes" in the manifest for each such image.', "warning")
         return list(notes.values())
 
-    def _say_once(self, ctx: Context, kind: str, text: str, severity: Any) -> None:
-        if (about := (*place_of(ctx)[:2], kind)) not in self._said:
-            self._said.append(about)
+    def _log_once(self, ctx: Context, kind: str, text: str, severity: Any) -> None:
+        if (about := (*place_of(ctx)[:2], kind)) not in self._logged:
+            self._logged.append(about)
             ctx.log(text, severity)
 
 
 class _Refused(Exception):
     """The pipeline raised an error that it would raise again."""
-
-
-class _StepCallback:
-    """Called after each step."""
-
-    def __init__(self, ctx: Context, previewer: Previewer, steps: int | None) -> None:
-        self._ctx, self._previewer, self._steps = ctx, previewer, steps
-        self._next_preview = 0.0
-        self.latents: Any = None
-
-    def __call__(self, pipeline: Any, step: int, _timestep: object, tensors: dict[str, Any]) -> dict[str, Any]:
-        self.after_step(step, _timestep, tensors.get("latents"), getattr(pipeline, "num_timesteps", None))
-        return tensors
-
-    def after_step(self, step: int, _timestep: object, latents: Any, total: int | None = None) -> None:
-        """The older form of callback, which some pipelines still have."""
-        if self._ctx.cancelled:
-            raise Cancelled  # diffusers' own interrupt would return the unfinished image as a success.
-        self._ctx.progress(step + 1, max(total or self._steps or 0, step + 1))
-        self.latents = latents
-        # Reading latents makes the CPU wait for the GPU, so it is not left to the context to discard previews.
-        if is_picture(self.latents) and time.monotonic() >= self._next_preview:
-            self._ctx.preview(self._previewer.picture(self.latents))
-            self._next_preview = time.monotonic() + _PREVIEW_SECONDS
 
 
 def _check(request: ImageRequest, multiple: int) -> None:
@@ -297,39 +274,3 @@ def _starts_from_noise(pipeline: Any, request: ImageRequest) -> bool:
     if not (is_flow and request.image and not request.mask and request.steps and request.strength):
         return False
     return request.strength < 1 and request.steps - request.steps * request.strength < 1
-
-
-def _described(name: str, pipeline: Any) -> Model:
-    def config(*parts: str) -> Values:
-        found = (getattr(getattr(pipeline, part, None), "config", None) for part in parts)
-        return next((dict(each) for each in found if isinstance(each, dict)), {})
-
-    kind = type(pipeline)
-    scheduler = config("scheduler") | {"_class_name": type(pipeline.scheduler).__name__}
-    configs = Configs(
-        name, kind.__name__, dict(pipeline.config), config("unet", "transformer"), config("vae"), scheduler
-    )
-    is_known = kind.__module__.startswith("diffusers.pipelines.")
-    return Model(configs, (read_signature(kind.__name__) if is_known else None) or signature_of(pipeline))
-
-
-def _usual_size(pipeline: Any, scale: int) -> tuple[int, int]:
-    """Of a model whose family does not say."""
-    if own := getattr(pipeline, "get_default_resolution", None):
-        return own(), own()
-    unet = getattr(pipeline, "unet", None)
-    latent = getattr(pipeline, "default_sample_size", None) or (unet.config.sample_size if unet else 1024 // scale)
-    height, width = (latent, latent) if isinstance(latent, int) else latent
-    return width * scale, height * scale
-
-
-def _sibling(own: Any, class_name: str, added: Values) -> Any:
-    """Another class over the same components. `from_pipe` would cast them, and AutoPipeline knows only some."""
-    kind = getattr(diffusers, class_name)
-    known = {**own.config, **own.components, **added}
-    takes = inspect.signature(kind).parameters
-    # What it requires and the model lacks is optional to diffusers, such as an image encoder.
-    given = {name: known.get(name) for name, each in takes.items() if name in known or each.default is each.empty}
-    sibling = kind(**given)
-    sibling.set_progress_bar_config(disable=True)
-    return sibling

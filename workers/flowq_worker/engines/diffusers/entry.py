@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from flowq.extras import missing_extra
 from flowq.nodes.generation.pipelines.calls import Model
 from flowq.nodes.generation.pipelines.configs import Configs, configs_from, read_configs
 from flowq.nodes.generation.pipelines.families import EDITION, family_of
@@ -18,7 +19,7 @@ from flowq_worker.engines.weights.locations import Weights
 
 
 def vouch(model: Any, found: Fingerprint) -> Fingerprint:
-    """Of a model whose family cannot be told, no image of an earlier edition is trusted."""
+    """Adds the cases that earlier editions drew wrongly. If the model's family cannot be told, that is all of them."""
     configs = _configs(Weights.of(model), found.digest)
     return found._replace(edition=EDITION, corrected=family_of(configs).corrected if configs else EVERY_CASE)
 
@@ -26,16 +27,14 @@ def vouch(model: Any, found: Fingerprint) -> Fingerprint:
 def load(model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
     weights = Weights.of(model)  # Before torch is imported, so that a wrong path fails at once.
     if not all(map(importlib.util.find_spec, ("torch", "diffusers", "transformers"))):
-        raise PermanentError(
-            f'The model "{model_name(model)}" needs diffusers, which this worker lacks. '
-            "In flowq's folder, run: pip install '.[diffusers]'. To try the farm without it, use --model procedural."
-        )
+        lack = missing_extra("diffusers", f'On this worker, the model "{model_name(model)}"')
+        raise PermanentError(f"{lack}. To try the farm without it, use --model procedural.")
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     if (configs := _configs(weights, wanted)) and (signature := read_signature(configs.pipeline)):
         Model(configs, signature)  # It refuses a video model, before tens of gigabytes are fetched.
-    from flowq_worker.engines.diffusers.engine import Diffusion
+    from flowq_worker.engines.diffusers.engine import DiffusersEngine
 
-    return Diffusion(weights, device, wanted, options)
+    return DiffusersEngine(weights, device, wanted, options)
 
 
 def _configs(weights: Weights, digest: str) -> Configs | None:
@@ -44,7 +43,7 @@ def _configs(weights: Weights, digest: str) -> Configs | None:
     if (cached := read_configs(weights.name, digest)) or weights.file or not digest:
         return cached
     with suppress(Exception):  # Whatever is wrong with the hub, loading will say.
-        from flowq_worker.engines.weights.downloads import Source
+        from flowq_worker.engines.weights.downloads import WeightsFolder
 
-        return configs_from(weights.name, Source(replace(weights, commit=digest)).file)
+        return configs_from(weights.name, WeightsFolder(replace(weights, commit=digest)).file)
     return None

@@ -20,11 +20,12 @@ from flowq.sdk.engines.interface import ImageRequest, LoadOptions, Lora
 from flowq_worker.engines.diffusers.loading.pipelines import load_lora, load_pipeline, lora_file
 from flowq_worker.engines.diffusers.loading.quantizing import DENOISERS
 from flowq_worker.engines.diffusers.memory import device_memory
-from flowq_worker.engines.diffusers.memory.fitting import USUAL_PIXELS, Fitting, Lessons, room_on
+from flowq_worker.engines.diffusers.memory.fitting import USUAL_PIXELS, Fitting, MemoryHistory, free_memory_on
+from flowq_worker.engines.diffusers.memory.offloading import set_slicing
 from flowq_worker.engines.diffusers.memory.plans import Plan, choose_plan
-from flowq_worker.engines.weights.downloads import Source
-from flowq_worker.engines.weights.fingerprints import Loading, files_of
-from flowq_worker.engines.weights.load_errors import explained
+from flowq_worker.engines.weights.downloads import WeightsFolder
+from flowq_worker.engines.weights.fingerprints import CheckedLoad, files_of
+from flowq_worker.engines.weights.load_errors import explaining_errors
 from flowq_worker.engines.weights.locations import Weights
 from flowq_worker.models.faults import DoesNotFit, is_out_of_memory
 from flowq_worker.models.loads import LISTENER
@@ -34,7 +35,7 @@ log = logging.getLogger(__name__)
 _DECODED_TOGETHER = 1024 * 1024
 """Pixels. Decoding takes more memory than any other part, so a larger batch is decoded image by image."""
 
-_lessons: defaultdict[tuple[object, ...], Lessons] = defaultdict(Lessons)
+_histories: defaultdict[tuple[object, ...], MemoryHistory] = defaultdict(MemoryHistory)
 """By device, options and the fingerprints of the weights."""
 
 
@@ -65,11 +66,11 @@ class LoadedPipeline:
 
     def _read(self, weights: Weights, options: LoadOptions) -> None:
         named = {"model": weights} | {part: Weights.named(name, part) for part, name in options.replacements.items()}
-        loadings = {part: Loading(each, self._wanted.get(each.name, "")) for part, each in named.items()}
-        lessons = _lessons[self._device, options, weights.name, *(each.expected for each in loadings.values())]
-        if lessons.needs:  # What did not fit is not read again, unless there is more room by now.
-            room = room_on(self._device, {})
-            choose_plan(lessons.needs, room, USUAL_PIXELS, options.offload, lessons.least_for(0, room))
+        loadings = {part: CheckedLoad(each, self._wanted.get(each.name, "")) for part, each in named.items()}
+        history = _histories[self._device, options, weights.name, *(each.expected for each in loadings.values())]
+        if history.needs:  # What did not fit is not read again, unless there is more room by now.
+            room = free_memory_on(self._device, {})
+            choose_plan(history.needs, room, USUAL_PIXELS, options.offload, history.least_for(0, room))
         sources = {part: _source(part, loading) for part, loading in loadings.items()}
         others = {part: source for part, source in sources.items() if part != "model"}
         pipeline, self.controlnet, self._usual_dtype = load_pipeline(sources["model"], others, self._device, options)
@@ -87,7 +88,7 @@ class LoadedPipeline:
         parts = {name: part for name, part in parts.items() if isinstance(part, torch.nn.Module)}
         if options.compile:
             _compile([part for name, part in parts.items() if name in DENOISERS])
-        self._fitting = Fitting(weights.name, pipeline, parts, self._device, options.offload, lessons)
+        self._fitting = Fitting(weights.name, pipeline, parts, self._device, options.offload, history)
         self.size_bytes = self._fitting.needs.total
         LISTENER.get().make_room(self.size_bytes)
         self._fitting.fit(USUAL_PIXELS)
@@ -140,15 +141,14 @@ class LoadedPipeline:
         fitting = self._fitting
         assert fitting
         try:
-            self._apply(first.loras, fitting)
+            self._apply_loras(first.loras, fitting)
             fitting.fit(pixels)
-            if hasattr(vae := getattr(self.pipeline, "vae", None), "use_slicing"):
-                vae.use_slicing = len(requests) * pixels > _DECODED_TOGETHER  # type: ignore[union-attr]
+            set_slicing(getattr(self.pipeline, "vae", None), len(requests) * pixels > _DECODED_TOGETHER)
             with fitting.running(pixels):
                 yield self.pipeline
         except BaseException as error:
             self._recover(error, fitting)
-            if first.options.compile and _is_the_compilers(error):
+            if first.options.compile and _is_compiler_error(error):
                 why = " ".join(str(error).split())
                 raise PermanentError(f"The model cannot be compiled here: {why:.300}. Leave out --compile.") from error
             raise
@@ -164,15 +164,15 @@ class LoadedPipeline:
             log.warning("%s will be loaded again, since it cannot be reset: %s", self._weights.name, describe(second))
         return self.unload()
 
-    def _has(self, loras: Sequence[Lora]) -> bool:
+    def _has_loras(self, loras: Sequence[Lora]) -> bool:
         if len(loras) != len(self._adapters):
             return False
         pairs = zip(loras, self._adapters, strict=True)
         return all(lora.name == name and lora.stamp in ("", held and held.digest) for lora, (name, held) in pairs)
 
-    def _apply(self, loras: Sequence[Lora], fitting: Fitting) -> None:
-        if not self._has(loras):
-            loadings = [Loading(Weights.named(lora.name, "LoRA"), lora.stamp) for lora in loras]
+    def _apply_loras(self, loras: Sequence[Lora], fitting: Fitting) -> None:
+        if not self._has_loras(loras):
+            loadings = [CheckedLoad(Weights.named(lora.name, "LoRA"), lora.stamp) for lora in loras]
             sources = [_source("LoRA", loading) for loading in loadings]
             files = list(map(lora_file, sources))
             # If this breaks off at a point that nobody knows, the pipeline is gone.
@@ -197,9 +197,9 @@ class LoadedPipeline:
             self.pipeline.set_adapters([str(n) for n in range(len(loras))], [lora.weight for lora in loras])
 
 
-def _source(kind: str, loading: Loading) -> Source:
-    with explained(kind, loading.weights):
-        return Source(loading.weights)
+def _source(kind: str, loading: CheckedLoad) -> WeightsFolder:
+    with explaining_errors(kind, loading.weights):
+        return WeightsFolder(loading.weights)
 
 
 def _compile(denoisers: Sequence[Any]) -> None:
@@ -207,10 +207,12 @@ def _compile(denoisers: Sequence[Any]) -> None:
     if not denoisers:
         raise PermanentError("This model has no UNet or transformer to compile. Leave out --compile.")
     for denoiser in denoisers:
-        repeated = getattr(denoiser, "_repeated_blocks", None) or ()
-        for module in [each for each in denoiser.modules() if type(each).__name__ in repeated] or [denoiser]:
-            module.compile()
+        try:
+            denoiser.compile_repeated_blocks()
+        except (ValueError, AttributeError):  # It names no such blocks, or is not one of diffusers' own models.
+            denoiser.compile()
 
 
-def _is_the_compilers(error: BaseException) -> bool:
+def _is_compiler_error(error: BaseException) -> bool:
+    """By its module, since torch exports no class for the errors of `torch.compile`."""
     return type(error).__module__.startswith(("torch._dynamo", "torch._inductor")) and not is_out_of_memory(error)

@@ -1,9 +1,15 @@
-"""Pictures of unfinished latents that cost no pass through the VAE."""
+"""What happens after each step: progress, cancellation, and previews that cost no pass through the VAE."""
 
+import time
 from typing import Any
 
 import PIL.Image
 import torch
+
+from flowq.protocol.errors import Cancelled
+from flowq.sdk.context import Context
+
+_PREVIEW_SECONDS = 0.5
 
 
 class Previewer:
@@ -13,7 +19,7 @@ class Previewer:
         self._mix: Any = None
 
     def learn(self, latents: Any, picture: PIL.Image.Image) -> None:
-        if self._mix is None and is_picture(latents):
+        if self._mix is None and _is_picture(latents):
             small = picture.convert("RGB").resize((latents.shape[3], latents.shape[2]), PIL.Image.Resampling.BOX)
             colours = torch.frombuffer(bytearray(small.tobytes()), dtype=torch.uint8).reshape(-1, 3)
             self._mix = torch.linalg.lstsq(_pixels(latents), colours.float()).solution
@@ -25,7 +31,31 @@ class Previewer:
         return PIL.Image.frombytes("RGB", (latents.shape[3], latents.shape[2]), data)
 
 
-def is_picture(latents: Any) -> bool:
+class StepCallback:
+    """The callback of one pipeline call. It keeps the last `latents`, from which the previewer learns."""
+
+    def __init__(self, ctx: Context, previewer: Previewer, steps: int | None) -> None:
+        self._ctx, self._previewer, self._steps = ctx, previewer, steps
+        self._next_preview = 0.0
+        self.latents: Any = None
+
+    def __call__(self, pipeline: Any, step: int, _timestep: object, tensors: dict[str, Any]) -> dict[str, Any]:
+        self.after_step(step, _timestep, tensors.get("latents"), getattr(pipeline, "num_timesteps", None))
+        return tensors
+
+    def after_step(self, step: int, _timestep: object, latents: Any, total: int | None = None) -> None:
+        """The older form of callback, which some pipelines still have."""
+        if self._ctx.cancelled:
+            raise Cancelled  # diffusers' own interrupt would return the unfinished image as a success.
+        self._ctx.progress(step + 1, max(total or self._steps or 0, step + 1))
+        self.latents = latents
+        # Reading latents makes the CPU wait for the GPU, so it is not left to the context to discard previews.
+        if _is_picture(self.latents) and time.monotonic() >= self._next_preview:
+            self._ctx.preview(self._previewer.picture(self.latents))
+            self._next_preview = time.monotonic() + _PREVIEW_SECONDS
+
+
+def _is_picture(latents: Any) -> bool:
     """Some models, Flux among them, pack their latents into a sequence."""
     return latents is not None and latents.ndim == 4
 

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
-from diffusers.utils.peft_utils import scale_lora_layers, unscale_lora_layers
+from diffusers.utils import scale_lora_layers, unscale_lora_layers
 from diffusers.utils.torch_utils import get_module_execution_device
 
 from flowq.nodes.generation.pipelines.calls import Call
@@ -37,8 +37,8 @@ def chunks_needed(pipeline: Any, call: Call, request: ImageRequest) -> int:
     """It is 0 where the plain text says all, and is passed as that."""
     if not (prompts := prompts_read(call, request)) or (layout := encoders_of(call)) is None:
         return 0
-    readers = [] if layout.t5 else [_Reader(pipeline, ending, whole=True) for ending in _clips(pipeline, layout)]
-    count = max((len(reader.chunks(prompt)) for reader in readers for prompt in prompts), default=1)
+    encoders = [] if layout.t5 else [_TextEncoder(pipeline, ending, whole=True) for ending in _clips(pipeline, layout)]
+    count = max((len(encoder.chunks(prompt)) for encoder in encoders for prompt in prompts), default=1)
     if count > _MOST_CHUNKS:
         raise PermanentError(f"The prompt takes {count} chunks, and the most is {_MOST_CHUNKS}. Shorten it.")
     return count if count > 1 or any(prompt.has_weights for prompt in prompts) else 0
@@ -83,12 +83,13 @@ def _encode(pipeline: Any, layout: Encoders, sides: dict[str, list[Prompt]], chu
     """The encoders run in the pipeline's order, since an offloaded one leaves the card when the next comes."""
     states: dict[str, list[Any]] = {side: [] for side in sides}
     pooled: dict[str, list[Any]] = {side: [] for side in sides}
-    device, skip = pipeline._execution_device, settings.get("clip_skip") or 0
+    denoiser = pipeline.unet if "unet" in pipeline.components else pipeline.transformer
+    device, skip = get_module_execution_device(denoiser), settings.get("clip_skip") or 0
     for ending in _clips(pipeline, layout):
         for side, prompts in sides.items():
             # diffusers skips layers for the prompt alone.
-            reader = _Reader(pipeline, ending, layout.layer, 0 if side else skip, whole=not layout.t5)
-            encoded = {prompt: reader.encode(prompt, chunks) for prompt in dict.fromkeys(prompts)}
+            encoder = _TextEncoder(pipeline, ending, layout.layer, 0 if side else skip, whole=not layout.t5)
+            encoded = {prompt: encoder.encode(prompt, chunks) for prompt in dict.fromkeys(prompts)}
             states[side].append(torch.cat([encoded[prompt].states for prompt in prompts]).to(device))
             pooled[side].append(torch.cat([encoded[prompt].pooled for prompt in prompts]).to(device))
     embeddings = {}
@@ -113,8 +114,8 @@ def _clips(pipeline: Any, layout: Encoders) -> list[str]:
 def _t5_states(pipeline: Any, ending: str, prompts: list[Prompt], tokens: int, like: Any) -> Any:
     if getattr(pipeline, f"text_encoder{ending}") is None:  # SD3 can do without it.
         return like.new_zeros(len(prompts), tokens, pipeline.transformer.config.joint_attention_dim)
-    reader = _Reader(pipeline, ending, tokens=tokens)
-    encoded = {prompt: reader.encode(prompt, 1).states for prompt in dict.fromkeys(prompts)}
+    encoder = _TextEncoder(pipeline, ending, tokens=tokens)
+    encoded = {prompt: encoder.encode(prompt, 1).states for prompt in dict.fromkeys(prompts)}
     return torch.cat([encoded[prompt] for prompt in prompts]).to(like.device)
 
 
@@ -129,7 +130,7 @@ class _Encoded(NamedTuple):
     """Of the first chunk, without weights."""
 
 
-class _Reader:
+class _TextEncoder:
     """A tokenizer and its encoder. It lasts for one call, since a LoRA changes what the encoder gives."""
 
     def __init__(
@@ -142,6 +143,7 @@ class _Reader:
         self._encoder = getattr(pipeline, f"text_encoder{ending}")
         self._layer, self._skip, self._whole = layer, skip, whole
         self._pooled: list[Any] = []
+        # Its lowest layer, since `Compel` itself reads another syntax, and pads a batch to its longest prompt.
         self._compel = EmbeddingsProvider(
             self._tokenizer,
             self._forward,
@@ -186,7 +188,7 @@ class _Reader:
         return _Encoded(states.to(self._encoder.dtype), self._pooled[0])
 
     def _forward(self, ids: Any, _mask: Any, **_options: Any) -> Any:
-        """Stands before the encoder, so that compel weighs the layer that the model reads."""
+        """compel calls this as its encoder. Its own options offer neither `clip_skip` nor the pooled vector too."""
         is_last = self._layer is None and not self._skip
         output = self._encoder(ids, output_hidden_states=not is_last)
         self._pooled.append(output.get("text_embeds", output.get("pooler_output")))

@@ -35,7 +35,10 @@ def _limit(tokenizer: Any, call: Call) -> int:
 
 
 def _wrapped_length(pipeline: Any, family: Family, call: Call, part: Any, prompt: str) -> int:
-    """With the instructions that the pipeline puts before it, as far as those count towards the limit."""
+    """With the instructions that the pipeline puts before it, as far as those count towards the limit.
+
+    No pipeline says how much it cuts, so its own attributes are read. One that is missing only costs a warning.
+    """
     tokenizer = getattr(part, "tokenizer", part)
     if isinstance(template := getattr(pipeline, "prompt_template_encode", None), str):
         dropped: int = getattr(pipeline, "prompt_template_encode_start_idx", 0)

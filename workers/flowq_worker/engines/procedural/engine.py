@@ -51,7 +51,9 @@ _USUAL_STEPS = 30
 _USUAL_GUIDANCE = 7.5
 
 
-class Procedural:
+class ProceduralEngine:
+    """The `Engine` of the model `procedural`."""
+
     size_bytes = 0
     loaded: Mapping[str, Fingerprint] = {}
 

@@ -10,7 +10,8 @@ from flowq.protocol.errors import PermanentError
 from flowq.protocol.models import Fingerprint
 from flowq.sdk.engines.plugin import EnginePlugin
 from flowq.sdk.interfaces import Processor
-from flowq_worker.engines.weights.fingerprints import Loading, fingerprint
+from flowq_worker.engines import identify
+from flowq_worker.engines.weights.fingerprints import CheckedLoad
 from flowq_worker.engines.weights.locations import Weights
 
 _IMPLEMENTATIONS = {
@@ -30,29 +31,22 @@ class LoadedProcessor:
 
 
 class ProcessorWeights(EnginePlugin):
-    """Identifies and loads one kind's weights. It is a plugin only so that a slot vouches for them as for any."""
+    """Identifies and loads one kind's weights. It is a plugin only so that slots report their fingerprint too."""
 
     def __init__(self, kind: Kind) -> None:
         self.name, self._kind = kind.name, kind
 
-    def _weights(self, name: str) -> Weights:
-        return Weights.named(name, self._kind.noun, self._kind.suffixes)
-
     def find(self, name: str) -> tuple[Fingerprint | None, bool]:
-        try:
-            weights = self._weights(name)
-            return fingerprint(weights), not weights.local
-        except (PermanentError, OSError):
-            return None, False
+        return identify(name, self._kind.suffixes)
 
     def load_processor(self, name: str, device: str, wanted: str) -> LoadedProcessor:
         module, extra, library = _IMPLEMENTATIONS[self._kind]
-        weights = self._weights(name)
+        weights = Weights.named(name, self._kind.noun, self._kind.suffixes)
         if bool(weights.file) != bool(self._kind.suffixes):
             raise PermanentError(f'The {self._kind.noun} "{name}" is not a {"folder" if weights.file else "file"}.')
         implementation = importlib.import_module(f"{__name__}.{module}")
         self._require(library, extra)
-        loading = Loading(weights, wanted)
+        loading = CheckedLoad(weights, wanted)
         path, commit = (Path(weights.place, weights.file or ""), None) if weights.local else self._fetch(loading, extra)
         processor: Processor = implementation.load(path, name, device)
         found = loading.finish(commit)
@@ -64,14 +58,14 @@ class ProcessorWeights(EnginePlugin):
         except MissingExtra as error:
             raise PermanentError(str(error)) from None
 
-    def _fetch(self, loading: Loading, extra: str) -> tuple[Path, str | None]:
+    def _fetch(self, loading: CheckedLoad, extra: str) -> tuple[Path, str | None]:
         self._require("huggingface_hub", extra)
-        from flowq_worker.engines.weights.downloads import Source
-        from flowq_worker.engines.weights.load_errors import explained
+        from flowq_worker.engines.weights.downloads import WeightsFolder
+        from flowq_worker.engines.weights.load_errors import explaining_errors
 
         weights = loading.weights
-        with explained(self._kind.noun, weights):
-            source = Source(weights)
+        with explaining_errors(self._kind.noun, weights):
+            source = WeightsFolder(weights)
             if weights.file:
                 return source.file(weights.file), source.commit
             source.fetch(file for file in source.files if "/" not in file and file.endswith(_OF_A_FOLDER))

@@ -29,6 +29,8 @@ def load(path: Path, name: str, device: str) -> "DepthEstimator":
 
 
 class DepthEstimator:
+    """The `Processor` of DepthEstimation: a transformers model, and the image processor that prepares its input."""
+
     def __init__(self, preparer: Any, model: Any) -> None:
         self._preparer, self._model, config = preparer, model, model.config
         self._in_metres = config.model_type in _IN_METRES or getattr(config, "depth_estimation_type", "") == "metric"

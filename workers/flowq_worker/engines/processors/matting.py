@@ -95,6 +95,8 @@ def _not_a_segmenter(name: str) -> PermanentError:
 
 
 class Segmenter:
+    """The `Processor` of RemoveBackground: an ONNX Runtime session, and how its model wants colours scaled."""
+
     def __init__(self, session: Any, name: str, size_bytes: int, lost_card: bool) -> None:
         self._session, self._name, self._family, self.size_bytes = session, name, family_of(name), size_bytes
         self._lost_card = lost_card

@@ -13,23 +13,23 @@ from typing import Any, Self
 import huggingface_hub
 
 from flowq.protocol.errors import describe
-from flowq_worker.engines.weights.load_errors import may_pass, reason_for
+from flowq_worker.engines.weights.load_errors import is_transient, reason_for
 
 _AT_ONCE = 8
 _printing = threading.Lock()
 
 
-def _say(**news: object) -> None:
+def _report(**fields: object) -> None:
     with _printing:
-        print(json.dumps(news), flush=True)
+        print(json.dumps(fields), flush=True)
 
 
 class _Bar:
-    """Stands where the hub's client expects a progress bar."""
+    """The `tqdm_class` that reports progress. The hub's client documents that it need only mimic tqdm."""
 
     def __init__(self, *_: Any, **__: Any) -> None:
         self.total = self.n = 0
-        _say(written=0)
+        _report(written=0)
 
     def __enter__(self) -> Self:
         return self
@@ -42,12 +42,12 @@ class _Bar:
 
     def update(self, size: float | None = 1) -> None:
         if size:
-            _say(written=size)
+            _report(written=size)
 
     def update_transfer(self, size: float | None = 1) -> None:
-        """Xet can receive for a long time before it writes."""
+        """An undocumented callback, and the only sign of life from Xet, which can receive long before it writes."""
         if size:
-            _say(written=0)
+            _report(written=0)
 
 
 def main() -> None:
@@ -56,10 +56,10 @@ def main() -> None:
         fetch = huggingface_hub.hf_hub_download
         for done in as_completed([pool.submit(fetch, repository, f, revision=commit, tqdm_class=_Bar) for f in files]):
             if isinstance(error := done.exception(), Exception):
-                final = not may_pass(error) and isinstance(error, OSError | ValueError)
-                _say(error=reason_for(error) if final else describe(error), final=final)
+                final = not is_transient(error) and isinstance(error, OSError | ValueError)
+                _report(error=reason_for(error) if final else describe(error), final=final)
                 os._exit(1)  # The pool would wait for the others.
-            _say(written=0)
+            _report(written=0)
 
 
 if __name__ == "__main__":

@@ -21,12 +21,12 @@ from flowq_worker.models.loads import LISTENER, Progress
 STALL_SECONDS = 300.0
 """A download from which nothing has come for this long is given up."""
 
-_LOOK_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 _UNSHOWN_BYTES = 1 << 20
 """Less than this is fetched in the slot's own process, within the client's timeouts."""
 
 
-def _take(lock: int) -> bool:
+def _try_lock(lock: int) -> bool:
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:  # Some shared disks have no locks. The hub's client still fetches each file only once.
@@ -34,7 +34,7 @@ def _take(lock: int) -> bool:
     return True
 
 
-class Source:
+class WeightsFolder:
     """A folder of weights on this host. If they are the hub's, it has only the files that have been asked for."""
 
     def __init__(self, weights: Weights) -> None:
@@ -52,18 +52,18 @@ class Source:
             self.commit, self._sizes = info.sha, {file.rfilename: file.size or 0 for file in info.siblings or ()}
         except Exception as error:  # Offline, refused or unreachable: what is here will do, if it is whole.
             cached = cached_commit(weights)
-            self.commit, self._unreached = weights.commit or (cached.digest if cached else None), error
+            self.commit, self._hub_error = weights.commit or (cached.digest if cached else None), error
             if not (self.commit and (self._cache / "snapshots" / self.commit).is_dir()):
                 raise
         self.folder = self._cache / "snapshots" / str(self.commit)
-        self._begun = self._cache / f"flowq-{self.commit}.files"
+        self._download_list = self._cache / f"flowq-{self.commit}.files"
         """Lists the files of the latest download, by which one that broke off is told from a whole model."""
-        if self._sizes is None and not weights.file and self._has_broken_off():
-            raise self._unreached
+        if self._sizes is None and not weights.file and self._was_interrupted():
+            raise self._hub_error
 
-    def _has_broken_off(self) -> bool:
+    def _was_interrupted(self) -> bool:
         try:
-            return bool(self._missing(self._begun.read_text().splitlines()))
+            return bool(self._missing(self._download_list.read_text().splitlines()))
         except FileNotFoundError:
             return False
 
@@ -79,18 +79,21 @@ class Source:
         if self.weights.local or not (missing := self._missing(files)):
             return
         if self._sizes is None:
-            raise self._unreached
+            raise self._hub_error
         if absent := [file for file in missing if file not in self._sizes]:
             raise FileNotFoundError(f"its repository has no file {absent[0]}.")
         self._cache.mkdir(parents=True, exist_ok=True)
         if not self.weights.file:
-            self._begun.write_text("\n".join(missing))
+            self._download_list.write_text("\n".join(missing))
         if (size := sum(self._sizes[file] for file in missing)) < _UNSHOWN_BYTES:
             for file in missing:
                 huggingface_hub.hf_hub_download(self.weights.place, file, revision=self.commit)
             return
         amount = f"{size / 2**30:.1f} GB" if size >= 2**30 else f"{size >> 20} MB"
-        with LISTENER.get().downloading(f"{self.weights.name} ({amount})") as progress, self._turn(progress) as lock:
+        with (
+            LISTENER.get().downloading(f"{self.weights.name} ({amount})") as progress,
+            self._download_lock(progress) as lock,
+        ):
             if missing := self._missing(missing):
                 self._download(missing, sum(self._sizes[file] for file in missing), progress, lock)
 
@@ -98,14 +101,14 @@ class Source:
         return [file for file in files if not (self.folder / file).is_file()]
 
     @contextmanager
-    def _turn(self, progress: Progress) -> Iterator[int]:
+    def _download_lock(self, progress: Progress) -> Iterator[int]:
         """The host's other slots wait, and then find the files there. The lock's file has the part that is done."""
         lock = os.open(self._cache / "flowq.lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            while not _take(lock):
+            while not _try_lock(lock):
                 with suppress(ValueError):
                     progress(float(os.pread(lock, 5, 0) or 0))
-                time.sleep(_LOOK_SECONDS)
+                time.sleep(_POLL_SECONDS)
             yield lock
         finally:
             os.close(lock)
@@ -132,24 +135,27 @@ class Source:
         """Yields the bytes written so far, a few times a second, until the process has closed its output."""
         written, unread, heard_at, told_at = 0.0, b"", time.monotonic(), 0.0
         while (now := time.monotonic()) - heard_at < STALL_SECONDS:
-            if now - told_at >= _LOOK_SECONDS:
+            if now - told_at >= _POLL_SECONDS:
                 told_at = now
                 yield written
-            if select.select([pipe], [], [], _LOOK_SECONDS)[0]:
+            if select.select([pipe], [], [], _POLL_SECONDS)[0]:
                 if not (data := os.read(pipe, 1 << 16)):
                     return
                 *lines, unread = (unread + data).split(b"\n")
-                for news in (json.loads(line) for line in lines if line.startswith(b"{")):
-                    if "error" in news:
-                        raise (ValueError if news["final"] else ConnectionError)(news["error"])
-                    written, heard_at = written + news["written"], time.monotonic()
+                for report in (json.loads(line) for line in lines if line.startswith(b"{")):
+                    if "error" in report:
+                        raise (ValueError if report["final"] else ConnectionError)(report["error"])
+                    written, heard_at = written + report["written"], time.monotonic()
         raise TimeoutError(
             f"The download of {self.weights.name} was given up, since nothing came for {STALL_SECONDS:g} s. "
-            "Check this host's line to the hub."
+            "Check this host's connection to the hub."
         )
 
     def _remove_abandoned(self) -> None:
-        """The hub's client never goes on with a killed download's files, and they can fill the disk."""
+        """The hub's client never goes on with a killed download's files, and they can fill the disk.
+
+        Their name is not documented, but nothing in the client removes them for one repository.
+        """
         for partial in self._cache.glob("blobs/*.incomplete"):
             with suppress(OSError):
                 if time.time() - partial.stat().st_mtime > STALL_SECONDS / 2:

@@ -36,8 +36,11 @@ def fingerprint(weights: Weights) -> Fingerprint | None:
     return _latest_commit(weights) or cached_commit(weights)
 
 
-class Loading:
-    """Brackets one load, and then knows what was loaded. `wanted` is a fingerprint's digest, or empty."""
+class CheckedLoad:
+    """Fingerprints weights before and after one load, so that the fingerprint is that of what was really read.
+
+    `wanted` is the digest with which the job began, or empty.
+    """
 
     def __init__(self, weights: Weights, wanted: str) -> None:
         self._before = fingerprint(weights)

@@ -7,14 +7,15 @@ import huggingface_hub
 from huggingface_hub import errors as hub_errors
 
 from flowq.protocol.errors import PermanentError
-from flowq_worker.engines.weights.locations import PICKLE_REMEDY, Weights, allowed
+from flowq_worker.engines.environment import allows_pickle
+from flowq_worker.engines.weights.locations import PICKLE_REMEDY, Weights
 from flowq_worker.models.faults import causes
 
 _OF_THE_FILES = ("SafetensorError", "SingleFileComponentError")
 """By name, since a download needs neither library."""
 
 
-def may_pass(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """A full disk, or a hub that cannot be reached just now."""
     for cause in causes(error):
         if isinstance(cause, hub_errors.HfHubHTTPError):
@@ -35,7 +36,7 @@ def reason_for(error: BaseException, is_folder: bool = False) -> str:
         return "it has its own code. Set FLOWQ_ALLOW_REMOTE_CODE=1 on the worker if you trust all its models."
     if isinstance(error, ImportError):
         return f"the worker lacks a package for it. {cause:.400}"
-    if "safetensors" in cause and is_folder and not allowed("PICKLE"):
+    if "safetensors" in cause and is_folder and not allows_pickle():
         return f"a part of it has no readable safetensors file ({cause:.200}). {PICKLE_REMEDY}"
     if comes_from(hub_errors.LocalEntryNotFoundError, hub_errors.OfflineModeIsEnabled):
         return "it needs files from the hub that are not in this worker's cache, and HF_HUB_OFFLINE is set."
@@ -47,12 +48,12 @@ def reason_for(error: BaseException, is_folder: bool = False) -> str:
 
 
 @contextmanager
-def explained(kind: str, weights: Weights) -> Iterator[None]:
+def explaining_errors(kind: str, weights: Weights) -> Iterator[None]:
     try:
         yield
     except Exception as error:
         is_known = isinstance(error, OSError | ValueError | KeyError | ImportError)
-        if not (is_known or type(error).__name__ in _OF_THE_FILES) or may_pass(error):
+        if not (is_known or type(error).__name__ in _OF_THE_FILES) or is_transient(error):
             raise
         why = reason_for(error, not weights.file)
         raise PermanentError(f'The {kind} "{weights}" cannot be loaded: {why}') from error

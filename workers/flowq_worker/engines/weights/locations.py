@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from flowq.nodes.generation.paths import weights_name
 from flowq.protocol.errors import PermanentError, suggestion
-from flowq.protocol.models import PROCEDURAL, model_name
+from flowq.protocol.models import PROCEDURAL
 from flowq.protocol.roots import CONFINED
+from flowq_worker.engines.environment import allows_pickle
 
 PICKLES = (".ckpt", ".bin", ".pt", ".pth")
 PICKLE_REMEDY = "Use safetensors, or set FLOWQ_ALLOW_PICKLE=1 on the worker if you trust all its models."
@@ -20,13 +22,10 @@ found_by_relative_path: set[str] = set()
 """The names that have meant a path in the working folder, and under which a loaded model may still be held."""
 
 
-def allowed(what: str) -> bool:
-    """Only the worker's environment can say so: nothing in a job does."""
-    return os.environ.get(f"FLOWQ_ALLOW_{what}", "").lower() in ("1", "true", "yes", "on")
-
-
 @dataclass(frozen=True, slots=True)
 class Weights:
+    """Where a name's weights are: a folder or a file on this host, or a repository or a file on the hub."""
+
     name: str
     """As the job has it."""
     place: str
@@ -37,7 +36,7 @@ class Weights:
     revision: str | None = None
     """The branch, tag or commit that its name ends in."""
     commit: str | None = None
-    """The one to load from the hub, once that is settled."""
+    """The one to load from the hub, once that is known."""
 
     def __str__(self) -> str:
         path = f"{self.place}/{self.file}" if self.file else self.place
@@ -45,10 +44,8 @@ class Weights:
 
     @classmethod
     def of(cls, model: Any) -> Self:
-        name, fields = model_name(model), model if isinstance(model, dict) else {}
-        if fields.get("path") not in (None, "", name):
-            name = f"{name}/{fields['path']}"
-        return cls.named(name, "model")
+        """Of a generator's `model` input."""
+        return cls.named(weights_name(model), "model")
 
     @classmethod
     def named(cls, name: str, kind: str, safe: tuple[str, ...] = ()) -> Self:
@@ -74,6 +71,6 @@ class Weights:
         if weights.file and not weights.file.endswith(_FILES):
             hint = f" For a ComfyUI workflow, write comfyui:{name}." if name.endswith(".json") else ""
             raise PermanentError(f'The {kind} "{name}" is not a file of weights. Give a .safetensors file.{hint}')
-        if weights.file and weights.file.endswith(PICKLES) and not allowed("PICKLE"):
+        if weights.file and weights.file.endswith(PICKLES) and not allows_pickle():
             raise PermanentError(f'The {kind} "{name}" is pickled, so loading it could run code. {PICKLE_REMEDY}')
         return weights

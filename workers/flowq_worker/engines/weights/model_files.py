@@ -8,7 +8,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from flowq_worker.engines.weights.locations import PICKLES, allowed
+from flowq_worker.engines.environment import allows_pickle
+from flowq_worker.engines.weights.locations import PICKLES
 
 INDEX, CONFIG = "model_index.json", "config.json"
 NEVER_LOADED = (
@@ -53,7 +54,7 @@ def files_to_load(files: Iterable[str], folders: Collection[str], dtype: str) ->
             continue
         if path.suffix not in (".safetensors", ".gguf", *PICKLES):
             described.append(file)
-        elif (named := _WEIGHTS.fullmatch(path.name)) and (path.suffix == ".safetensors" or allowed("PICKLE")):
+        elif (named := _WEIGHTS.fullmatch(path.name)) and (path.suffix == ".safetensors" or allows_pickle()):
             shards = stored.setdefault(folder, {}).setdefault(named[1], [])
             if not shards or shards[0].endswith(path.suffix):
                 shards.append(file)

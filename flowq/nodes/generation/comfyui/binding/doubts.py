@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from flowq.nodes.generation.comfyui.binding.refusals import taken_by
+from flowq.nodes.generation.comfyui.binding.refusals import placeholders_in
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
     Place,
@@ -68,7 +68,7 @@ def size_doubt(plan: Plan, graph: Graph, canvas: Canvas, scaled: Collection[str]
 
 def doubts(plan: Plan, graph: Graph, settings: Values, values: Mapping[Place, Any]) -> Iterator[str]:
     """`graph` has the engine inputs, which are `values`."""
-    taken = taken_by(values)
+    taken = placeholders_in(values)
     for setting in ("prompt", "seed"):
         if (places := plan.targets[setting].places) and setting not in taken and setting in (*settings, "seed"):
             for node in (each.node for each in plan.passes if each.is_first):

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 from flowq.nodes.generation.comfyui.graph import Graph, Place, number_at, value_at
 from flowq.nodes.generation.comfyui.planning.passes import NAMES
-from flowq.nodes.generation.comfyui.planning.plan import Branch, Plan, workflow_of
+from flowq.nodes.generation.comfyui.planning.plan import Branch, Plan
 from flowq.nodes.generation.comfyui.stored import Model
+from flowq.nodes.generation.comfyui.workflow import workflow_of
 from flowq.protocol.values import Values
 from flowq.sdk.engines.interface import ModelDefaults
 

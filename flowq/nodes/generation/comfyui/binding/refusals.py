@@ -8,6 +8,7 @@ from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, TEXTS, set
 from flowq.nodes.generation.comfyui.planning.loaders import reads_alpha
 from flowq.nodes.generation.comfyui.planning.passes import NAMES
 from flowq.nodes.generation.comfyui.planning.plan import SIDES, Plan
+from flowq.nodes.generation.sources import listed
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.schedulers import comfyui_sampler
 from flowq.protocol.values import Values
@@ -27,16 +28,12 @@ _MOST_SHOWN = 4
 def settings_of(inputs: Values) -> Values:
     """Those of a generator's inputs that are given, under the names of a plan's targets."""
     given = {setting: inputs[name] for name, setting in _INPUTS.items() if inputs.get(name) not in (None, "", [])}
-    images = [*_listed(given.pop("image", None))]
-    references = [*images[1:], *_listed(given.pop("references", None))]
+    images = [*listed(given.pop("image", None))]
+    references = [*images[1:], *listed(given.pop("references", None))]
     return given | ({"image": images[0]} if images else {}) | ({"references": references} if references else {})
 
 
-def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
-
-
-def taken_by(values: Mapping[Place, Any]) -> dict[str, list[Place]]:
+def placeholders_in(values: Mapping[Place, Any]) -> dict[str, list[Place]]:
     """By setting, the engine inputs that ask for it, as `6.text={prompt}` does."""
     taken: dict[str, list[Place]] = {}
     for place, value in values.items():
@@ -62,7 +59,7 @@ def has_no_use(plan: Plan, setting: str) -> bool:
 
 def refusals(plan: Plan, settings: Values, values: Mapping[Place, Any], possible: Values) -> Iterator[str]:
     """`possible` are the settings, with those of which it is not known yet whether they are given."""
-    taken = taken_by(values)
+    taken = placeholders_in(values)
     for setting, places in taken.items():
         if setting not in (*possible, "seed", "negative_prompt") and not _is_implied(setting, possible):
             yield f'{places[0]} is to take {{{setting}}}, but no "{setting}" is given. Give one, or set it to a value.'

@@ -8,7 +8,7 @@ from flowq.nodes.generation.comfyui.planning.passes import NAMES, places_in
 from flowq.nodes.generation.comfyui.planning.plan import Plan
 
 
-def seeds_apart(plan: Plan, graph: Graph, seed: int, given: Collection[Place]) -> dict[Place, int]:
+def distinct_seeds(plan: Plan, graph: Graph, seed: int, given: Collection[Place]) -> dict[Place, int]:
     """`graph` has the item's seed everywhere. The first of such samplers keeps it, and the others' follow from it."""
     if len(plan.passes) < 2:
         return {}

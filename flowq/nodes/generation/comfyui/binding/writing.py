@@ -5,24 +5,29 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from flowq.nodes.generation.comfyui.binding.doubts import size_doubt
-from flowq.nodes.generation.comfyui.binding.records import Output, defaults_of, output_of, read
-from flowq.nodes.generation.comfyui.binding.refusals import has_no_use, is_overridden, refusals, settings_of, taken_by
-from flowq.nodes.generation.comfyui.binding.seeds import seeds_apart
+from flowq.nodes.generation.comfyui.binding.records import Output, output_of, read
+from flowq.nodes.generation.comfyui.binding.refusals import (
+    has_no_use,
+    is_overridden,
+    placeholders_in,
+    refusals,
+    settings_of,
+)
+from flowq.nodes.generation.comfyui.binding.seeds import distinct_seeds
 from flowq.nodes.generation.comfyui.binding.uploads import FOLDER, Form, Upload, is_picture, size_in
 from flowq.nodes.generation.comfyui.graph import Graph, Place, chain, changed, class_of, number_at, pruned
 from flowq.nodes.generation.comfyui.inputs import IMAGES, TEXT_FIELD, TEXTS, setting_in
 from flowq.nodes.generation.comfyui.planning.loaders import inverts_mask, reads_alpha
 from flowq.nodes.generation.comfyui.planning.outputs import SHOWN_ONLY
 from flowq.nodes.generation.comfyui.planning.passes import NAMES, STEP_RANGE, TO_THE_END
-from flowq.nodes.generation.comfyui.planning.plan import SIDES, Branch, Plan, Write, workflow_of
+from flowq.nodes.generation.comfyui.planning.plan import SIDES, Branch, Plan, Write
 from flowq.nodes.generation.comfyui.planning.sizes import in_step
+from flowq.nodes.generation.comfyui.workflow import in_workflow, workflow_of
 from flowq.nodes.generation.sizes import size_of
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.models import COMFYUI
 from flowq.protocol.schedulers import comfyui_sampler
 from flowq.protocol.values import Values
-
-__all__ = ["Bound", "as_sent", "bind", "defaults_of", "named_after"]
 
 _SAFE_SEED = 2**31
 """A node that only hands a seed on may take no larger one, though every sampler does."""
@@ -46,15 +51,11 @@ def bind(inputs: Values) -> Bound:
     try:
         return _Binding(inputs).bound()
     except FlowqError as error:
-        raise named_after(inputs["model"]["name"], error) from None
-
-
-def named_after(name: object, error: FlowqError) -> FlowqError:
-    return FlowqError(*(f"The ComfyUI workflow {name}: {problem}" for problem in dict.fromkeys(error.problems)))
+        raise in_workflow(inputs["model"]["name"], error) from None
 
 
 class _Binding:
-    """Gathers in `_changes` all that differs from the file. Engine inputs come last, and have their way."""
+    """Gathers in `_changes` all that differs from the file. Engine inputs come last, and override settings."""
 
     def __init__(self, inputs: Values) -> None:
         self._inputs = inputs
@@ -63,7 +64,7 @@ class _Binding:
         self._plan: Plan = self._workflow.plan(self._values)
         self._settings = settings_of(inputs)
         self._is_sized = not self._settings.keys().isdisjoint((*SIDES, "shape"))
-        self._taken = taken_by(self._values)
+        self._taken = placeholders_in(self._values)
         self._changes: dict[Place, Any] = {}
         self._known: Values = {}
 
@@ -84,7 +85,7 @@ class _Binding:
         }
         self._changes |= {Place(each.node, each.input): f"{FOLDER}/{each.name}" for each in uploads}
         graph = changed(plan.graph, self._changes)
-        apart = seeds_apart(plan, graph, settings["seed"], self._values) if "seed" in settings else {}
+        apart = distinct_seeds(plan, graph, settings["seed"], self._values) if "seed" in settings else {}
         graph = changed(graph, apart)
         outputs = tuple(self._outputs(graph, apart))
         return Bound(as_sent(graph, [each.node for each in outputs]), uploads, outputs, tuple(self._notes()))

@@ -15,7 +15,7 @@ _WAY_IN, _WAY_OUT = "-10", "-20"
 """The ids by which a subgraph's wires name its own inputs and outputs."""
 _REROUTES = ("Reroute", "Reroute (rgthree)", "SetNode")
 _EDITOR_ONLY = (*_REROUTES, "GetNode", "PrimitiveNode", "Note", "MarkdownNote")
-_ACT_FROM_AFAR = ("Everywhere", "GlobalSeed", "GlobalSampler", "globalSeed")
+_WIRELESS = ("Everywhere", "GlobalSeed", "GlobalSampler", "globalSeed")
 """Their scripts feed nodes to which they have no wire."""
 _MOST_NODES = 20_000
 
@@ -29,6 +29,8 @@ class Value(NamedTuple):
 
 
 class Converted(NamedTuple):
+    """The graph in API format, and where it may differ from the editor's own export."""
+
     graph: Graph
     faults: dict[str, str]
     """By node, why it is not exactly what the editor would send. That matters only if it is needed."""
@@ -69,6 +71,8 @@ def _matches(one: object, other: object) -> bool:
 
 
 class _Converter:
+    """Converts one document into `result` as it is constructed."""
+
     def __init__(self, document: Saved, described: Mapping[str, Any]) -> None:
         self._described = described
         self._subgraphs = {each["id"]: each for each in (document.get("definitions") or {}).get("subgraphs", ())}
@@ -82,7 +86,7 @@ class _Converter:
                 continue
             if len(self.result.graph) + len(self._inner) > _MOST_NODES:
                 raise Inexact(f"it has more than {_MOST_NODES:,} nodes")
-            if any(word in node["type"] for word in _ACT_FROM_AFAR):
+            if any(word in node["type"] for word in _WIRELESS):
                 raise Inexact(f"node {scope.prefix}{node['id']} ({node['type']:.40}) feeds others without wires")
             if node["type"] in self._subgraphs:
                 self._add_all(self._inside(scope, node))
@@ -109,7 +113,7 @@ class _Converter:
             brought = {
                 str(each["name"]): found
                 for each in node.get("inputs") or ()
-                if (found := self._brought(scope, each.get("link"), each.get("type"))) is not None
+                if (found := self._source_of(scope, each.get("link"), each.get("type"))) is not None
             }
             wires = {each: list(found) for each, found in brought.items() if isinstance(found, Link)}
             inputs |= wires
@@ -134,7 +138,7 @@ class _Converter:
         except Inexact as error:
             self.result.faults[name] = str(error)
 
-    def _brought(self, scope: _Scope, wire: object, kind: object) -> Link | Value | None:
+    def _source_of(self, scope: _Scope, wire: object, kind: object) -> Link | Value | None:
         """What comes over a wire to an input of this type."""
         if wire not in scope.wires:
             return None
@@ -148,19 +152,19 @@ class _Converter:
         if node.get("mode") == _MUTED:
             return None
         if node["type"] == "GetNode":
-            return self._got(scope, node, kind)
+            return self._source_of_get(scope, node, kind)
         if node["type"] in _REROUTES:
-            return self._brought(scope, node["inputs"][0].get("link"), kind)
+            return self._source_of(scope, node["inputs"][0].get("link"), kind)
         if node.get("mode") == _BYPASSED:
-            return self._past(scope, node, start.output, kind)
+            return self._source_of_bypassed(scope, node, start.output, kind)
         if node["type"] in self._subgraphs:
             inner = self._inside(scope, node)
             ways = [wire for wire, (_, end) in inner.wires.items() if end == Link(_WAY_OUT, start.output)]
             listed = [wire for wire in inner.saved["outputs"][start.output].get("linkIds", ()) if wire in ways]
-            return self._brought(inner, next(iter(listed or ways), None), kind)
+            return self._source_of(inner, next(iter(listed or ways), None), kind)
         return Link(scope.prefix + start.node, start.output)
 
-    def _got(self, scope: _Scope, node: Saved, kind: object) -> Link | Value | None:
+    def _source_of_get(self, scope: _Scope, node: Saved, kind: object) -> Link | Value | None:
         """KJNodes' Get takes what its Set of the same name is given."""
         name = node["widgets_values"][:1]
         setters = [
@@ -168,7 +172,7 @@ class _Converter:
         ]
         if len(setters) != 1:
             raise Inexact(f"is fed by node {node['id']} (Get), which has {len(setters)} Set nodes beside it")
-        return self._brought(scope, setters[0]["inputs"][0].get("link"), kind)
+        return self._source_of(scope, setters[0]["inputs"][0].get("link"), kind)
 
     def _sockets(self, node: Saved) -> list[tuple[str, object]]:
         """The names and types of all its inputs, in the editor's order. A file leaves out those it need not save."""
@@ -179,7 +183,7 @@ class _Converter:
         wires = {each["name"]: each.get("type") for each in node.get("inputs") or () if "widget" not in each}
         return list((wires | {each.name: each.type for each in described if each.is_widget} | saved).items())
 
-    def _past(self, scope: _Scope, node: Saved, output: int, kind: object) -> Link | Value | None:
+    def _source_of_bypassed(self, scope: _Scope, node: Saved, output: int, kind: object) -> Link | Value | None:
         """A bypassed node passes on the input opposite the output if that suits, or else the first that does."""
         sockets, own = self._sockets(node), node["outputs"][output].get("type")
         suits = [each for each in sockets if _matches(each[1], own) and _matches(each[1], kind)]
@@ -190,16 +194,16 @@ class _Converter:
             found = (
                 [each for each in opposite if each in suits] or [each for each in sockets if each[1] == kind] or suits
             )
-        return self._brought(scope, _wire_into(node, found[0][0]), found[0][1]) if found else None
+        return self._source_of(scope, _wire_into(node, found[0][0]), found[0][1]) if found else None
 
     def _from_outside(self, scope: _Scope, position: int) -> Link | Value | None:
         assert scope.outer
         (outer, node), socket = scope.outer, scope.saved["inputs"][position]
         if (wire := _wire_into(node, socket["name"])) in outer.wires:
-            return self._brought(outer, wire, socket["type"])
-        return self._shown(scope, position)
+            return self._source_of(outer, wire, socket["type"])
+        return self._subgraph_value(scope, position)
 
-    def _shown(self, scope: _Scope, position: int) -> Value | None:
+    def _subgraph_value(self, scope: _Scope, position: int) -> Value | None:
         """The value that a subgraph's node shows for an input with no wire: its own, or else that of a node inside."""
         assert scope.outer
         node, sockets = scope.outer[1], scope.saved["inputs"]
@@ -207,7 +211,7 @@ class _Converter:
         if (proxies := (node.get("properties") or {}).get("proxyWidgets")) is not None:
             names = [name if str(owner) == "-1" else None for owner, name, *_ in proxies]
         else:
-            names = [each["name"] for at, each in enumerate(sockets) if values and any(self._fed(scope, at))]
+            names = [each["name"] for at, each in enumerate(sockets) if values and any(self._inner_values(scope, at))]
         if values and len(values) != len(names):
             raise Inexact(f"is in a subgraph whose node {node['id']} has {len(values)} values for {len(names)} inputs")
         own = dict(zip(names, values, strict=False)).get(sockets[position]["name"])
@@ -215,9 +219,9 @@ class _Converter:
             raise Inexact(
                 f"is in a subgraph whose node {node['id']} has values that versions of the editor read differently"
             )
-        return next(self._fed(scope, position), None) if own is None else Value(own)
+        return next(self._inner_values(scope, position), None) if own is None else Value(own)
 
-    def _fed(self, scope: _Scope, position: int) -> Iterator[Value]:
+    def _inner_values(self, scope: _Scope, position: int) -> Iterator[Value]:
         """The saved values of the widgets that one of a subgraph's inputs feeds."""
         for wire in scope.saved["inputs"][position].get("linkIds", ()):
             node = scope.nodes.get(scope.wires[wire][1].node) if wire in scope.wires else None
@@ -225,7 +229,7 @@ class _Converter:
             if node and name and node["type"] in self._subgraphs:
                 inner = self._inside(scope, node)
                 at = [each["name"] for each in inner.saved["inputs"]].index(name)
-                yield from filter(None, [self._shown(inner, at)])
+                yield from filter(None, [self._subgraph_value(inner, at)])
             elif node and name and node["type"] not in _EDITOR_ONLY and self._has_widget(node, name):
                 yield Value(self._saved_value(node, name))
 

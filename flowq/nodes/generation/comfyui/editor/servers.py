@@ -17,7 +17,7 @@ def describe_with(urls: Iterable[str]) -> None:
     _given[:] = urls
 
 
-def at_hand() -> tuple[str, ...]:
+def known_servers() -> tuple[str, ...]:
     return tuple(_given or filter(None, [os.environ.get("FLOWQ_COMFYUI_URL")]))
 
 

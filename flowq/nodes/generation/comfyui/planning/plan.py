@@ -1,20 +1,16 @@
-"""Where each setting belongs in one workflow, worked out once and kept for all of its items."""
+"""Where each setting belongs in one workflow, and how a value gets there."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from flowq.nodes.generation.comfyui import inputs as engine_inputs
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
     Place,
     Target,
     as_link,
     chain,
-    changed,
     class_of,
-    get,
     inputs_of,
     link_at,
     links_of,
@@ -36,11 +32,10 @@ from flowq.nodes.generation.comfyui.planning.passes import (
     find_step_ranges,
 )
 from flowq.nodes.generation.comfyui.planning.sizes import Canvas, Pair, find_canvas, find_later_sizes, find_sides
-from flowq.nodes.generation.comfyui.planning.switches import steering, without_switches
+from flowq.nodes.generation.comfyui.planning.switches import without_switches
 from flowq.nodes.generation.comfyui.planning.texts import find_texts
-from flowq.nodes.generation.comfyui.stored import Model, Named, hash_of, named_in, outputs_of
+from flowq.nodes.generation.comfyui.stored import Named
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.values import pack
 from flowq.sdk.engines.servers import ServerNeeds
 
 SIDES = ("width", "height")
@@ -49,7 +44,6 @@ _NUMBERS = ("seed", *SIDES, "steps", "guidance", "scheduler", "schedule", "stren
 _USES_THE_BATCH = re.compile(
     r"FromBatch|BatchSelect|Select.*Batch|AnimateDiff|ADE_|Video|Animated|Grid|StyleAlign", re.I
 )
-_MOST_KEPT = 256
 
 
 class Write(NamedTuple):
@@ -58,7 +52,7 @@ class Write(NamedTuple):
     at: Place
     """The primitive that feeds it, so that whatever else hangs on that follows, or else the input itself."""
     chain: tuple[Place, ...]
-    """From the input back to where the file has its value. An engine input that sets any of these has its way."""
+    """From the input back to where the file has its value. An engine input for any of these overrides it."""
 
 
 class Branch(NamedTuple):
@@ -99,6 +93,7 @@ class Plan:
 
 
 def make_plan(name: str, whole: Graph, outputs: tuple[str, ...], named: Named) -> Plan:
+    """`named` has the places that the user gave in a wrapper, which replace those that would be found."""
     graph = pruned(without_switches(whole, {place.node for places in named.values() for place in places}), outputs)
     for node in graph:
         for input_name, value in inputs_of(graph, node).items():
@@ -208,68 +203,3 @@ def _follow_size(plan: Plan, is_named: bool) -> None:
             node = stuck[0].width.node
             doubt = f"node {node} ({class_of(graph, node)}) has a size or a position that would not follow"
             plan.targets[side] = Target(target.places, doubt, (*target.places, stuck[0][index]))
-
-
-class Workflow:
-    """A stored model, with what has been worked out about it. `workflow_of` keeps one for each."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.graph = model["graph"]
-        self.hash = hash_of(model)
-        self.steering = steering(self.graph)
-        self._named = named_in(model)
-        self._places: dict[str, Place] = {}
-        self._plans: dict[bytes, Plan] = {}
-        self.corrected: dict[bytes, bool] = {}
-        """`corrections` keeps its answers here."""
-
-    def place_of(self, name: str) -> Place:
-        if name not in self._places:
-            self._places[name] = engine_inputs.place_of(self.graph, name)
-        return self._places[name]
-
-    def values(self, given: Mapping[str, Any] | None) -> dict[Place, Any]:
-        """An item's engine inputs, by place and with their types. Raises FlowqError for each that is wrong."""
-        values: dict[Place, Any] = {}
-        problems = []
-        for name, value in (given or {}).items():
-            try:
-                place = self.place_of(name)
-                if value is not None:
-                    value = engine_inputs.typed(self.graph, place, value)
-                    if values.setdefault(place, value) != value:
-                        raise FlowqError(f'{place} is given two values, one of them as "{name:.80}". Use one name.')
-            except FlowqError as error:
-                problems += error.problems
-        if problems:
-            raise FlowqError(*problems)
-        return values
-
-    def plan(self, values: Mapping[Place, Any]) -> Plan:
-        """An engine input that throws a switch, or that takes the place of a wire, makes it another graph."""
-        shaping = {
-            place: value
-            for place, value in values.items()
-            if place in self.steering or (as_link(get(self.graph, place)) and isinstance(value, str | int | float))
-        }
-        key = pack([(place, value if place in self.steering else None) for place, value in shaping.items()])
-        if key not in self._plans:
-            if len(self._plans) >= _MOST_KEPT:
-                self._plans.clear()
-            # A plan serves all values of such an input, so it must depend on none.
-            neutral = {place: value if place in self.steering else type(value)() for place, value in shaping.items()}
-            graph = changed(self.graph, neutral)
-            self._plans[key] = make_plan(self.model["name"], graph, outputs_of(self.model), self._named)
-        return self._plans[key]
-
-
-_workflows: dict[bytes, Workflow] = {}
-
-
-def workflow_of(model: Model) -> Workflow:
-    if (found := _workflows.get(key := pack(model))) is None:
-        if len(_workflows) >= _MOST_KEPT:
-            _workflows.clear()
-        found = _workflows[key] = Workflow(model)
-    return found

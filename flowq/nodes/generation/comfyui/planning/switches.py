@@ -54,7 +54,7 @@ def _chosen(graph: Graph, node: str) -> Place | None:
     return Place(node, found[0]) if len(found) == 1 else None
 
 
-def steering(graph: Graph) -> set[Place]:
+def switch_inputs(graph: Graph) -> set[Place]:
     """The inputs whose values decide what `without_switches` gives."""
     selectors = [selector for node in graph if (selector := _selector(graph, node))]
     own = {Place(node, name) for node, _ in selectors for name in inputs_of(graph, node)}

@@ -129,28 +129,28 @@ def find_texts(graph: Graph, passes: list[Pass], side: Side, taken: tuple[Place,
     first = list(dict.fromkeys(text for node, is_first, _ in searches if is_first for text in texts[node]))
     if doubt := next((search.doubt for _, is_first, search in searches if is_first and search.doubt), ""):
         return Target((), doubt, candidates)
-    first = [text for text in first if _says(graph, first, text.node)] or first
+    first = [text for text in first if _texts_of(graph, first, text.node)] or first
     if not first:
         return Target((), next((search.writer for *_, search in searches if search.writer), ""), candidates)
-    if not (common := set.intersection(*(_says(graph, first, text.node) or {""} for text in first))):
+    if not (common := set.intersection(*(_texts_of(graph, first, text.node) or {""} for text in first))):
         return Target((), "it has several different texts there", candidates)
     places = list(first)
     for node, is_first, search in searches:
         own = [] if is_first else [text for text in texts[node] if text not in first]
         for text in own:
-            if (said := _says(graph, own, text.node) or {""}) & common and not search.doubt:
+            if (said := _texts_of(graph, own, text.node) or {""}) & common and not search.doubt:
                 places.append(text)
-            elif side == "positive" and not _stands_alone(graph, node, max(said, key=len), max(common, key=len)):
+            elif side == "positive" and not _suits_any_prompt(graph, node, max(said, key=len), max(common, key=len)):
                 return Target((), f"its later pass {node} has another text", candidates)
     return Target(tuple(dict.fromkeys(places)), "", candidates)
 
 
-def _says(graph: Graph, texts: list[Place], node: str) -> set[str]:
+def _texts_of(graph: Graph, texts: list[Place], node: str) -> set[str]:
     """One encoder may have several texts, as SDXL's has."""
     return {get(graph, text).strip() for text in texts if text.node == node} - {""}
 
 
-def _stands_alone(graph: Graph, node: str, text: str, prompt: str) -> bool:
+def _suits_any_prompt(graph: Graph, node: str, text: str, prompt: str) -> bool:
     """Whether a later pass's text suits any prompt, as "a detailed face" does for a pass that touches faces up."""
     words, own = (set(re.findall(r"\w{3,}", each.lower())) for each in (prompt, text))
     return not text or (bool(_TOUCHES_UP.search(class_of(graph, node))) and len(words & own) * 2 < max(len(words), 1))

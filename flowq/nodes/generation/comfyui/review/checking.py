@@ -10,12 +10,11 @@ from flowq.nodes.generation.comfyui.binding.refusals import (
     VARIES,
     has_no_use,
     is_overridden,
+    placeholders_in,
     refusals,
     settings_of,
-    taken_by,
 )
 from flowq.nodes.generation.comfyui.binding.uploads import is_picture
-from flowq.nodes.generation.comfyui.binding.writing import named_after
 from flowq.nodes.generation.comfyui.first_release import was_accepted
 from flowq.nodes.generation.comfyui.graph import (
     Graph,
@@ -29,9 +28,10 @@ from flowq.nodes.generation.comfyui.graph import (
     values_of,
 )
 from flowq.nodes.generation.comfyui.inputs import SETTINGS, is_file, is_fraction, set_flag, setting_in
-from flowq.nodes.generation.comfyui.planning.plan import Plan, Workflow, workflow_of
+from flowq.nodes.generation.comfyui.planning.plan import Plan
 from flowq.nodes.generation.comfyui.review.describing import describe
 from flowq.nodes.generation.comfyui.stored import Model, outputs_of
+from flowq.nodes.generation.comfyui.workflow import Workflow, in_workflow, workflow_of
 from flowq.protocol.errors import FlowqError, suggestion
 from flowq.protocol.schedulers import COMFYUI_SAMPLERS, comfyui_sampler
 from flowq.protocol.values import Values
@@ -45,7 +45,7 @@ def review(inputs: Values, varying: Collection[str], wired: Collection[str] = ()
     try:
         return _review(inputs, varying, wired)
     except FlowqError as error:
-        raise named_after(inputs["model"]["name"], error) from None
+        raise in_workflow(inputs["model"]["name"], error) from None
 
 
 def _review(inputs: Values, varying: Collection[str], wired: Collection[str]) -> Review:
@@ -108,7 +108,7 @@ class Reducer:
         return [
             (name, at, str if isinstance(value_at(graph, at), str) else float if is_fraction(graph, at) else None)
             for name, at in places.items()
-            if at not in workflow.steering
+            if at not in workflow.switch_inputs
         ]
 
 
@@ -131,9 +131,9 @@ def _other_seeds(plan: Plan, values: Mapping[Place, Any]) -> list[Place]:
 def _warnings(
     workflow: Workflow, plan: Plan, graph: Graph, settings: Values, values: Mapping[Place, Any]
 ) -> Iterator[str]:
-    taken = taken_by(values)
+    taken = placeholders_in(values)
     for place in values:
-        if place.node not in graph and place not in workflow.steering:
+        if place.node not in graph and place not in workflow.switch_inputs:
             yield f"{place} has no effect where a switch leaves its node out."
     for setting in SETTINGS:
         if setting not in taken and (setting in settings or setting == "seed"):

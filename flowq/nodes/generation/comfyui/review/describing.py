@@ -4,22 +4,23 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from flowq.nodes.generation.comfyui.binding.records import read
-from flowq.nodes.generation.comfyui.binding.refusals import taken_by
+from flowq.nodes.generation.comfyui.binding.refusals import placeholders_in
 from flowq.nodes.generation.comfyui.binding.uploads import is_picture
 from flowq.nodes.generation.comfyui.graph import Place, get, label, number_at, value_at
 from flowq.nodes.generation.comfyui.inputs import IMAGES, SETTINGS, set_flag, setting_in, shown
 from flowq.nodes.generation.comfyui.planning.loaders import file_input, reads_alpha
 from flowq.nodes.generation.comfyui.planning.outputs import ALL, savers
 from flowq.nodes.generation.comfyui.planning.passes import STEP_RANGE, TO_THE_END
-from flowq.nodes.generation.comfyui.planning.plan import SIDES, Plan, Workflow
+from flowq.nodes.generation.comfyui.planning.plan import SIDES, Plan
 from flowq.nodes.generation.comfyui.stored import outputs_of
+from flowq.nodes.generation.comfyui.workflow import Workflow
 from flowq.protocol.values import Values
 
 
 def describe(workflow: Workflow, plan: Plan, settings: Values, values: Mapping[Place, Any], varied: list[Place]) -> str:
     """`values` and `varied` are the engine inputs that are the same for all items, and the others."""
     given = {*values, *varied}
-    lines = [f"{plan.name}:", *_settings(plan, settings, taken_by(values), given)]
+    lines = [f"{plan.name}:", *_settings(plan, settings, placeholders_in(values), given)]
     for place, value in values.items():
         if place not in varied and not setting_in(value):
             lines.append(f"{place} = {'a file' if is_picture(value) else shown(value)}")

@@ -11,8 +11,8 @@ import torch
 import transformers
 
 from flowq_worker.engines.diffusers.loading.quantizing import quantization, quantize_loaded
-from flowq_worker.engines.weights.downloads import Source
-from flowq_worker.engines.weights.locations import allowed
+from flowq_worker.engines.environment import allows_pickle
+from flowq_worker.engines.weights.downloads import WeightsFolder
 from flowq_worker.engines.weights.model_files import CONFIG, INDEX, files_to_load, tensors_in
 from flowq_worker.models.faults import is_out_of_memory
 
@@ -39,7 +39,7 @@ def refuse_scaled(file: Path) -> None:
         )
 
 
-def load_component(source: Source, name: str, kind: Any, configs: Path | None, dtype: str, quantize: str) -> Any:
+def load_component(source: WeightsFolder, name: str, kind: Any, configs: Path | None, dtype: str, quantize: str) -> Any:
     """`kind` is the class that the pipeline has there, and `configs` its folder, which describes a lone file.
 
     Weights that are quantized already are left as they are.
@@ -58,7 +58,7 @@ def load_component(source: Source, name: str, kind: Any, configs: Path | None, d
     options = {
         "dtype": getattr(torch, dtype),
         "variant": variant,
-        "use_safetensors": None if allowed("PICKLE") else True,
+        "use_safetensors": None if allows_pickle() else True,
     }
     if quantize and not config.get("quantization_config"):
         options["quantization_config"] = quantization(quantize, kind, options["dtype"])

@@ -17,9 +17,10 @@ from flowq_worker.engines.diffusers.loading.components import load_component, mo
 from flowq_worker.engines.diffusers.loading.quantizing import is_quantized, worth_quantizing
 from flowq_worker.engines.diffusers.memory import device_memory
 from flowq_worker.engines.diffusers.memory.plans import gb
-from flowq_worker.engines.weights.downloads import Source
-from flowq_worker.engines.weights.load_errors import explained
-from flowq_worker.engines.weights.locations import PICKLES, allowed
+from flowq_worker.engines.environment import allows_pickle, allows_remote_code
+from flowq_worker.engines.weights.downloads import WeightsFolder
+from flowq_worker.engines.weights.load_errors import explaining_errors
+from flowq_worker.engines.weights.locations import PICKLES
 from flowq_worker.engines.weights.model_files import CONFIG, INDEX, bytes_to_convert, files_to_load
 from flowq_worker.models.faults import DoesNotFit
 
@@ -39,17 +40,21 @@ _AS_A_COMPONENT = (
 
 
 class Loaded(NamedTuple):
+    """A pipeline in the host's memory, and any ControlNet that is not one of its components."""
+
     pipeline: Any
     controlnet: Any
     usual_dtype: str
     """The one that it has when none is asked for."""
 
 
-def load_pipeline(model: Source, others: Mapping[str, Source], device: str, options: LoadOptions) -> Loaded:
+def load_pipeline(
+    model: WeightsFolder, others: Mapping[str, WeightsFolder], device: str, options: LoadOptions
+) -> Loaded:
     """`others` are by the name of the component that each replaces, or `controlnet`."""
     for library in (diffusers, transformers):  # A slot's output is a log, which bars would garble.
         library.utils.logging.disable_progress_bar()
-    with explained("model", model.weights):
+    with explaining_errors("model", model.weights):
         loader, configs = _describe_file(model) if model.weights.file else _describe_folder(model)
         index = json.loads((configs / INDEX).read_bytes())
         usual = _usual_dtype(device, "unet" in index)
@@ -71,12 +76,12 @@ def load_pipeline(model: Source, others: Mapping[str, Source], device: str, opti
     modules = {}
     for name in dict.fromkeys([*others, *quantized]):
         source, method = others.get(name, model), options.quantize if name in quantized else ""
-        with explained(name if name in others else "model", source.weights):
+        with explaining_errors(name if name in others else "model", source.weights):
             kind = classes.get(name) or _controlnet_class(source, index)
             modules[name] = load_component(source, name, kind, configs if name in classes else None, dtype, method)
     controlnet = modules.get("controlnet") if "controlnet" in classes else modules.pop("controlnet", None)
 
-    with explained("model", model.weights):
+    with explaining_errors("model", model.weights):
         if model.weights.file:
             path = str(model.folder / model.weights.file)
             pipeline = loader.from_single_file(path, config=str(configs), dtype=getattr(torch, dtype), **modules)
@@ -85,8 +90,8 @@ def load_pipeline(model: Source, others: Mapping[str, Source], device: str, opti
                 str(model.folder),
                 dtype=getattr(torch, dtype),
                 variant=variant,
-                use_safetensors=None if allowed("PICKLE") else True,
-                trust_remote_code=allowed("REMOTE_CODE"),
+                use_safetensors=None if allows_pickle() else True,
+                trust_remote_code=allows_remote_code(),
                 load_connected_pipeline=True,  # Kandinsky 2's decoder, say, names the prior that it needs.
                 **modules,
             )
@@ -112,7 +117,7 @@ def _describes_pipeline(file: str) -> bool:
     return file.endswith((".py", ".json", ".jinja", "README.md"))
 
 
-def _check_host(model: Source, size: int, dtype: str) -> None:
+def _check_host(model: WeightsFolder, size: int, dtype: str) -> None:
     """The system would end the process without a word."""
     if size > (host := device_memory.host_bytes()):
         raise DoesNotFit(
@@ -121,28 +126,28 @@ def _check_host(model: Source, size: int, dtype: str) -> None:
         )
 
 
-def _comes_quantized(source: Source, name: str) -> bool:
+def _comes_quantized(source: WeightsFolder, name: str) -> bool:
     if source.weights.file:
         return source.weights.file.endswith(".gguf")
     config = next((file for file in (CONFIG, f"{name}/{CONFIG}") if file in source.files), None)
     return bool(config and json.loads(source.file(config).read_bytes()).get("quantization_config"))
 
 
-def _controlnet_class(source: Source, index: Mapping[str, Any]) -> Any:
+def _controlnet_class(source: WeightsFolder, index: Mapping[str, Any]) -> Any:
     """A folder names its own."""
     if source.weights.file and "unet" not in index:
         raise ValueError("only a UNet model's ControlNet can be read from one file. Give it as a folder.")
     return diffusers.ControlNetModel if source.weights.file else None
 
 
-def _describe_folder(model: Source) -> tuple[Any, Path]:
+def _describe_folder(model: WeightsFolder) -> tuple[Any, Path]:
     if INDEX not in model.files:
         raise ValueError(f"it has no {INDEX}. Give the folder that save_pretrained wrote, or a checkpoint file.")
     # It finds the class that the index names. AutoPipeline knows only some.
     return diffusers.DiffusionPipeline, model.file(INDEX).parent
 
 
-def _describe_file(model: Source) -> tuple[Any, Path]:
+def _describe_file(model: WeightsFolder) -> tuple[Any, Path]:
     """The class of its pipeline, and a folder of configurations: the one beside it, or its family's from the hub."""
     if str(model.weights.file).endswith(".gguf"):
         raise ValueError(f"a GGUF file holds one component. {_AS_A_COMPONENT}")
@@ -150,6 +155,7 @@ def _describe_file(model: Source) -> tuple[Any, Path]:
     if ((configs := path.with_suffix("")) / INDEX).is_file():
         name = json.loads((configs / INDEX).read_bytes())["_class_name"]
     else:
+        # These helpers are undocumented, but no other function tells a file's family without loading all of it.
         checkpoint = single_file_utils.load_single_file_checkpoint(str(path))
         name = _family(checkpoint)
         family = single_file_utils.fetch_diffusers_config(checkpoint)["pretrained_model_name_or_path"]
@@ -168,13 +174,13 @@ def _family(checkpoint: Mapping[str, Any]) -> str:
     return name
 
 
-def lora_file(source: Source) -> Path:
+def lora_file(source: WeightsFolder) -> Path:
     """On this host. Of a folder or repository it is the only file of weights, or the one that trainers write last."""
-    with explained("LoRA", source.weights):
+    with explaining_errors("LoRA", source.weights):
         if (name := source.weights.file) is None:
             files = [file for file in source.files if "/" not in file]
             names = [file for file in files if file.endswith(".safetensors")]
-            names = names or [file for file in files if file.endswith(PICKLES) and allowed("PICKLE")]
+            names = names or [file for file in files if file.endswith(PICKLES) and allows_pickle()]
             names = [
                 file for file in names if not any(word in file for word in ("optimizer", "scheduler", "checkpoint"))
             ]
@@ -185,12 +191,12 @@ def lora_file(source: Source) -> Path:
         return source.file(name)
 
 
-def load_lora(pipeline: Any, source: Source, file: Path, adapter: str) -> None:
+def load_lora(pipeline: Any, source: WeightsFolder, file: Path, adapter: str) -> None:
     """It is never fused, so unloading gives back exactly the model."""
-    with explained("LoRA", source.weights):
+    with explaining_errors("LoRA", source.weights):
         if not (hasattr(pipeline, "load_lora_weights") and importlib.util.find_spec("peft")):
             raise ValueError("this model takes no LoRA, or the worker lacks the package peft.")
-        safe = None if allowed("PICKLE") else True
+        safe = None if allows_pickle() else True
         try:
             pipeline.load_lora_weights(
                 str(file.parent), weight_name=file.name, adapter_name=adapter, use_safetensors=safe

@@ -70,7 +70,7 @@ def host_bytes() -> float:
 
 
 def _stored(tensor: Any) -> Iterator[Any]:
-    """A quantised tensor reports the size of what it stands for, and keeps its data in others."""
+    """A quantized tensor reports the size of what it stands for. torch's subclass protocol names its real data."""
     if hasattr(tensor, "__tensor_flatten__"):
         for name in tensor.__tensor_flatten__()[0]:
             yield from _stored(getattr(tensor, name))

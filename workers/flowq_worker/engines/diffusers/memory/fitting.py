@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 
 from flowq_worker.engines.diffusers.memory import device_memory, offloading
-from flowq_worker.engines.diffusers.memory.plans import Needs, Plan, Room, choose_plan, next_plan, shortage
+from flowq_worker.engines.diffusers.memory.plans import FreeMemory, MemoryNeeds, Plan, choose_plan, next_plan, shortage
 from flowq_worker.models.faults import DoesNotFit, NoRoomForWeights, causes, is_out_of_memory
 
 log = logging.getLogger(__name__)
@@ -19,28 +19,30 @@ log = logging.getLogger(__name__)
 USUAL_PIXELS = 1024 * 1024
 
 _MORE_ROOM = 1.1
-"""A plan stands until this much more is free than when it was made, as when another program has left the card."""
+"""A plan is kept until this much more is free than when it was made, as when another program has left the card."""
 _MOST_SIZES = 256
 
 
 class _Choice(NamedTuple):
+    """A plan, and how many bytes were free on the cards when it was made."""
+
     plan: Plan
     free: float
 
-    def stands(self, room: Room) -> bool:
+    def is_valid(self, room: FreeMemory) -> bool:
         return sum(room.cards) <= _MORE_ROOM * self.free
 
 
 @dataclass
-class Lessons:
-    """What a process knows of one way to load one model. It outlasts the pipeline."""
+class MemoryHistory:
+    """What a process has learnt of one model's memory under one set of options. It outlasts the pipeline."""
 
-    needs: Needs | None = None
+    needs: MemoryNeeds | None = None
     least: dict[int, _Choice] = field(default_factory=dict)
     """By pixels: quicker plans ran out of memory at that size, and so would at any larger."""
 
-    def least_for(self, pixels: int, room: Room) -> Plan:
-        plans = [choice.plan for size, choice in self.least.items() if size <= pixels and choice.stands(room)]
+    def least_for(self, pixels: int, room: FreeMemory) -> Plan:
+        plans = [choice.plan for size, choice in self.least.items() if size <= pixels and choice.is_valid(room)]
         levels = ("group", "model", "spread")
         level = next((level for level in levels if any(plan.offload == level for plan in plans)), "none")
         return Plan(level, any(plan.tiled for plan in plans))
@@ -50,24 +52,31 @@ class _VaeOutOfMemory(MemoryError):
     """Sana catches torch's own error around its decoder, and then fails with another."""
 
 
-def room_on(device: str, parts: Mapping[str, Any]) -> Room:
+def free_memory_on(device: str, parts: Mapping[str, Any]) -> FreeMemory:
     cards = []
     for card in device_memory.cards_of(device):
         free = device_memory.free_bytes(card)
         cards.append(free + device_memory.size_of(parts.values(), card) if free < float("inf") else free)
-    return Room(cards, device_memory.host_bytes())
+    return FreeMemory(cards, device_memory.host_bytes())
 
 
 class Fitting:
+    """Decides where one pipeline's weights are, and moves them there.
+
+    Call `fit` before a call of the pipeline, and make the call inside `running`. If that runs out of memory, it
+    proposes the next plan, which is adopted only by `save_memory`: the slot first tries cheaper remedies.
+    """
+
     def __init__(
-        self, name: str, pipeline: Any, parts: Mapping[str, Any], device: str, offload: str, lessons: Lessons
+        self, name: str, pipeline: Any, parts: Mapping[str, Any], device: str, offload: str, history: MemoryHistory
     ) -> None:
         """`parts` are the pipeline's modules and any that are used with it, as they were loaded."""
         self._pipeline, self._parts, self._device = pipeline, parts, device
-        self._offload, self._lessons = offload, lessons
-        self._vae = vae = parts.get("vae")
+        self._offload, self._history = offload, history
+        self._vae: Any = parts.get("vae")
+        vae = self._vae
         self._vae_dtypes = {name: tensor.dtype for name, tensor in _tensors(vae)} if vae else {}
-        self.needs = lessons.needs = _needs(name, pipeline, parts)
+        self.needs = history.needs = _needs(name, pipeline, parts)
         self.plan: Plan | None = None
         """The latest, which is in force unless a call has failed since."""
         self._placed: str | None = None
@@ -75,6 +84,8 @@ class Fitting:
         self._chosen: dict[int, _Choice] = {}
         self._proposal: tuple[int, Plan] | None = None
         self._vae_ran_out = False
+        # The methods are wrapped, because a forward hook sees neither them nor an exception, and some pipelines
+        # swallow the error before its traceback could be read.
         for method in ("encode", "decode"):
             if hasattr(vae, method):
                 setattr(vae, method, self._watched(getattr(vae, method)))
@@ -97,9 +108,9 @@ class Fitting:
         if known and known.plan == self.plan == Plan() and self._placed == "none":
             return None  # More room could not better it, and measuring visits every tensor.
         while True:
-            room = room_on(self._device, self._parts)
-            if (choice := self._chosen.get(pixels)) is None or not choice.stands(room):
-                plan = choose_plan(self.needs, room, pixels, self._offload, self._lessons.least_for(pixels, room))
+            room = free_memory_on(self._device, self._parts)
+            if (choice := self._chosen.get(pixels)) is None or not choice.is_valid(room):
+                plan = choose_plan(self.needs, room, pixels, self._offload, self._history.least_for(pixels, room))
                 if len(self._chosen) >= _MOST_SIZES:
                     self._chosen.clear()
                 choice = self._chosen[pixels] = _Choice(plan, sum(room.cards))
@@ -108,20 +119,20 @@ class Fitting:
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
-            self.take_back()
-            room = room_on(self._device, self._parts)
+            self.move_to_host()
+            room = free_memory_on(self._device, self._parts)
             if (smaller := next_plan(choice.plan, self.needs, room, self._offload, False)) is None:
                 why = shortage(self.needs, room, self._offload)
                 raise DoesNotFit(f'The model "{self.needs.name}" does not fit: {why}')
-            self._learn(0, smaller._replace(tiled=False))
+            self._remember(0, smaller._replace(tiled=False))
 
     def _apply(self, plan: Plan, pixels: int) -> None:
         if self._placed != plan.offload:
             if self._placed:
-                self.take_back()
+                self.move_to_host()
             self._placed = "partly"
             cards, work = device_memory.cards_of(self._device), self.needs.denoising(pixels)
-            free = room_on(self._device, self._parts).cards
+            free = free_memory_on(self._device, self._parts).cards
             spare = {card: room - work for card, room in zip(cards, free, strict=True)}
             spare[cards[0]] = min(spare[cards[0]], free[0] - self.needs.decoding(pixels, plan.tiled))
             offloading.place(self._pipeline, self._parts, plan.offload, spare)
@@ -132,11 +143,11 @@ class Fitting:
             log.info("The plan for %s is: %s.", self.needs.name, plan)
             self.plan = plan
 
-    def take_back(self) -> None:
+    def move_to_host(self) -> None:
         # A layer that a stream is still fetching would be copied back half filled.
         device_memory.synchronize(self._device)
         self._placed = "partly"
-        offloading.take_back(self._pipeline, self._parts)
+        offloading.move_to_host(self._pipeline, self._parts)
         self._placed = None
         gc.collect()
         device_memory.release_cache(self._device)
@@ -144,11 +155,11 @@ class Fitting:
     def unhook(self) -> None:
         """For loading or unloading LoRAs, whose layers no hook knows."""
         if self._placed not in (None, "none"):
-            self.take_back()
+            self.move_to_host()
 
     @contextmanager
     def running(self, pixels: int, of_weights: bool = False) -> Iterator[None]:
-        """Brackets a call, or the loading of further weights, and thinks of another plan if it runs out of memory."""
+        """Brackets a call, or the loading of further weights, and proposes another plan if it runs out of memory."""
         self._proposal, self._vae_ran_out = None, False
         try:
             yield
@@ -156,7 +167,7 @@ class Fitting:
             if not (is_out_of_memory(error) and self.plan):
                 raise
             _release_tensors(error)
-            room = room_on(self._device, self._parts)
+            room = free_memory_on(self._device, self._parts)
             if smaller := next_plan(self.plan, self.needs, room, self._offload, self._vae_ran_out):
                 self._proposal = pixels, smaller
                 if not of_weights:
@@ -166,18 +177,18 @@ class Fitting:
                 f"{shortage(self.needs, room, self._offload)} A smaller image needs less too."
             ) from error
         if self._placed == "model" and not of_weights:
-            self._pipeline.maybe_free_model_hooks()  # One that only shares its components has not.
+            self._pipeline.maybe_free_model_hooks()  # A pipeline that only shares its components does not call it.
 
     def save_memory(self) -> bool:
-        """Takes up the next plan for the size that has just run out of memory. Returns whether there was one."""
+        """Adopts the next plan for the size that has just run out of memory. Returns whether there was one."""
         proposal, self._proposal = self._proposal, None
         if proposal:
-            self._learn(*proposal)
+            self._remember(*proposal)
         return proposal is not None
 
-    def _learn(self, pixels: int, plan: Plan) -> None:
+    def _remember(self, pixels: int, plan: Plan) -> None:
         log.warning("%s ran out of memory, and goes on with: %s.", self.needs.name, plan)
-        self._lessons.least[pixels] = _Choice(plan, sum(room_on(self._device, self._parts).cards))
+        self._history.least[pixels] = _Choice(plan, sum(free_memory_on(self._device, self._parts).cards))
         self._chosen = {size: choice for size, choice in self._chosen.items() if size < pixels}
 
     def restore(self, error: BaseException) -> None:
@@ -188,13 +199,12 @@ class Fitting:
         for name, tensor in _tensors(self._vae) if self._vae else ():
             if tensor.dtype != self._vae_dtypes[name]:
                 tensor.data = tensor.data.to(self._vae_dtypes[name])
-        for part in self._parts.values():
-            for reset in ("_reset_stateful_cache", "clear_cache"):
-                if hasattr(part, reset):
-                    getattr(part, reset)()
+        self._pipeline.maybe_free_model_hooks()  # With no offload hooks left, it only resets the denoiser's caches.
+        if hasattr(self._vae, "clear_cache"):  # A causal VAE, such as Qwen-Image's, keeps earlier frames.
+            self._vae.clear_cache()
 
     def close(self) -> None:
-        """Lets go of the modules. What it has learnt can still be taken up."""
+        """Releases the modules. Its proposal can still be adopted."""
         self._pipeline, self._parts, self._vae = None, {}, None
 
 
@@ -208,11 +218,11 @@ def _tensors(module: Any) -> list[tuple[str, Any]]:
     return [*module.named_parameters(), *module.named_buffers()]
 
 
-def _needs(name: str, pipeline: Any, parts: Mapping[str, Any]) -> Needs:
+def _needs(name: str, pipeline: Any, parts: Mapping[str, Any]) -> MemoryNeeds:
     sizes, vae = {part: device_memory.size_of([module]) for part, module in parts.items()}, parts.get("vae")
     dtype = getattr(vae, "dtype", torch.float16)
     upcasts = dtype == torch.float16 and hasattr(pipeline, "upcast_vae") and pipeline.vae.config.get("force_upcast")
-    return Needs(
+    return MemoryNeeds(
         name,
         moving={part: size for part, size in sizes.items() if part not in offloading.STAYING},
         staying=sum(size for part, size in sizes.items() if part in offloading.STAYING),

@@ -1,4 +1,4 @@
-"""Puts a pipeline's weights where a plan says, and takes them back to the host."""
+"""Puts a pipeline's weights where a plan says, and moves them back to the host."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import accelerate
 import diffusers
 import torch
-from diffusers.hooks import apply_group_offloading, group_offloading
+from diffusers.hooks import HookRegistry, apply_group_offloading, group_offloading
 
 from flowq_worker.engines.diffusers.loading.quantizing import is_quantized
 from flowq_worker.engines.diffusers.memory.device_memory import size_of
@@ -20,6 +20,7 @@ _GROUP_HOOKS = (
     group_offloading._LAYER_EXECUTION_TRACKER,
     group_offloading._LAZY_PREFETCH_GROUP_OFFLOADING,
 )
+"""diffusers has no function that undoes group offloading, and its hooks' names are private."""
 
 
 def place(pipeline: Any, parts: Mapping[str, Any], offload: str, spare: Mapping[str, float]) -> None:
@@ -34,6 +35,7 @@ def place(pipeline: Any, parts: Mapping[str, Any], offload: str, spare: Mapping[
             accelerate.hooks.add_hook_to_module(parts[name].to(card), accelerate.hooks.AlignDevicesHook(card))
     else:
         for name, part in parts.items():
+            # The flag is private. The public `enable_group_offload` raises one ValueError for it and for real faults.
             if offload == "none" or name in STAYING or not getattr(part, "_supports_group_offloading", True):
                 part.to(card)
             else:
@@ -44,14 +46,13 @@ def place(pipeline: Any, parts: Mapping[str, Any], offload: str, spare: Mapping[
                 )
 
 
-def take_back(pipeline: Any, parts: Mapping[str, Any]) -> None:
+def move_to_host(pipeline: Any, parts: Mapping[str, Any]) -> None:
     """From any plan, also one that was only half applied or whose call broke off."""
     pipeline.remove_all_hooks()
     for part in parts.values():
         accelerate.hooks.remove_hook_from_module(part, recurse=True)
-        for module in part.modules():
-            for name in _GROUP_HOOKS if (registry := vars(module).get("_diffusers_hook")) else ():
-                registry.remove_hook(name, recurse=False)
+        for name in _GROUP_HOOKS:
+            HookRegistry.check_if_exists_or_initialize(part).remove_hook(name)
         part.to("cpu")
 
 
@@ -70,14 +71,23 @@ def _spread(parts: Mapping[str, Any], spare: Mapping[str, float]) -> None:
         card = next((card for card, room in left.items() if room >= size), max(left, key=left.__getitem__))
         left[card] -= size
         if card != first:
-            elsewhere.update(block.to(card).modules())
+            elsewhere.add(block.to(card))
             accelerate.hooks.add_hook_to_module(block, accelerate.hooks.AlignDevicesHook(card, io_same_device=True))
     for part in parts.values():
-        for module in part.modules():
-            if module not in elsewhere:
-                module._apply(lambda tensor: tensor.to(first), recurse=False)
+        _move_except(part, first, elsewhere)
         # A pipeline learns from this hook where to make its tensors.
         accelerate.hooks.add_hook_to_module(part, accelerate.hooks.AlignDevicesHook(first))
+
+
+def _move_except(module: Any, card: str, elsewhere: set[Any]) -> None:
+    """Moves a module to a card, except for those of its blocks that are `elsewhere`."""
+    if elsewhere.isdisjoint(module.modules()):
+        module.to(card)
+    elif module not in elsewhere:
+        for name, _ in accelerate.utils.named_module_tensors(module, include_buffers=True):
+            accelerate.utils.set_module_tensor_to_device(module, name, card)
+        for child in module.children():
+            _move_except(child, card, elsewhere)
 
 
 def _blocks(module: Any) -> Iterator[Any]:
@@ -89,12 +99,19 @@ def _blocks(module: Any) -> Iterator[Any]:
             yield from _blocks(child)
 
 
+def set_slicing(vae: Any, sliced: bool) -> None:
+    """Whether a batch is decoded image by image, where the VAE can do that."""
+    if hasattr(vae, "use_slicing"):
+        (vae.enable_slicing if sliced else vae.disable_slicing)()
+
+
 def set_tiling(vae: Any, tiled: bool) -> None:
     if not tiled:
         vae.disable_tiling()
         return
     vae.enable_tiling()
-    # The tile of SDXL's and Flux's VAE is as large as their usual image, which would save nothing.
+    # The tile of SDXL's and Flux's VAE is as large as their usual image, which would save nothing. Its
+    # `enable_tiling` takes no size, so the attributes are set.
     if isinstance(side := getattr(vae, "tile_sample_min_size", None), int) and side > TILE:
         vae.tile_latent_min_size = vae.tile_latent_min_size * TILE // side
         vae.tile_sample_min_size = TILE

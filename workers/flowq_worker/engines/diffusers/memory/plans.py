@@ -30,6 +30,8 @@ _HOST_SHARE = 0.95
 
 
 class Plan(NamedTuple):
+    """One of `LEVELS`, and whether the VAE works in tiles."""
+
     offload: str = "none"
     tiled: bool = False
 
@@ -38,8 +40,8 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Needs:
-    """Of one loaded pipeline, in bytes."""
+class MemoryNeeds:
+    """The memory that one loaded pipeline needs, in bytes."""
 
     name: str
     moving: Mapping[str, int]
@@ -67,8 +69,8 @@ class Needs:
 
 
 @dataclass(frozen=True)
-class Room:
-    """In bytes."""
+class FreeMemory:
+    """The memory that a pipeline may use, in bytes."""
 
     cards: Sequence[float]
     """What is free on each of the slot's cards, counting as free what the pipeline itself has there."""
@@ -79,7 +81,7 @@ class Room:
         return sum(self.cards) if offload == "spread" else self.cards[0]
 
 
-def possible_levels(needs: Needs, room: Room, offload: str) -> list[str]:
+def possible_levels(needs: MemoryNeeds, room: FreeMemory, offload: str) -> list[str]:
     """Those that the `offload` setting allows, and at which the weights alone fit."""
     wanted = {"auto": list(LEVELS), "none": ["none", "spread"]}.get(offload, [offload])
     return [
@@ -91,7 +93,9 @@ def possible_levels(needs: Needs, room: Room, offload: str) -> list[str]:
     ]
 
 
-def choose_plan(needs: Needs, room: Room, pixels: int, offload: str = "auto", least: Plan | None = None) -> Plan:
+def choose_plan(
+    needs: MemoryNeeds, room: FreeMemory, pixels: int, offload: str = "auto", least: Plan | None = None
+) -> Plan:
     """The quickest plan for one image that should fit, or else the last that might. None is quicker than `least`."""
     least, order = least or Plan(), list(LEVELS)
     levels = [each for each in possible_levels(needs, room, offload) if order.index(each) >= order.index(least.offload)]
@@ -107,7 +111,7 @@ def choose_plan(needs: Needs, room: Room, pixels: int, offload: str = "auto", le
     return Plan(level, needs.can_tile and (least.tiled or lacks_room))
 
 
-def next_plan(failed: Plan, needs: Needs, room: Room, offload: str, in_vae: bool) -> Plan | None:
+def next_plan(failed: Plan, needs: MemoryNeeds, room: FreeMemory, offload: str, in_vae: bool) -> Plan | None:
     """What to try after running out of memory. Tiles change pixels, so they are only for the VAE's own lack."""
     if in_vae and needs.can_tile and not failed.tiled:
         return failed._replace(tiled=True)
@@ -116,8 +120,8 @@ def next_plan(failed: Plan, needs: Needs, room: Room, offload: str, in_vae: bool
     return failed._replace(offload=later[0]) if later else None
 
 
-def shortage(needs: Needs, room: Room, offload: str) -> str:
-    """Both sizes, and the options."""
+def shortage(needs: MemoryNeeds, room: FreeMemory, offload: str) -> str:
+    """The end of an error message: the size of the weights, the free memory, and what the user can do."""
     sizes = f"its weights take {gb(needs.total)}"
     if (free := sum(room.cards)) < float("inf"):
         sizes += f", and the card has {gb(free)} free"

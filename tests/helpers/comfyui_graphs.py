@@ -1,10 +1,17 @@
 """Small ComfyUI graphs, each of one kind that people make, and a way to see what is sent for one."""
 
+import io
 import json
+import shlex
 
+import PIL.Image
+
+import flowq
 from flowq.nodes.generation.comfyui.binding.writing import bind
 from flowq.nodes.generation.models import resolve_model
 from flowq.pinning.files import LocalFiles
+
+CLEAR_RED, BLUE = (255, 0, 0, 0), (0, 0, 255, 255)
 
 
 def node(kind, title=None, /, **inputs):
@@ -100,3 +107,23 @@ class Sent:
         if isinstance(value, list) and self.graph[value[0]]["class_type"].startswith("Primitive"):
             return self._value(value[0], "value")
         return value
+
+
+def advised(error):
+    """The engine inputs that a refusal names."""
+    words = shlex.split(" ".join(part.split(" (now")[0].rstrip(".,") for part in str(error.value).split("--set ")[1:]))
+    return dict(word.split("=", 1) for word in words)
+
+
+def halves(left, right, mode="RGBA", size=(32, 16)):
+    picture = PIL.Image.new(mode, size, right)
+    picture.paste(left, (0, 0, size[0] // 2, size[1]))
+    return flowq.Image.from_pil(picture)
+
+
+def uploaded(sent, loader):
+    """Its left and right ends."""
+    (upload,) = [each for each in sent.bound.uploads if each.node == loader]
+    assert sent[f"{loader}.image"] == f"flowq/{upload.name}"
+    picture = PIL.Image.open(io.BytesIO(upload.content()))
+    return picture.getpixel((0, 0)), picture.getpixel((picture.width - 1, 0))

@@ -1,52 +1,21 @@
-"""What is sent for each kind of workflow, and what its record says."""
+"""Where each setting goes in each kind of workflow, and what the record says."""
 
-import io
-import shlex
-
-import PIL.Image
 import pytest
 
 import flowq
-from comfyui_graphs import Sent, inpainting, model_in, node, plain, redrawing, sampler, saving, switched, two_passes
-from flowq.nodes.generation.engines import engine_of
+from comfyui_graphs import (
+    BLUE,
+    advised,
+    halves,
+    node,
+    plain,
+    redrawing,
+    sampler,
+    switched,
+    two_passes,
+    uploaded,
+)
 from flowq.protocol.schedulers import comfyui_sampler
-from flowq.protocol.servers import Need
-
-CLEAR_RED, BLUE = (255, 0, 0, 0), (0, 0, 255, 255)
-
-
-@pytest.fixture
-def send(tmp_path):
-    return lambda graph, outputs="", **inputs: Sent(model_in(tmp_path, graph, outputs), **inputs)
-
-
-@pytest.fixture
-def review(tmp_path):
-    def reviewed(graph, varying=("prompt",), **inputs):
-        model = model_in(tmp_path, graph)
-        return engine_of(model).review({"model": model} | inputs, varying)
-
-    return reviewed
-
-
-def halves(left, right, mode="RGBA", size=(32, 16)):
-    picture = PIL.Image.new(mode, size, right)
-    picture.paste(left, (0, 0, size[0] // 2, size[1]))
-    return flowq.Image.from_pil(picture)
-
-
-def uploaded(sent, loader):
-    """Its left and right ends."""
-    (upload,) = [each for each in sent.bound.uploads if each.node == loader]
-    assert sent[f"{loader}.image"] == f"flowq/{upload.name}"
-    picture = PIL.Image.open(io.BytesIO(upload.content()))
-    return picture.getpixel((0, 0)), picture.getpixel((picture.width - 1, 0))
-
-
-def advised(error):
-    """The engine inputs that a refusal names."""
-    words = shlex.split(" ".join(part.split(" (now")[0].rstrip(".,") for part in str(error.value).split("--set ")[1:]))
-    return dict(word.split("=", 1) for word in words)
 
 
 def test_each_setting_reaches_its_input_and_the_record(send):
@@ -345,176 +314,6 @@ def test_an_upscaler_records_no_steps_and_refuses_them(send, review):
     assert review(graph).warnings == ['flow.json: "prompt" has no effect, since no node takes one.']
     with pytest.raises(flowq.FlowqError, match='"steps" has no place'):
         review(graph, num_inference_steps=4)
-
-
-def test_an_image_is_laid_on_white_unless_its_transparency_is_the_mask(send):
-    photo = halves(CLEAR_RED, BLUE)
-    assert uploaded(send(redrawing(), image=photo), "photo") == ((255, 255, 255), BLUE[:3])
-    for size in ({}, {"target_width": 64, "target_height": 32}):
-        assert uploaded(send(inpainting(), image=photo, **size), "photo") == (CLEAR_RED, BLUE)
-
-
-@pytest.mark.parametrize(
-    ("graph", "loader", "ends"),
-    [
-        (inpainting(), "photo", ((0, 0, 255, 0), BLUE)),
-        (inpainting("@flip", flip=node("InvertMask", mask="@photo:1")), "photo", (BLUE, (0, 0, 255, 0))),
-        (inpainting("@m", m=node("LoadImageMask", image="m.png", channel="alpha")), "m", ((0, 0, 255, 0), BLUE)),
-        (inpainting("@m", m=node("LoadImageMask", image="m.png", channel="red")), "m", ((255,) * 3, (0,) * 3)),
-    ],
-)
-def test_what_is_white_in_a_mask_is_redrawn_however_the_graph_reads_it(send, graph, loader, ends):
-    assert uploaded(send(graph, image=halves(BLUE, BLUE), mask=halves(255, 0, "L")), loader) == ends
-
-
-def test_a_mask_is_refused_where_nothing_would_read_it(send):
-    with pytest.raises(flowq.FlowqError, match='"mask" has no place'):
-        send(redrawing(), image=halves(BLUE, BLUE), mask=halves(255, 0, "L"))
-
-
-def test_a_source_and_a_control_image_go_to_their_own_loaders(send):
-    graph = redrawing(
-        edges=node("LoadImage", image="edges.png"),
-        net=node("ControlNetLoader", control_net_name="canny.pth"),
-        apply=node("ControlNetApplyAdvanced", positive="@yes", negative="@no", control_net="@net", image="@edges"),
-        draw=sampler(positive="@apply", negative="@apply:1", denoise=0.6),
-    )
-    sent = send(graph, image=halves(BLUE, BLUE), control=halves(255, 0, "L"), strength=0.3, negative_prompt="rain")
-    assert (uploaded(sent, "photo")[0], uploaded(sent, "edges")[0]) == (BLUE[:3], (255,) * 3)
-    assert sent["draw.denoise yes.text no.text"] == [0.3, "a fox", "rain"]
-
-
-def test_several_images_go_to_an_editors_numbered_inputs_in_order(send):
-    loaders = {"b": node("LoadImage", image="b.png"), "a": node("LoadImage", image="a.png")}
-    graph = plain(**loaders, yes=node("TextEncodeEdit", prompt="x", clip="@load:1", image1="@a", image2="@b"))
-    sent = send(graph, image=halves(1, 1, "L"), references=[halves(2, 2, "L")])
-    assert (uploaded(sent, "a")[0], uploaded(sent, "b")[0], sent["size.width size.height"]) == (
-        (1,) * 3,
-        (2,) * 3,
-        [32, 16],
-    )
-    with pytest.raises(flowq.FlowqError, match="2 further images have no place"):
-        send(graph, image=halves(1, 1, "L"), references=[halves(2, 2, "L")] * 2)
-
-
-def test_a_resize_before_the_first_pass_takes_a_size_only_when_one_is_asked_for(send):
-    fit = node("ImageScale", image="@photo", width=1024, height=1024)
-    graph = redrawing(fit=fit, size=node("VAEEncode", pixels="@fit", vae="@load:2"))
-    photo = halves(BLUE, BLUE)
-    assert send(graph, image=photo)["fit.width fit.height"] == [1024, 1024]
-    assert send(graph, image=photo, target_width=64)["fit.width fit.height"] == [64, 32]
-    graph["fit"] = node("ImageScaleToTotalPixels", image="@photo", megapixels=1.0)
-    with pytest.raises(flowq.FlowqError, match=r"--set fit\.megapixels="):
-        send(graph, image=photo, target_width=64)
-
-
-def test_a_file_for_a_loader_is_sent_as_it_is(send):
-    photo = halves(CLEAR_RED, BLUE)
-    assert send(inpainting(), set={"photo.image": photo}).bound.uploads[0].content() == photo.to_bytes()
-
-
-def test_a_batch_becomes_one_image_unless_it_is_set_or_is_a_videos_frames(send):
-    batch = node("EmptyLatentImage", width=512, height=512, batch_size=16)
-    assert send(plain(size=batch))["size.batch_size"] == 1
-    assert send(plain(size=batch), set={"size.batch_size": "3"})["size.batch_size"] == 3
-    video = {
-        "frames": node("CreateVideo", images="@save_pixels", fps=8),
-        "save": node("SaveVideo", video="@frames", filename_prefix="v"),
-    }
-    sent = send(plain(size=batch, **video))
-    assert (sent["size.batch_size"], sent.outputs) == (16, ["save"])
-
-
-def test_every_save_node_is_kept_with_its_own_record_and_no_side_branch_is_sent(send):
-    unused = {"gone": node("LoadImage", image="gone.png"), "look": node("PreviewImage", images="@gone")}
-    graph = plain(twin=sampler(cfg=9), **saving("second", "twin"), **unused)
-    sent = send(graph)
-    assert [(each.node, each.used["guidance"]) for each in sent.bound.outputs] == [("save", 6), ("second", 9)]
-    assert sent.graph.keys().isdisjoint(unused)
-    assert send(graph, "#second").graph.keys().isdisjoint(["draw", "save"])
-    assert send({"graph": graph, "bindings": {"output": ["second", "save"]}}).outputs == ["second", "save"]
-
-
-def test_a_draft_is_left_out_and_said_to_be_unless_it_is_asked_for(send, review):
-    assert (send(two_passes()).outputs, send(two_passes(), "#all").outputs) == (["final"], ["final", "save"])
-    assert (
-        "It leaves out save (SaveImage). To keep every one, end the model's name with #all."
-        in review(two_passes()).uses
-    )
-    with pytest.raises(flowq.FlowqError, match=r"saves nothing. Its outputs are: save \(SaveImage\), final"):
-        send(two_passes(), "#fix")
-
-
-def test_a_preview_is_saved_where_nothing_else_is(send):
-    assert send(plain(save=node("PreviewImage", images="@save_pixels"))).graph["save"]["class_type"] == "SaveImage"
-
-
-def test_samplers_that_differ_only_in_their_seeds_still_differ(send):
-    graph = plain(twin=sampler(seed=99), **saving("second", "twin"))
-    seeds = [[each.used["seed"] for each in send(graph, seed=seed).bound.outputs] for seed in (7, 8)]
-    assert (seeds[0][0], seeds[1][0], len({*seeds[0], *seeds[1]})) == (7, 8, 4)
-    assert send(graph)["twin.seed"] == seeds[0][1]
-
-
-@pytest.mark.parametrize(
-    ("name", "given", "value"),
-    [
-        ("yes.text", "1.50", "1.50"),
-        ("yes.text", 1984, "1984"),
-        ("yes.text", "{a|b} cat", "{a|b} cat"),
-        ("checkpoint.ckpt_name", "None", "None"),
-        ("Sampler v1.5.cfg", "4.5", 4.5),
-        ("KSampler.steps", "8.0", 8),
-        ("draw.seed", str(2**64 - 1), 2**64 - 1),
-        ("rows.lora_1.on", "FALSE", False),
-        ("rows.lora_1.strength", "0.25", 0.25),
-    ],
-)
-def test_an_engine_input_gets_the_type_of_the_value_that_it_replaces(send, name, given, value):
-    rows = node("Power Lora Loader (rgthree)", model="@load", lora_1={"on": True, "lora": "a.pt", "strength": 1})
-    sent = send(plain(rows=rows, draw=sampler("Sampler v1.5", model="@rows")), set={name: given})
-    inputs = [each["inputs"].get("lora_1", each["inputs"]) for each in sent.graph.values()]
-    assert repr(value) in [repr(each.get(name.rpartition(".")[2])) for each in inputs]
-    assert repr(sent.used["engine_inputs"]) == repr({name: value})
-
-
-@pytest.mark.parametrize(
-    ("given", "reason"),
-    [
-        ({"draw.steps": "2.5"}, "takes a whole number"),
-        ({"draw.cfg": "high"}, "takes a number"),
-        ({"draw.stpes": "2"}, 'Did you mean "steps"'),
-        ({"99.cfg": "2"}, r'no node "99". It has draw\.cfg'),
-        ({"Text.text": "x"}, r"could be no\.text or yes\.text"),
-        ({"draw.model": "x"}, "is a wire"),
-        ({"draw.cfg": "2", "KSampler.cfg": "3"}, "two values"),
-        ({"idle.value": "2"}, "would have no effect"),
-        ({"draw.steps": "{steps}"}, 'no "steps" is given'),
-    ],
-)
-def test_a_wrong_engine_input_is_refused_before_the_job(review, given, reason):
-    with pytest.raises(flowq.FlowqError, match=rf"flow\.json.*{reason}"):
-        review(plain(idle=node("PrimitiveInt", value=1)), engine_inputs=given)
-
-
-def test_an_engine_input_has_its_way_and_the_record_and_a_warning_say_so(send, review):
-    sent = send(switched(), num_inference_steps=2, set={"many.value": "11", "draw.seed": "3"})
-    assert (sent["draw.steps draw.seed"], sent.used["steps"], sent.used["seed"]) == ([11, 3], 11, 3)
-    (warning,) = review(switched(), num_inference_steps=2, engine_inputs={"many.value": "11"}).warnings
-    assert '"steps" has no effect' in warning
-    assert "a switch leaves its node out" in review(switched(), engine_inputs={"few.value": "3"}).warnings[0]
-
-
-def test_a_varied_checkpoint_or_lora_is_what_placement_and_the_record_know(tmp_path):
-    model = model_in(tmp_path, switched())
-    given = {"Checkpoint.ckpt_name": "oil.safetensors", "turbo.value": True, "lora.lora_name": "warm.safetensors"}
-    plain_needs, varied = (engine_of(model).needs({"model": model, "engine_inputs": each}) for each in ({}, given))
-    assert (plain_needs.model, plain_needs.loras) == ("ink.safetensors", ())
-    assert (varied.model, varied.loras) == ("oil.safetensors", ("warm.safetensors",))
-    assert varied.things - plain_needs.things == {
-        Need("checkpoint", "oil.safetensors"), Need("LoRA", "warm.safetensors"), Need("node", "LoraLoaderModelOnly"),
-    }  # fmt: skip
-    assert Sent(model, set=given).bound.outputs[0].model == "oil.safetensors"
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import pytest
 
 import flowq
-from comfyui_graphs import Sent, model_in, node, plain, redrawing, sampler, saving
+from comfyui_graphs import model_in, node, plain, redrawing, sampler, saving
 from flowq.graph.builder import graph_of
 from flowq.nodes.generation.engines import engine_of
 from flowq.pinning.files import LocalFiles
@@ -13,11 +13,6 @@ from flowq.sdk.registry import definitions
 PHOTO = {"type": "image", "sha256": "0" * 64, "size": 1, "format": "png", "width": 64, "height": 96}
 LOADER = node("LoadImage", image="example.png")
 WIDE = {"width": 1024, "height": 256}
-
-
-@pytest.fixture
-def send(tmp_path):
-    return lambda graph, **inputs: Sent(model_in(tmp_path, graph), **inputs)
 
 
 def resize(side, source="@photo"):

@@ -257,25 +257,12 @@ def test_a_folder_that_was_saved_quantized_loads_as_it_is(bench, model, tmp_path
 
 
 def test_a_gguf_transformer_stays_quantized_and_draws_what_its_values_do(bench, model, tmp_path):
-    import gguf
     import torch
 
-    pipeline, kind = loaded(model("flux_dev")), gguf.GGMLQuantizationType.Q8_0
-    writer = gguf.GGUFWriter(file := str(tmp_path / "flux-Q8_0.gguf"), "flux")
-    for name, tensor in pipeline.transformer.state_dict().items():
-        if tensor.ndim == 2 and tensor.shape[1] % 32 == 0:
-            writer.add_tensor(name, packed := gguf.quantize(tensor.numpy(), kind), raw_dtype=kind)
-            tensor.copy_(torch.from_numpy(gguf.dequantize(packed, kind)))
-        else:
-            writer.add_tensor(name, tensor.numpy())
-    for write in (
-        writer.write_header_to_file,
-        writer.write_kv_data_to_file,
-        writer.write_tensors_to_file,
-        writer.close,
-    ):
-        write()
+    import tiny_families
 
+    pipeline = loaded(model("flux_dev"))
+    file = tiny_families.save_gguf(pipeline.transformer, tmp_path / "flux-Q8_0.gguf")
     for offload in ("auto", "model", "group"):
         image = bench.draw(model=model("flux_dev"), components={"transformer": file}, offload=offload, **FOX)
         assert distance(image, fox(pipeline)) <= 1

@@ -56,6 +56,24 @@ def saved(folder, name, seed=0):
     return str(path)
 
 
+def save_gguf(transformer, path):
+    """As Q8_0. The transformer's own weights become the values that the file holds."""
+    import gguf
+
+    writer, kind = gguf.GGUFWriter(str(path), "flux"), gguf.GGMLQuantizationType.Q8_0
+    for name, tensor in transformer.state_dict().items():
+        if tensor.ndim == 2 and tensor.shape[1] % 32 == 0:
+            writer.add_tensor(name, packed := gguf.quantize(tensor.numpy(), kind), raw_dtype=kind)
+            tensor.copy_(torch.from_numpy(gguf.dequantize(packed, kind)))
+        else:
+            writer.add_tensor(name, tensor.numpy())
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
+    return str(path)
+
+
 def _tokenizer(limit=131072, special=()):
     """One token for each byte. A real LLM's tokenizer sets `limit` far above what its pipeline reads."""
     words = ["<pad>", "</s>", *sorted(tokenizers.pre_tokenizers.ByteLevel.alphabet())]

@@ -129,12 +129,12 @@ def direct(pipeline, prompt, seed, steps=3, **options):
     return pipeline(prompt=prompt, generator=generator, num_inference_steps=steps, **options).images[0]
 
 
-def save_lora(path, seed=0):
+def save_lora(path, seed=0, family="sd"):
     import torch
     from safetensors.torch import save_file
 
     dice, tensors = torch.Generator().manual_seed(seed), {}
-    for name, layer in build().unet.named_modules():
+    for name, layer in build(family=family).unet.named_modules():
         if re.search(r"\.to_[qv]$", name):
             tensors[f"unet.{name}.lora_A.weight"] = torch.randn(2, layer.in_features, generator=dice)
             tensors[f"unet.{name}.lora_B.weight"] = torch.randn(layer.out_features, 2, generator=dice)

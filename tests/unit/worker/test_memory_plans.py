@@ -2,6 +2,7 @@
 
 import pytest
 
+from checkout import DOCS
 from flowq.protocol.errors import PermanentError
 from flowq_worker.engines.diffusers.memory.plans import GB, FreeMemory, MemoryNeeds, Plan, choose_plan, next_plan
 from flowq_worker.engines.weights.locations import Weights
@@ -31,21 +32,22 @@ def room(card, cards=1, host=128):
 
 
 @pytest.mark.parametrize(
-    ("model", "plans"),
+    ("title", "model"),
     [
-        (SD, "none none none none none none"),
-        (SDXL, "model none none none none none"),
-        (SD35, "group group group model none none"),
-        (FLUX, "group group group group none none"),
-        (FLUX_Q4, "group model model none none none"),
-        (QWEN, "group group group group model none"),
-        (FLUX2, "group group group group group model"),
+        ("Stable Diffusion 1.5", SD),
+        ("SDXL", SDXL),
+        ("SD 3.5 Large", SD35),
+        ("Flux dev", FLUX),
+        ("Flux dev, with a 4-bit GGUF", FLUX_Q4),
+        ("Qwen-Image", QWEN),
+        ("Flux 2 dev", FLUX2),
     ],
-    ids=lambda value: getattr(value, "name", ""),
 )
-def test_each_model_gets_the_quickest_plan_that_fits_each_card(model, plans):
+def test_each_model_gets_the_plan_that_the_manual_gives_for_each_card(title, model):
     chosen = [choose_plan(model, room(card), MEGAPIXEL) for card in (8, 12, 16, 24, 48, 80)]
-    assert " ".join(plan.offload + "+tiles" * plan.tiled for plan in chosen) == plans
+    plans = " | ".join(plan.offload + "+tiles" * plan.tiled for plan in chosen)
+    lines = (DOCS / "reference/memory.md").read_text(encoding="utf-8").splitlines()
+    assert f"| {title} | {model.total / GB:.0f} GB | {plans} |" in lines
 
 
 def test_a_larger_image_is_decoded_in_tiles_before_anything_is_offloaded():

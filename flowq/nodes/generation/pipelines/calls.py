@@ -149,7 +149,9 @@ class Model:
     def _class_for(self, asked: CallSettings) -> tuple[str, dict[str, Parameter]]:
         needs = self.family.needs
         if needs == "mask" and not asked.mask:
-            raise PermanentError(f'The model {self.title} inpaints. Use ImageToImage, with "image" and "mask".')
+            raise PermanentError(
+                f'The model {self.title} inpaints. Give it "image" and "mask", or --map image=COLUMN --map mask=COLUMN.'
+            )
         tasks = ("Inpaint", "Inpainting") if asked.mask else ("Img2Img",) if asked.image else ("",)
         is_given = needs != "image" or asked.image or asked.references
         for name, signature in self._classes(asked.controlnet, *tasks) if is_given else ():
@@ -157,7 +159,7 @@ class Model:
             if ("mask_image" in takes) == asked.mask and (asked.mask or ("strength" in takes) == asked.image):
                 return name, takes
         if not (asked.image or asked.controlnet):
-            raise PermanentError(f'The model {self.title} needs an image. Use ImageToImage, with "image".')
+            raise PermanentError(f'The model {self.title} needs an image. Give one as "image", or --map image=COLUMN.')
         task = "inpaint" if asked.mask else "start from an image" if asked.image else "draw"
         raise PermanentError(
             f"The model {self.title} cannot {task}{' with a ControlNet' * bool(asked.controlnet)}: "
@@ -169,7 +171,9 @@ class Model:
         images |= {"mask": "mask_image"} if asked.mask else {}
         is_controlled = "control_image" in parameters or bool(re.search("ControlNet|Adapter", name))
         if asked.control and not is_controlled:
-            raise PermanentError(f'The model {self.title} cannot follow "control". Name a ControlNet in "controlnet".')
+            raise PermanentError(
+                f'The model {self.title} cannot follow "control". Name a ControlNet in "controlnet", or --controlnet.'
+            )
         if is_controlled and not asked.control:
             raise PermanentError(
                 f'The model {self.title} needs a control image here. Give one as "control", or --map control=COLUMN.'

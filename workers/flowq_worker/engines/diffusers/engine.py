@@ -178,7 +178,8 @@ class DiffusersEngine:
             raise PermanentError(f"The model gave NaN instead of pixels, in {dtype}. {remedy}.")
         if any(getattr(result, "nsfw_content_detected", None) or ()):
             raise PermanentError(
-                "The model's safety checker blacked the image out. Change the prompt or seed, or turn safety_check off."
+                "The model's safety checker blacked the image out. Change the prompt or seed, or run a workflow whose "
+                'generator has "safety_check" set to false. `flowq generate --save-workflow FILE` writes one to edit.'
             )
         pictures: list[PIL.Image.Image] = pipeline.numpy_to_pil(pixels)
         self._previewer.learn(callback.latents, pictures[0])

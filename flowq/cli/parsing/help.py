@@ -80,9 +80,13 @@ def _rows(entries: Iterable[Entry]) -> Iterable[tuple[str, str]]:
 class CommandWithHelp(TyperCommand):
     """A command whose help has examples, and a heading for each group of flags."""
 
+    def format_usage(self, ctx: Any, formatter: Any) -> None:
+        formatter.write(f"Usage: {describe(self).usage}\n")
+
     def format_help(self, ctx: Any, formatter: Any) -> None:
         described = describe(self)
-        formatter.write(f"Usage: {described.usage}\n\n")
+        self.format_usage(ctx, formatter)
+        formatter.write_paragraph()
         with formatter.indentation():
             formatter.write_text("\n\n".join(described.paragraphs))
         if described.examples:

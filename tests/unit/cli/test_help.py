@@ -46,6 +46,7 @@ def test_a_commands_help_and_the_manual_explain_each_of_its_flags(name):
 def test_usage_shows_which_arguments_are_optional_and_which_repeat():
     assert help_of("mark").startswith("Usage: flowq mark JOB [MARK] [IMAGE...] [OPTIONS]\n")
     assert help_of("retry").startswith("Usage: flowq retry JOB GROUP... [OPTIONS]\n")
+    assert CliRunner().invoke(app, ["retry"]).stderr.startswith("Usage: flowq retry JOB GROUP... [OPTIONS]\n")
 
 
 def test_help_names_only_flags_that_exist_and_its_examples_parse(monkeypatch):

@@ -28,7 +28,7 @@ def pytest_configure():
 def _is_in_a_slow_folder(path):
     """The tutorial is followed by `make test`, and the how-to pages are not."""
     if path.is_relative_to(TESTS / "how_to_pages"):
-        return path.name not in ("test_tutorial.py", "test_pages.py")
+        return path.name not in ("test_tutorial.py", "test_contributing.py", "test_pages.py")
     return any(path.is_relative_to(TESTS / folder) for folder in ("browser", "chaos", "models"))
 
 

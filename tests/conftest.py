@@ -9,17 +9,20 @@ from unittest import mock
 import pytest
 
 from checkout import TESTS
-from farms import LiveFarm, Shell, url_of
+from farms import LiveFarm, Shell
 from flowq.sdk import registry
 from flowq.sdk.packs import load_packs
 from servers import Postgres, Valkey
 
+_ENVIRONMENT = pytest.StashKey()
 
-def pytest_configure():
+
+def pytest_configure(config):
     """Before any test module is imported, since libraries read their variables when they are."""
     for name in [name for name in os.environ if name.startswith("FLOWQ_") and not name.startswith("FLOWQ_TEST_")]:
         del os.environ[name]
     os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", DO_NOT_TRACK="1")
+    config.stash[_ENVIRONMENT] = dict(os.environ)
     # A shell makes its background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     load_packs()
@@ -40,7 +43,7 @@ def pytest_collection_modifyitems(items):
         needs = list(item.iter_markers("needs"))
         for need in needs:
             item.add_marker(pytest.mark.skipif(not need.args[0], **need.kwargs))
-        if needs or "browser" in item.fixturenames or item.path in slow_files:
+        if needs or item.path in slow_files:
             item.add_marker(pytest.mark.slow)
 
 
@@ -142,10 +145,12 @@ def make_shared_farm(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def _served(tmp_path_factory):
+def _served(pytestconfig, tmp_path_factory):
     from served_farm import ServedFarm
 
-    farm = ServedFarm(tmp_path_factory.mktemp("served"))
+    # A test may ask for it late, when it has already set variables of its own.
+    with mock.patch.dict(os.environ, pytestconfig.stash[_ENVIRONMENT], clear=True):
+        farm = ServedFarm(tmp_path_factory.mktemp("served"))
     try:
         yield farm.serve(slots=2)
     finally:
@@ -156,29 +161,4 @@ def _served(tmp_path_factory):
 def served(_served):
     """A farm with its API and two slots, for tests that do not harm it. Each module finds it empty."""
     with _served.lent() as farm:
-        yield farm
-
-
-@pytest.fixture(scope="session")
-def _dashboard_farm(tmp_path_factory):
-    import dashboard_nodes
-    import lineage_nodes
-    from browsers import FULL, READ
-
-    packs = [lineage_nodes.__file__, dashboard_nodes.__file__]
-    farm = LiveFarm(tmp_path_factory.mktemp("dashboard"), None, packs, FLOWQ_TOKEN=FULL, FLOWQ_READ_TOKEN=READ)
-    try:
-        coordinator = farm.coordinator("--port", 0)
-        farm.worker("--name", "one", "--tags", "gpu,a100")
-        farm.wait_for_slots(1)
-        farm.url = url_of(coordinator)
-        yield farm
-    finally:
-        farm.close()
-
-
-@pytest.fixture(scope="module")
-def dashboard_farm(_dashboard_farm):
-    """The farm of the tests with a browser, which each module finds empty. It has one slot, and is at `url`."""
-    with _dashboard_farm.lent() as farm:
         yield farm

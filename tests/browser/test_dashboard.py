@@ -5,7 +5,7 @@ from sqlalchemy import update
 
 import flowq
 import lineage_nodes
-from browsers import READ, browser, button, farm, visit
+from browsers import READ, button
 from commands import Terminal
 from flowq.protocol.values import pack
 from flowq.store import tables

@@ -1,7 +1,6 @@
 """The dashboard's drawing of a graph that has back edges."""
 
 import flowq
-from browsers import browser, farm, visit
 
 SHAPES = """() => ({
   nodes: [...document.querySelectorAll(".graph .node")].map(node => node.getBoundingClientRect().toJSON()),

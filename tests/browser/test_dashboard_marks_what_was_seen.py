@@ -5,7 +5,7 @@ from playwright.sync_api import expect
 
 import dashboard_nodes
 import flowq
-from browsers import browser, button, farm, visit
+from browsers import button
 
 
 def cells(farm, gate=""):

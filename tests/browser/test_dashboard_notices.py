@@ -2,7 +2,6 @@ from playwright.sync_api import expect
 
 import dashboard_nodes
 import flowq
-from browsers import browser, farm, visit
 
 
 def test_a_notification_that_was_given_up_is_told_of_once(farm, visit):

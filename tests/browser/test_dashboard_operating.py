@@ -6,7 +6,7 @@ import time
 from playwright.sync_api import expect
 
 import flowq
-from browsers import READ, browser, button, farm, visit
+from browsers import READ, button
 from flowq.protocol.values import pack
 from flowq.store import timeline
 from flowq.store.rows import TICKS, TimelineRow

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 import dashboard_nodes
 import flowq
-from browsers import FULL, READ, browser, button, farm, visit
+from browsers import FULL, READ, button
 from commands import Terminal
 from servers import wait_for
 

@@ -1,12 +1,11 @@
 """A sweep that format 1 stored, in a browser."""
 
 import tarfile
-from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
 
-from browsers import FULL, browser, button, visit
+from browsers import FULL, button
 from checkout import TESTS
 from farms import url_of
 

@@ -7,7 +7,7 @@ import re
 import PIL.Image
 from playwright.sync_api import expect
 
-from browsers import READ, browser, button, farm, visit
+from browsers import READ, button
 from comfyui_graphs import plain
 
 DROP = """([name, text]) => {

@@ -150,8 +150,11 @@ class LiveFarm(Shell):
     def slots(self):
         return view.slots if (view := self.api.view()) else []
 
+    def _ready_slots(self):
+        return sum(slot.state in ("idle", "busy") for slot in self.slots())
+
     def wait_for_slots(self, count):
-        wait_for(lambda: sum(slot.state in ("idle", "busy") for slot in self.slots()) == count, 120, self.logs)
+        wait_for(lambda: self._ready_slots() == count, 120, self.logs)
 
     def submit(self, workflow, params=None, *, job_id=None, **options):
         """Returns the job's id. `options` are those of JobOptions."""
@@ -184,7 +187,7 @@ class LiveFarm(Shell):
     def lent(self):
         """For a farm that outlasts a module: whatever the module leaves on it is gone afterwards."""
         files = {*self.folder.iterdir(), *self.folder.glob("root/*")}
-        env, packs, started, slots = dict(self.env), self.packs[:], len(self._started), len(self.slots())
+        env, packs, started, slots = dict(self.env), self.packs[:], len(self._started), self._ready_slots()
         yield self
         self.env, self.packs = env, packs
         for process in self._started[started:]:

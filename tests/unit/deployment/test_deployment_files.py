@@ -115,3 +115,15 @@ def test_keda_sees_the_backlog_once_and_zero_only_under_a_leader(tmp_path):
     (tmp_path / "cases.yml").write_text(yaml.safe_dump({"tests": cases}))
 
     passes(tool("promtool"), "test", "rules", tmp_path / "cases.yml")
+
+
+def test_nothing_starts_a_worker_again_that_has_exited_for_lack_of_work():
+    assert re.findall(r"^Restart=(.*)", UNIT, re.MULTILINE) == ["on-failure"]
+    for deployment in manifests("Deployment"):
+        assert "--exit-when-idle" not in deployment["spec"]["template"]["spec"]["containers"][0]["args"]
+    file = DEPLOY / "kubernetes/gpu-workers-job.yaml"
+    pod = yaml.safe_load(file.read_text())["spec"]["template"]["spec"]
+    options = options_of(pod["containers"][0]["args"])
+    assert (pod["restartPolicy"], options["exit_when_idle"]) == ("OnFailure", 600)
+    assert pod["terminationGracePeriodSeconds"] > options["drain_seconds"] + 5
+    assert "passed for resource" in passes(tool("kubernetes-validate"), "--strict", file)

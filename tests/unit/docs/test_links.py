@@ -21,7 +21,7 @@ def test_every_link_image_and_anchor_resolves():
 
 
 def test_every_page_and_picture_of_the_manual_can_be_reached_from_its_index():
-    reached, left = set(), [next(path for path in (DOCS / "README.md", CHECKOUT / "README.md") if path.exists())]
+    reached, left = set(), [DOCS / "README.md"]
     while left:
         reached.add(path := left.pop())
         left += {target for target, _ in links_from(path)} - reached if path in pages() else ()

@@ -1,4 +1,6 @@
 import csv
+import io
+import itertools
 import json
 import os
 import shutil
@@ -11,9 +13,11 @@ import pyarrow.parquet
 import pytest
 
 from flowq.blobs import FolderBlobs
+from flowq.client.folder import OutputFolder
 from flowq.client.writing import copying
 from flowq.output import listing
 from flowq.output.layouts import LAYOUTS, check_generated, read_layouts
+from flowq.output.shards import Sample, write_tar
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import NodeProgress
 from output_folders import EditedJob, named, pixels
@@ -178,3 +182,33 @@ def test_the_first_images_tell_whether_all_will_fit(local, monkeypatch, clones, 
     said = local.write(*layouts)
     assert (said.count("will not fit") == 1 and f"about {need}" in said) if need else said == ""
     assert local.folder.copied_bytes == (0 if clones else 2000)
+
+
+def test_a_shard_is_what_tarfile_would_write():
+    stems, ours, theirs = ["a/0", "x" * 95, "x" * 96, "x" * 97, "café"], io.BytesIO(), io.BytesIO()
+    write_tar((Sample(f"{stem}.png", {"prompt": ""}, "{}", b"\xff" * 512) for stem in stems), ours)
+    with tarfile.open(fileobj=theirs, mode="w", format=tarfile.PAX_FORMAT, encoding="utf-8") as archive:
+        for stem, (extension, data) in itertools.product(
+            stems, {"png": b"\xff" * 512, "txt": b"", "json": b"{}"}.items()
+        ):
+            (member := tarfile.TarInfo(f"{stem}.{extension}")).size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    assert ours.getvalue() == theirs.getvalue()
+
+
+def test_a_column_that_has_only_dates_at_first_is_warned_of(tmp_path):
+    cells = {"always": "2024-01-01", "sparse": "2024-01-01"}
+    rows = [{"prompt": str(at), "columns": cells | ({"sparse": ""} if at == 500 else {})} for at in range(501)]
+    said = EditedJob(tmp_path, *rows).write("imagefolder")
+    assert '"sparse" has only dates at first' in said and "always" not in said
+
+
+@pytest.mark.parametrize(("free", "need"), [(1.5e6, "2.0 MB"), (2.5e6, None)])
+def test_a_job_that_nobody_watches_can_be_asked_whether_it_will_fit(tmp_path, monkeypatch, free, need):
+    job = EditedJob(tmp_path / "out", "a" * 987, "b" * 987, blobs=FolderBlobs(tmp_path / "store"))
+    job.progress.nodes = [NodeProgress(node_id="image", node_type="T", on_workers=True, done=2, total=1000)]
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=int(free)))
+    monkeypatch.setattr("flowq.client.writing.copying._clone_into", lambda *_: False)
+    said = "".join(OutputFolder(job.path).space_warnings(job, job))
+    assert f"will not fit: it needs about {need}" in said if need else said == ""
+    assert list(tmp_path.iterdir()) == [tmp_path / "store"]

@@ -1,21 +1,15 @@
 """Whatever happens to a folder, what lies beside an image describes that image."""
 
-import io
 import itertools
 import json
 import os
 import random
 import shutil
-import tarfile
-from types import SimpleNamespace
 
 import pytest
 
-from flowq.blobs import FolderBlobs
 from flowq.client.folder import OutputFolder
 from flowq.client.writing.disk import Disk
-from flowq.output.shards import Sample, write_tar
-from flowq.protocol.jobs import NodeProgress
 from output_folders import EditedJob, named, pixels
 
 FIRST, SECOND, THIRD = (f"image-00000{at}" for at in range(3))
@@ -170,33 +164,3 @@ def test_a_folder_that_the_first_release_began_keeps_its_names(tmp_path):
     (tmp_path / f"images/{FIRST}--cafe.png").write_bytes(pixels("a"))
     for _ in range(2):
         assert job.write() == "" and list(job.files()) == [f"{FIRST}--cafe.png", f"{SECOND}--फ_ट.png"]
-
-
-def test_a_shard_is_what_tarfile_would_write():
-    stems, ours, theirs = ["a/0", "x" * 95, "x" * 96, "x" * 97, "café"], io.BytesIO(), io.BytesIO()
-    write_tar((Sample(f"{stem}.png", {"prompt": ""}, "{}", b"\xff" * 512) for stem in stems), ours)
-    with tarfile.open(fileobj=theirs, mode="w", format=tarfile.PAX_FORMAT, encoding="utf-8") as archive:
-        for stem, (extension, data) in itertools.product(
-            stems, {"png": b"\xff" * 512, "txt": b"", "json": b"{}"}.items()
-        ):
-            (member := tarfile.TarInfo(f"{stem}.{extension}")).size = len(data)
-            archive.addfile(member, io.BytesIO(data))
-    assert ours.getvalue() == theirs.getvalue()
-
-
-def test_a_column_that_has_only_dates_at_first_is_warned_of(tmp_path):
-    cells = {"always": "2024-01-01", "sparse": "2024-01-01"}
-    rows = [{"prompt": str(at), "columns": cells | ({"sparse": ""} if at == 500 else {})} for at in range(501)]
-    said = EditedJob(tmp_path, *rows).write("imagefolder")
-    assert '"sparse" has only dates at first' in said and "always" not in said
-
-
-@pytest.mark.parametrize(("free", "need"), [(1.5e6, "2.0 MB"), (2.5e6, None)])
-def test_a_job_that_nobody_watches_can_be_asked_whether_it_will_fit(tmp_path, monkeypatch, free, need):
-    job = EditedJob(tmp_path / "out", "a" * 987, "b" * 987, blobs=FolderBlobs(tmp_path / "store"))
-    job.progress.nodes = [NodeProgress(node_id="image", node_type="T", on_workers=True, done=2, total=1000)]
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(total=10**9, free=int(free)))
-    monkeypatch.setattr("flowq.client.writing.copying._clone_into", lambda *_: False)
-    said = "".join(OutputFolder(job.path).space_warnings(job, job))
-    assert f"will not fit: it needs about {need}" in said if need else said == ""
-    assert list(tmp_path.iterdir()) == [tmp_path / "store"]

@@ -1,10 +1,8 @@
-"""The Grafana dashboard on what the server really exports, and the files for workers that exit when they are idle."""
-
-import re
+"""The Grafana dashboard, on what the server really exports."""
 
 import yaml
 
-from deployment_files import DEPLOY, UNIT, filled_in, grafana, grafana_queries, manifests, options_of, passes, tool
+from deployment_files import filled_in, grafana, grafana_queries, passes, tool
 from flowq.protocol.farm import RUN_SECONDS_BOUNDS, Backlog, FarmView, NodeWork, SlotView
 from flowq.server.routes import metrics
 
@@ -83,15 +81,3 @@ def test_no_two_panels_overlap_or_share_an_id():
     cells = [(p["x"] + x, p["y"] + y) for p in places for x in range(p["w"]) for y in range(p["h"])]
     assert len(cells) == len(set(cells)) and max(cells)[0] < 24
     assert len({panel["id"] for panel in panels}) == len(panels)
-
-
-def test_nothing_starts_a_worker_again_that_has_exited_for_lack_of_work():
-    assert re.findall(r"^Restart=(.*)", UNIT, re.MULTILINE) == ["on-failure"]
-    for deployment in manifests("Deployment"):
-        assert "--exit-when-idle" not in deployment["spec"]["template"]["spec"]["containers"][0]["args"]
-    file = DEPLOY / "kubernetes/gpu-workers-job.yaml"
-    pod = yaml.safe_load(file.read_text())["spec"]["template"]["spec"]
-    options = options_of(pod["containers"][0]["args"])
-    assert (pod["restartPolicy"], options["exit_when_idle"]) == ("OnFailure", 600)
-    assert pod["terminationGracePeriodSeconds"] > options["drain_seconds"] + 5
-    assert "passed for resource" in passes(tool("kubernetes-validate"), "--strict", file)

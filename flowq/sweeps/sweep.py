@@ -15,6 +15,7 @@ from flowq.protocol.values import Values
 from flowq.protocol.wording import counted
 from flowq.sweeps.checks.counting import ImageCounter
 from flowq.sweeps.checks.files import FileChecks
+from flowq.sweeps.checks.overrides import OverriddenFlags
 from flowq.sweeps.checks.prompts import PromptChecks
 from flowq.sweeps.checks.settings import SettingChecks
 from flowq.sweeps.files import absolute_loading
@@ -23,6 +24,7 @@ from flowq.sweeps.flags.settings import Flags
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.rows.manifests import find_workflow, workflow_notes
 from flowq.sweeps.rows.sources import RowSource, TableRows
+from flowq.tables.mapping import read_map
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import quoted
 from flowq.tables.table import Problem, Row
@@ -50,6 +52,7 @@ class Sweep:
         self._recipe = recipe_of(self._inputs_of_prompts() | {"seed_per_row": options.seed_mode == "per-row"})
         self._recipe.enumerates = options.expand == "all"
         self.counter = ImageCounter(options, flags, self._recipe, self._files.finder)
+        self._overridden = OverriddenFlags(options)
         self._skipped, self._first_skipped = 0, ""
         with temporary_space():
             self.survey = self.source.survey(self._inspect)
@@ -92,6 +95,7 @@ class Sweep:
             return problems
         if self._prompts.row_has_choices:
             self._recipe.resolver = self._prompts.resolver
+        self._overridden.add(row["settings"])
         self.counter.add(cast(Values, row), self._prompts.row_has_choices)
         return []
 
@@ -121,6 +125,10 @@ class Sweep:
                 yield f"The column {quoted(column)} is not used, because that setting is swept."
                 del survey.settings[setting]
         yield from [*self._files.notes(), *self.counter.notes(), *self._settings.engines.warnings]
+        mapped = {setting for setting, _ in read_map(self.options.reading.map)}
+        # A ComfyUI workflow in --model may stand in for the one that a manifest names.
+        used = {"model"} if self._recorded_models and catalog.has_comfyui else set()
+        yield from self._overridden.notes(survey.settings, mapped, used)
         yield from workflow_notes(self._recorded_models, catalog)
         if self.options.batch and catalog.has_comfyui:
             yield "--batch has no effect on a ComfyUI workflow, which gets one image at a time."

@@ -14,7 +14,7 @@ def test_each_sweep_gives_a_sheet_and_the_final_job_reuses_its_images(how_to):
     assert [(line["prompt"], line["seed"]) for line in drawn("looks")[:4]] == [
         (f"a lighthouse in a storm, {look}", seed) for look in ("ink drawing", "oil painting") for seed in (0, 1)
     ]
-    assert (page.folder / "steps/images/sheet-000000.png").exists()
+    assert (page.folder / "steps/images/sheet-000000-f000.png").exists()
     for folder, is_wide in (("steps", True), ("grid", False)):
         (sheet,) = (page.folder / folder).glob("images/sheet-*")
         with PIL.Image.open(sheet) as image:

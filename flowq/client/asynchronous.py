@@ -25,11 +25,7 @@ P = ParamSpec("P")
 
 
 class AsyncJobHandle(Wrapper[JobHandle]):
-    """A job of an `AsyncClient`. It has the methods of `JobHandle`, with the same parameters.
-
-    Use `async for` with `events`, `subscribe`, `watch` and `images`, and `await` with the others. Waiting for the job
-    takes no thread.
-    """
+    """A job of an `AsyncClient`. Waiting for it takes no thread, so one program can follow many jobs."""
 
     def __init__(self, handle: JobHandle, http: httpx.AsyncClient) -> None:
         super().__init__(handle)
@@ -62,18 +58,15 @@ class AsyncJobHandle(Wrapper[JobHandle]):
         return aclosing(self._blocking._follower(after).async_batches(self._http))
 
     async def events(self, after: int = 0) -> AsyncIterator[PublicEvent]:
-        """As `JobHandle.events`."""
         async with self._batches(after) as batches:
             async for batch in batches:
                 for event in batch:
                     yield as_public(event)
 
     def subscribe(self, channel: str) -> AsyncIterator[Any]:
-        """As `JobHandle.subscribe`."""
         return ChannelReader(self._blocking._farm, self.id, channel).async_messages(self._http)
 
     async def watch(self) -> AsyncIterator[View]:
-        """As `JobHandle.watch`."""
         view = View(latest_only=(await self.state()).options.latest_only)
         async with self._batches(0) as batches:
             async for batch in batches:
@@ -81,7 +74,6 @@ class AsyncJobHandle(Wrapper[JobHandle]):
                     yield self._blocking._fold(view, batch)
 
     async def wait(self, timeout: float | None = None) -> Job:
-        """As `JobHandle.wait`."""
         job = await self.state()
         try:
             async with asyncio.timeout(timeout):
@@ -96,7 +88,6 @@ class AsyncJobHandle(Wrapper[JobHandle]):
         return job
 
     async def result(self, timeout: float | None = None) -> Result:
-        """As `JobHandle.result`."""
         job = await self.wait(timeout)
         return await to_thread(lambda: self._blocking._result_of(job))
 
@@ -128,10 +119,7 @@ def _giving_handle(
 
 
 class AsyncClient(Wrapper[Client]):
-    """`Client` for asyncio. It has the same methods and parameters, and each method is awaited.
-
-    Use it in an `async with` block, or await `close`. Its jobs are `AsyncJobHandle`s.
-    """
+    """`Client` for asyncio, whose jobs are `AsyncJobHandle`s. Use it in an `async with` block, or await `close`."""
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
         super().__init__(Client(url, token))
@@ -150,7 +138,6 @@ class AsyncClient(Wrapper[Client]):
     costs = in_thread(Client.costs)
 
     async def close(self) -> None:
-        """As `Client.close`."""
         self._blocking.close()
         await self._http.aclose()
 

@@ -32,12 +32,14 @@ def still_running(job_id: str, timeout: float | None) -> TimeoutError:
 class JobHandle(Reviewing, Rerunning):
     """A job on a served farm, as `Client.submit`, `Client.generate` and `Client.job` return it.
 
-    `id` is the job's id. The job runs on whether or not anybody holds its handle. A method that follows the job waits
+    The job runs on whether or not anybody holds its handle. A method that follows the job waits
     for a farm that has gone away, and then goes on from where it was.
     """
 
     def __init__(self, farm: RemoteFarm, job_id: str) -> None:
-        self._farm, self.id = farm, job_id
+        self._farm = farm
+        self.id = job_id
+        """The job's id."""
         self._lengths: dict[str, int] = {}
         self._pushing = threading.Lock()
         self._warnings = JobWarnings(farm.obstacles)

@@ -160,6 +160,19 @@ def test_a_model_is_spread_block_by_block_and_draws_the_same(bench, model):
     assert not any(map(hooks_of, parts.values()))
 
 
+def test_spreading_moves_every_tensor_outside_the_blocks_that_are_elsewhere(model):
+    """The meta device stands for the first card, since a tensor does not tell two names of the CPU apart."""
+    from flowq_worker.engines.diffusers.memory import offloading
+
+    transformer = loaded(model("pixart")).transformer  # It has a parameter of its own beside its blocks.
+    offloading._move_except(transformer, "meta", {transformer.transformer_blocks[0]})
+    tensors = dict([*transformer.named_parameters(), *transformer.named_buffers()])
+    assert "scale_shift_table" in tensors
+    assert {name: tensor.is_meta for name, tensor in tensors.items()} == {
+        name: not name.startswith("transformer_blocks.0.") for name in tensors
+    }
+
+
 def test_sdxl_gets_its_vae_back_after_running_out_in_the_decoder(bench, model):
     import torch
 

@@ -12,7 +12,16 @@ from typing import Any
 
 from flowq.nodes.generation.loading import LOAD_INPUTS
 from flowq.nodes.generation.lost_syntax import syntax_warnings
-from flowq.nodes.generation.paths import LOCAL, absolute, located, opener, stamp_of, weights_name
+from flowq.nodes.generation.paths import (
+    LOCAL,
+    WEIGHT_FILES,
+    absolute,
+    located,
+    not_weights,
+    opener,
+    stamp_of,
+    weights_name,
+)
 from flowq.nodes.generation.sizes import SIDES, rounded
 from flowq.protocol.errors import FlowqError, PermanentError, suggestion
 from flowq.protocol.models import COMFYUI, GPU, PROCEDURAL, Fingerprint, model_name
@@ -170,6 +179,12 @@ class ComfyUIPlugin(EnginePlugin):
         return engine
 
 
+def _require_weights(name: str, path: str) -> None:
+    """A slot would say so too, but a ComfyUI workflow without its prefix may be on a farm that has no GPU slot."""
+    if not path.endswith(WEIGHT_FILES) and os.path.isfile(path):  # noqa: PTH113 (pathlib's raises for a long name)
+        raise FlowqError(not_weights(name, "model"))
+
+
 class DiffusersPlugin(EnginePlugin):
     """It gets every model that no other engine recognises, since any name may be a path on the workers."""
 
@@ -193,6 +208,7 @@ class DiffusersPlugin(EnginePlugin):
         anchored, others = absolute(name), [PROCEDURAL, *(plugin.name for plugin in installed_plugins())]
         if anchored == name and "/" not in name and (hint := suggestion(name, others)):
             raise FlowqError(f'There is no model "{name}" here.{hint}')
+        _require_weights(name, anchored)
         return anchored
 
     def resolve(self, model: Any, files: Files) -> Any:
@@ -202,8 +218,10 @@ class DiffusersPlugin(EnginePlugin):
         """
         if (name := model_name(model)) != self.weights(model):
             return model  # A file inside a hub repository.
-        found = located(name, files)
-        return {"provider": LOCAL, "id": str(found), "stamp": stamp_of(found)} if found else model
+        if not (found := located(name, files)):
+            return model
+        _require_weights(name, str(found))
+        return {"provider": LOCAL, "id": str(found), "stamp": stamp_of(found)}
 
     def review(self, inputs: Values, varying: Collection[str]) -> Review:
         from flowq.nodes.generation.pipelines.review import review

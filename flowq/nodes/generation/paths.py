@@ -13,13 +13,23 @@ from flowq.sdk.interfaces import Files
 LOCAL = "local"
 """The provider of a model that was found here."""
 
-_WEIGHTS = (".safetensors", ".bin", ".ckpt", ".pt")
+PICKLES = (".ckpt", ".bin", ".pt", ".pth")
+WEIGHT_FILES = (".safetensors", ".gguf", *PICKLES)
+
+_STAMPED = (".safetensors", ".bin", ".ckpt", ".pt")
 
 
 def weights_name(model: object) -> str:
     """The path or hub id of a diffusers model. NodeTool saves a repository and a file in it separately."""
     name, fields = model_name(model), model if isinstance(model, dict) else {}
     return name if fields.get("path") in (None, "", name) else f"{name}/{fields['path']}"
+
+
+def not_weights(name: str, kind: str) -> str:
+    """The error for a file that is given as a model, a LoRA or the like, and is none of `WEIGHT_FILES`."""
+    is_workflow = kind == "model" and name.lower().endswith((".json", ".png", ".webp"))
+    hint = f" For a ComfyUI workflow, write comfyui:{name}." if is_workflow else ""
+    return f'The {kind} "{name}" is not a file of weights. Give a folder or a .safetensors file.{hint}'
 
 
 def opener(path: Path, what: str) -> Callable[[], BinaryIO]:
@@ -72,6 +82,6 @@ def stamp_of(path: Path) -> str:
     It need not be exact, since slots report a fingerprint of the content.
     """
     inside = [file for pattern in ("*", "*/*") for file in path.glob(pattern)] if path.is_dir() else [path]
-    weights = sorted(file for file in inside if file.is_file() and (file == path or file.suffix in _WEIGHTS))
+    weights = sorted(file for file in inside if file.is_file() and (file == path or file.suffix in _STAMPED))
     facts = [(file.name, (status := file.stat()).st_size, status.st_mtime_ns) for file in weights]
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]

@@ -179,3 +179,14 @@ def test_only_what_the_first_release_drew_rightly_is_found_in_the_cache(tmp_path
 def test_the_summary_keeps_a_nodes_number_apart_from_the_count(sweep):
     checked = sweep(plain(**{"3": sampler(), **saving("save", "3")}), sweeps=("3.cfg=2,4",))
     assert "1 prompt x 2 values of 3.cfg" in next(summary(checked))
+
+
+@pytest.mark.parametrize("name", ["flow.json", "made.png"])
+def test_a_workflow_that_is_given_without_its_prefix_is_refused_before_the_job(tmp_path, name):
+    """It would otherwise be taken for a diffusers model, and wait for a GPU slot."""
+    (path := tmp_path / name).write_text(json.dumps(plain()))
+    (tmp_path / "rows.csv").write_text("prompt\na fox\n")
+    with pytest.raises(flowq.FlowqError, match=f"not a file of weights.* write comfyui:{path}"):
+        Sweep(SweepOptions(table=tmp_path / "rows.csv", models=(str(path),)))
+    with pytest.raises(flowq.FlowqError, match=f"not a file of weights.* write comfyui:{name}"):
+        engine_of(name).resolve(name, LocalFiles(tmp_path))

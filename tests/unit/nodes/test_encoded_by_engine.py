@@ -85,3 +85,9 @@ def test_an_opaque_source_is_not_composited_and_leaves_its_profile_behind(monkey
     image = Bench().redraw(flowq.Image.from_bytes(saved(picture=source, icc_profile=b"profile")), model="procedural")
     assert (image.to_pil().mode, distance(image, source)) == ("RGB", 0)
     assert "icc_profile" not in image.to_pil().info
+
+
+@pytest.mark.parametrize("text", ["a fox", "un café", "一只猫"])
+def test_a_text_chunk_has_the_bytes_that_pillow_writes(text):
+    (own := PIL.PngImagePlugin.PngInfo()).add_text("parameters", text)
+    assert tuple(png.text_chunk("parameters", text)) == own.chunks[0][:2]

@@ -12,8 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from flowq.atomic import replacing
+from flowq.nodes.generation.paths import PICKLES
 from flowq.protocol.models import Fingerprint
-from flowq_worker.engines.weights.locations import PICKLES, Weights
+from flowq_worker.engines.weights.locations import Weights
 from flowq_worker.engines.weights.model_files import INDEX, NEVER_LOADED
 
 _LARGE = 32 << 20

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from flowq.nodes.generation.paths import weights_name
+from flowq.nodes.generation.paths import PICKLES, WEIGHT_FILES, not_weights, weights_name
 from flowq.protocol.errors import PermanentError, suggestion
 from flowq.protocol.models import PROCEDURAL
 from flowq.protocol.roots import CONFINED
 from flowq_worker.engines.environment import allows_pickle
 
-PICKLES = (".ckpt", ".bin", ".pt", ".pth")
 PICKLE_REMEDY = "Use safetensors, or set FLOWQ_ALLOW_PICKLE=1 on the worker if you trust all its models."
 
-_FILES = (".safetensors", ".gguf", *PICKLES)
 _HUB = re.compile(r"(\w[\w.-]*/\w[\w.-]*)(?:/([^/].*?\.(?:safetensors|gguf|onnx|ckpt|bin|pth?)))?(?:@(\w[\w./+-]*))?")
 
 found_by_relative_path: set[str] = set()
@@ -57,7 +55,7 @@ class Weights:
             weights = cls(name, str(path), None, True)
         elif may_be_here and os.path.isfile(path):  # noqa: PTH113
             weights = cls(name, str(path.parent), path.name, True)
-        elif hub and not hub[1].endswith(_FILES + safe) and ".." not in re.split("[/@]", name):
+        elif hub and not hub[1].endswith(WEIGHT_FILES + safe) and ".." not in re.split("[/@]", name):
             weights = cls(name, hub[1], hub[2], False, hub[3])
         else:
             raise PermanentError(
@@ -68,9 +66,8 @@ class Weights:
             found_by_relative_path.add(name)
         if weights.file and weights.file.endswith(safe):
             return weights
-        if weights.file and not weights.file.endswith(_FILES):
-            hint = f" For a ComfyUI workflow, write comfyui:{name}." if name.endswith(".json") else ""
-            raise PermanentError(f'The {kind} "{name}" is not a file of weights. Give a .safetensors file.{hint}')
+        if weights.file and not weights.file.endswith(WEIGHT_FILES):
+            raise PermanentError(not_weights(name, kind))
         if weights.file and weights.file.endswith(PICKLES) and not allows_pickle():
             raise PermanentError(f'The {kind} "{name}" is pickled, so loading it could run code. {PICKLE_REMEDY}')
         return weights

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from flowq.nodes.generation.paths import WEIGHT_FILES
 from flowq_worker.engines.environment import allows_pickle
-from flowq_worker.engines.weights.locations import PICKLES
 
 INDEX, CONFIG = "model_index.json", "config.json"
 NEVER_LOADED = (
@@ -52,7 +52,7 @@ def files_to_load(files: Iterable[str], folders: Collection[str], dtype: str) ->
         path = PurePosixPath(file)
         if (folder := path.parts[0] if path.parts[1:] else "") not in folders or path.suffix in NEVER_LOADED:
             continue
-        if path.suffix not in (".safetensors", ".gguf", *PICKLES):
+        if path.suffix not in WEIGHT_FILES:
             described.append(file)
         elif (named := _WEIGHTS.fullmatch(path.name)) and (path.suffix == ".safetensors" or allows_pickle()):
             shards = stored.setdefault(folder, {}).setdefault(named[1], [])

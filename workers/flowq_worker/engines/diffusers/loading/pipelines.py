@@ -12,6 +12,7 @@ import torch
 import transformers
 from diffusers.loaders import single_file_utils
 
+from flowq.nodes.generation.paths import PICKLES
 from flowq.sdk.engines.interface import LoadOptions
 from flowq_worker.engines.diffusers.loading.components import load_component, module_classes, refuse_scaled
 from flowq_worker.engines.diffusers.loading.quantizing import is_quantized, worth_quantizing
@@ -20,7 +21,6 @@ from flowq_worker.engines.diffusers.memory.plans import gb
 from flowq_worker.engines.environment import allows_pickle, allows_remote_code
 from flowq_worker.engines.weights.downloads import WeightsFolder
 from flowq_worker.engines.weights.load_errors import explaining_errors
-from flowq_worker.engines.weights.locations import PICKLES
 from flowq_worker.engines.weights.model_files import CONFIG, INDEX, bytes_to_convert, files_to_load
 from flowq_worker.models.faults import DoesNotFit
 

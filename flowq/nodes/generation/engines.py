@@ -232,9 +232,9 @@ class DiffusersPlugin(EnginePlugin):
         found: tuple[Fingerprint | None, bool] = _on_worker("engines:identify")(name)
         return found
 
-    def vouch(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
-        vouched: Fingerprint = _on_worker("engines.diffusers.entry:vouch")(model, fingerprint)
-        return vouched
+    def with_corrections(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
+        corrected: Fingerprint = _on_worker("engines.diffusers.entry:with_corrections")(model, fingerprint)
+        return corrected
 
     def load(self, model: Any, device: str, wanted: str, options: LoadOptions) -> Engine:
         engine: Engine = _on_worker("engines.diffusers.entry:load")(model, device, wanted, options)

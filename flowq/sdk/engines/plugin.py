@@ -120,7 +120,7 @@ class EnginePlugin:
         """As `identify`, and whether earlier weights of that name can be loaded too."""
         return self.identify(name), False
 
-    def vouch(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
+    def with_corrections(self, model: Any, fingerprint: Fingerprint) -> Fingerprint:
         """The fingerprint of a model that is not loaded, with what this engine has corrected in how it draws."""
         return fingerprint
 

@@ -214,7 +214,7 @@ class SlotRuntime:
         known = {name: fingerprint for name, fingerprint in chosen.items() if fingerprint}
         if not names or len(known) != len(names):
             return None
-        return known | {names[0]: self._plugin.vouch(inputs["model"], known[names[0]])}
+        return known | {names[0]: self._plugin.with_corrections(inputs["model"], known[names[0]])}
 
     def _identify(self, name: str) -> tuple[Fingerprint | None, bool]:
         """Reading new files through is part of loading them, and no part of an item's time."""

@@ -18,7 +18,7 @@ from flowq.sdk.engines.interface import Engine, LoadOptions
 from flowq_worker.engines.weights.locations import Weights
 
 
-def vouch(model: Any, found: Fingerprint) -> Fingerprint:
+def with_corrections(model: Any, found: Fingerprint) -> Fingerprint:
     """Adds the cases that earlier editions drew wrongly. If the model's family cannot be told, that is all of them."""
     configs = _configs(Weights.of(model), found.digest)
     return found._replace(edition=EDITION, corrected=family_of(configs).corrected if configs else EVERY_CASE)

@@ -53,6 +53,17 @@ def test_every_path_in_the_checkout_that_a_page_names_exists():
     assert named and missing == []
 
 
+def test_every_module_that_a_page_names_by_the_end_of_its_path_exists():
+    modules = [path.as_posix() for path in files_under("flowq", "workers", "tests", "tools", "benchmarks", "examples")]
+    named = {
+        span
+        for name in ("docs/architecture.md", "docs/explanation/decisions.md")
+        for span in pages()[CHECKOUT / name].code_spans
+        if re.fullmatch(r"\w+/[\w/]+\.py", span)
+    }
+    assert named and [span for span in named if not any(module.endswith(f"/{span}") for module in modules)] == []
+
+
 def test_anchors_are_githubs_and_what_only_looks_like_a_link_or_a_heading_is_none():
     page = Page(
         "# The `FLOWQ_HOME` folder, & [more](a.md#b)\n## Café's limits\n## Café's limits\n<a id=\"own\"></a>\n\n"

@@ -37,10 +37,13 @@ PRIVATE_NAMES = {
 UNDOCUMENTED = {
     "celery": "its worker's state, its event dispatcher and its pools",
     "compel": "the steps of its EmbeddingsProvider",
+    "diffusers": "its helpers for single files and devices, and its pipelines' source",
     "dynamicprompts": "its parser's commands",
     "fastapi": "how a route reads its body",
     "fastapi-swagger": "the files in its package",
     "flower": "subclasses of its handlers and its event receiver",
+    "huggingface-hub": "its progress class, and the files of its cache",
+    "pillow": "the application segments of a JPEG",
     "torchvision": "a hook on the import of one of its private modules",
     "typer": "its commands' parser",
     "uvicorn": "stopping its server",

@@ -99,9 +99,10 @@ def test_any_other_failure_of_torch_is_refused_with_its_own_words(check):
 
 def test_a_newer_cuda_that_works_is_accepted_and_a_host_without_torch_starts_no_process(check, monkeypatch):
     assert "CUDA 13.0" in check(cuda="13.0")
-    monkeypatch.setitem(sys.modules, "torch", None)
-    monkeypatch.delattr(subprocess, "run")
-    assert check(**TOO_OLD) is None
+    with monkeypatch.context() as without_torch:
+        without_torch.setitem(sys.modules, "torch", None)
+        without_torch.delattr(subprocess, "run")
+        assert check(**TOO_OLD) is None
 
 
 @pytest.mark.parametrize(("cuda", "index"), [("", ""), ("cu126", "http://127.0.0.1/cu126")])

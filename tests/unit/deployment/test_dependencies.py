@@ -17,15 +17,11 @@ PYTHON = "python"
 
 PRIVATE_NAMES = {
     "__tensor_flatten__": "torch",
-    "_apply": "torch",
     "_config": "billiard",
     "_connparams": "kombu",
-    "_diffusers_hook": "diffusers",
-    "_execution_device": "diffusers",
     "_fail_with_undefined_error": "jinja2",
     "_mapping": "sqlalchemy",
     "_Namespace__attrs": "jinja2",
-    "_repeated_blocks": "diffusers",
     "_restore": "kombu",
     "_sock": "redis",
     "_supports_group_offloading": "diffusers",

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from flowq.farm.interface import Farm
     from flowq.protocol.farm import SlotView
 
-_NAME = "A slot as `flowq workers` lists it, such as `gpu1-3fa2-0`, or all slots of a host, such as `gpu1`."
+_NAME = "A slot of `flowq workers`, such as `gpu1-3fa2-0`, or its whole worker (`gpu1-3fa2`) or host (`gpu1`)."
 _NEWEST_JOBS = 30
 _GONE_SECONDS = 3.0
 """A drained slot that the leader has not heard of for this long has left."""

@@ -1,6 +1,6 @@
 """Runs the trials of `flowq doctor --model`, and words each outcome as a finding."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 
 from flowq.cli.commands.doctor_model import TrialOptions
@@ -10,7 +10,7 @@ from flowq.embedded.attachment import EmbeddedOptions
 from flowq.embedded.connection import FarmConnection
 from flowq.nodes.generation.trial import Measurement
 from flowq.protocol.farm import Finding, SlotView
-from flowq.protocol.models import GPU
+from flowq.protocol.models import COMFYUI, GPU
 from flowq.protocol.wording import counted
 
 _NEEDED = ("database", "redis", "storage", "coordinator")
@@ -51,35 +51,38 @@ def try_model(options: TrialOptions, findings: Sequence[Finding]) -> Iterator[Fi
         echo_warnings(connection.unused(embedded))
         trials = Trials(connection.farm, options.model, options.settings, echo_err)
         with closing(trials.run(expects_slots=connection.is_embedded)) as outcomes:
-            yield from (_finding(outcome, GPU in trials.tags) for outcome in outcomes)
+            yield from (_finding(outcome, trials.tags) for outcome in outcomes)
 
 
-def _finding(outcome: TrialResult, needs_gpu: bool) -> ModelFinding:
+def _finding(outcome: TrialResult, needed_tags: Collection[str]) -> ModelFinding:
+    on_server = COMFYUI in needed_tags  # Then the slot's own device and loading say nothing of the model.
     slot, measured = outcome.slot, outcome.measurement
     if slot is None:
         return ModelFinding(verdict="FAULT", text=outcome.error)
     where = {"slot": slot.name, "slots": outcome.alike, "device": slot.device, "vram_gb": slot.vram_gb}
     known = where | {"tags": slot.tags} | dict(measured or {})
-    title = f"{slot.name} ({_kind(slot, outcome.alike)})"
+    title = f"{slot.name} ({_kind(slot, outcome.alike, on_server)})"
     if measured is None:
         text = f"{title}: {one_line(outcome.error, 1000)}"
         return ModelFinding.model_validate(known | {"verdict": "FAULT", "text": text})
     notes = list(measured["notes"])
-    if needs_gpu and slot.device == "cpu":
+    if GPU in needed_tags and slot.device == "cpu":
         notes.append("This ran on the CPU. If the host has a GPU, check `nvidia-smi` and CUDA_VISIBLE_DEVICES.")
-    text = " ".join([f"{title}: {_figures(measured)}", *notes])
+    text = " ".join([f"{title}: {_figures(measured, on_server)}", *notes])
     return ModelFinding.model_validate(known | {"verdict": "warning" if notes else "ok", "text": text, "notes": notes})
 
 
-def _kind(slot: SlotView, alike: int) -> str:
-    parts = [slot.device, slot.vram_gb and f"{slot.vram_gb:.0f} GB", slot.tags and f"tagged {' '.join(slot.tags)}"]
+def _kind(slot: SlotView, alike: int, on_server: bool) -> str:
+    device = "a ComfyUI server" if on_server else slot.device
+    parts = [device, slot.vram_gb and f"{slot.vram_gb:.0f} GB", slot.tags and f"tagged {' '.join(slot.tags)}"]
     return ", ".join(str(part) for part in [*parts, alike > 1 and f"{alike:,} such slots"] if part)
 
 
-def _figures(measured: Measurement) -> str:
+def _figures(measured: Measurement, on_server: bool) -> str:
     load, compiling, peak = measured["load_seconds"], measured["compile_seconds"], measured["peak_bytes"]
     parts = [f"downloaded in {duration(measured['download_seconds'])}"] if measured["download_seconds"] else []
-    parts.append("already loaded" if load is None else f"loaded in {duration(load)}")
+    if not on_server:
+        parts.append("already loaded" if load is None else f"loaded in {duration(load)}")
     parts += [] if compiling is None else [f"compiled in {duration(compiling)}"]
     steps = f" and {counted(measured['steps'], 'step')}" if measured["steps"] else ""
     size = f" at {measured['width']}x{measured['height']}" if measured["width"] else ""  # A video's is not known.

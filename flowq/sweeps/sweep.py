@@ -249,12 +249,8 @@ class Sweep:
                 row = row | {"folder": str(self.source.folder)} if recipe.files else row
                 yield from ((row, variant) for variant in ([row["variant"]] if lengths else range(self.variants)))
 
-    def items(self, job_seed: int) -> Iterator[Values]:
-        """Each image's settings, with its models and LoRAs as they were named."""
-        return (item for (item,) in self.items_by_seed([job_seed]))
-
     def items_by_seed(self, job_seeds: Sequence[int]) -> Iterator[list[Values]]:
-        """Each image as it would be with each of these seeds for the job."""
+        """Each image's settings under each of these seeds for the job, with models and LoRAs as they were named."""
         named = {"models": {name: name for name in self.catalog.models}, "engine_inputs": self.engine_inputs}
         recipe = recipe_of(self.request_inputs() | named | ({} if self.options.name else {"loras": {}}))
         return ([recipe.settle(seed, row, variant) for seed in job_seeds] for row, variant in self._images(recipe))

@@ -111,6 +111,7 @@ class Ambiguities:
         for setting in ("model", "size", "width", "height"):
             if setting in survey.settings and setting not in self._mapped:
                 self._check_setting(setting, survey.settings[setting])
+        self._check_seeds(survey.settings.get("seed", ""))
         self._check_prompts(self._samples.get(survey.prompt_column, []))
 
     def _check_prompt_column(self, chosen: str, unused: list[str]) -> None:
@@ -178,6 +179,16 @@ class Ambiguities:
             self._source.note(
                 f"{quoted(text)} in the column {quoted(column)} is taken for {what}. "
                 f"If that column means something else, give --ignore-column {shlex.quote(column)}"
+            )
+
+    def _check_seeds(self, column: str) -> None:
+        """A column `seeds` gives the seed, but the flag of that name is a number of images."""
+        if fold(column) != "seeds" or not column.isprintable() or self._mapped.keys() & {"seed", "count"}:
+            return
+        if (texts := self._samples.get(column)) and all(text.isdecimal() and len(text) < 3 for text in texts):
+            self._source.note(
+                f"the column {quoted(column)} is taken for each row's seed. "
+                f"If it is the row's number of images, give --map {shlex.quote(f'count={column}')}"
             )
 
     def _is_odd_model(self, text: str) -> bool:

@@ -38,7 +38,7 @@ def test_a_seed_of_minus_one_is_the_rows_own_and_the_others_stay_shared(generate
 
 def test_many_equal_rows_never_share_a_seed(generate):
     command = generate(f"{PER_ROW} --seeds 4", "prompt\n" + "a fox\n" * 500)
-    assert len({item["seed"] for item in command.sweep.items(0)}) == 2000 and "twice" not in command.said
+    assert len({item["seed"] for (item,) in command.sweep.items_by_seed([0])}) == 2000 and "twice" not in command.said
 
 
 @pytest.mark.parametrize("flags", [PER_ROW, "--syntax a1111", f"{PER_ROW} --syntax a1111 --expand all --seeds 2"])

@@ -45,7 +45,7 @@ def made(sweep, *names, **options):
 
 
 def planned(sweep, *names):
-    return [tuple(item[name] for name in names) for item in sweep.items(0)]
+    return [tuple(item[name] for name in names) for (item,) in sweep.items_by_seed([0])]
 
 
 def test_a_plain_table_needs_three_nodes_and_keeps_its_order(sweep):

@@ -92,6 +92,8 @@ def test_each_tools_form_gives_the_prompt_and_its_settings(name, content, option
         ], ""),
         ("a.csv", "prompt,eval_seed,sdCFG,sd_width,sd_height\na,4,9,512,768", ["a"],
          "--map seed=eval_seed --map guidance=sdCFG --map width=sd_width --map height=sd_height"),
+        ("a.csv", "prompt,seeds\na,4", [("a", {"seed": 4})], "--map count=seeds"),
+        ("a.csv", "prompt,seeds\na,4\nb,1234", [("a", {"seed": 4}), ("b", {"seed": 1234})], ""),
         ("a.csv", "prompt,model\na car,Civic", [("a car", {"model": "Civic"})], "--ignore-column model"),
         ("a.csv", "description,size\na shoe,42", [("a shoe", {"width": 42, "height": 42})], "--ignore-column size"),
         ("a.csv", f"caption,upsampled_prompt\na cat,{HERON}", ["a cat"], "could both be the prompt"),
@@ -154,6 +156,7 @@ def test_the_samplers_of_diffusiondb_and_kohya_are_known():
 
 
 def test_flags_choose_the_other_reading():
+    assert read("a.csv", "prompt,seeds\na,4", map=("count=seeds",)) == ([("a", {"count": 4})], "")
     assert read("a.txt", KOHYA, format="txt") == (KOHYA.splitlines(), "")
     sets = {"train": [{"prompt": HERON, "seed": 1}], "test": [{"prompt": WREN}], "more": {"boats": [CANOE]}}
     assert read("a.json", sets, column="train.prompt")[0] == [(HERON, {"seed": 1})]

@@ -31,7 +31,9 @@ def copy_to_postgres(file, url, revision):
     target.close()
 
 
-@pytest.mark.parametrize("revision", REVISIONS)
+@pytest.mark.parametrize(
+    "revision", [*(pytest.param(older, marks=pytest.mark.slow) for older in REVISIONS[:-1]), REVISIONS[-1]]
+)
 def test_a_stored_farm_opens_whole_and_redoes_nothing(revision, database_url, make_farm, tmp_path):
     with tarfile.open(Path(__file__).with_name(f"farm-{revision}.tar.xz")) as archive:
         archive.extractall(tmp_path, filter="data")

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import PIL.Image
@@ -123,6 +124,9 @@ def test_what_will_have_no_effect_is_warned_of_before_the_job_starts(model, swee
         ("sd", {"sets": ["pipeline.eta=1", "pipeline.eta=0"]}, "twice"),
         ("sd", {"sets": ["pipeline.eta=1"], "sweeps": ["pipeline.eta=0,1"]}, "is swept"),
         ("sana", {"scheduler": "Euler"}, "does not suit.*UniPC"),
+        ("flux_dev", {"width": "1000"}, '"width" is 1000, but flux_dev .* needs a multiple of 16. Use 992'),
+        ("qwen", {"table": "prompt,height\na fox,64\nan owl,72\n"}, 'row 2.*"height" is 72.* multiple of 16'),
+        ("sd3", {"sweeps": ["size=64x64,64x88"]}, '"height" is 88.* multiple of 16'),
         ("flux_fill", {}, "inpaints"),
         ("inpaint", {}, "inpaints"),
         ("qwen_edit", {}, "needs an image"),
@@ -142,6 +146,24 @@ def test_a_workflow_is_reviewed_by_what_is_wired_as_well_as_by_what_is_saved(mod
     assert '"strength" has no effect' in review("kontext", ["image"], strength=0.5).warnings[0]
     with pytest.raises(flowq.FlowqError, match="cannot start from an image"):
         review("sana", ["image"])
+
+
+@pytest.mark.parametrize("family", ["sd", "sd3", "flux_schnell", "klein", "qwen", "zimage", "chroma", "lumina2"])
+def test_a_size_is_refused_before_the_job_exactly_if_the_slot_would_refuse_it(bench, model, family):
+    path = model(family)
+    multiple = bench.engine(path).defaults(path, LoadOptions()).multiple
+    for side in (64, 72, 80):
+        with pytest.raises(flowq.FlowqError, match="needs a multiple") if side % multiple else nullcontext():
+            engine_of(path).review({"model": path, "width": side}, ["prompt"])
+
+
+def test_a_replaced_component_hides_the_defaults_only_if_it_brings_its_own_configuration(model):
+    def said(**components):
+        return engine_of(model("flux_dev")).review({"model": model("flux_dev"), "components": components}, ()).uses
+
+    assert "28 steps" in said(transformer="/models/flux-Q4.gguf", text_encoder_2="acme/t5")
+    assert "28 steps" in said(transformer="acme/flux/flux-Q4.gguf@v2")
+    assert said(transformer=model("flux_schnell")) == ""
 
 
 def test_engine_inputs_are_read_as_json_or_else_as_text(model, sweep):

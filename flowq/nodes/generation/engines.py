@@ -228,6 +228,14 @@ class DiffusersPlugin(EnginePlugin):
 
         return review(self.weights(inputs["model"]), inputs, varying)
 
+    def reducer(self, model: Any) -> Callable[[Values], Values]:
+        """A side matters to the review only if it suits a UNet and not a transformer: a multiple of 8 but not of 16."""
+
+        def matters(name: str, value: Any) -> bool:
+            return isinstance(value, int) and value % 16 == 8 if name in SIDES else name != "steps"
+
+        return lambda settings: {name: value for name, value in settings.items() if matters(name, value)}
+
     def find(self, name: str) -> tuple[Fingerprint | None, bool]:
         found: tuple[Fingerprint | None, bool] = _on_worker("engines:identify")(name)
         return found

@@ -17,6 +17,8 @@ EDITION = 1
 
 _STEPS, _GUIDANCE, _SIZE = "-num_inference_steps", "-guidance_scale", "-width -height"
 _ANY_NUMBER = 1000
+_VAE_LEVELS = ("block_out_channels", "encoder_block_out_channels", "dim_mult")
+"""What VAEs call the list that has an entry for each of their resolutions."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +46,8 @@ class Family:
     """Its own width and height."""
     is_sized: bool = False
     """Its own size is the `sample_size` of its denoiser."""
+    has_patches: bool = False
+    """Its transformer reads 2x2 latents at a time, so each side must be a multiple of twice the VAE's scale."""
     needs: str = ""
     """An input that it cannot do without."""
     references: int = 1
@@ -127,6 +131,7 @@ _TABLE = (
     _row("ZImage", _named("turbo"), steps=8, guidance=0.0, corrected=f"{_STEPS} {_GUIDANCE}"),
     _row("Krea2", _is_distilled, steps=8, guidance=0.0, corrected=f"{_STEPS} {_GUIDANCE}"),
     _row("Chroma", side=1024),
+    _row("Flux|StableDiffusion3|QwenImage(?!21)|ZImage|Chroma|Lumina2", has_patches=True),
     _row("Sana|PixArt|Lumina2", is_sized=True),
     _row("Sana|PixArt", _is_not_1024, corrected=_SIZE),
     _row("HunyuanImage", guidance_argument="distilled_guidance_scale"),
@@ -149,8 +154,11 @@ def own_size(configs: Configs, family: Family) -> tuple[int, int] | None:
     """Its width and height, if its configurations tell."""
     if family.side:
         return family.side, family.side
-    levels = configs.vae.get("block_out_channels") or configs.vae.get("encoder_block_out_channels")
-    latent = configs.denoiser.get("sample_size")
-    if not (family.is_sized and isinstance(levels, list | tuple) and isinstance(latent, int)):
-        return None
-    return (latent << (len(levels) - 1),) * 2
+    scale, latent = vae_scale(configs), configs.denoiser.get("sample_size")
+    return (latent * scale,) * 2 if family.is_sized and scale and isinstance(latent, int) else None
+
+
+def vae_scale(configs: Configs) -> int | None:
+    """How many pixels of a side make one latent, if its configurations tell."""
+    levels = next(filter(None, map(configs.vae.get, _VAE_LEVELS)), None)
+    return 1 << (len(levels) - 1) if isinstance(levels, list | tuple) else None

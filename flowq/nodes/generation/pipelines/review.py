@@ -6,11 +6,15 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
+from flowq.nodes.generation.loading import load_options
 from flowq.nodes.generation.lost_syntax import syntax_warnings
+from flowq.nodes.generation.paths import WEIGHT_FILES
 from flowq.nodes.generation.pipelines.calls import Call, CallSettings, Model
 from flowq.nodes.generation.pipelines.configs import read_configs
 from flowq.nodes.generation.pipelines.encoders import syntax_support
+from flowq.nodes.generation.pipelines.families import vae_scale
 from flowq.nodes.generation.pipelines.signatures import read_signature
+from flowq.nodes.generation.sizes import SIDES, rounded
 from flowq.protocol.errors import FlowqError, PermanentError
 from flowq.protocol.schedulers import scheduler_named
 from flowq.protocol.values import Values
@@ -22,15 +26,34 @@ _OF_THE_MODEL = ("controlnet", "components")
 
 def review(name: str, inputs: Values, varying: Collection[str]) -> Review:
     try:
-        if any(each in varying for each in _OF_THE_MODEL) or inputs.get("components"):
+        if any(each in varying for each in _OF_THE_MODEL) or _replaces_configs(inputs):
             return Review()
         if (model := _model(name, int(time.monotonic()))) is None:
             return Review()
         call = _call(model, _asked(model, inputs, varying))
+        _check_sides(model, inputs)
     except PermanentError as error:
         raise FlowqError(str(error)) from None
     warnings = [*call.unused.values(), *syntax_warnings(inputs, model.title, *syntax_support(call))]
     return Review(describe(model, inputs, varying), warnings)
+
+
+def _replaces_configs(inputs: Values) -> bool:
+    """A component in one file takes the model's own configuration, and a text encoder's decides nothing here."""
+    return any(
+        not (name.startswith("text_encoder") or weights.partition("@")[0].endswith(WEIGHT_FILES))
+        for name, weights in load_options(inputs).components
+    )
+
+
+def _check_sides(model: Model, inputs: Values) -> None:
+    """The slot would refuse them too, but only after it has downloaded and loaded the model."""
+    multiple = 2 * (vae_scale(model.configs) or 0) * model.family.has_patches
+    for name in SIDES if multiple else ():
+        if isinstance(side := inputs.get(name), int) and side % multiple:
+            raise PermanentError(
+                f'"{name}" is {side}, but {model.title} needs a multiple of {multiple}. Use {rounded(side, multiple)}.'
+            )
 
 
 @functools.lru_cache(maxsize=256)

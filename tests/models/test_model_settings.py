@@ -98,7 +98,7 @@ def test_a_model_in_the_hubs_cache_is_described_without_torch(model, tmp_path):
 
 def test_what_will_have_no_effect_is_warned_of_before_the_job_starts(model, sweep):
     def warned(*arguments, **options):
-        return [line.split('"')[1] for line in summary(sweep(*arguments, **options)) if "has no effect" in line]
+        return [line.split('"')[1] for line in summary(sweep(*arguments, **options)) if '" has no effect' in line]
 
     assert warned(model("flux_schnell"), guidance="3", negative_prompt="blur") == ["guidance", "negative_prompt"]
     assert warned(model("flux_dev"), "prompt,negative\na fox,\nan owl,blur\n") == ["negative_prompt"]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from flowq.bus.connection import Bus
 from flowq.embedded.attachment import Attachment, EmbeddedOptions
-from flowq.embedded.home import FarmInfo, farm_file, farm_name, last_error
+from flowq.embedded.home import FarmInfo, farm_file, farm_name, is_running, last_error
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission
 from flowq.protocol.descriptors import Descriptor
@@ -44,6 +44,13 @@ class EmbeddedFarm(DirectFarm):
         if self.settings.redis_url is None and info != self._info:
             self._info, self._bus = info, Bus(info.redis_url, self.settings.namespace) if info else None
         return self._bus
+
+    def obstacle(self) -> str | None:
+        """After a crash or a reboot, jobs are still active, and the private Valkey is not what the user must mend."""
+        obstacle = super().obstacle()
+        if obstacle and not (self.attachment or self.settings.redis_url or is_running(self.settings)):
+            return "the embedded farm, which is not running. `flowq resume` starts it and goes on with the job."
+        return obstacle
 
     @property
     def exists(self) -> bool:

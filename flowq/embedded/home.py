@@ -1,5 +1,6 @@
 """How the commands in one FLOWQ_HOME find its farm: a lock that the farm holds, and a file that says where it is."""
 
+import fcntl
 import hashlib
 import json
 import os
@@ -18,6 +19,16 @@ from flowq.settings import Settings
 def farm_file(settings: Settings, ending: str) -> Path:
     """The path of farm.lock, farm.json or farm.log. Each namespace has its own."""
     return settings.home / ("farm" + ("" if settings.namespace == "default" else f"-{settings.namespace}") + ending)
+
+
+def is_running(settings: Settings) -> bool:
+    """Whether a farm holds the lock. Its other files outlive a crash."""
+    try:
+        with farm_file(settings, ".lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
 
 
 def last_error(settings: Settings) -> str:

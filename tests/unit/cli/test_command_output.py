@@ -1,6 +1,7 @@
 """What commands print stays whole and readable, whatever is in it and whenever they are interrupted."""
 
 import errno
+import fcntl
 import io
 import json
 import signal
@@ -14,6 +15,7 @@ from flowq.cli.app import app
 from flowq.cli.submission import load_nodes
 from flowq.cli.watching import watch_job
 from flowq.client.watcher import JobWatcher
+from flowq.embedded.home import FarmInfo
 from flowq.farm.direct import DirectFarm
 from flowq.farm.interface import Submission
 from flowq.graph.model import Graph
@@ -43,6 +45,14 @@ def test_json_lines_keep_control_characters_as_json_escapes(farm, command):
     (line,) = printed(command, "--json").splitlines()
     assert line.isprintable()
     assert json.loads(line)["name"] == NAME
+
+
+def test_status_tells_an_embedded_farm_that_has_died_from_one_whose_valkey_is_away(farm, tmp_path):
+    FarmInfo(str(tmp_path), "", {}, [], True).write(farm.settings)
+    with (tmp_path / "farm.lock").open("w") as lock:
+        assert "Waiting for the embedded farm, which is not running. `flowq resume`" in printed("status")
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert "Waiting for Redis" in printed("status")
 
 
 def test_no_slots_are_no_json_lines(farm):

@@ -2,6 +2,7 @@
 
 import fcntl
 import sqlite3
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -75,7 +76,7 @@ class Database:
 
     def __init__(self, location: str | Path, namespace: str = "default", lease_seconds: float = 10) -> None:
         """Nothing is contacted until it is used."""
-        url = _url(location)
+        url, self._lease_seconds = _url(location), lease_seconds
         self.is_sqlite = url.get_backend_name() == "sqlite"
         if self.is_sqlite and isinstance(location, str) and namespace != "default":
             path = Path(url.database or "")
@@ -144,13 +145,35 @@ class Database:
             if self.file:
                 self.file.parent.mkdir(parents=True, exist_ok=True)
             with self.read() as connection:
-                current = self.revision(connection) == REVISIONS[-1]
-            if not current:
+                revision = self.revision(connection)
+            if revision != REVISIONS[-1]:
+                if revision and self.is_sqlite:
+                    self._refuse_under_earlier_leader(revision)
                 self._migrate()
         except (exc.DBAPIError, sqlite3.Error, OSError) as error:
             remedy = "Check FLOWQ_HOME and FLOWQ_DATABASE_URL." if self.file else postgresql.remedy(error)
             raise FlowqError(f"The database {self.name} cannot be opened: {reason(error)}. {remedy}") from None
         return self
+
+    def _refuse_under_earlier_leader(self, revision: str) -> None:
+        """SQLite refuses an earlier flowq's rows once a table has gained columns, and its jobs would wait for ever.
+
+        A leader that was killed leaves its lease behind too, so only a renewal shows that one is alive.
+        """
+        deadline, seen = time.monotonic() + self._lease_seconds, set()
+        while time.monotonic() < deadline:
+            with self.read() as connection:
+                commits = connection.exec_driver_sql(f"SELECT commits FROM leader WHERE expires > {self.now}").scalar()
+                if commits is None or self.revision(connection) != revision:
+                    return
+            seen.add(commits)
+            if len(seen) > 1:
+                raise FlowqError(
+                    f"An earlier flowq is still running a farm on {self.name}, and upgrading the database would stall "
+                    "its jobs. Nothing was changed. Let its jobs finish, or stop its `flowq up`, coordinator or "
+                    "command, and try again."
+                )
+            time.sleep(0.05)
 
     @contextmanager
     def _migration_lock(self) -> Iterator[Connection]:

@@ -94,7 +94,7 @@ class Context:
 
     @property
     def device(self) -> str:
-        """The slot's device as torch names it, such as `"cuda:0"` or `"cpu"`."""
+        """The slot's device as torch names it, such as `"cuda"` or `"cpu"`."""
         return self._runtime.device
 
     @property

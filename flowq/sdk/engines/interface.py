@@ -153,7 +153,7 @@ class Engine(Protocol):
     def loaded(self) -> Mapping[str, Fingerprint]:
         """The fingerprints of the weights that it holds, by the names of its model and its LoRAs.
 
-        If the plug-in's `weights` gives a name, an image is cached only when this has that name.
+        If the plugin's `weights` gives a name, an image is cached only when this has that name.
         """
         return {}
 

@@ -3,14 +3,17 @@
 The result is a real coroutine function, or asynchronous generator, that type checkers and `inspect` see through.
 """
 
+import asyncio
 import functools
 import inspect
+import threading
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from itertools import islice
 from types import GenericAlias
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, get_args
 
 from flowq.client.warning import to_thread
+from flowq.farm.remote.session import call_cancelled
 
 Blocking = TypeVar("Blocking", covariant=True)
 B = TypeVar("B")
@@ -27,6 +30,21 @@ class Wrapper(Generic[Blocking]):
         self._blocking = blocking
 
 
+async def run_cancellable(work: Callable[[], R]) -> R:
+    """Run it on a thread. A thread cannot be interrupted, so cancelling the task ends it before its next request."""
+    cancelled = threading.Event()
+
+    def run() -> R:
+        call_cancelled.set(cancelled)  # In the thread's own copy of the context.
+        return work()
+
+    try:
+        return await to_thread(run)
+    except asyncio.CancelledError:
+        cancelled.set()
+        raise
+
+
 def in_thread(
     method: Callable[Concatenate[B, P], R],
 ) -> Callable[Concatenate[Wrapper[B], P], Coroutine[Any, Any, R]]:
@@ -34,7 +52,7 @@ def in_thread(
 
     @functools.wraps(method)
     async def call(self: Wrapper[B], /, *arguments: P.args, **keywords: P.kwargs) -> R:
-        return await to_thread(lambda: method(self._blocking, *arguments, **keywords))
+        return await run_cancellable(lambda: method(self._blocking, *arguments, **keywords))
 
     return call
 
@@ -45,8 +63,8 @@ def paged_in_thread(
     """For a method that yields many items, which are read on a thread a page at a time."""
 
     async def call(self: Wrapper[B], /, *arguments: P.args, **keywords: P.kwargs) -> AsyncIterator[R]:
-        items = await to_thread(lambda: method(self._blocking, *arguments, **keywords))
-        while page := await to_thread(lambda: list(islice(items, _PAGE))):
+        items = await run_cancellable(lambda: method(self._blocking, *arguments, **keywords))
+        while page := await run_cancellable(lambda: list(islice(items, _PAGE))):
             for item in page:
                 yield item
 

@@ -1,25 +1,30 @@
 """`flowq.AsyncClient` and its jobs. Waiting for a job takes no thread. Short requests and file work borrow one."""
 
 import asyncio
+import logging
 import os
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Iterable
-from contextlib import aclosing
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self
 
 import httpx
 
-from flowq.client.async_methods import Wrapper, describe_as, in_thread, paged_in_thread
+from flowq.client.async_methods import Wrapper, describe_as, in_thread, paged_in_thread, run_cancellable
 from flowq.client.blocking import Client
 from flowq.client.channels import ChannelReader
 from flowq.client.handles import JobHandle, still_running
 from flowq.client.result import Result
 from flowq.client.view import View
-from flowq.client.warning import to_thread
+from flowq.farm.remote.session import CallCancelled
+from flowq.protocol.errors import Conflict, FlowqError
 from flowq.protocol.events import Event, PublicEvent, as_public
 from flowq.protocol.jobs import ACTIVE, Job
 from flowq.protocol.reruns import FailedItem, FailureGroup
 from flowq.protocol.review import Where
+
+log = logging.getLogger("flowq.client")
 
 P = ParamSpec("P")
 
@@ -89,7 +94,7 @@ class AsyncJobHandle(Wrapper[JobHandle]):
 
     async def result(self, timeout: float | None = None) -> Result:
         job = await self.wait(timeout)
-        return await to_thread(lambda: self._blocking._result_of(job))
+        return await run_cancellable(lambda: self._blocking._result_of(job))
 
     async def download(
         self,
@@ -101,34 +106,71 @@ class AsyncJobHandle(Wrapper[JobHandle]):
     ) -> Path:
         """As `JobHandle.download`, except that it starts to write only when the job has stopped."""
         await self.wait()
-        return await to_thread(lambda: self._blocking.download(out, search=search, where=where, mark=mark))
+        return await run_cancellable(lambda: self._blocking.download(out, search=search, where=where, mark=mark))
 
     async def failures_in(self, group: str | FailureGroup) -> list[FailedItem]:
         """As `JobHandle.failures_in`, except that it returns a list."""
-        return await to_thread(lambda: list(self._blocking.failures_in(group)))
+        return await run_cancellable(lambda: list(self._blocking.failures_in(group)))
 
 
-def _giving_handle(
+def _starting_job(
     method: Callable[Concatenate[Client, P], JobHandle],
 ) -> Callable[Concatenate["AsyncClient", P], Coroutine[Any, Any, AsyncJobHandle]]:
+    """If the call is cancelled after its request has left, the job that it starts is cancelled too.
+
+    A job with a given id is not: it may have been running before, or the caller may have submitted it again since.
+    """
+
     async def call(self: "AsyncClient", /, *arguments: P.args, **keywords: P.kwargs) -> AsyncJobHandle:
-        return AsyncJobHandle(await to_thread(lambda: method(self._blocking, *arguments, **keywords)), self._http)
+        started: Future[JobHandle | None] = Future()
+
+        def start() -> JobHandle:
+            if not started.set_running_or_notify_cancel():
+                raise CallCancelled
+            handle = None
+            try:
+                return (handle := method(self._blocking, *arguments, **keywords))
+            finally:
+                started.set_result(handle)
+
+        try:
+            return AsyncJobHandle(await run_cancellable(start), self._http)
+        except asyncio.CancelledError:
+            if not started.cancel() and keywords.get("job_id") is None:
+                self._last_undo = self._undoing.submit(_cancel_once_started, started)
+            raise
 
     describe_as(method, call, AsyncJobHandle)
     return call
 
 
+def _cancel_once_started(started: "Future[JobHandle | None]") -> None:
+    if handle := started.result():
+        try:
+            with suppress(Conflict):  # It has ended already.
+                handle.cancel()
+        except FlowqError as error:
+            log.warning("A cancelled call has started a job. Stop it with `flowq cancel %s`. %s", handle.id, error)
+
+
 class AsyncClient(Wrapper[Client]):
-    """`Client` for asyncio, whose jobs are `AsyncJobHandle`s. Use it in an `async with` block, or await `close`."""
+    """`Client` for asyncio, whose jobs are `AsyncJobHandle`s. Use it in an `async with` block, or await `close`.
+
+    A call that is cancelled, by a timeout for example, sends no further request. One that the farm has received takes
+    effect, except that a job which `submit` or `generate` has started without a `job_id` is cancelled. A cancelled
+    `update` may leave its job paused.
+    """
 
     def __init__(self, url: str | None = None, token: str | None = None) -> None:
         super().__init__(Client(url, token))
         options = self._blocking._farm.session.client_options
         self._http = httpx.AsyncClient(**options, limits=httpx.Limits(max_connections=None))
+        # A thread, since it must outlast the event loop, which a cancellation often ends.
+        self._undoing = ThreadPoolExecutor(1, "flowq-cancel")
+        self._last_undo: Future[None] | None = None
 
-    submit = _giving_handle(Client.submit)
-    generate = _giving_handle(Client.generate)
-    job = _giving_handle(Client.job)
+    submit = _starting_job(Client.submit)
+    generate = _starting_job(Client.generate)
     dry_run = in_thread(Client.dry_run)
     jobs = in_thread(Client.jobs)
     slots = in_thread(Client.slots)
@@ -137,8 +179,15 @@ class AsyncClient(Wrapper[Client]):
     timeline = in_thread(Client.timeline)
     costs = in_thread(Client.costs)
 
+    async def job(self, job_id: str) -> AsyncJobHandle:
+        return AsyncJobHandle(await run_cancellable(lambda: self._blocking.job(job_id)), self._http)
+
     async def close(self) -> None:
-        self._blocking.close()
+        if self._last_undo:
+            # A cancelled submission needs its connection, to learn whether it has started a job.
+            self._last_undo.add_done_callback(lambda _: self._blocking.close())
+        else:
+            self._blocking.close()
         await self._http.aclose()
 
     async def __aenter__(self) -> Self:

@@ -1,11 +1,12 @@
 """A served farm's blobs. They are streamed both ways, and checked against their hash on arrival."""
 
-import functools
+import contextvars
 import hashlib
 import io
 import tempfile
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import BinaryIO, cast
 
 from flowq.farm.remote.session import SLOW_TIMEOUT, HttpSession
@@ -77,8 +78,13 @@ class RemoteBlobs:
 
     def upload(self, files: LocalFiles) -> None:
         """Several at a time, and only those that the farm lacks."""
+        context = contextvars.copy_context()  # So that the threads see whether the call is cancelled.
+
+        def upload_one(sha256: str, content: Path | bytes | None) -> None:
+            context.copy().run(store, self, sha256, content)
+
         with ThreadPoolExecutor(4) as threads:
             for batch in files.batches(_HASHES_PER_REQUEST):
                 missing = self._missing(batch)
-                for _ in threads.map(functools.partial(store, self), missing, map(batch.get, missing)):
+                for _ in threads.map(upload_one, missing, map(batch.get, missing)):
                     pass

@@ -6,6 +6,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import httpx
@@ -46,6 +47,13 @@ class TransientError(Exception):
 
 
 RETRYABLE = (httpx.TransportError, TransientError)
+
+call_cancelled: ContextVar[threading.Event | None] = ContextVar("call_cancelled", default=None)
+"""For a call that a thread makes on behalf of an asyncio task. Once it is set, that call sends no further request."""
+
+
+class CallCancelled(BaseException):
+    """Ends the thread of a cancelled call, as KeyboardInterrupt would end a blocking one."""
 
 
 def job_path(job_id: str, suffix: str = "") -> str:
@@ -152,8 +160,10 @@ class HttpSession:
         return FlowqError(f"{self.display_url} answers with {answer}, and not as flowq. Check FLOWQ_URL and any proxy.")
 
     def retrying(self, attempt: Callable[[], T], retry_seconds: float = RETRY_SECONDS) -> T:
-        backoff = Backoff(self, retry_seconds)
+        backoff, cancelled = Backoff(self, retry_seconds), call_cancelled.get()
         while True:
+            if cancelled and cancelled.is_set():
+                raise CallCancelled
             try:
                 return attempt()
             except RETRYABLE as error:

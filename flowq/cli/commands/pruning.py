@@ -33,14 +33,14 @@ def prune(
         flowq prune night
     """
     from flowq.embedded.connection import FarmConnection
-    from flowq.protocol.values import size_in_words
 
     age = None if job_ids and older_than is None else _seconds(older_than or _DEFAULT_AGE)
     with FarmConnection() as connection:
         pruned = connection.farm.prune(age, job_ids or (), dry_run=dry_run)
     for job in pruned.jobs:
         echo(job)
-    what = f"{counted(len(pruned.jobs), 'job')} and {counted(pruned.blobs, 'blob')} ({size_in_words(pruned.bytes)})"
+    # Scripts read this line, since the command has no --json, so its unit is always the same.
+    what = f"{counted(len(pruned.jobs), 'job')} and {counted(pruned.blobs, 'blob')} ({pruned.bytes / 1e6:,.1f} MB)"
     echo(f"{'Would remove' if dry_run else 'Removed'} {what}.")
     if not (pruned.jobs or job_ids or older_than):
         echo_err(f"No job ended {_DEFAULT_AGE} ago or more. To remove newer ones, name them or give --older-than.")

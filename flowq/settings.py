@@ -47,6 +47,9 @@ class Settings(BaseSettings):
     lease_seconds: float = Field(default=10, ge=1, le=3600)
     """On a coordinator: how long a slot or the leader may be silent before its work goes elsewhere, from 1 to 3,600.
     Raise it on a poor network."""
+    price_per_hour: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    """On a worker: the price of one slot for an hour, in any currency, so that jobs report a cost. It also prices the
+    embedded farm's slots, if it is set when that farm starts. `flowq worker --price-per-hour` overrides it."""
     log_format: Literal["text", "json"] = "text"
     """`text`, or `json` for one object a line, in the logs of a farm's processes."""
     roots: Annotated[list[Path], NoDecode] = []

@@ -142,6 +142,7 @@ class Attachment:
             slots=0 if options.coordinator_only else options.workers,
             comfyui=options.comfyui,
             llm=options.llm,
+            price_per_hour=settings.price_per_hour,
             json_logs=settings.log_format == "json",
         )
         setup = HostSetup(worker, farm_name(settings), info.folder, listener.fileno(), settings.redis_url is None)

@@ -21,6 +21,7 @@ _WHICH_FARM = [
 _SECTIONS = {
     "Reaching a farm": ["HOME", "URL", "TOKEN"],
     "A farm's servers": ["REDIS_URL", "DATABASE_URL", "STORAGE_URL", "NAMESPACE", "LEASE_SECONDS", "LOG_FORMAT"],
+    "Costs": ["PRICE_PER_HOUR"],
     "Access and notifications": ["READ_TOKEN", "ROOTS", "NOTIFY_URLS", "NOTIFY_SECRET"],
     "Models and model servers": [
         "ALLOW_PICKLE",
@@ -48,6 +49,7 @@ _SEE_ALSO = {
     "REDIS_URL": "[Redis and PostgreSQL](redis-and-postgresql.md)",
     "STORAGE_URL": "[the blob store](storage.md)",
     "LOG_FORMAT": "[logs](services.md#logs)",
+    "PRICE_PER_HOUR": "[costs](monitoring.md#costs)",
     "ROOTS": "[roots](security.md#roots)",
     "NOTIFY_SECRET": "[notifications](notifications.md)",
     "LLM_KEY": "[language models](language-models.md)",
@@ -58,6 +60,10 @@ _OTHER_PROGRAMS = [
     ("`OMP_NUM_THREADS`", "The threads of each CPU slot. By default the slots divide the cores among them."),
     ("`HF_TOKEN`, `HF_HOME`, `HF_HUB_OFFLINE`", "Apply to models from the Hugging Face hub, like its other variables."),
     ("`AWS_ACCESS_KEY_ID`, `AWS_ENDPOINT_URL` and so on", "Give the keys and address of an [S3 store](storage.md#s3)."),
+    (
+        "`FORWARDED_ALLOW_IPS`",
+        "The proxies whose `X-Forwarded-For` a coordinator [believes](security.md#wrong-tokens).",
+    ),
     (
         "`XDG_CACHE_HOME`",
         "Where flowq keeps weights' fingerprints and images unpacked from tables. Default: `~/.cache`.",

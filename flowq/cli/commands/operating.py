@@ -123,7 +123,7 @@ def cost(
 ) -> None:
     """Show slot time and cost by job, by model and for 1,000 images.
 
-    A cost is known only for the slots of workers that were started with --price-per-hour.
+    A cost is known only for slots that were started with FLOWQ_PRICE_PER_HOUR or `flowq worker --price-per-hour`.
     """
     from flowq.cli.reports.costs import show_costs
     from flowq.embedded.connection import FarmConnection

@@ -66,7 +66,12 @@ class RentalFlags(FlagGroup):
     title = "Rented hosts"
 
     price_per_hour: Annotated[
-        float | None, option("X", "The price of one slot for an hour, in any currency, so that jobs report a cost.")
+        float | None,
+        option(
+            "X",
+            "The price of one slot for an hour, in any currency, so that jobs report a cost.",
+            default="FLOWQ_PRICE_PER_HOUR",
+        ),
     ] = None
     exit_when_idle: Annotated[
         float | None, option("S", "Exit with status 0 once no work has come or waited for this many seconds.")
@@ -121,8 +126,10 @@ def worker(
         comfyui=o.read_servers(servers.comfyui),
         llm=servers.llm_setup(),
         json_logs=settings.log_format == "json",
+        price_per_hour=settings.price_per_hour if price_per_hour is None else price_per_hour,
+        exit_when_idle=exit_when_idle,
+        drain_seconds=rental.drain_seconds,
         **vars(memory),
-        **vars(rental),
     )
     try:
         open_blobs(setup.storage_url).label(IDENTITY)

@@ -37,6 +37,9 @@ def show_costs(costs: Costs) -> None:
     echo()
     echo(f"In all: {_total(costs)}.")
     if costs.unpriced_seconds:
-        echo(f"{duration(costs.unpriced_seconds)} was on slots without a price. Give `flowq worker` --price-per-hour.")
+        echo(
+            f"{duration(costs.unpriced_seconds)} was on slots without a price. To price later work, set "
+            "FLOWQ_PRICE_PER_HOUR before the slots start, or give `flowq worker` --price-per-hour."
+        )
     if any(job.slot_seconds_partial and job.slot_seconds is not None for job in costs.jobs):
         echo("A + marks a figure that lacks work which was not timed, as on a slot that vanished.")

@@ -127,3 +127,10 @@ def test_an_interrupt_that_also_ends_the_reader_of_the_pipe_is_still_an_interrup
 def test_a_price_that_is_negative_or_not_finite_is_refused(farm, price):
     with pytest.raises(FlowqError, match="--price-per-hour is"):
         printed("worker", "--price-per-hour", price)
+
+
+@pytest.mark.parametrize("price", ["-1", "nan", "inf", "$1.20"])
+def test_a_variable_that_holds_no_price_is_refused(farm, monkeypatch, price):
+    monkeypatch.setenv("FLOWQ_PRICE_PER_HOUR", price)
+    with pytest.raises(FlowqError, match="FLOWQ_PRICE_PER_HOUR: Input should be"):
+        printed("worker")

@@ -39,7 +39,7 @@ function usageTable(title, noun, keyOf, nameOf) {
 }
 
 function caveatsOf(costs) {
-  const unpriced = `${duration(costs.unpriced_seconds)} was on slots without a price. Start workers with \`--price-per-hour\`.`;
+  const unpriced = `${duration(costs.unpriced_seconds)} was on slots without a price. Start them with \`FLOWQ_PRICE_PER_HOUR\` or \`--price-per-hour\`.`;
   const partial =
     "A + marks a figure that lacks some work: it had no price, or was not timed, as on a slot that vanished.";
   const hasPlus = costs.jobs.some(job => job.slot_seconds_partial || (job.cost !== null && job.unpriced_seconds));

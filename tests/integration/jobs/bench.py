@@ -38,6 +38,7 @@ def held_job(farm, bench):
     """Both slots are busy until the gate opens, and two more items wait."""
     workflow = flowq.Workflow()
     workflow.add(nodes.hold, value=workflow.each(range(4)), until=str(bench.gate), log=bench.log)
+    bench.ran()  # Earlier jobs' items would pass for these.
     job_id = farm.submit(workflow)
     wait_for(lambda: Path(bench.log).exists() and len(Path(bench.log).read_text().split()) == 2)
     return job_id

@@ -25,7 +25,8 @@ def test_a_farm_on_sqlite_is_restored_with_its_jobs_and_images(how_to):
 
     page.run(until="mkdir backup")
     shutil.rmtree(page.folder / ".flowq")
-    page.run(until="--sole-database")
+    *_, doctor = page.run(until="--sole-database")
+    assert "so `flowq prune` removes any blob that this database does not need" in doctor.err
 
     assert len(before) == 2 and exported(page, "after") == before
     images = [

@@ -84,7 +84,8 @@ def _change_ownership(farm: "Farm", adopt_store: bool, sole_database: bool) -> N
                     f"The database {farm.database.name} has never used {place}, so nothing was changed. "
                     "Set FLOWQ_DATABASE_URL to the farm's."
                 )
-            forgotten = "; ".join(ownership.forget_others()) or "none"
-            echo_err(f"`flowq prune` now removes any blob that this database does not need. Forgotten: {forgotten}.")
+            others = "; ".join(ownership.forget_others())
+            change = f"The store no longer keeps blobs for {others}" if others else "No other database uses the store"
+            echo_err(f"{change}, so `flowq prune` removes any blob that this database does not need.")
     except OSError as error:
         raise FlowqError(f"{str(error).rstrip('.')}.") from None

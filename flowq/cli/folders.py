@@ -1,5 +1,6 @@
 """Finds the output folder of a job that exists, and brings it up to date."""
 
+import json
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from flowq.client.watcher import JobWatcher
 from flowq.client.writing.marker import after_move
 from flowq.farm.interface import Farm
 from flowq.output.layouts import Layouts
-from flowq.output.selection import selection_name
+from flowq.output.selection import selected, selection_name
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.jobs import Job
 from flowq.protocol.review import ImageFilter
@@ -37,6 +38,20 @@ def own_folder(farm: Farm, job_id: str) -> OutputFolder | None:
         if (folder := output_folder(farm, job_id, None)).owner():
             return folder
     return None
+
+
+def unexported_images(farm: Farm, job_id: str) -> int:
+    """How many of the job's images the manifest in its own folder does not list. Rejected ones do not count.
+
+    It is 0 for a job that was submitted elsewhere or without a folder, since nothing here knows of its copies.
+    """
+    if not farm.origin(job_id).get("out"):
+        return 0
+    listed: set[str] = set()
+    if folder := own_folder(farm, job_id):
+        with suppress(OSError, ValueError, KeyError, TypeError), (folder.path / "manifest.jsonl").open("rb") as lines:
+            listed.update(json.loads(line)["sha256"] for line in lines)
+    return sum(asset["sha256"] not in listed for asset in selected(farm.manifest(job_id), ImageFilter()))
 
 
 def write_folder(farm: Farm, job: Job, folder: OutputFolder) -> None:

@@ -33,7 +33,7 @@ class ImageFlags(FlagGroup):
         option(
             "MODEL",
             "A diffusers folder, checkpoint or hub id (which may end in `@REVISION`), `comfyui:WORKFLOW.json`, or "
-            "`procedural`, which draws abstract art on the CPU. It is needed unless every row names one. Repeat it "
+            "`procedural`, which draws simple scenes on the CPU. It is needed unless every row names one. Repeat it "
             "to compare models.",
         ),
     ] = None

@@ -1,12 +1,18 @@
 """`flowq prune`."""
 
 import re
-from typing import Annotated
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated
 
 from flowq.cli.parsing.declaring import argument, option, switch
 from flowq.cli.terminal import echo, echo_err, echo_warnings
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.wording import counted
+
+if TYPE_CHECKING:
+    from flowq.farm.interface import Farm
 
 _DEFAULT_AGE = "30d"
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -26,7 +32,8 @@ def prune(
 ) -> None:
     """Remove old jobs, and the stored files that no job needs.
 
-    A removed job cannot be resumed, reviewed or exported, so export it first. Output folders are never touched, and a
+    A removed job cannot be resumed, reviewed or exported, so export it first. If a job's output folder lacks some of
+    its images, the command warns, and on a terminal it asks before it goes on. Output folders are never touched, and a
     paused job goes only if you name it. It is safe to prune while other jobs run.
 
         flowq prune --older-than 7d --dry-run
@@ -36,6 +43,14 @@ def prune(
 
     age = None if job_ids and older_than is None else _seconds(older_than or _DEFAULT_AGE)
     with FarmConnection() as connection:
+        unexported = _unexported(connection.farm, age, job_ids or ())
+        echo_warnings(
+            f'The job "{job}" has {counted(count, "image")} that its output folder lacks.'
+            + (f" To write them, run `flowq export {job}` first." if dry_run or _can_ask() else "")
+            for job, count in unexported.items()
+        )
+        if unexported and not dry_run and _can_ask() and not _is_confirmed():
+            raise FlowqError("Nothing was removed.")
         pruned = connection.farm.prune(age, job_ids or (), dry_run=dry_run)
     for job in pruned.jobs:
         echo(job)
@@ -46,6 +61,27 @@ def prune(
         echo_err(f"No job ended {_DEFAULT_AGE} ago or more. To remove newer ones, name them or give --older-than.")
     if pruned.kept:
         echo_warnings([pruned.kept])
+
+
+def _unexported(farm: "Farm", age: float | None, job_ids: Sequence[str]) -> dict[str, int]:
+    """The jobs that would go with images that are not in their folders, as after `--detach`, and how many those are."""
+    from flowq.cli.folders import unexported_images
+
+    counts = {}
+    with suppress(FlowqError):  # Whatever is wrong, the prune itself reports it.
+        for job in farm.prune(age, job_ids, dry_run=True, keep_blobs=True).jobs:
+            if count := unexported_images(farm, job):
+                counts[job] = count
+    return counts
+
+
+def _can_ask() -> bool:
+    return all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stderr))
+
+
+def _is_confirmed() -> bool:
+    print("Prune anyway? [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
 def _seconds(age: str) -> float:

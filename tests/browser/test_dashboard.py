@@ -29,6 +29,16 @@ def test_an_open_page_follows_an_update_to_another_graph_and_other_images(farm, 
     expect(page.locator(".tile")).to_contain_text(["a fox"] * 3)
 
 
+def test_the_sidebar_shows_the_ids_of_jobs_that_share_a_name(farm, visit):
+    def run(name):
+        w = flowq.Workflow(name)
+        w.add(lineage_nodes.film)
+        return farm.run(w).id
+
+    _, first, second = run("unique"), run("twin"), run("twin")
+    expect(visit("jobs").locator("a.mini .name")).to_contain_text([second, first, "unique"])
+
+
 def test_the_gallery_fills_live_with_previews_exact_seeds_and_prompts_as_text(farm, visit, request):
     w = flowq.Workflow(MARKUP)
     w.add(lineage_nodes.slow, id="paint", prompt=w.each([MARKUP, "an owl", "a fox"]), gate=str(farm.folder / "gate"))

@@ -36,7 +36,7 @@ const showRecentJobs = keyedList(
   job => {
     const dot = h("i.dot"),
       share = h("span.muted"),
-      name = h("span.name", {dir: "auto"}, job.name || job.id);
+      name = h("span.name", {dir: "auto"});
     const element = h("a.mini", {href: jobLink(job.id), title: job.id}, dot, name, share);
     return {
       element,
@@ -44,6 +44,9 @@ const showRecentJobs = keyedList(
         const pace = paceOf(job, farm),
           status = reasonsToWait(job, farm).length && !pace.isAdvancing ? "stalled" : job.status;
         dot.dataset.status = status;
+        // Jobs from one table have one name, and only their ids tell them apart.
+        const isShared = farm.jobs.some(other => other.id !== job.id && other.name === job.name);
+        setText(name, (!isShared && job.name) || job.id);
         setText(
           share,
           status === "running" && pace.total

@@ -167,6 +167,9 @@ class Graph(BaseModel):
 
 
 def _json_of(content: bytes, source: str) -> object:
+    is_named_as_table = source.lower().endswith((".csv", ".tsv", ".txt", ".xlsx", ".parquet"))
+    if is_named_as_table and b'"nodes"' not in content:
+        raise FlowqError(f"{source} is not a workflow. To draw a table of prompts, use `flowq generate`.")
     if content.startswith((b"PK\3\4", b"\x89PNG", b"\xff\xd8\xff")):
         raise FlowqError(f"{source} is an archive or an image, not a workflow. Give the workflow's JSON file.")
     try:

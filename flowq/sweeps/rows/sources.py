@@ -61,7 +61,12 @@ class TableRows:
             self.title = self.name if options.piped else str(self.path)
             self.job_name = Path(self.name).stem
         if not is_folder(self.path):
-            opener(self.path, "table")
+            try:
+                opener(self.path, "table")
+            except FlowqError as error:
+                if " " not in self.title or self.path.suffix or len(self.path.parts) > 1:
+                    raise
+                raise FlowqError(f"{error} If that is a prompt, write --prompt before it.") from None
         self.table = Table.at(self.path, reading, name=self.title, has_input=has_input, check=options.paths.check)
         self.folder = Path.cwd() if self.is_temporary else (self.table.folder or Path()).absolute()
 

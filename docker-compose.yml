@@ -40,6 +40,7 @@ x-worker: &worker
   environment:
     <<: [*bus, *storage]
     HF_TOKEN:
+    FLOWQ_PRICE_PER_HOUR:
   volumes: ["data:/var/lib/flowq"]
   stop_grace_period: 130s
   healthcheck:

@@ -1,7 +1,3 @@
-import os
-import pty
-import subprocess
-
 import pytest
 
 from servers import wait_for
@@ -28,20 +24,10 @@ def test_pruning_empties_the_store_and_leaves_the_output_folder(how_to):
 
 
 @pytest.mark.slow
-def test_prune_warns_of_images_that_were_never_exported_and_asks_on_a_terminal(how_to, served):
+def test_prune_warns_of_images_that_were_never_exported(how_to, served):
     page = how_to("free-disk-space")
     drawing = ("--prompt", "a quay", "--model", "procedural", "--size", "16", "--job-id", "quay", "--out", "quay")
     warning = 'The job "quay" has {} that its output folder lacks'.format
-
-    def prune_answering(answer):
-        keyboard, terminal = pty.openpty()
-        try:
-            os.write(keyboard, answer)
-            streams = {"stdin": terminal, "stderr": terminal, "stdout": subprocess.DEVNULL}
-            return subprocess.run(["flowq", "prune", "quay"], cwd=page.folder, env=page.env, **streams).returncode
-        finally:
-            os.close(keyboard)
-            os.close(terminal)
 
     def draw_detached(*flags):
         page.flowq("generate", *drawing, *flags, "--detach")
@@ -49,11 +35,9 @@ def test_prune_warns_of_images_that_were_never_exported_and_asks_on_a_terminal(h
 
     draw_detached("--seeds", "2", "--sheet")
     assert warning("3 images") in page.flowq("prune", "quay", "--dry-run").stderr
-    assert prune_answering(b"\n") == 2
     page.flowq("export", "quay")
     assert "lacks" not in page.flowq("prune", "quay", "--dry-run").stderr
 
     draw_detached("--seeds", "3", "--update")
-    assert warning("1 image") in page.flowq("prune", "quay", "--dry-run").stderr
-    assert prune_answering(b"y\n") == 0
+    assert warning("1 image") in page.flowq("prune", "quay").stderr
     assert "There is no job" in page.flowq("status", "quay", status=2).stderr

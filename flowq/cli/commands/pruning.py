@@ -1,7 +1,6 @@
 """`flowq prune`."""
 
 import re
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
@@ -33,7 +32,7 @@ def prune(
     """Remove old jobs, and the stored files that no job needs.
 
     A removed job cannot be resumed, reviewed or exported, so export it first. If a job's output folder lacks some of
-    its images, the command warns, and on a terminal it asks before it goes on. Output folders are never touched, and a
+    its images, the command warns, so try --dry-run first. Output folders are never touched, and a
     paused job goes only if you name it. It is safe to prune while other jobs run.
 
         flowq prune --older-than 7d --dry-run
@@ -46,11 +45,9 @@ def prune(
         unexported = _unexported(connection.farm, age, job_ids or ())
         echo_warnings(
             f'The job "{job}" has {counted(count, "image")} that its output folder lacks.'
-            + (f" To write them, run `flowq export {job}` first." if dry_run or _can_ask() else "")
+            + (f" To write them, run `flowq export {job}` first." if dry_run else "")
             for job, count in unexported.items()
         )
-        if unexported and not dry_run and _can_ask() and not _is_confirmed():
-            raise FlowqError("Nothing was removed.")
         pruned = connection.farm.prune(age, job_ids or (), dry_run=dry_run)
     for job in pruned.jobs:
         echo(job)
@@ -73,15 +70,6 @@ def _unexported(farm: "Farm", age: float | None, job_ids: Sequence[str]) -> dict
             if count := unexported_images(farm, job):
                 counts[job] = count
     return counts
-
-
-def _can_ask() -> bool:
-    return all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stderr))
-
-
-def _is_confirmed() -> bool:
-    print("Prune anyway? [y/N] ", end="", file=sys.stderr, flush=True)
-    return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
 def _seconds(age: str) -> float:

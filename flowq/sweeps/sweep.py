@@ -24,6 +24,7 @@ from flowq.sweeps.flags.settings import Flags
 from flowq.sweeps.options import SweepOptions
 from flowq.sweeps.rows.manifests import find_workflow, workflow_notes
 from flowq.sweeps.rows.sources import RowSource, TableRows
+from flowq.tables.checks.survey import MANIFEST
 from flowq.tables.mapping import read_map
 from flowq.tables.settings import FILES, is_engine_input
 from flowq.tables.source import quoted
@@ -109,7 +110,9 @@ class Sweep:
         if file is None and "style" in survey.settings:
             survey.unused.append(survey.settings.pop("style"))
         if "syntax" in survey.settings and not self._prompts.has_column:
-            survey.unused.append(survey.settings.pop("syntax"))
+            column = survey.settings.pop("syntax")
+            if survey.kind != MANIFEST:  # Its column is there even when it is empty.
+                survey.unused.append(column)
         elif "syntax" in survey.settings:
             flags.defaults.setdefault("syntax", "")
         yield from [*(file.notes if file else ()), *catalog.notes, *self._prompts.notes()]

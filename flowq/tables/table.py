@@ -12,7 +12,7 @@ from flowq.protocol.wording import counted
 from flowq.tables.cells import Problem, cell_text, own_cells, settings_of, text_at
 from flowq.tables.checks.ambiguities import Ambiguities
 from flowq.tables.checks.bad_rows import BadRows, describe
-from flowq.tables.checks.survey import ColumnUses, Survey
+from flowq.tables.checks.survey import MANIFEST, ColumnUses, Survey
 from flowq.tables.columns import Columns, HasInput, bind, needs_prompt
 from flowq.tables.formats.detection import open_reader
 from flowq.tables.formats.manifest import with_manifest
@@ -163,7 +163,7 @@ class Table:
             inputs = (name for name in survey.settings if is_engine_input(name) and name not in mapped)
             self._found_inputs = [name for name in inputs if setting_of_column(name) != name and self._has_input(name)]
         survey.unused = [name for name, used in uses.is_used.items() if name and not used]
-        survey.kind = self._reader.kind if source.fixed is None else "a manifest"
+        survey.kind = self._reader.kind if source.fixed is None else MANIFEST
         ambiguities.report(survey)
         survey.notes = list(source.notes)
         return survey

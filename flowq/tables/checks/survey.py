@@ -10,6 +10,9 @@ from flowq.tables.source import TableRecord, TableSource, quoted
 
 _MAX_NAMES = 1_000
 
+MANIFEST = "a manifest"
+"""The `kind` of a table that flowq wrote."""
+
 
 @dataclass(slots=True)
 class Survey:

@@ -153,6 +153,12 @@ def test_bad_input_exits_2_with_its_cause_and_starts_nothing(shell, arguments, w
     assert set(shell.folder.iterdir()) == before
 
 
+def test_jobs_in_a_folder_without_a_farm_says_where_it_looked(shell):
+    listed = shell.flowq("jobs")
+    assert listed.stdout == "There are no jobs.\n"
+    assert f"There is no farm in {shell.folder / '.flowq'}." in listed.stderr
+
+
 def test_check_shows_each_nodes_scope_and_place_without_a_farm(shell):
     said = shell.flowq("check", half_held(shell), "--nodes", nodes.__file__).stdout
     assert re.search(r"logged +farm.Logged +\[foreach:items\] +workers", said)

@@ -69,6 +69,12 @@ def test_a_sweep_overrides_a_column_and_says_so(sweep):
     assert 'The column "CFG" is not used, because that setting is swept.' in summary(swept)
 
 
+def test_an_empty_syntax_column_is_called_unused_unless_flowq_wrote_it(sweep):
+    assert any('Not used: "syntax"' in line for line in summary(sweep("prompt,syntax\na fox,\n")))
+    manifest = sweep("file,node,key,index,sha256,worker,prompt,syntax\na.png,image,[0],0,ab,w,a fox,\n")
+    assert not any("Not used" in line for line in summary(manifest))
+
+
 def test_seeds_run_upward_from_the_row_or_else_the_job_and_wrap(sweep):
     seeded = sweep(f"prompt,seed\na,\nb,{2**64 - 1}\n", seeds=2)
     assert made(seeded, "prompt", "seed", seed=40) == [("a", 40), ("a", 41), ("b", 2**64 - 1), ("b", 0)]

@@ -2,7 +2,7 @@
 
 Start at `main.js`, which draws the frame and opens one of the pages that `pages.js` lists. `jobs/` has the list of jobs
 and one job's page, `review/` its images, `submit/` the form for a new job, and `farm/` the slots, the timeline and the
-costs. `shared/` has what they all use, of which `dom.js` and `api.js` matter most.
+costs. `common/` has what they all use, of which `dom.js` and `api.js` matter most.
 """
 
 import hashlib

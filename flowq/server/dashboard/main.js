@@ -1,12 +1,12 @@
 // The frame around every page: the address, the farm's state, the side bar and the theme.
 
 import {PAGES, pageAt} from "./pages.js";
-import {jobLink, place} from "./shared/address.js";
-import {poll, request} from "./shared/api.js";
-import {toast} from "./shared/controls.js";
-import {bar, h, icon, iconButton, keyedList, notices, setText} from "./shared/dom.js";
-import {percent} from "./shared/format.js";
-import {paceOf, reasonsToWait} from "./shared/progress.js";
+import {jobLink, place} from "./common/address.js";
+import {poll, request} from "./common/api.js";
+import {toast} from "./common/controls.js";
+import {bar, h, icon, iconButton, keyedList, notices, setText} from "./common/dom.js";
+import {percent} from "./common/format.js";
+import {paceOf, reasonsToWait} from "./common/progress.js";
 
 const JOBS_AT_A_GLANCE = 6;
 const SLOTS_AT_A_GLANCE = 8;

@@ -1,9 +1,9 @@
 // What the newest jobs have used: by job, by model and for 1,000 images. A figure that is not known is a dash.
 
-import {jobLink} from "../shared/address.js";
-import {poll, request} from "../shared/api.js";
-import {bar, h, keyedList, notices, prose, setText, stat} from "../shared/dom.js";
-import {count, counted, duration, money, sum} from "../shared/format.js";
+import {jobLink} from "../common/address.js";
+import {poll, request} from "../common/api.js";
+import {bar, h, keyedList, notices, prose, setText, stat} from "../common/dom.js";
+import {count, counted, duration, money, sum} from "../common/format.js";
 
 const FIGURES = ["Slot time", "Images", "Cost", "Per 1,000"];
 

@@ -1,9 +1,9 @@
 // Draining and unloading, for a slot, a host or the whole farm.
 
-import {request} from "../shared/api.js";
-import {toast} from "../shared/controls.js";
-import {button, h, setText} from "../shared/dom.js";
-import {counted} from "../shared/format.js";
+import {request} from "../common/api.js";
+import {toast} from "../common/controls.js";
+import {button, h, setText} from "../common/dom.js";
+import {counted} from "../common/format.js";
 
 const TIMEOUT = 45_000;
 

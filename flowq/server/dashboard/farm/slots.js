@@ -1,9 +1,9 @@
 // The farm's slots, and the work that waits for each pool.
 
-import {jobLink} from "../shared/address.js";
-import {bar, h, keyedList, notices, prose, setStatus, setText, stat} from "../shared/dom.js";
-import {count, counted, duration, percent, sum} from "../shared/format.js";
-import {reasonsToWait} from "../shared/progress.js";
+import {jobLink} from "../common/address.js";
+import {bar, h, keyedList, notices, prose, setStatus, setText, stat} from "../common/dom.js";
+import {count, counted, duration, percent, sum} from "../common/format.js";
+import {reasonsToWait} from "../common/progress.js";
 import {slotActions, unloadAllButton} from "./slot_actions.js";
 
 function chips(container) {

@@ -1,10 +1,10 @@
 // What each slot has been doing, and for which job. Slots that have left are shown too.
 
-import {jobLink, link, navigate, place} from "../shared/address.js";
-import {poll, request} from "../shared/api.js";
-import {segments} from "../shared/controls.js";
-import {h, keyedList, notices, prose, setText, stat} from "../shared/dom.js";
-import {count, duration, money, percent, sum} from "../shared/format.js";
+import {jobLink, link, navigate, place} from "../common/address.js";
+import {poll, request} from "../common/api.js";
+import {segments} from "../common/controls.js";
+import {h, keyedList, notices, prose, setText, stat} from "../common/dom.js";
+import {count, duration, money, percent, sum} from "../common/format.js";
 import {PHASES, strip, totalOf} from "./timeline_strip.js";
 
 const RANGES = {"1 h": 1, "6 h": 6, "24 h": 24, "3 days": 72, "7 days": 168};

@@ -1,7 +1,7 @@
 // One slot's time as a strip. Each span is filled from below: working in its job's colour, then the rest.
 
-import {svg} from "../shared/dom.js";
-import {duration, percent} from "../shared/format.js";
+import {svg} from "../common/dom.js";
+import {duration, percent} from "../common/format.js";
 
 export const PHASES = [
   ["busy", "Working"],

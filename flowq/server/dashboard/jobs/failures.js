@@ -1,10 +1,10 @@
 // The items that failed in a job's latest run, grouped by their cause, and the buttons that run them again.
 
-import {blob, coalesced, request, thumbnail} from "../shared/api.js";
-import {toast} from "../shared/controls.js";
-import {button, facts, h, icon, keyedList, setText} from "../shared/dom.js";
-import {count, counted, entriesOf, keyOf, shortened, valueOf} from "../shared/format.js";
-import {isActive} from "../shared/progress.js";
+import {blob, coalesced, request, thumbnail} from "../common/api.js";
+import {toast} from "../common/controls.js";
+import {button, facts, h, icon, keyedList, setText} from "../common/dom.js";
+import {count, counted, entriesOf, keyOf, shortened, valueOf} from "../common/format.js";
+import {isActive} from "../common/progress.js";
 
 const EXAMPLES = 8,
   LISTED = 3,

@@ -1,7 +1,7 @@
 // A job's graph, left to right, with each node's counts.
 
-import {bar, h, setText, svg} from "../shared/dom.js";
-import {count, counted, lastName} from "../shared/format.js";
+import {bar, h, setText, svg} from "../common/dom.js";
+import {count, counted, lastName} from "../common/format.js";
 
 const WIDTH = 164,
   HEIGHT = 74,

@@ -1,11 +1,11 @@
 // One job: its progress and controls, its graph, and below them its images, their comparison or its failures.
 
 import {reviewSection} from "../review/review.js";
-import {jobPath, poll, request} from "../shared/api.js";
-import {dismissToast, toast} from "../shared/controls.js";
-import {bar, h, icon, notices, setStatus, setText, stat} from "../shared/dom.js";
-import {ago, count, duration, percent, rate} from "../shared/format.js";
-import {isActive, paceOf, reasonsToWait, statusLabel} from "../shared/progress.js";
+import {jobPath, poll, request} from "../common/api.js";
+import {dismissToast, toast} from "../common/controls.js";
+import {bar, h, icon, notices, setStatus, setText, stat} from "../common/dom.js";
+import {ago, count, duration, percent, rate} from "../common/format.js";
+import {isActive, paceOf, reasonsToWait, statusLabel} from "../common/progress.js";
 import {failureList} from "./failures.js";
 import {graphView} from "./graph.js";
 import {previews} from "./previews.js";

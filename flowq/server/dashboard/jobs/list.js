@@ -1,11 +1,11 @@
 // The list of jobs.
 
-import {jobLink} from "../shared/address.js";
-import {request, thumbnail} from "../shared/api.js";
-import {bar, h, keyedList, prose, setStatus, setText} from "../shared/dom.js";
-import {ago, count, counted, duration, rate} from "../shared/format.js";
-import {isImage} from "../shared/media.js";
-import {isActive, paceOf, reasonsToWait, statusLabel} from "../shared/progress.js";
+import {jobLink} from "../common/address.js";
+import {request, thumbnail} from "../common/api.js";
+import {bar, h, keyedList, prose, setStatus, setText} from "../common/dom.js";
+import {ago, count, counted, duration, rate} from "../common/format.js";
+import {isImage} from "../common/media.js";
+import {isActive, paceOf, reasonsToWait, statusLabel} from "../common/progress.js";
 
 const COVERS = 4;
 const COVER_PAUSE = 5000;

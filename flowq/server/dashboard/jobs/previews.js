@@ -1,8 +1,8 @@
 // What the slots are drawing now: step counts and previews from the job's event stream.
 
-import {jobPath, parse} from "../shared/api.js";
-import {bar, h, keyedList, setText} from "../shared/dom.js";
-import {count, keyOf, shortened} from "../shared/format.js";
+import {jobPath, parse} from "../common/api.js";
+import {bar, h, keyedList, setText} from "../common/dom.js";
+import {count, keyOf, shortened} from "../common/format.js";
 
 const MOST = 12;
 const FORGOTTEN_AFTER = 30_000;

@@ -1,8 +1,8 @@
 // A job's priority, as a button on its page that changes it.
 
-import {jobPath, request} from "../shared/api.js";
-import {field, modal, toast} from "../shared/controls.js";
-import {button, h, setText} from "../shared/dom.js";
+import {jobPath, request} from "../common/api.js";
+import {field, modal, toast} from "../common/controls.js";
+import {button, h, setText} from "../common/dom.js";
 
 /** `changed` is called once the server has the new priority. */
 export function priorityControl(farm, changed) {

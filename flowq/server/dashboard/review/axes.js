@@ -1,7 +1,7 @@
 // The controls that choose what runs down and across the comparison grid.
 
-import {select, setOptions, toast} from "../shared/controls.js";
-import {button, h, keyedList, removableChip} from "../shared/dom.js";
+import {select, setOptions, toast} from "../common/controls.js";
+import {button, h, keyedList, removableChip} from "../common/dom.js";
 
 const AXES = {rows: "Down", columns: "Across"};
 

@@ -1,8 +1,8 @@
 // The chain of calls that made an image.
 
-import {jobPath, request, thumbnail} from "../shared/api.js";
-import {facts, h, icon} from "../shared/dom.js";
-import {count, counted, entriesOf, keyOf, lastName} from "../shared/format.js";
+import {jobPath, request, thumbnail} from "../common/api.js";
+import {facts, h, icon} from "../common/dom.js";
+import {count, counted, entriesOf, keyOf, lastName} from "../common/format.js";
 
 // An image that was regrouped in a large job needs that job's graph evaluated again.
 const TIMEOUT = 600_000;

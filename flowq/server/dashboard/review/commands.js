@@ -1,7 +1,7 @@
 // What the keys, the clicks and the buttons do to the images in the gallery, the grid and the detail.
 
-import {toast} from "../shared/controls.js";
-import {count} from "../shared/format.js";
+import {toast} from "../common/controls.js";
+import {count} from "../common/format.js";
 import {keysDialog, meaningOf} from "./keys.js";
 import {MOST_SELECTED} from "./selection.js";
 import {listOf} from "./view.js";

@@ -1,8 +1,8 @@
 // The comparison grid: some fields run down and others across. Only the cells in its window exist.
 
-import {coalesced} from "../shared/api.js";
-import {h, keyedList, setText} from "../shared/dom.js";
-import {count, shortened} from "../shared/format.js";
+import {coalesced} from "../common/api.js";
+import {h, keyedList, setText} from "../common/dom.js";
+import {count, shortened} from "../common/format.js";
 import {axesControl} from "./axes.js";
 import {labelOf, labelView} from "./fields.js";
 import {Table} from "./listing.js";

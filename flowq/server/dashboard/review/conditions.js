@@ -1,9 +1,9 @@
 // The dialog that adds a condition on any setting, column, node or score to the filter.
 
-import {coalesced, jobPath, request} from "../shared/api.js";
-import {field, modal, select, setOptions} from "../shared/controls.js";
-import {button, h, setText} from "../shared/dom.js";
-import {count, shortened} from "../shared/format.js";
+import {coalesced, jobPath, request} from "../common/api.js";
+import {field, modal, select, setOptions} from "../common/controls.js";
+import {button, h, setText} from "../common/dom.js";
+import {count, shortened} from "../common/format.js";
 import {SEARCH_TIMEOUT} from "./listing.js";
 import {OPERATORS, conditionOf, filterOf} from "./view.js";
 

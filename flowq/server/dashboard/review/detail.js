@@ -1,10 +1,10 @@
 // One image, large, with its mark, its settings and the chain of calls that made it.
 
-import {blob, jobPath, request} from "../shared/api.js";
-import {toast} from "../shared/controls.js";
-import {button, facts, h, icon, iconButton, setText} from "../shared/dom.js";
-import {bytes, entriesOf, valueOf} from "../shared/format.js";
-import {isImage, largeView, release} from "../shared/media.js";
+import {blob, jobPath, request} from "../common/api.js";
+import {toast} from "../common/controls.js";
+import {button, facts, h, icon, iconButton, setText} from "../common/dom.js";
+import {bytes, entriesOf, valueOf} from "../common/format.js";
+import {isImage, largeView, release} from "../common/media.js";
 import {chainView} from "./chain.js";
 import {readAssets} from "./listing.js";
 import {captionOf, thumbnailSize} from "./tile.js";

@@ -1,7 +1,7 @@
 // A job's fields, which are its images' settings, columns and scores, and their values in few words.
 
-import {h} from "../shared/dom.js";
-import {shortened} from "../shared/format.js";
+import {h} from "../common/dom.js";
+import {shortened} from "../common/format.js";
 import {clamp} from "./scrolling.js";
 
 const PATHS = ["model", "lora", "controlnet"];

@@ -1,8 +1,8 @@
 // The controls that choose which images are shown, and in which order.
 
-import {segments, select, setOptions} from "../shared/controls.js";
-import {button, h, icon, keyedList, removableChip, setText} from "../shared/dom.js";
-import {count, shortened} from "../shared/format.js";
+import {segments, select, setOptions} from "../common/controls.js";
+import {button, h, icon, keyedList, removableChip, setText} from "../common/dom.js";
+import {count, shortened} from "../common/format.js";
 import {conditionDialog} from "./conditions.js";
 import {isScore} from "./fields.js";
 import {NO_FILTER, OPERATORS, conditionOf} from "./view.js";

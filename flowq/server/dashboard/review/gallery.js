@@ -1,9 +1,9 @@
 // A view's images in rows. Only the rows in the window exist, so a million cost what a hundred do.
 
-import {coalesced} from "../shared/api.js";
-import {button, h, keyedList, setText} from "../shared/dom.js";
-import {count} from "../shared/format.js";
-import {isImage, smallView} from "../shared/media.js";
+import {coalesced} from "../common/api.js";
+import {button, h, keyedList, setText} from "../common/dom.js";
+import {count} from "../common/format.js";
+import {isImage, smallView} from "../common/media.js";
 import {Listing} from "./listing.js";
 import {clamp, oncePerFrame, range, track} from "./scrolling.js";
 import {MOST_SELECTED} from "./selection.js";

@@ -1,7 +1,7 @@
 // The keys for reviewing, and the dialog that lists them.
 
-import {modal} from "../shared/controls.js";
-import {h} from "../shared/dom.js";
+import {modal} from "../common/controls.js";
+import {h} from "../common/dom.js";
 
 const DIRECTIONS = {
   ArrowLeft: "left",

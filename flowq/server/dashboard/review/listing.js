@@ -1,6 +1,6 @@
 // A job's images as they were at one moment, by position: in a list, or in a grid. Only what is asked for is read.
 
-import {jobPath, request} from "../shared/api.js";
+import {jobPath, request} from "../common/api.js";
 import {range} from "./scrolling.js";
 import {axisOf} from "./view.js";
 

@@ -1,8 +1,8 @@
 // Picking and rejecting. A mark shows at once, and is sent behind the ones before it.
 
-import {jobPath, request} from "../shared/api.js";
-import {toast} from "../shared/controls.js";
-import {counted} from "../shared/format.js";
+import {jobPath, request} from "../common/api.js";
+import {toast} from "../common/controls.js";
+import {counted} from "../common/format.js";
 import {SEARCH_TIMEOUT} from "./listing.js";
 
 const DONE = {picked: "Picked", rejected: "Rejected", none: "Unmarked"};

@@ -10,11 +10,11 @@
 //   placeOf(asset)        Null unless it has been read.
 //   numbersBetween(a, b)  Of the images from one place to another, or of all. Null if they are too many.
 
-import {navigate, place} from "../shared/address.js";
-import {coalesced, jobPath, request} from "../shared/api.js";
-import {segments} from "../shared/controls.js";
-import {button, h, notices, setText} from "../shared/dom.js";
-import {isActive} from "../shared/progress.js";
+import {navigate, place} from "../common/address.js";
+import {coalesced, jobPath, request} from "../common/api.js";
+import {segments} from "../common/controls.js";
+import {button, h, notices, setText} from "../common/dom.js";
+import {isActive} from "../common/progress.js";
 import {commands} from "./commands.js";
 import {comparison} from "./compare.js";
 import {imageDetail} from "./detail.js";

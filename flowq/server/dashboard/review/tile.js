@@ -1,8 +1,8 @@
 // One image in the gallery or the grid: its picture, its mark, its name, and what sets it apart from the others.
 
-import {h, icon, setText} from "../shared/dom.js";
-import {keyOf, shortened, valueOf} from "../shared/format.js";
-import {release, smallView} from "../shared/media.js";
+import {h, icon, setText} from "../common/dom.js";
+import {keyOf, shortened, valueOf} from "../common/format.js";
+import {release, smallView} from "../common/media.js";
 import {labelOf, labelView} from "./fields.js";
 
 export const TILE_WIDTHS = {Small: 104, Medium: 168, Large: 300};

@@ -1,11 +1,11 @@
 // The line that stays above the images: how many there are, and what can be done with them or with the selection.
 
-import {queryOf} from "../shared/address.js";
-import {jobPath, request} from "../shared/api.js";
-import {confirmed, toast} from "../shared/controls.js";
-import {button, h, icon, iconButton, setText} from "../shared/dom.js";
-import {count, counted} from "../shared/format.js";
-import {isActive} from "../shared/progress.js";
+import {queryOf} from "../common/address.js";
+import {jobPath, request} from "../common/api.js";
+import {confirmed, toast} from "../common/controls.js";
+import {button, h, icon, iconButton, setText} from "../common/dom.js";
+import {count, counted} from "../common/format.js";
+import {isActive} from "../common/progress.js";
 import {SEARCH_TIMEOUT} from "./listing.js";
 import {isFiltered} from "./view.js";
 

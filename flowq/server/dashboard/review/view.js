@@ -1,6 +1,6 @@
 // A view of a job's results: its tab, filter, order, axes, scroll position and open image. All of it is in the address.
 
-import {link} from "../shared/address.js";
+import {link} from "../common/address.js";
 
 const TABS = ["compare", "failures"];
 const CONDITION = /^(.+?)(!=|<=|>=|=|<|>|~)(.*)$/s;

@@ -1,9 +1,9 @@
 // The form's table and the files that go with it. Each is uploaded as soon as it is chosen.
 
-import {request} from "../shared/api.js";
-import {field, select, setOptions} from "../shared/controls.js";
-import {button, h, icon, notices, setText} from "../shared/dom.js";
-import {count, counted} from "../shared/format.js";
+import {request} from "../common/api.js";
+import {field, select, setOptions} from "../common/controls.js";
+import {button, h, icon, notices, setText} from "../common/dom.js";
+import {count, counted} from "../common/format.js";
 
 const AT_ONCE = 4;
 const UPLOAD_TIMEOUT = 1_800_000;

@@ -1,9 +1,9 @@
 // The form's settings. Each is sent under the name of its option, as it was typed, and the server reads it.
 
-import {request} from "../shared/api.js";
-import {field, select, toast} from "../shared/controls.js";
-import {button, h} from "../shared/dom.js";
-import {linesOf} from "../shared/format.js";
+import {request} from "../common/api.js";
+import {field, select, toast} from "../common/controls.js";
+import {button, h} from "../common/dom.js";
+import {linesOf} from "../common/format.js";
 
 const MODELS = "flowq-models";
 const OF_MODEL = "the model's";

@@ -1,10 +1,10 @@
 // The form that starts a job. After each edit it asks the server for a dry run, and it starts only what that has shown.
 
-import {jobLink, navigate} from "../shared/address.js";
-import {request} from "../shared/api.js";
-import {field, segments, toast} from "../shared/controls.js";
-import {h, icon, setText} from "../shared/dom.js";
-import {count, counted, linesOf, shortened, valueOf} from "../shared/format.js";
+import {jobLink, navigate} from "../common/address.js";
+import {request} from "../common/api.js";
+import {field, segments, toast} from "../common/controls.js";
+import {h, icon, setText} from "../common/dom.js";
+import {count, counted, linesOf, shortened, valueOf} from "../common/format.js";
 import {filesInput} from "./files.js";
 import {settingsInputs} from "./settings.js";
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from unittest import mock
 
 import flowq
+from flowq.farm.storage import checks
 from flowq.protocol.errors import Conflict, FarmUnavailable, NotFound
 from flowq.sdk.context import derive_seed
 from simulation import workloads
@@ -53,7 +54,7 @@ class RedoScenario(Scenario):
             self.world.after(delay, self._rerun, job_id, self.dice.choice([self._redo] * 3 + [self._retry]), _TRIES)
 
     def _rerun(self, job_id, start, tries):
-        with suppress(Conflict, NotFound, FarmUnavailable), mock.patch.object(self.farm.api, "_label_run"):
+        with suppress(Conflict, NotFound, FarmUnavailable), mock.patch.object(checks, "label_run"):
             start(job_id)
             self.farm._changed("runs part of", job_id)
             return

@@ -6,6 +6,7 @@ from unittest import mock
 
 import flowq
 from flowq.farm.interface import Submission
+from flowq.farm.storage import checks
 from flowq.graph.builder import graph_of
 from flowq.pinning.files import LocalFiles
 from flowq.pinning.workflows import prepare
@@ -65,7 +66,7 @@ class UpdateScenario(Scenario):
         before = farm.api.job(job_id)
         replacing = mock.Mock(side_effect=InterruptedError) if self.dice.random() < 0.15 else jobs.replace_workflow
         try:
-            with mock.patch.object(farm.api, "_label_run"), mock.patch.object(jobs, "replace_workflow", replacing):
+            with mock.patch.object(checks, "label_run"), mock.patch.object(jobs, "replace_workflow", replacing):
                 job = farm.api.submit(submission, update=True)
         except (Conflict, FarmUnavailable, InterruptedError):
             farm._changed("cannot yet update", job_id)

@@ -17,11 +17,11 @@ demo: $(VENV)/.flowq
 	$(BIN)/flowq generate examples/prompts.csv --model procedural --size 768x512 --sheet --out out/demo
 	@echo "The contact sheet:" out/demo/images/sheet*
 
-# The linters and the tests that start no farm: about a minute.
+# The linters and the tests that start no farm.
 check: lint
 	$(PYTEST) --numprocesses $(or $(JOBS),2) -m "not slow" tests/compatibility tests/unit $(ARGS)
 
-# Everything but the slow tests: about five minutes.
+# Everything but the slow tests.
 test: $(VENV)/.test
 	$(PYTEST) --numprocesses $(or $(JOBS),3) -m "not slow" $(ARGS)
 

@@ -78,6 +78,15 @@ class FarmConnection:
 
         return DirectFarm(self.settings)
 
+    @property
+    def has_no_farm(self) -> bool:
+        """The settings name an embedded farm, and none has been made there."""
+        if not self.is_embedded:
+            return False
+        from flowq.embedded.farm import EmbeddedFarm
+
+        return isinstance(self.farm, EmbeddedFarm) and not self.farm.exists
+
     def __enter__(self) -> Self:
         return self
 

@@ -2,7 +2,6 @@
 
 import time
 from contextlib import suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from flowq.cli import options as o
@@ -41,8 +40,7 @@ def jobs(limit: Annotated[int, option("N", "How many jobs to list.", min=1)] = 3
 
     with FarmConnection() as connection:
         found, has_leader = connection.farm.jobs(limit), connection.farm.view() is not None
-        database = connection.settings.database
-        if not found and connection.is_embedded and isinstance(database, Path) and not database.exists():
+        if connection.has_no_farm:
             home = connection.settings.home
             echo_err(f"There is no farm in {home}. If you have jobs, go to their folder, or set FLOWQ_HOME.")
     if as_json:

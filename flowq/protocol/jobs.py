@@ -8,7 +8,7 @@ from typing import Literal, Self, TypeAlias, TypedDict
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, computed_field, field_validator
 
 from flowq.protocol.errors import Conflict, FlowqError
-from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MIN_PRIORITY, WINDOW
+from flowq.protocol.job_defaults import FAIL_FAST, MAX_PENDING, MAX_PRIORITY, MAX_SEED, MIN_PRIORITY, WINDOW
 from flowq.protocol.job_defaults import JobStatus as JobStatus
 from flowq.protocol.workers import LlmSetup
 
@@ -29,7 +29,6 @@ ACTIVE: frozenset[JobStatus] = frozenset({"queued", "running"})
 ENDED: frozenset[JobStatus] = frozenset({"completed", "failed", "cancelled"})
 
 JOB_ID = r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}"
-MAX_SEED = 2**64 - 1
 NOBODY = "none"
 """In place of an address to notify, it takes a job's own away."""
 

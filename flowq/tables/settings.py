@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
-from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.job_defaults import MAX_SEED
 from flowq.protocol.nesting import TOO_DEEP, is_too_deep
 from flowq.protocol.prompts import SYNTAXES
 from flowq.protocol.values import Values

@@ -9,7 +9,7 @@ from flowq.nodes.generation.models import model_fault, read_loras
 from flowq.nodes.generation.prompts import syntax_problems
 from flowq.nodes.generation.sizes import SHORT_EDGES, SIDES, ratio_of
 from flowq.protocol.errors import FlowqError
-from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.job_defaults import MAX_SEED
 from flowq.protocol.schedulers import DTYPES
 from flowq.protocol.values import Values
 

@@ -16,7 +16,7 @@ from flowq.nodes.generation.tables.sheet_cells import cell_of, tick_of
 from flowq.nodes.text.placeholders import fill
 from flowq.output.patterns import OUTPUT_NAME, read_pattern
 from flowq.protocol.errors import PermanentError
-from flowq.protocol.jobs import MAX_SEED
+from flowq.protocol.job_defaults import MAX_SEED
 from flowq.protocol.models import COMFYUI
 from flowq.protocol.values import Frame, Values
 from flowq.tables.settings import PER_ROW_SEED

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 from contextlib import closing
+from unittest import mock
 
 import pytest
 
@@ -14,6 +15,7 @@ from flowq.bus.connection import Bus
 from flowq.bus.queues import TASK, queue_key, queue_of
 from flowq.bus.sending import Sender
 from flowq.protocol.tasks import Claim, Task, TaskInvocation, encode
+from flowq_worker.slot import celery_events
 from flowq_worker.slot.celery_events import BackgroundDispatcher
 from servers import wait_for
 
@@ -89,3 +91,15 @@ def test_the_events_of_quick_tasks_share_messages_and_all_arrive_in_order(bus):
         wait_for(all_have_come, 60)
     assert [event["uuid"] for batch in batches for event in batch] == list(range(300))
     assert len(batches) < 100
+
+
+def test_task_events_that_nobody_has_asked_for_wake_no_thread(bus):
+    app = make_app(bus)
+    with app.connection_for_write() as connection, mock.patch.object(celery_events._unsent, "put_nowait") as wake:
+        dispatcher = BackgroundDispatcher(connection, app=app, hostname="slot", groups=["worker"])
+        dispatcher.send("task-started", uuid=1)
+        assert wake.call_count == 0
+
+        dispatcher.groups.add("task")  # As Flower's `enable_events` does.
+        dispatcher.send("task-started", uuid=2)
+        assert wake.call_count == 1

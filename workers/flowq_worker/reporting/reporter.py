@@ -59,11 +59,13 @@ class Reporter:
         """Send a report with these fields at once. After one with an `ending`, the task is let go."""
         with self._lock:
             self._seal(held, **fields)
-            is_quick = "ending" in fields and len(self._unsent) == 1 and self._unsent[0][2] < SPILL_BYTES // 2
+            is_small = "ending" in fields and len(self._unsent) == 1 and self._unsent[0][2] < SPILL_BYTES // 2
             if "ending" in fields:
                 del self._open[held]
-        # When Redis is near, sending takes less time than waking the thread does, unless an encoder is at work.
-        if is_quick and not self._shared.round_trip and self._sending.acquire(blocking=False):
+        # With Redis near, sending is quicker than waking the thread, which matters to a chain of brief tasks. After a
+        # longer task it matters more that the next can begin without waiting for Redis to answer.
+        is_brief = fields.get("slot_seconds", 0) < _INTERVAL
+        if is_small and is_brief and not self._shared.round_trip and self._sending.acquire(blocking=False):
             with suppress(BusError):
                 self._flush()
         if self._unsent:

@@ -39,8 +39,11 @@ class BackgroundDispatcher(EventDispatcher):
         _start_thread()
 
     def send(self, type: str, *arguments: Any, **fields: Any) -> None:
+        group = group_from(type)
+        if self.groups and group not in self.groups:
+            return  # Celery would drop it too, but only after the thread had been woken between two tasks.
         with suppress(Full):
-            if group_from(type) != _TASKS:
+            if group != _TASKS:
                 _unsent.put_nowait(functools.partial(super().send, type, *arguments, **fields))
             elif self._gathered < _MOST_UNSENT:
                 super().send(type, *arguments, **fields)

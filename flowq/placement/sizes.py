@@ -7,8 +7,8 @@ from flowq.placement.queues import TASK_BYTES, ReadyQueue
 from flowq.placement.slots import Availability, SlotState
 from flowq.placement.timings import Timings
 
-TASK_SECONDS = 0.25
-"""Short invocations share a task of about this length, so that Celery's cost per task is paid once."""
+TASK_SECONDS = 0.35
+"""Short invocations share a task of up to this length, so that Celery's cost per task is paid once."""
 
 _OWN_TASK_SECONDS = 0.05
 """An invocation this long hardly notices the cost of a task of its own."""
@@ -47,6 +47,9 @@ def task_size(slot: SlotState, queue: ReadyQueue, pool: Pool, timings: Timings, 
     ):
         # The busy holders will have nothing else to do either, so the last items are shared out among them. Splitting a
         # batch has a price, so there it counts that they are on average only half through what they have.
-        unfinished = queue.running / 2 if queue.batch > 1 else 0
-        parts.append((queue.waiting + unfinished) / max(len(pool.holders(queue.model)), 1))
+        holders = max(len(pool.holders(queue.model)), 1)
+        if queue.batch > 1:
+            parts.append((queue.waiting + queue.running / 2) / holders)
+        else:
+            parts.append(max(queue.waiting // holders, 1))
     return math.ceil(min(parts))

@@ -306,8 +306,8 @@ def test_the_empty_queues_of_a_long_graph_cost_nothing():
     assert cost(200) < 1.2 * cost(10)
 
 
-@pytest.mark.parametrize("each", [20, 21])
-def test_a_jobs_last_items_are_shared_evenly_although_two_would_fit_in_a_task(each):
+@pytest.mark.parametrize("each", [20, 21, 22])
+def test_a_jobs_last_items_are_shared_evenly_although_three_would_fit_in_a_task(each):
     farm = Farm(8)
     farm.run(farm.submit(8 * each, Stage(seconds=0.1)))
     assert list(Counter(id(task.slot) for task in farm.tasks for _ in task.keys).values()) == [each] * 8

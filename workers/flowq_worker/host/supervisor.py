@@ -15,6 +15,7 @@ from pathlib import Path
 from flowq.gpus.driver import check_local_torch
 from flowq.protocol.errors import FlowqError
 from flowq.protocol.logs import configure_logs, json_outlet
+from flowq.protocol.models import GPU
 from flowq.protocol.workers import WorkerSetup
 from flowq_worker.host.layout import SlotPlan, plan_slots
 from flowq_worker.slot.shared_state import SOURCES, SharedState, clean_up_slot
@@ -121,12 +122,9 @@ def main(setup: WorkerSetup) -> int:
     if setup.exit_when_idle is not None:
         threading.Thread(target=stop_when_idle, daemon=True).start()
     for plan in plans:
-        log.info(
-            "Starting on %s, tagged: %s.",
-            plan.setup.device,
-            ", ".join(plan.setup.tags) or "nothing",
-            extra={"slot": plan.setup.name},
-        )
+        device, tags = plan.setup.device, plan.setup.tags
+        where = "cpu in place of a GPU" if device == "cpu" and GPU in tags else device
+        log.info("Starting on %s, tagged: %s.", where, ", ".join(tags) or "nothing", extra={"slot": plan.setup.name})
     try:
         while not stops:
             for slot in slots:

@@ -38,6 +38,7 @@ from flowq.server.stored_files import storage_failure
 from flowq.server.thumbnails import ThumbnailCache
 from flowq.server.websocket import connection as websocket
 from flowq.server.wire.errors import SERVER_FAILED, invalid_fields, problem, refusal
+from flowq.server.wire.known_fields import fields_beside
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +71,7 @@ async def _error_response(request: Request, error: Exception) -> Response:
     if isinstance(error, FlowqError):
         return refusal(error)
     if isinstance(error, RequestValidationError):
-        return refusal(invalid_fields(error.errors()))
+        return refusal(invalid_fields(error.errors(), known=lambda place: fields_beside(request, place)))
     if isinstance(error, HTTPException):
         headers = dict(error.headers or {})
         # Starlette names only the methods of the first route with that path.

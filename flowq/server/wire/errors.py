@@ -1,12 +1,12 @@
 """The one form of every error answer: a status, a `code` for programs, and texts for people."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from fastapi import Response
 from pydantic import Field
 
-from flowq.protocol.errors import HTTP_STATUSES, FlowqError
+from flowq.protocol.errors import HTTP_STATUSES, FlowqError, suggestion
 from flowq.protocol.values import json_line
 from flowq.server.wire.models import Answer
 
@@ -34,6 +34,18 @@ def refusal(error: FlowqError, headers: Mapping[str, str] | None = None) -> Resp
     return problem(status, error.code, error.problems, headers)
 
 
-def invalid_fields(faults: Iterable[Mapping[str, Any]], *within: str) -> FlowqError:
-    """Words pydantic's `errors()`. Each problem starts with its field's path, after the names in `within`."""
-    return FlowqError(*(f"{'.'.join(map(str, (*within, *fault['loc']))):.200}: {fault['msg']}." for fault in faults))
+def invalid_fields(
+    faults: Sequence[Mapping[str, Any]],
+    *within: str,
+    known: Callable[[Sequence[str | int]], Iterable[str]] = lambda _: (),
+) -> FlowqError:
+    """Words pydantic's `errors()`. Each problem starts with its field's path, after the names in `within`.
+
+    `known` gives the names that could stand at the end of a path.
+    """
+    problems = []
+    for fault in faults[:_MOST_PROBLEMS]:
+        place = (*within, *fault["loc"])
+        hint = suggestion(f"{place[-1]!s:.200}", known(place)) if fault["type"] == "extra_forbidden" else ""
+        problems.append(f"{'.'.join(map(str, place)):.200}: {fault['msg']}.{hint}")
+    return FlowqError(*problems)

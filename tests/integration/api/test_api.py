@@ -152,3 +152,20 @@ def test_an_uploaded_table_is_read_by_its_name(served):
 def test_an_upload_with_another_hash_is_not_stored(served):
     assert served.http.post(f"/api/blobs?sha256={'0' * 64}", content=b"cut sho").status_code == 422
     assert served.http.get(f"/api/blobs/{hashlib.sha256(b'cut sho').hexdigest()}").status_code == 404
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "place", "meant"),
+    [
+        ("/api/generate", {"prompts": ["a"], "stepz": 2}, "body.stepz", "steps"),
+        ("/api/jobs", {"graph": {}, "jobid": "x"}, "body.jobid", "job_id"),
+        ("/api/jobs", {"graph": {}, "options": {"retrys": 1}}, "body.options.retrys", "retries"),
+        ("/api/jobs", {"graph": {}, "zebra": 1}, "body.zebra", None),
+    ],
+)
+def test_a_misspelt_field_is_refused_with_the_nearest_name(served, path, body, place, meant):
+    answer = served.http.post(path, json=body)
+
+    hint = f' Did you mean "{meant}"?' if meant else ""
+    assert answer.status_code == 422
+    assert f"{place}: Extra inputs are not permitted.{hint}" in answer.json()["problems"]

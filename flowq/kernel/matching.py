@@ -19,6 +19,8 @@ ABSENT: Final = object()
 
 
 class Target(Protocol):
+    """Whoever a `Matcher` tells of each trail that it has decided, usually an `Actor`."""
+
     def fire(self, trail: Trail, values: list[Any]) -> None:
         """A full trail has all that it needs: for each link its value, or ABSENT."""
 

@@ -17,6 +17,8 @@ CLOSED: Final = 3
 
 
 class Close(NamedTuple):
+    """Ends a parent, and says how many children it has."""
+
     children: int
     failed: bool = False
     """There should have been more children. Those that there are stand, but no aggregate of them does."""

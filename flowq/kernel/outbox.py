@@ -29,6 +29,8 @@ class FramesWanted(NamedTuple):
 
 
 class Result(NamedTuple):
+    """A value that has reached an Output node, or has left a node that feeds nothing."""
+
     node: str
     trail: Trail
     handle: str

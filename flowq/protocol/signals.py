@@ -41,6 +41,8 @@ class ClosedSignal(NamedTuple):
 
 
 class SuccessSignal(NamedTuple):
+    """The node has returned, and the blobs that its outputs name are stored."""
+
     trail: Trail
     input_hash: bytes
     frames: int
@@ -70,6 +72,8 @@ class WeightsSignal(NamedTuple):
 
 
 class FailureSignal(NamedTuple):
+    """An attempt has failed. From its `cause`, the coordinator's retry policy decides whether that costs a retry."""
+
     trail: Trail
     input_hash: bytes
     cause: Cause

@@ -42,6 +42,8 @@ def longest_outage_seconds(exit_when_idle: float) -> float:
 
 @dataclass(frozen=True)
 class WorkerSetup:
+    """A worker's servers, slots and limits. Each of its slots gets a copy with its own name."""
+
     redis_url: str
     storage_url: str
     namespace: str

@@ -13,6 +13,8 @@ from flowq.store.rows import Pinned, Redraws
 
 @dataclass(frozen=True, slots=True)
 class EvaluationSpec:
+    """All that an evaluator needs to start a job's kernel."""
+
     job: str
     options: JobOptions
     pinned: Pinned
@@ -25,6 +27,8 @@ class EvaluationSpec:
 
 
 class StepRequest(NamedTuple):
+    """What the core tells the kernel before a step: the answers that have come since the last, and its limits."""
+
     answers: list[Answer]
     narrowing: int
     """The job's windows are divided by this."""
@@ -41,6 +45,8 @@ class Counts(NamedTuple):
 
 
 class StepResult(NamedTuple):
+    """What one step of the kernel has made, and whether it wants another."""
+
     outbox: Outbox
     more: bool
     """The step ran out of time, and another can do more at once."""

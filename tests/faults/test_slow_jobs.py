@@ -12,6 +12,8 @@ import flowq
 from farms import url_of
 from faults import harm
 from faults.rig import LEASE, Job, Rig, doubling, has_ended
+from flowq.kernel.windows import byte_limit
+from flowq.protocol.job_defaults import WINDOW
 from s3_server import point_at, s3_server
 from servers import wait_for
 from slow_line import SlowLine
@@ -93,6 +95,30 @@ def test_thousands_of_items_that_share_one_large_value_delay_their_own_job_alone
         job = Job(farm, flow)
         wait_for(lambda: farm.api.job(job.id).status == "running", what=farm.logs)
         others_go_on(farm, job)
+        assert is_cancelled(job)
+
+
+def test_large_values_fill_the_window_long_before_their_keys_would(farm):
+    flow, size = flowq.Workflow(), 4 << 20
+    text = flow.add("nodetool.text.Concat", id="large", a="x" * size, b=flow.each(range(100)))
+    flow.add("fault.Unplaced", number=0, text=text)
+    fitting = byte_limit(WINDOW) // size
+    with under_one_leader(farm):
+        job = Job(farm, flow)
+
+        def made():
+            return sum(node.done for node in farm.api.job(job.id).progress.nodes if node.node_id == "large")
+
+        wait_for(lambda: made() >= fitting, what=farm.logs)
+        others_go_on(farm, job, 1)
+        assert made() <= 2 * fitting
+        assert is_cancelled(job)
+
+
+def test_a_cancel_behind_a_pause_takes_effect(farm):
+    with under_one_leader(farm):
+        (job := Job(farm, doubling(2, odd=0))).running(0)
+        farm.api.stop(job.id, "pause")
         assert is_cancelled(job)
 
 

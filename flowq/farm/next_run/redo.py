@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
-from flowq.farm.next_run.redo_sources import Invocation, RedoSources, SkipReason
+from flowq.farm.next_run.redo_sources import PastInvocation, RedoSources, SkipReason
 from flowq.farm.next_run.stored_run import StoredRun
 from flowq.graph.plan import Plan
 from flowq.nodes.generation.tables import REQUEST
@@ -51,11 +51,11 @@ def plan_redo(farm: "DirectFarm", job: Job, pinned: Pinned) -> Redo:
         except StorageUnavailable as error:
             raise FarmUnavailable(f"Nothing is redone. {error} Try again once the store works.") from None
         picks = {call for asset in assets("picked") for call in sources.behind(asset) if call.is_current}
-        calls, skipped, first = set[Invocation](), Counter[SkipReason](), dict[SkipReason, str]()
+        calls, skipped, first = set[PastInvocation](), Counter[SkipReason](), dict[SkipReason, str]()
         for asset in assets("rejected"):
             if (source := sources.source_of(asset)) in picks:
                 source = SkipReason.PICKED
-            if isinstance(source, Invocation):
+            if isinstance(source, PastInvocation):
                 calls.add(source)
             else:
                 skipped[source] += 1

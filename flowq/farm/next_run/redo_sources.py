@@ -58,7 +58,7 @@ class SkipReason(Enum):
     OUTDATED = "Its inputs or its node have changed since it was made. Let `flowq resume` finish the job first."
 
 
-class Invocation(NamedTuple):
+class PastInvocation(NamedTuple):
     """An invocation on a slot."""
 
     id: int
@@ -148,7 +148,7 @@ class RedoSources:
             self._heeds_seed[kind] = not one or one != other
         return self._heeds_seed[kind]
 
-    def source_of(self, asset: AssetRecord) -> Invocation | SkipReason:
+    def source_of(self, asset: AssetRecord) -> PastInvocation | SkipReason:
         """The nearest seeded invocation that the image comes from."""
         if isinstance(seeded := self._seeded_behind(asset, nearest=True), SkipReason):
             return seeded
@@ -157,12 +157,12 @@ class RedoSources:
         call, *others = (call for call in seeded if len(call.trail) == deepest)
         return SkipReason.SEVERAL if others else call if call.is_current or call.is_redrawn else SkipReason.OUTDATED
 
-    def behind(self, asset: AssetRecord) -> set[Invocation]:
+    def behind(self, asset: AssetRecord) -> set[PastInvocation]:
         """Every seeded invocation that the image comes from, and with which it would change. A sheet has none."""
         seeded = self._seeded_behind(asset, nearest=False)
         return set() if isinstance(seeded, SkipReason) else seeded
 
-    def _seeded_behind(self, asset: AssetRecord, *, nearest: bool) -> set[Invocation] | SkipReason:
+    def _seeded_behind(self, asset: AssetRecord, *, nearest: bool) -> set[PastInvocation] | SkipReason:
         if role_of(asset) == "sheet":
             return SkipReason.SHEET
         trail = (*asset["key"], *([] if (chunk := asset.get("chunk")) is None else [chunk]))
@@ -180,16 +180,16 @@ class RedoSources:
             seeded.update(islice(self._seeded_at_same_key(step.id, levels, trail), 1 if nearest else None))
         return seeded or SkipReason.UNSEEDED
 
-    def _at(self, node: str, trail: Trail) -> list[Invocation]:
+    def _at(self, node: str, trail: Trail) -> list[PastInvocation]:
         sql = f"SELECT {_CALL} FROM calls c WHERE node = ? AND trail = ?"
-        return list(map(Invocation._make, self._tables.execute(sql, (node, encode_trail(trail)))))
+        return list(map(PastInvocation._make, self._tables.execute(sql, (node, encode_trail(trail)))))
 
     def _worker_steps_before(self, node: str) -> list[Step]:
         """With the node itself, the nearest first."""
         steps = with_ancestors(self._plan, [node]).steps.values()
         return sorted((step for step in steps if step.descriptor.runs_on == "worker"), key=lambda step: -step.stage)
 
-    def _makers(self, sha256: str, node: str, levels: Scope, trail: Trail, taker: int = -1) -> list[Invocation]:
+    def _makers(self, sha256: str, node: str, levels: Scope, trail: Trail, taker: int = -1) -> list[PastInvocation]:
         """The invocation that gave an image which is at that place. Two, if equal images leave it in doubt."""
         sql = (
             f"SELECT DISTINCT {_CALL} FROM made m JOIN calls c ON c.id = m.call "
@@ -203,10 +203,10 @@ class RedoSources:
                 if found := self._tables.execute(
                     sql, (step.id, sha256, under, under + AFTER_DESCENDANTS, taker)
                 ).fetchall():
-                    return list(map(Invocation._make, found))
+                    return list(map(PastInvocation._make, found))
         return []
 
-    def _seeded_among(self, makers: list[Invocation], *, nearest: bool) -> set[Invocation]:
+    def _seeded_among(self, makers: list[PastInvocation], *, nearest: bool) -> set[PastInvocation]:
         """Of these, and of those whose images went into them."""
         seen, pending = set(makers), list(makers)
         while pending:
@@ -218,14 +218,14 @@ class RedoSources:
                 seen |= unseen
         return {call for call in seen if call.is_seeded}
 
-    def _seeded_at_same_key(self, node: str, levels: Scope, trail: Trail) -> Iterator[Invocation]:
+    def _seeded_at_same_key(self, node: str, levels: Scope, trail: Trail) -> Iterator[PastInvocation]:
         """For an image that is rendered from what a seeded node chose, or that a stream node has changed."""
         calls = (
             call for step in self._before(node) if step.shape.levels == levels for call in self._at(step.id, trail)
         )
         return (call for call in calls if call.is_seeded)
 
-    def reseed(self, calls: Iterable[Invocation]) -> list[Redraw]:
+    def reseed(self, calls: Iterable[PastInvocation]) -> list[Redraw]:
         """A seed for each that the job has never used, under the most general key that no equal invocation depends on.
 
         So a redraw outlasts a move or an edited column wherever it can, and never reaches an equal row's image.

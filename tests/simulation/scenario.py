@@ -7,6 +7,7 @@ from unittest import mock
 from flowq.coordinator.core import context
 from flowq.coordinator.core.invocations import fail_fast
 from flowq.coordinator.core.lifecycle import answers, reuse
+from flowq.protocol.jobs import ACTIVE
 from flowq.sdk.engines import plugin as engines
 from flowq.store import jobs, stale_rows
 from simulation import fronted, workloads
@@ -84,6 +85,8 @@ class Scenario:
             self._recover()
             self._audit()
             self._lose_blobs()
+            if dice.random() < 0.25:
+                self._lose_every_slot()
         return self
 
     def _leave_a_cache(self):
@@ -178,6 +181,27 @@ class Scenario:
         self._recover()
         self._audit()
         farm.audit.check_blobs(job_id)
+
+    def _lose_every_slot(self):
+        """The rest of guarantee 8: a job that cannot go on says why, and no longer says so once it has ended."""
+        farm, world, workload = self.farm, self.world, workloads.pictures(self.dice)
+        farm.submit("stranded", workload.workflow, cache=False, fail_fast=0)
+        world.run(self.dice.choice([0, 0.05, 0.5]) * self.dice.random())
+        for slot in farm.slots.values():
+            slot.alive = False
+            world.fault("slot killed", slot.name)
+
+        def has_ended_or_said_why():
+            job = farm.api.job("stranded")
+            return job.status not in ACTIVE or any("a slot" in reason for reason in job.progress.waiting_for)
+
+        assert world.run(15, has_ended_or_said_why), "Guarantee 8: a job has no slot, and does not say so."
+        for name in list(farm.slots):
+            farm.start_slot(name)
+        farm.wait()
+        assert not farm.api.job("stranded").progress.waiting_for, "Guarantee 8: a job that has ended says it waits."
+        farm.audit.check_history("stranded")
+        farm.audit.check_outputs("stranded", *workload.expected(farm.version))
 
     # Each mishap returns what it has hit, if there was anything to hit.
 

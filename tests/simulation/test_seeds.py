@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from flowq.coordinator.core.invocations import invocation
+from flowq.coordinator.core.runs.progress import ProgressReporter
 from flowq.protocol import identity
 from flowq.store import jobs, leadership
 from flowq.store.statements import change
@@ -78,3 +79,9 @@ def test_it_catches_a_cancel_that_is_lost_behind_a_pause(monkeypatch):
 
     monkeypatch.setattr(jobs, "set_as_leader", unconditional)
     assert "A cancel was accepted, and the job is paused" in first_failure(53)
+
+
+def test_it_catches_a_job_that_does_not_say_what_it_waits_for(monkeypatch):
+    report = ProgressReporter.report
+    monkeypatch.setattr(ProgressReporter, "report", lambda self, _, final=False: report(self, [], final))
+    assert "has no slot, and does not say so" in first_failure(1)

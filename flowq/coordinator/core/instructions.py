@@ -122,6 +122,7 @@ class FetchReport:
 
     task: str
     blob: str
+    job: str
 
 
 @dataclass(frozen=True, slots=True)

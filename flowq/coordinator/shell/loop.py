@@ -86,8 +86,8 @@ class LeaderLoop:
         on_store = functools.partial(store.carry_out, blobs, each=each)
         queues: dict[Any, Callable[[Any], None]] = {
             WriterInstruction: self._writer.submit,
-            LookUpInstruction: WorkQueue(threads, self._look_up, width=4).submit,
-            instructions.StoreInstruction: WorkQueue(threads, on_store, width=8).submit,
+            LookUpInstruction: WorkQueue(threads, self._look_up, width=4, owner=_owner).submit,
+            instructions.StoreInstruction: WorkQueue(threads, on_store, width=8, owner=_owner).submit,
             instructions.ReadReports: reader.submit,
             instructions.TaskInstruction: tasks.submit,
             instructions.UpkeepInstruction: upkeep.submit,
@@ -197,6 +197,18 @@ class LeaderLoop:
         if is_due and waited > (1 if self._sql_error else _SLOW_COMMIT_SECONDS):
             self._complained_at = now
             self._complaints.submit(self._sql_error or "it is slow to answer")
+
+
+def _owner(instruction: LookUpInstruction | instructions.StoreInstruction) -> str | int | None:
+    """The job or the evaluation that waits for it."""
+    match instruction:
+        case instructions.LoadJob(job=job) | instructions.FetchReport(job=job):
+            return job
+        case instructions.SpillTask(task):
+            return task.job
+        case instructions.IdentifyStore() | instructions.DiscardBlobs():
+            return None
+    return instruction.evaluation
 
 
 def _log(line: Log) -> None:

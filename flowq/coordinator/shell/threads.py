@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -79,18 +79,28 @@ class Threads:
 
 
 class WorkQueue(Generic[T]):
-    """Carries out at most `width` of its instructions at a time. With one, they are done in order."""
+    """Carries out at most `width` of its instructions at a time. With one, an owner's are done in order.
 
-    def __init__(self, threads: Threads, perform: Callable[[T], CoreEvent | None], width: int = 1) -> None:
-        self._threads, self._perform, self._free = threads, perform, width
-        self._waiting: deque[T] = deque()
+    The owners of those that wait take turns, so one's backlog does not come before another's first instruction.
+    """
+
+    def __init__(
+        self,
+        threads: Threads,
+        perform: Callable[[T], CoreEvent | None],
+        width: int = 1,
+        owner: Callable[[T], Hashable] = lambda work: None,
+    ) -> None:
+        self._threads, self._perform, self._free, self._owner = threads, perform, width, owner
+        self._waiting: dict[Hashable, deque[T]] = {}
+        """By owner, in the order of their turns."""
         self.busy_since: float | None = None
         """Meaningful with a width of one."""
 
     def submit(self, work: T) -> None:
         with self._threads.lock:
             if not self._free:
-                self._waiting.append(work)
+                self._waiting.setdefault(self._owner(work), deque()).append(work)
                 return
             self._free -= 1
         self._threads.start((self, work))
@@ -109,7 +119,10 @@ class WorkQueue(Generic[T]):
             if not self._waiting:
                 self._free += 1
                 return
-            work = self._waiting.popleft()
+            backlog = self._waiting.pop(owner := next(iter(self._waiting)))
+            work = backlog.popleft()
+            if backlog:
+                self._waiting[owner] = backlog
         self._threads.start((self, work))
 
 

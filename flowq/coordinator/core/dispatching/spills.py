@@ -40,7 +40,7 @@ class Spills:
             self._fetch(task)
 
     def _fetch(self, task: SentTask) -> None:
-        self._context.instructions.append(FetchReport(task.id, task.unfetched[0].spilled))
+        self._context.instructions.append(FetchReport(task.id, task.unfetched[0].spilled, task.claim.job))
 
     def on_fetched(self, fetched: ReportFetched) -> Iterator[tuple[SentTask, Report]]:
         """The reports that can now be taken in. Without its signals, a report's invocations are simply sent again."""

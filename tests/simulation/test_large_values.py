@@ -3,8 +3,11 @@
 import pytest
 
 import flowq
+from flowq.coordinator.core.instructions import Commit
+from flowq.coordinator.core.lifecycle import reuse
 from flowq.coordinator.evaluation import portions, wire
 from flowq.coordinator.evaluation.steps import StepResult
+from flowq.coordinator.shell import sql
 from flowq.kernel.outbox import NodeEnded, Outbox, Ready, Result
 from flowq.kernel.windows import LargeValues
 from flowq.placement import queues, sizes
@@ -23,6 +26,11 @@ def make(number: int):
 @flowq.node("large.MakeMany")
 def make_many(count: int):
     yield from map(make, range(count))
+
+
+@flowq.node("large.Count", cache=True)
+def count_to(count: int, after: int):
+    yield from range(count)
 
 
 @flowq.node("large.Same")
@@ -86,6 +94,25 @@ def test_they_all_pass_in_the_end_and_again_on_a_resume(farm, maker):
     farm.wait()
     assert [record["value"] for record in farm.api.outputs("job")] == list(range(ITEMS))
     assert not farm.audit.wasted_tasks
+
+
+def test_the_frames_of_cached_generators_are_recorded_a_few_hits_at_a_time(farm, monkeypatch):
+    flow, hits, frames = flowq.Workflow(), 4, 64
+    counted = flow.add(count_to, count=frames, after=flow.each(range(hits)))
+    flow.output("counts", flow.add(CONTROL + "Count", input_item=counted))
+    farm.run("first", flow)
+    committed, write = [], sql.write
+
+    def counting(lease, instruction):
+        committed.append(len(instruction.changes.frames) if isinstance(instruction, Commit) else 0)
+        return write(lease, instruction)
+
+    monkeypatch.setattr(sql, "write", counting)
+    monkeypatch.setattr(reuse, "_FRAMES_PER_TURN", frames)
+    farm.run("second", flow)
+    assert [record["value"] for record in farm.api.outputs("second")] == [frames] * hits
+    assert {event["worker"] for event in farm.events("second") if event["type"] == "generation_complete"} == {None}
+    assert max(committed) == frames
 
 
 def test_a_job_that_must_hold_them_all_finishes(farm):

@@ -14,7 +14,7 @@ class State(IntEnum):
     LOOKING_UP = 1
     """SQL is being asked for this job's earlier outcome, or for the cache's."""
     CACHE_HIT = 2
-    """The cache has a result, whose blobs are being checked."""
+    """The cache has a result, whose blobs are being checked, or whose frames await their turn to be recorded."""
     HELD = 3
     """It must run, but its node's large values have filled the window."""
     READY = 4

@@ -35,6 +35,8 @@ _PAGE_BYTES = 8 << 20
 _BLOBS_PER_CHECK = 64
 _HITS_PER_COMMIT = 64
 """Hits come faster than SQL takes them, and every job waits for a large commit."""
+_FRAMES_PER_TURN = 1024
+"""A generator's hit is recorded whole, so one with more has a turn and a commit to itself."""
 
 
 @dataclass(slots=True)
@@ -81,7 +83,7 @@ class Reuse:
         """Those whose earlier outcome no longer holds. It stays until they are looked up, since the cache needs it."""
         self._hit_bytes = 0
         self._used = 0, 0
-        """The latest commit that has hits, and how many."""
+        """The latest commit that has hits, and how many, counting each frame as one."""
         self._checking = 0
         """How many of the first hits are being checked."""
         self._check_at = -math.inf
@@ -246,7 +248,7 @@ class Reuse:
         self._take(_Hit(invocation, entry, seeded or read_its_place(invocation, entry.outcome), _size_of(entry)))
 
     def _take(self, hit: _Hit) -> None:
-        if hit.entry.blobs:
+        if hit.entry.blobs or hit.entry.frames:
             hit.invocation.move(CACHE_HIT)
             self.hits.append(hit)
             self._hit_bytes += hit.size
@@ -255,12 +257,17 @@ class Reuse:
 
     def _check_blobs(self) -> None:
         blobs: dict[str, int] = {}
+        frames = 0
         for hit in self.hits:
             blobs |= hit.entry.blobs
+            frames += len(hit.entry.frames)
             self._checking += 1
-            if len(blobs) >= _BLOBS_PER_CHECK or self._checking >= _LARGEST_PAGE:
+            if len(blobs) >= _BLOBS_PER_CHECK or self._checking >= _LARGEST_PAGE or frames >= _FRAMES_PER_TURN:
                 break
-        self._context.instructions.append(CheckBlobs(self._evaluation, blobs))
+        if blobs:
+            self._context.instructions.append(CheckBlobs(self._evaluation, blobs))
+        else:
+            self.on_blobs(BlobsChecked(self._evaluation, frozenset()))
 
     def on_blobs(self, checked: BlobsChecked) -> None:
         """A store that fails is asked again. Taking that for a miss would draw every image anew."""
@@ -285,7 +292,7 @@ class Reuse:
     def _use(self, hit: _Hit) -> None:
         """A hit is committed as this job's own outcome."""
         invocation, entry = hit.invocation, hit.entry
-        self._used = self._context.pending.number, self._pending_hits + 1
+        self._used = self._context.pending.number, self._pending_hits + 1 + len(entry.frames)
         self._supersede(invocation)
         invocation.node.reused += 1
         if hit.is_kept:

@@ -108,6 +108,8 @@ class CommittedFrames(FrameStream):
         self._committed = self._largest = 0
         self._failed: bool | None = None
         self._asked: range | None = None
+        self._reserved = 0
+        """The keys of its node's window that are set aside for the frames that it has asked for."""
 
     def start(self, counts: dict[str, int]) -> None:
         self.counts, self._idle = counts, True
@@ -124,6 +126,7 @@ class CommittedFrames(FrameStream):
         if frame is not None and position < self._committed and (asked or has_room):
             self._kept[position] = frame, (size := size_of(frame))
             self._largest = max(self._largest, size)
+            self.actor.window.largest_frame = max(self.actor.window.largest_frame, size)
             state.kept_frames += 1
             state.kept_bytes += size
         self._offer()
@@ -132,9 +135,26 @@ class CommittedFrames(FrameStream):
         for position, frame in enumerate(frames, start):
             self.add(position, frame, asked=True)
         if self._asked == range(start, start + len(frames)):
-            self._asked = None
-            self.actor.state.awaited -= 1
+            self._stop_asking()
             self._offer()
+
+    def _ask(self) -> None:
+        """Its frames take their room at once. Otherwise one free key would have every stream of the node ask."""
+        state, window = self.actor.state, self.actor.window
+        most_bytes = state.byte_limit // 8
+        fitting = most_bytes // self._largest if self._largest else 4
+        self._asked = range(self.released, min(self.released + min(fitting or 1, _MOST_FETCHED), self._committed))
+        expected_bytes = len(self._asked) * window.largest_frame or most_bytes
+        self._reserved = max(len(self._asked), window.limit * expected_bytes // window.byte_limit)
+        window.load += self._reserved
+        state.awaited += 1
+        state.outbox.wanted.append(FramesWanted(self.actor.step.id, self.trail, self.released, self._asked.stop))
+
+    def _stop_asking(self) -> None:
+        if self._asked is not None:
+            self._asked = None
+            self.actor.window.load -= self._reserved
+            self.actor.state.awaited -= 1
 
     def end(self, frames: int, failed: bool) -> None:
         self._committed, self._failed = frames, failed
@@ -150,16 +170,13 @@ class CommittedFrames(FrameStream):
             self._release(frame)
         if self.released == self._committed and self._failed is not None:
             # Frames that it asked for may have come by themselves, and then the answer will find it gone.
-            state.awaited -= self._asked is not None
+            self._stop_asking()
             self._conclude(self, self._failed)
             return False
         if self.released in self._kept:
             return True
         if self.released < self._committed and self._asked is None:
-            fitting = state.byte_limit // 8 // self._largest if self._largest else 4
-            self._asked = range(self.released, min(self.released + min(fitting or 1, _MOST_FETCHED), self._committed))
-            state.awaited += 1
-            state.outbox.wanted.append(FramesWanted(self.actor.step.id, self.trail, self.released, self._asked.stop))
+            self._ask()
         self._idle = True
         return False
 

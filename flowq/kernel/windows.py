@@ -41,10 +41,12 @@ class Producer(Protocol):
 class Window:
     """What is held downstream of one node. Whoever holds something under one of a source's keys adds to `load`."""
 
-    __slots__ = ("burst", "byte_limit", "bytes", "largest", "limit", "load", "rank", "waiting")
+    __slots__ = ("burst", "byte_limit", "bytes", "largest", "largest_frame", "limit", "load", "rank", "waiting")
 
     def __init__(self, limit: int, byte_limit: int, depth: int, stage: int) -> None:
         self.load = self.bytes = self.largest = 0
+        self.largest_frame = 0
+        """Of those that have come from its node, if that is a generator elsewhere."""
         self.limit, self.byte_limit = limit, byte_limit
         self.burst = 1
         """How many items it may make in one turn. It starts small, since nobody knows yet how large they are."""

@@ -5,6 +5,7 @@ import pytest
 import flowq
 from flowq.graph.analysis import analyze
 from flowq.graph.builder import graph_of
+from flowq.kernel.answers import Finished, Returned, Supplied
 from flowq.kernel.evaluation import Evaluation
 from flowq.protocol.jobs import JobOptions
 from flowq.sdk import registry
@@ -147,3 +148,39 @@ def test_a_narrowed_evaluation_uses_that_part_of_its_window():
     evaluation.narrow(16)
     evaluation.advance()
     assert len(evaluation.take().ready) == 4
+
+
+def test_many_generators_do_not_all_fetch_their_frames_back_at_once():
+    flow, parents, frames, window = flowq.Workflow(), 64, 100, 128
+    slow(flow, flow.add(count_on_a_worker, after=numbers(flow, parents), count=frames))
+    plan = analyze(graph_of(flow), registry.LocalDescriptors())
+    evaluation = Evaluation(plan, "job", JobOptions(window=window), registry.definitions, MemoryRuntime())
+    evaluation.advance()
+    evaluation.answer(Finished(node, trail, frames) for node, trail, *_ in evaluation.take().ready)
+    most_kept = calls = 0
+    while not evaluation.finished:
+        evaluation.advance()
+        outbox = evaluation.take()
+        for node, trail, start, stop in outbox.wanted:
+            evaluation.answer([Supplied(node, trail, start, [{"output": n} for n in range(start, stop)])])
+        evaluation.answer(Returned(node, trail, {"output": 0}) for node, trail, *_ in outbox.ready)
+        most_kept, calls = max(most_kept, evaluation._state.kept_frames), calls + len(outbox.ready)
+    assert (calls, evaluation.leftovers()) == (parents * frames, [])
+    assert most_kept <= 2 * window + frames
+
+
+def test_frames_of_unknown_or_great_size_are_fetched_back_a_few_at_a_time():
+    flow, parents, size, fitting = flowq.Workflow(), 500, 10_000, 64
+    slow(flow, flow.add(count_on_a_worker, after=numbers(flow, parents), count=4))
+    plan = analyze(graph_of(flow), registry.LocalDescriptors())
+    evaluation = Evaluation(
+        plan, "job", JobOptions(), registry.definitions, MemoryRuntime(), window_bytes=fitting * size
+    )
+    evaluation.advance()
+    evaluation.answer(Finished(node, trail, 4) for node, trail, *_ in evaluation.take().ready)
+    for _ in range(10):
+        evaluation.advance()
+        for node, trail, start, stop in evaluation.take().wanted:
+            evaluation.answer([Supplied(node, trail, start, [{"output": f"{n:{size}}"} for n in range(start, stop)])])
+        assert evaluation._state.kept_frames <= 2 * fitting
+    assert len(evaluation._state.large.held) >= fitting

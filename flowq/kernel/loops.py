@@ -46,7 +46,10 @@ class LoopActor(Actor):
 
     def _offer(self, trail: Trail, value: Any) -> None:
         """A pass waits for room like any item, or a slow node that watches the passes would have to hold them all."""
-        self.state.producers.offer(self.window, trail, _Pass(self, trail, value))
+        waiting = _Pass(self, trail, value)
+        if trail[-1]:  # The loop itself holds its initial value.
+            self.state.large.set_aside(value, waiting, self.window)
+        self.state.producers.offer(self.window, trail, waiting)
 
     def begin(self, trail: Trail, value: Any) -> None:
         self.send_item(PASSES, trail, {"value": value})
@@ -126,6 +129,7 @@ class _Pass:
         self._actor, self._trail, self._value = actor, trail, value
 
     def produce(self, room: int) -> bool:
+        self._actor.state.large.release(self)
         self._actor.begin(self._trail, self._value)
         return False
 

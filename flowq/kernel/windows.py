@@ -83,8 +83,16 @@ class LargeValues:
         """An output has sent the value, and the kernel's queue holds it."""
         if self.hold(value) or (size := size_of(value)) < self._large:
             return
-        held = self.held[id(value)] = _Held(value, size, windows())
-        for window in held.windows:
+        self._count(value, size, windows())
+
+    def set_aside(self, value: object, holder: object, awaited: Window) -> None:
+        """Until `holder` is released it keeps the value, and waits for room in a window, which it must not fill."""
+        if held := self.held.get(id(value)):
+            self._count(holder, held.size, tuple(window for window in held.windows if window is not awaited))
+
+    def _count(self, value: object, size: int, windows: Windows) -> None:
+        self.held[id(value)] = _Held(value, size, windows)
+        for window in windows:
             window.bytes += size
             window.largest = max(window.largest, size)
 

@@ -28,6 +28,11 @@ def make_many(count: int):
     yield from map(make, range(count))
 
 
+@flowq.node("large.Rewrite")
+def rewrite(draft):
+    return make(0)
+
+
 @flowq.node("large.Count", cache=True)
 def count_to(count: int, after: int):
     yield from range(count)
@@ -94,6 +99,26 @@ def test_they_all_pass_in_the_end_and_again_on_a_resume(farm, maker):
     farm.wait()
     assert [record["value"] for record in farm.api.outputs("job")] == list(range(ITEMS))
     assert not farm.audit.wasted_tasks
+
+
+def looping(flow, count):
+    loop = flow.loop(flow.each(range(count)), max_iterations=2)
+    return loop.set(next=flow.add(rewrite, draft=loop))
+
+
+def test_they_do_not_pile_up_in_passes_that_wait_for_a_node_that_watches_their_loop(farm):
+    flow = flowq.Workflow()
+    flow.add(same, number=looping(flow, ITEMS)).configure(tags=["absent"])
+    farm.submit("job", flow)
+    farm.world.run(10)
+    assert FITTING <= sum(event["type"] == "generation_complete" for event in farm.events("job")) <= 4 * FITTING
+
+
+def test_loops_that_make_them_all_end(farm):
+    flow = flowq.Workflow()
+    flow.output("read", flow.add(read, text=looping(flow, 5 * FITTING)["done"]))
+    assert (farm.run("job", flow).status, len(list(farm.api.outputs("job")))) == ("completed", 5 * FITTING)
+    assert farm.peak <= 3 * FITTING
 
 
 def test_the_frames_of_cached_generators_are_recorded_a_few_hits_at_a_time(farm, monkeypatch):

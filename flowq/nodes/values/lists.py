@@ -12,6 +12,7 @@ from flowq.sdk.decorators import builtin
 _MAX_LENGTH = 10_000
 # NodeTool's ListRange has no limit, so its workflows need a generous one.
 _MAX_LIST_RANGE = 1_000_000
+_MAX_CHARACTERS = 1_000_000_000
 
 
 def _require_fit(length: int, max_output_length: int) -> None:
@@ -65,10 +66,28 @@ def generate_sequence(start: int = 0, stop: int = 0, step: int = 1) -> Iterator[
     yield from _range(start, stop, step)
 
 
+def _require_content_fits(elements: list[Any], times: int) -> None:
+    """Repeats share their memory, but each is written out whenever the list is measured, hashed or sent."""
+    level, count, characters = elements, len(elements), 0
+    while level:
+        characters += sum(len(each) for each in level if isinstance(each, str | bytes))
+        nested = [each for each in level if isinstance(each, list | dict)]
+        count += sum(map(len, nested))
+        _require_fit(count * times, MAX_ELEMENTS)
+        level = [part for each in nested for part in ([*each, *each.values()] if isinstance(each, dict) else each)]
+    if characters * times > _MAX_CHARACTERS:
+        raise PermanentError(
+            f"The list would hold more than the limit of {_MAX_CHARACTERS:,} characters. "
+            "Make items instead, with nodetool.control.RepeatCount."
+        )
+
+
 def _repeats(elements: list[Any], times: int, max_output_length: int) -> int:
     """An empty list fits however often it is repeated, so its `times` must not be acted on."""
     times = max(times, 0) if elements else 0
     _require_fit(len(elements) * times, max_output_length)
+    if times > 1:
+        _require_content_fits(elements, times)
     return times
 
 

@@ -63,7 +63,7 @@ _LIMITS = {
 _FRACTIONAL = {"guidance": MAX_GUIDANCE, "strength": 1}
 NUMERIC = frozenset({*_LIMITS, *_FRACTIONAL})
 
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
+_NUMBER = re.compile(r"[+-]?([0-9]+(?:\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,3})?")
 _PIPELINE_INPUT = re.compile(r"pipeline\.\w+")
 _MINUS_ONE = re.compile(r"'?[-−]1([.,]0+)?")
 _PROSE = re.compile(r"\S\s+\S+\s+\S|[\u3040-\u9fff]{5}")

@@ -357,3 +357,9 @@ def test_a_long_table_is_never_held_in_memory(name, start, row, end):
     finally:
         tracemalloc.stop()
     assert peak < len(content) / 4
+
+
+@pytest.mark.parametrize("setting", ["guidance", "steps", "seed"])
+def test_a_cell_of_very_many_digits_is_refused_without_trying_every_way_to_split_them(setting):
+    with pytest.raises(BadValue):
+        read_setting(setting, "1" * 500_000 + "x")

@@ -31,7 +31,7 @@ TEXT_FIELD = re.compile(r"\{(prompt|negative_prompt)\}")
 _WHOLE = re.compile(r"(.*_)?(seed|steps?|width|height|batch_size|length|amount)|int")
 _TEXT = re.compile(r".*(text|prompt|string|_name).*|clip_[gl]|t5xxl|scheduler")
 _WIRES = re.compile(r"model|clip|vae|positive|negative|cond.*|latent.*|samples|pixels|images?\d?|mask|guider|sigmas")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.A)
+_NUMBER = re.compile(r"[+-]?(\d+(?:\.\d*)?|\.\d+)(e[+-]?\d{1,3})?", re.A)
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 

@@ -37,7 +37,7 @@ class Heartbeats:
         catalog: bytes | None = self._redis.hget(self._catalogs, name)
         return catalog
 
-    def sweep(self, live: set[str]) -> None:
+    def clean_up(self, live: set[str]) -> None:
         if unused := [name for name in self._redis.hkeys(self._catalogs) if name.decode() not in live]:
             self._redis.hdel(self._catalogs, *unused)
 

@@ -80,7 +80,7 @@ class Sender:
         ]
         self._claims.offer(epoch, {task.id: claim for claim, task in tasks}, messages)
 
-    def sweep(self, live: Iterable[str]) -> None:
+    def clean_up(self, live: Iterable[str]) -> None:
         """Remove the queues of slots that are gone. Celery never does."""
         redis, kept = self._bus.redis, {queue_key(self._bus, slot) for slot in live}
         found = redis.scan_iter(match=queue_key(self._bus, "*"), count=1000)

@@ -106,10 +106,10 @@ class Term:
             lease.epoch,
             claims=client(remove="remove_claims"),
             reports=client(),
-            heartbeats=client(remove="remove_heartbeats", sweep="sweep_catalogs"),
+            heartbeats=client(remove="remove_heartbeats", clean_up="clean_up_catalogs"),
             events=client(),
             channels=client(remove="remove_channels"),
-            sender=client(send="send_tasks", sweep="sweep_queues"),
+            sender=client(send="send_tasks", clean_up="clean_up_queues"),
             obstacles=None,
         )
         self.ended = False

@@ -116,7 +116,7 @@ class Redis:
         for slot in slots:
             self.heartbeats.pop(slot, None)
 
-    def sweep_catalogs(self, live):
+    def clean_up_catalogs(self, live):
         self.catalogs = {name: catalog for name, catalog in self.catalogs.items() if name in live}
 
     def publish_view(self, view):
@@ -135,7 +135,7 @@ class Redis:
         for claim, task in tasks:
             self.on_task(claim.slot, encode(task))
 
-    def sweep_queues(self, live):
+    def clean_up_queues(self, live):
         for slot in [slot for slot in self.queues if slot not in live]:
             del self.queues[slot]
 

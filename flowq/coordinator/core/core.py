@@ -210,7 +210,7 @@ class Core:
         self._claims.withdraw(subscribers.interrupt(context, self._tasks), Withdrawal.CANCEL)
         self._rewind |= survey.stream_restarted
         if self._tasks.inherited:
-            registry.sweep(self._tasks.by_id)
+            registry.clean_up(self._tasks.by_id)
         if known != registry.slots.keys() or survey.catalogs:
             context.hasten(PublishView)
 

@@ -185,7 +185,7 @@ class RemoveChannels:
 
 
 @dataclass(frozen=True, slots=True)
-class Sweep:
+class CleanUp:
     """Remove the heartbeats of the slots that are `gone`, and every claim, queue and catalog that is not listed."""
 
     gone: list[str]
@@ -194,7 +194,7 @@ class Sweep:
     catalogs: list[str]
 
 
-TaskInstruction: TypeAlias = Survey | Establish | SendTasks | Withdraw | RemoveChannels | Sweep
+TaskInstruction: TypeAlias = Survey | Establish | SendTasks | Withdraw | RemoveChannels | CleanUp
 
 
 @dataclass(frozen=True, slots=True)

@@ -24,6 +24,7 @@ from flowq.coordinator.core.events import (
 )
 from flowq.coordinator.core.instructions import (
     AnswerOpenCalls,
+    CleanUp,
     Establish,
     Publish,
     PublishView,
@@ -32,7 +33,6 @@ from flowq.coordinator.core.instructions import (
     RemoveChannels,
     SendTasks,
     Survey,
-    Sweep,
     Trim,
     Withdraw,
 )
@@ -106,13 +106,13 @@ class LeaderBus:
             case RemoveChannels(jobs):
                 for job in jobs:
                     self.channels.remove(job)
-            case Sweep(gone, open_tasks, alive, catalogs):
+            case CleanUp(gone, open_tasks, alive, catalogs):
                 # First, since it is fenced.
                 self.claims.remove(self.epoch, sorted(self.claims.tasks() - set(open_tasks)))
                 if gone:
                     self.heartbeats.remove(*gone)
-                self.sender.sweep(alive)
-                self.heartbeats.sweep(set(catalogs))
+                self.sender.clean_up(alive)
+                self.heartbeats.clean_up(set(catalogs))
         return RedisDone(instruction)
 
     def _survey(self, survey: Survey) -> Surveyed:

@@ -124,7 +124,7 @@ class Redis:
                 return events.Withdrawn(frozenset(claimed))
             case instructions.Trim(_, tasks):
                 self._remove_claims(tasks)
-            case instructions.Sweep(gone):
+            case instructions.CleanUp(gone):
                 for name in gone:
                     self.heartbeats.pop(name, None)
         return events.RedisDone(instruction)

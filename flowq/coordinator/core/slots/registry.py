@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from flowq.coordinator.core.context import LeaderContext
 from flowq.coordinator.core.events import Surveyed
-from flowq.coordinator.core.instructions import IdentifyStore, PublishView, Survey, Sweep
+from flowq.coordinator.core.instructions import CleanUp, IdentifyStore, PublishView, Survey
 from flowq.coordinator.core.slots.drains import Drains
 from flowq.coordinator.core.slots.servers import ServerRegistry, SlotServers
 from flowq.placement.slots import SlotState
@@ -15,7 +15,7 @@ from flowq.protocol.tasks import NO_STORE, Heartbeat, OtherProtocol, SlotSeconds
 
 _STRIKES = 5
 _NOTE_SECONDS = 60
-_SWEEP_SECONDS = 30.0
+_CLEAN_UP_SECONDS = 30.0
 _IDENTIFY_SECONDS = 5.0
 _STORE_WAIT_SECONDS = 3.0
 """A new leader sends nothing for this long, unless the blob store has said which it is."""
@@ -273,7 +273,7 @@ class SlotRegistry:
         self._context.scheduler.close(slot.placement)
         del self.slots[slot.name]
         self.servers.slots.pop(slot.name, None)
-        self._context.hasten(Sweep)
+        self._context.hasten(CleanUp)
         if said_goodbye and slot.heartbeat:
             self._departed.add(slot.heartbeat.boot)
         elif self._has_expired(slot):
@@ -281,14 +281,16 @@ class SlotRegistry:
 
     def _forget_heartbeat(self, name: str) -> None:
         self._dead_heartbeats.append(name)
-        self._context.hasten(Sweep)
+        self._context.hasten(CleanUp)
 
-    def sweep(self, tasks: Iterable[str]) -> None:
+    def clean_up(self, tasks: Iterable[str]) -> None:
         """`tasks` are the open ones. An offer that was slow can bring back a claim after it was trimmed."""
-        if self._context.is_due(Sweep):
+        if self._context.is_due(CleanUp):
             catalogs = sorted({slot.heartbeat.catalog for slot in self.slots.values() if slot.heartbeat})
             catalogs += [*self.servers.inventories, *self.servers.unknown]
-            self._context.request(Sweep(self._dead_heartbeats, list(tasks), list(self.slots), catalogs), _SWEEP_SECONDS)
+            self._context.request(
+                CleanUp(self._dead_heartbeats, list(tasks), list(self.slots), catalogs), _CLEAN_UP_SECONDS
+            )
             self._dead_heartbeats = []
 
     def blame(self, names: Iterable[str]) -> None:

@@ -9,8 +9,8 @@ from flowq.protocol.values import Frame, unpack
 from flowq.store.rows import DONE, Attempts, CacheEntry, ItemKey, NodeRow, Outcome, Redraws
 from flowq.store.statements import event_of, execute, execute_among, select_among
 
-_MOST_CACHED_FRAMES = 100_000
-"""A hit is recorded in one commit, which every job would wait for. A longer generator runs again."""
+_MOST_CACHED_FRAMES, _MOST_CACHED_BYTES = 100_000, 256 << 20
+"""A hit is held whole, and recorded in one commit, which every job would wait for. A larger generator runs again."""
 
 _OUTCOME = f"o.job, o.node, o.trail, o.input_hash, o.run, o.state, o.frames, o.digest, {event_of('o')}"
 
@@ -28,11 +28,18 @@ def cached(connection: Connection, keys: list[bytes]) -> dict[bytes, CacheEntry]
     )
     entries = {}
     for key, *columns in select_among(connection, sql, (), keys):
-        if (outcome := Outcome(*columns)).frames <= _MOST_CACHED_FRAMES:
+        if _fits_in_a_commit(connection, outcome := Outcome(*columns)):
             packed = _packed_frames(connection, outcome[:3], range(outcome.frames)) if outcome.frames else []
             if len(packed) == outcome.frames:
                 entries[key] = CacheEntry.of(outcome, packed)
     return entries
+
+
+def _fits_in_a_commit(connection: Connection, outcome: Outcome) -> bool:
+    if not 0 < outcome.frames <= _MOST_CACHED_FRAMES:
+        return not outcome.frames
+    sql = "SELECT sum(length(payload)) FROM frames WHERE job = ? AND node = ? AND trail = ?"
+    return (execute(connection, sql, outcome[:3]).scalar() or 0) <= _MOST_CACHED_BYTES
 
 
 def supersede(connection: Connection, items: Sequence[ItemKey]) -> None:

@@ -140,6 +140,17 @@ def test_the_frames_of_cached_generators_are_recorded_a_few_hits_at_a_time(farm,
     assert max(committed) == frames
 
 
+@pytest.mark.parametrize(("most_bytes", "is_reused"), [(10_000, True), (100, False)])
+def test_a_cached_generator_that_is_too_large_to_hold_runs_again(farm, monkeypatch, most_bytes, is_reused):
+    monkeypatch.setattr("flowq.store.reuse._MOST_CACHED_BYTES", most_bytes)
+    flow = flowq.Workflow()
+    flow.output("count", flow.add(CONTROL + "Count", input_item=flow.add(count_to, count=64, after=0)))
+    farm.run("first", flow)
+    farm.run("second", flow)
+    [worker] = [event["worker"] for event in farm.events("second") if event["type"] == "generation_complete"]
+    assert ([record["value"] for record in farm.api.outputs("second")], worker is None) == ([64], is_reused)
+
+
 def test_a_job_that_must_hold_them_all_finishes(farm):
     flow = flowq.Workflow()
     text = MAKERS["a worker node"](flow)

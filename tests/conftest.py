@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+from contextlib import closing, contextmanager
 from unittest import mock
 
 import pytest
@@ -12,6 +13,7 @@ from checkout import TESTS
 from farms import LiveFarm, Shell
 from flowq.sdk import registry
 from flowq.sdk.packs import load_packs
+from lasting_farms import LastingFarms
 from servers import Postgres, Valkey
 
 _ENVIRONMENT = pytest.StashKey()
@@ -145,20 +147,31 @@ def make_shared_farm(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def _served(pytestconfig, tmp_path_factory):
+def lasting_farms(tmp_path_factory):
+    farms = LastingFarms(tmp_path_factory)
+    yield farms
+    farms.close(idle_for=0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _close_idle_farms(lasting_farms):
+    yield
+    lasting_farms.close()
+
+
+@contextmanager
+def _served_farm(folder, environment):
     from served_farm import ServedFarm
 
     # A test may ask for it late, when it has already set variables of its own.
-    with mock.patch.dict(os.environ, pytestconfig.stash[_ENVIRONMENT], clear=True):
-        farm = ServedFarm(tmp_path_factory.mktemp("served"))
-    try:
+    with mock.patch.dict(os.environ, environment, clear=True):
+        farm = ServedFarm(folder)
+    with closing(farm):
         yield farm.serve(slots=2)
-    finally:
-        farm.close()
 
 
 @pytest.fixture(scope="module")
-def served(_served):
+def served(lasting_farms, pytestconfig):
     """A farm with its API and two slots, for tests that do not harm it. Each module finds it empty."""
-    with _served.lent() as farm:
+    with lasting_farms.lent(_served_farm, pytestconfig.stash[_ENVIRONMENT]) as farm:
         yield farm

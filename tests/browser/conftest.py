@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from contextlib import closing, contextmanager
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -25,24 +26,21 @@ QUIET = [
 expect.set_options(timeout=30_000)
 
 
-@pytest.fixture(scope="session")
-def _dashboard_farm(tmp_path_factory):
+@contextmanager
+def _dashboard_farm(folder):
     packs = [lineage_nodes.__file__, dashboard_nodes.__file__]
-    farm = LiveFarm(tmp_path_factory.mktemp("dashboard"), None, packs, FLOWQ_TOKEN=FULL, FLOWQ_READ_TOKEN=READ)
-    try:
+    with closing(LiveFarm(folder, None, packs, FLOWQ_TOKEN=FULL, FLOWQ_READ_TOKEN=READ)) as farm:
         coordinator = farm.coordinator("--port", 0)
         farm.worker("--name", "one", "--tags", "gpu,a100")
         farm.wait_for_slots(1)
         farm.url = url_of(coordinator)
         yield farm
-    finally:
-        farm.close()
 
 
 @pytest.fixture(scope="module")
-def dashboard_farm(_dashboard_farm):
+def dashboard_farm(lasting_farms):
     """The farm of the tests with a browser, which each module finds empty. It has one slot, and is at `url`."""
-    with _dashboard_farm.lent() as farm:
+    with lasting_farms.lent(_dashboard_farm) as farm:
         yield farm
 
 

@@ -1,4 +1,5 @@
 import uuid
+from contextlib import closing, contextmanager
 
 import pytest
 
@@ -8,22 +9,18 @@ from commands import Terminal
 from served_farm import ServedFarm
 
 
-@pytest.fixture(scope="session")
-def _farm(tmp_path_factory):
+@contextmanager
+def _farm(folder):
     """Served, with a plain slot and one that uses a ComfyUI stand-in."""
-    farm = ServedFarm(tmp_path_factory.mktemp("redo"), packs=[PACKS / "redo_nodes.py"])
-    try:
-        with comfyui() as server:
-            farm.worker("--comfyui", server.url, slots=1)
-            farm.serve(slots=0).wait_for_slots(2)
-            yield farm
-    finally:
-        farm.close()
+    with closing(ServedFarm(folder, packs=[PACKS / "redo_nodes.py"])) as farm, comfyui() as server:
+        farm.worker("--comfyui", server.url, slots=1)
+        farm.serve(slots=0).wait_for_slots(2)
+        yield farm
 
 
 @pytest.fixture(scope="module")
-def farm(_farm):
-    with _farm.lent() as farm:
+def farm(lasting_farms):
+    with lasting_farms.lent(_farm) as farm:
         yield farm
 
 

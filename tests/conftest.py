@@ -24,6 +24,7 @@ def pytest_configure(config):
     for name in [name for name in os.environ if name.startswith("FLOWQ_") and not name.startswith("FLOWQ_TEST_")]:
         del os.environ[name]
     os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_TELEMETRY="1", DO_NOT_TRACK="1")
+    os.environ["OMP_NUM_THREADS"] = "1"  # torch's threads spin while they wait for each other, and tests share cores.
     config.stash[_ENVIRONMENT] = dict(os.environ)
     # A shell makes its background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)

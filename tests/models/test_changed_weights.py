@@ -23,7 +23,7 @@ WORKERS = ("a", "b")
 
 @pytest.fixture(scope="module")
 def farm(make_shared_farm):
-    farm = make_shared_farm(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1")
+    farm = make_shared_farm(HF_HUB_OFFLINE="1")
     farm.coordinator()
     farm.root = farm.folder
     for name in WORKERS:

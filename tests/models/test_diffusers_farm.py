@@ -19,9 +19,7 @@ def test_every_image_is_the_direct_calls_and_a_broken_model_fails_alone(shell):
     )
 
     choice = ["--model", "ink", "--model", "oil", "--model", "broken", "--seeds", 3, "--steps", 3]
-    shell.flowq(
-        "generate", "prompts.csv", *choice, "--workers", 2, "--out", "out", status=1, env={"OMP_NUM_THREADS": "1"}
-    )
+    shell.flowq("generate", "prompts.csv", *choice, "--workers", 2, "--out", "out", status=1)
 
     made = shell.lines("out/manifest.jsonl")
     wanted = [

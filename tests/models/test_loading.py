@@ -31,7 +31,7 @@ def farm(make_shared_farm, hub, tmp_path_factory):
     farm = make_shared_farm(packs=[loading_nodes.__file__])
     farm.hub_home = tmp_path_factory.mktemp("hub")
     farm.coordinator(packs=[])
-    farm.worker("--tags", "gpu", env=hub.environment(farm.hub_home) | {"OMP_NUM_THREADS": "1"})
+    farm.worker("--tags", "gpu", env=hub.environment(farm.hub_home))
     farm.worker("--tags", "line", slots=2, env=hub.environment(farm.hub_home))
     farm.wait_for_slots(3)
     return farm

@@ -82,7 +82,7 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def farm(make_shared_farm):
-    farm = make_shared_farm(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1")
+    farm = make_shared_farm(HF_HUB_OFFLINE="1")
     farm.coordinator(packs=[PACKS / "full_batches.py"])
     farm.worker("--tags", "gpu")
     farm.wait_for_slots(1)

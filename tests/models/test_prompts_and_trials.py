@@ -23,7 +23,7 @@ SMALL = ("--size", "32x32", "--steps", 2)
 def farm(tmp_path_factory):
     """Two slots of one kind, and one that is tagged gpu."""
     farm = ServedFarm(tmp_path_factory.mktemp("farm"))
-    farm.env |= tiny_pipeline.OFFLINE | {"OMP_NUM_THREADS": "1"}
+    farm.env |= tiny_pipeline.OFFLINE
     try:
         farm.worker("--tags", "plain", slots=2)
         farm.worker("--tags", "gpu")

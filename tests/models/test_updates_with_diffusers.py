@@ -9,7 +9,7 @@ pytestmark = tiny_pipeline.needs_diffusers
 
 
 def test_images_stay_while_their_weights_do(make_farm):
-    farm = make_farm(OMP_NUM_THREADS="1")
+    farm = make_farm()
     farm.coordinator()
     farm.worker("--tags", "gpu")
     tiny_pipeline.saved(farm.folder / "ink")

@@ -76,7 +76,7 @@ def test_work_that_no_card_is_large_enough_for_waits_and_says_so(farm):
 
 @pytest.mark.slow
 def test_work_waits_for_a_missing_pool_whose_slot_joins_and_is_recycled_after_each_second_task(farm):
-    each(pool_nodes.where, 4, ["late"], seconds=0.15).save(farm.folder / "late.json")
+    each(pool_nodes.where, 4, ["late"], seconds=0.2).save(farm.folder / "late.json")  # Too long to share a task.
     command = farm.start("run", "late.json", "--out", "late")
     advice = "Waiting for a slot tagged late. Start one with `flowq worker --tags late`."
     wait_for(lambda: advice in command.log.read_text(), what=farm.logs)

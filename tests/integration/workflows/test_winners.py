@@ -28,7 +28,7 @@ def hub():
 
 @pytest.fixture(scope="module")
 def farm(make_shared_farm, hub, tmp_path_factory):
-    farm = make_shared_farm(packs=[EXAMPLES / "scoring.py", judging_nodes.__file__], OMP_NUM_THREADS="1")
+    farm = make_shared_farm(packs=[EXAMPLES / "scoring.py", judging_nodes.__file__])
     farm.coordinator()
     farm.worker("--tags", "gpu", env=hub.environment(tmp_path_factory.mktemp("hub")))
     return farm

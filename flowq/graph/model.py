@@ -119,6 +119,10 @@ class Edge(BaseModel):
     def _data_when_null(cls, value: object) -> object:
         return value or "data"
 
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        """Its fields are all text. Copying them one by one would be a fifth of the time that checking a graph takes."""
+        return self.model_copy()
+
     @property
     def name(self) -> str:
         return self.id or f"{self.source}:{self.source_handle}->{self.target}:{self.target_handle}"
